@@ -1,0 +1,174 @@
+"""What every backend provides: an array namespace, and one short list of kernels.
+
+A *factor* is a matrix with one row for each row, or column, of the unknown. If it is *biased*,
+its last column holds biases, and the modelled entry is uᵢ·vⱼ + bᵢ + cⱼ. Its *design* is the
+factor with ones in place of those biases.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+import numpy as np
+
+Array: TypeAlias = Any  # of the backend's own library
+DType: TypeAlias = Any
+
+DAMPING_GROWTH = 100
+FACTORING_ATTEMPTS = 3
+
+
+def damping(epsilon: float, width: int) -> float:
+    """The share by which each diagonal entry of a Gram matrix is raised before Cholesky.
+
+    It is about the rounding error of the factorisation, so it costs a regular system nothing
+    and lets a singular one through. A row that still fails is tried again with more.
+    """
+    return epsilon * width
+
+
+def too_large(needed: int, free: int, memory: str, purpose: str, advice: str) -> str:
+    sizes = f"about {needed / 1e9:,.2f} GB of {memory}, and {free / 1e9:,.2f} GB is free"
+    return f"{purpose} needs {sizes}; {advice}"
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The cells of a sparse matrix. Row i has the columns indices[offsets[i]:offsets[i + 1]]."""
+
+    offsets: Array  # int64
+    indices: Array  # int32
+    shape: tuple[int, int]
+
+    @property
+    def size(self) -> int:
+        return self.indices.shape[0]
+
+    @property
+    def counts(self) -> Array:
+        return self.offsets[1:] - self.offsets[:-1]
+
+
+@dataclass(frozen=True)
+class RowSystems:
+    """For each row, minimise over x:  Σⱼ wⱼ E(tⱼ − fⱼ·x)² + Σₖ ridgeₖ xₖ² − 2 pull·x.
+
+    The sum is over the row's entries, fⱼ is row j of the design of `other`, and tⱼ is the
+    entry's value less the bias of that row; with no `values`, tⱼ is zero. The expectation E is
+    over fⱼ, and matters only if `other_variance` gives the variance of each number in `other`.
+    """
+
+    pattern: Pattern
+    other: Array
+    ridge: Array  # two-dimensional, and broadcasts to the shape of the solution
+    biased: bool = False
+    values: Array | None = None
+    weights: Array | None = None
+    pull: Array | None = None
+    other_variance: Array | None = None
+
+
+class RowSolutions(NamedTuple):
+    """A row whose system cannot be factored, however damped, is not finite."""
+
+    solution: Array
+    misfit: Array  # Σⱼ wⱼ E(tⱼ − fⱼ·x)² of each row, accurate to rounding in Σⱼ wⱼ tⱼ²
+    variance: Array | None = None  # the diagonal of each system's inverse
+    neighbours: Array | None = None  # Σⱼ wⱼ otherⱼ
+
+
+class Backend(ABC):
+    name: ClassVar[str]
+    xp: Any
+
+    @abstractmethod
+    def asarray(self, array: Any, dtype: DType | None = None) -> Array:
+        """Bring an array here from anywhere, in row-major order, copying only if need be."""
+
+    @abstractmethod
+    def to_host(self, array: Array) -> np.ndarray: ...
+
+    def move(self, array: Array, to: "Backend") -> Array:
+        """One of this backend's arrays, where `to` keeps its own."""
+        return array if to.xp is self.xp else to.asarray(self.to_host(array))
+
+    @abstractmethod
+    def require_memory(self, needed: int, purpose: str, advice: str) -> None:
+        """Refuse, with both figures, if fewer than `needed` bytes are free."""
+
+    def floats(self, *scalars: Array) -> list[float]:
+        """Fetch several numbers at once: on a GPU each fetch waits for all queued work."""
+        parts = [self.xp.reshape(self.xp.astype(s, self.xp.float64), (-1,)) for s in scalars]
+        return self.to_host(self.xp.concat(parts)).tolist()
+
+    def gram(self, A: Array, B: Array) -> Array:
+        """Aᴴ B, in double precision. With `dots`, it does every sum over the rows of a factor."""
+        xp = self.xp
+        if xp.isdtype(A.dtype, "complex floating"):
+            return xp.astype(xp.conj(A).T @ B, xp.complex128)
+        return xp.astype(A.T @ B, xp.float64)
+
+    def dots(self, *arrays: Array, weights: Array | None = None) -> Array:
+        """`inner_products` for arrays of any one shape. Of complex ones, the real part."""
+        xp = self.xp
+        vectors = [xp.reshape(array, (-1,)) for array in arrays]
+        if not xp.isdtype(vectors[0].dtype, "complex floating"):
+            return self.inner_products(vectors, weights)
+        real, imaginary = ([part(vector) for vector in vectors] for part in (xp.real, xp.imag))
+        return self.inner_products(real, weights) + self.inner_products(imaginary, weights)
+
+    def total(self, array: Array, axis: int | None = None) -> Array:
+        return self.xp.sum(array, axis=axis, dtype=self.xp.float64)
+
+    def place(self, pattern: Pattern) -> Pattern:
+        return Pattern(self.asarray(pattern.offsets), self.asarray(pattern.indices), pattern.shape)
+
+    def entry_rows(self, pattern: Pattern) -> Array:
+        """The row of each entry."""
+        rows = self.xp.arange(pattern.shape[0], dtype=self.xp.int32)
+        return self.xp.repeat(rows, pattern.counts)
+
+    def parse_triplets(self, text: bytes, separator: str, roles: str) -> list[np.ndarray] | None:
+        """A short cut for plain text (see kernels/cpu/parse.hpp). None asks for the long way."""
+        return None
+
+    @abstractmethod
+    def group_by(self, keys: Array, groups: int, *payloads: Array) -> tuple[Array, list[Array]]:
+        """Sort each payload stably by the int32 keys. Also give the offsets of the groups."""
+
+    @abstractmethod
+    def sampled_product(
+        self, pattern: Pattern, U: Array, V: Array, biased: bool, minus: Array | None = None
+    ) -> Array:
+        """(U Vᵀ)_Ω − minus."""
+
+    @abstractmethod
+    def sampled_line(
+        self, pattern: Pattern, U: Array, V: Array, dU: Array, dV: Array, biased: bool
+    ) -> tuple[Array, Array]:
+        """The coefficients of α and of α² in ((U + α dU)(V + α dV)ᵀ)_Ω."""
+
+    @abstractmethod
+    def sparse_product(
+        self, pattern: Pattern, values: Array, V: Array, biased: bool, order: Array | None = None
+    ) -> Array:
+        """The sparse matrix with the entries values[order], times the design of V."""
+
+    @abstractmethod
+    def solve_rows(self, systems: RowSystems) -> RowSolutions:
+        """Gram matrices and Cholesky. With `other_variance`, fills every field of the result."""
+
+    @abstractmethod
+    def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
+        """The float64 matrix of Σₑ wₑ aₑ bₑ, for each two of these real vectors."""
+
+    @abstractmethod
+    def best_columns(
+        self, scores: Array, seen: Pattern, rows: Array, count: int
+    ) -> tuple[Array, Array]:
+        """The columns and values of the `count` highest scores of each row, best first.
+
+        Row i first has the cells of seen[rows[i]] set to −∞, in place, unless rows[i] is −1.
+        Of equal scores, the lowest column comes first.
+        """

@@ -1,0 +1,91 @@
+"""The C++ kernels of kernels/cpu, on NumPy arrays."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gnlr.backend import _cpu  # type: ignore[attr-defined]
+from gnlr.backend.base import Array, Pattern, RowSolutions, RowSystems
+from gnlr.backend.reference import Reference
+
+INSTRUCTION_SETS: list[str] = _cpu.instruction_sets()  # that run here, the fastest first
+
+
+class Native(Reference):
+    name = "native"
+
+    def __init__(self, threads: int, instruction_set: str = INSTRUCTION_SETS[0]) -> None:
+        self._cpu = _cpu.Cpu(instruction_set, threads)
+
+    def parse_triplets(self, text: bytes, separator: str, roles: str) -> list[np.ndarray] | None:
+        room = len(text) // 4  # pages that are never written cost nothing
+        fields = [np.empty(room, dtype) for dtype in (np.int32, np.int32, np.float64)]
+        count = self._cpu.parse_triplets(np.frombuffer(text, np.uint8), separator, roles, *fields)
+        return None if count < 0 else [field[:count].copy() for field in fields]
+
+    def group_by(self, keys: Array, groups: int, *payloads: Array) -> tuple[Array, list[Array]]:
+        offsets = np.empty(groups + 1, np.int64)
+        grouped = [np.empty(payload.shape, payload.dtype) for payload in payloads]
+        self._cpu.group_by(*_dense(keys), offsets, _dense(*payloads), grouped)
+        return offsets, grouped
+
+    def sampled_product(
+        self, pattern: Pattern, U: Array, V: Array, biased: bool, minus: Array | None = None
+    ) -> Array:
+        product = np.empty(pattern.size, U.dtype)
+        self._cpu.sampled_product(*_arrays(pattern, V), *_dense(U, V), biased, minus, product)
+        return product
+
+    def sampled_line(
+        self, pattern: Pattern, U: Array, V: Array, dU: Array, dV: Array, biased: bool
+    ) -> tuple[Array, Array]:
+        terms = np.empty(pattern.size, U.dtype), np.empty(pattern.size, U.dtype)
+        self._cpu.sampled_line(*_arrays(pattern, V), *_dense(U, V, dU, dV), biased, *terms)
+        return terms
+
+    def sparse_product(
+        self, pattern: Pattern, values: Array, V: Array, biased: bool, order: Array | None = None
+    ) -> Array:
+        product = np.empty((pattern.shape[0], V.shape[1]), V.dtype)
+        self._cpu.sparse_product(*_arrays(pattern, V), *_dense(values, order, V), biased, product)
+        return product
+
+    def solve_rows(self, systems: RowSystems) -> RowSolutions:
+        other = systems.other
+        solution = np.empty((systems.pattern.shape[0], other.shape[1]), other.dtype)
+        solved = RowSolutions(solution, np.empty(len(solution), other.dtype))
+        if systems.other_variance is not None:
+            solved = RowSolutions(*solved[:2], np.empty_like(solution), np.empty_like(solution))
+        self._cpu.solve_rows(
+            *_arrays(systems.pattern, other),
+            *_dense(other),
+            systems.biased,
+            *_dense(systems.other_variance, systems.values, systems.weights),
+            *_dense(systems.ridge, systems.pull),
+            *solved,
+        )
+        return solved
+
+    def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
+        products = np.empty((len(vectors), len(vectors)))
+        self._cpu.inner_products(_dense(*vectors), *_dense(weights), products)
+        return products
+
+    def best_columns(
+        self, scores: Array, seen: Pattern, rows: Array, count: int
+    ) -> tuple[Array, Array]:
+        shape = (scores.shape[0], count)
+        best = np.empty(shape, np.int64), np.empty(shape, scores.dtype)
+        self._cpu.best_columns(*_arrays(seen, scores.T), *_dense(rows), scores, *best)
+        return best
+
+
+def _dense(*arrays: Array | None) -> list[Array | None]:
+    return [None if array is None else np.ascontiguousarray(array) for array in arrays]
+
+
+def _arrays(pattern: Pattern, indexed: Array) -> tuple[Array, Array]:
+    """The pattern's arrays, once sure that its indices stay inside `indexed`."""
+    if indexed.shape[0] != pattern.shape[1]:
+        raise ValueError(f"a pattern of shape {pattern.shape} cannot index {indexed.shape}")
+    return pattern.offsets, pattern.indices

@@ -1,0 +1,157 @@
+"""The kernels in plain NumPy and SciPy: the twins that the others are tested against."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import array_api_compat.numpy
+import numpy as np
+import psutil
+import scipy.linalg
+import scipy.sparse
+
+from gnlr.backend.base import (
+    DAMPING_GROWTH,
+    FACTORING_ATTEMPTS,
+    Array,
+    Backend,
+    DType,
+    Pattern,
+    RowSolutions,
+    RowSystems,
+    damping,
+    too_large,
+)
+from gnlr.errors import InputError
+
+_CHUNK_NUMBERS = 1 << 20  # bounds every temporary array
+
+
+class Reference(Backend):
+    name = "reference"
+    xp = array_api_compat.numpy
+
+    def asarray(self, array: Any, dtype: DType | None = None) -> Array:
+        return np.asarray(array, dtype=dtype, order="C")
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return array
+
+    def require_memory(self, needed: int, purpose: str, advice: str) -> None:
+        free = psutil.virtual_memory().available
+        if needed > free:
+            raise InputError(too_large(needed, free, "memory", purpose, advice))
+
+    def group_by(self, keys: Array, groups: int, *payloads: Array) -> tuple[Array, list[Array]]:
+        order = np.argsort(keys, kind="stable")
+        offsets = np.cumulative_sum(np.bincount(keys, minlength=groups), include_initial=True)
+        return offsets, [payload[order] for payload in payloads]
+
+    def sampled_product(
+        self, pattern: Pattern, U: Array, V: Array, biased: bool, minus: Array | None = None
+    ) -> Array:
+        rows, cols, rank = self.entry_rows(pattern), pattern.indices, U.shape[1] - biased
+        product = np.empty(pattern.size, U.dtype)
+        for part in _chunks(pattern.size, rank):
+            product[part] = np.einsum("ek,ek->e", U[rows[part], :rank], V[cols[part], :rank])
+        if biased:
+            product += U[rows, -1] + V[cols, -1]
+        return product if minus is None else product - minus
+
+    def sampled_line(
+        self, pattern: Pattern, U: Array, V: Array, dU: Array, dV: Array, biased: bool
+    ) -> tuple[Array, Array]:
+        rank = U.shape[1] - biased
+        left = np.hstack([U[:, :rank], dU])
+        right = np.hstack([dV[:, :rank], V[:, :rank], dV[:, rank:]])
+        return (
+            self.sampled_product(pattern, left, right, biased),
+            self.sampled_product(pattern, dU[:, :rank], dV[:, :rank], False),
+        )
+
+    def sparse_product(
+        self, pattern: Pattern, values: Array, V: Array, biased: bool, order: Array | None = None
+    ) -> Array:
+        entries = values if order is None else values[order]
+        matrix = scipy.sparse.csr_array((entries, pattern.indices, pattern.offsets), pattern.shape)
+        return matrix @ _design(V, biased)
+
+    def solve_rows(self, systems: RowSystems) -> RowSolutions:
+        shape, dtype = (systems.pattern.shape[0], systems.other.shape[1]), systems.other.dtype
+        solution, variance, neighbours = (np.empty(shape, dtype) for _ in range(3))
+        misfit = np.empty(shape[0], dtype)
+        ridge = np.broadcast_to(systems.ridge, shape)
+        uncertain = systems.other_variance is not None
+        with np.errstate(all="ignore"):  # like the other backends, which pass on what they get
+            for row in range(shape[0]):
+                gram, target, constant, neighbours[row] = _normal_equations(systems, row)
+                lower = _damped_cholesky(gram, ridge[row])
+                pulled = target if systems.pull is None else target + systems.pull[row]
+                x = solution[row] = scipy.linalg.cho_solve(
+                    (lower, True), pulled, check_finite=False
+                )
+                misfit[row] = constant - 2 * x @ target + x @ gram @ x
+                if uncertain:
+                    invert = scipy.linalg.get_lapack_funcs("trtri", (lower,))
+                    variance[row] = np.square(invert(lower, lower=True)[0]).sum(axis=0)
+        if uncertain:
+            return RowSolutions(solution, misfit, variance, neighbours)
+        return RowSolutions(solution, misfit)
+
+    def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
+        products = np.zeros((len(vectors), len(vectors)))
+        with np.errstate(all="ignore"):
+            for part in _chunks(vectors[0].shape[0], len(vectors)):
+                block = np.stack([vector[part] for vector in vectors], dtype=np.float64)
+                products += block @ (block if weights is None else block * weights[part]).T
+        return products
+
+    def best_columns(
+        self, scores: Array, seen: Pattern, rows: Array, count: int
+    ) -> tuple[Array, Array]:
+        for row_scores, row in zip(scores, rows, strict=True):
+            if row >= 0:
+                row_scores[seen.indices[seen.offsets[row] : seen.offsets[row + 1]]] = -np.inf
+        columns = np.argsort(-scores, axis=1, kind="stable")[:, :count].copy()
+        return columns, np.take_along_axis(scores, columns, axis=1)
+
+
+def _chunks(length: int, width: int) -> list[slice]:
+    step = max(1, _CHUNK_NUMBERS // width)
+    return [slice(start, start + step) for start in range(0, length, step)]
+
+
+def _design(factor: Array, biased: bool) -> Array:
+    return np.hstack([factor[:, :-1], np.ones_like(factor[:, -1:])]) if biased else factor
+
+
+def _normal_equations(systems: RowSystems, row: int) -> tuple[Array, Array, Array, Array]:
+    """Σ w E(f fᵀ), Σ w t f, Σ w t² and Σ w other, over one row's entries."""
+    entries = slice(*systems.pattern.offsets[row : row + 2])
+    columns = systems.pattern.indices[entries]
+    other = systems.other[columns]
+    design = _design(other, systems.biased)
+    weights = np.ones_like(other[:, 0]) if systems.weights is None else systems.weights[entries]
+    targets = np.zeros_like(weights)
+    if systems.values is not None:
+        targets = systems.values[entries] - (other[:, -1] if systems.biased else 0)
+    weighted = design.T * weights
+    gram, constant = weighted @ design, weights @ targets**2
+    if systems.other_variance is not None:
+        spread = weights @ systems.other_variance[columns]
+        if systems.biased:
+            spread[-1] = 0
+        gram += np.diag(spread)
+    return gram, weighted @ targets, constant, weights @ other
+
+
+def _damped_cholesky(gram: Array, ridge: Array) -> Array:
+    factor = scipy.linalg.get_lapack_funcs("potrf", (gram,))
+    share = damping(float(np.finfo(gram.dtype).eps), len(gram))
+    for _ in range(FACTORING_ATTEMPTS):
+        added = ridge + share * gram.diagonal()
+        added[gram.diagonal() + added == 0] = 1  # nothing bears on this unknown; it stays zero
+        lower, failed = factor(gram + np.diag(added), lower=True)
+        if not failed:
+            return lower
+        share *= DAMPING_GROWTH
+    return np.full_like(gram, np.nan)

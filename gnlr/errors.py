@@ -1,0 +1,59 @@
+"""The two errors that gnlr raises, and the way it warns."""
+
+import importlib
+import inspect
+import numbers
+import warnings
+from pathlib import Path
+from types import ModuleType
+from typing import Any
+
+_PACKAGE_FOLDER = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """The data or an argument cannot be used. The message names the cause."""
+
+
+class DeviceError(RuntimeError):
+    """The device asked for cannot be used. The message says what is missing."""
+
+
+def warn(message: str) -> None:
+    """Warn from the line that called gnlr, however deep inside the cause was found."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)
+
+
+def whole_number(name: str, value: Any, least: int) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or value < least:
+        raise InputError(f"{name} must be a whole number of at least {least}, not {value!r}")
+    return int(value)
+
+
+def real_number(name: str, value: Any, *, positive: bool = False) -> float:
+    """Check for a finite number that is not negative or, if `positive`, above zero."""
+    usable = isinstance(value, numbers.Real) and 0 <= float(value) < float("inf")
+    if not usable or (positive and value == 0):
+        bound = "above 0" if positive else "of at least 0"
+        raise InputError(f"{name} must be a finite number {bound}, not {value!r}")
+    return float(value)
+
+
+def one_of(name: str, value: Any, choices: Any) -> Any:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    return value
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        raise ModuleNotFoundError(
+            f"this needs {module.partition('.')[0]}, which comes with the '{extra}' extra: "
+            f'run  pip install ".[{extra}]"  in the gnlr folder',
+            name=module,
+        ) from error

@@ -1,0 +1,74 @@
+// The highest scores of each row. Nearly every vector of scores is dismissed by one comparison
+// with the worst score kept so far, so this runs at the speed of reading them.
+#pragma once
+
+#include <algorithm>
+#include <limits>
+
+#include "runtime.hpp"
+#include "simd.hpp"
+
+namespace gnlr::GNLR_ISA {
+
+template <class T> struct Candidate {
+  T score;
+  Offset column;
+
+  // "Less" is better, which puts the worst candidate on top of a standard heap.
+  bool operator<(const Candidate &other) const {
+    return score > other.score || (score == other.score && column < other.column);
+  }
+};
+
+template <class T> GNLR_INLINE bool any_above(const T *scores, int vectors, T bar) {
+  Vector<T> highest = load(scores);
+  for (int v = 1; v < vectors; ++v) {
+    const Vector<T> next = load(scores + v * kLanes<T>);
+    highest = next > highest ? next : highest;
+  }
+  const auto above = highest > bar;
+  long any = 0;
+  for (int lane = 0; lane < kLanes<T>; ++lane)
+    any |= above[lane];
+  return any;
+}
+
+template <class T> void keep_best(const T *scores, Offset columns, Candidate<T> *heap, int count) {
+  constexpr int kVectors = 4, kStride = kVectors * kLanes<T>;
+  for (int k = 0; k < count; ++k)
+    heap[k] = {scores[k], k};
+  std::make_heap(heap, heap + count);
+  for (Offset start = count; start < columns; start += kStride) {
+    if (start + kStride <= columns && !any_above(scores + start, kVectors, heap[0].score))
+      continue;
+    for (Offset j = start; j < smaller(columns, start + kStride); ++j)
+      if (scores[j] > heap[0].score) {
+        std::pop_heap(heap, heap + count);
+        heap[count - 1] = {scores[j], j};
+        std::push_heap(heap, heap + count);
+      }
+  }
+  std::sort_heap(heap, heap + count);
+}
+
+template <class T> void best_columns(const Ranking<T> &ranking, int threads) {
+  constexpr T kExcluded = -std::numeric_limits<T>::infinity();
+  const Pattern seen = ranking.seen;
+  const int count = ranking.count;
+  threads = threads_worth(0.25 * ranking.size * ranking.columns, threads);
+  parallel_for(ranking.size, threads, [&](Offset i) {
+    T *scores = ranking.scores + i * ranking.columns;
+    if (const Offset row = ranking.rows[i]; row >= 0)
+      for (Offset entry = seen.offsets[row]; entry < seen.offsets[row + 1]; ++entry)
+        scores[seen.indices[entry]] = kExcluded;
+    const Memory memory(sizeof(Candidate<T>) * count);
+    Candidate<T> *best = memory.as<Candidate<T>>();
+    keep_best(scores, ranking.columns, best, count);
+    for (int k = 0; k < count; ++k) {
+      ranking.best_columns[i * count + k] = best[k].column;
+      ranking.best_scores[i * count + k] = best[k].score;
+    }
+  });
+}
+
+} // namespace gnlr::GNLR_ISA

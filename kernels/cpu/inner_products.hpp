@@ -1,0 +1,45 @@
+// All the weighted inner products of a few long vectors, in one pass over memory.
+#pragma once
+
+#include "runtime.hpp"
+#include "simd.hpp"
+
+namespace gnlr::GNLR_ISA {
+
+// Short runs are summed in T and the runs in double, in an order that no thread count changes.
+template <class T>
+void inner_products(const T *const *vectors, int count, const T *weights, Offset length,
+                    double *out, int threads) {
+  constexpr Offset kRun = 32 * kLanes<T>, kTask = 1 << 16;
+  const Offset tasks = blocks_of(kTask, length), pairs = count * count;
+  const Memory partial(sizeof(double) * tasks * pairs);
+  parallel_for(tasks, threads_worth(0.5 * length * count, threads), [&](Offset task) {
+    double *sums = partial.as<double>() + task * pairs;
+    for (Offset pair = 0; pair < pairs; ++pair)
+      sums[pair] = 0;
+    const Offset task_end = smaller(length, (task + 1) * kTask);
+    for (Offset run = task * kTask; run < task_end; run += kRun) {
+      const int size = int(smaller(kRun, task_end - run));
+      for (int i = 0; i < count; ++i)
+        for (int j = 0; j <= i; ++j) {
+          Vector<T> sum = {};
+          for (int e = 0; e < size; e += kLanes<T>) {
+            Vector<T> first = load_first(vectors[i] + run + e, size - e);
+            if (weights)
+              first *= load_first(weights + run + e, size - e);
+            sum += first * load_first(vectors[j] + run + e, size - e);
+          }
+          sums[i * count + j] += sum_lanes<T>(sum);
+        }
+    }
+  });
+  for (int i = 0; i < count; ++i)
+    for (int j = 0; j <= i; ++j) {
+      double sum = 0;
+      for (Offset task = 0; task < tasks; ++task)
+        sum += partial.as<double>()[task * pairs + i * count + j];
+      out[i * count + j] = out[j * count + i] = sum;
+    }
+}
+
+} // namespace gnlr::GNLR_ISA

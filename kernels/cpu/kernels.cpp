@@ -1,0 +1,18 @@
+// Compiled once for each instruction set, into the namespace that GNLR_ISA names.
+#include "best_columns.hpp"
+#include "inner_products.hpp"
+#include "sampled.hpp"
+#include "solve_rows.hpp"
+#include "sparse_product.hpp"
+
+namespace gnlr::GNLR_ISA {
+
+template <class T> Kernels<T> kernels() {
+  return {sampled_product<T>, sampled_line<T>,   sparse_product<T>,
+          solve_rows<T>,      inner_products<T>, best_columns<T>};
+}
+
+template Kernels<float> kernels();
+template Kernels<double> kernels();
+
+} // namespace gnlr::GNLR_ISA

@@ -1,0 +1,90 @@
+// What the bindings know of the vectorised kernels: their arguments, and one table of
+// functions for each instruction set. gnlr/backend/base.py gives each kernel's contract.
+#pragma once
+
+#include <cstdint>
+
+namespace gnlr {
+
+using Offset = std::int64_t;
+using Index = std::int32_t;
+
+// Row i holds the entries offsets[i] to offsets[i + 1]; indices gives their columns.
+struct Pattern {
+  const Offset *offsets;
+  const Index *indices;
+  Offset rows;
+
+  Offset entries() const { return offsets[rows]; }
+};
+
+// A row-major factor. If it is biased, a bias follows the `rank` numbers of each row.
+template <class T> struct Factor {
+  const T *data;
+  Offset rows;
+  int rank;
+  bool biased;
+
+  int width() const { return rank + biased; }
+  const T *row(Offset i) const { return data + i * width(); }
+  T bias(Offset i) const { return biased ? row(i)[rank] : T(0); }
+};
+
+// A matrix that may repeat one row or one column, by a stride of zero.
+template <class T> struct Broadcast {
+  const T *data;
+  Offset row_stride, column_stride;
+
+  T at(Offset row, int column) const { return data[row * row_stride + column * column_stride]; }
+};
+
+// One penalised least-squares problem for each row. Pointers marked optional may be null.
+template <class T> struct RowSystems {
+  Pattern pattern;
+  Factor<T> other;
+  const T *other_variance; // optional, in the shape of `other`
+  const T *values;         // optional, one for each entry
+  const T *weights;        // optional, one for each entry
+  Broadcast<T> ridge;      // rows x width
+  const T *pull;           // optional, rows x width
+  T *solution;             // rows x width
+  T *misfit;               // one for each row
+  T *variance;             // optional, rows x width
+  T *neighbours;           // rows x width, given along with `variance`
+};
+
+// The best `count` columns of each row of `scores`, less those that `seen` lists for that row.
+template <class T> struct Ranking {
+  T *scores; // size x columns
+  Offset size, columns;
+  Pattern seen;
+  const Offset *rows; // the row of `seen` for each row of `scores`, or -1
+  int count;
+  Offset *best_columns; // size x count
+  T *best_scores;       // size x count
+};
+
+template <class T> struct Kernels {
+  void (*sampled_product)(Pattern, Factor<T> left, Factor<T> right, const T *minus, T *out,
+                          int threads);
+  void (*sampled_line)(Pattern, Factor<T> left, Factor<T> right, Factor<T> left_step,
+                       Factor<T> right_step, T *linear, T *quadratic, int threads);
+  void (*sparse_product)(Pattern, const T *values, const Offset *order, Factor<T> right, T *out,
+                         int threads);
+  void (*solve_rows)(const RowSystems<T> &, int threads);
+  void (*inner_products)(const T *const *vectors, int count, const T *weights, Offset length,
+                         double *out, int threads);
+  void (*best_columns)(const Ranking<T> &, int threads);
+};
+
+namespace portable {
+template <class T> Kernels<T> kernels();
+}
+namespace avx2 {
+template <class T> Kernels<T> kernels();
+}
+namespace avx512 {
+template <class T> Kernels<T> kernels();
+}
+
+} // namespace gnlr

@@ -1,0 +1,247 @@
+// The Python module gnlr.backend._cpu: checks shapes, releases the interpreter lock, and calls
+// the kernels of the chosen instruction set. Arrays are never converted or copied here.
+#include <nanobind/nanobind.h>
+#include <nanobind/ndarray.h>
+#include <nanobind/stl/optional.h>
+#include <nanobind/stl/string.h>
+#include <nanobind/stl/vector.h>
+
+#include "group_by.hpp"
+#include "kernels.hpp"
+#include "parse.hpp"
+
+namespace nb = nanobind;
+using namespace nb::literals;
+
+namespace gnlr {
+namespace {
+
+template <class T, int N> using Array = nb::ndarray<T, nb::ndim<N>, nb::c_contig, nb::device::cpu>;
+template <class T> using Values = Array<const T, 1>;
+template <class T> using Matrix = Array<const T, 2>;
+template <class... Access> using Items = nb::ndarray<Access..., nb::ndim<1>, nb::c_contig>;
+
+void require(bool condition, const char *message) {
+  if (!condition)
+    throw std::invalid_argument(message);
+}
+
+template <class T> T *checked(const Array<T, 1> &array, Offset length) {
+  require(Offset(array.size()) == length, "a vector has the wrong length");
+  return array.data();
+}
+
+template <class T> T *checked(const Array<T, 2> &array, Offset rows, Offset columns) {
+  require(Offset(array.shape(0)) == rows && Offset(array.shape(1)) == columns,
+          "a matrix has the wrong shape");
+  return array.data();
+}
+
+template <class A, class... Shape> auto checked(const std::optional<A> &array, Shape... shape) {
+  return array ? checked(*array, shape...) : nullptr;
+}
+
+Pattern pattern_of(const Values<Offset> &offsets, const Values<Index> &indices) {
+  require(offsets.size() > 0, "offsets is empty");
+  const Offset rows = Offset(offsets.size()) - 1;
+  return {offsets.data(), checked(indices, offsets(rows)), rows};
+}
+
+template <class T> Factor<T> factor_of(const Matrix<T> &matrix, bool biased) {
+  const int rank = int(matrix.shape(1)) - biased;
+  require(rank >= 1, "a factor needs a rank of at least 1");
+  return {matrix.data(), Offset(matrix.shape(0)), rank, biased};
+}
+
+template <class T> Factor<T> factor_like(const Matrix<T> &matrix, Offset rows, Factor<T> model) {
+  return {checked(matrix, rows, model.width()), rows, model.rank, model.biased};
+}
+
+template <class T> Broadcast<T> broadcast(const Matrix<T> &matrix, Offset rows, Offset columns) {
+  const bool tall = matrix.shape(0) != 1, wide = matrix.shape(1) != 1;
+  const T *data = checked(matrix, tall ? rows : 1, wide ? columns : 1);
+  return {data, tall ? Offset(matrix.shape(1)) : 0, wide};
+}
+
+struct InstructionSet {
+  std::string name;
+  Kernels<float> single;
+  Kernels<double> twice;
+};
+
+// Those that this processor runs, the fastest first.
+std::vector<InstructionSet> usable_instruction_sets() {
+  std::vector<InstructionSet> sets;
+#ifdef GNLR_X86
+  const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  if (has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
+      __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw"))
+    sets.push_back({"avx512", avx512::kernels<float>(), avx512::kernels<double>()});
+  if (has_avx2)
+    sets.push_back({"avx2", avx2::kernels<float>(), avx2::kernels<double>()});
+#endif
+  sets.push_back({"portable", portable::kernels<float>(), portable::kernels<double>()});
+  return sets;
+}
+
+struct Cpu {
+  InstructionSet set;
+  int threads;
+
+  Cpu(const std::string &name, int threads) : threads(threads) {
+    for (const InstructionSet &usable : usable_instruction_sets())
+      if (usable.name == name)
+        set = usable;
+    require(!set.name.empty(), "this processor lacks that instruction set");
+  }
+
+  template <class T> const Kernels<T> &kernels() const {
+    if constexpr (std::is_same_v<T, float>)
+      return set.single;
+    else
+      return set.twice;
+  }
+
+  void group_by(Values<Index> keys, Array<Offset, 1> offsets, std::vector<Items<nb::ro>> from,
+                std::vector<Items<>> to) const {
+    require(offsets.size() > 0 && from.size() == to.size(), "the outputs do not match the inputs");
+    std::vector<Payload> payloads;
+    for (std::size_t k = 0; k < from.size(); ++k) {
+      const std::size_t size = from[k].itemsize();
+      require(size == 4 || size == 8 || size == 16, "an item must have 4, 8 or 16 bytes");
+      require(from[k].size() == keys.size() && to[k].nbytes() == from[k].nbytes(),
+              "a payload has the wrong length");
+      payloads.push_back(
+          {static_cast<const char *>(from[k].data()), static_cast<char *>(to[k].data()), size});
+    }
+    gnlr::group_by(keys.data(), keys.size(), offsets.size() - 1, offsets.data(), payloads, threads);
+  }
+
+  Offset parse_triplets(Values<std::uint8_t> text, std::string separator, std::string roles,
+                        Array<Index, 1> rows, Array<Index, 1> columns,
+                        Array<double, 1> values) const {
+    const Offset room = rows.size();
+    require(!separator.empty() && separator.find('\n') == separator.npos, "a bad separator");
+    for (const char role : {'r', 'c', 'v'})
+      require(std::count(roles.begin(), roles.end(), role) <= 1, "a role is given twice");
+    return gnlr::parse_triplets({reinterpret_cast<const char *>(text.data()), text.size()},
+                                {separator, roles}, rows.data(), checked(columns, room),
+                                checked(values, room), room, threads);
+  }
+
+  template <class T>
+  void sampled_product(Values<Offset> offsets, Values<Index> indices, Matrix<T> left,
+                       Matrix<T> right, bool biased, std::optional<Values<T>> minus,
+                       Array<T, 1> out) const {
+    const Pattern pattern = pattern_of(offsets, indices);
+    const Factor<T> v = factor_of(right, biased);
+    kernels<T>().sampled_product(pattern, factor_like(left, pattern.rows, v), v,
+                                 checked(minus, pattern.entries()), checked(out, pattern.entries()),
+                                 threads);
+  }
+
+  template <class T>
+  void sampled_line(Values<Offset> offsets, Values<Index> indices, Matrix<T> left, Matrix<T> right,
+                    Matrix<T> left_step, Matrix<T> right_step, bool biased, Array<T, 1> linear,
+                    Array<T, 1> quadratic) const {
+    const Pattern pattern = pattern_of(offsets, indices);
+    const Factor<T> v = factor_of(right, biased);
+    kernels<T>().sampled_line(
+        pattern, factor_like(left, pattern.rows, v), v, factor_like(left_step, pattern.rows, v),
+        factor_like(right_step, v.rows, v), checked(linear, pattern.entries()),
+        checked(quadratic, pattern.entries()), threads);
+  }
+
+  template <class T>
+  void sparse_product(Values<Offset> offsets, Values<Index> indices, Values<T> values,
+                      std::optional<Values<Offset>> order, Matrix<T> right, bool biased,
+                      Array<T, 2> out) const {
+    const Pattern pattern = pattern_of(offsets, indices);
+    const Factor<T> v = factor_of(right, biased);
+    kernels<T>().sparse_product(pattern, checked(values, pattern.entries()),
+                                checked(order, pattern.entries()), v,
+                                checked(out, pattern.rows, v.width()), threads);
+  }
+
+  template <class T>
+  void solve_rows(Values<Offset> offsets, Values<Index> indices, Matrix<T> other, bool biased,
+                  std::optional<Matrix<T>> other_variance, std::optional<Values<T>> values,
+                  std::optional<Values<T>> weights, Matrix<T> ridge, std::optional<Matrix<T>> pull,
+                  Array<T, 2> solution, Array<T, 1> misfit, std::optional<Array<T, 2>> variance,
+                  std::optional<Array<T, 2>> neighbours) const {
+    const Pattern pattern = pattern_of(offsets, indices);
+    const Factor<T> factor = factor_of(other, biased);
+    const Offset rows = pattern.rows, width = factor.width(), entries = pattern.entries();
+    require(bool(variance) == bool(neighbours), "variance and neighbours come together");
+    kernels<T>().solve_rows({pattern, factor, checked(other_variance, factor.rows, width),
+                             checked(values, entries), checked(weights, entries),
+                             broadcast(ridge, rows, width), checked(pull, rows, width),
+                             checked(solution, rows, width), checked(misfit, rows),
+                             checked(variance, rows, width), checked(neighbours, rows, width)},
+                            threads);
+  }
+
+  template <class T>
+  void inner_products(std::vector<Values<T>> vectors, std::optional<Values<T>> weights,
+                      Array<double, 2> out) const {
+    require(!vectors.empty(), "there are no vectors");
+    const Offset length = vectors[0].size(), count = vectors.size();
+    std::vector<const T *> starts;
+    for (const Values<T> &vector : vectors)
+      starts.push_back(checked(vector, length));
+    kernels<T>().inner_products(starts.data(), int(count), checked(weights, length), length,
+                                checked(out, count, count), threads);
+  }
+
+  template <class T>
+  void best_columns(Values<Offset> offsets, Values<Index> indices, Values<Offset> rows,
+                    Array<T, 2> scores, Array<Offset, 2> columns, Array<T, 2> best) const {
+    const Offset size = scores.shape(0), width = scores.shape(1), count = columns.shape(1);
+    require(count >= 1 && count <= width, "the count must be between 1 and the number of columns");
+    kernels<T>().best_columns({scores.data(), size, width, pattern_of(offsets, indices),
+                               checked(rows, size), int(count), checked(columns, size, count),
+                               checked(best, size, count)},
+                              threads);
+  }
+};
+
+// Without noconvert, a mismatched output would be a temporary copy, and the result lost.
+template <class Method, std::size_t... Argument>
+void define(nb::class_<Cpu> &cpu, const char *name, Method method,
+            std::index_sequence<Argument...>) {
+  cpu.def(name, method, (void(Argument), nb::arg().noconvert())...,
+          nb::call_guard<nb::gil_scoped_release>());
+}
+
+template <class Result, class... Arguments>
+void define(nb::class_<Cpu> &cpu, const char *name, Result (Cpu::*method)(Arguments...) const) {
+  define(cpu, name, method, std::index_sequence_for<Arguments...>());
+}
+
+template <class T> void define_kernels(nb::class_<Cpu> &cpu) {
+  define(cpu, "sampled_product", &Cpu::sampled_product<T>);
+  define(cpu, "sampled_line", &Cpu::sampled_line<T>);
+  define(cpu, "sparse_product", &Cpu::sparse_product<T>);
+  define(cpu, "solve_rows", &Cpu::solve_rows<T>);
+  define(cpu, "inner_products", &Cpu::inner_products<T>);
+  define(cpu, "best_columns", &Cpu::best_columns<T>);
+}
+
+} // namespace
+} // namespace gnlr
+
+NB_MODULE(_cpu, module) {
+  using namespace gnlr;
+  module.def("instruction_sets", [] {
+    std::vector<std::string> names;
+    for (const InstructionSet &set : usable_instruction_sets())
+      names.push_back(set.name);
+    return names;
+  });
+  nb::class_<Cpu> cpu(module, "Cpu");
+  cpu.def(nb::init<const std::string &, int>(), "instruction_set"_a, "threads"_a);
+  define(cpu, "group_by", &Cpu::group_by);
+  define(cpu, "parse_triplets", &Cpu::parse_triplets);
+  define_kernels<float>(cpu);
+  define_kernels<double>(cpu);
+}

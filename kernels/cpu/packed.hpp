@@ -1,0 +1,54 @@
+// Factors copied into whole, aligned vectors, for the kernels that read their rows at random.
+#pragma once
+
+#include "runtime.hpp"
+#include "simd.hpp"
+
+namespace gnlr::GNLR_ISA {
+
+// Copies `count` numbers into `vectors` vectors, and pads with zeros.
+template <class T> GNLR_INLINE void pack(const T *from, int count, Vector<T> *to, int vectors) {
+  for (int v = 0; v < vectors; ++v)
+    to[v] = load_first(from + v * kLanes<T>, count - v * kLanes<T>);
+}
+
+// Each row holds the factor's row, then the same row of its companion if it has one, so that
+// one prefetch stream serves both. Biases lie apart: inside, rank 32 would pay for 48.
+template <class T> class Packed {
+public:
+  Packed(Factor<T> factor, const T *companion, int threads)
+      : vectors(blocks_of(kLanes<T>, factor.rank)), parts(companion ? 2 : 1),
+        stride(vectors * parts), size_(factor.rows),
+        rows_(sizeof(Vector<T>) * factor.rows * stride), biases_(sizeof(T) * factor.rows * parts) {
+    constexpr Offset kTaskRows = 1024;
+    const Factor<T> sources[] = {factor, {companion, factor.rows, factor.rank, factor.biased}};
+    threads = threads_worth(8.0 * factor.rows * stride, threads);
+    parallel_for(blocks_of(kTaskRows, factor.rows), threads, [&](Offset task) {
+      const Offset end = smaller(factor.rows, (task + 1) * kTaskRows);
+      for (Offset i = task * kTaskRows; i < end; ++i)
+        for (int part = 0; part < parts; ++part) {
+          Vector<T> *to = rows_.as<Vector<T>>() + i * stride + part * vectors;
+          pack(sources[part].row(i), factor.rank, to, vectors);
+          biases_.as<T>()[part * size_ + i] = sources[part].bias(i);
+        }
+    });
+  }
+
+  const Vector<T> *row(Offset i) const { return rows_.as<Vector<T>>() + i * stride; }
+  const T *biases(int part) const { return biases_.as<T>() + part * size_; }
+
+  const int vectors; // in one part of a row
+  const int parts;
+  const int stride;
+
+private:
+  const Offset size_;
+  Memory rows_, biases_;
+};
+
+template <class T> GNLR_INLINE void prefetch(const Vector<T> *from, int vectors) {
+  for (int byte = 0; byte < vectors * kVectorBytes; byte += kCacheLine)
+    __builtin_prefetch(reinterpret_cast<const char *>(from) + byte);
+}
+
+} // namespace gnlr::GNLR_ISA

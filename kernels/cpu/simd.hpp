@@ -1,0 +1,167 @@
+// The vector type of the instruction set being compiled, and the few operations that the
+// compiler's own vector arithmetic lacks.
+#pragma once
+
+#include <type_traits>
+#include <utility>
+
+#ifdef __AVX512F__
+#include <immintrin.h>
+#endif
+
+#include "kernels.hpp"
+
+#define GNLR_INLINE inline __attribute__((always_inline))
+#define GNLR_UNROLL _Pragma("GCC unroll 16")
+
+namespace gnlr::GNLR_ISA {
+
+#if defined(__AVX512F__)
+constexpr int kVectorBytes = 64;
+#elif defined(__AVX2__)
+constexpr int kVectorBytes = 32;
+#else
+constexpr int kVectorBytes = 16;
+#endif
+
+#if defined(__AVX512F__) || defined(__aarch64__)
+constexpr int kRegisters = 32;
+#else
+constexpr int kRegisters = 16;
+#endif
+
+constexpr int kCacheLine = 64;
+
+template <class T> struct VectorOf {
+  typedef T Aligned __attribute__((vector_size(kVectorBytes), may_alias));
+};
+template <class T> using Vector = typename VectorOf<T>::Aligned;
+template <class T> constexpr int kLanes = kVectorBytes / sizeof(T);
+
+template <class N> constexpr N smaller(N a, N b) { return a < b ? a : b; }
+template <class N> constexpr N larger(N a, N b) { return a < b ? b : a; }
+template <class N> constexpr N blocks_of(N size, N total) { return (total + size - 1) / size; }
+
+GNLR_INLINE void prefetch_to_second_level(const void *line) { __builtin_prefetch(line, 0, 2); }
+
+// Hides where a pointer came from. Otherwise GCC gives each of p[0], p[1], ... an offset
+// register of its own, and runs out of them.
+template <class T> GNLR_INLINE T *opaque(T *pointer) {
+  asm("" : "+r"(pointer));
+  return pointer;
+}
+
+template <class T> GNLR_INLINE Vector<T> load(const T *from) {
+  Vector<T> vector;
+  __builtin_memcpy(&vector, from, sizeof vector);
+  return vector;
+}
+
+template <class T> constexpr unsigned first_lanes(int count) {
+  return (1u << smaller(count, kLanes<T>)) - 1;
+}
+
+// Reads `count` numbers, and fills the other lanes with zero.
+template <class T> GNLR_INLINE Vector<T> load_first(const T *from, int count) {
+#ifdef __AVX512F__
+  if constexpr (std::is_same_v<T, float>)
+    return _mm512_maskz_loadu_ps(first_lanes<T>(count), from);
+  else
+    return _mm512_maskz_loadu_pd(first_lanes<T>(count), from);
+#else
+  if (count >= kLanes<T>)
+    return load(from);
+  Vector<T> vector = {};
+  for (int lane = 0; lane < count; ++lane)
+    vector[lane] = from[lane];
+  return vector;
+#endif
+}
+
+template <class T> GNLR_INLINE void store_first(T *to, Vector<T> vector, int count) {
+#ifdef __AVX512F__
+  if constexpr (std::is_same_v<T, float>)
+    _mm512_mask_storeu_ps(to, first_lanes<T>(count), vector);
+  else
+    _mm512_mask_storeu_pd(to, first_lanes<T>(count), vector);
+#else
+  if (count >= kLanes<T>)
+    __builtin_memcpy(to, &vector, sizeof vector);
+  else
+    for (int lane = 0; lane < count; ++lane)
+      to[lane] = vector[lane];
+#endif
+}
+
+template <class T> GNLR_INLINE Vector<T> square_root(Vector<T> vector) {
+  for (int lane = 0; lane < kLanes<T>; ++lane) {
+    if constexpr (std::is_same_v<T, float>)
+      vector[lane] = __builtin_sqrtf(vector[lane]);
+    else
+      vector[lane] = __builtin_sqrt(vector[lane]);
+  }
+  return vector;
+}
+
+template <class T> GNLR_INLINE T sum_lanes(Vector<T> vector) {
+  T sum = 0;
+  for (int lane = 0; lane < kLanes<T>; ++lane)
+    sum += vector[lane];
+  return sum;
+}
+
+// Cuts both vectors into runs of Run lanes, and alternates the even (or the odd) runs of each.
+template <class T, int Run, bool Odd, int... Lane>
+GNLR_INLINE Vector<T> alternate(Vector<T> a, Vector<T> b, std::integer_sequence<int, Lane...>) {
+#define GNLR_SOURCE_LANES ((Lane & ~Run) + (Odd ? Run : 0) + (Lane & Run ? kLanes<T> : 0))...
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, GNLR_SOURCE_LANES);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){GNLR_SOURCE_LANES});
+#endif
+#undef GNLR_SOURCE_LANES
+}
+
+template <class T, int Run, bool Odd> GNLR_INLINE Vector<T> alternate(Vector<T> a, Vector<T> b) {
+  return alternate<T, Run, Odd>(a, b, std::make_integer_sequence<int, kLanes<T>>());
+}
+
+// Transposes a square of kLanes vectors in registers.
+template <class T, int Run = 1> GNLR_INLINE void transpose(Vector<T> *square) {
+  if constexpr (Run < kLanes<T>) {
+    GNLR_UNROLL for (int i = 0; i < kLanes<T>; ++i) {
+      if (i & Run)
+        continue;
+      const Vector<T> a = square[i], b = square[i + Run];
+      square[i] = alternate<T, Run, false>(a, b);
+      square[i + Run] = alternate<T, Run, true>(a, b);
+    }
+    transpose<T, 2 * Run>(square);
+  }
+}
+
+// Lane i of the result is the sum of the lanes of square[i]. Overwrites the square.
+template <class T, int Run = 1> GNLR_INLINE Vector<T> sum_each(Vector<T> *square) {
+  if constexpr (Run < kLanes<T>) {
+    GNLR_UNROLL for (int i = 0; i < kLanes<T>; i += 2 * Run) {
+      const Vector<T> a = square[i], b = square[i + Run];
+      square[i] = alternate<T, Run, false>(a, b) + alternate<T, Run, true>(a, b);
+    }
+    return sum_each<T, 2 * Run>(square);
+  } else {
+    return square[0];
+  }
+}
+
+// Calls body with the smallest multiple of Step that is at least `size`, as a compile-time
+// constant, so that loops of that length unroll into registers. Stops at Most.
+template <int Most, int Step = 1, int Size = Step, class Body>
+GNLR_INLINE void with_constant(int size, Body body) {
+  if constexpr (Size < Most) {
+    if (size > Size)
+      return with_constant<Most, Step, Size + Step>(size, body);
+  }
+  body(std::integral_constant<int, Size>());
+}
+
+} // namespace gnlr::GNLR_ISA
