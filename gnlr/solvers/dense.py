@@ -1,0 +1,39 @@
+"""Small dense steps on tall factors. None of them waits for a device."""
+
+from gnlr.backend import Array, Backend, DType
+from gnlr.backend.base import damping
+
+
+def adjoint(backend: Backend, matrix: Array) -> Array:
+    xp = backend.xp
+    return (xp.conj(matrix) if xp.isdtype(matrix.dtype, "complex floating") else matrix).T
+
+
+def times(backend: Backend, factor: Array, small: Array) -> Array:
+    """The product in the factor's precision, though `small` was worked out in double."""
+    return factor @ backend.xp.astype(small, factor.dtype)
+
+
+def plus_diagonal(backend: Backend, matrix: Array, diagonal: Array | float) -> Array:
+    return matrix + backend.xp.eye(matrix.shape[0], dtype=matrix.dtype) * diagonal
+
+
+def damped(backend: Backend, gram: Array, dtype: DType) -> Array:
+    """A Gram matrix summed in `dtype`, raised by its rounding error to be positive definite."""
+    xp = backend.xp
+    diagonal = xp.abs(xp.linalg.diagonal(gram))
+    share = damping(float(xp.finfo(dtype).eps), gram.shape[0])
+    return plus_diagonal(backend, gram, xp.where(diagonal > 0, share * diagonal, 1.0))
+
+
+def principal_directions(backend: Backend, factor: Array) -> tuple[Array, Array]:
+    """Orthonormal columns spanning the factor, and its singular values, the largest first.
+
+    It goes by the Gram matrix, so directions weaker than √ε of the strongest come out short.
+    """
+    xp = backend.xp
+    squares, axes = xp.linalg.eigh(backend.gram(factor, factor))
+    squares, axes = xp.flip(squares), xp.flip(axes, axis=1)
+    floor = float(xp.finfo(factor.dtype).eps) * squares[0]
+    values = xp.sqrt(xp.maximum(squares, floor))
+    return times(backend, factor, axes / xp.where(values > 0, values, 1.0)), values

@@ -1,0 +1,103 @@
+"""The one loop: it counts iterations, keeps time, and decides how a run ends."""
+
+import enum
+import math
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, TypeVar
+
+import numpy as np
+
+from gnlr.solvers.problem import Factors, Problem
+
+
+@dataclass(frozen=True)
+class State:
+    """Where a method stands. Each method adds what it carries between iterations."""
+
+    factors: Factors
+    objective: float
+    change: float  # has no unit, and the run has converged once it falls to `tol`
+
+
+StateT = TypeVar("StateT", bound=State)
+
+
+class Method(ABC, Generic[StateT]):
+    """Frozen settings, and the step that they define."""
+
+    name: ClassVar[str]
+    default_tol: ClassVar[float]
+    default_max_iter: ClassVar[int]
+    biased_by_default: ClassVar[bool] = False
+    objective_has_unit: ClassVar[bool] = True
+
+    @abstractmethod
+    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors: ...
+
+    @abstractmethod
+    def begin(self, problem: Problem, start: Factors) -> StateT: ...
+
+    @abstractmethod
+    def advance(self, problem: Problem, state: StateT) -> StateT: ...
+
+
+class Ending(enum.Enum):
+    RUNNING = "still running"
+    CONVERGED = "converged"
+    COMPLETED = "ran all max_iter iterations, as tol=0 asks; give a tol to stop on convergence"
+    STOPPED = "stopped by the callback; pass this result as init to go on"
+    EXHAUSTED = "ran out of iterations; raise max_iter or tol, or pass this result as init to go on"
+    DIVERGED = (
+        "diverged, so this is the last finite iterate; try a larger reg, dtype='float64' or the "
+        "method's default settings"
+    )
+
+
+@dataclass(frozen=True)
+class Run:
+    state: State
+    history: list[tuple[float, float]]  # the objective after each iteration, and its seconds
+    ending: Ending
+
+
+def iterate(
+    method: Method[Any],
+    problem: Problem,
+    start: Factors,
+    tol: float,
+    max_iter: int,
+    watch: Callable[[Run], bool],
+) -> Run:
+    """Run a method. `watch` sees each iteration, off the clock, and may return True to stop."""
+    history: list[tuple[float, float]] = []
+    with np.errstate(all="ignore"):  # overflow shows in the objective, and is reported below
+        state = method.begin(problem, start)
+    for _ in range(max_iter):
+        started = time.perf_counter()
+        following = _finite_step(method, problem, state)
+        if following is None:
+            return Run(state, history, Ending.DIVERGED)
+        state = following
+        history.append((state.objective, time.perf_counter() - started))
+        stop = watch(Run(state, history, Ending.RUNNING))
+        if tol > 0 and state.change <= tol:
+            return Run(state, history, Ending.CONVERGED)
+        if stop:
+            return Run(state, history, Ending.STOPPED)
+    return Run(state, history, Ending.EXHAUSTED if tol > 0 else Ending.COMPLETED)
+
+
+def _finite_step(method: Method[StateT], problem: Problem, state: StateT) -> StateT | None:
+    try:
+        with np.errstate(all="ignore"):
+            following = method.advance(problem, state)
+    except np.linalg.LinAlgError:  # LAPACK's way of meeting a number that is not finite
+        return None
+    return following if math.isfinite(following.objective) else None
+
+
+def relative_decrease(before: float, after: float) -> float:
+    return (before - after) / before if 0 < before < math.inf else float(before != 0)

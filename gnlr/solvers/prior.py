@@ -1,0 +1,94 @@
+"""The prior that `vb` learns for the rows of one factor.
+
+It is normal, with a diagonal variance that all rows share. Its mean is a regression on what is
+known of a row before any of its values: how many entries it has, and which. People choose what
+to rate, so both say much about them. Where the choice says nothing, the regression shrinks away.
+"""
+
+from typing import NamedTuple
+
+from gnlr.backend import Array, Backend
+from gnlr.solvers.dense import damped, plus_diagonal, times
+from gnlr.solvers.problem import Side
+
+# Each of these is a number of imagined rows.
+LEAST_SHRINKAGE = 100.0  # in which the choice of entries says nothing
+_MOST_SHRINKAGE = 1e12
+_COUNT_SHRINKAGE = 3.0  # in which the count says nothing
+_IMAGINED_ROWS = 100.0  # whose variance is the next constant times the noise's deviation
+_IMAGINED_VARIANCE = 1 / 8
+
+
+class Prior(NamedTuple):
+    mean: Array | None  # in the shape of the factor; None is zero
+    variance: Array  # one for each column
+    shrinkage: Array | float = LEAST_SHRINKAGE
+
+
+class Regression(NamedTuple):
+    features: Array
+    coefficients: Array
+    covariance: Array  # of a row about its fitted mean
+    shrinkage: Array  # for the next fit
+
+
+def regress(
+    backend: Backend, side: Side, mean: Array, spread: Array, neighbours: Array, prior: Prior
+) -> Regression:
+    """Fit posteriors with these means, and the average variance `spread`, to the features."""
+    xp, count = backend.xp, side.count
+    mass = xp.where(side.mass > 0, side.mass, 1)
+    features = xp.concat([xp.ones_like(mass), xp.log(mass), neighbours / xp.sqrt(mass)], axis=1)
+    known, fitted = side.observed(features), side.observed(mean)
+    gram, cross = backend.gram(known, known), backend.gram(known, fitted)
+
+    scatter = xp.abs(xp.linalg.diagonal(gram) / count - (gram[0, :] / count) ** 2)
+    ridge = xp.concat(
+        [0 * scatter[:1], _COUNT_SHRINKAGE * scatter[1:2], prior.shrinkage * scatter[2:]]
+    )
+    system = plus_diagonal(backend, damped(backend, gram, mean.dtype), ridge)
+    coefficients = xp.linalg.solve(system, cross)
+    unexplained = damped(backend, backend.gram(fitted, fitted), mean.dtype) - cross.T @ coefficients
+    covariance = plus_diagonal(backend, unexplained / count, spread)
+
+    # MacKay's update: the coefficients that the data determine, over their total size.
+    variance = xp.linalg.diagonal(covariance)
+    informative_rows = count * xp.abs(1 - spread / variance)
+    determined = mean.shape[1] * xp.sum(informative_rows / (informative_rows + prior.shrinkage))
+    size = xp.sum(coefficients[2:, :] ** 2 * scatter[2:, None] / variance)
+    shrinkage = (determined + 1e-9) / (size + 1e-9 / LEAST_SHRINKAGE)
+    return Regression(
+        features, coefficients, covariance, xp.clip(shrinkage, LEAST_SHRINKAGE, _MOST_SHRINKAGE)
+    )
+
+
+def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> tuple[Array, Array]:
+    """S and T with S Tᵀ = I, that make SᵀA S and TᵀB T one diagonal matrix. Biases stay put.
+
+    Turning U by S and V by T changes no prediction. It lets diagonal variances be nearly exact,
+    and moves in one step along directions in which the sweeps would creep.
+    """
+    xp, rank = backend.xp, A.shape[0] - biased
+    root_A, root_B = (xp.linalg.cholesky(matrix[:rank, :rank]) for matrix in (A, B))
+    left, strengths, right = xp.linalg.svd(root_A.T @ root_B)
+    S, T = (xp.eye(A.shape[0], dtype=A.dtype) for _ in range(2))
+    S[:rank, :rank] = root_B @ right.T / xp.sqrt(strengths)
+    T[:rank, :rank] = root_A @ left / xp.sqrt(strengths)
+    return S, T
+
+
+def turned_prior(
+    backend: Backend, side: Side, regression: Regression, turn: Array, noise: float
+) -> tuple[Prior, Array]:
+    """The best prior for the turned factor, and its part of the free energy.
+
+    The imagined rows keep weak components from collapsing on small data sets, which would
+    make later sweeps worse. They fade with the noise, so exact data is fitted exactly.
+    """
+    xp = backend.xp
+    spread = xp.sum(turn * (regression.covariance @ turn), axis=0)
+    imagined, rows = _IMAGINED_VARIANCE * noise**0.5, side.count + _IMAGINED_ROWS
+    variance = (side.count * spread + _IMAGINED_ROWS * imagined) / rows
+    mean = times(backend, regression.features, regression.coefficients @ turn)
+    energy = xp.sum(side.count * xp.log(variance) + _IMAGINED_ROWS * xp.log(variance / imagined))
+    return Prior(mean, variance, regression.shrinkage), energy / 2

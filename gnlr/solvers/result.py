@@ -1,0 +1,26 @@
+"""What a fit gives back."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from gnlr.backend import Array
+
+HISTORY_DTYPE = np.dtype([("objective", np.float64), ("seconds", np.float64)])
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Result:
+    """The factors of the answer U Vᴴ, and how the method got there.
+
+    `history` has one record for each iteration: the `objective` after it, and the `seconds` it
+    took. If the run has not `converged`, `status` says why, and what to do.
+    """
+
+    U: Array = field(repr=False)
+    V: Array = field(repr=False)
+    iterations: int
+    converged: bool
+    status: str
+    history: np.recarray = field(repr=False)
+    backend: str

@@ -1,0 +1,82 @@
+"""Where the methods start."""
+
+import numpy as np
+
+from gnlr.backend import Array
+from gnlr.solvers.dense import principal_directions
+from gnlr.solvers.problem import Factors, Problem, Side
+
+_SWEEP_START_PASSES = 2
+_SWEEP_START_SIZE = 0.1  # small, so that the penalty keeps the first sweep from fitting noise
+_BIAS_SHRINKAGE = 5.0  # entries
+
+
+def random_factor(problem: Problem, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    """Standard normal numbers, drawn on the host so that every device gets the same."""
+    return problem.backend.asarray(rng.standard_normal(shape, dtype=np.float32), problem.map.dtype)
+
+
+def random_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    """Factors whose product has entries of about the size of the data's."""
+    U, V = (random_factor(problem, (side, rank), rng) / rank**0.25 for side in problem.map.shape)
+    return with_zero_biases(problem, Factors(U, V))
+
+
+def with_zero_biases(problem: Problem, factors: Factors) -> Factors:
+    if not problem.map.biased:
+        return factors
+    xp = problem.backend.xp
+    return Factors(*(xp.concat([X, xp.zeros_like(X[:, :1])], axis=1) for X in factors))
+
+
+def sweep_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    """A V for methods that solve for U first: the leading directions of the sampled matrix.
+
+    It costs less than one sweep, and saves about two.
+    """
+    backend, xp, sides = problem.backend, problem.backend.xp, problem.sides
+    entries, biases = [side.values for side in sides], None
+    if problem.map.biased:
+        biases, entries = _remove_biases(problem)
+    by_row, by_column = (side.weigh(part) for side, part in zip(sides, entries, strict=True))
+    # Otherwise the fullest rows and columns would be the leading directions.
+    row_scale, column_scale = (1 / (side.mass + xp.mean(side.mass)) for side in sides)
+    column_scale = xp.sqrt(column_scale)
+
+    V = random_factor(problem, (problem.map.shape[1], rank), rng)
+    for _ in range(_SWEEP_START_PASSES):
+        U = backend.sparse_product(sides[0].pattern, by_row, column_scale * V, biased=False)
+        U *= row_scale
+        V = backend.sparse_product(sides[1].pattern, by_column, U, biased=False)
+        V, strengths = principal_directions(backend, column_scale * V)
+
+    # A little noise keeps alive the directions in which the samples show nothing.
+    V = _sized(problem, V * column_scale * xp.astype(strengths, V.dtype), _SWEEP_START_SIZE)
+    V += random_factor(problem, V.shape, rng) * (_SWEEP_START_SIZE / 100)
+    U = xp.zeros_like(U)
+    if biases is None:
+        return Factors(U, V)
+    return Factors(xp.concat([U, biases.U], axis=1), xp.concat([V, biases.V], axis=1))
+
+
+def _sized(problem: Problem, V: Array, size: float) -> Array:
+    """V scaled so that the numbers which the entries meet have this root mean square."""
+    backend = problem.backend
+    (energy,) = backend.floats(backend.dots(V, problem.sides[1].mass * V)[0, 1])
+    return V * (size * (problem.size * V.shape[1] / energy) ** 0.5 if energy > 0 else 0.0)
+
+
+def _remove_biases(problem: Problem) -> tuple[Factors, list[Array]]:
+    """Shrunken means of columns, then of rows, and what they leave unexplained on each side."""
+    backend, xp, (rows, columns) = problem.backend, problem.backend.xp, problem.sides
+
+    def means(side: Side, entries: Array) -> Array:
+        return side.sums(side.weigh(entries)) / (side.mass + _BIAS_SHRINKAGE)
+
+    def excess(side: Side, own: Array, other: Array) -> Array:
+        U, V = (xp.concat([xp.zeros_like(bias), bias], axis=1) for bias in (own, other))
+        return backend.sampled_product(side.pattern, U, V, biased=True, minus=side.values)
+
+    c = means(columns, columns.values)
+    b = -means(rows, excess(rows, xp.zeros_like(rows.mass), c))
+    return Factors(b, c), [excess(rows, b, c), excess(columns, c, b)]

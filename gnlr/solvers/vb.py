@@ -1,0 +1,162 @@
+"""Variational Bayes, after Lim and Teh (2007): ALS sweeps that learn their own penalties.
+
+Each row of a factor has a normal posterior, of which the mean and the diagonal variance are
+kept. After each sweep, the noise and the priors are fitted to the posteriors.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gnlr.backend import Array, RowSystems
+from gnlr.backend.base import damping
+from gnlr.errors import InputError
+from gnlr.solvers.dense import times
+from gnlr.solvers.loop import Method, State
+from gnlr.solvers.prior import Prior, principal_axes, regress, turned_prior
+from gnlr.solvers.problem import Factors, Problem, Side
+from gnlr.solvers.starts import sweep_start
+
+# For data of variance 1.
+_FIRST_NOISE = 0.6
+_FIRST_PRIOR_VARIANCE = 1 / 8
+
+
+class Belief(NamedTuple):
+    """What is known of one factor."""
+
+    mean: Array
+    variance: Array
+    prior: Prior
+
+
+class _Update(NamedTuple):
+    """A factor's new posterior, and sums over those of its rows that have data."""
+
+    belief: Belief
+    neighbours: Array
+    spread: Array  # the average variance of each column
+    entropy: Array
+    freedom: Array  # how many of its numbers the data determine
+    misfit: Array  # expected over the other factor's posterior
+
+
+@dataclass(frozen=True)
+class VBState(State):
+    beliefs: tuple[Belief, Belief]
+    noise: float  # the variance of an entry of weight 1
+
+
+@dataclass(frozen=True)
+class VB(Method[VBState]):
+    """Variational Bayes: the default for completion, with nothing to tune.
+
+    Its objective is the free energy, and `tol` bounds the change in that for each entry.
+    """
+
+    name = "vb"
+    default_tol = 2e-4
+    default_max_iter = 200
+    biased_by_default = True
+    objective_has_unit = False
+
+    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+        return sweep_start(problem, rank, rng)
+
+    def begin(self, problem: Problem, start: Factors) -> VBState:
+        xp = problem.backend.xp
+        if problem.ridge is not None and not xp.all(problem.ridge > 0):
+            raise InputError("vb needs a penalty: leave reg unset, or use method='als' for reg=0")
+        prior = Prior(None, xp.full(start.U.shape[1], _FIRST_PRIOR_VARIANCE, dtype=xp.float64))
+        rows, columns = (Belief(mean, xp.zeros_like(mean), prior) for mean in start)
+        return VBState(start, math.inf, math.inf, (rows, columns), _FIRST_NOISE)
+
+    def advance(self, problem: Problem, state: VBState) -> VBState:
+        backend, noise = problem.backend, state.noise
+        rows = _update(problem, problem.sides[0], *state.beliefs, noise)
+        columns = _update(problem, problem.sides[1], state.beliefs[1], rows.belief, noise)
+        settle = _learn_priors if problem.ridge is None else _keep_priors
+        beliefs, prior_energy = settle(problem, (rows, columns), noise)
+        factors = Factors(beliefs[0].mean, beliefs[1].mean)
+
+        misfit = columns.misfit
+        if problem.map.biased:
+            misfit = misfit + backend.total(problem.sides[0].mass * rows.belief.variance[:, -1:])
+        misfit, row_freedom, column_freedom, divergence = backend.floats(
+            misfit, rows.freedom, columns.freedom, prior_energy - rows.entropy - columns.entropy
+        )
+        if not problem.resolves(misfit):
+            (misfit,) = backend.floats(problem.energy(problem.residual(factors)))
+            misfit += noise * row_freedom
+        noise = (misfit + noise * column_freedom) / problem.size
+        rounding = (3 * damping(problem.epsilon, factors.U.shape[1])) ** 2
+        exact = noise <= rounding
+        noise = rounding if exact else noise
+
+        objective = problem.size / 2 * (math.log(2 * math.pi * noise) + 1) + divergence
+        change = 0 if exact else abs(state.objective - objective) / problem.size
+        return VBState(factors, objective, change, beliefs, noise)
+
+
+def _update(problem: Problem, side: Side, own: Belief, other: Belief, noise: float) -> _Update:
+    backend, xp, prior = problem.backend, problem.backend.xp, own.prior
+    ridge = problem.ridge
+    if ridge is None:
+        ridge = xp.astype(noise / prior.variance[None, :], own.mean.dtype)
+    pull = None if prior.mean is None else ridge * prior.mean
+    mean, misfit, variance, neighbours = backend.solve_rows(
+        RowSystems(
+            side.pattern,
+            other.mean,
+            ridge,
+            problem.map.biased,
+            side.values,
+            side.weights,
+            pull,
+            other.variance,
+        )
+    )
+    assert variance is not None
+    variance *= noise
+    spread = backend.total(side.observed(variance), axis=0) / side.count
+    return _Update(
+        Belief(mean, variance, prior),
+        neighbours,
+        spread,
+        entropy=backend.total(side.observed(xp.log(variance))) / 2,
+        freedom=side.count * xp.sum(xp.abs(1 - spread * ridge / noise)),
+        misfit=backend.total(misfit),
+    )
+
+
+def _learn_priors(
+    problem: Problem, updates: tuple[_Update, _Update], noise: float
+) -> tuple[tuple[Belief, Belief], Array]:
+    backend, xp = problem.backend, problem.backend.xp
+    fits = [
+        regress(backend, side, new.belief.mean, new.spread, new.neighbours, new.belief.prior)
+        for side, new in zip(problem.sides, updates, strict=True)
+    ]
+    turns = principal_axes(backend, fits[0].covariance, fits[1].covariance, problem.map.biased)
+    beliefs, energy = [], 0.0
+    for side, new, fit, turn in zip(problem.sides, updates, fits, turns, strict=True):
+        prior, prior_energy = turned_prior(backend, side, fit, turn, noise)
+        mean, variance, _ = new.belief
+        beliefs.append(Belief(times(backend, mean, turn), times(backend, variance, turn**2), prior))
+        energy += prior_energy - side.count * xp.linalg.slogdet(turn)[1]  # a turn moves entropy
+    return (beliefs[0], beliefs[1]), energy
+
+
+def _keep_priors(
+    problem: Problem, updates: tuple[_Update, _Update], noise: float
+) -> tuple[tuple[Belief, Belief], Array]:
+    """With `reg` given, the prior has mean zero and the variance noise / reg."""
+    backend, xp = problem.backend, problem.backend.xp
+    assert problem.ridge is not None
+    variance, energy = noise / xp.astype(problem.ridge, xp.float64), 0.0
+    for side, new in zip(problem.sides, updates, strict=True):
+        squares = backend.total(new.belief.mean**2, axis=0) / side.count + new.spread
+        energy += side.count / 2 * xp.sum(xp.log(variance) + squares / variance - 1)
+    return (updates[0].belief, updates[1].belief), energy
