@@ -1,0 +1,3 @@
+from gnlr.cli import main
+
+main()

@@ -1,0 +1,96 @@
+"""Between the user's ids, which are integers or text, and positions."""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, backend_of
+from gnlr.errors import InputError
+
+
+def as_ids(name: str, ids: Any) -> Array:
+    """An array of integers or of text, of any shape, left on its device."""
+    backend = backend_of(ids)
+    if isinstance(ids, list | tuple):  # NumPy would turn large integers into floats
+        guess = np.asarray(ids)
+        ids = guess if guess.dtype.kind in "iu" else np.asarray(ids, dtype=object)
+    array = backend.asarray(ids)
+    if array.dtype.kind in "OT":
+        array = _from_objects(name, array)
+    if array.dtype.kind == "f":
+        xp = backend.xp
+        exact = 2 / xp.finfo(array.dtype).eps
+        if not xp.all((array == xp.round(array)) & (xp.abs(array) <= exact)):
+            raise InputError(f"{name} must be integers or text, but has fractions or missing ids")
+        return xp.astype(array, xp.int64)
+    if array.dtype.kind not in "iuUS":
+        raise InputError(f"{name} must be integers or text, not {array.dtype}")
+    return array.astype(str) if array.dtype.kind == "S" else array
+
+
+def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
+    items = array.ravel().tolist()
+    kinds = set(map(type, items))
+    if all(issubclass(kind, int | np.integer) for kind in kinds):
+        for dtype in (np.int64, np.uint64):
+            limits = np.iinfo(dtype)
+            if limits.min <= min(items, default=0) and max(items, default=0) <= limits.max:
+                return np.array(items, dtype).reshape(array.shape)
+    if all(issubclass(kind, str | int | np.integer) for kind in kinds):
+        return np.array([str(item) for item in items]).reshape(array.shape)
+    if all(issubclass(kind, float | int | np.number) for kind in kinds):
+        return array.astype(np.float64)
+    raise InputError(f"{name} must be integers or text, with none missing")
+
+
+def encode(name: str, ids: Any) -> tuple[Array, Array]:
+    """The distinct ids in order, and the int32 position of each given id among them."""
+    polars = sys.modules.get("polars")
+    if polars and isinstance(ids, polars.Series) and ids.dtype == polars.String:
+        if ids.has_nulls():
+            raise InputError(f"{name} must be integers or text, with none missing")
+        distinct = ids.unique().sort()  # far faster than NumPy on text
+        codes = ids.cast(polars.Enum(distinct)).to_physical().cast(polars.Int32)
+        return distinct.to_numpy().astype(str), codes.to_numpy()
+    array = as_ids(name, ids)
+    if array.ndim != 1:
+        raise InputError(f"{name} must be one-dimensional, but has the shape {array.shape}")
+    backend = backend_of(array)
+    xp = backend.xp
+    if array.dtype.kind != "U" and array.shape[0]:
+        lowest, highest = int(xp.min(array)), int(xp.max(array))
+        if lowest >= 0 and highest < 4 * array.shape[0] + 1000:
+            return _encode_by_table(backend, array, highest + 1)
+    distinct, codes = xp.unique_inverse(array)
+    if distinct.dtype.kind != "U" and distinct.dtype != xp.uint64:
+        distinct = xp.astype(distinct, xp.int64)
+    return distinct, xp.astype(codes, xp.int32)
+
+
+def _encode_by_table(backend: Backend, ids: Array, limit: int) -> tuple[Array, Array]:
+    """Small integers need no sort."""
+    xp = backend.xp
+    present = xp.zeros(limit, dtype=xp.bool)
+    present[ids] = True
+    positions = xp.cumulative_sum(present, dtype=xp.int32) - 1
+    return xp.nonzero(present)[0], positions[ids]
+
+
+def locate(known: Array, wanted: Array) -> Array:
+    """The position of each wanted id among the sorted known ones, or −1. "42" finds 42."""
+    backend = backend_of(wanted)
+    if known.dtype.kind == "U" or wanted.dtype.kind == "U":
+        known, wanted = (backend_of(ids).to_host(ids).astype(str) for ids in (known, wanted))
+        order = np.argsort(known)
+        found = _search(np, known[order], wanted)
+        return backend.asarray(np.where(found < 0, -1, order[found]))
+    xp = backend.xp
+    converted = xp.astype(wanted, known.dtype)  # mixed signedness would be compared as floats
+    found = _search(xp, backend.asarray(known), converted)
+    return xp.where((converted < 0) == (wanted < 0), found, -1)
+
+
+def _search(xp: Any, known: Array, wanted: Array) -> Array:
+    positions = xp.minimum(xp.searchsorted(known, wanted), known.shape[0] - 1)
+    return xp.where(known[positions] == wanted, positions, -1)

@@ -1,0 +1,215 @@
+"""The observed cells of a matrix, checked and indexed once."""
+
+import copy
+import numbers
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, Pattern, backend_of
+from gnlr.errors import InputError, one_of, warn, whole_number
+from gnlr.ids import encode
+from gnlr.operators.base import matrix_shape
+from gnlr.operators.sampling import as_positions
+
+
+class Observations:
+    """Observed cells: `values[k]` lies in the row `rows[k]` and the column `cols[k]`.
+
+    `rows` and `cols` are ids, integer or text; with `shape` they are positions. An entry of
+    weight 2 counts as much as two of weight 1. Of a cell given more than once, `duplicates`
+    keeps the "last", takes the "mean", or raises an "error". Cells are kept sorted by row and
+    column, so the order in which they were given changes nothing else.
+    """
+
+    def __init__(
+        self,
+        rows: Any,
+        cols: Any,
+        values: Any,
+        *,
+        weights: Any = None,
+        shape: tuple[int, int] | None = None,
+        duplicates: str = "last",
+    ) -> None:
+        one_of("duplicates", duplicates, ("last", "mean", "error"))
+        _check_lengths(rows=rows, cols=cols, values=values, weights=weights)
+        backend = backend_of(values)
+        xp = backend.xp
+        values, self._dtype = as_numbers("values", values, backend)
+        payloads = [values] if weights is None else [values, _as_weights(weights, backend)]
+        if shape is None:
+            (self._row_ids, rows), (self._col_ids, cols) = (
+                encode("rows", rows),
+                encode("cols", cols),
+            )
+            shape = self._row_ids.shape[0], self._col_ids.shape[0]
+        else:
+            shape = matrix_shape(shape)
+            rows, cols = as_positions("rows", rows, shape[0]), as_positions("cols", cols, shape[1])
+            self._row_ids, self._col_ids = (xp.arange(side, dtype=xp.int64) for side in shape)
+
+        rows, cols = backend.asarray(rows), backend.asarray(cols)
+        if not _strictly_sorted(backend, rows, cols):
+            _, (rows, cols, *payloads) = backend.group_by(cols, shape[1], rows, cols, *payloads)
+            _, (rows, cols, *payloads) = backend.group_by(rows, shape[0], rows, cols, *payloads)
+            rows, cols, payloads = self._merge_repeats(backend, rows, cols, payloads, duplicates)
+        offsets = xp.searchsorted(rows, xp.arange(shape[0] + 1, dtype=xp.int32))
+        self._pattern = Pattern(xp.astype(offsets, xp.int64), cols, shape)
+        self._values, self._weights = payloads[0], None if weights is None else payloads[1]
+
+    def _merge_repeats(
+        self, backend: Backend, rows: Array, cols: Array, payloads: list[Array], rule: str
+    ) -> tuple[Array, Array, list[Array]]:
+        xp = backend.xp
+        repeated = (rows[1:] == rows[:-1]) & (cols[1:] == cols[:-1])
+        count = int(xp.count_nonzero(repeated))
+        if count == 0:
+            return rows, cols, payloads
+        first = int(xp.argmax(repeated))
+        cell = self._row_ids[int(rows[first])].item(), self._col_ids[int(cols[first])].item()
+        found = f"{count:,} entries repeat an earlier cell, such as {cell}"
+        if rule == "error":
+            raise InputError(f"{found}; pass duplicates='last' or 'mean' to accept them")
+        warn(f"{found}; each such cell gets the {rule} of its values")
+        last = xp.concat([~repeated, xp.ones(1, dtype=xp.bool)])
+        if rule == "last":
+            return rows[last], cols[last], [payload[last] for payload in payloads]
+        return rows[last], cols[last], _cell_means(backend, last, *payloads)[: len(payloads)]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self._pattern.shape
+
+    @property
+    def row_ids(self) -> Array:
+        """The id of each row of the matrix, in ascending order."""
+        return self._row_ids.copy()
+
+    @property
+    def col_ids(self) -> Array:
+        """The id of each column of the matrix, in ascending order."""
+        return self._col_ids.copy()
+
+    @property
+    def rows(self) -> Array:
+        """The row id of each cell."""
+        return _take(self._row_ids, backend_of(self._values).entry_rows(self._pattern))
+
+    @property
+    def cols(self) -> Array:
+        """The column id of each cell."""
+        return _take(self._col_ids, self._pattern.indices)
+
+    @property
+    def values(self) -> Array:
+        return self._values.copy()
+
+    @property
+    def weights(self) -> Array | None:
+        return None if self._weights is None else self._weights.copy()
+
+    def __len__(self) -> int:
+        return self._pattern.size
+
+    def __repr__(self) -> str:
+        return f"<Observations: {len(self):,} cells of {self.shape[0]:,} × {self.shape[1]:,}>"
+
+    def split(self, fraction: float, seed: int = 0) -> tuple["Observations", "Observations"]:
+        """Hold out this share of the cells at random: (rest, held_out), both of this shape."""
+        if not isinstance(fraction, numbers.Real) or not 0 < float(fraction) < 1:
+            raise InputError(f"the fraction to hold out must be between 0 and 1, not {fraction!r}")
+        count = round(fraction * len(self))
+        if not 0 < count < len(self):
+            raise InputError(f"holding out {fraction} of {len(self)} cells leaves one part empty")
+        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        held_out = np.zeros(len(self), bool)
+        held_out[rng.choice(len(self), count, replace=False, shuffle=False)] = True
+        backend = backend_of(self._values)
+        xp, held_out = backend.xp, backend.asarray(held_out)
+        offsets = xp.searchsorted(xp.nonzero(held_out)[0], self._pattern.offsets)
+        return self._part(~held_out, self._pattern.offsets - offsets), self._part(held_out, offsets)
+
+    def _part(self, chosen: Array, offsets: Array) -> "Observations":
+        part = copy.copy(self)
+        part._pattern = Pattern(offsets, self._pattern.indices[chosen], self.shape)
+        part._values = self._values[chosen]
+        part._weights = None if self._weights is None else self._weights[chosen]
+        return part
+
+
+def as_numbers(name: str, given: Any, backend: Backend) -> tuple[Array, np.dtype]:
+    """A finite floating-point copy, and the precision that a fit to it should have."""
+    xp = backend.xp
+    if np.ma.is_masked(given):
+        raise InputError(f"{name} has masked entries; leave those out")
+    try:
+        array = backend.asarray(given)
+        array = array.astype(np.float64) if array.dtype.kind == "O" else array
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers: {error}") from None
+    if array.dtype.kind not in "biuf" or array.ndim != 1:
+        raise InputError(f"{name} must be a vector of numbers, not {array.dtype} {array.shape}")
+    kept = np.result_type(array.dtype, np.float32) if array.dtype.itemsize <= 8 else np.float64
+    precision = np.dtype(np.float32 if array.dtype.kind in "biu" else kept)
+    array = xp.astype(array, kept)
+    finite = xp.isfinite(array)
+    if not xp.all(finite):
+        first, count = int(xp.argmin(finite)), int(xp.count_nonzero(~finite))
+        raise InputError(
+            f"{name} must be finite, but {count:,} are infinite or NaN; "
+            f"the first is {array[first].item()} at position {first}"
+        )
+    return array, precision
+
+
+def _as_weights(weights: Any, backend: Backend) -> Array:
+    weights, _ = as_numbers("weights", weights, backend)
+    lowest, highest = backend.floats(backend.xp.min(weights), backend.xp.max(weights))
+    if lowest < 0:
+        raise InputError(f"weights must not be negative, but one is {lowest:g}")
+    if highest == 0:
+        raise InputError("all the weights are zero, so the data is empty")
+    return weights
+
+
+def _check_lengths(**sequences: Any) -> None:
+    lengths = {}
+    for name, sequence in sequences.items():
+        if sequence is None and name == "weights":
+            continue
+        try:
+            lengths[name] = len(sequence)
+        except TypeError:
+            raise InputError(f"{name} must be a sequence, not {sequence!r}") from None
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
+        raise InputError(f"the lengths differ: {found}")
+    if lengths["values"] == 0:
+        raise InputError("the data is empty: there are no observed values")
+
+
+def _strictly_sorted(backend: Backend, rows: Array, cols: Array) -> bool:
+    xp = backend.xp
+    return bool(xp.all(rows[1:] >= rows[:-1])) and bool(
+        xp.all((rows[1:] != rows[:-1]) | (cols[1:] > cols[:-1]))
+    )
+
+
+def _cell_means(
+    backend: Backend, last: Array, values: Array, weights: Array | None = None
+) -> list[Array]:
+    """The weighted mean and the total weight of each run of entries that ends at a `last`."""
+    xp = backend.xp
+    offsets = xp.concat([xp.zeros(1, dtype=xp.int64), xp.nonzero(last)[0] + 1])
+    runs = Pattern(offsets, xp.zeros(values.shape[0], dtype=xp.int32), (offsets.shape[0] - 1, 1))
+    weights = xp.ones_like(values) if weights is None else xp.astype(weights, values.dtype)
+    one = xp.ones((1, 1), dtype=values.dtype)
+    sums, mass = (
+        backend.sparse_product(runs, x, one, False)[:, 0] for x in (weights * values, weights)
+    )
+    return [sums / xp.where(mass > 0, mass, 1), mass]
+
+
+def _take(ids: Array, positions: Array) -> Array:
+    return ids[backend_of(ids).asarray(positions)]

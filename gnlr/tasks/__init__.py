@@ -1,0 +1,1 @@
+"""What users ask for, put in terms of the solvers."""

@@ -1,0 +1,206 @@
+"""A completed matrix."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, Pattern, backend_of, select_backend
+from gnlr.errors import InputError, warn, whole_number
+from gnlr.ids import as_ids, locate
+from gnlr.io.archive import read_archive, write_archive
+from gnlr.io.files import PathLike
+from gnlr.observations import Observations
+from gnlr.solvers.problem import Factors
+from gnlr.solvers.result import Result
+from gnlr.tasks import model_format
+
+_PREDICTED_AT_ONCE = 1 << 20  # numbers of each factor
+_SCORED_AT_ONCE = 1 << 23
+
+
+class Model:
+    """The answer of `complete`, addressed by the ids of its data. Get one from that, or `load`.
+
+    An entry is the mean, plus the biases of its row and column, plus that of `U @ V.T`.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        row_ids: Array,
+        col_ids: Array,
+        factors: Factors,
+        mean: float,
+        seen: Pattern,
+        result: Result,
+    ) -> None:
+        self._backend, self._row_ids, self._col_ids = backend, row_ids, col_ids
+        self._factors, self._mean, self._seen, self._result = factors, mean, seen, result
+        self._biased = factors.U.shape[1] > result.U.shape[1]
+
+    @property
+    def result(self) -> Result:
+        return self._result
+
+    @property
+    def row_ids(self) -> Array:
+        """The id of each row of `to_dense()` and of `result.U`."""
+        return self._row_ids.copy()
+
+    @property
+    def col_ids(self) -> Array:
+        """The id of each column of `to_dense()`, and of each row of `result.V`."""
+        return self._col_ids.copy()
+
+    def __repr__(self) -> str:
+        (rows, columns), rank = self._seen.shape, self._result.U.shape[1]
+        return f"<Model: {rows:,} × {columns:,}, rank {rank}>"
+
+    def predict(self, rows: Any, cols: Any, *, clip: tuple[float, float] | None = None) -> Array:
+        """The entries at these ids, which broadcast against each other.
+
+        An unknown id counts as an average row or column, with a warning.
+        """
+        backend, xp, home = self._backend, self._backend.xp, backend_of(rows)
+        rows, cols = self._locate("rows", rows), self._locate("cols", cols)
+        try:
+            rows, cols = xp.broadcast_arrays(rows, cols)
+        except ValueError:
+            raise InputError(
+                f"the lengths differ: rows has the shape {rows.shape}, and cols {cols.shape}"
+            ) from None
+        shape, rows, cols = rows.shape, xp.reshape(rows, (-1,)), xp.reshape(cols, (-1,))
+        self._warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is")
+
+        entries = xp.empty(rows.shape, dtype=self._factors.U.dtype)
+        for part in _parts(rows.shape[0], _PREDICTED_AT_ONCE // self._factors.U.shape[1]):
+            entries[part] = xp.einsum("ek,ek->e", self._left(rows[part]), self._right(cols[part]))
+        if clip is not None:
+            entries = xp.clip(entries, *_bounds(clip))
+        return backend.move(xp.reshape(entries, shape), home)[()]
+
+    def recommend(self, rows: Any, *, n: int = 10) -> tuple[Any, Any]:
+        """The ids and scores of each row's `n` best columns, leaving out those it has in the data.
+
+        Gives two lists with an array for each row, shorter than `n` if too few columns remain.
+        A single id gives two arrays.
+        """
+        backend, xp, home = self._backend, self._backend.xp, backend_of(rows)
+        positions, width = self._locate("rows", rows), self._seen.shape[1]
+        n, single = min(whole_number("n", n, 1), width), positions.ndim == 0
+        positions = xp.astype(xp.reshape(positions, (-1,)), xp.int64)
+        self._warn_of_unknown(positions < 0, "row ids are")
+
+        right = self._right(xp.arange(width)).T
+        columns = xp.empty((positions.shape[0], n), dtype=xp.int64)
+        scores = xp.empty(columns.shape, dtype=right.dtype)
+        for part in _parts(positions.shape[0], _SCORED_AT_ONCE // width):
+            block = self._left(positions[part]) @ right
+            columns[part], scores[part] = backend.best_columns(
+                block, self._seen, positions[part], n
+            )
+
+        lengths = backend.to_host(xp.count_nonzero(scores != -math.inf, axis=1)).tolist()
+        ids_home = backend_of(self._col_ids)
+        ids = self._col_ids[backend.move(columns, ids_home)]
+        if ids.dtype.kind != "U":
+            ids = ids_home.move(ids, home)
+        ids, scores = (
+            [row[:length] for row, length in zip(table, lengths, strict=True)]
+            for table in (ids, backend.move(scores, home))
+        )
+        return (ids[0], scores[0]) if single else (ids, scores)
+
+    def to_dense(self) -> Array:
+        """Every entry, in the order of `row_ids` and `col_ids`. Observed cells are fitted too."""
+        backend, (rows, columns) = self._backend, self._seen.shape
+        home = backend_of(self._result.U)
+        home.require_memory(
+            rows * columns * self._factors.U.dtype.itemsize,
+            f"a dense {rows:,} × {columns:,} matrix",
+            "use predict or recommend",
+        )
+        left, right = self._left(backend.xp.arange(rows)), self._right(backend.xp.arange(columns))
+        return backend.move(left, home) @ backend.move(right, home).T
+
+    def save(self, path: PathLike) -> None:
+        """Write a .npz file, which replaces any file at `path` only once it is whole."""
+        write_archive(path, self._arrays())
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_arrays, (self._arrays(),)
+
+    def _arrays(self) -> dict[str, np.ndarray]:
+        return model_format.to_arrays(
+            self._row_ids, self._col_ids, self._factors, self._mean, self._seen, self._result
+        )
+
+    def _errors(self, cells: Observations) -> np.ndarray:
+        """Predicted less observed values. Cells with the model's own ids need no look-up."""
+        if cells._row_ids is not self._row_ids or cells._col_ids is not self._col_ids:
+            return self.predict(cells.rows, cells.cols) - cells._values
+        backend, (U, V) = self._backend, self._factors
+        centred = backend.asarray(cells._values - self._mean, U.dtype)
+        pattern = backend.place(cells._pattern)
+        return backend.to_host(backend.sampled_product(pattern, U, V, self._biased, centred))
+
+    def _locate(self, name: str, ids: Any) -> Array:
+        known = self._row_ids if name == "rows" else self._col_ids
+        return self._backend.asarray(locate(known, as_ids(name, ids)))
+
+    def _warn_of_unknown(self, unknown: Array, what: str) -> None:
+        if count := int(self._backend.xp.count_nonzero(unknown)):
+            warn(
+                f"{count:,} of {unknown.shape[0]:,} {what} not in the model; "
+                "those get the mean, plus whichever bias is known"
+            )
+
+    # With the biases laid out as (u, b + mean, 1) and (v, 1, c), an entry is one dot product.
+    def _left(self, positions: Array) -> Array:
+        xp, rows = self._backend.xp, self._rows_of(self._factors.U, positions)
+        if not self._biased:
+            return rows
+        rows[:, -1] += self._mean
+        return xp.concat([rows, xp.ones_like(rows[:, :1])], axis=1)
+
+    def _right(self, positions: Array) -> Array:
+        xp, rows = self._backend.xp, self._rows_of(self._factors.V, positions)
+        if not self._biased:
+            return xp.conj(rows)
+        return xp.concat([rows[:, :-1], xp.ones_like(rows[:, :1]), rows[:, -1:]], axis=1)
+
+    def _rows_of(self, factor: Array, positions: Array) -> Array:
+        """Without biases the mean lies in the factors, so an unknown id gets their average."""
+        xp, unknown = self._backend.xp, positions < 0
+        rows = factor[positions]
+        if xp.any(unknown):
+            rows[unknown] = 0 if self._biased else xp.mean(factor, axis=0)
+        return rows
+
+
+def load(path: PathLike) -> Model:
+    """Open a model that `Model.save` wrote, in this or any earlier release."""
+    arrays = read_archive(path)
+    try:
+        return _from_arrays(arrays)
+    except InputError as error:
+        raise InputError(f"{path} is damaged: {error}") from None
+
+
+def _from_arrays(arrays: dict[str, np.ndarray]) -> Model:
+    return Model(select_backend("cpu"), *model_format.from_arrays(arrays))
+
+
+def _parts(length: int, step: int) -> list[slice]:
+    return [slice(start, start + max(step, 1)) for start in range(0, length, max(step, 1))]
+
+
+def _bounds(clip: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, clip)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low <= high:
+        raise InputError(f"clip must be two numbers (low, high), not {clip!r}")
+    return low, high

@@ -1,0 +1,80 @@
+"""Solvers see data of size 1. This converts to that, and back."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gnlr.backend import Array
+from gnlr.errors import InputError, real_number
+from gnlr.losses import Loss
+from gnlr.operators.base import FactoredMap
+from gnlr.solvers.problem import Factors, Problem
+
+
+@dataclass(frozen=True)
+class Units:
+    """The user's b is mean + scale · (the solver's), and likewise their objective."""
+
+    mean: float
+    scale: float
+    objective: float
+
+    def to_user(self, map: FactoredMap, factors: Factors) -> Factors:
+        stretch = self._stretch(map, factors.U.shape[1])
+        return Factors(factors.U * stretch, factors.V * stretch)
+
+    def to_solver(self, map: FactoredMap, factors: Factors) -> Factors:
+        stretch = self._stretch(map, factors.U.shape[1])
+        return Factors(*(map.backend.asarray(X / stretch, map.dtype) for X in factors))
+
+    def _stretch(self, map: FactoredMap, width: int) -> Array:
+        return _row(map, width, self.scale**0.5, self.scale)
+
+
+def scaled_problem(
+    map: FactoredMap, b: Array, weights: Array | None, loss: Loss, reg: float | None, rank: int
+) -> tuple[Problem, Units]:
+    backend, xp = map.backend, map.backend.xp
+    precision = np.finfo(map.dtype).dtype
+    b, mean_weight = backend.asarray(b), 1.0
+    if weights is not None:
+        weights = backend.asarray(weights)
+        mean_weight = float(backend.total(weights) / xp.count_nonzero(weights))
+        b, weights = xp.where(weights > 0, b, 0), xp.astype(weights / mean_weight, precision)
+    b, mean, scale = _standardised(map, b, weights)
+
+    unit = mean_weight * scale * scale
+    ridge = None
+    if reg is not None:
+        reg = real_number("reg", reg) / mean_weight
+        ridge = _row(map, rank + map.biased, reg / scale, reg)
+    return Problem(map, b, loss, weights, ridge), Units(mean, scale, unit)
+
+
+def _standardised(map: FactoredMap, b: Array, weights: Array | None) -> tuple[Array, float, float]:
+    """b with a mean square of 1 and, if there are biases, a mean of 0; its mean; its scale."""
+    backend, xp = map.backend, map.backend.xp
+    peak = float(xp.max(xp.abs(b)))
+    limits = np.finfo(map.dtype)
+    if peak and not float(limits.tiny) * 1e3 < peak < float(limits.max) / 1e3:
+        raise InputError(f"values of size {peak:g} are beyond {limits.dtype}; rescale them")
+    b = xp.astype(b, np.result_type(b.dtype, limits.dtype), copy=False)
+    size = b.shape[0] if weights is None else float(backend.total(weights))
+    mean = 0.0
+    if map.biased:
+        mean = float(backend.total(b if weights is None else weights * b)) / size
+        mean = float(b.dtype.type(mean))  # exactly what is taken away
+    b = b - mean
+    b /= peak or 1.0  # so that no square overflows
+    b = xp.astype(b, map.dtype, copy=False)
+    spread = (float(backend.dots(b, weights=weights)[0, 0]) / size) ** 0.5
+    b /= spread or 1.0
+    return b, mean, (spread or 1.0) * (peak or 1.0)
+
+
+def _row(map: FactoredMap, width: int, for_factors: float, for_biases: float) -> Array:
+    row = np.full((1, width), for_factors)
+    if map.biased:
+        row[0, -1] = for_biases
+    precision = np.finfo(map.dtype)
+    return map.backend.asarray(np.minimum(row, precision.max / 1e3), precision.dtype)
