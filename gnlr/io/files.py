@@ -18,7 +18,7 @@ PathLike: TypeAlias = str | os.PathLike[str]
 
 UNREADABLE = (OSError, EOFError, UnicodeError, zipfile.BadZipFile, zlib.error)
 _RATINGS_NAMES = ("ratings.csv", "ratings.dat", "u.data")
-_BLOCK_BYTES = 8 << 20
+_BLOCK_BYTES = 2 << 20  # small enough to be parsed while still in the cache
 _BYTE_ORDER_MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",

@@ -4,6 +4,7 @@
 #pragma once
 
 #include <algorithm>
+#include <cstring>
 #include <numeric>
 #include <string_view>
 #include <vector>
@@ -25,10 +26,10 @@ public:
         if (field > 0 && !skip_separator(at))
           return false;
         const char role = roles_[field];
-        if (!(role == 'r'   ? read_id(at, *rows++)
-              : role == 'c' ? read_id(at, *columns++)
+        if (!(role == 'r'   ? read_id(at, end, *rows++)
+              : role == 'c' ? read_id(at, end, *columns++)
               : role == 'v' ? read_value(at, *values++)
-                            : skip_field(at)))
+                            : skip_field(at, end)))
           return false;
       }
       at += *at == '\r';
@@ -46,10 +47,30 @@ private:
     return at - start;
   }
 
-  static bool read_id(const char *&at, Index &id) {
+  // The next eight bytes, with the digits turned into 0 to 9, and how many of those lead.
+  // Looking at them all at once spares a mispredicted branch at the end of each number.
+  static int leading_digits(const char *at, const char *end, std::uint64_t &word) {
+    if (end - at < 8 || __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__)
+      return 0;
+    constexpr std::uint64_t kEach = 0x0101010101010101;
+    std::memcpy(&word, at, 8);
+    word ^= kEach * '0';
+    const std::uint64_t others = ((word + kEach * (128 - 10)) | word) & (kEach * 128);
+    return others ? __builtin_ctzll(others) / 8 : 8;
+  }
+
+  static bool read_id(const char *&at, const char *end, Index &id) {
     const bool zero = *at == '0';
-    std::uint64_t number = 0;
-    const long digits = read_digits(at, number);
+    std::uint64_t number = 0, word;
+    long digits = leading_digits(at, end, word);
+    if (digits > 0) { // join the digits into pairs, fours, and eight
+      word <<= 64 - 8 * digits;
+      word = (word * 10 + (word >> 8)) & 0x00ff00ff00ff00ff;
+      word = (word * 100 + (word >> 16)) & 0x0000ffff0000ffff;
+      number = (word * 10000 + (word >> 32)) & 0xffffffff;
+      at += digits;
+    }
+    digits += read_digits(at, number);
     id = Index(number);
     return digits == 1 || (digits > 1 && digits <= 9 && !zero);
   }
@@ -69,7 +90,9 @@ private:
     return true;
   }
 
-  bool skip_field(const char *&at) const {
+  bool skip_field(const char *&at, const char *end) const {
+    std::uint64_t word;
+    at += leading_digits(at, end, word);
     for (const char stop = separator_[0]; *at != stop && *at != '\n' && *at != '\r'; ++at)
       if (*at == '"')
         return false;

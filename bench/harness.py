@@ -1,0 +1,131 @@
+"""What the benchmarks share: arguments, the split, fresh processes, and reports."""
+
+import argparse
+import json
+import multiprocessing
+import os
+import platform
+import re
+import resource
+import sys
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+
+Row = dict[str, Any]
+
+
+class Cells(NamedTuple):
+    rows: np.ndarray
+    cols: np.ndarray
+    values: np.ndarray
+
+
+class Split(NamedTuple):
+    """Cells by position, in the order of the file."""
+
+    train: Cells
+    test: Cells
+    shape: tuple[int, int]
+
+    def save(self, path: Path) -> Path:
+        np.savez(path, *self.train, *self.test, self.shape)
+        return path
+
+    @classmethod
+    def load(cls, path: Path) -> "Split":
+        with np.load(path) as file:
+            *arrays, shape = file.values()
+        return cls(Cells(*arrays[:3]), Cells(*arrays[3:]), tuple(shape.tolist()))
+
+    def rmse(self, predictions: np.ndarray) -> float:
+        """Every contender's predictions are clipped to the range of the training data."""
+        clipped = np.clip(predictions, self.train.values.min(), self.train.values.max())
+        return float(np.sqrt(np.mean((clipped - self.test.values) ** 2, dtype=np.float64)))
+
+
+def read_split(ratings: Path, test: Path | None = None) -> Split:
+    """With no test file, a tenth of the ratings is held out."""
+    from gnlr.ids import encode
+    from gnlr.io.files import ratings_file
+    from gnlr.io.text import read_fields
+
+    parts = [read_fields(ratings_file(path), 3) for path in (ratings, test) if path is not None]
+    rows, cols, values = (np.concatenate(column) for column in zip(*parts, strict=True))
+    (row_ids, rows), (col_ids, cols) = encode("rows", rows), encode("cols", cols)
+    if test is None:
+        held_out = np.random.default_rng(0).random(len(values)) < 0.1
+    else:
+        held_out = np.arange(len(values)) >= len(parts[0][0])
+    values = values.astype(np.float32)
+    train, test_cells = (Cells(rows[k], cols[k], values[k]) for k in (~held_out, held_out))
+    return Split(train, test_cells, (len(row_ids), len(col_ids)))
+
+
+def arguments(description: str, ratings: bool = True) -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(description=description)
+    if ratings:
+        parser.add_argument("ratings", type=Path, help="any file that gnlr.read takes")
+        parser.add_argument("--test", type=Path, help="by default, a tenth is held out")
+    parser.add_argument("--device", default="cpu", help="for gnlr; peers run on the CPU")
+    parser.add_argument("--threads", type=int, default=os.cpu_count())
+    parser.add_argument("-o", "--output", type=Path, default=Path("results"))
+    return parser
+
+
+def isolated(threads: int, function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    """Call a function in a fresh process. Gives its result, and that process's peak GB."""
+    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"):
+        os.environ[name] = str(threads)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_measured, function, *args).result()
+
+
+def _measured(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # peers print from C
+    result = function(*args)
+    status = Path("/proc/self/status")
+    if status.exists():  # on Linux, ru_maxrss starts from the parent's size
+        return result, int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e9
+    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def timed(function: Callable[[], Any]) -> tuple[Any, float]:
+    started = time.perf_counter()
+    return function(), time.perf_counter() - started
+
+
+def fastest(function: Callable[[], Any], repeats: int = 3) -> float:
+    return min(timed(function)[1] for _ in range(repeats))
+
+
+def report(
+    options: argparse.Namespace, name: str, tables: dict[str, list[Row]], **more: Any
+) -> None:
+    """Print the tables, and write them as name.md and, with `more`, as name.json."""
+    setting = {"processor": _processor(), "device": options.device, "threads": options.threads}
+    text = ", ".join(f"{key}: {value}" for key, value in setting.items()) + "\n"
+    for title, rows in tables.items():
+        if rows:
+            columns = list(dict.fromkeys(key for row in rows for key in row))
+            lines = [columns, ["---"] * len(columns)]
+            lines += [[_cell(row.get(key)) for key in columns] for row in rows]
+            text += f"\n{title}\n\n" + "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    options.output.mkdir(parents=True, exist_ok=True)
+    (options.output / f"{name}.md").write_text(text)
+    (options.output / f"{name}.json").write_text(json.dumps(setting | tables | more, indent=1))
+    print(text)
+
+
+def _cell(value: Any) -> str:
+    return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _processor() -> str:
+    info = Path("/proc/cpuinfo")
+    named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    return named[1] if named else platform.processor()

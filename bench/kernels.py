@@ -1,0 +1,82 @@
+"""Each kernel's share of the machine's measured GEMM rate or memory bandwidth."""
+
+import time
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numpy as np
+
+import gnlr
+from bench.harness import Row, arguments, fastest, read_split, report
+from gnlr.backend import Backend, RowSystems, select_backend
+from gnlr.backend.threads import blas_threads
+from gnlr.operators.sampling import SampledMap
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--ranks", type=int, nargs="*", default=[10, 32, 64])
+    options = parser.parse_args()
+    backend, split = select_backend(options.device, options.threads), read_split(options.ratings)
+    data = gnlr.Observations(*split.train, shape=split.shape)
+    machine = _machine(backend, options.threads)
+    rows = [row for rank in options.ranks for row in _kernels(backend, data, rank, machine)]
+    report(options, "kernels", {"The machine": [machine], "Kernels, in float32": rows})
+
+
+def _seconds(backend: Backend, work: Callable[[], Any]) -> float:
+    # Fetching a number waits for the device to finish.
+    return fastest(lambda: (work(), backend.floats(backend.xp.zeros(1))))
+
+
+def _machine(backend: Backend, threads: int) -> Row:
+    xp = backend.xp
+    square = xp.ones((3000, 3000), dtype=xp.float32)
+    with blas_threads(threads):
+        gemm = 2 * 3000**3 / _seconds(backend, lambda: square @ square)
+    time.sleep(0.5)  # BLAS threads spin for a while
+    source, target = (xp.ones((threads, 10**8 // threads), dtype=xp.float32) for _ in range(2))
+    with ThreadPoolExecutor(threads) as pool:
+        seconds = _seconds(backend, lambda: list(pool.map(xp.copyto, target, source)))
+    return {"GEMM, GFLOP/s": gemm / 1e9, "copy, GB/s": 2 * source.nbytes / seconds / 1e9}
+
+
+def _kernels(backend: Backend, data: gnlr.Observations, rank: int, machine: Row) -> list[Row]:
+    """Flops are the least the sums need. Bytes count each row read, though caches serve many."""
+    xp, entries, width = backend.xp, len(data), rank + 1
+    by_row, values = backend.place(data._pattern), backend.asarray(data._values)
+    by_column, (moved,) = SampledMap(backend, by_row, np.float32, True).by_column(values)
+    rng = np.random.default_rng(0)
+    U, V = (backend.asarray(rng.standard_normal((n, width)), np.float32) for n in data.shape)
+    sides, ridge = ((by_row, values, V), (by_column, moved, U)), xp.ones((1, 1), dtype=xp.float32)
+
+    def solve() -> None:
+        for pattern, given, other in sides:
+            backend.solve_rows(RowSystems(pattern, other, ridge, True, given))
+
+    flops = 2 * entries * width * (width + 3) + sum(data.shape) * width**3 / 3
+    seconds = _seconds(backend, solve)
+    rate = flops / seconds / 1e9
+    rows = [
+        {"kernel": "solve_rows, both sides", "rank": rank, "seconds": seconds, "GFLOP/s": rate}
+        | {"% of GEMM": 100 * rate / machine["GEMM, GFLOP/s"]}
+    ]
+    streams = {
+        "sampled_product": (lambda: backend.sampled_product(by_row, U, V, True, values), width + 3),
+        "sampled_line": (lambda: backend.sampled_line(by_row, U, V, U, V, True), 2 * width + 3),
+        "sparse_product, by row": (lambda: backend.sparse_product(*sides[0], True), rank + 2),
+        "sparse_product, by column": (lambda: backend.sparse_product(*sides[1], True), rank + 2),
+    }
+    for name, (work, numbers) in streams.items():
+        seconds = _seconds(backend, work)
+        rate = 4 * numbers * entries / seconds / 1e9
+        rows.append(
+            {"kernel": name, "rank": rank, "seconds": seconds, "GB/s": rate}
+            | {"% of copy": 100 * rate / machine["copy, GB/s"]}
+        )
+    return rows
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,112 @@
+"""The cost of a sweep beside cmfrec's, of gn beside als, and of the whole command."""
+
+import argparse
+import contextlib
+import io
+import json
+import tempfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+import gnlr
+from bench.harness import Row, Split, arguments, isolated, read_split, report, timed
+from bench.peers import run_peer
+from gnlr.cli import app
+
+_CMFREC_SOLVERS = {"conjugate gradients": {"use_cg": True}, "Cholesky": {"use_cg": False}}
+_PENALTY = 15.0
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--ranks", type=int, nargs="*", default=[10, 32, 64])
+    parser.add_argument("--parts", nargs="*", default=["cmfrec", "gn", "command"])
+    options = parser.parse_args()
+    tables = {}
+    with tempfile.TemporaryDirectory() as folder:
+        split = read_split(options.ratings, options.test).save(Path(folder) / "split.npz")
+        tables["Seconds for one sweep"] = [_sweep(split, rank, options) for rank in options.ranks]
+        if "gn" in options.parts:
+            tables["gn to within 0.1% of converged als"] = [_gn_beside_als(split, options)]
+        if "command" in options.parts:
+            tables["gnlr fit"] = [_command(split, Path(folder) / "model.npz", options)]
+    report(options, "sweeps", tables)
+
+
+def _fit(split_file: Path, settings: dict[str, Any]) -> tuple[np.ndarray, np.ndarray, float]:
+    """The objective and the seconds of each iteration, and the seconds before the first."""
+    split = Split.load(split_file)
+    data = gnlr.Observations(*split.train, shape=split.shape)
+    model, seconds = timed(lambda: gnlr.complete(data, **settings))
+    history = model.result.history
+    return history.objective, history.seconds, seconds - history.seconds.sum()
+
+
+def _run(split: Path, options: argparse.Namespace, **settings: Any) -> Any:
+    settings |= {"device": options.device, "threads": options.threads}
+    return isolated(options.threads, _fit, split, settings)[0]
+
+
+def _sweep_seconds(split: Path, options: argparse.Namespace, method: str, rank: int) -> float:
+    return float(np.median(_run(split, options, method=method, rank=rank, tol=0, max_iter=5)[1]))
+
+
+def _sweep(split: Path, rank: int, options: argparse.Namespace) -> Row:
+    als, vb = (_sweep_seconds(split, options, method, rank) for method in ("als", "vb"))
+    row = {"rank": rank, "als": als, "vb": vb, "vb / als": vb / als}
+    if "cmfrec" not in options.parts:
+        return row
+
+    def cmfrec(iterations: int, solver: dict[str, Any]) -> float:
+        settings = {"rank": rank, "threads": options.threads, "iterations": iterations, **solver}
+        return isolated(options.threads, run_peer, "cmfrec", split, settings)[0][0]
+
+    # The difference of two runs leaves out its set-up.
+    peers = {f"cmfrec, {k}": (cmfrec(3, s) - cmfrec(1, s)) / 2 for k, s in _CMFREC_SOLVERS.items()}
+    return row | peers | {"fastest cmfrec / als": min(peers.values()) / als}
+
+
+def _gn_beside_als(split: Path, options: argparse.Namespace) -> Row:
+    shared = {"rank": 32, "reg": _PENALTY, "biases": True}
+    als_objectives, als_seconds, als_setup = _run(split, options, method="als", **shared)
+    count = len(als_objectives)
+    objectives, seconds, setup = _run(split, options, method="gn", tol=0, max_iter=count, **shared)
+    reached = np.flatnonzero(objectives <= 1.001 * als_objectives[-1])
+    row = {"reg": _PENALTY, "als sweeps": count, "als seconds": als_setup + als_seconds.sum()}
+    if len(reached) == 0:
+        return row | {"gn iterations": f"over {count}"}
+    gn = setup + seconds[: reached[0] + 1].sum()
+    ratio = gn / row["als seconds"]
+    return row | {"gn iterations": int(reached[0]) + 1, "gn seconds": gn, "gn / als": ratio}
+
+
+def _command(split: Path, model: Path, options: argparse.Namespace) -> Row:
+    words = ["fit", options.ratings, "-o", model, "--json", "--device", options.device]
+    (printed, seconds), peak = isolated(options.threads, _run_command, list(map(str, words)))
+    row = {key: printed[key] for key in ("observed", "iterations", "read_seconds", "fit_seconds")}
+    indexing = isolated(options.threads, _column_index_seconds, split)[0]
+    sweeps = (printed["read_seconds"] + indexing) / _sweep_seconds(split, options, "als", 32)
+    return row | {
+        "whole seconds": seconds,
+        "peak GB": peak,
+        "read and index, in als sweeps": sweeps,
+    }
+
+
+def _run_command(words: list[str]) -> tuple[Row, float]:
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        _, seconds = timed(lambda: app(words, standalone_mode=False))
+    return json.loads(printed.getvalue()), seconds
+
+
+def _column_index_seconds(split_file: Path) -> float:
+    """Reading indexes by row; a fit goes on to index by column."""
+    split, backend = Split.load(split_file), gnlr.backend.select_backend("cpu")
+    rows, cols, values = split.train
+    return timed(lambda: backend.group_by(cols, split.shape[1], rows.copy(), values))[1]
+
+
+if __name__ == "__main__":
+    main()
