@@ -161,7 +161,14 @@ class Backend(ABC):
 
     @abstractmethod
     def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
-        """The float64 matrix of Σₑ wₑ aₑ bₑ, for each two of these real vectors."""
+        """The float64 matrix of Σₑ wₑ aₑ bₑ, for each two of up to three real vectors."""
+
+    @abstractmethod
+    def hadamard_update(
+        self, residual: Array, multiplier: Array, weights: Array | None, mu: float
+    ) -> tuple[Array, Array]:
+        """On the sampled cells, X = (2wM + μY − Λ) ⊘ (2w + μ). From Y − M and Λ, gives X − Y and
+        the next multiplier, Λ + μ(X − Y)."""
 
     @abstractmethod
     def best_columns(

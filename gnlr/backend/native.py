@@ -71,6 +71,13 @@ class Native(Reference):
         self._cpu.inner_products(_dense(*vectors), *_dense(weights), products)
         return products
 
+    def hadamard_update(
+        self, residual: Array, multiplier: Array, weights: Array | None, mu: float
+    ) -> tuple[Array, Array]:
+        updated = np.empty_like(residual), np.empty_like(residual)
+        self._cpu.hadamard_update(*_dense(residual, multiplier, weights), float(mu), *updated)
+        return updated
+
     def best_columns(
         self, scores: Array, seen: Pattern, rows: Array, count: int
     ) -> tuple[Array, Array]:

@@ -105,6 +105,13 @@ class Reference(Backend):
                 products += block @ (block if weights is None else block * weights[part]).T
         return products
 
+    def hadamard_update(
+        self, residual: Array, multiplier: Array, weights: Array | None, mu: float
+    ) -> tuple[Array, Array]:
+        twice = 2.0 if weights is None else 2 * weights
+        gap = -(twice * residual + multiplier) / (twice + mu)
+        return gap, multiplier + mu * gap
+
     def best_columns(
         self, scores: Array, seen: Pattern, rows: Array, count: int
     ) -> tuple[Array, Array]:

@@ -11,26 +11,33 @@ template <class T> struct RowSums {
   T weight, target, target_squared, bias; // each is Σ w times its name
 };
 
-template <class T> class GramBuilder {
+// A block is a matrix of `vectors` vectors to the row: the lower triangle of G, and below it
+// Σ w f, Σ w t f and Σ w var f.
+template <class T> struct GramBlock {
+  enum Extra { kSum, kTarget, kVariance, kExtras };
+
+  GramBlock(int rank, int vectors) : even_rank(rank + rank % 2), vectors(vectors) {}
+  Offset block_size() const { return Offset(even_rank + kExtras) * vectors; }
+  Offset extra_row(Extra extra) const { return even_rank + extra; }
+
+  const int even_rank, vectors;
+};
+
+template <class T> class GramBuilder : public GramBlock<T> {
   using V = Vector<T>;
+  using Block = GramBlock<T>;
+  using Block::kSum, Block::kTarget, Block::kVariance, Block::kExtras, Block::even_rank;
   static constexpr int W = kLanes<T>;
   static constexpr int kMostChunk = 64;
   static constexpr int kPanel = smaller(W, kRegisters / 4); // Gram rows in a tile
   static constexpr int kMostVectors = 3;                    // and vectors across it
 
 public:
-  // A block is a matrix of `other.vectors` vectors to the row: the lower triangle of G, and
-  // below it Σ w f, Σ w t f and Σ w var f.
-  enum Extra { kSum, kTarget, kVariance, kExtras };
-
   GramBuilder(const RowSystems<T> &systems, const Packed<T> &other)
-      : systems_(systems), other_(other), rank_(systems.other.rank), even_rank_(rank_ + rank_ % 2),
+      : Block(systems.other.rank, other.vectors), systems_(systems), other_(other),
         row_bytes_(other.stride * kVectorBytes),
         chunk_(row_bytes_ <= 256 ? kMostChunk : kMostChunk / 2),
         scaled_(systems.weights ? sizeof(V) * kMostChunk * other.vectors : 0) {}
-
-  Offset block_size() const { return Offset(even_rank_ + kExtras) * other_.vectors; }
-  Offset extra_row(Extra extra) const { return even_rank_ + extra; }
 
   RowSums<T> build(Offset row, V *block) {
     const Offset end = systems_.pattern.offsets[row + 1];
@@ -118,7 +125,7 @@ private:
           sums[kVariance][v] += weights_[e] * variances[v];
       }
     });
-    add_to(block + extra_row(kSum) * other_.vectors + first, sums);
+    add_to(block + Block::extra_row(kSum) * other_.vectors + first, sums);
   }
 
   void add_extras(V *block) {
@@ -156,13 +163,13 @@ private:
   }
 
   void add_triangle(V *block) {
-    with_constant<W, 2>(even_rank_, [&](auto rows) { add_tile<rows(), 1>(block, 0, 0); });
-    for (int top = W; top < even_rank_; top += kPanel) {
+    with_constant<W, 2>(even_rank, [&](auto rows) { add_tile<rows(), 1>(block, 0, 0); });
+    for (int top = W; top < even_rank; top += kPanel) {
       const int across = top / W + 1;
       for (int first = 0, step; first < across; first += step) {
         // A last tile one vector wide would wait on its loads, so four are split evenly.
         step = across - first == kMostVectors + 1 ? 2 : smaller(kMostVectors, across - first);
-        with_constant<kPanel, 2>(even_rank_ - top, [&](auto rows) {
+        with_constant<kPanel, 2>(even_rank - top, [&](auto rows) {
           constexpr int kRows = rows();
           if (step == 2)
             add_tile<kRows, 2>(block, top, first);
@@ -177,7 +184,7 @@ private:
 
   const RowSystems<T> &systems_;
   const Packed<T> &other_;
-  const int rank_, even_rank_, row_bytes_, chunk_;
+  const int row_bytes_, chunk_;
   Memory scaled_;
 
   V weight_, target_, target_squared_, bias_;

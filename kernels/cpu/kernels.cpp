@@ -1,15 +1,15 @@
 // Compiled once for each instruction set, into the namespace that GNLR_ISA names.
 #include "best_columns.hpp"
-#include "inner_products.hpp"
 #include "sampled.hpp"
 #include "solve_rows.hpp"
 #include "sparse_product.hpp"
+#include "streams.hpp"
 
 namespace gnlr::GNLR_ISA {
 
 template <class T> Kernels<T> kernels() {
-  return {sampled_product<T>, sampled_line<T>,   sparse_product<T>,
-          solve_rows<T>,      inner_products<T>, best_columns<T>};
+  return {sampled_product<T>, sampled_line<T>,    sparse_product<T>, solve_rows<T>,
+          inner_products<T>,  hadamard_update<T>, best_columns<T>};
 }
 
 template Kernels<float> kernels();

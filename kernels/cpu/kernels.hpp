@@ -74,6 +74,8 @@ template <class T> struct Kernels {
   void (*solve_rows)(const RowSystems<T> &, int threads);
   void (*inner_products)(const T *const *vectors, int count, const T *weights, Offset length,
                          double *out, int threads);
+  void (*hadamard_update)(const T *residual, const T *multiplier, const T *weights, T mu,
+                          Offset length, T *gap, T *next_multiplier, int threads);
   void (*best_columns)(const Ranking<T> &, int threads);
 };
 

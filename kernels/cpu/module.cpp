@@ -194,6 +194,15 @@ struct Cpu {
   }
 
   template <class T>
+  void hadamard_update(Values<T> residual, Values<T> multiplier, std::optional<Values<T>> weights,
+                       double mu, Array<T, 1> gap, Array<T, 1> next_multiplier) const {
+    const Offset length = residual.size();
+    kernels<T>().hadamard_update(residual.data(), checked(multiplier, length),
+                                 checked(weights, length), T(mu), length, checked(gap, length),
+                                 checked(next_multiplier, length), threads);
+  }
+
+  template <class T>
   void best_columns(Values<Offset> offsets, Values<Index> indices, Values<Offset> rows,
                     Array<T, 2> scores, Array<Offset, 2> columns, Array<T, 2> best) const {
     const Offset size = scores.shape(0), width = scores.shape(1), count = columns.shape(1);
@@ -224,6 +233,7 @@ template <class T> void define_kernels(nb::class_<Cpu> &cpu) {
   define(cpu, "sparse_product", &Cpu::sparse_product<T>);
   define(cpu, "solve_rows", &Cpu::solve_rows<T>);
   define(cpu, "inner_products", &Cpu::inner_products<T>);
+  define(cpu, "hadamard_update", &Cpu::hadamard_update<T>);
   define(cpu, "best_columns", &Cpu::best_columns<T>);
 }
 

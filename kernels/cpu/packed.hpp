@@ -34,7 +34,7 @@ public:
     });
   }
 
-  const Vector<T> *row(Offset i) const { return rows_.as<Vector<T>>() + i * stride; }
+  Vector<T> *row(Offset i) const { return rows_.as<Vector<T>>() + i * stride; }
   const T *biases(int part) const { return biases_.as<T>() + part * size_; }
 
   const int vectors; // in one part of a row

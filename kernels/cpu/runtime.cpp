@@ -5,13 +5,11 @@
 #include <exception>
 #include <mutex>
 #include <new>
-#include <system_error>
-#include <thread>
 #include <vector>
 
-#ifdef __linux__
+#include <pthread.h>
+#include <sched.h>
 #include <sys/mman.h>
-#endif
 
 namespace gnlr {
 
@@ -20,30 +18,70 @@ bool Tasks::take(Offset &task) {
   return task < count_;
 }
 
-void run_on_threads(int threads, void (*worker)(void *), void *context) {
-  std::exception_ptr failure;
-  std::mutex failure_lock;
-  auto guarded = [&] {
+namespace {
+
+// One call's threads.
+struct Crew {
+  void (*worker)(void *);
+  void *context;
+  std::exception_ptr failure = nullptr;
+  std::mutex failure_lock = {};
+
+  void work() {
     try {
       worker(context);
     } catch (...) {
       std::lock_guard<std::mutex> hold(failure_lock);
       failure = std::current_exception();
     }
-  };
-  std::vector<std::thread> helpers;
-  helpers.reserve(std::max(threads, 1));
-  try {
-    for (int helper = 1; helper < threads; ++helper)
-      helpers.emplace_back(guarded);
-  } catch (const std::system_error &) {
-    // The threads that did start share all the tasks.
   }
-  guarded();
-  for (auto &helper : helpers)
-    helper.join();
-  if (failure)
-    std::rethrow_exception(failure);
+
+#ifdef __GLIBC__
+  // Linux often queues a new thread behind its parent, for longer than a kernel lasts. So helpers
+  // start on any other core, and are then free to move.
+  cpu_set_t allowed = {};
+
+  void start_elsewhere(pthread_attr_t &attributes) {
+    if (sched_getaffinity(0, sizeof allowed, &allowed) != 0 || CPU_COUNT(&allowed) < 2)
+      return;
+    cpu_set_t others = allowed;
+    CPU_CLR(sched_getcpu(), &others);
+    pthread_attr_setaffinity_np(&attributes, sizeof others, &others);
+  }
+
+  void move_freely() const { sched_setaffinity(0, sizeof allowed, &allowed); }
+#else
+  void start_elsewhere(pthread_attr_t &) {}
+  void move_freely() const {}
+#endif
+
+  static void *help(void *crew) {
+    static_cast<Crew *>(crew)->move_freely();
+    static_cast<Crew *>(crew)->work();
+    return nullptr;
+  }
+};
+
+} // namespace
+
+void run_on_threads(int threads, void (*worker)(void *), void *context) {
+  if (threads <= 1)
+    return worker(context);
+  Crew crew{worker, context};
+  std::vector<pthread_t> helpers(threads - 1);
+  pthread_attr_t attributes;
+  pthread_attr_init(&attributes);
+  crew.start_elsewhere(attributes);
+  std::size_t started = 0; // if some cannot start, the rest share all the tasks
+  while (started < helpers.size() &&
+         pthread_create(&helpers[started], &attributes, Crew::help, &crew) == 0)
+    ++started;
+  pthread_attr_destroy(&attributes);
+  crew.work();
+  while (started > 0)
+    pthread_join(helpers[--started], nullptr);
+  if (crew.failure)
+    std::rethrow_exception(crew.failure);
 }
 
 int threads_worth(double operations, int threads) {

@@ -12,7 +12,7 @@
 #include "kernels.hpp"
 
 #define GNLR_INLINE inline __attribute__((always_inline))
-#define GNLR_UNROLL _Pragma("GCC unroll 16")
+#define GNLR_UNROLL _Pragma("GCC unroll 20")
 
 namespace gnlr::GNLR_ISA {
 

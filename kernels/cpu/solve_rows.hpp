@@ -5,13 +5,12 @@
 #include <limits>
 
 #include "cholesky.hpp"
-#include "gram.hpp"
+#include "narrow_gram.hpp"
 
 namespace gnlr::GNLR_ISA {
 
-template <class T> class BatchSolver {
+template <class T, class Builder> class BatchSolver {
   using V = Vector<T>;
-  using Builder = GramBuilder<T>;
   static constexpr int W = kLanes<T>;
 
   // The same rule as `damping` in gnlr/backend/base.py, which gives the reason.
@@ -44,7 +43,7 @@ public:
     if (systems_.variance) {
       cholesky_.inverse_diagonal(scratch_);
       write_lanes(scratch_, systems_.variance);
-      to_lanes(builder_.extra_row(Builder::kSum), rank_, scratch_);
+      to_lanes(builder_.extra_row(GramBlock<T>::kSum), rank_, scratch_);
       scratch_[rank_] = sums_.bias;
       write_lanes(scratch_, systems_.neighbours);
     }
@@ -67,7 +66,7 @@ private:
       sums_.target_squared[lane] = row.target_squared;
       sums_.bias[lane] = row.bias;
     }
-    to_lanes(builder_.extra_row(Builder::kTarget), rank_, target_);
+    to_lanes(builder_.extra_row(GramBlock<T>::kTarget), rank_, target_);
     target_[rank_] = sums_.target;
   }
 
@@ -107,11 +106,11 @@ private:
     for (int i = 0; i < rank_; ++i)
       to_lanes(i, i + 1, cholesky_.row(i));
     if (systems_.other.biased) {
-      to_lanes(builder_.extra_row(Builder::kSum), rank_, cholesky_.row(rank_));
+      to_lanes(builder_.extra_row(GramBlock<T>::kSum), rank_, cholesky_.row(rank_));
       cholesky_.row(rank_)[rank_] = sums_.weight;
     }
     if (systems_.other_variance) {
-      to_lanes(builder_.extra_row(Builder::kVariance), rank_, scratch_);
+      to_lanes(builder_.extra_row(GramBlock<T>::kVariance), rank_, scratch_);
       for (int k = 0; k < rank_; ++k)
         cholesky_.row(k)[k] += scratch_[k];
     }
@@ -157,16 +156,24 @@ private:
   int count_;
 };
 
-template <class T> void solve_rows(const RowSystems<T> &systems, int threads) {
-  const Packed<T> other(systems.other, systems.other_variance, threads);
+template <class T, class Builder>
+void solve_batches(const RowSystems<T> &systems, const Packed<T> &other, int threads) {
   const double rank = systems.other.rank, rows = systems.pattern.rows;
   const double operations = (systems.pattern.entries() + rows * rank) * (rank + 8) * other.vectors;
   Tasks batches(blocks_of<Offset>(kLanes<T>, systems.pattern.rows));
   run_workers(int(smaller<Offset>(threads_worth(operations, threads), batches.count())), [&] {
-    BatchSolver<T> solver(systems, other);
+    BatchSolver<T, Builder> solver(systems, other);
     for (Offset batch; batches.take(batch);)
       solver.solve(batch * kLanes<T>);
   });
+}
+
+template <class T> void solve_rows(const RowSystems<T> &systems, int threads) {
+  Packed<T> other(systems.other, systems.other_variance, threads);
+  if (!NarrowGramBuilder<T>::suits(systems.other.rank))
+    return solve_batches<T, GramBuilder<T>>(systems, other, threads);
+  NarrowGramBuilder<T>::move_biases_inside(other, systems.other);
+  solve_batches<T, NarrowGramBuilder<T>>(systems, other, threads);
 }
 
 } // namespace gnlr::GNLR_ISA

@@ -1,4 +1,4 @@
-// All the weighted inner products of a few long vectors, in one pass over memory.
+// Single passes over vectors with a number for each measurement.
 #pragma once
 
 #include "runtime.hpp"
@@ -6,11 +6,13 @@
 
 namespace gnlr::GNLR_ISA {
 
+constexpr Offset kTask = 1 << 16;
+
 // Short runs are summed in T and the runs in double, in an order that no thread count changes.
 template <class T>
 void inner_products(const T *const *vectors, int count, const T *weights, Offset length,
                     double *out, int threads) {
-  constexpr Offset kRun = 32 * kLanes<T>, kTask = 1 << 16;
+  constexpr Offset kRun = 32 * kLanes<T>;
   const Offset tasks = blocks_of(kTask, length), pairs = count * count;
   const Memory partial(sizeof(double) * tasks * pairs);
   parallel_for(tasks, threads_worth(0.5 * length * count, threads), [&](Offset task) {
@@ -40,6 +42,20 @@ void inner_products(const T *const *vectors, int count, const T *weights, Offset
         sum += partial.as<double>()[task * pairs + i * count + j];
       out[i * count + j] = out[j * count + i] = sum;
     }
+}
+
+// X = (2wM + μY − Λ) ⊘ (2w + μ) and Λ + μ(X − Y), in terms of Y − M and X − Y.
+template <class T>
+void hadamard_update(const T *__restrict residual, const T *__restrict multiplier,
+                     const T *__restrict weights, T mu, Offset length, T *__restrict gap,
+                     T *__restrict next_multiplier, int threads) {
+  parallel_for(blocks_of(kTask, length), threads_worth(length, threads), [=](Offset task) {
+    for (Offset e = task * kTask, end = smaller(length, e + kTask); e < end; ++e) {
+      const T twice = weights ? 2 * weights[e] : T(2);
+      gap[e] = -(twice * residual[e] + multiplier[e]) / (twice + mu);
+      next_multiplier[e] = multiplier[e] + mu * gap[e];
+    }
+  });
 }
 
 } // namespace gnlr::GNLR_ISA
