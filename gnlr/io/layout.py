@@ -35,7 +35,9 @@ def sniff(lines: list[str], roles: int) -> Layout:
         raise InputError("it is empty")
     separator, width = _separator(lines, roles)
     table = [split(line, separator) for line in lines]
-    start = next(n for n, cells in enumerate(table) if not _is_title(cells, roles, width))
+    start = next((n for n, cells in enumerate(table) if not _is_title(cells, roles, width)), None)
+    if start is None:
+        raise InputError("it is empty: no line has both ids")
     first, below = table[start], [cells for cells in table[start + 1 :] if len(cells) >= roles]
     if _is_header(first, below, roles):
         return Layout(separator, len(first), role_fields(first, roles), start + 1)
@@ -52,6 +54,7 @@ def split(line: str, separator: str) -> list[str]:
 
 def _separator(lines: list[str], roles: int) -> tuple[str, int]:
     filled = [line for line in lines if line.strip() and not line.startswith("#")]
+    filled = [line for line in filled if line.count('"') % 2 == 0] or filled  # whole records
     for separator in SEPARATORS:
         widths = [len(split(line, separator)) for line in filled]
         wide = Counter(width for width in widths if width >= roles)

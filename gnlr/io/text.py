@@ -23,7 +23,9 @@ _INTEGER = r"^(0|-?[1-9][0-9]*)$"  # so that "007" stays text
 def read_fields(path: Path, roles: int) -> list[Any]:
     """The row ids, the column ids and, with three roles, the values, where NaN is missing."""
     blocks = text_blocks(path)
-    head = next(blocks, b"")
+    head = b""
+    while head.count(b"\n") < _SNIFFED_LINES and (block := next(blocks, b"")):
+        head += block
     try:
         lines = _LINE_END.split(head, _SNIFFED_LINES)[:-1]
         layout = sniff([line.decode(errors="replace") for line in lines], roles)
