@@ -5,8 +5,10 @@ its last column holds biases, and the modelled entry is uᵢ·vⱼ + bᵢ + cⱼ
 factor with ones in place of those biases.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
@@ -80,6 +82,7 @@ class RowSolutions(NamedTuple):
 
 class Backend(ABC):
     name: ClassVar[str]
+    highest_rank: ClassVar[float] = math.inf  # that `solve_rows` takes
     xp: Any
 
     @abstractmethod
@@ -96,6 +99,10 @@ class Backend(ABC):
     @abstractmethod
     def require_memory(self, needed: int, purpose: str, advice: str) -> None:
         """Refuse, with both figures, if fewer than `needed` bytes are free."""
+
+    def trace(self, name: str) -> AbstractContextManager[Any]:
+        """Names a stretch of work for a profiler."""
+        return nullcontext()
 
     def floats(self, *scalars: Array) -> list[float]:
         """Fetch several numbers at once: on a GPU each fetch waits for all queued work."""
@@ -132,6 +139,10 @@ class Backend(ABC):
     def parse_triplets(self, text: bytes, separator: str, roles: str) -> list[np.ndarray] | None:
         """A short cut for plain text (see kernels/cpu/parse.hpp). None asks for the long way."""
         return None
+
+    @abstractmethod
+    def fft2(self, matrix: Array, inverse: bool = False) -> Array:
+        """The unitary two-dimensional Fourier transform."""
 
     @abstractmethod
     def group_by(self, keys: Array, groups: int, *payloads: Array) -> tuple[Array, list[Array]]:

@@ -15,7 +15,7 @@ class Native(Reference):
     name = "native"
 
     def __init__(self, threads: int, instruction_set: str = INSTRUCTION_SETS[0]) -> None:
-        self._cpu = _cpu.Cpu(instruction_set, threads)
+        self._cpu, self._threads = _cpu.Cpu(instruction_set, threads), threads
 
     def parse_triplets(self, text: bytes, separator: str, roles: str) -> list[np.ndarray] | None:
         room = len(text) // 4  # pages that are never written cost nothing

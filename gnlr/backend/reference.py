@@ -6,6 +6,7 @@ from typing import Any
 import array_api_compat.numpy
 import numpy as np
 import psutil
+import scipy.fft
 import scipy.linalg
 import scipy.sparse
 
@@ -29,9 +30,11 @@ _CHUNK_NUMBERS = 1 << 20  # bounds every temporary array
 class Reference(Backend):
     name = "reference"
     xp = array_api_compat.numpy
+    _threads = 1
 
     def asarray(self, array: Any, dtype: DType | None = None) -> Array:
-        return np.asarray(array, dtype=dtype, order="C")
+        on_gpu = hasattr(array, "__cuda_array_interface__") and hasattr(array, "get")
+        return np.asarray(array.get() if on_gpu else array, dtype=dtype, order="C")
 
     def to_host(self, array: Array) -> np.ndarray:
         return array
@@ -40,6 +43,10 @@ class Reference(Backend):
         free = psutil.virtual_memory().available
         if needed > free:
             raise InputError(too_large(needed, free, "memory", purpose, advice))
+
+    def fft2(self, matrix: Array, inverse: bool = False) -> Array:
+        transform = scipy.fft.ifft2 if inverse else scipy.fft.fft2
+        return transform(matrix, norm="ortho", workers=self._threads)
 
     def group_by(self, keys: Array, groups: int, *payloads: Array) -> tuple[Array, list[Array]]:
         order = np.argsort(keys, kind="stable")

@@ -1,8 +1,10 @@
 """Choosing a backend."""
 
+import sys
 from typing import Any
 
 from gnlr.backend.base import Backend
+from gnlr.backend.cuda.probe import cuda_backend, probe
 from gnlr.backend.reference import Reference
 from gnlr.backend.threads import thread_count
 from gnlr.errors import DeviceError, one_of, warn
@@ -11,14 +13,22 @@ from gnlr.errors import DeviceError, one_of, warn
 def select_backend(device: str | Backend, threads: int | None = None) -> Backend:
     if isinstance(device, Backend):
         return device
-    if one_of("device", device, ("auto", "cpu", "cuda")) == "cuda":
-        raise DeviceError("this version of gnlr has no CUDA backend; use device='cpu'")
-    return _cpu_backend(thread_count(threads))
+    threads = thread_count(threads)
+    if one_of("device", device, ("auto", "cpu", "cuda")) != "cpu":
+        gpu_present, trouble = probe()
+        if trouble is None:
+            return cuda_backend()
+        if device == "cuda":
+            raise DeviceError(f"device='cuda' cannot be used: {trouble}")
+        if gpu_present:
+            warn(f"running on the CPU, because {trouble}")
+    return _cpu_backend(threads)
 
 
 def backend_of(array: Any) -> Backend:
     """The backend for work on an array where it lies."""
-    return select_backend("cpu")
+    cupy = sys.modules.get("cupy")
+    return select_backend("cuda" if cupy and isinstance(array, cupy.ndarray) else "cpu")
 
 
 def _cpu_backend(threads: int) -> Backend:

@@ -7,6 +7,7 @@ from typing import Any
 import typer
 
 from gnlr.cli.data import data
+from gnlr.cli.doctor import doctor
 from gnlr.cli.fit import fit
 from gnlr.cli.query import predict, recommend
 from gnlr.errors import DeviceError, InputError
@@ -18,7 +19,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (fit, predict, recommend, data):
+for command in (fit, predict, recommend, data, doctor):
     app.command()(command)
 
 

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from gnlr.backend import Array, Backend, DType
 from gnlr.errors import InputError, whole_number
 
@@ -37,7 +39,8 @@ class FactoredMap(ABC):
     biased = False
 
     def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType) -> None:
-        self.backend, self.shape, self.dtype = backend, shape, dtype
+        self.backend, self.shape = backend, shape
+        self.dtype = getattr(backend.xp, np.dtype(dtype).name)
 
     @property
     @abstractmethod

@@ -33,6 +33,9 @@ class Method(ABC, Generic[StateT]):
     default_max_iter: ClassVar[int]
     biased_by_default: ClassVar[bool] = False
     objective_has_unit: ClassVar[bool] = True
+    # At its peak, how many arrays it holds of the size of b, and of the size of both factors.
+    vectors_held: ClassVar[int] = 6
+    factors_held: ClassVar[int] = 12
 
     @abstractmethod
     def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors: ...
@@ -73,7 +76,7 @@ def iterate(
 ) -> Run:
     """Run a method. `watch` sees each iteration, off the clock, and may return True to stop."""
     history: list[tuple[float, float]] = []
-    with np.errstate(all="ignore"):  # overflow shows in the objective, and is reported below
+    with problem.backend.trace("begin"), np.errstate(all="ignore"):  # overflow is reported below
         state = method.begin(problem, start)
     for _ in range(max_iter):
         started = time.perf_counter()
@@ -92,7 +95,7 @@ def iterate(
 
 def _finite_step(method: Method[StateT], problem: Problem, state: StateT) -> StateT | None:
     try:
-        with np.errstate(all="ignore"):
+        with problem.backend.trace("iteration"), np.errstate(all="ignore"):
             following = method.advance(problem, state)
     except np.linalg.LinAlgError:  # LAPACK's way of meeting a number that is not finite
         return None

@@ -57,9 +57,8 @@ def regress(
     determined = mean.shape[1] * xp.sum(informative_rows / (informative_rows + prior.shrinkage))
     size = xp.sum(coefficients[2:, :] ** 2 * scatter[2:, None] / variance)
     shrinkage = (determined + 1e-9) / (size + 1e-9 / LEAST_SHRINKAGE)
-    return Regression(
-        features, coefficients, covariance, xp.clip(shrinkage, LEAST_SHRINKAGE, _MOST_SHRINKAGE)
-    )
+    shrinkage = xp.minimum(xp.maximum(shrinkage, LEAST_SHRINKAGE), _MOST_SHRINKAGE)  # clip waits
+    return Regression(features, coefficients, covariance, shrinkage)
 
 
 def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> tuple[Array, Array]:

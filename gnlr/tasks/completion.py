@@ -19,6 +19,8 @@ from gnlr.tasks.fitting import Fit, checked_precision, checked_rank
 from gnlr.tasks.model import Model
 from gnlr.tasks.units import scaled_problem
 
+_INDEX_BYTES = 32  # for each entry: both patterns, and the sort that makes the second
+
 
 def complete(
     data: Any,
@@ -49,14 +51,20 @@ def complete(
         raise InputError(f"biases must be True, False or None, not {biases!r}")
     biased = method.biased_by_default if biases is None else bool(biases)
     data = as_observations(data)
-    rank = checked_rank(rank, data.shape)
+    rank = checked_rank(rank, data.shape, backend)
     dtype = checked_precision(dtype, data._dtype)
+    backend.require_memory(
+        _bytes_needed(data, rank, dtype.itemsize, method),
+        f"a fit of {len(data):,} entries at rank {rank}",
+        "lower the rank",
+    )
 
     # The dense steps are thin. On one thread they leave the cores to the kernels, and round the
     # same way whatever `threads` is.
     with blas_threads(1):
-        map = SampledMap(backend, backend.place(data._pattern), dtype, biased)
-        problem, units = scaled_problem(map, data._values, data._weights, loss, reg, rank)
+        with backend.trace("place"):
+            map = SampledMap(backend, backend.place(data._pattern), dtype, biased)
+            problem, units = scaled_problem(map, data._values, data._weights, loss, reg, rank)
         ids, home = (data._row_ids, data._col_ids), backend_of(data._values)
 
         def model(factors: Factors, result: Result) -> Model:
@@ -66,6 +74,13 @@ def complete(
         return Fit(method, problem, units, rank, home, model).run(
             tol=tol, max_iter=max_iter, init=start, seed=seed, callback=callback, progress=progress
         )
+
+
+def _bytes_needed(data: Observations, rank: int, itemsize: int, method: Method[Any]) -> int:
+    """An estimate of the peak. The tests hold it against what fits really allocate."""
+    vectors = method.vectors_held + (0 if data._weights is None else 4)
+    factors = method.factors_held * (rank + 1) * sum(data.shape)
+    return len(data) * (_INDEX_BYTES + vectors * itemsize) + factors * itemsize
 
 
 def _resumed(model: Model, data: Observations, map: SampledMap, rank: int, mean: float) -> Factors:

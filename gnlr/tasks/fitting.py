@@ -54,7 +54,9 @@ class Fit(Generic[Answer]):
                 wish = None if callback is None else callback(self._answer(run))
                 return isinstance(wish, bool | np.bool_) and bool(wish)
 
-            run = iterate(method, self.problem, self._start(init, rng), tol, max_iter, watch)
+            with self.problem.backend.trace("start"):
+                start = self._start(init, rng)
+            run = iterate(method, self.problem, start, tol, max_iter, watch)
         if run.ending in (Ending.EXHAUSTED, Ending.DIVERGED):
             warn(f"after {len(run.history)} iterations, {method.name} {run.ending.value}")
         return self._answer(run)
@@ -86,8 +88,13 @@ class Fit(Generic[Answer]):
         return self.answer(factors, result)
 
 
-def checked_rank(rank: int, shape: tuple[int, int]) -> int:
+def checked_rank(rank: int, shape: tuple[int, int], backend: Backend) -> int:
     rank = whole_number("rank", rank, 1)
+    if min(rank, *shape) > backend.highest_rank:
+        raise InputError(
+            f"the {backend.name} backend takes a rank of at most {backend.highest_rank}, not "
+            f"{rank}; lower it, or use device='cpu'"
+        )
     if rank > min(shape):
         warn(f"rank {rank} is more than a {shape[0]} × {shape[1]} matrix has; using {min(shape)}")
     return min(rank, *shape)

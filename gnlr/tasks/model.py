@@ -96,10 +96,10 @@ class Model:
         columns = xp.empty((positions.shape[0], n), dtype=xp.int64)
         scores = xp.empty(columns.shape, dtype=right.dtype)
         for part in _parts(positions.shape[0], _SCORED_AT_ONCE // width):
-            block = self._left(positions[part]) @ right
-            columns[part], scores[part] = backend.best_columns(
-                block, self._seen, positions[part], n
-            )
+            with backend.trace("recommend"):
+                block = self._left(positions[part]) @ right
+                best = backend.best_columns(block, self._seen, positions[part], n)
+            columns[part], scores[part] = best
 
         lengths = backend.to_host(xp.count_nonzero(scores != -math.inf, axis=1)).tolist()
         ids_home = backend_of(self._col_ids)

@@ -35,11 +35,11 @@ def scaled_problem(
     map: FactoredMap, b: Array, weights: Array | None, loss: Loss, reg: float | None, rank: int
 ) -> tuple[Problem, Units]:
     backend, xp = map.backend, map.backend.xp
-    precision = np.finfo(map.dtype).dtype
+    precision = xp.finfo(map.dtype).dtype
     b, mean_weight = backend.asarray(b), 1.0
     if weights is not None:
         weights = backend.asarray(weights)
-        mean_weight = float(backend.total(weights) / xp.count_nonzero(weights))
+        mean_weight = float(backend.total(weights)) / int(xp.count_nonzero(weights))
         b, weights = xp.where(weights > 0, b, 0), xp.astype(weights / mean_weight, precision)
     b, mean, scale = _standardised(map, b, weights)
 
@@ -55,15 +55,15 @@ def _standardised(map: FactoredMap, b: Array, weights: Array | None) -> tuple[Ar
     """b with a mean square of 1 and, if there are biases, a mean of 0; its mean; its scale."""
     backend, xp = map.backend, map.backend.xp
     peak = float(xp.max(xp.abs(b)))
-    limits = np.finfo(map.dtype)
-    if peak and not float(limits.tiny) * 1e3 < peak < float(limits.max) / 1e3:
+    limits = xp.finfo(map.dtype)
+    if peak and not float(limits.smallest_normal) * 1e3 < peak < float(limits.max) / 1e3:
         raise InputError(f"values of size {peak:g} are beyond {limits.dtype}; rescale them")
-    b = xp.astype(b, np.result_type(b.dtype, limits.dtype), copy=False)
+    b = xp.astype(b, xp.result_type(b.dtype, limits.dtype), copy=False)
     size = b.shape[0] if weights is None else float(backend.total(weights))
     mean = 0.0
     if map.biased:
         mean = float(backend.total(b if weights is None else weights * b)) / size
-        mean = float(b.dtype.type(mean))  # exactly what is taken away
+        mean = float(xp.full((), mean, dtype=b.dtype))  # exactly what is taken away
     b = b - mean
     b /= peak or 1.0  # so that no square overflows
     b = xp.astype(b, map.dtype, copy=False)
@@ -76,5 +76,5 @@ def _row(map: FactoredMap, width: int, for_factors: float, for_biases: float) ->
     row = np.full((1, width), for_factors)
     if map.biased:
         row[0, -1] = for_biases
-    precision = np.finfo(map.dtype)
+    precision = map.backend.xp.finfo(map.dtype)
     return map.backend.asarray(np.minimum(row, precision.max / 1e3), precision.dtype)

@@ -1,0 +1,64 @@
+"""A quick comparison of each of a backend's kernels with the reference."""
+
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend.base import Backend, Pattern, RowSystems
+from gnlr.backend.reference import Reference
+
+_TOLERANCE = 1000  # rounding errors
+
+
+def self_check(backend: Backend, dtype: type = np.float32) -> dict[str, float]:
+    """Each kernel's largest error, in units of rounding in its largest result."""
+    rng = np.random.default_rng(0)
+    observed = rng.random((5, 1100)) < np.array([[0], [0.002], [0.03], [1], [0.1]])
+    offsets = np.cumulative_sum(observed.sum(axis=1), include_initial=True, dtype=np.int64)
+    pattern = Pattern(offsets, np.nonzero(observed)[1].astype(np.int32), (5, 1100))
+    U, V = (rng.standard_normal((side, 7)).astype(dtype) for side in pattern.shape)
+    values, weights = rng.random((2, pattern.size)).astype(dtype)
+    calls = {
+        "group_by": (pattern.indices, 1100, values),
+        "sampled_product": (pattern, U, V, True, values),
+        "sampled_line": (pattern, U, V, U**2, V**2, True),
+        "sparse_product": (pattern, values, V, True),
+        "solve_rows": (RowSystems(pattern, V, 1 + U**2, True, values, weights, U, V**2),),
+        "inner_products": ([values, weights], weights),
+        "hadamard_update": (values, values**2, weights, 0.5),
+        "best_columns": (U[:3] @ V.T, pattern, np.array([-1, 1, 2], np.int64), 3),
+        "fft2": (U,),
+        "gram": (V, V),
+    }
+    errors = {}
+    for kernel, arguments in calls.items():
+        got, expected = (_run(each, kernel, arguments) for each in (backend, Reference()))
+        worst = np.max(
+            [abs(a - b).max() / abs(b).max() for a, b in zip(got, expected, strict=True)]
+        )
+        errors[kernel] = float(worst / np.finfo(dtype).eps)
+    return errors
+
+
+def failures(errors: dict[str, float]) -> list[str]:
+    return [kernel for kernel, error in errors.items() if not error <= _TOLERANCE]
+
+
+def _run(backend: Backend, kernel: str, arguments: tuple[Any, ...]) -> list[np.ndarray]:
+    def fetched(output: Any) -> list[np.ndarray]:
+        if isinstance(output, tuple | list):
+            return [array for part in output for array in fetched(part)]
+        return [backend.to_host(output)]
+
+    return fetched(getattr(backend, kernel)(*(placed(backend, given) for given in arguments)))
+
+
+def placed(backend: Backend, given: Any) -> Any:
+    """A kernel's argument, with a copy on the backend of every array in it."""
+    if isinstance(given, Pattern):
+        return backend.place(given)
+    if isinstance(given, RowSystems):
+        return RowSystems(*(placed(backend, field) for field in vars(given).values()))
+    if isinstance(given, list):
+        return [placed(backend, part) for part in given]
+    return backend.asarray(given.copy()) if isinstance(given, np.ndarray) else given

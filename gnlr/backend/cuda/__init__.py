@@ -1,0 +1,1 @@
+"""The backend for NVIDIA GPUs. Importing this package does not import CuPy."""

@@ -1,0 +1,110 @@
+"""The per-row systems on a GPU: our Gram kernel, and cuSOLVER's batched Cholesky."""
+
+import importlib
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend.base import (
+    DAMPING_GROWTH,
+    FACTORING_ATTEMPTS,
+    Array,
+    RowSolutions,
+    RowSystems,
+    damping,
+)
+from gnlr.backend.cuda.program import WARP, Program, blocks_of
+
+SEGMENT_ENTRIES = 1024
+_SEGMENT_BYTES = 1 << 28  # the most that the segments of long rows may add to a batch
+_MOST_BATCH_ROWS = 65_535  # batched libraries may spend a short grid dimension on the batch
+_SHARED_BYTES = 48 << 10  # what every GPU gives a block without being asked
+_TILE = 4
+_FILL_MODE_UPPER = 1  # cuSOLVER is column-major, so this is our lower triangle
+
+
+class RowSolver:
+    """Solves one set of systems, a batch of rows at a time, and never waits for the device."""
+
+    def __init__(self, cupy: Any, program: Program, systems: RowSystems) -> None:
+        self._cupy, self._launch, self._systems = cupy, program.launch, systems
+        self._width, self._dtype = systems.other.shape[1], systems.other.dtype
+        self._rank = self._width - systems.biased
+        self._gram_bytes = (self._width + 1) ** 2 * self._dtype.itemsize
+        # This follows from the problem alone, so free memory cannot change the rounding.
+        entries = systems.pattern.size
+        self._length = max(SEGMENT_ENTRIES, entries * self._gram_bytes // _SEGMENT_BYTES)
+        self._spare_segments = entries // self._length
+
+    def solve(self, spread: Array | None, free_bytes: int) -> RowSolutions:
+        """`spread` is Σ w var f for each row, if variances are wanted."""
+        cupy, rows, width = self._cupy, self._systems.pattern.shape[0], self._width
+        solution = cupy.empty((rows, width), self._dtype)
+        variance = None if spread is None else cupy.empty_like(solution)
+        solved = RowSolutions(solution, cupy.empty(rows, self._dtype), variance)
+
+        room = (free_bytes // 2 // self._gram_bytes - self._spare_segments) // 2
+        batch = max(1, min(room, rows, _MOST_BATCH_ROWS))
+        shapes = (batch + self._spare_segments, (width + 1) ** 2), (batch, width**2), (batch, width)
+        work = [cupy.empty(shape, self._dtype) for shape in shapes]
+        for first in range(0, rows, batch):
+            self._solve_batch(first, min(batch, rows - first), work, spread, solved)
+        return solved
+
+    def _solve_batch(
+        self, first: int, count: int, work: list[Array], spread: Array | None, solved: RowSolutions
+    ) -> None:
+        systems, width, real = self._systems, self._width, self._dtype.type
+        partial, matrices, _ = work
+        share = real(damping(float(np.finfo(real).eps), width))
+        batch = systems.pattern.offsets, np.int64(first), np.int64(self._length), np.int32(width)
+
+        def each_row(kernel: str, *arguments: Any) -> None:
+            threads = min(256, WARP * blocks_of(WARP, width))
+            self._launch(kernel, (count,), threads, *batch, *work, *arguments)
+
+        self._gram(first, count, partial)
+        tall, wide = (side > 1 for side in systems.ridge.shape)
+        ridge = systems.ridge, np.int64(tall * systems.ridge.shape[1]), np.int32(wide)
+        rank, solution = np.int32(self._rank), solved.solution
+        each_row("assemble_systems", rank, spread, *ridge, systems.pull, share, solution)
+
+        # CuPy's own wrappers copy the matrices, and either hide a failure or wait for it.
+        # Only when it is reached as an attribute does CuPy look for the library among the wheels.
+        cusolver = importlib.import_module("cupy_backends.cuda.libs").cusolver
+        letter = "s" if real is np.float32 else "d"
+        factor, solve = (getattr(cusolver, f"{letter}potr{step}Batched") for step in "fs")
+        handle, failed = self._cupy.cuda.device.get_cusolver_handle(), self._cupy.zeros(count, "i")
+        lowers, targets = (
+            self._addresses(matrices[:count]),
+            self._addresses(solution[first:][:count]),
+        )
+        factor(handle, _FILL_MODE_UPPER, width, lowers.data.ptr, width, failed.data.ptr, count)
+        retries = real(DAMPING_GROWTH), np.int32(FACTORING_ATTEMPTS), real(np.nan)
+        each_row("rescue_systems", failed, share, *retries, solution)
+        operands = lowers.data.ptr, width, targets.data.ptr, width
+        solve(handle, _FILL_MODE_UPPER, width, 1, *operands, failed.data.ptr, count)
+        each_row("finish_systems", systems.pull, solution, solved.misfit, solved.variance)
+
+    def _gram(self, first: int, count: int, partial: Array) -> None:
+        systems, pattern = self._systems, self._systems.pattern
+        quads = blocks_of(_TILE, self._width + 1)
+        tiles = quads * (quads + 1) // 2
+        threads = min(256, WARP * blocks_of(WARP, tiles))
+        entry_bytes = (quads * _TILE + 2) * self._dtype.itemsize + 4
+        stage = min(WARP, _SHARED_BYTES // entry_bytes)
+        self._launch(
+            "gram_segments",
+            (count + self._spare_segments, blocks_of(threads, tiles)),
+            threads,
+            *(pattern.offsets, pattern.indices),
+            *map(np.int64, (first, first + count, self._length)),
+            *(systems.values, systems.weights, systems.other),
+            *map(np.int32, (self._rank, self._width, stage)),
+            partial,
+            shared=stage * entry_bytes,
+        )
+
+    def _addresses(self, rows: Array) -> Array:
+        steps = self._cupy.arange(rows.shape[0], dtype=np.int64)
+        return steps * (rows.shape[1] * self._dtype.itemsize) + rows.data.ptr

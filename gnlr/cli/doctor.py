@@ -1,0 +1,65 @@
+"""`gnlr doctor`."""
+
+import importlib
+import importlib.metadata
+import platform
+
+import numpy as np
+import typer
+
+import gnlr
+from gnlr.backend import Backend
+from gnlr.backend.check import failures, self_check
+from gnlr.backend.cuda.probe import cuda_backend, probe
+from gnlr.backend.threads import thread_count
+
+_PACKAGES = ("numpy", "scipy", "polars", "array-api-compat", "cupy-cuda12x", "cupy-cuda13x", "nvtx")
+
+
+def doctor() -> None:
+    """List versions and backends, and check each kernel. Exits 1 if a backend is faulty."""
+    print(f"gnlr {gnlr.__version__}, Python {platform.python_version()}, {platform.platform()}")
+    versions = {name: _version(name) for name in _PACKAGES}
+    print(", ".join(f"{name} {version}" for name, version in versions.items() if version))
+    print("\nreference: always available, and what the others are checked against")
+    healthy = [_native(), _cuda()]
+    raise typer.Exit(0 if all(healthy) else 1)
+
+
+def _version(package: str) -> str | None:
+    try:
+        return importlib.metadata.version(package)
+    except importlib.metadata.PackageNotFoundError:
+        return None
+
+
+def _native() -> bool:
+    try:
+        from gnlr.backend.native import INSTRUCTION_SETS, Native
+    except ImportError as error:
+        print(f"native: not built ({error}); install GCC or Clang, and install gnlr again")
+        return True
+    print(f"native: {INSTRUCTION_SETS[0]}, {thread_count(None)} threads")
+    return _check(Native(thread_count(None)))
+
+
+def _cuda() -> bool:
+    gpu_present, trouble = probe()
+    if not gpu_present:
+        print(f"cuda: not available, because {trouble}")
+        return True
+    print(f"cuda: {trouble or cuda_backend().describe()}")
+    try:
+        return _check(cuda_backend())
+    except Exception as error:  # the probe gave its gist; a bug report needs all of it
+        print(error)
+        return False
+
+
+def _check(backend: Backend) -> bool:
+    results = {dtype.__name__: self_check(backend, dtype) for dtype in (np.float32, np.float64)}
+    wrong = {precision: failures(errors) for precision, errors in results.items()}
+    for kernel in results["float32"]:
+        verdicts = (f"{name} {'WRONG' if kernel in wrong[name] else 'ok'}" for name in results)
+        print(f"  {kernel:<17}{', '.join(verdicts)}")
+    return not any(wrong.values())

@@ -1,0 +1,40 @@
+// Single passes over vectors with a number for each measurement.
+#include "common.cuh"
+
+// Each warp writes the 3 x 3 weighted inner products of its share of a, b and c.
+template <class T>
+__global__ void inner_products(const T *__restrict__ a, const T *__restrict__ b,
+                               const T *__restrict__ c, const T *__restrict__ weights,
+                               Offset length, double *__restrict__ partial) {
+  double sums[3][3] = {};
+  for (Offset e = thread_in_grid(); e < length; e += Offset(gridDim.x) * blockDim.x) {
+    const double x[] = {a[e], b[e], c[e]}, w = weights ? weights[e] : T(1);
+#pragma unroll
+    for (int i = 0; i < 3; ++i)
+#pragma unroll
+      for (int j = 0; j <= i; ++j)
+        sums[i][j] += w * x[i] * x[j];
+  }
+  double *const out = partial + thread_in_grid() / kWarp * 9;
+#pragma unroll
+  for (int i = 0; i < 3; ++i)
+#pragma unroll
+    for (int j = 0; j <= i; ++j) {
+      const double sum = sum_over_lanes<kWarp>(sums[i][j]);
+      if (threadIdx.x % kWarp == 0)
+        out[3 * i + j] = out[3 * j + i] = sum;
+    }
+}
+
+// X = (2wM + μY − Λ) ⊘ (2w + μ) and Λ + μ(X − Y), in terms of Y − M and X − Y.
+template <class T>
+__global__ void hadamard_update(const T *__restrict__ residual, const T *__restrict__ multiplier,
+                                const T *__restrict__ weights, T mu, Offset length,
+                                T *__restrict__ gap, T *__restrict__ next_multiplier) {
+  const Offset e = thread_in_grid();
+  if (e >= length)
+    return;
+  const T twice = weights ? 2 * weights[e] : T(2);
+  gap[e] = -(twice * residual[e] + multiplier[e]) / (twice + mu);
+  next_multiplier[e] = multiplier[e] + mu * gap[e];
+}
