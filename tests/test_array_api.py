@@ -1,0 +1,61 @@
+"""The solvers use nothing beyond the array API standard, and the backend's kernels."""
+
+import array_api_strict
+import numpy as np
+import pytest
+
+import gnlr
+from gnlr.backend import Backend, Pattern, RowSolutions, RowSystems
+from gnlr.backend.reference import Reference
+from tests.problems import low_rank, sampled
+
+StrictArray = type(array_api_strict.zeros(0))
+
+
+def converted(thing, kind, convert):
+    if isinstance(thing, Pattern | RowSystems):
+        return type(thing)(*converted(list(vars(thing).values()), kind, convert))
+    if isinstance(thing, list | tuple):
+        parts = [converted(part, kind, convert) for part in thing]
+        return RowSolutions(*parts) if isinstance(thing, RowSolutions) else type(thing)(parts)
+    return convert(thing) if isinstance(thing, kind) else thing
+
+
+def strict_kernel(name):
+    def kernel(self, *args, **kwargs):
+        args, values = converted([args, list(kwargs.values())], StrictArray, np.from_dlpack)
+        result = getattr(Reference(), name)(*args, **dict(zip(kwargs, values, strict=True)))
+        return converted(result, np.ndarray, array_api_strict.asarray)
+
+    return kernel
+
+
+Strict = type(
+    "Strict",
+    (Backend,),
+    {name: strict_kernel(name) for name in Backend.__abstractmethods__}
+    | {
+        "name": "strict",
+        "xp": array_api_strict,
+        "asarray": lambda self, array, dtype=None: array_api_strict.asarray(array, dtype=dtype),
+        "to_host": lambda self, array: np.from_dlpack(array),
+    },
+)
+
+
+@pytest.mark.parametrize("method", gnlr.solvers.METHODS)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("extras", [{}, {"reg": 0.5, "init": "random"}], ids=str)
+def test_completion(method, dtype, extras):
+    matrix = sampled(low_rank(20, 15, 2), 0.7, noise=0.1)
+    matrix[3] = np.nan
+    cells = np.nonzero(np.isfinite(matrix))
+    weights = 1 + cells[0] % 2 if extras else None
+    data = gnlr.Observations(*cells, matrix[cells], weights=weights, shape=matrix.shape)
+    settings = {"method": method, "dtype": dtype, "tol": 0, "max_iter": 3} | extras
+    strict, usual = (
+        gnlr.complete(data, 2, device=on, **settings).result for on in (Strict(), "cpu")
+    )
+    np.testing.assert_allclose(
+        strict.U @ strict.V.T, usual.U @ usual.V.T, atol=1e4 * np.finfo(dtype).eps
+    )

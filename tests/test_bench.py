@@ -1,0 +1,46 @@
+"""The benchmarks run, and write what they promise. Their times are not tested."""
+
+import json
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from tests.problems import low_rank, sampled
+
+
+@pytest.fixture
+def bench(tmp_path):
+    data = sampled(low_rank(80, 50, 2) + 3, 0.5, noise=0.3)
+    cells = np.argwhere(~np.isnan(data))
+    (tmp_path / "r.csv").write_text("".join(f"{i},{j},{data[i, j]:.2f}\n" for i, j in cells))
+
+    def run(name, *words):
+        command = [
+            sys.executable,
+            "-m",
+            f"bench.{name}",
+            tmp_path / "r.csv",
+            "-o",
+            tmp_path,
+            *words,
+        ]
+        subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
+        return json.loads((tmp_path / f"{name}.json").read_text())
+
+    return run
+
+
+def test_race(bench, tmp_path):
+    curve = bench("race", "--rank", "4", "--peers")["curves"]["gnlr"]
+    assert 0.3 < curve[-1]["RMSE"] < 0.4
+    assert (tmp_path / "race.png").read_bytes().startswith(b"\x89PNG")
+    assert "| gnlr |" in (tmp_path / "race.md").read_text()
+
+
+def test_sweeps(bench):
+    written = bench("sweeps", "--ranks", "3", "--parts", "gn", "command")
+    assert written["Seconds for one sweep"][0]["rank"] == 3
+    assert written["gnlr fit"][0]["observed"] > 1000

@@ -1,0 +1,101 @@
+import csv
+import json
+import os
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import gnlr
+from tests.problems import low_rank, sampled
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    data = sampled(low_rank(60, 40, 2) + 3, 0.5, noise=0.1)
+    lines = [f"{i + 1},m{j},{data[i, j]:.3f}\n" for i, j in np.argwhere(~np.isnan(data))]
+    (tmp_path / "test.csv").write_text("".join(lines[::10]))
+    del lines[::10]
+    (tmp_path / "train.csv").write_text("user,movie,rating\n" + "".join(lines))
+    monkeypatch.chdir(tmp_path)
+    return tmp_path
+
+
+def rmse(model, path):
+    cells = gnlr.read(path)
+    return np.sqrt(np.mean((model.predict(cells.rows, cells.cols) - cells.values) ** 2))
+
+
+def test_fit_reports_on_the_model_that_it_saves(command, folder):
+    code, out, err = command("fit", "train.csv", "--test", "test.csv", "-o", "m.npz", "--json")
+    report, model = json.loads(out), gnlr.load("m.npz")
+    assert (code, err) == (0, "")
+    assert report.pop("train_rmse") == pytest.approx(rmse(model, "train.csv"), rel=1e-4)
+    assert report.pop("test_rmse") == pytest.approx(rmse(model, "test.csv"), rel=1e-4)
+    assert min(report.pop("read_seconds"), report.pop("fit_seconds")) > 0
+    assert report == {
+        "rows": 60,
+        "cols": 40,
+        "observed": len(gnlr.read("train.csv")),
+        "rank": 32,
+        "method": "vb",
+        "backend": "native",
+        "iterations": model.result.iterations,
+        "converged": True,
+    }
+    np.testing.assert_array_equal(model.to_dense(), gnlr.complete("train.csv").to_dense())
+
+
+def test_holdout_is_kept_out_of_the_fit(command, folder):
+    rest, _ = gnlr.read("train.csv").split(0.2)
+    code, out, _ = command("fit", "train.csv", "--holdout", 0.2, "--rank", 2, "--method", "als")
+    assert code == 0
+    assert f"{len(rest):,} ratings" in out
+    assert "held out" in out
+
+
+def test_predict_and_recommend(command, folder):
+    model = gnlr.complete("train.csv", 2)
+    model.save("m.npz")
+    (folder / "pairs.csv").write_text("9,m1\n2,m30\n9,m1\n=1+1,m2\n")
+    code, _, err = command("predict", "m.npz", "pairs.csv", "-o", "out.csv")
+    header, *lines = csv.reader((folder / "out.csv").read_text().splitlines())
+    assert (code, header) == (0, ["row", "col", "prediction"])
+    assert [line[0] for line in lines] == ["9", "2", "9", "'=1+1"]
+    assert float(lines[1][2]) == pytest.approx(model.predict(2, "m30"))
+    assert err.startswith("gnlr: warning: 1 of 4 pairs")
+
+    _, *lines = csv.reader(command("recommend", "m.npz", 9, 2, "-n", 3)[1].splitlines())
+    assert [line[1] for line in lines] == np.concat(model.recommend([9, 2], n=3)[0]).tolist()
+
+
+@pytest.mark.parametrize(
+    ("words", "cause"),
+    [
+        ("fit absent.csv", "No such file"),
+        ("fit train.csv --rank 0", "rank must be"),
+        ("fit train.csv --method sgd", "method must be"),
+        ("fit train.csv --holdout 2", "between 0 and 1"),
+        ("fit train.csv --holdout 0.1 --test test.csv", "not both"),
+        ("fit train.csv -o train.csv", "over the input"),
+        ("fit train.csv -o absent/m.npz", "cannot write"),
+        ("predict train.csv test.csv", "not a gnlr model"),
+        ("data netflix", "must be one of"),
+    ],
+)
+def test_bad_input_exits_2_with_one_line(command, folder, words, cause):
+    code, out, err = command(*words.split())
+    assert (code, out, err.count("\n")) == (2, "", 1)
+    assert cause in err
+
+
+def test_a_terminal_gets_a_progress_bar(folder):
+    screen, terminal = pytest.importorskip("pty").openpty()
+    words = [sys.executable, "-m", "gnlr", "fit", "train.csv", "--rank", "2", "--json"]
+    out = subprocess.run(words, stdout=subprocess.PIPE, stderr=terminal, check=True).stdout
+    shown = os.read(screen, 1 << 16)
+    os.close(screen)
+    os.close(terminal)
+    assert json.loads(out)["converged"]
+    assert b"iteration" in shown

@@ -1,0 +1,40 @@
+"""Accuracy on the real MovieLens sets, against the peers' best in docs/benchmarks.md."""
+
+import json
+
+import numpy as np
+import pytest
+
+import gnlr
+from bench.harness import read_split
+
+
+def test_ml_1m_with_all_defaults(command, real_data):
+    folder = real_data / "ml-1m"
+    report = json.loads(
+        command("fit", folder / "train.dat", "--test", folder / "test.dat", "--json")[1]
+    )
+    assert (report["backend"], report["converged"]) == ("native", True)
+    assert report["test_rmse"] <= 0.825
+
+
+@pytest.mark.parametrize(
+    ("files", "tuned_cmfrec"),
+    [(["ml-100k/u1.base", "ml-100k/u1.test"], 0.9), (["ml-latest-small"], 0.82)],
+)
+def test_defaults_beat_tuned_cmfrec_and_more_sweeps_do_no_harm(real_data, files, tuned_cmfrec):
+    split = read_split(*(real_data / file for file in files))
+    data = gnlr.Observations(*split.train, shape=split.shape)
+    default, longer = (
+        split.rmse(gnlr.complete(data, **settings).predict(*split.test[:2]))
+        for settings in ({}, {"tol": 0, "max_iter": 100})
+    )
+    assert default < tuned_cmfrec
+    assert longer <= default
+
+
+def test_gn_reaches_the_objective_of_als(real_data):
+    data, settings = gnlr.read(real_data / "ml-1m/train.dat"), {"reg": 15, "biases": True}
+    als = gnlr.complete(data, method="als", **settings).result
+    gn = gnlr.complete(data, method="gn", tol=0, max_iter=als.iterations, **settings).result
+    assert np.min(gn.history.objective) <= 1.001 * als.history.objective[-1]
