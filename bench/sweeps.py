@@ -27,7 +27,14 @@ def main() -> None:
     tables = {}
     with tempfile.TemporaryDirectory() as folder:
         split = read_split(options.ratings, options.test).save(Path(folder) / "split.npz")
-        tables["Seconds for one sweep"] = [_sweep(split, rank, options) for rank in options.ranks]
+        solvers = dict(_CMFREC_SOLVERS) if "cmfrec" in options.parts else {}
+        tables["Seconds for one sweep"] = []
+        for rank in sorted(options.ranks):
+            row = _sweep(split, rank, solvers, options)
+            tables["Seconds for one sweep"].append(row)
+            # Cholesky's cost grows faster with the rank, so once behind it stays behind.
+            if row.get("cmfrec, Cholesky", 0) > row.get("cmfrec, conjugate gradients", 0):
+                del solvers["Cholesky"]
         if "gn" in options.parts:
             tables["gn to within 0.1% of converged als"] = [_gn_beside_als(split, options)]
         if "command" in options.parts:
@@ -53,10 +60,10 @@ def _sweep_seconds(split: Path, options: argparse.Namespace, method: str, rank: 
     return float(np.median(_run(split, options, method=method, rank=rank, tol=0, max_iter=5)[1]))
 
 
-def _sweep(split: Path, rank: int, options: argparse.Namespace) -> Row:
+def _sweep(split: Path, rank: int, solvers: dict[str, Any], options: argparse.Namespace) -> Row:
     als, vb = (_sweep_seconds(split, options, method, rank) for method in ("als", "vb"))
     row = {"rank": rank, "als": als, "vb": vb, "vb / als": vb / als}
-    if "cmfrec" not in options.parts:
+    if not solvers:
         return row
 
     def cmfrec(iterations: int, solver: dict[str, Any]) -> float:
@@ -64,7 +71,7 @@ def _sweep(split: Path, rank: int, options: argparse.Namespace) -> Row:
         return isolated(options.threads, run_peer, "cmfrec", split, settings)[0][0]
 
     # The difference of two runs leaves out its set-up.
-    peers = {f"cmfrec, {k}": (cmfrec(3, s) - cmfrec(1, s)) / 2 for k, s in _CMFREC_SOLVERS.items()}
+    peers = {f"cmfrec, {k}": (cmfrec(3, s) - cmfrec(1, s)) / 2 for k, s in solvers.items()}
     return row | peers | {"fastest cmfrec / als": min(peers.values()) / als}
 
 

@@ -157,8 +157,7 @@ class Cuda(Backend):
         return best
 
     def _launch(self, kernel: str, dtype: DType, grid: tuple[int, ...], *arguments: Any) -> None:
-        with self.trace(kernel):
-            self._program(dtype).launch(kernel, grid, _BLOCK, *map(self._dense, arguments))
+        self._program(dtype).launch(kernel, grid, _BLOCK, *map(self._dense, arguments))
 
     def _dense(self, given: Any) -> Any:
         return self.asarray(given) if isinstance(given, self._cupy.ndarray) else given
@@ -166,5 +165,5 @@ class Cuda(Backend):
     def _program(self, dtype: DType) -> Program:
         key = dtype, self._cupy.cuda.runtime.getDevice()
         if key not in self._programs:
-            self._programs[key] = Program(self._cupy, dtype)
+            self._programs[key] = Program(self._cupy, dtype, self.trace)
         return self._programs[key]

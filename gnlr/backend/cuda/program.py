@@ -1,5 +1,7 @@
 """Compiling and launching the kernels of kernels/cuda."""
 
+from collections.abc import Callable
+from contextlib import AbstractContextManager
 from pathlib import Path
 from typing import Any
 
@@ -47,8 +49,10 @@ def blocks_of(size: int, total: int) -> int:
 class Program:
     """The kernels in one precision, compiled at first use and cached on disk by CuPy."""
 
-    def __init__(self, cupy: Any, dtype: DType) -> None:
-        names = instances(dtype)
+    def __init__(
+        self, cupy: Any, dtype: DType, trace: Callable[[str], AbstractContextManager[Any]]
+    ) -> None:
+        names, self._trace = instances(dtype), trace
         self._module = cupy.RawModule(code=source(), options=OPTIONS, name_expressions=names)
         self._kernels = dict(zip(KERNELS, map(self._module.get_function, names), strict=True))
 
@@ -58,4 +62,5 @@ class Program:
         """CuPy checks nothing: numbers need the kernel's own types, and arrays no gaps."""
         if 0 not in grid:
             pointers = tuple(np.uintp(0) if given is None else given for given in arguments)
-            self._kernels[kernel](grid, (block,), pointers, shared_mem=shared)
+            with self._trace(kernel):
+                self._kernels[kernel](grid, (block,), pointers, shared_mem=shared)
