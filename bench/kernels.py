@@ -11,7 +11,7 @@ import gnlr
 from bench.harness import Row, arguments, fastest, read_split, report
 from gnlr.backend import Backend, RowSystems, select_backend
 from gnlr.backend.threads import blas_threads
-from gnlr.operators.sampling import SampledMap
+from gnlr.operators.sampled_maps import SampledMap
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ from gnlr.observations import Observations
 from gnlr.solvers.result import Result
 from gnlr.tasks.completion import complete
 from gnlr.tasks.model import Model, load
+from gnlr.tasks.solving import solve
 
 __version__ = "0.1.0"
 
@@ -21,5 +22,6 @@ __all__ = [
     "losses",
     "operators",
     "read",
+    "solve",
     "solvers",
 ]

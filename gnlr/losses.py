@@ -1,32 +1,64 @@
 """How the misfit of a prediction is counted."""
 
+import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
-from gnlr.backend import Array
-from gnlr.errors import one_of
+from gnlr.backend import Array, HuberShape, namespace_of
+from gnlr.errors import InputError, one_of, real_number
 
-__all__ = ["Loss", "Squared"]
+__all__ = ["L1", "Huber", "Logistic", "Loss", "Squared"]
+
+_HUBER_SHARE = 0.1
+_OUTLIER = 8.0  # times the typical size: over five deviations of normal data
+_SIZE_SAMPLE = 1 << 17
 
 
 class Loss(ABC):
-    """A convex function of each prediction, summed over the measurements."""
+    """A convex function of each prediction, summed over the measurements.
+
+    A subclass defines `value`, and one or both of `gradient` and `prox`.
+    """
 
     smoothness: float = 1.0
     """A Lipschitz constant of the gradient."""
+
+    # If set, the loss is zero at an exact fit, and scaling the data by s scales it by s ** this.
+    _degree: int | None = None
 
     @abstractmethod
     def value(self, prediction: Array, b: Array) -> Array:
         """The loss of each measurement."""
 
-    @abstractmethod
     def gradient(self, prediction: Array, b: Array) -> Array:
         """The derivative of each value by its prediction."""
+        raise NotImplementedError
+
+    def prox(self, point: Array, b: Array, step: float | Array) -> Array:
+        """The prediction p that minimises step · value(p, b) + ½ |p − point|²."""
+        raise NotImplementedError
+
+    def _defines(self, name: str) -> bool:
+        return getattr(type(self), name) is not getattr(Loss, name)
+
+    def _fitted_to(self, b: Array, scale: float, weights: Array | None) -> "Loss":
+        """The same loss for b, which is the user's data divided by `scale`."""
+        return self
+
+    def _pilot(self, b: Array) -> Array:
+        """Data whose least-squares fit is a fair start."""
+        return b
+
+    def _huber_shape(self) -> HuberShape | None:
+        """Its place in the family that `multiplier_update` serves."""
+        return None
 
 
 @dataclass(frozen=True)
 class Squared(Loss):
     """½ |prediction − b|²."""
+
+    _degree = 2
 
     def value(self, prediction: Array, b: Array) -> Array:
         return abs(prediction - b) ** 2 / 2
@@ -34,9 +66,123 @@ class Squared(Loss):
     def gradient(self, prediction: Array, b: Array) -> Array:
         return prediction - b
 
+    def prox(self, point: Array, b: Array, step: float | Array) -> Array:
+        return (point + step * b) / (1 + step)
 
-_BY_NAME = {"squared": Squared}
+    def _huber_shape(self) -> HuberShape:
+        return HuberShape(smooth=True, bound=math.inf)
+
+
+@dataclass(frozen=True)
+class Huber(Loss):
+    """Squared for errors up to `delta`, and linear beyond, so that outliers pull no harder.
+
+    By default `delta` is a tenth of the median size of the data.
+    """
+
+    delta: float | None = None
+
+    _degree = 2
+
+    def __post_init__(self) -> None:
+        if self.delta is not None:
+            object.__setattr__(self, "delta", real_number("delta", self.delta, positive=True))
+
+    def value(self, prediction: Array, b: Array) -> Array:
+        size = abs(prediction - b)
+        inner = namespace_of(size).minimum(size, self._delta(b))
+        return inner * (size - inner / 2)
+
+    def gradient(self, prediction: Array, b: Array) -> Array:
+        return _limited(prediction - b, self._delta(b))
+
+    def prox(self, point: Array, b: Array, step: float | Array) -> Array:
+        return point - step * _limited((point - b) / (1 + step), self._delta(b))
+
+    def _delta(self, b: Array) -> float:
+        return _HUBER_SHARE * typical_size(b) if self.delta is None else self.delta
+
+    def _fitted_to(self, b: Array, scale: float, weights: Array | None) -> "Huber":
+        return Huber(self._delta(b) if self.delta is None else self.delta / scale)
+
+    def _pilot(self, b: Array) -> Array:
+        return _limited(b, _OUTLIER * typical_size(b))
+
+    def _huber_shape(self) -> HuberShape:
+        assert self.delta is not None
+        return HuberShape(smooth=True, bound=self.delta)
+
+
+@dataclass(frozen=True)
+class L1(Loss):
+    """|prediction − b|. It has no gradient, so it needs `admm-gn`."""
+
+    smoothness = math.inf
+    _degree = 1
+
+    def value(self, prediction: Array, b: Array) -> Array:
+        return abs(prediction - b)
+
+    def prox(self, point: Array, b: Array, step: float | Array) -> Array:
+        return point - _limited(point - b, step)
+
+    def _pilot(self, b: Array) -> Array:
+        return _limited(b, _OUTLIER * typical_size(b))
+
+    def _huber_shape(self) -> HuberShape:
+        return HuberShape(smooth=False, bound=1.0)
+
+
+@dataclass(frozen=True)
+class Logistic(Loss):
+    """log(1 + exp(−b · prediction)), for b of −1 or +1. Predictions are log-odds."""
+
+    smoothness = 0.25
+
+    def value(self, prediction: Array, b: Array) -> Array:
+        xp, margin = namespace_of(prediction), b * prediction
+        return xp.log1p(xp.exp(-abs(margin))) + xp.maximum(-margin, 0.0)
+
+    def gradient(self, prediction: Array, b: Array) -> Array:
+        xp, margin = namespace_of(prediction), b * prediction
+        tail = xp.exp(-abs(margin))
+        return -b * xp.where(margin > 0, tail, 1.0) / (1 + tail)
+
+    def _fitted_to(self, b: Array, scale: float, weights: Array | None) -> "Logistic":
+        xp = namespace_of(b)
+        wrong = abs(b) != 1 if weights is None else (abs(b) != 1) & (weights > 0)
+        if xp.isdtype(b.dtype, "complex floating") or xp.any(wrong):
+            raise InputError(
+                "the logistic loss takes values of -1 and +1; for 0 and 1, pass 2b - 1"
+            )
+        return self
+
+
+_BY_NAME = {"squared": Squared, "huber": Huber, "logistic": Logistic, "l1": L1}
 
 
 def as_loss(loss: str | Loss) -> Loss:
-    return loss if isinstance(loss, Loss) else _BY_NAME[one_of("loss", loss, _BY_NAME)]()
+    if not isinstance(loss, Loss):
+        return _BY_NAME[one_of("loss", loss, _BY_NAME)]()
+    if loss._defines("gradient"):
+        real_number("the loss's smoothness", loss.smoothness, positive=True)
+    elif not loss._defines("prox"):
+        raise InputError(f"the loss {type(loss).__name__} must define gradient or prox")
+    return loss
+
+
+def _limited(values: Array, limit: float | Array) -> Array:
+    """Each value, shortened if its modulus is above the limit."""
+    xp = namespace_of(values)
+    if xp.isdtype(values.dtype, "complex floating"):
+        return xp.sign(values) * xp.minimum(abs(values), limit)
+    return xp.minimum(xp.maximum(values, -limit), limit)
+
+
+def typical_size(b: Array) -> float:
+    """The median modulus of the values that are not zero, in an even sample of them."""
+    xp = namespace_of(b)
+    b = xp.reshape(b, (-1,))
+    sizes = xp.sort(abs(b[:: b.shape[0] // _SIZE_SAMPLE + 1]))
+    count = int(xp.count_nonzero(sizes))
+    return float(sizes[sizes.shape[0] - (count + 1) // 2]) if count else 1.0

@@ -9,8 +9,7 @@ import numpy as np
 from gnlr.backend import Array, Backend, Pattern, backend_of
 from gnlr.errors import InputError, one_of, warn, whole_number
 from gnlr.ids import encode
-from gnlr.operators.base import matrix_shape
-from gnlr.operators.sampling import as_positions
+from gnlr.operators.base import as_positions, matrix_shape
 
 
 class Observations:
@@ -148,10 +147,9 @@ def as_numbers(name: str, given: Any, backend: Backend) -> tuple[Array, np.dtype
         array = array.astype(np.float64) if array.dtype.kind == "O" else array
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers: {error}") from None
-    if array.dtype.kind not in "biuf" or array.ndim != 1:
+    if array.dtype.kind not in "biufc" or array.ndim != 1:
         raise InputError(f"{name} must be a vector of numbers, not {array.dtype} {array.shape}")
-    kept = np.result_type(array.dtype, np.float32) if array.dtype.itemsize <= 8 else np.float64
-    precision = np.dtype(np.float32 if array.dtype.kind in "biu" else kept)
+    kept, precision = floating(array.dtype)
     array = xp.astype(array, kept)
     finite = xp.isfinite(array)
     if not xp.all(finite):
@@ -163,8 +161,18 @@ def as_numbers(name: str, given: Any, backend: Backend) -> tuple[Array, np.dtype
     return array, precision
 
 
+def floating(dtype: np.dtype) -> tuple[np.dtype, np.dtype]:
+    """The type that holds such numbers, and the type that a fit to them has by default."""
+    kept = np.result_type(dtype, np.float32)
+    if np.finfo(kept).bits > 64:
+        kept = np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
+    return kept, np.dtype(np.float32) if dtype.kind in "biu" else kept
+
+
 def _as_weights(weights: Any, backend: Backend) -> Array:
     weights, _ = as_numbers("weights", weights, backend)
+    if backend.is_complex(weights):
+        raise InputError("weights must be real, not complex")
     lowest, highest = backend.floats(backend.xp.min(weights), backend.xp.max(weights))
     if lowest < 0:
         raise InputError(f"weights must not be negative, but one is {lowest:g}")
@@ -203,11 +211,13 @@ def _cell_means(
     xp = backend.xp
     offsets = xp.concat([xp.zeros(1, dtype=xp.int64), xp.nonzero(last)[0] + 1])
     runs = Pattern(offsets, xp.zeros(values.shape[0], dtype=xp.int32), (offsets.shape[0] - 1, 1))
-    weights = xp.ones_like(values) if weights is None else xp.astype(weights, values.dtype)
-    one = xp.ones((1, 1), dtype=values.dtype)
-    sums, mass = (
-        backend.sparse_product(runs, x, one, False)[:, 0] for x in (weights * values, weights)
-    )
+    real = xp.finfo(values.dtype).dtype
+    weights = xp.ones(values.shape, dtype=real) if weights is None else xp.astype(weights, real)
+
+    def added(entries: Array) -> tuple[Array]:
+        return (backend.sparse_product(runs, entries, xp.ones((1, 1), dtype=real), False)[:, 0],)
+
+    (sums,), (mass,) = backend.by_parts(added, weights * values), added(weights)
     return [sums / xp.where(mass > 0, mass, 1), mass]
 
 

@@ -1,8 +1,14 @@
 """Small seeded problems with known answers."""
 
 import numpy as np
+import scipy.linalg
+import scipy.sparse
+from scipy.sparse.linalg import aslinearoperator
 
-from gnlr.backend import Pattern
+from gnlr.backend import Pattern, namespace_of
+from gnlr.losses import Loss
+from gnlr.operators import Fourier, Identity, Matrix, Operator, Sampling
+from gnlr.solvers import ADMMGN, ALS, GN
 
 
 def low_rank(rows, columns, rank, seed=0):
@@ -29,3 +35,101 @@ def pattern_with(counts, columns, rng):
 
 def rows_of(pattern):
     return np.repeat(np.arange(pattern.shape[0]), pattern.counts)
+
+
+def normal(rng, *shape, dtype=float):
+    real, imaginary = rng.standard_normal((2, *shape))
+    return (real + 1j * imaginary if np.dtype(dtype).kind == "c" else real).astype(dtype)
+
+
+def product(result):
+    return result.U @ result.V.conj().T
+
+
+class Blur(Operator):
+    """A user's own operator: each entry less a third of the one above."""
+
+    def __init__(self, shape):
+        super().__init__(shape, shape[0] * shape[1])
+
+    def forward(self, matrix):
+        return (matrix - namespace_of(matrix).roll(matrix, 1, axis=0) / 3).reshape(-1)
+
+    def adjoint(self, vector):
+        matrix = vector.reshape(self.shape)
+        return matrix - namespace_of(matrix).roll(matrix, -1, axis=0) / 3
+
+
+def operator_and_matrix(kind, shape, share=0.8, seed=3):
+    """An operator that takes this share of the measurements, and its dense formula."""
+    rng, cells = np.random.default_rng(seed), shape[0] * shape[1]
+    size = round(share * cells)
+    chosen = rng.choice(cells, size, replace=False)
+    if kind.startswith("repeated"):
+        chosen = np.concat([chosen, chosen[::3], chosen[::9]])
+    if kind.endswith("sampling"):
+        return Sampling(*np.divmod(chosen, shape[1]), shape), np.eye(cells)[chosen]
+    if kind.endswith("fourier"):
+        transform = np.kron(*(scipy.linalg.dft(side, "sqrtn") for side in shape))
+        return Fourier(chosen, shape), transform[chosen]
+    if kind == "identity":
+        return Identity(shape), np.eye(cells)
+    if kind == "own":
+        shift = np.kron(np.roll(np.eye(shape[0]), 1, axis=0), np.eye(shape[1]))
+        return Blur(shape), np.eye(cells) - shift / 3
+    size = 2 * cells if kind.startswith("tall") else size
+    a = normal(rng, size, cells, dtype=complex if kind.startswith("complex") else float)
+    if kind.endswith("sparse"):
+        a *= rng.random(a.shape) < 0.3
+        return Matrix(scipy.sparse.csr_array(a), shape), a
+    return Matrix(aslinearoperator(a) if kind == "linear operator" else a, shape), a
+
+
+OPERATORS = [
+    "sampling",
+    "repeated sampling",
+    "identity",
+    "fourier",
+    "repeated fourier",
+    "gaussian",
+    "tall gaussian",
+    "complex gaussian",
+    "sparse",
+    "complex sparse",
+    "linear operator",
+    "own",
+]
+
+
+class PseudoHuber(Loss):
+    """A user's own smooth loss, which is negative at its minimum."""
+
+    def value(self, prediction, b):
+        return (1 + abs(prediction - b) ** 2) ** 0.5 - 1.001
+
+    def gradient(self, prediction, b):
+        return (prediction - b) / (1 + abs(prediction - b) ** 2) ** 0.5
+
+
+class Quantile(Loss):
+    """A user's own loss with no gradient: errors above cost 0.4, and those below 0.6."""
+
+    def value(self, prediction, b):
+        return abs(prediction - b) / 2 - (prediction - b) / 10
+
+    def prox(self, point, b, step):
+        xp = namespace_of(point)
+        return point - xp.minimum(xp.maximum(point - b, -0.6 * step), 0.4 * step)
+
+
+# Between them, these take every path through the solvers of the general problem.
+GENERAL_SETTINGS = [
+    {"method": "gn", "symmetric": True},
+    {"method": "gn", "loss": "huber", "reg": 0.1},
+    {"method": GN(step="backtracking"), "loss": "huber"},
+    {"method": "admm-gn", "loss": "l1"},
+    {"method": ADMMGN(option=2), "reg": 0.1, "symmetric": True},
+    {"method": "rc-admm", "reg": 0.1},
+    {"method": "ama", "init": "random"},
+    {"method": ALS(beta=0.1), "reg": 0.1},
+]

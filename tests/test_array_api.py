@@ -7,7 +7,7 @@ import pytest
 import gnlr
 from gnlr.backend import Backend, Pattern, RowSolutions, RowSystems
 from gnlr.backend.reference import Reference
-from tests.problems import low_rank, sampled
+from tests.problems import GENERAL_SETTINGS, low_rank, normal, operator_and_matrix, product, sampled
 
 StrictArray = type(array_api_strict.zeros(0))
 
@@ -59,3 +59,17 @@ def test_completion(method, dtype, extras):
     np.testing.assert_allclose(
         strict.U @ strict.V.T, usual.U @ usual.V.T, atol=1e4 * np.finfo(dtype).eps
     )
+
+
+@pytest.mark.parametrize("kind", ["repeated sampling", "identity", "fourier", "gaussian", "sparse"])
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("settings", GENERAL_SETTINGS, ids=str)
+def test_the_general_problem(kind, dtype, settings):
+    operator, a = operator_and_matrix(kind, (8, 8))
+    U = normal(np.random.default_rng(0), 8, 2, dtype=dtype)
+    b = a @ (U @ U.conj().T).ravel() + np.cos(np.arange(len(a))) / 10
+    strict, usual = (
+        gnlr.solve(operator, b, 2, device=on, dtype=dtype, tol=0, max_iter=3, **settings)
+        for on in (Strict(), "cpu")
+    )
+    np.testing.assert_allclose(product(strict), product(usual), atol=np.finfo(dtype).eps ** 0.4)

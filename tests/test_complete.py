@@ -9,12 +9,14 @@ import pytest
 import scipy.sparse
 
 import gnlr
+from gnlr.backend.reference import Reference
+from gnlr.io.read import as_observations
 from gnlr.solvers import GN
 from tests.problems import error, low_rank, sampled
 
 TRUTH = low_rank(40, 30, 2)
 NOISY = sampled(TRUTH + 3, 0.6, noise=0.1)
-every_method = pytest.mark.parametrize("method", ["vb", "als", "gn"])
+every_method = pytest.mark.parametrize("method", gnlr.solvers.METHODS)
 
 
 def fitted(data, rank=2, **settings):
@@ -29,6 +31,8 @@ def fitted(data, rank=2, **settings):
         {"method": "gn", "tol": 1e-10},
         {"method": "gn", "tol": 1e-10, "biases": True},
         {"method": GN(direction="closed-form"), "tol": 1e-10},
+        {"method": "admm-gn"},
+        {"method": "rc-admm"},
     ],
     ids=str,
 )
@@ -130,7 +134,7 @@ def test_degenerate_data_stays_finite_far_past_convergence(backend, method, dtyp
     data, sweeps = DEGENERATE[kind], 300 if backend.name == "native" else 8
     dense = fitted(data, 4, method=method, dtype=dtype, max_iter=sweeps, device=backend)
     assert np.isfinite(dense).all()
-    if kind in ("constant", "zero", "one cell") or method == "gn" and kind == "rank one":
+    if kind in ("constant", "zero", "one cell") or (method == "gn" and kind == "rank one"):
         observed = ~np.isnan(data)
         np.testing.assert_allclose(dense[observed], data[observed], atol=0.01)
 
@@ -145,6 +149,41 @@ def test_nothing_as_large_as_the_matrix_is_allocated(method):
     tracemalloc.stop()
     assert model.result.iterations == 2
     assert peak < side * side / 100
+
+
+@pytest.mark.parametrize("rank", [2, 40])
+@every_method
+def test_the_memory_estimate_is_near_what_is_allocated(method, rank, monkeypatch):
+    data, estimates = as_observations(np.float32(sampled(low_rank(4000, 1000, 2), 0.1))), []
+    monkeypatch.setattr(Reference, "require_memory", lambda _, size, *a: estimates.append(size))
+    tracemalloc.start()
+    gnlr.complete(data, rank, method=method, tol=0, max_iter=3)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < estimates[-1] < 4 * peak
+
+
+@pytest.mark.parametrize("method", ["als", "gn", "admm-gn", "rc-admm", "ama"])
+def test_complex_entries(method, tmp_path):
+    truth = TRUTH[:, :2] @ (TRUTH[:2] + 1j * TRUTH[2:4])
+    data = np.where(np.isnan(NOISY), np.nan, truth)
+    gnlr.complete(data, 2, method=method, reg=0).save(tmp_path / "m.npz")
+    model = gnlr.load(tmp_path / "m.npz")
+    assert error(model.to_dense(), truth) < 1e-8
+    assert (model.result.certificate is not None) == (method == "rc-admm")
+    with pytest.raises(gnlr.InputError, match="no order"):
+        model.recommend(0)
+
+
+@pytest.mark.parametrize("biases", [False, True])
+@pytest.mark.parametrize(
+    ("method", "loss", "bound"), [("gn", "huber", 0.05), ("admm-gn", "l1", 1e-4)]
+)
+def test_robust_losses_ignore_outliers(method, loss, bound, biases):
+    data = sampled(TRUTH + 3 * biases, 0.8)
+    data.flat[::29] += 1000 * (-1) ** np.arange(42)
+    model = gnlr.complete(data, 2, method=method, loss=loss, biases=biases)
+    assert error(model.to_dense() - 3 * biases, TRUTH) < bound
 
 
 def test_a_rank_above_the_smaller_side_is_lowered():
@@ -177,7 +216,7 @@ def test_a_fit_goes_on_from_an_earlier_model(backend):
         gnlr.complete(NOISY, 3, init=halfway)
 
 
-@every_method
+@pytest.mark.parametrize("method", ["vb", "als", "gn", "admm-gn"])
 def test_a_random_start_gets_there_too(method):
     settings = {"method": method, "biases": True, "max_iter": 100}
     assert error(fitted(NOISY, init="random", **settings), fitted(NOISY, **settings)) < 2e-3
@@ -206,6 +245,11 @@ def test_nothing_is_printed_unless_progress_is_on(capfd):
         ({"rank": 2.5}, "rank must be"),
         ({"method": "sgd"}, "method must be one of 'vb', 'als', 'gn'"),
         ({"loss": "hinge"}, "loss must be"),
+        ({"loss": "l1"}, "vb cannot handle .* no gradient.*; use the method 'admm-gn'$"),
+        ({"method": "rc-admm", "biases": True}, "rc-admm cannot handle biases"),
+        ({"data": NOISY * 1j}, "vb cannot handle complex numbers; use the method 'als' or 'gn'"),
+        ({"data": NOISY * 1j, "dtype": "float64"}, "data is complex"),
+        ({"data": NOISY * 1j, "biases": True}, "no biases"),
         ({"reg": -1}, "reg must be"),
         ({"reg": 0}, "vb needs a penalty"),
         ({"biases": "yes"}, "biases must be"),

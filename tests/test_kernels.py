@@ -6,9 +6,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 
-from gnlr.backend import RowSystems
+from gnlr.backend import RowSystems, select_backend
 from gnlr.backend.check import placed
 from gnlr.backend.reference import Reference
+from gnlr.backend.threads import blas_threads
+from gnlr.losses import L1, Huber, Squared
 from tests.problems import pattern_with, rows_of
 
 RANKS = [1, 2, 7, 10, 16, 17, 32, 33, 65, 100]
@@ -241,3 +243,30 @@ def test_native_kernels_refuse_mismatched_arrays():
         case.run("sampled_product", case.pattern, case.U[:-1], case.V, False)
     with pytest.raises(TypeError):
         case.run("sampled_product", case.pattern, np.float64(case.U), case.V, False)
+
+
+@every_dtype
+@pytest.mark.parametrize("weighted", [False, True])
+@pytest.mark.parametrize("loss", [Squared(), Huber(0.4), L1()], ids=repr)
+@pytest.mark.parametrize("length", [1, 131, 70_001])
+def test_multiplier_update(kernels, dtype, weighted, loss, length):
+    case, rho, next_rho = Case(kernels, dtype, 1, False), 0.7, 0.9
+    prediction, b, multiplier = case.normal(3, length)
+    w = case.positive(length) * (np.arange(length) % 5 != 1) if weighted else 1.0
+    gap = prediction - loss.prox(np.float64(prediction) + multiplier / rho, b, w / rho)
+    given = prediction, b, multiplier, w if weighted else None, loss._huber_shape(), rho, next_rho
+    target, updated, sums = case.run("multiplier_update", *given)
+    case.check(updated, multiplier + rho * gap)
+    case.check(target, gap + (multiplier + rho * gap) / next_rho)
+    expected = np.sum(w * loss.value(np.float64(prediction), b)), np.sum(gap**2)
+    np.testing.assert_allclose(kernels.to_host(sums), expected, rtol=100 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("shape", [(1500, 1, 900), (300, 5000, 2), (700, 150, 301)])
+def test_a_threaded_product_is_right_and_the_same_on_any_number_of_threads(shape):
+    rng = np.random.default_rng(0)
+    A, B = rng.normal(size=shape[:2]), rng.normal(size=shape[1:])
+    with blas_threads(1):
+        one, three = (select_backend("cpu", count).matmul(A, B) for count in (1, 3))
+    np.testing.assert_array_equal(one, three)
+    np.testing.assert_allclose(one, A @ B, atol=1e-11)

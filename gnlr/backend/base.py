@@ -7,7 +7,7 @@ factor with ones in place of those biases.
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeAlias
@@ -80,6 +80,13 @@ class RowSolutions(NamedTuple):
     neighbours: Array | None = None  # Σⱼ wⱼ otherⱼ
 
 
+class HuberShape(NamedTuple):
+    """A loss of the residual y whose slope is at most `bound`: ½y² up to there, or else |y|."""
+
+    smooth: bool
+    bound: float
+
+
 class Backend(ABC):
     name: ClassVar[str]
     highest_rank: ClassVar[float] = math.inf  # that `solve_rows` takes
@@ -109,21 +116,58 @@ class Backend(ABC):
         parts = [self.xp.reshape(self.xp.astype(s, self.xp.float64), (-1,)) for s in scalars]
         return self.to_host(self.xp.concat(parts)).tolist()
 
+    def known(self, flag: Array) -> bool:
+        """Whether a flag is known to be set, for leaving a loop whose further steps do nothing.
+
+        A GPU says no, since running those steps costs less than waiting for the answer.
+        """
+        return bool(flag)
+
+    def is_complex(self, array: Array) -> bool:
+        return self.xp.isdtype(array.dtype, "complex floating")
+
+    def conj(self, array: Array) -> Array:
+        return self.xp.conj(array) if self.is_complex(array) else array
+
+    def in_precision(self, array: Array, dtype: DType) -> Array:
+        """The array, real or complex as it is, with the precision of `dtype`."""
+        xp = self.xp
+        real = xp.finfo(dtype).dtype
+        kind = xp.result_type(real, xp.complex64) if self.is_complex(array) else real
+        return xp.astype(array, kind, copy=False)
+
+    def doubled(self, array: Array) -> Array:
+        return self.in_precision(array, self.xp.float64)
+
+    def joined(self, real: Array, imaginary: Array) -> Array:
+        return real + 1j * self.xp.astype(imaginary, self.xp.result_type(real, self.xp.complex64))
+
+    def by_parts(self, linear: Callable[..., Sequence[Array]], *arrays: Array) -> Sequence[Array]:
+        """A real kernel that is linear in these arrays, which may be complex."""
+        if not self.is_complex(arrays[0]):
+            return linear(*arrays)
+        parts = (linear(*map(part, arrays)) for part in (self.xp.real, self.xp.imag))
+        return [self.joined(*pair) for pair in zip(*parts, strict=True)]
+
+    def matmul(self, A: Array, B: Array) -> Array:
+        """A B, for products large enough to share among threads."""
+        return A @ B
+
     def gram(self, A: Array, B: Array) -> Array:
         """Aᴴ B, in double precision. With `dots`, it does every sum over the rows of a factor."""
-        xp = self.xp
-        if xp.isdtype(A.dtype, "complex floating"):
-            return xp.astype(xp.conj(A).T @ B, xp.complex128)
-        return xp.astype(A.T @ B, xp.float64)
+        return self.doubled(self.conj(A).T @ B)
 
     def dots(self, *arrays: Array, weights: Array | None = None) -> Array:
         """`inner_products` for arrays of any one shape. Of complex ones, the real part."""
         xp = self.xp
         vectors = [xp.reshape(array, (-1,)) for array in arrays]
-        if not xp.isdtype(vectors[0].dtype, "complex floating"):
+        if not self.is_complex(vectors[0]):
             return self.inner_products(vectors, weights)
         real, imaginary = ([part(vector) for vector in vectors] for part in (xp.real, xp.imag))
         return self.inner_products(real, weights) + self.inner_products(imaginary, weights)
+
+    def dot(self, a: Array, b: Array) -> Array:
+        return self.dots(a, b)[0, 1]
 
     def total(self, array: Array, axis: int | None = None) -> Array:
         return self.xp.sum(array, axis=axis, dtype=self.xp.float64)
@@ -180,6 +224,23 @@ class Backend(ABC):
     ) -> tuple[Array, Array]:
         """On the sampled cells, X = (2wM + μY − Λ) ⊘ (2w + μ). From Y − M and Λ, gives X − Y and
         the next multiplier, Λ + μ(X − Y)."""
+
+    @abstractmethod
+    def multiplier_update(
+        self,
+        prediction: Array,
+        b: Array,
+        multiplier: Array,
+        weights: Array | None,
+        loss: HuberShape,
+        rho: float,
+        next_rho: float,
+    ) -> tuple[Array, Array, Array]:
+        """ADMM's W = prox(Y + Λ/ρ) and Λ += ρ(Y − W), for Y = prediction − b, with no W stored.
+
+        Gives Y − W + Λ/next_rho over `prediction`; Λ over `multiplier`; and two float64 sums,
+        the weighted loss of Y and ‖Y − W‖².
+        """
 
     @abstractmethod
     def best_columns(

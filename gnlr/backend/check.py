@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.base import Backend, Pattern, RowSystems
+from gnlr.backend.base import Backend, HuberShape, Pattern, RowSystems
 from gnlr.backend.reference import Reference
 
 _TOLERANCE = 1000  # rounding errors
@@ -26,6 +26,7 @@ def self_check(backend: Backend, dtype: type = np.float32) -> dict[str, float]:
         "solve_rows": (RowSystems(pattern, V, 1 + U**2, True, values, weights, U, V**2),),
         "inner_products": ([values, weights], weights),
         "hadamard_update": (values, values**2, weights, 0.5),
+        "multiplier_update": (values, weights, values**2, weights, HuberShape(True, 0.3), 2.0, 3.0),
         "best_columns": (U[:3] @ V.T, pattern, np.array([-1, 1, 2], np.int64), 3),
         "fft2": (U,),
         "gram": (V, V),

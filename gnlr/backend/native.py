@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gnlr.backend import _cpu  # type: ignore[attr-defined]
-from gnlr.backend.base import Array, Pattern, RowSolutions, RowSystems
+from gnlr.backend.base import Array, HuberShape, Pattern, RowSolutions, RowSystems
 from gnlr.backend.reference import Reference
 
 INSTRUCTION_SETS: list[str] = _cpu.instruction_sets()  # that run here, the fastest first
@@ -78,6 +78,24 @@ class Native(Reference):
         self._cpu.hadamard_update(*_dense(residual, multiplier, weights), float(mu), *updated)
         return updated
 
+    def multiplier_update(
+        self,
+        prediction: Array,
+        b: Array,
+        multiplier: Array,
+        weights: Array | None,
+        loss: HuberShape,
+        rho: float,
+        next_rho: float,
+    ) -> tuple[Array, Array, Array]:
+        sums, (prediction, b, multiplier, weights) = (
+            np.empty(2),
+            _dense(prediction, b, multiplier, weights),
+        )
+        settings = loss.smooth, min(loss.bound, float(np.finfo(b.dtype).max)), rho, next_rho
+        self._cpu.multiplier_update(prediction, b, multiplier, weights, *settings, sums)
+        return prediction, multiplier, sums
+
     def best_columns(
         self, scores: Array, seen: Pattern, rows: Array, count: int
     ) -> tuple[Array, Array]:
@@ -87,7 +105,7 @@ class Native(Reference):
         return best
 
 
-def _dense(*arrays: Array | None) -> list[Array | None]:
+def _dense(*arrays: Array | None) -> list[Array]:
     return [None if array is None else np.ascontiguousarray(array) for array in arrays]
 
 

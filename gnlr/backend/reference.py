@@ -1,6 +1,7 @@
 """The kernels in plain NumPy and SciPy: the twins that the others are tested against."""
 
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import array_api_compat.numpy
@@ -16,6 +17,7 @@ from gnlr.backend.base import (
     Array,
     Backend,
     DType,
+    HuberShape,
     Pattern,
     RowSolutions,
     RowSystems,
@@ -25,6 +27,7 @@ from gnlr.backend.base import (
 from gnlr.errors import InputError
 
 _CHUNK_NUMBERS = 1 << 20  # bounds every temporary array
+_THREADED_WORK = 1 << 24  # multiplications, counting at least 16 for each number read or written
 
 
 class Reference(Backend):
@@ -43,6 +46,23 @@ class Reference(Backend):
         free = psutil.virtual_memory().available
         if needed > free:
             raise InputError(too_large(needed, free, "memory", purpose, advice))
+
+    def matmul(self, A: Array, B: Array) -> Array:
+        """Blocks of rows on threads of our own, so that their number cannot change the rounding."""
+        (rows, inner), columns = A.shape, B.shape[1]
+        if rows * max(inner * columns, 16 * inner, 16 * columns) < _THREADED_WORK:
+            return A @ B
+        product = np.empty((rows, columns), np.result_type(A, B))
+        step, settings = max(-(-rows // 8), 128), np.geterr()
+
+        def multiply(start: int) -> None:
+            block = slice(start, start + step)
+            with np.errstate(**settings):
+                (np.multiply if inner == 1 else np.matmul)(A[block], B, out=product[block])
+
+        with ThreadPoolExecutor(self._threads) as pool:
+            list(pool.map(multiply, range(0, rows, step)))
+        return product
 
     def fft2(self, matrix: Array, inverse: bool = False) -> Array:
         transform = scipy.fft.ifft2 if inverse else scipy.fft.fft2
@@ -118,6 +138,29 @@ class Reference(Backend):
         twice = 2.0 if weights is None else 2 * weights
         gap = -(twice * residual + multiplier) / (twice + mu)
         return gap, multiplier + mu * gap
+
+    def multiplier_update(
+        self,
+        prediction: Array,
+        b: Array,
+        multiplier: Array,
+        weights: Array | None,
+        loss: HuberShape,
+        rho: float,
+        next_rho: float,
+    ) -> tuple[Array, Array, Array]:
+        sums, bound = np.zeros(2), min(loss.bound, float(np.finfo(b.dtype).max))
+        for part in _chunks(b.shape[0], 16):
+            residual, w = prediction[part] - b[part], 1.0 if weights is None else weights[part]
+            slope = (multiplier[part] + rho * residual) * (w / (w + rho) if loss.smooth else 1)
+            with np.errstate(over="ignore"):
+                slope = np.clip(slope, -w * bound, w * bound)
+            gap, size = (slope - multiplier[part]) / rho, abs(residual)
+            inner = np.minimum(size, bound)
+            value = inner * (size - inner / 2) if loss.smooth else size
+            sums += self.total(w * value), self.total(gap**2)
+            prediction[part], multiplier[part] = gap + slope / next_rho, slope
+        return prediction, multiplier, sums
 
     def best_columns(
         self, scores: Array, seen: Pattern, rows: Array, count: int

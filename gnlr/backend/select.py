@@ -3,6 +3,8 @@
 import sys
 from typing import Any
 
+import array_api_compat
+
 from gnlr.backend.base import Backend
 from gnlr.backend.cuda.probe import cuda_backend, probe
 from gnlr.backend.reference import Reference
@@ -27,8 +29,16 @@ def select_backend(device: str | Backend, threads: int | None = None) -> Backend
 
 def backend_of(array: Any) -> Backend:
     """The backend for work on an array where it lies."""
+    return select_backend("cuda" if _on_gpu(array) else "cpu")
+
+
+def namespace_of(array: Any) -> Any:
+    return cuda_backend().xp if _on_gpu(array) else array_api_compat.array_namespace(array)
+
+
+def _on_gpu(array: Any) -> bool:
     cupy = sys.modules.get("cupy")
-    return select_backend("cuda" if cupy and isinstance(array, cupy.ndarray) else "cpu")
+    return cupy is not None and isinstance(array, cupy.ndarray)
 
 
 def _cpu_backend(threads: int) -> Backend:

@@ -14,6 +14,7 @@ from gnlr.cli.paths import check_output
 from gnlr.errors import InputError, whole_number
 from gnlr.io.files import ratings_file
 from gnlr.io.read import read
+from gnlr.losses import as_loss
 from gnlr.observations import Observations
 from gnlr.solvers import METHODS, as_method
 from gnlr.tasks.completion import complete
@@ -26,6 +27,7 @@ def fit(
     holdout: Annotated[float | None, Option(help="Or on this share, kept out of the fit.")] = None,
     rank: Annotated[int, Option(help="The number of components.")] = 32,
     method: Annotated[str, Option(help=f"One of {', '.join(METHODS)}.")] = "vb",
+    loss: Annotated[str, Option(help="squared, huber, logistic or l1.")] = "squared",
     reg: Annotated[float | None, Option(help="A fixed penalty; vb learns its own.")] = None,
     biases: Annotated[bool | None, Option(help="On by default for vb and als.")] = None,
     tol: Annotated[float | None, Option(help="Stop at this change; 0 never does.")] = None,
@@ -44,6 +46,7 @@ def fit(
     check_output(output, data, ratings_file(data), test, test and ratings_file(test))
     select_backend(device, threads)
     as_method(method)
+    as_loss(loss)
     whole_number("rank", rank, 1)
 
     started = time.perf_counter()
@@ -58,6 +61,7 @@ def fit(
         training,
         rank,
         method=method,
+        loss=loss,
         reg=reg,
         biases=biases,
         tol=tol,

@@ -1,6 +1,9 @@
 """The linear maps through which a matrix is measured."""
 
-from gnlr.operators.base import Operator
+from gnlr.operators.base import Operator, check_adjoint
+from gnlr.operators.fourier import Fourier
+from gnlr.operators.identity import Identity
+from gnlr.operators.matrix import Matrix
 from gnlr.operators.sampling import Sampling
 
-__all__ = ["Operator", "Sampling"]
+__all__ = ["Fourier", "Identity", "Matrix", "Operator", "Sampling", "check_adjoint"]

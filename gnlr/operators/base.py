@@ -1,17 +1,27 @@
-"""Linear operators: as users write them, and as solvers use them."""
+"""Linear operators, as users write them."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, DType
+from gnlr.backend import Array, Backend, DType, backend_of, select_backend
 from gnlr.errors import InputError, whole_number
+from gnlr.operators.maps import DenseMap, FactoredMap
 
 
 class Operator(ABC):
     """A linear map from matrices of `shape` to vectors of `size` measurements."""
+
+    _runs_anywhere = False  # a user's code may know only the arrays that it was written for
+    _matrices_held = 4  # how many arrays of the size of the unknown a fit needs at once
+
+    def __init_subclass__(cls) -> None:
+        """A subclass that changes the maps must not inherit its parent's short cuts."""
+        if {"forward", "adjoint"} & set(vars(cls)) and "_bind" not in vars(cls):
+            for name in ("_bind", "_needs_complex", "_matrices_held"):
+                setattr(cls, name, vars(Operator)[name])
+            cls._runs_anywhere = False
 
     def __init__(self, shape: tuple[int, int], size: int) -> None:
         self.shape = matrix_shape(shape)
@@ -25,45 +35,65 @@ class Operator(ABC):
     def adjoint(self, vector: Array) -> Array:
         """A*(w), the matrix with Re⟨A*(w), X⟩ = Re⟨w, A(X)⟩ for every X."""
 
+    def _bind(self, backend: Backend, dtype: DType, rank: int) -> FactoredMap:
+        """This operator on a backend, for factors of this type and about this rank."""
+        return DenseMap(backend, self.shape, dtype, self._checked_forward, self._checked_adjoint)
 
-class Products(NamedTuple):
-    """A matrix M, known only by its products."""
+    def _needs_complex(self, b: Array, backend: Backend) -> bool:
+        """Whether the unknown is complex, when the user does not say."""
+        return backend.is_complex(self._checked_adjoint(backend.asarray(b)))
 
-    times: Callable[[Array], Array]  # V ↦ M V
-    adjoint_times: Callable[[Array], Array]  # U ↦ Mᴴ U
+    def _checked_forward(self, matrix: Array) -> Array:
+        return self._shaped("forward", self.forward(matrix), (self.size,))
+
+    def _checked_adjoint(self, vector: Array) -> Array:
+        return self._shaped("adjoint", self.adjoint(vector), self.shape)
+
+    def _shaped(self, name: str, output: Any, shape: tuple[int, ...]) -> Array:
+        if (found := getattr(output, "shape", None)) != shape:
+            raise InputError(
+                f"{type(self).__name__}.{name} must return an array of the shape {shape}, not "
+                f"{found or type(output).__name__}"
+            )
+        return output
 
 
-class FactoredMap(ABC):
-    """An operator placed on a backend, and applied to matrices that are given as U Vᴴ."""
+def check_adjoint(
+    operator: Operator, *, dtype: Any = None, device: str = "cpu", seed: int = 0
+) -> float:
+    """Test Re⟨w, A(X)⟩ = Re⟨A*(w), X⟩ on random X and w, and give the relative mismatch.
 
-    biased = False
+    A mismatch beyond rounding raises `InputError`. `dtype` is that of X: by default float64,
+    or complex128 if the adjoint gives complex matrices.
+    """
+    backend, rng = select_backend(device), np.random.default_rng(whole_number("seed", seed, 0))
 
-    def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType) -> None:
-        self.backend, self.shape = backend, shape
-        self.dtype = getattr(backend.xp, np.dtype(dtype).name)
+    def random(shape: tuple[int, ...], kind: DType) -> Array:
+        real, imaginary = rng.standard_normal((2, *shape))
+        return backend.asarray(real + 1j * imaginary if np.dtype(kind).kind == "c" else real, kind)
 
-    @property
-    @abstractmethod
-    def squared_norm(self) -> float:
-        """‖A‖², or a bound on it."""
+    def trial(kind: DType) -> tuple[Array, Array, Array, Array]:
+        X = random(operator.shape, kind)
+        measured = operator._checked_forward(X)
+        w = random((operator.size,), np.result_type(measured.dtype, np.float32))
+        return X, measured, w, operator._checked_adjoint(w)
 
-    @abstractmethod
-    def apply(self, U: Array, V: Array, minus: Array | None = None) -> Array:
-        """A(U Vᴴ) − minus."""
-
-    @abstractmethod
-    def along(self, U: Array, V: Array, dU: Array, dV: Array) -> tuple[Array, Array]:
-        """The coefficients of α and of α² in A((U + α dU)(V + α dV)ᴴ)."""
-
-    @abstractmethod
-    def pull_back(self, w: Array) -> Products:
-        """A*(w). Its products with V and U are the gradients of Re⟨w, A(U Vᴴ)⟩."""
-
-    def design(self, factor: Array) -> Array:
-        if not self.biased:
-            return factor
-        xp = self.backend.xp
-        return xp.concat([factor[:, :-1], xp.ones_like(factor[:, -1:])], axis=1)
+    X, measured, w, pulled = trial(dtype or np.float64)
+    if dtype is None and backend.is_complex(pulled):
+        X, measured, w, pulled = trial(np.complex128)
+    epsilon = max(np.finfo(np.result_type(a.dtype, np.float32)).eps for a in (X, measured, pulled))
+    X, measured, w, pulled = (
+        backend.to_host(a) + np.complex128() for a in (X, measured, w, pulled)
+    )
+    # The size that such an inner product typically has.
+    typical = max(np.linalg.norm(measured), np.linalg.norm(pulled)) or 1.0
+    mismatch = float(abs(np.vdot(w, measured).real - np.vdot(pulled, X).real) / typical)
+    if not mismatch <= max(1e3 * epsilon, 1e-5):  # it may round in single precision inside
+        raise InputError(
+            f"{type(operator).__name__}.adjoint is not the adjoint of its forward: the inner "
+            f"products differ by {mismatch:.1e} of their size"
+        )
+    return mismatch
 
 
 def matrix_shape(shape: Any) -> tuple[int, int]:
@@ -73,3 +103,25 @@ def matrix_shape(shape: Any) -> tuple[int, int]:
     if max(rows, columns) >= 2**31:
         raise InputError(f"a matrix may have at most {2**31 - 1:,} rows or columns, not {shape}")
     return rows, columns
+
+
+def as_positions(name: str, positions: Any, limit: int) -> Array:
+    """An int32 vector whose numbers are known to lie in [0, limit): kernels do not check."""
+    backend = backend_of(positions)
+    xp, array = backend.xp, backend.asarray(positions)
+    if array.ndim != 1 or (array.shape[0] and not xp.isdtype(array.dtype, "integral")):
+        raise InputError(f"{name} must be a vector of integer positions")
+    if array.shape[0]:
+        for extreme in (int(xp.min(array)), int(xp.max(array))):
+            if not 0 <= extreme < limit:
+                raise InputError(f"{name} holds the position {extreme}, outside 0 to {limit - 1}")
+    return xp.astype(array, xp.int32)
+
+
+def operand(array: Any, shape: tuple[int, ...]) -> tuple[Backend, Array]:
+    """What a user gave to `forward` or `adjoint`, in floating point, and where it lies."""
+    backend = backend_of(array)
+    array = backend.asarray(array)
+    if array.shape != shape:
+        raise InputError(f"the operator takes an array of the shape {shape}, not {array.shape}")
+    return backend, backend.asarray(array, np.result_type(array.dtype, np.float32))

@@ -1,15 +1,19 @@
 """Single entries of the matrix: the operator of completion."""
 
-from functools import cached_property
 from typing import Any
 
-from gnlr.backend import Array, Backend, DType, Pattern, backend_of
+from gnlr.backend import Array, Backend, DType, Pattern
 from gnlr.errors import InputError
-from gnlr.operators.base import FactoredMap, Operator, Products, matrix_shape
+from gnlr.operators.base import Operator, as_positions, matrix_shape, operand
+from gnlr.operators.sampled_maps import SampledMap, sampled_map
+from gnlr.operators.selection import Selection
 
 
 class Sampling(Operator):
     """Measurement k is the entry X[rows[k], cols[k]]. A cell may be measured more than once."""
+
+    _runs_anywhere = True
+    _matrices_held = 0
 
     def __init__(self, rows: Any, cols: Any, shape: tuple[int, int]) -> None:
         shape = matrix_shape(shape)
@@ -20,70 +24,27 @@ class Sampling(Operator):
         super().__init__(shape, self._rows.shape[0])
 
     def forward(self, matrix: Array) -> Array:
-        backend = backend_of(matrix)
+        backend, matrix = operand(matrix, self.shape)
         return matrix[backend.asarray(self._rows), backend.asarray(self._cols)]
 
     def adjoint(self, vector: Array) -> Array:
-        backend = backend_of(vector)
-        xp = backend.xp
-        cells = backend.asarray(self._rows, xp.int64) * self.shape[1] + backend.asarray(self._cols)
+        backend, vector = operand(vector, (self.size,))
+        xp, (rows, columns) = backend.xp, self.shape
+        cells = backend.asarray(self._rows, xp.int64) * columns + backend.asarray(self._cols)
+        (sums,) = backend.by_parts(lambda part: (xp.bincount(cells, part, rows * columns),), vector)
+        return xp.astype(sums, vector.dtype).reshape(self.shape)
 
-        def scatter(part: Array) -> Array:
-            return xp.bincount(cells, part, self.shape[0] * self.shape[1]).reshape(self.shape)
+    def _bind(self, backend: Backend, dtype: DType, rank: int) -> SampledMap:
+        xp, rows, cols = backend.xp, backend.asarray(self._rows), backend.asarray(self._cols)
+        order = xp.arange(self.size, dtype=xp.int64)
+        _, (rows, cols, order) = backend.group_by(cols, self.shape[1], rows, cols, order)
+        offsets, (rows, cols, order) = backend.group_by(rows, self.shape[0], rows, cols, order)
+        pattern, repeats = Pattern(offsets, cols, self.shape), None
+        fresh = (rows[1:] != rows[:-1]) | (cols[1:] != cols[:-1])
+        if not xp.all(fresh):
+            counted = xp.cumulative_sum(xp.astype(fresh, xp.int32), include_initial=True)
+            repeats = Selection(backend, xp.astype(counted, xp.int32), int(counted[-1]) + 1)
+        return sampled_map(backend, pattern, dtype, rank, order=order, repeats=repeats)
 
-        if xp.isdtype(vector.dtype, "complex floating"):
-            return xp.astype(scatter(vector.real) + 1j * scatter(vector.imag), vector.dtype)
-        return xp.astype(scatter(vector), xp.result_type(vector.dtype, xp.float32))
-
-
-class SampledMap(FactoredMap):
-    """Sampling on the kernels. Its measurements are in the order of the pattern."""
-
-    def __init__(self, backend: Backend, pattern: Pattern, dtype: DType, biased: bool) -> None:
-        super().__init__(backend, pattern.shape, dtype)
-        self.pattern, self.biased = pattern, biased
-
-    @property
-    def squared_norm(self) -> float:
-        return 1.0
-
-    def by_column(self, *payloads: Array) -> tuple[Pattern, list[Array]]:
-        """The pattern of the transpose, and each payload in its order."""
-        backend, (rows, columns) = self.backend, self.shape
-        offsets, (indices, *moved) = backend.group_by(
-            self.pattern.indices, columns, backend.entry_rows(self.pattern), *payloads
-        )
-        return Pattern(offsets, indices, (columns, rows)), moved
-
-    @cached_property
-    def transposed(self) -> tuple[Pattern, Array]:
-        """The pattern of the transpose, and which measurement each of its entries is."""
-        xp = self.backend.xp
-        pattern, (order,) = self.by_column(xp.arange(self.pattern.size, dtype=xp.int64))
-        return pattern, order
-
-    def apply(self, U: Array, V: Array, minus: Array | None = None) -> Array:
-        return self.backend.sampled_product(self.pattern, U, V, self.biased, minus)
-
-    def along(self, U: Array, V: Array, dU: Array, dV: Array) -> tuple[Array, Array]:
-        return self.backend.sampled_line(self.pattern, U, V, dU, dV, self.biased)
-
-    def pull_back(self, w: Array) -> Products:
-        by_column, order = self.transposed
-        return Products(
-            lambda V: self.backend.sparse_product(self.pattern, w, V, self.biased),
-            lambda U: self.backend.sparse_product(by_column, w, U, self.biased, order),
-        )
-
-
-def as_positions(name: str, positions: Any, limit: int) -> Array:
-    """An int32 vector whose numbers are known to lie in [0, limit): kernels do not check."""
-    backend = backend_of(positions)
-    xp, array = backend.xp, backend.asarray(positions)
-    if array.ndim != 1 or (array.shape[0] and not xp.isdtype(array.dtype, "integral")):
-        raise InputError(f"{name} must be a vector of integer positions")
-    if array.shape[0]:
-        for extreme in (int(xp.min(array)), int(xp.max(array))):
-            if not 0 <= extreme < limit:
-                raise InputError(f"{name} holds the position {extreme}, outside 0 to {limit - 1}")
-    return xp.astype(array, xp.int32)
+    def _needs_complex(self, b: Array, backend: Backend) -> bool:
+        return b.dtype.kind == "c"

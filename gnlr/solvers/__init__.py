@@ -2,16 +2,31 @@
 
 from typing import Any
 
-from gnlr.errors import one_of
+from gnlr.errors import InputError, one_of
+from gnlr.solvers.admm_gn import ADMMGN
 from gnlr.solvers.als import ALS
+from gnlr.solvers.ama import AMA
 from gnlr.solvers.gn import GN
 from gnlr.solvers.loop import Method
+from gnlr.solvers.problem import Problem
+from gnlr.solvers.rc_admm import RCADMM
 from gnlr.solvers.vb import VB
 
-__all__ = ["ALS", "GN", "VB"]
+__all__ = ["ADMMGN", "ALS", "AMA", "GN", "RCADMM", "VB"]
 
-METHODS: dict[str, type[Method[Any]]] = {method.name: method for method in (VB, ALS, GN)}
+METHODS: dict[str, type[Method[Any]]] = {
+    method.name: method for method in (VB, ALS, GN, ADMMGN, RCADMM, AMA)
+}
 
 
 def as_method(method: str | Method[Any]) -> Method[Any]:
     return method if isinstance(method, Method) else METHODS[one_of("method", method, METHODS)]()
+
+
+def check_pairing(method: Method[Any], problem: Problem) -> None:
+    if lacking := problem.demands - method.abilities:
+        able = [name for name, each in METHODS.items() if problem.demands <= each().abilities]
+        causes = " or ".join(sorted(demand.value for demand in lacking))
+        named = method.name if method == type(method)() else repr(method)
+        advice = f"use the method {' or '.join(map(repr, able))}" if able else "no method can"
+        raise InputError(f"{named} cannot handle {causes}; {advice}")

@@ -3,10 +3,11 @@
 from gnlr.backend import Array, Backend, DType
 from gnlr.backend.base import damping
 
+_CHOLESKY_MARGIN = 30.0
+
 
 def adjoint(backend: Backend, matrix: Array) -> Array:
-    xp = backend.xp
-    return (xp.conj(matrix) if xp.isdtype(matrix.dtype, "complex floating") else matrix).T
+    return backend.conj(matrix).T
 
 
 def times(backend: Backend, factor: Array, small: Array) -> Array:
@@ -18,12 +19,21 @@ def plus_diagonal(backend: Backend, matrix: Array, diagonal: Array | float) -> A
     return matrix + backend.xp.eye(matrix.shape[0], dtype=matrix.dtype) * diagonal
 
 
-def damped(backend: Backend, gram: Array, dtype: DType) -> Array:
+def damped(backend: Backend, gram: Array, dtype: DType, margin: float = 1.0) -> Array:
     """A Gram matrix summed in `dtype`, raised by its rounding error to be positive definite."""
     xp = backend.xp
     diagonal = xp.abs(xp.linalg.diagonal(gram))
-    share = damping(float(xp.finfo(dtype).eps), gram.shape[0])
+    share = margin * damping(float(xp.finfo(dtype).eps), gram.shape[0])
     return plus_diagonal(backend, gram, xp.where(diagonal > 0, share * diagonal, 1.0))
+
+
+def orthonormal(backend: Backend, factor: Array) -> Array:
+    """Columns with the same span, by two rounds of damped Cholesky. Dependent ones become zero."""
+    xp, columns = backend.xp, backend.doubled(factor)
+    for _ in range(2):
+        gram = damped(backend, backend.gram(columns, columns), xp.float64, _CHOLESKY_MARGIN)
+        columns = columns @ adjoint(backend, xp.linalg.inv(xp.linalg.cholesky(gram)))
+    return xp.astype(columns, factor.dtype, copy=False)
 
 
 def principal_directions(backend: Backend, factor: Array) -> tuple[Array, Array]:

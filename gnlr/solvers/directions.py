@@ -1,25 +1,57 @@
 """Gauss-Newton directions: the gradient, preconditioned by a model of the curvature."""
 
 from gnlr.backend import Array, Pattern, RowSystems
-from gnlr.operators.sampling import SampledMap
+from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.dense import damped, plus_diagonal, times
-from gnlr.solvers.problem import Factors, Problem
+from gnlr.solvers.problem import Demand, Factors, Problem
+
+KINDS = ("auto", "blocks", "closed-form")
+
+# With so many entries in every row, and rows so alike, one matrix serves them all.
+_ENTRIES_PER_RANK = 5
+_EVENNESS = 0.5
+
+
+def abilities(kind: str) -> set[Demand]:
+    beyond_blocks = {Demand.ANY_OPERATOR, Demand.COMPLEX, Demand.SYMMETRIC}
+    return set(Demand) - beyond_blocks if kind == "blocks" else set(Demand)
+
+
+def direction(problem: Problem, kind: str, factors: Factors, gradient: Factors) -> Factors:
+    if kind == "blocks" or (kind == "auto" and _blocks_pay(problem, factors.U.shape[1])):
+        return row_blocks(problem, factors, gradient)
+    return closed_form(problem, factors, gradient)
+
+
+def _blocks_pay(problem: Problem, rank: int) -> bool:
+    if not problem.has_row_systems or problem.symmetric:
+        return False
+    assert isinstance(problem.map, SampledMap)
+    fewest, evenness = problem.map.count_range
+    plain = problem.weights is None and problem.ridge is None
+    return not plain or fewest < _ENTRIES_PER_RANK * rank or evenness < _EVENNESS
+
+
+def inverse_curvature(problem: Problem, design: Array, extra: float = 0.0) -> Array:
+    """(L VᴴV + reg + extra)⁻¹, which bounds the curvature in U."""
+    backend = problem.backend
+    gram = problem.smoothness * damped(backend, backend.gram(design, design), design.dtype)
+    ridge = extra if problem.ridge is None else backend.doubled(problem.ridge) + extra
+    return backend.xp.linalg.inv(plus_diagonal(backend, gram, ridge))
 
 
 def closed_form(problem: Problem, factors: Factors, gradient: Factors) -> Factors:
     """Tran-Dinh's D_U = (I − ½P_U) Z V (VᴴV)⁻¹ with Z = −G/L, and the like for D_V."""
     backend, xp = problem.backend, problem.backend.xp
-    designs = [problem.map.design(factor) for factor in factors]
-    grams = [damped(backend, backend.gram(X, X), X.dtype) for X in designs]
-    ridge = 0.0 if problem.ridge is None else problem.ridge
 
-    def direction(own: int, other: int) -> Array:
-        curvature = plus_diagonal(backend, problem.smoothness * grams[other], ridge)
-        whole = times(backend, gradient[own], -xp.linalg.inv(curvature))
-        inside = xp.linalg.solve(grams[own], backend.gram(designs[own], whole))
-        return whole - times(backend, designs[own], inside / 2)
+    def towards(own: Array, other: Array, slope: Array) -> Array:
+        own, other = problem.map.design(own), problem.map.design(other)
+        whole = times(backend, slope, -inverse_curvature(problem, other))
+        gram = damped(backend, backend.gram(own, own), own.dtype)
+        return whole - times(backend, own, xp.linalg.solve(gram, backend.gram(own, whole)) / 2)
 
-    return Factors(direction(0, 1), direction(1, 0))
+    dU = towards(factors.U, factors.V, gradient.U)
+    return Factors(dU, dU if problem.symmetric else towards(factors.V, factors.U, gradient.V))
 
 
 def row_blocks(problem: Problem, factors: Factors, gradient: Factors) -> Factors:
@@ -31,13 +63,13 @@ def row_blocks(problem: Problem, factors: Factors, gradient: Factors) -> Factors
     backend, xp, curvature = problem.backend, problem.backend.xp, problem.loss.smoothness
     ridge = xp.zeros_like(factors.U[:1, :]) if problem.ridge is None else problem.ridge / curvature
 
-    def direction(pattern: Pattern, weights: Array | None, other: Array, slope: Array) -> Array:
+    def towards(pattern: Pattern, weights: Array | None, other: Array, slope: Array) -> Array:
         systems = RowSystems(
             pattern, other, ridge, problem.map.biased, weights=weights, pull=slope / -curvature
         )
         return backend.solve_rows(systems).solution
 
     return Factors(
-        direction(problem.map.pattern, problem.weights, factors.V, gradient.U),
-        direction(problem.map.transposed[0], problem.weights_by_column, factors.U, gradient.V),
+        towards(problem.map.pattern, problem.weights, factors.V, gradient.U),
+        towards(problem.map.transposed[0], problem.weights_by_column, factors.U, gradient.V),
     )

@@ -1,4 +1,4 @@
-"""Line-search Gauss-Newton (Tran-Dinh, Algorithm 1)."""
+"""Line-search Gauss-Newton (Tran-Dinh, Algorithms 1 and 3)."""
 
 import math
 from dataclasses import dataclass
@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gnlr.backend import Array
-from gnlr.errors import one_of
-from gnlr.operators.sampling import SampledMap
+from gnlr.errors import one_of, true_or_false
 from gnlr.solvers import directions, steps
 from gnlr.solvers.als import solve_side
 from gnlr.solvers.loop import Method, State, relative_decrease
-from gnlr.solvers.problem import Factors, Problem
-from gnlr.solvers.starts import sweep_start
+from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.staged_start import staged_start
+from gnlr.solvers.starts import suits_sweep_start, sweep_start
 
 
 class _Momentum(NamedTuple):
@@ -46,10 +46,17 @@ class GN(Method[GNState]):
     default_max_iter = 1000
 
     def __post_init__(self) -> None:
-        one_of("direction", self.direction, ("auto", "blocks", "closed-form"))
-        one_of("step", self.step, ("exact", "backtracking", "full"))
+        one_of("direction", self.direction, directions.KINDS)
+        one_of("step", self.step, steps.RULES)
+        true_or_false("momentum", self.momentum)
+
+    @property
+    def abilities(self) -> set[Demand]:
+        return directions.abilities(self.direction) - {Demand.NO_GRADIENT}
 
     def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+        if not suits_sweep_start(problem):
+            return staged_start(problem, rank, rng)
         start = sweep_start(problem, rank, rng)
         return Factors(solve_side(problem, problem.sides[0], start.V)[0], start.V)
 
@@ -58,38 +65,27 @@ class GN(Method[GNState]):
 
     def advance(self, problem: Problem, state: GNState) -> GNState:
         gradient = problem.gradient(state.factors, state.residual)
-        direction, momentum = self._direction(problem, state.factors, gradient), None
+        direction = directions.direction(problem, self.direction, state.factors, gradient)
+        momentum = None
         if self.momentum and self.step == "exact":
             momentum = _polak_ribiere(problem, gradient, direction, state.momentum)
             direction = momentum.direction
-        factors = state.factors.plus(self._step(problem, state, direction), direction)
+        factors, _ = steps.take_step(problem, self.step, state.factors, state.residual, direction)
 
         residual = problem.residual(factors)
-        misfit, penalty = problem.backend.floats(problem.misfit(residual), problem.penalty(factors))
-        objective = misfit + penalty
-        change = abs(relative_decrease(state.objective, objective))
-        if problem.is_least_squares:  # an exact fit has no decrease to be small against
-            change = min(change, math.sqrt(2 * objective / (problem.b_energy or 1.0)))
+        objective = problem.objective(factors, residual)
+        change = relative_decrease(state.objective, objective)
+        # After a search, only rounding can raise the objective, and that is as far as it goes.
+        change = abs(change) if self.step == "full" else change
         return GNState(factors, objective, change, residual, momentum)
-
-    def _direction(self, problem: Problem, factors: Factors, gradient: Factors) -> Factors:
-        if self.direction != "closed-form" and isinstance(problem.map, SampledMap):
-            return directions.row_blocks(problem, factors, gradient)
-        return directions.closed_form(problem, factors, gradient)
-
-    def _step(self, problem: Problem, state: GNState, direction: Factors) -> float:
-        if self.step == "full":
-            return 1.0
-        line = steps.Line(problem, state.factors, state.residual, direction)
-        return steps.exact(line) if self.step == "exact" else steps.backtracking(line)
 
 
 def _polak_ribiere(
     problem: Problem, gradient: Factors, direction: Factors, last: _Momentum | None
 ) -> _Momentum:
-    xp, slope = problem.backend.xp, problem.dot(gradient, direction)
+    backend, slope = problem.backend, problem.dot(gradient, direction)
     if last is not None:
         share = (slope - problem.dot(last.gradient, direction)) / last.slope
-        share = xp.where((share > 0) & (last.slope < 0), share, 0.0)
-        direction = direction.plus(xp.astype(share, direction.U.dtype), last.direction)
+        share = backend.xp.where((share > 0) & (last.slope < 0), share, 0.0)
+        direction = direction.plus(backend.in_precision(share, direction.U.dtype), last.direction)
     return _Momentum(gradient, slope, direction)

@@ -5,12 +5,12 @@ import math
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import Any, ClassVar, Generic, TypeVar
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
-from gnlr.solvers.problem import Factors, Problem
+from gnlr.solvers.problem import Demand, Factors, Problem
 
 
 @dataclass(frozen=True)
@@ -20,6 +20,7 @@ class State:
     factors: Factors
     objective: float
     change: float  # has no unit, and the run has converged once it falls to `tol`
+    certificate: float | None = field(default=None, kw_only=True)
 
 
 StateT = TypeVar("StateT", bound=State)
@@ -32,10 +33,16 @@ class Method(ABC, Generic[StateT]):
     default_tol: ClassVar[float]
     default_max_iter: ClassVar[int]
     biased_by_default: ClassVar[bool] = False
+    chooses_penalty: ClassVar[bool] = False  # if reg is None
+    needs_penalty: ClassVar[bool] = False
     objective_has_unit: ClassVar[bool] = True
     # At its peak, how many arrays it holds of the size of b, and of the size of both factors.
     vectors_held: ClassVar[int] = 6
     factors_held: ClassVar[int] = 12
+
+    @property
+    def abilities(self) -> set[Demand]:
+        return {Demand.BIASES}
 
     @abstractmethod
     def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors: ...
@@ -59,6 +66,12 @@ class Ending(enum.Enum):
     )
 
 
+class Limits(NamedTuple):
+    max_iter: int
+    tol: float  # for the change; 0 runs on to max_iter
+    exact_tol: float  # for the relative residual: an exact fit has no decrease to be small against
+
+
 @dataclass(frozen=True)
 class Run:
     state: State
@@ -70,14 +83,14 @@ def iterate(
     method: Method[Any],
     problem: Problem,
     start: Factors,
-    tol: float,
-    max_iter: int,
+    limits: Limits,
     watch: Callable[[Run], bool],
 ) -> Run:
     """Run a method. `watch` sees each iteration, off the clock, and may return True to stop."""
     history: list[tuple[float, float]] = []
     with problem.backend.trace("begin"), np.errstate(all="ignore"):  # overflow is reported below
         state = method.begin(problem, start)
+    max_iter, tol, exact_tol = limits
     for _ in range(max_iter):
         started = time.perf_counter()
         following = _finite_step(method, problem, state)
@@ -86,7 +99,8 @@ def iterate(
         state = following
         history.append((state.objective, time.perf_counter() - started))
         stop = watch(Run(state, history, Ending.RUNNING))
-        if tol > 0 and state.change <= tol:
+        exact = method.objective_has_unit and problem.relative_error(state.objective) <= exact_tol
+        if tol > 0 and (state.change <= tol or exact):
             return Run(state, history, Ending.CONVERGED)
         if stop:
             return Run(state, history, Ending.STOPPED)
@@ -103,4 +117,4 @@ def _finite_step(method: Method[StateT], problem: Problem, state: StateT) -> Sta
 
 
 def relative_decrease(before: float, after: float) -> float:
-    return (before - after) / before if 0 < before < math.inf else float(before != 0)
+    return (before - after) / abs(before) if 0 < abs(before) < math.inf else float(before != after)

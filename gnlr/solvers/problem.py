@@ -1,13 +1,31 @@
 """What every method minimises."""
 
+import enum
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
+import numpy as np
+
 from gnlr.backend import Array, Backend, Pattern
 from gnlr.losses import Loss, Squared
-from gnlr.operators.base import FactoredMap
-from gnlr.operators.sampling import SampledMap
+from gnlr.operators.maps import FactoredMap
+from gnlr.operators.sampled_maps import SampledMap
+
+_ROUNDING = 4.0  # in a measurement of U Vᴴ, in units of epsilon
+
+
+class Demand(enum.Enum):
+    """What a problem may ask of a method, beyond least squares on real sampled entries."""
+
+    ANY_OPERATOR = "an operator other than Sampling"
+    COMPLEX = "complex numbers"
+    SYMMETRIC = "a symmetric problem"
+    BIASES = "biases"
+    ANY_LOSS = "a loss other than the squared one"
+    NO_GRADIENT = "a loss with no gradient"
+    NO_PROX = "a loss with no prox"
 
 
 class Factors(NamedTuple):
@@ -17,7 +35,8 @@ class Factors(NamedTuple):
     V: Array
 
     def plus(self, step: float | Array, other: "Factors") -> "Factors":
-        return Factors(self.U + step * other.U, self.V + step * other.V)
+        U = self.U + step * other.U
+        return Factors(U, U if self.V is self.U and other.V is other.U else self.V + step * other.V)
 
 
 class Side:
@@ -29,7 +48,9 @@ class Side:
         self._backend, self.pattern, self.values, self.weights = backend, pattern, values, weights
         # The total weight of each group, as a column.
         if weights is None:
-            self.mass = backend.xp.astype(pattern.counts[:, None], values.dtype)
+            self.mass = backend.xp.astype(
+                pattern.counts[:, None], backend.xp.finfo(values.dtype).dtype
+            )
         else:
             self.mass = self.sums(weights)
         self.count = int(backend.xp.count_nonzero(self.mass))  # of groups with any data
@@ -60,7 +81,11 @@ class Problem:
     b: Array
     loss: Loss
     weights: Array | None = None
-    ridge: Array | None = None  # one row, as wide as a factor; None leaves it to the method
+    ridge: Array | None = None  # one row, as wide as a factor; None is zero, or the method's choice
+    symmetric: bool = False  # then V is U
+    # What a user's coefficient of ‖U‖², and of a squared residual, is multiplied by here.
+    factor_penalty_unit: float = 1.0
+    residual_penalty_unit: float = 1.0
 
     @property
     def backend(self) -> Backend:
@@ -68,7 +93,52 @@ class Problem:
 
     @property
     def is_least_squares(self) -> bool:
-        return isinstance(self.loss, Squared)
+        return type(self.loss) is Squared
+
+    @property
+    def is_smooth(self) -> bool:
+        return self.loss._defines("gradient")
+
+    @property
+    def has_row_systems(self) -> bool:
+        return isinstance(self.map, SampledMap) and not self.map.is_complex
+
+    @property
+    def demands(self) -> set[Demand]:
+        asked = {
+            Demand.ANY_OPERATOR: not isinstance(self.map, SampledMap),
+            Demand.COMPLEX: self.map.is_complex,
+            Demand.SYMMETRIC: self.symmetric,
+            Demand.BIASES: self.map.biased,
+            Demand.ANY_LOSS: not self.is_least_squares,
+            Demand.NO_GRADIENT: not self.is_smooth,
+            Demand.NO_PROX: not self.loss._defines("prox"),
+        }
+        return {demand for demand in Demand if asked[demand]}
+
+    def paired(self, U: Array, V: Array) -> Factors:
+        return Factors(U, U if self.symmetric else V)
+
+    @cached_property
+    def pilot_energy(self) -> float:
+        """`b_energy`, with outliers cut short if the loss expects them."""
+        return self.backend.floats(self.energy(self.loss._pilot(self.b)))[0]
+
+    def relative_error(self, objective: float) -> float:
+        """The size of the residual, as a share of that of the data, that an objective allows."""
+        if (degree := self.loss._degree) is None:
+            return math.inf
+        if not self.is_least_squares:  # outliers must not excuse a poor fit of the rest
+            return abs(degree * objective / self.size) ** (1 / degree) / self._typical_error
+        return abs(2 * objective / (self.b_energy or 1.0)) ** 0.5
+
+    @cached_property
+    def _typical_error(self) -> float:
+        return (self.pilot_energy / self.size) ** 0.5 or 1.0
+
+    def beyond_rounding(self, energy: float) -> float:
+        """The part of a squared change in the measurements that rounding does not explain."""
+        return max(energy - (_ROUNDING * self.epsilon) ** 2 * self.pilot_energy, 0.0)
 
     @cached_property
     def b_energy(self) -> float:
@@ -86,15 +156,24 @@ class Problem:
     def epsilon(self) -> float:
         return float(self.backend.xp.finfo(self.map.dtype).eps)
 
+    @property
+    def precision(self) -> np.dtype:
+        return np.dtype(f"float{self.backend.xp.finfo(self.map.dtype).bits}")
+
     def resolves(self, energy: float) -> bool:
         """Whether a misfit from the normal equations, a difference of large sums, is accurate."""
         return energy > 1e5 * self.epsilon * self.b_energy
 
     @cached_property
+    def curvature(self) -> float:
+        """A Lipschitz constant of the gradient by the measurements."""
+        heaviest = 1.0 if self.weights is None else float(self.backend.xp.max(self.weights))
+        return self.loss.smoothness * heaviest
+
+    @property
     def smoothness(self) -> float:
         """L, a Lipschitz constant of the gradient by the whole matrix."""
-        heaviest = 1.0 if self.weights is None else float(self.backend.xp.max(self.weights))
-        return self.loss.smoothness * heaviest * self.map.squared_norm
+        return self.curvature * self.map.squared_norm
 
     @cached_property
     def sides(self) -> tuple[Side, Side]:
@@ -136,15 +215,22 @@ class Problem:
         return self.dot(factors, self.penalty_gradient(factors)) / 2
 
     def penalty_gradient(self, factors: Factors) -> Factors:
-        return Factors(self.ridge * factors.U, self.ridge * factors.V)
+        return self.paired(self.ridge * factors.U, self.ridge * factors.V)
+
+    def objective(self, factors: Factors, residual: Array) -> float:
+        return self.backend.floats(self.misfit(residual) + self.penalty(factors))[0]
+
+    def slopes(self, residual: Array) -> Array:
+        return residual if self.is_least_squares else self.loss.gradient(residual + self.b, self.b)
 
     def gradient(self, factors: Factors, residual: Array) -> Factors:
-        slopes = residual
-        if not self.is_least_squares:
-            slopes = self.loss.gradient(residual + self.b, self.b)
-        G = self.map.pull_back(self.weigh(slopes))
-        gradient = Factors(G.times(factors.V), G.adjoint_times(factors.U))
+        """Of a symmetric problem, half of it stands in each factor."""
+        G = self.map.pull_back(self.weigh(self.slopes(residual)))
+        if self.symmetric:
+            gradient = Factors(*[self.map.hermitian_times(G, factors.U)] * 2)
+        else:
+            gradient = Factors(G.times(factors.V), G.adjoint_times(factors.U))
         return gradient if self.ridge is None else gradient.plus(1, self.penalty_gradient(factors))
 
     def dot(self, a: Factors, b: Factors) -> Array:
-        return self.backend.dots(a.U, b.U)[0, 1] + self.backend.dots(a.V, b.V)[0, 1]
+        return self.backend.dot(a.U, b.U) + self.backend.dot(a.V, b.V)

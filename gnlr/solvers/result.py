@@ -15,6 +15,9 @@ class Result:
 
     `history` has one record for each iteration: the `objective` after it, and the `seconds` it
     took. If the run has not `converged`, `status` says why, and what to do.
+
+    `rc-admm` also gives a `certificate`: the norm of its multiplier, over twice that of the
+    data. It falls to zero only if the answer fits exactly, and so is a global minimum.
     """
 
     U: Array = field(repr=False)
@@ -24,3 +27,4 @@ class Result:
     status: str
     history: np.recarray = field(repr=False)
     backend: str
+    certificate: float | None = None

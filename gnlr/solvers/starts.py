@@ -4,7 +4,7 @@ import numpy as np
 
 from gnlr.backend import Array
 from gnlr.solvers.dense import principal_directions
-from gnlr.solvers.problem import Factors, Problem, Side
+from gnlr.solvers.problem import Demand, Factors, Problem, Side
 
 _SWEEP_START_PASSES = 2
 _SWEEP_START_SIZE = 0.1  # small, so that the penalty keeps the first sweep from fitting noise
@@ -13,20 +13,26 @@ _BIAS_SHRINKAGE = 5.0  # entries
 
 def random_factor(problem: Problem, shape: tuple[int, int], rng: np.random.Generator) -> Array:
     """Standard normal numbers, drawn on the host so that every device gets the same."""
-    return problem.backend.asarray(rng.standard_normal(shape, dtype=np.float32), problem.map.dtype)
+    numbers = rng.standard_normal(shape, dtype=np.float32)
+    if problem.map.is_complex:
+        numbers = (numbers + 1j * rng.standard_normal(shape, dtype=np.float32)) / 2**0.5
+    return problem.backend.asarray(numbers, problem.map.dtype)
 
 
 def random_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-    """Factors whose product has entries of about the size of the data's."""
-    U, V = (random_factor(problem, (side, rank), rng) / rank**0.25 for side in problem.map.shape)
-    return with_zero_biases(problem, Factors(U, V))
+    """Factors whose measurements are of about the size of the data."""
+    xp, map = problem.backend.xp, problem.map
+    U, V = problem.paired(*(random_factor(problem, (side, rank), rng) for side in map.shape))
+    if map.biased:
+        U, V = (xp.concat([X, xp.zeros_like(X[:, :1])], axis=1) for X in (U, V))
+    size = (problem.pilot_energy / (float(problem.energy(map.apply(U, V))) or 1.0)) ** 0.25
+    return problem.paired(U * size, V * size)
 
 
-def with_zero_biases(problem: Problem, factors: Factors) -> Factors:
-    if not problem.map.biased:
-        return factors
-    xp = problem.backend.xp
-    return Factors(*(xp.concat([X, xp.zeros_like(X[:, :1])], axis=1) for X in factors))
+def suits_sweep_start(problem: Problem, own_penalty: bool = False) -> bool:
+    """Its small factors need a penalty. `own_penalty` says that the method has one to offer."""
+    penalised = own_penalty if problem.ridge is None else problem.backend.xp.all(problem.ridge > 0)
+    return bool(penalised) and problem.demands <= {Demand.BIASES}
 
 
 def sweep_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
@@ -37,7 +43,7 @@ def sweep_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factor
     backend, xp, sides = problem.backend, problem.backend.xp, problem.sides
     entries, biases = [side.values for side in sides], None
     if problem.map.biased:
-        biases, entries = _remove_biases(problem)
+        biases, entries = remove_biases(problem)
     by_row, by_column = (side.weigh(part) for side, part in zip(sides, entries, strict=True))
     # Otherwise the fullest rows and columns would be the leading directions.
     row_scale, column_scale = (1 / (side.mass + xp.mean(side.mass)) for side in sides)
@@ -66,7 +72,7 @@ def _sized(problem: Problem, V: Array, size: float) -> Array:
     return V * (size * (problem.size * V.shape[1] / energy) ** 0.5 if energy > 0 else 0.0)
 
 
-def _remove_biases(problem: Problem) -> tuple[Factors, list[Array]]:
+def remove_biases(problem: Problem) -> tuple[Factors, list[Array]]:
     """Shrunken means of columns, then of rows, and what they leave unexplained on each side."""
     backend, xp, (rows, columns) = problem.backend, problem.backend.xp, problem.sides
 

@@ -6,46 +6,106 @@ import numpy as np
 from numpy.polynomial import Polynomial
 
 from gnlr.backend import Array
+from gnlr.operators.maps import line_sums
 from gnlr.solvers.problem import Factors, Problem
+
+RULES = ("exact", "backtracking", "full")
 
 # Tran-Dinh's constants.
 _BACKTRACKING_FACTOR = 0.382
 _SUFFICIENT_DECREASE = 0.5
-_MOST_TRIALS = 40
+_MOST_TRIALS = 24
+_MOST_DOUBLINGS = 16
 
 
 class Line:
-    """The change in the objective at factors + α · direction."""
+    """The change in the objective at factors + α · direction.
+
+    `bound` is a quartic in α: the change itself for squared loss, and above it for any other.
+    """
 
     def __init__(
         self, problem: Problem, factors: Factors, residual: Array, direction: Factors
     ) -> None:
-        backend, xp = problem.backend, problem.backend.xp
-        linear, quadratic = problem.map.along(*factors, *direction)
-        dots = backend.dots(residual, linear, quadratic, weights=problem.weights)
-        powers = [dots[0, 1], dots[1, 1] / 2 + dots[0, 2], dots[1, 2], dots[2, 2] / 2]
+        self.problem, backend, map = problem, problem.backend, problem.map
+        if problem.is_least_squares:
+            sums = map.line_sums(residual, problem.weights, *factors, *direction)
+        else:
+            self._prediction, self._terms = residual + problem.b, map.along(*factors, *direction)
+            self._losses = problem.loss.value(self._prediction, problem.b)
+            sums = line_sums(backend, problem.slopes(residual), problem.weights, *self._terms)
         if problem.ridge is not None:
             weighted = problem.penalty_gradient(direction)
-            powers[0] = powers[0] + problem.dot(weighted, factors)
-            powers[1] = powers[1] + problem.dot(weighted, direction) / 2
-        self.change = Polynomial([0, *backend.floats(xp.stack(powers))])
+            sums += [problem.dot(weighted, factors), problem.dot(weighted, direction) / 2]
+        slope, bend, pp, pq, qq, *penalty = backend.floats(*sums)
+        self._penalty = Polynomial([0, *penalty])
+        squares = problem.loss.smoothness * Polynomial([0, 0, pp / 2, pq, qq / 2])
+        self.bound = Polynomial([0, slope, bend]) + squares + self._penalty
+
+    def change(self, step: float) -> Array:
+        problem, (linear, quadratic) = self.problem, self._terms
+        losses = problem.loss.value(
+            self._prediction + step * (linear + step * quadratic), problem.b
+        )
+        misfit = problem.backend.total(problem.weigh(losses - self._losses))
+        return misfit + float(self._penalty(step))
 
 
-def exact(line: Line) -> float:
-    """The lowest point of a quartic, at a root of its cubic derivative."""
-    if not np.isfinite(line.change.coef).all():
+def take_step(
+    problem: Problem, rule: str, factors: Factors, residual: Array, direction: Factors
+) -> tuple[Factors, float | Array]:
+    """The factors after a step, and its length."""
+    step: float | Array = 1.0
+    if rule != "full":
+        line = Line(problem, factors, residual, direction)
+        step = _exact(line) if rule == "exact" else _backtracking(line, 1.0)
+    if not isinstance(step, float):
+        return factors.plus(problem.backend.in_precision(step, factors.U.dtype), direction), step
+    return factors.plus(step, direction), step
+
+
+def _exact(line: Line) -> float | Array:
+    """The lowest point of the quartic, at a root of its cubic derivative."""
+    if not np.isfinite(line.bound.coef).all():
         return math.nan
-    slope = line.change.deriv()
+    slope = line.bound.deriv()
     # Near a solution the higher powers vanish, and the root that matters drowns among huge ones.
     steps = np.concatenate([[0], slope.roots().real, slope.cutdeg(1).roots()])
-    return float(steps[np.nanargmin(line.change(steps))])
+    step = float(steps[np.nanargmin(line.bound(steps))])
+    return step if line.problem.is_least_squares or step == 0 else _lengthened(line, step)
 
 
-def backtracking(line: Line) -> float:
+def _lengthened(line: Line, safe: float) -> float | Array:
+    """Double a safe step while that helps, then try the lowest point of a parabola."""
+    backend, xp = line.problem.backend, line.problem.backend.xp
+    steps, trials = [0.0, safe], [line.change(safe)]
+    while len(trials) < _MOST_DOUBLINGS:
+        steps.append(2 * steps[-1])
+        trials.append(line.change(steps[-1]))
+        if backend.known(trials[-1] >= trials[-2]):
+            break
+    changes = [0.0, *backend.floats(*trials), math.inf]
+    best = next(k for k in range(len(steps)) if not changes[k + 1] < changes[k])
+    if best == 0:  # by rounding, or a smoothness that is stated too low
+        return _backtracking(line, safe)
+    if not math.isfinite(changes[best + 1]):
+        return steps[best]
+    (a, b, c), (fa, fb, fc) = steps[best - 1 : best + 2], changes[best - 1 : best + 2]
+    before, after = (fb - fa) / (b - a), (fc - fb) / (c - b)
+    vertex = (a + b) / 2 - before * (c - a) / (2 * (after - before))
+    return xp.where(line.change(vertex) < fb, vertex, xp.full_like(trials[0], b))
+
+
+def _backtracking(line: Line, first: float) -> float | Array:
     """The paper's search, but asking for a share of the slope: its own test has the data's unit."""
-    slope, step = line.change.deriv()(0), 1.0
-    for _ in range(_MOST_TRIALS):
-        if not line.change(step) > _SUFFICIENT_DECREASE * step * slope:
-            return step
-        step *= _BACKTRACKING_FACTOR
-    return 0.0
+    backend, xp = line.problem.backend, line.problem.backend.xp
+    wanted = _SUFFICIENT_DECREASE * float(line.bound.deriv()(0))
+    steps = [first * _BACKTRACKING_FACTOR**k for k in range(_MOST_TRIALS)]
+    if line.problem.is_least_squares:
+        return next((step for step in steps if not line.bound(step) > step * wanted), 0.0)
+    chosen = xp.zeros((), dtype=xp.float64)
+    for step in steps:
+        chosen = xp.where((chosen == 0) & (line.change(step) <= step * wanted), step, chosen)
+        if backend.known(chosen != 0):
+            break
+    return chosen

@@ -59,7 +59,7 @@ class VB(Method[VBState]):
     name = "vb"
     default_tol = 2e-4
     default_max_iter = 200
-    biased_by_default = True
+    biased_by_default = chooses_penalty = needs_penalty = True
     objective_has_unit = False
 
     def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:

@@ -10,16 +10,14 @@ from gnlr.ids import locate
 from gnlr.io.read import as_observations
 from gnlr.losses import Loss, as_loss
 from gnlr.observations import Observations
-from gnlr.operators.sampling import SampledMap
+from gnlr.operators.sampled_maps import SampledMap, sampled_map
 from gnlr.solvers import as_method
 from gnlr.solvers.loop import Method
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import Result
-from gnlr.tasks.fitting import Fit, checked_precision, checked_rank
+from gnlr.tasks.fitting import Fit, checked_precision, checked_rank, require_memory, warm_start
 from gnlr.tasks.model import Model
 from gnlr.tasks.units import scaled_problem
-
-_INDEX_BYTES = 32  # for each entry: both patterns, and the sort that makes the second
 
 
 def complete(
@@ -32,7 +30,7 @@ def complete(
     biases: bool | None = None,
     tol: float | None = None,
     max_iter: int | None = None,
-    init: str | Model | None = None,
+    init: str | Model | Result | tuple[Any, Any] | None = None,
     seed: int = 0,
     device: str = "auto",
     dtype: Any = None,
@@ -49,38 +47,35 @@ def complete(
     method, loss, backend = as_method(method), as_loss(loss), select_backend(device, threads)
     if biases not in (None, True, False):
         raise InputError(f"biases must be True, False or None, not {biases!r}")
-    biased = method.biased_by_default if biases is None else bool(biases)
     data = as_observations(data)
     rank = checked_rank(rank, data.shape, backend)
     dtype = checked_precision(dtype, data._dtype)
-    backend.require_memory(
-        _bytes_needed(data, rank, dtype.itemsize, method),
-        f"a fit of {len(data):,} entries at rank {rank}",
-        "lower the rank",
-    )
+    if data._dtype.kind == "c" and dtype.kind != "c":
+        raise InputError(f"the data is complex, so dtype must be too, not {dtype}")
+    if biases and dtype.kind == "c":
+        raise InputError("complex data can have no biases; raise the rank by 2 instead")
+    biased = method.biased_by_default and dtype.kind != "c" if biases is None else bool(biases)
+    require_memory(backend, method, data.shape, len(data), rank, dtype)
 
     # The dense steps are thin. On one thread they leave the cores to the kernels, and round the
     # same way whatever `threads` is.
     with blas_threads(1):
         with backend.trace("place"):
-            map = SampledMap(backend, backend.place(data._pattern), dtype, biased)
-            problem, units = scaled_problem(map, data._values, data._weights, loss, reg, rank)
+            map = sampled_map(backend, backend.place(data._pattern), dtype, rank, biased)
+            values = data._values + 0j if dtype.kind == "c" else data._values
+            problem, units = scaled_problem(map, values, data._weights, loss, reg, rank, method)
         ids, home = (data._row_ids, data._col_ids), backend_of(data._values)
 
         def model(factors: Factors, result: Result) -> Model:
             return Model(backend, *ids, factors, units.mean, map.pattern, result)
 
-        start = _resumed(init, data, map, rank, units.mean) if isinstance(init, Model) else init
+        if isinstance(init, Model):
+            start: str | Factors | None = _resumed(init, data, map, rank, units.mean)
+        else:
+            start = warm_start(init, problem, rank)
         return Fit(method, problem, units, rank, home, model).run(
             tol=tol, max_iter=max_iter, init=start, seed=seed, callback=callback, progress=progress
         )
-
-
-def _bytes_needed(data: Observations, rank: int, itemsize: int, method: Method[Any]) -> int:
-    """An estimate of the peak. The tests hold it against what fits really allocate."""
-    vectors = method.vectors_held + (0 if data._weights is None else 4)
-    factors = method.factors_held * (rank + 1) * sum(data.shape)
-    return len(data) * (_INDEX_BYTES + vectors * itemsize) + factors * itemsize
 
 
 def _resumed(model: Model, data: Observations, map: SampledMap, rank: int, mean: float) -> Factors:
@@ -90,6 +85,8 @@ def _resumed(model: Model, data: Observations, map: SampledMap, rank: int, mean:
             f"init has rank {model.result.U.shape[1]} and biases={model._biased}, but this fit has "
             f"rank {rank} and biases={map.biased}; make them the same"
         )
+    if model.result.U.dtype.kind == "c" and not map.is_complex:
+        raise InputError("init is complex, but this fit is real")
     backend, xp = map.backend, map.backend.xp
     factors = []
     known_ids, wanted_ids = (model._row_ids, model._col_ids), (data._row_ids, data._col_ids)

@@ -7,15 +7,20 @@ from typing import Any, Generic, TypeVar
 
 import numpy as np
 
-from gnlr.backend import Backend
+from gnlr.backend import Backend, backend_of
 from gnlr.errors import InputError, one_of, real_number, warn, whole_number
-from gnlr.solvers.loop import Ending, Method, Run, iterate
+from gnlr.solvers import check_pairing
+from gnlr.solvers.loop import Ending, Limits, Method, Run, iterate
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import HISTORY_DTYPE, Result
 from gnlr.solvers.starts import random_start
 from gnlr.tasks.units import Units
 
 Answer = TypeVar("Answer")
+
+_EXACT = 1e-11  # the relative residual at which, by default, a fit in double precision is done
+_INDEX_BYTES = 32  # for each entry: both patterns, and the sort that makes the second
+_DTYPES = (np.float32, np.float64, np.complex64, np.complex128)
 
 
 @dataclass(frozen=True)
@@ -40,7 +45,11 @@ class Fit(Generic[Answer]):
         progress: bool,
     ) -> Answer:
         method = self.method
-        tol = method.default_tol if tol is None else real_number("tol", tol)
+        check_pairing(method, self.problem)
+        exact_tol = max(_EXACT, 8 * self.problem.epsilon)
+        if tol is not None:
+            exact_tol = real_number("tol", tol)
+        tol = method.default_tol if tol is None else exact_tol
         max_iter = method.default_max_iter if max_iter is None else max_iter
         whole_number("max_iter", max_iter, 1)
         if callback is not None and not callable(callback):
@@ -54,16 +63,16 @@ class Fit(Generic[Answer]):
                 wish = None if callback is None else callback(self._answer(run))
                 return isinstance(wish, bool | np.bool_) and bool(wish)
 
-            with self.problem.backend.trace("start"):
+            with self.problem.backend.trace("start"), np.errstate(all="ignore"):
                 start = self._start(init, rng)
-            run = iterate(method, self.problem, start, tol, max_iter, watch)
+            run = iterate(method, self.problem, start, Limits(max_iter, tol, exact_tol), watch)
         if run.ending in (Ending.EXHAUSTED, Ending.DIVERGED):
             warn(f"after {len(run.history)} iterations, {method.name} {run.ending.value}")
         return self._answer(run)
 
     def _start(self, init: str | Factors | None, rng: np.random.Generator) -> Factors:
         if isinstance(init, Factors):
-            return self.units.to_solver(self.problem.map, init)
+            return self.problem.paired(*self.units.to_solver(self.problem.map, init))
         if init is None or one_of("init", init, ("spectral", "random")) == "spectral":
             return self.method.spectral_start(self.problem, self.rank, rng)
         return random_start(self.problem, self.rank, rng)
@@ -84,6 +93,7 @@ class Fit(Generic[Answer]):
             status=run.ending.value,
             history=history,
             backend=backend.name,
+            certificate=run.state.certificate,
         )
         return self.answer(factors, result)
 
@@ -105,9 +115,53 @@ def checked_precision(dtype: Any, default: np.dtype) -> np.dtype:
         chosen = default if dtype is None else np.dtype(dtype)
     except TypeError:
         chosen = np.dtype(object)
-    if chosen not in (np.float32, np.float64):
-        raise InputError(f"dtype must be float32 or float64, not {dtype!r}")
+    if chosen not in _DTYPES:
+        raise InputError(f"dtype must be float32, float64, complex64 or complex128, not {dtype!r}")
     return chosen
+
+
+def require_memory(
+    backend: Backend,
+    method: Method[Any],
+    shape: tuple[int, int],
+    size: int,
+    rank: int,
+    dtype: np.dtype,
+    matrices: int = 0,
+) -> None:
+    """Refuse a fit whose estimated peak is more than is free."""
+    numbers = method.vectors_held * size + method.factors_held * (rank + 1) * sum(shape)
+    needed = size * _INDEX_BYTES + (numbers + matrices * shape[0] * shape[1]) * dtype.itemsize
+    purpose = (
+        f"a fit of {size:,} measurements of a {shape[0]:,} × {shape[1]:,} matrix at rank {rank}"
+    )
+    backend.require_memory(needed, purpose, "lower the rank, or use dtype='float32'")
+
+
+def warm_start(init: Any, problem: Problem, rank: int) -> str | Factors | None:
+    """The factors of an earlier result, or a pair (U, V), checked. Names pass through."""
+    if init is None or isinstance(init, str):
+        return init
+    pair = (init.U, init.V) if isinstance(init, Result) else init
+    if not isinstance(pair, tuple | list) or len(pair) != 2:
+        raise InputError(
+            f"init must be 'spectral', 'random', an earlier result or (U, V), not {init!r:.60}"
+        )
+    backend, xp, map = problem.backend, problem.backend.xp, problem.map
+    given = [backend_of(factor).asarray(factor) for factor in pair]
+    wanted, found = [(side, rank) for side in map.shape], [factor.shape for factor in given]
+    if found != wanted or any(factor.dtype.kind not in "iufc" for factor in given):
+        raise InputError(f"init must have factors of numbers, of the shapes {wanted}, not {found}")
+    if not map.is_complex and any(factor.dtype.kind == "c" for factor in given):
+        raise InputError("init is complex, but the unknown is real; give a complex dtype")
+    factors = [backend.asarray(factor, map.dtype) for factor in given]
+    if not all(xp.all(xp.isfinite(factor)) for factor in factors):
+        raise InputError("init must be finite")
+    if not any(xp.any(factor != 0) for factor in factors) and problem.b_energy > 0:
+        raise InputError("init is zero, a saddle point that no method leaves")
+    if map.biased:
+        factors = [xp.concat([X, xp.zeros_like(X[:, :1])], axis=1) for X in factors]
+    return Factors(*factors)
 
 
 @contextmanager

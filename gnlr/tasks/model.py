@@ -77,6 +77,7 @@ class Model:
         for part in _parts(rows.shape[0], _PREDICTED_AT_ONCE // self._factors.U.shape[1]):
             entries[part] = xp.einsum("ek,ek->e", self._left(rows[part]), self._right(cols[part]))
         if clip is not None:
+            self._require_real("clip")
             entries = xp.clip(entries, *_bounds(clip))
         return backend.move(xp.reshape(entries, shape), home)[()]
 
@@ -87,6 +88,7 @@ class Model:
         A single id gives two arrays.
         """
         backend, xp, home = self._backend, self._backend.xp, backend_of(rows)
+        self._require_real("recommend")
         positions, width = self._locate("rows", rows), self._seen.shape[1]
         n, single = min(whole_number("n", n, 1), width), positions.ndim == 0
         positions = xp.astype(xp.reshape(positions, (-1,)), xp.int64)
@@ -144,6 +146,10 @@ class Model:
         centred = backend.asarray(cells._values - self._mean, U.dtype)
         pattern = backend.place(cells._pattern)
         return backend.to_host(backend.sampled_product(pattern, U, V, self._biased, centred))
+
+    def _require_real(self, action: str) -> None:
+        if self._backend.is_complex(self._factors.U):
+            raise InputError(f"cannot {action} with a complex model: its entries have no order")
 
     def _locate(self, name: str, ids: Any) -> Array:
         known = self._row_ids if name == "rows" else self._col_ids

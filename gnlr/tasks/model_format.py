@@ -28,6 +28,8 @@ def to_arrays(
     }
     if factors.U.shape[1] > rank:
         arrays |= {"row_bias": factors.U[:, -1], "col_bias": factors.V[:, -1]}
+    if result.certificate is not None:
+        arrays["certificate"] = result.certificate
     return {name: np.asarray(backend_of(array).to_host(array)) for name, array in arrays.items()}
 
 
@@ -76,5 +78,6 @@ def from_arrays(
         status=str(field("status", "U")),
         history=np.rec.fromarrays([objective, seconds], dtype=HISTORY_DTYPE),
         backend=str(field("backend", "U")),
+        certificate=float(field("certificate", "f")) if "certificate" in arrays else None,
     )
     return row_ids, col_ids, Factors(U, V), mean, pattern, result

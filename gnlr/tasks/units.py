@@ -1,13 +1,15 @@
 """Solvers see data of size 1. This converts to that, and back."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gnlr.backend import Array
 from gnlr.errors import InputError, real_number
 from gnlr.losses import Loss
-from gnlr.operators.base import FactoredMap
+from gnlr.operators.maps import FactoredMap
+from gnlr.solvers.loop import Method
 from gnlr.solvers.problem import Factors, Problem
 
 
@@ -32,7 +34,14 @@ class Units:
 
 
 def scaled_problem(
-    map: FactoredMap, b: Array, weights: Array | None, loss: Loss, reg: float | None, rank: int
+    map: FactoredMap,
+    b: Array,
+    weights: Array | None,
+    loss: Loss,
+    reg: float | None,
+    rank: int,
+    method: Method[Any],
+    symmetric: bool = False,
 ) -> tuple[Problem, Units]:
     backend, xp = map.backend, map.backend.xp
     precision = xp.finfo(map.dtype).dtype
@@ -41,23 +50,29 @@ def scaled_problem(
         weights = backend.asarray(weights)
         mean_weight = float(backend.total(weights)) / int(xp.count_nonzero(weights))
         b, weights = xp.where(weights > 0, b, 0), xp.astype(weights / mean_weight, precision)
-    b, mean, scale = _standardised(map, b, weights)
+    b, mean, scale = _standardised(map, b, weights, rescale=loss._degree is not None)
 
-    unit = mean_weight * scale * scale
-    ridge = None
-    if reg is not None:
-        reg = real_number("reg", reg) / mean_weight
-        ridge = _row(map, rank + map.biased, reg / scale, reg)
-    return Problem(map, b, loss, weights, ridge), Units(mean, scale, unit)
+    unit = mean_weight * scale * (scale if loss._degree == 2 else 1.0)
+    per_residual = (scale if loss._degree == 1 else 1.0) / mean_weight  # scale² / unit
+    ridge, per_factor = None, per_residual / scale
+    if reg is not None and (real_number("reg", reg) > 0 or method.chooses_penalty):
+        ridge = _row(map, rank + map.biased, reg * per_factor, reg * per_residual)
+    loss = loss._fitted_to(b, scale, weights)
+    problem = Problem(map, b, loss, weights, ridge, symmetric, per_factor, per_residual)
+    return problem, Units(mean, scale, unit)
 
 
-def _standardised(map: FactoredMap, b: Array, weights: Array | None) -> tuple[Array, float, float]:
+def _standardised(
+    map: FactoredMap, b: Array, weights: Array | None, rescale: bool
+) -> tuple[Array, float, float]:
     """b with a mean square of 1 and, if there are biases, a mean of 0; its mean; its scale."""
     backend, xp = map.backend, map.backend.xp
     peak = float(xp.max(xp.abs(b)))
     limits = xp.finfo(map.dtype)
     if peak and not float(limits.smallest_normal) * 1e3 < peak < float(limits.max) / 1e3:
         raise InputError(f"values of size {peak:g} are beyond {limits.dtype}; rescale them")
+    if not rescale:
+        return backend.in_precision(b, map.dtype), 0.0, 1.0
     b = xp.astype(b, xp.result_type(b.dtype, limits.dtype), copy=False)
     size = b.shape[0] if weights is None else float(backend.total(weights))
     mean = 0.0
@@ -66,7 +81,7 @@ def _standardised(map: FactoredMap, b: Array, weights: Array | None) -> tuple[Ar
         mean = float(xp.full((), mean, dtype=b.dtype))  # exactly what is taken away
     b = b - mean
     b /= peak or 1.0  # so that no square overflows
-    b = xp.astype(b, map.dtype, copy=False)
+    b = backend.in_precision(b, map.dtype)
     spread = (float(backend.dots(b, weights=weights)[0, 0]) / size) ** 0.5
     b /= spread or 1.0
     return b, mean, (spread or 1.0) * (peak or 1.0)

@@ -9,7 +9,7 @@ namespace gnlr::GNLR_ISA {
 
 template <class T> Kernels<T> kernels() {
   return {sampled_product<T>, sampled_line<T>,    sparse_product<T>, solve_rows<T>,
-          inner_products<T>,  hadamard_update<T>, best_columns<T>};
+          inner_products<T>,  hadamard_update<T>, multiplier_update<T>, best_columns<T>};
 }
 
 template Kernels<float> kernels();

@@ -64,6 +64,17 @@ template <class T> struct Ranking {
   T *best_scores;       // size x count
 };
 
+// The vectors of ADMM's split, and a loss of Huber's family.
+template <class T> struct Splitting {
+  T *prediction;
+  const T *b;
+  T *multiplier;
+  const T *weights; // optional
+  Offset length;
+  bool smooth;
+  T bound, rho, next_rho;
+};
+
 template <class T> struct Kernels {
   void (*sampled_product)(Pattern, Factor<T> left, Factor<T> right, const T *minus, T *out,
                           int threads);
@@ -76,6 +87,7 @@ template <class T> struct Kernels {
                          double *out, int threads);
   void (*hadamard_update)(const T *residual, const T *multiplier, const T *weights, T mu,
                           Offset length, T *gap, T *next_multiplier, int threads);
+  void (*multiplier_update)(const Splitting<T> &, double *sums, int threads);
   void (*best_columns)(const Ranking<T> &, int threads);
 };
 

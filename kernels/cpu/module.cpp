@@ -203,6 +203,17 @@ struct Cpu {
   }
 
   template <class T>
+  void multiplier_update(Array<T, 1> prediction, Values<T> b, Array<T, 1> multiplier,
+                         std::optional<Values<T>> weights, bool smooth, double bound, double rho,
+                         double next_rho, Array<double, 1> sums) const {
+    const Offset length = b.size();
+    kernels<T>().multiplier_update({checked(prediction, length), b.data(),
+                                    checked(multiplier, length), checked(weights, length), length,
+                                    smooth, T(bound), T(rho), T(next_rho)},
+                                   checked(sums, 2), threads);
+  }
+
+  template <class T>
   void best_columns(Values<Offset> offsets, Values<Index> indices, Values<Offset> rows,
                     Array<T, 2> scores, Array<Offset, 2> columns, Array<T, 2> best) const {
     const Offset size = scores.shape(0), width = scores.shape(1), count = columns.shape(1);
@@ -234,6 +245,7 @@ template <class T> void define_kernels(nb::class_<Cpu> &cpu) {
   define(cpu, "solve_rows", &Cpu::solve_rows<T>);
   define(cpu, "inner_products", &Cpu::inner_products<T>);
   define(cpu, "hadamard_update", &Cpu::hadamard_update<T>);
+  define(cpu, "multiplier_update", &Cpu::multiplier_update<T>);
   define(cpu, "best_columns", &Cpu::best_columns<T>);
 }
 

@@ -58,4 +58,44 @@ void hadamard_update(const T *__restrict residual, const T *__restrict multiplie
   });
 }
 
+// ADMM's W and Λ steps in one pass, in place: three or four reads and two writes for each entry.
+template <class T> void multiplier_update(const Splitting<T> &given, double *out, int threads) {
+  constexpr Offset kRun = 32 * kLanes<T>;
+  const Offset tasks = blocks_of(kTask, given.length);
+  const Memory partial(sizeof(double) * tasks * 2);
+  parallel_for(tasks, threads_worth(given.length, threads), [&](Offset task) {
+    const Splitting<T> s = given; // a copy that the stores cannot alias
+    const Vector<T> one = Vector<T>{} + 1, bound = one * s.bound;
+    const T step = 1 / s.rho, next_step = 1 / s.next_rho;
+    double loss = 0, gaps = 0;
+    const Offset task_end = smaller(s.length, (task + 1) * kTask);
+    for (Offset run = task * kTask; run < task_end; run += kRun) {
+      Vector<T> run_loss = {}, run_gaps = {};
+      for (Offset e = run, end = smaller(task_end, run + kRun); e < end; e += kLanes<T>) {
+        const int count = int(end - e);
+        const Vector<T> w = s.weights ? load_first(s.weights + e, count) : one,
+                        last = load_first(s.multiplier + e, count),
+                        residual = load_first(s.prediction + e, count) - load_first(s.b + e, count);
+        Vector<T> slope = last + s.rho * residual;
+        if (s.smooth)
+          slope *= w / (w + s.rho);
+        slope = larger(smaller(slope, w * bound), -w * bound);
+        const Vector<T> gap = (slope - last) * step, size = larger(residual, -residual),
+                        inner = smaller(size, bound);
+        run_loss += w * (s.smooth ? inner * (size - inner / 2) : size);
+        run_gaps += gap * gap;
+        store_first(s.prediction + e, gap + slope * next_step, count);
+        store_first(s.multiplier + e, slope, count);
+      }
+      loss += sum_lanes<T>(run_loss);
+      gaps += sum_lanes<T>(run_gaps);
+    }
+    partial.as<double>()[2 * task] = loss;
+    partial.as<double>()[2 * task + 1] = gaps;
+  });
+  out[0] = out[1] = 0;
+  for (Offset k = 0; k < 2 * tasks; ++k)
+    out[k % 2] += partial.as<double>()[k];
+}
+
 } // namespace gnlr::GNLR_ISA

@@ -38,3 +38,29 @@ __global__ void hadamard_update(const T *__restrict__ residual, const T *__restr
   gap[e] = -(twice * residual[e] + multiplier[e]) / (twice + mu);
   next_multiplier[e] = multiplier[e] + mu * gap[e];
 }
+
+// ADMM's W and Λ steps in one pass, in place. Each warp writes its share of the loss and ‖Y − W‖².
+template <class T>
+__global__ void multiplier_update(T *__restrict__ prediction, const T *__restrict__ b,
+                                  T *__restrict__ multiplier, const T *__restrict__ weights,
+                                  int smooth, T bound, T rho, T next_rho, Offset length,
+                                  double *__restrict__ partial) {
+  const T step = 1 / rho, next_step = 1 / next_rho;
+  double loss = 0, gaps = 0;
+  for (Offset e = thread_in_grid(); e < length; e += Offset(gridDim.x) * blockDim.x) {
+    const T w = weights ? weights[e] : T(1), residual = prediction[e] - b[e], last = multiplier[e];
+    const T free = (last + rho * residual) * (smooth ? w / (w + rho) : T(1));
+    const T slope = larger(smaller(free, w * bound), -w * bound), gap = (slope - last) * step;
+    const T size = larger(residual, -residual), inner = smaller(size, bound);
+    loss += w * (smooth ? inner * (size - inner / 2) : size);
+    gaps += gap * gap;
+    prediction[e] = gap + slope * next_step;
+    multiplier[e] = slope;
+  }
+  loss = sum_over_lanes<kWarp>(loss);
+  gaps = sum_over_lanes<kWarp>(gaps);
+  if (threadIdx.x % kWarp == 0) {
+    partial[thread_in_grid() / kWarp * 2] = loss;
+    partial[thread_in_grid() / kWarp * 2 + 1] = gaps;
+  }
+}

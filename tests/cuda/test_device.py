@@ -16,7 +16,7 @@ from gnlr.backend.cuda import program, row_solver
 from gnlr.backend.cuda.probe import cuda_backend, probe
 from tests.cuda.stand_in import coo_matrix, forget_gpu, gpu
 from tests.cuda.stand_in_array import ledger
-from tests.problems import low_rank, sampled
+from tests.problems import GENERAL_SETTINGS, low_rank, operator_and_matrix, product, sampled
 from tests.test_kernels import Case
 
 DATA = sampled(low_rank(60, 50, 2) + 3, 0.5, noise=0.1)
@@ -45,6 +45,24 @@ def test_an_iteration_moves_no_array_and_waits_at_most_three_times(stand_in, met
     assert_iterations_stay_on_the_device(
         lambda **limits: gnlr.complete(data, 2, method=method, dtype=dtype, **limits)
     )
+
+
+@pytest.mark.parametrize("kind", ["sampling", "identity", "fourier", "gaussian"])
+@pytest.mark.parametrize("settings", GENERAL_SETTINGS, ids=str)
+def test_so_does_an_iteration_on_the_general_problem(stand_in, kind, settings):
+    operator, a = operator_and_matrix(kind, (8, 8))
+    b = a @ low_rank(8, 8, 3).ravel()
+    assert_iterations_stay_on_the_device(
+        lambda **limits: gnlr.solve(operator, b, 2, **settings, **limits)
+    )
+
+
+def test_a_users_operator_gets_the_kind_of_array_that_b_is(stand_in):
+    operator, a = operator_and_matrix("own", (8, 8))
+    b = a @ low_rank(8, 8, 2).ravel()
+    here, there = (gnlr.solve(operator, given, 2, **QUICKLY) for given in (b, stand_in.asarray(b)))
+    assert (here.backend, there.backend) == ("native", "cuda")
+    np.testing.assert_allclose(product(there).get(), product(here), atol=1e-9)
 
 
 def test_the_data_goes_up_once(stand_in):
@@ -102,7 +120,7 @@ def test_less_free_memory_means_more_batches_and_the_same_answer(stand_in, monke
         row_solver.RowSolver, "_solve_batch", lambda *a: sizes.append(a[2]) or solve(*a)
     )
     answers = []
-    for gpu.free_bytes in (1 << 30, 8000):  # noqa: B020
+    for gpu.free_bytes in (1 << 30, 8000):
         answers.append(case.backend.solve_rows(placed(case.backend, systems)).solution.get())
     assert sizes == [19, 5, 5, 5, 4]
     np.testing.assert_array_equal(*answers)

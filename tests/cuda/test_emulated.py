@@ -85,7 +85,10 @@ def test_an_overrun_by_one_is_caught(stand_in, right, wrong, report):
 
 
 def test_a_launch_is_checked_against_the_signature(stand_in):
-    launch, x = program.Program(stand_in, np.float32, Cuda().trace).launch, stand_in.zeros(4, np.float32)
+    launch, x = (
+        program.Program(stand_in, np.float32, Cuda().trace).launch,
+        stand_in.zeros(4, np.float32),
+    )
     right = [x, x, None, np.float32(1), np.int64(4), x, x]
     launch("hadamard_update", (1,), 32, *right)
     mistakes = [(3, 1.0), (4, np.int32(4)), (0, x[::2]), (0, x.astype("d")), (0, np.zeros(4, "f"))]

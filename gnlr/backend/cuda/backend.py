@@ -9,7 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.base import Array, Backend, DType, Pattern, RowSolutions, RowSystems, too_large
+from gnlr.backend.base import (
+    Array,
+    Backend,
+    DType,
+    HuberShape,
+    Pattern,
+    RowSolutions,
+    RowSystems,
+    too_large,
+)
 from gnlr.backend.cuda.program import WARP, Program, blocks_of
 from gnlr.backend.cuda.row_solver import SEGMENT_ENTRIES, RowSolver
 from gnlr.errors import DeviceError
@@ -44,6 +53,9 @@ class Cuda(Backend):
 
     def trace(self, name: str) -> AbstractContextManager[Any]:
         return self._nvtx.annotate(name, domain="gnlr") if self._nvtx else nullcontext()
+
+    def known(self, flag: Array) -> bool:
+        return False
 
     def free_bytes(self) -> int:
         cached = self._cupy.get_default_memory_pool().free_bytes()
@@ -131,7 +143,7 @@ class Cuda(Backend):
 
     def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
         count, length = len(vectors), vectors[0].shape[0]
-        blocks = min(_REDUCTION_BLOCKS, blocks_of(16 * _BLOCK, length))
+        blocks = _reduction_blocks(length)
         partial = self._cupy.empty((blocks * _BLOCK // WARP, 3, 3), np.float64)
         three = [*vectors, *[vectors[0]] * (3 - count)]
         operands = *three, weights, np.int64(length), partial
@@ -146,6 +158,26 @@ class Cuda(Backend):
         operands = residual, multiplier, weights, dtype.type(mu), np.int64(length), *updated
         self._launch("hadamard_update", dtype, (blocks_of(_BLOCK, length),), *operands)
         return updated
+
+    def multiplier_update(
+        self,
+        prediction: Array,
+        b: Array,
+        multiplier: Array,
+        weights: Array | None,
+        loss: HuberShape,
+        rho: float,
+        next_rho: float,
+    ) -> tuple[Array, Array, Array]:
+        prediction, multiplier = self._dense(prediction), self._dense(multiplier)
+        length, real = b.shape[0], b.dtype.type
+        blocks = _reduction_blocks(length)
+        partial = self._cupy.empty((blocks * _BLOCK // WARP, 2), np.float64)
+        bound = min(loss.bound, float(np.finfo(real).max))
+        settings = np.int32(loss.smooth), real(bound), real(rho), real(next_rho), np.int64(length)
+        operands = prediction, b, multiplier, weights, *settings, partial
+        self._launch("multiplier_update", b.dtype, (blocks,), *operands)
+        return prediction, multiplier, self.xp.sum(partial, axis=0)
 
     def best_columns(
         self, scores: Array, seen: Pattern, rows: Array, count: int
@@ -167,3 +199,7 @@ class Cuda(Backend):
         if key not in self._programs:
             self._programs[key] = Program(self._cupy, dtype, self.trace)
         return self._programs[key]
+
+
+def _reduction_blocks(length: int) -> int:
+    return min(_REDUCTION_BLOCKS, blocks_of(16 * _BLOCK, length))

@@ -20,6 +20,7 @@ KERNELS = (
     "finish_systems",
     "inner_products",
     "hadamard_update",
+    "multiplier_update",
     "best_columns",
 )
 OPTIONS = ("--std=c++17",)

@@ -1,0 +1,64 @@
+"""Entries of the two-dimensional Fourier transform."""
+
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, DType, backend_of
+from gnlr.errors import InputError
+from gnlr.operators.base import Operator, as_positions, matrix_shape, operand
+from gnlr.operators.maps import DenseMap
+from gnlr.operators.selection import Selection
+
+_PAIRS_AS_PROOF = 4
+
+
+class Fourier(Operator):
+    """Measurement k is the entry `indices[k]` of the unitary FFT, counted row by row."""
+
+    _runs_anywhere = True
+    _matrices_held = 12
+
+    def __init__(self, indices: Any, shape: tuple[int, int]) -> None:
+        rows, columns = matrix_shape(shape)
+        if rows * columns >= 2**31:
+            raise InputError(f"Fourier takes a matrix of fewer than 2³¹ entries, not {shape}")
+        self._indices = as_positions("indices", indices, rows * columns)
+        super().__init__(shape, self._indices.shape[0])
+
+    def forward(self, matrix: Array) -> Array:
+        backend, matrix = operand(matrix, self.shape)
+        return Fourier._bind(self, backend, matrix.dtype, 1).forward(matrix)
+
+    def adjoint(self, vector: Array) -> Array:
+        backend, vector = operand(vector, (self.size,))
+        return Fourier._bind(self, backend, np.result_type(vector.dtype, np.complex64), 1).adjoint(
+            vector
+        )
+
+    def _bind(self, backend: Backend, dtype: DType, rank: int) -> DenseMap:
+        xp, (rows, columns) = backend.xp, self.shape
+        chosen = Selection(backend, backend.asarray(self._indices), rows * columns)
+        map = DenseMap(
+            backend,
+            self.shape,
+            dtype,
+            lambda matrix: chosen.gather(backend.fft2(matrix)),
+            lambda w: backend.fft2(xp.reshape(chosen.scatter(w), self.shape), inverse=True),
+            squared_norm=chosen.most_repeats,
+        )
+        map.tight = map.is_complex and chosen.most_repeats == 1
+        return map
+
+    def _needs_complex(self, b: Array, backend: Backend) -> bool:
+        """Not if opposite frequencies are conjugate to rounding, as those of a real matrix are."""
+        home, (rows, columns) = backend_of(b), self.shape
+        xp, indices = home.xp, home.asarray(self._indices)
+        order = xp.argsort(indices)
+        opposite = -(indices // columns) % rows * columns + -indices % columns
+        partner = order[xp.searchsorted(indices[order], opposite) % self.size]
+        paired = indices[partner] == opposite
+        if int(xp.count_nonzero(paired)) < 2 * _PAIRS_AS_PROOF:
+            return True
+        mismatch = xp.max(abs(b - xp.conj(b[partner])) * paired)
+        return bool(mismatch > 30 * xp.finfo(b.dtype).eps * xp.max(abs(b)))

@@ -1,0 +1,135 @@
+"""Measurements by an explicit matrix, and the products of any kind of matrix."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, DType, backend_of
+from gnlr.errors import InputError
+from gnlr.operators.base import Operator, matrix_shape, operand
+from gnlr.operators.maps import DenseMap, Products, dense_products
+from gnlr.operators.sampling import Sampling
+
+
+class Matrix(Operator):
+    """The measurements are `a @ X.ravel()`. `a` is dense, sparse or a SciPy `LinearOperator`."""
+
+    _runs_anywhere = True
+
+    def __init__(self, a: Any, shape: tuple[int, int]) -> None:
+        rows, columns = matrix_shape(shape)
+        self._a = AnyMatrix("a", a)
+        if self._a.shape[1] != rows * columns:
+            raise InputError(
+                f"a has {self._a.shape[1]:,} columns, but a {rows} × {columns} matrix has "
+                f"{rows * columns:,} entries"
+            )
+        super().__init__(shape, self._a.shape[0])
+        self._runs_anywhere &= self._a.runs_anywhere
+
+    def forward(self, matrix: Array) -> Array:
+        return self._a.given @ operand(matrix, self.shape)[1].ravel()
+
+    def adjoint(self, vector: Array) -> Array:
+        vector = operand(vector, (self.size,))[1]
+        return (self._a.given.T @ vector.conj()).conj().reshape(self.shape)
+
+    def _bind(self, backend: Backend, dtype: DType, rank: int) -> DenseMap:
+        return _MatrixMap(backend, self.shape, dtype, self._a)
+
+    def _needs_complex(self, b: Array, backend: Backend) -> bool:
+        return "c" in (b.dtype.kind, self._a.dtype.kind)
+
+
+class AnyMatrix:
+    """A dense matrix, a sparse one or a `LinearOperator`, checked."""
+
+    def __init__(self, name: str, given: Any) -> None:
+        self.runs_anywhere, self.is_sparse = not hasattr(given, "matvec"), hasattr(given, "tocoo")
+        self.is_dense = self.runs_anywhere and not self.is_sparse
+        if np.ma.is_masked(given):
+            raise InputError(f"{name} has masked entries; for missing data, use complete")
+        try:
+            self.given = backend_of(given).asarray(given) if self.is_dense else given
+        except ValueError:
+            raise InputError(f"the rows of {name} differ in length") from None
+        numbers = self.given.tocoo().data if self.is_sparse else self.given
+        self.shape, self.dtype = tuple(self.given.shape), np.dtype(numbers.dtype)
+        if len(self.shape) != 2 or 0 in self.shape or self.dtype.kind not in "biufc":
+            raise InputError(
+                f"{name} must be a two-dimensional matrix of numbers that is not empty, not "
+                f"{type(given).__name__} of {self.dtype} with the shape {self.shape}"
+            )
+        self.home = backend_of(numbers)
+        if self.runs_anywhere and not self.home.xp.all(self.home.xp.isfinite(numbers)):
+            raise InputError(f"{name} must be finite, but has entries that are infinite or NaN")
+
+    def working_dtype(self, dtype: DType) -> np.dtype:
+        """`dtype`, made complex if the matrix is."""
+        return np.result_type(dtype, np.complex64 if self.dtype.kind == "c" else np.float32)
+
+    def products(self, backend: Backend, dtype: DType) -> Products:
+        """Products with operands of `dtype`, which must be complex if the matrix is."""
+        if self.is_dense:
+            return dense_products(backend, backend.asarray(self.given, dtype))
+        if self.is_sparse:
+            cells = self.given.tocoo()
+            if cells.data.shape[0] == 0:
+                zero, (m, n) = backend.xp.zeros, self.shape
+                return Products(
+                    *(lambda X, k=k: zero((k, X.shape[1]), dtype=X.dtype) for k in (m, n))
+                )  # type: ignore[misc]
+            map = Sampling(cells.row, cells.col, (self.shape[0], self.shape[1]))._bind(
+                backend, dtype, 1
+            )
+            return map.pull_back(map.arrange(backend.asarray(cells.data, dtype)))
+
+        def through(product: str, block: Array) -> Array:
+            try:
+                output = getattr(self.given, product)(backend.to_host(block))
+            except (NotImplementedError, TypeError) as error:
+                raise InputError(
+                    f"the LinearOperator's {product} failed; it needs matvec and rmatvec"
+                ) from error
+            return backend.asarray(output, dtype)
+
+        return Products(lambda V: through("matmat", V), lambda U: through("rmatmat", U))
+
+
+class _MatrixMap(DenseMap):
+    def __init__(
+        self, backend: Backend, shape: tuple[int, int], dtype: DType, a: AnyMatrix
+    ) -> None:
+        xp, kind = backend.xp, a.working_dtype(dtype)
+        self._dense = backend.asarray(a.given, kind) if a.is_dense else None
+        products = (
+            a.products(backend, kind)
+            if self._dense is None
+            else dense_products(backend, self._dense)
+        )
+
+        def column(array: Array) -> Array:
+            return xp.astype(xp.reshape(array, (-1, 1)), getattr(xp, kind.name), copy=False)
+
+        super().__init__(
+            backend,
+            shape,
+            dtype,
+            lambda matrix: products.times(column(matrix))[:, 0],
+            lambda w: xp.reshape(products.adjoint_times(column(w)), shape),
+        )
+
+    @cached_property
+    def spectrum(self) -> tuple[Array, Array] | None:
+        """From the Gram matrix of the smaller side. Unlike a Cholesky factor, it serves any μ."""
+        backend, xp, a = self.backend, self.backend.xp, self._dense
+        if a is None or backend.is_complex(a) != self.is_complex:  # then A A* is only real-linear
+            return None
+        wide = a.shape[0] <= a.shape[1]
+        tall = backend.doubled(backend.conj(a).T if wide else a)
+        squares, axes = xp.linalg.eigh(backend.gram(tall, tall))
+        squares = xp.where(squares > 1e-14 * squares[-1], squares, 0.0)
+        if not wide:
+            axes = tall @ axes / xp.sqrt(xp.where(squares > 0, squares, 1.0))
+        return xp.astype(axes, a.dtype), backend.in_precision(squares, a.dtype)

@@ -1,0 +1,141 @@
+"""Sampled entries of U Vᴴ: on the sparse kernels, in complex numbers, or by dense products."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, DType, Pattern
+from gnlr.operators.maps import FactoredMap, Products, dense_products
+from gnlr.operators.selection import Selection
+
+# Dense products win from about here, on the processors measured.
+_DENSE_SHARE = 0.3
+_DENSE_RANK = 48
+
+
+class SampledMap(FactoredMap):
+    """Its measurements are in the order of the pattern, and `order` says which each one is.
+
+    If a cell is measured more than once, `repeats` selects each measurement's cell.
+    """
+
+    def __init__(
+        self,
+        backend: Backend,
+        pattern: Pattern,
+        dtype: DType,
+        biased: bool = False,
+        order: Array | None = None,
+        repeats: Selection | None = None,
+    ) -> None:
+        super().__init__(backend, pattern.shape, dtype)
+        self.pattern, self.biased, self.tight = pattern, biased, repeats is None
+        self._order, self._repeats = order, repeats
+
+    @property
+    def squared_norm(self) -> float:
+        return 1.0 if self._repeats is None else self._repeats.most_repeats
+
+    def arrange(self, b: Array) -> Array:
+        return b if self._order is None else self.backend.xp.take(b, self._order)
+
+    def by_column(self, *payloads: Array) -> tuple[Pattern, list[Array]]:
+        """The pattern of the transpose, and each payload in its order."""
+        backend, (rows, columns) = self.backend, self.shape
+        offsets, (indices, *moved) = backend.group_by(
+            self.pattern.indices, columns, backend.entry_rows(self.pattern), *payloads
+        )
+        return Pattern(offsets, indices, (columns, rows)), moved
+
+    @cached_property
+    def transposed(self) -> tuple[Pattern, Array]:
+        """The pattern of the transpose, and which measurement each of its entries is."""
+        xp = self.backend.xp
+        pattern, (order,) = self.by_column(xp.arange(self.pattern.size, dtype=xp.int64))
+        return pattern, order
+
+    @cached_property
+    def count_range(self) -> tuple[float, float]:
+        """The fewest entries in a row or column, and the most that one is short of another's."""
+        xp, counts = self.backend.xp, (self.pattern.counts, self.transposed[0].counts)
+        least, most = (self.backend.floats(*map(pick, counts)) for pick in (xp.min, xp.max))
+        return min(least), min(low / high for low, high in zip(least, most, strict=True))
+
+    def apply(self, U: Array, V: Array, minus: Array | None = None) -> Array:
+        return self.backend.sampled_product(self.pattern, U, V, self.biased, minus)
+
+    def along(self, U: Array, V: Array, dU: Array, dV: Array) -> tuple[Array, Array]:
+        return self.backend.sampled_line(self.pattern, U, V, dU, dV, self.biased)
+
+    def pull_back(self, w: Array) -> Products:
+        by_column, order = self.transposed
+        return Products(
+            lambda V: self.backend.sparse_product(self.pattern, w, V, self.biased),
+            lambda U: self.backend.sparse_product(by_column, w, U, self.biased, order),
+        )
+
+    def round_trip(self, w: Array) -> Array:
+        return w if self._repeats is None else self._repeats.gather(self._repeats.scatter(w))
+
+
+class ComplexSampledMap(SampledMap):
+    """The real kernels, on real and imaginary parts laid side by side."""
+
+    def apply(self, U: Array, V: Array, minus: Array | None = None) -> Array:
+        product, right = super().apply, self._split(V)
+        entries = self.backend.joined(*(product(self._split(X), right) for X in (U, U * -1j)))
+        return entries if minus is None else entries - minus
+
+    def along(self, U: Array, V: Array, dU: Array, dV: Array) -> tuple[Array, Array]:
+        return FactoredMap.along(self, U, V, dU, dV)
+
+    def pull_back(self, w: Array) -> Products:
+        backend, xp = self.backend, self.backend.xp
+        real, imaginary = map(super().pull_back, (xp.real(w), xp.imag(w)))
+
+        def product(side: int, unit: complex, factor: Array) -> Array:
+            rank, parts = factor.shape[1], self._split(factor)
+            a, b = (
+                backend.joined(both[:, :rank], both[:, rank:])
+                for both in (real[side](parts), imaginary[side](parts))
+            )
+            return a + unit * b
+
+        return Products(lambda V: product(0, 1j, V), lambda U: product(1, -1j, U))
+
+    def _split(self, factor: Array) -> Array:
+        xp = self.backend.xp
+        return xp.concat([xp.real(factor), xp.imag(factor)], axis=1)
+
+
+class DenseSampledMap(SampledMap):
+    """For data so full, and a rank so high, that multiplying whole matrices is faster."""
+
+    @cached_property
+    def _cells(self) -> Selection:
+        backend, (rows, columns) = self.backend, self.shape
+        places = backend.entry_rows(self.pattern) * columns + self.pattern.indices
+        return Selection(backend, places, rows * columns)
+
+    def apply(self, U: Array, V: Array, minus: Array | None = None) -> Array:
+        entries = self._cells.gather(self.backend.matmul(U, V.T))
+        return entries if minus is None else entries - minus
+
+    def pull_back(self, w: Array) -> Products:
+        matrix = self.backend.xp.reshape(self._cells.scatter(w), self.shape)
+        return dense_products(self.backend, matrix)
+
+    def along(self, U: Array, V: Array, dU: Array, dV: Array) -> tuple[Array, Array]:
+        return FactoredMap.along(self, U, V, dU, dV)
+
+
+def sampled_map(
+    backend: Backend, pattern: Pattern, dtype: DType, rank: int, biased: bool = False, **rest: Any
+) -> SampledMap:
+    kind, cells = SampledMap, pattern.shape[0] * pattern.shape[1]
+    if np.dtype(dtype).kind == "c":
+        kind = ComplexSampledMap
+    elif pattern.size >= _DENSE_SHARE * cells and rank >= _DENSE_RANK:
+        kind = SampledMap if biased or cells >= 2**31 else DenseSampledMap
+    return kind(backend, pattern, dtype, biased, **rest)

@@ -1,0 +1,39 @@
+"""Conjugate gradients that never wait for a device."""
+
+from collections.abc import Callable
+
+from gnlr.backend import Array, Backend
+
+Linear = Callable[[Array], Array]
+
+
+def conjugate_gradients(
+    backend: Backend,
+    system: Linear,
+    target: Array,
+    precondition: Linear = lambda residual: residual,
+    *,
+    steps: int,
+    tolerance: float,
+) -> Array:
+    """Solve a positive semidefinite system until its residual has shrunk by `tolerance`."""
+    xp = backend.xp
+    solution, residual = xp.zeros_like(target), target
+    direction = precondition(residual)
+    energy = backend.dot(residual, direction)
+    goal = tolerance**2 * energy
+
+    def share(top: Array, bottom: Array) -> Array:
+        live = (energy > goal) & (bottom > 0)
+        return backend.in_precision(xp.where(live, top / bottom, 0.0), target.dtype)
+
+    for _ in range(steps):
+        if backend.known(energy <= goal):
+            break
+        image = system(direction)
+        length = share(energy, backend.dot(direction, image))
+        solution, residual = solution + length * direction, residual - length * image
+        preconditioned = precondition(residual)
+        following = backend.dot(residual, preconditioned)
+        direction, energy = preconditioned + share(following, energy) * direction, following
+    return solution
