@@ -22,7 +22,7 @@ _PENALTY = 15.0
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--ranks", type=int, nargs="*", default=[10, 32, 64])
-    parser.add_argument("--parts", nargs="*", default=["cmfrec", "gn", "command"])
+    parser.add_argument("--parts", nargs="*", default=["cmfrec", "gn", "admm", "command"])
     options = parser.parse_args()
     tables = {}
     with tempfile.TemporaryDirectory() as folder:
@@ -37,6 +37,8 @@ def main() -> None:
                 del solvers["Cholesky"]
         if "gn" in options.parts:
             tables["gn to within 0.1% of converged als"] = [_gn_beside_als(split, options)]
+        if "admm" in options.parts:
+            tables["An iteration at rank 10"] = _admm_beside_gn(split, options)
         if "command" in options.parts:
             tables["gnlr fit"] = [_command(split, Path(folder) / "model.npz", options)]
     report(options, "sweeps", tables)
@@ -87,6 +89,18 @@ def _gn_beside_als(split: Path, options: argparse.Namespace) -> Row:
     gn = setup + seconds[: reached[0] + 1].sum()
     ratio = gn / row["als seconds"]
     return row | {"gn iterations": int(reached[0]) + 1, "gn seconds": gn, "gn / als": ratio}
+
+
+def _admm_beside_gn(split: Path, options: argparse.Namespace) -> list[Row]:
+    rows: list[Row] = []
+    for method in ("gn", "admm-gn", "rc-admm"):
+        settings = {"method": method, "rank": 10, "tol": 0, "max_iter": 10}
+        settings |= {"device": options.device, "threads": options.threads}
+        (objectives, seconds, _), peak = isolated(options.threads, _fit, split, settings)
+        row = {"method": method, "seconds": float(np.median(seconds)), "peak GB": peak}
+        rows.append(row | {"objective after 10": float(objectives[-1])})
+        rows[-1]["in gn iterations"] = rows[-1]["seconds"] / rows[0]["seconds"]
+    return rows
 
 
 def _command(split: Path, model: Path, options: argparse.Namespace) -> Row:

@@ -7,7 +7,10 @@ from gnlr.observations import Observations
 from gnlr.solvers.result import Result
 from gnlr.tasks.completion import complete
 from gnlr.tasks.model import Model, load
+from gnlr.tasks.robust_pca import robust_pca
 from gnlr.tasks.solving import solve
+from gnlr.tasks.svd import svd
+from gnlr.tasks.tomography import tomography
 
 __version__ = "0.1.0"
 
@@ -22,6 +25,9 @@ __all__ = [
     "losses",
     "operators",
     "read",
+    "robust_pca",
     "solve",
     "solvers",
+    "svd",
+    "tomography",
 ]

@@ -175,14 +175,19 @@ def _limited(values: Array, limit: float | Array) -> Array:
     """Each value, shortened if its modulus is above the limit."""
     xp = namespace_of(values)
     if xp.isdtype(values.dtype, "complex floating"):
-        return xp.sign(values) * xp.minimum(abs(values), limit)
+        size = abs(values)
+        return values * (xp.minimum(size, limit) / xp.where(size > 0, size, 1.0))
     return xp.minimum(xp.maximum(values, -limit), limit)
 
 
 def typical_size(b: Array) -> float:
     """The median modulus of the values that are not zero, in an even sample of them."""
     xp = namespace_of(b)
-    b = xp.reshape(b, (-1,))
-    sizes = xp.sort(abs(b[:: b.shape[0] // _SIZE_SAMPLE + 1]))
+    sizes = xp.sort(abs(even_sample(b)))
     count = int(xp.count_nonzero(sizes))
     return float(sizes[sizes.shape[0] - (count + 1) // 2]) if count else 1.0
+
+
+def even_sample(values: Array) -> Array:
+    flat = namespace_of(values).reshape(values, (-1,))
+    return flat[:: flat.shape[0] // _SIZE_SAMPLE + 1]

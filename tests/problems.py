@@ -1,5 +1,8 @@
 """Small seeded problems with known answers."""
 
+import functools
+import itertools
+
 import numpy as np
 import scipy.linalg
 import scipy.sparse
@@ -7,7 +10,7 @@ from scipy.sparse.linalg import aslinearoperator
 
 from gnlr.backend import Pattern, namespace_of
 from gnlr.losses import Loss
-from gnlr.operators import Fourier, Identity, Matrix, Operator, Sampling
+from gnlr.operators import Fourier, Identity, Matrix, Operator, Pauli, Sampling
 from gnlr.solvers import ADMMGN, ALS, GN
 
 
@@ -72,6 +75,20 @@ def operator_and_matrix(kind, shape, share=0.8, seed=3):
     if kind.endswith("fourier"):
         transform = np.kron(*(scipy.linalg.dft(side, "sqrtn") for side in shape))
         return Fourier(chosen, shape), transform[chosen]
+    if kind.endswith("pauli"):
+        labels = np.array(
+            ["".join(word) for word in itertools.product("IXYZ", repeat=shape[0].bit_length() - 1)]
+        )
+        letters = {
+            "I": [[1, 0], [0, 1]],
+            "X": [[0, 1], [1, 0]],
+            "Y": [[0, -1j], [1j, 0]],
+            "Z": [[1, 0], [0, -1]],
+        }
+        rows = [
+            functools.reduce(np.kron, map(letters.get, label)).T.ravel() for label in labels[chosen]
+        ]
+        return Pauli(labels[chosen]), np.array(rows, complex)
     if kind == "identity":
         return Identity(shape), np.eye(cells)
     if kind == "own":

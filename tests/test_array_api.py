@@ -73,3 +73,18 @@ def test_the_general_problem(kind, dtype, settings):
         for on in (Strict(), "cpu")
     )
     np.testing.assert_allclose(product(strict), product(usual), atol=np.finfo(dtype).eps ** 0.4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_the_applications(dtype):
+    matrix = normal(np.random.default_rng(0), 12, 9, dtype=dtype)
+    labels, values = [a + b for a in "IXYZ" for b in "XYZ"], np.cos(np.arange(12)) / 2
+    for task in (
+        lambda **settings: gnlr.svd(matrix, 2, **settings)[1],
+        lambda **settings: gnlr.robust_pca(matrix, 2, **settings).low_rank,
+        lambda **settings: gnlr.tomography(labels, values, **settings).density_matrix(),
+    ):
+        strict, usual = (
+            task(device=on, dtype=dtype, tol=0, max_iter=3) for on in (Strict(), "cpu")
+        )
+        np.testing.assert_allclose(strict, usual, atol=np.finfo(dtype).eps ** 0.5)

@@ -41,6 +41,22 @@ def test_race(bench, tmp_path):
 
 
 def test_sweeps(bench):
-    written = bench("sweeps", "--ranks", "3", "--parts", "gn", "command")
+    written = bench("sweeps", "--ranks", "3", "--parts", "gn", "admm", "command")
     assert written["Seconds for one sweep"][0]["rank"] == 3
     assert written["gnlr fit"][0]["observed"] > 1000
+
+
+def test_the_papers_experiments_at_their_smallest(tmp_path):
+    command = [sys.executable, "-m", "bench.papers", "--size", "smallest", "-o", tmp_path]
+    subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
+    written = json.loads((tmp_path / "papers.json").read_text())
+    tables = {title.partition(":")[0]: rows for title, rows in written.items()}
+    assert all(
+        tables["table-2"][0][f"{name} residual"] <= 1e-4
+        for name in ("gn", "admm-gn", "LMaFit", "APGL")
+    )
+    for name in ("rc-admm", "NIHT"):
+        assert float(tables["liu-table-2"][0][name].split()[0]) == pytest.approx(26.48, abs=0.3)
+    assert tables["table-1"][0]["1 − fidelity"] < 1e-9
+    assert tables["figure-3"][0]["error"] < 1e-6
+    assert len(list(tmp_path.glob("*.png"))) == 4

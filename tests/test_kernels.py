@@ -270,3 +270,22 @@ def test_a_threaded_product_is_right_and_the_same_on_any_number_of_threads(shape
         one, three = (select_backend("cpu", count).matmul(A, B) for count in (1, 3))
     np.testing.assert_array_equal(one, three)
     np.testing.assert_allclose(one, A @ B, atol=1e-11)
+
+
+@every_dtype
+@pytest.mark.parametrize(
+    ("side", "width"), [(2, 1), (8, 3), (16, 1), (32, 7), (64, 2), (512, 2), (1024, 1)]
+)
+def test_walsh_kernels(kernels, dtype, side, width):
+    case = Case(kernels, dtype, 1, False)
+    counts = case.rng.integers(1, min(side, 200) + 1, side) * (
+        np.arange(side) % (side // 20 + 1) == 0
+    )
+    pattern, k = pattern_with(counts, side, case.rng), np.arange(side)
+    (U, V), values = case.normal(2, side, width), case.normal(pattern.size)
+    signs, crossed = scipy.linalg.hadamard(side)[pattern.indices], rows_of(pattern)[:, None] ^ k
+    expected = np.sum(signs * (np.float64(U) @ V.T)[k, crossed], axis=1)
+    case.check(case.run("walsh_sampled", pattern, U, V), expected)
+    T = np.zeros((side, side))
+    np.add.at(T, (k, crossed), signs * values[:, None])
+    case.check(case.run("walsh_product", pattern, values, V), T @ V)

@@ -27,34 +27,34 @@ def test_forward_and_adjoint(kind, dtype):
     assert check_adjoint(operator, dtype=dtype) < 1e-13
 
 
-def check_map(map, a, dtype):
+def check_map(map, a, dtype, part=np.asarray):
     backend, rng = map.backend, np.random.default_rng(0)
     a = a[backend.to_host(map.arrange(backend.asarray(np.arange(len(a)))))]
-    U, V, dU, dV = factors = [normal(rng, side, 3, dtype=dtype) for side in 2 * SHAPE]
+    U, V, dU, dV = factors = [normal(rng, side, 3, dtype=dtype) for side in 2 * map.shape]
     placed = [backend.asarray(factor) for factor in factors]
 
     def check(got, expected):
         np.testing.assert_allclose(backend.to_host(got), expected, atol=1e-10)
 
     def measure(left, right):
-        return a @ (left @ right.conj().T).ravel()
+        return part(a @ (left @ right.conj().T).ravel())
 
-    w = normal(rng, len(a), dtype=np.result_type(a, U))
+    w = normal(rng, len(a), dtype=measure(U, V).dtype)
     check(map.apply(*placed[:2], minus=backend.asarray(w)), measure(U, V) - w)
-    G = (a.conj().T @ w).reshape(SHAPE)
+    G = (a.conj().T @ w).reshape(map.shape)
     G = G if dtype is np.complex128 else G.real
     products = map.pull_back(backend.asarray(w))
     check(products.times(placed[1]), G @ V)
     check(products.adjoint_times(placed[0]), G.conj().T @ U)
-    check(map.round_trip(backend.asarray(w)), a @ G.ravel())
+    check(map.round_trip(backend.asarray(w)), part(a @ G.ravel()))
     p, q = measure(U, dV) + measure(dU, V), measure(dU, dV)
     expected = [np.vdot(*pair).real for pair in ((w, p), (w, q), (p, p), (p, q), (q, q))]
     sums = backend.floats(*map.line_sums(backend.asarray(w), None, *placed))
     np.testing.assert_allclose(sums, expected, rtol=1e-10)
     norm = np.linalg.norm(a if dtype is np.complex128 else np.vstack([a.real, a.imag]), 2)
-    assert map.squared_norm == pytest.approx(norm**2, rel=0.05)
+    assert 0.95 * norm**2 < map.squared_norm < 1.001 * np.linalg.norm(a, 2) ** 2
     if map.tight:
-        np.testing.assert_allclose(a @ G.ravel(), map.squared_norm * w, atol=1e-10)
+        np.testing.assert_allclose(part(a @ G.ravel()), map.squared_norm * w, atol=1e-10)
 
 
 @every_operator
@@ -70,6 +70,14 @@ def test_full_data_at_a_high_rank_takes_dense_products(backend, kind):
     map = operator._bind(backend, np.float64, 200)
     assert isinstance(map, DenseSampledMap)
     check_map(map, a, np.float64)
+
+
+@pytest.mark.parametrize("kind", ["pauli", "repeated pauli"])
+@real_or_complex
+def test_pauli_measures_the_real_part_of_each_trace(backend, kind, dtype):
+    operator, a = operator_and_matrix(kind, (8, 8))
+    assert check_adjoint(operator) < 1e-13
+    check_map(operator._bind(backend, dtype, 3), a, dtype, np.real)
 
 
 @pytest.mark.parametrize(

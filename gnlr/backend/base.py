@@ -30,6 +30,11 @@ def damping(epsilon: float, width: int) -> float:
     return epsilon * width
 
 
+def walsh_shares(V: Array, most: int) -> int:
+    """How many copies of a product to sum in parallel, within a fixed amount of memory."""
+    return max(1, min(most, V.shape[0], (1 << 24) // (V.shape[0] * (V.shape[1] + 1))))
+
+
 def too_large(needed: int, free: int, memory: str, purpose: str, advice: str) -> str:
     sizes = f"about {needed / 1e9:,.2f} GB of {memory}, and {free / 1e9:,.2f} GB is free"
     return f"{purpose} needs {sizes}; {advice}"
@@ -241,6 +246,14 @@ class Backend(ABC):
         Gives Y − W + Λ/next_rho over `prediction`; Λ over `multiplier`; and two float64 sums,
         the weighted loss of Y and ‖Y − W‖².
         """
+
+    @abstractmethod
+    def walsh_sampled(self, pattern: Pattern, U: Array, V: Array) -> Array:
+        """Σₖ (−1)^(z·k) (U Vᵀ)[k, k ⊕ x] for each cell (x, z) of a pattern, of side 2^q."""
+
+    @abstractmethod
+    def walsh_product(self, pattern: Pattern, values: Array, V: Array) -> Array:
+        """T V, where T is the adjoint of `walsh_sampled` at these values. No cell may repeat."""
 
     @abstractmethod
     def best_columns(

@@ -4,20 +4,23 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.base import Backend, HuberShape, Pattern, RowSystems
+from gnlr.backend.base import Backend, DType, HuberShape, Pattern, RowSystems
 from gnlr.backend.reference import Reference
 
 _TOLERANCE = 1000  # rounding errors
 
 
-def self_check(backend: Backend, dtype: type = np.float32) -> dict[str, float]:
+def self_check(backend: Backend, dtype: DType = np.float32) -> dict[str, float]:
     """Each kernel's largest error, in units of rounding in its largest result."""
     rng = np.random.default_rng(0)
     observed = rng.random((5, 1100)) < np.array([[0], [0.002], [0.03], [1], [0.1]])
     offsets = np.cumulative_sum(observed.sum(axis=1), include_initial=True, dtype=np.int64)
     pattern = Pattern(offsets, np.nonzero(observed)[1].astype(np.int32), (5, 1100))
-    U, V = (rng.standard_normal((side, 7)).astype(dtype) for side in pattern.shape)
+    U, V = np.split(rng.standard_normal((1105, 7)).astype(dtype), [5])
     values, weights = rng.random((2, pattern.size)).astype(dtype)
+    strings = Pattern(
+        np.arange(129, dtype=np.int64) // 40 * 2, np.array([5, 99] * 3, np.int32), (128, 128)
+    )
     calls = {
         "group_by": (pattern.indices, 1100, values),
         "sampled_product": (pattern, U, V, True, values),
@@ -27,6 +30,8 @@ def self_check(backend: Backend, dtype: type = np.float32) -> dict[str, float]:
         "inner_products": ([values, weights], weights),
         "hadamard_update": (values, values**2, weights, 0.5),
         "multiplier_update": (values, weights, values**2, weights, HuberShape(True, 0.3), 2.0, 3.0),
+        "walsh_sampled": (strings, V[:128], V[128:256]),
+        "walsh_product": (strings, values[: strings.size], V[:128]),
         "best_columns": (U[:3] @ V.T, pattern, np.array([-1, 1, 2], np.int64), 3),
         "fft2": (U,),
         "gram": (V, V),

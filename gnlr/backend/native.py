@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from gnlr.backend import _cpu  # type: ignore[attr-defined]
-from gnlr.backend.base import Array, HuberShape, Pattern, RowSolutions, RowSystems
+from gnlr.backend.base import Array, HuberShape, Pattern, RowSolutions, RowSystems, walsh_shares
 from gnlr.backend.reference import Reference
 
 INSTRUCTION_SETS: list[str] = _cpu.instruction_sets()  # that run here, the fastest first
@@ -95,6 +95,16 @@ class Native(Reference):
         settings = loss.smooth, min(loss.bound, float(np.finfo(b.dtype).max)), rho, next_rho
         self._cpu.multiplier_update(prediction, b, multiplier, weights, *settings, sums)
         return prediction, multiplier, sums
+
+    def walsh_sampled(self, pattern: Pattern, U: Array, V: Array) -> Array:
+        sums = np.empty(pattern.size, U.dtype)
+        self._cpu.walsh_sampled(*_arrays(pattern, V), *_dense(U.T, V.T), sums)
+        return sums
+
+    def walsh_product(self, pattern: Pattern, values: Array, V: Array) -> Array:
+        shares = np.empty((walsh_shares(V, 32), V.size), V.dtype)
+        self._cpu.walsh_product(*_arrays(pattern, V), *_dense(values, V.T), shares)
+        return shares.sum(axis=0).reshape(V.T.shape).T
 
     def best_columns(
         self, scores: Array, seen: Pattern, rows: Array, count: int

@@ -1,6 +1,6 @@
 """The kernels in plain NumPy and SciPy: the twins that the others are tested against."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -162,6 +162,20 @@ class Reference(Backend):
             prediction[part], multiplier[part] = gap + slope / next_rho, slope
         return prediction, multiplier, sums
 
+    def walsh_sampled(self, pattern: Pattern, U: Array, V: Array) -> Array:
+        sums = np.empty(pattern.size, U.dtype)
+        for crossed, entries, cells in _walsh_batches(pattern, V.shape[1]):
+            sums[entries] = walsh_hadamard(np.einsum("kc,xkc->xk", U, V[crossed]))[cells]
+        return sums
+
+    def walsh_product(self, pattern: Pattern, values: Array, V: Array) -> Array:
+        product = np.zeros_like(V)
+        for crossed, entries, cells in _walsh_batches(pattern, V.shape[1]):
+            lines = np.zeros(crossed.shape, V.dtype)
+            lines[cells] = values[entries]
+            product += np.einsum("xk,xkc->kc", walsh_hadamard(lines), V[crossed])
+        return product
+
     def best_columns(
         self, scores: Array, seen: Pattern, rows: Array, count: int
     ) -> tuple[Array, Array]:
@@ -170,6 +184,25 @@ class Reference(Backend):
                 row_scores[seen.indices[seen.offsets[row] : seen.offsets[row + 1]]] = -np.inf
         columns = np.argsort(-scores, axis=1, kind="stable")[:, :count].copy()
         return columns, np.take_along_axis(scores, columns, axis=1)
+
+
+def walsh_hadamard(lines: np.ndarray) -> np.ndarray:
+    """Σₖ (−1)^(z·k) line[k], for each z and each row."""
+    count, length = lines.shape
+    for stage in range(length.bit_length() - 1):
+        low, high = np.moveaxis(lines.reshape(count, -1, 2, 1 << stage), 2, 0)
+        lines = np.stack([low + high, low - high], axis=2)
+    return lines.reshape(count, length)
+
+
+def _walsh_batches(pattern: Pattern, width: int) -> Iterator[tuple[Array, slice, Any]]:
+    """For some rows x at a time: k ⊕ x, their entries, and where those lie in the batch."""
+    filled, k = np.flatnonzero(pattern.counts), np.arange(pattern.shape[0])
+    for part in _chunks(len(filled), len(k) * width):
+        x = filled[part]
+        entries = slice(pattern.offsets[x[0]], pattern.offsets[x[-1] + 1])
+        rows = np.repeat(np.arange(len(x)), pattern.counts[x])
+        yield x[:, None] ^ k, entries, (rows, pattern.indices[entries])
 
 
 def _chunks(length: int, width: int) -> list[slice]:

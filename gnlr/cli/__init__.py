@@ -6,6 +6,7 @@ from typing import Any
 
 import typer
 
+from gnlr.cli.background import background
 from gnlr.cli.data import data
 from gnlr.cli.doctor import doctor
 from gnlr.cli.fit import fit
@@ -19,7 +20,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (fit, predict, recommend, data, doctor):
+for command in (fit, predict, recommend, background, data, doctor):
     app.command()(command)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import polars as pl
 
 from gnlr.errors import InputError, import_extra, one_of, whole_number
-from gnlr.io.files import reason, replacing
+from gnlr.io.files import make_folder, reason, replacing
 from gnlr.io.synthetic import PROFILES, synthetic_ratings
 
 GROUPLENS = "https://files.grouplens.org/datasets/movielens"
@@ -29,10 +29,7 @@ MOVIELENS_TERMS = (
 def fetch(name: str, folder: Path, seed: int = 0) -> Path:
     """Put a data set in folder/name, and give the path of its ratings file."""
     one_of("the data set", name, [*PROFILES, *MOVIELENS_MD5])
-    try:
-        (folder / name).mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise InputError(f"cannot write in {folder}: {reason(error)}") from None
+    make_folder(folder / name)
     if name in PROFILES:
         return _synthesise(name, folder / name / "ratings.csv", whole_number("seed", seed, 0))
     return _unpack(_download(name, folder), folder / name)

@@ -4,6 +4,7 @@ from gnlr.operators.base import Operator, check_adjoint
 from gnlr.operators.fourier import Fourier
 from gnlr.operators.identity import Identity
 from gnlr.operators.matrix import Matrix
+from gnlr.operators.pauli import Pauli
 from gnlr.operators.sampling import Sampling
 
-__all__ = ["Fourier", "Identity", "Matrix", "Operator", "Sampling", "check_adjoint"]
+__all__ = ["Fourier", "Identity", "Matrix", "Operator", "Pauli", "Sampling", "check_adjoint"]

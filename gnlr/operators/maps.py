@@ -42,7 +42,7 @@ class FactoredMap(ABC):
     @property
     @abstractmethod
     def squared_norm(self) -> float:
-        """‖A‖²."""
+        """‖A‖². For a real unknown, that over complex ones will do."""
 
     @abstractmethod
     def apply(self, U: Array, V: Array, minus: Array | None = None) -> Array:

@@ -1,6 +1,6 @@
 """Measurements by an explicit matrix, and the products of any kind of matrix."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -45,7 +45,7 @@ class Matrix(Operator):
 class AnyMatrix:
     """A dense matrix, a sparse one or a `LinearOperator`, checked."""
 
-    def __init__(self, name: str, given: Any) -> None:
+    def __init__(self, name: str, given: Any, check_finite: bool = True) -> None:
         self.runs_anywhere, self.is_sparse = not hasattr(given, "matvec"), hasattr(given, "tocoo")
         self.is_dense = self.runs_anywhere and not self.is_sparse
         if np.ma.is_masked(given):
@@ -62,7 +62,8 @@ class AnyMatrix:
                 f"{type(given).__name__} of {self.dtype} with the shape {self.shape}"
             )
         self.home = backend_of(numbers)
-        if self.runs_anywhere and not self.home.xp.all(self.home.xp.isfinite(numbers)):
+        xp = self.home.xp
+        if check_finite and self.runs_anywhere and not xp.all(xp.isfinite(numbers)):
             raise InputError(f"{name} must be finite, but has entries that are infinite or NaN")
 
     def working_dtype(self, dtype: DType) -> np.dtype:
@@ -76,10 +77,7 @@ class AnyMatrix:
         if self.is_sparse:
             cells = self.given.tocoo()
             if cells.data.shape[0] == 0:
-                zero, (m, n) = backend.xp.zeros, self.shape
-                return Products(
-                    *(lambda X, k=k: zero((k, X.shape[1]), dtype=X.dtype) for k in (m, n))
-                )  # type: ignore[misc]
+                return Products(*(partial(_zeros, backend, side) for side in self.shape))
             map = Sampling(cells.row, cells.col, (self.shape[0], self.shape[1]))._bind(
                 backend, dtype, 1
             )
@@ -95,6 +93,10 @@ class AnyMatrix:
             return backend.asarray(output, dtype)
 
         return Products(lambda V: through("matmat", V), lambda U: through("rmatmat", U))
+
+
+def _zeros(backend: Backend, rows: int, like: Array) -> Array:
+    return backend.xp.zeros((rows, like.shape[1]), dtype=like.dtype)
 
 
 class _MatrixMap(DenseMap):

@@ -9,7 +9,7 @@ import numpy as np
 
 from gnlr.backend import Array
 from gnlr.errors import InputError, one_of, real_number
-from gnlr.losses import Squared, typical_size
+from gnlr.losses import Squared, even_sample, typical_size
 from gnlr.solvers import directions, steps
 from gnlr.solvers.loop import Method, State
 from gnlr.solvers.problem import Demand, Factors, Problem
@@ -17,7 +17,6 @@ from gnlr.solvers.staged_start import staged_start
 
 _SAFE_RHO = 3.1  # times the loss's smoothness: above the bound (4.15) of both options
 _FIRST_SHARE = 0.2
-_SAMPLE = 100_000
 _STALL = 0.5  # ρ waits while the fit moves more than 1 / this times as far as the split's gap
 
 
@@ -120,7 +119,7 @@ class ADMMGN(Method[ADMMGNState]):
         if problem.is_smooth:
             return problem.curvature * (_SAFE_RHO if self.growth == 1 else 0.5)
         # A share of the curvature of the parabola that meets the loss at a typical error.
-        backend, b = problem.backend, problem.b[:: residual.shape[0] // _SAMPLE + 1]
+        backend, b = problem.backend, even_sample(problem.b)
         size = typical_size(problem.weigh(residual))
         size = max(size, problem.epsilon**0.5 * typical_size(b))
         rise = problem.loss.value(b + size, b) - problem.loss.value(b, b)

@@ -6,10 +6,11 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
+from typing import ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
+from gnlr.backend import Backend
 from gnlr.solvers.problem import Demand, Factors, Problem
 
 
@@ -67,9 +68,8 @@ class Ending(enum.Enum):
 
 
 class Limits(NamedTuple):
+    tol: float  # 0 runs on to max_iter
     max_iter: int
-    tol: float  # for the change; 0 runs on to max_iter
-    exact_tol: float  # for the relative residual: an exact fit has no decrease to be small against
 
 
 @dataclass(frozen=True)
@@ -80,40 +80,31 @@ class Run:
 
 
 def iterate(
-    method: Method[Any],
-    problem: Problem,
-    start: Factors,
+    backend: Backend,
+    state: StateT,
+    advance: Callable[[StateT], StateT],
     limits: Limits,
     watch: Callable[[Run], bool],
 ) -> Run:
     """Run a method. `watch` sees each iteration, off the clock, and may return True to stop."""
     history: list[tuple[float, float]] = []
-    with problem.backend.trace("begin"), np.errstate(all="ignore"):  # overflow is reported below
-        state = method.begin(problem, start)
-    max_iter, tol, exact_tol = limits
-    for _ in range(max_iter):
+    for _ in range(limits.max_iter):
         started = time.perf_counter()
-        following = _finite_step(method, problem, state)
-        if following is None:
+        try:
+            with backend.trace("iteration"), np.errstate(all="ignore"):
+                following = advance(state)
+        except np.linalg.LinAlgError:  # LAPACK's way of meeting a number that is not finite
+            return Run(state, history, Ending.DIVERGED)
+        if not math.isfinite(following.objective):
             return Run(state, history, Ending.DIVERGED)
         state = following
         history.append((state.objective, time.perf_counter() - started))
         stop = watch(Run(state, history, Ending.RUNNING))
-        exact = method.objective_has_unit and problem.relative_error(state.objective) <= exact_tol
-        if tol > 0 and (state.change <= tol or exact):
+        if limits.tol > 0 and state.change <= limits.tol:
             return Run(state, history, Ending.CONVERGED)
         if stop:
             return Run(state, history, Ending.STOPPED)
-    return Run(state, history, Ending.EXHAUSTED if tol > 0 else Ending.COMPLETED)
-
-
-def _finite_step(method: Method[StateT], problem: Problem, state: StateT) -> StateT | None:
-    try:
-        with problem.backend.trace("iteration"), np.errstate(all="ignore"):
-            following = method.advance(problem, state)
-    except np.linalg.LinAlgError:  # LAPACK's way of meeting a number that is not finite
-        return None
-    return following if math.isfinite(following.objective) else None
+    return Run(state, history, Ending.EXHAUSTED if limits.tol > 0 else Ending.COMPLETED)
 
 
 def relative_decrease(before: float, after: float) -> float:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern
-from gnlr.losses import Loss, Squared
+from gnlr.losses import Loss, Squared, even_sample
 from gnlr.operators.maps import FactoredMap
 from gnlr.operators.sampled_maps import SampledMap
 
@@ -121,8 +121,14 @@ class Problem:
 
     @cached_property
     def pilot_energy(self) -> float:
-        """`b_energy`, with outliers cut short if the loss expects them."""
-        return self.backend.floats(self.energy(self.loss._pilot(self.b)))[0]
+        """About `b_energy`, with outliers cut short if the loss expects them."""
+        sample = self.loss._pilot(even_sample(self.b))
+        mean_square = self.backend.floats(self.backend.dots(sample)[0, 0])[0] / sample.shape[0]
+        return (
+            self.b_energy
+            if self.is_least_squares or not mean_square
+            else mean_square * self.b.shape[0]
+        )
 
     def relative_error(self, objective: float) -> float:
         """The size of the residual, as a share of that of the data, that an objective allows."""

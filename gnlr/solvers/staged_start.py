@@ -36,7 +36,7 @@ def staged_start(problem: Problem, rank: int, rng: np.random.Generator) -> Facto
 
 
 def _in_stages(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-    if rank == 1 or (problem.map.isometric and problem.weights is None):
+    if rank == 1 or problem.map.isometric:
         return _components(problem, problem.b, rank, rng)
     leading = _components(problem, problem.b, 1, rng)
     for _ in range(_LEADING_STEPS):

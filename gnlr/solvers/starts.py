@@ -11,11 +11,14 @@ _SWEEP_START_SIZE = 0.1  # small, so that the penalty keeps the first sweep from
 _BIAS_SHRINKAGE = 5.0  # entries
 
 
+def normal_numbers(rng: np.random.Generator, shape: tuple[int, int], is_complex: bool) -> Array:
+    """Drawn on the host, so that every device gets the same."""
+    real = rng.standard_normal(shape, dtype=np.float32)
+    return (real + 1j * normal_numbers(rng, shape, False)) / 2**0.5 if is_complex else real
+
+
 def random_factor(problem: Problem, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-    """Standard normal numbers, drawn on the host so that every device gets the same."""
-    numbers = rng.standard_normal(shape, dtype=np.float32)
-    if problem.map.is_complex:
-        numbers = (numbers + 1j * rng.standard_normal(shape, dtype=np.float32)) / 2**0.5
+    numbers = normal_numbers(rng, shape, problem.map.is_complex)
     return problem.backend.asarray(numbers, problem.map.dtype)
 
 

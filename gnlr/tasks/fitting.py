@@ -1,22 +1,20 @@
 """The arguments that every task shares, and one run of a method under them."""
 
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, Generic, TypeVar
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Generic
 
 import numpy as np
 
 from gnlr.backend import Backend, backend_of
-from gnlr.errors import InputError, one_of, real_number, warn, whole_number
+from gnlr.errors import InputError, one_of, warn, whole_number
 from gnlr.solvers import check_pairing
-from gnlr.solvers.loop import Ending, Limits, Method, Run, iterate
+from gnlr.solvers.loop import Ending, Method, Run, State
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import HISTORY_DTYPE, Result
 from gnlr.solvers.starts import random_start
+from gnlr.tasks.running import Answer, checked_limits, seeded, supervise
 from gnlr.tasks.units import Units
-
-Answer = TypeVar("Answer")
 
 _EXACT = 1e-11  # the relative residual at which, by default, a fit in double precision is done
 _INDEX_BYTES = 32  # for each entry: both patterns, and the sort that makes the second
@@ -44,31 +42,25 @@ class Fit(Generic[Answer]):
         callback: Callable[[Answer], Any] | None,
         progress: bool,
     ) -> Answer:
-        method = self.method
-        check_pairing(method, self.problem)
-        exact_tol = max(_EXACT, 8 * self.problem.epsilon)
-        if tol is not None:
-            exact_tol = real_number("tol", tol)
-        tol = method.default_tol if tol is None else exact_tol
-        max_iter = method.default_max_iter if max_iter is None else max_iter
-        whole_number("max_iter", max_iter, 1)
-        if callback is not None and not callable(callback):
-            raise InputError(f"callback must be a function, not {callback!r}")
-        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        method, problem, backend = self.method, self.problem, self.problem.backend
+        check_pairing(method, problem)
+        limits = checked_limits(tol, max_iter, method.default_tol, method.default_max_iter)
+        exact = max(_EXACT, 8 * problem.epsilon) if tol is None else tol
 
-        with _progress_bar(method.name, tol, max_iter, shown=progress) as show:
+        def begin() -> State:
+            with backend.trace("start"), np.errstate(all="ignore"):  # the loop reports overflow
+                return method.begin(problem, self._start(init, seeded(seed)))
 
-            def watch(run: Run) -> bool:
-                show(run)
-                wish = None if callback is None else callback(self._answer(run))
-                return isinstance(wish, bool | np.bool_) and bool(wish)
+        def advance(state: State) -> State:
+            """An exact fit has no decrease to be small against, so its residual ends the run."""
+            state = method.advance(problem, state)
+            if method.objective_has_unit and problem.relative_error(state.objective) <= exact:
+                return replace(state, change=0.0)
+            return state
 
-            with self.problem.backend.trace("start"), np.errstate(all="ignore"):
-                start = self._start(init, rng)
-            run = iterate(method, self.problem, start, Limits(max_iter, tol, exact_tol), watch)
-        if run.ending in (Ending.EXHAUSTED, Ending.DIVERGED):
-            warn(f"after {len(run.history)} iterations, {method.name} {run.ending.value}")
-        return self._answer(run)
+        return supervise(
+            method.name, backend, begin, advance, limits, self._answer, callback, progress
+        )
 
     def _start(self, init: str | Factors | None, rng: np.random.Generator) -> Factors:
         if isinstance(init, Factors):
@@ -98,9 +90,10 @@ class Fit(Generic[Answer]):
         return self.answer(factors, result)
 
 
-def checked_rank(rank: int, shape: tuple[int, int], backend: Backend) -> int:
+def checked_rank(rank: int, shape: tuple[int, int], backend: Backend | None = None) -> int:
+    """With a backend, the rank must also suit its per-row systems."""
     rank = whole_number("rank", rank, 1)
-    if min(rank, *shape) > backend.highest_rank:
+    if backend is not None and min(rank, *shape) > backend.highest_rank:
         raise InputError(
             f"the {backend.name} backend takes a rank of at most {backend.highest_rank}, not "
             f"{rank}; lower it, or use device='cpu'"
@@ -162,28 +155,3 @@ def warm_start(init: Any, problem: Problem, rank: int) -> str | Factors | None:
     if map.biased:
         factors = [xp.concat([X, xp.zeros_like(X[:, :1])], axis=1) for X in factors]
     return Factors(*factors)
-
-
-@contextmanager
-def _progress_bar(
-    name: str, tol: float, max_iter: int, shown: bool
-) -> Iterator[Callable[[Run], None]]:
-    """The bar fills by iterations or, if that is sooner, as the change comes down to `tol`."""
-    if not shown:
-        yield lambda run: None
-        return
-    from rich.console import Console
-    from rich.progress import BarColumn, Progress, TimeElapsedColumn
-
-    columns = (name, BarColumn(), "{task.description}", TimeElapsedColumn())
-    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
-        task = bar.add_task("starting", total=1)
-
-        def show(run: Run) -> None:
-            done, change = len(run.history) / max_iter, run.state.change
-            if 0 < tol < 1 and change < 1:
-                done = max(done, float(np.log(max(change, tol)) / np.log(tol)))
-            text = f"iteration {len(run.history)}, change {change:.1e}"
-            bar.update(task, completed=max(done, bar.tasks[0].completed), description=text)
-
-        yield show

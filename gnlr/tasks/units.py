@@ -48,8 +48,11 @@ def scaled_problem(
     b, mean_weight = backend.asarray(b), 1.0
     if weights is not None:
         weights = backend.asarray(weights)
+        if xp.isdtype(weights.dtype, "bool"):
+            weights = xp.astype(weights, precision)
         mean_weight = float(backend.total(weights)) / int(xp.count_nonzero(weights))
-        b, weights = xp.where(weights > 0, b, 0), xp.astype(weights / mean_weight, precision)
+        weights = xp.astype(weights / mean_weight, precision, copy=False)
+        b = xp.where(weights > 0, b, 0)
     b, mean, scale = _standardised(map, b, weights, rescale=loss._degree is not None)
 
     unit = mean_weight * scale * (scale if loss._degree == 2 else 1.0)

@@ -4,12 +4,14 @@
 #include "solve_rows.hpp"
 #include "sparse_product.hpp"
 #include "streams.hpp"
+#include "walsh.hpp"
 
 namespace gnlr::GNLR_ISA {
 
 template <class T> Kernels<T> kernels() {
-  return {sampled_product<T>, sampled_line<T>,    sparse_product<T>, solve_rows<T>,
-          inner_products<T>,  hadamard_update<T>, multiplier_update<T>, best_columns<T>};
+  return {sampled_product<T>, sampled_line<T>,    sparse_product<T>,    solve_rows<T>,
+          inner_products<T>,  hadamard_update<T>, multiplier_update<T>, walsh_sampled<T>,
+          walsh_product<T>,   best_columns<T>};
 }
 
 template Kernels<float> kernels();

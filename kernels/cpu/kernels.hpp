@@ -88,6 +88,9 @@ template <class T> struct Kernels {
   void (*hadamard_update)(const T *residual, const T *multiplier, const T *weights, T mu,
                           Offset length, T *gap, T *next_multiplier, int threads);
   void (*multiplier_update)(const Splitting<T> &, double *sums, int threads);
+  void (*walsh_sampled)(Pattern, const T *left, const T *right, int width, T *out, int threads);
+  void (*walsh_product)(Pattern, const T *values, const T *right, int width, Offset shares, T *out,
+                        int threads);
   void (*best_columns)(const Ranking<T> &, int threads);
 };
 

@@ -47,6 +47,12 @@ Pattern pattern_of(const Values<Offset> &offsets, const Values<Index> &indices) 
   return {offsets.data(), checked(indices, offsets(rows)), rows};
 }
 
+Pattern walsh_pattern_of(const Values<Offset> &offsets, const Values<Index> &indices) {
+  const Pattern pattern = pattern_of(offsets, indices);
+  require((pattern.rows & (pattern.rows - 1)) == 0, "the side must be a power of two");
+  return pattern;
+}
+
 template <class T> Factor<T> factor_of(const Matrix<T> &matrix, bool biased) {
   const int rank = int(matrix.shape(1)) - biased;
   require(rank >= 1, "a factor needs a rank of at least 1");
@@ -214,6 +220,26 @@ struct Cpu {
   }
 
   template <class T>
+  void walsh_sampled(Values<Offset> offsets, Values<Index> indices, Matrix<T> left, Matrix<T> right,
+                     Array<T, 1> out) const {
+    const Pattern pattern = walsh_pattern_of(offsets, indices);
+    const int width = int(right.shape(0));
+    kernels<T>().walsh_sampled(pattern, checked(left, width, pattern.rows),
+                               checked(right, width, pattern.rows), width,
+                               checked(out, pattern.entries()), threads);
+  }
+
+  template <class T>
+  void walsh_product(Values<Offset> offsets, Values<Index> indices, Values<T> values,
+                     Matrix<T> right, Array<T, 2> shares) const {
+    const Pattern pattern = walsh_pattern_of(offsets, indices);
+    const Offset width = right.shape(0), count = shares.shape(0);
+    kernels<T>().walsh_product(pattern, checked(values, pattern.entries()),
+                               checked(right, width, pattern.rows), int(width), count,
+                               checked(shares, count, width * pattern.rows), threads);
+  }
+
+  template <class T>
   void best_columns(Values<Offset> offsets, Values<Index> indices, Values<Offset> rows,
                     Array<T, 2> scores, Array<Offset, 2> columns, Array<T, 2> best) const {
     const Offset size = scores.shape(0), width = scores.shape(1), count = columns.shape(1);
@@ -246,6 +272,8 @@ template <class T> void define_kernels(nb::class_<Cpu> &cpu) {
   define(cpu, "inner_products", &Cpu::inner_products<T>);
   define(cpu, "hadamard_update", &Cpu::hadamard_update<T>);
   define(cpu, "multiplier_update", &Cpu::multiplier_update<T>);
+  define(cpu, "walsh_sampled", &Cpu::walsh_sampled<T>);
+  define(cpu, "walsh_product", &Cpu::walsh_product<T>);
   define(cpu, "best_columns", &Cpu::best_columns<T>);
 }
 

@@ -57,6 +57,17 @@ def test_so_does_an_iteration_on_the_general_problem(stand_in, kind, settings):
     )
 
 
+@pytest.mark.parametrize("task", ["svd", "robust_pca", "tomography"])
+def test_and_one_of_each_application(stand_in, task):
+    matrix, labels = low_rank(30, 20, 4), [a + b for a in "IXYZ" for b in "XYZ"]
+    given = (labels, np.cos(np.arange(12)) / 2) if task == "tomography" else (matrix, 2)
+    assert_iterations_stay_on_the_device(lambda **limits: getattr(gnlr, task)(*given, **limits))
+    answer = getattr(gnlr, task)(
+        *(stand_in.asarray(x) if isinstance(x, np.ndarray) else x for x in given), **QUICKLY
+    )
+    assert isinstance(answer[0] if task == "svd" else answer.result.U, stand_in.ndarray)
+
+
 def test_a_users_operator_gets_the_kind_of_array_that_b_is(stand_in):
     operator, a = operator_and_matrix("own", (8, 8))
     b = a @ low_rank(8, 8, 2).ravel()

@@ -18,12 +18,14 @@ from gnlr.backend.base import (
     RowSolutions,
     RowSystems,
     too_large,
+    walsh_shares,
 )
 from gnlr.backend.cuda.program import WARP, Program, blocks_of
 from gnlr.backend.cuda.row_solver import SEGMENT_ENTRIES, RowSolver
 from gnlr.errors import DeviceError
 
 _BLOCK = 128
+_WALSH_BLOCKS = 512
 _REDUCTION_BLOCKS = 1024  # fixed, so that every GPU adds in the same order
 
 
@@ -178,6 +180,26 @@ class Cuda(Backend):
         operands = prediction, b, multiplier, weights, *settings, partial
         self._launch("multiplier_update", b.dtype, (blocks,), *operands)
         return prediction, multiplier, self.xp.sum(partial, axis=0)
+
+    def walsh_sampled(self, pattern: Pattern, U: Array, V: Array) -> Array:
+        sums = self._cupy.empty(pattern.size, U.dtype)
+        self._each_line(
+            "walsh_sampled", pattern, walsh_shares(V[:, :1], _WALSH_BLOCKS), U.T, V, sums
+        )
+        return sums
+
+    def walsh_product(self, pattern: Pattern, values: Array, V: Array) -> Array:
+        shares = self._cupy.zeros((walsh_shares(V, _WALSH_BLOCKS), *V.T.shape), V.dtype)
+        self._each_line("walsh_product", pattern, shares.shape[0], values, V, shares)
+        return self.xp.sum(shares, axis=0).T
+
+    def _each_line(
+        self, kernel: str, pattern: Pattern, blocks: int, given: Array, V: Array, out: Array
+    ) -> None:
+        lines = self._cupy.empty((blocks, V.shape[0]), V.dtype)
+        sizes = np.int64(V.shape[0]), np.int32(V.shape[1])
+        operands = pattern.offsets, pattern.indices, *sizes, lines, given, V.T, out
+        self._launch(kernel, V.dtype, (blocks,), *operands)
 
     def best_columns(
         self, scores: Array, seen: Pattern, rows: Array, count: int

@@ -21,6 +21,8 @@ KERNELS = (
     "inner_products",
     "hadamard_update",
     "multiplier_update",
+    "walsh_sampled",
+    "walsh_product",
     "best_columns",
 )
 OPTIONS = ("--std=c++17",)

@@ -1,0 +1,77 @@
+"""Running the loop for a user: its limits, its callback, its progress bar and its warnings."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gnlr.backend import Backend
+from gnlr.errors import InputError, real_number, warn, whole_number
+from gnlr.solvers.loop import Ending, Limits, Run, StateT, iterate
+
+Answer = TypeVar("Answer")
+
+
+def seeded(seed: int) -> np.random.Generator:
+    return np.random.default_rng(whole_number("seed", seed, 0))
+
+
+def checked_limits(
+    tol: float | None, max_iter: int | None, default_tol: float, default_max_iter: int
+) -> Limits:
+    return Limits(
+        default_tol if tol is None else real_number("tol", tol),
+        default_max_iter if max_iter is None else whole_number("max_iter", max_iter, 1),
+    )
+
+
+def supervise(
+    name: str,
+    backend: Backend,
+    begin: Callable[[], StateT],
+    advance: Callable[[StateT], StateT],
+    limits: Limits,
+    answer: Callable[[Run], Answer],
+    callback: Callable[[Answer], Any] | None,
+    progress: bool,
+) -> Answer:
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, not {callback!r}")
+    with _progress_bar(name, limits.tol, limits.max_iter, shown=progress) as show:
+
+        def watch(run: Run) -> bool:
+            show(run)
+            wish = None if callback is None else callback(answer(run))
+            return isinstance(wish, bool | np.bool_) and bool(wish)
+
+        run = iterate(backend, begin(), advance, limits, watch)
+    output = answer(run)
+    if run.ending in (Ending.EXHAUSTED, Ending.DIVERGED):
+        warn(f"after {len(run.history)} iterations, {name} {run.ending.value}")
+    return output
+
+
+@contextmanager
+def _progress_bar(
+    name: str, tol: float, max_iter: int, shown: bool
+) -> Iterator[Callable[[Run], None]]:
+    """The bar fills by iterations or, if that is sooner, as the change comes down to `tol`."""
+    if not shown:
+        yield lambda run: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+    columns = (name, BarColumn(), "{task.description}", TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task("starting", total=1)
+
+        def show(run: Run) -> None:
+            done, change = len(run.history) / max_iter, run.state.change
+            if 0 < tol < 1 and change < 1:
+                done = max(done, float(np.log(max(change, tol)) / np.log(tol)))
+            text = f"iteration {len(run.history)}, change {change:.1e}"
+            bar.update(task, completed=max(done, bar.tasks[0].completed), description=text)
+
+        yield show
