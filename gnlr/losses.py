@@ -10,7 +10,7 @@ from gnlr.errors import InputError, one_of, real_number
 __all__ = ["L1", "Huber", "Logistic", "Loss", "Squared"]
 
 _HUBER_SHARE = 0.1
-_OUTLIER = 8.0  # times the typical size: over five deviations of normal data
+_OUTLIER = 3.0  # times the typical size: two deviations of normal data
 _SIZE_SAMPLE = 1 << 17
 
 
@@ -46,8 +46,8 @@ class Loss(ABC):
         return self
 
     def _pilot(self, b: Array) -> Array:
-        """Data whose least-squares fit is a fair start."""
-        return b
+        """Data whose least-squares fit is a fair start, whether or not there are outliers."""
+        return _limited(b, _OUTLIER * typical_size(b))
 
     def _huber_shape(self) -> HuberShape | None:
         """Its place in the family that `multiplier_update` serves."""
@@ -68,6 +68,9 @@ class Squared(Loss):
 
     def prox(self, point: Array, b: Array, step: float | Array) -> Array:
         return (point + step * b) / (1 + step)
+
+    def _pilot(self, b: Array) -> Array:
+        return b
 
     def _huber_shape(self) -> HuberShape:
         return HuberShape(smooth=True, bound=math.inf)
@@ -105,9 +108,6 @@ class Huber(Loss):
     def _fitted_to(self, b: Array, scale: float, weights: Array | None) -> "Huber":
         return Huber(self._delta(b) if self.delta is None else self.delta / scale)
 
-    def _pilot(self, b: Array) -> Array:
-        return _limited(b, _OUTLIER * typical_size(b))
-
     def _huber_shape(self) -> HuberShape:
         assert self.delta is not None
         return HuberShape(smooth=True, bound=self.delta)
@@ -125,9 +125,6 @@ class L1(Loss):
 
     def prox(self, point: Array, b: Array, step: float | Array) -> Array:
         return point - _limited(point - b, step)
-
-    def _pilot(self, b: Array) -> Array:
-        return _limited(b, _OUTLIER * typical_size(b))
 
     def _huber_shape(self) -> HuberShape:
         return HuberShape(smooth=False, bound=1.0)

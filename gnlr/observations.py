@@ -129,6 +129,13 @@ class Observations:
         offsets = xp.searchsorted(xp.nonzero(held_out)[0], self._pattern.offsets)
         return self._part(~held_out, self._pattern.offsets - offsets), self._part(held_out, offsets)
 
+    def _with_weight(self) -> "Observations":
+        """Without the cells of weight zero."""
+        xp = backend_of(self._values).xp
+        if self._weights is None or xp.all(kept := self._weights > 0):
+            return self
+        return self._part(kept, xp.searchsorted(xp.nonzero(kept)[0], self._pattern.offsets))
+
     def _part(self, chosen: Array, offsets: Array) -> "Observations":
         part = copy.copy(self)
         part._pattern = Pattern(offsets, self._pattern.indices[chosen], self.shape)

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gnlr
-from gnlr.backend import Backend, Pattern, RowSolutions, RowSystems
+from gnlr.backend import Backend, HuberShape, Pattern, RowSolutions, RowSystems
 from gnlr.backend.reference import Reference
 from tests.problems import GENERAL_SETTINGS, low_rank, normal, operator_and_matrix, product, sampled
 
@@ -15,7 +15,7 @@ StrictArray = type(array_api_strict.zeros(0))
 def converted(thing, kind, convert):
     if isinstance(thing, Pattern | RowSystems):
         return type(thing)(*converted(list(vars(thing).values()), kind, convert))
-    if isinstance(thing, list | tuple):
+    if isinstance(thing, list | tuple) and not isinstance(thing, HuberShape):
         parts = [converted(part, kind, convert) for part in thing]
         return RowSolutions(*parts) if isinstance(thing, RowSolutions) else type(thing)(parts)
     return convert(thing) if isinstance(thing, kind) else thing
@@ -30,6 +30,12 @@ def strict_kernel(name):
     return kernel
 
 
+def strict_array(self, array, dtype=None):
+    if isinstance(dtype, np.dtype):
+        dtype = getattr(array_api_strict, dtype.name)
+    return array_api_strict.asarray(array, dtype=dtype)
+
+
 Strict = type(
     "Strict",
     (Backend,),
@@ -37,7 +43,7 @@ Strict = type(
     | {
         "name": "strict",
         "xp": array_api_strict,
-        "asarray": lambda self, array, dtype=None: array_api_strict.asarray(array, dtype=dtype),
+        "asarray": strict_array,
         "to_host": lambda self, array: np.from_dlpack(array),
     },
 )

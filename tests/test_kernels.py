@@ -262,7 +262,7 @@ def test_multiplier_update(kernels, dtype, weighted, loss, length):
     np.testing.assert_allclose(kernels.to_host(sums), expected, rtol=100 * np.finfo(dtype).eps)
 
 
-@pytest.mark.parametrize("shape", [(1500, 1, 900), (300, 5000, 2), (700, 150, 301)])
+@pytest.mark.parametrize("shape", [(5000, 1, 3400), (3400, 5000, 2), (700, 350, 301)])
 def test_a_threaded_product_is_right_and_the_same_on_any_number_of_threads(shape):
     rng = np.random.default_rng(0)
     A, B = rng.normal(size=shape[:2]), rng.normal(size=shape[1:])

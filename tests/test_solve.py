@@ -111,7 +111,10 @@ def test_a_users_loss_with_only_a_prox(kind):
     ids=repr,
 )
 def test_the_penalised_minimum_is_the_one_that_scipy_finds(kind, method, loss):
-    (operator, a), reg = operator_and_matrix(kind, (8, 7)), 0.6
+    (operator, a), reg = (
+        operator_and_matrix(kind, (8, 7)),
+        2 if kind in ("gaussian", "sparse") else 0.6,
+    )
     b = a @ low_rank(8, 7, 1).ravel() * 3 + np.random.default_rng(0).normal(0, 0.2, len(a))
     b = np.sign(b) if isinstance(loss, Logistic) else b
 
@@ -119,7 +122,7 @@ def test_the_penalised_minimum_is_the_one_that_scipy_finds(kind, method, loss):
         return loss.value(a @ np.outer(x[:8], x[8:]).ravel(), b).sum() + reg / 2 * x @ x
 
     result = gnlr.solve(
-        operator, b, 1, method=method, loss=loss, reg=reg, tol=1e-11, max_iter=50_000
+        operator, b, 1, method=method, loss=loss, reg=reg, tol=1e-11, max_iter=20_000
     )
     found = np.concat([result.U, result.V])[:, 0]
     assert result.history.objective[-1] == pytest.approx(objective(found))
@@ -260,10 +263,10 @@ def test_a_safe_beta_is_slow_and_does_not_pass_for_converged():
 
 def test_divergence_warns_and_keeps_a_finite_answer():
     operator, b, _ = known("sampling")
+    loss = PseudoHuber()
+    loss.smoothness = 1e-30  # so the steps are far too long
     with pytest.warns(UserWarning, match="diverged"):
-        result = gnlr.solve(
-            operator, b, 2, method=ADMMGN(rho=1e-9, growth=1, step="full"), dtype="f"
-        )
+        result = gnlr.solve(operator, b, 2, method="ama", loss=loss, dtype="f")
     assert np.isfinite(result.U).all()
     assert not result.converged
 

@@ -24,10 +24,11 @@ from gnlr.backend.base import (
     damping,
     too_large,
 )
+from gnlr.backend.threads import blas_threads
 from gnlr.errors import InputError
 
 _CHUNK_NUMBERS = 1 << 20  # bounds every temporary array
-_THREADED_WORK = 1 << 24  # multiplications, counting at least 16 for each number read or written
+_THREADED_WORK = 1 << 26  # multiplications, counting at least 4 for each number read or written
 
 
 class Reference(Backend):
@@ -50,18 +51,25 @@ class Reference(Backend):
     def matmul(self, A: Array, B: Array) -> Array:
         """Blocks of rows on threads of our own, so that their number cannot change the rounding."""
         (rows, inner), columns = A.shape, B.shape[1]
-        if rows * max(inner * columns, 16 * inner, 16 * columns) < _THREADED_WORK:
-            return A @ B
-        product = np.empty((rows, columns), np.result_type(A, B))
-        step, settings = max(-(-rows // 8), 128), np.geterr()
+        product, settings = np.empty((rows, columns), np.result_type(A, B)), np.geterr()
 
-        def multiply(start: int) -> None:
-            block = slice(start, start + step)
+        def multiply(block: slice) -> None:
             with np.errstate(**settings):
-                (np.multiply if inner == 1 else np.matmul)(A[block], B, out=product[block])
+                if columns <= 3:  # BLAS would spend longer packing A than multiplying
+                    for k in range(columns):
+                        product[block, k] = A[block] @ np.ascontiguousarray(B[:, k])
+                else:
+                    (np.multiply if inner == 1 else np.matmul)(A[block], B, out=product[block])
 
-        with ThreadPoolExecutor(self._threads) as pool:
-            list(pool.map(multiply, range(0, rows, step)))
+        if (
+            rows * max(inner * columns, 4 * inner, 4 * columns) < _THREADED_WORK
+            or blas_threads.limit != 1
+        ):
+            multiply(slice(None))
+        else:
+            step = max(-(-rows // 8), 128)
+            with ThreadPoolExecutor(self._threads) as pool:
+                list(pool.map(multiply, (slice(at, at + step) for at in range(0, rows, step))))
         return product
 
     def fft2(self, matrix: Array, inverse: bool = False) -> Array:

@@ -38,12 +38,13 @@ class _BlasLimit:
     def _reset(self) -> None:
         self._lock = threading.Lock()
         self._holders = 0
+        self.limit: int | None = None
 
     @contextmanager
     def __call__(self, threads: int) -> Iterator[None]:
         with self._lock:
             if self._holders == 0:
-                self._limiter = _libraries().limit(limits=threads)
+                self._limiter, self.limit = _libraries().limit(limits=threads), threads
             self._holders += 1
         try:
             yield
@@ -52,6 +53,7 @@ class _BlasLimit:
                 self._holders -= 1
                 if self._holders == 0:
                     self._limiter.restore_original_limits()
+                    self.limit = None
 
 
 blas_threads = _BlasLimit()

@@ -87,7 +87,9 @@ def check_adjoint(
     )
     # The size that such an inner product typically has.
     typical = max(np.linalg.norm(measured), np.linalg.norm(pulled)) or 1.0
-    mismatch = float(abs(complex(np.vdot(w, measured)).real - complex(np.vdot(pulled, X)).real) / typical)
+    mismatch = float(
+        abs(complex(np.vdot(w, measured)).real - complex(np.vdot(pulled, X)).real) / typical
+    )
     if not mismatch <= max(1e3 * epsilon, 1e-5):  # it may round in single precision inside
         raise InputError(
             f"{type(operator).__name__}.adjoint is not the adjoint of its forward: the inner "

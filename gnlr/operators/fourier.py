@@ -61,4 +61,4 @@ class Fourier(Operator):
         if int(xp.count_nonzero(paired)) < 2 * _PAIRS_AS_PROOF:
             return True
         mismatch = xp.max(abs(b - xp.conj(b[partner])) * paired)
-        return bool(mismatch > 30 * xp.finfo(b.dtype).eps * xp.max(abs(b)))
+        return bool(mismatch > float(xp.finfo(b.dtype).eps) ** 0.75 * xp.max(abs(b)))

@@ -10,8 +10,8 @@ from gnlr.operators.maps import FactoredMap, Products, dense_products
 from gnlr.operators.selection import Selection
 
 # Dense products win from about here, on the processors measured.
-_DENSE_SHARE = 0.3
-_DENSE_RANK = 48
+_DENSE_SHARE = 0.4
+_DENSE_RANK_TIMES_SHARE = 40
 
 
 class SampledMap(FactoredMap):
@@ -136,6 +136,9 @@ def sampled_map(
     kind, cells = SampledMap, pattern.shape[0] * pattern.shape[1]
     if np.dtype(dtype).kind == "c":
         kind = ComplexSampledMap
-    elif pattern.size >= _DENSE_SHARE * cells and rank >= _DENSE_RANK:
+    elif (
+        pattern.size >= _DENSE_SHARE * cells
+        and rank * pattern.size >= _DENSE_RANK_TIMES_SHARE * cells
+    ):
         kind = SampledMap if biased or cells >= 2**31 else DenseSampledMap
     return kind(backend, pattern, dtype, biased, **rest)

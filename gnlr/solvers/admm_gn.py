@@ -16,8 +16,11 @@ from gnlr.solvers.problem import Demand, Factors, Problem
 from gnlr.solvers.staged_start import staged_start
 
 _SAFE_RHO = 3.1  # times the loss's smoothness: above the bound (4.15) of both options
-_FIRST_SHARE = 0.2
-_STALL = 0.5  # ρ waits while the fit moves more than 1 / this times as far as the split's gap
+_FIRST_SHARE = 0.3
+# A penalty that grows too soon freezes the fit. So it waits while the gap ‖Y − W‖ is below the
+# first share of the fit's last move and, for a loss with no gradient, falls below the second.
+_STALL = 0.5
+_RETREAT = 0.1
 
 
 class _Split(NamedTuple):
@@ -95,6 +98,8 @@ class ADMMGN(Method[ADMMGNState]):
         next_rho = split.rho
         if gap >= _STALL**2 * state.move:
             next_rho = self._grown(problem, split.rho)
+        elif gap < _RETREAT**2 * state.move and not problem.is_smooth:
+            next_rho = split.rho / self.growth
         objective = misfit + penalty
         if problem.is_smooth:  # the decrease that such a move would bring, as `gn` counts it
             change = problem.beyond_rounding(max(gap, move)) * split.rho / (2 * abs(objective) or 1)

@@ -64,8 +64,15 @@ def row_blocks(problem: Problem, factors: Factors, gradient: Factors) -> Factors
     ridge = xp.zeros_like(factors.U[:1, :]) if problem.ridge is None else problem.ridge / curvature
 
     def towards(pattern: Pattern, weights: Array | None, other: Array, slope: Array) -> Array:
+        # A row that meets only vanishing rows of the other factor must not overflow.
+        floor = problem.epsilon * xp.max(abs(other)) ** 2
         systems = RowSystems(
-            pattern, other, ridge, problem.map.biased, weights=weights, pull=slope / -curvature
+            pattern,
+            other,
+            ridge + floor,
+            problem.map.biased,
+            weights=weights,
+            pull=slope / -curvature,
         )
         return backend.solve_rows(systems).solution
 

@@ -22,8 +22,8 @@ from gnlr.solvers.subspace import SPARE_VECTORS, subspace_iteration
 
 _PASSES = 2
 _MU_GROWTH = 1.1
-_BALANCE = 0.3, 1.0  # the band in which ‖X − Y‖ / ‖Y − the Y before‖ is kept
-_MU_RANGE = 1e-3, 1e3  # times ‖A‖²
+_BALANCE = 0.5, 1.0  # the band in which ‖X − Y‖ / ‖Y − the Y before‖ is kept
+_MU_RANGE = 0.5, 100.0  # times the natural μ
 
 
 @dataclass(frozen=True)
@@ -39,8 +39,9 @@ class RCADMMState(State):
 class RCADMM(Method[RCADMMState]):
     """ADMM between the measurements and the matrices of low rank.
 
-    `mu` is the paper's penalty, by default ‖A‖²: 1 for sampled entries. If `adaptive`, it then
-    changes to keep the two residuals of ADMM in balance.
+    `mu` is the paper's penalty. If `adaptive`, it changes to keep the two residuals of ADMM in
+    balance, and by default starts from the sampling rate. If not, it is by default ‖A‖², which
+    for sampled entries is the paper's 1.
     """
 
     mu: float | None = None
@@ -66,9 +67,8 @@ class RCADMM(Method[RCADMMState]):
 
     def begin(self, problem: Problem, start: Factors) -> RCADMMState:
         backend, xp, (_, rank) = problem.backend, problem.backend.xp, start.V.shape
-        mu = (
-            problem.map.squared_norm if self.mu is None else self.mu * problem.residual_penalty_unit
-        )
+        mu = _natural_mu(problem) if self.adaptive else problem.map.squared_norm
+        mu = mu if self.mu is None else self.mu * problem.residual_penalty_unit
         residual = problem.residual(start)
         gap, multiplier = _update_x(problem, residual, xp.zeros_like(residual), mu)
         width = min(rank + SPARE_VECTORS, *problem.map.shape)
@@ -92,7 +92,7 @@ class RCADMM(Method[RCADMMState]):
         )
         norm, objective = problem.map.squared_norm, misfit + penalty
         if self.adaptive:
-            mu = _balanced(mu, norm, gap_size * norm, max(move, measured_move / norm))
+            mu = _balanced(problem, mu, gap_size * norm, max(move, measured_move / norm))
 
         # The paper's ‖ΔX‖ / ‖X‖, but held against the residual once that is below a tenth.
         moves = move / (size or 1) * problem.b_energy, measured_move, gap_size * norm**2
@@ -172,9 +172,16 @@ def _move_and_size(problem: Problem, now: Factors, before: Factors) -> tuple[Arr
     return backend.xp.maximum(move - 1e-14 * size, 0.0), size
 
 
-def _balanced(mu: float, norm: float, gap: float, move: float) -> float:
-    if gap > _BALANCE[1] ** 2 * move and mu < _MU_RANGE[1] * norm:
+def _natural_mu(problem: Problem) -> float:
+    """The iteration acts like a heavy ball with the friction μ/2. This damps it about critically."""
+    rows, columns = problem.map.shape
+    return 2 * min(problem.size / (rows * columns), 1.0) ** 0.5 * problem.map.squared_norm
+
+
+def _balanced(problem: Problem, mu: float, gap: float, move: float) -> float:
+    least, most = (share * _natural_mu(problem) for share in _MU_RANGE)
+    if gap > _BALANCE[1] ** 2 * move and mu < most:
         return mu * _MU_GROWTH
-    if gap < _BALANCE[0] ** 2 * move and mu > _MU_RANGE[0] * norm:
+    if gap < _BALANCE[0] ** 2 * move and mu > least:
         return mu / _MU_GROWTH
     return mu

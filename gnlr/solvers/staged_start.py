@@ -19,6 +19,7 @@ from gnlr.solvers.starts import random_factor, remove_biases
 from gnlr.solvers.subspace import SPARE_VECTORS, Triplets, highest_eigenpairs, subspace_iteration
 
 _PASSES = 3
+_CAUTION = 0.3  # the rest is a rough guess, and at full size its errors take long to undo
 _LEADING_STEPS = 4
 _LEAST_SHARE = 1e-3  # of the highest eigenvalue, for directions in which there is no positive one
 
@@ -45,7 +46,7 @@ def _in_stages(problem: Problem, rank: int, rng: np.random.Generator) -> Factors
         direction = directions.direction(problem, "auto", leading, gradient)
         leading, _ = steps.take_step(problem, "exact", leading, residual, direction)
     rest = _components(problem, -problem.residual(leading), rank - 1, rng)
-    return _side_by_side(problem, leading, rest)
+    return _side_by_side(problem, leading, problem.paired(*(X * _CAUTION for X in rest)))
 
 
 def _components(problem: Problem, target: Array, rank: int, rng: np.random.Generator) -> Factors:

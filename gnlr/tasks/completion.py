@@ -61,13 +61,15 @@ def complete(
     # same way whatever `threads` is.
     with blas_threads(1):
         with backend.trace("place"):
-            map = sampled_map(backend, backend.place(data._pattern), dtype, rank, biased)
-            values = data._values + 0j if dtype.kind == "c" else data._values
-            problem, units = scaled_problem(map, values, data._weights, loss, reg, rank, method)
+            counted = data._with_weight()
+            map = sampled_map(backend, backend.place(counted._pattern), dtype, rank, biased)
+            seen = map.pattern if counted is data else backend.place(data._pattern)
+            values = counted._values + 0j if dtype.kind == "c" else counted._values
+            problem, units = scaled_problem(map, values, counted._weights, loss, reg, rank, method)
         ids, home = (data._row_ids, data._col_ids), backend_of(data._values)
 
         def model(factors: Factors, result: Result) -> Model:
-            return Model(backend, *ids, factors, units.mean, map.pattern, result)
+            return Model(backend, *ids, factors, units.mean, seen, result)
 
         if isinstance(init, Model):
             start: str | Factors | None = _resumed(init, data, map, rank, units.mean)

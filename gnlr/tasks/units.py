@@ -7,7 +7,7 @@ import numpy as np
 
 from gnlr.backend import Array
 from gnlr.errors import InputError, real_number
-from gnlr.losses import Loss
+from gnlr.losses import Loss, Squared, even_sample
 from gnlr.operators.maps import FactoredMap
 from gnlr.solvers.loop import Method
 from gnlr.solvers.problem import Factors, Problem
@@ -53,7 +53,8 @@ def scaled_problem(
         mean_weight = float(backend.total(weights)) / int(xp.count_nonzero(weights))
         weights = xp.astype(weights / mean_weight, precision, copy=False)
         b = xp.where(weights > 0, b, 0)
-    b, mean, scale = _standardised(map, b, weights, rescale=loss._degree is not None)
+        weights = None if xp.min(weights) == xp.max(weights) else weights
+    b, mean, scale = _standardised(map, b, weights, loss)
 
     unit = mean_weight * scale * (scale if loss._degree == 2 else 1.0)
     per_residual = (scale if loss._degree == 1 else 1.0) / mean_weight  # scale² / unit
@@ -66,7 +67,7 @@ def scaled_problem(
 
 
 def _standardised(
-    map: FactoredMap, b: Array, weights: Array | None, rescale: bool
+    map: FactoredMap, b: Array, weights: Array | None, loss: Loss
 ) -> tuple[Array, float, float]:
     """b with a mean square of 1 and, if there are biases, a mean of 0; its mean; its scale."""
     backend, xp = map.backend, map.backend.xp
@@ -74,12 +75,15 @@ def _standardised(
     limits = xp.finfo(map.dtype)
     if peak and not float(limits.smallest_normal) * 1e3 < peak < float(limits.max) / 1e3:
         raise InputError(f"values of size {peak:g} are beyond {limits.dtype}; rescale them")
-    if not rescale:
+    if loss._degree is None:
         return backend.in_precision(b, map.dtype), 0.0, 1.0
     b = xp.astype(b, xp.result_type(b.dtype, limits.dtype), copy=False)
     size = b.shape[0] if weights is None else float(backend.total(weights))
     mean = 0.0
-    if map.biased:
+    if map.biased and not isinstance(loss, Squared):  # the median, which outliers cannot drag
+        ordered = xp.sort(even_sample(b))
+        mean = float(ordered[ordered.shape[0] // 2])
+    elif map.biased:
         mean = float(backend.total(b if weights is None else weights * b)) / size
         mean = float(xp.full((), mean, dtype=b.dtype))  # exactly what is taken away
     b = b - mean
