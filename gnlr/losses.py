@@ -11,7 +11,7 @@ __all__ = ["L1", "Huber", "Logistic", "Loss", "Squared"]
 
 _HUBER_SHARE = 0.1
 _OUTLIER = 3.0  # times the typical size: two deviations of normal data
-_SIZE_SAMPLE = 1 << 17
+_SIZE_SAMPLE = 1 << 15
 
 
 class Loss(ABC):

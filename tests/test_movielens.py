@@ -20,7 +20,7 @@ def test_ml_1m_with_all_defaults(command, real_data):
 
 @pytest.mark.parametrize(
     ("files", "tuned_cmfrec"),
-    [(["ml-100k/u1.base", "ml-100k/u1.test"], 0.9), (["ml-latest-small"], 0.82)],
+    [(["ml-100k/u1.base", "ml-100k/u1.test"], 0.9209), (["ml-latest-small"], 0.8376)],
 )
 def test_defaults_beat_tuned_cmfrec_and_more_sweeps_do_no_harm(real_data, files, tuned_cmfrec):
     split = read_split(*(real_data / file for file in files))

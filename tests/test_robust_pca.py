@@ -31,6 +31,10 @@ def test_gross_errors_are_split_off(backend, missing):
     np.testing.assert_array_equal(matrix, before)
 
 
+def test_a_rank_too_low_to_fit_anything_exactly_still_converges():
+    assert gnlr.robust_pca(corrupted((200, 150), 5)[0], 2).result.converged
+
+
 def test_masked_and_complex_matrices():
     matrix, truth = corrupted()
     masked = np.ma.masked_invalid(np.where(np.eye(90, 60), np.inf, matrix))

@@ -1,4 +1,4 @@
-"""The papers' rivals, written afresh on gnlr's own kernels. They run on the CPU."""
+"""The papers' rivals, written afresh on gnlr's own CPU kernels, and threaded as gnlr is."""
 
 import numpy as np
 from scipy.sparse.linalg import LinearOperator, eigsh
@@ -6,6 +6,7 @@ from scipy.sparse.linalg import LinearOperator, eigsh
 import gnlr
 from bench.papers.common import Outcome
 from gnlr.backend import select_backend
+from gnlr.backend.threads import blas_threads
 from gnlr.operators import Operator, Pauli
 from gnlr.operators.maps import FactoredMap, Products
 from gnlr.solvers.dense import orthonormal
@@ -35,6 +36,7 @@ def _leading(
     return subspace_iteration(map.backend, whole, block, 2)
 
 
+@blas_threads(1)
 def lmafit(operator: Operator, b: np.ndarray, rank: int, goal: float, max_iter: int) -> Outcome:
     """Wen, Yin and Zhang's over-relaxed alternation. `goal` is a relative residual."""
     map, b = _bound(operator, b, rank)
@@ -58,6 +60,7 @@ def lmafit(operator: Operator, b: np.ndarray, rank: int, goal: float, max_iter: 
     return Outcome(U, V, count)
 
 
+@blas_threads(1)
 def apgl(operator: Operator, b: np.ndarray, rank: int, goal: float, max_iter: int) -> Outcome:
     """Toh and Yun's accelerated proximal gradient, with a falling weight on the nuclear norm.
 
@@ -83,6 +86,7 @@ def apgl(operator: Operator, b: np.ndarray, rank: int, goal: float, max_iter: in
     return Outcome(U, V, count)
 
 
+@blas_threads(1)
 def niht(operator: Operator, b: np.ndarray, rank: int, tol: float, max_iter: int) -> Outcome:
     """Tanner and Wei's hard thresholding, with the step that is exact in the column space."""
     map, b = _bound(operator, b, rank)
@@ -117,6 +121,7 @@ def nuclear_admm(
     return Outcome(result.U, result.V, result.iterations)
 
 
+@blas_threads(1)
 def frank_wolfe(operator: Pauli, b: np.ndarray, search: bool, max_iter: int) -> tuple[int, float]:
     """Hazan's method over density matrices, to the paper's residual. Gives steps and residual."""
     map, side = operator._bind(select_backend("cpu"), np.complex128, 1), operator.shape[0]

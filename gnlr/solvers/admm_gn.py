@@ -21,6 +21,7 @@ _FIRST_SHARE = 0.3
 # first share of the fit's last move and, for a loss with no gradient, falls below the second.
 _STALL = 0.5
 _RETREAT = 0.1
+_PATIENCE = 300  # iterations in all that it may wait: a fit that is far from exact drifts for ever
 
 
 class _Split(NamedTuple):
@@ -37,6 +38,7 @@ class ADMMGNState(State):
     split: _Split
     next_rho: float
     move: float  # about ‖A(upcoming) − A(factors)‖²
+    waited: int = 0
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,8 +97,8 @@ class ADMMGN(Method[ADMMGNState]):
         target, split, sums = _update_split(problem, factors, state.split, state.next_rho)
         upcoming, move = self._fit(problem, factors, target, split.rho)
         misfit, gap, move, penalty = problem.backend.floats(*sums, move, problem.penalty(factors))
-        next_rho = split.rho
-        if gap >= _STALL**2 * state.move:
+        next_rho, waits = split.rho, gap < _STALL**2 * state.move and state.waited < _PATIENCE
+        if not waits:
             next_rho = self._grown(problem, split.rho)
         elif gap < _RETREAT**2 * state.move and not problem.is_smooth:
             next_rho = split.rho / self.growth
@@ -105,7 +107,8 @@ class ADMMGN(Method[ADMMGNState]):
             change = problem.beyond_rounding(max(gap, move)) * split.rho / (2 * abs(objective) or 1)
         else:
             change = (problem.beyond_rounding(max(gap, move)) / (problem.pilot_energy or 1)) ** 0.5
-        return ADMMGNState(factors, objective, change, upcoming, split, next_rho, move)
+        waited = state.waited + waits
+        return ADMMGNState(factors, objective, change, upcoming, split, next_rho, move, waited)
 
     def _fit(
         self, problem: Problem, factors: Factors, residual: Array, rho: float

@@ -19,7 +19,7 @@ from gnlr.solvers.result import Result
 from gnlr.tasks.fitting import Fit, checked_precision, checked_rank, warm_start
 from gnlr.tasks.units import scaled_problem
 
-_METHOD = ADMMGN()
+_METHOD = ADMMGN(step="full")  # with every entry measured, a search finds nothing better
 _DEFAULT_TOL = 1e-5
 _COPIES_HELD = 5
 
