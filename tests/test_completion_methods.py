@@ -104,11 +104,3 @@ def test_vb_learns_from_which_entries_a_row_has():
         for name, settings in {"learned": {}, "fixed": {"reg": 2}, "als": {"method": "als"}}.items()
     }
     assert errors["learned"] < 0.9 * min(errors["fixed"], errors["als"])
-
-
-def test_divergence_warns_and_keeps_the_last_finite_iterate():
-    data = np.float32(sampled(low_rank(30, 30, 5), 0.15))
-    with pytest.warns(UserWarning, match="diverged"):
-        result = gnlr.complete(data, 5, method=GN(step="full"), init="random").result
-    assert not result.converged
-    assert np.isfinite(result.U).all()

@@ -98,7 +98,9 @@ def role_fields(names: Sequence[str], roles: int) -> tuple[int, ...]:
     if len(names) > roles and any(names) and re.fullmatch(r"|index|Unnamed: 0", names[0]):
         free.pop(0)  # the row numbers that pandas and R write
     unnamed = [role for role in range(roles) if role not in found]
-    guessing = 0 < len(unnamed) < len(free) and (len(names) > _WIDEST_UNNAMED or len(unnamed) < roles)
+    guessing = 0 < len(unnamed) < len(free) and (
+        len(names) > _WIDEST_UNNAMED or len(unnamed) < roles
+    )
     repeated = any(found.count(role) > 1 for role in range(roles))
     fields = [found.index(r) if r in found else free.pop(0) if free else -1 for r in range(roles)]
     in_order = fields == list(range(roles)) and len(names) <= _WIDEST_UNNAMED

@@ -6,9 +6,8 @@ both inverses the identity, and gives the singular values along with a bound on 
 """
 
 import math
+import sys
 from dataclasses import dataclass
-
-import numpy as np
 
 from gnlr.backend import Array, Backend
 from gnlr.operators.maps import Products
@@ -85,7 +84,7 @@ def _by_gram(backend: Backend, tall: Array) -> tuple[Array, Array, Array]:
     xp, precise = backend.xp, backend.doubled(tall)
     squares, axes = xp.linalg.eigh(backend.gram(precise, precise))
     squares, axes = xp.flip(squares), xp.flip(axes, axis=1)
-    values = xp.sqrt(xp.maximum(squares, np.finfo(np.float64).eps * squares[0]))
+    values = xp.sqrt(xp.maximum(squares, sys.float_info.epsilon * squares[0]))
     return times(backend, tall, axes / xp.where(values > 0, values, 1.0)), values, axes
 
 

@@ -71,7 +71,7 @@ def test_a_barrier_that_some_threads_miss_is_caught(stand_in):
     ("right", "wrong", "report"),
     [
         ("if (e >= length)", "if (e > length)", "heap-buffer-overflow"),
-        ("kMostWarps = 32", "kMostWarps = 3", "out of bounds"),
+        ("kMostWarps = 32", "kMostWarps = 3", "insufficient space"),
     ],
 )
 def test_an_overrun_by_one_is_caught(stand_in, right, wrong, report):
