@@ -10,12 +10,13 @@ from gnlr.solvers.gn import GN
 from gnlr.solvers.loop import Method
 from gnlr.solvers.problem import Problem
 from gnlr.solvers.rc_admm import RCADMM
+from gnlr.solvers.varpro import VarPro
 from gnlr.solvers.vb import VB
 
-__all__ = ["ADMMGN", "ALS", "AMA", "GN", "RCADMM", "VB"]
+__all__ = ["ADMMGN", "ALS", "AMA", "GN", "RCADMM", "VB", "VarPro"]
 
 METHODS: dict[str, type[Method[Any]]] = {
-    method.name: method for method in (VB, ALS, GN, ADMMGN, RCADMM, AMA)
+    method.name: method for method in (VB, ALS, GN, ADMMGN, RCADMM, AMA, VarPro)
 }
 
 

@@ -123,7 +123,7 @@ def _best_change(problem: Problem, factors: Factors, own: int, ridge: Array, bet
         lambda X: times(backend, X, inverse),
         steps=_MOST_CG_STEPS,
         tolerance=problem.epsilon**0.5,
-    )
+    )[0]
 
 
 def _safe_beta(problem: Problem, start: Factors) -> float:

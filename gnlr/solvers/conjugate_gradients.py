@@ -15,13 +15,13 @@ def conjugate_gradients(
     *,
     steps: int,
     tolerance: float,
-) -> Array:
-    """Solve a positive semidefinite system until its residual has shrunk by `tolerance`."""
+) -> tuple[Array, Array]:
+    """Solve a semidefinite system until its residual has shrunk by `tolerance`. Counts the steps."""
     xp = backend.xp
     solution, residual = xp.zeros_like(target), target
     direction = precondition(residual)
     energy = backend.dot(residual, direction)
-    goal = tolerance**2 * energy
+    goal, taken = tolerance**2 * energy, xp.zeros_like(energy)
 
     def share(top: Array, bottom: Array) -> Array:
         live = (energy > goal) & (bottom > 0)
@@ -30,10 +30,11 @@ def conjugate_gradients(
     for _ in range(steps):
         if backend.known(energy <= goal):
             break
+        taken = xp.where(energy > goal, taken + 1, taken)
         image = system(direction)
         length = share(energy, backend.dot(direction, image))
         solution, residual = solution + length * direction, residual - length * image
         preconditioned = precondition(residual)
         following = backend.dot(residual, preconditioned)
         direction, energy = preconditioned + share(following, energy) * direction, following
-    return solution
+    return solution, taken

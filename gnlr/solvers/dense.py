@@ -47,3 +47,18 @@ def principal_directions(backend: Backend, factor: Array) -> tuple[Array, Array]
     floor = float(xp.finfo(factor.dtype).eps) * squares[0]
     values = xp.sqrt(xp.maximum(squares, floor))
     return times(backend, factor, axes / xp.where(values > 0, values, 1.0)), values
+
+
+def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> tuple[Array, Array]:
+    """S and T with S Tᵀ = I, that make SᵀA S and TᵀB T one diagonal matrix. Biases stay put.
+
+    Turning U by S and V by T changes no prediction. It lets diagonal variances be nearly exact,
+    and moves in one step along directions in which the sweeps would creep.
+    """
+    xp, rank = backend.xp, A.shape[0] - biased
+    root_A, root_B = (xp.linalg.cholesky(matrix[:rank, :rank]) for matrix in (A, B))
+    left, strengths, right = xp.linalg.svd(root_A.T @ root_B)
+    S, T = (xp.eye(A.shape[0], dtype=A.dtype) for _ in range(2))
+    S[:rank, :rank] = root_B @ right.T / xp.sqrt(strengths)
+    T[:rank, :rank] = root_A @ left / xp.sqrt(strengths)
+    return S, T

@@ -36,6 +36,8 @@ class Method(ABC, Generic[StateT]):
     biased_by_default: ClassVar[bool] = False
     chooses_penalty: ClassVar[bool] = False  # if reg is None
     needs_penalty: ClassVar[bool] = False
+    needs_double: ClassVar[bool] = False
+    exact_residual: ClassVar[float] = 1e-11  # at which, by default, a float64 fit is done
     objective_has_unit: ClassVar[bool] = True
     # At its peak, how many arrays it holds of the size of b, and of the size of both factors.
     vectors_held: ClassVar[int] = 6

@@ -55,6 +55,11 @@ class Side:
             self.mass = self.sums(weights)
         self.count = int(backend.xp.count_nonzero(self.mass))  # of groups with any data
 
+    @cached_property
+    def fewest(self) -> int:
+        """The least number of entries in a group."""
+        return int(self._backend.xp.min(self.pattern.counts))
+
     def sums(self, entries: Array) -> Array:
         ones = self._backend.xp.ones((self.pattern.shape[1], 1), dtype=entries.dtype)
         return self._backend.sparse_product(self.pattern, entries, ones, biased=False)

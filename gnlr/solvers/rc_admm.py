@@ -149,7 +149,7 @@ def _update_x(
         if axes.shape[1] < axes.shape[0]:
             gap += (target - axes @ inside) / mu
     else:
-        gap = conjugate_gradients(
+        gap, _ = conjugate_gradients(
             backend,
             lambda w: 2 * map.round_trip(w) + mu * w,
             target,

@@ -13,9 +13,9 @@ import numpy as np
 from gnlr.backend import Array, RowSystems
 from gnlr.backend.base import damping
 from gnlr.errors import InputError
-from gnlr.solvers.dense import times
+from gnlr.solvers.dense import principal_axes, times
 from gnlr.solvers.loop import Method, State
-from gnlr.solvers.prior import Prior, principal_axes, regress, turned_prior
+from gnlr.solvers.prior import Prior, regress, turned_prior
 from gnlr.solvers.problem import Factors, Problem, Side
 from gnlr.solvers.starts import sweep_start
 

@@ -11,11 +11,12 @@ from gnlr.io.read import as_observations
 from gnlr.losses import Loss, as_loss
 from gnlr.observations import Observations
 from gnlr.operators.sampled_maps import SampledMap, sampled_map
-from gnlr.solvers import as_method
+from gnlr.solvers import as_method, check_pairing
 from gnlr.solvers.loop import Method
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import Result
-from gnlr.tasks.fitting import Fit, checked_precision, checked_rank, require_memory, warm_start
+from gnlr.tasks.fitting import Fit, checked_precision, checked_rank, precision_for, require_memory, warm_start
+from gnlr.tasks.identifiability import warn_if_undetermined
 from gnlr.tasks.model import Model
 from gnlr.tasks.units import scaled_problem
 
@@ -49,7 +50,7 @@ def complete(
         raise InputError(f"biases must be True, False or None, not {biases!r}")
     data = as_observations(data)
     rank = checked_rank(rank, data.shape, backend)
-    dtype = checked_precision(dtype, data._dtype)
+    dtype = precision_for(method, checked_precision(dtype, data._dtype))
     if data._dtype.kind == "c" and dtype.kind != "c":
         raise InputError(f"the data is complex, so dtype must be too, not {dtype}")
     if biases and dtype.kind == "c":
@@ -66,6 +67,9 @@ def complete(
             seen = map.pattern if counted is data else backend.place(data._pattern)
             values = counted._values + 0j if dtype.kind == "c" else counted._values
             problem, units = scaled_problem(map, values, counted._weights, loss, reg, rank, method)
+        check_pairing(method, problem)
+        penalised = method.chooses_penalty if reg is None else reg > 0
+        warn_if_undetermined(counted._pattern, rank, biased, penalised)
         ids, home = (data._row_ids, data._col_ids), backend_of(data._values)
 
         def model(factors: Factors, result: Result) -> Model:

@@ -16,7 +16,6 @@ from gnlr.solvers.starts import random_start
 from gnlr.tasks.running import Answer, checked_limits, seeded, supervise
 from gnlr.tasks.units import Units
 
-_EXACT = 1e-11  # the relative residual at which, by default, a fit in double precision is done
 _INDEX_BYTES = 32  # for each entry: both patterns, and the sort that makes the second
 _DTYPES = (np.float32, np.float64, np.complex64, np.complex128)
 
@@ -45,7 +44,7 @@ class Fit(Generic[Answer]):
         method, problem, backend = self.method, self.problem, self.problem.backend
         check_pairing(method, problem)
         limits = checked_limits(tol, max_iter, method.default_tol, method.default_max_iter)
-        exact = max(_EXACT, 8 * problem.epsilon) if tol is None else tol
+        exact = max(method.exact_residual, 8 * problem.epsilon) if tol is None else tol
 
         def begin() -> State:
             with backend.trace("start"), np.errstate(all="ignore"):  # the loop reports overflow
@@ -111,6 +110,10 @@ def checked_precision(dtype: Any, default: np.dtype) -> np.dtype:
     if chosen not in _DTYPES:
         raise InputError(f"dtype must be float32, float64, complex64 or complex128, not {dtype!r}")
     return chosen
+
+
+def precision_for(method: Method[Any], dtype: np.dtype) -> np.dtype:
+    return np.result_type(dtype, np.float64) if method.needs_double else dtype
 
 
 def require_memory(

@@ -15,7 +15,7 @@ from gnlr.operators.maps import FactoredMap
 from gnlr.solvers import as_method
 from gnlr.solvers.loop import Method
 from gnlr.solvers.result import Result
-from gnlr.tasks.fitting import Fit, checked_precision, checked_rank, require_memory, warm_start
+from gnlr.tasks.fitting import Fit, checked_precision, checked_rank, precision_for, require_memory, warm_start
 from gnlr.tasks.units import scaled_problem
 
 
@@ -64,7 +64,7 @@ def solve(
     real = np.finfo(precision).dtype
     if dtype is None:
         dtype = np.result_type(real, np.complex64) if operator._needs_complex(b, backend) else real
-    dtype = checked_precision(dtype, real)
+    dtype = precision_for(method, checked_precision(dtype, real))
     held = operator._matrices_held
     require_memory(backend, method, operator.shape, operator.size, rank, dtype, held)
 

@@ -1,0 +1,226 @@
+"""Damped variable projection (after Hong and Fitzgibbon 2015), with a fading ridge and restarts.
+
+The longer factor is eliminated exactly, and Levenberg-Marquardt steps move the shorter one. At
+first each component has the ridge heat / size, as if the data had noise of the variance `heat`.
+That keeps sparse rows from running wild, and lets weak components in only as the heat falls
+below them, so the rank grows by itself. The last steps have no heat.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from gnlr.backend import Array, RowSystems
+from gnlr.errors import whole_number
+from gnlr.operators.sampled_maps import SampledMap
+from gnlr.solvers.dense import damped, orthonormal, principal_axes
+from gnlr.solvers.loop import Method, State
+from gnlr.solvers.problem import Demand, Factors, Problem, Side
+from gnlr.solvers.reduced_system import ReducedSystem
+from gnlr.solvers.staged_start import staged_start
+from gnlr.solvers.starts import random_factor
+
+_FIRST_HEAT = 1.0
+_COOLING = 0.7
+_HEAT_PER_ERROR = 10.0  # the heat is at most this times the mean squared residual
+_COLD = 1e-2  # and is dropped once below this share of it
+_FIRST_DAMPING = 1e-2
+_DAMPING_RANGE = 1e-12, 1e8
+_SETTLED = 1e-7  # the relative decrease at which an attempt ends
+_SAME_MINIMUM = 1e-4
+_MOST_ATTEMPT_STEPS = 300
+_CG_STEPS = 20, 2000
+_CG_TOLERANCE = 0.03
+_NEAREST_RIDGE = 1e-8
+
+
+class _Attempt(NamedTuple):
+    """One descent, in the orientation that has the longer factor as U."""
+
+    factors: Factors
+    heat: float
+    objective: float = math.inf  # with no heat
+    decrease: float = math.inf
+    damping: float = _FIRST_DAMPING
+    cg_steps: int = 5 * _CG_STEPS[0]
+    age: int = 0
+
+
+@dataclass(frozen=True)
+class VarProState(State):
+    tall: Problem
+    noise: Array  # in the shape of the shorter factor
+    attempt: _Attempt
+    best: _Attempt | None = None  # of those that have ended
+    ended: int = 0
+    searching: bool = True
+
+
+@dataclass(frozen=True, kw_only=True)
+class VarPro(Method[VarProState]):
+    """For barely enough entries, ill-conditioned matrices, and structured gaps. Always float64.
+
+    Unless it fits exactly, it starts again at random, up to `restarts` times, until it has
+    found its lowest minimum twice.
+    """
+
+    restarts: int = 8
+
+    name = "varpro"
+    default_tol = 1e-9
+    default_max_iter = 3000
+    exact_residual = 1e-13
+    needs_double = True
+    vectors_held = 10
+    factors_held = 24
+
+    def __post_init__(self) -> None:
+        whole_number("restarts", self.restarts, 0)
+
+    @property
+    def abilities(self) -> set[Demand]:
+        return set()
+
+    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+        return staged_start(problem, rank, rng)
+
+    def begin(self, problem: Problem, start: Factors) -> VarProState:
+        tall, factors = _tall_problem(problem, start.U.shape[1]), _turned(problem, start)
+        noise = random_factor(problem, factors.V.shape, np.random.default_rng(0)) + factors.V
+        error = float(problem.energy(problem.residual(start))) / problem.size
+        attempt = _Attempt(factors, min(_FIRST_HEAT, _HEAT_PER_ERROR * error))
+        return VarProState(start, math.inf, math.inf, tall, noise, attempt)
+
+    def advance(self, problem: Problem, state: VarProState) -> VarProState:
+        attempt = _step(state.tall, state.attempt, state.noise)
+        state = replace(state, attempt=attempt, change=math.inf if state.searching else attempt.decrease)
+        if attempt.objective <= state.objective or not math.isfinite(attempt.objective):
+            factors = _turned(problem, attempt.factors)
+            state = replace(state, factors=_nearest(problem, factors), objective=attempt.objective)
+        if state.searching and (attempt.decrease <= _SETTLED or attempt.age >= _MOST_ATTEMPT_STEPS):
+            return self._next_attempt(state)
+        return state
+
+    def _next_attempt(self, state: VarProState) -> VarProState:
+        attempt, best, ended = state.attempt, state.best, state.ended + 1
+        again = best is not None and math.isclose(attempt.objective, best.objective, rel_tol=_SAME_MINIMUM)
+        best = attempt if best is None or attempt.objective < best.objective else best
+        if again or ended > self.restarts:
+            return replace(state, attempt=best, searching=False)
+        xp = state.tall.backend.xp
+        fresh = Factors(xp.zeros_like(best.factors.U), xp.sin(1e3 * ended * state.noise))
+        fresh = _eliminated(state.tall, fresh, xp.ones_like(fresh.V[:1, :]))
+        heat = _RESTART_HEAT(ended, best.objective / state.tall.size)
+        return replace(state, attempt=_Attempt(fresh, heat), best=best, ended=ended)
+
+
+def _RESTART_HEAT(ended, error):
+    return _FIRST_HEAT
+
+
+def _step(problem: Problem, attempt: _Attempt, noise: Array) -> _Attempt:
+    backend, xp, (rows, columns) = problem.backend, problem.backend.xp, problem.map.shape
+    heat, (U, V) = attempt.heat, attempt.factors
+    grams = (damped(backend, backend.gram(X, X), X.dtype, 100) for X in (U, V))
+    S, T = principal_axes(backend, *grams, biased=False)
+    U, V = U @ S, V @ T
+    strengths = xp.sum(V**2, axis=0)[None, :]
+    ridge = xp.zeros_like(strengths) if problem.ridge is None else problem.ridge
+    if heat:
+        ridge = ridge + heat / (strengths / (rows * columns) ** 0.5 + heat**0.5)
+    # A component that has died needs a seed to grow from.
+    least = (1e-3 * heat**0.5 + 1e-15) * (rows * columns) ** 0.5
+    V = V + xp.where(strengths < least, (least / columns) ** 0.5, 0.0) * xp.sin(1e3 * noise)
+
+    warm = replace(problem, ridge=ridge)
+    here = _eliminated(problem, Factors(U, V), ridge)
+    residual = problem.residual(here)
+    slope = problem.map.pull_back(problem.weigh(residual)).adjoint_times(here.U) + ridge * V
+    curvatures = problem.size / (rows * columns) * xp.maximum(strengths, least)
+    system = ReducedSystem(problem, here, ridge, ridge + attempt.damping * _METRIC(curvatures))
+    dV, cg_steps = system.solve(-slope, attempt.cg_steps, _CG_TOLERANCE)
+    there = _eliminated(problem, Factors(here.U, V + dV), ridge)
+
+    misfits = problem.misfit(residual), problem.misfit(problem.residual(there))
+    *sums, promise, cg_steps = backend.floats(
+        *misfits,
+        *(each.penalty(factors) for each in (warm, problem) for factors in (here, there)),
+        -backend.dot(slope, dV) / 2,
+        cg_steps,
+    )
+    before, after = sums[0] + sums[2], sums[1] + sums[3]
+    taken = after < before
+    misfit, penalty = sums[taken], sums[4 + taken]
+    decrease = (before - after if taken else abs(promise)) / (before or 1.0)
+    error = 2 * misfit / problem.size
+    if taken or decrease <= _SETTLED:
+        heat = min(_COOLING * heat, _HEAT_PER_ERROR * error)
+        heat = heat if heat > max(_COLD * error, 1e-24) else 0.0
+    damping = attempt.damping / 10 if taken else attempt.damping * 10
+    return _Attempt(
+        there if taken else here,
+        heat,
+        misfit + penalty,
+        math.inf if attempt.heat else 0.0 if damping > _DAMPING_RANGE[1] else decrease,
+        min(max(damping, _DAMPING_RANGE[0]), _DAMPING_RANGE[1]),
+        min(max(2 * round(cg_steps), _CG_STEPS[0]), _CG_STEPS[1]),
+        attempt.age + 1,
+    )
+
+
+def _METRIC(c):
+    return c
+
+
+def _eliminated(problem: Problem, factors: Factors, ridge: Array) -> Factors:
+    """The best U for this V. Solving for the change keeps every digit of a near-exact fit."""
+    assert isinstance(problem.map, SampledMap)
+    U, V = factors
+    residual, pattern = problem.residual(factors), problem.map.pattern
+    systems = RowSystems(pattern, V, ridge, False, residual, problem.weights, pull=ridge * U)
+    return Factors(U - problem.backend.solve_rows(systems).solution, V)
+
+
+def _is_wide(problem: Problem) -> bool:
+    return problem.map.shape[0] < problem.map.shape[1]
+
+
+def _turned(problem: Problem, factors: Factors) -> Factors:
+    return Factors(factors.V, factors.U) if _is_wide(problem) else factors
+
+
+def _tall_problem(problem: Problem, rank: int) -> Problem:
+    """With no penalty, a row that has fewer entries than the rank fits any V, and so gets no weight."""
+    backend, xp, side = problem.backend, problem.backend.xp, problem.sides[_is_wide(problem)]
+    weights, enough = side.weights, side.pattern.counts >= rank
+    if problem.ridge is None and side.fewest < rank and xp.any(enough):
+        weights = side.weigh(xp.astype(xp.take(enough, backend.entry_rows(side.pattern)), xp.float64))
+    map = SampledMap(backend, side.pattern, np.float64)
+    return replace(problem, map=map, b=side.values, weights=weights)
+
+
+def _nearest(problem: Problem, factors: Factors) -> Factors:
+    """Of the ways to complete a row or column with too few entries, take that of least norm."""
+    backend, rank, pair = problem.backend, factors.U.shape[1], list(factors)
+    for own in (1, 0) if _is_wide(problem) else (0, 1):
+        side = problem.sides[own]
+        if problem.ridge is None and side.fewest < rank:
+            basis = orthonormal(backend, pair[1 - own])
+            coordinates = pair[own] @ backend.gram(pair[1 - own], basis)
+            short = side.pattern.counts[:, None] < rank
+            pair[own] = backend.xp.where(short, _least_norm(problem, side, basis), coordinates)
+            pair[1 - own] = basis
+    return Factors(*pair)
+
+
+def _least_norm(problem: Problem, side: Side, basis: Array) -> Array:
+    """A small ridge picks the answer, and further rounds take away its bias."""
+    backend, xp = problem.backend, problem.backend.xp
+    ridge = _NEAREST_RIDGE * side.mass / basis.shape[0]
+    factor = xp.zeros((side.pattern.shape[0], basis.shape[1]), dtype=basis.dtype)
+    for _ in range(3):
+        residual = backend.sampled_product(side.pattern, factor, basis, False, side.values)
+        factor -= backend.solve_rows(RowSystems(side.pattern, basis, ridge, False, residual, side.weights)).solution
+    return factor
