@@ -51,10 +51,9 @@ class Split(NamedTuple):
 def read_split(ratings: Path, test: Path | None = None) -> Split:
     """With no test file, a tenth of the ratings is held out."""
     from gnlr.ids import encode
-    from gnlr.io.files import ratings_file
-    from gnlr.io.text import read_fields
+    from gnlr.io.read import read_fields
 
-    parts = [read_fields(ratings_file(path), 3) for path in (ratings, test) if path is not None]
+    parts = [read_fields(path, 3) for path in (ratings, test) if path is not None]
     rows, cols, values = (np.concatenate(column) for column in zip(*parts, strict=True))
     (row_ids, rows), (col_ids, cols) = encode("rows", rows), encode("cols", cols)
     if test is None:

@@ -39,9 +39,13 @@ def main() -> None:
         tables[f"Median error, {options.sides[0]} square, rank {RANK}"] = rows
         _plot(rows, options.output / "limits.png")
     if "real" in options.parts:
-        tables["Seeds within 0.01% of the best known"] = [_real(name, options) for name in BEST_KNOWN]
+        tables["Seeds within 0.01% of the best known"] = [
+            _real(name, options) for name in BEST_KNOWN
+        ]
     if "large" in options.parts:
-        row, peak = isolated(options.threads, _recover, options.sides[1], 10.0, 3.0, 0, "varpro", options)
+        row, peak = isolated(
+            options.threads, _recover, options.sides[1], 10.0, 3.0, 0, "varpro", options
+        )
         tables[f"{options.sides[1]} square, oversampling 3"] = [row | {"peak GB": peak}]
     report(options, "limits", tables)
 
@@ -56,7 +60,9 @@ def synthetic(
     rows, cols = np.divmod(rng.choice(side**2, count, replace=False), side)
     while True:  # move cells, drawn at random, into the rows and columns that are short
         short = [np.flatnonzero(np.bincount(each, minlength=side) < RANK) for each in (rows, cols)]
-        repeated = np.setdiff1d(np.arange(count), np.unique(rows * side + cols, return_index=True)[1])
+        repeated = np.setdiff1d(
+            np.arange(count), np.unique(rows * side + cols, return_index=True)[1]
+        )
         if not any(map(len, (*short, repeated))):
             break
         cols[repeated] = rng.integers(side, size=len(repeated))
@@ -68,12 +74,21 @@ def synthetic(
 
 def error(result: gnlr.Result, U: np.ndarray, V: np.ndarray) -> float:
     """The relative error of the whole matrix, which is never formed."""
-    left, right = (np.linalg.qr(np.hstack(pair), mode="r") for pair in ((result.U, -U), (result.V, V)))
+    left, right = (
+        np.linalg.qr(np.hstack(pair), mode="r") for pair in ((result.U, -U), (result.V, V))
+    )
     return float(np.linalg.norm(left @ right.T) / np.linalg.norm(U))
 
 
-def _fit(data: gnlr.Observations, rank: int, method: str, seed: int, options: argparse.Namespace) -> tuple[gnlr.Result, float]:
-    settings = {"method": method, "seed": seed, "device": options.device, "threads": options.threads}
+def _fit(
+    data: gnlr.Observations, rank: int, method: str, seed: int, options: argparse.Namespace
+) -> tuple[gnlr.Result, float]:
+    settings = {
+        "method": method,
+        "seed": seed,
+        "device": options.device,
+        "threads": options.threads,
+    }
     if method != "varpro":
         settings |= {"reg": 0, "biases": False, "tol": 1e-12, "max_iter": _RIVAL_ITERATIONS}
         settings["max_iter"] //= 10 if len(data) > 10**6 else 1
@@ -81,7 +96,12 @@ def _fit(data: gnlr.Observations, rank: int, method: str, seed: int, options: ar
 
 
 def _recover(
-    side: int, condition: float, oversampling: float, seed: int, method: str, options: argparse.Namespace
+    side: int,
+    condition: float,
+    oversampling: float,
+    seed: int,
+    method: str,
+    options: argparse.Namespace,
 ) -> Row:
     data, U, V = synthetic(side, condition, oversampling, seed)
     result, seconds = _fit(data, RANK, method, seed, options)
@@ -121,12 +141,19 @@ def _real(name: str, options: argparse.Namespace) -> Row:
     except OSError:
         return {"data": f"{name}: not in {options.data}"}
     cells = np.nonzero(~np.isnan(matrix))
-    data, row = gnlr.Observations(*cells, matrix[cells], shape=matrix.shape), {"data": name, "best known": best}
+    data, row = (
+        gnlr.Observations(*cells, matrix[cells], shape=matrix.shape),
+        {"data": name, "best known": best},
+    )
     for method in METHODS:
         runs = [_fit(data, rank, method, seed, options) for seed in _seeds(method, options)]
-        errors = np.array([np.mean(((r.U @ r.V.T)[cells] - matrix[cells]) ** 2) ** 0.5 for r, _ in runs])
+        errors = np.array(
+            [np.mean(((r.U @ r.V.T)[cells] - matrix[cells]) ** 2) ** 0.5 for r, _ in runs]
+        )
         seconds = np.median([seconds for _, seconds in runs])
-        row[method] = f"{np.sum(errors <= 1.0001 * best)} of {len(runs)}; {errors.min():.6f}; {seconds:.1f} s"
+        row[method] = (
+            f"{np.sum(errors <= 1.0001 * best)} of {len(runs)}; {errors.min():.6f}; {seconds:.1f} s"
+        )
     print(row, file=sys.stderr)
     return row
 
@@ -138,7 +165,11 @@ def _plot(rows: list[Row], path: Path) -> None:
     panels = figure.subplots(1, 2, sharey=True)
     for axes, part in zip(panels, (rows[: len(rows) // 2], rows[len(rows) // 2 :]), strict=True):
         for method in METHODS:
-            axes.semilogy(*zip(*((r["oversampling"], r[method]) for r in part), strict=True), ".-", label=method)
+            axes.semilogy(
+                *zip(*((r["oversampling"], r[method]) for r in part), strict=True),
+                ".-",
+                label=method,
+            )
         axes.set(xlabel="oversampling", title=f"condition number {part[0]['condition']:g}")
         axes.grid(alpha=0.3)
     panels[0].set(ylabel="median relative error")

@@ -1,5 +1,8 @@
 """Recover low-rank matrices from partial or indirect measurements."""
 
+import importlib
+from typing import Any
+
 from gnlr import losses, operators, solvers
 from gnlr.errors import DeviceError, InputError
 from gnlr.io.read import read
@@ -31,3 +34,9 @@ __all__ = [
     "svd",
     "tomography",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "sklearn":  # imported on use, since scikit-learn is an extra
+        return importlib.import_module("gnlr.sklearn")
+    raise AttributeError(f"module 'gnlr' has no attribute {name!r}")

@@ -94,3 +94,17 @@ def locate(known: Array, wanted: Array) -> Array:
 def _search(xp: Any, known: Array, wanted: Array) -> Array:
     positions = xp.minimum(xp.searchsorted(known, wanted), known.shape[0] - 1)
     return xp.where(known[positions] == wanted, positions, -1)
+
+
+def joined(known: np.ndarray, added: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """All the ids in order, and the positions of both lists there. "42" joins integers as 42."""
+    if known.dtype.kind != added.dtype.kind:
+        words = added.astype(str)
+        try:
+            added = np.array([int(word) for word in words], known.dtype)
+        except (ValueError, OverflowError):
+            added = words
+        if known.dtype.kind == "U" or (added.astype(str) != words).any() or added.dtype.kind == "U":
+            known, added = known.astype(str), words
+    ids, positions = np.unique_inverse(np.concat([known, added]))
+    return ids, positions[: len(known)], positions[len(known) :]

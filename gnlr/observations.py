@@ -11,6 +11,8 @@ from gnlr.errors import InputError, one_of, warn, whole_number
 from gnlr.ids import encode
 from gnlr.operators.base import as_positions, matrix_shape
 
+_BYTES_PER_ROW = 64  # or column, for the ids and offsets, and the smallest of fits
+
 
 class Observations:
     """Observed cells: `values[k]` lies in the row `rows[k]` and the column `cols[k]`.
@@ -45,6 +47,11 @@ class Observations:
             shape = self._row_ids.shape[0], self._col_ids.shape[0]
         else:
             shape = matrix_shape(shape)
+            backend.require_memory(
+                _BYTES_PER_ROW * sum(shape),
+                f"a {shape[0]:,} × {shape[1]:,} matrix",
+                "leave out shape, so that only rows and columns with data are kept",
+            )
             rows, cols = as_positions("rows", rows, shape[0]), as_positions("cols", cols, shape[1])
             self._row_ids, self._col_ids = (xp.arange(side, dtype=xp.int64) for side in shape)
 

@@ -61,3 +61,19 @@ def test_the_papers_experiments_at_their_smallest(tmp_path):
     assert tables["table-1"][0]["1 − fidelity"] < 1e-9
     assert tables["figure-3"][0]["error"] < 1e-6
     assert len(list(tmp_path.glob("*.png"))) == 4
+
+
+def test_limits_and_everyday(tmp_path, bench):
+    def run(name, *words):
+        command = [sys.executable, "-m", f"bench.{name}", "-o", tmp_path, *map(str, words)]
+        subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
+        return list(json.loads((tmp_path / f"{name}.json").read_text()).values())[3:]
+
+    small = "--sides", 30, 200, "--oversampling", 2, "--seeds", 1, "--rival-seeds", 1
+    threshold, large = run("limits", "--parts", "threshold", "large", *small)
+    assert max(threshold[0]["varpro"], large[0]["error"]) < 1e-9
+    imputed, served = run(
+        "everyday", "--tables", "iris", "--seeds", 1, "--ratings", tmp_path / "r.csv"
+    )
+    assert 0.2 < imputed[0]["gnlr"] < 0.8
+    assert served[0]["share of its speed"] > 0

@@ -1,6 +1,7 @@
 import csv
 import json
 import os
+import signal
 import subprocess
 import sys
 
@@ -99,3 +100,62 @@ def test_a_terminal_gets_a_progress_bar(folder):
     os.close(terminal)
     assert json.loads(out)["converged"]
     assert b"iteration" in shown
+
+
+def test_std_and_labels(command, folder):
+    model = gnlr.complete("train.csv", 2)
+    model.save("m.npz")
+    header, first, *_ = csv.reader(command("predict", "m.npz", "test.csv", "--std")[1].splitlines())
+    assert header == ["row", "col", "prediction", "std"]
+    assert float(first[3]) == pytest.approx(model.predict(*first[:2], return_std=True)[1])
+
+    titles = "".join(f'm{j},"=[red]Film, {j}",Drama\n' for j in range(40))
+    (folder / "movies.csv").write_text("movieId,title,genres\n" + titles)
+    _, best = csv.reader(
+        command("recommend", "m.npz", 9, "-n", 1, "--labels", "movies.csv")[1].splitlines()
+    )
+    assert best[3] == f"'=[red]Film, {best[1][1:]}"
+
+
+def test_a_terminal_is_sent_no_control_characters(command, folder, monkeypatch):
+    gnlr.complete(gnlr.Observations([1, 2, 2], ["a", "a", "\x1b[2Jb"], [1, 2, 3]), 1).save("m.npz")
+    monkeypatch.setattr(sys.stdout, "isatty", lambda: True)
+    assert "\ufffd[2Jb" in command("recommend", "m.npz", 1)[1]
+    assert "\x1b" not in command("fit", "\x1b[2J.csv")[2]
+
+
+def test_the_readers_options_are_flags_and_errors_name_them(command, folder):
+    (folder / "wide.csv").write_text("3,2.5,99,1.5\n3,-3.5,0.5,99\n2,99,1.5,2.5\n")
+    assert "pass --missing 99" in command("fit", "wide.csv")[2]
+    report = json.loads(
+        command("fit", "wide.csv", "--missing", 99, "--skip", 0, "--rank", 1, "--json")[1]
+    )
+    assert (report["rows"], report["cols"], report["observed"]) == (3, 3, 6)
+
+
+@pytest.mark.parametrize("method", gnlr.solvers.METHODS)
+def test_every_method_fits_and_plots(command, folder, method):
+    words = "--rank", 4, "--method", method, "--reg", 0.1, "--test", "test.csv", "--plot", "f.png"
+    code, out, _ = command("fit", "train.csv", *words, "--json", "--max-iter", 150)
+    assert code == 0
+    assert json.loads(out)["test_rmse"] < 0.3
+    assert (folder / "f.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_an_interrupted_fit_is_saved_and_resumed(command, folder, monkeypatch):
+    advance, steps = gnlr.solvers.ALS.advance, iter(range(3, -1, -1))
+
+    def interrupted(*given):
+        if not next(steps):
+            signal.raise_signal(signal.SIGINT)
+        return advance(*given)
+
+    words = "fit", "train.csv", "--method", "als", "--tol", 0
+    with monkeypatch.context() as patch:
+        patch.setattr(gnlr.solvers.ALS, "advance", interrupted)
+        code, out, err = command(*words, "--rank", 3, "-o", "m.npz")
+    assert (code, out, "after 3 iterations; saved m.npz" in err) == (130, "", True)
+    assert "interrupted" in gnlr.load("m.npz").result.status
+    assert command(*words, "--init", "m.npz", "--max-iter", 2, "-o", "m.npz")[0] == 0
+    whole = gnlr.complete("train.csv", 3, method="als", tol=0, max_iter=5)
+    np.testing.assert_allclose(gnlr.load("m.npz").to_dense(), whole.to_dense(), atol=1e-4)

@@ -17,6 +17,7 @@ from tests.problems import error, low_rank, sampled
 TRUTH = low_rank(40, 30, 2)
 NOISY = sampled(TRUTH + 3, 0.6, noise=0.1)
 every_method = pytest.mark.parametrize("method", gnlr.solvers.METHODS)
+undetermined = pytest.mark.filterwarnings("ignore:.*not determine")
 
 
 def fitted(data, rank=2, **settings):
@@ -33,6 +34,7 @@ def fitted(data, rank=2, **settings):
         {"method": GN(direction="closed-form"), "tol": 1e-10},
         {"method": "admm-gn"},
         {"method": "rc-admm"},
+        {"method": "varpro"},
     ],
     ids=str,
 )
@@ -127,6 +129,7 @@ DEGENERATE = {
 }
 
 
+@undetermined
 @every_method
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("kind", DEGENERATE)
@@ -139,6 +142,7 @@ def test_degenerate_data_stays_finite_far_past_convergence(backend, method, dtyp
         np.testing.assert_allclose(dense[observed], data[observed], atol=0.01)
 
 
+@undetermined
 @every_method
 def test_nothing_as_large_as_the_matrix_is_allocated(method):
     rng, side = np.random.default_rng(0), 100_000
@@ -184,6 +188,28 @@ def test_robust_losses_ignore_outliers(method, loss, bound, biases):
     data.flat[::29] += 1000 * (-1) ** np.arange(42)
     model = gnlr.complete(data, 2, method=method, loss=loss, biases=biases)
     assert error(model.to_dense() - 3 * biases, TRUTH) < bound
+
+
+@every_method
+def test_data_that_cannot_determine_the_answer_is_counted_in_a_warning(method):
+    settings, blocks = {"method": method, "tol": 0, "max_iter": 1}, np.full((40, 30), np.nan)
+    blocks[:10, :10], blocks[10:, 10:] = TRUTH[:10, :10], TRUTH[10:, 10:]
+    with pytest.warns(UserWarning, match="2 groups .* 600 of the 700 cells"):
+        gnlr.complete(blocks, 2, **settings)
+    band = np.where(abs(np.subtract(*np.indices((30, 30)))) <= 1, TRUTH[:30], np.nan)
+    gnlr.complete(band, 2, reg=None if method == "vb" else 1, **settings)  # joined, if only just
+    if method != "vb":
+        with pytest.warns(UserWarning, match="88 observed cells .* 116 degrees of freedom"):
+            gnlr.complete(band, 2, reg=0, biases=False, **settings)
+
+
+@pytest.mark.parametrize(("shape", "rate"), [((300, 200), 0.3), ((1000, 1000), 0.05)])
+@pytest.mark.parametrize("biases", [True, False])
+def test_vb_finds_the_rank_of_exact_data(shape, rate, biases):
+    truth = low_rank(*shape, 5)
+    model = gnlr.complete(sampled(truth, rate), 32, biases=biases)
+    assert (model.result.converged, model.result.U.shape[1]) == (True, 5)
+    assert error(model.to_dense(), truth) < 1e-6
 
 
 def test_a_rank_above_the_smaller_side_is_lowered():

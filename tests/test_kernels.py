@@ -289,3 +289,19 @@ def test_walsh_kernels(kernels, dtype, side, width):
     T = np.zeros((side, side))
     np.add.at(T, (k, crossed), signs * values[:, None])
     case.check(case.run("walsh_product", pattern, values, V), T @ V)
+
+
+def test_a_long_solve_is_cut_into_calls_with_the_same_answer(monkeypatch):
+    case = Case(select_backend("cpu"), np.float32, 7, True)
+    given = (
+        case.positive(19, 8),
+        True,
+        case.values,
+        case.positive(case.pattern.size),
+        case.U,
+        case.V**2,
+    )
+    whole = case.run("solve_rows", RowSystems(case.pattern, case.V, *given))
+    monkeypatch.setattr("gnlr.backend.native._FLOPS_PER_CALL", 1e4)
+    assert len(case.backend._short_runs(case.pattern.offsets, 8)) > 3
+    np.testing.assert_equal(case.run("solve_rows", RowSystems(case.pattern, case.V, *given)), whole)

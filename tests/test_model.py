@@ -9,6 +9,7 @@ from tests.problems import low_rank, sampled
 
 DATA = sampled(low_rank(12, 9, 2) + 3, 0.6, noise=0.1)
 USERS, ITEMS = np.arange(12) * 10 + 2, np.array(list("abcdefghi"))
+NEWCOMER = gnlr.Observations([7, 7], ["c", "a"], [4.0, 1.0])
 
 
 def make_model(**settings):
@@ -66,6 +67,8 @@ def test_a_model_comes_back_whole_from_a_file_or_a_pickle(model, tmp_path):
     for copy in (gnlr.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
         np.testing.assert_array_equal(copy.to_dense(), model.to_dense())
         np.testing.assert_equal(copy.recommend(USERS)[0], model.recommend(USERS)[0])
+        np.testing.assert_equal(*(m.predict(USERS, "a", return_std=True) for m in (copy, model)))
+        np.testing.assert_allclose(*(m.fold_in(NEWCOMER).to_dense() for m in (copy, model)))
         np.testing.assert_equal(vars(copy.result), vars(model.result))
         assert (copy.row_ids.tolist(), copy.col_ids.tolist()) == (list(USERS), list(ITEMS))
 
@@ -125,6 +128,6 @@ def test_bad_questions():
 
 
 def test_a_dense_matrix_too_large_for_memory_is_refused():
-    data = gnlr.Observations([0, 1], [0, 1], [1, 2], shape=(10**6, 10**6))
+    data = gnlr.Observations([0, 0], [0, 1], [1, 2], shape=(10**6, 10**6))
     with pytest.raises(gnlr.InputError, match=r"4,000\.00 GB"):
         gnlr.complete(data, 1, method="als").to_dense()

@@ -38,3 +38,16 @@ def test_gn_reaches_the_objective_of_als(real_data):
     als = gnlr.complete(data, method="als", **settings).result
     gn = gnlr.complete(data, method="gn", tol=0, max_iter=als.iterations, **settings).result
     assert np.min(gn.history.objective) <= 1.001 * als.history.objective[-1]
+
+
+@pytest.mark.parametrize(
+    "files", [("ml-1m/train.dat", "ml-1m/test.dat"), ("ml-100k/u1.base", "ml-100k/u1.test")]
+)
+def test_intervals_hold_their_share_and_known_users_fold_in(real_data, files):
+    train, test = (gnlr.read(real_data / file) for file in files)
+    model = gnlr.complete(train)
+    with pytest.warns(UserWarning, match="not in the model"):
+        mean, std = model.predict(test.rows, test.cols, return_std=True)
+    assert 0.88 <= np.mean(abs(mean - test.values) <= 1.645 * std) <= 0.92
+    change = model.fold_in(train).to_dense() - model.to_dense()
+    assert np.std(change) < 0.02

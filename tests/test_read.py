@@ -1,17 +1,16 @@
+import bz2
 import gzip
+import lzma
 import zipfile
 
 import numpy as np
-import pandas as pd
-import polars as pl
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
 import gnlr
 from gnlr.backend.native import Native
-from gnlr.io import files, text
-from gnlr.io.read import as_observations
+from gnlr.io import decoding, text
 from tests.test_observations import cells
 
 CELLS = [(1, 31, 2.5), (1, 1029, 0.0), (20, 31, 4.0)]
@@ -21,7 +20,7 @@ DAT = "1::31::2.5::126\n1::1029::0::127\n20::31::4::128\n"
 
 @pytest.fixture(params=[2 << 20, 16], ids=["one block", "many blocks"])
 def read(request, tmp_path, monkeypatch):
-    monkeypatch.setattr(files, "_BLOCK_BYTES", request.param)
+    monkeypatch.setattr(decoding, "_BLOCK_BYTES", request.param)
     monkeypatch.setattr(text, "_SNIFFED_LINES", 4)
 
     def read(content, **options):
@@ -50,7 +49,15 @@ def read(request, tmp_path, monkeypatch):
         "# made by hand\n" + DAT,
         CSV.encode("utf-8-sig"),
         CSV.encode("utf-16"),
+        CSV.encode("utf-16-be"),
         gzip.compress(CSV.encode(), mtime=0),
+        bz2.compress(CSV.encode()),
+        lzma.compress(CSV.encode()),
+        CSV.replace("\n", ",\n"),
+        CSV.replace("126\n", "126\r\n").replace("127\n", "127\r"),
+        '"USER" "Item" "Rating"\n"1" "31" 2.5\n"1" "1029" 0\n"20" "31" 4\n',
+        "userId,31,1029,7\n1,2.5,0,\n20,4,NA,#N/A\n",
+        ";7;1029;31\n\n20;;;4\n1;-;0;2,5\n;;;\n",
         'Rating,note,Movie ID,user\n2.5,"a,\nb",31,"1"\n0,,1029,1\n4e0,,31,20\n',
         ",a,b,c\n0,1,31,2.5\n1,1,1029,0\n2,20,31,4\n",
     ],
@@ -96,14 +103,18 @@ def test_missing_values_are_left_out_with_a_warning(read):
         ("", "empty"),
         ("user,item,rating\n", "empty"),
         ("just words\n", "separated by"),
-        (CSV + "3,4,five,1\n", "line 5, column 3: 'five' is not a finite number"),
-        (CSV + "\n3,4,inf,1\n", "line 6, column 3: 'inf'"),
+        (CSV + "3,4,five,1\n", r"line 5, column 3 \('rating'\): 'five' is not a finite number"),
+        (CSV + "\n3,4,inf,1\n", "line 6, column 3 .*'inf'"),
         ("1,2,x\n3,4,5\n", "line 1, column 3"),
         (CSV + ",4,5,1\n", "line 5, column 1"),
         (CSV + "3,4,4,5,1\n", "line 5, column 5"),
-        ("1;2;1,234\n", "decimal comma or a thousands separator"),
-        ("Zoë,1,2\n".encode("latin-1"), "not UTF-8"),
-        ("1,2,3,4,5,6\n" * 3, "cannot tell which of its 6 columns"),
+        ("1;2;1,234\n", "set off thousands; pass decimal"),
+        ("a,b,c,d,e\n1.5,2,3,4,5\n1.5,2,x,4,5\n1,2,3,4,5\n", "line 3, column 3 .* pass missing"),
+        ("1.5,2,3,4,5\n1.5,2,3,4,5\n1.5,2\n", "line 3.* fewer than 5 fields"),
+        ("x,1,2,3,4\ny,5,3,1,2\n", "pass header=True or header=False"),
+        ("2.5,99,1.5\n-3.5,0.5,99\n" * 2, "4 cells are 99.* pass missing=99"),
+        (b"\xd0\xcf\x11\xe0", "old or encrypted Excel"),
+        ("1,2,3,4,5,6\n" * 3, "6 columns may be a matrix, or triplets.*layout='wide'"),
         (CSV + '3,"4,5,1\n6,7,8,9\n', "line 5"),
         (b"\x00\x01\x02", "not text"),
         (gzip.compress(CSV.encode(), mtime=0)[:-12], "cannot read"),
@@ -113,6 +124,78 @@ def test_missing_values_are_left_out_with_a_warning(read):
 def test_bad_files(read, content, cause):
     with pytest.raises(gnlr.InputError, match=cause):
         read(content)
+
+
+@pytest.mark.parametrize(
+    ("content", "options"),
+    [
+        ("2.5,x,1,31,7\n0,y,1,1029,7\n4,z,20,31,7\n", {"columns": [2, 3, 0]}),
+        ("a,b,c,d,e\n2.5,x,1,31,7\n0,y,1,1029,7\n4,z,20,31,7\n", {"columns": ["C", "d", "a"]}),
+        ("9,1,31,2.5\n9,1,1029,0\n9,20,31,4\n", {"skip": 0}),
+        ("1,31,2.5,0,0\n1,1029,0,0,0\n20,31,4,0,0\n", {"layout": "triplets"}),
+        ("1;31;2,500\n1;1029;0\n20;31;4,000\n", {"decimal": ","}),
+        ("0,31,1029\n1,2.5,0\n20,4,-1\n", {"header": True, "row_labels": True, "missing": -1}),
+        (CSV.encode("cp037"), {"encoding": "cp037"}),
+    ],
+)
+def test_options_settle_what_the_file_cannot(read, content, options):
+    assert cells(read(content, **options)) == CELLS
+
+
+def test_a_missing_marker_in_triplets(read):
+    with pytest.warns(UserWarning, match="2 records"):
+        assert cells(read(DAT + "5::5::99::1\n6::6::gone::1\n", missing=[99, "Gone"])) == CELLS
+
+
+def test_thousands_follow_the_decimal_mark_that_the_file_shows(read):
+    assert read("1;1;2,5\n1;2;1.234\n1;3;1.234,5\n1;4;1,234\n").values.tolist() == [
+        2.5,
+        1234,
+        1234.5,
+        1.234,
+    ]
+    assert read('1,1,2.5\n1,2,"1,234"\n1,3,"1,234.5"\n').values.tolist() == [2.5, 1234, 1234.5]
+
+
+def test_a_legacy_code_page_is_read_with_a_warning_or_as_told(read):
+    with pytest.warns(UserWarning, match="Windows-1252.*Zoë€.*pass encoding"):
+        assert read("Zoë€,1,2\n".encode("cp1252")).row_ids.tolist() == ["Zoë€"]
+    assert read("Юля,1,2\n".encode("cp1251"), encoding="cp1251").row_ids.tolist() == ["Юля"]
+
+
+def test_a_wide_table_keeps_its_empty_rows_and_columns(read):
+    data = read("1.5,,3\n,,\n\n0,,2.5\n,,\n", layout="wide")
+    assert (data.shape, cells(data)) == ((3, 3), [(0, 0, 1.5), (0, 2, 3), (2, 0, 0), (2, 2, 2.5)])
+    data = read("country,2001,2002,2003,2004\n007,1,2,,\nChad,,,,\n")
+    assert (data.row_ids.tolist(), data.col_ids.tolist()) == (
+        ["007", "Chad"],
+        [2001, 2002, 2003, 2004],
+    )
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [
+        ({"columns": ["userId", "film", "rating"]}, "columns has 'film'.*'movieId'"),
+        ({"columns": [0, 0, 2]}, "different ones"),
+        ({"skip": 4}, "position from 0 to 3"),
+        ({"layout": "long"}, "layout must be"),
+        ({"encoding": "klingon"}, "encoding must name"),
+        ({"duplicates": "sum"}, "duplicates must be"),
+    ],
+)
+def test_bad_options(read, options, cause):
+    with pytest.raises(gnlr.InputError, match=cause):
+        read(CSV, **options)
+
+
+def test_jesters_own_file(real_data):
+    path = real_data / "jester-1/jester-data-1.csv"
+    with pytest.raises(gnlr.InputError, match="pass missing=99"):
+        gnlr.read(path)
+    data, table = gnlr.read(path, missing=99, skip=0), np.loadtxt(path, delimiter=",")
+    assert (data.shape, len(data)) == ((24_983, 100), table[:, 0].sum())
+    np.testing.assert_array_equal(data.values, table[:, 1:][table[:, 1:] != 99])
 
 
 def test_bad_paths(tmp_path):
@@ -158,9 +241,3 @@ def test_the_plain_parser_agrees_with_python(records, separator, copies):
 )
 def test_the_plain_parser_gives_up_at_anything_else(line):
     assert Native(1).parse_triplets(f"1,2,3\n{line}\n5,6,7.25\n".encode(), ",", "rcv") is None
-
-
-@pytest.mark.parametrize("library", [pd, pl])
-def test_data_frames(library):
-    frame = library.DataFrame({"rating": [1.0, 2.0], "item": ["b", "a"], "user": [5, 5]})
-    assert cells(as_observations(frame)) == [(5, "a", 2), (5, "b", 1)]

@@ -95,6 +95,7 @@ class HuberShape(NamedTuple):
 class Backend(ABC):
     name: ClassVar[str]
     highest_rank: ClassVar[float] = math.inf  # that `solve_rows` takes
+    cache_numbers: ClassVar[int] = 1 << 25  # a block of work should write about so many
     xp: Any
 
     @abstractmethod
@@ -153,6 +154,14 @@ class Backend(ABC):
             return linear(*arrays)
         parts = (linear(*map(part, arrays)) for part in (self.xp.real, self.xp.imag))
         return [self.joined(*pair) for pair in zip(*parts, strict=True)]
+
+    def for_each(self, work: Callable[[slice], None], parts: Sequence[slice]) -> None:
+        """Do independent parts of a job, on threads if there are any. Each should use `serial`."""
+        for part in parts:
+            work(part)
+
+    def serial(self) -> "Backend":
+        return self
 
     def matmul(self, A: Array, B: Array) -> Array:
         """A B, for products large enough to share among threads."""

@@ -1,6 +1,6 @@
 """The kernels in plain NumPy and SciPy: the twins that the others are tested against."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
@@ -34,6 +34,7 @@ _THREADED_WORK = 1 << 26  # multiplications, counting at least 4 for each number
 class Reference(Backend):
     name = "reference"
     xp = array_api_compat.numpy
+    cache_numbers = 1 << 21
     _threads = 1
 
     def asarray(self, array: Any, dtype: DType | None = None) -> Array:
@@ -47,6 +48,13 @@ class Reference(Backend):
         free = psutil.virtual_memory().available
         if needed > free:
             raise InputError(too_large(needed, free, "memory", purpose, advice))
+
+    def for_each(self, work: Callable[[slice], None], parts: Sequence[slice]) -> None:
+        if len(parts) < 2:
+            return super().for_each(work, parts)
+        with blas_threads(1), ThreadPoolExecutor(self._threads) as pool:
+            list(pool.map(work, parts))
+        return None
 
     def matmul(self, A: Array, B: Array) -> Array:
         """Blocks of rows on threads of our own, so that their number cannot change the rounding."""
@@ -68,8 +76,7 @@ class Reference(Backend):
             multiply(slice(None))
         else:
             step = max(-(-rows // 8), 128)
-            with ThreadPoolExecutor(self._threads) as pool:
-                list(pool.map(multiply, (slice(at, at + step) for at in range(0, rows, step))))
+            self.for_each(multiply, [slice(at, at + step) for at in range(0, rows, step)])
         return product
 
     def fft2(self, matrix: Array, inverse: bool = False) -> Array:

@@ -1,5 +1,6 @@
 """The `gnlr` command. Results go to standard output, and all else to standard error."""
 
+import re
 import sys
 import warnings
 from typing import Any
@@ -10,8 +11,16 @@ from gnlr.cli.background import background
 from gnlr.cli.data import data
 from gnlr.cli.doctor import doctor
 from gnlr.cli.fit import fit
+from gnlr.cli.impute import impute
 from gnlr.cli.query import predict, recommend
 from gnlr.errors import DeviceError, InputError
+
+_AS_FLAGS = {
+    r"\bheader=True": "--header",
+    r"\bheader=False": "--no-header",
+    r"\b(layout|decimal|missing|duplicates)=": r"--\1 ",
+    r"\b(pass|with|use|its column,) (columns|skip|missing|encoding|sheet)\b": r"\1 --\2",
+}
 
 app = typer.Typer(
     help="Recover low-rank matrices from partial measurements.",
@@ -20,7 +29,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (fit, predict, recommend, background, data, doctor):
+for command in (fit, predict, recommend, impute, background, data, doctor):
     app.command()(command)
 
 
@@ -31,9 +40,17 @@ def main(arguments: list[str] | None = None) -> None:
         try:
             app(arguments, prog_name="gnlr")
         except (InputError, DeviceError, ModuleNotFoundError) as error:
-            print(f"gnlr: error: {error}", file=sys.stderr)
+            print(f"gnlr: error: {_for_terminal(error)}", file=sys.stderr)
             sys.exit(2)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"gnlr: warning: {message}", file=sys.stderr)
+    print(f"gnlr: warning: {_for_terminal(message)}", file=sys.stderr)
+
+
+def _for_terminal(message: object) -> str:
+    """With the reader's options spelled as flags, and no character that a terminal would obey."""
+    text = str(message)
+    for option, flag in _AS_FLAGS.items():
+        text = re.sub(option, flag, text)
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)

@@ -3,29 +3,37 @@
 import json
 import sys
 import time
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, cast
 
 import numpy as np
-from typer import Argument, Option
+from typer import Argument, Exit, Option
 
 from gnlr.backend import select_backend
 from gnlr.cli.paths import check_output
+from gnlr.cli.plot import check_plot, plot_fit
+from gnlr.cli.reading import reads_tables
 from gnlr.errors import InputError, whole_number
 from gnlr.io.files import ratings_file
-from gnlr.io.read import read
+from gnlr.io.options import ReadOptions
+from gnlr.io.read import read_with
 from gnlr.losses import as_loss
 from gnlr.observations import Observations
 from gnlr.solvers import METHODS, as_method
 from gnlr.tasks.completion import complete
-from gnlr.tasks.model import Model
+from gnlr.tasks.model import Model, load
+from gnlr.tasks.running import Interrupted
 
 
+@reads_tables()
 def fit(
-    data: Annotated[Path, Argument(help="A ratings file, or a MovieLens zip or folder.")],
+    data: Annotated[Path, Argument(help="A table or matrix, or a MovieLens zip or folder.")],
     test: Annotated[Path | None, Option(help="Report the error on these ratings.")] = None,
     holdout: Annotated[float | None, Option(help="Or on this share, kept out of the fit.")] = None,
-    rank: Annotated[int, Option(help="The number of components.")] = 32,
+    rank: Annotated[int | None, Option(help="By default 32, or that of --init.")] = None,
     method: Annotated[str, Option(help=f"One of {', '.join(METHODS)}.")] = "vb",
     loss: Annotated[str, Option(help="squared, huber, logistic or l1.")] = "squared",
     reg: Annotated[float | None, Option(help="A fixed penalty; vb learns its own.")] = None,
@@ -34,47 +42,71 @@ def fit(
     max_iter: Annotated[int | None, Option(help="The most iterations to run.")] = None,
     seed: Annotated[int, Option(help="For the start, and for --holdout.")] = 0,
     device: Annotated[str, Option(help="auto, cpu or cuda.")] = "auto",
-    dtype: Annotated[str, Option(help="float32 or float64.")] = "float32",
+    dtype: Annotated[str | None, Option(help="float32, the default, or float64.")] = None,
     threads: Annotated[int | None, Option(help="By default, one for each core.")] = None,
     output: Annotated[Path | None, Option("-o", "--output", help="Save the model here.")] = None,
+    init: Annotated[Path | None, Option(help="Go on from this saved model.")] = None,
+    plot: Annotated[Path | None, Option(help="Draw the fit in this picture.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the report as JSON.")] = False,
+    *,
+    options: ReadOptions,
 ) -> None:
     """Fit a model to a file of ratings, and report its error."""
     if test is not None and holdout is not None:
         raise InputError("give --test or --holdout, not both")
     # Refuse what can be refused before the long read.
-    check_output(output, data, ratings_file(data), test, test and ratings_file(test))
+    inputs = data, ratings_file(data), test, test and ratings_file(test)
+    check_output(output, *inputs)
+    check_output(plot, *inputs, init)
+    if plot is not None:
+        check_plot(plot)
+        if output is not None and plot.resolve() == output.resolve():
+            raise InputError("give --plot and -o different files")
     select_backend(device, threads)
     as_method(method)
     as_loss(loss)
+    start = None if init is None else load(init)
+    if rank is None:
+        rank = 32 if start is None else start.result.U.shape[1]
     whole_number("rank", rank, 1)
 
     started = time.perf_counter()
-    training = read(data)
+    training = read_with(data, options)
     read_seconds = time.perf_counter() - started
-    held_out = None if test is None else read(test)
+    held_out = None if test is None else read_with(test, options)
     if holdout is not None:
         training, held_out = training.split(holdout, seed)
 
+    errors: list[float] = []
+
+    def note_error(model: Model) -> None:
+        with warnings.catch_warnings(action="ignore"):  # the report warns of unknown ids once
+            errors.append(_rmse(model, cast(Observations, held_out)))
+
     started = time.perf_counter()
-    model = complete(
-        training,
-        rank,
-        method=method,
-        loss=loss,
-        reg=reg,
-        biases=biases,
-        tol=tol,
-        max_iter=max_iter,
-        seed=seed,
-        device=device,
-        dtype=dtype,
-        threads=threads,
-        progress=sys.stderr.isatty(),
-    )
+    with _saving_if_interrupted(output):
+        model = complete(
+            training,
+            rank,
+            method=method,
+            loss=loss,
+            reg=reg,
+            biases=biases,
+            tol=tol,
+            max_iter=max_iter,
+            init=start,
+            seed=seed,
+            device=device,
+            dtype=dtype,
+            threads=threads,
+            callback=note_error if plot is not None and held_out is not None else None,
+            progress=sys.stderr.isatty(),
+        )
     fit_seconds = time.perf_counter() - started
     if output is not None:
         model.save(output)
+    if plot is not None:
+        plot_fit(plot, model.result, errors)
 
     report = {
         "rows": training.shape[0],
@@ -93,9 +125,23 @@ def fit(
     print(json.dumps(report) if as_json else _in_words(report, output))
 
 
+@contextmanager
+def _saving_if_interrupted(output: Path | None) -> Iterator[None]:
+    try:
+        yield
+    except KeyboardInterrupt as interruption:
+        message = "gnlr: interrupted"
+        if isinstance(interruption, Interrupted) and output is not None:
+            interruption.answer.save(output)
+            steps = interruption.answer.result.iterations
+            message += f" after {steps} iterations; saved {output}, which --init goes on from"
+        print(message, file=sys.stderr)
+        raise Exit(130) from None
+
+
 def _rmse(model: Model, cells: Observations) -> float:
-    errors = model._errors(cells)
-    peak = float(np.abs(errors).max()) or 1.0
+    errors = np.abs(model._errors(cells))
+    peak = float(errors.max()) or 1.0
     return peak * float(np.mean(np.square(errors / peak), dtype=np.float64)) ** 0.5
 
 

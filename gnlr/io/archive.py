@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import numpy as np
 
 from gnlr.errors import InputError
-from gnlr.io.files import UNREADABLE, PathLike, reason, replacing
+from gnlr.io.files import UNREADABLE, PathLike, reason, replacing, require_room
 
 FORMAT_VERSION = 1
 
@@ -23,13 +23,14 @@ def read_archive(path: PathLike) -> dict[str, np.ndarray]:
                 raise InputError(f"{path} is not a gnlr model, or is truncated")
             file.seek(0)
             with np.load(file, allow_pickle=False) as archive:
+                require_room(path, sum(member.file_size for member in archive.zip.infolist()))
                 _check_version(path, archive.get("format_version"))
                 return {name: np.asarray(archive[name]) for name in archive.files}
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"cannot read {path}: {reason(error)}") from None
     except InputError:
         raise
-    except (*UNREADABLE, ValueError, RuntimeError, zipfile.LargeZipFile) as error:
+    except (*UNREADABLE, ValueError, RuntimeError, MemoryError, zipfile.LargeZipFile) as error:
         raise InputError(f"{path} is truncated or damaged: {reason(error)}") from None
 
 

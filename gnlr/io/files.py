@@ -1,30 +1,31 @@
 """Opening files to read, whatever they are wrapped in, and writing files atomically."""
 
-import codecs
+import bz2
 import gzip
 import io
+import lzma
 import os
 import uuid
 import zipfile
 import zlib
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path, PurePosixPath
-from typing import IO, TypeAlias, cast
+from typing import IO, Any, TypeAlias, cast
 
+from gnlr.backend import select_backend
 from gnlr.errors import InputError
 
 PathLike: TypeAlias = str | os.PathLike[str]
 
-UNREADABLE = (OSError, EOFError, UnicodeError, zipfile.BadZipFile, zlib.error)
+UNREADABLE = (OSError, EOFError, UnicodeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
 _RATINGS_NAMES = ("ratings.csv", "ratings.dat", "u.data")
-_BLOCK_BYTES = 2 << 20  # small enough to be parsed while still in the cache
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
+_COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
+    b"\x1f\x8b": gzip.open,
+    b"BZh": bz2.open,
+    b"\xfd7zXZ\0": lzma.open,
 }
+_TRIAL_BYTES = 32 << 20
 
 
 def ratings_file(path: PathLike) -> Path:
@@ -48,63 +49,39 @@ def _pick(names: list[str], container: Path) -> str:
     return found[0]
 
 
-def text_blocks(path: Path) -> Iterator[bytes]:
-    """The file as UTF-8, in blocks of whole records that each end in a newline."""
-    try:
-        with ExitStack() as stack:
-            yield from _whole_records(_utf8_pieces(_unwrapped(path, stack)))
-    except UNREADABLE as error:
-        raise InputError(f"cannot read {path}: {reason(error)}") from None
-
-
 def reason(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error)
 
 
-def _unwrapped(path: Path, stack: ExitStack) -> io.BufferedReader:
+def unwrapped(path: Path, stack: ExitStack) -> io.BufferedReader:
+    """The file or, if it is compressed, what it holds. Workbooks and .npz files stay whole."""
     stream = stack.enter_context(path.open("rb"))
-    magic = stream.peek(4)
-    if magic.startswith(b"\x1f\x8b"):
-        return cast(io.BufferedReader, stack.enter_context(gzip.open(stream)))
-    if magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        archive = stack.enter_context(zipfile.ZipFile(stream))
-        member = _pick([name for name in archive.namelist() if not name.endswith("/")], path)
-        try:
-            return cast(io.BufferedReader, stack.enter_context(archive.open(member)))
-        except RuntimeError as error:  # encrypted, or compressed by an unknown method
-            raise zipfile.BadZipFile(error) from None
-    return stream
+    magic = stream.peek(8)
+    for mark, decompress in _COMPRESSIONS.items():
+        if magic.startswith(mark):
+            if stream.seekable():  # these do not state their size, so it is judged from the start
+                expanded = len(decompress(stream).read(_TRIAL_BYTES))
+                require_room(path, expanded * path.stat().st_size // stream.tell())
+                stream.seek(0)
+            return stack.enter_context(io.BufferedReader(decompress(stream)))
+    if not magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
+        return stream
+    archive = stack.enter_context(zipfile.ZipFile(stream))
+    sizes = {each.filename: each.file_size for each in archive.infolist() if not each.is_dir()}
+    if "xl/workbook.xml" in sizes or (sizes and all(name.endswith(".npy") for name in sizes)):
+        require_room(path, sum(sizes.values()))
+        stream.seek(0)
+        return stream
+    member = _pick(list(sizes), path)
+    require_room(path, sizes[member])
+    try:
+        return stack.enter_context(io.BufferedReader(cast(Any, archive.open(member))))
+    except RuntimeError as error:  # encrypted, or compressed by an unknown method
+        raise zipfile.BadZipFile(error) from None
 
 
-def _utf8_pieces(stream: io.BufferedReader) -> Iterator[bytes]:
-    head = stream.peek(512)
-    marked = [name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)]
-    if marked:
-        with io.TextIOWrapper(stream, marked[0]) as text:
-            while letters := text.read(_BLOCK_BYTES):
-                yield letters.encode()
-        return
-    if b"\0" in head:
-        raise OSError("it is not text, or is UTF-16 with no byte-order mark; save it as UTF-8 CSV")
-    if head.startswith(codecs.BOM_UTF8):
-        stream.read(len(codecs.BOM_UTF8))
-    while piece := stream.read(_BLOCK_BYTES):
-        yield piece
-
-
-def _whole_records(pieces: Iterator[bytes]) -> Iterator[bytes]:
-    rest = b""
-    for piece in pieces:
-        end = max(piece.rfind(b"\n"), piece.rfind(b"\r", 0, -1)) + 1
-        block = rest + memoryview(piece)[:end]
-        inside_quotes = b'"' in block and block.count(b'"') % 2 and len(block) < 4 * _BLOCK_BYTES
-        if end == 0 or inside_quotes:
-            rest += piece
-        else:
-            rest = piece[end:]
-            yield block if block.endswith(b"\n") else block + b"\n"
-    if rest:
-        yield rest if rest.endswith(b"\n") else rest + b"\n"
+def require_room(path: PathLike, size: int) -> None:
+    select_backend("cpu").require_memory(size, f"{path}, once expanded,", "use a part of it")
 
 
 @contextmanager

@@ -1,113 +1,120 @@
-"""Working out how a table of (row, column, value) is laid out."""
+"""What the columns of a table are: (row, column, value) triplets, or the matrix itself."""
 
-import csv
 import re
-from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass
+from typing import NamedTuple
 
 from gnlr.errors import InputError
+from gnlr.io.options import ReadOptions, find_columns
 
-MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "?", "-")
-SEPARATORS = ("::", "\t", ";", "|", ",", " ")  # those least likely to be data come first
 ROLES = ("row id", "column id", "value")
+NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+LABEL_NAME = re.compile(r"|unnamed: 0|(\w+[ _.])?id|index|idx|name|label", re.IGNORECASE)
 
 _ROLE_NAMES = (
     re.compile(r"(user|customer|row)s?(id|idx|index)?|uid"),
     re.compile(r"(movie|item|product|film|book|col|column)s?(id|idx|index)?|iid"),
     re.compile(r"(rating|value|val|score|star)s?"),
 )
-_NUMBER = re.compile(r"[-+]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
-_WIDEST_UNNAMED = 4  # MovieLens adds a timestamp; wider tables may well be matrices
+_FRACTION = re.compile(r"[-+−]?\d*[.,]\d*[1-9]\d*(e[-+]?\d+)?", re.IGNORECASE)
+_WIDEST_UNNAMED = 4  # MovieLens adds a timestamp
+_WIDEST_DOUBTFUL = 8
+
+Sample = Sequence[Sequence[str]]  # the first rows, as text
 
 
-@dataclass(frozen=True)
-class Layout:
-    separator: str  # a space stands for any run of blanks
-    width: int
-    fields: tuple[int, ...]  # which field has each role
-    skipped_lines: int  # a title and a header
+class Layout(NamedTuple):
+    names: list[str]  # empty ones if there is no header
+    fields: list[int]  # which column has each role or, if wide, which have values
+    wide: bool = False
+    label_field: int | None = None
 
 
-def sniff(lines: list[str], roles: int) -> Layout:
-    """The layout of a file that starts with these lines. Two roles leave out the value."""
-    if not any(line.strip() for line in lines):
-        raise InputError("it is empty")
-    separator, width = _separator(lines, roles)
-    table = [split(line, separator) for line in lines]
-    start = next((n for n, cells in enumerate(table) if not _is_title(cells, roles, width)), None)
-    if start is None:
-        raise InputError("it is empty: no line has both ids")
-    first, below = table[start], [cells for cells in table[start + 1 :] if len(cells) >= roles]
-    if _is_header(first, below, roles):
-        return Layout(separator, len(first), role_fields(first, roles), start + 1)
-    return Layout(separator, width, role_fields([""] * width, roles), start)
-
-
-def split(line: str, separator: str) -> list[str]:
-    if separator in ("::", " "):
-        cells = line.split(separator.strip() or None)
-    else:
-        cells = next(csv.reader([line[:100_000]], delimiter=separator, skipinitialspace=True), [])
-    return [cell.strip() for cell in cells]
-
-
-def _separator(lines: list[str], roles: int) -> tuple[str, int]:
-    filled = [line for line in lines if line.strip() and not line.startswith("#")]
-    filled = [line for line in filled if line.count('"') % 2 == 0] or filled  # whole records
-    for separator in SEPARATORS:
-        widths = [len(split(line, separator)) for line in filled]
-        wide = Counter(width for width in widths if width >= roles)
-        if wide and 2 * wide.total() >= len(filled):
-            return separator, wide.most_common(1)[0][0]
-    raise InputError(
-        f"its lines should each have a {', a '.join(ROLES[:roles])}, separated by commas, "
-        f"semicolons, tabs, spaces or '::', but the first is {(filled or lines)[0][:60]!r}"
+def arrange(names: list[str], sample: Sample, roles: int, options: ReadOptions) -> Layout:
+    """Two roles leave out the value. Zero ask for a wide table."""
+    skipped = find_columns("skip", options.skip, names)
+    kept = [field for field in range(len(names)) if field not in skipped]
+    if not kept:
+        raise InputError("skip leaves no columns")
+    if options.columns is not None and roles:
+        fields = find_columns("columns", options.columns, names)
+        if not roles <= len(set(fields)) == len(fields) <= len(ROLES):
+            raise InputError(f"columns must name different ones for the {', '.join(ROLES[:roles])}")
+        return Layout(names, fields[:roles])
+    titles = [names[field] for field in kept]
+    cells = [[row[field] if field < len(row) else "" for row in sample] for field in kept]
+    if roles and (
+        options.layout == "triplets"
+        or (options.layout == "auto" and (roles == 2 or not _looks_wide(titles, cells, options)))
+    ):
+        return Layout(names, [kept[k] for k in _role_fields(titles, roles, options)])
+    labelled = (
+        _has_labels(titles, cells[0], options) if options.row_labels is None else options.row_labels
     )
+    return Layout(names, kept[labelled:], True, kept[0] if labelled else None)
 
 
-def _is_title(cells: list[str], roles: int, width: int) -> bool:
-    filled = [cell for cell in cells if cell]
-    if not filled or _NUMBER.fullmatch(filled[0]):
-        return not filled
-    commented = filled[0].startswith("#") and len(cells) != width
-    return len(filled) == 1 or len(cells) < roles or commented
-
-
-def _is_header(cells: list[str], below: list[list[str]], roles: int) -> bool:
-    if any(_NUMBER.fullmatch(cell) for cell in cells):
-        return False
-    if any(_role(cell) is not None for cell in cells):
-        return True
-    # Otherwise it takes words above numbers. A missing value in a first record is no word.
-    return any(
-        cell.lower() not in MISSING and any(_NUMBER.fullmatch(row[n]) for row in below[:5])
-        for n, cell in enumerate(cells[:roles])
-    )
-
-
-def _role(name: str) -> int | None:
+def role_of(name: str) -> int | None:
     letters = re.sub(r"[^a-z0-9]", "", name.lower())
     return next((role for role, names in enumerate(_ROLE_NAMES) if names.fullmatch(letters)), None)
 
 
-def role_fields(names: Sequence[str], roles: int) -> tuple[int, ...]:
+def is_word(cell: str, options: ReadOptions) -> bool:
+    return not NUMBER.fullmatch(cell) and cell.lower() not in options.missing_words
+
+
+def _looks_wide(names: list[str], cells: Sample, options: ReadOptions) -> bool:
+    if len({role_of(name) for name in names} - {None}) >= 2 or len(cells) < len(ROLES):
+        return False
+    if options.row_labels is not None or any(
+        NUMBER.fullmatch(name) for name in names[1:] if names[0] != "0"
+    ):
+        return True
+    numbered = len(cells) > len(ROLES) and any(names) and names[0] in ("", "index", "Unnamed: 0")
+    first, second = cells[numbered : numbered + 2]
+    fractional = any(
+        2 * sum(bool(_FRACTION.fullmatch(c)) for c in ids) > len(ids) for ids in (first, second)
+    )
+    gaps = any(c.lower() in options.missing_words for c in (*first, *second))
+    if any(2 * sum(is_word(c, options) for c in column) > len(column) for column in cells[1:]):
+        return fractional or len(cells) > _WIDEST_DOUBTFUL
+    if len(cells) - numbered <= _WIDEST_UNNAMED:
+        return fractional or (numbered and gaps)
+    if (
+        len(cells) <= _WIDEST_DOUBTFUL
+        and not (fractional or gaps)
+        and len(set(cells[0])) < len(first)
+    ):
+        raise InputError(
+            f"its {len(cells)} columns may be a matrix, or triplets with more beside them; pass "
+            "layout='wide', or name the three with columns"
+        )
+    return True
+
+
+def _has_labels(names: list[str], first: Sequence[str], options: ReadOptions) -> bool:
+    if any(names) and (LABEL_NAME.fullmatch(names[0]) or role_of(names[0]) in (0, 1)):
+        return True
+    if len(names) > 1 and is_word(names[0], options) and all(map(NUMBER.fullmatch, names[1:])):
+        return True
+    texts = sum(is_word(cell, options) or bool(re.fullmatch(r"0\d+", cell)) for cell in first)
+    return 2 * texts > len(first)
+
+
+def _role_fields(names: list[str], roles: int, options: ReadOptions) -> list[int]:
     """Which columns have the roles: those with a usual name, and otherwise the first."""
-    found = [_role(name) for name in names]
+    found = [role_of(name) for name in names]
     free = [n for n, role in enumerate(found) if role is None]
-    if len(names) > roles and any(names) and re.fullmatch(r"|index|Unnamed: 0", names[0]):
+    if len(names) > roles and any(names) and names[0] in ("", "index", "Unnamed: 0"):
         free.pop(0)  # the row numbers that pandas and R write
     unnamed = [role for role in range(roles) if role not in found]
-    guessing = 0 < len(unnamed) < len(free) and (
-        len(names) > _WIDEST_UNNAMED or len(unnamed) < roles
-    )
+    narrow = len(names) <= _WIDEST_UNNAMED or options.layout == "triplets"
+    guessing = 0 < len(unnamed) < len(free) and (not narrow or len(unnamed) < roles)
     repeated = any(found.count(role) > 1 for role in range(roles))
     fields = [found.index(r) if r in found else free.pop(0) if free else -1 for r in range(roles)]
-    in_order = fields == list(range(roles)) and len(names) <= _WIDEST_UNNAMED
-    if -1 in fields or repeated or (guessing and not in_order):
+    if -1 in fields or repeated or (guessing and not (narrow and fields == list(range(roles)))):
         raise InputError(
             f"cannot tell which of its {len(names)} columns are the {', '.join(ROLES[:roles])}; "
-            f"name them {', '.join(('user', 'item', 'rating')[:roles])} in a header, or keep "
-            "only those"
+            "name them with columns or, if it is a matrix, pass layout='wide'"
         )
-    return tuple(fields)
+    return fields

@@ -1,79 +1,168 @@
 """From files, frames and matrices to `Observations`."""
 
 import os
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
 from gnlr.backend import backend_of
 from gnlr.errors import InputError, warn
-from gnlr.io.files import PathLike, ratings_file
-from gnlr.io.layout import role_fields
+from gnlr.ids import encode
+from gnlr.io.forks import safe_after_fork
+from gnlr.io.options import ReadOptions
 from gnlr.observations import Observations
 
+if TYPE_CHECKING:  # the readers need Polars, which takes a third of a second to import
+    from gnlr.io.table import Table
 
-def read(path: PathLike, *, duplicates: str = "last") -> Observations:
-    """Read lines of (row id, column id, value), as in any MovieLens layout.
+_USUAL_MARKERS = (99, 999, 9999, -99, -999, -9999)
 
-    `path` is a text file, a gzip or zip file, or a MovieLens folder. `duplicates` is as for
-    `Observations`.
+
+def read(
+    source: Any,
+    *,
+    layout: str = "auto",
+    columns: Sequence[str | int] | None = None,
+    skip: Sequence[str | int] | str | int | None = None,
+    missing: Sequence[str | float] | str | float | None = None,
+    header: bool | None = None,
+    row_labels: bool | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    sheet: str | None = None,
+    duplicates: str = "last",
+) -> Observations:
+    """Read a file, a MovieLens folder, or a pandas or Polars frame.
+
+    A table has the `layout` "triplets" (row id, column id, value) or "wide" (the matrix itself).
+    `columns` names the three of triplets and `skip` those to ignore, by name or by position from
+    0. `missing` adds markers to the usual ones. `header` and `row_labels` say whether the first
+    line and column are ids; `decimal` is "." or ","; `sheet` is that of a workbook. What is not
+    given is told from the data, and where it cannot be, the error names the option to give.
     """
-    from gnlr.io.text import read_fields  # Polars takes a third of a second to import
+    if not isinstance(source, str | os.PathLike) and not _is_frame(source):
+        raise InputError(f"read takes a path or a data frame, not {type(source).__name__}")
+    given = layout, columns, skip, missing, header, row_labels, decimal, encoding, sheet, duplicates
+    return read_with(source, ReadOptions(*given))
 
-    if not isinstance(path, str | os.PathLike):
-        raise InputError(f"read takes a path, not {type(path).__name__}")
-    file = ratings_file(path)
-    rows, cols, values = read_fields(file, roles=3)
-    observations = _from_columns(str(file), rows, cols, values, duplicates)
-    observations._dtype = np.dtype(np.float32)  # the values keep every digit, for dtype=float64
-    return observations
+
+def read_with(source: Any, options: ReadOptions) -> Observations:
+    return safe_after_fork(_read, source, options)
+
+
+def read_fields(source: Any, roles: int, options: ReadOptions | None = None) -> list[Any]:
+    """The row ids, column ids and, with three roles, the values, in the order of the file."""
+    from gnlr.io.formats import opened
+
+    options = options or ReadOptions()
+    with opened(source, roles, options) as found:
+        if hasattr(found, "triplets") and not found.layout.wide:
+            return found.triplets()
+        cells = _observations(found, options)
+    return [cells.rows, cells.cols, cells.values][:roles]
 
 
 def as_observations(data: Any) -> Observations:
     if isinstance(data, Observations):
         return data
-    if isinstance(data, str | os.PathLike):
+    if isinstance(data, str | os.PathLike) or _is_frame(data):
         return read(data)
-    if hasattr(data, "tocoo"):
-        return _from_sparse(data)
-    if hasattr(data, "columns"):
-        return _from_frame(data)
-    return _from_dense(data)
+    return _from_matrix(data)
+
+
+def _is_frame(data: Any) -> bool:
+    return hasattr(type(data), "columns")
+
+
+def _read(source: Any, options: ReadOptions) -> Observations:
+    from gnlr.io.formats import opened
+
+    with opened(source, 3, options) as found:
+        cells = _observations(found, options)
+    if not _is_frame(source):  # the values keep every digit, for a fit in float64
+        cells._dtype = np.dtype(np.complex64 if cells._dtype.kind == "c" else np.float32)
+    return cells
+
+
+def _observations(found: Any, options: ReadOptions) -> Observations:
+    from gnlr.io.table import without_markers
+
+    if not hasattr(found, "layout"):
+        if hasattr(found, "tocoo"):
+            found = found.tocoo()
+            values = without_markers(found.data, options)
+            return _from_columns("the matrix", found.row, found.col, values, options, found.shape)
+        return _from_matrix(without_markers(found, options))
+    if found.layout.wide:
+        return _from_wide(found.whole() if hasattr(found, "whole") else found)
+    rows, cols, values = found.triplets()
+    cells = _from_columns(found.source, rows, cols, values, options)
+    if (
+        not getattr(found, "is_text", True)
+        and found.columns[found.layout.fields[2]].dtype.is_integer()
+    ):
+        cells._dtype = np.dtype(np.float32)
+    return cells
 
 
 def _from_columns(
-    source: str, rows: Any, cols: Any, values: Any, duplicates: str = "last"
+    source: str, rows: Any, cols: Any, values: Any, options: ReadOptions, shape: Any = None
 ) -> Observations:
-    missing = np.isnan(values) if values.dtype.kind == "f" else np.zeros(len(values), bool)
+    missing = np.isnan(values)
     if missing.all():
         raise InputError(f"{source} is empty: it has no observed values")
     if missing.any():
         warn(f"{missing.sum():,} records of {source} have no value, and are left out")
         kept = np.flatnonzero(~missing)
         rows, cols, values = rows[kept], cols[kept], values[kept]
-    return Observations(rows, cols, values, duplicates=duplicates)
+    return Observations(rows, cols, values, shape=shape, duplicates=options.duplicates)
 
 
-def _from_frame(frame: Any) -> Observations:
-    names = list(frame.columns)
-    try:
-        fields = role_fields([str(name) for name in names], roles=3)
-    except InputError as error:
-        raise InputError(f"in the data frame, {error}. For a matrix, pass .to_numpy()") from None
-    rows, cols, values = (frame[names[field]] for field in fields)
-    if hasattr(frame, "iloc"):  # pandas would index by label
-        rows, cols = rows.to_numpy(), cols.to_numpy()
-    return _from_columns("the data frame", rows, cols, values.to_numpy())
+def _from_wide(table: "Table") -> Observations:
+    import polars as pl
+
+    from gnlr.io.table import integers_or_text
+
+    layout = table.layout
+    if not layout.fields or not len(table.lines):
+        raise InputError(f"{table.source} is empty: it has no observed values")
+    matrix = table.numbers(layout.fields)
+    refuse_undeclared_marker(table, matrix)
+    names = pl.Series([layout.names[field] for field in layout.fields])
+    labels = (
+        np.arange(len(matrix)) if layout.label_field is None else table.ids(layout.label_field),
+        integers_or_text(names, pl.Int64) if any(layout.names) else np.arange(len(names)),
+    )
+    (row_ids, row_of), (col_ids, col_of) = (encode("the labels", each) for each in labels)
+    rows, cols = np.nonzero(~np.isnan(matrix))
+    shape, rule = (len(row_ids), len(col_ids)), table.options.duplicates
+    cells = Observations(
+        row_of[rows], col_of[cols], matrix[rows, cols], shape=shape, duplicates=rule
+    )
+    cells._row_ids, cells._col_ids = row_ids, col_ids  # so that rows with no values are kept
+    return cells
 
 
-def _from_sparse(matrix: Any) -> Observations:
-    if len(matrix.shape) != 2:
-        raise InputError(f"a matrix must have two dimensions, not the shape {matrix.shape}")
-    cells = matrix.tocoo()
-    return Observations(cells.row, cells.col, cells.data, shape=matrix.shape)
+def refuse_undeclared_marker(table: "Table", matrix: np.ndarray) -> None:
+    """A 99 that stands far out in most columns is likelier a gap than a value."""
+    for marker in _USUAL_MARKERS if table.options.missing is None else ():
+        marked = matrix == marker
+        if marked.mean() > 0.01:
+            others = np.where(marked | np.isnan(matrix), 0, abs(matrix)).max(axis=0)
+            if 2 * np.sum(marked.any(axis=0) & (3 * others < abs(marker))) > matrix.shape[1]:
+                raise InputError(
+                    f"in {table.source}, {marked.sum():,} cells are {marker}, far from the rest; "
+                    f"if that marks a gap pass missing={marker}, and if not, missing=''"
+                )
 
 
-def _from_dense(data: Any) -> Observations:
+def _from_matrix(data: Any) -> Observations:
+    if hasattr(data, "tocoo"):
+        if len(data.shape) != 2:
+            raise InputError(f"a matrix must have two dimensions, not the shape {data.shape}")
+        cells = data.tocoo()
+        return Observations(cells.row, cells.col, cells.data, shape=data.shape)
     backend = backend_of(data)
     try:
         matrix = backend.asarray(data)

@@ -1,24 +1,69 @@
 """Writing tables."""
 
 import sys
-from collections.abc import Mapping
+from collections.abc import Sequence
 from pathlib import Path
 
-import numpy as np
 import polars as pl
 
 from gnlr.io.files import replacing
+from gnlr.io.spreadsheet import write_sheet
+
+_FORMULA = r"^\s*[-=+@]."
+_PLAIN_NUMBER = r"^\s*[-+]?([0-9.,][0-9.,]*([eE][-+]?[0-9]+)?)\s*$"
+_ROWS_AT_ONCE = 100_000
 
 
-def write_csv(columns: Mapping[str, np.ndarray], path: Path | None) -> None:
-    """Write to the file, or to standard output."""
-    # A spreadsheet would run =1+1 as a formula; a leading apostrophe keeps it text.
-    table = pl.DataFrame(dict(columns)).with_columns(
-        pl.col(pl.String).str.replace(r"^([-=+@\t\r])", "'$1")
+def write_table(
+    names: Sequence[str],
+    columns: Sequence[pl.Series],
+    path: Path | None,
+    separator: str = ",",
+    title: Sequence[str] = (),
+) -> None:
+    """To standard output, or to a file: Parquet, a workbook or text, by its name."""
+    suffix = "" if path is None else path.suffix.lower()
+    table = pl.DataFrame({str(k): column for k, column in enumerate(columns)})
+    if path is not None and suffix in (".parquet", ".xlsx"):
+        with replacing(path) as file:
+            if suffix == ".xlsx":
+                write_sheet(
+                    file,
+                    [*([line] for line in title), *([names] if any(names) else []), *table.rows()],
+                )
+            else:
+                unique = len(set(names)) == len(names)
+                table.rename(
+                    dict(zip(table.columns, names, strict=True)) if unique else {}
+                ).write_parquet(file)
+        return
+
+    separator, to_terminal = (
+        "\t" if suffix == ".tsv" else separator,
+        path is None and sys.stdout.isatty(),
+    )
+    parts = [pl.DataFrame({"0": [line]}) for line in title if line.strip()]
+    parts += [pl.DataFrame([list(names)], orient="row")] if any(names) else []
+    texts = (
+        _inert(piece, to_terminal).write_csv(include_header=False, separator=separator)
+        for piece in (*parts, *table.iter_slices(_ROWS_AT_ONCE))
     )
     if path is None:
-        for start in range(0, max(table.height, 1), 100_000):
-            sys.stdout.write(table.slice(start, 100_000).write_csv(include_header=start == 0))
+        sys.stdout.writelines(texts)
         return
     with replacing(path) as file:
-        table.write_csv(file)
+        file.writelines(text.encode() for text in texts)
+
+
+def _inert(table: pl.DataFrame, to_terminal: bool) -> pl.DataFrame:
+    """A spreadsheet would run =1+1 as a formula, and a terminal obey an escape character."""
+
+    def guarded(name: str) -> pl.Expr:
+        text = pl.col(name)
+        text = text.str.replace_all(r"\p{Cc}", "\ufffd") if to_terminal else text
+        risky = text.str.contains(_FORMULA) & ~text.str.contains(_PLAIN_NUMBER)
+        return pl.when(risky).then("'" + text).when(text != "").then(text).alias(name)
+
+    return table.with_columns(
+        guarded(name) for name, kind in table.schema.items() if kind == pl.String
+    )

@@ -16,7 +16,7 @@ def conjugate_gradients(
     steps: int,
     tolerance: float,
 ) -> tuple[Array, Array]:
-    """Solve a semidefinite system until its residual has shrunk by `tolerance`. Counts the steps."""
+    """Solve a semidefinite system to a relative `tolerance`. Also gives the steps taken."""
     xp = backend.xp
     solution, residual = xp.zeros_like(target), target
     direction = precondition(residual)

@@ -12,6 +12,7 @@ import numpy as np
 
 from gnlr.backend import Backend
 from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.row_rule import RowRule
 
 
 @dataclass(frozen=True)
@@ -56,12 +57,20 @@ class Method(ABC, Generic[StateT]):
     @abstractmethod
     def advance(self, problem: Problem, state: StateT) -> StateT: ...
 
+    def row_rule(self, problem: Problem, state: StateT) -> RowRule:
+        """For least squares on real sampled entries."""
+        zeros = problem.backend.xp.zeros_like(state.factors.U[:1, :])
+        if problem.ridge is None and self.chooses_penalty:
+            return RowRule(zeros + 1, by_count=True)
+        return RowRule(zeros if problem.ridge is None else problem.ridge)
+
 
 class Ending(enum.Enum):
     RUNNING = "still running"
     CONVERGED = "converged"
     COMPLETED = "ran all max_iter iterations, as tol=0 asks; give a tol to stop on convergence"
     STOPPED = "stopped by the callback; pass this result as init to go on"
+    INTERRUPTED = "interrupted; pass this result as init to go on"
     EXHAUSTED = "ran out of iterations; raise max_iter or tol, or pass this result as init to go on"
     DIVERGED = (
         "diverged, so this is the last finite iterate; try a larger reg, dtype='float64' or the "
@@ -90,23 +99,37 @@ def iterate(
 ) -> Run:
     """Run a method. `watch` sees each iteration, off the clock, and may return True to stop."""
     history: list[tuple[float, float]] = []
-    for _ in range(limits.max_iter):
-        started = time.perf_counter()
-        try:
-            with backend.trace("iteration"), np.errstate(all="ignore"):
-                following = advance(state)
-        except np.linalg.LinAlgError:  # LAPACK's way of meeting a number that is not finite
-            return Run(state, history, Ending.DIVERGED)
-        if not math.isfinite(following.objective):
-            return Run(state, history, Ending.DIVERGED)
-        state = following
-        history.append((state.objective, time.perf_counter() - started))
-        stop = watch(Run(state, history, Ending.RUNNING))
-        if limits.tol > 0 and state.change <= limits.tol:
-            return Run(state, history, Ending.CONVERGED)
-        if stop:
-            return Run(state, history, Ending.STOPPED)
+    try:
+        for _ in range(limits.max_iter):
+            started = time.perf_counter()
+            if (following := _finite_step(backend, advance, state)) is None:
+                return Run(state, history, Ending.DIVERGED)
+            state = following
+            history.append((state.objective, time.perf_counter() - started))
+            stop = watch(Run(state, history, Ending.RUNNING))
+            if limits.tol > 0 and state.change <= limits.tol:
+                return Run(state, history, Ending.CONVERGED)
+            if stop:
+                return Run(state, history, Ending.STOPPED)
+    except KeyboardInterrupt:
+        if not history:
+            raise
+        return Run(state, history, Ending.INTERRUPTED)
     return Run(state, history, Ending.EXHAUSTED if limits.tol > 0 else Ending.COMPLETED)
+
+
+def _finite_step(
+    backend: Backend, advance: Callable[[StateT], StateT], state: StateT
+) -> StateT | None:
+    try:
+        with (
+            backend.trace("iteration"),
+            np.errstate(all="ignore"),
+        ):  # overflow shows in the objective
+            following = advance(state)
+    except np.linalg.LinAlgError:  # LAPACK's way of meeting a number that is not finite
+        return None
+    return following if math.isfinite(following.objective) else None
 
 
 def relative_decrease(before: float, after: float) -> float:

@@ -23,6 +23,7 @@ class Prior(NamedTuple):
     mean: Array | None  # in the shape of the factor; None is zero
     variance: Array  # one for each column
     shrinkage: Array | float = LEAST_SHRINKAGE
+    coefficients: Array | None = None  # that give the mean from the `features`
 
 
 class Regression(NamedTuple):
@@ -32,14 +33,19 @@ class Regression(NamedTuple):
     shrinkage: Array  # for the next fit
 
 
+def features(backend: Backend, side: Side, neighbours: Array) -> Array:
+    xp = backend.xp
+    mass = xp.where(side.mass > 0, side.mass, 1)
+    return xp.concat([xp.ones_like(mass), xp.log(mass), neighbours / xp.sqrt(mass)], axis=1)
+
+
 def regress(
     backend: Backend, side: Side, mean: Array, spread: Array, neighbours: Array, prior: Prior
 ) -> Regression:
     """Fit posteriors with these means, and the average variance `spread`, to the features."""
     xp, count = backend.xp, side.count
-    mass = xp.where(side.mass > 0, side.mass, 1)
-    features = xp.concat([xp.ones_like(mass), xp.log(mass), neighbours / xp.sqrt(mass)], axis=1)
-    known, fitted = side.observed(features), side.observed(mean)
+    inputs = features(backend, side, neighbours)
+    known, fitted = side.observed(inputs), side.observed(mean)
     gram, cross = backend.gram(known, known), backend.gram(known, fitted)
 
     scatter = xp.abs(xp.linalg.diagonal(gram) / count - (gram[0, :] / count) ** 2)
@@ -58,7 +64,7 @@ def regress(
     size = xp.sum(coefficients[2:, :] ** 2 * scatter[2:, None] / variance)
     shrinkage = (determined + 1e-9) / (size + 1e-9 / LEAST_SHRINKAGE)
     shrinkage = xp.minimum(xp.maximum(shrinkage, LEAST_SHRINKAGE), _MOST_SHRINKAGE)  # clip waits
-    return Regression(features, coefficients, covariance, shrinkage)
+    return Regression(inputs, coefficients, covariance, shrinkage)
 
 
 def turned_prior(
@@ -73,6 +79,8 @@ def turned_prior(
     spread = xp.sum(turn * (regression.covariance @ turn), axis=0)
     imagined, rows = _IMAGINED_VARIANCE * noise**0.5, side.count + _IMAGINED_ROWS
     variance = (side.count * spread + _IMAGINED_ROWS * imagined) / rows
-    mean = times(backend, regression.features, regression.coefficients @ turn)
+    coefficients = regression.coefficients @ turn
+    mean = times(backend, regression.features, coefficients)
+    coefficients[2:, :] = turn.T @ coefficients[2:, :]  # the neighbours have turned too
     energy = xp.sum(side.count * xp.log(variance) + _IMAGINED_ROWS * xp.log(variance / imagined))
-    return Prior(mean, variance, regression.shrinkage), energy / 2
+    return Prior(mean, variance, regression.shrinkage, coefficients), energy / 2

@@ -173,7 +173,7 @@ def _move_and_size(problem: Problem, now: Factors, before: Factors) -> tuple[Arr
 
 
 def _natural_mu(problem: Problem) -> float:
-    """The iteration acts like a heavy ball with the friction μ/2. This damps it about critically."""
+    """The iteration is like a heavy ball with the friction μ/2, and this damps it critically."""
     rows, columns = problem.map.shape
     return 2 * min(problem.size / (rows * columns), 1.0) ** 0.5 * problem.map.squared_norm
 

@@ -21,7 +21,9 @@ class ReducedSystem:
     def __init__(self, problem: Problem, factors: Factors, ridge: Array, shift: Array) -> None:
         assert isinstance(problem.map, SampledMap)
         self._problem, self._map, self._factors, self._shift = problem, problem.map, factors, shift
-        self._inverses = self._inverse_blocks(problem.map.pattern, problem.weights, factors.V, ridge)
+        self._inverses = self._inverse_blocks(
+            problem.map.pattern, problem.weights, factors.V, ridge
+        )
 
     def solve(self, target: Array, steps: int, tolerance: float) -> tuple[Array, Array]:
         """The solution, and how many of the allowed conjugate-gradient steps it took."""
@@ -34,7 +36,12 @@ class ReducedSystem:
         by_column, weights = self._map.transposed[0], self._problem.weights_by_column
         blocks = self._inverse_blocks(by_column, weights, self._factors.U, self._shift)
         return conjugate_gradients(
-            backend, self._times, target, lambda X: _each(blocks, X), steps=steps, tolerance=tolerance
+            backend,
+            self._times,
+            target,
+            lambda X: _each(blocks, X),
+            steps=steps,
+            tolerance=tolerance,
         )
 
     def _inverse_blocks(
@@ -56,7 +63,12 @@ class ReducedSystem:
     def _matrix(self) -> Array:
         """Entry (j, a), (k, b) is Σᵢ uᵢₐ uᵢᵦ (δⱼₖ wᵢⱼ − wᵢⱼ wᵢₖ vⱼᵀ Gᵢ⁻¹ vₖ)."""
         problem, (U, V) = self._problem, self._factors
-        backend, xp, rows, (columns, rank) = problem.backend, problem.backend.xp, U.shape[0], V.shape
+        backend, xp, rows, (columns, rank) = (
+            problem.backend,
+            problem.backend.xp,
+            U.shape[0],
+            V.shape,
+        )
         identity = xp.eye(columns, dtype=V.dtype)
         weights = self._map.pull_back(problem.weigh(xp.ones_like(problem.b))).times(identity)
         outer = xp.reshape(U[:, :, None] * U[:, None, :], (rows, -1))

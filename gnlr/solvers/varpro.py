@@ -95,7 +95,9 @@ class VarPro(Method[VarProState]):
 
     def advance(self, problem: Problem, state: VarProState) -> VarProState:
         attempt = _step(state.tall, state.attempt, state.noise)
-        state = replace(state, attempt=attempt, change=math.inf if state.searching else attempt.decrease)
+        state = replace(
+            state, attempt=attempt, change=math.inf if state.searching else attempt.decrease
+        )
         if attempt.objective <= state.objective or not math.isfinite(attempt.objective):
             factors = _turned(problem, attempt.factors)
             state = replace(state, factors=_nearest(problem, factors), objective=attempt.objective)
@@ -105,7 +107,9 @@ class VarPro(Method[VarProState]):
 
     def _next_attempt(self, state: VarProState) -> VarProState:
         attempt, best, ended = state.attempt, state.best, state.ended + 1
-        again = best is not None and math.isclose(attempt.objective, best.objective, rel_tol=_SAME_MINIMUM)
+        again = best is not None and math.isclose(
+            attempt.objective, best.objective, rel_tol=_SAME_MINIMUM
+        )
         best = attempt if best is None or attempt.objective < best.objective else best
         if again or ended > self.restarts:
             return replace(state, attempt=best, searching=False)
@@ -192,11 +196,13 @@ def _turned(problem: Problem, factors: Factors) -> Factors:
 
 
 def _tall_problem(problem: Problem, rank: int) -> Problem:
-    """With no penalty, a row that has fewer entries than the rank fits any V, and so gets no weight."""
+    """With no penalty, a row with fewer entries than the rank fits any V, so it gets no weight."""
     backend, xp, side = problem.backend, problem.backend.xp, problem.sides[_is_wide(problem)]
     weights, enough = side.weights, side.pattern.counts >= rank
     if problem.ridge is None and side.fewest < rank and xp.any(enough):
-        weights = side.weigh(xp.astype(xp.take(enough, backend.entry_rows(side.pattern)), xp.float64))
+        weights = side.weigh(
+            xp.astype(xp.take(enough, backend.entry_rows(side.pattern)), xp.float64)
+        )
     map = SampledMap(backend, side.pattern, np.float64)
     return replace(problem, map=map, b=side.values, weights=weights)
 
@@ -222,5 +228,7 @@ def _least_norm(problem: Problem, side: Side, basis: Array) -> Array:
     factor = xp.zeros((side.pattern.shape[0], basis.shape[1]), dtype=basis.dtype)
     for _ in range(3):
         residual = backend.sampled_product(side.pattern, factor, basis, False, side.values)
-        factor -= backend.solve_rows(RowSystems(side.pattern, basis, ridge, False, residual, side.weights)).solution
+        factor -= backend.solve_rows(
+            RowSystems(side.pattern, basis, ridge, False, residual, side.weights)
+        ).solution
     return factor

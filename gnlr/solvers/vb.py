@@ -17,6 +17,7 @@ from gnlr.solvers.dense import principal_axes, times
 from gnlr.solvers.loop import Method, State
 from gnlr.solvers.prior import Prior, regress, turned_prior
 from gnlr.solvers.problem import Factors, Problem, Side
+from gnlr.solvers.row_rule import RowRule, Uncertainty
 from gnlr.solvers.starts import sweep_start
 
 # For data of variance 1.
@@ -99,12 +100,23 @@ class VB(Method[VBState]):
         change = 0 if exact else abs(state.objective - objective) / problem.size
         return VBState(factors, objective, change, beliefs, noise)
 
+    def row_rule(self, problem: Problem, state: VBState) -> RowRule:
+        rows, columns = state.beliefs
+        uncertainty = Uncertainty(state.noise, Factors(rows.variance, columns.variance))
+        return RowRule(
+            _ridge(problem, rows, state.noise), False, rows.prior.coefficients, uncertainty
+        )
+
+
+def _ridge(problem: Problem, belief: Belief, noise: float) -> Array:
+    if problem.ridge is not None:
+        return problem.ridge
+    return problem.backend.xp.astype(noise / belief.prior.variance[None, :], belief.mean.dtype)
+
 
 def _update(problem: Problem, side: Side, own: Belief, other: Belief, noise: float) -> _Update:
     backend, xp, prior = problem.backend, problem.backend.xp, own.prior
-    ridge = problem.ridge
-    if ridge is None:
-        ridge = xp.astype(noise / prior.variance[None, :], own.mean.dtype)
+    ridge = _ridge(problem, own, noise)
     pull = None if prior.mean is None else ridge * prior.mean
     mean, misfit, variance, neighbours = backend.solve_rows(
         RowSystems(

@@ -12,12 +12,20 @@ from gnlr.losses import Loss, as_loss
 from gnlr.observations import Observations
 from gnlr.operators.sampled_maps import SampledMap, sampled_map
 from gnlr.solvers import as_method, check_pairing
-from gnlr.solvers.loop import Method
+from gnlr.solvers.loop import Method, State
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import Result
-from gnlr.tasks.fitting import Fit, checked_precision, checked_rank, precision_for, require_memory, warm_start
+from gnlr.tasks.fitting import (
+    Fit,
+    checked_precision,
+    checked_rank,
+    precision_for,
+    require_memory,
+    warm_start,
+)
 from gnlr.tasks.identifiability import warn_if_undetermined
 from gnlr.tasks.model import Model
+from gnlr.tasks.model_format import Contents
 from gnlr.tasks.units import scaled_problem
 
 
@@ -72,11 +80,13 @@ def complete(
         warn_if_undetermined(counted._pattern, rank, biased, penalised)
         ids, home = (data._row_ids, data._col_ids), backend_of(data._values)
 
-        def model(factors: Factors, result: Result) -> Model:
-            return Model(backend, *ids, factors, units.mean, seen, result)
+        def model(result: Result, factors: Factors, state: State) -> Model:
+            plain = problem.has_row_systems and problem.is_least_squares
+            rule = method.row_rule(problem, state) if plain else None
+            return Model(backend, Contents(*ids, factors, units, seen, result, rule))
 
         if isinstance(init, Model):
-            start: str | Factors | None = _resumed(init, data, map, rank, units.mean)
+            start: str | Factors | None = _resumed(init._contents, data, map, rank, units.mean)
         else:
             start = warm_start(init, problem, rank)
         return Fit(method, problem, units, rank, home, model).run(
@@ -84,23 +94,25 @@ def complete(
         )
 
 
-def _resumed(model: Model, data: Observations, map: SampledMap, rank: int, mean: float) -> Factors:
+def _resumed(
+    model: Contents, data: Observations, map: SampledMap, rank: int, mean: float
+) -> Factors:
     """The model's factors, matched to the data by id. Rows that are new to it start at zero."""
-    if (model.result.U.shape[1], model._biased) != (rank, map.biased):
+    if (model.rank, model.biased) != (rank, map.biased):
         raise InputError(
-            f"init has rank {model.result.U.shape[1]} and biases={model._biased}, but this fit has "
+            f"init has rank {model.rank} and biases={model.biased}, but this fit has "
             f"rank {rank} and biases={map.biased}; make them the same"
         )
     if model.result.U.dtype.kind == "c" and not map.is_complex:
         raise InputError("init is complex, but this fit is real")
     backend, xp = map.backend, map.backend.xp
     factors = []
-    known_ids, wanted_ids = (model._row_ids, model._col_ids), (data._row_ids, data._col_ids)
-    for factor, known, wanted in zip(model._factors, known_ids, wanted_ids, strict=True):
+    known_ids, wanted_ids = (model.row_ids, model.col_ids), (data._row_ids, data._col_ids)
+    for factor, known, wanted in zip(model.factors, known_ids, wanted_ids, strict=True):
         positions = backend.asarray(locate(known, wanted))
         if not xp.any(positions >= 0):
             raise InputError("init has no row ids, or no column ids, in common with the data")
         factors.append(xp.where(positions[:, None] < 0, 0, backend.asarray(factor)[positions]))
     if map.biased:
-        factors[1][:, -1] += model._mean - mean
+        factors[1][:, -1] += model.units.mean - mean
     return Factors(*factors)

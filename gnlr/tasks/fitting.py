@@ -22,14 +22,14 @@ _DTYPES = (np.float32, np.float64, np.complex64, np.complex128)
 
 @dataclass(frozen=True)
 class Fit(Generic[Answer]):
-    """`answer` turns factors in the user's units, and the record of the run, into the output."""
+    """`answer` makes the output from the result, its factors with any biases, and the state."""
 
     method: Method[Any]
     problem: Problem
     units: Units
     rank: int
     home: Backend  # where the data came from, and so where the result goes
-    answer: Callable[[Factors, Result], Answer]
+    answer: Callable[[Result, Factors, State], Answer]
 
     def run(
         self,
@@ -74,8 +74,8 @@ class Fit(Generic[Answer]):
         if self.method.objective_has_unit:
             with np.errstate(all="ignore"):
                 history["objective"] *= self.units.objective
-        backend = self.problem.backend
-        U, V = (backend.move(factor[:, : self.rank], self.home) for factor in factors)
+        backend, rank = self.problem.backend, factors.U.shape[1] - self.problem.map.biased
+        U, V = (backend.move(factor[:, :rank], self.home) for factor in factors)
         result = Result(
             U=U,
             V=V,
@@ -86,7 +86,7 @@ class Fit(Generic[Answer]):
             backend=backend.name,
             certificate=run.state.certificate,
         )
-        return self.answer(factors, result)
+        return self.answer(result, factors, run.state)
 
 
 def checked_rank(rank: int, shape: tuple[int, int], backend: Backend | None = None) -> int:

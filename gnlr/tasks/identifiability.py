@@ -59,6 +59,8 @@ def _group_sizes(backend: Backend, pattern: Pattern) -> np.ndarray:
     rows, columns = pattern.shape
     offsets, indices = backend.to_host(pattern.offsets), backend.to_host(pattern.indices)
     links = np.ones(pattern.size), indices + np.int64(rows), np.pad(offsets, (0, columns), "edge")
-    _, groups = csgraph.connected_components(csr_array(links, (rows + columns,) * 2), directed=False)
+    _, groups = csgraph.connected_components(
+        csr_array(links, (rows + columns,) * 2), directed=False
+    )
     sizes = np.bincount(groups[:rows], np.diff(offsets)).astype(np.int64)
     return sizes[sizes > 0]

@@ -1,22 +1,25 @@
 """A completed matrix."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, backend_of, select_backend
+from gnlr.backend import Array, Backend, backend_of, select_backend
 from gnlr.errors import InputError, warn, whole_number
 from gnlr.ids import as_ids, locate
 from gnlr.io.archive import read_archive, write_archive
 from gnlr.io.files import PathLike
+from gnlr.io.read import as_observations
 from gnlr.observations import Observations
-from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import Result
 from gnlr.tasks import model_format
+from gnlr.tasks.deviations import Deviations
+from gnlr.tasks.folding import fold_in
+from gnlr.tasks.model_format import Contents
 
 _PREDICTED_AT_ONCE = 1 << 20  # numbers of each factor
-_SCORED_AT_ONCE = 1 << 23
 
 
 class Model:
@@ -25,23 +28,18 @@ class Model:
     An entry is the mean, plus the biases of its row and column, plus that of `U @ V.T`.
     """
 
-    def __init__(
-        self,
-        backend: Backend,
-        row_ids: Array,
-        col_ids: Array,
-        factors: Factors,
-        mean: float,
-        seen: Pattern,
-        result: Result,
-    ) -> None:
-        self._backend, self._row_ids, self._col_ids = backend, row_ids, col_ids
-        self._factors, self._mean, self._seen, self._result = factors, mean, seen, result
-        self._biased = factors.U.shape[1] > result.U.shape[1]
+    def __init__(self, backend: Backend, contents: Contents) -> None:
+        self._backend, self._contents = backend, contents
+        self._row_ids, self._col_ids, self._seen = contents.row_ids, contents.col_ids, contents.seen
+        self._factors, self._mean, self._biased = (
+            contents.factors,
+            contents.units.mean,
+            contents.biased,
+        )
 
     @property
     def result(self) -> Result:
-        return self._result
+        return self._contents.result
 
     @property
     def row_ids(self) -> Array:
@@ -54,13 +52,21 @@ class Model:
         return self._col_ids.copy()
 
     def __repr__(self) -> str:
-        (rows, columns), rank = self._seen.shape, self._result.U.shape[1]
+        (rows, columns), rank = self._seen.shape, self._contents.result.U.shape[1]
         return f"<Model: {rows:,} × {columns:,}, rank {rank}>"
 
-    def predict(self, rows: Any, cols: Any, *, clip: tuple[float, float] | None = None) -> Array:
+    def predict(
+        self,
+        rows: Any,
+        cols: Any,
+        *,
+        clip: tuple[float, float] | None = None,
+        return_std: bool = False,
+    ) -> Array:
         """The entries at these ids, which broadcast against each other.
 
-        An unknown id counts as an average row or column, with a warning.
+        An unknown id counts as an average row or column, with a warning. With `return_std`, it
+        also gives the standard deviation of an observation about each, noise included.
         """
         backend, xp, home = self._backend, self._backend.xp, backend_of(rows)
         rows, cols = self._locate("rows", rows), self._locate("cols", cols)
@@ -73,13 +79,30 @@ class Model:
         shape, rows, cols = rows.shape, xp.reshape(rows, (-1,)), xp.reshape(cols, (-1,))
         self._warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is")
 
-        entries = xp.empty(rows.shape, dtype=self._factors.U.dtype)
-        for part in _parts(rows.shape[0], _PREDICTED_AT_ONCE // self._factors.U.shape[1]):
-            entries[part] = xp.einsum("ek,ek->e", self._left(rows[part]), self._right(cols[part]))
+        def for_each_pair(formula: Callable[[Array, Array], Array]) -> Array:
+            answers = xp.empty(rows.shape, dtype=self._factors.U.dtype)
+            for part in _parts(rows.shape[0], _PREDICTED_AT_ONCE // self._factors.U.shape[1]):
+                answers[part] = formula(rows[part], cols[part])
+            return backend.move(xp.reshape(answers, shape), home)[()]
+
+        def entries(rows: Array, cols: Array) -> Array:
+            products = xp.einsum("ek,ek->e", self._left(rows), self._right(cols))
+            return products if clip is None else xp.clip(products, *bounds)
+
         if clip is not None:
             self._require_real("clip")
-            entries = xp.clip(entries, *_bounds(clip))
-        return backend.move(xp.reshape(entries, shape), home)[()]
+            bounds = _bounds(clip)
+        if return_std:
+            return for_each_pair(entries), for_each_pair(Deviations(backend, self._contents))
+        return for_each_pair(entries)
+
+    def fold_in(self, data: Any) -> "Model":
+        """A new model that also knows the rows of `data`, which is as for `complete`.
+
+        The columns stay as they are. A row that the model has is found afresh from these cells
+        alone, so give all of its cells.
+        """
+        return Model(self._backend, fold_in(self._backend, self._contents, as_observations(data)))
 
     def recommend(self, rows: Any, *, n: int = 10) -> tuple[Any, Any]:
         """The ids and scores of each row's `n` best columns, leaving out those it has in the data.
@@ -94,14 +117,19 @@ class Model:
         positions = xp.astype(xp.reshape(positions, (-1,)), xp.int64)
         self._warn_of_unknown(positions < 0, "row ids are")
 
-        right = self._right(xp.arange(width)).T
+        right = backend.asarray(self._right(xp.arange(width)).T)
         columns = xp.empty((positions.shape[0], n), dtype=xp.int64)
         scores = xp.empty(columns.shape, dtype=right.dtype)
-        for part in _parts(positions.shape[0], _SCORED_AT_ONCE // width):
-            with backend.trace("recommend"):
-                block = self._left(positions[part]) @ right
-                best = backend.best_columns(block, self._seen, positions[part], n)
+
+        def rank(part: slice) -> None:
+            block = self._left(positions[part]) @ right
+            best = backend.serial().best_columns(block, self._seen, positions[part], n)
             columns[part], scores[part] = best
+
+        with backend.trace("recommend"):
+            backend.for_each(
+                rank, _parts(positions.shape[0], max(backend.cache_numbers // width, 16))
+            )
 
         lengths = backend.to_host(xp.count_nonzero(scores != -math.inf, axis=1)).tolist()
         ids_home = backend_of(self._col_ids)
@@ -117,7 +145,7 @@ class Model:
     def to_dense(self) -> Array:
         """Every entry, in the order of `row_ids` and `col_ids`. Observed cells are fitted too."""
         backend, (rows, columns) = self._backend, self._seen.shape
-        home = backend_of(self._result.U)
+        home = backend_of(self._contents.result.U)
         home.require_memory(
             rows * columns * self._factors.U.dtype.itemsize,
             f"a dense {rows:,} × {columns:,} matrix",
@@ -134,13 +162,12 @@ class Model:
         return _from_arrays, (self._arrays(),)
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        return model_format.to_arrays(
-            self._row_ids, self._col_ids, self._factors, self._mean, self._seen, self._result
-        )
+        return model_format.to_arrays(self._contents)
 
     def _errors(self, cells: Observations) -> np.ndarray:
         """Predicted less observed values. Cells with the model's own ids need no look-up."""
-        if cells._row_ids is not self._row_ids or cells._col_ids is not self._col_ids:
+        own_ids = cells._row_ids is self._row_ids and cells._col_ids is self._col_ids
+        if not own_ids or self._backend.is_complex(self._factors.U):
             return self.predict(cells.rows, cells.cols) - cells._values
         backend, (U, V) = self._backend, self._factors
         centred = backend.asarray(cells._values - self._mean, U.dtype)
@@ -195,7 +222,7 @@ def load(path: PathLike) -> Model:
 
 
 def _from_arrays(arrays: dict[str, np.ndarray]) -> Model:
-    return Model(select_backend("cpu"), *model_format.from_arrays(arrays))
+    return Model(select_backend("cpu"), model_format.from_arrays(arrays))
 
 
 def _parts(length: int, step: int) -> list[slice]:

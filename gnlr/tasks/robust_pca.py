@@ -14,7 +14,6 @@ from gnlr.observations import floating
 from gnlr.operators.identity import IdentityMap
 from gnlr.operators.matrix import AnyMatrix
 from gnlr.solvers import ADMMGN
-from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import Result
 from gnlr.tasks.fitting import Fit, checked_precision, checked_rank, warm_start
 from gnlr.tasks.units import scaled_problem
@@ -71,10 +70,7 @@ def robust_pca(
             map, _flat(given, dtype), weights, L1(), None, rank, _METHOD
         )
 
-        def answer(_: Factors, result: Result) -> Result:
-            return result
-
-        return Fit(_METHOD, problem, units, rank, home, answer).run(
+        return Fit(_METHOD, problem, units, rank, home, lambda result, *_: result).run(
             tol=_DEFAULT_TOL if tol is None else tol,
             max_iter=max_iter,
             init=warm_start(init.result if isinstance(init, Parts) else init, problem, rank),

@@ -13,6 +13,12 @@ from gnlr.solvers.loop import Ending, Limits, Run, StateT, iterate
 Answer = TypeVar("Answer")
 
 
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with the answer so far."""
+
+    answer: Any
+
+
 def seeded(seed: int) -> np.random.Generator:
     return np.random.default_rng(whole_number("seed", seed, 0))
 
@@ -47,6 +53,10 @@ def supervise(
 
         run = iterate(backend, begin(), advance, limits, watch)
     output = answer(run)
+    if run.ending is Ending.INTERRUPTED:
+        interruption = Interrupted()
+        interruption.answer = output
+        raise interruption
     if run.ending in (Ending.EXHAUSTED, Ending.DIVERGED):
         warn(f"after {len(run.history)} iterations, {name} {run.ending.value}")
     return output

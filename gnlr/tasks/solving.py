@@ -15,7 +15,14 @@ from gnlr.operators.maps import FactoredMap
 from gnlr.solvers import as_method
 from gnlr.solvers.loop import Method
 from gnlr.solvers.result import Result
-from gnlr.tasks.fitting import Fit, checked_precision, checked_rank, precision_for, require_memory, warm_start
+from gnlr.tasks.fitting import (
+    Fit,
+    checked_precision,
+    checked_rank,
+    precision_for,
+    require_memory,
+    warm_start,
+)
 from gnlr.tasks.units import scaled_problem
 
 
@@ -75,7 +82,7 @@ def solve(
             penalty = None if reg == 0 and method.needs_penalty else 0.0 if reg is None else reg
             problem, units = scaled_problem(map, b, None, loss, penalty, rank, method, symmetric)
             del b
-        return Fit(method, problem, units, rank, home, lambda _, result: result).run(
+        return Fit(method, problem, units, rank, home, lambda result, *_: result).run(
             tol=tol,
             max_iter=max_iter,
             init=warm_start(init, problem, rank),

@@ -14,7 +14,6 @@ from gnlr.losses import Squared
 from gnlr.observations import as_numbers
 from gnlr.operators.pauli import Pauli
 from gnlr.solvers import GN
-from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import Result
 from gnlr.tasks.fitting import Fit, checked_precision, checked_rank, warm_start
 from gnlr.tasks.units import scaled_problem
@@ -92,7 +91,7 @@ def tomography(
             f"parameters of a state of rank {rank}; this is one of many that fit"
         )
 
-    def state(_: Factors, result: Result) -> QuantumState:
+    def state(result: Result, *_: Any) -> QuantumState:
         size = float(home.xp.linalg.vector_norm(result.U))
         if size == 0:
             raise InputError("no state fits these values better than the zero matrix does")

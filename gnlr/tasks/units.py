@@ -15,22 +15,27 @@ from gnlr.solvers.problem import Factors, Problem
 
 @dataclass(frozen=True)
 class Units:
-    """The user's b is mean + scale · (the solver's), and likewise their objective."""
+    """The user's b is mean + scale · (the solver's), and likewise their weights and objective."""
 
     mean: float
     scale: float
-    objective: float
+    weight: float
+    objective: float = 1.0
+
+    def stretch(self, rank: int, biased: bool) -> np.ndarray:
+        """From each column of the solver's factors to the user's."""
+        return np.array([[self.scale**0.5] * rank + [self.scale] * biased])
 
     def to_user(self, map: FactoredMap, factors: Factors) -> Factors:
-        stretch = self._stretch(map, factors.U.shape[1])
+        stretch = self._placed_stretch(map, factors)
         return Factors(factors.U * stretch, factors.V * stretch)
 
     def to_solver(self, map: FactoredMap, factors: Factors) -> Factors:
-        stretch = self._stretch(map, factors.U.shape[1])
+        stretch = self._placed_stretch(map, factors)
         return Factors(*(map.backend.asarray(X / stretch, map.dtype) for X in factors))
 
-    def _stretch(self, map: FactoredMap, width: int) -> Array:
-        return _row(map, width, self.scale**0.5, self.scale)
+    def _placed_stretch(self, map: FactoredMap, factors: Factors) -> Array:
+        return _row(map, self.stretch(factors.U.shape[1] - map.biased, map.biased))
 
 
 def scaled_problem(
@@ -60,10 +65,10 @@ def scaled_problem(
     per_residual = (scale if loss._degree == 1 else 1.0) / mean_weight  # scale² / unit
     ridge, per_factor = None, per_residual / scale
     if reg is not None and (real_number("reg", reg) > 0 or method.chooses_penalty):
-        ridge = _row(map, rank + map.biased, reg * per_factor, reg * per_residual)
+        ridge = _row(map, reg * np.array([[per_factor] * rank + [per_residual] * map.biased]))
     loss = loss._fitted_to(b, scale, weights)
     problem = Problem(map, b, loss, weights, ridge, symmetric, per_factor, per_residual)
-    return problem, Units(mean, scale, unit)
+    return problem, Units(mean, scale, mean_weight, unit)
 
 
 def _standardised(
@@ -94,9 +99,6 @@ def _standardised(
     return b, mean, (spread or 1.0) * (peak or 1.0)
 
 
-def _row(map: FactoredMap, width: int, for_factors: float, for_biases: float) -> Array:
-    row = np.full((1, width), for_factors)
-    if map.biased:
-        row[0, -1] = for_biases
+def _row(map: FactoredMap, row: np.ndarray) -> Array:
     precision = map.backend.xp.finfo(map.dtype)
     return map.backend.asarray(np.minimum(row, precision.max / 1e3), precision.dtype)

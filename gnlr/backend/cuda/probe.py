@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import os
 from typing import NamedTuple
 
 from gnlr.backend.check import failures, self_check
@@ -52,3 +53,7 @@ def probe() -> Probe:
 
 def _gist(error: BaseException) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
+
+
+if hasattr(os, "register_at_fork"):  # a GPU's context does not survive a fork
+    os.register_at_fork(after_in_child=probe.cache_clear)

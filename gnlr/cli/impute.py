@@ -1,0 +1,37 @@
+"""`gnlr impute`."""
+
+import sys
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+from gnlr.cli.paths import check_output
+from gnlr.cli.reading import reads_tables
+from gnlr.io.options import ReadOptions
+from gnlr.tasks.imputation import fit_table
+
+
+@reads_tables("layout", "columns", "duplicates")
+def impute(
+    table: Annotated[Path, Argument(help="A table with a row for each record.")],
+    output: Annotated[Path, Option("-o", "--output", help="CSV, .tsv, .parquet or .xlsx.")],
+    rank: Annotated[int | None, Option(help="The most components; by default 32.")] = None,
+    seed: Annotated[int, Option(help="For the start.")] = 0,
+    device: Annotated[str, Option(help="auto, cpu or cuda.")] = "auto",
+    threads: Annotated[int | None, Option(help="By default, one for each core.")] = None,
+    *,
+    options: ReadOptions,
+) -> None:
+    """Fill the gaps in a table's numeric columns. Every other cell stays as it was."""
+    from gnlr.io.records import Records
+
+    check_output(output, table)
+    records = Records(table, options)
+    settings = {"seed": seed, "device": device, "threads": threads, "progress": sys.stderr.isatty()}
+    filled = records.write_filled(
+        fit_table(records.numbers, rank, **settings).fill(records.numbers), output
+    )
+    print(
+        f"filled {filled:,} cells in {records.numbers.shape[1]:,} numeric columns\nsaved  {output}"
+    )

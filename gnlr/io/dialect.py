@@ -1,0 +1,157 @@
+"""How a text file is written: its separator, its title and header, and its decimal mark."""
+
+import csv
+import itertools
+import re
+from collections import Counter
+from typing import NamedTuple
+
+from gnlr.errors import InputError
+from gnlr.io.layout import LABEL_NAME, NUMBER, ROLES, Layout, Sample, arrange, is_word, role_of
+from gnlr.io.options import ReadOptions, listed
+
+SEPARATORS = ("::", "\t", ";", "|", ",", " ")  # those least likely to be data come first
+# A number in which the mark cannot be setting off thousands.
+_SHOWS_DECIMAL = (
+    r"[-+−]?(0?[{0}]\d+|\d[\d{1}]*[{0}](\d\d?|\d{{4,}})|\d{{4,}}[{0}]\d+)([eE][-+]?\d+)?"
+)
+
+
+class Dialect(NamedTuple):
+    separator: str  # a space stands for any run of blanks
+    decimal: str | None
+    title: list[str]  # the lines above the table
+    skipped_lines: int  # those, and the header
+
+
+def sniff(
+    lines: list[str], roles: int, options: ReadOptions, separator: str | None = None
+) -> tuple[Dialect, Layout]:
+    """From the first lines of a file. `roles` is as for `arrange`."""
+    if not any(line.strip() for line in lines):
+        raise InputError("it is empty")
+    least = 2 if roles == 0 or options.layout == "wide" else roles
+    separator, width = _separator(lines, least, [separator] if separator else SEPARATORS)
+    records = _records(lines, separator)
+    start = next(
+        (n for n, (_, cells) in enumerate(records) if not _is_title(cells, least, width)), None
+    )
+    if start is None:
+        raise InputError("it is empty: no line has both ids")
+    (line, first), rest = records[start], records[start + 1 :]
+    below = [cells for _, cells in rest if any(cells) and not cells[0].startswith("# ")]
+    title, names, sample = lines[:line], [""] * width, [first, *below]
+    if _is_header(first, below, options) if options.header is None else options.header:
+        names, sample = first, below
+        line = rest[0][0] if rest else len(lines)
+        if len(names) == width - 1 and all(len(row) == width and row[-1] for row in below):
+            names = ["", *names]  # R gives its row labels no name
+    while (
+        len(names) > least
+        and not names[-1]
+        and not any(len(row) >= len(names) and row[len(names) - 1] for row in sample)
+        and any(names)
+    ):
+        names = names[:-1]  # a separator at the end of each line
+    layout = arrange(names, sample, roles, options)
+    return Dialect(separator, options.decimal or _decimal(sample, layout), title, line), layout
+
+
+def _split(line: str, separator: str) -> list[str]:
+    return next((cells for _, cells in _records([line], separator)), [])
+
+
+def _records(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
+    """The cells of each record, with the line that it starts on."""
+    if separator == "::" or (separator == " " and not any('"' in line for line in lines)):
+        return [
+            (n, [c.strip() for c in line.split(separator.strip() or None)])
+            for n, line in enumerate(lines)
+        ]
+    trimmed = (line.strip() if separator == " " else line for line in lines)
+    reader = csv.reader(
+        (line + "\n" for line in trimmed), delimiter=separator, skipinitialspace=True
+    )
+    records, start = [], 0
+    try:
+        for cells in reader:
+            records.append((start, [cell.strip() for cell in cells]))
+            start = reader.line_num
+    except csv.Error:  # a field that is too long, which the reader proper will report
+        pass
+    return records
+
+
+def _separator(
+    lines: list[str], least: int, separators: tuple[str, ...] | list[str]
+) -> tuple[str, int]:
+    filled = [line for line in lines if line.strip() and not line.startswith("#")]
+    filled = [line for line in filled if line.count('"') % 2 == 0] or filled  # whole records
+    for separator in separators:
+        wide = Counter(n for line in filled if (n := len(_split(line, separator))) >= least)
+        if wide and 2 * wide.total() >= len(filled):
+            return separator, max(wide, key=lambda width: (wide[width], width))
+    wanted = f"a {', a '.join(ROLES[:least])}" if least > 2 else "two or more fields"
+    raise InputError(
+        f"its lines should each have {wanted}, separated by commas, semicolons, tabs, spaces or "
+        f"'::', but the first is {(filled or lines)[0][:60]!r}"
+    )
+
+
+def _is_title(cells: list[str], least: int, width: int) -> bool:
+    filled = [cell for cell in cells if cell]
+    if not filled or NUMBER.fullmatch(filled[0]):
+        return not filled
+    commented = filled[0].startswith("#") and len(cells) != width
+    return len(filled) == 1 or len(cells) < max(least, width // 2) or commented
+
+
+def _is_header(cells: list[str], below: Sample, options: ReadOptions) -> bool:
+    named = {
+        str(c).casefold()
+        for c in (*listed(options.columns), *listed(options.skip))
+        if is_word(str(c), options)
+    }
+    if named & {cell.casefold() for cell in cells}:
+        return True
+    if any(NUMBER.fullmatch(cell) for cell in cells):
+        return options.layout != "triplets" and _is_numbered_header(cells, below, options)
+    if any(role_of(cell) is not None for cell in cells):
+        return True
+    # Otherwise it takes words above numbers. A missing value in a first record is no word.
+    return any(
+        is_word(cell, options) and any(NUMBER.fullmatch("".join(row[n : n + 1])) for row in below)
+        for n, cell in enumerate(cells)
+        if n < len(ROLES) or all(map(str.strip, cells[1:]))
+    )
+
+
+def _is_numbered_header(cells: list[str], below: Sample, options: ReadOptions) -> bool:
+    """The header of a matrix whose columns have numbers for ids."""
+    corner, *ids = cells
+    if len(ids) < 2 or not all(cell.isdecimal() for cell in ids) or len(set(ids)) < len(ids):
+        return False
+    if len(cells) > 4 and cells == list(map(str, range(len(cells)))):  # as pandas writes it
+        return True
+    labels = [row[0] for row in below]
+    if NUMBER.fullmatch(corner) or not all(labels) or len(set(labels)) < len(labels):
+        return False
+    if (LABEL_NAME.fullmatch(corner) or role_of(corner) in (0, 1)) and len(ids) > 2:
+        return True
+    if (
+        not is_word(corner, options)
+        or len(ids) < 4
+        or any(int(a) > int(b) for a, b in itertools.pairwise(ids))
+    ):
+        return False
+    if all(1800 <= int(cell) <= 2200 for cell in ids):  # years
+        return True
+    raise InputError("its first line may be a header or values; pass header=True or header=False")
+
+
+def _decimal(sample: Sample, layout: Layout) -> str | None:
+    fields = layout.fields if layout.wide else layout.fields[2:]
+    cells = [row[field] for row in sample for field in fields[:100] if field < len(row)]
+    marks = {marks[0]: re.compile(_SHOWS_DECIMAL.format(*marks)) for marks in (",.", ".,")}
+    shown = [mark for mark, pattern in marks.items() if any(map(pattern.fullmatch, cells))]
+    return shown[0] if len(shown) == 1 else None

@@ -1,0 +1,99 @@
+"""What a user may say about a file, where it cannot be told from the file itself."""
+
+import codecs
+import numbers
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from gnlr.errors import InputError, one_of, true_or_false
+
+USUAL_MISSING = (
+    "",
+    "na",
+    "n/a",
+    "n.a.",
+    "#n/a",
+    "<na>",
+    "nan",
+    "-nan",
+    "null",
+    "none",
+    "?",
+    "-",
+    ".",
+)
+
+
+@dataclass(frozen=True)
+class ReadOptions:
+    """`gnlr.read` describes each."""
+
+    layout: str = "auto"
+    columns: Any = None
+    skip: Any = None
+    missing: Any = None
+    header: bool | None = None
+    row_labels: bool | None = None
+    decimal: str | None = None
+    encoding: str | None = None
+    sheet: str | None = None
+    duplicates: str = "last"
+
+    def __post_init__(self) -> None:
+        one_of("layout", self.layout, ("auto", "triplets", "wide"))
+        one_of("duplicates", self.duplicates, ("last", "mean", "error"))
+        if self.decimal is not None:
+            one_of("decimal", self.decimal, (".", ","))
+        for name in ("header", "row_labels"):
+            if getattr(self, name) is not None:
+                true_or_false(name, getattr(self, name))
+        if self.columns is not None and self.layout == "wide":
+            raise InputError("columns names those of triplets; for a wide table, use skip")
+        try:
+            codecs.lookup(self.encoding or "utf-8")
+            "".encode(self.encoding or "utf-8")
+        except (LookupError, TypeError):
+            raise InputError(f"encoding must name a text encoding, not {self.encoding!r}") from None
+
+    @property
+    def missing_words(self) -> list[str]:
+        return [*USUAL_MISSING, *(str(mark).strip().lower() for mark in listed(self.missing))]
+
+    @property
+    def missing_numbers(self) -> list[float]:
+        found = []
+        for mark in listed(self.missing):
+            try:
+                found.append(float(str(mark).replace(",", ".")))
+            except ValueError:
+                continue
+        return found
+
+
+def listed(given: Any) -> list[Any]:
+    if given is None:
+        return []
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def find_columns(option: str, wanted: Any, names: Sequence[str]) -> list[int]:
+    """Columns given by name, in any letter case, or by position from 0."""
+    folded, found = [name.strip().casefold() for name in names], []
+    for column in listed(wanted):
+        text = str(column).strip()
+        if isinstance(column, str) and text and text.casefold() in folded:
+            found.append(names.index(text) if text in names else folded.index(text.casefold()))
+        elif (
+            isinstance(column, str | numbers.Integral)
+            and text.isdecimal()
+            and int(text) < len(names)
+        ):
+            found.append(int(text))
+        else:
+            known = f"one of {', '.join(map(repr, names[:12]))}, or " if any(names) else ""
+            raise InputError(
+                f"{option} has {column!r}, which is not {known}a position "
+                f"from 0 to {len(names) - 1}"
+            )
+    return found

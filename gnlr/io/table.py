@@ -1,0 +1,126 @@
+"""Turning the cells of a table into ids and numbers, or saying which cell is at fault."""
+
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import numpy as np
+import polars as pl
+
+from gnlr.errors import InputError
+from gnlr.io.layout import Layout
+from gnlr.io.options import ReadOptions
+
+_THOUSANDS = r"^[-+]?[1-9][0-9]{{0,2}}([{0}][0-9]{{3}})+([{1}][0-9]*)?$"
+
+
+@dataclass(frozen=True)
+class Table:
+    """Some or all rows of a table."""
+
+    source: str
+    columns: list[pl.Series]
+    lines: np.ndarray  # where each row stands in the source
+    layout: Layout
+    options: ReadOptions
+    is_text: bool = True  # if not, the source gave its columns types, and they are believed
+    decimal: str | None = None
+
+    def triplets(self) -> list[Any]:
+        """The row ids, the column ids and, if the layout has them, the values."""
+        fields = self.layout.fields
+        return [*map(self.ids, fields[:2]), *(self.numbers([field])[:, 0] for field in fields[2:])]
+
+    def ids(self, field: int) -> Any:
+        """A NumPy array of numbers, or a Polars series of text."""
+        cells = self.columns[field]
+        cells = cells.fill_nan(None) if cells.dtype.is_float() else cells
+        cells = cells if cells.dtype.is_numeric() else self.text(field)
+        absent = cells.is_null() if cells.dtype.is_numeric() else cells == ""
+        advice = "" if self.layout.wide else "; if the table is a matrix, pass layout='wide'"
+        self._refuse(absent.to_numpy(), [field], "is no id" + advice)
+        if cells.dtype.is_numeric():
+            return cells.to_numpy()
+        return integers_or_text(cells, pl.Int64) if self.is_text else cells
+
+    def text(self, field: int) -> pl.Series:
+        cells = self.columns[field]
+        if cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Binary, pl.Duration):
+            cells = pl.Series(
+                [None if cell is None else str(cell) for cell in cells], dtype=pl.String
+            )
+        return cells.cast(pl.String).fill_null("")
+
+    def numbers(self, fields: list[int]) -> np.ndarray:
+        """A column for each field, where NaN is missing."""
+        values, wrong, doubtful = self.parse(fields)
+        self._refuse(
+            doubtful,
+            fields,
+            "may have a decimal mark or set off thousands; pass decimal=',' or '.'",
+        )
+        advice = "; if it marks a missing value, pass missing"
+        advice += ", and to leave out its column, skip" * self.layout.wide
+        self._refuse(wrong, fields, "is not a finite number" + advice)
+        return values.reshape(len(fields), -1).T
+
+    def parse(self, fields: list[int]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The values, which cells are no numbers, and which may be two, column after column."""
+        if all(
+            self.columns[k].dtype.is_numeric() or self.columns[k].dtype == pl.Boolean
+            for k in fields
+        ):
+            kinds = {self.columns[field].dtype for field in fields}
+            kind = pl.Float32 if kinds == {pl.Float32} else pl.Float64
+            values = pl.concat([self.columns[field].cast(kind) for field in fields]).to_numpy()
+            wrong, doubtful = np.isinf(values), np.zeros(len(values), bool)
+        else:
+            values, wrong, doubtful = self._parse_text(pl.concat([self.text(k) for k in fields]))
+        return without_markers(values, self.options), wrong, doubtful
+
+    def _parse_text(self, text: pl.Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        values = text.cast(pl.Float64, strict=False).to_numpy(writable=True)
+        wrong, doubtful = np.zeros((2, len(values)), bool)
+        odd = (
+            np.arange(len(values)) if self.decimal == "," else np.flatnonzero(~np.isfinite(values))
+        )
+        if len(odd):
+            text = text.gather(odd).str.strip_chars().str.replace("−", "-", literal=True)
+            text = text.str.replace_all(r"(\d)[ \u00a0\u202f'](\d{3})\b", "$1$2")
+            marks = ".," if self.decimal == "," else ",."
+            grouped = text.str.contains(_THOUSANDS.format(*marks))
+            plain = text.str.replace_all(marks[0], "", literal=True).zip_with(grouped, text)
+            if self.decimal != ".":
+                plain = plain.str.replace(",", ".", literal=True)
+            if self.decimal is None:
+                doubtful[odd] = text.str.contains(r"^[-+]?[1-9][0-9]{0,2},[0-9]{3}$").to_numpy()
+            absent = text.str.to_lowercase().is_in(self.options.missing_words).to_numpy()
+            values[odd] = np.where(absent, np.nan, plain.cast(pl.Float64, strict=False).to_numpy())
+            wrong[odd] = ~absent & ~np.isfinite(values[odd])
+        return values, wrong, doubtful
+
+    def _refuse(self, wrong: np.ndarray, fields: list[int], complaint: str) -> None:
+        if wrong.any():
+            row, k = np.argwhere(wrong.reshape(len(fields), -1).T)[0]
+            self.fail(int(row), fields[k], complaint)
+
+    def fail(self, row: int, field: int, complaint: str) -> NoReturn:
+        name = "".join(self.layout.names[field : field + 1])
+        place = f"{'line' if self.is_text else 'row'} {self.lines[row]}, column {field + 1}"
+        place += f" ({name[:40]!r})" if name else ""
+        raise InputError(f"{self.source}, {place}: {self.text(field)[row][:60]!r} {complaint}")
+
+
+def without_markers(values: np.ndarray, options: ReadOptions) -> np.ndarray:
+    if not options.missing_numbers:
+        return values
+    with np.errstate(over="ignore"):
+        marks = np.array(options.missing_numbers).astype(np.result_type(values, np.float32))
+    return np.where(np.isin(values, marks), np.nan, values)
+
+
+def integers_or_text(ids: pl.Series, dtype: type[pl.DataType]) -> Any:
+    """Integers only if they are written back the same, so that "007" stays text."""
+    integers = ids.cast(dtype, strict=False)
+    if integers.has_nulls() or not (integers.cast(pl.String) == ids).all():
+        return ids
+    return integers.to_numpy()

@@ -1,0 +1,39 @@
+"""How a fit found each row of U, kept so that a new row can be found in the same way."""
+
+from typing import NamedTuple
+
+from gnlr.backend import Array, Backend, RowSystems
+from gnlr.solvers.prior import features
+from gnlr.solvers.problem import Factors, Side
+
+_LEAST_RIDGE = 1e-10  # with no penalty, this gives a row with too few entries the least norm
+
+
+class Uncertainty(NamedTuple):
+    noise: float  # the variance of an entry of average weight
+    variances: Factors
+
+
+class RowRule(NamedTuple):
+    """Like all that solvers see, this is for data of size 1."""
+
+    ridge: Array  # one row
+    by_count: bool = False  # then it is multiplied by the root of a row's total weight
+    prior: Array | None = None  # times a row's `features`, the mean that the ridge pulls to
+    uncertainty: Uncertainty | None = None
+
+    def solve(self, backend: Backend, rows: Side, V: Array, biased: bool) -> tuple[Array, Array]:
+        """The rows of U and, if there is an uncertainty, their variances. All is float64."""
+        xp, pull = backend.xp, None
+        ridge = backend.doubled(self.ridge) * (xp.sqrt(rows.mass) if self.by_count else 1.0)
+        ridge = xp.maximum(ridge, _LEAST_RIDGE * xp.mean(V**2))
+        if self.prior is not None:
+            weights = rows.weigh(xp.ones_like(rows.values))
+            neighbours = backend.sparse_product(rows.pattern, weights, V, biased=False)
+            pull = ridge * (features(backend, rows, neighbours) @ self.prior)
+        known = self.uncertainty
+        variance = None if known is None else backend.doubled(known.variances.V)
+        solved = backend.solve_rows(
+            RowSystems(rows.pattern, V, ridge, biased, rows.values, rows.weights, pull, variance)
+        )
+        return solved.solution, None if known is None else known.noise * solved.variance
