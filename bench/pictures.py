@@ -25,7 +25,9 @@ def main() -> None:
 def _row(name: str, pictures: dict[str, np.ndarray], colours: str) -> None:
     figure = Figure(figsize=(2.1 * len(pictures), 2.3), layout="constrained")
     limit = max(abs(picture).max() for picture in pictures.values())
-    for axes, (title, picture) in zip(figure.subplots(1, len(pictures)), pictures.items(), strict=True):
+    for axes, (title, picture) in zip(
+        figure.subplots(1, len(pictures)), pictures.items(), strict=True
+    ):
         axes.imshow(picture, colours, vmin=-limit, vmax=limit)
         axes.set(title=title, xticks=[], yticks=[])
     figure.savefig(IMAGES / f"{name}.png", dpi=80)
@@ -35,7 +37,11 @@ def _svd() -> None:
     y, x = np.mgrid[-1:1:200j, -1:1:200j]
     picture = np.sin(14 * np.hypot(x, y) + 3 * np.arctan2(y, x))
     parts = {rank: gnlr.svd(picture, rank) for rank in (2, 8, 32)}
-    _row("svd", {"whole": picture} | {f"rank {r}": u * s @ vt for r, (u, s, vt) in parts.items()}, "gray")
+    _row(
+        "svd",
+        {"whole": picture} | {f"rank {r}": u * s @ vt for r, (u, s, vt) in parts.items()},
+        "gray",
+    )
 
 
 def _tomography(rng: np.random.Generator) -> None:
@@ -44,7 +50,11 @@ def _tomography(rng: np.random.Generator) -> None:
     labels = rng.choice(list(map("".join, itertools.product("IXYZ", repeat=5))), 256, replace=False)
     values = gnlr.operators.Pauli(labels).forward(rho) + rng.normal(0, 0.02, 256)
     found = gnlr.tomography(labels, values).density_matrix()
-    _row("tomography", {"Re ρ": rho.real, "recovered": found.real, "error": (found - rho).real}, "RdBu")
+    _row(
+        "tomography",
+        {"Re ρ": rho.real, "recovered": found.real, "error": (found - rho).real},
+        "RdBu",
+    )
 
 
 def _background(rng: np.random.Generator) -> None:

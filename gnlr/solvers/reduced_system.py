@@ -16,7 +16,7 @@ _CHUNK_NUMBERS = 1 << 20
 
 
 class ReducedSystem:
-    """`ridge` is that of U, and `shift` is that of V plus the damping. Each is one row."""
+    """`ridge` is that of U, and `shift` that of V plus the damping. Both broadcast."""
 
     def __init__(self, problem: Problem, factors: Factors, ridge: Array, shift: Array) -> None:
         assert isinstance(problem.map, SampledMap)
@@ -81,7 +81,7 @@ class ReducedSystem:
             sums -= xp.reshape(coupling, (-1, columns**2)).T @ outer[part, :]
         blocks = xp.permute_dims(xp.reshape(sums, (columns, columns, rank, rank)), (0, 2, 1, 3))
         matrix = xp.reshape(blocks, (columns * rank, columns * rank))
-        return plus_diagonal(backend, matrix, xp.tile(self._shift, (1, columns)))
+        return plus_diagonal(backend, matrix, xp.reshape(self._shift + xp.zeros_like(V), (-1,)))
 
 
 def _each(blocks: Array, vectors: Array) -> Array:

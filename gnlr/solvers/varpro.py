@@ -1,18 +1,19 @@
 """Damped variable projection (after Hong and Fitzgibbon 2015), with a fading ridge and restarts.
 
 The longer factor is eliminated exactly, and Levenberg-Marquardt steps move the shorter one. At
-first each component has the ridge heat / size, as if the data had noise of the variance `heat`.
-That keeps sparse rows from running wild, and lets weak components in only as the heat falls
+first both have the ridges that variational Bayes would give data with noise of the variance `heat`.
+Those keep sparse rows from running wild, and let weak components in only as the heat falls
 below them, so the rank grows by itself. The last steps have no heat.
 """
 
 import math
+import operator
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
-from gnlr.backend import Array, RowSystems
+from gnlr.backend import Array, Pattern, RowSystems
 from gnlr.errors import whole_number
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.dense import damped, orthonormal, principal_axes
@@ -22,17 +23,18 @@ from gnlr.solvers.reduced_system import ReducedSystem
 from gnlr.solvers.staged_start import staged_start
 from gnlr.solvers.starts import random_factor
 
-_FIRST_HEAT = 1.0
-_COOLING = 0.7
-_HEAT_PER_ERROR = 10.0  # the heat is at most this times the mean squared residual
-_COLD = 1e-2  # and is dropped once below this share of it
+_FIRST_HEAT = 0.3
+# The heat is held against the mean squared residual. It is at most the first multiple of that,
+# falls slowly down to the second, where the rank is decided, then fast, and ends at the third.
+_HOT, _WARM, _COLD = 8.0, 2.0, 0.01
+_SLOW_COOLING, _FAST_COOLING = 0.95, 0.7
 _FIRST_DAMPING = 1e-2
-_DAMPING_RANGE = 1e-12, 1e8
+_LEAST_DAMPING, _RETRY_DAMPING, _MOST_DAMPING = 1e-12, 1e-4, 1e8
 _SETTLED = 1e-7  # the relative decrease at which an attempt ends
 _SAME_MINIMUM = 1e-4
-_MOST_ATTEMPT_STEPS = 300
-_CG_STEPS = 20, 2000
-_CG_TOLERANCE = 0.03
+_MOST_ATTEMPT_STEPS = 400
+_FEWEST_CG_STEPS, _MOST_CG_STEPS = 30, 500
+_CG_TOLERANCE = 0.1
 _NEAREST_RIDGE = 1e-8
 
 
@@ -44,7 +46,7 @@ class _Attempt(NamedTuple):
     objective: float = math.inf  # with no heat
     decrease: float = math.inf
     damping: float = _FIRST_DAMPING
-    cg_steps: int = 5 * _CG_STEPS[0]
+    cg_steps: int = _FEWEST_CG_STEPS
     age: int = 0
 
 
@@ -90,7 +92,7 @@ class VarPro(Method[VarProState]):
         tall, factors = _tall_problem(problem, start.U.shape[1]), _turned(problem, start)
         noise = random_factor(problem, factors.V.shape, np.random.default_rng(0)) + factors.V
         error = float(problem.energy(problem.residual(start))) / problem.size
-        attempt = _Attempt(factors, min(_FIRST_HEAT, _HEAT_PER_ERROR * error))
+        attempt = _Attempt(factors, min(_FIRST_HEAT, _HOT * error))
         return VarProState(start, math.inf, math.inf, tall, noise, attempt)
 
     def advance(self, problem: Problem, state: VarProState) -> VarProState:
@@ -116,66 +118,87 @@ class VarPro(Method[VarProState]):
         xp = state.tall.backend.xp
         fresh = Factors(xp.zeros_like(best.factors.U), xp.sin(1e3 * ended * state.noise))
         fresh = _eliminated(state.tall, fresh, xp.ones_like(fresh.V[:1, :]))
-        heat = _RESTART_HEAT(ended, best.objective / state.tall.size)
-        return replace(state, attempt=_Attempt(fresh, heat), best=best, ended=ended)
-
-
-def _RESTART_HEAT(ended, error):
-    return _FIRST_HEAT
+        return replace(state, attempt=_Attempt(fresh, _FIRST_HEAT), best=best, ended=ended)
 
 
 def _step(problem: Problem, attempt: _Attempt, noise: Array) -> _Attempt:
-    backend, xp, (rows, columns) = problem.backend, problem.backend.xp, problem.map.shape
-    heat, (U, V) = attempt.heat, attempt.factors
-    grams = (damped(backend, backend.gram(X, X), X.dtype, 100) for X in (U, V))
-    S, T = principal_axes(backend, *grams, biased=False)
-    U, V = U @ S, V @ T
-    strengths = xp.sum(V**2, axis=0)[None, :]
-    ridge = xp.zeros_like(strengths) if problem.ridge is None else problem.ridge
-    if heat:
-        ridge = ridge + heat / (strengths / (rows * columns) ** 0.5 + heat**0.5)
-    # A component that has died needs a seed to grow from.
-    least = (1e-3 * heat**0.5 + 1e-15) * (rows * columns) ** 0.5
-    V = V + xp.where(strengths < least, (least / columns) ** 0.5, 0.0) * xp.sin(1e3 * noise)
-
-    warm = replace(problem, ridge=ridge)
-    here = _eliminated(problem, Factors(U, V), ridge)
+    """One trial step. If it does not descend, the damping rises and the factors stay."""
+    backend, (rows, columns) = problem.backend, problem.map.shape
+    factors, sizes = _balanced(problem, attempt, noise)
+    ridges = _ridges(problem, factors, sizes, attempt.heat)
+    here = _eliminated(problem, factors, ridges.U)
     residual = problem.residual(here)
-    slope = problem.map.pull_back(problem.weigh(residual)).adjoint_times(here.U) + ridge * V
-    curvatures = problem.size / (rows * columns) * xp.maximum(strengths, least)
-    system = ReducedSystem(problem, here, ridge, ridge + attempt.damping * _METRIC(curvatures))
+    slope = problem.map.pull_back(problem.weigh(residual)).adjoint_times(here.U) + ridges.V * here.V
+    damping = attempt.damping * problem.size / (rows * columns) ** 0.5 * sizes
+    system = ReducedSystem(problem, here, ridges.U, ridges.V + damping)
     dV, cg_steps = system.solve(-slope, attempt.cg_steps, _CG_TOLERANCE)
-    there = _eliminated(problem, Factors(here.U, V + dV), ridge)
+    there = _eliminated(problem, Factors(here.U, here.V + dV), ridges.U)
 
-    misfits = problem.misfit(residual), problem.misfit(problem.residual(there))
     *sums, promise, cg_steps = backend.floats(
-        *misfits,
-        *(each.penalty(factors) for each in (warm, problem) for factors in (here, there)),
+        *map(problem.misfit, (residual, problem.residual(there))),
+        *(problem.dot(X, Factors(ridges.U * X.U, ridges.V * X.V)) / 2 for X in (here, there)),
+        *map(problem.penalty, (here, there)),
         -backend.dot(slope, dV) / 2,
         cg_steps,
     )
-    before, after = sums[0] + sums[2], sums[1] + sums[3]
+    misfits, warm_penalties, penalties = sums[:2], sums[2:4], sums[4:]
+    before, after = map(operator.add, misfits, warm_penalties)
     taken = after < before
-    misfit, penalty = sums[taken], sums[4 + taken]
     decrease = (before - after if taken else abs(promise)) / (before or 1.0)
-    error = 2 * misfit / problem.size
-    if taken or decrease <= _SETTLED:
-        heat = min(_COOLING * heat, _HEAT_PER_ERROR * error)
-        heat = heat if heat > max(_COLD * error, 1e-24) else 0.0
-    damping = attempt.damping / 10 if taken else attempt.damping * 10
+    if not taken and attempt.damping >= _MOST_DAMPING:
+        decrease = 0.0
+    cools = taken or decrease <= _SETTLED
     return _Attempt(
         there if taken else here,
-        heat,
-        misfit + penalty,
-        math.inf if attempt.heat else 0.0 if damping > _DAMPING_RANGE[1] else decrease,
-        min(max(damping, _DAMPING_RANGE[0]), _DAMPING_RANGE[1]),
-        min(max(2 * round(cg_steps), _CG_STEPS[0]), _CG_STEPS[1]),
+        _cooled(attempt.heat, 2 * misfits[taken] / problem.size) if cools else attempt.heat,
+        misfits[taken] + penalties[taken],
+        math.inf if attempt.heat else decrease,
+        max(attempt.damping / 10, _LEAST_DAMPING)
+        if taken
+        else min(max(attempt.damping * 10, _RETRY_DAMPING), _MOST_DAMPING),
+        min(max(2 * round(cg_steps), _FEWEST_CG_STEPS), _MOST_CG_STEPS),
         attempt.age + 1,
     )
 
 
-def _METRIC(c):
-    return c
+def _cooled(heat: float, error: float) -> float:
+    heat = min(heat * (_SLOW_COOLING if heat > _WARM * error else _FAST_COOLING), _HOT * error)
+    return heat if heat > max(_COLD * error, 1e-24) else 0.0
+
+
+def _balanced(problem: Problem, attempt: _Attempt, noise: Array) -> tuple[Factors, Array]:
+    """The factors on their principal axes, and the typical size of an entry of each component."""
+    backend, xp, (rows, columns) = problem.backend, problem.backend.xp, problem.map.shape
+    grams = [damped(backend, backend.gram(X, X), X.dtype, 100) for X in attempt.factors]
+    S, T = principal_axes(backend, grams[0], grams[1], biased=False)
+    U, V = attempt.factors.U @ S, attempt.factors.V @ T
+    sizes = xp.sum(V**2, axis=0)[None, :] / (rows * columns) ** 0.5
+    least = 1e-3 * attempt.heat**0.5 + 1e-15  # a component that has died needs a seed to grow from
+    seeds = xp.sin(1e3 * noise) * (least**2 * rows / columns) ** 0.25
+    return Factors(U, xp.where(sizes < least, V + seeds, V)), xp.maximum(sizes, least)
+
+
+def _ridges(problem: Problem, factors: Factors, sizes: Array, heat: float) -> Factors:
+    """A prior as wide as each component, plus the variances of the rows that each row meets.
+
+    The variances matter most: without them, a spare component settles on a few rows and stays.
+    """
+    backend, xp, map = problem.backend, problem.backend.xp, problem.map
+    assert isinstance(map, SampledMap)
+    ridge = xp.zeros_like(sizes) if problem.ridge is None else problem.ridge
+    if not heat:
+        return Factors(ridge, ridge)
+
+    def variances(pattern: Pattern, weights: Array | None, other: Array, ridge: Array) -> Array:
+        certain = xp.zeros_like(other)
+        systems = RowSystems(pattern, other, ridge, weights=weights, other_variance=certain)
+        return heat * cast(Array, backend.solve_rows(systems).variance)
+
+    ridge = ridge + heat / (sizes + heat**0.5 / 2)
+    sums = map.pull_back(problem.weigh(xp.ones_like(problem.b)))
+    for_V = ridge + sums.adjoint_times(variances(map.pattern, problem.weights, factors.V, ridge))
+    by_column = map.transposed[0], problem.weights_by_column
+    return Factors(ridge + sums.times(variances(*by_column, factors.U, for_V)), for_V)
 
 
 def _eliminated(problem: Problem, factors: Factors, ridge: Array) -> Factors:
