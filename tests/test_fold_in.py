@@ -23,7 +23,7 @@ def observed(matrix, ids=None, **more):
         {},
         {"biases": False},
         {"reg": 2},
-        {"method": "als", "tol": 1e-10},
+        {"method": "als"},
         {"method": "gn"},
         {"method": "varpro"},
     ],
@@ -33,7 +33,7 @@ def observed(matrix, ids=None, **more):
 def test_a_known_row_folds_in_where_it_was_trained(settings, weighted):
     weights = np.random.default_rng(0).uniform(1, 9, np.isfinite(DATA).sum()) if weighted else None
     data = observed(DATA, weights=weights)
-    model = gnlr.complete(data, 3, **settings)
+    model = gnlr.complete(data, 3, **{"tol": 0, "max_iter": 300} | settings)
     assert abs(model.fold_in(data).to_dense() - model.to_dense()).max() < 0.1
 
 

@@ -72,9 +72,8 @@ def _looks_wide(names: list[str], cells: Sample, options: ReadOptions) -> bool:
         return True
     numbered = len(cells) > len(ROLES) and any(names) and names[0] in ("", "index", "Unnamed: 0")
     first, second = cells[numbered : numbered + 2]
-    fractional = any(
-        2 * sum(bool(_FRACTION.fullmatch(c)) for c in ids) > len(ids) for ids in (first, second)
-    )
+    given = [[c for c in ids if c.lower() not in options.missing_words] for ids in (first, second)]
+    fractional = any(2 * sum(bool(_FRACTION.fullmatch(c)) for c in ids) > len(ids) for ids in given)
     gaps = any(c.lower() in options.missing_words for c in (*first, *second))
     if any(2 * sum(is_word(c, options) for c in column) > len(column) for column in cells[1:]):
         return fractional or len(cells) > _WIDEST_DOUBTFUL

@@ -10,7 +10,7 @@ from gnlr.solvers.conjugate_gradients import conjugate_gradients
 from gnlr.solvers.dense import plus_diagonal
 from gnlr.solvers.problem import Factors, Problem
 
-_MOST_DENSE_WORK = 1e9  # multiplications
+_MOST_DENSE_WORK = 1e8  # multiplications; beyond that, conjugate gradients measured faster
 _MOST_DENSE_UNKNOWNS = 2000
 _CHUNK_NUMBERS = 1 << 20
 

@@ -43,6 +43,7 @@ class _Attempt(NamedTuple):
 
     factors: Factors
     heat: float
+    hasty: bool = False  # cools fast, with the prior alone; it tends to other minima
     objective: float = math.inf  # with no heat
     decrease: float = math.inf
     damping: float = _FIRST_DAMPING
@@ -56,7 +57,7 @@ class VarProState(State):
     noise: Array  # in the shape of the shorter factor
     attempt: _Attempt
     best: _Attempt | None = None  # of those that have ended
-    ended: int = 0
+    minima: tuple[float, ...] = ()
     searching: bool = True
 
 
@@ -65,7 +66,7 @@ class VarPro(Method[VarProState]):
     """For barely enough entries, ill-conditioned matrices, and structured gaps. Always float64.
 
     Unless it fits exactly, it starts again at random, up to `restarts` times, until it has
-    found its lowest minimum twice.
+    found its lowest minimum twice or, if it has met other minima, up to four times.
     """
 
     restarts: int = 8
@@ -108,24 +109,28 @@ class VarPro(Method[VarProState]):
         return state
 
     def _next_attempt(self, state: VarProState) -> VarProState:
-        attempt, best, ended = state.attempt, state.best, state.ended + 1
-        again = best is not None and math.isclose(
-            attempt.objective, best.objective, rel_tol=_SAME_MINIMUM
-        )
+        attempt, best, minima = state.attempt, state.best, (*state.minima, state.attempt.objective)
         best = attempt if best is None or attempt.objective < best.objective else best
-        if again or ended > self.restarts:
+        ended = len(minima)
+        finds = sum(math.isclose(each, best.objective, rel_tol=_SAME_MINIMUM) for each in minima)
+        if finds >= 2 + min(ended - finds, 2) or ended > self.restarts:
             return replace(state, attempt=best, searching=False)
         xp = state.tall.backend.xp
         fresh = Factors(xp.zeros_like(best.factors.U), xp.sin(1e3 * ended * state.noise))
         fresh = _eliminated(state.tall, fresh, xp.ones_like(fresh.V[:1, :]))
-        return replace(state, attempt=_Attempt(fresh, _FIRST_HEAT), best=best, ended=ended)
+        return replace(
+            state,
+            attempt=_Attempt(fresh, _FIRST_HEAT, hasty=ended % 2 == 1),
+            best=best,
+            minima=minima,
+        )
 
 
 def _step(problem: Problem, attempt: _Attempt, noise: Array) -> _Attempt:
     """One trial step. If it does not descend, the damping rises and the factors stay."""
     backend, (rows, columns) = problem.backend, problem.map.shape
     factors, sizes = _balanced(problem, attempt, noise)
-    ridges = _ridges(problem, factors, sizes, attempt.heat)
+    ridges = _ridges(problem, factors, sizes, attempt)
     here = _eliminated(problem, factors, ridges.U)
     residual = problem.residual(here)
     slope = problem.map.pull_back(problem.weigh(residual)).adjoint_times(here.U) + ridges.V * here.V
@@ -150,7 +155,8 @@ def _step(problem: Problem, attempt: _Attempt, noise: Array) -> _Attempt:
     cools = taken or decrease <= _SETTLED
     return _Attempt(
         there if taken else here,
-        _cooled(attempt.heat, 2 * misfits[taken] / problem.size) if cools else attempt.heat,
+        _cooled(attempt, 2 * misfits[taken] / problem.size) if cools else attempt.heat,
+        attempt.hasty,
         misfits[taken] + penalties[taken],
         math.inf if attempt.heat else decrease,
         max(attempt.damping / 10, _LEAST_DAMPING)
@@ -161,8 +167,9 @@ def _step(problem: Problem, attempt: _Attempt, noise: Array) -> _Attempt:
     )
 
 
-def _cooled(heat: float, error: float) -> float:
-    heat = min(heat * (_SLOW_COOLING if heat > _WARM * error else _FAST_COOLING), _HOT * error)
+def _cooled(attempt: _Attempt, error: float) -> float:
+    slowly = attempt.heat > _WARM * error and not attempt.hasty
+    heat = min(attempt.heat * (_SLOW_COOLING if slowly else _FAST_COOLING), _HOT * error)
     return heat if heat > max(_COLD * error, 1e-24) else 0.0
 
 
@@ -178,15 +185,16 @@ def _balanced(problem: Problem, attempt: _Attempt, noise: Array) -> tuple[Factor
     return Factors(U, xp.where(sizes < least, V + seeds, V)), xp.maximum(sizes, least)
 
 
-def _ridges(problem: Problem, factors: Factors, sizes: Array, heat: float) -> Factors:
+def _ridges(problem: Problem, factors: Factors, sizes: Array, attempt: _Attempt) -> Factors:
     """A prior as wide as each component, plus the variances of the rows that each row meets.
 
     The variances matter most: without them, a spare component settles on a few rows and stays.
     """
     backend, xp, map = problem.backend, problem.backend.xp, problem.map
     assert isinstance(map, SampledMap)
-    ridge = xp.zeros_like(sizes) if problem.ridge is None else problem.ridge
-    if not heat:
+    heat = attempt.heat
+    ridge = heat / (sizes + heat**0.5 / 2) + (0.0 if problem.ridge is None else problem.ridge)
+    if not heat or attempt.hasty:
         return Factors(ridge, ridge)
 
     def variances(pattern: Pattern, weights: Array | None, other: Array, ridge: Array) -> Array:
@@ -194,7 +202,6 @@ def _ridges(problem: Problem, factors: Factors, sizes: Array, heat: float) -> Fa
         systems = RowSystems(pattern, other, ridge, weights=weights, other_variance=certain)
         return heat * cast(Array, backend.solve_rows(systems).variance)
 
-    ridge = ridge + heat / (sizes + heat**0.5 / 2)
     sums = map.pull_back(problem.weigh(xp.ones_like(problem.b)))
     for_V = ridge + sums.adjoint_times(variances(map.pattern, problem.weights, factors.V, ridge))
     by_column = map.transposed[0], problem.weights_by_column
