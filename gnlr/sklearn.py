@@ -15,7 +15,7 @@ __all__ = ["LowRankImputer"]
 
 
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    """Fills NaN from a low-rank model of the standardised columns, fitted by `vb`.
+    """Fills NaN from a low-rank model of the standardised columns.
 
     Observed values and all columns are kept. A column with no values in `fit` is filled with 0.
     `rank` is only an upper limit, by default 32. The rest is as for `gnlr.complete`.
@@ -43,13 +43,13 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         if len(empty := self.get_feature_names_out()[np.isnan(table).all(axis=0)]):
             warn(f"these columns have no values, and are filled with 0: {', '.join(empty)}")
         self._table_model = fit_table(table, **self.get_params())
-        model = self._table_model.model
-        self.n_iter_ = 0 if model is None else model.result.iterations
+        fitted = self._table_model.fitted
+        self.n_iter_ = 1 if fitted is None else fitted.steps
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return self._table_model.fill(self._checked(X, reset=False))
+        return self._table_model.fill(self._checked(X, reset=False), self.threads)
 
     def _checked(self, X: Any, reset: bool) -> np.ndarray:
         return validate_data(

@@ -7,6 +7,7 @@ import pytest
 import gnlr
 from gnlr.backend import Backend, HuberShape, Pattern, RowSolutions, RowSystems
 from gnlr.backend.reference import Reference
+from gnlr.tasks.imputation import fit_table
 from tests.problems import GENERAL_SETTINGS, low_rank, normal, operator_and_matrix, product, sampled
 
 StrictArray = type(array_api_strict.zeros(0))
@@ -85,7 +86,9 @@ def test_the_general_problem(kind, dtype, settings):
 def test_the_applications(dtype):
     matrix = normal(np.random.default_rng(0), 12, 9, dtype=dtype)
     labels, values = [a + b for a in "IXYZ" for b in "XYZ"], np.cos(np.arange(12)) / 2
+    gappy = sampled(matrix.real, 0.8)
     for task in (
+        lambda dtype, **settings: fit_table(gappy, **settings).fill(gappy),
         lambda **settings: gnlr.svd(matrix, 2, **settings)[1],
         lambda **settings: gnlr.robust_pca(matrix, 2, **settings).low_rank,
         lambda **settings: gnlr.tomography(labels, values, **settings).density_matrix(),

@@ -23,7 +23,7 @@ def test_examples_run(page, tmp_path, monkeypatch, capsys):
     assert capsys.readouterr().out.splitlines() == promised
 
 
-@pytest.mark.parametrize("module", [gnlr, gnlr.losses, gnlr.operators, gnlr.solvers])
+@pytest.mark.parametrize("module", [gnlr, gnlr.losses, gnlr.operators, gnlr.sklearn, gnlr.solvers])
 def test_public_names_are_on_the_api_page(module):
     page = (ROOT / "docs/api.md").read_text()
     assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", page)] == []

@@ -31,6 +31,17 @@ def test_new_rows_with_columns_of_any_scale():
     np.testing.assert_array_equal(filled[known], TABLE[200:][known])
 
 
+def test_gaps_get_the_conditional_means_of_a_normal_distribution(backend):
+    rng = np.random.default_rng(0)
+    covariance = np.array([[1, 0.8, 0.3], [0.8, 1, -0.2], [0.3, -0.2, 1]])
+    table = sampled(rng.multivariate_normal(np.zeros(3), covariance, 1000), 0.8)
+    guess = LowRankImputer(device=backend).fit(table).transform([[1, np.nan, -1]])[0, 1]
+    seen = np.ix_([0, 2], [0, 2])
+    assert guess == pytest.approx(
+        covariance[1, ::2] @ np.linalg.solve(covariance[seen], [1, -1]), abs=0.06
+    )
+
+
 def test_a_pipeline_keeps_names_and_copes_with_empty_and_constant_columns():
     frame = pd.DataFrame(TABLE[:, 4:9], columns=list("abcde")).assign(empty=np.nan, same=0.1)
     frame.iloc[0] = np.nan

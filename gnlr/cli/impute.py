@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
@@ -28,7 +28,12 @@ def impute(
 
     check_output(output, table)
     records = Records(table, options)
-    settings = {"seed": seed, "device": device, "threads": threads, "progress": sys.stderr.isatty()}
+    settings: dict[str, Any] = {
+        "seed": seed,
+        "device": device,
+        "threads": threads,
+        "progress": sys.stderr.isatty(),
+    }
     filled = records.write_filled(
         fit_table(records.numbers, rank, **settings).fill(records.numbers), output
     )

@@ -23,6 +23,7 @@ from gnlr.solvers.starts import sweep_start
 # For data of variance 1.
 _FIRST_NOISE = 0.6
 _FIRST_PRIOR_VARIANCE = 1 / 8
+_DEAD = 100  # the size, in rounding errors, below which an exact fit drops a component
 
 
 class Belief(NamedTuple):
@@ -98,7 +99,9 @@ class VB(Method[VBState]):
 
         objective = problem.size / 2 * (math.log(2 * math.pi * noise) + 1) + divergence
         change = 0 if exact else abs(state.objective - objective) / problem.size
-        return VBState(factors, objective, change, beliefs, noise)
+        if exact and state.change and problem.ridge is None:
+            beliefs = _without_dead_components(problem, beliefs)
+        return VBState(Factors(beliefs[0].mean, beliefs[1].mean), objective, change, beliefs, noise)
 
     def row_rule(self, problem: Problem, state: VBState) -> RowRule:
         rows, columns = state.beliefs
@@ -159,6 +162,32 @@ def _learn_priors(
         beliefs.append(Belief(times(backend, mean, turn), times(backend, variance, turn**2), prior))
         energy += prior_energy - side.count * xp.linalg.slogdet(turn)[1]  # a turn moves entropy
     return (beliefs[0], beliefs[1]), energy
+
+
+def _without_dead_components(
+    problem: Problem, beliefs: tuple[Belief, Belief]
+) -> tuple[Belief, Belief]:
+    backend, xp, width = problem.backend, problem.backend.xp, beliefs[0].mean.shape[1]
+    U, V = (xp.mean(belief.mean**2, axis=0) for belief in beliefs)
+    alive = (_DEAD * problem.epsilon) ** 2 < U * V
+    alive[0] = True
+    alive[-1] |= problem.map.biased
+    (kept,) = xp.nonzero(alive)
+    if kept.shape[0] == width:
+        return beliefs
+
+    def cut(array: Array) -> Array:
+        return xp.take(array, kept, axis=-1)
+
+    def narrowed(belief: Belief) -> Belief:
+        mean, variance, shrinkage, coefficients = belief.prior
+        inputs = xp.concat([xp.arange(2), kept + 2])
+        prior = Prior(
+            cut(mean), cut(variance), shrinkage, cut(xp.take(coefficients, inputs, axis=0))
+        )
+        return Belief(cut(belief.mean), cut(belief.variance), prior)
+
+    return narrowed(beliefs[0]), narrowed(beliefs[1])
 
 
 def _keep_priors(

@@ -17,7 +17,7 @@ def fold_in(backend: Backend, model: Contents, data: Observations) -> Contents:
     if rule is None or data._dtype.kind == "c":
         raise InputError("fold_in takes real values, and a model fitted by least squares")
     cells = _among_known_columns(model, data)
-    rows, variances = new_rows(backend, model, cells)
+    rows, variances = _new_rows(backend, model, cells)
 
     ids_home, home = backend_of(model.row_ids), backend_of(model.result.U)
     row_ids, old, new = joined(ids_home.to_host(model.row_ids), _host(data._row_ids))
@@ -44,7 +44,7 @@ def fold_in(backend: Backend, model: Contents, data: Observations) -> Contents:
     )
 
 
-def new_rows(backend: Backend, model: Contents, cells: Observations) -> tuple[Array, Array]:
+def _new_rows(backend: Backend, model: Contents, cells: Observations) -> tuple[Array, Array]:
     """The rows of U for cells in the model's own columns, and their variances if it has any."""
     units, stretch = model.units, backend.asarray(model.units.stretch(model.rank, model.biased))
     values = (backend.asarray(cells._values, np.float64) - units.mean) / units.scale

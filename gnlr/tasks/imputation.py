@@ -1,62 +1,104 @@
 """Filling the gaps in a table whose columns have units of their own."""
 
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
+from typing import cast
 
 import numpy as np
 
-from gnlr.backend import select_backend
-from gnlr.observations import Observations
-from gnlr.tasks.completion import complete
-from gnlr.tasks.folding import new_rows
-from gnlr.tasks.model import Model
+from gnlr.backend import Backend, Pattern, select_backend
+from gnlr.backend.threads import blas_threads
+from gnlr.errors import whole_number
+from gnlr.solvers import ppca
+from gnlr.solvers.loop import Run
+from gnlr.solvers.problem import Factors
+from gnlr.solvers.subspace import SPARE_VECTORS
+from gnlr.tasks.running import checked_limits, seeded, supervise
 
 _DEFAULT_RANK = 32
+_DEFAULT_TOL = 2e-3
+_DEFAULT_MAX_ITER = 1000
+_FRESH_DRAWS = 200  # iterations before a row meets the same normal numbers again
+_COPIES_HELD = 10
 
 
 @dataclass(frozen=True)
 class TableModel:
-    """A model of the standardised columns. Those that do not vary are left out of it."""
+    """A model of the standardised columns, kept on the host. Constant ones are left out of it."""
 
     centres: np.ndarray  # 0 for a column with no values
     spreads: np.ndarray
-    weights: np.ndarray
-    model: Model | None
+    fitted: ppca.PPCAState | None = None
 
-    def fill(self, table: np.ndarray) -> np.ndarray:
-        """Each row is folded in by itself, so a row's answer does not depend on the others."""
-        gaps, varied = np.isnan(table), self.spreads > 0
-        guesses = np.zeros(table.shape)
-        rows = np.flatnonzero(gaps.any(axis=1) & ~gaps[:, varied].all(axis=1))
-        if self.model is not None and len(rows):
-            contents, backend = self.model._contents, self.model._backend
-            cells = _standardised(table[rows], self.centres, self.spreads, self.weights)
-            U = backend.to_host(new_rows(backend, contents, cells)[0])
-            V = backend.to_host(contents.factors.V)
-            guesses[np.ix_(rows, varied)] = (
-                U[:, :-1] @ V[:, :-1].T + U[:, -1:] + V[:, -1] + contents.units.mean
-            )
-        return np.where(gaps, self.centres + self.spreads * guesses, table).astype(table.dtype)
+    def fill(self, table: np.ndarray, threads: int | None = None) -> np.ndarray:
+        """A row's answer does not depend on the other rows."""
+        scores, backend = np.zeros(table.shape), select_backend("cpu", threads)
+        if self.fitted is not None:
+            with blas_threads(1):
+                scores[:, self.spreads > 0] = ppca.posterior(
+                    backend, self.gappy(backend, table), self.fitted
+                )
+        return np.where(np.isnan(table), self.centres + self.spreads * scores, table).astype(
+            table.dtype
+        )
 
-
-def fit_table(table: np.ndarray, rank: int | None = None, **settings: Any) -> TableModel:
-    select_backend(settings.get("device", "auto"), settings.get("threads"))
-    known = np.ma.masked_invalid(table.astype(np.float64))
-    peaks = abs(known).max(axis=0).filled(0) + np.finfo(float).tiny  # so that no square overflows
-    centres = (known / peaks).mean(axis=0).filled(0) * peaks
-    spreads = (known / peaks).std(axis=0).filled(0) * peaks * (known.ptp(axis=0).filled(0) > 0)
-    weights = np.ones(np.count_nonzero(spreads))
-    if not spreads.any():
-        return TableModel(centres, spreads, weights, None)
-    cells = _standardised(table, centres, spreads, weights)
-    rank = min(_DEFAULT_RANK, *cells.shape) if rank is None else rank
-    return TableModel(centres, spreads, weights, complete(cells, rank, **settings))
+    def gappy(self, backend: Backend, table: np.ndarray) -> ppca.Gappy:
+        varied = self.spreads > 0
+        scores = (table[:, varied] - self.centres[varied]) / self.spreads[varied]
+        known = ~np.isnan(scores)
+        offsets = np.cumulative_sum(known.sum(axis=1), dtype=np.int64, include_initial=True)
+        pattern = backend.place(
+            Pattern(offsets, np.nonzero(known)[1].astype(np.int32), known.shape)
+        )
+        return ppca.Gappy(
+            backend.asarray(np.where(known, scores, 0)), backend.asarray(known), pattern
+        )
 
 
-def _standardised(
-    table: np.ndarray, centres: np.ndarray, spreads: np.ndarray, weights: np.ndarray
-) -> Observations:
-    varied = spreads > 0
-    scores = (table[:, varied] - centres[varied]) / spreads[varied]
-    rows, cols = np.nonzero(~np.isnan(scores))
-    return Observations(rows, cols, scores[rows, cols], weights=weights[cols], shape=scores.shape)
+def fit_table(
+    table: np.ndarray,
+    rank: int | None = None,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    seed: int = 0,
+    device: str = "auto",
+    threads: int | None = None,
+    progress: bool = False,
+) -> TableModel:
+    backend, rng = select_backend(device, threads), seeded(seed)
+    limits = checked_limits(tol, max_iter, _DEFAULT_TOL, _DEFAULT_MAX_ITER)
+    rank = _DEFAULT_RANK if rank is None else whole_number("rank", rank, 1)
+    backend.require_memory(_COPIES_HELD * 8 * table.size, "filling this table", "fit a part of it")
+    scales = _column_scales(table)
+    data = scales.gappy(backend, table)
+    rows, columns = data.table.shape
+    rank = min(rank, columns - 1)  # which with the noise is already every covariance
+    if rank < 1:
+        return scales
+
+    def answer(run: Run) -> TableModel:
+        state = cast(ppca.PPCAState, run.state)
+        W, mean, block = map(backend.to_host, (state.factors.V, state.mean, state.block))
+        fitted = ppca.PPCAState(
+            Factors(None, W), state.objective, state.change, mean, state.noise, block, state.steps
+        )
+        return TableModel(scales.centres, scales.spreads, fitted)
+
+    block = backend.asarray(rng.standard_normal((columns, min(rank + SPARE_VECTORS, columns))))
+    draws = backend.asarray(rng.standard_normal((rows + _FRESH_DRAWS, columns + rank)))
+    begin, advance = (
+        partial(ppca.begin, backend, block, rank),
+        partial(ppca.advance, backend, data, draws),
+    )
+    with blas_threads(1):
+        return supervise("the imputer", backend, begin, advance, limits, answer, None, progress)
+
+
+def _column_scales(table: np.ndarray) -> TableModel:
+    known = ~np.isnan(table)
+    values, counts = np.where(known, table, np.float64(0)), np.maximum(known.sum(axis=0), 1)
+    peaks = abs(values).max(axis=0) + np.finfo(float).tiny  # so that no square overflows
+    centres = np.sum(values / peaks, axis=0) / counts
+    spreads = np.sqrt(np.sum((values / peaks - centres) ** 2, axis=0, where=known) / counts)
+    return TableModel(centres * peaks, np.where(spreads > 1e-14, spreads * peaks, 0))

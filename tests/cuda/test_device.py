@@ -14,6 +14,7 @@ from gnlr.backend import RowSystems
 from gnlr.backend.check import placed
 from gnlr.backend.cuda import program, row_solver
 from gnlr.backend.cuda.probe import cuda_backend, probe
+from gnlr.tasks.imputation import fit_table
 from tests.cuda.stand_in import coo_matrix, forget_gpu, gpu
 from tests.cuda.stand_in_array import ledger
 from tests.problems import GENERAL_SETTINGS, low_rank, operator_and_matrix, product, sampled
@@ -66,6 +67,10 @@ def test_and_one_of_each_application(stand_in, task):
         *(stand_in.asarray(x) if isinstance(x, np.ndarray) else x for x in given), **QUICKLY
     )
     assert isinstance(answer[0] if task == "svd" else answer.result.U, stand_in.ndarray)
+
+
+def test_and_one_of_the_imputer(stand_in):
+    assert_iterations_stay_on_the_device(lambda **limits: fit_table(DATA[:, :8], 3, **limits))
 
 
 def test_a_users_operator_gets_the_kind_of_array_that_b_is(stand_in):
