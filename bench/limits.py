@@ -27,7 +27,7 @@ _RIVAL_ITERATIONS = 1000
 def main() -> None:
     parser = arguments(__doc__, ratings=False)
     parser.add_argument("--parts", nargs="*", default=["threshold", "real", "large"])
-    parser.add_argument("--oversampling", type=float, nargs="*", default=[1.2, 1.3, 1.5, 1.7, 2.0])
+    parser.add_argument("--oversampling", type=float, nargs="*", default=[1.2, 1.3, 1.4, 1.5, 1.7])
     parser.add_argument("--seeds", type=int, default=10)
     parser.add_argument("--rival-seeds", type=int, default=3)
     parser.add_argument("--sides", type=int, nargs=2, default=[1000, 100_000])
@@ -116,7 +116,11 @@ def _threshold(condition: float, oversampling: float, options: argparse.Namespac
     row = {"condition": condition, "oversampling": oversampling}
     for method in METHODS:
         given = options.sides[0], condition, oversampling
-        runs = [_recover(*given, seed, method, options) for seed in _seeds(method, options)]
+        runs = []
+        for seed in _seeds(method, options):
+            runs.append(_recover(*given, seed, method, options))
+            if seed == 2 and min(run["error"] for run in runs) > 1e-9:
+                break  # it has broken down, and failing is slow
         row[method] = float(np.median([run["error"] for run in runs]))
         if method == "varpro":
             row["at most 1e-9"] = f"{sum(run['error'] <= 1e-9 for run in runs)} of {len(runs)}"

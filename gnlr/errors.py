@@ -1,5 +1,6 @@
 """The two errors that gnlr raises, and the way it warns."""
 
+import contextlib
 import importlib
 import inspect
 import numbers
@@ -10,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-_PACKAGE_FOLDER = str(Path(__file__).parent)
+_INSIDE = str(Path(__file__).parent), contextlib.__file__
 
 
 class InputError(ValueError):
@@ -24,7 +25,7 @@ class DeviceError(RuntimeError):
 def warn(message: str) -> None:
     """Warn from the line that called gnlr, however deep inside the cause was found."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE_FOLDER):
+    while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)
 

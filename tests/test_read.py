@@ -53,6 +53,7 @@ def read(request, tmp_path, monkeypatch):
         gzip.compress(CSV.encode(), mtime=0),
         bz2.compress(CSV.encode()),
         lzma.compress(CSV.encode()),
+        "1.0,31.0,2.5\n1.0,1029.0,0.0\n20.0,31.0,4.0\n",
         CSV.replace("\n", ",\n"),
         CSV.replace("126\n", "126\r\n").replace("127\n", "127\r"),
         '"USER" "Item" "Rating"\n"1" "31" 2.5\n"1" "1029" 0\n"20" "31" 4\n',
@@ -161,6 +162,13 @@ def test_a_legacy_code_page_is_read_with_a_warning_or_as_told(read):
     with pytest.warns(UserWarning, match="Windows-1252.*Zoë€.*pass encoding"):
         assert read("Zoë€,1,2\n".encode("cp1252")).row_ids.tolist() == ["Zoë€"]
     assert read("Юля,1,2\n".encode("cp1251"), encoding="cp1251").row_ids.tolist() == ["Юля"]
+
+
+def test_text_columns_of_a_wide_table_are_its_labels_or_are_left_out(read):
+    with pytest.warns(UserWarning, match="'remarks' are left out") as caught:
+        data = read("a,b,remarks,name\n1.5,,fine,x\n2.5,3,,y\n")
+    assert cells(data) == [("x", "a", 1.5), ("y", "a", 2.5), ("y", "b", 3)]
+    assert caught[0].filename == __file__
 
 
 def test_a_wide_table_keeps_its_empty_rows_and_columns(read):

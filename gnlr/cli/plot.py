@@ -33,7 +33,7 @@ def plot_fit(path: Path, result: Result, held_out_errors: list[float]) -> None:
     if not held_out_errors:
         error.text(0.5, 0.5, "needs --test or --holdout", ha="center", transform=error.transAxes)
 
-    left, right = (np.linalg.qr(factor, mode="r") for factor in (result.U, result.V))
+    left, right = (np.asarray(np.linalg.qr(factor, mode="r")) for factor in (result.U, result.V))
     values = np.linalg.svd(left @ right.conj().T, compute_uv=False)
     spectrum.bar(np.arange(1, len(values) + 1), values, color="C2")
     spectrum.set(title="Spectrum", xlabel="component", ylabel="singular value")

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gnlr.errors import InputError
+from gnlr.errors import InputError, warn
 from gnlr.io.options import ReadOptions, find_columns
 
 ROLES = ("row id", "column id", "value")
@@ -32,6 +32,8 @@ class Layout(NamedTuple):
 
 def arrange(names: list[str], sample: Sample, roles: int, options: ReadOptions) -> Layout:
     """Two roles leave out the value. Zero ask for a wide table."""
+    if not sample:
+        raise InputError("it is empty below its header")
     skipped = find_columns("skip", options.skip, names)
     kept = [field for field in range(len(names)) if field not in skipped]
     if not kept:
@@ -51,7 +53,26 @@ def arrange(names: list[str], sample: Sample, roles: int, options: ReadOptions) 
     labelled = (
         _has_labels(titles, cells[0], options) if options.row_labels is None else options.row_labels
     )
-    return Layout(names, kept[labelled:], True, kept[0] if labelled else None)
+    layout = Layout(names, kept[labelled:], True, kept[0] if labelled else None)
+    columns = dict(zip(kept, cells, strict=True))
+    return _without_text(layout, columns, options) if roles and any(names) else layout
+
+
+def _without_text(layout: Layout, cells: dict[int, list[str]], options: ReadOptions) -> Layout:
+    """A named column with words and no numbers holds the row labels, or remarks."""
+    texts = [
+        field
+        for field in layout.fields
+        if any(is_word(c, options) for c in cells[field])
+        and not any(re.search(r"^[-+−(]?[.,]?\d", c) for c in cells[field])
+    ]
+    layout = layout._replace(fields=[field for field in layout.fields if field not in texts])
+    named = [field for field in texts if LABEL_NAME.fullmatch(layout.names[field])]
+    if named and layout.label_field is None and options.row_labels is None:
+        layout = layout._replace(label_field=named[0])
+    if ignored := [repr(layout.names[field]) for field in texts if field != layout.label_field]:
+        warn(f"the text columns {', '.join(ignored)} are left out; to say so, pass skip")
+    return layout
 
 
 def role_of(name: str) -> int | None:

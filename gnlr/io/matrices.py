@@ -3,6 +3,7 @@
 import io
 import math
 import zipfile
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
@@ -48,7 +49,7 @@ def npy(source: str, content: bytes, roles: int, options: ReadOptions) -> Any:
             )
     if array.dtype.kind == "c" or (roles and not triplets and options.skip is None):
         return array
-    options = options if triplets else ReadOptions(**vars(options) | {"layout": "wide"})
+    options = options if triplets else replace(options, layout="wide")
     return typed_table(
         source, [""] * array.shape[1], [pl.Series(column) for column in array.T], roles, options
     )

@@ -161,4 +161,8 @@ def _joined(parts: list[Any]) -> Any:
     if all(isinstance(part, np.ndarray) for part in parts):
         return np.concatenate(parts)
     text = pl.concat([pl.Series("id", part).cast(pl.String) for part in parts])
+    if text.head(1).str.ends_with(".0").all() and text.str.contains(r"^-?\d+\.0$").all():
+        # Integers that passed through a column of floats, as they do in pandas.
+        whole = integers_or_text(text.str.strip_suffix(".0"), pl.Int64)
+        return whole if isinstance(whole, np.ndarray) else text
     return integers_or_text(text, pl.UInt64)

@@ -43,6 +43,7 @@ class Method(ABC, Generic[StateT]):
     # At its peak, how many arrays it holds of the size of b, and of the size of both factors.
     vectors_held: ClassVar[int] = 6
     factors_held: ClassVar[int] = 12
+    blocks_held: ClassVar[int] = 0  # and of an r × r block for every row and column
 
     @property
     def abilities(self) -> set[Demand]:

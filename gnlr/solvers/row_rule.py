@@ -36,4 +36,6 @@ class RowRule(NamedTuple):
         solved = backend.solve_rows(
             RowSystems(rows.pattern, V, ridge, biased, rows.values, rows.weights, pull, variance)
         )
-        return solved.solution, None if known is None else known.noise * solved.variance
+        if known is None or solved.variance is None:
+            return solved.solution, None
+        return solved.solution, known.noise * solved.variance

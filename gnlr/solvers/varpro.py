@@ -78,6 +78,7 @@ class VarPro(Method[VarProState]):
     needs_double = True
     vectors_held = 10
     factors_held = 24
+    blocks_held = 2
 
     def __post_init__(self) -> None:
         whole_number("restarts", self.restarts, 0)

@@ -167,7 +167,7 @@ def _learn_priors(
 def _without_dead_components(
     problem: Problem, beliefs: tuple[Belief, Belief]
 ) -> tuple[Belief, Belief]:
-    backend, xp, width = problem.backend, problem.backend.xp, beliefs[0].mean.shape[1]
+    xp, width = problem.backend.xp, beliefs[0].mean.shape[1]
     U, V = (xp.mean(belief.mean**2, axis=0) for belief in beliefs)
     alive = (_DEAD * problem.epsilon) ** 2 < U * V
     alive[0] = True

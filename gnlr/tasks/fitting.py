@@ -126,7 +126,8 @@ def require_memory(
     matrices: int = 0,
 ) -> None:
     """Refuse a fit whose estimated peak is more than is free."""
-    numbers = method.vectors_held * size + method.factors_held * (rank + 1) * sum(shape)
+    factors = method.factors_held + method.blocks_held * rank
+    numbers = method.vectors_held * size + factors * (rank + 1) * sum(shape)
     needed = size * _INDEX_BYTES + (numbers + matrices * shape[0] * shape[1]) * dtype.itemsize
     purpose = (
         f"a fit of {size:,} measurements of a {shape[0]:,} × {shape[1]:,} matrix at rank {rank}"
