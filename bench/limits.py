@@ -150,7 +150,8 @@ def _real(name: str, options: argparse.Namespace) -> Row:
         {"data": name, "best known": best},
     )
     for method in METHODS:
-        runs = [_fit(data, rank, method, seed, options) for seed in _seeds(method, options)]
+        seeds = _seeds(method, options)[:: 4 if len(data) > 10**6 else 1]
+        runs = [_fit(data, rank, method, seed, options) for seed in seeds]
         errors = np.array(
             [np.mean(((r.U @ r.V.T)[cells] - matrix[cells]) ** 2) ** 0.5 for r, _ in runs]
         )

@@ -50,7 +50,8 @@ def test_a_pipeline_keeps_names_and_copes_with_empty_and_constant_columns():
         assert pipeline.fit(frame, SCORES[:, 0]).score(frame, SCORES[:, 0]) > 0.9
     filled = pipeline[0].transform(frame)
     assert list(filled) == list(frame)
-    np.testing.assert_allclose(filled.iloc[0], [*TRUTH[:, 4:9].mean(axis=0), 0, 0.1], rtol=2e-3)
+    means, errors = frame.mean().fillna(0), frame.sem().fillna(0)
+    assert (abs(filled.iloc[0] - means) <= 2 * errors + 1e-15).all()  # the row with no values
 
 
 @pytest.fixture

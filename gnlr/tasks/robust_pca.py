@@ -18,7 +18,8 @@ from gnlr.solvers.result import Result
 from gnlr.tasks.fitting import Fit, checked_precision, checked_rank, warm_start
 from gnlr.tasks.units import scaled_problem
 
-_METHOD = ADMMGN(step="full")  # with every entry measured, a search finds nothing better
+# With every entry measured, one step is nearly exact: it needs no search, and ρ can grow faster.
+_METHOD = ADMMGN(step="full", growth=1.15)
 _DEFAULT_TOL = 1e-5
 _COPIES_HELD = 5
 
