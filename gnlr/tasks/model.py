@@ -137,7 +137,10 @@ class Model:
         if ids.dtype.kind != "U":
             ids = ids_home.move(ids, home)
         ids, scores = (
-            [row if length == n else row[:length] for row, length in zip(table, lengths, strict=True)]
+            [
+                row if length == n else row[:length]
+                for row, length in zip(table, lengths, strict=True)
+            ]
             for table in (ids, backend.move(scores, home))
         )
         return (ids[0], scores[0]) if single else (ids, scores)

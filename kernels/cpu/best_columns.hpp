@@ -22,19 +22,20 @@ template <class T> struct Candidate {
 
 template <class T> GNLR_INLINE bool any_above(const T *scores, int vectors, T bar) {
   Vector<T> highest = load(scores);
-  for (int v = 1; v < vectors; ++v) {
+  GNLR_UNROLL for (int v = 1; v < vectors; ++v) {
     const Vector<T> next = load(scores + v * kLanes<T>);
     highest = next > highest ? next : highest;
   }
   const auto above = highest > bar;
-  long any = 0;
-  for (int lane = 0; lane < kLanes<T>; ++lane)
-    any |= above[lane];
+  std::uint64_t words[sizeof above / 8], any = 0;
+  __builtin_memcpy(words, &above, sizeof above);
+  for (const std::uint64_t word : words)
+    any |= word;
   return any;
 }
 
 template <class T> void keep_best(const T *scores, Offset columns, Candidate<T> *heap, int count) {
-  constexpr int kVectors = 4, kStride = kVectors * kLanes<T>;
+  constexpr int kVectors = 8, kStride = kVectors * kLanes<T>;
   for (int k = 0; k < count; ++k)
     heap[k] = {scores[k], k};
   std::make_heap(heap, heap + count);
