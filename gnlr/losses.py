@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from gnlr.backend import Array, HuberShape, namespace_of
 from gnlr.errors import InputError, one_of, real_number
+from gnlr.subclassing import drop_stale_short_cuts
 
 __all__ = ["L1", "Huber", "Logistic", "Loss", "Squared"]
 
@@ -25,6 +26,10 @@ class Loss(ABC):
 
     # If set, the loss is zero at an exact fit, and scaling the data by s scales it by s ** this.
     _degree: int | None = None
+
+    def __init_subclass__(cls) -> None:
+        short_cuts = "_degree", "_fitted_to", "_pilot", "_huber_shape"
+        drop_stale_short_cuts(cls, Loss, ("value", "gradient", "prox"), short_cuts)
 
     @abstractmethod
     def value(self, prediction: Array, b: Array) -> Array:

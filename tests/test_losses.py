@@ -65,3 +65,39 @@ def test_bad_losses():
         gnlr.solve(operator, [0, 1, 1, 0], 1, loss="logistic")
     with pytest.raises(gnlr.InputError, match="delta must be"):
         Huber(0)
+
+
+class Lopsided:
+    """Errors above cost 0.1, and those below 0.9, so the best constant is the 90% quantile."""
+
+    def value(self, prediction, b):
+        return abs(prediction - b) / 2 - 0.4 * (prediction - b)
+
+    def prox(self, point, b, step):
+        return point - np.clip(point - b, -0.9 * step, 0.1 * step)
+
+
+def test_a_subclass_that_changes_a_loss_is_obeyed():
+    class Changed(L1):
+        value, prox = Lopsided.value, Lopsided.prox
+
+    class Mixed(Lopsided, L1):
+        pass
+
+    b = np.arange(1.0, 16)
+    one_number = gnlr.operators.Matrix(np.ones((15, 1)), (1, 1))
+    for loss in (Changed(), Mixed()):
+        result = gnlr.solve(one_number, b, 1, method="admm-gn", loss=loss)
+        assert (result.U @ result.V.T).item() == pytest.approx(14, abs=0.05)
+
+
+def test_a_subclass_of_a_smooth_loss_is_obeyed():
+    class Shifted(Huber):
+        def value(self, prediction, b):
+            return super().value(prediction, b + 3)
+
+        def gradient(self, prediction, b):
+            return super().gradient(prediction, b + 3)
+
+    result = gnlr.solve(gnlr.operators.Identity((2, 2)), np.full(4, 2.0), 1, loss=Shifted(1.0))
+    np.testing.assert_allclose(result.U @ result.V.T, 5, rtol=1e-4)

@@ -102,8 +102,19 @@ def test_a_subclass_that_changes_an_operator_is_obeyed():
         def adjoint(self, vector):
             return 2 * super().adjoint(vector)
 
-    result = gnlr.solve(Doubled((3, 3)), np.full(9, 2.0), 1)
-    np.testing.assert_allclose(result.U @ result.V.T, 1)
+    class Negating:
+        def forward(self, matrix):
+            return -super().forward(matrix)
+
+        def adjoint(self, vector):
+            return -super().adjoint(vector)
+
+    class Negated(Negating, Identity):
+        pass
+
+    for kind, entry in ((Doubled, 1), (Negated, -2)):
+        result = gnlr.solve(kind((3, 3)), np.full(9, 2.0), 1)
+        np.testing.assert_allclose(result.U @ result.V.T, entry)
 
 
 def test_a_sparse_matrix_with_no_entries():

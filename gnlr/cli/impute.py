@@ -2,7 +2,7 @@
 
 import sys
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 from typer import Argument, Option
 
@@ -28,15 +28,15 @@ def impute(
 
     check_output(output, table)
     records = Records(table, options)
-    settings: dict[str, Any] = {
-        "seed": seed,
-        "device": device,
-        "threads": threads,
-        "progress": sys.stderr.isatty(),
-    }
-    filled = records.write_filled(
-        fit_table(records.numbers, rank, **settings).fill(records.numbers), output
+    model = fit_table(
+        records.numbers,
+        rank,
+        seed=seed,
+        device=device,
+        threads=threads,
+        progress=sys.stderr.isatty(),
     )
+    filled = records.write_filled(model.fill(records.numbers, threads), output)
     print(
         f"filled {filled:,} cells in {records.numbers.shape[1]:,} numeric columns\nsaved  {output}"
     )

@@ -9,7 +9,7 @@ import polars as pl
 from gnlr.io.files import replacing
 from gnlr.io.spreadsheet import write_sheet
 
-_FORMULA = r"^\s*[-=+@]."
+_FORMULA = r"(?s)^([\t\r]|\s*[-=+@].)"
 _PLAIN_NUMBER = r"^\s*[-+]?([0-9.,][0-9.,]*([eE][-+]?[0-9]+)?)\s*$"
 _ROWS_AT_ONCE = 100_000
 

@@ -8,6 +8,7 @@ import numpy as np
 from gnlr.backend import Array, Backend, DType, backend_of, select_backend
 from gnlr.errors import InputError, whole_number
 from gnlr.operators.maps import DenseMap, FactoredMap
+from gnlr.subclassing import drop_stale_short_cuts
 
 
 class Operator(ABC):
@@ -17,11 +18,8 @@ class Operator(ABC):
     _matrices_held = 4  # how many arrays of the size of the unknown a fit needs at once
 
     def __init_subclass__(cls) -> None:
-        """A subclass that changes the maps must not inherit its parent's short cuts."""
-        if {"forward", "adjoint"} & set(vars(cls)) and "_bind" not in vars(cls):
-            for name in ("_bind", "_needs_complex", "_matrices_held"):
-                setattr(cls, name, vars(Operator)[name])
-            cls._runs_anywhere = False
+        short_cuts = "_bind", "_needs_complex", "_matrices_held", "_runs_anywhere"
+        drop_stale_short_cuts(cls, Operator, ("forward", "adjoint"), short_cuts)
 
     def __init__(self, shape: tuple[int, int], size: int) -> None:
         self.shape = matrix_shape(shape)

@@ -1,4 +1,4 @@
-"""What a model holds, and that as named arrays. docs/formats.md lists them.
+"""What a model holds, and that as named arrays. docs/files.md lists them.
 
 Every later release must read what this one writes.
 """
