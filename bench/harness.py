@@ -48,6 +48,15 @@ class Split(NamedTuple):
         return float(np.sqrt(np.mean((clipped - self.test.values) ** 2, dtype=np.float64)))
 
 
+def read_jester(folder: Path) -> np.ndarray:
+    """With NaN for each joke not rated. A line of its files has a count, then ratings or 99."""
+    files = sorted(folder.glob("*.csv"))
+    if not files:
+        raise FileNotFoundError(f"no CSV file in {folder}")
+    table = np.vstack([np.loadtxt(file, delimiter=",")[:, 1:] for file in files])
+    return np.where(table == 99, np.nan, table)
+
+
 def read_split(ratings: Path, test: Path | None = None) -> Split:
     """With no test file, a tenth of the ratings is held out."""
     from gnlr.ids import encode

@@ -10,7 +10,7 @@ import numpy as np
 import scipy.io
 
 import gnlr
-from bench.harness import Row, arguments, isolated, report, timed
+from bench.harness import Row, arguments, isolated, read_jester, report, timed
 
 METHODS = ("varpro", "gn", "als", "rc-admm")
 RANK = 5
@@ -132,8 +132,7 @@ def _threshold(condition: float, oversampling: float, options: argparse.Namespac
 def real_matrix(folder: Path, name: str) -> np.ndarray:
     """With NaN in the missing cells."""
     if name == "jester-1":
-        table = np.loadtxt(folder / name / "jester-data-1.csv", delimiter=",")[:, 1:]
-        return np.where(table == 99, np.nan, table)
+        return read_jester(folder / name)
     arrays = scipy.io.loadmat(folder / "factorization" / f"{name}.mat")
     return np.where(arrays["W"] != 0, arrays["M"], np.nan)
 

@@ -57,6 +57,10 @@ def true_or_false(name: str, value: Any) -> bool:
     return bool(value)
 
 
+def seeded(seed: Any) -> np.random.Generator:
+    return np.random.default_rng(whole_number("seed", seed, 0))
+
+
 def import_extra(module: str, extra: str) -> ModuleType:
     try:
         return importlib.import_module(module)

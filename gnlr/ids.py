@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, backend_of
+from gnlr.backend import Array, Backend, backend_of, on_host
 from gnlr.errors import InputError
 
 
@@ -81,7 +81,7 @@ def locate(known: Array, wanted: Array) -> Array:
     """The position of each wanted id among the sorted known ones, or −1. "42" finds 42."""
     backend = backend_of(wanted)
     if known.dtype.kind == "U" or wanted.dtype.kind == "U":
-        known, wanted = (backend_of(ids).to_host(ids).astype(str) for ids in (known, wanted))
+        known, wanted = (on_host(ids).astype(str) for ids in (known, wanted))
         order = np.argsort(known)
         found = _search(np, known[order], wanted)
         return backend.asarray(np.where(found < 0, -1, order[found]))

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, backend_of
-from gnlr.errors import InputError, one_of, warn, whole_number
+from gnlr.errors import InputError, one_of, seeded, warn
 from gnlr.ids import encode
 from gnlr.operators.base import as_positions, matrix_shape
 
@@ -128,7 +128,7 @@ class Observations:
         count = round(fraction * len(self))
         if not 0 < count < len(self):
             raise InputError(f"holding out {fraction} of {len(self)} cells leaves one part empty")
-        rng = np.random.default_rng(whole_number("seed", seed, 0))
+        rng = seeded(seed)
         held_out = np.zeros(len(self), bool)
         held_out[rng.choice(len(self), count, replace=False, shuffle=False)] = True
         backend = backend_of(self._values)

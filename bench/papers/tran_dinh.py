@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse
 
 import gnlr
-from bench.harness import Row, timed
+from bench.harness import Row, read_jester, timed
 from bench.papers import rivals
 from bench.papers.common import Setting, averaged, relative, sample, solve_until
 from gnlr.operators import Fourier, Matrix, Operator, Sampling
@@ -170,11 +170,10 @@ def real_ratings(setting: Setting) -> list[Row]:
 
 
 def _ratings(folder: Path) -> tuple[Sampling, np.ndarray]:
-    if folder.name.startswith("jester"):  # a count, and then 99 for each joke not rated
-        table = np.vstack(
-            [np.loadtxt(f, delimiter=",")[:, 1:] for f in sorted(folder.glob("*.csv"))]
-        )
-        return Sampling(*np.nonzero(table != 99), table.shape), np.float32(table[table != 99])
+    if folder.name.startswith("jester"):
+        table = read_jester(folder)
+        rated = np.nonzero(~np.isnan(table))
+        return Sampling(*rated, table.shape), np.float32(table[rated])
     split = [folder / "train.dat", folder / "test.dat"]
     parts = [gnlr.read(path) for path in (split if split[0].exists() else [folder])]
     ids = (np.concat([getattr(part, side) for part in parts]) for side in ("rows", "cols"))

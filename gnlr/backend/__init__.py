@@ -9,4 +9,5 @@ from gnlr.backend.base import RowSolutions as RowSolutions
 from gnlr.backend.base import RowSystems as RowSystems
 from gnlr.backend.select import backend_of as backend_of
 from gnlr.backend.select import namespace_of as namespace_of
+from gnlr.backend.select import on_host as on_host
 from gnlr.backend.select import select_backend as select_backend

@@ -91,6 +91,9 @@ class HuberShape(NamedTuple):
     smooth: bool
     bound: float
 
+    def finite_bound(self, dtype: DType) -> float:
+        return min(self.bound, float(np.finfo(dtype).max))
+
 
 class Backend(ABC):
     name: ClassVar[str]

@@ -112,7 +112,7 @@ class Native(Reference):
             np.empty(2),
             _dense(prediction, b, multiplier, weights),
         )
-        settings = loss.smooth, min(loss.bound, float(np.finfo(b.dtype).max)), rho, next_rho
+        settings = loss.smooth, loss.finite_bound(b.dtype), rho, next_rho
         self._cpu.multiplier_update(prediction, b, multiplier, weights, *settings, sums)
         return prediction, multiplier, sums
 

@@ -164,7 +164,7 @@ class Reference(Backend):
         rho: float,
         next_rho: float,
     ) -> tuple[Array, Array, Array]:
-        sums, bound = np.zeros(2), min(loss.bound, float(np.finfo(b.dtype).max))
+        sums, bound = np.zeros(2), loss.finite_bound(b.dtype)
         for part in _chunks(b.shape[0], 16):
             residual, w = prediction[part] - b[part], 1.0 if weights is None else weights[part]
             slope = (multiplier[part] + rho * residual) * (w / (w + rho) if loss.smooth else 1)

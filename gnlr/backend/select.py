@@ -4,6 +4,7 @@ import sys
 from typing import Any
 
 import array_api_compat
+import numpy as np
 
 from gnlr.backend.base import Backend
 from gnlr.backend.cuda.probe import cuda_backend, probe
@@ -51,3 +52,8 @@ def _cpu_backend(threads: int) -> Backend:
         )
         return Reference()
     return Native(threads)
+
+
+def on_host(array: Any) -> np.ndarray:
+    """The array in NumPy, wherever it lies."""
+    return backend_of(array).to_host(array)

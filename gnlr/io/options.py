@@ -1,6 +1,5 @@
 """What a user may say about a file, where it cannot be told from the file itself."""
 
-import codecs
 import numbers
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
@@ -51,7 +50,6 @@ class ReadOptions:
         if self.columns is not None and self.layout == "wide":
             raise InputError("columns names those of triplets; for a wide table, use skip")
         try:
-            codecs.lookup(self.encoding or "utf-8")
             "".encode(self.encoding or "utf-8")
         except (LookupError, TypeError):
             raise InputError(f"encoding must name a text encoding, not {self.encoding!r}") from None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Array, Backend, DType, backend_of, select_backend
-from gnlr.errors import InputError, whole_number
+from gnlr.errors import InputError, seeded, whole_number
 from gnlr.operators.maps import DenseMap, FactoredMap
 from gnlr.subclassing import drop_stale_short_cuts
 
@@ -64,7 +64,7 @@ def check_adjoint(
     A mismatch beyond rounding raises `InputError`. `dtype` is that of X: by default float64,
     or complex128 if the adjoint gives complex matrices.
     """
-    backend, rng = select_backend(device), np.random.default_rng(whole_number("seed", seed, 0))
+    backend, rng = select_backend(device), seeded(seed)
 
     def random(shape: tuple[int, ...], kind: DType) -> Array:
         real, imaginary = rng.standard_normal((2, *shape))

@@ -59,7 +59,7 @@ class PauliMap(FactoredMap):
         self._strings = Selection(backend, backend.asarray(which.astype(np.int32)), len(strings))
         turns, real = np.bitwise_count(x & z) % 4, backend.xp.finfo(self.dtype).dtype
         self._signs = backend.asarray(np.array([1, -1, -1, 1])[turns], real)
-        self._parities = backend.asarray(np.array([1, -1, 1, -1])[turns], real)  # these give Sᵀ
+        self._parities = backend.asarray(np.array([1, -1, 1, -1])[turns], real)  # -1 for odd Ys
         self.tight = self.is_complex and self._strings.most_repeats == 1
 
     @property

@@ -36,17 +36,18 @@ def orthonormal(backend: Backend, factor: Array) -> Array:
     return xp.astype(columns, factor.dtype, copy=False)
 
 
-def principal_directions(backend: Backend, factor: Array) -> tuple[Array, Array]:
-    """Orthonormal columns spanning the factor, and its singular values, the largest first.
+def svd_by_gram(backend: Backend, tall: Array, in_double: bool) -> tuple[Array, Array, Array]:
+    """tall = left · diag(values) · axesᴴ, with the largest value first.
 
-    It goes by the Gram matrix, so directions weaker than √ε of the strongest come out short.
+    Far faster than QR, but directions weaker than √ε of the strongest come out short, where ε
+    is that of the precision in which the Gram matrix is summed.
     """
-    xp = backend.xp
-    squares, axes = xp.linalg.eigh(backend.gram(factor, factor))
+    xp, summed = backend.xp, backend.doubled(tall) if in_double else tall
+    squares, axes = xp.linalg.eigh(backend.gram(summed, summed))
     squares, axes = xp.flip(squares), xp.flip(axes, axis=1)
-    floor = float(xp.finfo(factor.dtype).eps) * squares[0]
+    floor = float(xp.finfo(summed.dtype).eps) * squares[0]
     values = xp.sqrt(xp.maximum(squares, floor))
-    return times(backend, factor, axes / xp.where(values > 0, values, 1.0)), values
+    return times(backend, tall, axes / xp.where(values > 0, values, 1.0)), values, axes
 
 
 def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> tuple[Array, Array]:

@@ -26,10 +26,11 @@ def direction(problem: Problem, kind: str, factors: Factors, gradient: Factors) 
 def _blocks_pay(problem: Problem, rank: int) -> bool:
     if not problem.has_row_systems or problem.symmetric:
         return False
+    if problem.weights is not None or problem.ridge is not None:
+        return True
     assert isinstance(problem.map, SampledMap)
     fewest, evenness = problem.map.count_range
-    plain = problem.weights is None and problem.ridge is None
-    return not plain or fewest < _ENTRIES_PER_RANK * rank or evenness < _EVENNESS
+    return fewest < _ENTRIES_PER_RANK * rank or evenness < _EVENNESS
 
 
 def inverse_curvature(problem: Problem, design: Array, extra: float = 0.0) -> Array:

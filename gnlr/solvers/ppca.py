@@ -26,6 +26,7 @@ class Gappy(NamedTuple):
     table: Array  # with zeros in the gaps
     known: Array
     pattern: Pattern
+    cells: Array  # where each entry of the pattern is in the flattened table
 
 
 @dataclass(frozen=True)
@@ -50,8 +51,7 @@ def posterior(backend: Backend, data: Gappy, state: PPCAState, draws: Array | No
     jitter, pull = 0.0, None
     if draws is not None:
         jitter, pull = state.noise**0.5 * draws[:, :columns], state.noise * draws[:, columns:]
-    cells = xp.astype(backend.entry_rows(data.pattern), xp.int64) * columns + data.pattern.indices
-    values = xp.take(xp.reshape(data.table - state.mean + jitter, (-1,)), cells)
+    values = xp.take(xp.reshape(data.table - state.mean + jitter, (-1,)), data.cells)
     ridge = xp.full((1, 1), state.noise, dtype=W.dtype)
     scores = backend.solve_rows(
         RowSystems(data.pattern, W, ridge, values=values, pull=pull)

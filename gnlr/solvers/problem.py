@@ -127,13 +127,11 @@ class Problem:
     @cached_property
     def pilot_energy(self) -> float:
         """About `b_energy`, with outliers cut short if the loss expects them."""
+        if self.is_least_squares:
+            return self.b_energy
         sample = self.loss._pilot(even_sample(self.b))
         mean_square = self.backend.floats(self.backend.dots(sample)[0, 0])[0] / sample.shape[0]
-        return (
-            self.b_energy
-            if self.is_least_squares or not mean_square
-            else mean_square * self.b.shape[0]
-        )
+        return mean_square * self.b.shape[0] or self.b_energy
 
     def relative_error(self, objective: float) -> float:
         """The size of the residual, as a share of that of the data, that an objective allows."""

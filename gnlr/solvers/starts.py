@@ -3,7 +3,7 @@
 import numpy as np
 
 from gnlr.backend import Array
-from gnlr.solvers.dense import principal_directions
+from gnlr.solvers.dense import svd_by_gram
 from gnlr.solvers.problem import Demand, Factors, Problem, Side
 
 _SWEEP_START_PASSES = 2
@@ -22,12 +22,19 @@ def random_factor(problem: Problem, shape: tuple[int, int], rng: np.random.Gener
     return problem.backend.asarray(numbers, problem.map.dtype)
 
 
+def with_zero_biases(problem: Problem, U: Array, V: Array) -> Factors:
+    """Each factor with a last column of zeros, if the problem has biases."""
+    xp = problem.backend.xp
+    if problem.map.biased:
+        U, V = (xp.concat([X, xp.zeros_like(X[:, :1])], axis=1) for X in (U, V))
+    return Factors(U, V)
+
+
 def random_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
     """Factors whose measurements are of about the size of the data."""
-    xp, map = problem.backend.xp, problem.map
+    map = problem.map
     U, V = problem.paired(*(random_factor(problem, (side, rank), rng) for side in map.shape))
-    if map.biased:
-        U, V = (xp.concat([X, xp.zeros_like(X[:, :1])], axis=1) for X in (U, V))
+    U, V = with_zero_biases(problem, U, V)
     size = (problem.pilot_energy / (float(problem.energy(map.apply(U, V))) or 1.0)) ** 0.25
     return problem.paired(U * size, V * size)
 
@@ -57,7 +64,7 @@ def sweep_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factor
         U = backend.sparse_product(sides[0].pattern, by_row, column_scale * V, biased=False)
         U *= row_scale
         V = backend.sparse_product(sides[1].pattern, by_column, U, biased=False)
-        V, strengths = principal_directions(backend, column_scale * V)
+        V, strengths, _ = svd_by_gram(backend, column_scale * V, in_double=False)
 
     # A little noise keeps alive the directions in which the samples show nothing.
     V = _sized(problem, V * column_scale * xp.astype(strengths, V.dtype), _SWEEP_START_SIZE)

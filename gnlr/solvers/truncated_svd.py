@@ -6,12 +6,11 @@ both inverses the identity, and gives the singular values along with a bound on 
 """
 
 import math
-import sys
 from dataclasses import dataclass
 
 from gnlr.backend import Array, Backend
 from gnlr.operators.maps import Products
-from gnlr.solvers.dense import adjoint, times
+from gnlr.solvers.dense import adjoint, svd_by_gram, times
 from gnlr.solvers.loop import State
 from gnlr.solvers.problem import Factors
 
@@ -47,8 +46,10 @@ def advance(backend: Backend, matrix: Products, rank: int, state: SVDState) -> S
     peak = xp.max(abs(product))
     peak = xp.where(peak > 0, peak, 1.0)
     product = product / peak  # so that no square overflows
-    decompose = _by_gram if state.well_conditioned else _by_qr
-    found, values, axes = decompose(backend, product)
+    if state.well_conditioned:
+        found, values, axes = svd_by_gram(backend, product, in_double=True)
+    else:
+        found, values, axes = _svd_by_qr(backend, product)
     factors = (found, times(backend, basis, axes))
 
     # The rise that the residual promises, which unlike a difference of values does not cancel.
@@ -79,16 +80,7 @@ def advance(backend: Backend, matrix: Products, rank: int, state: SVDState) -> S
     )
 
 
-def _by_gram(backend: Backend, tall: Array) -> tuple[Array, Array, Array]:
-    """tall = left · diag(values) · axesᴴ. Far faster than QR, but squares the condition."""
-    xp, precise = backend.xp, backend.doubled(tall)
-    squares, axes = xp.linalg.eigh(backend.gram(precise, precise))
-    squares, axes = xp.flip(squares), xp.flip(axes, axis=1)
-    values = xp.sqrt(xp.maximum(squares, sys.float_info.epsilon * squares[0]))
-    return times(backend, tall, axes / xp.where(values > 0, values, 1.0)), values, axes
-
-
-def _by_qr(backend: Backend, tall: Array) -> tuple[Array, Array, Array]:
+def _svd_by_qr(backend: Backend, tall: Array) -> tuple[Array, Array, Array]:
     basis, triangle = backend.xp.linalg.qr(tall)
     left, values, right = backend.xp.linalg.svd(backend.doubled(triangle))
     return times(backend, basis, left), values, adjoint(backend, right)

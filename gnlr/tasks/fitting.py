@@ -7,13 +7,13 @@ from typing import Any, Generic
 import numpy as np
 
 from gnlr.backend import Backend, backend_of
-from gnlr.errors import InputError, one_of, warn, whole_number
+from gnlr.errors import InputError, one_of, seeded, warn, whole_number
 from gnlr.solvers import check_pairing
 from gnlr.solvers.loop import Ending, Method, Run, State
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import HISTORY_DTYPE, Result
-from gnlr.solvers.starts import random_start
-from gnlr.tasks.running import Answer, checked_limits, seeded, supervise
+from gnlr.solvers.starts import random_start, with_zero_biases
+from gnlr.tasks.running import Answer, checked_limits, supervise
 from gnlr.tasks.units import Units
 
 _INDEX_BYTES = 32  # for each entry: both patterns, and the sort that makes the second
@@ -156,6 +156,4 @@ def warm_start(init: Any, problem: Problem, rank: int) -> str | Factors | None:
         raise InputError("init must be finite")
     if not any(xp.any(factor != 0) for factor in factors) and problem.b_energy > 0:
         raise InputError("init is zero, a saddle point that no method leaves")
-    if map.biased:
-        factors = [xp.concat([X, xp.zeros_like(X[:, :1])], axis=1) for X in factors]
-    return Factors(*factors)
+    return with_zero_biases(problem, *factors)

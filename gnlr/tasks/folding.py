@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, backend_of
+from gnlr.backend import Array, Backend, Pattern, backend_of, on_host
 from gnlr.errors import InputError, warn
 from gnlr.ids import joined, locate
 from gnlr.observations import Observations
@@ -20,7 +20,7 @@ def fold_in(backend: Backend, model: Contents, data: Observations) -> Contents:
     rows, variances = _new_rows(backend, model, cells)
 
     ids_home, home = backend_of(model.row_ids), backend_of(model.result.U)
-    row_ids, old, new = joined(ids_home.to_host(model.row_ids), _host(data._row_ids))
+    row_ids, old, new = joined(on_host(model.row_ids), on_host(data._row_ids))
     sources = np.empty(len(row_ids), np.int64)
     sources[old], sources[new] = np.arange(len(old)), len(old) + np.arange(len(new))
 
@@ -58,8 +58,8 @@ def _new_rows(backend: Backend, model: Contents, cells: Observations) -> tuple[A
 
 def _among_known_columns(model: Contents, data: Observations) -> Observations:
     pattern = data._pattern
-    columns = _host(locate(model.col_ids, data._col_ids))[_host(pattern.indices)]
-    rows = np.repeat(np.arange(pattern.shape[0]), _host(pattern.counts))
+    columns = on_host(locate(model.col_ids, data._col_ids))[on_host(pattern.indices)]
+    rows = np.repeat(np.arange(pattern.shape[0]), on_host(pattern.counts))
     known = columns >= 0
     if not known.any():
         raise InputError("none of the new cells is in a column that the model has")
@@ -68,10 +68,10 @@ def _among_known_columns(model: Contents, data: Observations) -> Observations:
             f"{np.sum(~known):,} of {len(known):,} new cells are in columns that "
             "are not in the model, and are left out"
         )
-    weights = None if data._weights is None else _host(data._weights)[known]
+    weights = None if data._weights is None else on_host(data._weights)[known]
     shape = pattern.shape[0], model.seen.shape[1]
     return Observations(
-        rows[known], columns[known], _host(data._values)[known], weights=weights, shape=shape
+        rows[known], columns[known], on_host(data._values)[known], weights=weights, shape=shape
     )
 
 
@@ -79,7 +79,7 @@ def _with_cells(
     seen: Pattern, old: np.ndarray, added: Pattern, new: np.ndarray, rows: int
 ) -> Pattern:
     """Both patterns in one, with their rows at the positions `old` and `new`."""
-    offsets, indices = _host(seen.offsets), _host(seen.indices)
+    offsets, indices = on_host(seen.offsets), on_host(seen.indices)
     counts = np.zeros(rows, np.int64)
     counts[old] = np.diff(offsets)
     ends = np.cumsum(counts)
@@ -89,7 +89,3 @@ def _with_cells(
     indices = np.insert(indices, np.repeat(ends[new], added.counts)[order], added.indices[order])
     counts[new] += added.counts
     return Pattern(np.cumulative_sum(counts, include_initial=True), indices, (rows, seen.shape[1]))
-
-
-def _host(array: Array) -> np.ndarray:
-    return backend_of(array).to_host(array)

@@ -8,12 +8,12 @@ import numpy as np
 
 from gnlr.backend import Backend, Pattern, select_backend
 from gnlr.backend.threads import blas_threads
-from gnlr.errors import whole_number
+from gnlr.errors import seeded, whole_number
 from gnlr.solvers import ppca
 from gnlr.solvers.loop import Run
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.subspace import SPARE_VECTORS
-from gnlr.tasks.running import checked_limits, seeded, supervise
+from gnlr.tasks.running import checked_limits, supervise
 
 _DEFAULT_RANK = 32
 _DEFAULT_TOL = 2e-3
@@ -47,11 +47,13 @@ class TableModel:
         scores = (table[:, varied] - self.centres[varied]) / self.spreads[varied]
         known = ~np.isnan(scores)
         offsets = np.cumulative_sum(known.sum(axis=1), dtype=np.int64, include_initial=True)
-        pattern = backend.place(
-            Pattern(offsets, np.nonzero(known)[1].astype(np.int32), known.shape)
-        )
+        cells = np.flatnonzero(known)
+        columns = (cells % known.shape[1]).astype(np.int32)
         return ppca.Gappy(
-            backend.asarray(np.where(known, scores, 0)), backend.asarray(known), pattern
+            backend.asarray(np.where(known, scores, 0)),
+            backend.asarray(known),
+            backend.place(Pattern(offsets, columns, known.shape)),
+            backend.asarray(cells),
         )
 
 

@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 
-from gnlr.backend import Array, Pattern, backend_of
+from gnlr.backend import Array, Pattern, on_host
 from gnlr.errors import InputError
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import HISTORY_DTYPE, Result
@@ -68,7 +68,7 @@ def to_arrays(model: Contents) -> Arrays:
         noise, (row_variance, col_variance) = rule.uncertainty
         arrays |= {"noise": noise, "row_variance": row_variance, "col_variance": col_variance}
     present = {name: array for name, array in arrays.items() if array is not None}
-    return {name: np.asarray(backend_of(array).to_host(array)) for name, array in present.items()}
+    return {name: np.asarray(on_host(array)) for name, array in present.items()}
 
 
 def from_arrays(arrays: Arrays) -> Contents:

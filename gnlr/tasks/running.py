@@ -19,10 +19,6 @@ class Interrupted(KeyboardInterrupt):
     answer: Any
 
 
-def seeded(seed: int) -> np.random.Generator:
-    return np.random.default_rng(whole_number("seed", seed, 0))
-
-
 def checked_limits(
     tol: float | None, max_iter: int | None, default_tol: float, default_max_iter: int
 ) -> Limits:

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, backend_of, select_backend
+from gnlr.backend import Array, on_host, select_backend
 from gnlr.backend.threads import blas_threads, thread_count
-from gnlr.errors import InputError, one_of
+from gnlr.errors import InputError, one_of, seeded
 from gnlr.observations import floating
 from gnlr.operators.matrix import AnyMatrix
 from gnlr.solvers import truncated_svd
 from gnlr.solvers.loop import Run
 from gnlr.solvers.starts import normal_numbers
 from gnlr.tasks.fitting import checked_precision, checked_rank
-from gnlr.tasks.running import checked_limits, seeded, supervise
+from gnlr.tasks.running import checked_limits, supervise
 
 Triple = tuple[Array, Array, Array]
 
@@ -84,7 +84,7 @@ def svd(
 
 def _with_earlier(block: np.ndarray, init: Any, rank: int) -> np.ndarray:
     vt = init[-1] if isinstance(init, tuple | list) and len(init) == 3 else None
-    vt = np.asarray(backend_of(vt).to_host(vt))
+    vt = np.asarray(on_host(vt))
     fits = (
         vt.ndim == 2 and vt.shape[1] == block.shape[0] and vt.dtype.kind in "f" + block.dtype.kind
     )

@@ -175,7 +175,7 @@ class Cuda(Backend):
         length, real = b.shape[0], b.dtype.type
         blocks = _reduction_blocks(length)
         partial = self._cupy.empty((blocks * _BLOCK // WARP, 2), np.float64)
-        bound = min(loss.bound, float(np.finfo(real).max))
+        bound = loss.finite_bound(real)
         settings = np.int32(loss.smooth), real(bound), real(rho), real(next_rho), np.int64(length)
         operands = prediction, b, multiplier, weights, *settings, partial
         self._launch("multiplier_update", b.dtype, (blocks,), *operands)
