@@ -142,7 +142,15 @@ def test_every_method_fits_and_plots(command, folder, method):
     assert (folder / "f.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_an_interrupted_fit_is_saved_and_resumed(command, folder, monkeypatch):
+@pytest.fixture
+def interruptible():
+    """A process started in the background inherits an ignored SIGINT."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_an_interrupted_fit_is_saved_and_resumed(command, folder, monkeypatch, interruptible):
     advance, steps = gnlr.solvers.ALS.advance, iter(range(3, -1, -1))
 
     def interrupted(*given):
