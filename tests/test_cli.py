@@ -151,7 +151,7 @@ def interruptible():
 
 
 def test_an_interrupted_fit_is_saved_and_resumed(command, folder, monkeypatch, interruptible):
-    advance, steps = gnlr.solvers.ALS.advance, iter(range(3, -1, -1))
+    advance, steps = gnlr.solvers.ALS._advance, iter(range(3, -1, -1))
 
     def interrupted(*given):
         if not next(steps):
@@ -160,7 +160,7 @@ def test_an_interrupted_fit_is_saved_and_resumed(command, folder, monkeypatch, i
 
     words = "fit", "train.csv", "--method", "als", "--tol", 0
     with monkeypatch.context() as patch:
-        patch.setattr(gnlr.solvers.ALS, "advance", interrupted)
+        patch.setattr(gnlr.solvers.ALS, "_advance", interrupted)
         code, out, err = command(*words, "--rank", 3, "-o", "m.npz")
     assert (code, out, "after 3 iterations; saved m.npz" in err) == (130, "", True)
     assert "interrupted" in gnlr.load("m.npz").result.status

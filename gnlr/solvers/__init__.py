@@ -16,7 +16,7 @@ from gnlr.solvers.vb import VB
 __all__ = ["ADMMGN", "ALS", "AMA", "GN", "RCADMM", "VB", "VarPro"]
 
 METHODS: dict[str, type[Method[Any]]] = {
-    method.name: method for method in (VB, ALS, GN, ADMMGN, RCADMM, AMA, VarPro)
+    method._name: method for method in (VB, ALS, GN, ADMMGN, RCADMM, AMA, VarPro)
 }
 
 
@@ -25,9 +25,9 @@ def as_method(method: str | Method[Any]) -> Method[Any]:
 
 
 def check_pairing(method: Method[Any], problem: Problem) -> None:
-    if lacking := problem.demands - method.abilities:
-        able = [name for name, each in METHODS.items() if problem.demands <= each().abilities]
+    if lacking := problem.demands - method._abilities:
+        able = [name for name, each in METHODS.items() if problem.demands <= each()._abilities]
         causes = " or ".join(sorted(demand.value for demand in lacking))
-        named = method.name if method == type(method)() else repr(method)
+        named = method._name if method == type(method)() else repr(method)
         advice = f"use the method {' or '.join(map(repr, able))}" if able else "no method can"
         raise InputError(f"{named} cannot handle {causes}; {advice}")

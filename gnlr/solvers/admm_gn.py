@@ -58,9 +58,9 @@ class ADMMGN(Method[ADMMGNState]):
     direction: str = "auto"
     step: str = "exact"
 
-    name = "admm-gn"
-    default_tol = 1e-6
-    default_max_iter = 2000
+    _name = "admm-gn"
+    _default_tol = 1e-6
+    _default_max_iter = 2000
 
     def __post_init__(self) -> None:
         if self.rho is not None:
@@ -73,14 +73,14 @@ class ADMMGN(Method[ADMMGNState]):
         one_of("step", self.step, steps.RULES)
 
     @property
-    def abilities(self) -> set[Demand]:
+    def _abilities(self) -> set[Demand]:
         lacking = {None: None, 1: Demand.NO_PROX, 2: Demand.NO_GRADIENT}[self.option]
         return directions.abilities(self.direction) - {lacking}
 
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         return staged_start(problem, rank, rng)
 
-    def begin(self, problem: Problem, start: Factors) -> ADMMGNState:
+    def _begin(self, problem: Problem, start: Factors) -> ADMMGNState:
         residual = problem.residual(start)
         rho, W = self._first_rho(problem, residual), None
         if self.option == 2 or Demand.NO_PROX in problem.demands:
@@ -92,7 +92,7 @@ class ADMMGN(Method[ADMMGNState]):
             upcoming, _ = self._fit(problem, start, split.multiplier, rho)
         return ADMMGNState(start, math.inf, math.inf, upcoming, split, self._grown(problem, rho), 0)
 
-    def advance(self, problem: Problem, state: ADMMGNState) -> ADMMGNState:
+    def _advance(self, problem: Problem, state: ADMMGNState) -> ADMMGNState:
         factors = state.upcoming
         target, split, sums = _update_split(problem, factors, state.split, state.next_rho)
         upcoming, move = self._fit(problem, factors, target, split.rho)

@@ -34,30 +34,30 @@ class ALS(Method[ALSState]):
 
     beta: float | str = 0.0
 
-    name = "als"
-    default_tol = 1e-4
-    default_max_iter = 500
-    biased_by_default = True
-    chooses_penalty = True
+    _name = "als"
+    _default_tol = 1e-4
+    _default_max_iter = 500
+    _biased_by_default = True
+    _chooses_penalty = True
 
     def __post_init__(self) -> None:
         if self.beta != "safe":
             real_number("beta, unless it is 'safe',", self.beta)
 
     @property
-    def abilities(self) -> set[Demand]:
+    def _abilities(self) -> set[Demand]:
         return {Demand.ANY_OPERATOR, Demand.COMPLEX, Demand.BIASES}
 
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         sweeps = self.beta == 0 and suits_sweep_start(problem, own_penalty=True)
         return (sweep_start if sweeps else staged_start)(problem, rank, rng)
 
-    def begin(self, problem: Problem, start: Factors) -> ALSState:
+    def _begin(self, problem: Problem, start: Factors) -> ALSState:
         if isinstance(self.beta, str):
             return ALSState(start, math.inf, math.inf, _safe_beta(problem, start))
         return ALSState(start, math.inf, math.inf, self.beta * problem.factor_penalty_unit)
 
-    def advance(self, problem: Problem, state: ALSState) -> ALSState:
+    def _advance(self, problem: Problem, state: ALSState) -> ALSState:
         sweep = _sweep_by_rows if problem.has_row_systems else _sweep_by_products
         factors, objective = sweep(problem, state.factors, state.beta)
         change = relative_decrease(state.objective, objective)

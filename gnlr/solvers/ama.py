@@ -22,21 +22,21 @@ class AMAState(State):
 class AMA(Method[AMAState]):
     """Minimises ‖U Vᴴ − (Uₖ Vₖᴴ − G/L)‖² over U and then over V. It is `gn`'s slower rival."""
 
-    name = "ama"
-    default_tol = 1e-7
-    default_max_iter = 5000
+    _name = "ama"
+    _default_tol = 1e-7
+    _default_max_iter = 5000
 
     @property
-    def abilities(self) -> set[Demand]:
+    def _abilities(self) -> set[Demand]:
         return set(Demand) - {Demand.NO_GRADIENT, Demand.SYMMETRIC, Demand.BIASES}
 
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         return staged_start(problem, rank, rng)
 
-    def begin(self, problem: Problem, start: Factors) -> AMAState:
+    def _begin(self, problem: Problem, start: Factors) -> AMAState:
         return AMAState(start, math.inf, math.inf, problem.residual(start))
 
-    def advance(self, problem: Problem, state: AMAState) -> AMAState:
+    def _advance(self, problem: Problem, state: AMAState) -> AMAState:
         backend, (U, V) = problem.backend, state.factors
         G = problem.map.pull_back(problem.weigh(problem.slopes(state.residual)))
 

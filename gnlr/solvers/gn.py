@@ -41,9 +41,9 @@ class GN(Method[GNState]):
     step: str = "exact"
     momentum: bool = True
 
-    name = "gn"
-    default_tol = 1e-6
-    default_max_iter = 1000
+    _name = "gn"
+    _default_tol = 1e-6
+    _default_max_iter = 1000
 
     def __post_init__(self) -> None:
         one_of("direction", self.direction, directions.KINDS)
@@ -51,19 +51,19 @@ class GN(Method[GNState]):
         true_or_false("momentum", self.momentum)
 
     @property
-    def abilities(self) -> set[Demand]:
+    def _abilities(self) -> set[Demand]:
         return directions.abilities(self.direction) - {Demand.NO_GRADIENT}
 
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         if not suits_sweep_start(problem):
             return staged_start(problem, rank, rng)
         start = sweep_start(problem, rank, rng)
         return Factors(solve_side(problem, problem.sides[0], start.V)[0], start.V)
 
-    def begin(self, problem: Problem, start: Factors) -> GNState:
+    def _begin(self, problem: Problem, start: Factors) -> GNState:
         return GNState(start, math.inf, math.inf, problem.residual(start))
 
-    def advance(self, problem: Problem, state: GNState) -> GNState:
+    def _advance(self, problem: Problem, state: GNState) -> GNState:
         gradient = problem.gradient(state.factors, state.residual)
         direction = directions.direction(problem, self.direction, state.factors, gradient)
         momentum = None

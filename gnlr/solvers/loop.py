@@ -31,37 +31,37 @@ StateT = TypeVar("StateT", bound=State)
 class Method(ABC, Generic[StateT]):
     """Frozen settings, and the step that they define."""
 
-    name: ClassVar[str]
-    default_tol: ClassVar[float]
-    default_max_iter: ClassVar[int]
-    biased_by_default: ClassVar[bool] = False
-    chooses_penalty: ClassVar[bool] = False  # if reg is None
-    needs_penalty: ClassVar[bool] = False
-    needs_double: ClassVar[bool] = False
-    exact_residual: ClassVar[float] = 1e-11  # at which, by default, a float64 fit is done
-    objective_has_unit: ClassVar[bool] = True
+    _name: ClassVar[str]
+    _default_tol: ClassVar[float]
+    _default_max_iter: ClassVar[int]
+    _biased_by_default: ClassVar[bool] = False
+    _chooses_penalty: ClassVar[bool] = False  # if reg is None
+    _needs_penalty: ClassVar[bool] = False
+    _needs_double: ClassVar[bool] = False
+    _exact_residual: ClassVar[float] = 1e-11  # at which, by default, a float64 fit is done
+    _objective_has_unit: ClassVar[bool] = True
     # At its peak, how many arrays it holds of the size of b, and of the size of both factors.
-    vectors_held: ClassVar[int] = 6
-    factors_held: ClassVar[int] = 12
-    blocks_held: ClassVar[int] = 0  # and of an r × r block for every row and column
+    _vectors_held: ClassVar[int] = 6
+    _factors_held: ClassVar[int] = 12
+    _blocks_held: ClassVar[int] = 0  # and of an r × r block for every row and column
 
     @property
-    def abilities(self) -> set[Demand]:
+    def _abilities(self) -> set[Demand]:
         return {Demand.BIASES}
 
     @abstractmethod
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors: ...
+    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors: ...
 
     @abstractmethod
-    def begin(self, problem: Problem, start: Factors) -> StateT: ...
+    def _begin(self, problem: Problem, start: Factors) -> StateT: ...
 
     @abstractmethod
-    def advance(self, problem: Problem, state: StateT) -> StateT: ...
+    def _advance(self, problem: Problem, state: StateT) -> StateT: ...
 
-    def row_rule(self, problem: Problem, state: StateT) -> RowRule:
+    def _row_rule(self, problem: Problem, state: StateT) -> RowRule:
         """For least squares on real sampled entries."""
         zeros = problem.backend.xp.zeros_like(state.factors.U[:1, :])
-        if problem.ridge is None and self.chooses_penalty:
+        if problem.ridge is None and self._chooses_penalty:
             return RowRule(zeros + 1, by_count=True)
         return RowRule(zeros if problem.ridge is None else problem.ridge)
 

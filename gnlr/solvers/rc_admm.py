@@ -47,11 +47,11 @@ class RCADMM(Method[RCADMMState]):
     mu: float | None = None
     adaptive: bool = True
 
-    name = "rc-admm"
-    default_tol = 1e-4
-    default_max_iter = 2000
-    vectors_held = 8
-    factors_held = 24
+    _name = "rc-admm"
+    _default_tol = 1e-4
+    _default_max_iter = 2000
+    _vectors_held = 8
+    _factors_held = 24
 
     def __post_init__(self) -> None:
         if self.mu is not None:
@@ -59,13 +59,13 @@ class RCADMM(Method[RCADMMState]):
         true_or_false("adaptive", self.adaptive)
 
     @property
-    def abilities(self) -> set[Demand]:
+    def _abilities(self) -> set[Demand]:
         return {Demand.ANY_OPERATOR, Demand.COMPLEX}
 
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         return staged_start(problem, rank, rng)
 
-    def begin(self, problem: Problem, start: Factors) -> RCADMMState:
+    def _begin(self, problem: Problem, start: Factors) -> RCADMMState:
         backend, xp, (_, rank) = problem.backend, problem.backend.xp, start.V.shape
         mu = _natural_mu(problem) if self.adaptive else problem.map.squared_norm
         mu = mu if self.mu is None else self.mu * problem.residual_penalty_unit
@@ -77,7 +77,7 @@ class RCADMM(Method[RCADMMState]):
         block = orthonormal(backend, block)
         return RCADMMState(start, math.inf, math.inf, residual, gap, multiplier, mu, block)
 
-    def advance(self, problem: Problem, state: RCADMMState) -> RCADMMState:
+    def _advance(self, problem: Problem, state: RCADMMState) -> RCADMMState:
         backend, mu = problem.backend, state.mu
         factors, block = _project(problem, state)
         residual = problem.residual(factors)

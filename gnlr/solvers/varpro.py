@@ -71,33 +71,33 @@ class VarPro(Method[VarProState]):
 
     restarts: int = 8
 
-    name = "varpro"
-    default_tol = 1e-9
-    default_max_iter = 3000
-    exact_residual = 1e-13
-    needs_double = True
-    vectors_held = 10
-    factors_held = 24
-    blocks_held = 2
+    _name = "varpro"
+    _default_tol = 1e-9
+    _default_max_iter = 3000
+    _exact_residual = 1e-13
+    _needs_double = True
+    _vectors_held = 10
+    _factors_held = 24
+    _blocks_held = 2
 
     def __post_init__(self) -> None:
         whole_number("restarts", self.restarts, 0)
 
     @property
-    def abilities(self) -> set[Demand]:
+    def _abilities(self) -> set[Demand]:
         return set()
 
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         return staged_start(problem, rank, rng)
 
-    def begin(self, problem: Problem, start: Factors) -> VarProState:
+    def _begin(self, problem: Problem, start: Factors) -> VarProState:
         tall, factors = _tall_problem(problem, start.U.shape[1]), _turned(problem, start)
         noise = random_factor(problem, factors.V.shape, np.random.default_rng(0)) + factors.V
         error = float(problem.energy(problem.residual(start))) / problem.size
         attempt = _Attempt(factors, min(_FIRST_HEAT, _HOT * error))
         return VarProState(start, math.inf, math.inf, tall, noise, attempt)
 
-    def advance(self, problem: Problem, state: VarProState) -> VarProState:
+    def _advance(self, problem: Problem, state: VarProState) -> VarProState:
         attempt = _step(state.tall, state.attempt, state.noise)
         state = replace(
             state, attempt=attempt, change=math.inf if state.searching else attempt.decrease

@@ -58,16 +58,16 @@ class VB(Method[VBState]):
     Its objective is the free energy, and `tol` bounds the change in that for each entry.
     """
 
-    name = "vb"
-    default_tol = 2e-4
-    default_max_iter = 200
-    biased_by_default = chooses_penalty = needs_penalty = True
-    objective_has_unit = False
+    _name = "vb"
+    _default_tol = 2e-4
+    _default_max_iter = 200
+    _biased_by_default = _chooses_penalty = _needs_penalty = True
+    _objective_has_unit = False
 
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         return sweep_start(problem, rank, rng)
 
-    def begin(self, problem: Problem, start: Factors) -> VBState:
+    def _begin(self, problem: Problem, start: Factors) -> VBState:
         xp = problem.backend.xp
         if problem.ridge is not None and not xp.all(problem.ridge > 0):
             raise InputError("vb needs a penalty: leave reg unset, or use method='als' for reg=0")
@@ -75,7 +75,7 @@ class VB(Method[VBState]):
         rows, columns = (Belief(mean, xp.zeros_like(mean), prior) for mean in start)
         return VBState(start, math.inf, math.inf, (rows, columns), _FIRST_NOISE)
 
-    def advance(self, problem: Problem, state: VBState) -> VBState:
+    def _advance(self, problem: Problem, state: VBState) -> VBState:
         backend, noise = problem.backend, state.noise
         rows = _update(problem, problem.sides[0], *state.beliefs, noise)
         columns = _update(problem, problem.sides[1], state.beliefs[1], rows.belief, noise)
@@ -103,7 +103,7 @@ class VB(Method[VBState]):
             beliefs = _without_dead_components(problem, beliefs)
         return VBState(Factors(beliefs[0].mean, beliefs[1].mean), objective, change, beliefs, noise)
 
-    def row_rule(self, problem: Problem, state: VBState) -> RowRule:
+    def _row_rule(self, problem: Problem, state: VBState) -> RowRule:
         rows, columns = state.beliefs
         uncertainty = Uncertainty(state.noise, Factors(rows.variance, columns.variance))
         return RowRule(

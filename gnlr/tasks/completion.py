@@ -63,7 +63,7 @@ def complete(
         raise InputError(f"the data is complex, so dtype must be too, not {dtype}")
     if biases and dtype.kind == "c":
         raise InputError("complex data can have no biases; raise the rank by 2 instead")
-    biased = method.biased_by_default and dtype.kind != "c" if biases is None else bool(biases)
+    biased = method._biased_by_default and dtype.kind != "c" if biases is None else bool(biases)
     require_memory(backend, method, data.shape, len(data), rank, dtype)
 
     # The dense steps are thin. On one thread they leave the cores to the kernels, and round the
@@ -76,13 +76,13 @@ def complete(
             values = counted._values + 0j if dtype.kind == "c" else counted._values
             problem, units = scaled_problem(map, values, counted._weights, loss, reg, rank, method)
         check_pairing(method, problem)
-        penalised = method.chooses_penalty if reg is None else reg > 0
+        penalised = method._chooses_penalty if reg is None else reg > 0
         warn_if_undetermined(counted._pattern, rank, biased, penalised)
         ids, home = (data._row_ids, data._col_ids), backend_of(data._values)
 
         def model(result: Result, factors: Factors, state: State) -> Model:
             plain = problem.has_row_systems and problem.is_least_squares
-            rule = method.row_rule(problem, state) if plain else None
+            rule = method._row_rule(problem, state) if plain else None
             return Model(backend, Contents(*ids, factors, units, seen, result, rule))
 
         if isinstance(init, Model):

@@ -43,35 +43,35 @@ class Fit(Generic[Answer]):
     ) -> Answer:
         method, problem, backend = self.method, self.problem, self.problem.backend
         check_pairing(method, problem)
-        limits = checked_limits(tol, max_iter, method.default_tol, method.default_max_iter)
-        exact = max(method.exact_residual, 8 * problem.epsilon) if tol is None else tol
+        limits = checked_limits(tol, max_iter, method._default_tol, method._default_max_iter)
+        exact = max(method._exact_residual, 8 * problem.epsilon) if tol is None else tol
 
         def begin() -> State:
             with backend.trace("start"), np.errstate(all="ignore"):  # the loop reports overflow
-                return method.begin(problem, self._start(init, seeded(seed)))
+                return method._begin(problem, self._start(init, seeded(seed)))
 
         def advance(state: State) -> State:
             """An exact fit has no decrease to be small against, so its residual ends the run."""
-            state = method.advance(problem, state)
-            if method.objective_has_unit and problem.relative_error(state.objective) <= exact:
+            state = method._advance(problem, state)
+            if method._objective_has_unit and problem.relative_error(state.objective) <= exact:
                 return replace(state, change=0.0)
             return state
 
         return supervise(
-            method.name, backend, begin, advance, limits, self._answer, callback, progress
+            method._name, backend, begin, advance, limits, self._answer, callback, progress
         )
 
     def _start(self, init: str | Factors | None, rng: np.random.Generator) -> Factors:
         if isinstance(init, Factors):
             return self.problem.paired(*self.units.to_solver(self.problem.map, init))
         if init is None or one_of("init", init, ("spectral", "random")) == "spectral":
-            return self.method.spectral_start(self.problem, self.rank, rng)
+            return self.method._spectral_start(self.problem, self.rank, rng)
         return random_start(self.problem, self.rank, rng)
 
     def _answer(self, run: Run) -> Answer:
         factors = self.units.to_user(self.problem.map, run.state.factors)
         history = np.array(run.history, HISTORY_DTYPE).view(np.recarray)
-        if self.method.objective_has_unit:
+        if self.method._objective_has_unit:
             with np.errstate(all="ignore"):
                 history["objective"] *= self.units.objective
         backend, rank = self.problem.backend, factors.U.shape[1] - self.problem.map.biased
@@ -113,7 +113,7 @@ def checked_precision(dtype: Any, default: np.dtype) -> np.dtype:
 
 
 def precision_for(method: Method[Any], dtype: np.dtype) -> np.dtype:
-    return np.result_type(dtype, np.float64) if method.needs_double else dtype
+    return np.result_type(dtype, np.float64) if method._needs_double else dtype
 
 
 def require_memory(
@@ -126,8 +126,8 @@ def require_memory(
     matrices: int = 0,
 ) -> None:
     """Refuse a fit whose estimated peak is more than is free."""
-    factors = method.factors_held + method.blocks_held * rank
-    numbers = method.vectors_held * size + factors * (rank + 1) * sum(shape)
+    factors = method._factors_held + method._blocks_held * rank
+    numbers = method._vectors_held * size + factors * (rank + 1) * sum(shape)
     needed = size * _INDEX_BYTES + (numbers + matrices * shape[0] * shape[1]) * dtype.itemsize
     purpose = (
         f"a fit of {size:,} measurements of a {shape[0]:,} × {shape[1]:,} matrix at rank {rank}"

@@ -79,7 +79,7 @@ def solve(
         with backend.trace("place"):
             map = operator._bind(backend, dtype, rank)
             b = map.arrange(_like_the_measurements(backend, map, backend.asarray(b)))
-            penalty = None if reg == 0 and method.needs_penalty else 0.0 if reg is None else reg
+            penalty = None if reg == 0 and method._needs_penalty else 0.0 if reg is None else reg
             problem, units = scaled_problem(map, b, None, loss, penalty, rank, method, symmetric)
             del b
         return Fit(method, problem, units, rank, home, lambda result, *_: result).run(

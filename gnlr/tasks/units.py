@@ -64,7 +64,7 @@ def scaled_problem(
     unit = mean_weight * scale * (scale if loss._degree == 2 else 1.0)
     per_residual = (scale if loss._degree == 1 else 1.0) / mean_weight  # scale² / unit
     ridge, per_factor = None, per_residual / scale
-    if reg is not None and (real_number("reg", reg) > 0 or method.chooses_penalty):
+    if reg is not None and (real_number("reg", reg) > 0 or method._chooses_penalty):
         ridge = _row(map, reg * np.array([[per_factor] * rank + [per_residual] * map.biased]))
     loss = loss._fitted_to(b, scale, weights)
     problem = Problem(map, b, loss, weights, ridge, symmetric, per_factor, per_residual)
