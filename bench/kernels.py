@@ -11,7 +11,6 @@ import gnlr
 from bench.harness import Row, arguments, fastest, read_split, report
 from gnlr.backend import Backend, RowSystems, select_backend
 from gnlr.backend.threads import blas_threads
-from gnlr.operators.sampled_maps import SampledMap
 
 
 def main() -> None:
@@ -46,7 +45,7 @@ def _kernels(backend: Backend, data: gnlr.Observations, rank: int, machine: Row)
     """Flops are the least the sums need. Bytes count each row read, though caches serve many."""
     xp, entries, width = backend.xp, len(data), rank + 1
     by_row, values = backend.place(data._pattern), backend.asarray(data._values)
-    by_column, (moved,) = SampledMap(backend, by_row, np.float32, True).by_column(values)
+    by_column, (moved,) = backend.transpose(by_row, values)
     rng = np.random.default_rng(0)
     U, V = (backend.asarray(rng.standard_normal((n, width)), np.float32) for n in data.shape)
     sides, ridge = ((by_row, values, V), (by_column, moved, U)), xp.ones((1, 1), dtype=xp.float32)

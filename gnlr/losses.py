@@ -5,6 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from gnlr.backend import Array, HuberShape, namespace_of
+from gnlr.backend.base import even_sample
 from gnlr.errors import InputError, one_of, real_number
 from gnlr.subclassing import drop_stale_short_cuts
 
@@ -12,7 +13,6 @@ __all__ = ["L1", "Huber", "Logistic", "Loss", "Squared"]
 
 _HUBER_SHARE = 0.1
 _OUTLIER = 3.0  # times the typical size: two deviations of normal data
-_SIZE_SAMPLE = 1 << 15
 
 
 class Loss(ABC):
@@ -28,7 +28,7 @@ class Loss(ABC):
     _degree: int | None = None
 
     def __init_subclass__(cls) -> None:
-        short_cuts = "_degree", "_fitted_to", "_pilot", "_huber_shape"
+        short_cuts = "_degree", "_check", "_fitted_to", "_pilot", "_huber_shape"
         drop_stale_short_cuts(cls, Loss, ("value", "gradient", "prox"), short_cuts)
 
     @abstractmethod
@@ -46,13 +46,16 @@ class Loss(ABC):
     def _defines(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(Loss, name)
 
-    def _fitted_to(self, b: Array, scale: float, weights: Array | None) -> "Loss":
-        """The same loss for b, which is the user's data divided by `scale`."""
+    def _check(self, b: Array, weights: Array | None) -> None:  # noqa: B027
+        """Refuse data that the loss has no meaning for."""
+
+    def _fitted_to(self, sample: Array, scale: float) -> "Loss":
+        """The same loss for the user's data divided by `scale`, given a sample of that."""
         return self
 
-    def _pilot(self, b: Array) -> Array:
+    def _pilot(self, b: Array, sample: Array) -> Array:
         """Data whose least-squares fit is a fair start, whether or not there are outliers."""
-        return _limited(b, _OUTLIER * typical_size(b))
+        return _limited(b, _OUTLIER * typical_size(sample))
 
     def _huber_shape(self) -> HuberShape | None:
         """Its place in the family that `multiplier_update` serves."""
@@ -74,7 +77,7 @@ class Squared(Loss):
     def prox(self, point: Array, b: Array, step: float | Array) -> Array:
         return (point + step * b) / (1 + step)
 
-    def _pilot(self, b: Array) -> Array:
+    def _pilot(self, b: Array, sample: Array) -> Array:
         return b
 
     def _huber_shape(self) -> HuberShape:
@@ -110,8 +113,8 @@ class Huber(Loss):
     def _delta(self, b: Array) -> float:
         return _HUBER_SHARE * typical_size(b) if self.delta is None else self.delta
 
-    def _fitted_to(self, b: Array, scale: float, weights: Array | None) -> "Huber":
-        return Huber(self._delta(b) if self.delta is None else self.delta / scale)
+    def _fitted_to(self, sample: Array, scale: float) -> "Huber":
+        return Huber(self._delta(sample) if self.delta is None else self.delta / scale)
 
     def _huber_shape(self) -> HuberShape:
         assert self.delta is not None
@@ -150,14 +153,13 @@ class Logistic(Loss):
         tail = xp.exp(-abs(margin))
         return -b * xp.where(margin > 0, tail, 1.0) / (1 + tail)
 
-    def _fitted_to(self, b: Array, scale: float, weights: Array | None) -> "Logistic":
+    def _check(self, b: Array, weights: Array | None) -> None:
         xp = namespace_of(b)
         wrong = abs(b) != 1 if weights is None else (abs(b) != 1) & (weights > 0)
         if xp.isdtype(b.dtype, "complex floating") or xp.any(wrong):
             raise InputError(
                 "the logistic loss takes values of -1 and +1; for 0 and 1, pass 2b - 1"
             )
-        return self
 
 
 _BY_NAME = {"squared": Squared, "huber": Huber, "logistic": Logistic, "l1": L1}
@@ -185,11 +187,6 @@ def _limited(values: Array, limit: float | Array) -> Array:
 def typical_size(b: Array) -> float:
     """The median modulus of the values that are not zero, in an even sample of them."""
     xp = namespace_of(b)
-    sizes = xp.sort(abs(even_sample(b)))
+    sizes = xp.sort(abs(even_sample(xp.reshape(b, (-1,)))))
     count = int(xp.count_nonzero(sizes))
     return float(sizes[sizes.shape[0] - (count + 1) // 2]) if count else 1.0
-
-
-def even_sample(values: Array) -> Array:
-    flat = namespace_of(values).reshape(values, (-1,))
-    return flat[:: flat.shape[0] // _SIZE_SAMPLE + 1]

@@ -19,6 +19,7 @@ DType: TypeAlias = Any
 
 DAMPING_GROWTH = 100
 FACTORING_ATTEMPTS = 3
+_SAMPLE_SIZE = 1 << 15
 
 
 def damping(epsilon: float, width: int) -> float:
@@ -33,6 +34,12 @@ def damping(epsilon: float, width: int) -> float:
 def walsh_shares(V: Array, most: int) -> int:
     """How many copies of a product to sum in parallel, within a fixed amount of memory."""
     return max(1, min(most, V.shape[0], (1 << 24) // (V.shape[0] * (V.shape[1] + 1))))
+
+
+def even_sample(vector: Array, first: int = 0, length: int | None = None) -> Array:
+    """Evenly spaced numbers of a vector, or of a longer one in which it starts at `first`."""
+    step = (length or vector.shape[0]) // _SAMPLE_SIZE + 1
+    return vector[-first % step :: step]
 
 
 def too_large(needed: int, free: int, memory: str, purpose: str, advice: str) -> str:
@@ -120,6 +127,9 @@ class Backend(ABC):
         """Names a stretch of work for a profiler."""
         return nullcontext()
 
+    def synchronize(self) -> None:  # noqa: B027
+        """Wait for all queued work."""
+
     def floats(self, *scalars: Array) -> list[float]:
         """Fetch several numbers at once: on a GPU each fetch waits for all queued work."""
         parts = [self.xp.reshape(self.xp.astype(s, self.xp.float64), (-1,)) for s in scalars]
@@ -170,14 +180,53 @@ class Backend(ABC):
         """A B, for products large enough to share among threads."""
         return A @ B
 
+    # A solver reduces over rows or measurements only through the methods from here to `transpose`.
+    # That lets spread.py share both out among processes. Here there is one, which owns them all.
+
+    @property
+    def local(self) -> "Backend":
+        """The backend for work that involves no other process."""
+        return self
+
+    def own(self, side: int) -> slice:
+        """Which rows (side 0) or columns (side 1) of the unknown are this process's."""
+        return slice(0, None)
+
+    def whole(self, array: Array) -> Array:
+        """Every process's rows."""
+        return array
+
+    def summed(self, array: Array) -> Array:
+        """The sum of every process's array."""
+        return array
+
+    def summed_by_column(self, array: Array) -> Array:
+        """The same for a row for each column of the unknown, keeping the process's own."""
+        return array
+
+    def agreed(self, array: Array) -> Array:
+        """One process's array, for results such as eigenvectors, which rounding may flip."""
+        return array
+
+    def count(self, number: int | Array) -> int:
+        """The sum of every process's number."""
+        return int(number)
+
+    def largest(self, array: Array) -> Array:
+        return self.xp.max(array)
+
+    def sample(self, vector: Array) -> Array:
+        """Enough measurements for a median. Every process gets the same."""
+        return even_sample(vector)
+
     def gram(self, A: Array, B: Array) -> Array:
-        """Aᴴ B, in double precision. With `dots`, it does every sum over the rows of a factor."""
+        """Aᴴ B, in double precision."""
         return self.doubled(self.conj(A).T @ B)
 
     def dots(self, *arrays: Array, weights: Array | None = None) -> Array:
         """`inner_products` for arrays of any one shape. Of complex ones, the real part."""
         xp = self.xp
-        vectors = [xp.reshape(array, (-1,)) for array in arrays]
+        vectors = [xp.reshape(array, (array.size,)) for array in arrays]
         if not self.is_complex(vectors[0]):
             return self.inner_products(vectors, weights)
         real, imaginary = ([part(vector) for vector in vectors] for part in (xp.real, xp.imag))
@@ -188,6 +237,14 @@ class Backend(ABC):
 
     def total(self, array: Array, axis: int | None = None) -> Array:
         return self.xp.sum(array, axis=axis, dtype=self.xp.float64)
+
+    def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
+        """The pattern of the transpose, and each payload in its order."""
+        rows, columns = pattern.shape
+        offsets, (indices, *moved) = self.group_by(
+            pattern.indices, columns, self.entry_rows(pattern), *payloads
+        )
+        return Pattern(offsets, indices, (columns, rows)), moved
 
     def place(self, pattern: Pattern) -> Pattern:
         return Pattern(self.asarray(pattern.offsets), self.asarray(pattern.indices), pattern.shape)

@@ -7,17 +7,22 @@ import array_api_compat
 import numpy as np
 
 from gnlr.backend.base import Backend
-from gnlr.backend.cuda.probe import cuda_backend, probe
+from gnlr.backend.cuda.probe import choose_gpu, cuda_backend, probe
 from gnlr.backend.reference import Reference
 from gnlr.backend.threads import thread_count
 from gnlr.errors import DeviceError, one_of, warn
 
 
-def select_backend(device: str | Backend, threads: int | None = None) -> Backend:
+def select_backend(
+    device: str | Backend, threads: int | None = None, gpu: int | None = None
+) -> Backend:
+    """`gpu` says which one to make current, counting round if there are fewer."""
     if isinstance(device, Backend):
         return device
     threads = thread_count(threads)
     if one_of("device", device, ("auto", "cpu", "cuda")) != "cpu":
+        if gpu is not None:
+            choose_gpu(gpu)
         gpu_present, trouble = probe()
         if trouble is None:
             return cuda_backend()

@@ -3,13 +3,16 @@
 import functools
 import os
 import threading
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import threadpoolctl
 
 from gnlr.errors import whole_number
+
+_default_threads: ContextVar[int | None] = ContextVar("default_threads", default=None)
 
 
 def thread_count(threads: int | None) -> int:
@@ -17,9 +20,31 @@ def thread_count(threads: int | None) -> int:
         return whole_number("threads", threads, 1)
     # joblib and cluster schedulers share out cores by this variable.
     allowed = os.environ.get("OMP_NUM_THREADS", "")
-    if allowed.isdecimal() and int(allowed) > 0:
-        return int(allowed)
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    usual = (allowed.isdecimal() and int(allowed)) or len(allowed_cores())
+    return _default_threads.get() or usual
+
+
+def allowed_cores() -> set[int]:
+    if hasattr(os, "sched_getaffinity"):
+        return os.sched_getaffinity(0)
+    return set(range(os.cpu_count() or 1))
+
+
+def fair_threads(own: set[int], everyones: Sequence[set[int]]) -> int:
+    """A process's threads, if each core is shared evenly among those that may run on it."""
+    if os.environ.get("OMP_NUM_THREADS"):
+        return thread_count(None)
+    return max(1, int(sum(1 / sum(core in cores for cores in everyones) for core in own) + 1e-9))
+
+
+@contextmanager
+def threads_by_default(threads: int | None) -> Iterator[None]:
+    """Also for steps that take no `threads`, such as reading. An outer choice stands."""
+    token = _default_threads.set(_default_threads.get() or threads)
+    try:
+        yield
+    finally:
+        _default_threads.reset(token)
 
 
 @functools.cache

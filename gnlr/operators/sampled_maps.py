@@ -29,7 +29,7 @@ class SampledMap(FactoredMap):
         order: Array | None = None,
         repeats: Selection | None = None,
     ) -> None:
-        super().__init__(backend, pattern.shape, dtype)
+        super().__init__(backend, (backend.count(pattern.shape[0]), pattern.shape[1]), dtype)
         self.pattern, self.biased, self.tight = pattern, biased, repeats is None
         self._order, self._repeats = order, repeats
 
@@ -40,26 +40,26 @@ class SampledMap(FactoredMap):
     def arrange(self, b: Array) -> Array:
         return b if self._order is None else self.backend.xp.take(b, self._order)
 
-    def by_column(self, *payloads: Array) -> tuple[Pattern, list[Array]]:
-        """The pattern of the transpose, and each payload in its order."""
-        backend, (rows, columns) = self.backend, self.shape
-        offsets, (indices, *moved) = backend.group_by(
-            self.pattern.indices, columns, backend.entry_rows(self.pattern), *payloads
-        )
-        return Pattern(offsets, indices, (columns, rows)), moved
+    @cached_property
+    def by_column(self) -> Pattern:
+        """The pattern of the transpose."""
+        if self.backend.local is self.backend:
+            return self._transposed[0]
+        return self.backend.transpose(self.pattern)[0]
 
     @cached_property
-    def transposed(self) -> tuple[Pattern, Array]:
-        """The pattern of the transpose, and which measurement each of its entries is."""
-        xp = self.backend.xp
-        pattern, (order,) = self.by_column(xp.arange(self.pattern.size, dtype=xp.int64))
+    def _transposed(self) -> tuple[Pattern, Array]:
+        """The transpose of this process's rows, and which measurement each of its entries is."""
+        entries = self.backend.xp.arange(self.pattern.size, dtype=self.backend.xp.int64)
+        pattern, (order,) = self.backend.local.transpose(self.pattern, entries)
         return pattern, order
 
     @cached_property
     def count_range(self) -> tuple[float, float]:
         """The fewest entries in a row or column, and the most that one is short of another's."""
-        xp, counts = self.backend.xp, (self.pattern.counts, self.transposed[0].counts)
-        least, most = (self.backend.floats(*map(pick, counts)) for pick in (xp.min, xp.max))
+        backend, counts = self.backend, (self.pattern.counts, self.by_column.counts)
+        least = backend.floats(*(-backend.largest(-each) for each in counts))
+        most = backend.floats(*map(backend.largest, counts))
         return min(least), min(low / high for low, high in zip(least, most, strict=True))
 
     def apply(self, U: Array, V: Array, minus: Array | None = None) -> Array:
@@ -69,10 +69,12 @@ class SampledMap(FactoredMap):
         return self.backend.sampled_line(self.pattern, U, V, dU, dV, self.biased)
 
     def pull_back(self, w: Array) -> Products:
-        by_column, order = self.transposed
+        backend, (transpose, order) = self.backend, self._transposed
         return Products(
-            lambda V: self.backend.sparse_product(self.pattern, w, V, self.biased),
-            lambda U: self.backend.sparse_product(by_column, w, U, self.biased, order),
+            lambda V: backend.sparse_product(self.pattern, w, V, self.biased),
+            lambda U: backend.summed_by_column(
+                backend.local.sparse_product(transpose, w, U, self.biased, order)
+            ),
         )
 
     def round_trip(self, w: Array) -> Array:
@@ -137,7 +139,8 @@ def sampled_map(
     if np.dtype(dtype).kind == "c":
         kind = ComplexSampledMap
     elif (
-        pattern.size >= _DENSE_SHARE * cells
+        backend.local is backend
+        and pattern.size >= _DENSE_SHARE * cells
         and rank * pattern.size >= _DENSE_RANK_TIMES_SHARE * cells
     ):
         kind = SampledMap if biased or cells >= 2**31 else DenseSampledMap

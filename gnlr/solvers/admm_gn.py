@@ -9,7 +9,7 @@ import numpy as np
 
 from gnlr.backend import Array
 from gnlr.errors import InputError, one_of, real_number
-from gnlr.losses import Squared, even_sample, typical_size
+from gnlr.losses import Squared, typical_size
 from gnlr.solvers import directions, steps
 from gnlr.solvers.loop import Method, State
 from gnlr.solvers.problem import Demand, Factors, Problem
@@ -127,11 +127,11 @@ class ADMMGN(Method[ADMMGNState]):
         if problem.is_smooth:
             return problem.curvature * (_SAFE_RHO if self.growth == 1 else 0.5)
         # A share of the curvature of the parabola that meets the loss at a typical error.
-        backend, b = problem.backend, even_sample(problem.b)
-        size = typical_size(problem.weigh(residual))
+        backend, b = problem.backend, problem.sample
+        size = typical_size(backend.sample(problem.weigh(residual)))
         size = max(size, problem.epsilon**0.5 * typical_size(b))
         rise = problem.loss.value(b + size, b) - problem.loss.value(b, b)
-        return _FIRST_SHARE * abs(float(backend.total(rise))) / b.shape[0] / size**2 or 1.0
+        return _FIRST_SHARE * abs(float(backend.local.total(rise))) / b.shape[0] / size**2 or 1.0
 
     def _grown(self, problem: Problem, rho: float) -> float:
         ceiling = problem.curvature if problem.is_smooth else 1e30

@@ -15,6 +15,17 @@ def times(backend: Backend, factor: Array, small: Array) -> Array:
     return factor @ backend.xp.astype(small, factor.dtype)
 
 
+def zero_row(backend: Backend, factor: Array) -> Array:
+    return backend.xp.zeros((1, factor.shape[1]), dtype=factor.dtype)
+
+
+def eigenpairs(backend: Backend, hermitian: Array) -> tuple[Array, Array]:
+    """Values and vectors, the highest first."""
+    xp = backend.xp
+    values, vectors = xp.linalg.eigh(hermitian)
+    return xp.flip(values), backend.agreed(xp.flip(vectors, axis=1))
+
+
 def plus_diagonal(backend: Backend, matrix: Array, diagonal: Array | float) -> Array:
     return matrix + backend.xp.eye(matrix.shape[0], dtype=matrix.dtype) * diagonal
 
@@ -43,8 +54,7 @@ def svd_by_gram(backend: Backend, tall: Array, in_double: bool) -> tuple[Array, 
     is that of the precision in which the Gram matrix is summed.
     """
     xp, summed = backend.xp, backend.doubled(tall) if in_double else tall
-    squares, axes = xp.linalg.eigh(backend.gram(summed, summed))
-    squares, axes = xp.flip(squares), xp.flip(axes, axis=1)
+    squares, axes = eigenpairs(backend, backend.gram(summed, summed))
     floor = float(xp.finfo(summed.dtype).eps) * squares[0]
     values = xp.sqrt(xp.maximum(squares, floor))
     return times(backend, tall, axes / xp.where(values > 0, values, 1.0)), values, axes
@@ -62,4 +72,4 @@ def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> tuple[
     S, T = (xp.eye(A.shape[0], dtype=A.dtype) for _ in range(2))
     S[:rank, :rank] = root_B @ right.T / xp.sqrt(strengths)
     T[:rank, :rank] = root_A @ left / xp.sqrt(strengths)
-    return S, T
+    return backend.agreed(S), backend.agreed(T)

@@ -2,7 +2,7 @@
 
 from gnlr.backend import Array, Pattern, RowSystems
 from gnlr.operators.sampled_maps import SampledMap
-from gnlr.solvers.dense import damped, plus_diagonal, times
+from gnlr.solvers.dense import damped, plus_diagonal, times, zero_row
 from gnlr.solvers.problem import Demand, Factors, Problem
 
 KINDS = ("auto", "blocks", "closed-form")
@@ -61,12 +61,12 @@ def row_blocks(problem: Problem, factors: Factors, gradient: Factors) -> Factors
     One shared matrix cannot serve rows of both 1 and 60,000 entries.
     """
     assert isinstance(problem.map, SampledMap)
-    backend, xp, curvature = problem.backend, problem.backend.xp, problem.loss.smoothness
-    ridge = xp.zeros_like(factors.U[:1, :]) if problem.ridge is None else problem.ridge / curvature
+    backend, curvature = problem.backend, problem.loss.smoothness
+    ridge = zero_row(backend, factors.U) if problem.ridge is None else problem.ridge / curvature
 
     def towards(pattern: Pattern, weights: Array | None, other: Array, slope: Array) -> Array:
         # A row that meets only vanishing rows of the other factor must not overflow.
-        floor = problem.epsilon * xp.max(abs(other)) ** 2
+        floor = problem.epsilon * backend.largest(abs(other)) ** 2
         systems = RowSystems(
             pattern,
             other,
@@ -79,5 +79,5 @@ def row_blocks(problem: Problem, factors: Factors, gradient: Factors) -> Factors
 
     return Factors(
         towards(problem.map.pattern, problem.weights, factors.V, gradient.U),
-        towards(problem.map.transposed[0], problem.weights_by_column, factors.U, gradient.V),
+        towards(problem.map.by_column, problem.weights_by_column, factors.U, gradient.V),
     )

@@ -11,6 +11,7 @@ from typing import ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from gnlr.backend import Backend
+from gnlr.solvers.dense import zero_row
 from gnlr.solvers.problem import Demand, Factors, Problem
 from gnlr.solvers.row_rule import RowRule
 
@@ -60,7 +61,7 @@ class Method(ABC, Generic[StateT]):
 
     def _row_rule(self, problem: Problem, state: StateT) -> RowRule:
         """For least squares on real sampled entries."""
-        zeros = problem.backend.xp.zeros_like(state.factors.U[:1, :])
+        zeros = zero_row(problem.backend, state.factors.U)
         if problem.ridge is None and self._chooses_penalty:
             return RowRule(zeros + 1, by_count=True)
         return RowRule(zeros if problem.ridge is None else problem.ridge)

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern
-from gnlr.losses import Loss, Squared, even_sample
+from gnlr.losses import Loss, Squared
 from gnlr.operators.maps import FactoredMap
 from gnlr.operators.sampled_maps import SampledMap
 
@@ -53,25 +53,25 @@ class Side:
             )
         else:
             self.mass = self.sums(weights)
-        self.count = int(backend.xp.count_nonzero(self.mass))  # of groups with any data
+        filled = int(backend.xp.count_nonzero(self.mass))
+        self._is_full = filled == pattern.shape[0]
+        self.count = backend.count(filled)  # of groups with any data
 
     @cached_property
     def fewest(self) -> int:
         """The least number of entries in a group."""
-        return int(self._backend.xp.min(self.pattern.counts))
+        return -int(self._backend.largest(-self.pattern.counts))
 
     def sums(self, entries: Array) -> Array:
         ones = self._backend.xp.ones((self.pattern.shape[1], 1), dtype=entries.dtype)
-        return self._backend.sparse_product(self.pattern, entries, ones, biased=False)
+        return self._backend.local.sparse_product(self.pattern, entries, ones, biased=False)
 
     def weigh(self, entries: Array) -> Array:
         return entries if self.weights is None else self.weights * entries
 
     def observed(self, array: Array) -> Array:
         """The array with zeros in the rows of groups that have no data."""
-        if self.count == self.pattern.shape[0]:
-            return array
-        return self._backend.xp.where(self.mass > 0, array, 0)
+        return array if self._is_full else self._backend.xp.where(self.mass > 0, array, 0)
 
 
 @dataclass(frozen=True)
@@ -129,9 +129,13 @@ class Problem:
         """About `b_energy`, with outliers cut short if the loss expects them."""
         if self.is_least_squares:
             return self.b_energy
-        sample = self.loss._pilot(even_sample(self.b))
-        mean_square = self.backend.floats(self.backend.dots(sample)[0, 0])[0] / sample.shape[0]
-        return mean_square * self.b.shape[0] or self.b_energy
+        backend, sample = self.backend, self.loss._pilot(self.sample, self.sample)
+        mean_square = backend.floats(backend.local.dots(sample)[0, 0])[0] / sample.shape[0]
+        return mean_square * backend.count(self.b.shape[0]) or self.b_energy
+
+    @cached_property
+    def sample(self) -> Array:
+        return self.backend.sample(self.b)
 
     def relative_error(self, objective: float) -> float:
         """The size of the residual, as a share of that of the data, that an objective allows."""
@@ -158,8 +162,8 @@ class Problem:
     def size(self) -> int:
         """The number of measurements that have any weight."""
         if self.weights is None:
-            return self.b.shape[0]
-        return int(self.backend.xp.count_nonzero(self.weights))
+            return self.backend.count(self.b.shape[0])
+        return self.backend.count(self.backend.xp.count_nonzero(self.weights))
 
     @property
     def epsilon(self) -> float:
@@ -176,7 +180,7 @@ class Problem:
     @cached_property
     def curvature(self) -> float:
         """A Lipschitz constant of the gradient by the measurements."""
-        heaviest = 1.0 if self.weights is None else float(self.backend.xp.max(self.weights))
+        heaviest = 1.0 if self.weights is None else float(self.backend.largest(self.weights))
         return self.loss.smoothness * heaviest
 
     @property
@@ -188,10 +192,12 @@ class Problem:
     def sides(self) -> tuple[Side, Side]:
         assert isinstance(self.map, SampledMap)
         if self.weights is None:
-            by_column, (values,) = self.map.by_column(self.b)
+            by_column, (values,) = self.backend.transpose(self.map.pattern, self.b)
             weights = None
         else:
-            by_column, (values, weights) = self.map.by_column(self.b, self.weights)
+            by_column, (values, weights) = self.backend.transpose(
+                self.map.pattern, self.b, self.weights
+            )
         return (
             Side(self.backend, self.map.pattern, self.b, self.weights),
             Side(self.backend, by_column, values, weights),
@@ -202,7 +208,7 @@ class Problem:
         assert isinstance(self.map, SampledMap)
         if self.weights is None:
             return None
-        return self.backend.xp.take(self.weights, self.map.transposed[1])
+        return self.backend.transpose(self.map.pattern, self.weights)[1][0]
 
     def weigh(self, vector: Array) -> Array:
         return vector if self.weights is None else self.weights * vector

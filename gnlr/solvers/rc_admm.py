@@ -72,7 +72,7 @@ class RCADMM(Method[RCADMMState]):
         residual = problem.residual(start)
         gap, multiplier = _update_x(problem, residual, xp.zeros_like(residual), mu)
         width = min(rank + SPARE_VECTORS, *problem.map.shape)
-        block = random_factor(problem, (start.V.shape[0], width), np.random.default_rng(0)) / 1e4
+        block = random_factor(problem, 1, width, np.random.default_rng(0)) / 1e4
         block[:, :rank] += orthonormal(backend, start.V)
         block = orthonormal(backend, block)
         return RCADMMState(start, math.inf, math.inf, residual, gap, multiplier, mu, block)

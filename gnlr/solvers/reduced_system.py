@@ -33,7 +33,7 @@ class ReducedSystem:
             xp = backend.xp
             solution = xp.linalg.solve(self._matrix(), xp.reshape(target, (-1,)))
             return xp.reshape(solution, target.shape), xp.zeros(())
-        by_column, weights = self._map.transposed[0], self._problem.weights_by_column
+        by_column, weights = self._map.by_column, self._problem.weights_by_column
         blocks = self._inverse_blocks(by_column, weights, self._factors.U, self._shift)
         return conjugate_gradients(
             backend,

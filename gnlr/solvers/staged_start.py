@@ -26,7 +26,7 @@ _LEAST_SHARE = 1e-3  # of the highest eigenvalue, for directions in which there 
 
 def staged_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
     pilot = dataclasses.replace(
-        problem, b=problem.loss._pilot(problem.b), loss=Squared(), ridge=None
+        problem, b=problem.loss._pilot(problem.b, problem.sample), loss=Squared(), ridge=None
     )
     if not isinstance(problem.map, SampledMap) or not problem.map.biased:
         return _in_stages(pilot, rank, rng)
@@ -64,7 +64,7 @@ def _components(problem: Problem, target: Array, rank: int, rng: np.random.Gener
 def _leading(problem: Problem, matrix: Products, rank: int, rng: np.random.Generator) -> Triplets:
     backend, xp, map = problem.backend, problem.backend.xp, problem.map
     width = min((1 + problem.symmetric) * rank + SPARE_VECTORS, *map.shape)
-    block = random_factor(problem, (map.shape[1], width), rng)
+    block = random_factor(problem, 1, width, rng)
     if not problem.symmetric:
         return subspace_iteration(backend, matrix, block, _PASSES)
     found = highest_eigenpairs(backend, partial(map.hermitian_times, matrix), block, 2 * _PASSES)

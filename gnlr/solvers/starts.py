@@ -17,9 +17,11 @@ def normal_numbers(rng: np.random.Generator, shape: tuple[int, int], is_complex:
     return (real + 1j * normal_numbers(rng, shape, False)) / 2**0.5 if is_complex else real
 
 
-def random_factor(problem: Problem, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-    numbers = normal_numbers(rng, shape, problem.map.is_complex)
-    return problem.backend.asarray(numbers, problem.map.dtype)
+def random_factor(problem: Problem, side: int, width: int, rng: np.random.Generator) -> Array:
+    """For the rows (side 0) or the columns. Each process draws them all, and keeps its own."""
+    backend, map = problem.backend, problem.map
+    numbers = normal_numbers(rng, (map.shape[side], width), map.is_complex)
+    return backend.asarray(numbers[backend.own(side)], map.dtype)
 
 
 def with_zero_biases(problem: Problem, U: Array, V: Array) -> Factors:
@@ -33,7 +35,7 @@ def with_zero_biases(problem: Problem, U: Array, V: Array) -> Factors:
 def random_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
     """Factors whose measurements are of about the size of the data."""
     map = problem.map
-    U, V = problem.paired(*(random_factor(problem, (side, rank), rng) for side in map.shape))
+    U, V = problem.paired(*(random_factor(problem, side, rank, rng) for side in (0, 1)))
     U, V = with_zero_biases(problem, U, V)
     size = (problem.pilot_energy / (float(problem.energy(map.apply(U, V))) or 1.0)) ** 0.25
     return problem.paired(U * size, V * size)
@@ -56,10 +58,11 @@ def sweep_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factor
         biases, entries = remove_biases(problem)
     by_row, by_column = (side.weigh(part) for side, part in zip(sides, entries, strict=True))
     # Otherwise the fullest rows and columns would be the leading directions.
-    row_scale, column_scale = (1 / (side.mass + xp.mean(side.mass)) for side in sides)
+    mass = float(backend.total(sides[0].mass))
+    row_scale, column_scale = (1 / (sides[k].mass + mass / problem.map.shape[k]) for k in (0, 1))
     column_scale = xp.sqrt(column_scale)
 
-    V = random_factor(problem, (problem.map.shape[1], rank), rng)
+    V = random_factor(problem, 1, rank, rng)
     for _ in range(_SWEEP_START_PASSES):
         U = backend.sparse_product(sides[0].pattern, by_row, column_scale * V, biased=False)
         U *= row_scale
@@ -68,7 +71,7 @@ def sweep_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factor
 
     # A little noise keeps alive the directions in which the samples show nothing.
     V = _sized(problem, V * column_scale * xp.astype(strengths, V.dtype), _SWEEP_START_SIZE)
-    V += random_factor(problem, V.shape, rng) * (_SWEEP_START_SIZE / 100)
+    V += random_factor(problem, 1, rank, rng) * (_SWEEP_START_SIZE / 100)
     U = xp.zeros_like(U)
     if biases is None:
         return Factors(U, V)

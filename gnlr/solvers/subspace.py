@@ -5,7 +5,7 @@ from typing import NamedTuple
 from gnlr.backend import Array, Backend
 from gnlr.operators.maps import Products
 from gnlr.solvers.conjugate_gradients import Linear
-from gnlr.solvers.dense import adjoint, orthonormal, times
+from gnlr.solvers.dense import adjoint, eigenpairs, orthonormal, times
 from gnlr.solvers.problem import Factors
 
 SPARE_VECTORS = 5
@@ -32,20 +32,18 @@ def subspace_iteration(backend: Backend, matrix: Products, right: Array, passes:
         left = orthonormal(backend, matrix.times(orthonormal(backend, right) if count else right))
         right = matrix.adjoint_times(left)
     xp, precise = backend.xp, backend.doubled(right)
-    _, axes = xp.linalg.eigh(backend.gram(precise, precise))
-    axes = xp.flip(axes, axis=1)
+    _, axes = eigenpairs(backend, backend.gram(precise, precise))
     precise = precise @ axes
-    values = xp.linalg.vector_norm(precise, axis=0)  # more accurate than roots of eigenvalues
+    values = backend.total(abs(precise) ** 2, axis=0) ** 0.5  # closer than roots of eigenvalues
     right = xp.astype(precise / xp.where(values > 0, values, 1.0), right.dtype)
     return Triplets(times(backend, left, axes), values, right)
 
 
 def highest_eigenpairs(backend: Backend, matrix: Linear, block: Array, passes: int) -> Triplets:
     """The same for a Hermitian matrix, whose negative eigenvalues come last."""
-    xp = backend.xp
     for _ in range(passes):
         block = orthonormal(backend, matrix(block))
     small = backend.gram(block, matrix(block))
-    values, axes = xp.linalg.eigh((small + adjoint(backend, small)) / 2)
-    vectors = times(backend, block, xp.flip(axes, axis=1))
-    return Triplets(vectors, xp.flip(values), vectors)
+    values, axes = eigenpairs(backend, (small + adjoint(backend, small)) / 2)
+    vectors = times(backend, block, axes)
+    return Triplets(vectors, values, vectors)

@@ -53,7 +53,7 @@ class _Attempt(NamedTuple):
 
 @dataclass(frozen=True)
 class VarProState(State):
-    tall: Problem
+    tall: Problem | None  # which a checkpoint leaves out
     noise: Array  # in the shape of the shorter factor
     attempt: _Attempt
     best: _Attempt | None = None  # of those that have ended
@@ -92,33 +92,33 @@ class VarPro(Method[VarProState]):
 
     def _begin(self, problem: Problem, start: Factors) -> VarProState:
         tall, factors = _tall_problem(problem, start.U.shape[1]), _turned(problem, start)
-        noise = random_factor(problem, factors.V.shape, np.random.default_rng(0)) + factors.V
+        noise = random_factor(tall, 1, start.V.shape[1], np.random.default_rng(0)) + factors.V
         error = float(problem.energy(problem.residual(start))) / problem.size
         attempt = _Attempt(factors, min(_FIRST_HEAT, _HOT * error))
         return VarProState(start, math.inf, math.inf, tall, noise, attempt)
 
     def _advance(self, problem: Problem, state: VarProState) -> VarProState:
-        attempt = _step(state.tall, state.attempt, state.noise)
-        state = replace(
-            state, attempt=attempt, change=math.inf if state.searching else attempt.decrease
-        )
+        tall = state.tall or _tall_problem(problem, state.noise.shape[1])
+        attempt = _step(tall, state.attempt, state.noise)
+        change = math.inf if state.searching else attempt.decrease
+        state = replace(state, tall=tall, attempt=attempt, change=change)
         if attempt.objective <= state.objective or not math.isfinite(attempt.objective):
             factors = _turned(problem, attempt.factors)
             state = replace(state, factors=_nearest(problem, factors), objective=attempt.objective)
         if state.searching and (attempt.decrease <= _SETTLED or attempt.age >= _MOST_ATTEMPT_STEPS):
-            return self._next_attempt(state)
+            return self._next_attempt(tall, state)
         return state
 
-    def _next_attempt(self, state: VarProState) -> VarProState:
+    def _next_attempt(self, tall: Problem, state: VarProState) -> VarProState:
         attempt, best, minima = state.attempt, state.best, (*state.minima, state.attempt.objective)
         best = attempt if best is None or attempt.objective < best.objective else best
         ended = len(minima)
         finds = sum(math.isclose(each, best.objective, rel_tol=_SAME_MINIMUM) for each in minima)
         if finds >= 2 + min(ended - finds, 2) or ended > self.restarts:
             return replace(state, attempt=best, searching=False)
-        xp = state.tall.backend.xp
+        xp = tall.backend.xp
         fresh = Factors(xp.zeros_like(best.factors.U), xp.sin(1e3 * ended * state.noise))
-        fresh = _eliminated(state.tall, fresh, xp.ones_like(fresh.V[:1, :]))
+        fresh = _eliminated(tall, fresh, xp.ones_like(fresh.V[:1, :]))
         return replace(
             state,
             attempt=_Attempt(fresh, _FIRST_HEAT, hasty=ended % 2 == 1),
@@ -205,7 +205,7 @@ def _ridges(problem: Problem, factors: Factors, sizes: Array, attempt: _Attempt)
 
     sums = map.pull_back(problem.weigh(xp.ones_like(problem.b)))
     for_V = ridge + sums.adjoint_times(variances(map.pattern, problem.weights, factors.V, ridge))
-    by_column = map.transposed[0], problem.weights_by_column
+    by_column = map.by_column, problem.weights_by_column
     return Factors(ridge + sums.times(variances(*by_column, factors.U, for_V)), for_V)
 
 

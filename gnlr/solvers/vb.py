@@ -105,7 +105,9 @@ class VB(Method[VBState]):
 
     def _row_rule(self, problem: Problem, state: VBState) -> RowRule:
         rows, columns = state.beliefs
-        uncertainty = Uncertainty(state.noise, Factors(rows.variance, columns.variance))
+        uncertainty = Uncertainty(
+            state.noise, Factors(*map(problem.backend.whole, (rows.variance, columns.variance)))
+        )
         return RowRule(
             _ridge(problem, rows, state.noise), False, rows.prior.coefficients, uncertainty
         )
@@ -168,8 +170,8 @@ def _without_dead_components(
     problem: Problem, beliefs: tuple[Belief, Belief]
 ) -> tuple[Belief, Belief]:
     xp, width = problem.backend.xp, beliefs[0].mean.shape[1]
-    U, V = (xp.mean(belief.mean**2, axis=0) for belief in beliefs)
-    alive = (_DEAD * problem.epsilon) ** 2 < U * V
+    U, V = (problem.backend.total(belief.mean**2, axis=0) for belief in beliefs)
+    alive = (_DEAD * problem.epsilon) ** 2 * math.prod(problem.map.shape) < U * V
     alive[0] = True
     alive[-1] |= problem.map.biased
     (kept,) = xp.nonzero(alive)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gnlr.backend import Array
 from gnlr.errors import InputError, real_number
-from gnlr.losses import Loss, Squared, even_sample
+from gnlr.losses import Loss, Squared
 from gnlr.operators.maps import FactoredMap
 from gnlr.solvers.loop import Method
 from gnlr.solvers.problem import Factors, Problem
@@ -27,12 +27,15 @@ class Units:
         return np.array([[self.scale**0.5] * rank + [self.scale] * biased])
 
     def to_user(self, map: FactoredMap, factors: Factors) -> Factors:
+        """Every process gets the whole factors."""
         stretch = self._placed_stretch(map, factors)
-        return Factors(factors.U * stretch, factors.V * stretch)
+        return Factors(*(map.backend.whole(X * stretch) for X in factors))
 
     def to_solver(self, map: FactoredMap, factors: Factors) -> Factors:
-        stretch = self._placed_stretch(map, factors)
-        return Factors(*(map.backend.asarray(X / stretch, map.dtype) for X in factors))
+        """Each process keeps its own rows."""
+        backend, stretch = map.backend, self._placed_stretch(map, factors)
+        own = (X[backend.own(side), :] for side, X in enumerate(factors))
+        return Factors(*(backend.asarray(X / stretch, map.dtype) for X in own))
 
     def _placed_stretch(self, map: FactoredMap, factors: Factors) -> Array:
         return _row(map, self.stretch(factors.U.shape[1] - map.biased, map.biased))
@@ -55,10 +58,10 @@ def scaled_problem(
         weights = backend.asarray(weights)
         if xp.isdtype(weights.dtype, "bool"):
             weights = xp.astype(weights, precision)
-        mean_weight = float(backend.total(weights)) / int(xp.count_nonzero(weights))
+        mean_weight = float(backend.total(weights)) / backend.count(xp.count_nonzero(weights))
         weights = xp.astype(weights / mean_weight, precision, copy=False)
         b = xp.where(weights > 0, b, 0)
-        weights = None if xp.min(weights) == xp.max(weights) else weights
+        weights = None if -backend.largest(-weights) == backend.largest(weights) else weights
     b, mean, scale = _standardised(map, b, weights, loss)
 
     unit = mean_weight * scale * (scale if loss._degree == 2 else 1.0)
@@ -66,7 +69,8 @@ def scaled_problem(
     ridge, per_factor = None, per_residual / scale
     if reg is not None and (real_number("reg", reg) > 0 or method._chooses_penalty):
         ridge = _row(map, reg * np.array([[per_factor] * rank + [per_residual] * map.biased]))
-    loss = loss._fitted_to(b, scale, weights)
+    loss._check(b, weights)
+    loss = loss._fitted_to(backend.sample(b), scale)
     problem = Problem(map, b, loss, weights, ridge, symmetric, per_factor, per_residual)
     return problem, Units(mean, scale, mean_weight, unit)
 
@@ -76,17 +80,17 @@ def _standardised(
 ) -> tuple[Array, float, float]:
     """b with a mean square of 1 and, if there are biases, a mean of 0; its mean; its scale."""
     backend, xp = map.backend, map.backend.xp
-    peak = float(xp.max(xp.abs(b)))
+    peak = float(backend.largest(xp.abs(b)))
     limits = xp.finfo(map.dtype)
     if peak and not float(limits.smallest_normal) * 1e3 < peak < float(limits.max) / 1e3:
         raise InputError(f"values of size {peak:g} are beyond {limits.dtype}; rescale them")
     if loss._degree is None:
         return backend.in_precision(b, map.dtype), 0.0, 1.0
     b = xp.astype(b, xp.result_type(b.dtype, limits.dtype), copy=False)
-    size = b.shape[0] if weights is None else float(backend.total(weights))
+    size = backend.count(b.shape[0]) if weights is None else float(backend.total(weights))
     mean = 0.0
     if map.biased and not isinstance(loss, Squared):  # the median, which outliers cannot drag
-        ordered = xp.sort(even_sample(b))
+        ordered = xp.sort(backend.sample(b))
         mean = float(ordered[ordered.shape[0] // 2])
     elif map.biased:
         mean = float(backend.total(b if weights is None else weights * b)) / size

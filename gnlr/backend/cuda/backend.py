@@ -56,6 +56,9 @@ class Cuda(Backend):
     def trace(self, name: str) -> AbstractContextManager[Any]:
         return self._nvtx.annotate(name, domain="gnlr") if self._nvtx else nullcontext()
 
+    def synchronize(self) -> None:
+        self._cupy.cuda.get_current_stream().synchronize()
+
     def known(self, flag: Array) -> bool:
         return False
 

@@ -1,5 +1,6 @@
 """Finding out whether a GPU can be used, and if not, what is missing."""
 
+import contextlib
 import functools
 import importlib
 import os
@@ -19,6 +20,14 @@ class Probe(NamedTuple):
 @functools.cache
 def cuda_backend() -> Cuda:
     return Cuda()
+
+
+def choose_gpu(number: int) -> None:
+    """Before `probe`, so that no process touches another's GPU. That names what is missing."""
+    with contextlib.suppress(ImportError, RuntimeError):
+        cuda = importlib.import_module("cupy").cuda
+        if count := cuda.runtime.getDeviceCount():
+            cuda.Device(number % count).use()
 
 
 @functools.cache

@@ -1,0 +1,68 @@
+"""Vectors whose parts lie in several processes, and which any one of them can read by itself."""
+
+import atexit
+import sys
+import weakref
+from collections.abc import Collection, Sequence
+from typing import Any
+
+import numpy as np
+
+
+class SpreadVector:
+    """A slice is fetched by one-sided MPI, which is served whenever the owner is in an MPI call."""
+
+    def __init__(self, MPI: Any, window: Any, lengths: Sequence[int], dtype: np.dtype) -> None:
+        self._MPI, self._window, self.dtype = MPI, window, dtype
+        self._cuts = np.cumulative_sum(lengths, include_initial=True).tolist()
+        self.shape = (self._cuts[-1],)
+
+    def __getitem__(self, part: slice) -> np.ndarray:
+        if self._window == self._MPI.WIN_NULL:
+            raise RuntimeError("this model's cells were spread over MPI processes that have ended")
+        start, stop, _ = part.indices(self.shape[0])
+        fetched = np.empty(stop - start, self.dtype)
+        for member, first in enumerate(self._cuts[:-1]):
+            low, high = max(start, first), min(stop, self._cuts[member + 1])
+            if low < high:
+                self._window.Lock(member, self._MPI.LOCK_SHARED)
+                self._window.Get(
+                    fetched[low - start : high - start].view(np.uint8), member, low - first
+                )
+                self._window.Unlock(member)
+        return fetched
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return np.asarray, (self[:],)
+
+
+class Windows:
+    """Closing one takes every process, so it cannot be left to the garbage collector."""
+
+    def __init__(self, MPI: Any, comm: Any) -> None:
+        self._MPI, self._comm, self._opened = MPI, comm, 0
+        self._windows: dict[int, tuple[Any, weakref.ref[SpreadVector]]] = {}
+        # Those that finish first wait here, serving those that still read.
+        atexit.register(self._close_at_exit)
+        MPI.COMM_SELF.Set_attr(MPI.Comm.Create_keyval(delete_fn=lambda *_: self.close()), True)
+
+    def open(self, part: np.ndarray, lengths: Sequence[int]) -> SpreadVector:
+        window = self._MPI.Win.Create(part.view(np.uint8), part.itemsize, comm=self._comm)
+        vector = SpreadVector(self._MPI, window, lengths, part.dtype)
+        self._opened += 1
+        self._windows[self._opened] = window, weakref.ref(vector)
+        return vector
+
+    def in_use(self) -> set[int]:
+        return {number for number, (_, vector) in self._windows.items() if vector() is not None}
+
+    def close(self, keeping: Collection[int] = ()) -> None:
+        for number in sorted(self._windows.keys() - keeping):
+            self._windows.pop(number)[0].Free()
+
+    def _close_at_exit(self) -> None:
+        if not hasattr(sys, "last_value"):  # after a traceback, the others may never come
+            self.close()
