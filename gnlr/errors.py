@@ -1,4 +1,4 @@
-"""The two errors that gnlr raises, and the way it warns."""
+"""The errors that gnlr raises, the way it warns, and the checks of plain arguments."""
 
 import contextlib
 import importlib
@@ -16,6 +16,10 @@ _INSIDE = str(Path(__file__).parent), contextlib.__file__
 
 class InputError(ValueError):
     """The data or an argument cannot be used. The message names the cause."""
+
+
+class NoData(InputError):
+    """The data is empty, which is no fault in one part of it."""
 
 
 class DeviceError(RuntimeError):

@@ -1,6 +1,7 @@
 """Between the user's ids, which are integers or text, and positions."""
 
 import sys
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -94,6 +95,18 @@ def locate(known: Array, wanted: Array) -> Array:
 def _search(xp: Any, known: Array, wanted: Array) -> Array:
     positions = xp.minimum(xp.searchsorted(known, wanted), known.shape[0] - 1)
     return xp.where(known[positions] == wanted, positions, -1)
+
+
+def united(lists: Iterable[np.ndarray]) -> np.ndarray:
+    """The distinct ids of them all, in order. They are integers only if all the lists are."""
+    ids = np.zeros(0, np.int64)
+    for added in filter(len, lists):
+        if added.dtype.kind != ids.dtype.kind and len(ids):
+            ids = as_ids("ids", np.concat([ids.astype(object), added.astype(object)]))
+        else:
+            ids = np.concat([ids, added]) if len(ids) else added
+        ids = np.unique(ids)
+    return ids
 
 
 def joined(known: np.ndarray, added: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, backend_of
-from gnlr.errors import InputError, one_of, seeded, warn
+from gnlr.backend.team import ALONE, Team
+from gnlr.errors import InputError, NoData, one_of, seeded, warn
 from gnlr.ids import encode
 from gnlr.operators.base import as_positions, matrix_shape
 
 _BYTES_PER_ROW = 64  # or column, for the ids and offsets, and the smallest of fits
+_SPLIT_AT_ONCE = 1 << 20
 
 
 class Observations:
@@ -22,6 +24,10 @@ class Observations:
     keeps the "last", takes the "mean", or raises an "error". Cells are kept sorted by row and
     column, so the order in which they were given changes nothing else.
     """
+
+    # A `Share` has only the cells of some rows, and the rest of its team has the others.
+    _team: Team = ALONE
+    _own = slice(0, None)
 
     def __init__(
         self,
@@ -55,37 +61,50 @@ class Observations:
             rows, cols = as_positions("rows", rows, shape[0]), as_positions("cols", cols, shape[1])
             self._row_ids, self._col_ids = (xp.arange(side, dtype=xp.int64) for side in shape)
 
-        rows, cols = backend.asarray(rows), backend.asarray(cols)
-        if not _strictly_sorted(backend, rows, cols):
-            _, (rows, cols, *payloads) = backend.group_by(cols, shape[1], rows, cols, *payloads)
-            _, (rows, cols, *payloads) = backend.group_by(rows, shape[0], rows, cols, *payloads)
-            rows, cols, payloads = self._merge_repeats(backend, rows, cols, payloads, duplicates)
+        fields = [backend.asarray(rows), backend.asarray(cols), *payloads]
+        del rows, cols, values, payloads
+        self._index(backend, fields, shape, duplicates)
+
+    def _index(
+        self, backend: Backend, fields: list[Array], shape: tuple[int, int], duplicates: str
+    ) -> None:
+        """From rows, columns, values and any weights. Each is sorted in turn, to save memory."""
+        xp, repeated = backend.xp, backend.xp.zeros(0, dtype=backend.xp.bool)
+        if not _strictly_sorted(backend, fields[0], fields[1]):
+            for side in (1, 0):
+                for k in sorted(range(len(fields)), key=side.__eq__):  # the keys go last
+                    _, (fields[k],) = backend.group_by(fields[side], shape[side], fields[k])
+            repeated = (fields[0][1:] == fields[0][:-1]) & (fields[1][1:] == fields[1][:-1])
+        rows, cols, *payloads = self._merge_repeats(backend, fields, repeated, duplicates)
         offsets = xp.searchsorted(rows, xp.arange(shape[0] + 1, dtype=xp.int32))
         self._pattern = Pattern(xp.astype(offsets, xp.int64), cols, shape)
-        self._values, self._weights = payloads[0], None if weights is None else payloads[1]
+        self._values, self._weights = payloads[0], payloads[1] if payloads[1:] else None
 
     def _merge_repeats(
-        self, backend: Backend, rows: Array, cols: Array, payloads: list[Array], rule: str
-    ) -> tuple[Array, Array, list[Array]]:
-        xp = backend.xp
-        repeated = (rows[1:] == rows[:-1]) & (cols[1:] == cols[:-1])
-        count = int(xp.count_nonzero(repeated))
+        self, backend: Backend, fields: list[Array], repeated: Array, rule: str
+    ) -> list[Array]:
+        xp, (rows, cols, *payloads) = backend.xp, fields
+        count, cell = int(xp.count_nonzero(repeated)), None
+        if count:
+            first, row_ids = int(xp.argmax(repeated)), self._row_ids[self._own]
+            cell = row_ids[int(rows[first])].item(), self._col_ids[int(cols[first])].item()
+        counts, cells = zip(*self._team.each((count, cell)), strict=True)
+        if any(counts):
+            example = next(filter(None, cells))
+            found = f"{sum(counts):,} entries repeat an earlier cell, such as {example}"
+            if rule == "error":
+                raise InputError(f"{found}; pass duplicates='last' or 'mean' to accept them")
+            warn(f"{found}; each such cell gets the {rule} of its values")
         if count == 0:
-            return rows, cols, payloads
-        first = int(xp.argmax(repeated))
-        cell = self._row_ids[int(rows[first])].item(), self._col_ids[int(cols[first])].item()
-        found = f"{count:,} entries repeat an earlier cell, such as {cell}"
-        if rule == "error":
-            raise InputError(f"{found}; pass duplicates='last' or 'mean' to accept them")
-        warn(f"{found}; each such cell gets the {rule} of its values")
+            return fields
         last = xp.concat([~repeated, xp.ones(1, dtype=xp.bool)])
         if rule == "last":
-            return rows[last], cols[last], [payload[last] for payload in payloads]
-        return rows[last], cols[last], _cell_means(backend, last, *payloads)[: len(payloads)]
+            return [field[last] for field in fields]
+        return [rows[last], cols[last], *_cell_means(backend, last, *payloads)[: len(payloads)]]
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self._pattern.shape
+        return self._row_ids.shape[0], self._col_ids.shape[0]
 
     @property
     def row_ids(self) -> Array:
@@ -100,7 +119,7 @@ class Observations:
     @property
     def rows(self) -> Array:
         """The row id of each cell."""
-        return _take(self._row_ids, backend_of(self._values).entry_rows(self._pattern))
+        return _take(self._row_ids[self._own], backend_of(self._values).entry_rows(self._pattern))
 
     @property
     def cols(self) -> Array:
@@ -125,12 +144,11 @@ class Observations:
         """Hold out this share of the cells at random: (rest, held_out), both of this shape."""
         if not isinstance(fraction, numbers.Real) or not 0 < float(fraction) < 1:
             raise InputError(f"the fraction to hold out must be between 0 and 1, not {fraction!r}")
-        count = round(fraction * len(self))
-        if not 0 < count < len(self):
-            raise InputError(f"holding out {fraction} of {len(self)} cells leaves one part empty")
-        rng = seeded(seed)
-        held_out = np.zeros(len(self), bool)
-        held_out[rng.choice(len(self), count, replace=False, shuffle=False)] = True
+        lengths = self._team.each(len(self))
+        size, first = sum(lengths), sum(lengths[: self._team.index])
+        if not 0 < round(fraction * size) < size:
+            raise InputError(f"holding out {fraction} of {size} cells leaves one part empty")
+        held_out = _drawn(float(fraction), seeded(seed), size, slice(first, first + len(self)))
         backend = backend_of(self._values)
         xp, held_out = backend.xp, backend.asarray(held_out)
         offsets = xp.searchsorted(xp.nonzero(held_out)[0], self._pattern.offsets)
@@ -145,10 +163,24 @@ class Observations:
 
     def _part(self, chosen: Array, offsets: Array) -> "Observations":
         part = copy.copy(self)
-        part._pattern = Pattern(offsets, self._pattern.indices[chosen], self.shape)
+        part._pattern = Pattern(offsets, self._pattern.indices[chosen], self._pattern.shape)
         part._values = self._values[chosen]
         part._weights = None if self._weights is None else self._weights[chosen]
         return part
+
+
+def _drawn(fraction: float, rng: np.random.Generator, size: int, own: slice) -> np.ndarray:
+    """A stretch of a random mask. Each block has its own numbers, so none needs another's."""
+    first = own.start // _SPLIT_AT_ONCE * _SPLIT_AT_ONCE
+    mask = np.zeros(own.stop - first + _SPLIT_AT_ONCE, bool)
+    for start in range(first, own.stop, _SPLIT_AT_ONCE):
+        stop = min(start + _SPLIT_AT_ONCE, size)
+        numbers = np.random.Generator(rng.bit_generator.jumped(start // _SPLIT_AT_ONCE))  # type: ignore[attr-defined]
+        count = round(fraction * stop) - round(fraction * start)
+        mask[start - first + numbers.choice(stop - start, count, replace=False, shuffle=False)] = (
+            True
+        )
+    return mask[own.start - first : own.stop - first]
 
 
 def as_numbers(name: str, given: Any, backend: Backend) -> tuple[Array, np.dtype]:
@@ -208,7 +240,7 @@ def _check_lengths(**sequences: Any) -> None:
         found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
         raise InputError(f"the lengths differ: {found}")
     if lengths["values"] == 0:
-        raise InputError("the data is empty: there are no observed values")
+        raise NoData("the data is empty: there are no observed values")
 
 
 def _strictly_sorted(backend: Backend, rows: Array, cols: Array) -> bool:

@@ -40,7 +40,7 @@ def fair_threads(own: set[int], everyones: Sequence[set[int]]) -> int:
 @contextmanager
 def threads_by_default(threads: int | None) -> Iterator[None]:
     """Also for steps that take no `threads`, such as reading. An outer choice stands."""
-    token = _default_threads.set(_default_threads.get() or threads)
+    token = _default_threads.set(_default_threads.get() or (threads and thread_count(threads)))
     try:
         yield
     finally:

@@ -8,9 +8,8 @@ import numpy as np
 from typer import Argument, Option
 
 from gnlr.backend import select_backend
-from gnlr.cli.paths import check_output
 from gnlr.errors import InputError, whole_number
-from gnlr.io.files import make_folder
+from gnlr.io.files import check_output, make_folder
 from gnlr.io.video import frame_files, read_clip, write_picture, write_video
 from gnlr.tasks.robust_pca import robust_pca
 

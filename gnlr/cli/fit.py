@@ -1,6 +1,7 @@
 """`gnlr fit`."""
 
 import json
+import os
 import sys
 import time
 import warnings
@@ -9,16 +10,19 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Annotated, Any, cast
 
-import numpy as np
 from typer import Argument, Exit, Option
 
 from gnlr.backend import select_backend
-from gnlr.cli.paths import check_output
+from gnlr.backend.mpi import load_mpi, team_of
+from gnlr.backend.team import ALONE, Team
+from gnlr.backend.threads import thread_count, threads_by_default
+from gnlr.cli.messages import with_one_voice
 from gnlr.cli.plot import check_plot, plot_fit
 from gnlr.cli.reading import reads_tables
 from gnlr.errors import InputError, whole_number
-from gnlr.io.files import ratings_file
+from gnlr.io.files import check_output
 from gnlr.io.options import ReadOptions
+from gnlr.io.parts import data_files
 from gnlr.io.read import read_with
 from gnlr.losses import as_loss
 from gnlr.observations import Observations
@@ -30,7 +34,7 @@ from gnlr.tasks.running import Interrupted
 
 @reads_tables()
 def fit(
-    data: Annotated[Path, Argument(help="A table or matrix, or a MovieLens zip or folder.")],
+    data: Annotated[Path, Argument(help="A table or matrix, a folder of parts, or MovieLens.")],
     test: Annotated[Path | None, Option(help="Report the error on these ratings.")] = None,
     holdout: Annotated[float | None, Option(help="Or on this share, kept out of the fit.")] = None,
     rank: Annotated[int | None, Option(help="By default 32, or that of --init.")] = None,
@@ -46,45 +50,51 @@ def fit(
     threads: Annotated[int | None, Option(help="By default, one for each core.")] = None,
     output: Annotated[Path | None, Option("-o", "--output", help="Save the model here.")] = None,
     init: Annotated[Path | None, Option(help="Go on from this saved model.")] = None,
+    checkpoint: Annotated[
+        Path | None, Option(help="Save here often, and resume from here.")
+    ] = None,
+    mpi: Annotated[bool, Option("--mpi", help="Share the fit among mpiexec's processes.")] = False,
     plot: Annotated[Path | None, Option(help="Draw the fit in this picture.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the report as JSON.")] = False,
     *,
     options: ReadOptions,
 ) -> None:
     """Fit a model to a file of ratings, and report its error."""
-    if test is not None and holdout is not None:
-        raise InputError("give --test or --holdout, not both")
-    # Refuse what can be refused before the long read.
-    inputs = data, ratings_file(data), test, test and ratings_file(test)
-    check_output(output, *inputs)
-    check_output(plot, *inputs, init)
-    if plot is not None:
-        check_plot(plot)
-        if output is not None and plot.resolve() == output.resolve():
-            raise InputError("give --plot and -o different files")
-    select_backend(device, threads)
-    as_method(method)
-    as_loss(loss)
-    start = None if init is None else load(init)
-    if rank is None:
-        rank = 32 if start is None else start.result.U.shape[1]
-    whole_number("rank", rank, 1)
+    comm = load_mpi().COMM_WORLD if mpi else None
+    team = ALONE if comm is None else team_of(comm)
+    output, plot_here = (output, plot) if team.index == 0 else (None, None)
+    with _saving_if_interrupted(output, team), threads_by_default(threads), with_one_voice(team):
+        # Refuse what can be refused before the long read.
+        if test is not None and holdout is not None:
+            raise InputError("give --test or --holdout, not both")
+        if team.index == 0:
+            _check_outputs([data, test], init, output, plot, checkpoint)
+        select_backend(device, threads, team.index_on_host)
+        as_method(method)
+        as_loss(loss)
+        start = None if init is None else load(init)
+        if rank is None:
+            rank = 32 if start is None else start.result.U.shape[1]
+        whole_number("rank", rank, 1)
+        os.environ.setdefault("POLARS_MAX_THREADS", str(thread_count(threads)))
 
-    started = time.perf_counter()
-    training = read_with(data, options)
-    read_seconds = time.perf_counter() - started
-    held_out = None if test is None else read_with(test, options)
-    if holdout is not None:
-        training, held_out = training.split(holdout, seed)
+        started = time.perf_counter()
+        training = read_with(data, options, team)
+        read_seconds = time.perf_counter() - started
+        held_out = None if test is None else read_with(test, options, team)
+        if holdout is not None:
+            training, held_out = training.split(holdout, seed)
 
-    errors: list[float] = []
+        errors: dict[int, float] = {}
+        started = time.perf_counter()
 
-    def note_error(model: Model) -> None:
-        with warnings.catch_warnings(action="ignore"):  # the report warns of unknown ids once
-            errors.append(_rmse(model, cast(Observations, held_out)))
+        def note_error(model: Model) -> None:
+            nonlocal started
+            paused = time.perf_counter()
+            with warnings.catch_warnings(action="ignore"):  # the report warns of unknown ids once
+                errors[model.result.iterations] = model._rmse(cast(Observations, held_out))
+            started += time.perf_counter() - paused
 
-    started = time.perf_counter()
-    with _saving_if_interrupted(output):
         model = complete(
             training,
             rank,
@@ -101,32 +111,39 @@ def fit(
             threads=threads,
             callback=note_error if plot is not None and held_out is not None else None,
             progress=sys.stderr.isatty(),
+            checkpoint=checkpoint,
+            comm=comm,
         )
-    fit_seconds = time.perf_counter() - started
-    if output is not None:
-        model.save(output)
-    if plot is not None:
-        plot_fit(plot, model.result, errors)
+        seconds = {"read_seconds": read_seconds, "fit_seconds": time.perf_counter() - started}
+        report = _report(model, method, training, held_out) | seconds
+        if output is not None:
+            model.save(output)
+        if plot_here is not None:
+            plot_fit(plot_here, model.result, errors)
+    if team.index == 0:
+        print(json.dumps(report) if as_json else _in_words(report, output))
 
-    report = {
-        "rows": training.shape[0],
-        "cols": training.shape[1],
-        "observed": len(training),
-        "rank": model.result.U.shape[1],
-        "method": method,
-        "backend": model.result.backend,
-        "iterations": model.result.iterations,
-        "converged": model.result.converged,
-        "train_rmse": _rmse(model, training),
-        "test_rmse": None if held_out is None else _rmse(model, held_out),
-        "read_seconds": read_seconds,
-        "fit_seconds": fit_seconds,
-    }
-    print(json.dumps(report) if as_json else _in_words(report, output))
+
+def _check_outputs(
+    sources: list[Path | None],
+    init: Path | None,
+    output: Path | None,
+    plot: Path | None,
+    checkpoint: Path | None,
+) -> None:
+    inputs = [file for source in filter(None, sources) for file in data_files(source)]
+    check_output(output, *inputs)
+    for path in (plot, checkpoint):
+        check_output(path, *inputs, init)
+    if plot is not None:
+        check_plot(plot)
+    written = [path.resolve() for path in (output, plot, checkpoint) if path is not None]
+    if len(set(written)) < len(written):
+        raise InputError("give -o, --plot and --checkpoint different files")
 
 
 @contextmanager
-def _saving_if_interrupted(output: Path | None) -> Iterator[None]:
+def _saving_if_interrupted(output: Path | None, team: Team) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt as interruption:
@@ -135,14 +152,26 @@ def _saving_if_interrupted(output: Path | None) -> Iterator[None]:
             interruption.answer.save(output)
             steps = interruption.answer.result.iterations
             message += f" after {steps} iterations; saved {output}, which --init goes on from"
-        print(message, file=sys.stderr)
+        if team.index == 0:
+            print(message, file=sys.stderr)
         raise Exit(130) from None
 
 
-def _rmse(model: Model, cells: Observations) -> float:
-    errors = np.abs(model._errors(cells))
-    peak = float(errors.max()) or 1.0
-    return peak * float(np.mean(np.square(errors / peak), dtype=np.float64)) ** 0.5
+def _report(
+    model: Model, method: str, training: Observations, held_out: Observations | None
+) -> dict[str, Any]:
+    return {
+        "rows": training.shape[0],
+        "cols": training.shape[1],
+        "observed": sum(training._team.each(len(training))),
+        "rank": model.result.U.shape[1],
+        "method": method,
+        "backend": model.result.backend,
+        "iterations": model.result.iterations,
+        "converged": model.result.converged,
+        "train_rmse": model._rmse(training),
+        "test_rmse": None if held_out is None else model._rmse(held_out),
+    }
 
 
 def _in_words(report: dict[str, Any], output: Path | None) -> str:

@@ -6,8 +6,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from gnlr.cli.paths import check_output
 from gnlr.cli.reading import reads_tables
+from gnlr.io.files import check_output
 from gnlr.io.options import ReadOptions
 from gnlr.tasks.imputation import fit_table
 

@@ -17,7 +17,7 @@ def check_plot(path: Path) -> None:
         raise InputError(f"cannot draw {path}; give it an ending such as .png, .svg or .pdf")
 
 
-def plot_fit(path: Path, result: Result, held_out_errors: list[float]) -> None:
+def plot_fit(path: Path, result: Result, held_out_errors: dict[int, float]) -> None:
     figures = import_extra("matplotlib.figure", "plot")
     figure = figures.Figure(figsize=(11, 3.3), layout="constrained")
     convergence, error, spectrum = figure.subplots(1, 3)
@@ -28,7 +28,7 @@ def plot_fit(path: Path, result: Result, held_out_errors: list[float]) -> None:
     if result.history.objective[0] > 100 * result.history.objective[-1] > 0:
         convergence.set_yscale("log")
 
-    error.plot(steps[: len(held_out_errors)], held_out_errors[: len(steps)], ".-", color="C1")
+    error.plot(list(held_out_errors), list(held_out_errors.values()), ".-", color="C1")
     error.set(title="Held-out error", xlabel="iteration", ylabel="RMSE")
     if not held_out_errors:
         error.text(0.5, 0.5, "needs --test or --holdout", ha="center", transform=error.transAxes)

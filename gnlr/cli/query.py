@@ -6,10 +6,10 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from gnlr.cli.paths import check_output
 from gnlr.cli.reading import reads_tables
-from gnlr.io.files import ratings_file
+from gnlr.io.files import check_output
 from gnlr.io.options import ReadOptions
+from gnlr.io.parts import data_files
 from gnlr.io.read import read_fields
 from gnlr.tasks.model import load
 
@@ -30,7 +30,7 @@ def predict(
     options: ReadOptions,
 ) -> None:
     """Predict the entry of each pair, in the order given."""
-    check_output(output, model, ratings_file(pairs))
+    check_output(output, model, *data_files(pairs))
     fitted = load(model)
     rows, cols = read_fields(pairs, 2, options)
     answer = fitted.predict(rows, cols, clip=clip, return_std=std)

@@ -6,7 +6,7 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
-from gnlr.errors import InputError
+from gnlr.errors import InputError, NoData
 from gnlr.io.layout import LABEL_NAME, NUMBER, ROLES, Layout, Sample, arrange, is_word, role_of
 from gnlr.io.options import ReadOptions, listed
 
@@ -29,7 +29,7 @@ def sniff(
 ) -> tuple[Dialect, Layout]:
     """From the first lines of a file. `roles` is as for `arrange`."""
     if not any(line.strip() for line in lines):
-        raise InputError("it is empty")
+        raise NoData("it is empty")
     least = 2 if roles == 0 or options.layout == "wide" else roles
     separator, width = _separator(lines, least, [separator] if separator else SEPARATORS)
     records = _records(lines, separator)

@@ -19,7 +19,7 @@ from gnlr.errors import InputError
 PathLike: TypeAlias = str | os.PathLike[str]
 
 UNREADABLE = (OSError, EOFError, UnicodeError, zipfile.BadZipFile, zlib.error, lzma.LZMAError)
-_RATINGS_NAMES = ("ratings.csv", "ratings.dat", "u.data")
+RATINGS_NAMES = ("ratings.csv", "ratings.dat", "u.data")
 _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
     b"\x1f\x8b": gzip.open,
     b"BZh": bz2.open,
@@ -28,22 +28,13 @@ _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
 _TRIAL_BYTES = 32 << 20
 
 
-def ratings_file(path: PathLike) -> Path:
-    """The file itself or, for a folder as GroupLens ships it, the ratings file inside."""
-    path = Path(path)
-    if not path.is_dir():
-        return path
-    files = [file for depth in ("*", "*/*") for file in path.glob(depth) if file.is_file()]
-    return path / _pick([file.relative_to(path).as_posix() for file in files], path)
-
-
-def _pick(names: list[str], container: Path) -> str:
+def pick_ratings(names: list[str], container: Path) -> str:
     visible = [name for name in names if not PurePosixPath(name).name.startswith(".")]
-    found = [name for name in visible if PurePosixPath(name).name in _RATINGS_NAMES] or visible
+    found = [name for name in visible if PurePosixPath(name).name in RATINGS_NAMES] or visible
     if len(found) != 1:
         raise InputError(
             f"cannot tell which file in {container} has the ratings: it should hold one of "
-            f"{', '.join(_RATINGS_NAMES)}, and has {', '.join(sorted(found)[:6]) or 'no files'}. "
+            f"{', '.join(RATINGS_NAMES)}, and has {', '.join(sorted(found)[:6]) or 'no files'}. "
             "Give the file itself"
         )
     return found[0]
@@ -53,35 +44,52 @@ def reason(error: Exception) -> str:
     return getattr(error, "strerror", None) or str(error)
 
 
-def unwrapped(path: Path, stack: ExitStack) -> io.BufferedReader:
-    """The file or, if it is compressed, what it holds. Workbooks and .npz files stay whole."""
+def unwrapped(path: Path, stack: ExitStack) -> tuple[io.BufferedReader, int]:
+    """The file or, if it is compressed, what it holds; and about how many bytes that is.
+
+    Workbooks and .npz files stay whole.
+    """
     stream = stack.enter_context(path.open("rb"))
-    magic = stream.peek(8)
+    magic, size = stream.peek(8), path.stat().st_size
     for mark, decompress in _COMPRESSIONS.items():
         if magic.startswith(mark):
             if stream.seekable():  # these do not state their size, so it is judged from the start
-                expanded = len(decompress(stream).read(_TRIAL_BYTES))
-                require_room(path, expanded * path.stat().st_size // stream.tell())
+                size = len(decompress(stream).read(_TRIAL_BYTES)) * size // stream.tell()
+                require_room(path, size)
                 stream.seek(0)
-            return stack.enter_context(io.BufferedReader(decompress(stream)))
+            return stack.enter_context(io.BufferedReader(decompress(stream))), size
     if not magic.startswith((b"PK\x03\x04", b"PK\x05\x06")):
-        return stream
+        return stream, size
     archive = stack.enter_context(zipfile.ZipFile(stream))
     sizes = {each.filename: each.file_size for each in archive.infolist() if not each.is_dir()}
     if "xl/workbook.xml" in sizes or (sizes and all(name.endswith(".npy") for name in sizes)):
         require_room(path, sum(sizes.values()))
         stream.seek(0)
-        return stream
-    member = _pick(list(sizes), path)
+        return stream, size
+    member = pick_ratings(list(sizes), path)
     require_room(path, sizes[member])
     try:
-        return stack.enter_context(io.BufferedReader(cast(Any, archive.open(member))))
+        inner = io.BufferedReader(cast(Any, archive.open(member)))
     except RuntimeError as error:  # encrypted, or compressed by an unknown method
         raise zipfile.BadZipFile(error) from None
+    return stack.enter_context(inner), sizes[member]
 
 
 def require_room(path: PathLike, size: int) -> None:
     select_backend("cpu").require_memory(size, f"{path}, once expanded,", "use a part of it")
+
+
+def check_output(output: Path | None, *inputs: Path | None) -> None:
+    """Before any work is done."""
+    if output is None:
+        return
+    if output.is_dir():
+        raise InputError(f"cannot write {output}: it is a folder")
+    if not os.access(output if output.exists() else output.parent, os.W_OK):
+        raise InputError(f"cannot write {output}: its folder is missing or not writable")
+    for path in inputs:
+        if path is not None and path.exists() and output.exists() and output.samefile(path):
+            raise InputError(f"will not write over the input {path}; choose another output")
 
 
 @contextmanager

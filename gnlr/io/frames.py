@@ -1,14 +1,16 @@
 """Tables whose columns have types: pandas and Polars frames, and Parquet files."""
 
+from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
 import polars as pl
 
 from gnlr.backend import select_backend
-from gnlr.errors import InputError
+from gnlr.errors import InputError, NoData
 from gnlr.io.layout import arrange
 from gnlr.io.options import ReadOptions
+from gnlr.io.parts import Part
 from gnlr.io.table import Table
 
 _SAMPLED_ROWS = 200
@@ -44,14 +46,20 @@ def frame_table(source: str, frame: Any, roles: int, options: ReadOptions) -> Ta
     return table
 
 
-def parquet_table(source: str, file: IO[bytes], roles: int, options: ReadOptions) -> Table:
+def parquet_table(part: Part, file: IO[bytes], roles: int, options: ReadOptions) -> Table:
+    """Only triplets are cut: of a wide table, every part is the whole."""
+    source = str(part.path)
     try:
         lazy = pl.scan_parquet(file)
         rows, width = lazy.select(pl.len()).collect().item(), len(lazy.collect_schema())
+        head = frame_table(source, lazy.head(_SAMPLED_ROWS), roles, options)
+        first, end = (int(rows * min(fraction, 1)) for fraction in (part.start, part.stop))
+        first, end = (0, rows) if head.layout.wide else (first, end)
         select_backend("cpu").require_memory(
-            8 * rows * width, f"{source}, with {rows:,} rows,", "use a part of it"
+            8 * (end - first) * width, f"{source}, with {rows:,} rows,", "use a part of it"
         )
-        return frame_table(source, lazy.collect(), roles, options)
+        columns = lazy.slice(first, end - first).collect().get_columns()
+        return replace(head, columns=columns, lines=range(first + 1, end + 1))
     except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
         raise InputError(f"{source} is truncated or damaged Parquet: {error}") from None
 
@@ -60,7 +68,7 @@ def typed_table(
     source: str, names: list[str], columns: list[pl.Series], roles: int, options: ReadOptions
 ) -> Table:
     if not columns or not len(columns[0]):
-        raise InputError(f"{source} is empty")
+        raise NoData(f"{source} is empty")
     heads = (column.head(_SAMPLED_ROWS).to_list() for column in columns)
     sample = [
         ["" if cell is None else str(cell) for cell in row] for row in zip(*heads, strict=True)
@@ -68,9 +76,9 @@ def typed_table(
     try:
         layout = arrange(names, sample, roles, options)
     except InputError as error:
-        raise InputError(f"cannot read {source}: {error}") from None
+        raise type(error)(f"cannot read {source}: {error}") from None
     return Table(
-        source, columns, np.arange(1, len(columns[0]) + 1), layout, options, False, options.decimal
+        source, columns, range(1, len(columns[0]) + 1), layout, options, False, options.decimal
     )
 
 

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gnlr.errors import InputError, warn
+from gnlr.errors import InputError, NoData, warn
 from gnlr.io.options import ReadOptions, find_columns
 
 ROLES = ("row id", "column id", "value")
@@ -33,7 +33,7 @@ class Layout(NamedTuple):
 def arrange(names: list[str], sample: Sample, roles: int, options: ReadOptions) -> Layout:
     """Two roles leave out the value. Zero ask for a wide table."""
     if not sample:
-        raise InputError("it is empty below its header")
+        raise NoData("it is empty below its header")
     skipped = find_columns("skip", options.skip, names)
     kept = [field for field in range(len(names)) if field not in skipped]
     if not kept:

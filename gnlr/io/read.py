@@ -1,22 +1,21 @@
 """From files, frames and matrices to `Observations`."""
 
+import contextlib
 import os
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
-from gnlr.backend import backend_of
-from gnlr.errors import InputError, warn
-from gnlr.ids import encode
+from gnlr.backend.team import ALONE, Team
+from gnlr.errors import InputError, NoData
+from gnlr.io.cells import from_matrix, from_triplets, has_triplets, observations_of, with_values
 from gnlr.io.forks import safe_after_fork
 from gnlr.io.options import ReadOptions
+from gnlr.io.parts import data_files, own_parts, stamps
 from gnlr.observations import Observations
-
-if TYPE_CHECKING:  # the readers need Polars, which takes a third of a second to import
-    from gnlr.io.table import Table
-
-_USUAL_MARKERS = (99, 999, 9999, -99, -999, -9999)
+from gnlr.shares import Share, Triplets
 
 
 def read(
@@ -33,7 +32,7 @@ def read(
     sheet: str | None = None,
     duplicates: str = "last",
 ) -> Observations:
-    """Read a file, a MovieLens folder, or a pandas or Polars frame.
+    """Read a file, a folder of parts, a MovieLens folder, or a pandas or Polars frame.
 
     A table has the `layout` "triplets" (row id, column id, value) or "wide" (the matrix itself).
     `columns` names the three of triplets and `skip` those to ignore, by name or by position from
@@ -47,134 +46,100 @@ def read(
     return read_with(source, ReadOptions(*given))
 
 
-def read_with(source: Any, options: ReadOptions) -> Observations:
-    return safe_after_fork(_read, source, options)
+def read_with(source: Any, options: ReadOptions, team: Team = ALONE) -> Observations:
+    """A team gives one path, and each member reads a share of it."""
+    if _is_frame(source):
+        return safe_after_fork(_read_frame, source, options)
+    if team.size == 1:
+        return safe_after_fork(_read_files, source, options, ALONE)
+    return _read_files(source, options, team)
 
 
-def read_fields(source: Any, roles: int, options: ReadOptions | None = None) -> list[Any]:
+def read_fields(path: Path, roles: int, options: ReadOptions | None = None) -> list[Any]:
     """The row ids, column ids and, with three roles, the values, in the order of the file."""
-    from gnlr.io.formats import opened
-
-    options = options or ReadOptions()
-    with opened(source, roles, options) as found:
-        if hasattr(found, "triplets") and not found.layout.wide:
-            return found.triplets()
-        cells = _observations(found, options)
-    return [cells.rows, cells.cols, cells.values][:roles]
+    found = _read_parts(path, roles, options or ReadOptions(), ALONE)
+    if found is None:
+        raise NoData(f"{path} is empty")
+    return found if isinstance(found, list) else [found.rows, found.cols, found.values][:roles]
 
 
-def as_observations(data: Any) -> Observations:
+def as_observations(data: Any, team: Team = ALONE) -> Observations:
+    """In a team, `data` is a member's own, or None, or else the same files for all."""
+    is_path = isinstance(data, str | os.PathLike)
+    if team.size > 1 and not isinstance(data, Share):
+        files = team.each(stamps(data_files(data)) if is_path else None)
+        if is_path and files.count(files[0]) == team.size:
+            return read_with(data, ReadOptions(), team)
+        own = None
+        with contextlib.suppress(NoData):
+            own = None if data is None else as_observations(data)
+        return Share(team, own)
     if isinstance(data, Observations):
         return data
-    if isinstance(data, str | os.PathLike) or _is_frame(data):
-        return read(data)
-    return _from_matrix(data)
+    return read(data) if is_path or _is_frame(data) else from_matrix(data)
 
 
 def _is_frame(data: Any) -> bool:
     return hasattr(type(data), "columns")
 
 
-def _read(source: Any, options: ReadOptions) -> Observations:
-    from gnlr.io.formats import opened
+def _read_frame(frame: Any, options: ReadOptions) -> Observations:
+    from gnlr.io.frames import frame_table
 
-    with opened(source, 3, options) as found:
-        cells = _observations(found, options)
-    if not _is_frame(source):  # the values keep every digit, for a fit in float64
-        cells._dtype = np.dtype(np.complex64 if cells._dtype.kind == "c" else np.float32)
-    return cells
-
-
-def _observations(found: Any, options: ReadOptions) -> Observations:
-    from gnlr.io.table import without_markers
-
-    if not hasattr(found, "layout"):
-        if hasattr(found, "tocoo"):
-            found = found.tocoo()
-            values = without_markers(found.data, options)
-            return _from_columns("the matrix", found.row, found.col, values, options, found.shape)
-        return _from_matrix(without_markers(found, options))
-    if found.layout.wide:
-        return _from_wide(found.whole() if hasattr(found, "whole") else found)
-    rows, cols, values = found.triplets()
-    cells = _from_columns(found.source, rows, cols, values, options)
-    if (
-        not getattr(found, "is_text", True)
-        and found.columns[found.layout.fields[2]].dtype.is_integer()
-    ):
+    table = frame_table("the data frame", frame, 3, options)
+    cells = observations_of(table, options)
+    if has_triplets(table) and table.columns[table.layout.fields[2]].dtype.is_integer():
         cells._dtype = np.dtype(np.float32)
     return cells
 
 
-def _from_columns(
-    source: str, rows: Any, cols: Any, values: Any, options: ReadOptions, shape: Any = None
-) -> Observations:
-    missing = np.isnan(values)
-    if missing.all():
-        raise InputError(f"{source} is empty: it has no observed values")
-    if missing.any():
-        warn(f"{missing.sum():,} records of {source} have no value, and are left out")
-        kept = np.flatnonzero(~missing)
-        rows, cols, values = rows[kept], cols[kept], values[kept]
-    return Observations(rows, cols, values, shape=shape, duplicates=options.duplicates)
+def _read_files(path: Path, options: ReadOptions, team: Team) -> Observations:
+    found = _read_parts(path, 3, options, team)
+    if team.size > 1:
+        found = with_values(str(path), found) if isinstance(found, list) else found
+        found = Share(team, found, options.duplicates)
+    elif not isinstance(found, Observations):
+        found = from_triplets(str(path), found or [np.zeros(0)] * 3, options)
+    # The values keep every digit, for a fit in float64.
+    found._dtype = np.dtype(np.complex64 if found._dtype.kind == "c" else np.float32)
+    return found
 
 
-def _from_wide(table: "Table") -> Observations:
-    import polars as pl
+def _read_parts(
+    path: Path, roles: int, options: ReadOptions, team: Team
+) -> Triplets | Observations | None:
+    """This member's triplets. A file of any other layout must stand alone, and one reads it."""
+    from gnlr.io.formats import opened
+    from gnlr.io.text import joined_field
 
-    from gnlr.io.table import integers_or_text
-
-    layout = table.layout
-    if not layout.fields or not len(table.lines):
-        raise InputError(f"{table.source} is empty: it has no observed values")
-    matrix = table.numbers(layout.fields)
-    refuse_undeclared_marker(table, matrix)
-    names = pl.Series([layout.names[field] for field in layout.fields])
-    labels = (
-        np.arange(len(matrix)) if layout.label_field is None else table.ids(layout.label_field),
-        integers_or_text(names, pl.Int64) if any(layout.names) else np.arange(len(names)),
-    )
-    (row_ids, row_of), (col_ids, col_of) = (encode("the labels", each) for each in labels)
-    rows, cols = np.nonzero(~np.isnan(matrix))
-    shape, rule = (len(row_ids), len(col_ids)), table.options.duplicates
-    cells = Observations(
-        row_of[rows], col_of[cols], matrix[rows, cols], shape=shape, duplicates=rule
-    )
-    cells._row_ids, cells._col_ids = row_ids, col_ids  # so that rows with no values are kept
-    return cells
-
-
-def refuse_undeclared_marker(table: "Table", matrix: np.ndarray) -> None:
-    """A 99 that stands far out in most columns is likelier a gap than a value."""
-    for marker in _USUAL_MARKERS if table.options.missing is None else ():
-        marked = matrix == marker
-        if marked.mean() > 0.01:
-            others = np.where(marked | np.isnan(matrix), 0, abs(matrix)).max(axis=0)
-            if 2 * np.sum(marked.any(axis=0) & (3 * others < abs(marker))) > matrix.shape[1]:
+    files = data_files(path)
+    if len({tuple(stamp[:2] for stamp in each) for each in team.each(stamps(files))}) > 1:
+        raise InputError(f"the processes find different files at {path}; it must be shared")
+    whole, pieces, headers = None, [], {}
+    for part in own_parts(files, team):
+        part.heed()
+        with (
+            contextlib.suppress(*[NoData] * (len(files) > 1)),
+            opened(part, roles, options) as found,
+        ):
+            if has_triplets(found):
+                names = tuple(found.layout.names[field] for field in found.layout.fields)
+                headers[tuple(name.casefold() for name in names)] = part.path
+                pieces.append(found.triplets())
+            elif found is not None and len(files) > 1:
                 raise InputError(
-                    f"in {table.source}, {marked.sum():,} cells are {marker}, far from the rest; "
-                    f"if that marks a gap pass missing={marker}, and if not, missing=''"
+                    f"{part.path} is a matrix, but the parts of {path} must be triplets"
                 )
+            elif found is not None:
+                whole = observations_of(found, options)
+    _check_alike({names: file for each in team.each(headers) for names, file in each.items()})
+    pieces = [piece for piece in pieces if len(piece[0])]
+    if len(pieces) > 1:
+        return [joined_field([piece.pop(0) for piece in pieces]) for _ in range(roles)]
+    return pieces[0] if pieces else whole
 
 
-def _from_matrix(data: Any) -> Observations:
-    if hasattr(data, "tocoo"):
-        if len(data.shape) != 2:
-            raise InputError(f"a matrix must have two dimensions, not the shape {data.shape}")
-        cells = data.tocoo()
-        return Observations(cells.row, cells.col, cells.data, shape=data.shape)
-    backend = backend_of(data)
-    try:
-        matrix = backend.asarray(data)
-    except ValueError:
-        raise InputError("the rows of the matrix differ in length") from None
-    if matrix.ndim != 2 or matrix.dtype.kind not in "biufc":
-        raise InputError(
-            "data must be Observations, a path, a data frame, or a two-dimensional matrix of "
-            f"numbers, not {type(data).__name__} of {matrix.dtype} with the shape {matrix.shape}"
-        )
-    observed = ~backend.xp.isnan(matrix)
-    if np.ma.isMaskedArray(data):
-        observed &= ~np.ma.getmaskarray(data)
-    rows, cols = backend.xp.nonzero(observed)
-    return Observations(rows, cols, matrix[observed], shape=matrix.shape)
+def _check_alike(headers: dict[tuple[str, ...], Path]) -> None:
+    named = [f"{file} has {', '.join(names)}" for names, file in headers.items() if any(names)]
+    if len(named) > 1:
+        raise InputError(f"the parts must have the same columns, but {' and '.join(named[:2])}")

@@ -7,10 +7,11 @@ import numpy as np
 import polars as pl
 
 from gnlr.errors import InputError, warn
+from gnlr.io.cells import refuse_undeclared_marker
 from gnlr.io.formats import opened
 from gnlr.io.frames import typed_table
 from gnlr.io.options import ReadOptions
-from gnlr.io.read import refuse_undeclared_marker
+from gnlr.io.parts import Part
 from gnlr.io.table import Table
 from gnlr.io.text import TextFile
 from gnlr.io.write import write_table
@@ -21,7 +22,7 @@ _MOSTLY = 0.8  # a column with this share of numbers is numeric, and its other c
 class Records:
     def __init__(self, path: Path, options: ReadOptions) -> None:
         self._separator, self._title = ",", []
-        with opened(path, 0, options) as found:
+        with opened(Part(path), 0, options) as found:
             if isinstance(found, TextFile):
                 separator, _, title, _ = found.dialect
                 self._separator = separator if len(separator.strip(" ")) == 1 else ","
@@ -79,7 +80,7 @@ def _as_table(source: str, matrix: np.ndarray, options: ReadOptions) -> Table:
 
 def read_titles(path: Path) -> dict[str, str]:
     """From ids in the first column to the one called title or name, or else the second."""
-    with opened(path, 0, ReadOptions(row_labels=True)) as found:
+    with opened(Part(path), 0, ReadOptions(row_labels=True)) as found:
         table = found.whole() if isinstance(found, TextFile) else found
     if not isinstance(table, Table) or not table.layout.fields:
         raise InputError(f"{path} must be a table of ids and their titles")

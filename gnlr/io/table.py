@@ -19,7 +19,7 @@ class Table:
 
     source: str
     columns: list[pl.Series]
-    lines: np.ndarray  # where each row stands in the source
+    lines: np.ndarray | range  # where each row stands in the source
     layout: Layout
     options: ReadOptions
     is_text: bool = True  # if not, the source gave its columns types, and they are believed

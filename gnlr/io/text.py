@@ -2,7 +2,7 @@
 
 import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -44,22 +44,44 @@ class TextFile:
         try:
             self.dialect, self.layout = sniff(lines, roles, options, separator)
         except InputError as error:
-            raise InputError(f"cannot read {source}: {error}") from None
+            raise type(error)(f"cannot read {source}: {error}") from None
         if self.dialect.skipped_lines:
             head = _LINE_END.split(head, self.dialect.skipped_lines)[-1]
-        self.source, self._options, self._blocks = source, options, itertools.chain([head], blocks)
+        self.source, self._options = source, options
+        self._blocks: Iterator[bytes] = itertools.chain([head], blocks)
+        self._first_line = self.dialect.skipped_lines + 1
+
+    def keep(self, start: float, stop: float, heed: Callable[[], None]) -> None:
+        """Of triplets, only the blocks that start between these bytes.
+
+        Those before are still read, since only that shows where records and lines begin.
+        """
+
+        def kept(blocks: Iterator[bytes], position: int) -> Iterator[bytes]:
+            while position < stop and (block := next(blocks, None)) is not None:
+                heed()
+                position += len(block)
+                yield block
+
+        if not self.layout.wide:
+            position = 0
+            while position < start and (block := next(self._blocks, None)) is not None:
+                heed()
+                position += len(block)
+                self._first_line += _with_plain_ends(block).count(b"\n")
+            self._blocks = kept(self._blocks, position)
 
     def triplets(self) -> list[Any]:
         backend, letters = select_backend("cpu"), dict(zip(self.layout.fields, "rcv", strict=False))
         roles = "".join(letters.get(field, "-") for field in range(len(self.layout.names)))
         columns: list[list[Any]] = [[] for _ in letters]
-        line = self.dialect.skipped_lines + 1
+        line = self._first_line
         for block in self._blocks:
             fields: list[Any] | None = None
             if self.dialect.decimal != ",":
                 fields = backend.parse_triplets(block, self.dialect.separator, roles)
             if fields is None:
-                block = _LONE_RETURN.sub(b"\n", block) if b"\r" in block else block
+                block = _with_plain_ends(block)
                 fields = self._table(block, line).triplets()
                 line += block.count(b"\n")
             else:
@@ -67,11 +89,11 @@ class TextFile:
                 line += len(fields[0])
             for column, field in zip(columns, fields, strict=False):
                 column.append(_narrowed(field))
-        return [_joined(columns.pop(0)) for _ in letters]
+        return [joined_field(columns.pop(0)) for _ in letters]
 
     def whole(self, trimmed: bool = True) -> Table:
-        text = _LONE_RETURN.sub(b"\n", b"".join(self._blocks))
-        return self._table(text, self.dialect.skipped_lines + 1, trimmed)
+        text = _with_plain_ends(b"".join(self._blocks))
+        return self._table(text, self._first_line, trimmed)
 
     def _table(self, text: bytes, first_line: int, trimmed: bool = True) -> Table:
         width, (text, separator) = len(self.layout.names), self._regular(text)
@@ -148,6 +170,10 @@ class TextFile:
             ) from None
 
 
+def _with_plain_ends(text: bytes) -> bytes:
+    return _LONE_RETURN.sub(b"\n", text) if b"\r" in text else text
+
+
 def _narrowed(field: Any) -> Any:
     """Values in single precision if that loses nothing, as with ratings."""
     if not isinstance(field, np.ndarray) or field.dtype != np.float64:
@@ -157,9 +183,12 @@ def _narrowed(field: Any) -> Any:
     return single if (single == field).all() else field
 
 
-def _joined(parts: list[Any]) -> Any:
+def joined_field(parts: list[Any]) -> Any:
+    """Ids are integers only if those of every part are."""
+    if len(parts) == 1 and isinstance(parts[0], np.ndarray):
+        return parts[0]
     if all(isinstance(part, np.ndarray) for part in parts):
-        return np.concatenate(parts)
+        return np.concatenate(parts or [np.zeros(0, np.int32)])
     text = pl.concat([pl.Series("id", part).cast(pl.String) for part in parts])
     if text.head(1).str.ends_with(".0").all() and text.str.contains(r"^-?\d+\.0$").all():
         # Integers that passed through a column of floats, as they do in pandas.

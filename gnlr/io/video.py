@@ -1,6 +1,5 @@
 """Frames in and out, through PyAV. A frame is an array of height × width × channels bytes."""
 
-import re
 from collections.abc import Iterable, Iterator
 from fractions import Fraction
 from pathlib import Path
@@ -11,6 +10,7 @@ import numpy as np
 from gnlr.backend import select_backend
 from gnlr.errors import InputError, import_extra
 from gnlr.io.files import reason, replacing
+from gnlr.io.parts import in_natural_order
 
 _PICTURES = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 _DEFAULT_RATE = Fraction(25)
@@ -23,17 +23,13 @@ class Clip(NamedTuple):
 
 
 def frame_files(source: Path) -> list[Path]:
-    """The video itself, or a folder's pictures, with frame2 before frame10."""
+    """The video itself, or a folder's pictures."""
     if not source.is_dir():
         return [source]
-
-    def by_numbers(path: Path) -> list[Any]:
-        return [int(part) if part.isdecimal() else part for part in re.split(r"(\d+)", path.name)]
-
     files = [f for f in source.iterdir() if f.suffix.lower() in _PICTURES and f.name[0] != "."]
     if not files:
         raise InputError(f"{source} has no pictures ending in {', '.join(sorted(_PICTURES))}")
-    return sorted(files, key=by_numbers)
+    return in_natural_order(files)
 
 
 def read_clip(source: Path, shrink: int = 1) -> Clip:

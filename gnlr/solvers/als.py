@@ -46,7 +46,7 @@ class ALS(Method[ALSState]):
 
     @property
     def _abilities(self) -> set[Demand]:
-        return {Demand.ANY_OPERATOR, Demand.COMPLEX, Demand.BIASES}
+        return {Demand.ANY_OPERATOR, Demand.COMPLEX, Demand.BIASES, Demand.SPREAD}
 
     def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         sweeps = self.beta == 0 and suits_sweep_start(problem, own_penalty=True)

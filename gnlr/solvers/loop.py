@@ -6,7 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import ClassVar, Generic, NamedTuple, TypeVar
+from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -48,7 +48,7 @@ class Method(ABC, Generic[StateT]):
 
     @property
     def _abilities(self) -> set[Demand]:
-        return {Demand.BIASES}
+        return {Demand.BIASES, Demand.SPREAD}
 
     @abstractmethod
     def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors: ...
@@ -94,40 +94,38 @@ class Run:
 
 def iterate(
     backend: Backend,
-    state: StateT,
-    advance: Callable[[StateT], StateT],
+    start: Run,
+    advance: Callable[[Any], State],
     limits: Limits,
     watch: Callable[[Run], bool],
 ) -> Run:
     """Run a method. `watch` sees each iteration, off the clock, and may return True to stop."""
-    history: list[tuple[float, float]] = []
+    state, history, stop = start.state, start.history, False
+    del start  # or the first state's arrays would be held to the end
     try:
-        for _ in range(limits.max_iter):
+        while not (limits.tol > 0 and state.change <= limits.tol):
+            if stop:
+                return Run(state, history, Ending.STOPPED)
+            if len(history) >= limits.max_iter:
+                return Run(state, history, Ending.EXHAUSTED if limits.tol else Ending.COMPLETED)
             started = time.perf_counter()
             if (following := _finite_step(backend, advance, state)) is None:
                 return Run(state, history, Ending.DIVERGED)
             state = following
             history.append((state.objective, time.perf_counter() - started))
             stop = watch(Run(state, history, Ending.RUNNING))
-            if limits.tol > 0 and state.change <= limits.tol:
-                return Run(state, history, Ending.CONVERGED)
-            if stop:
-                return Run(state, history, Ending.STOPPED)
     except KeyboardInterrupt:
         if not history:
             raise
         return Run(state, history, Ending.INTERRUPTED)
-    return Run(state, history, Ending.EXHAUSTED if limits.tol > 0 else Ending.COMPLETED)
+    return Run(state, history, Ending.CONVERGED)
 
 
 def _finite_step(
     backend: Backend, advance: Callable[[StateT], StateT], state: StateT
 ) -> StateT | None:
     try:
-        with (
-            backend.trace("iteration"),
-            np.errstate(all="ignore"),
-        ):  # overflow shows in the objective
+        with backend.trace("iteration"), np.errstate(all="ignore"):  # the objective shows overflow
             following = advance(state)
     except np.linalg.LinAlgError:  # LAPACK's way of meeting a number that is not finite
         return None

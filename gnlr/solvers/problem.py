@@ -26,6 +26,7 @@ class Demand(enum.Enum):
     ANY_LOSS = "a loss other than the squared one"
     NO_GRADIENT = "a loss with no gradient"
     NO_PROX = "a loss with no prox"
+    SPREAD = "a fit over several processes"
 
 
 class Factors(NamedTuple):
@@ -118,6 +119,7 @@ class Problem:
             Demand.ANY_LOSS: not self.is_least_squares,
             Demand.NO_GRADIENT: not self.is_smooth,
             Demand.NO_PROX: not self.loss._defines("prox"),
+            Demand.SPREAD: self.backend.local is not self.backend,
         }
         return {demand for demand in Demand if asked[demand]}
 

@@ -44,7 +44,7 @@ def random_start(problem: Problem, rank: int, rng: np.random.Generator) -> Facto
 def suits_sweep_start(problem: Problem, own_penalty: bool = False) -> bool:
     """Its small factors need a penalty. `own_penalty` says that the method has one to offer."""
     penalised = own_penalty if problem.ridge is None else problem.backend.xp.all(problem.ridge > 0)
-    return bool(penalised) and problem.demands <= {Demand.BIASES}
+    return bool(penalised) and problem.demands <= {Demand.BIASES, Demand.SPREAD}
 
 
 def sweep_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:

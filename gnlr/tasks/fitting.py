@@ -13,10 +13,12 @@ from gnlr.solvers.loop import Ending, Method, Run, State
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import HISTORY_DTYPE, Result
 from gnlr.solvers.starts import random_start, with_zero_biases
+from gnlr.tasks.checkpoint import Checkpoint
 from gnlr.tasks.running import Answer, checked_limits, supervise
 from gnlr.tasks.units import Units
 
 _INDEX_BYTES = 32  # for each entry: both patterns, and the sort that makes the second
+_GATHERED_FACTORS = 4  # means and variances, and the kernels' packed copy
 _DTYPES = (np.float32, np.float64, np.complex64, np.complex128)
 
 
@@ -40,6 +42,7 @@ class Fit(Generic[Answer]):
         seed: int,
         callback: Callable[[Answer], Any] | None,
         progress: bool,
+        checkpoint: Checkpoint | None = None,
     ) -> Answer:
         method, problem, backend = self.method, self.problem, self.problem.backend
         check_pairing(method, problem)
@@ -58,7 +61,15 @@ class Fit(Generic[Answer]):
             return state
 
         return supervise(
-            method._name, backend, begin, advance, limits, self._answer, callback, progress
+            method._name,
+            backend,
+            begin,
+            advance,
+            limits,
+            self._answer,
+            callback,
+            progress,
+            checkpoint,
         )
 
     def _start(self, init: str | Factors | None, rng: np.random.Generator) -> Factors:
@@ -74,7 +85,7 @@ class Fit(Generic[Answer]):
         if self.method._objective_has_unit:
             with np.errstate(all="ignore"):
                 history["objective"] *= self.units.objective
-        backend, rank = self.problem.backend, factors.U.shape[1] - self.problem.map.biased
+        backend, rank = self.problem.backend.local, factors.U.shape[1] - self.problem.map.biased
         U, V = (backend.move(factor[:, :rank], self.home) for factor in factors)
         result = Result(
             U=U,
@@ -124,9 +135,11 @@ def require_memory(
     rank: int,
     dtype: np.dtype,
     matrices: int = 0,
+    members: int = 1,
 ) -> None:
-    """Refuse a fit whose estimated peak is more than is free."""
-    factors = method._factors_held + method._blocks_held * rank
+    """Refuse a fit whose estimated peak is more than is free. `size` is this member's."""
+    factors = (method._factors_held + method._blocks_held * rank) // members
+    factors += _GATHERED_FACTORS * (members > 1)
     numbers = method._vectors_held * size + factors * (rank + 1) * sum(shape)
     needed = size * _INDEX_BYTES + (numbers + matrices * shape[0] * shape[1]) * dtype.itemsize
     purpose = (

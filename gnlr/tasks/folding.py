@@ -79,7 +79,7 @@ def _with_cells(
     seen: Pattern, old: np.ndarray, added: Pattern, new: np.ndarray, rows: int
 ) -> Pattern:
     """Both patterns in one, with their rows at the positions `old` and `new`."""
-    offsets, indices = on_host(seen.offsets), on_host(seen.indices)
+    offsets, indices = on_host(seen.offsets), np.asarray(on_host(seen.indices))
     counts = np.zeros(rows, np.int64)
     counts[old] = np.diff(offsets)
     ends = np.cumsum(counts)

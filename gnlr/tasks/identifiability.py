@@ -2,65 +2,73 @@
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, backend_of
+from gnlr.backend import Array
 from gnlr.errors import warn
+from gnlr.operators.sampled_maps import SampledMap
 
 _SEARCH_ROUNDS = 8
 
 
-def warn_if_undetermined(pattern: Pattern, rank: int, biased: bool, penalised: bool) -> None:
-    backend = backend_of(pattern.indices)
-    xp = backend.xp
-    rows = int(xp.count_nonzero(pattern.counts))
+def warn_if_undetermined(map: SampledMap, rank: int, penalised: bool) -> None:
+    backend, xp, pattern, biased = map.backend, map.backend.xp, map.pattern, map.biased
+    size, rows = backend.count(pattern.size), backend.count(xp.count_nonzero(pattern.counts))
     if not penalised:
-        columns = int(xp.count_nonzero(_columns_among(backend, pattern, pattern.indices)))
+        columns = int(xp.count_nonzero(_columns_among(map, pattern.indices)))
         rank = min(rank, rows - biased, columns - biased)
         freedom = biased * (rows + columns - 1) + rank * (rows + columns - 2 * biased - rank)
-        if pattern.size < freedom:
+        if size < freedom:
             warn(
-                f"{pattern.size:,} observed cells cannot determine the {freedom:,} degrees of "
+                f"{size:,} observed cells cannot determine the {freedom:,} degrees of "
                 f"freedom of a {rows:,} × {columns:,} matrix of rank {rank}; lower the rank, "
                 "give a reg, or use method='vb'"
             )
-    if not _is_plainly_connected(backend, pattern, rows):
-        sizes = _group_sizes(backend, pattern)
-        if len(sizes) > 1:
-            warn(
-                f"the observed cells fall into {len(sizes):,} groups that share no row or column "
-                f"(the largest has {sizes.max():,} of the {pattern.size:,} cells), so they do not "
-                "determine the entries between groups"
-            )
+    if not _is_plainly_connected(map, rows) and len(sizes := _group_sizes(map)) > 1:
+        warn(
+            f"the observed cells fall into {len(sizes):,} groups that share no row or column "
+            f"(the largest has {sizes.max():,} of the {size:,} cells), so they do not "
+            "determine the entries between groups"
+        )
 
 
-def _columns_among(backend: Backend, pattern: Pattern, indices: Array) -> Array:
-    marks = backend.xp.zeros((pattern.shape[1], 1), dtype=backend.xp.float32)
-    marks[:, 0][indices] = 1
-    return marks
+def _columns_among(map: SampledMap, indices: Array) -> Array:
+    xp = map.backend.xp
+    offsets, _ = map.backend.group_by(indices, map.shape[1])
+    return map.backend.summed(xp.astype(offsets[1:] - offsets[:-1], xp.float32)[:, None])
 
 
-def _is_plainly_connected(backend: Backend, pattern: Pattern, rows: int) -> bool:
+def _is_plainly_connected(map: SampledMap, rows: int) -> bool:
     """Search outward from the fullest row. With ratings, one pass reaches all the others."""
-    xp = backend.xp
-    fullest = int(xp.argmax(pattern.counts))
-    met = pattern.indices[int(pattern.offsets[fullest]) : int(pattern.offsets[fullest + 1])]
+    backend, xp, pattern = map.backend, map.backend.xp, map.pattern
+    fullest = int(xp.argmax(backend.whole(pattern.counts))) - backend.own(0).start
+    met = pattern.indices[:0]
+    if 0 <= fullest < pattern.shape[0]:
+        met = pattern.indices[int(pattern.offsets[fullest]) : int(pattern.offsets[fullest + 1])]
     ones = xp.ones(pattern.size, dtype=xp.float32)
     for _ in range(_SEARCH_ROUNDS):
-        columns = _columns_among(backend, pattern, met)
-        reached = backend.sparse_product(pattern, ones, columns, biased=False)[:, 0] > 0
-        if int(xp.count_nonzero(reached)) == rows:
+        columns = _columns_among(map, met)
+        reached = backend.local.sparse_product(pattern, ones, columns, biased=False)[:, 0] > 0
+        if backend.count(xp.count_nonzero(reached)) == rows:
             return True
-        met = pattern.indices[reached[backend.entry_rows(pattern)]]
+        met = pattern.indices[xp.take(reached, backend.entry_rows(pattern))]
     return False
 
 
-def _group_sizes(backend: Backend, pattern: Pattern) -> np.ndarray:
-    from scipy.sparse import csgraph, csr_array
+def _group_sizes(map: SampledMap) -> np.ndarray:
+    """Each process joins the columns that its own rows link. Then all those links are joined."""
+    backend, columns = map.backend, map.shape[1]
+    offsets, indices = backend.to_host(map.pattern.offsets), backend.to_host(map.pattern.indices)
+    counts = np.diff(offsets)
+    firsts = np.repeat(indices[offsets[:-1][counts > 0]], counts[counts > 0])
+    leaders = backend.to_host(backend.whole(backend.asarray(_leaders(firsts, indices, columns))))
+    groups = _leaders(np.arange(len(leaders)) % columns, leaders, columns)
+    sizes = backend.summed(backend.asarray(np.bincount(groups[indices], minlength=columns)))
+    return backend.to_host(sizes[sizes > 0])
 
-    rows, columns = pattern.shape
-    offsets, indices = backend.to_host(pattern.offsets), backend.to_host(pattern.indices)
-    links = np.ones(pattern.size), indices + np.int64(rows), np.pad(offsets, (0, columns), "edge")
-    _, groups = csgraph.connected_components(
-        csr_array(links, (rows + columns,) * 2), directed=False
-    )
-    sizes = np.bincount(groups[:rows], np.diff(offsets)).astype(np.int64)
-    return sizes[sizes > 0]
+
+def _leaders(starts: np.ndarray, ends: np.ndarray, nodes: int) -> np.ndarray:
+    """For each node of the graph with these edges, the first node of its component."""
+    from scipy.sparse import coo_array, csgraph
+
+    graph = coo_array((np.ones(len(starts), bool), (starts, ends)), (nodes, nodes))
+    labels = csgraph.connected_components(graph, directed=False)[1]
+    return np.unique(labels, return_index=True)[1][labels]

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, backend_of, select_backend
+from gnlr.backend import Array, Backend, Pattern, backend_of, on_host, select_backend
+from gnlr.backend.windows import SpreadVector
 from gnlr.errors import InputError, warn, whole_number
 from gnlr.ids import as_ids, locate
 from gnlr.io.archive import read_archive, write_archive
@@ -121,9 +122,11 @@ class Model:
         columns = xp.empty((positions.shape[0], n), dtype=xp.int64)
         scores = xp.empty(columns.shape, dtype=right.dtype)
 
+        seen, places = self._seen_by(positions)
+
         def rank(part: slice) -> None:
             block = self._left(positions[part]) @ right
-            best = backend.serial().best_columns(block, self._seen, positions[part], n)
+            best = backend.serial().best_columns(block, seen, places[part], n)
             columns[part], scores[part] = best
 
         with backend.trace("recommend"):
@@ -167,12 +170,30 @@ class Model:
     def _arrays(self) -> dict[str, np.ndarray]:
         return model_format.to_arrays(self._contents)
 
+    def _seen_by(self, positions: Array) -> tuple[Pattern, Array]:
+        """A pattern that has the cells of these rows, and where each is in it."""
+        backend, seen = self._backend, self._seen
+        if not isinstance(seen.indices, SpreadVector):
+            return seen, positions
+        spans = [(0, 0) if k < 0 else seen.offsets[k : k + 2] for k in on_host(positions)]
+        rows = [seen.indices[start:stop] for start, stop in [(0, 0), *spans]]
+        offsets = np.cumsum([len(row) for row in rows], dtype=np.int64)
+        fetched = Pattern(offsets, np.concat(rows), (len(spans), seen.shape[1]))
+        return backend.place(fetched), backend.xp.arange(len(spans), dtype=backend.xp.int64)
+
+    def _rmse(self, cells: Observations) -> float:
+        errors = np.abs(self._errors(cells))
+        peak = max(cells._team.each(float(errors.max(initial=0)))) or 1.0  # lest a square overflow
+        errors /= peak
+        sums = cells._team.each((float(backend_of(errors).dots(errors)[0, 0]), len(errors)))
+        return peak * (sum(total for total, _ in sums) / sum(count for _, count in sums)) ** 0.5
+
     def _errors(self, cells: Observations) -> np.ndarray:
         """Predicted less observed values. Cells with the model's own ids need no look-up."""
         own_ids = cells._row_ids is self._row_ids and cells._col_ids is self._col_ids
         if not own_ids or self._backend.is_complex(self._factors.U):
             return self.predict(cells.rows, cells.cols) - cells._values
-        backend, (U, V) = self._backend, self._factors
+        backend, U, V = self._backend, self._factors.U[cells._own], self._factors.V
         centred = backend.asarray(cells._values - self._mean, U.dtype)
         pattern = backend.place(cells._pattern)
         return backend.to_host(backend.sampled_product(pattern, U, V, self._biased, centred))
@@ -218,6 +239,8 @@ class Model:
 def load(path: PathLike) -> Model:
     """Open a model that `Model.save` wrote, in this or any earlier release."""
     arrays = read_archive(path)
+    if "checkpoint" in arrays:
+        raise InputError(f"{path} is a checkpoint, not a model; run its fit again to get that")
     try:
         return _from_arrays(arrays)
     except InputError as error:

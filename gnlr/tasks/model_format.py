@@ -67,8 +67,8 @@ def to_arrays(model: Contents) -> Arrays:
     if rule is not None and rule.uncertainty is not None:
         noise, (row_variance, col_variance) = rule.uncertainty
         arrays |= {"noise": noise, "row_variance": row_variance, "col_variance": col_variance}
-    present = {name: array for name, array in arrays.items() if array is not None}
-    return {name: np.asarray(on_host(array)) for name, array in present.items()}
+    present = {name: on_host(array) for name, array in arrays.items() if array is not None}
+    return {name: a if hasattr(a, "shape") else np.asarray(a) for name, a in present.items()}
 
 
 def from_arrays(arrays: Arrays) -> Contents:

@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gnlr.backend import Backend
+from gnlr.backend.team import Team
 from gnlr.errors import InputError, real_number, warn, whole_number
 from gnlr.solvers.loop import Ending, Limits, Run, StateT, iterate
+from gnlr.tasks.checkpoint import Checkpoint
 
 Answer = TypeVar("Answer")
 
@@ -37,17 +39,25 @@ def supervise(
     answer: Callable[[Run], Answer],
     callback: Callable[[Answer], Any] | None,
     progress: bool,
+    checkpoint: Checkpoint | None = None,
 ) -> Answer:
-    if callback is not None and not callable(callback):
-        raise InputError(f"callback must be a function, not {callback!r}")
+    _check_callback(callback)
     with _progress_bar(name, limits.tol, limits.max_iter, shown=progress) as show:
 
         def watch(run: Run) -> bool:
             show(run)
-            wish = None if callback is None else callback(answer(run))
-            return isinstance(wish, bool | np.bool_) and bool(wish)
+            if checkpoint is not None:
+                checkpoint.note(run)
+            return callback is not None and _means_stop(callback(answer(run)))
 
-        run = iterate(backend, begin(), advance, limits, watch)
+        def start() -> Run:
+            if checkpoint is None:
+                return Run(begin(), [], Ending.RUNNING)
+            return checkpoint.resume(begin, advance)
+
+        run = iterate(backend, start(), advance, limits, watch)
+    if checkpoint is not None:
+        checkpoint.note(run)
     output = answer(run)
     if run.ending is Ending.INTERRUPTED:
         interruption = Interrupted()
@@ -56,6 +66,25 @@ def supervise(
     if run.ending in (Ending.EXHAUSTED, Ending.DIVERGED):
         warn(f"after {len(run.history)} iterations, {name} {run.ending.value}")
     return output
+
+
+def shared_callback(
+    team: Team, callback: Callable[[Answer], Any] | None
+) -> Callable[[Answer], bool] | None:
+    """It takes every member to make an answer, and any of them may stop the run."""
+    _check_callback(callback)
+    if not any(team.each(callback is not None)):
+        return None
+    return lambda answer: any(team.each(callback is not None and _means_stop(callback(answer))))
+
+
+def _check_callback(callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, not {callback!r}")
+
+
+def _means_stop(wish: Any) -> bool:
+    return isinstance(wish, bool | np.bool_) and bool(wish)
 
 
 @contextmanager

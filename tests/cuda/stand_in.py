@@ -37,7 +37,8 @@ WAITING = {
 # CuPy's reductions give arrays where NumPy's give Python numbers, and its results no names.
 ADAPTED = {"count_nonzero": lambda a, axis=None: np.asarray(np.count_nonzero(a, axis))}
 
-gpu = types.SimpleNamespace(count=1, free_bytes=1 << 30)
+_FRESH_GPU = {"count": 1, "current": 0, "free_bytes": 1 << 30}
+gpu = types.SimpleNamespace(**_FRESH_GPU)
 
 
 def garbage(shape, dtype=float, order="C"):
@@ -110,7 +111,13 @@ class RawModule:
 
 
 class Device(contextlib.nullcontext):
-    id = 0
+    def __init__(self, device=None):
+        super().__init__()
+        self.id = gpu.current if device is None else device
+
+    def use(self):
+        assert 0 <= self.id < gpu.count
+        gpu.current = self.id
 
     def __eq__(self, other):
         return isinstance(other, Device)
@@ -176,12 +183,17 @@ def _modules():
     runtime = _only(
         real.cuda.runtime,
         getDeviceCount=lambda: gpu.count,
-        getDevice=lambda: 0,
+        getDevice=lambda: gpu.current,
         getDeviceProperties=lambda device: {"name": b"stand-in", "major": 0, "minor": 0},
         memGetInfo=lambda: (gpu.free_bytes, 1 << 34),
     )
     device = _only(real.cuda.device, Device=Device, get_cusolver_handle=lambda: "cusolver")
-    cuda = _only(real.cuda, runtime=runtime, device=device, Device=Device)
+    assert hasattr(real.cuda.Device, "use")
+    assert hasattr(real.cuda.Stream, "synchronize")
+    stream = types.SimpleNamespace(synchronize=lambda: setattr(ledger, "syncs", ledger.syncs + 1))
+    cuda = _only(
+        real.cuda, runtime=runtime, device=device, Device=Device, get_current_stream=lambda: stream
+    )
     linalg, fft = _mirror(real.linalg, np.linalg), _mirror(real.fft, np.fft)
     assert hasattr(real.cuda.MemoryPool, "free_bytes")
     assert hasattr(real.RawModule, "get_function")
@@ -236,6 +248,6 @@ def forget_gpu():
 def installed():
     """Until this ends, `import cupy` gives the stand-in."""
     with _swapped(_modules()):
-        vars(gpu).update(count=1, free_bytes=1 << 30)
+        vars(gpu).update(_FRESH_GPU)
         ledger.take()
         yield sys.modules["cupy"]

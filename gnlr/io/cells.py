@@ -1,0 +1,116 @@
+"""From an opened table or matrix to its observed cells."""
+
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from gnlr.backend import backend_of
+from gnlr.errors import InputError, NoData, warn
+from gnlr.ids import encode
+from gnlr.io.options import ReadOptions
+from gnlr.observations import Observations
+from gnlr.shares import Triplets
+
+if TYPE_CHECKING:  # the readers need Polars, which takes a third of a second to import
+    from gnlr.io.table import Table
+
+_USUAL_MARKERS = (99, 999, 9999, -99, -999, -9999)
+
+
+def has_triplets(found: Any) -> bool:
+    return hasattr(found, "layout") and not found.layout.wide
+
+
+def observations_of(found: Any, options: ReadOptions) -> Observations:
+    """`found` is a `TextFile`, a `Table` or a matrix."""
+    from gnlr.io.table import without_markers
+
+    if has_triplets(found):
+        return from_triplets(found.source, found.triplets(), options)
+    if hasattr(found, "layout"):
+        return _from_wide(found.whole() if hasattr(found, "whole") else found)
+    if not hasattr(found, "tocoo"):
+        return from_matrix(without_markers(found, options))
+    found = found.tocoo()
+    triplets = [found.row, found.col, without_markers(found.data, options)]
+    return from_triplets("the matrix", triplets, options, found.shape)
+
+
+def from_triplets(
+    source: str, triplets: Triplets, options: ReadOptions, shape: Any = None
+) -> Observations:
+    triplets = with_values(source, triplets)
+    if not len(triplets[2]):
+        raise NoData(f"{source} is empty: it has no observed values")
+    return Observations(*triplets, shape=shape, duplicates=options.duplicates)
+
+
+def with_values(source: str, triplets: Triplets) -> Triplets:
+    missing = np.isnan(triplets[2])
+    if not missing.any():
+        return triplets
+    kept = np.flatnonzero(~missing)
+    if len(kept):
+        warn(f"{missing.sum():,} records of {source} have no value, and are left out")
+    return [field[kept] for field in triplets]
+
+
+def _from_wide(table: "Table") -> Observations:
+    import polars as pl
+
+    from gnlr.io.table import integers_or_text
+
+    layout = table.layout
+    if not layout.fields or not len(table.lines):
+        raise NoData(f"{table.source} is empty: it has no observed values")
+    matrix = table.numbers(layout.fields)
+    refuse_undeclared_marker(table, matrix)
+    names = pl.Series([layout.names[field] for field in layout.fields])
+    labels = (
+        np.arange(len(matrix)) if layout.label_field is None else table.ids(layout.label_field),
+        integers_or_text(names, pl.Int64) if any(layout.names) else np.arange(len(names)),
+    )
+    (row_ids, row_of), (col_ids, col_of) = (encode("the labels", each) for each in labels)
+    rows, cols = np.nonzero(~np.isnan(matrix))
+    shape, rule = (len(row_ids), len(col_ids)), table.options.duplicates
+    cells = Observations(
+        row_of[rows], col_of[cols], matrix[rows, cols], shape=shape, duplicates=rule
+    )
+    cells._row_ids, cells._col_ids = row_ids, col_ids  # so that rows with no values are kept
+    return cells
+
+
+def refuse_undeclared_marker(table: "Table", matrix: np.ndarray) -> None:
+    """A 99 that stands far out in most columns is likelier a gap than a value."""
+    for marker in _USUAL_MARKERS if table.options.missing is None else ():
+        marked = matrix == marker
+        if marked.mean() > 0.01:
+            others = np.where(marked | np.isnan(matrix), 0, abs(matrix)).max(axis=0)
+            if 2 * np.sum(marked.any(axis=0) & (3 * others < abs(marker))) > matrix.shape[1]:
+                raise InputError(
+                    f"in {table.source}, {marked.sum():,} cells are {marker}, far from the rest; "
+                    f"if that marks a gap pass missing={marker}, and if not, missing=''"
+                )
+
+
+def from_matrix(data: Any) -> Observations:
+    if hasattr(data, "tocoo"):
+        if len(data.shape) != 2:
+            raise InputError(f"a matrix must have two dimensions, not the shape {data.shape}")
+        cells = data.tocoo()
+        return Observations(cells.row, cells.col, cells.data, shape=data.shape)
+    backend = backend_of(data)
+    try:
+        matrix = backend.asarray(data)
+    except ValueError:
+        raise InputError("the rows of the matrix differ in length") from None
+    if matrix.ndim != 2 or matrix.dtype.kind not in "biufc":
+        raise InputError(
+            "data must be Observations, a path, a data frame, or a two-dimensional matrix of "
+            f"numbers, not {type(data).__name__} of {matrix.dtype} with the shape {matrix.shape}"
+        )
+    observed = ~backend.xp.isnan(matrix)
+    if np.ma.isMaskedArray(data):
+        observed &= ~np.ma.getmaskarray(data)
+    rows, cols = backend.xp.nonzero(observed)
+    return Observations(rows, cols, matrix[observed], shape=matrix.shape)
