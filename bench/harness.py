@@ -95,11 +95,14 @@ def isolated(threads: int, function: Callable[..., Any], *args: Any) -> tuple[An
 
 def _measured(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     os.dup2(sys.stderr.fileno(), sys.stdout.fileno())  # peers print from C
-    result = function(*args)
+    return function(*args), peak_gigabytes()
+
+
+def peak_gigabytes() -> float:
     status = Path("/proc/self/status")
     if status.exists():  # on Linux, ru_maxrss starts from the parent's size
-        return result, int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e9
-    return result, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+        return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e9
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:

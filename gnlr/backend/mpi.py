@@ -5,9 +5,11 @@ import enum
 import functools
 import math
 import os
+import pickle
 import signal
 import sys
 import threading
+import time
 import traceback
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -21,6 +23,9 @@ from gnlr.backend.team import T, Team
 from gnlr.backend.threads import allowed_cores, fair_threads, threads_by_default
 from gnlr.backend.windows import Windows
 from gnlr.errors import DeviceError, InputError, import_extra
+
+_SPIN_SECONDS = 3e-5
+_SLOWEST_RATE = 1e8  # bytes a second
 
 
 class _Errand(enum.IntEnum):
@@ -73,8 +78,7 @@ class MpiTeam(Team):
         self._windows = Windows(MPI, comm)
         self._takes_gpu_arrays = _is_cuda_aware(MPI)
         self._interrupted = False
-        self._shared_error: BaseException | None = None
-        self.bytes_sent = 0  # in arrays, counted once for each member that gets them
+        self.bytes_sent = 0  # counted once for each member that gets them
 
     @contextmanager
     def together(self) -> Iterator[None]:
@@ -82,7 +86,7 @@ class MpiTeam(Team):
             try:
                 yield
             except BaseException as error:
-                if error is not self._shared_error:
+                if not hasattr(error, "_known_to_all"):
                     self._roll_call(_Errand.FAILED, error=error)
                 raise
             self._roll_call(_Errand.LEAVE)
@@ -92,22 +96,35 @@ class MpiTeam(Team):
             self._roll_call(_Errand.INTERRUPTED)  # a failure outranks it
 
     def each(self, thing: T) -> list[T]:
-        self._roll_call(_Errand.EACH)
-        with self._or_abort():
-            return self._comm.allgather(thing)
+        pickled, lengths = self._gathered(
+            np.frombuffer(pickle.dumps(thing), np.uint8), _Errand.EACH
+        )
+        return [
+            pickle.loads(part.data)
+            for part in np.split(pickled, np.cumsum(lengths[:-1], dtype=int))
+        ]
 
     def concat(self, array: Array) -> Array:
-        counts = self._roll_call(_Errand.CONCAT, [array.shape[0]] * self.size)
+        return self._gathered(array, _Errand.CONCAT)[0]
+
+    def _gathered(self, array: Array, errand: _Errand) -> tuple[Array, list[int]]:
+        counts = self._roll_call(errand, array.shape[0])
         with self._transfer(array, sum(counts)) as (sent, row, received):
-            self._wait(self._comm.Iallgatherv([sent, len(sent), row], [received, counts, row]))
+            self._wait(
+                self._comm.Iallgatherv([sent, len(sent), row], [received, counts, row]),
+                received.nbytes,
+            )
         self.bytes_sent += sent.nbytes * (self.size - 1)
-        return backend_of(array).asarray(received)
+        return backend_of(array).asarray(received), counts
 
     def exchange(self, array: Array, counts: Sequence[int]) -> Array:
         counts = list(map(int, counts))
         arriving = self._roll_call(_Errand.EXCHANGE, counts)
         with self._transfer(array, sum(arriving)) as (sent, row, received):
-            self._wait(self._comm.Ialltoallv([sent, counts, row], [received, arriving, row]))
+            self._wait(
+                self._comm.Ialltoallv([sent, counts, row], [received, arriving, row]),
+                sent.nbytes + received.nbytes,
+            )
         self.bytes_sent += sent.nbytes - sent[: counts[self.index]].nbytes
         return backend_of(array).asarray(received)
 
@@ -157,8 +174,9 @@ class MpiTeam(Team):
                 self._comm.recv(source=member)
             self._MPI.Request.Waitall(alarms)
             causes = self._comm.allgather(None if error is None else self._retold(error))
-        self._shared_error = error or next(filter(None, causes), None) or _other_cause(errands)
-        raise self._shared_error
+        error = error or next(filter(None, causes), None) or _other_cause(errands)
+        vars(error)["_known_to_all"] = True
+        raise error
 
     def _retold(self, error: BaseException) -> BaseException:
         """For the other members, in a form that is sure to pickle."""
@@ -168,10 +186,15 @@ class MpiTeam(Team):
         return RuntimeError(f"process {self.index} failed with {type(error).__name__}: {error}")
 
     @staticmethod
-    def _wait(request: Any) -> None:
-        """MPI's own wait spins, which starves a member that has to share the core."""
+    def _wait(request: Any, size: int = 0) -> None:
+        """MPI's own wait spins, which starves a member that has to share the core.
+
+        A transfer of a large `size` in bytes moves only while it is tested, so that does spin.
+        """
+        patience = time.perf_counter() + _SPIN_SECONDS + size / _SLOWEST_RATE
         while not request.Test():
-            os.sched_yield()
+            if time.perf_counter() > patience:
+                time.sleep(_SPIN_SECONDS)
 
     @contextmanager
     def _or_abort(self) -> Iterator[None]:

@@ -187,7 +187,8 @@ def joined_field(parts: list[Any]) -> Any:
     """Ids are integers only if those of every part are."""
     if len(parts) == 1 and isinstance(parts[0], np.ndarray):
         return parts[0]
-    if all(isinstance(part, np.ndarray) for part in parts):
+    kinds = {part.dtype.kind if isinstance(part, np.ndarray) else "text" for part in parts}
+    if "text" not in kinds and kinds != {"i", "u"}:  # NumPy would join those as floats
         return np.concatenate(parts or [np.zeros(0, np.int32)])
     text = pl.concat([pl.Series("id", part).cast(pl.String) for part in parts])
     if text.head(1).str.ends_with(".0").all() and text.str.contains(r"^-?\d+\.0$").all():

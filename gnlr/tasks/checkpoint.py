@@ -19,6 +19,7 @@ from gnlr.solvers.snapshot import put_together, taken_apart
 
 _EVERY = 3  # iterations
 _LAYOUT = 1  # raise it whenever a method's state changes its fields or their meaning
+_MOST_GATHERED = 1 << 16  # numbers of one array; more are fetched as they are written
 _HASHED_AT_ONCE = 1 << 16
 
 Shapes = Sequence[Sequence[int]]  # of one array, in each member
@@ -47,7 +48,10 @@ class Checkpoint:
             return
         outline, arrays = taken_apart(run.state)
         shapes = team.each({name: array.shape for name, array in arrays.items()})
-        vectors = {name: team.expose(on_host(array).ravel()) for name, array in arrays.items()}
+        vectors = {}
+        for name, array in arrays.items():
+            is_long = sum(math.prod(each[name]) for each in shapes) > _MOST_GATHERED
+            vectors[name] = (team.expose if is_long else team.concat)(on_host(array).ravel())
         header = {
             "settings": self._settings,
             "history": run.history,

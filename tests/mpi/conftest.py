@@ -30,7 +30,7 @@ def launch():
 def finished(job):
     """Its exit code, standard output and standard error. The limit turns a hang into a failure."""
     try:
-        out, err = job.communicate(timeout=300)
+        out, err = job.communicate(timeout=180)
     finally:
         job.terminate()
     return job.returncode, out, err
@@ -43,7 +43,9 @@ def program(launch, tmp_path_factory):
     def run(processes, function, *arguments):
         folder = tmp_path_factory.mktemp("mpi")
         (folder / "call").write_bytes(pickle.dumps((function.__name__, arguments)))
-        code, out, err = finished(launch(processes, "-m", "tests.mpi.programs", folder))
+        code, out, err = finished(
+            launch(processes, "-m", "mpi4py", "-m", "tests.mpi.programs", folder)
+        )
         assert (code, out, err) == (0, "", "")
         return [pickle.loads((folder / str(k)).read_bytes()) for k in range(processes)]
 

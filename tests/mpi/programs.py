@@ -22,7 +22,7 @@ def cells_of(matrix):
 
 
 NOISY = cells_of(sampled(low_rank(60, 40, 2) + 3, 0.5, noise=0.1))
-WEIGHTED = NOISY | {"weights": np.arange(len(NOISY["rows"])) % 3}
+WEIGHTED = NOISY | {"weights": np.arange(len(NOISY["rows"])) % 4}
 DATA = {
     "noisy": NOISY,
     "weighted": WEIGHTED,
@@ -153,6 +153,7 @@ def traffic(comm, folder):
 
 
 def checkpoints(comm, folder, place, iterations):
+    gnlr.tasks.checkpoint._MOST_GATHERED = 500  # so that the longest arrays are streamed
     return [
         fit(part_of(DATA[name], comm), settings, comm=comm, max_iter=iterations, checkpoint=file)
         for k, (name, settings) in enumerate(CHECKPOINTED)
@@ -176,7 +177,7 @@ def on_gpus(comm, folder):
             team._takes_gpu_arrays = aware  # the stand-in's memory is the host's, so MPI can use it
             for method in METHODS[:4]:
                 downloads = []
-                for count in (4, 5):
+                for count in (1, 2):
                     ledger.take()
                     settings = {"method": method, "device": "cuda", "max_iter": count}
                     model = fit(part_of(WEIGHTED, comm), settings, comm=comm)

@@ -46,7 +46,8 @@ def wait_for(file, job):
 def test_one_report_one_model_and_each_warning_once(fit, command, parts, tmp_path):
     with (parts / "part-1.csv").open("a") as file:
         file.write("0,0,NA\n")
-    words = parts, "--rank", 50, "--holdout", 0.2, "--json", "--plot", tmp_path / "fit.png", "-o"
+    words = parts, "--rank", 2, "--max-iter", 3, "--holdout", 0.2, "--json"
+    words += "--plot", tmp_path / "fit.png", "-o"
     code, out, err = finished(fit(3, *words, tmp_path / "three.npz"))
     _, expected_out, expected_err = command("fit", *words, tmp_path / "one.npz")
     assert code == 0
@@ -56,7 +57,7 @@ def test_one_report_one_model_and_each_warning_once(fit, command, parts, tmp_pat
         {key: value for key, value in json.loads(text).items() if "seconds" not in key}
         for text in (out, expected_out)
     )
-    assert got == pytest.approx(expected, rel=1e-3)
+    assert got == expected | {k: pytest.approx(expected[k], 1e-3) for k in got if "rmse" in k}
     three, one = (gnlr.load(tmp_path / name) for name in ("three.npz", "one.npz"))
     np.testing.assert_allclose(three.to_dense(), one.to_dense(), atol=1e-3)
 

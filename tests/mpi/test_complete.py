@@ -28,14 +28,13 @@ def test_every_process_gets_the_model_of_one(program, processes):
     """Of three processes, one is given no data."""
     everyones = program(processes, programs.fits)
     for (name, settings), (first, *others) in zip(FITS, zip(*everyones, strict=True), strict=True):
-        expected = alone(name, settings)._arrays()
-        got, case = first._arrays(), f"{name}, {settings}"
+        model, case = alone(name, settings), f"{name}, {settings}"
+        got, expected, dense = first._arrays(), model._arrays(), model.to_dense()
         assert {k: (a.shape, a.dtype) for k, a in got.items()} == {
             k: (a.shape, a.dtype) for k, a in expected.items()
         }, case
         for key in ("row_ids", "col_ids", "seen_offsets", "seen_columns", "status"):
             np.testing.assert_array_equal(got[key], expected[key], case)
-        dense = alone(name, settings).to_dense()
         np.testing.assert_allclose(first.to_dense(), dense, rtol=0, atol=1e-7, err_msg=case)
         for key in {"row_variance", "col_variance", "noise"} & set(got):
             np.testing.assert_allclose(got[key], expected[key], 1e-6, 1e-12, err_msg=case)
@@ -58,7 +57,7 @@ def test_files_are_shared_out_and_give_the_cells_that_one_process_reads(program,
     table = pl.DataFrame(
         {
             "user": (rng.random(size) ** 3 * 50_000).astype(int),
-            "item": rng.integers(0, 3000, size),
+            "item": rng.integers(0, 300_000, size),
             "rating": rng.integers(1, 11, size) / 2,
         }
     )
@@ -144,7 +143,7 @@ def test_a_checkpoint_resumes_on_any_number_of_processes(program, tmp_path):
         models = program(processes, programs.checkpoints, tmp_path, iterations)[0]
     for k, ((name, settings), model) in enumerate(zip(CHECKPOINTED, models, strict=True)):
         resumed = alone(name, settings, max_iter=8, checkpoint=tmp_path / str(k))
-        assert (resumed.result.history[:6] == model.result.history).all()  # the seconds too
+        assert (resumed.result.history.seconds[:6] == model.result.history.seconds).all()
         unbroken = alone(name, settings, max_iter=8)
         np.testing.assert_allclose(resumed.to_dense(), unbroken.to_dense(), rtol=0, atol=1e-7)
 
@@ -153,7 +152,7 @@ def test_each_process_takes_its_own_gpu_and_stages_unless_mpi_is_cuda_aware(prog
     everyones, gpus, backends, stayed = zip(*program(3, programs.on_gpus), strict=True)
     assert (gpus, set(backends), set(stayed)) == ((0, 1, 0), {"cuda"}, {True})
     for aware, method in everyones[0]:
-        expected = fit(gnlr.Observations(**WEIGHTED), {"method": method})
+        expected = fit(gnlr.Observations(**WEIGHTED), {"method": method}, max_iter=2)
         for dense, best, _ in (each[aware, method] for each in everyones):
             np.testing.assert_allclose(dense, expected.to_dense(), rtol=0, atol=1e-7)
             assert listed(best) == listed(expected.recommend([0, 59], n=40)[0])

@@ -1,0 +1,89 @@
+"""`gnlr fit --mpi` on more and more processes of one thread: time, memory and bytes sent."""
+
+import contextlib
+import io
+import json
+import shutil
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+
+import gnlr
+from bench.harness import Row, arguments, peak_gigabytes, report
+from gnlr.backend.mpi import load_mpi, team_of
+from gnlr.cli import app
+from gnlr.io.read import read_fields
+from gnlr.solvers import loop
+
+_PARTS = 12
+_ITERATIONS = 6
+
+
+def main() -> None:
+    parser = arguments(__doc__)
+    parser.add_argument("--processes", type=int, nargs="*", default=[1, 2])
+    parser.add_argument("--methods", nargs="*", default=["vb", "als", "gn", "admm-gn"])
+    parser.add_argument("--repeats", type=int, default=2)
+    options = parser.parse_args()
+    options.threads = 1
+    rows = []
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
+        _write_shuffled_parts(options.ratings, folder / "parts")
+        for method in options.methods:
+            words = ["--method", method, "--device", options.device]
+            runs = [
+                [_run(n, folder, words) for n in options.processes] for _ in range(options.repeats)
+            ]
+            best = [min(each, key=lambda run: run["sweep, s"]) for each in zip(*runs, strict=True)]
+            rows += [_beside(run, best[0]) for run in best]
+    report(options, "processes", {f"{options.ratings.name}, in {_PARTS} shuffled parts": rows})
+
+
+def _write_shuffled_parts(ratings: Path, folder: Path) -> None:
+    import polars as pl  # here, so that it is not in the measured processes before their time
+
+    table = pl.DataFrame(read_fields(ratings, 3), ["user", "item", "rating"])
+    table = table.sample(fraction=1, shuffle=True, seed=0)
+    folder.mkdir()
+    for k, part in enumerate(table.iter_slices(-(-len(table) // _PARTS))):
+        part.write_csv(folder / f"part-{k}.csv")
+
+
+def _run(processes: int, folder: Path, words: list[str]) -> Row:
+    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
+    script = "from bench.processes import fit; fit()"
+    command = [mpiexec, "-n", str(processes), sys.executable, "-c", script, folder, *words]
+    return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def _beside(run: Row, first: Row) -> Row:
+    return run | {
+        "times as fast": first["sweep, s"] / run["sweep, s"],
+        "share of the peak": run["peak GB"] / first["peak GB"],
+    }
+
+
+def fit() -> None:
+    """What each process runs: the whole command, with the bytes counted at each iteration."""
+    team, folder, sent = team_of(load_mpi().COMM_WORLD), Path(sys.argv[1]), []
+    step = loop._finite_step
+    loop._finite_step = lambda *given: (step(*given), sent.append(team.bytes_sent))[0]
+    words = ["fit", folder / "parts", "--mpi", "--json", "-o", folder / "model.npz", *sys.argv[2:]]
+    words += ["--threads", 1, "--tol", 0, "--max-iter", _ITERATIONS]
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        app(list(map(str, words)), standalone_mode=False)
+    peaks, traffic = zip(*team.each((peak_gigabytes(), sent[-1] - sent[-2])), strict=True)
+    if team.index == 0:
+        told = json.loads(printed.getvalue())
+        row = {"method": told["method"], "processes": team.size, "read, s": told["read_seconds"]}
+        seconds = gnlr.load(folder / "model.npz").result.history.seconds
+        row |= {"sweep, s": float(np.median(seconds)), "peak GB": max(peaks)}
+        print(json.dumps(row | {"MB sent a sweep": sum(traffic) / 1e6, "RMSE": told["train_rmse"]}))
+
+
+if __name__ == "__main__":
+    main()
