@@ -1,6 +1,7 @@
 // The normal equations of one row: G = Σ w f fᵀ and Σ w t f, over the rows f of the other
-// factor that its entries name. Each f is fetched from memory once; the passes over a chunk
-// of entries then find it in the first-level cache, and prefetch the next chunk as they go.
+// factor that its entries name. A chunk of entries at a time, those rows are copied side
+// by side, where they cannot evict each other from the first-level cache. Tiles of G then pass
+// over the copy, and prefetch the next chunk as they go.
 #pragma once
 
 #include "packed.hpp"
@@ -36,8 +37,8 @@ public:
   GramBuilder(const RowSystems<T> &systems, const Packed<T> &other)
       : Block(systems.other.rank, other.vectors), systems_(systems), other_(other),
         row_bytes_(other.stride * kVectorBytes),
-        chunk_(row_bytes_ <= 256 ? kMostChunk : kMostChunk / 2),
-        scaled_(systems.weights ? sizeof(V) * kMostChunk * other.vectors : 0) {}
+        chunk_(other.vectors * kVectorBytes <= 256 ? kMostChunk : kMostChunk / 2),
+        staged_(sizeof(V) * kMostChunk * other.vectors) {}
 
   RowSums<T> build(Offset row, V *block) {
     const Offset end = systems_.pattern.offsets[row + 1];
@@ -47,12 +48,10 @@ public:
     do { // an empty row makes one empty pass, which clears the block
       count_ = int(smaller<Offset>(chunk_, end - entry));
       gather(entry);
-      add_extras(block);
-      if (systems_.weights)
-        scale_by_root_weights();
+      stage(block);
       add_triangle(block);
       while (prefetched_bytes_ < row_bytes_)
-        for_each_entry([](int) {});
+        for_each_entry([] {});
       first_chunk_ = false;
       entry += count_;
     } while (entry < end);
@@ -63,16 +62,13 @@ public:
 private:
   void gather(Offset entry) {
     const Pattern pattern = systems_.pattern;
-    const Index *columns = pattern.indices + entry;
     const int count = count_;
-    ahead_ = pattern.indices + smaller(entry + chunk_, pattern.entries() - count);
+    const Index *columns = columns_ = pattern.indices + entry;
+    const Index *ahead = ahead_ =
+        pattern.indices + smaller(entry + chunk_, pattern.entries() - count);
     prefetched_bytes_ = 0;
-    const V *const rows = other_.row(0);
     const T *const biases = other_.biases(0);
-    const Index *const ahead = ahead_;
-    const Offset stride = other_.stride;
     for (int e = 0; e < count; ++e) {
-      rows_[e] = rows + columns[e] * stride;
       biases_[e] = biases[columns[e]];
       prefetch_to_second_level(biases + ahead[e]);
     }
@@ -82,6 +78,8 @@ private:
       const V t = systems_.values ? load_first(systems_.values + entry + e, count - e) - bias : V{};
       *reinterpret_cast<V *>(weights_ + e) = w;
       *reinterpret_cast<V *>(weighted_targets_ + e) = w * t;
+      if (systems_.weights)
+        *reinterpret_cast<V *>(root_weights_ + e) = square_root<T>(w);
       weight_ += w;
       target_ += w * t;
       target_squared_ += w * t * t;
@@ -91,15 +89,21 @@ private:
 
   // One pass over the chunk, which also prefetches one more cache line of each row to come.
   template <class Body> GNLR_INLINE void for_each_entry(Body body) {
-    const char *line = opaque(reinterpret_cast<const char *>(other_.row(0)) +
-                              smaller(prefetched_bytes_, row_bytes_ - kVectorBytes));
-    const Index *ahead = ahead_;
     const Offset count = count_, row_bytes = row_bytes_;
-    for (Offset e = 0; e < count; ++e) {
-      prefetch_to_second_level(line + ahead[e] * row_bytes);
-      body(e);
+    if (prefetched_bytes_ < row_bytes) {
+      const char *line = opaque(reinterpret_cast<const char *>(other_.row(0)) + prefetched_bytes_);
+      const Index *ahead = ahead_;
+#pragma GCC unroll 2
+      for (Offset e = 0; e < count; ++e) {
+        prefetch_to_second_level(line + ahead[e] * row_bytes);
+        body();
+      }
+      prefetched_bytes_ += kCacheLine;
+    } else {
+#pragma GCC unroll 2
+      for (Offset e = 0; e < count; ++e)
+        body();
     }
-    prefetched_bytes_ += kCacheLine;
   }
 
   // Summing each chunk from zero keeps long rows accurate in single precision.
@@ -113,51 +117,52 @@ private:
     }
   }
 
-  template <int Vectors, bool WithVariance> void add_extras_tile(V *block, int first) {
+  // Copies √w f, since w f fᵀ = (√w f)(√w f)ᵀ, and sums the extras on the way.
+  template <int Vectors, bool Weighted, bool WithVariance> void stage_tile(V *block, int first) {
     V sums[WithVariance ? kExtras : kVariance][Vectors] = {};
-    const Offset vectors = other_.vectors;
-    for_each_entry([&](Offset e) __attribute__((always_inline)) {
-      const V *row = opaque(rows_[e] + first), *variances = opaque(row + vectors);
+    const Offset vectors = other_.vectors, stride = other_.stride;
+    const V *const rows = other_.row(0) + first;
+    const Index *const columns = columns_;
+    V *staged = staged_.as<V>() + first;
+    for (Offset e = 0, count = count_; e < count; ++e) {
+      const V *row = opaque(rows + columns[e] * stride), *variances = opaque(row + vectors);
+      const T w = Weighted ? weights_[e] : 1, root = Weighted ? root_weights_[e] : 1;
+      const T target = weighted_targets_[e];
       GNLR_UNROLL for (int v = 0; v < Vectors; ++v) {
-        sums[kSum][v] += weights_[e] * row[v];
-        sums[kTarget][v] += weighted_targets_[e] * row[v];
+        const V f = row[v];
+        sums[kSum][v] += w * f;
+        sums[kTarget][v] += target * f;
         if constexpr (WithVariance)
-          sums[kVariance][v] += weights_[e] * variances[v];
+          sums[kVariance][v] += w * variances[v];
+        staged[v] = root * f;
       }
-    });
+      staged += vectors;
+    }
     add_to(block + Block::extra_row(kSum) * other_.vectors + first, sums);
   }
 
-  void add_extras(V *block) {
+  void stage(V *block) {
     constexpr int kMost = kRegisters / 8;
     for (int first = 0; first < other_.vectors; first += kMost)
       with_constant<kMost>(other_.vectors - first, [&](auto vectors) {
-        if (systems_.other_variance)
-          add_extras_tile<vectors(), true>(block, first);
-        else
-          add_extras_tile<vectors(), false>(block, first);
+        with_flag(systems_.weights, [&](auto weighted) {
+          with_flag(systems_.other_variance, [&](auto uncertain) {
+            stage_tile<vectors(), weighted(), uncertain()>(block, first);
+          });
+        });
       });
-  }
-
-  // w f fᵀ = (√w f)(√w f)ᵀ, so the tiles need not know of weights.
-  void scale_by_root_weights() {
-    for (int e = 0; e < count_; ++e) {
-      const T root = T(__builtin_sqrt(weights_[e]));
-      V *scaled = scaled_.as<V>() + e * other_.vectors;
-      for (int v = 0; v < other_.vectors; ++v)
-        scaled[v] = root * rows_[e][v];
-      rows_[e] = scaled;
-    }
   }
 
   template <int Rows, int Vectors> void add_tile(V *block, Offset top, Offset first) {
     V sums[Rows][Vectors] = {};
-    for_each_entry([&](Offset e) __attribute__((always_inline)) {
-      const V *across = opaque(rows_[e] + first);
-      const T *down = opaque(reinterpret_cast<const T *>(rows_[e]) + top);
+    const Offset vectors = other_.vectors;
+    const V *across = staged_.as<V>() + first;
+    const T *down = staged_.as<T>() + top;
+    for_each_entry([&]() __attribute__((always_inline)) {
       GNLR_UNROLL for (int i = 0; i < Rows; ++i) {
         GNLR_UNROLL for (int v = 0; v < Vectors; ++v) { sums[i][v] += down[i] * across[v]; }
       }
+      across = opaque(across + vectors), down = opaque(down + vectors * W);
     });
     add_to(block + top * other_.vectors + first, sums);
   }
@@ -185,13 +190,12 @@ private:
   const RowSystems<T> &systems_;
   const Packed<T> &other_;
   const int row_bytes_, chunk_;
-  Memory scaled_;
+  Memory staged_;
 
   V weight_, target_, target_squared_, bias_;
-  alignas(V) T weights_[kMostChunk], weighted_targets_[kMostChunk];
+  alignas(V) T weights_[kMostChunk], root_weights_[kMostChunk], weighted_targets_[kMostChunk];
   alignas(V) T biases_[kMostChunk] = {};
-  const V *rows_[kMostChunk];
-  const Index *ahead_;
+  const Index *columns_, *ahead_;
   int count_, prefetched_bytes_;
   bool first_chunk_;
 };

@@ -103,13 +103,6 @@ template <class T> GNLR_INLINE Vector<T> square_root(Vector<T> vector) {
   return vector;
 }
 
-template <class T> GNLR_INLINE T sum_lanes(Vector<T> vector) {
-  T sum = 0;
-  for (int lane = 0; lane < kLanes<T>; ++lane)
-    sum += vector[lane];
-  return sum;
-}
-
 // Cuts both vectors into runs of Run lanes, and alternates the even (or the odd) runs of each.
 template <class T, int Run, bool Odd, int... Lane>
 GNLR_INLINE Vector<T> alternate(Vector<T> a, Vector<T> b, std::integer_sequence<int, Lane...>) {
@@ -124,6 +117,14 @@ GNLR_INLINE Vector<T> alternate(Vector<T> a, Vector<T> b, std::integer_sequence<
 
 template <class T, int Run, bool Odd> GNLR_INLINE Vector<T> alternate(Vector<T> a, Vector<T> b) {
   return alternate<T, Run, Odd>(a, b, std::make_integer_sequence<int, kLanes<T>>());
+}
+
+template <class T, int Run = 1> GNLR_INLINE T sum_lanes(Vector<T> vector) {
+  if constexpr (Run < kLanes<T>)
+    return sum_lanes<T, 2 * Run>(alternate<T, Run, false>(vector, vector) +
+                                 alternate<T, Run, true>(vector, vector));
+  else
+    return vector[0];
 }
 
 // Transposes a square of kLanes vectors in registers.
@@ -162,6 +163,10 @@ GNLR_INLINE void with_constant(int size, Body body) {
       return with_constant<Most, Step, Size + Step>(size, body);
   }
   body(std::integral_constant<int, Size>());
+}
+
+template <class Body> GNLR_INLINE void with_flag(bool flag, Body body) {
+  flag ? body(std::true_type()) : body(std::false_type());
 }
 
 } // namespace gnlr::GNLR_ISA

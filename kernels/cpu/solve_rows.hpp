@@ -85,21 +85,32 @@ private:
   }
 
   void read_lanes(Broadcast<T> from, V *to) const {
-    for (int k = 0; k < width_; ++k) {
-      if (from.row_stride == 0)
+    if (from.row_stride == 0) {
+      for (int k = 0; k < width_; ++k)
         to[k] = V{} + from.at(0, k);
-      else if (from.column_stride == 0 && k > 0)
+    } else if (from.column_stride == 0) {
+      for (int lane = 0; lane < W; ++lane)
+        to[0][lane] = from.at(first_row_ + source_lane(lane), 0);
+      for (int k = 1; k < width_; ++k)
         to[k] = to[0];
-      else
+    } else {
+      for (int k = 0; k < width_; k += W) {
         for (int lane = 0; lane < W; ++lane)
-          to[k][lane] = from.at(first_row_ + source_lane(lane), k);
+          to[k + lane] =
+              load_first(from.data + (first_row_ + source_lane(lane)) * width_ + k, width_ - k);
+        transpose<T>(to + k);
+      }
     }
   }
 
   void write_lanes(const V *from, T *to) const {
-    for (int lane = 0; lane < count_; ++lane)
-      for (int k = 0; k < width_; ++k)
-        to[(first_row_ + lane) * width_ + k] = from[k][lane];
+    for (int k = 0; k < width_; k += W) {
+      V square[W];
+      GNLR_UNROLL for (int i = 0; i < W; ++i) { square[i] = from[k + i]; }
+      transpose<T>(square);
+      for (int lane = 0; lane < count_; ++lane)
+        store_first(to + (first_row_ + lane) * width_ + k, square[lane], width_ - k);
+    }
   }
 
   void assemble(V damping) {
