@@ -1,6 +1,8 @@
 """What the benchmarks share: arguments, the split, fresh processes, and reports."""
 
 import argparse
+import contextlib
+import io
 import json
 import multiprocessing
 import os
@@ -112,6 +114,15 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
 
 def fastest(function: Callable[[], Any], repeats: int = 3) -> float:
     return min(timed(function)[1] for _ in range(repeats))
+
+
+def fit_command(*words: Any) -> Row:
+    """What `gnlr fit --json` prints, which under MPI may be nothing, and its whole seconds."""
+    from gnlr.cli import app
+
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        _, seconds = timed(lambda: app(["fit", "--json", *map(str, words)], standalone_mode=False))
+    return json.loads(printed.getvalue() or "{}") | {"seconds": seconds}
 
 
 def report(

@@ -1,7 +1,5 @@
 """`gnlr fit --mpi` on more and more processes of one thread: time, memory and bytes sent."""
 
-import contextlib
-import io
 import json
 import shutil
 import subprocess
@@ -12,9 +10,8 @@ from pathlib import Path
 import numpy as np
 
 import gnlr
-from bench.harness import Row, arguments, peak_gigabytes, report
+from bench.harness import Row, arguments, fit_command, peak_gigabytes, report
 from gnlr.backend.mpi import load_mpi, team_of
-from gnlr.cli import app
 from gnlr.io.read import read_fields
 from gnlr.solvers import loop
 
@@ -72,13 +69,10 @@ def fit() -> None:
     team, folder, sent = team_of(load_mpi().COMM_WORLD), Path(sys.argv[1]), []
     step = loop._finite_step
     loop._finite_step = lambda *given: (step(*given), sent.append(team.bytes_sent))[0]
-    words = ["fit", folder / "parts", "--mpi", "--json", "-o", folder / "model.npz", *sys.argv[2:]]
-    words += ["--threads", 1, "--tol", 0, "--max-iter", _ITERATIONS]
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        app(list(map(str, words)), standalone_mode=False)
+    words = [folder / "parts", "--mpi", "-o", folder / "model.npz", *sys.argv[2:]]
+    told = fit_command(*words, "--threads", 1, "--tol", 0, "--max-iter", _ITERATIONS)
     peaks, traffic = zip(*team.each((peak_gigabytes(), sent[-1] - sent[-2])), strict=True)
     if team.index == 0:
-        told = json.loads(printed.getvalue())
         row = {"method": told["method"], "processes": team.size, "read, s": told["read_seconds"]}
         seconds = gnlr.load(folder / "model.npz").result.history.seconds
         row |= {"sweep, s": float(np.median(seconds)), "peak GB": max(peaks)}

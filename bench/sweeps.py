@@ -1,9 +1,6 @@
 """The cost of a sweep beside cmfrec's, of gn beside als, and of the whole command."""
 
 import argparse
-import contextlib
-import io
-import json
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -11,9 +8,8 @@ from typing import Any
 import numpy as np
 
 import gnlr
-from bench.harness import Row, Split, arguments, isolated, read_split, report, timed
+from bench.harness import Row, Split, arguments, fit_command, isolated, read_split, report, timed
 from bench.peers import run_peer
-from gnlr.cli import app
 
 _CMFREC_SOLVERS = {"conjugate gradients": {"use_cg": True}, "Cholesky": {"use_cg": False}}
 _PENALTY = 15.0
@@ -104,22 +100,16 @@ def _admm_beside_gn(split: Path, options: argparse.Namespace) -> list[Row]:
 
 
 def _command(split: Path, model: Path, options: argparse.Namespace) -> Row:
-    words = ["fit", options.ratings, "-o", model, "--json", "--device", options.device]
-    (printed, seconds), peak = isolated(options.threads, _run_command, list(map(str, words)))
+    words = options.ratings, "-o", model, "--device", options.device
+    printed, peak = isolated(options.threads, fit_command, *words)
     row = {key: printed[key] for key in ("observed", "iterations", "read_seconds", "fit_seconds")}
     indexing = isolated(options.threads, _column_index_seconds, split)[0]
     sweeps = (printed["read_seconds"] + indexing) / _sweep_seconds(split, options, "als", 32)
     return row | {
-        "whole seconds": seconds,
+        "whole seconds": printed["seconds"],
         "peak GB": peak,
         "read and index, in als sweeps": sweeps,
     }
-
-
-def _run_command(words: list[str]) -> tuple[Row, float]:
-    with contextlib.redirect_stdout(io.StringIO()) as printed:
-        _, seconds = timed(lambda: app(words, standalone_mode=False))
-    return json.loads(printed.getvalue()), seconds
 
 
 def _column_index_seconds(split_file: Path) -> float:

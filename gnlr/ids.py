@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, backend_of, on_host
+from gnlr.backend import Array, Backend, backend_of, on_host, stretches
 from gnlr.errors import InputError
 
 
@@ -61,7 +61,7 @@ def encode(name: str, ids: Any) -> tuple[Array, Array]:
     xp = backend.xp
     if array.dtype.kind != "U" and array.shape[0]:
         lowest, highest = int(xp.min(array)), int(xp.max(array))
-        if lowest >= 0 and highest < 4 * array.shape[0] + 1000:
+        if lowest >= 0 and highest < min(2 * array.shape[0] + 1000, 2**31 - 1):
             return _encode_by_table(backend, array, highest + 1)
     distinct, codes = xp.unique_inverse(array)
     if distinct.dtype.kind != "U" and distinct.dtype != xp.uint64:
@@ -72,10 +72,17 @@ def encode(name: str, ids: Any) -> tuple[Array, Array]:
 def _encode_by_table(backend: Backend, ids: Array, limit: int) -> tuple[Array, Array]:
     """Small integers need no sort."""
     xp = backend.xp
-    present = xp.zeros(limit, dtype=xp.bool)
-    present[ids] = True
+    ids = xp.astype(ids, xp.int32, copy=False)
+    offsets, _ = backend.group_by(ids, limit)
+    present = offsets[1:] > offsets[:-1]
     positions = xp.cumulative_sum(present, dtype=xp.int32) - 1
-    return xp.nonzero(present)[0], positions[ids]
+    codes = xp.empty(ids.shape, dtype=xp.int32)
+
+    def look_up(part: slice) -> None:
+        codes[part] = xp.take(positions, ids[part])
+
+    backend.for_each(look_up, stretches(ids.shape[0], backend.cache_numbers // 8))
+    return xp.nonzero(present)[0], codes
 
 
 def locate(known: Array, wanted: Array) -> Array:

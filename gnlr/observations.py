@@ -46,10 +46,8 @@ class Observations:
         values, self._dtype = as_numbers("values", values, backend)
         payloads = [values] if weights is None else [values, _as_weights(weights, backend)]
         if shape is None:
-            (self._row_ids, rows), (self._col_ids, cols) = (
-                encode("rows", rows),
-                encode("cols", cols),
-            )
+            self._row_ids, rows = encode("rows", rows)
+            self._col_ids, cols = encode("cols", cols)
             shape = self._row_ids.shape[0], self._col_ids.shape[0]
         else:
             shape = matrix_shape(shape)
@@ -177,9 +175,8 @@ def _drawn(fraction: float, rng: np.random.Generator, size: int, own: slice) -> 
         stop = min(start + _SPLIT_AT_ONCE, size)
         numbers = np.random.Generator(rng.bit_generator.jumped(start // _SPLIT_AT_ONCE))  # type: ignore[attr-defined]
         count = round(fraction * stop) - round(fraction * start)
-        mask[start - first + numbers.choice(stop - start, count, replace=False, shuffle=False)] = (
-            True
-        )
+        chosen = numbers.choice(stop - start, count, replace=False, shuffle=False)
+        mask[start - first + chosen] = True
     return mask[own.start - first : own.stop - first]
 
 

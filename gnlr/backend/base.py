@@ -36,6 +36,12 @@ def walsh_shares(V: Array, most: int) -> int:
     return max(1, min(most, V.shape[0], (1 << 24) // (V.shape[0] * (V.shape[1] + 1))))
 
 
+def stretches(length: int, step: int) -> list[slice]:
+    """Cuts range(length) into slices of `step`, or of 1 if that is more."""
+    step = max(step, 1)
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
 def even_sample(vector: Array, first: int = 0, length: int | None = None) -> Array:
     """Evenly spaced numbers of a vector, or of a longer one in which it starts at `first`."""
     step = (length or vector.shape[0]) // _SAMPLE_SIZE + 1

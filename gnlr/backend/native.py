@@ -108,10 +108,8 @@ class Native(Reference):
         rho: float,
         next_rho: float,
     ) -> tuple[Array, Array, Array]:
-        sums, (prediction, b, multiplier, weights) = (
-            np.empty(2),
-            _dense(prediction, b, multiplier, weights),
-        )
+        prediction, b, multiplier, weights = _dense(prediction, b, multiplier, weights)
+        sums = np.empty(2)
         settings = loss.smooth, loss.finite_bound(b.dtype), rho, next_rho
         self._cpu.multiplier_update(prediction, b, multiplier, weights, *settings, sums)
         return prediction, multiplier, sums

@@ -7,9 +7,7 @@ from typing import Any
 import array_api_compat.numpy
 import numpy as np
 import psutil
-import scipy.fft
-import scipy.linalg
-import scipy.sparse
+import scipy  # whose parts load on first use
 
 from gnlr.backend.base import (
     DAMPING_GROWTH,
@@ -22,6 +20,7 @@ from gnlr.backend.base import (
     RowSolutions,
     RowSystems,
     damping,
+    stretches,
     too_large,
 )
 from gnlr.backend.threads import blas_threads
@@ -75,8 +74,7 @@ class Reference(Backend):
         ):
             multiply(slice(None))
         else:
-            step = max(-(-rows // 8), 128)
-            self.for_each(multiply, [slice(at, at + step) for at in range(0, rows, step)])
+            self.for_each(multiply, stretches(rows, max(-(-rows // 8), 128)))
         return product
 
     def fft2(self, matrix: Array, inverse: bool = False) -> Array:
@@ -221,8 +219,7 @@ def _walsh_batches(pattern: Pattern, width: int) -> Iterator[tuple[Array, slice,
 
 
 def _chunks(length: int, width: int) -> list[slice]:
-    step = max(1, _CHUNK_NUMBERS // width)
-    return [slice(start, start + step) for start in range(0, length, step)]
+    return stretches(length, _CHUNK_NUMBERS // width)
 
 
 def _design(factor: Array, biased: bool) -> Array:

@@ -1,6 +1,5 @@
 """`gnlr doctor`."""
 
-import importlib
 import importlib.metadata
 import platform
 
@@ -13,13 +12,14 @@ from gnlr.backend.check import failures, self_check
 from gnlr.backend.cuda.probe import cuda_backend, probe
 from gnlr.backend.threads import thread_count
 
-_PACKAGES = ("numpy", "scipy", "polars", "array-api-compat", "cupy-cuda12x", "cupy-cuda13x", "nvtx")
+_PACKAGES = ("numpy", "scipy", "polars", "array-api-compat")
+_EXTRAS = ("cupy-cuda12x", "cupy-cuda13x", "nvtx", "mpi4py")
 
 
 def doctor() -> None:
     """List versions and backends, and check each kernel. Exits 1 if a backend is faulty."""
     print(f"gnlr {gnlr.__version__}, Python {platform.python_version()}, {platform.platform()}")
-    versions = {name: _version(name) for name in _PACKAGES}
+    versions = {name: _version(name) for name in _PACKAGES + _EXTRAS}
     print(", ".join(f"{name} {version}" for name, version in versions.items() if version))
     print("\nreference: always available, and what the others are checked against")
     healthy = [_native(), _cuda()]

@@ -50,9 +50,7 @@ def fit(
     threads: Annotated[int | None, Option(help="By default, one for each core.")] = None,
     output: Annotated[Path | None, Option("-o", "--output", help="Save the model here.")] = None,
     init: Annotated[Path | None, Option(help="Go on from this saved model.")] = None,
-    checkpoint: Annotated[
-        Path | None, Option(help="Save here often, and resume from here.")
-    ] = None,
+    checkpoint: Annotated[Path | None, Option(help="Save here, and resume from here.")] = None,
     mpi: Annotated[bool, Option("--mpi", help="Share the fit among mpiexec's processes.")] = False,
     plot: Annotated[Path | None, Option(help="Draw the fit in this picture.")] = None,
     as_json: Annotated[bool, Option("--json", help="Print the report as JSON.")] = False,

@@ -7,6 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from gnlr.backend import stretches
 from gnlr.errors import InputError
 from gnlr.io.files import UNREADABLE, PathLike, reason, replacing, require_room
 
@@ -27,10 +28,8 @@ def _write_array(file: IO[bytes], array: Any) -> None:
         return np.lib.format.write_array(file, array, allow_pickle=False)
     header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
     np.lib.format.write_array_header_1_0(file, header)
-    for start in range(0, array.shape[0], _WRITTEN_AT_ONCE):
-        file.write(
-            np.ascontiguousarray(array[start : start + _WRITTEN_AT_ONCE]).view(np.uint8).data
-        )
+    for part in stretches(array.shape[0], _WRITTEN_AT_ONCE):
+        file.write(np.ascontiguousarray(array[part]).view(np.uint8).data)
     return None
 
 

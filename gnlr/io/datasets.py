@@ -9,7 +9,7 @@ import polars as pl
 
 from gnlr.errors import InputError, import_extra, one_of, whole_number
 from gnlr.io.files import make_folder, reason, replacing
-from gnlr.io.synthetic import PROFILES, synthetic_ratings
+from gnlr.io.synthetic import PROFILES, Profile, synthetic_ratings
 
 GROUPLENS = "https://files.grouplens.org/datasets/movielens"
 MOVIELENS_MD5 = {
@@ -31,12 +31,12 @@ def fetch(name: str, folder: Path, seed: int = 0) -> Path:
     one_of("the data set", name, [*PROFILES, *MOVIELENS_MD5])
     make_folder(folder / name)
     if name in PROFILES:
-        return _synthesise(name, folder / name / "ratings.csv", whole_number("seed", seed, 0))
+        return write_synthetic(PROFILES[name], folder / name / "ratings.csv", seed)
     return _unpack(_download(name, folder), folder / name)
 
 
-def _synthesise(name: str, path: Path, seed: int) -> Path:
-    users, items, stars = synthetic_ratings(PROFILES[name], seed)
+def write_synthetic(profile: Profile, path: Path, seed: int) -> Path:
+    users, items, stars = synthetic_ratings(profile, whole_number("seed", seed, 0))
     # Timestamps mean nothing here, but make the file as long to read as the real one.
     times = np.random.default_rng(seed).integers(8 * 10**8, 14 * 10**8, len(stars), np.int32)
     table = pl.DataFrame({"userId": users, "movieId": items, "rating": stars, "timestamp": times})

@@ -8,8 +8,7 @@ from typing import IO, Any
 
 import numpy as np
 import polars as pl
-import scipy.io
-import scipy.sparse
+import scipy
 
 from gnlr.backend import select_backend
 from gnlr.errors import InputError

@@ -109,8 +109,8 @@ def _read_parts(
     path: Path, roles: int, options: ReadOptions, team: Team
 ) -> Triplets | Observations | None:
     """This member's triplets. A file of any other layout must stand alone, and one reads it."""
+    from gnlr.io.column import joined_field
     from gnlr.io.formats import opened
-    from gnlr.io.text import joined_field
 
     files = data_files(path)
     if len({tuple(stamp[:2] for stamp in each) for each in team.each(stamps(files))}) > 1:

@@ -10,9 +10,10 @@ import polars as pl
 
 from gnlr.backend import select_backend
 from gnlr.errors import InputError
+from gnlr.io.column import Column
 from gnlr.io.dialect import sniff
 from gnlr.io.options import ReadOptions
-from gnlr.io.table import Table, integers_or_text, without_markers
+from gnlr.io.table import Table, without_markers
 
 _SNIFFED_LINES = 200
 _SNIFFED_BYTES = 1 << 20  # and at least three lines
@@ -74,7 +75,7 @@ class TextFile:
     def triplets(self) -> list[Any]:
         backend, letters = select_backend("cpu"), dict(zip(self.layout.fields, "rcv", strict=False))
         roles = "".join(letters.get(field, "-") for field in range(len(self.layout.names)))
-        columns: list[list[Any]] = [[] for _ in letters]
+        columns = [Column() for _ in letters]
         line = self._first_line
         for block in self._blocks:
             fields: list[Any] | None = None
@@ -88,8 +89,8 @@ class TextFile:
                 fields[2] = without_markers(fields[2], self._options)
                 line += len(fields[0])
             for column, field in zip(columns, fields, strict=False):
-                column.append(_narrowed(field))
-        return [joined_field(columns.pop(0)) for _ in letters]
+                column.extend(_narrowed(field))
+        return [columns.pop(0).whole() for _ in letters]
 
     def whole(self, trimmed: bool = True) -> Table:
         text = _with_plain_ends(b"".join(self._blocks))
@@ -181,18 +182,3 @@ def _narrowed(field: Any) -> Any:
     with np.errstate(over="ignore"):
         single = field.astype(np.float32)
     return single if (single == field).all() else field
-
-
-def joined_field(parts: list[Any]) -> Any:
-    """Ids are integers only if those of every part are."""
-    if len(parts) == 1 and isinstance(parts[0], np.ndarray):
-        return parts[0]
-    kinds = {part.dtype.kind if isinstance(part, np.ndarray) else "text" for part in parts}
-    if "text" not in kinds and kinds != {"i", "u"}:  # NumPy would join those as floats
-        return np.concatenate(parts or [np.zeros(0, np.int32)])
-    text = pl.concat([pl.Series("id", part).cast(pl.String) for part in parts])
-    if text.head(1).str.ends_with(".0").all() and text.str.contains(r"^-?\d+\.0$").all():
-        # Integers that passed through a column of floats, as they do in pandas.
-        whole = integers_or_text(text.str.strip_suffix(".0"), pl.Int64)
-        return whole if isinstance(whole, np.ndarray) else text
-    return integers_or_text(text, pl.UInt64)

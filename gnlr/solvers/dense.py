@@ -12,7 +12,7 @@ def adjoint(backend: Backend, matrix: Array) -> Array:
 
 def times(backend: Backend, factor: Array, small: Array) -> Array:
     """The product in the factor's precision, though `small` was worked out in double."""
-    return factor @ backend.xp.astype(small, factor.dtype)
+    return backend.matmul(factor, backend.xp.astype(small, factor.dtype))
 
 
 def zero_row(backend: Backend, factor: Array) -> Array:

@@ -15,7 +15,7 @@ from gnlr.operators.maps import Products
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers import directions, steps
 from gnlr.solvers.problem import Factors, Problem
-from gnlr.solvers.starts import random_factor, remove_biases
+from gnlr.solvers.starts import less_biases, random_factor, rough_biases
 from gnlr.solvers.subspace import SPARE_VECTORS, Triplets, highest_eigenpairs, subspace_iteration
 
 _PASSES = 3
@@ -30,7 +30,8 @@ def staged_start(problem: Problem, rank: int, rng: np.random.Generator) -> Facto
     )
     if not isinstance(problem.map, SampledMap) or not problem.map.biased:
         return _in_stages(pilot, rank, rng)
-    biases, (excess, _) = remove_biases(pilot)
+    biases = rough_biases(pilot)
+    excess = less_biases(problem.backend, pilot.sides[0], biases)
     plain = SampledMap(problem.backend, problem.map.pattern, pilot.precision)
     factors = _in_stages(dataclasses.replace(pilot, map=plain, b=-excess), rank, rng)
     return _side_by_side(problem, factors, biases)

@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from gnlr.backend import Array
+from gnlr.backend import Array, Backend
 from gnlr.solvers.dense import svd_by_gram
 from gnlr.solvers.problem import Demand, Factors, Problem, Side
 
 _SWEEP_START_PASSES = 2
-_SWEEP_START_SIZE = 0.1  # small, so that the penalty keeps the first sweep from fitting noise
+_SWEEP_START_SIZE = 0.15  # small, so that the penalty keeps the first sweep from fitting noise
 _BIAS_SHRINKAGE = 5.0  # entries
 
 
@@ -50,27 +50,32 @@ def suits_sweep_start(problem: Problem, own_penalty: bool = False) -> bool:
 def sweep_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
     """A V for methods that solve for U first: the leading directions of the sampled matrix.
 
-    It costs less than one sweep, and saves about two.
+    They are those of RᵀR without its diagonal, where each entry meets itself and noise swamps the
+    rest (Cai et al. 2021). This costs less than one sweep, and saves two or three.
     """
-    backend, xp, sides = problem.backend, problem.backend.xp, problem.sides
-    entries, biases = [side.values for side in sides], None
-    if problem.map.biased:
-        biases, entries = remove_biases(problem)
-    by_row, by_column = (side.weigh(part) for side, part in zip(sides, entries, strict=True))
+    backend, xp, (rows, columns) = problem.backend, problem.backend.xp, problem.sides
+    biases = rough_biases(problem) if problem.map.biased else None
     # Otherwise the fullest rows and columns would be the leading directions.
-    mass = float(backend.total(sides[0].mass))
-    row_scale, column_scale = (1 / (sides[k].mass + mass / problem.map.shape[k]) for k in (0, 1))
+    mass = float(backend.total(rows.mass))
+    row_scale, column_scale = (
+        1 / (side.mass + mass / length)
+        for side, length in zip(problem.sides, problem.map.shape, strict=True)
+    )
     column_scale = xp.sqrt(column_scale)
 
+    by_column = columns.weigh(less_biases(backend, columns, biases and biases[::-1]))
+    diagonal = backend.sparse_product(columns.pattern, by_column**2, row_scale, biased=False)
+    by_row = rows.weigh(less_biases(backend, rows, biases))
     V = random_factor(problem, 1, rank, rng)
     for _ in range(_SWEEP_START_PASSES):
-        U = backend.sparse_product(sides[0].pattern, by_row, column_scale * V, biased=False)
+        V *= column_scale
+        U = backend.sparse_product(rows.pattern, by_row, V, biased=False)
         U *= row_scale
-        V = backend.sparse_product(sides[1].pattern, by_column, U, biased=False)
+        V = backend.sparse_product(columns.pattern, by_column, U, biased=False) - diagonal * V
         V, strengths, _ = svd_by_gram(backend, column_scale * V, in_double=False)
 
     # A little noise keeps alive the directions in which the samples show nothing.
-    V = _sized(problem, V * column_scale * xp.astype(strengths, V.dtype), _SWEEP_START_SIZE)
+    V = _sized(problem, V * column_scale * xp.astype(strengths**0.5, V.dtype), _SWEEP_START_SIZE)
     V += random_factor(problem, 1, rank, rng) * (_SWEEP_START_SIZE / 100)
     U = xp.zeros_like(U)
     if biases is None:
@@ -85,17 +90,17 @@ def _sized(problem: Problem, V: Array, size: float) -> Array:
     return V * (size * (problem.size * V.shape[1] / energy) ** 0.5 if energy > 0 else 0.0)
 
 
-def remove_biases(problem: Problem) -> tuple[Factors, list[Array]]:
-    """Shrunken means of columns, then of rows, and what they leave unexplained on each side."""
-    backend, xp, (rows, columns) = problem.backend, problem.backend.xp, problem.sides
+def rough_biases(problem: Problem) -> Factors:
+    """Shrunken means of the columns, and then of what those leave in each row."""
+    backend, (rows, columns) = problem.backend, problem.sides
+    c = columns.sums(columns.weigh(columns.values)) / (columns.mass + _BIAS_SHRINKAGE)
+    excess = less_biases(backend, rows, (backend.xp.zeros_like(rows.mass), c))
+    return Factors(-rows.sums(rows.weigh(excess)) / (rows.mass + _BIAS_SHRINKAGE), c)
 
-    def means(side: Side, entries: Array) -> Array:
-        return side.sums(side.weigh(entries)) / (side.mass + _BIAS_SHRINKAGE)
 
-    def excess(side: Side, own: Array, other: Array) -> Array:
-        U, V = (xp.concat([xp.zeros_like(bias), bias], axis=1) for bias in (own, other))
-        return backend.sampled_product(side.pattern, U, V, biased=True, minus=side.values)
-
-    c = means(columns, columns.values)
-    b = -means(rows, excess(rows, xp.zeros_like(rows.mass), c))
-    return Factors(b, c), [excess(rows, b, c), excess(columns, c, b)]
+def less_biases(backend: Backend, side: Side, biases: tuple[Array, Array] | None) -> Array:
+    """The sum of its own bias and the other side's, less each value. With no biases, the values."""
+    if biases is None:
+        return side.values
+    U, V = (backend.xp.concat([backend.xp.zeros_like(bias), bias], axis=1) for bias in biases)
+    return backend.sampled_product(side.pattern, U, V, biased=True, minus=side.values)

@@ -49,6 +49,7 @@ class _Update(NamedTuple):
 class VBState(State):
     beliefs: tuple[Belief, Belief]
     noise: float  # the variance of an entry of weight 1
+    step: float = 0.0  # the last change in the objective, for each entry
 
 
 @dataclass(frozen=True)
@@ -98,10 +99,13 @@ class VB(Method[VBState]):
         noise = rounding if exact else noise
 
         objective = problem.size / 2 * (math.log(2 * math.pi * noise) + 1) + divergence
-        change = 0 if exact else abs(state.objective - objective) / problem.size
+        step = abs(state.objective - objective) / problem.size
+        # Turning the axes can raise the objective, so one step may be small by chance.
+        change = 0 if exact else max(step, state.step / 2)
         if exact and state.change and problem.ridge is None:
             beliefs = _without_dead_components(problem, beliefs)
-        return VBState(Factors(beliefs[0].mean, beliefs[1].mean), objective, change, beliefs, noise)
+            factors = Factors(beliefs[0].mean, beliefs[1].mean)
+        return VBState(factors, objective, change, beliefs, noise, step)
 
     def _row_rule(self, problem: Problem, state: VBState) -> RowRule:
         rows, columns = state.beliefs

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Backend, on_host
+from gnlr.backend import Backend, on_host, stretches
 from gnlr.errors import InputError
 from gnlr.io.archive import read_archive, read_pieces, write_archive
 from gnlr.io.files import PathLike, check_output
@@ -121,10 +121,10 @@ def _digest(data: Observations) -> str:
     for vector in (pattern.counts, pattern.indices, data._values, data._weights):
         vector = np.zeros(0) if vector is None else on_host(vector)
         first, own = sum(data._team.each(len(vector))[: data._team.index]), 0
-        for start in range(0, len(vector), _HASHED_AT_ONCE):
-            numbers = vector[start : start + _HASHED_AT_ONCE]
+        for part in stretches(len(vector), _HASHED_AT_ONCE):
+            numbers = vector[part]
             bits = (numbers.real + np.float64(math.pi) * numbers.imag).view(np.uint64)
-            places = np.arange(first + start, first + start + len(bits), dtype=np.uint64)
+            places = np.arange(first + part.start, first + part.stop, dtype=np.uint64)
             own += int(np.dot(bits ^ bits >> 32, (2 * places + 1) ** 2))
         sums.append(sum(data._team.each(own)) % 2**64)
     return str([*data.shape, *sums])

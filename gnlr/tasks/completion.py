@@ -78,16 +78,8 @@ def complete(
         course = {"method": method, "loss": (type(loss).__name__, vars(loss)), "rank": rank}
         course |= {"reg": reg if reg is None else real_number("reg", reg), "biases": biased}
         course |= {"dtype": dtype, "seed": seed}
-        _check_agreement(
-            team,
-            course
-            | {
-                "tol": tol,
-                "max_iter": max_iter,
-                "kind of init": type(init),
-                "use of checkpoint": checkpoint is not None,
-            },
-        )
+        ending = {"tol": tol, "max_iter": max_iter, "use of checkpoint": checkpoint is not None}
+        _check_agreement(team, course | ending | {"kind of init": type(init)})
         require_memory(backend, method, data.shape, len(data), rank, dtype, members=team.size)
 
         backend = spread(backend, team, data._cuts) if isinstance(data, Share) else backend
@@ -96,6 +88,7 @@ def complete(
             start: str | Factors | None = _resumed(init._contents, data, fit)
         else:
             start = warm_start(init, fit.problem, rank)
+        saver = None if checkpoint is None else Checkpoint(checkpoint, backend, data, course)
         return fit.run(
             tol=tol,
             max_iter=max_iter,
@@ -103,9 +96,7 @@ def complete(
             seed=seed,
             callback=shared_callback(team, callback),
             progress=progress and team.index == 0,
-            checkpoint=None
-            if checkpoint is None
-            else Checkpoint(checkpoint, backend, data, course),
+            checkpoint=saver,
         )
 
 
@@ -117,9 +108,8 @@ def _precision_and_biases(
         raise InputError(f"the data is complex, so dtype must be too, not {dtype}")
     if biases and dtype.kind == "c":
         raise InputError("complex data can have no biases; raise the rank by 2 instead")
-    return dtype, method._biased_by_default and dtype.kind != "c" if biases is None else bool(
-        biases
-    )
+    usual = method._biased_by_default and dtype.kind != "c"
+    return dtype, usual if biases is None else bool(biases)
 
 
 def _check_agreement(team: Team, settings: dict[str, Any]) -> None:

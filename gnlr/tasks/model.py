@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, backend_of, on_host, select_backend
+from gnlr.backend import Array, Backend, Pattern, backend_of, on_host, select_backend, stretches
 from gnlr.backend.windows import SpreadVector
 from gnlr.errors import InputError, warn, whole_number
 from gnlr.ids import as_ids, locate
@@ -32,11 +32,8 @@ class Model:
     def __init__(self, backend: Backend, contents: Contents) -> None:
         self._backend, self._contents = backend, contents
         self._row_ids, self._col_ids, self._seen = contents.row_ids, contents.col_ids, contents.seen
-        self._factors, self._mean, self._biased = (
-            contents.factors,
-            contents.units.mean,
-            contents.biased,
-        )
+        self._factors, self._biased = contents.factors, contents.biased
+        self._mean = contents.units.mean
 
     @property
     def result(self) -> Result:
@@ -82,7 +79,7 @@ class Model:
 
         def for_each_pair(formula: Callable[[Array, Array], Array]) -> Array:
             answers = xp.empty(rows.shape, dtype=self._factors.U.dtype)
-            for part in _parts(rows.shape[0], _PREDICTED_AT_ONCE // self._factors.U.shape[1]):
+            for part in stretches(rows.shape[0], _PREDICTED_AT_ONCE // self._factors.U.shape[1]):
                 answers[part] = formula(rows[part], cols[part])
             return backend.move(xp.reshape(answers, shape), home)[()]
 
@@ -129,10 +126,9 @@ class Model:
             best = backend.serial().best_columns(block, seen, places[part], n)
             columns[part], scores[part] = best
 
+        rows_at_once = max(backend.cache_numbers // width, 16)
         with backend.trace("recommend"):
-            backend.for_each(
-                rank, _parts(positions.shape[0], max(backend.cache_numbers // width, 16))
-            )
+            backend.for_each(rank, stretches(positions.shape[0], rows_at_once))
 
         lengths = backend.to_host(xp.count_nonzero(scores != -math.inf, axis=1)).tolist()
         ids_home = backend_of(self._col_ids)
@@ -249,10 +245,6 @@ def load(path: PathLike) -> Model:
 
 def _from_arrays(arrays: dict[str, np.ndarray]) -> Model:
     return Model(select_backend("cpu"), model_format.from_arrays(arrays))
-
-
-def _parts(length: int, step: int) -> list[slice]:
-    return [slice(start, start + max(step, 1)) for start in range(0, length, max(step, 1))]
 
 
 def _bounds(clip: Any) -> tuple[float, float]:
