@@ -42,9 +42,9 @@ def scaled(factor: float) -> Profile:
         users,
         items,
         {stars: round(count * factor) for stars, count in base.histogram.items()},
-        {share: min(count, items // 2) for share, count in base.user_quantiles.items()},
+        {share: min(count, items // 8) for share, count in base.user_quantiles.items()},
         {
-            share: min(max(round(count * root), 1), users // 2)
+            share: min(max(round(count * root), 1), users // 3)
             for share, count in base.item_quantiles.items()
         },
     )

@@ -24,10 +24,10 @@ either_bias = pytest.mark.parametrize("biased", [False, True])
 
 
 class Case:
-    def __init__(self, backend, dtype, rank, biased, counts=COUNTS):
+    def __init__(self, backend, dtype, rank, biased, counts=COUNTS, columns=COLUMNS):
         self.backend, self.dtype, self.rank, self.biased = backend, dtype, rank, biased
         self.rng = np.random.default_rng(rank)
-        self.pattern = pattern_with(counts, COLUMNS, self.rng)
+        self.pattern = pattern_with(counts, columns, self.rng)
         self.cells = rows_of(self.pattern), self.pattern.indices
         self.U, self.V = self.factors()
         self.values = self.normal(self.pattern.size)
@@ -144,6 +144,21 @@ def test_solve_rows(kernels, dtype, rank, biased, use):
         if got is not None:
             case.check(got, expected, slack=1 + width / 8)  # the damping grows with the width
             case.check(got, twin, slack=3)
+
+
+@pytest.mark.parametrize("kernels", ["avx512", "avx2", "portable"], indirect=True)
+@pytest.mark.parametrize(("rank", "columns"), [(2, 1_100_000), (33, 120_000)])
+def test_solve_rows_with_a_factor_far_larger_than_the_cache(kernels, rank, columns):
+    """Long rows then go through it in bands."""
+    case = Case(kernels, np.float32, rank, True, [3, 20_001, 0, 40, 700, 5000], columns)
+    case.pattern.indices[-5000:] = np.arange(columns - 5000, columns)  # all in the last band
+    case.cells = rows_of(case.pattern), case.pattern.indices
+    weights, variance = case.positive(case.pattern.size), case.positive(*case.V.shape) / 4
+    ridge = rank * case.positive(1, rank + 1)
+    systems = RowSystems(case.pattern, case.V, ridge, True, case.values, weights, case.U, variance)
+    solved = case.run("solve_rows", systems)
+    for got, expected in zip(solved, solved_densely(case, systems), strict=True):
+        case.check(got, expected, slack=1 + (rank + 1) / 8)
 
 
 @every_dtype

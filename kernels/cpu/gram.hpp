@@ -10,6 +10,16 @@ namespace gnlr::GNLR_ISA {
 
 template <class T> struct RowSums {
   T weight, target, target_squared, bias; // each is Σ w times its name
+
+  void operator+=(RowSums more) {
+    weight += more.weight, target += more.target;
+    target_squared += more.target_squared, bias += more.bias;
+  }
+};
+
+struct Entries {
+  Offset begin, end;
+  Offset horizon; // those up to here come soon, and are worth prefetching
 };
 
 // A block is a matrix of `vectors` vectors to the row: the lower triangle of G, and below it
@@ -41,13 +51,19 @@ public:
         staged_(sizeof(V) * kMostChunk * other.vectors) {}
 
   RowSums<T> build(Offset row, V *block) {
-    const Offset end = systems_.pattern.offsets[row + 1];
-    Offset entry = systems_.pattern.offsets[row];
+    const Pattern pattern = systems_.pattern;
+    return add({pattern.offsets[row], pattern.offsets[row + 1], pattern.entries()}, block, true);
+  }
+
+  // Adds these entries to the block or, if it is `fresh`, overwrites it.
+  RowSums<T> add(Entries entries, V *block, bool fresh) {
+    const Offset end = entries.end;
+    Offset entry = entries.begin;
     weight_ = target_ = target_squared_ = bias_ = V{};
-    first_chunk_ = true;
+    first_chunk_ = fresh;
     do { // an empty row makes one empty pass, which clears the block
       count_ = int(smaller<Offset>(chunk_, end - entry));
-      gather(entry);
+      gather(entry, entries.horizon);
       stage(block);
       add_triangle(block);
       while (prefetched_bytes_ < row_bytes_)
@@ -60,12 +76,11 @@ public:
   }
 
 private:
-  void gather(Offset entry) {
+  void gather(Offset entry, Offset horizon) {
     const Pattern pattern = systems_.pattern;
     const int count = count_;
     const Index *columns = columns_ = pattern.indices + entry;
-    const Index *ahead = ahead_ =
-        pattern.indices + smaller(entry + chunk_, pattern.entries() - count);
+    const Index *ahead = ahead_ = pattern.indices + smaller(entry + chunk_, horizon - count);
     prefetched_bytes_ = 0;
     const T *const biases = other_.biases(0);
     for (int e = 0; e < count; ++e) {

@@ -5,6 +5,7 @@
 #include <limits>
 
 #include "cholesky.hpp"
+#include "long_rows.hpp"
 #include "narrow_gram.hpp"
 
 namespace gnlr::GNLR_ISA {
@@ -19,12 +20,12 @@ template <class T, class Builder> class BatchSolver {
   static constexpr int kAttempts = 3;
 
 public:
-  BatchSolver(const RowSystems<T> &systems, const Packed<T> &other)
-      : systems_(systems), rank_(systems.other.rank), width_(systems.other.width()),
-        vectors_(other.vectors), builder_(systems, other), cholesky_(width_),
-        blocks_(sizeof(V) * W * builder_.block_size()), columns_(sizeof(V) * 6 * (width_ + W)),
-        target_(column(0)), ridge_(column(1)), pull_(column(2)), added_(column(3)),
-        solution_(column(4)), scratch_(column(5)) {}
+  BatchSolver(const RowSystems<T> &systems, const Packed<T> &other, const LongRows<T> &long_rows)
+      : systems_(systems), long_rows_(long_rows), rank_(systems.other.rank),
+        width_(systems.other.width()), vectors_(other.vectors), builder_(systems, other),
+        cholesky_(width_), blocks_(sizeof(V) * W * builder_.block_size()),
+        columns_(sizeof(V) * 6 * (width_ + W)), target_(column(0)), ridge_(column(1)),
+        pull_(column(2)), added_(column(3)), solution_(column(4)), scratch_(column(5)) {}
 
   void solve(Offset first_row) {
     first_row_ = first_row;
@@ -59,8 +60,8 @@ private:
   void build_blocks() {
     RowSums<T> row = {};
     for (int lane = 0; lane < W; ++lane) {
-      if (lane < count_)
-        row = builder_.build(first_row_ + lane, block(lane));
+      if (const Offset i = first_row_ + lane; lane < count_)
+        row = long_rows_.has(i) ? long_rows_.copy(i, block(lane)) : builder_.build(i, block(lane));
       sums_.weight[lane] = row.weight;
       sums_.target[lane] = row.target;
       sums_.target_squared[lane] = row.target_squared;
@@ -155,6 +156,7 @@ private:
   }
 
   const RowSystems<T> &systems_;
+  const LongRows<T> &long_rows_;
   const int rank_, width_, vectors_;
   Builder builder_;
   LaneCholesky<T> cholesky_;
@@ -171,9 +173,10 @@ template <class T, class Builder>
 void solve_batches(const RowSystems<T> &systems, const Packed<T> &other, int threads) {
   const double rank = systems.other.rank, rows = systems.pattern.rows;
   const double operations = (systems.pattern.entries() + rows * rank) * (rank + 8) * other.vectors;
+  const LongRows<T> long_rows(systems, other, threads);
   Tasks batches(blocks_of<Offset>(kLanes<T>, systems.pattern.rows));
   run_workers(int(smaller<Offset>(threads_worth(operations, threads), batches.count())), [&] {
-    BatchSolver<T, Builder> solver(systems, other);
+    BatchSolver<T, Builder> solver(systems, other, long_rows);
     for (Offset batch; batches.take(batch);)
       solver.solve(batch * kLanes<T>);
   });

@@ -1,0 +1,81 @@
+// The normal equations of long rows, when the other factor is too large for the cache. Row by row,
+// each would fetch its own sample of that factor from memory. Here they all work through one band
+// of it before any goes on to the next, so it is fetched about once.
+#pragma once
+
+#include "gram.hpp"
+
+namespace gnlr::GNLR_ISA {
+
+template <class T> class LongRows {
+  using V = Vector<T>;
+  static constexpr Offset kBandBytes = 8 << 20, kFewestBands = 4;
+  // In each band, a long row reads this many times the size of its block.
+  static constexpr int kReuse = 2;
+
+  struct Row {
+    Offset next, end; // entries
+    RowSums<T> sums;
+  };
+
+public:
+  LongRows(const RowSystems<T> &systems, const Packed<T> &other, int threads)
+      : pattern_(systems.pattern),
+        block_size_(GramBlock<T>(systems.other.rank, other.vectors).block_size()),
+        bands_(systems.other.rows * other.stride * kVectorBytes / kBandBytes),
+        slots_(sizeof(Offset) * pattern_.rows), count_(assign_slots(other.stride)),
+        rows_(sizeof(Row) * count_), blocks_(sizeof(V) * block_size_ * count_) {
+    if (count_ == 0)
+      return;
+    for (Offset row = 0; row < pattern_.rows; ++row)
+      if (has(row))
+        rows_.as<Row>()[slot(row)] = {pattern_.offsets[row], pattern_.offsets[row + 1], {}};
+    for (Offset band = 0; band < bands_; ++band) {
+      Tasks tasks(count_);
+      run_workers(threads, [&] {
+        GramBuilder<T> builder(systems, other);
+        for (Offset slot; tasks.take(slot);)
+          advance(builder, slot, systems.other.rows * (band + 1) / bands_, band == 0);
+      });
+    }
+  }
+
+  bool has(Offset row) const { return count_ > 0 && slot(row) >= 0; }
+
+  RowSums<T> copy(Offset row, V *to) const {
+    __builtin_memcpy(to, block(slot(row)), sizeof(V) * block_size_);
+    return rows_.as<Row>()[slot(row)].sums;
+  }
+
+private:
+  Offset slot(Offset row) const { return slots_.as<Offset>()[row]; }
+  V *block(Offset slot) const { return blocks_.as<V>() + slot * block_size_; }
+
+  Offset assign_slots(int stride) {
+    const Offset shortest = bands_ * kReuse * block_size_ / stride;
+    Offset count = 0;
+    for (Offset row = 0; bands_ >= kFewestBands && row < pattern_.rows; ++row) {
+      const bool is_long = pattern_.offsets[row + 1] - pattern_.offsets[row] >= shortest;
+      slots_.as<Offset>()[row] = is_long ? count++ : -1;
+    }
+    return count;
+  }
+
+  // Adds the row's entries up to about the column `bound`.
+  void advance(GramBuilder<T> &builder, Offset slot, Offset bound, bool fresh) const {
+    Row &row = rows_.as<Row>()[slot];
+    Offset stop = row.next;
+    while (stop < row.end && pattern_.indices[stop] < bound)
+      stop = smaller<Offset>(stop + kLanes<T>, row.end);
+    row.sums += builder.add({row.next, stop, stop}, block(slot), fresh);
+    row.next = stop;
+  }
+
+  const Pattern pattern_;
+  const Offset block_size_, bands_;
+  Memory slots_;
+  const Offset count_;
+  Memory rows_, blocks_;
+};
+
+} // namespace gnlr::GNLR_ISA
