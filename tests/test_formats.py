@@ -117,7 +117,7 @@ def test_every_kind_of_matrix_market(real_data):
     paths = sorted((real_data / "matrix-market").glob("*.mtx*"))
     assert len(paths) > 20
     for path in paths:
-        data, expected = gnlr.read(path), scipy.io.mmread(path)
+        data, expected = gnlr.read(path), scipy.io.mmread(path, spmatrix=False)
         dense = np.zeros(data.shape, data.values.dtype)
         dense[data.rows, data.cols] = data.values
         np.testing.assert_array_equal(dense, scipy.sparse.coo_array(expected).toarray(), path.name)

@@ -27,7 +27,7 @@ def matrix_market(source: str, content: bytes) -> Any:
         select_backend("cpu").require_memory(entries * _BYTES_PER_ENTRY, source, "use a part of it")
         if not rows * columns:
             raise ValueError("it is empty")
-        return scipy.io.mmread(io.BytesIO(content))
+        return scipy.io.mmread(io.BytesIO(content), spmatrix=False)
     except (ValueError, OverflowError, RuntimeError) as error:
         raise InputError(f"cannot read {source} as Matrix Market: {error}") from None
 

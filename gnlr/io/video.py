@@ -62,15 +62,13 @@ def _decoded(files: list[Path], shrink: int) -> Iterator[tuple[Path, np.ndarray,
             with file.open("rb") as opened, av.open(opened) as container:
                 if not container.streams.video:
                     raise InputError(f"{file} has no video in it")
-                rate = container.streams.video[0].average_rate or _DEFAULT_RATE
+                stated = container.streams.video[0].average_rate  # not always a Fraction
+                rate = Fraction(stated.numerator, stated.denominator) if stated else _DEFAULT_RATE
                 for frame in container.decode(video=0):
                     width, height = (max(side // shrink, 1) for side in (frame.width, frame.height))
                     small = frame.reformat(width, height, "rgb24", interpolation="AREA")
-                    yield (
-                        file,
-                        np.rot90(small.to_ndarray(), round(frame.rotation / 90)).copy(),
-                        rate,
-                    )
+                    upright = np.rot90(small.to_ndarray(), round(frame.rotation / 90))
+                    yield file, upright.copy(), rate
         except (OSError, av.FFmpegError) as error:
             raise InputError(f"cannot read {file} as video or a picture: {reason(error)}") from None
 
@@ -91,7 +89,7 @@ def write_video(path: Path, frames: Iterable[np.ndarray], rate: Fraction) -> Non
         for number, frame in enumerate(frames):
             even = np.pad(frame, [(0, side % 2) for side in frame.shape[:2]] + [(0, 0)], "edge")
             if number == 0:
-                stream.height, stream.width = even.shape[:2]
+                stream.codec_context.height, stream.codec_context.width = even.shape[:2]
             container.mux(stream.encode(_video_frame(even)))
         container.mux(stream.encode(None))
 
