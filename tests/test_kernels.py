@@ -1,6 +1,7 @@
 """Every implementation of every kernel, against dense formulas and the reference."""
 
 import dataclasses
+import signal
 
 import numpy as np
 import pytest
@@ -306,17 +307,23 @@ def test_walsh_kernels(kernels, dtype, side, width):
     case.check(case.run("walsh_product", pattern, values, V), T @ V)
 
 
-def test_a_long_solve_is_cut_into_calls_with_the_same_answer(monkeypatch):
-    case = Case(select_backend("cpu"), np.float32, 7, True)
-    given = (
-        case.positive(19, 8),
-        True,
-        case.values,
-        case.positive(case.pattern.size),
-        case.U,
-        case.V**2,
-    )
-    whole = case.run("solve_rows", RowSystems(case.pattern, case.V, *given))
-    monkeypatch.setattr("gnlr.backend.native._FLOPS_PER_CALL", 1e4)
-    assert len(case.backend._short_runs(case.pattern.offsets, 8)) > 3
-    np.testing.assert_equal(case.run("solve_rows", RowSystems(case.pattern, case.V, *given)), whole)
+@pytest.mark.parametrize("threads", [1, 3])
+def test_a_signal_ends_a_long_kernel_in_the_middle(threads):
+    from gnlr.backend.native import Native
+
+    rows, other = 1_000_000, np.ones((1, 256), np.float32)  # minutes of work
+    pattern = np.zeros(rows + 1, np.int64), np.zeros(0, np.int32)
+    solution, misfit = np.empty((rows, 256), np.float32), np.full(rows, np.nan, np.float32)
+    given = *pattern, other, False, None, None, None, other, None, solution, misfit, None, None
+
+    def interrupt_once_begun(*_):
+        if misfit[0] == 0:
+            signal.setitimer(signal.ITIMER_REAL, 0)
+            raise KeyboardInterrupt
+
+    usual = signal.signal(signal.SIGALRM, interrupt_once_begun)
+    signal.setitimer(signal.ITIMER_REAL, 0.01, 0.01)
+    with pytest.raises(KeyboardInterrupt):
+        Native(threads)._cpu.solve_rows(*given)
+    signal.signal(signal.SIGALRM, usual)
+    assert np.isnan(misfit[-1])

@@ -1,6 +1,5 @@
 """The C++ kernels of kernels/cpu, on NumPy arrays."""
 
-import itertools
 from collections.abc import Sequence
 
 import numpy as np
@@ -10,7 +9,6 @@ from gnlr.backend.base import Array, HuberShape, Pattern, RowSolutions, RowSyste
 from gnlr.backend.reference import Reference
 
 INSTRUCTION_SETS: list[str] = _cpu.instruction_sets()  # that run here, the fastest first
-_FLOPS_PER_CALL = 1.2e10  # for each thread
 
 
 class Native(Reference):
@@ -62,29 +60,15 @@ class Native(Reference):
         solved = RowSolutions(solution, np.empty(len(solution), other.dtype))
         if systems.other_variance is not None:
             solved = RowSolutions(*solved[:2], np.empty_like(solution), np.empty_like(solution))
-        offsets, indices = _arrays(systems.pattern, other)
-        shared = *_dense(other), systems.biased, *_dense(systems.other_variance)
-        for rows in self._short_runs(offsets, other.shape[1]):
-            entries = slice(offsets[rows.start], offsets[rows.stop])
-            ridge = systems.ridge if systems.ridge.shape[0] == 1 else systems.ridge[rows]
-            self._cpu.solve_rows(
-                offsets[rows.start : rows.stop + 1] - entries.start,
-                indices[entries],
-                *shared,
-                *_dense(*_cut(entries, systems.values, systems.weights)),
-                *_dense(ridge, *_cut(rows, systems.pull)),
-                *_cut(rows, *solved),
-            )
+        self._cpu.solve_rows(
+            *_arrays(systems.pattern, other),
+            *_dense(other),
+            systems.biased,
+            *_dense(systems.other_variance, systems.values, systems.weights),
+            *_dense(systems.ridge, systems.pull),
+            *solved,
+        )
         return solved
-
-    def _short_runs(self, offsets: Array, width: int) -> list[slice]:
-        """Rows in runs of under a second each, since Ctrl-C is heard only between calls."""
-        rows, limit = len(offsets) - 1, _FLOPS_PER_CALL * self._threads / (width + 8) ** 2
-        if offsets[-1] + rows * width <= limit:
-            return [slice(0, rows)]
-        work = offsets + np.arange(rows + 1) * width
-        cuts = np.unique([*np.searchsorted(work, np.arange(0, work[-1], limit)), rows])
-        return [slice(*pair) for pair in itertools.pairwise(cuts)]
 
     def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
         products = np.empty((len(vectors), len(vectors)))
@@ -131,10 +115,6 @@ class Native(Reference):
         best = np.empty(shape, np.int64), np.empty(shape, scores.dtype)
         self._cpu.best_columns(*_arrays(seen, scores.T), *_dense(rows), scores, *best)
         return best
-
-
-def _cut(part: slice, *arrays: Array | None) -> list[Array | None]:
-    return [None if array is None else array[part] for array in arrays]
 
 
 def _dense(*arrays: Array | None) -> list[Array]:

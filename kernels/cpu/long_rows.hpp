@@ -23,8 +23,9 @@ public:
       : pattern_(systems.pattern),
         block_size_(GramBlock<T>(systems.other.rank, other.vectors).block_size()),
         bands_(systems.other.rows * other.stride * kVectorBytes / kBandBytes),
-        slots_(sizeof(Offset) * pattern_.rows), count_(assign_slots(other.stride)),
-        rows_(sizeof(Row) * count_), blocks_(sizeof(V) * block_size_ * count_) {
+        slots_(sizeof(Offset) * pattern_.rows),
+        count_(assign_slots(other.stride, systems.other.rows)), rows_(sizeof(Row) * count_),
+        blocks_(sizeof(V) * block_size_ * count_) {
     if (count_ == 0)
       return;
     for (Offset row = 0; row < pattern_.rows; ++row)
@@ -51,14 +52,19 @@ private:
   Offset slot(Offset row) const { return slots_.as<Offset>()[row]; }
   V *block(Offset slot) const { return blocks_.as<V>() + slot * block_size_; }
 
-  Offset assign_slots(int stride) {
-    const Offset shortest = bands_ * kReuse * block_size_ / stride;
-    Offset count = 0;
-    for (Offset row = 0; bands_ >= kFewestBands && row < pattern_.rows; ++row) {
-      const bool is_long = pattern_.offsets[row + 1] - pattern_.offsets[row] >= shortest;
-      slots_.as<Offset>()[row] = is_long ? count++ : -1;
+  // Their blocks get no more memory than the packed factor has, and the longest rows come first.
+  Offset assign_slots(int stride, Offset other_rows) {
+    if (bands_ < kFewestBands)
+      return 0;
+    for (Offset shortest = bands_ * kReuse * block_size_ / stride;; shortest *= 2) {
+      Offset count = 0;
+      for (Offset row = 0; row < pattern_.rows; ++row) {
+        const bool is_long = pattern_.offsets[row + 1] - pattern_.offsets[row] >= shortest;
+        slots_.as<Offset>()[row] = is_long ? count++ : -1;
+      }
+      if (count * block_size_ <= other_rows * stride)
+        return count;
     }
-    return count;
   }
 
   // Adds the row's entries up to about the column `bound`.

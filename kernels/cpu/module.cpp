@@ -283,6 +283,11 @@ template <class T> void define_kernels(nb::class_<Cpu> &cpu) {
 NB_MODULE(_cpu, module) {
   using namespace gnlr;
   nb::set_leak_warnings(false); // a model that outlives the interpreter is no fault of the user's
+  heed_signals = [] {
+    nb::gil_scoped_acquire lock;
+    if (PyErr_CheckSignals() != 0)
+      throw nb::python_error();
+  };
   module.def("instruction_sets", [] {
     std::vector<std::string> names;
     for (const InstructionSet &set : usable_instruction_sets())

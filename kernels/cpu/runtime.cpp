@@ -1,6 +1,7 @@
 #include "runtime.hpp"
 
 #include <algorithm>
+#include <chrono>
 #include <cstdlib>
 #include <exception>
 #include <mutex>
@@ -13,12 +14,13 @@
 
 namespace gnlr {
 
-bool Tasks::take(Offset &task) {
-  task = __atomic_fetch_add(&next_, 1, __ATOMIC_RELAXED);
-  return task < count_;
-}
+void (*heed_signals)() = [] {};
 
 namespace {
+
+using Clock = std::chrono::steady_clock;
+constexpr auto kHeedEvery = std::chrono::milliseconds(200);
+thread_local Clock::time_point next_heed;
 
 // One call's threads.
 struct Crew {
@@ -56,6 +58,7 @@ struct Crew {
 #endif
 
   static void *help(void *crew) {
+    next_heed = Clock::time_point::max();
     static_cast<Crew *>(crew)->move_freely();
     static_cast<Crew *>(crew)->work();
     return nullptr;
@@ -63,6 +66,20 @@ struct Crew {
 };
 
 } // namespace
+
+bool Tasks::take(Offset &task) {
+  if (const auto now = Clock::now(); now >= next_heed) {
+    next_heed = now + kHeedEvery;
+    try {
+      heed_signals();
+    } catch (...) {
+      __atomic_store_n(&next_, count_, __ATOMIC_RELAXED); // leaves the helpers nothing
+      throw;
+    }
+  }
+  task = __atomic_fetch_add(&next_, 1, __ATOMIC_RELAXED);
+  return task < count_;
+}
 
 void run_on_threads(int threads, void (*worker)(void *), void *context) {
   if (threads <= 1)

@@ -8,6 +8,10 @@
 
 namespace gnlr {
 
+// Called a few times a second, between tasks, by the thread that called the kernel. What it throws
+// ends the kernel.
+extern void (*heed_signals)();
+
 // Hands out the numbers 0 to count - 1, each to one thread.
 class Tasks {
 public:
