@@ -5,7 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from gnlr.errors import import_extra, warn
-from gnlr.tasks.imputation import fit_table
+from gnlr.tasks.imputation import TableModel, fit_table
 
 import_extra("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
@@ -42,14 +42,14 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         table = self._checked(X, reset=True)
         if len(empty := self.get_feature_names_out()[np.isnan(table).all(axis=0)]):
             warn(f"these columns have no values, and are filled with 0: {', '.join(empty)}")
-        self._table_model = fit_table(table, **self.get_params())
-        fitted = self._table_model.fitted
-        self.n_iter_ = 1 if fitted is None else fitted.steps
+        model = fit_table(table, **self.get_params())
+        self._fields = vars(model)  # so that a pickle names no private class
+        self.n_iter_ = model.iterations
         return self
 
     def transform(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        return self._table_model.fill(self._checked(X, reset=False), self.threads)
+        return TableModel(**self._fields).fill(self._checked(X, reset=False), self.threads)
 
     def _checked(self, X: Any, reset: bool) -> np.ndarray:
         return validate_data(

@@ -80,14 +80,11 @@ def check_adjoint(
     if dtype is None and backend.is_complex(pulled):
         X, measured, w, pulled = trial(np.complex128)
     epsilon = max(np.finfo(np.result_type(a.dtype, np.float32)).eps for a in (X, measured, pulled))
-    X, measured, w, pulled = (
-        backend.to_host(a) + np.complex128() for a in (X, measured, w, pulled)
-    )
+    arrays = X, measured, w, pulled
+    X, measured, w, pulled = (backend.to_host(a) + np.complex128() for a in arrays)
     # The size that such an inner product typically has.
-    typical = max(np.linalg.norm(measured), np.linalg.norm(pulled)) or 1.0
-    mismatch = float(
-        abs(complex(np.vdot(w, measured)).real - complex(np.vdot(pulled, X)).real) / typical
-    )
+    typical = float(max(np.linalg.norm(measured), np.linalg.norm(pulled))) or 1.0
+    mismatch = abs(complex(np.vdot(w, measured)).real - complex(np.vdot(pulled, X)).real) / typical
     if not mismatch <= max(1e3 * epsilon, 1e-5):  # it may round in single precision inside
         raise InputError(
             f"{type(operator).__name__}.adjoint is not the adjoint of its forward: the inner "

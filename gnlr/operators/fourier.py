@@ -32,9 +32,8 @@ class Fourier(Operator):
 
     def adjoint(self, vector: Array) -> Array:
         backend, vector = operand(vector, (self.size,))
-        return Fourier._bind(self, backend, np.result_type(vector.dtype, np.complex64), 1).adjoint(
-            vector
-        )
+        dtype = np.result_type(vector.dtype, np.complex64)
+        return Fourier._bind(self, backend, dtype, 1).adjoint(vector)
 
     def _bind(self, backend: Backend, dtype: DType, rank: int) -> DenseMap:
         xp, (rows, columns) = backend.xp, self.shape

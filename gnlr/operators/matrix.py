@@ -54,7 +54,8 @@ class AnyMatrix:
             self.given = backend_of(given).asarray(given) if self.is_dense else given
         except ValueError:
             raise InputError(f"the rows of {name} differ in length") from None
-        numbers = self.given.tocoo().data if self.is_sparse else self.given
+        self._cells = given.tocoo() if self.is_sparse else None
+        numbers = self.given if self._cells is None else self._cells.data
         self.shape, self.dtype = tuple(self.given.shape), np.dtype(numbers.dtype)
         if len(self.shape) != 2 or 0 in self.shape or self.dtype.kind not in "biufc":
             raise InputError(
@@ -74,13 +75,10 @@ class AnyMatrix:
         """Products with operands of `dtype`, which must be complex if the matrix is."""
         if self.is_dense:
             return dense_products(backend, backend.asarray(self.given, dtype))
-        if self.is_sparse:
-            cells = self.given.tocoo()
+        if (cells := self._cells) is not None:
             if cells.data.shape[0] == 0:
                 return Products(*(partial(_zeros, backend, side) for side in self.shape))
-            map = Sampling(cells.row, cells.col, (self.shape[0], self.shape[1]))._bind(
-                backend, dtype, 1
-            )
+            map = Sampling(cells.row, cells.col, cells.shape)._bind(backend, dtype, 1)
             return map.pull_back(map.arrange(backend.asarray(cells.data, dtype)))
 
         def through(product: str, block: Array) -> Array:
@@ -105,11 +103,10 @@ class _MatrixMap(DenseMap):
     ) -> None:
         xp, kind = backend.xp, a.working_dtype(dtype)
         self._dense = backend.asarray(a.given, kind) if a.is_dense else None
-        products = (
-            a.products(backend, kind)
-            if self._dense is None
-            else dense_products(backend, self._dense)
-        )
+        if self._dense is None:
+            products = a.products(backend, kind)
+        else:
+            products = dense_products(backend, self._dense)
 
         def column(array: Array) -> Array:
             return xp.astype(xp.reshape(array, (-1, 1)), getattr(xp, kind.name), copy=False)

@@ -9,7 +9,7 @@ from gnlr.backend import Array, RowSystems
 from gnlr.errors import InputError, real_number
 from gnlr.solvers.conjugate_gradients import conjugate_gradients
 from gnlr.solvers.dense import times
-from gnlr.solvers.directions import inverse_curvature
+from gnlr.solvers.directions import design_gram, inverse_curvature
 from gnlr.solvers.loop import Method, State, relative_decrease
 from gnlr.solvers.problem import Demand, Factors, Problem, Side
 from gnlr.solvers.staged_start import staged_start
@@ -115,7 +115,7 @@ def _best_change(problem: Problem, factors: Factors, own: int, ridge: Array, bet
     def system(X: Array) -> Array:
         return pulled(map.apply(other, X) if own else map.apply(X, other)) + (ridge + beta) * X
 
-    inverse = inverse_curvature(problem, other, beta)
+    inverse = inverse_curvature(problem, design_gram(problem, other), beta)
     return conjugate_gradients(
         backend,
         system,

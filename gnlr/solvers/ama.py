@@ -7,7 +7,7 @@ import numpy as np
 
 from gnlr.backend import Array
 from gnlr.solvers.dense import times
-from gnlr.solvers.directions import inverse_curvature
+from gnlr.solvers.directions import design_gram, inverse_curvature
 from gnlr.solvers.loop import Method, State, relative_decrease
 from gnlr.solvers.problem import Demand, Factors, Problem
 from gnlr.solvers.staged_start import staged_start
@@ -42,7 +42,7 @@ class AMA(Method[AMAState]):
 
         def step(own: Array, other: Array, slope: Array) -> Array:
             slope = slope if problem.ridge is None else slope + problem.ridge * own
-            return times(backend, slope, -inverse_curvature(problem, other))
+            return times(backend, slope, -inverse_curvature(problem, design_gram(problem, other)))
 
         dU = step(U, V, G.times(V))
         U = U + dU

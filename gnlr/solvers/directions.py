@@ -33,26 +33,33 @@ def _blocks_pay(problem: Problem, rank: int) -> bool:
     return fewest < _ENTRIES_PER_RANK * rank or evenness < _EVENNESS
 
 
-def inverse_curvature(problem: Problem, design: Array, extra: float = 0.0) -> Array:
+def inverse_curvature(problem: Problem, gram: Array, extra: float = 0.0) -> Array:
     """(L VᴴV + reg + extra)⁻¹, which bounds the curvature in U."""
     backend = problem.backend
-    gram = problem.smoothness * damped(backend, backend.gram(design, design), design.dtype)
     ridge = extra if problem.ridge is None else backend.doubled(problem.ridge) + extra
-    return backend.xp.linalg.inv(plus_diagonal(backend, gram, ridge))
+    return backend.xp.linalg.inv(plus_diagonal(backend, problem.smoothness * gram, ridge))
+
+
+def design_gram(problem: Problem, factor: Array) -> Array:
+    backend, design = problem.backend, problem.map.design(factor)
+    return damped(backend, backend.gram(design, design), design.dtype)
 
 
 def closed_form(problem: Problem, factors: Factors, gradient: Factors) -> Factors:
     """Tran-Dinh's D_U = (I − ½P_U) Z V (VᴴV)⁻¹ with Z = −G/L, and the like for D_V."""
     backend, xp = problem.backend, problem.backend.xp
 
-    def towards(own: Array, other: Array, slope: Array) -> Array:
-        own, other = problem.map.design(own), problem.map.design(other)
-        whole = times(backend, slope, -inverse_curvature(problem, other))
-        gram = damped(backend, backend.gram(own, own), own.dtype)
-        return whole - times(backend, own, xp.linalg.solve(gram, backend.gram(own, whole)) / 2)
+    def towards(factor: Array, slope: Array, own_gram: Array, other_gram: Array) -> Array:
+        design = problem.map.design(factor)
+        whole = times(backend, slope, -inverse_curvature(problem, other_gram))
+        overlap = xp.linalg.solve(own_gram, backend.gram(design, whole))
+        return whole - times(backend, design, overlap / 2)
 
-    dU = towards(factors.U, factors.V, gradient.U)
-    return Factors(dU, dU if problem.symmetric else towards(factors.V, factors.U, gradient.V))
+    UU = design_gram(problem, factors.U)
+    if problem.symmetric:
+        return Factors(*[towards(factors.U, gradient.U, UU, UU)] * 2)
+    VV = design_gram(problem, factors.V)
+    return Factors(towards(factors.U, gradient.U, UU, VV), towards(factors.V, gradient.V, VV, UU))
 
 
 def row_blocks(problem: Problem, factors: Factors, gradient: Factors) -> Factors:

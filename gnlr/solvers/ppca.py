@@ -29,6 +29,14 @@ class Gappy(NamedTuple):
     cells: Array  # where each entry of the pattern is in the flattened table
 
 
+class Normal(NamedTuple):
+    """Of a row. Its covariance is W Wᵀ + noise · I."""
+
+    W: Array
+    mean: Array
+    noise: float
+
+
 @dataclass(frozen=True)
 class PPCAState(State):
     """`factors.V` is W, and the objective is the mean logarithm of the covariance's eigenvalues."""
@@ -45,25 +53,24 @@ def begin(backend: Backend, block: Array, rank: int) -> PPCAState:
     return PPCAState(Factors(None, zeros), math.inf, math.inf, zeros[:, 0], 1.0, block)
 
 
-def posterior(backend: Backend, data: Gappy, state: PPCAState, draws: Array | None = None) -> Array:
+def posterior(backend: Backend, data: Gappy, normal: Normal, draws: Array | None = None) -> Array:
     """The table with its gaps filled: by their means or, given normal numbers, by a draw."""
-    xp, W, columns = backend.xp, state.factors.V, data.table.shape[1]
+    xp, (W, mean, noise), columns = backend.xp, normal, data.table.shape[1]
     jitter, pull = 0.0, None
     if draws is not None:
-        jitter, pull = state.noise**0.5 * draws[:, :columns], state.noise * draws[:, columns:]
-    values = xp.take(xp.reshape(data.table - state.mean + jitter, (-1,)), data.cells)
-    ridge = xp.full((1, 1), state.noise, dtype=W.dtype)
-    scores = backend.solve_rows(
-        RowSystems(data.pattern, W, ridge, values=values, pull=pull)
-    ).solution
-    return xp.where(data.known, data.table, state.mean + backend.matmul(scores, W.T) + jitter)
+        jitter, pull = noise**0.5 * draws[:, :columns], noise * draws[:, columns:]
+    values = xp.take(xp.reshape(data.table - mean + jitter, (-1,)), data.cells)
+    ridge = xp.full((1, 1), noise, dtype=W.dtype)
+    solved = backend.solve_rows(RowSystems(data.pattern, W, ridge, values=values, pull=pull))
+    return xp.where(data.known, data.table, mean + backend.matmul(solved.solution, W.T) + jitter)
 
 
 def advance(backend: Backend, data: Gappy, draws: Array, state: PPCAState) -> PPCAState:
     """Each step takes a window of `draws`, one row further on."""
     xp, W, (rows, columns) = backend.xp, state.factors.V, data.table.shape
     first, rank = state.steps % (draws.shape[0] - rows), W.shape[1]
-    completed = posterior(backend, data, state, draws[first : first + rows, :])
+    normal = Normal(W, state.mean, state.noise)
+    completed = posterior(backend, data, normal, draws[first : first + rows, :])
     share = 1 / max(state.averaged, 1)
     mean = state.mean + share * (xp.mean(completed, axis=0) - state.mean)
     completed -= mean

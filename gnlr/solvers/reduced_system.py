@@ -4,7 +4,7 @@ With J_U and J_V the Jacobians of the sampled product, it is the Schur complemen
 J_Vᵀ (I − J_U (J_UᵀJ_U + ridge)⁻¹ J_Uᵀ) J_V + shift. The inverse is one small block for each row.
 """
 
-from gnlr.backend import Array, Pattern, RowSystems
+from gnlr.backend import Array, Pattern, RowSystems, stretches
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.conjugate_gradients import conjugate_gradients
 from gnlr.solvers.dense import plus_diagonal
@@ -63,19 +63,13 @@ class ReducedSystem:
     def _matrix(self) -> Array:
         """Entry (j, a), (k, b) is Σᵢ uᵢₐ uᵢᵦ (δⱼₖ wᵢⱼ − wᵢⱼ wᵢₖ vⱼᵀ Gᵢ⁻¹ vₖ)."""
         problem, (U, V) = self._problem, self._factors
-        backend, xp, rows, (columns, rank) = (
-            problem.backend,
-            problem.backend.xp,
-            U.shape[0],
-            V.shape,
-        )
+        backend, xp = problem.backend, problem.backend.xp
+        rows, (columns, rank) = U.shape[0], V.shape
         identity = xp.eye(columns, dtype=V.dtype)
         weights = self._map.pull_back(problem.weigh(xp.ones_like(problem.b))).times(identity)
         outer = xp.reshape(U[:, :, None] * U[:, None, :], (rows, -1))
         sums = xp.reshape(identity[:, :, None] * (weights.T @ outer), (columns**2, rank**2))
-        step = max(_CHUNK_NUMBERS // columns**2, 16)
-        for start in range(0, rows, step):
-            part = slice(start, min(start + step, rows))
+        for part in stretches(rows, max(_CHUNK_NUMBERS // columns**2, 16)):
             seen = weights[part, :, None] * V
             coupling = seen @ self._inverses[part, ...] @ xp.matrix_transpose(seen)
             sums -= xp.reshape(coupling, (-1, columns**2)).T @ outer[part, :]

@@ -11,7 +11,6 @@ from gnlr.backend.threads import blas_threads
 from gnlr.errors import seeded, whole_number
 from gnlr.solvers import ppca
 from gnlr.solvers.loop import Run
-from gnlr.solvers.problem import Factors
 from gnlr.solvers.subspace import SPARE_VECTORS
 from gnlr.tasks.running import checked_limits, supervise
 
@@ -24,23 +23,28 @@ _COPIES_HELD = 10
 
 @dataclass(frozen=True)
 class TableModel:
-    """A model of the standardised columns, kept on the host. Constant ones are left out of it."""
+    """A model of the standardised columns, kept on the host. Constant ones are left out of it.
+
+    Pickled imputers hold these fields by name, so every later release must take them.
+    """
 
     centres: np.ndarray  # 0 for a column with no values
     spreads: np.ndarray
-    fitted: ppca.PPCAState | None = None
+    loadings: np.ndarray | None = None  # None if fewer than two columns vary
+    mean: np.ndarray | None = None
+    noise: float = 1.0
+    iterations: int = 1
 
     def fill(self, table: np.ndarray, threads: int | None = None) -> np.ndarray:
         """A row's answer does not depend on the other rows."""
         scores, backend = np.zeros(table.shape), select_backend("cpu", threads)
-        if self.fitted is not None:
+        if self.loadings is not None:
+            data = self.gappy(backend, table)
+            normal = ppca.Normal(self.loadings, self.mean, self.noise)
             with blas_threads(1):
-                scores[:, self.spreads > 0] = ppca.posterior(
-                    backend, self.gappy(backend, table), self.fitted
-                )
-        return np.where(np.isnan(table), self.centres + self.spreads * scores, table).astype(
-            table.dtype
-        )
+                scores[:, self.spreads > 0] = ppca.posterior(backend, data, normal)
+        filled = np.where(np.isnan(table), self.centres + self.spreads * scores, table)
+        return filled.astype(table.dtype)
 
     def gappy(self, backend: Backend, table: np.ndarray) -> ppca.Gappy:
         varied = self.spreads > 0
@@ -81,18 +85,13 @@ def fit_table(
 
     def answer(run: Run) -> TableModel:
         state = cast(ppca.PPCAState, run.state)
-        W, mean, block = map(backend.to_host, (state.factors.V, state.mean, state.block))
-        fitted = ppca.PPCAState(
-            Factors(None, W), state.objective, state.change, mean, state.noise, block, state.steps
-        )
-        return TableModel(scales.centres, scales.spreads, fitted)
+        W, mean = map(backend.to_host, (state.factors.V, state.mean))
+        return TableModel(scales.centres, scales.spreads, W, mean, state.noise, state.steps)
 
     block = backend.asarray(rng.standard_normal((columns, min(rank + SPARE_VECTORS, columns))))
     draws = backend.asarray(rng.standard_normal((rows + _FRESH_DRAWS, columns + rank)))
-    begin, advance = (
-        partial(ppca.begin, backend, block, rank),
-        partial(ppca.advance, backend, data, draws),
-    )
+    begin = partial(ppca.begin, backend, block, rank)
+    advance = partial(ppca.advance, backend, data, draws)
     with blas_threads(1):
         return supervise("the imputer", backend, begin, advance, limits, answer, None, progress)
 

@@ -44,9 +44,9 @@ def svd(
     error of each value, and a run that does not get there warns. `init` may be an earlier answer.
     """
     given = AnyMatrix("matrix", matrix, check_finite=False)
-    backend = select_backend(
-        "cpu" if device == "auto" and not given.runs_anywhere else device, threads
-    )
+    if device == "auto" and not given.runs_anywhere:
+        device = "cpu"
+    backend = select_backend(device, threads)
     shape = given.shape[0], given.shape[1]
     rank, rng = checked_rank(rank, shape), seeded(seed)
     dtype = given.working_dtype(checked_precision(dtype, floating(given.dtype)[1]))
@@ -63,10 +63,8 @@ def svd(
         assert isinstance(run.state, truncated_svd.SVDState)
         if run.state.factors.U is None or not np.isfinite(run.state.objective):
             raise InputError("matrix must be finite, but its products are infinite or NaN")
-        (U, V), values = (
-            run.state.factors,
-            backend.in_precision(run.state.values[:rank], run.state.factors.V.dtype),
-        )
+        U, V = run.state.factors
+        values = backend.in_precision(run.state.values[:rank], V.dtype)
         parts = U[:, :rank], values, backend.conj(V[:, :rank]).T
         u, s, vt = (backend.move(backend.asarray(part), given.home) for part in parts)
         return u, s, vt

@@ -12,7 +12,7 @@ from gnlr.errors import InputError, warn
 from gnlr.io.counts import expectations
 from gnlr.losses import Squared
 from gnlr.observations import as_numbers
-from gnlr.operators.pauli import Pauli
+from gnlr.operators.pauli import Pauli, bit_masks
 from gnlr.solvers import GN
 from gnlr.solvers.result import Result
 from gnlr.tasks.fitting import Fit, checked_precision, checked_rank, warm_start
@@ -126,16 +126,13 @@ def _measurements(labels: Any, values: Any) -> tuple[Pauli, Array, Array | None]
         # Short strings are seen in many bases. Their full weight would only slow the fit.
         return Pauli(labels), values, np.minimum(shots, np.median(shots))
 
-    Pauli(labels)  # so that a bad label is named first
+    bit_masks(labels)  # so that a bad label is named first
     backend = backend_of(values)
     xp, (b, _) = backend.xp, as_numbers("values", values, backend)
     if backend.is_complex(b) and xp.max(abs(xp.imag(b))) > 1e-6:
         raise InputError("expectation values of Pauli strings are real, but these are complex")
-    b = (
-        xp.real(b)
-        if np.issubdtype(getattr(values, "dtype", float), np.inexact)
-        else backend.doubled(b)
-    )
+    has_precision = np.issubdtype(getattr(values, "dtype", float), np.inexact)
+    b = xp.real(b) if has_precision else backend.doubled(b)
     if (largest := float(xp.max(abs(b)))) > _LARGEST_VALUE:
         raise InputError(
             f"expectation values lie between -1 and 1, but one has the size {largest:g}; "

@@ -1,6 +1,7 @@
 """What the processes run. Starting them is slow, so each program tries many things."""
 
 import pickle
+import signal
 import sys
 import warnings
 from pathlib import Path
@@ -112,8 +113,6 @@ def mishaps(comm, folder):
         return len(calls) == 2
 
     def interrupting(model):
-        import signal
-
         signal.raise_signal(signal.SIGINT)
 
     def with_last(data=part, **settings):
@@ -190,8 +189,6 @@ def on_gpus(comm, folder):
 
 
 if __name__ == "__main__":
-    import signal
-
     from mpi4py import MPI
 
     signal.signal(signal.SIGINT, signal.default_int_handler)

@@ -12,6 +12,7 @@ from gnlr.backend.base import (
     RowSolutions,
     RowSystems,
     damping,
+    stretches,
 )
 from gnlr.backend.cuda.program import WARP, Program, blocks_of
 
@@ -47,8 +48,8 @@ class RowSolver:
         batch = max(1, min(room, rows, _MOST_BATCH_ROWS))
         shapes = (batch + self._spare_segments, (width + 1) ** 2), (batch, width**2), (batch, width)
         work = [cupy.empty(shape, self._dtype) for shape in shapes]
-        for first in range(0, rows, batch):
-            self._solve_batch(first, min(batch, rows - first), work, spread, solved)
+        for part in stretches(rows, batch):
+            self._solve_batch(part.start, part.stop - part.start, work, spread, solved)
         return solved
 
     def _solve_batch(
@@ -75,10 +76,8 @@ class RowSolver:
         letter = "s" if real is np.float32 else "d"
         factor, solve = (getattr(cusolver, f"{letter}potr{step}Batched") for step in "fs")
         handle, failed = self._cupy.cuda.device.get_cusolver_handle(), self._cupy.zeros(count, "i")
-        lowers, targets = (
-            self._addresses(matrices[:count]),
-            self._addresses(solution[first:][:count]),
-        )
+        lowers = self._addresses(matrices[:count])
+        targets = self._addresses(solution[first:][:count])
         factor(handle, _FILL_MODE_UPPER, width, lowers.data.ptr, width, failed.data.ptr, count)
         retries = real(DAMPING_GROWTH), np.int32(FACTORING_ATTEMPTS), real(np.nan)
         each_row("rescue_systems", failed, share, *retries, solution)
