@@ -6,6 +6,8 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from gnlr.io import datasets
+
 _NAMES = "synthetic-1m, synthetic-20m, ml-1m, ml-10m, ml-20m, ml-25m or ml-latest-small."
 _FOLDER = Path("data")
 
@@ -16,8 +18,6 @@ def data(
     seed: Annotated[int, Option(help="For synthetic data.")] = 0,
 ) -> None:
     """Make or download a data set, and print the path of its ratings."""
-    from gnlr.io import datasets
-
     if name in datasets.MOVIELENS_MD5:
         print(datasets.MOVIELENS_TERMS, file=sys.stderr)
     print(datasets.fetch(name, output, seed))

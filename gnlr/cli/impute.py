@@ -9,6 +9,7 @@ from typer import Argument, Option
 from gnlr.cli.reading import reads_tables
 from gnlr.io.files import check_output
 from gnlr.io.options import ReadOptions
+from gnlr.io.records import Records
 from gnlr.tasks.imputation import fit_table
 
 
@@ -24,8 +25,6 @@ def impute(
     options: ReadOptions,
 ) -> None:
     """Fill the gaps in a table's numeric columns. Every other cell stays as it was."""
-    from gnlr.io.records import Records
-
     check_output(output, table)
     records = Records(table, options)
     model = fit_table(

@@ -7,10 +7,13 @@ import numpy as np
 from typer import Argument, Option
 
 from gnlr.cli.reading import reads_tables
+from gnlr.io.deferred import pl
 from gnlr.io.files import check_output
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import data_files
 from gnlr.io.read import read_fields
+from gnlr.io.records import read_titles
+from gnlr.io.write import write_table
 from gnlr.tasks.model import load
 
 ModelFile = Annotated[Path, Argument(help="A model saved by gnlr fit -o.")]
@@ -48,8 +51,6 @@ def recommend(
     output: Output = None,
 ) -> None:
     """List each row's best columns, leaving out those it has in the data."""
-    from gnlr.io.records import read_titles
-
     check_output(output, model, labels)
     cols, scores = load(model).recommend(ids, n=n)
     rows = np.repeat(ids, [len(best) for best in cols])
@@ -61,8 +62,4 @@ def recommend(
 
 
 def _write(table: dict[str, Any], output: Path | None) -> None:
-    import polars as pl
-
-    from gnlr.io.write import write_table
-
     write_table(list(table), [pl.Series(column) for column in table.values()], output)

@@ -1,18 +1,17 @@
 """From an opened table or matrix to its observed cells."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from gnlr.backend import backend_of
 from gnlr.errors import InputError, NoData, warn
 from gnlr.ids import encode
+from gnlr.io.deferred import pl
 from gnlr.io.options import ReadOptions
+from gnlr.io.table import Table, integers_or_text, without_markers
 from gnlr.observations import Observations
 from gnlr.shares import Triplets
-
-if TYPE_CHECKING:  # the readers need Polars, which takes a third of a second to import
-    from gnlr.io.table import Table
 
 _USUAL_MARKERS = (99, 999, 9999, -99, -999, -9999)
 
@@ -23,8 +22,6 @@ def has_triplets(found: Any) -> bool:
 
 def observations_of(found: Any, options: ReadOptions) -> Observations:
     """`found` is a `TextFile`, a `Table` or a matrix."""
-    from gnlr.io.table import without_markers
-
     if has_triplets(found):
         return from_triplets(found.source, found.triplets(), options)
     if hasattr(found, "layout"):
@@ -55,11 +52,7 @@ def with_values(source: str, triplets: Triplets) -> Triplets:
     return [field[kept] for field in triplets]
 
 
-def _from_wide(table: "Table") -> Observations:
-    import polars as pl
-
-    from gnlr.io.table import integers_or_text
-
+def _from_wide(table: Table) -> Observations:
     layout = table.layout
     if not layout.fields or not len(table.lines):
         raise NoData(f"{table.source} is empty: it has no observed values")
@@ -80,7 +73,7 @@ def _from_wide(table: "Table") -> Observations:
     return cells
 
 
-def refuse_undeclared_marker(table: "Table", matrix: np.ndarray) -> None:
+def refuse_undeclared_marker(table: Table, matrix: np.ndarray) -> None:
     """A 99 that stands far out in most columns is likelier a gap than a value."""
     for marker in _USUAL_MARKERS if table.options.missing is None else ():
         marked = matrix == marker

@@ -1,41 +1,61 @@
-"""One field of a table, put together from its blocks or its files."""
+"""The fields of a table, put together from its blocks or its files."""
+
+from __future__ import annotations
 
 from typing import Any
 
 import numpy as np
-import polars as pl
 
+from gnlr.io.deferred import pl
 from gnlr.io.table import integers_or_text
 
 
-class Column:
+class Columns:
+    def __init__(self, count: int) -> None:
+        self._columns = [_Column() for _ in range(count)]
+
+    def extend(self, fields: list[Any]) -> None:
+        """The arrays are taken over, and their list is emptied."""
+        for column in self._columns if len(fields[0]) else ():
+            column.extend(fields.pop(0))
+
+    def whole(self) -> list[Any]:
+        return [self._columns.pop(0).whole() for _ in range(len(self._columns))]
+
+
+class _Column:
     """Numbers of one type grow in one buffer, since joining pieces would hold them twice."""
 
     def __init__(self) -> None:
         self._runs: list[Any] = []
-        self._buffer, self._dtype = bytearray(), np.dtype(np.int32)
+        self._buffer, self._length = np.zeros(0, np.int32), 0
 
     def extend(self, piece: np.ndarray | pl.Series) -> None:
         if not isinstance(piece, np.ndarray) or piece.dtype.kind not in "iuf":
             self._end_run()
             self._runs.append(piece)
-            return
-        if piece.dtype != self._dtype:
+        elif self._length == 0 or piece.dtype != self._buffer.dtype:
             self._end_run()
-            self._dtype = piece.dtype
-        self._buffer += np.ascontiguousarray(piece).data
+            self._buffer, self._length = piece, len(piece)
+        else:
+            start, self._length = self._length, self._length + len(piece)
+            if self._length > len(self._buffer):
+                # Room that is never written costs nothing, and NumPy asks for huge pages.
+                filled, self._buffer = self._buffer[:start], np.empty(2 * self._length, piece.dtype)
+                self._buffer[:start] = filled
+            self._buffer[start : self._length] = piece
 
     def whole(self) -> Any:
         self._end_run()
-        return joined_field(self._runs)
+        return _joined(self._runs)
 
     def _end_run(self) -> None:
-        if self._buffer:
-            self._runs.append(np.frombuffer(self._buffer, self._dtype))
-            self._buffer = bytearray()
+        if self._length:
+            self._runs.append(self._buffer[: self._length])
+            self._length = 0
 
 
-def joined_field(parts: list[Any]) -> Any:
+def _joined(parts: list[Any]) -> Any:
     """Ids are integers only if those of every part are."""
     if len(parts) == 1 and isinstance(parts[0], np.ndarray):
         return parts[0]

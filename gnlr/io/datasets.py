@@ -5,9 +5,9 @@ import zipfile
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 
 from gnlr.errors import InputError, import_extra, one_of, whole_number
+from gnlr.io.deferred import pl
 from gnlr.io.files import make_folder, reason, replacing
 from gnlr.io.synthetic import PROFILES, Profile, synthetic_ratings
 

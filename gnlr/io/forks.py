@@ -7,11 +7,10 @@ import subprocess
 import sys
 import warnings
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any
 
+from gnlr.backend.base import T
 from gnlr.errors import InputError, warn
-
-T = TypeVar("T")
 
 
 def _note_polars() -> None:

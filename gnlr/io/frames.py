@@ -1,13 +1,15 @@
 """Tables whose columns have types: pandas and Polars frames, and Parquet files."""
 
+from __future__ import annotations
+
 from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
-import polars as pl
 
 from gnlr.backend import select_backend
 from gnlr.errors import InputError, NoData
+from gnlr.io.deferred import pl
 from gnlr.io.layout import arrange
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part

@@ -7,11 +7,11 @@ from dataclasses import replace
 from typing import IO, Any
 
 import numpy as np
-import polars as pl
 import scipy
 
 from gnlr.backend import select_backend
 from gnlr.errors import InputError
+from gnlr.io.deferred import pl
 from gnlr.io.frames import typed_table
 from gnlr.io.options import ReadOptions
 

@@ -11,7 +11,10 @@ import numpy as np
 from gnlr.backend.team import ALONE, Team
 from gnlr.errors import InputError, NoData
 from gnlr.io.cells import from_matrix, from_triplets, has_triplets, observations_of, with_values
+from gnlr.io.column import Columns
 from gnlr.io.forks import safe_after_fork
+from gnlr.io.formats import opened
+from gnlr.io.frames import frame_table
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import data_files, own_parts, stamps
 from gnlr.observations import Observations
@@ -84,8 +87,6 @@ def _is_frame(data: Any) -> bool:
 
 
 def _read_frame(frame: Any, options: ReadOptions) -> Observations:
-    from gnlr.io.frames import frame_table
-
     table = frame_table("the data frame", frame, 3, options)
     cells = observations_of(table, options)
     if has_triplets(table) and table.columns[table.layout.fields[2]].dtype.is_integer():
@@ -109,13 +110,11 @@ def _read_parts(
     path: Path, roles: int, options: ReadOptions, team: Team
 ) -> Triplets | Observations | None:
     """This member's triplets. A file of any other layout must stand alone, and one reads it."""
-    from gnlr.io.column import joined_field
-    from gnlr.io.formats import opened
-
     files = data_files(path)
     if len({tuple(stamp[:2] for stamp in each) for each in team.each(stamps(files))}) > 1:
         raise InputError(f"the processes find different files at {path}; it must be shared")
-    whole, pieces, headers = None, [], {}
+    whole: Triplets | Observations | None = None
+    parts, headers = Columns(roles), {}
     for part in own_parts(files, team):
         part.heed()
         with (
@@ -125,7 +124,10 @@ def _read_parts(
             if has_triplets(found):
                 names = tuple(found.layout.names[field] for field in found.layout.fields)
                 headers[tuple(name.casefold() for name in names)] = part.path
-                pieces.append(found.triplets())
+                if len(files) > 1:
+                    parts.extend(found.triplets())
+                else:
+                    whole = found.triplets()
             elif found is not None and len(files) > 1:
                 raise InputError(
                     f"{part.path} is a matrix, but the parts of {path} must be triplets"
@@ -133,10 +135,8 @@ def _read_parts(
             elif found is not None:
                 whole = observations_of(found, options)
     _check_alike({names: file for each in team.each(headers) for names, file in each.items()})
-    pieces = [piece for piece in pieces if len(piece[0])]
-    if len(pieces) > 1:
-        return [joined_field([piece.pop(0) for piece in pieces]) for _ in range(roles)]
-    return pieces[0] if pieces else whole
+    whole = parts.whole() if len(files) > 1 else whole
+    return None if isinstance(whole, list) and not len(whole[0]) else whole
 
 
 def _check_alike(headers: dict[tuple[str, ...], Path]) -> None:

@@ -4,10 +4,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import polars as pl
 
 from gnlr.errors import InputError, warn
 from gnlr.io.cells import refuse_undeclared_marker
+from gnlr.io.deferred import pl
 from gnlr.io.formats import opened
 from gnlr.io.frames import typed_table
 from gnlr.io.options import ReadOptions

@@ -1,12 +1,14 @@
 """Turning the cells of a table into ids and numbers, or saying which cell is at fault."""
 
+from __future__ import annotations
+
 from dataclasses import dataclass
 from typing import Any, NoReturn
 
 import numpy as np
-import polars as pl
 
 from gnlr.errors import InputError
+from gnlr.io.deferred import pl
 from gnlr.io.layout import Layout
 from gnlr.io.options import ReadOptions
 

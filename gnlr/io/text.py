@@ -1,16 +1,18 @@
 """Reading delimited text, one block at a time so that a long file is never in memory."""
 
+from __future__ import annotations
+
 import itertools
 import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
-import polars as pl
 
 from gnlr.backend import select_backend
 from gnlr.errors import InputError
-from gnlr.io.column import Column
+from gnlr.io.column import Columns
+from gnlr.io.deferred import pl
 from gnlr.io.dialect import sniff
 from gnlr.io.options import ReadOptions
 from gnlr.io.table import Table, without_markers
@@ -75,8 +77,7 @@ class TextFile:
     def triplets(self) -> list[Any]:
         backend, letters = select_backend("cpu"), dict(zip(self.layout.fields, "rcv", strict=False))
         roles = "".join(letters.get(field, "-") for field in range(len(self.layout.names)))
-        columns = [Column() for _ in letters]
-        line = self._first_line
+        columns, line = Columns(len(letters)), self._first_line
         for block in self._blocks:
             fields: list[Any] | None = None
             if self.dialect.decimal != ",":
@@ -88,9 +89,8 @@ class TextFile:
             else:
                 fields[2] = without_markers(fields[2], self._options)
                 line += len(fields[0])
-            for column, field in zip(columns, fields, strict=False):
-                column.extend(_narrowed(field))
-        return [columns.pop(0).whole() for _ in letters]
+            columns.extend(list(map(_narrowed, fields)))
+        return columns.whole()
 
     def whole(self, trimmed: bool = True) -> Table:
         text = _with_plain_ends(b"".join(self._blocks))

@@ -1,11 +1,12 @@
 """Writing tables."""
 
+from __future__ import annotations
+
 import sys
 from collections.abc import Sequence
 from pathlib import Path
 
-import polars as pl
-
+from gnlr.io.deferred import pl
 from gnlr.io.files import replacing
 from gnlr.io.spreadsheet import write_sheet
 
