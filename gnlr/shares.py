@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Backend, Pattern, backend_of, on_host, select_backend
-from gnlr.backend.team import T, Team
+from gnlr.backend.base import T
+from gnlr.backend.team import Team
 from gnlr.errors import NoData
 from gnlr.ids import encode, locate, united
 from gnlr.observations import Observations, as_numbers

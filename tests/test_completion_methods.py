@@ -104,3 +104,14 @@ def test_vb_learns_from_which_entries_a_row_has():
         for name, settings in {"learned": {}, "fixed": {"reg": 2}, "als": {"method": "als"}}.items()
     }
     assert errors["learned"] < 0.9 * min(errors["fixed"], errors["als"])
+
+
+def test_one_small_step_does_not_stop_vb():
+    data = sampled(low_rank(120, 80, 3) + 3, 0.3, noise=0.5)
+    objective = gnlr.complete(data, 8, tol=0, max_iter=40).result.history.objective
+    steps = abs(np.diff(objective)) / np.count_nonzero(~np.isnan(data))
+    k = 1 + np.argmax(steps[1:] < np.minimum.accumulate(steps)[:-1] / 2.5)
+    assert steps[k] < steps[:k].min() / 2.5
+    result = gnlr.complete(data, 8, tol=1.1 * steps[k]).result
+    assert result.converged
+    assert result.iterations > k + 2  # the sweep that made step k

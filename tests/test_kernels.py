@@ -288,6 +288,22 @@ def test_a_threaded_product_is_right_and_the_same_on_any_number_of_threads(shape
     np.testing.assert_allclose(one, A @ B, atol=1e-11)
 
 
+def test_threaded_sums_are_right_and_the_same_on_any_number_of_threads():
+    A = np.random.default_rng(0).uniform(1, 2, (100_003, 30)).astype(np.float32)
+
+    def sums(backend):
+        return backend.gram(A, A), backend.total(A, axis=0), backend.total(A, of=np.log)
+
+    with blas_threads(1):
+        one, three = (sums(select_backend("cpu", count)) for count in (1, 3))
+    np.testing.assert_equal(one, three)
+    exact = np.float64(A)
+    for got, expected in zip(
+        one, [exact.T @ exact, exact.sum(0), np.log(exact).sum()], strict=True
+    ):
+        np.testing.assert_allclose(got, expected, rtol=1e-5)
+
+
 @every_dtype
 @pytest.mark.parametrize(
     ("side", "width"), [(2, 1), (8, 3), (16, 1), (32, 7), (64, 2), (512, 2), (1024, 1)]

@@ -10,12 +10,14 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
 Array: TypeAlias = Any  # of the backend's own library
 DType: TypeAlias = Any
+Elementwise: TypeAlias = Callable[[Array], Array]
+T = TypeVar("T")
 
 DAMPING_GROWTH = 100
 FACTORING_ATTEMPTS = 3
@@ -112,6 +114,7 @@ class Backend(ABC):
     name: ClassVar[str]
     highest_rank: ClassVar[float] = math.inf  # that `solve_rows` takes
     cache_numbers: ClassVar[int] = 1 << 25  # a block of work should write about so many
+    index_bytes: ClassVar[int] = 32  # for each entry: both patterns, and the sort between them
     xp: Any
 
     @abstractmethod
@@ -174,10 +177,9 @@ class Backend(ABC):
         parts = (linear(*map(part, arrays)) for part in (self.xp.real, self.xp.imag))
         return [self.joined(*pair) for pair in zip(*parts, strict=True)]
 
-    def for_each(self, work: Callable[[slice], None], parts: Sequence[slice]) -> None:
+    def for_each(self, work: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
         """Do independent parts of a job, on threads if there are any. Each should use `serial`."""
-        for part in parts:
-            work(part)
+        return [work(part) for part in parts]
 
     def serial(self) -> "Backend":
         return self
@@ -241,8 +243,9 @@ class Backend(ABC):
     def dot(self, a: Array, b: Array) -> Array:
         return self.dots(a, b)[0, 1]
 
-    def total(self, array: Array, axis: int | None = None) -> Array:
-        return self.xp.sum(array, axis=axis, dtype=self.xp.float64)
+    def total(self, array: Array, axis: int | None = None, of: Elementwise | None = None) -> Array:
+        """The float64 sum of the array, or `of` it, over everything or over the axis 0."""
+        return self.xp.sum(of(array) if of else array, axis=axis, dtype=self.xp.float64)
 
     def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
         """The pattern of the transpose, and each payload in its order."""

@@ -17,9 +17,9 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.base import Array
+from gnlr.backend.base import Array, T
 from gnlr.backend.select import backend_of
-from gnlr.backend.team import T, Team
+from gnlr.backend.team import Team
 from gnlr.backend.threads import allowed_cores, fair_threads, threads_by_default
 from gnlr.backend.windows import Windows
 from gnlr.errors import DeviceError, InputError, import_extra

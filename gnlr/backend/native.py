@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gnlr.backend import _cpu  # type: ignore[attr-defined]
+import gnlr.backend._cpu as _cpu
 from gnlr.backend.base import Array, HuberShape, Pattern, RowSolutions, RowSystems, walsh_shares
 from gnlr.backend.reference import Reference
 
@@ -13,6 +13,7 @@ INSTRUCTION_SETS: list[str] = _cpu.instruction_sets()  # that run here, the fast
 
 class Native(Reference):
     name = "native"
+    index_bytes = 16
 
     def __init__(self, threads: int, instruction_set: str = INSTRUCTION_SETS[0]) -> None:
         self._cpu, self._threads = _cpu.Cpu(instruction_set, threads), threads

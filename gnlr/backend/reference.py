@@ -1,10 +1,11 @@
 """The kernels in plain NumPy and SciPy: the twins that the others are tested against."""
 
+import contextvars
+import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
-import array_api_compat.numpy
 import numpy as np
 import psutil
 import scipy  # whose parts load on first use
@@ -15,10 +16,12 @@ from gnlr.backend.base import (
     Array,
     Backend,
     DType,
+    Elementwise,
     HuberShape,
     Pattern,
     RowSolutions,
     RowSystems,
+    T,
     damping,
     stretches,
     too_large,
@@ -28,11 +31,13 @@ from gnlr.errors import InputError
 
 _CHUNK_NUMBERS = 1 << 20  # bounds every temporary array
 _THREADED_WORK = 1 << 26  # multiplications, counting at least 4 for each number read or written
+_BLOCK_WORK = 1 << 24
+_SUM_WORK = 32  # for each number of a sum, which NumPy converts to double precision
 
 
 class Reference(Backend):
     name = "reference"
-    xp = array_api_compat.numpy
+    xp: Any = np
     cache_numbers = 1 << 21
     _threads = 1
 
@@ -48,34 +53,45 @@ class Reference(Backend):
         if needed > free:
             raise InputError(too_large(needed, free, "memory", purpose, advice))
 
-    def for_each(self, work: Callable[[slice], None], parts: Sequence[slice]) -> None:
+    def for_each(self, work: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
         if len(parts) < 2:
             return super().for_each(work, parts)
+        context = contextvars.copy_context()  # which holds NumPy's errstate
         with blas_threads(1), ThreadPoolExecutor(self._threads) as pool:
-            list(pool.map(work, parts))
-        return None
+            return list(pool.map(lambda part: context.copy().run(work, part), parts))
 
     def matmul(self, A: Array, B: Array) -> Array:
-        """Blocks of rows on threads of our own, so that their number cannot change the rounding."""
         (rows, inner), columns = A.shape, B.shape[1]
-        product, settings = np.empty((rows, columns), np.result_type(A, B)), np.geterr()
+        product = np.empty((rows, columns), np.result_type(A, B))
 
         def multiply(block: slice) -> None:
-            with np.errstate(**settings):
-                if columns <= 3:  # BLAS would spend longer packing A than multiplying
-                    for k in range(columns):
-                        product[block, k] = A[block] @ np.ascontiguousarray(B[:, k])
-                else:
-                    (np.multiply if inner == 1 else np.matmul)(A[block], B, out=product[block])
+            if columns <= 3:  # BLAS would spend longer packing A than multiplying
+                for k in range(columns):
+                    product[block, k] = A[block] @ np.ascontiguousarray(B[:, k])
+            else:
+                (np.multiply if inner == 1 else np.matmul)(A[block], B, out=product[block])
 
-        if (
-            rows * max(inner * columns, 4 * inner, 4 * columns) < _THREADED_WORK
-            or blas_threads.limit != 1
-        ):
-            multiply(slice(None))
-        else:
-            self.for_each(multiply, stretches(rows, max(-(-rows // 8), 128)))
+        self._by_blocks(multiply, rows, max(inner * columns, 4 * inner, 4 * columns))
         return product
+
+    def gram(self, A: Array, B: Array) -> Array:
+        def share(block: slice) -> Array:
+            return Backend.gram(self, A[block], B[block])
+
+        return sum(self._by_blocks(share, A.shape[0], A.shape[1] * B.shape[1]))
+
+    def total(self, array: Array, axis: int | None = None, of: Elementwise | None = None) -> Array:
+        def share(block: slice) -> Array:
+            return Backend.total(self, array[block], axis, of)
+
+        return sum(self._by_blocks(share, array.shape[0], _SUM_WORK * math.prod(array.shape[1:])))
+
+    def _by_blocks(self, work: Callable[[slice], T], rows: int, work_per_row: int) -> list[T]:
+        """On threads of our own and not BLAS's, so that their number cannot change the rounding."""
+        if rows * work_per_row < _THREADED_WORK or blas_threads.limit != 1:
+            return [work(slice(None))]
+        count = min(max(rows * work_per_row // _BLOCK_WORK, 8), 64)
+        return self.for_each(work, stretches(rows, max(-(-rows // count), 128)))
 
     def fft2(self, matrix: Array, inverse: bool = False) -> Array:
         transform = scipy.fft.ifft2 if inverse else scipy.fft.fft2

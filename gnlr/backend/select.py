@@ -3,7 +3,6 @@
 import sys
 from typing import Any
 
-import array_api_compat
 import numpy as np
 
 from gnlr.backend.base import Backend
@@ -39,7 +38,7 @@ def backend_of(array: Any) -> Backend:
 
 
 def namespace_of(array: Any) -> Any:
-    return cuda_backend().xp if _on_gpu(array) else array_api_compat.array_namespace(array)
+    return cuda_backend().xp if _on_gpu(array) else array.__array_namespace__()
 
 
 def _on_gpu(array: Any) -> bool:

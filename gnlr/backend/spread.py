@@ -72,8 +72,8 @@ class _Spread:
     def dot(self, a: Array, b: Array) -> Array:
         return self.summed(self.local.dot(a, b))
 
-    def total(self, array: Array, axis: int | None = None) -> Array:
-        return self.summed(self.local.total(array, axis))
+    def total(self, *arguments: Any, **more: Any) -> Array:
+        return self.summed(self.local.total(*arguments, **more))
 
     def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
         """The one step that sends entries: each goes to the owner of its column."""

@@ -2,13 +2,11 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
-from gnlr.backend.base import Array
-
-T = TypeVar("T")
+from gnlr.backend.base import Array, T
 
 
 class Team:

@@ -39,6 +39,7 @@ class ALS(Method[ALSState]):
     _default_max_iter = 500
     _biased_by_default = True
     _chooses_penalty = True
+    _vectors_held = 4
 
     def __post_init__(self) -> None:
         if self.beta != "safe":

@@ -70,9 +70,9 @@ class Side:
     def weigh(self, entries: Array) -> Array:
         return entries if self.weights is None else self.weights * entries
 
-    def observed(self, array: Array) -> Array:
-        """The array with zeros in the rows of groups that have no data."""
-        return array if self._is_full else self._backend.xp.where(self.mass > 0, array, 0)
+    def observed(self, array: Array, otherwise: int = 0) -> Array:
+        """The array, but `otherwise` in the rows of groups that have no data."""
+        return array if self._is_full else self._backend.xp.where(self.mass > 0, array, otherwise)
 
 
 @dataclass(frozen=True)

@@ -64,6 +64,7 @@ class VB(Method[VBState]):
     _default_max_iter = 200
     _biased_by_default = _chooses_penalty = _needs_penalty = True
     _objective_has_unit = False
+    _vectors_held = 3
 
     def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         return sweep_start(problem, rank, rng)
@@ -146,7 +147,7 @@ def _update(problem: Problem, side: Side, own: Belief, other: Belief, noise: flo
         Belief(mean, variance, prior),
         neighbours,
         spread,
-        entropy=backend.total(side.observed(xp.log(variance))) / 2,
+        entropy=backend.total(side.observed(variance, otherwise=1), of=xp.log) / 2,
         freedom=side.count * xp.sum(xp.abs(1 - spread * ridge / noise)),
         misfit=backend.total(misfit),
     )

@@ -17,7 +17,6 @@ from gnlr.tasks.checkpoint import Checkpoint
 from gnlr.tasks.running import Answer, checked_limits, supervise
 from gnlr.tasks.units import Units
 
-_INDEX_BYTES = 32  # for each entry: both patterns, and the sort that makes the second
 _GATHERED_FACTORS = 4  # means and variances, and the kernels' packed copy
 _DTYPES = (np.float32, np.float64, np.complex64, np.complex128)
 
@@ -141,7 +140,8 @@ def require_memory(
     factors = (method._factors_held + method._blocks_held * rank) // members
     factors += _GATHERED_FACTORS * (members > 1)
     numbers = method._vectors_held * size + factors * (rank + 1) * sum(shape)
-    needed = size * _INDEX_BYTES + (numbers + matrices * shape[0] * shape[1]) * dtype.itemsize
+    numbers += matrices * shape[0] * shape[1]
+    needed = size * backend.index_bytes + numbers * dtype.itemsize
     purpose = (
         f"a fit of {size:,} measurements of a {shape[0]:,} × {shape[1]:,} matrix at rank {rank}"
     )
