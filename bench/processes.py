@@ -6,14 +6,15 @@ import subprocess
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 import gnlr
 from bench.harness import Row, arguments, fit_command, peak_gigabytes, report
 from gnlr.backend.mpi import load_mpi, team_of
-from gnlr.io.read import read_fields
-from gnlr.solvers import loop
+from gnlr.io.deferred import pl
+from gnlr.io.read import as_observations, read_fields
 
 _PARTS = 12
 _ITERATIONS = 6
@@ -41,8 +42,6 @@ def main() -> None:
 
 
 def _write_shuffled_parts(ratings: Path, folder: Path) -> None:
-    import polars as pl  # here, so that it is not in the measured processes before their time
-
     table = pl.DataFrame(read_fields(ratings, 3), ["user", "item", "rating"])
     table = table.sample(fraction=1, shuffle=True, seed=0)
     folder.mkdir()
@@ -65,18 +64,27 @@ def _beside(run: Row, first: Row) -> Row:
 
 
 def fit() -> None:
-    """What each process runs: the whole command, with the bytes counted at each iteration."""
-    team, folder, sent = team_of(load_mpi().COMM_WORLD), Path(sys.argv[1]), []
-    step = loop._finite_step
-    loop._finite_step = lambda *given: (step(*given), sent.append(team.bytes_sent))[0]
+    """What each process runs: the whole command, and then two short fits to count the bytes."""
+    comm, folder = load_mpi().COMM_WORLD, Path(sys.argv[1])
     words = [folder / "parts", "--mpi", "-o", folder / "model.npz", *sys.argv[2:]]
     told = fit_command(*words, "--threads", 1, "--tol", 0, "--max-iter", _ITERATIONS)
-    peaks, traffic = zip(*team.each((peak_gigabytes(), sent[-1] - sent[-2])), strict=True)
-    if team.index == 0:
-        row = {"method": told["method"], "processes": team.size, "read, s": told["read_seconds"]}
+    told, peak = comm.bcast(told), max(comm.allgather(peak_gigabytes()))
+    sent = _bytes_of_a_sweep(comm, folder / "parts", told["method"]) if comm.size > 1 else 0
+    if comm.rank == 0:
+        row = {"method": told["method"], "processes": comm.size, "read, s": told["read_seconds"]}
         seconds = gnlr.load(folder / "model.npz").result.history.seconds
-        row |= {"sweep, s": float(np.median(seconds)), "peak GB": max(peaks)}
-        print(json.dumps(row | {"MB sent a sweep": sum(traffic) / 1e6, "RMSE": told["train_rmse"]}))
+        row |= {"sweep, s": float(np.median(seconds)), "peak GB": peak}
+        print(json.dumps(row | {"MB sent a sweep": sent / 1e6, "RMSE": told["train_rmse"]}))
+
+
+def _bytes_of_a_sweep(comm: Any, parts: Path, method: str) -> int:
+    team, totals = team_of(comm), []
+    share = as_observations(parts, team)
+    for count in (1, 2):
+        before = team.bytes_sent
+        gnlr.complete(share, method=method, tol=0, max_iter=count, device="cpu", comm=comm)
+        totals.append(team.bytes_sent - before)
+    return comm.allreduce(totals[1] - totals[0])
 
 
 if __name__ == "__main__":

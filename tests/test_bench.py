@@ -1,5 +1,6 @@
 """The benchmarks run, and write what they promise. Their times are not tested."""
 
+import importlib.util
 import json
 import subprocess
 import sys
@@ -8,72 +9,82 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.conftest import needs
 from tests.problems import low_rank, sampled
 
 
 @pytest.fixture
-def bench(tmp_path):
+def ratings(tmp_path):
     data = sampled(low_rank(80, 50, 2) + 3, 0.5, noise=0.3)
     cells = np.argwhere(~np.isnan(data))
     (tmp_path / "r.csv").write_text("".join(f"{i},{j},{data[i, j]:.2f}\n" for i, j in cells))
+    return tmp_path / "r.csv"
 
+
+@pytest.fixture
+def bench(tmp_path):
     def run(name, *words):
-        command = [
-            sys.executable,
-            "-m",
-            f"bench.{name}",
-            tmp_path / "r.csv",
-            "-o",
-            tmp_path,
-            *words,
-        ]
+        command = [sys.executable, "-m", f"bench.{name}", "-o", tmp_path, *map(str, words)]
         subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
         return json.loads((tmp_path / f"{name}.json").read_text())
 
     return run
 
 
-def test_race(bench, tmp_path):
-    curve = bench("race", "--rank", "4", "--peers")["curves"]["gnlr"]
+def tables(written):
+    return [rows for rows in written.values() if isinstance(rows, list)]
+
+
+def test_race(bench, ratings, tmp_path):
+    curve = bench("race", ratings, "--rank", "4", "--peers")["curves"]["gnlr"]
     assert 0.3 < curve[-1]["RMSE"] < 0.4
     assert (tmp_path / "race.png").read_bytes().startswith(b"\x89PNG")
     assert "| gnlr |" in (tmp_path / "race.md").read_text()
 
 
-def test_sweeps(bench):
-    written = bench("sweeps", "--ranks", "3", "--parts", "gn", "admm", "command")
+def test_sweeps(bench, ratings):
+    written = bench("sweeps", ratings, "--ranks", "3", "--parts", "gn", "admm", "command")
     assert written["Seconds for one sweep"][0]["rank"] == 3
     assert written["gnlr fit"][0]["observed"] > 1000
 
 
-def test_the_papers_experiments_at_their_smallest(tmp_path):
-    command = [sys.executable, "-m", "bench.papers", "--size", "smallest", "-o", tmp_path]
-    subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
-    written = json.loads((tmp_path / "papers.json").read_text())
-    tables = {title.partition(":")[0]: rows for title, rows in written.items()}
+def test_the_papers_experiments_at_their_smallest(bench, tmp_path):
+    written = bench("papers", "--size", "smallest")
+    named = {title.partition(":")[0]: rows for title, rows in written.items()}
     assert all(
-        tables["table-2"][0][f"{name} residual"] <= 1e-4
+        named["table-2"][0][f"{name} residual"] <= 1e-4
         for name in ("gn", "admm-gn", "LMaFit", "APGL")
     )
     for name in ("rc-admm", "NIHT"):
         # From just under the published figure to the bound that the noise sets.
-        assert 26.48 - 0.3 < float(tables["liu-table-2"][0][name].split()[0]) < 27.83
-    assert tables["table-1"][0]["1 − fidelity"] < 1e-9
-    assert tables["figure-3"][0]["error"] < 1e-6
+        assert 26.48 - 0.3 < float(named["liu-table-2"][0][name].split()[0]) < 27.83
+    assert named["table-1"][0]["1 − fidelity"] < 1e-9
+    assert named["figure-3"][0]["error"] < 1e-6
     assert len(list(tmp_path.glob("*.png"))) == 4
 
 
-def test_limits_and_everyday(tmp_path, bench):
-    def run(name, *words):
-        command = [sys.executable, "-m", f"bench.{name}", "-o", tmp_path, *map(str, words)]
-        subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
-        return list(json.loads((tmp_path / f"{name}.json").read_text()).values())[3:]
-
+def test_limits(bench):
     small = "--sides", 30, 200, "--oversampling", 2, "--seeds", 1, "--rival-seeds", 1
-    threshold, large = run("limits", "--parts", "threshold", "large", *small)
+    threshold, large = tables(bench("limits", "--parts", "threshold", "large", *small))
     assert max(threshold[0]["varpro"], large[0]["error"]) < 1e-9
-    imputed, served = run(
-        "everyday", "--tables", "iris", "--seeds", 1, "--ratings", tmp_path / "r.csv"
-    )
+
+
+def test_everyday(bench, ratings):
+    words = "--tables", "iris", "--seeds", 1, "--ratings", ratings
+    imputed, served = tables(bench("everyday", *words))
     assert 0.2 < imputed[0]["gnlr"] < 0.8
     assert served[0]["share of its speed"] > 0
+
+
+def test_processes(bench, ratings):
+    needs("mpi4py", importlib.util.find_spec("mpi4py"))
+    ((one, two),) = tables(bench("processes", ratings, "--methods", "als", "--repeats", 1))
+    assert two["RMSE"] == pytest.approx(one["RMSE"], rel=1e-3)
+    factors = (80 + 50) * 33 * 4  # each row goes to the other process once
+    assert factors <= two["MB sent a sweep"] * 1e6 < 1.2 * factors
+
+
+def test_scale(bench, tmp_path):
+    ((row,),) = tables(bench("scale", "--millions", 1, "--repeats", 1, "--data", tmp_path))
+    assert row["observed"] == pytest.approx(1_000_000, rel=0.01)
+    assert row["rows"] == 6925
