@@ -15,7 +15,7 @@ from gnlr.tasks.solving import solve
 from gnlr.tasks.svd import svd
 from gnlr.tasks.tomography import tomography
 
-__version__ = "0.1.0"
+__version__ = "1.0.0"
 
 __all__ = [
     "DeviceError",

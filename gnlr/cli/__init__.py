@@ -2,9 +2,11 @@
 
 import sys
 import warnings
+from typing import Annotated
 
 import typer
 
+import gnlr
 from gnlr.cli.background import background
 from gnlr.cli.data import data
 from gnlr.cli.doctor import doctor
@@ -22,6 +24,21 @@ app = typer.Typer(
 )
 for command in (fit, predict, recommend, impute, background, data, doctor):
     app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"gnlr {gnlr.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _common_options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
+    ] = False,
+) -> None:
+    pass
 
 
 def main(arguments: list[str] | None = None) -> None:

@@ -20,7 +20,7 @@ ModelFile = Annotated[Path, Argument(help="A model saved by gnlr fit -o.")]
 Output = Annotated[Path | None, Option("-o", "--output", help="CSV, .tsv, .parquet or .xlsx.")]
 
 
-@reads_tables()
+@reads_tables("duplicates")
 def predict(
     model: ModelFile,
     pairs: Annotated[Path, Argument(help="Lines of (row id, column id), in any layout fit reads.")],

@@ -26,7 +26,8 @@ _PREDICTED_AT_ONCE = 1 << 20  # numbers of each factor
 class Model:
     """The answer of `complete`, addressed by the ids of its data. Get one from that, or `load`.
 
-    An entry is the mean, plus the biases of its row and column, plus that of `U @ V.T`.
+    An entry is the mean, plus the biases of its row and column, plus that of `U @ V.T`. The
+    constructor is not public.
     """
 
     def __init__(self, backend: Backend, contents: Contents) -> None:
@@ -244,6 +245,7 @@ def load(path: PathLike) -> Model:
 
 
 def _from_arrays(arrays: dict[str, np.ndarray]) -> Model:
+    """Pickles name this function, so it must stay in this module."""
     return Model(select_backend("cpu"), model_format.from_arrays(arrays))
 
 

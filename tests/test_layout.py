@@ -1,0 +1,74 @@
+"""Imports run one way, and load no more than is needed."""
+
+import ast
+import graphlib
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+ROOT = Path(__file__).parents[1]
+# Each may import only those on the lines above it.
+LAYERS = [
+    {"errors", "subclassing"},
+    {"backend"},
+    {"ids", "losses", "operators"},
+    {"observations", "solvers"},
+    {"shares"},
+    {"io"},
+    {"tasks"},
+    {"cli", "sklearn"},
+]
+DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
+OPTIONAL = {"av", "cupy", "matplotlib", "mpi4py", "nvtx", "pandas", "pooch", "sklearn"}
+SLOW = {"openpyxl", "polars", "scipy.linalg", "scipy.sparse"}
+FILES = {
+    ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
+    for file in (ROOT / "gnlr").rglob("*.py")
+}
+
+
+def imported_by(file):
+    for node in ast.walk(ast.parse(file.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.ImportFrom) and node.module in FILES:
+            named = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in FILES else node.module for name in named)
+
+
+IMPORTS = {module: set(imported_by(file)) for module, file in FILES.items()}
+
+
+def test_imports_go_down_the_layers():
+    upward = [
+        (module, imported)
+        for module in IMPORTS.keys() - {"gnlr", "gnlr.__main__"}
+        for imported in IMPORTS[module]
+        if (own := module.split(".")[1]) != (other := imported.split(".")[1])
+        and DEPTH[other] >= DEPTH[own]
+    ]
+    assert upward == []
+
+
+def test_no_modules_import_each_other_and_none_is_unused():
+    order = list(graphlib.TopologicalSorter(IMPORTS).static_order())  # raises on a cycle
+    unused = set(order).difference(*IMPORTS.values())
+    entrances = {"gnlr.__main__", "gnlr.sklearn"}
+    assert {module for module in unused if FILES[module].name != "__init__.py"} == entrances
+
+
+@pytest.mark.parametrize(
+    "program",
+    [
+        "import gnlr",
+        "from gnlr.cli import main; main(['--help'])",
+        "from gnlr.cli import main; main(['fit', 'r.csv', '--rank', '1', '--device', 'cpu'])",
+    ],
+)
+def test_no_optional_or_slow_package_is_loaded(program, tmp_path):
+    (tmp_path / "r.csv").write_text("user,item,rating\n1,1,3\n1,2,4\n2,1,2\n2,2,2.5\n")
+    script = f"import atexit, sys; atexit.register(lambda: print(*sys.modules)); {program}"
+    printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
+    loaded = set(printed.splitlines()[-1].split())
+    assert "gnlr.tasks.completion" in loaded
+    assert loaded & (OPTIONAL | SLOW) == set()
