@@ -160,6 +160,7 @@ def test_nothing_as_large_as_the_matrix_is_allocated(method):
 def test_the_memory_estimate_is_near_what_is_allocated(method, rank, monkeypatch):
     data, estimates = as_observations(np.float32(sampled(low_rank(4000, 1000, 2), 0.1))), []
     monkeypatch.setattr(Reference, "require_memory", lambda _, size, *a: estimates.append(size))
+    gnlr.complete(data, 1, method=method, tol=0, max_iter=1)  # so that imports are not counted
     tracemalloc.start()
     gnlr.complete(data, rank, method=method, tol=0, max_iter=3)
     peak = tracemalloc.get_traced_memory()[1]

@@ -6,6 +6,7 @@ import signal
 import numpy as np
 import pytest
 import scipy.linalg
+import scipy.sparse
 
 from gnlr.backend import RowSystems, select_backend
 from gnlr.backend.check import placed
@@ -96,6 +97,17 @@ def test_sparse_product(kernels, dtype, rank, biased):
     rest = case.V, biased
     case.check(case.run("sparse_product", case.pattern, case.values[order], *rest), expected)
     case.check(case.run("sparse_product", case.pattern, case.values, *rest, order), expected)
+
+
+@pytest.mark.parametrize("kernels", ["avx512", "avx2", "portable"], indirect=True)
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_sparse_product_with_a_factor_far_larger_than_the_cache(kernels, shuffled):
+    case = Case(kernels, np.float32, 33, True, [3, 20_001, 0, 40, 700, 5000], 250_000)
+    if shuffled:
+        case.rng.shuffle(case.pattern.indices)
+    arrays = np.float64(case.values), case.pattern.indices, case.pattern.offsets
+    expected = scipy.sparse.csr_array(arrays, case.pattern.shape) @ case.design(case.V)
+    case.check(case.run("sparse_product", case.pattern, case.values, case.V, True), expected)
 
 
 def solved_densely(case, systems):

@@ -1,15 +1,13 @@
-// The normal equations of long rows, when the other factor is too large for the cache. Row by row,
-// each would fetch its own sample of that factor from memory. Here they all work through one band
-// of it before any goes on to the next, so it is fetched about once.
+// The normal equations of long rows, summed band by band if the other factor is large.
 #pragma once
 
+#include "bands.hpp"
 #include "gram.hpp"
 
 namespace gnlr::GNLR_ISA {
 
 template <class T> class LongRows {
   using V = Vector<T>;
-  static constexpr Offset kBandBytes = 8 << 20, kFewestBands = 4;
   // In each band, a long row reads this many times the size of its block.
   static constexpr int kReuse = 2;
 
@@ -22,8 +20,7 @@ public:
   LongRows(const RowSystems<T> &systems, const Packed<T> &other, int threads)
       : pattern_(systems.pattern),
         block_size_(GramBlock<T>(systems.other.rank, other.vectors).block_size()),
-        bands_(systems.other.rows * other.stride * kVectorBytes / kBandBytes),
-        slots_(sizeof(Offset) * pattern_.rows),
+        bands_(systems.other.rows, other.stride), slots_(sizeof(Offset) * pattern_.rows),
         count_(assign_slots(other.stride, systems.other.rows)), rows_(sizeof(Row) * count_),
         blocks_(sizeof(V) * block_size_ * count_) {
     if (count_ == 0)
@@ -31,12 +28,12 @@ public:
     for (Offset row = 0; row < pattern_.rows; ++row)
       if (has(row))
         rows_.as<Row>()[slot(row)] = {pattern_.offsets[row], pattern_.offsets[row + 1], {}};
-    for (Offset band = 0; band < bands_; ++band) {
+    for (Offset band = 0; band < bands_.count(); ++band) {
       Tasks tasks(count_);
       run_workers(threads, [&] {
         GramBuilder<T> builder(systems, other);
         for (Offset slot; tasks.take(slot);)
-          advance(builder, slot, systems.other.rows * (band + 1) / bands_, band == 0);
+          advance(builder, slot, band);
       });
     }
   }
@@ -54,9 +51,9 @@ private:
 
   // Their blocks get no more memory than the packed factor has, and the longest rows come first.
   Offset assign_slots(int stride, Offset other_rows) {
-    if (bands_ < kFewestBands)
+    if (bands_.count() == 1)
       return 0;
-    for (Offset shortest = bands_ * kReuse * block_size_ / stride;; shortest *= 2) {
+    for (Offset shortest = bands_.count() * kReuse * block_size_ / stride;; shortest *= 2) {
       Offset count = 0;
       for (Offset row = 0; row < pattern_.rows; ++row) {
         const bool is_long = pattern_.offsets[row + 1] - pattern_.offsets[row] >= shortest;
@@ -67,18 +64,16 @@ private:
     }
   }
 
-  // Adds the row's entries up to about the column `bound`.
-  void advance(GramBuilder<T> &builder, Offset slot, Offset bound, bool fresh) const {
+  void advance(GramBuilder<T> &builder, Offset slot, Offset band) const {
     Row &row = rows_.as<Row>()[slot];
-    Offset stop = row.next;
-    while (stop < row.end && pattern_.indices[stop] < bound)
-      stop = smaller<Offset>(stop + kLanes<T>, row.end);
-    row.sums += builder.add({row.next, stop, stop}, block(slot), fresh);
+    const Offset stop = bands_.stop(band, pattern_, row.next, row.end);
+    row.sums += builder.add({row.next, stop, stop}, block(slot), band == 0);
     row.next = stop;
   }
 
   const Pattern pattern_;
-  const Offset block_size_, bands_;
+  const Offset block_size_;
+  const Bands bands_;
   Memory slots_;
   const Offset count_;
   Memory rows_, blocks_;

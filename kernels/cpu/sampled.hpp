@@ -58,34 +58,59 @@ private:
   Index last_columns_[W];
 };
 
+// Calls body(row, begin, end) on all the entries, with a new body for each task. Tasks are runs
+// of entries, not of rows, so uneven rows cannot unbalance them.
+template <class MakeBody> void for_each_run(Pattern pattern, int threads, MakeBody make_body) {
+  constexpr Offset kTaskEntries = 16384;
+  parallel_for(blocks_of(kTaskEntries, pattern.entries()), threads, [&](Offset task) {
+    const auto body = make_body();
+    const Offset task_end = smaller(pattern.entries(), (task + 1) * kTaskEntries);
+    Offset entry = task * kTaskEntries;
+    for (Offset row = row_of_entry(pattern, entry); entry < task_end; ++row) {
+      const Offset end = smaller(task_end, pattern.offsets[row + 1]);
+      body(row, entry, end);
+      entry = end;
+    }
+  });
+}
+
 // Calls body(row, u, group), where u holds that row of each of `left`, packed side by side.
-// Tasks are runs of entries, not of rows, so uneven rows cannot unbalance them.
 template <class T, int Parts, class Body>
 void for_each_group(Pattern pattern, const Factor<T> (&left)[Parts], const Packed<T> &right,
                     int threads, Body body) {
-  constexpr Offset kTaskEntries = 16384;
-  const Offset entries = pattern.entries();
-  threads = threads_worth(4.0 * entries * right.stride, threads);
-  parallel_for(blocks_of(kTaskEntries, entries), threads, [&](Offset task) {
-    const Memory memory(sizeof(Vector<T>) * Parts * right.vectors);
-    Vector<T> *const u = memory.as<Vector<T>>();
-    const Offset task_end = smaller(entries, (task + 1) * kTaskEntries);
-    Offset entry = task * kTaskEntries;
-    for (Offset row = row_of_entry(pattern, entry); entry < task_end; ++row) {
+  for_each_run(pattern, threads_worth(4.0 * pattern.entries() * right.stride, threads), [&] {
+    return [&, memory = Memory(sizeof(Vector<T>) * Parts * right.vectors)](Offset row, Offset begin,
+                                                                           Offset end) {
+      Vector<T> *const u = memory.template as<Vector<T>>();
       for (int part = 0; part < Parts; ++part)
         pack(left[part].row(row), left[part].rank, u + part * right.vectors, right.vectors);
-      for (const Offset end = smaller(task_end, pattern.offsets[row + 1]); entry < end;) {
-        const int count = int(smaller<Offset>(kLanes<T>, end - entry));
-        body(row, u, EntryGroup<T>(pattern, right, entry, count));
-        entry += count;
+      for (Offset entry = begin; entry < end; entry += kLanes<T>)
+        body(row, u,
+             EntryGroup<T>(pattern, right, entry, int(smaller<Offset>(kLanes<T>, end - entry))));
+    };
+  });
+}
+
+// A factor of rank 1 is read as it is: packed, it would take many times the cache.
+template <class T>
+void sampled_rank_one(Pattern pattern, Factor<T> left, Factor<T> right, const T *minus, T *out,
+                      int threads) {
+  for_each_run(pattern, threads_worth(pattern.entries(), threads), [&] {
+    return [=](Offset row, Offset begin, Offset end) {
+      const T u = left.row(row)[0], bias = left.bias(row);
+      for (Offset e = begin; e < end; ++e) {
+        const Index column = pattern.indices[e];
+        out[e] = u * right.row(column)[0] + (bias + right.bias(column)) - (minus ? minus[e] : 0);
       }
-    }
+    };
   });
 }
 
 template <class T>
 void sampled_product(Pattern pattern, Factor<T> left, Factor<T> right, const T *minus, T *out,
                      int threads) {
+  if (right.rank == 1)
+    return sampled_rank_one(pattern, left, right, minus, out, threads);
   const Packed<T> v(right, nullptr, threads);
   for_each_group<T>(pattern, {left}, v, threads, [&](Offset row, auto *u, const auto &group) {
     Vector<T> values = group.dots(u, 0, v.vectors);

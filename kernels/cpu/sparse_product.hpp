@@ -1,7 +1,7 @@
 // A sparse matrix times a factor. For each entry it reads 8 bytes and one packed row.
 #pragma once
 
-#include "packed.hpp"
+#include "bands.hpp"
 
 namespace gnlr::GNLR_ISA {
 
@@ -14,12 +14,11 @@ public:
   SparseRows(Pattern pattern, const T *values, const Offset *order, const Packed<T> &right)
       : pattern_(pattern), values_(values), order_(order), right_(right) {}
 
-  void multiply(Offset row, int rank, bool biased, T *out) {
-    for (int k = 0; k < rank + biased; ++k)
-      out[k] = 0;
+  // Adds these entries of one row.
+  void add(Offset begin, Offset end, Offset horizon, int rank, bool biased, T *out) {
+    horizon_ = horizon;
     // Summing each chunk from zero keeps long rows accurate in single precision.
-    const Offset end = pattern_.offsets[row + 1];
-    for (Offset entry = pattern_.offsets[row]; entry < end; entry += kChunk) {
+    for (Offset entry = begin; entry < end; entry += kChunk) {
       const int count = int(smaller<Offset>(kChunk, end - entry));
       const T *values = order_ ? reorder(entry, count) : values_ + entry;
       for (int first = 0; first < right_.vectors; first += kMostVectors)
@@ -51,7 +50,7 @@ private:
   template <int Vectors>
   void add_chunk(Offset entry, const T *values, int count, int first, T *out, int room) const {
     const Index *columns = pattern_.indices + entry;
-    const Index *ahead = pattern_.indices + smaller(entry + kAhead, pattern_.entries() - count);
+    const Index *ahead = pattern_.indices + smaller(entry + kAhead, horizon_ - count);
     V sums[Vectors] = {};
     for (int e = 0; e < count; ++e) {
       prefetch<T>(right_.row(ahead[e]) + first, Vectors);
@@ -67,21 +66,58 @@ private:
   const T *values_;
   const Offset *order_;
   const Packed<T> &right_;
+  Offset horizon_; // entries up to here are worth prefetching
   T reordered_[kChunk];
 };
+
+// A factor of one column is read as it is: packed, it would take many times the cache.
+template <class T>
+void sparse_times_vector(Pattern pattern, const T *values, const T *vector, T *out, int threads) {
+  constexpr Offset kTaskRows = 32;
+  threads = threads_worth(pattern.entries(), threads);
+  parallel_for(blocks_of(kTaskRows, pattern.rows), threads, [&](Offset task) {
+    const Offset last = smaller(pattern.rows, (task + 1) * kTaskRows);
+    for (Offset row = task * kTaskRows; row < last; ++row) {
+      auto term = [&](Offset e) { return values[e] * vector[pattern.indices[e]]; };
+      Offset e = pattern.offsets[row];
+      const Offset end = pattern.offsets[row + 1];
+      double sum = 0;
+      for (; e + 4 <= end; e += 4)
+        sum += (term(e) + term(e + 1)) + (term(e + 2) + term(e + 3));
+      for (; e < end; ++e)
+        sum += term(e);
+      out[row] = T(sum);
+    }
+  });
+}
 
 template <class T>
 void sparse_product(Pattern pattern, const T *values, const Offset *order, Factor<T> right, T *out,
                     int threads) {
-  constexpr Offset kTaskRows = 32;
+  if (right.width() == 1 && !order)
+    return sparse_times_vector(pattern, values, right.data, out, threads);
+  constexpr Offset kTaskRows = 32, kFewestInBand = 32; // entries of an average row
   const Packed<T> packed(right, nullptr, threads);
+  const Bands bands(right.rows, packed.stride);
+  const bool banded = pattern.entries() >= kFewestInBand * bands.count() * pattern.rows;
+  const Offset passes = banded ? bands.count() : 1;
+  const Memory next(sizeof(Offset) * pattern.rows * (passes > 1));
   threads = threads_worth(4.0 * pattern.entries() * packed.vectors, threads);
-  parallel_for(blocks_of(kTaskRows, pattern.rows), threads, [&](Offset task) {
-    SparseRows<T> rows(pattern, values, order, packed);
-    const Offset end = smaller(pattern.rows, (task + 1) * kTaskRows);
-    for (Offset row = task * kTaskRows; row < end; ++row)
-      rows.multiply(row, right.rank, right.biased, out + row * right.width());
-  });
+  for (Offset band = 0; band < passes; ++band)
+    parallel_for(blocks_of(kTaskRows, pattern.rows), threads, [&](Offset task) {
+      SparseRows<T> rows(pattern, values, order, packed);
+      const Offset last = smaller(pattern.rows, (task + 1) * kTaskRows);
+      for (Offset row = task * kTaskRows; row < last; ++row) {
+        T *const sums = out + row * right.width();
+        for (int k = 0; band == 0 && k < right.width(); ++k)
+          sums[k] = 0;
+        const Offset begin = band == 0 ? pattern.offsets[row] : next.as<Offset>()[row];
+        Offset end = pattern.offsets[row + 1];
+        if (passes > 1)
+          end = next.as<Offset>()[row] = bands.stop(band, pattern, begin, end);
+        rows.add(begin, end, passes > 1 ? end : pattern.entries(), right.rank, right.biased, sums);
+      }
+    });
 }
 
 } // namespace gnlr::GNLR_ISA
