@@ -171,6 +171,12 @@ def test_text_columns_of_a_wide_table_are_its_labels_or_are_left_out(read):
     assert caught[0].filename == __file__
 
 
+def test_a_last_row_of_totals_is_not_taken_for_data_in_silence(read):
+    with pytest.warns(UserWarning, match="last row of .* 'Total', is read as data"):
+        table = read("id,a,b,c,d\nx,1,2,3,4\ny,1,2,3,4\nTotal,2,4,6,8\n")
+    assert table.row_ids.tolist() == ["Total", "x", "y"]
+
+
 def test_a_wide_table_keeps_its_empty_rows_and_columns(read):
     data = read("1.5,,3\n,,\n\n0,,2.5\n,,\n", layout="wide")
     assert (data.shape, cells(data)) == ((3, 3), [(0, 0, 1.5), (0, 2, 3), (2, 0, 0), (2, 2, 2.5)])

@@ -14,6 +14,7 @@ from gnlr.observations import Observations
 from gnlr.shares import Triplets
 
 _USUAL_MARKERS = (99, 999, 9999, -99, -999, -9999)
+_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 def has_triplets(found: Any) -> bool:
@@ -63,6 +64,8 @@ def _from_wide(table: Table) -> Observations:
         np.arange(len(matrix)) if layout.label_field is None else table.ids(layout.label_field),
         integers_or_text(names, pl.Int64) if any(layout.names) else np.arange(len(names)),
     )
+    if (last := str(labels[0][-1])).casefold().rstrip(":") in _SUMMARIES:
+        warn(f"the last row of {table.source}, {last!r}, is read as data; remove it if it sums up")
     (row_ids, row_of), (col_ids, col_of) = (encode("the labels", each) for each in labels)
     rows, cols = np.nonzero(~np.isnan(matrix))
     shape, rule = (len(row_ids), len(col_ids)), table.options.duplicates
