@@ -48,7 +48,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         return self
 
     def transform(self, X: Any) -> np.ndarray:
-        check_is_fitted(self)
+        check_is_fitted(self, "n_iter_")  # a fit that was refused has set n_features_in_
         return TableModel(**self._fields).fill(self._checked(X, reset=False), self.threads)
 
     def _checked(self, X: Any, reset: bool) -> np.ndarray:

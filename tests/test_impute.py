@@ -7,6 +7,7 @@ import openpyxl
 import pandas as pd
 import polars as pl
 import pytest
+from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
@@ -22,6 +23,14 @@ TRUTH, TABLE = (SCORES + 5) * SCALES, (sampled(SCORES, 0.8, noise=0.02) + 5) * S
 @parametrize_with_checks([LowRankImputer()])
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
+
+
+def test_a_refused_fit_leaves_the_imputer_unfitted():
+    imputer = LowRankImputer(rank=0)
+    with pytest.raises(ValueError, match="rank"):
+        imputer.fit(np.eye(3))
+    with pytest.raises(NotFittedError):
+        imputer.transform(np.eye(3))
 
 
 def test_new_rows_with_columns_of_any_scale():

@@ -31,20 +31,11 @@ def frame_table(source: str, frame: Any, roles: int, options: ReadOptions) -> Ta
     columns = [_series(frame.iloc[:, field]) for field in range(len(names))]
     table = typed_table(source, names, columns, roles, options)
     unnamed_labels = table.layout.wide and table.layout.label_field is None
-    if (
-        unnamed_labels
-        and options.row_labels is None
-        and not np.array_equal(frame.index, np.arange(len(frame)))
-    ):
+    counts_rows = np.array_equal(frame.index, np.arange(len(frame))) if unnamed_labels else True
+    if options.row_labels is None and not counts_rows:
         layout = table.layout._replace(names=[*names, ""], label_field=len(names))
-        return Table(
-            source,
-            [*columns, _series(frame.index.to_series())],
-            table.lines,
-            layout,
-            options,
-            False,
-        )
+        columns = [*columns, _series(frame.index.to_series())]
+        return Table(source, columns, table.lines, layout, options, False)
     return table
 
 

@@ -51,7 +51,7 @@ def sweep_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factor
     """A V for methods that solve for U first: the leading directions of the sampled matrix.
 
     They are those of RᵀR without its diagonal, where each entry meets itself and noise swamps the
-    rest (Cai et al. 2021). This costs less than one sweep, and saves two or three.
+    rest (diagonal deletion). This costs less than one sweep, and saves two or three.
     """
     backend, xp, (rows, columns) = problem.backend, problem.backend.xp, problem.sides
     biases = rough_biases(problem) if problem.map.biased else None
