@@ -1,4 +1,4 @@
-"""Checks an installed gnlr, from outside the checkout: python tests/installed.py [BACKEND]."""
+"""Checks an installed gnlr, from outside the checkout: python tests/installed.py."""
 
 import json
 import subprocess
@@ -14,14 +14,13 @@ def command(*words):
     return subprocess.check_output([sys.executable, "-m", "gnlr", *words], cwd=folder, text=True)
 
 
-backend = sys.argv[1] if sys.argv[1:] else "native"
 assert not Path(gnlr.__file__).is_relative_to(Path(__file__).resolve().parents[1] / "gnlr")
 assert "gram_segments" in source(), "the CUDA sources are missing"
 with tempfile.TemporaryDirectory() as folder:
     ratings = command("data", "synthetic-1m").strip()
     words = "--holdout", "0.1", "--device", "cpu", "--tol", "0", "--max-iter", "2", "--json"
     report = json.loads(command("fit", ratings, "-o", "model.npz", *words))
-    assert report["backend"] == backend, report
+    assert report["backend"] == "native", report
     assert report["test_rmse"] < 0.95, report
     assert len(command("recommend", "model.npz", "1", "-n", "5").splitlines()) == 6
-print(f"gnlr {gnlr.__version__} runs on the {backend} backend: RMSE {report['test_rmse']:.4f}")
+print(f"gnlr {gnlr.__version__} runs on the native backend: RMSE {report['test_rmse']:.4f}")

@@ -1,29 +1,118 @@
-"""The examples in the manual run, and its API page names everything public."""
+"""Every example in the manual runs, its links lead somewhere, and it names everything public."""
 
+import os
 import re
+import shlex
+import shutil
+import subprocess
+import sys
+import tomllib
+from fractions import Fraction
 from pathlib import Path
 
+import numpy as np
 import pytest
 
-import gnlr
+from gnlr.io.video import write_video
+from tests.conftest import needs
+from tests.problems import low_rank, sampled
+from tests.test_interface import interface
+from tests.test_robust_pca import scene
 
 ROOT = Path(__file__).parents[1]
-EXAMPLES = {
-    page.name: "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+PAGES = {
+    page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
     for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
 }
+EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
 
 
-@pytest.mark.parametrize("page", [page for page, code in EXAMPLES.items() if code])
-def test_examples_run(page, tmp_path, monkeypatch, capsys):
+@pytest.fixture
+def readers_files(tmp_path, monkeypatch):
+    """Synthetic stand-ins for the files that the examples expect a reader to have."""
     monkeypatch.chdir(tmp_path)
-    exec(compile(EXAMPLES[page], page, "exec"), {})
-    promised = re.findall(r"^print\(.*\)  # (.*)$", EXAMPLES[page], re.MULTILINE)
-    assert promised
-    assert capsys.readouterr().out.splitlines() == promised
+    stars = sampled(low_rank(60, 40, 2) + 3, 0.5, noise=0.3)
+    lines = [f"{i},{j},{stars[i, j]:.1f}\n" for i, j in np.argwhere(~np.isnan(stars))]
+    Path("ratings").mkdir()
+    files = {
+        "ratings.csv": lines,
+        "ratings/part-0.csv": lines[::2],
+        "ratings/part-1.csv": lines[1::2],
+        "movies.csv": ["movieId,title\n", *(f"{j},Film {j}\n" for j in range(40))],
+        "survey.csv": ["a,b,c\n", *("{:.1f},{:.1f},{:.1f}\n".format(*row) for row in stars)],
+    }
+    for name, content in files.items():
+        Path(name).write_text("".join(content))
+    write_video(Path("clip.mp4"), scene(3)[1], Fraction(10))
 
 
-@pytest.mark.parametrize("module", [gnlr, gnlr.losses, gnlr.operators, gnlr.sklearn, gnlr.solvers])
-def test_public_names_are_on_the_api_page(module):
-    page = (ROOT / "docs/api.md").read_text()
-    assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", page)] == []
+def promised(code):
+    return re.findall(r"^ *print\(.*\)  # (.*)$", code, re.MULTILINE)
+
+
+def run_line(words, request):
+    if words[0] == "gnlr":
+        if "cuda" in words:
+            request.getfixturevalue("stand_in")
+        code, out, err = request.getfixturevalue("command")(*words[1:])
+        assert (code, err) == (0, "")
+        assert out or Path(words[-1]).exists()
+    elif words[0] == "mpiexec":
+        path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
+        needs("mpiexec", shutil.which("mpiexec", path=path))
+        out = subprocess.check_output(words, env=os.environ | {"PATH": path}, text=True)
+        for script in (word for word in words if word.endswith(".py")):
+            assert out.splitlines() == promised(Path(script).read_text())
+    elif words[0] == "make":  # these install and test, so .ci/run is what runs them in earnest
+        subprocess.run([*words, "--dry-run"], cwd=ROOT, check=True, stdout=subprocess.DEVNULL)
+    else:
+        assert words[:2] == ["pip", "install"]
+        assert set(re.findall(r"\w+", words[2])) <= EXTRAS.keys()
+
+
+@pytest.mark.usefixtures("readers_files")
+@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```" in text])
+def test_examples_run(page, request, capsys):
+    names = {}
+    for language, code in re.findall(
+        r"^```(\w*)\n(.*?)^```", PAGES[page], re.DOTALL | re.MULTILINE
+    ):
+        if language == "sh":
+            for line in code.splitlines():
+                run_line(shlex.split(line, comments=True), request)
+            continue
+        assert language == "python"
+        assert promised(code)
+        if script := re.match(r"# (\w+\.py)\n", code):  # a later command runs it
+            Path(script[1]).write_text(code)
+        else:
+            exec(compile(code, page, "exec"), names)
+            assert capsys.readouterr().out.splitlines() == promised(code)
+
+
+@pytest.mark.parametrize("page", PAGES)
+def test_links_lead_somewhere(page):
+    for file, anchor in re.findall(r"\]\(([^)#]*)#?([^)]*)\)", PAGES[page]):
+        target = (ROOT / page).parent / file if file else ROOT / page
+        assert target.exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(encoding="utf-8"), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", h).lower().replace(" ", "-") for h in headings]
+
+
+def test_the_readme_lists_every_page():
+    assert [page for page in PAGES if f"({page})" not in PAGES["README.md"]] == ["README.md"]
+
+
+def test_every_public_name_argument_and_flag_is_in_the_manual():
+    manual, missing = "".join(PAGES.values()), set()
+    for line in interface():
+        if line.startswith("gnlr "):
+            flags = re.findall(r" (--?[\w-]+)", line)[:1]
+            missing |= {flag for flag in flags if not re.search(rf"{flag}\b", manual)}
+        else:
+            name = re.findall(r"\.?(\w+)", line.split(" ")[0].partition("(")[0])[-1]
+            on_page = PAGES["docs/api.md"] if line.count(".") < 3 else manual
+            missing |= set() if name in on_page else {name}
+            missing |= {word for word in re.findall(r"(\w+)=", line) if word not in manual}
+    assert missing == set()
