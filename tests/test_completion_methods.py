@@ -115,3 +115,14 @@ def test_one_small_step_does_not_stop_vb():
     result = gnlr.complete(data, 8, tol=1.1 * steps[k]).result
     assert result.converged
     assert result.iterations > k + 2  # the sweep that made step k
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("method", ["gn", "admm-gn"])
+def test_rounding_does_not_send_an_exact_step_to_the_mirror_image(method, dtype):
+    """For one cell, (−u, −v) is on the line, and fits just as well."""
+    for size in np.random.default_rng(0).uniform(0.5, 2, 20):
+        seen, init = [], ([[size]], [[2 / size * (1 + 1e-7)]])
+        settings = {"method": method, "dtype": dtype, "init": init, "tol": 0, "max_iter": 8}
+        gnlr.complete([[2.0]], 1, callback=seen.append, **settings)
+        np.testing.assert_allclose([model.result.U[0, 0] for model in seen], size, rtol=1e-5)

@@ -244,10 +244,11 @@ def test_best_columns(kernels, dtype, count):
 def test_hadamard_update_is_the_papers_formula(kernels, dtype, length, weighted):
     case, mu = Case(kernels, dtype, 1, False), 0.7
     M, Y, multiplier = np.float64(case.normal(3, length))
+    given = (Y - M).astype(dtype), multiplier.astype(dtype)
     weights = case.positive(length) if weighted else None
     twice = 2 * np.float64(weights if weighted else 1)
     X = (twice * M + mu * Y - multiplier) / (twice + mu)
-    gap, updated = case.run("hadamard_update", dtype(Y - M), dtype(multiplier), weights, mu)
+    gap, updated = case.run("hadamard_update", *given, weights, mu)
     case.check(gap, X - Y)
     case.check(updated, multiplier + mu * (X - Y))
 

@@ -17,6 +17,8 @@ _SUFFICIENT_DECREASE = 0.5
 _MOST_TRIALS = 24
 _MOST_DOUBLINGS = 16
 
+_ROUNDING = 16.0  # of a term of the quartic, in units of epsilon
+
 
 class Line:
     """The change in the objective at factors + α · direction.
@@ -71,7 +73,9 @@ def _exact(line: Line) -> float | Array:
     slope = line.bound.deriv()
     # Near a solution the higher powers vanish, and the root that matters drowns among huge ones.
     steps = np.concatenate([[0], slope.roots().real, slope.cutdeg(1).roots()])
-    step = float(steps[np.nanargmin(line.bound(steps))])
+    # At a far root the terms cancel, and what is left of them may be all rounding.
+    doubt = _ROUNDING * line.problem.epsilon * Polynomial(abs(line.bound.coef))(abs(steps))
+    step = float(steps[np.nanargmin(line.bound(steps) + doubt)])
     return step if line.problem.is_least_squares or step == 0 else _lengthened(line, step)
 
 
