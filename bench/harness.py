@@ -11,7 +11,7 @@ import re
 import resource
 import sys
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -114,6 +114,10 @@ def timed(function: Callable[[], Any]) -> tuple[Any, float]:
 
 def fastest(function: Callable[[], Any], repeats: int = 3) -> float:
     return min(timed(function)[1] for _ in range(repeats))
+
+
+def least_of_each(repeats: Sequence[Row]) -> Row:
+    return {key: min(run[key] for run in repeats) for key in repeats[0]}
 
 
 def fit_command(*words: Any) -> Row:

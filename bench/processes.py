@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 import gnlr
-from bench.harness import Row, arguments, fit_command, peak_gigabytes, report
+from bench.harness import Row, arguments, fit_command, least_of_each, peak_gigabytes, report
 from gnlr.backend.mpi import load_mpi, team_of
 from gnlr.io.deferred import pl
 from gnlr.io.read import as_observations, read_fields
@@ -24,7 +24,7 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--processes", type=int, nargs="*", default=[1, 2])
     parser.add_argument("--methods", nargs="*", default=["vb", "als", "gn", "admm-gn"])
-    parser.add_argument("--repeats", type=int, default=2)
+    parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
     options.threads = 1
     rows = []
@@ -36,7 +36,7 @@ def main() -> None:
             runs = [
                 [_run(n, folder, words) for n in options.processes] for _ in range(options.repeats)
             ]
-            best = [min(each, key=lambda run: run["sweep, s"]) for each in zip(*runs, strict=True)]
+            best = [least_of_each(repeats) for repeats in zip(*runs, strict=True)]
             rows += [_beside(run, best[0]) for run in best]
     report(options, "processes", {f"{options.ratings.name}, in {_PARTS} shuffled parts": rows})
 
@@ -59,6 +59,7 @@ def _run(processes: int, folder: Path, words: list[str]) -> Row:
 def _beside(run: Row, first: Row) -> Row:
     return run | {
         "times as fast": first["sweep, s"] / run["sweep, s"],
+        "by the fastest sweeps": first["fastest, s"] / run["fastest, s"],
         "share of the peak": run["peak GB"] / first["peak GB"],
     }
 
@@ -73,7 +74,8 @@ def fit() -> None:
     if comm.rank == 0:
         row = {"method": told["method"], "processes": comm.size, "read, s": told["read_seconds"]}
         seconds = gnlr.load(folder / "model.npz").result.history.seconds
-        row |= {"sweep, s": float(np.median(seconds)), "peak GB": peak}
+        row |= {"sweep, s": float(np.median(seconds)), "fastest, s": float(seconds.min())}
+        row |= {"peak GB": peak}
         print(json.dumps(row | {"MB sent a sweep": sent / 1e6, "RMSE": told["train_rmse"]}))
 
 

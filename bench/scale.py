@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from bench.harness import Row, arguments, fit_command, isolated, report
+from bench.harness import Row, arguments, fit_command, isolated, least_of_each, report
 from gnlr.io.datasets import write_synthetic
 from gnlr.io.synthetic import PROFILES, Profile
 
@@ -27,10 +27,7 @@ def main() -> None:
 
     # Taking the sizes in turn spreads any drift in the machine's speed over them all.
     runs = [[_run(file, options) for file in files] for _ in range(options.repeats)]
-    rows = [
-        {key: min(run[key] for run in repeats) for key in repeats[0]}
-        for repeats in zip(*runs, strict=True)
-    ]
+    rows = [least_of_each(repeats) for repeats in zip(*runs, strict=True)]
     report(options, "scale", {f"{_SWEEPS} sweeps of vb at rank 32; the least of each": rows})
 
 
