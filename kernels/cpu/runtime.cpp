@@ -11,6 +11,9 @@
 #include <pthread.h>
 #include <sched.h>
 #include <sys/mman.h>
+#ifdef __GLIBC__
+#include <malloc.h>
+#endif
 
 namespace gnlr {
 
@@ -116,6 +119,12 @@ Memory::Memory(std::size_t bytes) {
   constexpr std::size_t kCacheLine = 64, kHugePage = 2 << 20;
   const std::size_t alignment = bytes >= kHugePage ? kHugePage : kCacheLine;
   bytes = (bytes / alignment + 1) * alignment;
+#ifdef __GLIBC__
+  // A block this large comes on top of the heap, where freed arrays still count towards the peak.
+  constexpr std::size_t kBeyondTheHeap = 32 << 20;
+  if (bytes >= kBeyondTheHeap)
+    malloc_trim(0);
+#endif
   if (posix_memalign(&start_, alignment, bytes) != 0)
     throw std::bad_alloc();
 #ifdef MADV_HUGEPAGE
