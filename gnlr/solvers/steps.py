@@ -74,7 +74,7 @@ def _exact(line: Line) -> float | Array:
     # Near a solution the higher powers vanish, and the root that matters drowns among huge ones.
     steps = np.concatenate([[0], slope.roots().real, slope.cutdeg(1).roots()])
     # At a far root the terms cancel, and what is left of them may be all rounding.
-    doubt = _ROUNDING * line.problem.epsilon * Polynomial(abs(line.bound.coef))(abs(steps))
+    doubt = _ROUNDING * line.problem.epsilon * Polynomial(np.abs(line.bound.coef))(abs(steps))
     step = float(steps[np.nanargmin(line.bound(steps) + doubt)])
     return step if line.problem.is_least_squares or step == 0 else _lengthened(line, step)
 
