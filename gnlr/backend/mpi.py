@@ -25,6 +25,7 @@ from gnlr.backend.windows import Windows
 from gnlr.errors import DeviceError, InputError, import_extra
 
 _SPIN_SECONDS = 3e-5
+_LATE_SIGNAL_SECONDS = 1.0
 _SLOWEST_RATE = 1e8  # bytes a second
 
 
@@ -161,9 +162,9 @@ class MpiTeam(Team):
     ) -> list[int]:
         """Tell each member a count, and hear theirs. Raises unless all are on the same errand."""
         said, heard = np.empty((2, self.size, 2), np.int64)
-        said[:, 0] = _Errand.INTERRUPTED if self._interrupted and error is None else errand
+        signalled, self._interrupted = self._interrupted, False
+        said[:, 0] = _Errand.INTERRUPTED if signalled and error is None else errand
         said[:, 1] = counts
-        self._interrupted = False
         with self._or_abort():
             alarms = [self._comm.isend(None, k) for k in range(self.size) if error is not None]
             self._wait(self._comm.Ialltoall(said, heard))
@@ -176,7 +177,16 @@ class MpiTeam(Team):
             causes = self._comm.allgather(None if error is None else self._retold(error))
         error = error or next(filter(None, causes), None) or _other_cause(errands)
         vars(error)["_known_to_all"] = True
+        if isinstance(error, KeyboardInterrupt) and not signalled:
+            self._await_own_interrupt()
         raise error
+
+    def _await_own_interrupt(self) -> None:
+        """One Ctrl-C reaches some members late. Taken for a second, it would lose the answer."""
+        patience = time.perf_counter() + _LATE_SIGNAL_SECONDS
+        while not self._interrupted and time.perf_counter() < patience:
+            time.sleep(_LATE_SIGNAL_SECONDS / 100)
+        self._interrupted = False
 
     def _retold(self, error: BaseException) -> BaseException:
         """For the other members, in a form that is sure to pickle."""

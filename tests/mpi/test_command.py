@@ -105,13 +105,15 @@ def test_a_killed_process_ends_the_job_and_a_rerun_resumes(fit, parts, tmp_path)
     np.testing.assert_array_equal(resumed.to_dense(), gnlr.load(model).to_dense())
 
 
-def test_ctrl_c_saves_the_last_whole_iteration(fit, parts, tmp_path):
+@pytest.mark.parametrize("delay", [0, 0.002, 0.1])
+def test_ctrl_c_saves_the_last_whole_iteration(fit, parts, tmp_path, delay):
     model, checkpoint = tmp_path / "model.npz", tmp_path / "state"
     words = "--rank", 2, "--tol", 0, "--max-iter", 10**9, "--checkpoint", checkpoint, "-o", model
     job = fit(2, parts, *words)
     wait_for(checkpoint, job)
-    for worker in workers(job):
+    for worker in workers(job):  # it need not reach them at once
         worker.send_signal(signal.SIGINT)
+        time.sleep(delay)
     code, _, err = finished(job)
     assert (code, len(err.splitlines())) == (130, 1)
     assert f"after {gnlr.load(model).result.iterations} iterations; saved" in err
