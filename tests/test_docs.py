@@ -16,7 +16,7 @@ import pytest
 from gnlr.io.video import write_video
 from tests.conftest import needs
 from tests.problems import low_rank, sampled
-from tests.test_interface import interface
+from tests.test_interface import MODULES, interface
 from tests.test_robust_pca import scene
 
 ROOT = Path(__file__).parents[1]
@@ -102,6 +102,12 @@ def test_links_lead_somewhere(page):
 
 def test_the_readme_lists_every_page():
     assert [page for page in PAGES if f"({page})" not in PAGES["README.md"]] == ["README.md"]
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_public_names_are_on_the_api_page(module):
+    page = PAGES["docs/api.md"]
+    assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", page)] == []
 
 
 def test_every_public_name_argument_and_flag_is_in_the_manual():
