@@ -6,9 +6,11 @@ import io
 import json
 import multiprocessing
 import os
+import pickle
 import platform
 import re
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -18,7 +20,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from bench import builds
+
 Row = dict[str, Any]
+
+_THREAD_VARIABLES = "OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"
 
 
 class Cells(NamedTuple):
@@ -89,10 +95,33 @@ def arguments(description: str, ratings: bool = True) -> argparse.ArgumentParser
 
 def isolated(threads: int, function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     """Call a function in a fresh process. Gives its result, and that process's peak GB."""
-    for name in ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "POLARS_MAX_THREADS"):
-        os.environ[name] = str(threads)
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         return pool.submit(_measured, function, *args).result()
+
+
+def isolated_at(
+    commit: str | None, threads: int, function: Callable[..., Any], *args: Any
+) -> tuple[Any, float]:
+    """The same with gnlr as it was at a commit, if one is given. `function` must be importable."""
+    if commit is None:
+        return isolated(threads, function, *args)
+    # With no site module, an editable install cannot put the checkout first.
+    paths = os.pathsep.join(
+        map(str, [builds.gnlr_at(commit), builds.ROOT, *filter(None, sys.path)])
+    )
+    settings = dict.fromkeys(_THREAD_VARIABLES, str(threads)) | {"PYTHONPATH": paths}
+    command = [sys.executable, "-S", "-P", "-c", "import bench.harness as h; h._serve()"]
+    call = pickle.dumps((function, *args))
+    done = subprocess.run(
+        command, input=call, stdout=subprocess.PIPE, env=os.environ | settings, check=True
+    )
+    return pickle.loads(done.stdout)
+
+
+def _serve() -> None:
+    with os.fdopen(os.dup(sys.stdout.fileno()), "wb") as answer:
+        pickle.dump(_measured(*pickle.load(sys.stdin.buffer)), answer)
 
 
 def _measured(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
@@ -133,7 +162,7 @@ def report(
     options: argparse.Namespace, name: str, tables: dict[str, list[Row]], **more: Any
 ) -> None:
     """Print the tables, and write them as name.md and, with `more`, as name.json."""
-    setting = {"processor": _processor(), "device": options.device, "threads": options.threads}
+    setting = {"processor": processor(), "device": options.device, "threads": options.threads}
     text = ", ".join(f"{key}: {value}" for key, value in setting.items()) + "\n"
     for title, rows in tables.items():
         if rows:
@@ -151,7 +180,7 @@ def _cell(value: Any) -> str:
     return "" if value is None else f"{value:.4g}" if isinstance(value, float) else str(value)
 
 
-def _processor() -> str:
+def processor() -> str:
     info = Path("/proc/cpuinfo")
     named = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
     return named[1] if named else platform.processor()

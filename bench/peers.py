@@ -9,6 +9,8 @@ from typing import Any
 import numpy as np
 import scipy.sparse
 
+from bench import libmf
+from bench.builds import LIBMF_FLAGS
 from bench.harness import Split, timed
 
 Fit = Callable[..., tuple[float, np.ndarray]]
@@ -48,26 +50,6 @@ def _cmfrec(
     return seconds, np.nan_to_num(model.predict(*split.test[:2]), nan=model.glob_mean_)
 
 
-def _libmf(
-    split: Split, rank: int, threads: int, iterations: int, penalty: float, eta: float
-) -> tuple[float, np.ndarray]:
-    from libmf import mf
-
-    # The wrapper's own defaults put the penalty on the L1 norm, which does far worse.
-    penalties = {"lambda_p1": 0, "lambda_q1": 0, "lambda_p2": penalty, "lambda_q2": penalty}
-    engine = mf.MF(
-        k=rank, nr_threads=threads, nr_iters=iterations, eta=eta, quiet=True, **penalties
-    )
-    triplets = np.column_stack(split.train).astype(np.float32)
-    _, seconds = timed(lambda: engine.fit(triplets))
-    model = engine.model
-    P, Q = np.full((split.shape[0], rank), np.nan), np.full((split.shape[1], rank), np.nan)
-    P[: model.m] = np.ctypeslib.as_array(model.P, (model.m, rank))
-    Q[: model.n] = np.ctypeslib.as_array(model.Q, (model.n, rank))
-    predictions = np.einsum("ek,ek->e", P[split.test.rows], Q[split.test.cols])
-    return seconds, np.nan_to_num(predictions, nan=model.b)
-
-
 def _surprise(
     split: Split, rank: int, threads: int, iterations: int, **settings: Any
 ) -> tuple[float, np.ndarray]:
@@ -88,11 +70,12 @@ def _grid(**choices: tuple[Any, ...]) -> list[dict[str, Any]]:
 
 PEERS = {
     "libmf": Peer(
-        "libmf",
-        _libmf,
-        _grid(penalty=(0.025, 0.04, 0.06, 0.1), eta=(0.1,)) + _grid(penalty=(0.06,), eta=(0.05,)),
-        (5, 10, 20, 30, 40),
-        "LIBMF from PyPI has no AVX; an AVX build has measured 1.7 to 2.6 times as fast.",
+        "pip",  # which fetches its source
+        libmf.fit,
+        _grid(penalty=(0.025, 0.04, 0.06, 0.1), eta=(0.1,), bins=(20, 40))
+        + _grid(penalty=(0.04, 0.06), eta=(0.05, 0.15), bins=(20,)),
+        (5, 10, 15, 20, 25, 30, 40),
+        f"Built with {LIBMF_FLAGS}.",
     ),
     "cmfrec": Peer(
         "cmfrec",

@@ -7,13 +7,11 @@ import argparse
 import importlib.util
 import sys
 import tempfile
-import time
-import warnings
 from pathlib import Path
 from typing import Any
 
-import gnlr
-from bench.harness import Row, Split, arguments, isolated, read_split, report
+from bench.fits import error_curve
+from bench.harness import Row, arguments, isolated, isolated_at, read_split, report
 from bench.peers import PEERS, run_peer
 
 _NEAR_ENOUGH = 0.0005  # a peer is credited with its best error as soon as it is this close
@@ -23,48 +21,46 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--rank", type=int, default=32)
     parser.add_argument("--peers", nargs="*", default=list(PEERS), choices=list(PEERS))
+    parser.add_argument("--against", nargs="*", default=[], help="earlier commits of gnlr")
+    parser.add_argument("--repeats", type=int, default=3, help="times are the least of so many")
     options = parser.parse_args()
     if missing := [p for p in options.peers if not importlib.util.find_spec(PEERS[p].module)]:
         parser.error(f'{", ".join(missing)} not installed; run  pip install ".[bench]"')
 
     with tempfile.TemporaryDirectory() as folder:
         split = read_split(options.ratings, options.test).save(Path(folder) / "split.npz")
-        curves = {"gnlr": _gnlr_curve(split, options)}
-        curves |= {name: _peer_curve(name, split, options) for name in options.peers}
+        curves = {name: _peer_curve(name, split, options) for name in options.peers}
+        commits = {"gnlr": None} | {f"gnlr at {commit}": commit for commit in options.against}
+        # Taking them in turn spreads any drift in the machine's speed over them all.
+        runs = [
+            [_gnlr_curve(split, options, commit) for commit in commits.values()]
+            for _ in range(options.repeats)
+        ]
+        ours = map(_at_their_fastest, zip(*runs, strict=True))
+        curves = dict(zip(commits, ours, strict=True)) | curves
         longer = 4 * len(curves["gnlr"])
         overrun = _gnlr_curve(split, options, tol=0, max_iter=longer)[-1] if options.peers else None
 
-    rows = [{"contender": "gnlr", **curves["gnlr"][-1]}]
+    rows = [{"contender": name, **curves[name][-1]} for name in commits]
     if overrun:
         rows.append({"contender": "gnlr, run on", **overrun})
-    rows += [_comparison(name, curves[name], curves["gnlr"]) for name in options.peers]
+    rows += [_comparison(name, curves, list(commits)) for name in options.peers]
     report(options, "race", {f"{options.ratings.name}, rank {options.rank}": rows}, curves=curves)
     _plot(curves, options.output / "race.png", f"{options.ratings.name}, {options.threads} threads")
 
 
-def _gnlr_curve(split: Path, options: argparse.Namespace, **settings: Any) -> list[Row]:
+def _gnlr_curve(
+    split: Path, options: argparse.Namespace, commit: str | None = None, **settings: Any
+) -> list[Row]:
     shared = {"rank": options.rank, "device": options.device, "threads": options.threads}
-    curve, peak = isolated(options.threads, _run_gnlr, split, shared | settings)
+    curve, peak = isolated_at(commit, options.threads, error_curve, split, shared | settings)
     return [
         point | {"peak GB": peak, "settings": _words(settings) or "defaults"} for point in curve
     ]
 
 
-def _run_gnlr(split_file: Path, settings: dict[str, Any]) -> list[Row]:
-    split, curve = Split.load(split_file), []
-    gnlr.complete([[1.0, 2.0], [3.0, 4.0]], **settings | {"rank": 1})  # loads the backend
-    warnings.filterwarnings("ignore", ".*not in the model")
-    origin = time.perf_counter()
-
-    def record(model: gnlr.Model) -> None:
-        nonlocal origin
-        paused = time.perf_counter()
-        point = {"seconds": paused - origin, "iterations": model.result.iterations}
-        curve.append({"RMSE": split.rmse(model.predict(*split.test[:2])), **point})
-        origin += time.perf_counter() - paused
-
-    gnlr.complete(gnlr.Observations(*split.train), callback=record, **settings)
-    return curve
+def _at_their_fastest(curves: list[list[Row]]) -> list[Row]:
+    return [min(points, key=lambda point: point["seconds"]) for points in zip(*curves, strict=True)]
 
 
 def _peer_curve(name: str, split: Path, options: argparse.Namespace) -> list[Row]:
@@ -80,21 +76,26 @@ def _peer_curve(name: str, split: Path, options: argparse.Namespace) -> list[Row
     middle = peer.iterations[len(peer.iterations) // 2]
     tried = [(run(settings, middle), settings) for settings in peer.search]
     best, settings = min(tried, key=lambda pair: pair[0]["RMSE"])
-    return [best if count == middle else run(settings, count) for count in peer.iterations]
+    curve = [best if count == middle else run(settings, count) for count in peer.iterations]
+    reached = _reached(curve)
+    again = (run(settings, reached["iterations"]) for _ in range(options.repeats - 1))
+    reached["seconds"] = min(point["seconds"] for point in (reached, *again))
+    return curve
 
 
-def _comparison(name: str, curve: list[Row], ours: list[Row]) -> Row:
+def _reached(curve: list[Row]) -> Row:
     best = min(point["RMSE"] for point in curve)
-    reached = next(point for point in curve if point["RMSE"] <= best + _NEAR_ENOUGH)
-    matched = next((point["seconds"] for point in ours if point["RMSE"] <= best), None)
-    return {
-        "contender": name,
-        **reached,
-        "RMSE": best,
-        "gnlr gets there in": matched or "never",
-        "times as fast": matched and reached["seconds"] / matched,
-        "note": PEERS[name].note,
-    }
+    return next(point for point in curve if point["RMSE"] <= best + _NEAR_ENOUGH)
+
+
+def _comparison(name: str, curves: dict[str, list[Row]], ours: list[str]) -> Row:
+    best = min(point["RMSE"] for point in curves[name])
+    row = {"contender": name, **_reached(curves[name]), "RMSE": best}
+    for own in ours:
+        matched = next((point["seconds"] for point in curves[own] if point["RMSE"] <= best), None)
+        row[f"{own} gets there in"] = matched or "never"
+        row[f"{own}: times as fast"] = matched and row["seconds"] / matched
+    return row | {"note": PEERS[name].note}
 
 
 def _words(settings: dict[str, Any]) -> str:

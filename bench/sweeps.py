@@ -1,4 +1,4 @@
-"""The cost of a sweep beside cmfrec's, of gn beside als, and of the whole command."""
+"""The cost of a sweep beside cmfrec's and an earlier commit's, of gn, and of the whole command."""
 
 import argparse
 import tempfile
@@ -8,7 +8,18 @@ from typing import Any
 import numpy as np
 
 import gnlr
-from bench.harness import Row, Split, arguments, fit_command, isolated, read_split, report, timed
+from bench.fits import history
+from bench.harness import (
+    Row,
+    Split,
+    arguments,
+    fit_command,
+    isolated,
+    isolated_at,
+    read_split,
+    report,
+    timed,
+)
 from bench.peers import run_peer
 
 _CMFREC_SOLVERS = {"conjugate gradients": {"use_cg": True}, "Cholesky": {"use_cg": False}}
@@ -19,6 +30,7 @@ def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--ranks", type=int, nargs="*", default=[10, 32, 64])
     parser.add_argument("--parts", nargs="*", default=["cmfrec", "gn", "admm", "command"])
+    parser.add_argument("--against", nargs="*", default=[], help="earlier commits of gnlr")
     options = parser.parse_args()
     tables = {}
     with tempfile.TemporaryDirectory() as folder:
@@ -40,27 +52,26 @@ def main() -> None:
     report(options, "sweeps", tables)
 
 
-def _fit(split_file: Path, settings: dict[str, Any]) -> tuple[np.ndarray, np.ndarray, float]:
-    """The objective and the seconds of each iteration, and the seconds before the first."""
-    split = Split.load(split_file)
-    data = gnlr.Observations(*split.train, shape=split.shape)
-    model, seconds = timed(lambda: gnlr.complete(data, **settings))
-    history = model.result.history
-    return history.objective, history.seconds, seconds - history.seconds.sum()
-
-
-def _run(split: Path, options: argparse.Namespace, **settings: Any) -> Any:
+def _run(
+    split: Path, options: argparse.Namespace, commit: str | None = None, **settings: Any
+) -> Any:
     settings |= {"device": options.device, "threads": options.threads}
-    return isolated(options.threads, _fit, split, settings)[0]
+    return isolated_at(commit, options.threads, history, split, settings)[0]
 
 
-def _sweep_seconds(split: Path, options: argparse.Namespace, method: str, rank: int) -> float:
-    return float(np.median(_run(split, options, method=method, rank=rank, tol=0, max_iter=5)[1]))
+def _sweep_seconds(
+    split: Path, options: argparse.Namespace, method: str, rank: int, commit: str | None = None
+) -> float:
+    seconds = _run(split, options, commit, method=method, rank=rank, tol=0, max_iter=5)[1]
+    return float(np.median(seconds))
 
 
 def _sweep(split: Path, rank: int, solvers: dict[str, Any], options: argparse.Namespace) -> Row:
     als, vb = (_sweep_seconds(split, options, method, rank) for method in ("als", "vb"))
-    row = {"rank": rank, "als": als, "vb": vb, "vb / als": vb / als}
+    row = {"rank": rank, "als": als, "vb": vb}
+    for commit in options.against:
+        earlier = _sweep_seconds(split, options, "vb", rank, commit)
+        row |= {f"vb at {commit}": earlier, f"vb at {commit} / vb": earlier / vb}
     if not solvers:
         return row
 
@@ -70,7 +81,9 @@ def _sweep(split: Path, rank: int, solvers: dict[str, Any], options: argparse.Na
 
     # The difference of two runs leaves out its set-up.
     peers = {f"cmfrec, {k}": (cmfrec(3, s) - cmfrec(1, s)) / 2 for k, s in solvers.items()}
-    return row | peers | {"fastest cmfrec / als": min(peers.values()) / als}
+    return (
+        row | peers | {f"fastest cmfrec / {k}": min(peers.values()) / row[k] for k in ("als", "vb")}
+    )
 
 
 def _gn_beside_als(split: Path, options: argparse.Namespace) -> Row:
@@ -92,7 +105,7 @@ def _admm_beside_gn(split: Path, options: argparse.Namespace) -> list[Row]:
     for method in ("gn", "admm-gn", "rc-admm"):
         settings = {"method": method, "rank": 10, "tol": 0, "max_iter": 10}
         settings |= {"device": options.device, "threads": options.threads}
-        (objectives, seconds, _), peak = isolated(options.threads, _fit, split, settings)
+        (objectives, seconds, _), peak = isolated(options.threads, history, split, settings)
         row = {"method": method, "seconds": float(np.median(seconds)), "peak GB": peak}
         rows.append(row | {"objective after 10": float(objectives[-1])})
         rows[-1]["in gn iterations"] = rows[-1]["seconds"] / rows[0]["seconds"]
@@ -115,8 +128,8 @@ def _command(split: Path, model: Path, options: argparse.Namespace) -> Row:
 def _column_index_seconds(split_file: Path) -> float:
     """Reading indexes by row; a fit goes on to index by column."""
     split, backend = Split.load(split_file), gnlr.backend.select_backend("cpu")
-    rows, cols, values = split.train
-    return timed(lambda: backend.group_by(cols, split.shape[1], rows.copy(), values))[1]
+    data = gnlr.Observations(*split.train)
+    return timed(lambda: backend.transpose(data._pattern, data._values))[1]
 
 
 if __name__ == "__main__":

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, backend_of, on_host, stretches
+from gnlr.backend import Array, Backend, backend_of, on_host
 from gnlr.errors import InputError
 
 
@@ -76,13 +76,7 @@ def _encode_by_table(backend: Backend, ids: Array, limit: int) -> tuple[Array, A
     offsets, _ = backend.group_by(ids, limit)
     present = offsets[1:] > offsets[:-1]
     positions = xp.cumulative_sum(present, dtype=xp.int32) - 1
-    codes = xp.empty(ids.shape, dtype=xp.int32)
-
-    def look_up(part: slice) -> None:
-        codes[part] = xp.take(positions, ids[part])
-
-    backend.for_each(look_up, stretches(ids.shape[0], backend.cache_numbers // 8))
-    return xp.nonzero(present)[0], codes
+    return xp.nonzero(present)[0], backend.look_up(positions, ids)
 
 
 def locate(known: Array, wanted: Array) -> Array:

@@ -10,6 +10,7 @@ from gnlr.backend import Array, Backend, Pattern, backend_of
 from gnlr.backend.team import ALONE, Team
 from gnlr.errors import InputError, NoData, one_of, seeded, warn
 from gnlr.ids import encode
+from gnlr.indexing import Runs, ascending_runs, sorted_cells
 from gnlr.operators.base import as_positions, matrix_shape
 
 _BYTES_PER_ROW = 64  # or column, for the ids and offsets, and the smallest of fits
@@ -39,16 +40,29 @@ class Observations:
         shape: tuple[int, int] | None = None,
         duplicates: str = "last",
     ) -> None:
+        self._take_in([rows, cols, values, weights], shape, duplicates)
+
+    @classmethod
+    def _consuming(cls, triplets: list[Any], shape: Any, duplicates: str) -> "Observations":
+        """The list is emptied, so that each array goes as soon as it has served."""
+        cells = cls.__new__(cls)
+        triplets.append(None)
+        cells._take_in(triplets, shape, duplicates)
+        return cells
+
+    def _take_in(self, fields: list[Any], shape: Any, duplicates: str) -> None:
         one_of("duplicates", duplicates, ("last", "mean", "error"))
-        _check_lengths(rows=rows, cols=cols, values=values, weights=weights)
-        backend = backend_of(values)
-        xp = backend.xp
-        values, self._dtype = as_numbers("values", values, backend)
-        payloads = [values] if weights is None else [values, _as_weights(weights, backend)]
+        _check_lengths(**dict(zip(("rows", "cols", "values", "weights"), fields, strict=True)))
+        backend = backend_of(fields[2])
+        fields[2], self._dtype = as_numbers("values", fields[2], backend)
+        if (weights := fields.pop()) is not None:
+            fields.append(_as_weights(weights, backend))
+        if (runs := ascending_runs(fields[0])) is not None:
+            fields[0] = runs.heads
+
         if shape is None:
-            self._row_ids, rows = encode("rows", rows)
-            self._col_ids, cols = encode("cols", cols)
-            shape = self._row_ids.shape[0], self._col_ids.shape[0]
+            self._row_ids, fields[0] = encode("rows", fields[0])
+            self._col_ids, fields[1] = encode("cols", fields[1])
         else:
             shape = matrix_shape(shape)
             backend.require_memory(
@@ -56,49 +70,45 @@ class Observations:
                 f"a {shape[0]:,} × {shape[1]:,} matrix",
                 "leave out shape, so that only rows and columns with data are kept",
             )
-            rows, cols = as_positions("rows", rows, shape[0]), as_positions("cols", cols, shape[1])
-            self._row_ids, self._col_ids = (xp.arange(side, dtype=xp.int64) for side in shape)
+            fields[:2] = map(as_positions, ("rows", "cols"), fields[:2], shape)
+            self._row_ids, self._col_ids = (backend.xp.arange(n, dtype=np.int64) for n in shape)
 
-        fields = [backend.asarray(rows), backend.asarray(cols), *payloads]
-        del rows, cols, values, payloads
-        self._index(backend, fields, shape, duplicates)
+        fields[:2] = map(backend.asarray, fields[:2])
+        if runs is not None:
+            fields[0] = Runs(fields[0], backend.asarray(runs.starts))
+        self._index(backend, fields, self.shape, duplicates)
 
     def _index(
-        self, backend: Backend, fields: list[Array], shape: tuple[int, int], duplicates: str
+        self, backend: Backend, fields: list[Any], shape: tuple[int, int], duplicates: str
     ) -> None:
-        """From rows, columns, values and any weights. Each is sorted in turn, to save memory."""
-        xp, repeated = backend.xp, backend.xp.zeros(0, dtype=backend.xp.bool)
-        if not _strictly_sorted(backend, fields[0], fields[1]):
-            for side in (1, 0):
-                for k in sorted(range(len(fields)), key=side.__eq__):  # the keys go last
-                    _, (fields[k],) = backend.group_by(fields[side], shape[side], fields[k])
-            repeated = (fields[0][1:] == fields[0][:-1]) & (fields[1][1:] == fields[1][:-1])
-        rows, cols, *payloads = self._merge_repeats(backend, fields, repeated, duplicates)
-        offsets = xp.searchsorted(rows, xp.arange(shape[0] + 1, dtype=xp.int32))
-        self._pattern = Pattern(xp.astype(offsets, xp.int64), cols, shape)
+        """From rows, columns, values and any weights."""
+        xp, (pattern, payloads, repeats) = backend.xp, sorted_cells(backend, fields, shape)
+        self._report_repeats(xp, pattern, repeats, duplicates)
+        if repeats.shape[0]:
+            last = xp.ones(pattern.size, dtype=xp.bool)
+            last[repeats - 1] = False
+            if duplicates == "last":
+                payloads = [payload[last] for payload in payloads]
+            else:
+                payloads = _cell_means(backend, last, *payloads)[: len(payloads)]
+            offsets = pattern.offsets - xp.searchsorted(repeats, pattern.offsets)
+            pattern = Pattern(offsets, pattern.indices[last], shape)
+        self._pattern = pattern
         self._values, self._weights = payloads[0], payloads[1] if payloads[1:] else None
 
-    def _merge_repeats(
-        self, backend: Backend, fields: list[Array], repeated: Array, rule: str
-    ) -> list[Array]:
-        xp, (rows, cols, *payloads) = backend.xp, fields
-        count, cell = int(xp.count_nonzero(repeated)), None
-        if count:
-            first, row_ids = int(xp.argmax(repeated)), self._row_ids[self._own]
-            cell = row_ids[int(rows[first])].item(), self._col_ids[int(cols[first])].item()
-        counts, cells = zip(*self._team.each((count, cell)), strict=True)
+    def _report_repeats(self, xp: Any, pattern: Pattern, repeats: Array, rule: str) -> None:
+        cell = None
+        if repeats.shape[0]:
+            row = int(xp.searchsorted(pattern.offsets, repeats[:1])[0]) - 1
+            column = int(pattern.indices[int(repeats[0])])
+            cell = self._row_ids[self._own][row].item(), self._col_ids[column].item()
+        counts, cells = zip(*self._team.each((repeats.shape[0], cell)), strict=True)
         if any(counts):
             example = next(filter(None, cells))
             found = f"{sum(counts):,} entries repeat an earlier cell, such as {example}"
             if rule == "error":
                 raise InputError(f"{found}; pass duplicates='last' or 'mean' to accept them")
             warn(f"{found}; each such cell gets the {rule} of its values")
-        if count == 0:
-            return fields
-        last = xp.concat([~repeated, xp.ones(1, dtype=xp.bool)])
-        if rule == "last":
-            return [field[last] for field in fields]
-        return [rows[last], cols[last], *_cell_means(backend, last, *payloads)[: len(payloads)]]
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -194,8 +204,7 @@ def as_numbers(name: str, given: Any, backend: Backend) -> tuple[Array, np.dtype
         raise InputError(f"{name} must be a vector of numbers, not {array.dtype} {array.shape}")
     kept, precision = floating(array.dtype)
     array = xp.astype(array, kept)
-    finite = xp.isfinite(array)
-    if not xp.all(finite):
+    if not xp.all(finite := xp.isfinite(array)):
         first, count = int(xp.argmin(finite)), int(xp.count_nonzero(~finite))
         raise InputError(
             f"{name} must be finite, but {count:,} are infinite or NaN; "
@@ -238,13 +247,6 @@ def _check_lengths(**sequences: Any) -> None:
         raise InputError(f"the lengths differ: {found}")
     if lengths["values"] == 0:
         raise NoData("the data is empty: there are no observed values")
-
-
-def _strictly_sorted(backend: Backend, rows: Array, cols: Array) -> bool:
-    xp = backend.xp
-    return bool(xp.all(rows[1:] >= rows[:-1])) and bool(
-        xp.all((rows[1:] != rows[:-1]) | (cols[1:] > cols[:-1]))
-    )
 
 
 def _cell_means(

@@ -150,3 +150,7 @@ GENERAL_SETTINGS = [
     {"method": "ama", "init": "random"},
     {"method": ALS(beta=0.1), "reg": 0.1},
 ]
+
+
+# The numbers that a sweep of vb at rank 2, with biases, brings to the host and sends back.
+VB_TRANSFERS = 2 * (8**2 + 9 * 3 + 2 + 3), 2 * (2 * 3**2 + 8 * 3 + 3 + 2 * 5 * 3)

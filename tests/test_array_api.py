@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gnlr
-from gnlr.backend import Backend, HuberShape, Pattern, RowSolutions, RowSystems
+from gnlr.backend import Backend, HuberShape, Pattern, RowSolutions, RowSteps, RowSystems
 from gnlr.backend.reference import Reference
 from gnlr.tasks.imputation import fit_table
 from tests.problems import GENERAL_SETTINGS, low_rank, normal, operator_and_matrix, product, sampled
@@ -14,7 +14,7 @@ StrictArray = type(array_api_strict.zeros(0))
 
 
 def converted(thing, kind, convert):
-    if isinstance(thing, Pattern | RowSystems):
+    if isinstance(thing, Pattern | RowSystems | RowSteps):
         return type(thing)(*converted(list(vars(thing).values()), kind, convert))
     if isinstance(thing, list | tuple) and not isinstance(thing, HuberShape):
         parts = [converted(part, kind, convert) for part in thing]

@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 
-from gnlr.backend import RowSystems, select_backend
+from gnlr.backend import Centred, RowSystems, select_backend
 from gnlr.backend.check import placed
 from gnlr.backend.reference import Reference
 from gnlr.backend.threads import blas_threads
@@ -97,6 +97,23 @@ def test_sparse_product(kernels, dtype, rank, biased):
     rest = case.V, biased
     case.check(case.run("sparse_product", case.pattern, case.values[order], *rest), expected)
     case.check(case.run("sparse_product", case.pattern, case.values, *rest, order), expected)
+    matrix[case.cells] = 1
+    case.check(case.run("sparse_product", case.pattern, None, *rest), matrix @ case.design(case.V))
+
+
+@every_dtype
+@pytest.mark.parametrize("rank", [1, 7, 33])
+@pytest.mark.parametrize("extras", [False, True], ids=["plain", "weighted and squared"])
+def test_centred_product(kernels, dtype, rank, extras):
+    case = Case(kernels, dtype, rank, False)
+    b, c = (case.normal(side, 1) for side in case.pattern.shape)
+    weights = case.positive(case.pattern.size) if extras else None
+    matrix = np.zeros(case.pattern.shape)
+    matrix[case.cells] = (case.values - (np.float64(b) + c.T)[case.cells]) / 3
+    if extras:
+        matrix[case.cells] = (weights * matrix[case.cells]) ** 2
+    entries = Centred(case.values, weights, b, c, 3.0, squared=extras)
+    case.check(case.run("centred_product", case.pattern, entries, case.V), matrix @ case.V)
 
 
 @pytest.mark.parametrize("kernels", ["avx512", "avx2", "portable"], indirect=True)
@@ -116,7 +133,7 @@ def solved_densely(case, systems):
     weights, targets = np.zeros(case.pattern.shape), np.zeros(case.pattern.shape)
     weights[case.cells] = 1 if systems.weights is None else systems.weights
     if systems.values is not None:
-        targets[case.cells] = systems.values
+        targets[case.cells] = (np.float64(systems.values) - systems.shift) / systems.scale
         targets -= case.V[:, -1] if case.biased else 0
     pull = np.zeros(shape) if systems.pull is None else systems.pull
     spread = np.zeros(shape)
@@ -142,7 +159,7 @@ def test_solve_rows(kernels, dtype, rank, biased, use):
     rows, width = case.U.shape
     weights = case.positive(case.pattern.size) * (case.rng.random(case.pattern.size) > 0.1)
     ridge, settings = {
-        "als": ((rows, 1), {"values": case.values}),
+        "als": ((rows, 1), {"values": case.values, "shift": 0.5, "scale": 2.0}),
         "vb": ((1, width), {"values": case.values, "pull": case.U, "weights": weights}),
         "gn": ((rows, width), {"pull": case.U}),
     }[use]
@@ -206,6 +223,23 @@ def test_inner_products(kernels, dtype, length, weighted):
     *placed, weights = map(kernels.asarray, vectors)
     got = kernels.to_host(kernels.inner_products(placed, weights if weighted else None))
     np.testing.assert_allclose(got, expected, rtol=30 * np.finfo(dtype).eps)
+
+
+@pytest.mark.parametrize("counts", [COUNTS, [0, 0], [40, 0, 37, 1] * 4000], ids=len)
+@pytest.mark.parametrize("payloads", [0, 3])
+def test_transpose(kernels, counts, payloads):
+    columns = COLUMNS if counts is COUNTS else 41
+    pattern = pattern_with(counts, columns, np.random.default_rng(0))
+    numbers = np.arange(1, pattern.size + 1)
+    given = [numbers.astype(dtype) for dtype in (np.float32, np.complex128, np.int8)[:payloads]]
+    turned, moved = kernels.transpose(kernels.place(pattern), *map(kernels.asarray, given))
+    expected = scipy.sparse.csr_array((numbers, pattern.indices, pattern.offsets), pattern.shape)
+    expected = expected.tocsc()
+    assert (turned.shape, len(moved)) == (pattern.shape[::-1], payloads)
+    np.testing.assert_array_equal(kernels.to_host(turned.offsets), expected.indptr)
+    np.testing.assert_array_equal(kernels.to_host(turned.indices), expected.indices)
+    for payload in moved:
+        np.testing.assert_array_equal(kernels.to_host(payload), expected.data.astype(payload.dtype))
 
 
 @pytest.mark.parametrize(("length", "groups"), [(1, 1), (50, 400), (500_001, 37)])
@@ -343,7 +377,8 @@ def test_a_signal_ends_a_long_kernel_in_the_middle(threads):
     rows, other = 1_000_000, np.ones((1, 256), np.float32)  # minutes of work
     pattern = np.zeros(rows + 1, np.int64), np.zeros(0, np.int32)
     solution, misfit = np.empty((rows, 256), np.float32), np.full(rows, np.nan, np.float32)
-    given = *pattern, other, False, None, None, None, other, None, solution, misfit, None, None
+    systems = *pattern, other, False, None, None, other, None, 0.0, 1.0
+    given = systems, None, (solution, misfit, None, None)
 
     def interrupt_once_begun(*_):
         if misfit[0] == 0:

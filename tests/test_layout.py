@@ -13,7 +13,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors", "subclassing"},
     {"backend"},
-    {"ids", "losses", "operators"},
+    {"ids", "indexing", "losses", "operators"},
     {"observations", "solvers"},
     {"shares"},
     {"io"},

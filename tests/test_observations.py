@@ -106,3 +106,18 @@ def test_sampling_picks_entries_and_its_adjoint_adds_them_back():
     operator = Sampling([1, 0, 1], [2, 0, 2], (2, 3))
     assert operator.forward(np.arange(6.0).reshape(2, 3)).tolist() == [5, 0, 5]
     assert operator.adjoint(np.array([1.0, 2, 4])).tolist() == [[2, 0, 0], [0, 0, 5]]
+
+
+@pytest.mark.filterwarnings("ignore:.*repeat an earlier cell")
+@pytest.mark.parametrize("order", ["sorted", "by row", "by column", "shuffled", "one row astray"])
+@pytest.mark.parametrize("shape", [None, (900, 70)])
+def test_arrays_in_any_order_give_the_same_cells(order, shape):
+    rng = np.random.default_rng(0)
+    rows, cols, values = 3 * rng.integers(300, size=70_001), *rng.integers(70, size=(2, 70_001))
+    keys = {"sorted": (cols, rows), "by column": (cols,), "shuffled": (rng.random(70_001),)}
+    places = np.lexsort(keys.get(order, (rows,)))
+    if order == "one row astray":  # and too short for a sample to show
+        places[[1, -2]] = places[[-2, 1]]
+    given = [field[places] for field in (rows, cols, values)]
+    table = {(i, j): value for i, j, value in zip(*given, strict=True)}
+    assert cells(Observations(*given, shape=shape)) == sorted((*k, v) for k, v in table.items())

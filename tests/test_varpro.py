@@ -6,6 +6,7 @@ import scipy.optimize
 
 import gnlr
 from bench import limits
+from gnlr.backend import Rescaled
 from gnlr.losses import Squared
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers import reduced_system
@@ -32,9 +33,8 @@ def test_the_reduced_system_is_the_schur_complement(backend, dense, monkeypatch)
     U, V, target, weights, ridge, shift = map(
         backend.asarray, (U, V, target, weights, ridge, shift)
     )
-    problem = Problem(
-        SampledMap(backend, backend.place(pattern), float), weights, Squared(), weights
-    )
+    sampling = SampledMap(backend, backend.place(pattern), float)
+    problem = Problem(sampling, Rescaled(weights), Squared(), weights)
     found, _ = reduced_system.ReducedSystem(problem, Factors(U, V), ridge, shift).solve(
         target, 20, 1e-12
     )

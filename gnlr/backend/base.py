@@ -5,43 +5,28 @@ its last column holds biases, and the modelled entry is uᵢ·vⱼ + bᵢ + cⱼ
 factor with ones in place of those biases.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple, TypeAlias, TypeVar
 
 import numpy as np
 
-Array: TypeAlias = Any  # of the backend's own library
-DType: TypeAlias = Any
+from gnlr.backend.arrays import Array, DType, Pattern
+from gnlr.backend.moments import moments
+from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
+
 Elementwise: TypeAlias = Callable[[Array], Array]
 T = TypeVar("T")
 
-DAMPING_GROWTH = 100
-FACTORING_ATTEMPTS = 3
 _SAMPLE_SIZE = 1 << 15
-
-
-def damping(epsilon: float, width: int) -> float:
-    """The share by which each diagonal entry of a Gram matrix is raised before Cholesky.
-
-    It is about the rounding error of the factorisation, so it costs a regular system nothing
-    and lets a singular one through. A row that still fails is tried again with more.
-    """
-    return epsilon * width
 
 
 def walsh_shares(V: Array, most: int) -> int:
     """How many copies of a product to sum in parallel, within a fixed amount of memory."""
     return max(1, min(most, V.shape[0], (1 << 24) // (V.shape[0] * (V.shape[1] + 1))))
-
-
-def stretches(length: int, step: int) -> list[slice]:
-    """Cuts range(length) into slices of `step`, or of 1 if that is more."""
-    step = max(step, 1)
-    return [slice(start, min(start + step, length)) for start in range(0, length, step)]
 
 
 def even_sample(vector: Array, first: int = 0, length: int | None = None) -> Array:
@@ -53,51 +38,6 @@ def even_sample(vector: Array, first: int = 0, length: int | None = None) -> Arr
 def too_large(needed: int, free: int, memory: str, purpose: str, advice: str) -> str:
     sizes = f"about {needed / 1e9:,.2f} GB of {memory}, and {free / 1e9:,.2f} GB is free"
     return f"{purpose} needs {sizes}; {advice}"
-
-
-@dataclass(frozen=True)
-class Pattern:
-    """The cells of a sparse matrix. Row i has the columns indices[offsets[i]:offsets[i + 1]]."""
-
-    offsets: Array  # int64
-    indices: Array  # int32
-    shape: tuple[int, int]
-
-    @property
-    def size(self) -> int:
-        return self.indices.shape[0]
-
-    @property
-    def counts(self) -> Array:
-        return self.offsets[1:] - self.offsets[:-1]
-
-
-@dataclass(frozen=True)
-class RowSystems:
-    """For each row, minimise over x:  Σⱼ wⱼ E(tⱼ − fⱼ·x)² + Σₖ ridgeₖ xₖ² − 2 pull·x.
-
-    The sum is over the row's entries, fⱼ is row j of the design of `other`, and tⱼ is the
-    entry's value less the bias of that row; with no `values`, tⱼ is zero. The expectation E is
-    over fⱼ, and matters only if `other_variance` gives the variance of each number in `other`.
-    """
-
-    pattern: Pattern
-    other: Array
-    ridge: Array  # two-dimensional, and broadcasts to the shape of the solution
-    biased: bool = False
-    values: Array | None = None
-    weights: Array | None = None
-    pull: Array | None = None
-    other_variance: Array | None = None
-
-
-class RowSolutions(NamedTuple):
-    """A row whose system cannot be factored, however damped, is not finite."""
-
-    solution: Array
-    misfit: Array  # Σⱼ wⱼ E(tⱼ − fⱼ·x)² of each row, accurate to rounding in Σⱼ wⱼ tⱼ²
-    variance: Array | None = None  # the diagonal of each system's inverse
-    neighbours: Array | None = None  # Σⱼ wⱼ otherⱼ
 
 
 class HuberShape(NamedTuple):
@@ -139,10 +79,19 @@ class Backend(ABC):
     def synchronize(self) -> None:  # noqa: B027
         """Wait for all queued work."""
 
+    def fetch(self, *arrays: Array) -> list[np.ndarray]:
+        """Small real arrays, in float64 and all at once: on a GPU each fetch waits for all work."""
+        xp = self.xp
+        flat = xp.concat([xp.reshape(array, (-1,)) for array in arrays])
+        return _cut_like(arrays, self.to_host(flat).astype(np.float64), np)
+
     def floats(self, *scalars: Array) -> list[float]:
-        """Fetch several numbers at once: on a GPU each fetch waits for all queued work."""
-        parts = [self.xp.reshape(self.xp.astype(s, self.xp.float64), (-1,)) for s in scalars]
-        return self.to_host(self.xp.concat(parts)).tolist()
+        doubled = (self.xp.astype(scalar, self.xp.float64, copy=False) for scalar in scalars)
+        return self.decided(np.concat(self.fetch(*doubled), axis=None).tolist())
+
+    def send(self, arrays: Sequence[np.ndarray], dtype: DType) -> list[Array]:
+        """Small arrays from the host, in one transfer."""
+        return _cut_like(arrays, self.asarray(np.concat(arrays, axis=None), dtype), self.xp)
 
     def known(self, flag: Array) -> bool:
         """Whether a flag is known to be set, for leaving a loop whose further steps do nothing.
@@ -216,12 +165,16 @@ class Backend(ABC):
         """One process's array, for results such as eigenvectors, which rounding may flip."""
         return array
 
+    def decided(self, outcome: T) -> T:
+        """The same for anything on the host, so that unlike processors take the same branches."""
+        return outcome
+
     def count(self, number: int | Array) -> int:
         """The sum of every process's number."""
         return int(number)
 
-    def largest(self, array: Array) -> Array:
-        return self.xp.max(array)
+    def largest(self, array: Array, of: Elementwise | None = None) -> Array:
+        return self.xp.max(of(array) if of else array)
 
     def sample(self, vector: Array) -> Array:
         """Enough measurements for a median. Every process gets the same."""
@@ -247,6 +200,15 @@ class Backend(ABC):
         """The float64 sum of the array, or `of` it, over everything or over the axis 0."""
         return self.xp.sum(of(array) if of else array, axis=axis, dtype=self.xp.float64)
 
+    def moments(
+        self, solved: RowSolutions, mass: Array, bins: Array, count: int
+    ) -> tuple[Array, Array]:
+        """Each row's `moments.features`, and the `Moments` that a prior is fitted to.
+
+        `mass` is a column of total weights, and `bins` one of int32 numbers below `count`.
+        """
+        return moments(self.xp, solved, mass, bins, count)
+
     def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
         """The pattern of the transpose, and each payload in its order."""
         rows, columns = pattern.shape
@@ -255,6 +217,14 @@ class Backend(ABC):
         )
         return Pattern(offsets, indices, (columns, rows)), moved
 
+    def centred_product(self, pattern: Pattern, entries: Centred, V: Array) -> Array:
+        """`sparse_product` with these entries, which a backend need not store."""
+        xp, biases = self.xp, (entries.row_biases, entries.column_biases)
+        left, right = (xp.concat([xp.zeros_like(bias), bias], axis=1) for bias in biases)
+        values = self.sampled_product(pattern, left, right, True, entries.values) / -entries.scale
+        values = values if entries.weights is None else entries.weights * values
+        return self.sparse_product(pattern, values**2 if entries.squared else values, V, False)
+
     def place(self, pattern: Pattern) -> Pattern:
         return Pattern(self.asarray(pattern.offsets), self.asarray(pattern.indices), pattern.shape)
 
@@ -262,6 +232,17 @@ class Backend(ABC):
         """The row of each entry."""
         rows = self.xp.arange(pattern.shape[0], dtype=self.xp.int32)
         return self.xp.repeat(rows, pattern.counts)
+
+    def narrowed(self, values: Array) -> Array:
+        """The same values, perhaps in a smaller form of this backend's own.
+
+        That serves only for sorting, and as the values of `RowSystems` and `Centred`.
+        """
+        return values
+
+    def look_up(self, table: Array, keys: Array) -> Array:
+        """table[keys], where both are vectors of int32."""
+        return self.xp.take(table, keys)
 
     def parse_triplets(self, text: bytes, separator: str, roles: str) -> list[np.ndarray] | None:
         """A short cut for plain text (see kernels/cpu/parse.hpp). None asks for the long way."""
@@ -291,11 +272,19 @@ class Backend(ABC):
     def sparse_product(
         self, pattern: Pattern, values: Array, V: Array, biased: bool, order: Array | None = None
     ) -> Array:
-        """The sparse matrix with the entries values[order], times the design of V."""
+        """The sparse matrix with the entries values[order], or ones, times the design of V."""
 
     @abstractmethod
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
         """Gram matrices and Cholesky. With `other_variance`, fills every field of the result."""
+
+    @abstractmethod
+    def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
+        """Move each row towards its solution, at a cost that is linear in the width.
+
+        The variance is one over the diagonal, and the misfit is accurate to rounding in its value
+        at the start. An unknown on which nothing bears stays as it is.
+        """
 
     @abstractmethod
     def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
@@ -342,3 +331,9 @@ class Backend(ABC):
         Row i first has the cells of seen[rows[i]] set to −∞, in place, unless rows[i] is −1.
         Of equal scores, the lowest column comes first.
         """
+
+
+def _cut_like(arrays: Sequence[Array], flat: Array, xp: Any) -> list[Array]:
+    ends = itertools.accumulate(math.prod(array.shape) for array in arrays)
+    spans = itertools.pairwise([0, *ends])
+    return [xp.reshape(flat[a:b], like.shape) for (a, b), like in zip(spans, arrays, strict=True)]

@@ -1,11 +1,14 @@
 """A quick comparison of each of a backend's kernels with the reference."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gnlr.backend.base import Backend, DType, HuberShape, Pattern, RowSystems
+from gnlr.backend.arrays import DType, Pattern
+from gnlr.backend.base import Backend, HuberShape
 from gnlr.backend.reference import Reference
+from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 
 _TOLERANCE = 1000  # rounding errors
 
@@ -21,12 +24,17 @@ def self_check(backend: Backend, dtype: DType = np.float32) -> dict[str, float]:
     strings = Pattern(
         np.arange(129, dtype=np.int64) // 40 * 2, np.array([5, 99] * 3, np.int32), (128, 128)
     )
+    systems = RowSystems(pattern, V, 1 + U**2, True, values, weights, U, shift=0.5, scale=2.0)
+    bins = np.arange(5, dtype=np.int32)[:, None] % 3
     calls = {
         "group_by": (pattern.indices, 1100, values),
         "sampled_product": (pattern, U, V, True, values),
         "sampled_line": (pattern, U, V, U**2, V**2, True),
         "sparse_product": (pattern, values, V, True),
-        "solve_rows": (RowSystems(pattern, V, 1 + U**2, True, values, weights, U, V**2),),
+        "centred_product": (pattern, Centred(values, weights, U[:, :1], V[:, :1], 2.0), V),
+        "solve_rows": (replace(systems, other_variance=V**2),),
+        "refine_rows": (systems, RowSteps(U, 2, U[:, :3] ** 2, V[:3] ** 2, posterior=True)),
+        "moments": (RowSolutions(U, U[:, 0], 1 + U**2, U**3), U[:, :1] ** 2, bins, 3),
         "inner_products": ([values, weights], weights),
         "hadamard_update": (values, values**2, weights, 0.5),
         "multiplier_update": (values, weights, values**2, weights, HuberShape(True, 0.3), 2.0, 3.0),
@@ -63,8 +71,10 @@ def placed(backend: Backend, given: Any) -> Any:
     """A kernel's argument, with a copy on the backend of every array in it."""
     if isinstance(given, Pattern):
         return backend.place(given)
-    if isinstance(given, RowSystems):
-        return RowSystems(*(placed(backend, field) for field in vars(given).values()))
+    if isinstance(given, RowSystems | RowSteps):
+        return type(given)(*(placed(backend, field) for field in vars(given).values()))
+    if isinstance(given, Centred | RowSolutions):
+        return type(given)(*(placed(backend, field) for field in given))
     if isinstance(given, list):
         return [placed(backend, part) for part in given]
     return backend.asarray(given.copy()) if isinstance(given, np.ndarray) else given

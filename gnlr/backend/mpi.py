@@ -17,7 +17,8 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.base import Array, T
+from gnlr.backend.arrays import Array
+from gnlr.backend.base import T
 from gnlr.backend.select import backend_of
 from gnlr.backend.team import Team
 from gnlr.backend.threads import allowed_cores, fair_threads, threads_by_default

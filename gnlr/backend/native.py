@@ -5,8 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 
 import gnlr.backend._cpu as _cpu
-from gnlr.backend.base import Array, HuberShape, Pattern, RowSolutions, RowSystems, walsh_shares
+from gnlr.backend.arrays import Array, Pattern
+from gnlr.backend.base import HuberShape, walsh_shares
 from gnlr.backend.reference import Reference
+from gnlr.backend.rows import Centred, Moments, RowSolutions, RowSteps, RowSystems
 
 INSTRUCTION_SETS: list[str] = _cpu.instruction_sets()  # that run here, the fastest first
 
@@ -34,6 +36,23 @@ class Native(Reference):
         self._cpu.group_by(*_dense(keys), offsets, _dense(*payloads), grouped)
         return offsets, grouped
 
+    def narrowed(self, values: Array) -> Array:
+        halves = np.empty(values.shape, np.int8)
+        return halves if self._cpu.count_halves(*_dense(values), halves) else values
+
+    def look_up(self, table: Array, keys: Array) -> Array:
+        found = np.empty_like(keys)
+        self._cpu.look_up(*_dense(table, keys), found)
+        return found
+
+    def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
+        rows, columns = pattern.shape
+        index = np.empty(columns + 1, np.int64), np.empty(pattern.size, np.int32)
+        moved = [np.empty(payload.shape, payload.dtype) for payload in payloads]
+        given = _dense(pattern.offsets, pattern.indices)
+        self._cpu.transpose(*given, *index, _dense(*payloads), moved)
+        return Pattern(*index, (columns, rows)), moved
+
     def sampled_product(
         self, pattern: Pattern, U: Array, V: Array, biased: bool, minus: Array | None = None
     ) -> Array:
@@ -55,21 +74,30 @@ class Native(Reference):
         self._cpu.sparse_product(*_arrays(pattern, V), *_dense(values, order, V), biased, product)
         return product
 
+    def centred_product(self, pattern: Pattern, entries: Centred, V: Array) -> Array:
+        product = np.empty((pattern.shape[0], V.shape[1]), V.dtype)
+        given = *_dense(*entries[:4]), entries.scale, entries.squared, *_dense(V)
+        self._cpu.centred_product(*_arrays(pattern, V), *given, product)
+        return product
+
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
-        other = systems.other
-        solution = np.empty((systems.pattern.shape[0], other.shape[1]), other.dtype)
-        solved = RowSolutions(solution, np.empty(len(solution), other.dtype))
-        if systems.other_variance is not None:
-            solved = RowSolutions(*solved[:2], np.empty_like(solution), np.empty_like(solution))
-        self._cpu.solve_rows(
-            *_arrays(systems.pattern, other),
-            *_dense(other),
-            systems.biased,
-            *_dense(systems.other_variance, systems.values, systems.weights),
-            *_dense(systems.ridge, systems.pull),
-            *solved,
-        )
+        solved = _room_for(systems, posterior=systems.other_variance is not None)
+        self._cpu.solve_rows(_fields(systems), *_dense(systems.other_variance), solved)
         return solved
+
+    def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
+        solved, (start,) = _room_for(systems, steps.posterior), _dense(steps.start)
+        bins = _dense(steps.bin_weights, steps.bin_variances)
+        self._cpu.refine_rows(_fields(systems), start, steps.count, *bins, solved)
+        return solved
+
+    def moments(
+        self, solved: RowSolutions, mass: Array, bins: Array, count: int
+    ) -> tuple[Array, Array]:
+        rows, width = solved.solution.shape
+        made = np.empty((rows, width + 2), mass.dtype), np.empty(Moments.length(width, count))
+        self._cpu.moments(*_dense(*solved, mass, bins), count, *made)
+        return made
 
     def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
         products = np.empty((len(vectors), len(vectors)))
@@ -120,6 +148,26 @@ class Native(Reference):
 
 def _dense(*arrays: Array | None) -> list[Array]:
     return [None if array is None else np.ascontiguousarray(array) for array in arrays]
+
+
+def _fields(systems: RowSystems) -> tuple[Array, ...]:
+    other, *rest = _dense(
+        systems.other, systems.values, systems.weights, systems.ridge, systems.pull
+    )
+    return (
+        *_arrays(systems.pattern, other),
+        other,
+        systems.biased,
+        *rest,
+        systems.shift,
+        systems.scale,
+    )
+
+
+def _room_for(systems: RowSystems, posterior: bool) -> RowSolutions:
+    shape, dtype = (systems.pattern.shape[0], systems.other.shape[1]), systems.other.dtype
+    more = (np.empty(shape, dtype) for _ in range(2 * posterior))
+    return RowSolutions(np.empty(shape, dtype), np.empty(shape[0], dtype), *more)
 
 
 def _arrays(pattern: Pattern, indexed: Array) -> tuple[Array, Array]:

@@ -10,21 +10,16 @@ import numpy as np
 import psutil
 import scipy  # whose parts load on first use
 
-from gnlr.backend.base import (
+from gnlr.backend.arrays import Array, DType, Pattern, stretches
+from gnlr.backend.base import Backend, Elementwise, HuberShape, T, too_large
+from gnlr.backend.reference_steps import refine_rows
+from gnlr.backend.rows import (
     DAMPING_GROWTH,
     FACTORING_ATTEMPTS,
-    Array,
-    Backend,
-    DType,
-    Elementwise,
-    HuberShape,
-    Pattern,
     RowSolutions,
+    RowSteps,
     RowSystems,
-    T,
     damping,
-    stretches,
-    too_large,
 )
 from gnlr.backend.threads import blas_threads
 from gnlr.errors import InputError
@@ -86,6 +81,14 @@ class Reference(Backend):
 
         return sum(self._by_blocks(share, array.shape[0], _SUM_WORK * math.prod(array.shape[1:])))
 
+    def largest(self, array: Array, of: Elementwise | None = None) -> Array:
+        def share(block: slice) -> Array:
+            return Backend.largest(self, array[block], of)
+
+        return np.max(
+            self._by_blocks(share, array.shape[0], _SUM_WORK * math.prod(array.shape[1:]))
+        )
+
     def _by_blocks(self, work: Callable[[slice], T], rows: int, work_per_row: int) -> list[T]:
         """On threads of our own and not BLAS's, so that their number cannot change the rounding."""
         if rows * work_per_row < _THREADED_WORK or blas_threads.limit != 1:
@@ -128,6 +131,7 @@ class Reference(Backend):
         self, pattern: Pattern, values: Array, V: Array, biased: bool, order: Array | None = None
     ) -> Array:
         entries = values if order is None else values[order]
+        entries = np.ones(pattern.size, V.dtype) if values is None else entries
         matrix = scipy.sparse.csr_array((entries, pattern.indices, pattern.offsets), pattern.shape)
         return matrix @ _design(V, biased)
 
@@ -152,6 +156,10 @@ class Reference(Backend):
         if uncertain:
             return RowSolutions(solution, misfit, variance, neighbours)
         return RowSolutions(solution, misfit)
+
+    def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
+        with np.errstate(all="ignore"):
+            return refine_rows(self, systems, steps)
 
     def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
         products = np.zeros((len(vectors), len(vectors)))
@@ -215,6 +223,9 @@ class Reference(Backend):
         return columns, np.take_along_axis(scores, columns, axis=1)
 
 
+HOST = Reference()  # for algebra too small for any device
+
+
 def walsh_hadamard(lines: np.ndarray) -> np.ndarray:
     """Σₖ (−1)^(z·k) line[k], for each z and each row."""
     count, length = lines.shape
@@ -251,7 +262,8 @@ def _normal_equations(systems: RowSystems, row: int) -> tuple[Array, Array, Arra
     weights = np.ones_like(other[:, 0]) if systems.weights is None else systems.weights[entries]
     targets = np.zeros_like(weights)
     if systems.values is not None:
-        targets = systems.values[entries] - (other[:, -1] if systems.biased else 0)
+        values = (systems.values[entries] - systems.shift) / systems.scale
+        targets = values - (other[:, -1] if systems.biased else 0)
     weighted = design.T * weights
     gram, constant = weighted @ design, weights @ targets**2
     if systems.other_variance is not None:

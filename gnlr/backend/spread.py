@@ -11,7 +11,9 @@ from typing import Any, cast
 
 import numpy as np
 
-from gnlr.backend.base import Array, Backend, Pattern, RowSolutions, RowSystems, even_sample
+from gnlr.backend.arrays import Array, Pattern
+from gnlr.backend.base import Backend, Elementwise, T, even_sample
+from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 from gnlr.backend.team import Team
 
 
@@ -51,17 +53,20 @@ class _Spread:
     def count(self, number: int | Array) -> int:
         return sum(self._team.each(int(number)))
 
-    def largest(self, array: Array) -> Array:
-        xp, flat = self.xp, self.xp.reshape(array, (array.size,))
-        return xp.max(self.whole(xp.max(flat, keepdims=True) if array.size else flat))
+    def largest(self, array: Array, of: Elementwise | None = None) -> Array:
+        xp = self.xp
+        own = self.local.largest(array, of) if array.size else of(array) if of else array
+        return xp.max(self.whole(xp.reshape(own, (own.size,))))
 
     def sample(self, vector: Array) -> Array:
         lengths = self._team.each(vector.shape[0])
         return self.whole(even_sample(vector, sum(lengths[: self._team.index]), sum(lengths)))
 
+    def decided(self, outcome: T) -> T:
+        return cast(T, self._team.each(outcome if self._team.index == 0 else None)[0])
+
     def floats(self, *scalars: Array) -> list[float]:
-        """All decisions rest on these, so members on unlike processors must not differ in them."""
-        return self._team.each(self.local.floats(*scalars))[0]
+        return self.decided(self.local.floats(*scalars))
 
     def gram(self, A: Array, B: Array) -> Array:
         return self.summed(self.local.gram(A, B))
@@ -74,6 +79,14 @@ class _Spread:
 
     def total(self, *arguments: Any, **more: Any) -> Array:
         return self.summed(self.local.total(*arguments, **more))
+
+    def moments(self, *arguments: Any) -> tuple[Array, Array]:
+        features, sums = self.local.moments(*arguments)
+        return features, self.summed(sums)
+
+    def narrowed(self, values: Array) -> Array:
+        narrow = self.local.narrowed(values)
+        return values if self.count(narrow is values) else narrow
 
     def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
         """The one step that sends entries: each goes to the owner of its column."""
@@ -104,10 +117,17 @@ class _Spread:
     def sparse_product(self, pattern: Pattern, values: Array, V: Array, biased: bool) -> Array:
         return self.local.sparse_product(pattern, values, self.whole(V), biased)
 
+    def centred_product(self, pattern: Pattern, entries: Centred, V: Array) -> Array:
+        entries = entries._replace(column_biases=self.whole(entries.column_biases))
+        return self.local.centred_product(pattern, entries, self.whole(V))
+
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
         if systems.other_variance is not None:
             systems = replace(systems, other_variance=self.whole(systems.other_variance))
         return self.local.solve_rows(replace(systems, other=self.whole(systems.other)))
+
+    def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
+        return self.local.refine_rows(replace(systems, other=self.whole(systems.other)), steps)
 
     def multiplier_update(self, *arguments: Any) -> tuple[Array, Array, Array]:
         target, multiplier, sums = self.local.multiplier_update(*arguments)

@@ -6,7 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.base import Array, T
+from gnlr.backend.arrays import Array
+from gnlr.backend.base import T
 
 
 class Team:

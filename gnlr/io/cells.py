@@ -40,7 +40,7 @@ def from_triplets(
     triplets = with_values(source, triplets)
     if not len(triplets[2]):
         raise NoData(f"{source} is empty: it has no observed values")
-    return Observations(*triplets, shape=shape, duplicates=options.duplicates)
+    return Observations._consuming(triplets, shape, options.duplicates)
 
 
 def with_values(source: str, triplets: Triplets) -> Triplets:
@@ -50,7 +50,9 @@ def with_values(source: str, triplets: Triplets) -> Triplets:
     kept = np.flatnonzero(~missing)
     if len(kept):
         warn(f"{missing.sum():,} records of {source} have no value, and are left out")
-    return [field[kept] for field in triplets]
+    for k, field in enumerate(triplets):
+        triplets[k] = field[kept]
+    return triplets
 
 
 def _from_wide(table: Table) -> Observations:

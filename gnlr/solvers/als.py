@@ -5,13 +5,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gnlr.backend import Array, RowSystems
+from gnlr.backend import Array
 from gnlr.errors import InputError, real_number
 from gnlr.solvers.conjugate_gradients import conjugate_gradients
 from gnlr.solvers.dense import times
 from gnlr.solvers.directions import design_gram, inverse_curvature
 from gnlr.solvers.loop import Method, State, relative_decrease
-from gnlr.solvers.problem import Demand, Factors, Problem, Side
+from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.side import Side
 from gnlr.solvers.staged_start import staged_start
 from gnlr.solvers.starts import suits_sweep_start, sweep_start
 
@@ -38,8 +39,9 @@ class ALS(Method[ALSState]):
     _default_tol = 1e-4
     _default_max_iter = 500
     _biased_by_default = True
-    _chooses_penalty = True
+    _chooses_penalty = _reads_raw_values = True
     _vectors_held = 4
+    _factors_held = 10
 
     def __post_init__(self) -> None:
         if self.beta != "safe":
@@ -74,11 +76,8 @@ def solve_side(
     """The best factor for this side, with twice its misfit and twice its penalty."""
     backend, ridge = problem.backend, _ridge(problem, side)
     pull = beta * last if beta and last is not None else None
-    factor, misfit, *_ = backend.solve_rows(
-        RowSystems(
-            side.pattern, other, ridge + beta, problem.map.biased, side.values, side.weights, pull
-        )
-    )
+    systems = side.systems(other, ridge + beta, problem.map.biased, pull)
+    factor, misfit, *_ = backend.solve_rows(systems)
     return factor, backend.total(misfit), backend.dot(factor, ridge * factor)
 
 

@@ -1,7 +1,7 @@
 """Small dense steps on tall factors. None of them waits for a device."""
 
 from gnlr.backend import Array, Backend, DType
-from gnlr.backend.base import damping
+from gnlr.backend.rows import damping
 
 _CHOLESKY_MARGIN = 30.0
 
@@ -12,7 +12,7 @@ def adjoint(backend: Backend, matrix: Array) -> Array:
 
 def times(backend: Backend, factor: Array, small: Array) -> Array:
     """The product in the factor's precision, though `small` was worked out in double."""
-    return backend.matmul(factor, backend.xp.astype(small, factor.dtype))
+    return backend.matmul(factor, backend.xp.astype(small, factor.dtype, copy=False))
 
 
 def zero_row(backend: Backend, factor: Array) -> Array:

@@ -38,6 +38,7 @@ class Method(ABC, Generic[StateT]):
     _biased_by_default: ClassVar[bool] = False
     _chooses_penalty: ClassVar[bool] = False  # if reg is None
     _needs_penalty: ClassVar[bool] = False
+    _reads_raw_values: ClassVar[bool] = False  # then b is rescaled as the kernels read it
     _needs_double: ClassVar[bool] = False
     _exact_residual: ClassVar[float] = 1e-11  # at which, by default, a float64 fit is done
     _objective_has_unit: ClassVar[bool] = True

@@ -8,10 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern
+from gnlr.backend import Array, Backend, Rescaled
 from gnlr.losses import Loss, Squared
 from gnlr.operators.maps import FactoredMap
 from gnlr.operators.sampled_maps import SampledMap
+from gnlr.solvers.side import Side
 
 _ROUNDING = 4.0  # in a measurement of U Vᴴ, in units of epsilon
 
@@ -40,41 +41,6 @@ class Factors(NamedTuple):
         return Factors(U, U if self.V is self.U and other.V is other.U else self.V + step * other.V)
 
 
-class Side:
-    """Sampled entries, grouped by row or by column."""
-
-    def __init__(
-        self, backend: Backend, pattern: Pattern, values: Array, weights: Array | None
-    ) -> None:
-        self._backend, self.pattern, self.values, self.weights = backend, pattern, values, weights
-        # The total weight of each group, as a column.
-        if weights is None:
-            self.mass = backend.xp.astype(
-                pattern.counts[:, None], backend.xp.finfo(values.dtype).dtype
-            )
-        else:
-            self.mass = self.sums(weights)
-        filled = int(backend.xp.count_nonzero(self.mass))
-        self._is_full = filled == pattern.shape[0]
-        self.count = backend.count(filled)  # of groups with any data
-
-    @cached_property
-    def fewest(self) -> int:
-        """The least number of entries in a group."""
-        return -int(self._backend.largest(-self.pattern.counts))
-
-    def sums(self, entries: Array) -> Array:
-        ones = self._backend.xp.ones((self.pattern.shape[1], 1), dtype=entries.dtype)
-        return self._backend.local.sparse_product(self.pattern, entries, ones, biased=False)
-
-    def weigh(self, entries: Array) -> Array:
-        return entries if self.weights is None else self.weights * entries
-
-    def observed(self, array: Array, otherwise: int = 0) -> Array:
-        """The array, but `otherwise` in the rows of groups that have no data."""
-        return array if self._is_full else self._backend.xp.where(self.mass > 0, array, otherwise)
-
-
 @dataclass(frozen=True)
 class Problem:
     """Σ weights · loss(A(U Vᴴ), b) + ½ Σ ridge · (|U|² + |V|²).
@@ -84,7 +50,7 @@ class Problem:
     """
 
     map: FactoredMap
-    b: Array
+    measured: Rescaled
     loss: Loss
     weights: Array | None = None
     ridge: Array | None = None  # one row, as wide as a factor; None is zero, or the method's choice
@@ -96,6 +62,10 @@ class Problem:
     @property
     def backend(self) -> Backend:
         return self.map.backend
+
+    @property
+    def b(self) -> Array:
+        return self.measured.formed
 
     @property
     def is_least_squares(self) -> bool:
@@ -137,7 +107,7 @@ class Problem:
 
     @cached_property
     def sample(self) -> Array:
-        return self.backend.sample(self.b)
+        return self.measured.of(self.backend.sample(self.measured.raw))
 
     def relative_error(self, objective: float) -> float:
         """The size of the residual, as a share of that of the data, that an objective allows."""
@@ -158,13 +128,15 @@ class Problem:
     @cached_property
     def b_energy(self) -> float:
         """Σ weights · |b|²."""
+        if not self.measured.is_raw:  # it is rescaled to a mean square of 1
+            return float(self.size)
         return self.backend.floats(self.energy(self.b))[0]
 
     @cached_property
     def size(self) -> int:
         """The number of measurements that have any weight."""
         if self.weights is None:
-            return self.backend.count(self.b.shape[0])
+            return self.backend.count(self.measured.raw.shape[0])
         return self.backend.count(self.backend.xp.count_nonzero(self.weights))
 
     @property
@@ -193,17 +165,9 @@ class Problem:
     @cached_property
     def sides(self) -> tuple[Side, Side]:
         assert isinstance(self.map, SampledMap)
-        if self.weights is None:
-            by_column, (values,) = self.backend.transpose(self.map.pattern, self.b)
-            weights = None
-        else:
-            by_column, (values, weights) = self.backend.transpose(
-                self.map.pattern, self.b, self.weights
-            )
-        return (
-            Side(self.backend, self.map.pattern, self.b, self.weights),
-            Side(self.backend, by_column, values, weights),
-        )
+        precision = self.backend.xp.finfo(self.measured.raw.dtype).dtype
+        rows = Side(self.backend, self.map.pattern, self.measured, self.weights, precision)
+        return rows, rows.transposed()
 
     @cached_property
     def weights_by_column(self) -> Array | None:

@@ -2,9 +2,10 @@
 
 from typing import NamedTuple
 
-from gnlr.backend import Array, Backend, RowSystems
-from gnlr.solvers.prior import features
-from gnlr.solvers.problem import Factors, Side
+from gnlr.backend import Array, Backend
+from gnlr.backend.moments import features
+from gnlr.solvers.problem import Factors
+from gnlr.solvers.side import Side
 
 _LEAST_RIDGE = 1e-10  # with no penalty, this gives a row with too few entries the least norm
 
@@ -28,14 +29,11 @@ class RowRule(NamedTuple):
         ridge = backend.doubled(self.ridge) * (xp.sqrt(rows.mass) if self.by_count else 1.0)
         ridge = xp.maximum(ridge, _LEAST_RIDGE * xp.mean(V**2))
         if self.prior is not None:
-            weights = rows.weigh(xp.ones_like(rows.values))
-            neighbours = backend.sparse_product(rows.pattern, weights, V, biased=False)
-            pull = ridge * (features(backend, rows, neighbours) @ self.prior)
+            neighbours = backend.sparse_product(rows.pattern, rows.weights, V, biased=False)
+            pull = ridge * (features(xp, rows.mass, neighbours) @ self.prior)
         known = self.uncertainty
         variance = None if known is None else backend.doubled(known.variances.V)
-        solved = backend.solve_rows(
-            RowSystems(rows.pattern, V, ridge, biased, rows.values, rows.weights, pull, variance)
-        )
+        solved = backend.solve_rows(rows.systems(V, ridge, biased, pull, variance))
         if known is None or solved.variance is None:
             return solved.solution, None
         return solved.solution, known.noise * solved.variance

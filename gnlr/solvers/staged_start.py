@@ -9,13 +9,13 @@ from functools import partial
 
 import numpy as np
 
-from gnlr.backend import Array
+from gnlr.backend import Array, Rescaled
 from gnlr.losses import Squared
 from gnlr.operators.maps import Products
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers import directions, steps
 from gnlr.solvers.problem import Factors, Problem
-from gnlr.solvers.starts import less_biases, random_factor, rough_biases
+from gnlr.solvers.starts import random_factor, rough_biases
 from gnlr.solvers.subspace import SPARE_VECTORS, Triplets, highest_eigenpairs, subspace_iteration
 
 _PASSES = 3
@@ -25,15 +25,16 @@ _LEAST_SHARE = 1e-3  # of the highest eigenvalue, for directions in which there 
 
 
 def staged_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-    pilot = dataclasses.replace(
-        problem, b=problem.loss._pilot(problem.b, problem.sample), loss=Squared(), ridge=None
-    )
+    clipped = Rescaled(problem.loss._pilot(problem.b, problem.sample))
+    pilot = dataclasses.replace(problem, measured=clipped, loss=Squared(), ridge=None)
     if not isinstance(problem.map, SampledMap) or not problem.map.biased:
         return _in_stages(pilot, rank, rng)
-    biases = rough_biases(pilot)
-    excess = less_biases(problem.backend, pilot.sides[0], biases)
+    xp, biases = problem.backend.xp, rough_biases(pilot)
+    excess = pilot.residual(Factors(*(xp.concat([xp.zeros_like(b), b], axis=1) for b in biases)))
     plain = SampledMap(problem.backend, problem.map.pattern, pilot.precision)
-    factors = _in_stages(dataclasses.replace(pilot, map=plain, b=-excess), rank, rng)
+    factors = _in_stages(
+        dataclasses.replace(pilot, map=plain, measured=Rescaled(-excess)), rank, rng
+    )
     return _side_by_side(problem, factors, biases)
 
 

@@ -2,9 +2,10 @@
 
 import numpy as np
 
-from gnlr.backend import Array, Backend
+from gnlr.backend import Array
 from gnlr.solvers.dense import svd_by_gram
-from gnlr.solvers.problem import Demand, Factors, Problem, Side
+from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.side import Side
 
 _SWEEP_START_PASSES = 2
 _SWEEP_START_SIZE = 0.15  # small, so that the penalty keeps the first sweep from fitting noise
@@ -47,60 +48,48 @@ def suits_sweep_start(problem: Problem, own_penalty: bool = False) -> bool:
     return bool(penalised) and problem.demands <= {Demand.BIASES, Demand.SPREAD}
 
 
-def sweep_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+def sweep_start(
+    problem: Problem, rank: int, rng: np.random.Generator, size: float = _SWEEP_START_SIZE
+) -> Factors:
     """A V for methods that solve for U first: the leading directions of the sampled matrix.
 
     They are those of RᵀR without its diagonal, where each entry meets itself and noise swamps the
-    rest (diagonal deletion). This costs less than one sweep, and saves two or three.
+    rest (diagonal deletion). This costs about one sweep, and saves two or three.
     """
     backend, xp, (rows, columns) = problem.backend, problem.backend.xp, problem.sides
-    biases = rough_biases(problem) if problem.map.biased else None
+    biased = problem.map.biased
+    b, c = rough_biases(problem) if biased else (xp.zeros_like(s.mass) for s in problem.sides)
+    by_row, by_column = rows.centred(b, c), columns.centred(c, b)
     # Otherwise the fullest rows and columns would be the leading directions.
-    mass = float(backend.total(rows.mass))
-    row_scale, column_scale = (
-        1 / (side.mass + mass / length)
-        for side, length in zip(problem.sides, problem.map.shape, strict=True)
-    )
-    column_scale = xp.sqrt(column_scale)
+    mass, (height, width) = float(backend.total(rows.mass)), problem.map.shape
+    row_scale, column_scale = 1 / (rows.mass + mass / height), (columns.mass + mass / width) ** -0.5
 
-    by_column = columns.weigh(less_biases(backend, columns, biases and biases[::-1]))
-    diagonal = backend.sparse_product(columns.pattern, by_column**2, row_scale, biased=False)
-    by_row = rows.weigh(less_biases(backend, rows, biases))
+    diagonal = backend.centred_product(columns.pattern, by_column._replace(squared=True), row_scale)
     V = random_factor(problem, 1, rank, rng)
     for _ in range(_SWEEP_START_PASSES):
         V *= column_scale
-        U = backend.sparse_product(rows.pattern, by_row, V, biased=False)
+        U = backend.centred_product(rows.pattern, by_row, V)
         U *= row_scale
-        V = backend.sparse_product(columns.pattern, by_column, U, biased=False) - diagonal * V
+        V = backend.centred_product(columns.pattern, by_column, U) - diagonal * V
         V, strengths, _ = svd_by_gram(backend, column_scale * V, in_double=False)
 
+    V *= column_scale * xp.astype(strengths**0.5, V.dtype)
+    (energy,) = backend.floats(backend.dot(V, columns.mass * V))  # of the numbers that entries meet
+    V *= size * (problem.size * rank / energy) ** 0.5 if energy > 0 else 0.0
     # A little noise keeps alive the directions in which the samples show nothing.
-    V = _sized(problem, V * column_scale * xp.astype(strengths**0.5, V.dtype), _SWEEP_START_SIZE)
-    V += random_factor(problem, 1, rank, rng) * (_SWEEP_START_SIZE / 100)
-    U = xp.zeros_like(U)
-    if biases is None:
-        return Factors(U, V)
-    return Factors(xp.concat([U, biases.U], axis=1), xp.concat([V, biases.V], axis=1))
-
-
-def _sized(problem: Problem, V: Array, size: float) -> Array:
-    """V scaled so that the numbers which the entries meet have this root mean square."""
-    backend = problem.backend
-    (energy,) = backend.floats(backend.dots(V, problem.sides[1].mass * V)[0, 1])
-    return V * (size * (problem.size * V.shape[1] / energy) ** 0.5 if energy > 0 else 0.0)
+    V += random_factor(problem, 1, rank, rng) * (size / 100)
+    U = xp.zeros((U.shape[0], rank + biased), dtype=V.dtype)
+    return Factors(U, xp.concat([V, c], axis=1) if biased else V)
 
 
 def rough_biases(problem: Problem) -> Factors:
     """Shrunken means of the columns, and then of what those leave in each row."""
-    backend, (rows, columns) = problem.backend, problem.sides
-    c = columns.sums(columns.weigh(columns.values)) / (columns.mass + _BIAS_SHRINKAGE)
-    excess = less_biases(backend, rows, (backend.xp.zeros_like(rows.mass), c))
-    return Factors(-rows.sums(rows.weigh(excess)) / (rows.mass + _BIAS_SHRINKAGE), c)
+    backend, xp, (rows, columns) = problem.backend, problem.backend.xp, problem.sides
 
+    def means(side: Side, other: Array) -> Array:
+        entries = side.centred(xp.zeros_like(side.mass), other)
+        sums = backend.centred_product(side.pattern, entries, xp.ones_like(other))
+        return sums / (side.mass + _BIAS_SHRINKAGE)
 
-def less_biases(backend: Backend, side: Side, biases: tuple[Array, Array] | None) -> Array:
-    """The sum of its own bias and the other side's, less each value. With no biases, the values."""
-    if biases is None:
-        return side.values
-    U, V = (backend.xp.concat([backend.xp.zeros_like(bias), bias], axis=1) for bias in biases)
-    return backend.sampled_product(side.pattern, U, V, biased=True, minus=side.values)
+    c = means(columns, xp.zeros_like(rows.mass))
+    return Factors(means(rows, c), c)

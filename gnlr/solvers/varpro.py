@@ -18,8 +18,9 @@ from gnlr.errors import whole_number
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.dense import damped, orthonormal, principal_axes
 from gnlr.solvers.loop import Method, State
-from gnlr.solvers.problem import Demand, Factors, Problem, Side
+from gnlr.solvers.problem import Demand, Factors, Problem
 from gnlr.solvers.reduced_system import ReducedSystem
+from gnlr.solvers.side import Side
 from gnlr.solvers.staged_start import staged_start
 from gnlr.solvers.starts import random_factor
 
@@ -235,7 +236,7 @@ def _tall_problem(problem: Problem, rank: int) -> Problem:
             xp.astype(xp.take(enough, backend.entry_rows(side.pattern)), xp.float64)
         )
     map = SampledMap(backend, side.pattern, np.float64)
-    return replace(problem, map=map, b=side.values, weights=weights)
+    return replace(problem, map=map, measured=side.measured, weights=weights)
 
 
 def _nearest(problem: Problem, factors: Factors) -> Factors:

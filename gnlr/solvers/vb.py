@@ -1,55 +1,43 @@
 """Variational Bayes, after Lim and Teh (2007): ALS sweeps that learn their own penalties.
 
 Each row of a factor has a normal posterior, of which the mean and the diagonal variance are
-kept. After each sweep, the noise and the priors are fitted to the posteriors.
+kept. After each sweep, the noise and the priors are fitted to the posteriors. A sweep takes a step
+or two of conjugate gradients for each row, or else solves it by Cholesky.
 """
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, RowSystems
-from gnlr.backend.base import damping
+from gnlr.backend import Array
+from gnlr.backend.rows import damping
 from gnlr.errors import InputError
-from gnlr.solvers.dense import principal_axes, times
+from gnlr.solvers import belief
+from gnlr.solvers.belief import Belief, Prior, Update
 from gnlr.solvers.loop import Method, State
-from gnlr.solvers.prior import Prior, regress, turned_prior
-from gnlr.solvers.problem import Factors, Problem, Side
+from gnlr.solvers.prior import LEAST_SHRINKAGE
+from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.row_rule import RowRule, Uncertainty
+from gnlr.solvers.settling import Sweep, settle
 from gnlr.solvers.starts import sweep_start
 
 # For data of variance 1.
 _FIRST_NOISE = 0.6
+_FIRST_SIZE = 0.12  # of the numbers in V
 _FIRST_PRIOR_VARIANCE = 1 / 8
 _DEAD = 100  # the size, in rounding errors, below which an exact fit drops a component
-
-
-class Belief(NamedTuple):
-    """What is known of one factor."""
-
-    mean: Array
-    variance: Array
-    prior: Prior
-
-
-class _Update(NamedTuple):
-    """A factor's new posterior, and sums over those of its rows that have data."""
-
-    belief: Belief
-    neighbours: Array
-    spread: Array  # the average variance of each column
-    entropy: Array
-    freedom: Array  # how many of its numbers the data determine
-    misfit: Array  # expected over the other factor's posterior
+_WINDOW = 3  # sweeps, over which the change is taken
+_LEAST_NOISE_FOR_STEPS = 0.02  # with less, the rows' systems may be ill-conditioned
+_HIGHEST_CHOLESKY_RANK = 6  # up to which it is the faster
 
 
 @dataclass(frozen=True)
 class VBState(State):
     beliefs: tuple[Belief, Belief]
     noise: float  # the variance of an entry of weight 1
-    step: float = 0.0  # the last change in the objective, for each entry
+    by_cholesky: bool
+    recent: tuple[float, ...] = ()  # the last few objectives, of sweeps of one kind
 
 
 @dataclass(frozen=True)
@@ -62,120 +50,83 @@ class VB(Method[VBState]):
     _name = "vb"
     _default_tol = 2e-4
     _default_max_iter = 200
-    _biased_by_default = _chooses_penalty = _needs_penalty = True
+    _biased_by_default = _chooses_penalty = _needs_penalty = _reads_raw_values = True
     _objective_has_unit = False
     _vectors_held = 3
 
     def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-        return sweep_start(problem, rank, rng)
+        return sweep_start(problem, rank, rng, _FIRST_SIZE)
 
     def _begin(self, problem: Problem, start: Factors) -> VBState:
         xp = problem.backend.xp
         if problem.ridge is not None and not xp.all(problem.ridge > 0):
             raise InputError("vb needs a penalty: leave reg unset, or use method='als' for reg=0")
-        prior = Prior(None, xp.full(start.U.shape[1], _FIRST_PRIOR_VARIANCE, dtype=xp.float64))
-        rows, columns = (Belief(mean, xp.zeros_like(mean), prior) for mean in start)
-        return VBState(start, math.inf, math.inf, (rows, columns), _FIRST_NOISE)
+        width, dtype = start.U.shape[1], start.U.dtype
+        usual = xp.full((1, width), _FIRST_NOISE / _FIRST_PRIOR_VARIANCE, dtype=dtype)
+        prior = Prior(
+            usual if problem.ridge is None else problem.ridge, None, None, LEAST_SHRINKAGE
+        )
+        certain = xp.zeros((width, width), dtype=dtype)
+        rows, columns = (Belief(mean, mean, certain, None, prior) for mean in start)
+        by_cholesky = width - problem.map.biased <= _HIGHEST_CHOLESKY_RANK
+        return VBState(start, math.inf, math.inf, (rows, columns), _FIRST_NOISE, by_cholesky)
 
     def _advance(self, problem: Problem, state: VBState) -> VBState:
-        backend, noise = problem.backend, state.noise
-        rows = _update(problem, problem.sides[0], *state.beliefs, noise)
-        columns = _update(problem, problem.sides[1], state.beliefs[1], rows.belief, noise)
-        settle = _learn_priors if problem.ridge is None else _keep_priors
-        beliefs, prior_energy = settle(problem, (rows, columns), noise)
-        factors = Factors(beliefs[0].mean, beliefs[1].mean)
+        backend, size = problem.backend, problem.size
+        updates = _sweep(problem, state)
+        rows, columns = sums = backend.decided(belief.fetched(problem, updates, state.noise))
 
-        misfit = columns.misfit
-        if problem.map.biased:
-            misfit = misfit + backend.total(problem.sides[0].mass * rows.belief.variance[:, -1:])
-        misfit, row_freedom, column_freedom, divergence = backend.floats(
-            misfit, rows.freedom, columns.freedom, prior_energy - rows.entropy - columns.entropy
-        )
+        misfit = columns.misfit + problem.map.biased * float(np.sum(rows.binned[:, -1]))
         if not problem.resolves(misfit):
-            (misfit,) = backend.floats(problem.energy(problem.residual(factors)))
-            misfit += noise * row_freedom
-        noise = (misfit + noise * column_freedom) / problem.size
-        rounding = (3 * damping(problem.epsilon, factors.U.shape[1])) ** 2
+            residual = problem.residual(Factors(updates[0].mean, updates[1].mean))
+            misfit = backend.floats(problem.energy(residual))[0] + state.noise * rows.freedom
+        noise = (misfit + state.noise * columns.freedom) / size
+        rounding = (3 * damping(problem.epsilon, len(rows.spread))) ** 2
         exact = noise <= rounding
         noise = rounding if exact else noise
 
-        objective = problem.size / 2 * (math.log(2 * math.pi * noise) + 1) + divergence
-        step = abs(state.objective - objective) / problem.size
-        # Turning the axes can raise the objective, so one step may be small by chance.
-        change = 0 if exact else max(step, state.step / 2)
+        shrinkages = [each.prior.shrinkage for each in state.beliefs]
+        last = Sweep(sums, shrinkages, state.noise, state.by_cholesky)
+        beliefs, energy = settle(problem, updates, last, noise)
+
+        divergence = energy - rows.entropy - columns.entropy
+        objective = size / 2 * (math.log(2 * math.pi * noise) + 1) + divergence
+        recent = (*state.recent[-_WINDOW:], objective)
+        by_cholesky = state.by_cholesky or noise < _LEAST_NOISE_FOR_STEPS
+        recent = recent if by_cholesky == state.by_cholesky else ()
+        change = 0 if exact else _mean_change(recent) / size
         if exact and state.change and problem.ridge is None:
             beliefs = _without_dead_components(problem, beliefs)
-            factors = Factors(beliefs[0].mean, beliefs[1].mean)
-        return VBState(factors, objective, change, beliefs, noise, step)
+        factors = Factors(beliefs[0].mean, beliefs[1].mean)
+        return VBState(factors, objective, change, beliefs, noise, by_cholesky, recent)
 
     def _row_rule(self, problem: Problem, state: VBState) -> RowRule:
-        rows, columns = state.beliefs
-        uncertainty = Uncertainty(
-            state.noise, Factors(*map(problem.backend.whole, (rows.variance, columns.variance)))
-        )
-        return RowRule(
-            _ridge(problem, rows, state.noise), False, rows.prior.coefficients, uncertainty
-        )
+        backend, prior = problem.backend, state.beliefs[0].prior
+        variances = Factors(*(backend.whole(each.variance(backend)) for each in state.beliefs))
+        coefficients = None if prior.coefficients is None else backend.doubled(prior.coefficients)
+        return RowRule(prior.ridge, False, coefficients, Uncertainty(state.noise, variances))
 
 
-def _ridge(problem: Problem, belief: Belief, noise: float) -> Array:
-    if problem.ridge is not None:
-        return problem.ridge
-    return problem.backend.xp.astype(noise / belief.prior.variance[None, :], belief.mean.dtype)
+def _sweep(problem: Problem, state: VBState) -> list[Update]:
+    backend, (U, V), noise = problem.backend, state.beliefs, state.noise
+    if state.by_cholesky:
+        rows = belief.solved(problem, 0, U.prior, V.mean, V.variance(backend))
+        return [rows, belief.solved(problem, 1, V.prior, rows.mean, noise * rows.variance)]
+    rows = belief.refined(problem, 0, U, V.mean, V.binned)
+    return [rows, belief.refined(problem, 1, V, rows.mean, rows.binned(backend, noise))]
 
 
-def _update(problem: Problem, side: Side, own: Belief, other: Belief, noise: float) -> _Update:
-    backend, xp, prior = problem.backend, problem.backend.xp, own.prior
-    ridge = _ridge(problem, own, noise)
-    pull = None if prior.mean is None else ridge * prior.mean
-    mean, misfit, variance, neighbours = backend.solve_rows(
-        RowSystems(
-            side.pattern,
-            other.mean,
-            ridge,
-            problem.map.biased,
-            side.values,
-            side.weights,
-            pull,
-            other.variance,
-        )
-    )
-    assert variance is not None
-    variance *= noise
-    spread = backend.total(side.observed(variance), axis=0) / side.count
-    return _Update(
-        Belief(mean, variance, prior),
-        neighbours,
-        spread,
-        entropy=backend.total(side.observed(variance, otherwise=1), of=xp.log) / 2,
-        freedom=side.count * xp.sum(xp.abs(1 - spread * ridge / noise)),
-        misfit=backend.total(misfit),
-    )
-
-
-def _learn_priors(
-    problem: Problem, updates: tuple[_Update, _Update], noise: float
-) -> tuple[tuple[Belief, Belief], Array]:
-    backend, xp = problem.backend, problem.backend.xp
-    fits = [
-        regress(backend, side, new.belief.mean, new.spread, new.neighbours, new.belief.prior)
-        for side, new in zip(problem.sides, updates, strict=True)
-    ]
-    turns = principal_axes(backend, fits[0].covariance, fits[1].covariance, problem.map.biased)
-    beliefs, energy = [], 0.0
-    for side, new, fit, turn in zip(problem.sides, updates, fits, turns, strict=True):
-        prior, prior_energy = turned_prior(backend, side, fit, turn, noise)
-        mean, variance, _ = new.belief
-        beliefs.append(Belief(times(backend, mean, turn), times(backend, variance, turn**2), prior))
-        energy += prior_energy - side.count * xp.linalg.slogdet(turn)[1]  # a turn moves entropy
-    return (beliefs[0], beliefs[1]), energy
+def _mean_change(objectives: tuple[float, ...]) -> float:
+    """Turning the axes can raise the objective, so one change may be small, or large, by chance."""
+    steps = len(objectives) - 1
+    return abs(objectives[-1] - objectives[0]) / steps if steps > 1 else math.inf
 
 
 def _without_dead_components(
     problem: Problem, beliefs: tuple[Belief, Belief]
 ) -> tuple[Belief, Belief]:
     xp, width = problem.backend.xp, beliefs[0].mean.shape[1]
-    U, V = (problem.backend.total(belief.mean**2, axis=0) for belief in beliefs)
+    U, V = (problem.backend.total(each.mean**2, axis=0) for each in beliefs)
     alive = (_DEAD * problem.epsilon) ** 2 * math.prod(problem.map.shape) < U * V
     alive[0] = True
     alive[-1] |= problem.map.biased
@@ -186,25 +137,10 @@ def _without_dead_components(
     def cut(array: Array) -> Array:
         return xp.take(array, kept, axis=-1)
 
-    def narrowed(belief: Belief) -> Belief:
-        mean, variance, shrinkage, coefficients = belief.prior
-        inputs = xp.concat([xp.arange(2), kept + 2])
-        prior = Prior(
-            cut(mean), cut(variance), shrinkage, cut(xp.take(coefficients, inputs, axis=0))
-        )
-        return Belief(cut(belief.mean), cut(belief.variance), prior)
+    def narrowed(old: Belief) -> Belief:
+        ridge, pull, coefficients, shrinkage = old.prior
+        coefficients = xp.take(coefficients, xp.concat([xp.arange(2), kept + 2]), axis=0)
+        prior = Prior(cut(ridge), cut(pull), cut(coefficients), shrinkage)
+        return Belief(cut(old.mean), old.unturned, cut(old.turning), cut(old.binned), prior)
 
     return narrowed(beliefs[0]), narrowed(beliefs[1])
-
-
-def _keep_priors(
-    problem: Problem, updates: tuple[_Update, _Update], noise: float
-) -> tuple[tuple[Belief, Belief], Array]:
-    """With `reg` given, the prior has mean zero and the variance noise / reg."""
-    backend, xp = problem.backend, problem.backend.xp
-    assert problem.ridge is not None
-    variance, energy = noise / xp.astype(problem.ridge, xp.float64), 0.0
-    for side, new in zip(problem.sides, updates, strict=True):
-        squares = backend.total(new.belief.mean**2, axis=0) / side.count + new.spread
-        energy += side.count / 2 * xp.sum(xp.log(variance) + squares / variance - 1)
-    return (updates[0].belief, updates[1].belief), energy

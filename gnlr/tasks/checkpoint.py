@@ -18,7 +18,7 @@ from gnlr.solvers.loop import Ending, Run, State
 from gnlr.solvers.snapshot import put_together, taken_apart
 
 _EVERY = 3  # iterations
-_LAYOUT = 1  # raise it whenever a method's state changes its fields or their meaning
+_LAYOUT = 2  # raise it whenever a method's state changes its fields or their meaning
 _MOST_GATHERED = 1 << 16  # numbers of one array; more are fetched as they are written
 _HASHED_AT_ONCE = 1 << 16
 

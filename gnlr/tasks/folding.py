@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, backend_of, on_host
+from gnlr.backend import Array, Backend, Pattern, Rescaled, backend_of, on_host
 from gnlr.errors import InputError, warn
 from gnlr.ids import joined, locate
 from gnlr.observations import Observations
-from gnlr.solvers.problem import Factors, Side
+from gnlr.solvers.problem import Factors
+from gnlr.solvers.side import Side
 from gnlr.tasks.model_format import Contents
 
 
@@ -50,7 +51,7 @@ def _new_rows(backend: Backend, model: Contents, cells: Observations) -> tuple[A
     values = (backend.asarray(cells._values, np.float64) - units.mean) / units.scale
     weights = cells._weights
     weights = None if weights is None else backend.asarray(weights, np.float64) / units.weight
-    side = Side(backend, backend.place(cells._pattern), values, weights)
+    side = Side(backend, backend.place(cells._pattern), Rescaled(values), weights, values.dtype)
     assert model.rule is not None
     rows, variances = model.rule.solve(backend, side, model.factors.V / stretch, model.biased)
     return rows * stretch, variances

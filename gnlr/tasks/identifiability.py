@@ -43,10 +43,9 @@ def _is_plainly_connected(map: SampledMap, rows: int) -> bool:
     met = pattern.indices[:0]
     if 0 <= fullest < pattern.shape[0]:
         met = pattern.indices[int(pattern.offsets[fullest]) : int(pattern.offsets[fullest + 1])]
-    ones = xp.ones(pattern.size, dtype=xp.float32)
     for _ in range(_SEARCH_ROUNDS):
         columns = _columns_among(map, met)
-        reached = backend.local.sparse_product(pattern, ones, columns, biased=False)[:, 0] > 0
+        reached = backend.local.sparse_product(pattern, None, columns, biased=False)[:, 0] > 0
         if backend.count(xp.count_nonzero(reached)) == rows:
             return True
         met = pattern.indices[xp.take(reached, backend.entry_rows(pattern))]

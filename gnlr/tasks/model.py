@@ -179,10 +179,12 @@ class Model:
         return backend.place(fetched), backend.xp.arange(len(spans), dtype=backend.xp.int64)
 
     def _rmse(self, cells: Observations) -> float:
-        errors = np.abs(self._errors(cells))
-        peak = max(cells._team.each(float(errors.max(initial=0)))) or 1.0  # lest a square overflow
+        errors = self._errors(cells)
+        host = backend_of(errors)
+        own_peak = float(host.largest(errors, of=np.abs)) if len(errors) else 0.0
+        peak = max(cells._team.each(own_peak)) or 1.0  # lest a square overflow
         errors /= peak
-        sums = cells._team.each((float(backend_of(errors).dots(errors)[0, 0]), len(errors)))
+        sums = cells._team.each((float(host.dots(errors)[0, 0]), len(errors)))
         return peak * (sum(total for total, _ in sums) / sum(count for _, count in sums)) ** 0.5
 
     def _errors(self, cells: Observations) -> np.ndarray:

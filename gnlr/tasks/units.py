@@ -5,12 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array
+from gnlr.backend import Array, Rescaled
 from gnlr.errors import InputError, real_number
 from gnlr.losses import Loss, Squared
 from gnlr.operators.maps import FactoredMap
 from gnlr.solvers.loop import Method
 from gnlr.solvers.problem import Factors, Problem
+
+_LEAST_LAZY_SPREAD = 0.01
+_LAZY_RANGE = 1e15
 
 
 @dataclass(frozen=True)
@@ -62,30 +65,30 @@ def scaled_problem(
         weights = xp.astype(weights / mean_weight, precision, copy=False)
         b = xp.where(weights > 0, b, 0)
         weights = None if -backend.largest(-weights) == backend.largest(weights) else weights
-    b, mean, scale = _standardised(map, b, weights, loss)
+    loss._check(b, weights)
+    measured, mean, scale = _standardised(map, b, weights, loss, method._reads_raw_values)
 
     unit = mean_weight * scale * (scale if loss._degree == 2 else 1.0)
     per_residual = (scale if loss._degree == 1 else 1.0) / mean_weight  # scale² / unit
     ridge, per_factor = None, per_residual / scale
     if reg is not None and (real_number("reg", reg) > 0 or method._chooses_penalty):
         ridge = _row(map, reg * np.array([[per_factor] * rank + [per_residual] * map.biased]))
-    loss._check(b, weights)
-    loss = loss._fitted_to(backend.sample(b), scale)
-    problem = Problem(map, b, loss, weights, ridge, symmetric, per_factor, per_residual)
+    loss = loss._fitted_to(measured.of(backend.sample(measured.raw)), scale)
+    problem = Problem(map, measured, loss, weights, ridge, symmetric, per_factor, per_residual)
     return problem, Units(mean, scale, mean_weight, unit)
 
 
 def _standardised(
-    map: FactoredMap, b: Array, weights: Array | None, loss: Loss
-) -> tuple[Array, float, float]:
+    map: FactoredMap, b: Array, weights: Array | None, loss: Loss, lazily: bool
+) -> tuple[Rescaled, float, float]:
     """b with a mean square of 1 and, if there are biases, a mean of 0; its mean; its scale."""
     backend, xp = map.backend, map.backend.xp
-    peak = float(backend.largest(xp.abs(b)))
+    peak = float(backend.largest(b, of=xp.abs))
     limits = xp.finfo(map.dtype)
     if peak and not float(limits.smallest_normal) * 1e3 < peak < float(limits.max) / 1e3:
         raise InputError(f"values of size {peak:g} are beyond {limits.dtype}; rescale them")
     if loss._degree is None:
-        return backend.in_precision(b, map.dtype), 0.0, 1.0
+        return Rescaled(backend.in_precision(b, map.dtype)), 0.0, 1.0
     b = xp.astype(b, xp.result_type(b.dtype, limits.dtype), copy=False)
     size = backend.count(b.shape[0]) if weights is None else float(backend.total(weights))
     mean = 0.0
@@ -95,12 +98,17 @@ def _standardised(
     elif map.biased:
         mean = float(backend.total(b if weights is None else weights * b)) / size
         mean = float(xp.full((), mean, dtype=b.dtype))  # exactly what is taken away
+    if lazily and peak and weights is None and b.dtype == limits.dtype == map.dtype:
+        spread = (float(backend.total(b, of=lambda x: ((x - mean) / peak) ** 2)) / size) ** 0.5
+        # Kernels take biases from raw values, which must neither cancel nor leave the range.
+        if spread > _LEAST_LAZY_SPREAD and 1 / _LAZY_RANGE < peak < _LAZY_RANGE:
+            return Rescaled(b, mean, spread * peak), mean, spread * peak
     b = b - mean
     b /= peak or 1.0  # so that no square overflows
     b = backend.in_precision(b, map.dtype)
     spread = (float(backend.dots(b, weights=weights)[0, 0]) / size) ** 0.5
     b /= spread or 1.0
-    return b, mean, (spread or 1.0) * (peak or 1.0)
+    return Rescaled(b), mean, (spread or 1.0) * (peak or 1.0)
 
 
 def _row(map: FactoredMap, row: np.ndarray) -> Array:

@@ -8,10 +8,11 @@
 namespace gnlr::GNLR_ISA {
 
 class Bands {
-  static constexpr Offset kBytes = 8 << 20, kFewest = 4;
+  static constexpr Offset kFewest = 4;
 
 public:
-  Bands(Offset rows, int vectors) : rows_(rows), count_(rows * vectors * kVectorBytes / kBytes) {}
+  Bands(Offset rows, int vectors, Offset bytes = 8 << 20)
+      : rows_(rows), count_(rows * vectors * kVectorBytes / bytes) {}
 
   Offset count() const { return count_ < kFewest ? 1 : count_; }
 

@@ -17,11 +17,6 @@ template <class T> struct RowSums {
   }
 };
 
-struct Entries {
-  Offset begin, end;
-  Offset horizon; // those up to here come soon, and are worth prefetching
-};
-
 // A block is a matrix of `vectors` vectors to the row: the lower triangle of G, and below it
 // Σ w f, Σ w t f and Σ w var f.
 template <class T> struct GramBlock {
@@ -90,7 +85,7 @@ private:
     for (int e = 0; e < count; e += W) {
       const T *weights = systems_.weights ? systems_.weights + entry + e : kOnes;
       const V w = load_first(weights, count - e), bias = load(biases_ + e);
-      const V t = systems_.values ? load_first(systems_.values + entry + e, count - e) - bias : V{};
+      const V t = systems_.values ? load_values(systems_, entry + e, count - e) - bias : V{};
       *reinterpret_cast<V *>(weights_ + e) = w;
       *reinterpret_cast<V *>(weighted_targets_ + e) = w * t;
       if (systems_.weights)

@@ -1,4 +1,4 @@
-// A stable counting sort, which builds the index of a sparse matrix.
+// Stable counting sorts, which build the index of a sparse matrix and of its transpose.
 #pragma once
 
 #include <algorithm>
@@ -7,7 +7,7 @@
 #include <utility>
 #include <vector>
 
-#include "runtime.hpp"
+#include "scatter.hpp"
 
 namespace gnlr {
 
@@ -17,42 +17,106 @@ struct Payload {
   std::size_t item_size;
 };
 
-template <std::size_t ItemSize>
-void scatter(const Index *keys, Offset begin, Offset end, std::vector<Offset> next,
-             Payload payload) {
-  for (Offset e = begin; e < end; ++e) {
-    char *to = payload.to + ItemSize * next[keys[e]]++;
-    std::memcpy(to, payload.from + ItemSize * e, ItemSize);
-    __builtin_prefetch(to + 64, 1); // too many streams for the processor to follow by itself
-  }
+inline Index within(Index key, Offset limit) {
+  if (std::uint64_t(key) >= std::uint64_t(limit))
+    throw std::out_of_range("a key is out of range");
+  return key;
+}
+
+inline void look_up(const Index *table, Offset size, const Index *keys, Offset length, Index *found,
+                    int threads) {
+  const int parts = threads_worth(0.5 * length, threads);
+  parallel_for(parts, parts, [=](Offset part) {
+    for (Offset e = length * part / parts, end = length * (part + 1) / parts; e < end; ++e)
+      found[e] = table[within(keys[e], size)];
+  });
 }
 
 // Each thread counts the keys of its own stretch of entries, and so knows where they go.
-inline void group_by(const Index *keys, Offset length, Offset groups, Offset *offsets,
-                     const std::vector<Payload> &payloads, int threads) {
-  const int parts =
-      int(std::clamp<Offset>(length / (groups + 1), 1, threads_worth(length, threads)));
-  auto start_of = [&](Offset part) { return length * part / parts; };
-  std::vector<std::vector<Offset>> starts(parts, std::vector<Offset>(groups));
-  parallel_for(parts, parts, [&](Offset part) {
-    for (Offset e = start_of(part), end = start_of(part + 1); e < end; ++e) {
-      if (keys[e] < 0 || keys[e] >= groups)
-        throw std::out_of_range("a key lies outside the groups");
-      ++starts[part][keys[e]];
-    }
-  });
-  offsets[0] = 0;
-  for (Offset group = 0, next = 0; group < groups; offsets[++group] = next)
-    for (auto &counts : starts)
-      next += std::exchange(counts[group], next);
-  parallel_for(parts, parts, [&](Offset part) {
-    for (const Payload &payload : payloads) {
-      const auto move = payload.item_size == 4   ? scatter<4>
-                        : payload.item_size == 8 ? scatter<8>
-                                                 : scatter<16>;
-      move(keys, start_of(part), start_of(part + 1), starts[part], payload);
-    }
-  });
-}
+class CountingSort {
+public:
+  CountingSort(const Index *keys, Offset length, Offset groups, Offset *offsets, int threads)
+      : keys_(keys), length_(length),
+        parts_(int(std::clamp<Offset>(length / (groups + 1), 1, threads_worth(length, threads)))),
+        starts_(parts_, std::vector<Offset>(groups)) {
+    for_each_part([=](Offset begin, Offset end, std::vector<Offset> &counts) {
+      for (Offset e = begin; e < end; ++e)
+        ++counts[within(keys[e], groups)];
+    });
+    offsets[0] = 0;
+    for (Offset group = 0, next = 0; group < groups; offsets[++group] = next)
+      for (auto &counts : starts_)
+        next += std::exchange(counts[group], next);
+  }
+
+  void move(Payload payload) {
+    scatter(payload, [=, keys = keys_](Offset begin, Offset end, Offset *next, auto writer, auto) {
+      const auto items = writer();
+      for (Offset e = begin; e < end; ++e)
+        items.put(keys[e], next[keys[e]]++, payload.from + payload.item_size * e);
+      items.finish(next);
+    });
+  }
+
+  // The keys are the pattern's columns. Writes each entry's row, along with any payload.
+  void move_with_rows(Pattern pattern, Index *rows, Payload payload) {
+    scatter(payload, [=](Offset begin, Offset end, Offset *next, auto writer, auto index_writer) {
+      const auto items = writer();
+      const auto indices = index_writer(rows);
+      for (Index row = Index(row_of_entry(pattern, begin)); begin < end; ++row)
+        for (const Offset stop = std::min(end, pattern.offsets[row + 1]); begin < stop; ++begin) {
+          const Index column = pattern.indices[begin];
+          const Offset place = next[column]++;
+          indices.put(column, place, &row);
+          if (payload.to)
+            items.put(column, place, payload.from + payload.item_size * begin);
+        }
+      indices.finish(next);
+      if (payload.to)
+        items.finish(next);
+    });
+  }
+
+private:
+  template <class Body> void for_each_part(Body body) {
+    parallel_for(parts_, parts_, [&](Offset part) {
+      body(length_ * part / parts_, length_ * (part + 1) / parts_, starts_[part]);
+    });
+  }
+
+  // Calls body(begin, end, next, writer, index_writer). The last two make the scatters to use.
+  template <class Body> void scatter(Payload payload, Body body) {
+    constexpr Offset kShortestBuffered = 64;
+    const bool is_aligned = reinterpret_cast<std::uintptr_t>(payload.to) % 16 == 0;
+    if (is_aligned && length_ >= kShortestBuffered * parts_ * Offset(starts_[0].size()))
+      return scatter_with<BufferedScatter>(payload, body);
+    scatter_with<DirectScatter>(payload, body);
+  }
+
+  template <template <std::size_t> class Scatter, class Body>
+  void scatter_with(Payload payload, Body body) {
+    for_each_part([=](Offset begin, Offset end, const std::vector<Offset> &starts) {
+      std::vector<Offset> next = starts;
+      const auto run = [&](auto size) {
+        Body own = body; // a copy, which the stores cannot alias
+        own(
+            begin, end, next.data(),
+            [&] { return Scatter<decltype(size)::value>(payload.to, starts); },
+            [&](Index *to) {
+              return Scatter<sizeof(Index)>(reinterpret_cast<char *>(to), starts);
+            });
+      };
+      payload.item_size == 16  ? run(std::integral_constant<std::size_t, 16>())
+      : payload.item_size == 1 ? run(std::integral_constant<std::size_t, 1>())
+      : payload.item_size == 8 ? run(std::integral_constant<std::size_t, 8>())
+                               : run(std::integral_constant<std::size_t, 4>());
+    });
+  }
+
+  const Index *const keys_;
+  const Offset length_;
+  const int parts_;
+  std::vector<std::vector<Offset>> starts_;
+};
 
 } // namespace gnlr

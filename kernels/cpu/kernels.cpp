@@ -1,5 +1,7 @@
 // Compiled once for each instruction set, into the namespace that GNLR_ISA names.
 #include "best_columns.hpp"
+#include "moments.hpp"
+#include "refine_rows.hpp"
 #include "sampled.hpp"
 #include "solve_rows.hpp"
 #include "sparse_product.hpp"
@@ -9,9 +11,10 @@
 namespace gnlr::GNLR_ISA {
 
 template <class T> Kernels<T> kernels() {
-  return {sampled_product<T>, sampled_line<T>,    sparse_product<T>,    solve_rows<T>,
-          inner_products<T>,  hadamard_update<T>, multiplier_update<T>, walsh_sampled<T>,
-          walsh_product<T>,   best_columns<T>};
+  return {sampled_product<T>, sampled_line<T>,      sparse_product<T>, solve_rows<T>,
+          refine_rows<T>,     moments<T>,           count_halves<T>,   inner_products<T>,
+          hadamard_update<T>, multiplier_update<T>, walsh_sampled<T>,  walsh_product<T>,
+          best_columns<T>};
 }
 
 template Kernels<float> kernels();

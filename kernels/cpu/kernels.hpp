@@ -38,12 +38,31 @@ template <class T> struct Broadcast {
   T at(Offset row, int column) const { return data[row * row_stride + column * column_stride]; }
 };
 
+// Ratings are mostly halves of small whole numbers, and may then be stored as those, a byte each.
+template <class T> struct EntryValues {
+  const T *plain = nullptr;
+  const std::int8_t *halves = nullptr;
+
+  explicit operator bool() const { return plain || halves; }
+};
+
+// The entries of a sparse matrix: values[order[e]], or ones. If there are biases, they are instead
+// w (value - row's bias - column's bias) / scale, or the squares of those.
+template <class T> struct SparseEntries {
+  EntryValues<T> values; // optional
+  const Offset *order;   // optional
+  const T *weights = nullptr, *row_biases = nullptr, *column_biases = nullptr;
+  T scale = 1;
+  bool squared = false;
+};
+
 // One penalised least-squares problem for each row. Pointers marked optional may be null.
 template <class T> struct RowSystems {
   Pattern pattern;
   Factor<T> other;
   const T *other_variance; // optional, in the shape of `other`
-  const T *values;         // optional, one for each entry
+  EntryValues<T> values;   // optional, one for each entry
+  T shift, scale;          // an entry's value is (values[e] - shift) / scale
   const T *weights;        // optional, one for each entry
   Broadcast<T> ridge;      // rows x width
   const T *pull;           // optional, rows x width
@@ -51,6 +70,29 @@ template <class T> struct RowSystems {
   T *misfit;               // one for each row
   T *variance;             // optional, rows x width
   T *neighbours;           // rows x width, given along with `variance`
+};
+
+// Conjugate-gradient steps on those problems, which then have no `other_variance`.
+template <class T> struct RowSteps {
+  RowSystems<T> systems;
+  const T *start; // rows x width
+  int count;
+  int bins;               // may be 0
+  const T *bin_weights;   // rows x bins
+  const T *bin_variances; // bins x width
+};
+
+// Solved rows, and where their features go. Matrices have `size` rows of `width` numbers.
+template <class T> struct RowMoments {
+  const T *solution, *misfit, *variance, *neighbours, *mass;
+  const Index *bins;
+  Offset size;
+  int width, bin_count;
+  T *features; // two columns wider
+
+  // The sums are the Gram matrix, of this side, then the variances, and then two scalars.
+  int side() const { return 2 * width + 2; }
+  Offset sums() const { return Offset(side()) * side() + (bin_count + 1) * width + 2; }
 };
 
 // The best `count` columns of each row of `scores`, less those that `seen` lists for that row.
@@ -80,9 +122,11 @@ template <class T> struct Kernels {
                           int threads);
   void (*sampled_line)(Pattern, Factor<T> left, Factor<T> right, Factor<T> left_step,
                        Factor<T> right_step, T *linear, T *quadratic, int threads);
-  void (*sparse_product)(Pattern, const T *values, const Offset *order, Factor<T> right, T *out,
-                         int threads);
+  void (*sparse_product)(Pattern, const SparseEntries<T> &, Factor<T> right, T *out, int threads);
   void (*solve_rows)(const RowSystems<T> &, int threads);
+  void (*refine_rows)(const RowSteps<T> &, int threads);
+  void (*moments)(const RowMoments<T> &, double *sums, int threads);
+  bool (*count_halves)(const T *values, Offset length, std::int8_t *halves, int threads);
   void (*inner_products)(const T *const *vectors, int count, const T *weights, Offset length,
                          double *out, int threads);
   void (*hadamard_update)(const T *residual, const T *multiplier, const T *weights, T mu,

@@ -4,6 +4,8 @@
 #include <nanobind/ndarray.h>
 #include <nanobind/stl/optional.h>
 #include <nanobind/stl/string.h>
+#include <nanobind/stl/tuple.h>
+#include <nanobind/stl/variant.h>
 #include <nanobind/stl/vector.h>
 
 #include "group_by.hpp"
@@ -69,6 +71,65 @@ template <class T> Broadcast<T> broadcast(const Matrix<T> &matrix, Offset rows, 
   return {data, tall ? Offset(matrix.shape(1)) : 0, wide};
 }
 
+template <class T> using AnyValues = std::variant<Values<T>, Values<std::int8_t>>;
+
+template <class T>
+EntryValues<T> values_of(const std::optional<AnyValues<T>> &values, Offset length) {
+  if (!values)
+    return {};
+  if (const auto *plain = std::get_if<0>(&*values))
+    return {checked(*plain, length)};
+  return {nullptr, checked(std::get<1>(*values), length)};
+}
+
+// Offsets, indices, other, biased, values, weights, ridge, pull, shift and scale.
+template <class T>
+using Systems =
+    std::tuple<Values<Offset>, Values<Index>, Matrix<T>, bool, std::optional<AnyValues<T>>,
+               std::optional<Values<T>>, Matrix<T>, std::optional<Matrix<T>>, double, double>;
+// Solution, misfit, variance and neighbours.
+template <class T>
+using Solutions =
+    std::tuple<Array<T, 2>, Array<T, 1>, std::optional<Array<T, 2>>, std::optional<Array<T, 2>>>;
+
+template <class T> RowSystems<T> systems_of(const Systems<T> &given, const Solutions<T> &solved) {
+  const auto &[offsets, indices, other, biased, values, weights, ridge, pull, shift, scale] = given;
+  const auto &[solution, misfit, variance, neighbours] = solved;
+  const Pattern pattern = pattern_of(offsets, indices);
+  const Factor<T> factor = factor_of(other, biased);
+  const Offset rows = pattern.rows, width = factor.width(), entries = pattern.entries();
+  require(bool(variance) == bool(neighbours), "variance and neighbours come together");
+  return {pattern,
+          factor,
+          nullptr,
+          values_of<T>(values, entries),
+          T(shift),
+          T(scale),
+          checked(weights, entries),
+          broadcast(ridge, rows, width),
+          checked(pull, rows, width),
+          checked(solution, rows, width),
+          checked(misfit, rows),
+          checked(variance, rows, width),
+          checked(neighbours, rows, width)};
+}
+
+std::vector<Payload> payloads_of(const std::vector<Items<nb::ro>> &from,
+                                 const std::vector<Items<>> &to, std::size_t length) {
+  require(from.size() == to.size(), "the outputs do not match the inputs");
+  std::vector<Payload> payloads;
+  for (std::size_t k = 0; k < from.size(); ++k) {
+    const std::size_t size = from[k].itemsize();
+    require(size == 1 || size == 4 || size == 8 || size == 16,
+            "an item must have 1, 4, 8 or 16 bytes");
+    require(from[k].size() == length && to[k].nbytes() == from[k].nbytes(),
+            "a payload has the wrong length");
+    payloads.push_back(
+        {static_cast<const char *>(from[k].data()), static_cast<char *>(to[k].data()), size});
+  }
+  return payloads;
+}
+
 struct InstructionSet {
   std::string name;
   Kernels<float> single;
@@ -110,17 +171,32 @@ struct Cpu {
 
   void group_by(Values<Index> keys, Array<Offset, 1> offsets, std::vector<Items<nb::ro>> from,
                 std::vector<Items<>> to) const {
-    require(offsets.size() > 0 && from.size() == to.size(), "the outputs do not match the inputs");
-    std::vector<Payload> payloads;
-    for (std::size_t k = 0; k < from.size(); ++k) {
-      const std::size_t size = from[k].itemsize();
-      require(size == 4 || size == 8 || size == 16, "an item must have 4, 8 or 16 bytes");
-      require(from[k].size() == keys.size() && to[k].nbytes() == from[k].nbytes(),
-              "a payload has the wrong length");
-      payloads.push_back(
-          {static_cast<const char *>(from[k].data()), static_cast<char *>(to[k].data()), size});
-    }
-    gnlr::group_by(keys.data(), keys.size(), offsets.size() - 1, offsets.data(), payloads, threads);
+    const std::vector<Payload> payloads = payloads_of(from, to, keys.size());
+    CountingSort sort = sort_by(keys, offsets);
+    for (const Payload &payload : payloads)
+      sort.move(payload);
+  }
+
+  void transpose(Values<Offset> row_offsets, Values<Index> columns, Array<Offset, 1> offsets,
+                 Array<Index, 1> rows, std::vector<Items<nb::ro>> from,
+                 std::vector<Items<>> to) const {
+    const Pattern pattern = pattern_of(row_offsets, columns);
+    const std::vector<Payload> payloads = payloads_of(from, to, columns.size());
+    CountingSort sort = sort_by(columns, offsets);
+    sort.move_with_rows(pattern, checked(rows, pattern.entries()),
+                        payloads.empty() ? Payload{} : payloads[0]);
+    for (std::size_t k = 1; k < payloads.size(); ++k)
+      sort.move(payloads[k]);
+  }
+
+  void look_up(Values<Index> table, Values<Index> keys, Array<Index, 1> found) const {
+    gnlr::look_up(table.data(), table.size(), keys.data(), keys.size(), checked(found, keys.size()),
+                  threads);
+  }
+
+  CountingSort sort_by(const Values<Index> &keys, const Array<Offset, 1> &offsets) const {
+    require(offsets.size() > 0, "offsets is empty");
+    return {keys.data(), Offset(keys.size()), Offset(offsets.size()) - 1, offsets.data(), threads};
   }
 
   Offset parse_triplets(Values<std::uint8_t> text, std::string separator, std::string roles,
@@ -159,32 +235,79 @@ struct Cpu {
   }
 
   template <class T>
-  void sparse_product(Values<Offset> offsets, Values<Index> indices, Values<T> values,
-                      std::optional<Values<Offset>> order, Matrix<T> right, bool biased,
-                      Array<T, 2> out) const {
+  void sparse_product(Values<Offset> offsets, Values<Index> indices,
+                      std::optional<Values<T>> values, std::optional<Values<Offset>> order,
+                      Matrix<T> right, bool biased, Array<T, 2> out) const {
     const Pattern pattern = pattern_of(offsets, indices);
     const Factor<T> v = factor_of(right, biased);
-    kernels<T>().sparse_product(pattern, checked(values, pattern.entries()),
-                                checked(order, pattern.entries()), v,
-                                checked(out, pattern.rows, v.width()), threads);
+    require(values || !order, "there are no values to order");
+    kernels<T>().sparse_product(
+        pattern, {{checked(values, pattern.entries())}, checked(order, pattern.entries())}, v,
+        checked(out, pattern.rows, v.width()), threads);
   }
 
   template <class T>
-  void solve_rows(Values<Offset> offsets, Values<Index> indices, Matrix<T> other, bool biased,
-                  std::optional<Matrix<T>> other_variance, std::optional<Values<T>> values,
-                  std::optional<Values<T>> weights, Matrix<T> ridge, std::optional<Matrix<T>> pull,
-                  Array<T, 2> solution, Array<T, 1> misfit, std::optional<Array<T, 2>> variance,
-                  std::optional<Array<T, 2>> neighbours) const {
+  void centred_product(Values<Offset> offsets, Values<Index> indices, AnyValues<T> values,
+                       std::optional<Values<T>> weights, Matrix<T> row_biases,
+                       Matrix<T> column_biases, double scale, bool squared, Matrix<T> right,
+                       Array<T, 2> out) const {
     const Pattern pattern = pattern_of(offsets, indices);
-    const Factor<T> factor = factor_of(other, biased);
-    const Offset rows = pattern.rows, width = factor.width(), entries = pattern.entries();
-    require(bool(variance) == bool(neighbours), "variance and neighbours come together");
-    kernels<T>().solve_rows({pattern, factor, checked(other_variance, factor.rows, width),
-                             checked(values, entries), checked(weights, entries),
-                             broadcast(ridge, rows, width), checked(pull, rows, width),
-                             checked(solution, rows, width), checked(misfit, rows),
-                             checked(variance, rows, width), checked(neighbours, rows, width)},
-                            threads);
+    const Factor<T> v = factor_of(right, false);
+    const SparseEntries<T> entries = {values_of<T>(values, pattern.entries()),
+                                      nullptr,
+                                      checked(weights, pattern.entries()),
+                                      checked(row_biases, pattern.rows, 1),
+                                      checked(column_biases, v.rows, 1),
+                                      T(scale),
+                                      squared};
+    kernels<T>().sparse_product(pattern, entries, v, checked(out, pattern.rows, v.rank), threads);
+  }
+
+  template <class T>
+  void solve_rows(Systems<T> systems, std::optional<Matrix<T>> other_variance,
+                  Solutions<T> solved) const {
+    RowSystems<T> all = systems_of(systems, solved);
+    all.other_variance = checked(other_variance, all.other.rows, all.other.width());
+    kernels<T>().solve_rows(all, threads);
+  }
+
+  template <class T>
+  void refine_rows(Systems<T> systems, Matrix<T> start, int steps,
+                   std::optional<Matrix<T>> bin_weights, std::optional<Matrix<T>> bin_variances,
+                   Solutions<T> solved) const {
+    const RowSystems<T> all = systems_of(systems, solved);
+    const Offset rows = all.pattern.rows, width = all.other.width();
+    const int bins = bin_weights && bin_variances ? int(bin_variances->shape(0)) : 0;
+    require(steps >= 1, "there must be at least one step");
+    kernels<T>().refine_rows({all, checked(start, rows, width), steps, bins,
+                              checked(bin_weights, rows, bins),
+                              checked(bin_variances, bins, width)},
+                             threads);
+  }
+
+  template <class T>
+  void moments(Matrix<T> solution, Values<T> misfit, Matrix<T> variance, Matrix<T> neighbours,
+               Matrix<T> mass, Matrix<Index> bins, int count, Array<T, 2> features,
+               Array<double, 1> sums) const {
+    const Offset size = solution.shape(0), width = solution.shape(1);
+    const RowMoments<T> rows = {solution.data(),
+                                checked(misfit, size),
+                                checked(variance, size, width),
+                                checked(neighbours, size, width),
+                                checked(mass, size, 1),
+                                checked(bins, size, 1),
+                                size,
+                                int(width),
+                                count,
+                                checked(features, size, width + 2)};
+    require(std::all_of(rows.bins, rows.bins + size, [=](Index b) { return b >= 0 && b < count; }),
+            "a row is in no bin");
+    kernels<T>().moments(rows, checked(sums, rows.sums()), threads);
+  }
+
+  template <class T> bool count_halves(Values<T> values, Array<std::int8_t, 1> halves) const {
+    const Offset length = values.size();
+    return kernels<T>().count_halves(values.data(), length, checked(halves, length), threads);
   }
 
   template <class T>
@@ -268,7 +391,11 @@ template <class T> void define_kernels(nb::class_<Cpu> &cpu) {
   define(cpu, "sampled_product", &Cpu::sampled_product<T>);
   define(cpu, "sampled_line", &Cpu::sampled_line<T>);
   define(cpu, "sparse_product", &Cpu::sparse_product<T>);
+  define(cpu, "centred_product", &Cpu::centred_product<T>);
   define(cpu, "solve_rows", &Cpu::solve_rows<T>);
+  define(cpu, "refine_rows", &Cpu::refine_rows<T>);
+  define(cpu, "moments", &Cpu::moments<T>);
+  define(cpu, "count_halves", &Cpu::count_halves<T>);
   define(cpu, "inner_products", &Cpu::inner_products<T>);
   define(cpu, "hadamard_update", &Cpu::hadamard_update<T>);
   define(cpu, "multiplier_update", &Cpu::multiplier_update<T>);
@@ -297,6 +424,8 @@ NB_MODULE(_cpu, module) {
   nb::class_<Cpu> cpu(module, "Cpu");
   cpu.def(nb::init<const std::string &, int>(), "instruction_set"_a, "threads"_a);
   define(cpu, "group_by", &Cpu::group_by);
+  define(cpu, "look_up", &Cpu::look_up);
+  define(cpu, "transpose", &Cpu::transpose);
   define(cpu, "parse_triplets", &Cpu::parse_triplets);
   define_kernels<float>(cpu);
   define_kernels<double>(cpu);

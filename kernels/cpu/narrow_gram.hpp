@@ -46,7 +46,6 @@ public:
 private:
   template <int Rows, bool Weighted, bool WithVariance>
   static T add_row(const RowSystems<T> &systems, const V *packed, Offset row, V *block) {
-    static constexpr T kZeros[kChunk] = {};
     constexpr Offset kStride = 1 + WithVariance;
     const Pattern pattern = systems.pattern;
     const Offset bias = systems.other.rank + 1, end = pattern.offsets[row + 1];
@@ -58,7 +57,10 @@ private:
       const Offset count = smaller<Offset>(kChunk, end - entry);
       const Index *columns = pattern.indices + entry;
       const Index *ahead = pattern.indices + smaller(entry + kAhead, pattern.entries() - count);
-      const T *values = systems.values ? systems.values + entry : kZeros;
+      alignas(V) T values[kChunk];
+      for (int e = 0; e < count; e += W)
+        *reinterpret_cast<V *>(values + e) =
+            systems.values ? load_values(systems, entry + e, int(count - e)) : V{};
       V sums[Rows + Block::kExtras] = {}, squares = {};
       for (Offset e = 0; e < count; ++e) {
         prefetch<T>(packed + ahead[e] * kStride, kStride);

@@ -46,6 +46,24 @@ private:
   Memory rows_, biases_;
 };
 
+// The values of up to a vector of entries. Spare lanes hold no particular number.
+template <class T>
+GNLR_INLINE Vector<T> load_values(EntryValues<T> values, Offset entry, int count) {
+  if (values.plain)
+    return load_first(values.plain + entry, count);
+  return load_bytes<T>(values.halves + entry, count) * T(0.5);
+}
+
+template <class T>
+GNLR_INLINE Vector<T> load_values(const RowSystems<T> &systems, Offset entry, int count) {
+  return (load_values(systems.values, entry, count) - systems.shift) * (1 / systems.scale);
+}
+
+struct Entries {
+  Offset begin, end;
+  Offset horizon; // those up to here come soon, and are worth prefetching
+};
+
 template <class T> GNLR_INLINE void prefetch(const Vector<T> *from, int vectors) {
   for (int byte = 0; byte < vectors * kVectorBytes; byte += kCacheLine)
     __builtin_prefetch(reinterpret_cast<const char *>(from) + byte);

@@ -42,12 +42,7 @@ public:
     return sum_each<T>(sums);
   }
 
-  GNLR_INLINE V biases(int part) const {
-    const T *all = right_.biases(part);
-    V biases;
-    GNLR_UNROLL for (int e = 0; e < W; ++e) { biases[e] = all[columns_[e]]; }
-    return biases;
-  }
+  GNLR_INLINE V biases(int part) const { return gather(right_.biases(part), columns_, W); }
 
   const Offset first;
   const int count;

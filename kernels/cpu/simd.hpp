@@ -5,7 +5,7 @@
 #include <type_traits>
 #include <utility>
 
-#ifdef __AVX512F__
+#ifdef __AVX2__
 #include <immintrin.h>
 #endif
 
@@ -51,10 +51,22 @@ template <class T> GNLR_INLINE T *opaque(T *pointer) {
   return pointer;
 }
 
+// Otherwise GCC loads a vector again for each instruction that uses it.
+template <class V> GNLR_INLINE V in_register(V vector) {
+#ifdef __x86_64__
+  asm("" : "+v"(vector));
+#endif
+  return vector;
+}
+
 template <class T> GNLR_INLINE Vector<T> load(const T *from) {
   Vector<T> vector;
   __builtin_memcpy(&vector, from, sizeof vector);
   return vector;
+}
+
+template <class T> GNLR_INLINE void store(T *to, Vector<T> vector) {
+  __builtin_memcpy(to, &vector, sizeof vector);
 }
 
 template <class T> constexpr unsigned first_lanes(int count) {
@@ -71,10 +83,16 @@ template <class T> GNLR_INLINE Vector<T> load_first(const T *from, int count) {
 #else
   if (count >= kLanes<T>)
     return load(from);
+#ifdef __AVX2__
+  const __m256i words = _mm256_set1_epi32(count * int(sizeof(T) / 4));
+  const __m256i mask = _mm256_cmpgt_epi32(words, _mm256_setr_epi32(0, 1, 2, 3, 4, 5, 6, 7));
+  return Vector<T>(_mm256_maskload_ps(reinterpret_cast<const float *>(from), mask));
+#else
   Vector<T> vector = {};
   for (int lane = 0; lane < count; ++lane)
     vector[lane] = from[lane];
   return vector;
+#endif
 #endif
 }
 
@@ -86,11 +104,48 @@ template <class T> GNLR_INLINE void store_first(T *to, Vector<T> vector, int cou
     _mm512_mask_storeu_pd(to, first_lanes<T>(count), vector);
 #else
   if (count >= kLanes<T>)
-    __builtin_memcpy(to, &vector, sizeof vector);
+    store(to, vector);
   else
     for (int lane = 0; lane < count; ++lane)
       to[lane] = vector[lane];
 #endif
+}
+
+template <class T> GNLR_INLINE Vector<T> load_bytes(const std::int8_t *from, int count) {
+  if (count < kLanes<T>) {
+    Vector<T> vector;
+    GNLR_UNROLL for (int lane = 0; lane < kLanes<T>; ++lane) {
+      vector[lane] = from[smaller(lane, count - 1)];
+    }
+    return vector;
+  }
+#ifdef __AVX2__
+  if constexpr (std::is_same_v<T, float>) { // GCC would widen them one by one
+    const auto *bytes = reinterpret_cast<const __m128i *>(from);
+#ifdef __AVX512F__
+    typedef int Words __attribute__((vector_size(kVectorBytes)));
+    const Words words = Words(_mm512_maskz_cvtepi8_epi32(0xffff, _mm_loadu_si128(bytes)));
+    return __builtin_convertvector(words, Vector<T>);
+#else
+    return _mm256_cvtepi32_ps(_mm256_cvtepi8_epi32(_mm_loadl_epi64(bytes)));
+#endif
+  }
+#endif
+  Vector<T> vector;
+  GNLR_UNROLL for (int lane = 0; lane < kLanes<T>; ++lane) { vector[lane] = from[lane]; }
+  return vector;
+}
+
+// from[places[lane]] in the first `count` lanes. The others repeat the last of those.
+template <class T> GNLR_INLINE Vector<T> gather(const T *from, const Index *places, int count) {
+  Vector<T> vector;
+  if (count >= kLanes<T>)
+    GNLR_UNROLL for (int lane = 0; lane < kLanes<T>; ++lane) { vector[lane] = from[places[lane]]; }
+  else
+    GNLR_UNROLL for (int lane = 0; lane < kLanes<T>; ++lane) {
+      vector[lane] = from[places[smaller(lane, count - 1)]];
+    }
+  return vector;
 }
 
 template <class T> GNLR_INLINE Vector<T> square_root(Vector<T> vector) {
@@ -103,16 +158,18 @@ template <class T> GNLR_INLINE Vector<T> square_root(Vector<T> vector) {
   return vector;
 }
 
+template <class T, int... Source> GNLR_INLINE Vector<T> shuffle(Vector<T> a, Vector<T> b) {
+#if defined(__clang__)
+  return __builtin_shufflevector(a, b, Source...);
+#else
+  return __builtin_shuffle(a, b, decltype(a < b){Source...});
+#endif
+}
+
 // Cuts both vectors into runs of Run lanes, and alternates the even (or the odd) runs of each.
 template <class T, int Run, bool Odd, int... Lane>
 GNLR_INLINE Vector<T> alternate(Vector<T> a, Vector<T> b, std::integer_sequence<int, Lane...>) {
-#define GNLR_SOURCE_LANES ((Lane & ~Run) + (Odd ? Run : 0) + (Lane & Run ? kLanes<T> : 0))...
-#if defined(__clang__)
-  return __builtin_shufflevector(a, b, GNLR_SOURCE_LANES);
-#else
-  return __builtin_shuffle(a, b, decltype(a < b){GNLR_SOURCE_LANES});
-#endif
-#undef GNLR_SOURCE_LANES
+  return shuffle<T, ((Lane & ~Run) + (Odd ? Run : 0) + (Lane & Run ? kLanes<T> : 0))...>(a, b);
 }
 
 template <class T, int Run, bool Odd> GNLR_INLINE Vector<T> alternate(Vector<T> a, Vector<T> b) {
@@ -141,12 +198,23 @@ template <class T, int Run = 1> GNLR_INLINE void transpose(Vector<T> *square) {
   }
 }
 
+// The even (or the odd) lanes of a and then of b, within each 16 bytes: one cheap instruction.
+template <class T, bool Odd, int... Lane>
+GNLR_INLINE Vector<T> unzip(Vector<T> a, Vector<T> b, std::integer_sequence<int, Lane...>) {
+  constexpr int N = 16 / sizeof(T);
+  return shuffle<T, (Lane / N * N + 2 * Lane % N + Odd + (2 * Lane & N ? kLanes<T> : 0))...>(a, b);
+}
+
 // Lane i of the result is the sum of the lanes of square[i]. Overwrites the square.
 template <class T, int Run = 1> GNLR_INLINE Vector<T> sum_each(Vector<T> *square) {
   if constexpr (Run < kLanes<T>) {
+    constexpr std::make_integer_sequence<int, kLanes<T>> kAll;
     GNLR_UNROLL for (int i = 0; i < kLanes<T>; i += 2 * Run) {
       const Vector<T> a = square[i], b = square[i + Run];
-      square[i] = alternate<T, Run, false>(a, b) + alternate<T, Run, true>(a, b);
+      if constexpr (Run * sizeof(T) < 16)
+        square[i] = unzip<T, false>(a, b, kAll) + unzip<T, true>(a, b, kAll);
+      else
+        square[i] = alternate<T, Run, false>(a, b) + alternate<T, Run, true>(a, b);
     }
     return sum_each<T, 2 * Run>(square);
   } else {

@@ -5,22 +5,73 @@
 
 namespace gnlr::GNLR_ISA {
 
+// The values of a chunk of one row's entries, worked out if they cannot be read where they lie.
+template <class T> class EntryChunk {
+  using V = Vector<T>;
+  static constexpr int W = kLanes<T>;
+
+public:
+  static constexpr int kMost = 128;
+
+  EntryChunk(Pattern pattern, const SparseEntries<T> &entries)
+      : pattern_(pattern), entries_(entries) {
+    for (int e = 0; !entries.values && e < kMost; ++e)
+      chunk_[e] = 1;
+  }
+
+  GNLR_INLINE const T *values(Offset row, Offset entry, int count) {
+    if (entries_.row_biases)
+      centre(row, entry, count);
+    else if (entries_.order)
+      reorder(entry, count);
+    else if (entries_.values)
+      return entries_.values.plain + entry;
+    return chunk_;
+  }
+
+private:
+  void centre(Offset row, Offset entry, int count) {
+    const SparseEntries<T> given = entries_; // a copy that the stores cannot alias
+    const T row_bias = given.row_biases[row], factor = 1 / given.scale;
+    for (int e = 0; e < count; e += W) {
+      V value = load_values(given.values, entry + e, count - e) - row_bias;
+      value =
+          (value - gather(given.column_biases, pattern_.indices + entry + e, count - e)) * factor;
+      if (given.weights)
+        value *= load_first(given.weights + entry + e, count - e);
+      store(chunk_ + e, given.squared ? value * value : value);
+    }
+  }
+
+  void reorder(Offset entry, int count) {
+    const Offset *order = entries_.order;
+    const Offset *ahead = order + smaller(entry + kMost, pattern_.entries() - count);
+    for (int e = 0; e < count; ++e) {
+      prefetch_to_second_level(entries_.values.plain + ahead[e]);
+      chunk_[e] = entries_.values.plain[order[entry + e]];
+    }
+  }
+
+  const Pattern pattern_;
+  const SparseEntries<T> &entries_;
+  alignas(V) T chunk_[kMost];
+};
+
 template <class T> class SparseRows {
   using V = Vector<T>;
   static constexpr int W = kLanes<T>;
-  static constexpr int kChunk = 128, kAhead = 24, kMostVectors = 8;
+  static constexpr int kChunk = EntryChunk<T>::kMost, kAhead = 24, kMostVectors = 8;
 
 public:
-  SparseRows(Pattern pattern, const T *values, const Offset *order, const Packed<T> &right)
-      : pattern_(pattern), values_(values), order_(order), right_(right) {}
+  SparseRows(Pattern pattern, const SparseEntries<T> &entries, const Packed<T> &right)
+      : pattern_(pattern), chunk_(pattern, entries), right_(right) {}
 
-  // Adds these entries of one row.
-  void add(Offset begin, Offset end, Offset horizon, int rank, bool biased, T *out) {
-    horizon_ = horizon;
+  void add(Offset row, Entries entries, int rank, bool biased, T *out) {
+    horizon_ = entries.horizon;
     // Summing each chunk from zero keeps long rows accurate in single precision.
-    for (Offset entry = begin; entry < end; entry += kChunk) {
-      const int count = int(smaller<Offset>(kChunk, end - entry));
-      const T *values = order_ ? reorder(entry, count) : values_ + entry;
+    for (Offset entry = entries.begin; entry < entries.end; entry += kChunk) {
+      const int count = int(smaller<Offset>(kChunk, entries.end - entry));
+      const T *values = chunk_.values(row, entry, count);
       for (int first = 0; first < right_.vectors; first += kMostVectors)
         with_constant<kMostVectors>(right_.vectors - first, [&](auto vectors) {
           add_chunk<vectors()>(entry, values, count, first, out + first * W, rank - first * W);
@@ -38,64 +89,68 @@ private:
     return sum_lanes<T>(sums);
   }
 
-  const T *reorder(Offset entry, int count) {
-    const Offset *ahead = order_ + smaller(entry + kChunk, pattern_.entries() - count);
-    for (int e = 0; e < count; ++e) {
-      prefetch_to_second_level(values_ + ahead[e]);
-      reordered_[e] = values_[order_[entry + e]];
-    }
-    return reordered_;
-  }
-
+  // Few vectors would wait for their own last addition, so then entries take turns at several sums.
   template <int Vectors>
   void add_chunk(Offset entry, const T *values, int count, int first, T *out, int room) const {
+    constexpr int kTurns = smaller(4, kMostVectors / Vectors);
     const Index *columns = pattern_.indices + entry;
     const Index *ahead = pattern_.indices + smaller(entry + kAhead, horizon_ - count);
-    V sums[Vectors] = {};
-    for (int e = 0; e < count; ++e) {
-      prefetch<T>(right_.row(ahead[e]) + first, Vectors);
-      const V *row = right_.row(columns[e]) + first;
-      GNLR_UNROLL for (int v = 0; v < Vectors; ++v) { sums[v] += values[e] * row[v]; }
-    }
+    const V *const panel = right_.row(0) + first;
+    const Offset stride = right_.stride;
+    V sums[kTurns][Vectors] = {};
+    const auto add_entry = [&](int e, V *to) __attribute__((always_inline)) {
+      prefetch<T>(panel + ahead[e] * stride, Vectors);
+      const V *row = opaque(panel + columns[e] * stride);
+      GNLR_UNROLL for (int v = 0; v < Vectors; ++v) { to[v] += values[e] * row[v]; }
+    };
+    int e = 0;
+    for (; e + kTurns <= count; e += kTurns)
+      GNLR_UNROLL for (int turn = 0; turn < kTurns; ++turn) { add_entry(e + turn, sums[turn]); }
+    for (; e < count; ++e)
+      add_entry(e, sums[0]);
     GNLR_UNROLL for (int v = 0; v < Vectors; ++v) {
-      store_first(out + v * W, load_first(out + v * W, room - v * W) + sums[v], room - v * W);
+      GNLR_UNROLL for (int turn = 1; turn < kTurns; ++turn) { sums[0][v] += sums[turn][v]; }
+      store_first(out + v * W, load_first(out + v * W, room - v * W) + sums[0][v], room - v * W);
     }
   }
 
   const Pattern pattern_;
-  const T *values_;
-  const Offset *order_;
+  EntryChunk<T> chunk_;
   const Packed<T> &right_;
-  Offset horizon_; // entries up to here are worth prefetching
-  T reordered_[kChunk];
+  Offset horizon_;
 };
 
 // A factor of one column is read as it is: packed, it would take many times the cache.
 template <class T>
-void sparse_times_vector(Pattern pattern, const T *values, const T *vector, T *out, int threads) {
-  constexpr Offset kTaskRows = 32;
+void sparse_times_vector(Pattern pattern, const SparseEntries<T> &entries, const T *vector, T *out,
+                         int threads) {
+  constexpr Offset kTaskRows = 64, kChunk = EntryChunk<T>::kMost;
   threads = threads_worth(pattern.entries(), threads);
   parallel_for(blocks_of(kTaskRows, pattern.rows), threads, [&](Offset task) {
+    EntryChunk<T> chunk(pattern, entries);
     const Offset last = smaller(pattern.rows, (task + 1) * kTaskRows);
     for (Offset row = task * kTaskRows; row < last; ++row) {
-      auto term = [&](Offset e) { return values[e] * vector[pattern.indices[e]]; };
-      Offset e = pattern.offsets[row];
-      const Offset end = pattern.offsets[row + 1];
       double sum = 0;
-      for (; e + 4 <= end; e += 4)
-        sum += (term(e) + term(e + 1)) + (term(e + 2) + term(e + 3));
-      for (; e < end; ++e)
-        sum += term(e);
+      for (Offset entry = pattern.offsets[row], end = pattern.offsets[row + 1]; entry < end;
+           entry += kChunk) {
+        const int count = int(smaller(kChunk, end - entry));
+        const T *values = chunk.values(row, entry, count);
+        Vector<T> sums = {};
+        for (int e = 0; e < count; e += kLanes<T>)
+          sums += load_first(values + e, count - e) *
+                  gather(vector, pattern.indices + entry + e, count - e);
+        sum += sum_lanes<T>(sums);
+      }
       out[row] = T(sum);
     }
   });
 }
 
 template <class T>
-void sparse_product(Pattern pattern, const T *values, const Offset *order, Factor<T> right, T *out,
+void sparse_product(Pattern pattern, const SparseEntries<T> &entries, Factor<T> right, T *out,
                     int threads) {
-  if (right.width() == 1 && !order)
-    return sparse_times_vector(pattern, values, right.data, out, threads);
+  if (right.width() == 1)
+    return sparse_times_vector(pattern, entries, right.data, out, threads);
   constexpr Offset kTaskRows = 32, kFewestInBand = 32; // entries of an average row
   const Packed<T> packed(right, nullptr, threads);
   const Bands bands(right.rows, packed.stride);
@@ -105,7 +160,7 @@ void sparse_product(Pattern pattern, const T *values, const Offset *order, Facto
   threads = threads_worth(4.0 * pattern.entries() * packed.vectors, threads);
   for (Offset band = 0; band < passes; ++band)
     parallel_for(blocks_of(kTaskRows, pattern.rows), threads, [&](Offset task) {
-      SparseRows<T> rows(pattern, values, order, packed);
+      SparseRows<T> rows(pattern, entries, packed);
       const Offset last = smaller(pattern.rows, (task + 1) * kTaskRows);
       for (Offset row = task * kTaskRows; row < last; ++row) {
         T *const sums = out + row * right.width();
@@ -115,7 +170,8 @@ void sparse_product(Pattern pattern, const T *values, const Offset *order, Facto
         Offset end = pattern.offsets[row + 1];
         if (passes > 1)
           end = next.as<Offset>()[row] = bands.stop(band, pattern, begin, end);
-        rows.add(begin, end, passes > 1 ? end : pattern.entries(), right.rank, right.biased, sums);
+        const Offset horizon = passes > 1 ? end : pattern.entries();
+        rows.add(row, {begin, end, horizon}, right.rank, right.biased, sums);
       }
     });
 }

@@ -44,6 +44,30 @@ void inner_products(const T *const *vectors, int count, const T *weights, Offset
     }
 }
 
+// Gives false if some value is not half of a number that a byte holds.
+template <class T>
+bool count_halves(const T *values, Offset length, std::int8_t *halves, int threads) {
+  bool spoilt = false;
+  parallel_for(blocks_of(kTask, length), threads_worth(length, threads), [&](Offset task) {
+    if (__atomic_load_n(&spoilt, __ATOMIC_RELAXED))
+      return;
+    const T *__restrict from = values + task * kTask;
+    std::int8_t *__restrict to = halves + task * kTask;
+    int wrong = 0;
+    for (Offset e = 0, count = smaller(kTask, length - task * kTask); e < count; ++e) {
+      // Adding this leaves the nearest whole number in the lowest bits.
+      constexpr T kRounder = sizeof(T) == 4 ? 0x1.8p23 : 0x1.8p52;
+      const T rounded = 2 * from[e] + kRounder;
+      std::conditional_t<sizeof(T) == 4, std::int32_t, std::int64_t> bits;
+      __builtin_memcpy(&bits, &rounded, sizeof bits);
+      wrong |= T(to[e] = std::int8_t(bits)) != 2 * from[e];
+    }
+    if (wrong)
+      __atomic_store_n(&spoilt, true, __ATOMIC_RELAXED);
+  });
+  return !spoilt;
+}
+
 // X = (2wM + μY − Λ) ⊘ (2w + μ) and Λ + μ(X − Y), in terms of Y − M and X − Y.
 template <class T>
 void hadamard_update(const T *__restrict residual, const T *__restrict multiplier,

@@ -26,9 +26,9 @@ __device__ __forceinline__ int tile_row(int n) {
 template <class T>
 __global__ void gram_segments(const Offset *__restrict__ offsets, const Index *__restrict__ indices,
                               Offset first_row, Offset end_row, Offset length,
-                              const T *__restrict__ values, const T *__restrict__ weights,
-                              const T *__restrict__ other, int rank, int width, int stage,
-                              T *__restrict__ partial) {
+                              const T *__restrict__ values, T shift, T scale,
+                              const T *__restrict__ weights, const T *__restrict__ other, int rank,
+                              int width, int stage, T *__restrict__ partial) {
   const Segments segments{offsets, length};
   const Offset segment = segments.first_of(first_row) + blockIdx.x;
   if (segment >= segments.first_of(end_row))
@@ -51,7 +51,7 @@ __global__ void gram_segments(const Offset *__restrict__ offsets, const Index *_
       const Index column = columns[e] = indices[start + e];
       const T bias = rank < width ? other[Offset(column) * width + rank] : T(0);
       roots[e] = weights ? sqrt(weights[start + e]) : T(1);
-      targets[e] = values ? values[start + e] - bias : T(0);
+      targets[e] = values ? (values[start + e] - shift) / scale - bias : T(0);
     }
     __syncthreads(); // the entries are known, and the last stage is used up
     for (int n = threadIdx.x; n < count * padded; n += blockDim.x) {

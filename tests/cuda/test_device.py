@@ -17,12 +17,24 @@ from gnlr.backend.cuda.probe import cuda_backend, probe
 from gnlr.tasks.imputation import fit_table
 from tests.cuda.stand_in import coo_matrix, forget_gpu, gpu
 from tests.cuda.stand_in_array import ledger
-from tests.problems import GENERAL_SETTINGS, low_rank, operator_and_matrix, product, sampled
+from tests.problems import (
+    GENERAL_SETTINGS,
+    VB_TRANSFERS,
+    low_rank,
+    operator_and_matrix,
+    product,
+    sampled,
+)
 from tests.test_kernels import Case
 
 DATA = sampled(low_rank(60, 50, 2) + 3, 0.5, noise=0.1)
 SCALARS = 32  # a transfer of at most so many numbers is a few sums, not an array
 QUICKLY = {"tol": 0, "max_iter": 3}
+
+
+def arrays(sizes, most=SCALARS):
+    """Without the small algebra of vb at rank 2, whose size does not depend on the data."""
+    return [size for size in sizes if size > most and size not in VB_TRANSFERS]
 
 
 def traffic(fit):
@@ -34,8 +46,8 @@ def traffic(fit):
 
 def assert_iterations_stay_on_the_device(fit, syncs=3):
     short, long = traffic(fit)
-    assert long.uploads == short.uploads
-    assert [n for n in long.downloads if n > SCALARS] == [n for n in short.downloads if n > SCALARS]
+    assert arrays(long.uploads, 0) == arrays(short.uploads, 0)
+    assert arrays(long.downloads) == arrays(short.downloads)
     assert long.syncs - short.syncs <= 3 * syncs
 
 
@@ -84,7 +96,7 @@ def test_a_users_operator_gets_the_kind_of_array_that_b_is(stand_in):
 def test_the_data_goes_up_once(stand_in):
     moved, _ = traffic(lambda **limits: gnlr.complete(DATA, 2, **limits))
     assert moved.uploads.count(np.isfinite(DATA).sum()) == 2  # the columns, and the values
-    assert max(moved.downloads) == 60 * 2
+    assert max(arrays(moved.downloads)) == 60 * 2
 
 
 @pytest.mark.parametrize("form", ["dense", "triplets", "int32", "int64"])
@@ -100,7 +112,7 @@ def test_device_data_never_visits_the_host(stand_in, form):
     model, users = gnlr.complete(given(), 2, **QUICKLY), stand_in.arange(3)
     outputs = model.to_dense(), model.result.U, model.predict(users, users), model.row_ids
     ids, scores = model.recommend(users, n=4)
-    assert max(ledger.take().downloads) <= SCALARS
+    assert not arrays(ledger.take().downloads)
     assert all(isinstance(out, stand_in.ndarray) for out in (*outputs, *ids, *scores))
 
     expected = gnlr.complete(DATA, 2, device="cpu", **QUICKLY)

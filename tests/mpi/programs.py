@@ -12,7 +12,7 @@ import gnlr
 from gnlr.backend.mpi import team_of
 from gnlr.backend.threads import thread_count
 from gnlr.io.read import as_observations
-from tests.problems import low_rank, sampled
+from tests.problems import VB_TRANSFERS, low_rank, sampled
 
 QUICKLY = {"tol": 0, "max_iter": 5}
 
@@ -45,6 +45,8 @@ FITS = [
     ("noisy", {"method": "admm-gn", "loss": "l1"}),
     ("noisy", {"method": "als", "init": (np.ones((60, 2)), low_rank(40, 2, 2))}),
     ("signs", {"method": "gn", "loss": "logistic", "reg": 1.0}),
+    *((data, {"rank": 8}) for data in ("weighted", "square, with gaps")),  # by steps
+    ("noisy", {"rank": 8, "reg": 0.5}),
     ("exact", {"rank": 6, "tol": None, "max_iter": None}),
 ]
 
@@ -162,7 +164,7 @@ def checkpoints(comm, folder, place, iterations):
 
 CHECKPOINTED = [
     (name, {"method": m}) for name in ("weighted", "square, with gaps") for m in METHODS
-]
+] + [("square, with gaps", {"rank": 8})]
 
 
 def on_gpus(comm, folder):
@@ -180,7 +182,8 @@ def on_gpus(comm, folder):
                     ledger.take()
                     settings = {"method": method, "device": "cuda", "max_iter": count}
                     model = fit(part_of(WEIGHTED, comm), settings, comm=comm)
-                    downloads.append(sum(size for size in ledger.take().downloads if size > 32))
+                    sizes = ledger.take().downloads
+                    downloads.append(sum(n for n in sizes if n > 32 and n not in VB_TRANSFERS))
                 best = model.recommend([0, 59], n=40)[0]
                 results[aware, method] = model.to_dense(), best, downloads[1] - downloads[0]
         there = part_of({name: cupy.asarray(field) for name, field in NOISY.items()}, comm)

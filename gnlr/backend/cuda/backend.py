@@ -9,19 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.base import (
-    Array,
-    Backend,
-    DType,
-    HuberShape,
-    Pattern,
-    RowSolutions,
-    RowSystems,
-    too_large,
-    walsh_shares,
-)
+from gnlr.backend.arrays import Array, DType, Pattern
+from gnlr.backend.base import Backend, HuberShape, too_large, walsh_shares
 from gnlr.backend.cuda.program import WARP, Program, blocks_of
 from gnlr.backend.cuda.row_solver import SEGMENT_ENTRIES, RowSolver
+from gnlr.backend.reference_steps import refine_rows
+from gnlr.backend.rows import RowSolutions, RowSteps, RowSystems
 from gnlr.errors import DeviceError
 
 _BLOCK = 128
@@ -145,6 +138,10 @@ class Cuda(Backend):
         with self.trace("solve_rows"):
             solver = RowSolver(self._cupy, self._program(systems.other.dtype), systems)
             return solver.solve(spread, self.free_bytes())._replace(neighbours=neighbours)
+
+    def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
+        with np.errstate(all="ignore"):
+            return refine_rows(self, systems, steps)
 
     def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
         count, length = len(vectors), vectors[0].shape[0]

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.base import DType
+from gnlr.backend.arrays import DType
 
 KERNELS = (
     "sampled_product",

@@ -5,16 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.base import (
-    DAMPING_GROWTH,
-    FACTORING_ATTEMPTS,
-    Array,
-    RowSolutions,
-    RowSystems,
-    damping,
-    stretches,
-)
+from gnlr.backend.arrays import Array, stretches
 from gnlr.backend.cuda.program import WARP, Program, blocks_of
+from gnlr.backend.rows import DAMPING_GROWTH, FACTORING_ATTEMPTS, RowSolutions, RowSystems, damping
 
 SEGMENT_ENTRIES = 1024
 _SEGMENT_BYTES = 1 << 28  # the most that the segments of long rows may add to a batch
@@ -98,7 +91,9 @@ class RowSolver:
             threads,
             *(pattern.offsets, pattern.indices),
             *map(np.int64, (first, first + count, self._length)),
-            *(systems.values, systems.weights, systems.other),
+            systems.values,
+            *map(self._dtype.type, (systems.shift, systems.scale)),
+            *(systems.weights, systems.other),
             *map(np.int32, (self._rank, self._width, stage)),
             partial,
             shared=stage * entry_bytes,

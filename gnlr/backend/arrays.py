@@ -1,0 +1,30 @@
+"""Arrays of any library, and the pattern of a sparse one."""
+
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+Array: TypeAlias = Any  # of the backend's own library
+DType: TypeAlias = Any
+
+
+@dataclass(frozen=True)
+class Pattern:
+    """The cells of a sparse matrix. Row i has the columns indices[offsets[i]:offsets[i + 1]]."""
+
+    offsets: Array  # int64
+    indices: Array  # int32
+    shape: tuple[int, int]
+
+    @property
+    def size(self) -> int:
+        return self.indices.shape[0]
+
+    @property
+    def counts(self) -> Array:
+        return self.offsets[1:] - self.offsets[:-1]
+
+
+def stretches(length: int, step: int) -> list[slice]:
+    """Cuts range(length) into slices of `step`, or of 1 if that is more."""
+    step = max(step, 1)
+    return [slice(start, min(start + step, length)) for start in range(0, length, step)]

@@ -1,0 +1,47 @@
+"""The reference twin of `refine_rows`: textbook conjugate gradients, on all rows at once."""
+
+from gnlr.backend.arrays import Array
+from gnlr.backend.base import Backend
+from gnlr.backend.rows import RowSolutions, RowSteps, RowSystems
+
+
+def refine_rows(backend: Backend, systems: RowSystems, steps: RowSteps) -> RowSolutions:
+    xp, pattern, other, biased = backend.xp, systems.pattern, systems.other, systems.biased
+    weights, x = systems.weights, steps.start
+    values = None if systems.values is None else (systems.values - systems.shift) / systems.scale
+    spread = 0.0 if steps.bin_weights is None else steps.bin_weights @ steps.bin_variances
+    added = systems.ridge + spread
+    unbiased = xp.concat([other[:, :-1], xp.zeros_like(other[:, -1:])], axis=1) if biased else other
+
+    def summed(entries: Array, factor: Array = other) -> Array:
+        weighted = entries if weights is None else weights * entries
+        return backend.sparse_product(pattern, weighted, factor, biased)
+
+    def residuals(x: Array) -> Array:
+        return backend.sampled_product(
+            pattern, x, unbiased if values is None else other, biased, values
+        )
+
+    def ratio(above: Array, below: Array) -> Array:
+        return xp.where(below == 0, 0.0, above / xp.where(below == 0, 1.0, below))
+
+    def dots(a: Array, b: Array) -> Array:
+        return xp.sum(a * b, axis=1, keepdims=True)
+
+    inverse = ratio(1.0, backend.sparse_product(pattern, weights, other**2, biased) + added)
+    rest = -summed(residuals(x)) - added * x
+    rest = rest if systems.pull is None else rest + systems.pull
+    direction, size = inverse * rest, dots(rest, inverse * rest)
+    for _ in range(steps.count):
+        product = summed(backend.sampled_product(pattern, direction, unbiased, biased))
+        product += added * direction
+        length = ratio(size, dots(direction, product))
+        x, rest = x + length * direction, rest - length * product
+        last_size, size = size, dots(rest, inverse * rest)
+        direction = inverse * rest + ratio(size, last_size) * direction
+
+    squares = residuals(x) ** 2
+    misfit = (summed(squares, xp.ones_like(other[:, :1])) + dots(spread * x, x))[:, 0]
+    if not steps.posterior:
+        return RowSolutions(x, misfit)
+    return RowSolutions(x, misfit, inverse, backend.sparse_product(pattern, weights, other, False))

@@ -1,0 +1,92 @@
+"""Sampled entries, grouped by row or by column."""
+
+import math
+from dataclasses import replace
+from functools import cached_property
+
+from gnlr.backend import Array, Backend, Centred, DType, Pattern, Rescaled, RowSystems
+
+BINS = 8
+_BIN_RATIO = 3.0  # of the greatest mass in a bin to the least
+
+
+class Side:
+    def __init__(
+        self,
+        backend: Backend,
+        pattern: Pattern,
+        measured: Rescaled,
+        weights: Array | None,
+        precision: DType,
+    ) -> None:
+        self.backend, self.pattern, xp = backend, pattern, backend.xp
+        self.measured, self.weights = measured, weights
+        self._bin_weights: Array | None = None
+        # The total weight of each group, as a column.
+        if weights is None:
+            self.mass = xp.astype(pattern.counts[:, None], precision)
+        else:
+            ones = xp.ones((pattern.shape[1], 1), dtype=weights.dtype)
+            self.mass = backend.local.sparse_product(pattern, weights, ones, biased=False)
+        self.count = backend.count(xp.count_nonzero(self.mass))  # of groups with any data
+
+    def transposed(self) -> "Side":
+        backend, raw = self.backend, self.measured.raw
+        raw = raw if self.measured.is_raw else backend.narrowed(raw)  # only kernels read those
+        payloads = [raw] if self.weights is None else [raw, self.weights]
+        pattern, (raw, *weights) = backend.transpose(self.pattern, *payloads)
+        measured = replace(self.measured, raw=raw)
+        return Side(backend, pattern, measured, weights[0] if weights else None, self.mass.dtype)
+
+    @property
+    def values(self) -> Array:
+        return self.measured.formed
+
+    @cached_property
+    def fewest(self) -> int:
+        """The least number of entries in a group."""
+        return -int(self.backend.largest(-self.pattern.counts))
+
+    @cached_property
+    def typical_mass(self) -> float:
+        """That of the group in which an average entry lies."""
+        backend = self.backend
+        squares, total = backend.floats(backend.total(self.mass**2), backend.total(self.mass))
+        return squares / total
+
+    @cached_property
+    def bins(self) -> Array:
+        """A column of numbers below BINS, which sorts the groups by the logarithm of their mass."""
+        xp = self.backend.xp
+        levels = xp.log(xp.maximum(self.mass + 0.5, 1.0)) / math.log(_BIN_RATIO)
+        return xp.astype(xp.minimum(levels, BINS - 1.0), xp.int32)
+
+    def bin_weights(self, other: "Side") -> Array:
+        """Each group's share of the mass of each of the other side's bins."""
+        if self._bin_weights is None:
+            backend, xp = self.backend, self.backend.xp
+            members = xp.astype(other.bins == xp.arange(BINS, dtype=xp.int32), self.mass.dtype)
+            masses = xp.astype(backend.gram(other.mass, members), members.dtype)
+            members /= xp.where(masses > 0, masses, 1.0)
+            self._bin_weights = backend.sparse_product(self.pattern, self.weights, members, False)
+        return self._bin_weights
+
+    def systems(
+        self,
+        other: Array,
+        ridge: Array,
+        biased: bool,
+        pull: Array | None = None,
+        other_variance: Array | None = None,
+    ) -> RowSystems:
+        measured = self.measured
+        given = measured.raw, self.weights, pull, other_variance, measured.shift, measured.scale
+        return RowSystems(self.pattern, other, ridge, biased, *given)
+
+    def centred(self, own: Array, other: Array) -> Centred:
+        """The weighted values, less these biases of their own group and of the other side's."""
+        raw, shift, scale = self.measured.raw, self.measured.shift, self.measured.scale
+        return Centred(raw, self.weights, own * scale + shift, other * scale, scale)
+
+    def weigh(self, entries: Array) -> Array:
+        return entries if self.weights is None else self.weights * entries
