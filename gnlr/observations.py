@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, backend_of
+from gnlr.backend import Array, Backend, Pattern, backend_of, stretches
 from gnlr.backend.team import ALONE, Team
 from gnlr.errors import InputError, NoData, one_of, seeded, warn
 from gnlr.ids import encode
@@ -203,8 +203,14 @@ def as_numbers(name: str, given: Any, backend: Backend) -> tuple[Array, np.dtype
     if array.dtype.kind not in "biufc" or array.ndim != 1:
         raise InputError(f"{name} must be a vector of numbers, not {array.dtype} {array.shape}")
     kept, precision = floating(array.dtype)
-    array = xp.astype(array, kept)
-    if not xp.all(finite := xp.isfinite(array)):
+    given, array = array, xp.empty(array.shape, dtype=kept)
+
+    def copied(part: slice) -> Array:
+        array[part] = given[part]
+        return xp.all(xp.isfinite(array[part]))
+
+    if not all(backend.for_each(copied, stretches(array.shape[0], backend.cache_numbers // 2))):
+        finite = xp.isfinite(array)
         first, count = int(xp.argmin(finite)), int(xp.count_nonzero(~finite))
         raise InputError(
             f"{name} must be finite, but {count:,} are infinite or NaN; "

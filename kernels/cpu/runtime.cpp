@@ -121,7 +121,7 @@ Memory::Memory(std::size_t bytes) {
   bytes = (bytes / alignment + 1) * alignment;
 #ifdef __GLIBC__
   // A block this large comes on top of the heap, where freed arrays still count towards the peak.
-  constexpr std::size_t kBeyondTheHeap = 32 << 20;
+  constexpr std::size_t kBeyondTheHeap = 16 << 20;
   if (bytes >= kBeyondTheHeap)
     malloc_trim(0);
 #endif
