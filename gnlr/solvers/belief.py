@@ -10,8 +10,6 @@ from gnlr.solvers.prior import Posteriors
 from gnlr.solvers.problem import Problem
 from gnlr.solvers.side import BINS, Side
 
-_LONG = 32  # entries for each unknown, at which a system is so near its diagonal that one step does
-
 
 class Prior(NamedTuple):
     ridge: Array  # one row: the noise over the variance
@@ -63,7 +61,7 @@ def refined(
     side, prior = problem.sides[own], belief.prior
     systems = side.systems(other, prior.ridge, problem.map.biased, prior.pull)
     weights = None if binned is None else side.bin_weights(problem.sides[1 - own])
-    steps = 1 if side.typical_mass >= _LONG * other.shape[1] else 2
+    steps = 1 if side.is_long(other.shape[1]) else 2
     descent = RowSteps(belief.mean, steps, weights, binned, posterior=True)
     return _summed_up(problem, side, problem.backend.refine_rows(systems, descent), prior)
 

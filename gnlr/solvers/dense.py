@@ -47,17 +47,22 @@ def orthonormal(backend: Backend, factor: Array) -> Array:
     return xp.astype(columns, factor.dtype, copy=False)
 
 
-def svd_by_gram(backend: Backend, tall: Array, in_double: bool) -> tuple[Array, Array, Array]:
+def svd_by_gram(backend: Backend, tall: Array) -> tuple[Array, Array, Array]:
     """tall = left · diag(values) · axesᴴ, with the largest value first.
 
     Far faster than QR, but directions weaker than √ε of the strongest come out short, where ε
     is that of the precision in which the Gram matrix is summed.
     """
-    xp, summed = backend.xp, backend.doubled(tall) if in_double else tall
-    squares, axes = eigenpairs(backend, backend.gram(summed, summed))
-    floor = float(xp.finfo(summed.dtype).eps) * squares[0]
-    values = xp.sqrt(xp.maximum(squares, floor))
-    return times(backend, tall, axes / xp.where(values > 0, values, 1.0)), values, axes
+    summed = backend.doubled(tall)
+    inverse, values, axes = axes_of_gram(backend, backend.gram(summed, summed), summed.dtype)
+    return times(backend, tall, inverse), values, axes
+
+
+def axes_of_gram(backend: Backend, gram: Array, dtype: DType) -> tuple[Array, Array, Array]:
+    """The small part of that: axes / values, values and axes, from a sum made in `dtype`."""
+    xp, (squares, axes) = backend.xp, eigenpairs(backend, gram)
+    values = xp.sqrt(xp.maximum(squares, float(xp.finfo(dtype).eps) * squares[0]))
+    return axes / xp.where(values > 0, values, 1.0), values, axes
 
 
 def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> tuple[Array, Array]:

@@ -7,6 +7,7 @@ from functools import cached_property
 from gnlr.backend import Array, Backend, Centred, DType, Pattern, Rescaled, RowSystems
 
 BINS = 8
+_LONG = 32  # entries for each unknown
 _BIN_RATIO = 3.0  # of the greatest mass in a bin to the least
 
 
@@ -47,8 +48,12 @@ class Side:
         """The least number of entries in a group."""
         return -int(self.backend.largest(-self.pattern.counts))
 
+    def is_long(self, unknowns: int) -> bool:
+        """Whether a typical group has so many entries that its system is nearly diagonal."""
+        return self._typical_mass >= _LONG * unknowns
+
     @cached_property
-    def typical_mass(self) -> float:
+    def _typical_mass(self) -> float:
         """That of the group in which an average entry lies."""
         backend = self.backend
         squares, total = backend.floats(backend.total(self.mass**2), backend.total(self.mass))

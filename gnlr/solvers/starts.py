@@ -2,12 +2,11 @@
 
 import numpy as np
 
-from gnlr.backend import Array
-from gnlr.solvers.dense import svd_by_gram
+from gnlr.backend import HOST, Array
+from gnlr.solvers.dense import axes_of_gram
 from gnlr.solvers.problem import Demand, Factors, Problem
 from gnlr.solvers.side import Side
 
-_SWEEP_START_PASSES = 2
 _SWEEP_START_SIZE = 0.15  # small, so that the penalty keeps the first sweep from fitting noise
 _BIAS_SHRINKAGE = 5.0  # entries
 
@@ -49,7 +48,11 @@ def suits_sweep_start(problem: Problem, own_penalty: bool = False) -> bool:
 
 
 def sweep_start(
-    problem: Problem, rank: int, rng: np.random.Generator, size: float = _SWEEP_START_SIZE
+    problem: Problem,
+    rank: int,
+    rng: np.random.Generator,
+    size: float = _SWEEP_START_SIZE,
+    passes: int = 2,
 ) -> Factors:
     """A V for methods that solve for U first: the leading directions of the sampled matrix.
 
@@ -66,14 +69,18 @@ def sweep_start(
 
     diagonal = backend.centred_product(columns.pattern, by_column._replace(squared=True), row_scale)
     V = random_factor(problem, 1, rank, rng)
-    for _ in range(_SWEEP_START_PASSES):
+    for _ in range(passes):
         V *= column_scale
         U = backend.centred_product(rows.pattern, by_row, V)
         U *= row_scale
         V = backend.centred_product(columns.pattern, by_column, U) - diagonal * V
-        V, strengths, _ = svd_by_gram(backend, column_scale * V, in_double=False)
+        V *= column_scale
+        (gram,) = backend.fetch(backend.gram(V, V))
+        inverse, strengths, _ = backend.decided(axes_of_gram(HOST, gram, problem.precision))
+        inverse, roots = backend.send([inverse, strengths**0.5], V.dtype)
+        V = backend.matmul(V, inverse)
 
-    V *= column_scale * xp.astype(strengths**0.5, V.dtype)
+    V *= column_scale * roots
     (energy,) = backend.floats(backend.dot(V, columns.mass * V))  # of the numbers that entries meet
     V *= size * (problem.size * rank / energy) ** 0.5 if energy > 0 else 0.0
     # A little noise keeps alive the directions in which the samples show nothing.

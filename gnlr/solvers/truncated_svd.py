@@ -47,7 +47,7 @@ def advance(backend: Backend, matrix: Products, rank: int, state: SVDState) -> S
     peak = xp.where(peak > 0, peak, 1.0)
     product = product / peak  # so that no square overflows
     if state.well_conditioned:
-        found, values, axes = svd_by_gram(backend, product, in_double=True)
+        found, values, axes = svd_by_gram(backend, product)
     else:
         found, values, axes = _svd_by_qr(backend, product)
     factors = (found, times(backend, basis, axes))

@@ -55,7 +55,8 @@ class VB(Method[VBState]):
     _vectors_held = 3
 
     def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-        return sweep_start(problem, rank, rng, _FIRST_SIZE)
+        passes = 2 if problem.sides[1].is_long(rank) else 3  # the directions are less plain
+        return sweep_start(problem, rank, rng, _FIRST_SIZE, passes)
 
     def _begin(self, problem: Problem, start: Factors) -> VBState:
         xp = problem.backend.xp
