@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import importlib.machinery
 import io
 import json
 import multiprocessing
@@ -106,12 +107,9 @@ def isolated_at(
     """The same with gnlr as it was at a commit, if one is given. `function` must be importable."""
     if commit is None:
         return isolated(threads, function, *args)
-    # With no site module, an editable install cannot put the checkout first.
-    paths = os.pathsep.join(
-        map(str, [builds.gnlr_at(commit), builds.ROOT, *filter(None, sys.path)])
-    )
+    paths = os.pathsep.join(map(str, [builds.gnlr_at(commit), builds.ROOT]))
     settings = dict.fromkeys(_THREAD_VARIABLES, str(threads)) | {"PYTHONPATH": paths}
-    command = [sys.executable, "-S", "-P", "-c", "import bench.harness as h; h._serve()"]
+    command = [sys.executable, "-P", "-c", "import bench.harness as h; h._serve()"]
     call = pickle.dumps((function, *args))
     done = subprocess.run(
         command, input=call, stdout=subprocess.PIPE, env=os.environ | settings, check=True
@@ -120,8 +118,10 @@ def isolated_at(
 
 
 def _serve() -> None:
+    sys.meta_path.insert(0, importlib.machinery.PathFinder)  # ahead of an editable install's finder
     with os.fdopen(os.dup(sys.stdout.fileno()), "wb") as answer:
         pickle.dump(_measured(*pickle.load(sys.stdin.buffer)), answer)
+    os._exit(0)  # like a pool's worker: the null device does not survive Python's own exit
 
 
 def _measured(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:

@@ -9,7 +9,7 @@ import numpy as np
 
 import gnlr
 from bench.harness import Row, arguments, fastest, read_split, report
-from gnlr.backend import Backend, RowSystems, select_backend
+from gnlr.backend import Backend, RowSteps, RowSystems, select_backend
 from gnlr.backend.threads import blas_threads
 
 
@@ -61,7 +61,14 @@ def _kernels(backend: Backend, data: gnlr.Observations, rank: int, machine: Row)
         {"kernel": "solve_rows, both sides", "rank": rank, "seconds": seconds, "GFLOP/s": rate}
         | {"% of GEMM": 100 * rate / machine["GEMM, GFLOP/s"]}
     ]
+
+    def refine() -> None:
+        for (pattern, given, other), own in zip(sides, (U, V), strict=True):
+            systems = RowSystems(pattern, other, ridge, True, given)
+            backend.refine_rows(systems, RowSteps(own, 2, posterior=True))
+
     streams = {
+        "refine_rows, both sides, two steps": (refine, 2 * (width + 2)),
         "sampled_product": (lambda: backend.sampled_product(by_row, U, V, True, values), width + 3),
         "sampled_line": (lambda: backend.sampled_line(by_row, U, V, U, V, True), 2 * width + 3),
         "sparse_product, by row": (lambda: backend.sparse_product(*sides[0], True), rank + 2),

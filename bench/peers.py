@@ -64,6 +64,17 @@ def _surprise(
     return seconds, np.array([model.predict(*pair).est for pair in pairs])
 
 
+def implicit_sweep(split_file: Path, rank: int, threads: int, on_gpu: bool) -> float:
+    """The median seconds of a sweep of implicit's ALS. Its model is another, on the same cells."""
+    from implicit.als import AlternatingLeastSquares
+
+    split, seconds = Split.load(split_file), []
+    matrix = scipy.sparse.csr_matrix((abs(split.train.values), split.train[:2]), split.shape)
+    model = AlternatingLeastSquares(rank, iterations=5, use_gpu=on_gpu, num_threads=threads)
+    model.fit(matrix, show_progress=False, callback=lambda _, taken, __: seconds.append(taken))
+    return float(np.median(seconds))
+
+
 def _grid(**choices: tuple[Any, ...]) -> list[dict[str, Any]]:
     return [dict(zip(choices, each, strict=True)) for each in itertools.product(*choices.values())]
 

@@ -20,7 +20,7 @@ from bench.harness import (
     report,
     timed,
 )
-from bench.peers import run_peer
+from bench.peers import implicit_sweep, run_peer
 
 _CMFREC_SOLVERS = {"conjugate gradients": {"use_cg": True}, "Cholesky": {"use_cg": False}}
 _PENALTY = 15.0
@@ -72,6 +72,10 @@ def _sweep(split: Path, rank: int, solvers: dict[str, Any], options: argparse.Na
     for commit in options.against:
         earlier = _sweep_seconds(split, options, "vb", rank, commit)
         row |= {f"vb at {commit}": earlier, f"vb at {commit} / vb": earlier / vb}
+    if "implicit" in options.parts:
+        given = split, rank, options.threads, options.device == "cuda"
+        theirs = isolated(options.threads, implicit_sweep, *given)[0]
+        row |= {"implicit": theirs, "implicit / vb": theirs / vb}
     if not solvers:
         return row
 

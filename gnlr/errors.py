@@ -67,7 +67,10 @@ def seeded(seed: Any) -> np.random.Generator:
 
 def import_extra(module: str, extra: str) -> ModuleType:
     try:
-        return importlib.import_module(module)
+        found = importlib.import_module(module)
+        if getattr(found, "__file__", None) is None:  # as an unfinished uninstall may leave
+            raise ImportError(f"{module} is only a folder")
+        return found
     except ImportError as error:
         raise ModuleNotFoundError(
             f"this needs {module.partition('.')[0]}, which comes with the '{extra}' extra: "

@@ -1,13 +1,15 @@
+import contextlib
 import importlib.util
 import os
 import shutil
+import sys
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
 
 from gnlr.backend import select_backend
-from gnlr.backend.cuda.probe import cuda_backend, probe
+from gnlr.backend.cuda.probe import Probe, cuda_backend, probe
 from gnlr.backend.reference import Reference
 from gnlr.cli import main
 from tests.cuda.stand_in import installed
@@ -22,10 +24,36 @@ def needs(what, found):
         (pytest.fail if os.environ.get("GNLR_SKIP_NOTHING") else pytest.skip)(f"needs {what}")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def card():
+    """Finds the GPU, which GNLR_STAND_IN has the stand-in play, and hides it from subprocesses."""
+    with contextlib.ExitStack() as stack:
+        if os.environ.get("GNLR_STAND_IN"):
+            stack.enter_context(installed())
+        probe()  # CUDA reads the variable below only when it starts
+        stack.enter_context(pytest.MonkeyPatch.context()).setenv("CUDA_VISIBLE_DEVICES", "")
+        yield
+
+
+@pytest.fixture(autouse=True)
+def auto_means_the_cpu(request, monkeypatch):
+    """Unless a test asks for a GPU, it must pass the same way on a machine that has one."""
+    parameters = getattr(getattr(request.node, "callspec", None), "params", {}).values()
+    if "gpu" not in [each for each in parameters if isinstance(each, str)]:
+        hidden = Probe(False, "the tests hide the GPU, as if the package CuPy were not installed")
+        probe_with(monkeypatch, lambda: hidden)
+
+
+def probe_with(monkeypatch, function):
+    for module in ("gnlr.backend.select", "gnlr.cli.doctor"):
+        monkeypatch.setattr(sys.modules[module], "probe", function)
+
+
 @pytest.fixture
-def stand_in():
+def stand_in(monkeypatch):
     """While this lasts, `import cupy` gives the stand-in, and device="auto" chooses it."""
     needs("CuPy and g++", importlib.util.find_spec("cupy") and shutil.which("g++"))
+    probe_with(monkeypatch, probe)
     with installed() as cupy:
         yield cupy
 

@@ -84,6 +84,28 @@ def test_processes(bench, ratings):
     assert factors <= two["MB sent a sweep"] * 1e6 < 1.2 * factors
 
 
+def test_a_sweep_on_a_gpu_keeps_to_its_counts():
+    needs("CuPy", importlib.util.find_spec("cupy"))
+    command = [sys.executable, "-m", "bench.launches", "--json"]
+    told = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
+    assert (told["launches"], told["waits"]) == (16, 1)
+    assert told["sweep_gigabytes"] < 1
+    assert told["compiles"] <= 50
+    assert min(told["host_ms"], told["compile_seconds"]) > 0
+    launched = {row["kernel"]: row for row in told["kernels"] if row["launches"]}
+    assert set(launched) == {"refine_rows", "sum_moments", "add_partials"}
+    assert all(row["occupancy"] >= 0.5 for row in launched.values())
+
+
+def test_the_gpu_report_goes_on_after_a_failure(tmp_path):
+    words = "--only", "data", "doctor", "--ratings", "unheard-of", "-o", tmp_path
+    command = [sys.executable, "-m", "bench.gpu_report", *words]
+    assert subprocess.run(command, cwd=Path(__file__).parents[1]).returncode == 1
+    report = (tmp_path / "gpu-report.txt").read_text()
+    assert "refine_rows" in report
+    assert report.endswith("failed: data =====\n")
+
+
 def test_scale(bench, tmp_path):
     ((row,),) = tables(bench("scale", "--millions", 1, "--repeats", 1, "--data", tmp_path))
     assert row["observed"] == pytest.approx(1_000_000, rel=0.01)

@@ -225,6 +225,29 @@ def test_inner_products(kernels, dtype, length, weighted):
     np.testing.assert_allclose(got, expected, rtol=30 * np.finfo(dtype).eps)
 
 
+@every_dtype
+@pytest.mark.parametrize("shape", [(1,), (70_001,), (3, 1), (700, 33), (2, 1100)], ids=str)
+def test_total_and_largest(kernels, dtype, shape):
+    array = -Case(kernels, dtype, 1, False).positive(*shape)
+    given = kernels.asarray(array)
+    for axis in (None, 0):
+        got = kernels.to_host(kernels.total(given, axis))
+        np.testing.assert_allclose(got, np.float64(array).sum(axis), rtol=1e-13, strict=True)
+    np.testing.assert_array_equal(kernels.to_host(kernels.largest(given)), array.max(), strict=True)
+    array.flat[array.size // 2] = np.nan
+    assert np.isnan(kernels.floats(kernels.largest(kernels.asarray(array), of=kernels.xp.abs)))
+
+
+@every_dtype
+@pytest.mark.parametrize("counts", [[1024, 1024], [5, 3100, 1], [1023, 1, 2048, 0]], ids=str)
+def test_rows_that_begin_and_end_anywhere_in_a_stretch(kernels, dtype, counts):
+    case = Case(kernels, dtype, 7, True, counts, 3200)
+    systems = RowSystems(case.pattern, case.V, case.positive(1, 8), True, case.values)
+    solved = case.run("solve_rows", systems)
+    for got, expected in zip(solved[:2], solved_densely(case, systems), strict=False):
+        case.check(got, expected, slack=2)
+
+
 @pytest.mark.parametrize("counts", [COUNTS, [0, 0], [40, 0, 37, 1] * 4000], ids=len)
 @pytest.mark.parametrize("payloads", [0, 3])
 def test_transpose(kernels, counts, payloads):

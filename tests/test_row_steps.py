@@ -81,6 +81,11 @@ def test_refine_rows(kernels, dtype, rank, biased, use, count):
     check_steps(Case(kernels, dtype, rank, biased), use, count)
 
 
+@every_dtype
+def test_the_widest_rows_of_a_gpu(kernels, dtype):
+    check_steps(Case(kernels, dtype, 1024, True, [9, 1030]), "vb", 1)
+
+
 @on_each_processor
 @pytest.mark.parametrize(("use", "count"), [("vb", 1), ("implicit", 3)])
 @pytest.mark.parametrize("shuffled", [False, True])

@@ -83,3 +83,10 @@ def test_values_read_raw_give_the_model_of_standardised_ones(shift, scale):
         for given in (data, (data + shift) * scale)
     )
     np.testing.assert_allclose(moved / scale - shift, plain, atol=0.01 if shift > 100 else 1e-3)
+
+
+def test_rounding_does_not_change_the_start():
+    data = sampled(low_rank(30, 30, 2), 0.3, noise=0.1)
+    nudges = 1 + 1e-15 * np.random.default_rng(0).normal(size=(12, 30, 30))
+    models = [gnlr.complete(data * nudge, 8, tol=0, max_iter=1).to_dense() for nudge in nudges]
+    assert np.ptp(models, axis=0).max() < 1e-10

@@ -7,7 +7,7 @@ Array: TypeAlias = Any  # of the backend's own library
 DType: TypeAlias = Any
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Pattern:
     """The cells of a sparse matrix. Row i has the columns indices[offsets[i]:offsets[i + 1]]."""
 

@@ -93,10 +93,10 @@ class Backend(ABC):
         """Small arrays from the host, in one transfer."""
         return _cut_like(arrays, self.asarray(np.concat(arrays, axis=None), dtype), self.xp)
 
-    def known(self, flag: Array) -> bool:
+    def known(self, flag: Array, step: int) -> bool:
         """Whether a flag is known to be set, for leaving a loop whose further steps do nothing.
 
-        A GPU says no, since running those steps costs less than waiting for the answer.
+        A GPU has to wait for the answer, so it looks only after some numbers of steps.
         """
         return bool(flag)
 

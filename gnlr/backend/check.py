@@ -25,6 +25,7 @@ def self_check(backend: Backend, dtype: DType = np.float32) -> dict[str, float]:
         np.arange(129, dtype=np.int64) // 40 * 2, np.array([5, 99] * 3, np.int32), (128, 128)
     )
     systems = RowSystems(pattern, V, 1 + U**2, True, values, weights, U, shift=0.5, scale=2.0)
+    exact = replace(systems, other_variance=V**2)
     bins = np.arange(5, dtype=np.int32)[:, None] % 3
     calls = {
         "group_by": (pattern.indices, 1100, values),
@@ -32,7 +33,8 @@ def self_check(backend: Backend, dtype: DType = np.float32) -> dict[str, float]:
         "sampled_line": (pattern, U, V, U**2, V**2, True),
         "sparse_product": (pattern, values, V, True),
         "centred_product": (pattern, Centred(values, weights, U[:, :1], V[:, :1], 2.0), V),
-        "solve_rows": (replace(systems, other_variance=V**2),),
+        "solve_rows": (exact,),
+        "solve_rows, for gn": (replace(exact, values=None),),  # a GPU gives these to cuSOLVER
         "refine_rows": (systems, RowSteps(U, 2, U[:, :3] ** 2, V[:3] ** 2, posterior=True)),
         "moments": (RowSolutions(U, U[:, 0], 1 + U**2, U**3), U[:, :1] ** 2, bins, 3),
         "inner_products": ([values, weights], weights),
@@ -64,7 +66,9 @@ def _run(backend: Backend, kernel: str, arguments: tuple[Any, ...]) -> list[np.n
             return [array for part in output for array in fetched(part)]
         return [backend.to_host(output)]
 
-    return fetched(getattr(backend, kernel)(*(placed(backend, given) for given in arguments)))
+    return fetched(
+        getattr(backend, kernel.partition(",")[0])(*(placed(backend, given) for given in arguments))
+    )
 
 
 def placed(backend: Backend, given: Any) -> Any:

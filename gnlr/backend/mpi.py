@@ -78,7 +78,7 @@ class MpiTeam(Team):
         self._threads = fair_threads(allowed_cores(), host.allgather(allowed_cores()))
         host.Free()
         self._windows = Windows(MPI, comm)
-        self._takes_gpu_arrays = _is_cuda_aware(MPI)
+        self._takes_gpu_arrays = all(comm.allgather(_is_cuda_aware(MPI)))
         self._interrupted = False
         self.bytes_sent = 0  # counted once for each member that gets them
 
@@ -112,10 +112,8 @@ class MpiTeam(Team):
     def _gathered(self, array: Array, errand: _Errand) -> tuple[Array, list[int]]:
         counts = self._roll_call(errand, array.shape[0])
         with self._transfer(array, sum(counts)) as (sent, row, received):
-            self._wait(
-                self._comm.Iallgatherv([sent, len(sent), row], [received, counts, row]),
-                received.nbytes,
-            )
+            buffers = [sent, len(sent), row], [received, counts, row]
+            self._collective("Allgatherv", buffers, received.nbytes)
         self.bytes_sent += sent.nbytes * (self.size - 1)
         return backend_of(array).asarray(received), counts
 
@@ -123,12 +121,18 @@ class MpiTeam(Team):
         counts = list(map(int, counts))
         arriving = self._roll_call(_Errand.EXCHANGE, counts)
         with self._transfer(array, sum(arriving)) as (sent, row, received):
-            self._wait(
-                self._comm.Ialltoallv([sent, counts, row], [received, arriving, row]),
-                sent.nbytes + received.nbytes,
-            )
+            buffers = [sent, counts, row], [received, arriving, row]
+            self._collective("Alltoallv", buffers, sent.nbytes + received.nbytes)
         self.bytes_sent += sent.nbytes - sent[: counts[self.index]].nbytes
         return backend_of(array).asarray(received)
+
+    def _collective(self, name: str, buffers: Sequence[Any], size: int) -> None:
+        """Open MPI takes a GPU's buffers only in the blocking calls. The two kinds do not match
+        each other, so the choice is the whole team's, wherever this member's array lies."""
+        if self._takes_gpu_arrays:
+            getattr(self._comm, name)(*buffers)
+        else:
+            self._wait(getattr(self._comm, f"I{name.lower()}")(*buffers), size)
 
     def expose(self, vector: np.ndarray) -> Any:
         if self.size == 1:
@@ -240,6 +244,8 @@ def _other_cause(errands: list[int]) -> BaseException:
 
 def _is_cuda_aware(MPI: Any) -> bool:
     """Open MPI and MPICH can be asked. Cray's and MVAPICH are switched on by a variable."""
+    if os.environ.get("GNLR_MPI_VIA_HOST", "0") not in ("", "0"):
+        return False
     if "1" in map(os.environ.get, ("MPICH_GPU_SUPPORT_ENABLED", "MV2_USE_CUDA")):
         return True
     query = getattr(ctypes.CDLL(MPI.__file__), "MPIX_Query_cuda_support", None)

@@ -81,12 +81,12 @@ class Native(Reference):
         return product
 
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
-        solved = _room_for(systems, posterior=systems.other_variance is not None)
+        solved = RowSolutions.room(np, systems, posterior=systems.other_variance is not None)
         self._cpu.solve_rows(_fields(systems), *_dense(systems.other_variance), solved)
         return solved
 
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
-        solved, (start,) = _room_for(systems, steps.posterior), _dense(steps.start)
+        solved, (start,) = RowSolutions.room(np, systems, steps.posterior), _dense(steps.start)
         bins = _dense(steps.bin_weights, steps.bin_variances)
         self._cpu.refine_rows(_fields(systems), start, steps.count, *bins, solved)
         return solved
@@ -162,12 +162,6 @@ def _fields(systems: RowSystems) -> tuple[Array, ...]:
         systems.shift,
         systems.scale,
     )
-
-
-def _room_for(systems: RowSystems, posterior: bool) -> RowSolutions:
-    shape, dtype = (systems.pattern.shape[0], systems.other.shape[1]), systems.other.dtype
-    more = (np.empty(shape, dtype) for _ in range(2 * posterior))
-    return RowSolutions(np.empty(shape, dtype), np.empty(shape[0], dtype), *more)
 
 
 def _arrays(pattern: Pattern, indexed: Array) -> tuple[Array, Array]:

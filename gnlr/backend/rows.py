@@ -65,6 +65,12 @@ class RowSolutions(NamedTuple):
     variance: Array | None = None  # the diagonal of each system's inverse; by steps, its estimate
     neighbours: Array | None = None  # Σⱼ wⱼ otherⱼ
 
+    @classmethod
+    def room(cls, xp: Any, systems: RowSystems, posterior: bool) -> "RowSolutions":
+        shape, dtype = (systems.pattern.shape[0], systems.other.shape[1]), systems.other.dtype
+        more = (xp.empty(shape, dtype=dtype) for _ in range(2 * posterior))
+        return cls(xp.empty(shape, dtype=dtype), xp.empty(shape[0], dtype=dtype), *more)
+
 
 class Moments(NamedTuple):
     """Sums over the rows of positive mass. A kernel gives them end to end, in float64."""

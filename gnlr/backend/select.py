@@ -22,7 +22,7 @@ def select_backend(
     if one_of("device", device, ("auto", "cpu", "cuda")) != "cpu":
         if gpu is not None:
             choose_gpu(gpu)
-        gpu_present, trouble = probe()
+        gpu_present, trouble, _ = probe()
         if trouble is None:
             return cuda_backend()
         if device == "cuda":
@@ -42,8 +42,7 @@ def namespace_of(array: Any) -> Any:
 
 
 def _on_gpu(array: Any) -> bool:
-    cupy = sys.modules.get("cupy")
-    return cupy is not None and isinstance(array, cupy.ndarray)
+    return isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ()))
 
 
 def _cpu_backend(threads: int) -> Backend:

@@ -44,10 +44,10 @@ def _native() -> bool:
 
 
 def _cuda() -> bool:
-    gpu_present, trouble = probe()
-    if not gpu_present:
+    gpu_present, trouble, tried = probe()
+    if not tried:
         print(f"cuda: not available, because {trouble}")
-        return True
+        return not gpu_present
     print(f"cuda: {trouble or cuda_backend().describe()}")
     try:
         return _check(cuda_backend())
@@ -61,5 +61,5 @@ def _check(backend: Backend) -> bool:
     wrong = {precision: failures(errors) for precision, errors in results.items()}
     for kernel in results["float32"]:
         verdicts = (f"{name} {'WRONG' if kernel in wrong[name] else 'ok'}" for name in results)
-        print(f"  {kernel:<19}{', '.join(verdicts)}")
+        print(f"  {kernel:<20}{', '.join(verdicts)}")
     return not any(wrong.values())

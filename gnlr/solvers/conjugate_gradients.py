@@ -1,4 +1,4 @@
-"""Conjugate gradients that never wait for a device."""
+"""Conjugate gradients that wait for a device only every few steps."""
 
 from collections.abc import Callable
 
@@ -27,8 +27,8 @@ def conjugate_gradients(
         live = (energy > goal) & (bottom > 0)
         return backend.in_precision(xp.where(live, top / bottom, 0.0), target.dtype)
 
-    for _ in range(steps):
-        if backend.known(energy <= goal):
+    for step in range(steps):
+        if backend.known(energy <= goal, step):
             break
         taken = xp.where(energy > goal, taken + 1, taken)
         image = system(direction)

@@ -1,8 +1,9 @@
 """Sampled entries, grouped by row or by column."""
 
-import math
 from dataclasses import replace
 from functools import cached_property
+
+import numpy as np
 
 from gnlr.backend import Array, Backend, Centred, DType, Pattern, Rescaled, RowSystems
 
@@ -29,7 +30,7 @@ class Side:
         else:
             ones = xp.ones((pattern.shape[1], 1), dtype=weights.dtype)
             self.mass = backend.local.sparse_product(pattern, weights, ones, biased=False)
-        self.count = backend.count(xp.count_nonzero(self.mass))  # of groups with any data
+        self.count = int(backend.total(xp.astype(self.mass > 0, precision)))  # of groups with data
 
     def transposed(self) -> "Side":
         backend, raw = self.backend, self.measured.raw
@@ -56,24 +57,30 @@ class Side:
     def _typical_mass(self) -> float:
         """That of the group in which an average entry lies."""
         backend = self.backend
-        squares, total = backend.floats(backend.total(self.mass**2), backend.total(self.mass))
+        squares, total = backend.floats(
+            backend.total(self.mass * self.mass), backend.total(self.mass)
+        )
         return squares / total
 
     @cached_property
     def bins(self) -> Array:
         """A column of numbers below BINS, which sorts the groups by the logarithm of their mass."""
-        xp = self.backend.xp
-        levels = xp.log(xp.maximum(self.mass + 0.5, 1.0)) / math.log(_BIN_RATIO)
-        return xp.astype(xp.minimum(levels, BINS - 1.0), xp.int32)
+        backend, xp = self.backend, self.backend.xp
+        edges = backend.asarray(_BIN_RATIO ** np.arange(1, BINS) - 0.5, self.mass.dtype)
+        return xp.astype(xp.searchsorted(edges, self.mass), xp.int32)
 
     def bin_weights(self, other: "Side") -> Array:
         """Each group's share of the mass of each of the other side's bins."""
+        backend = self.backend
+
+        def members(sizes: np.ndarray) -> Array:
+            table = backend.asarray(np.diag(sizes), self.mass.dtype)
+            return backend.xp.take(table, other.bins[:, 0], axis=0)
+
         if self._bin_weights is None:
-            backend, xp = self.backend, self.backend.xp
-            members = xp.astype(other.bins == xp.arange(BINS, dtype=xp.int32), self.mass.dtype)
-            masses = xp.astype(backend.gram(other.mass, members), members.dtype)
-            members /= xp.where(masses > 0, masses, 1.0)
-            self._bin_weights = backend.sparse_product(self.pattern, self.weights, members, False)
+            (masses,) = backend.fetch(backend.gram(other.mass, members(np.ones(BINS))))
+            shares = members(1 / np.where(masses > 0, masses, 1)[0])
+            self._bin_weights = backend.sparse_product(self.pattern, self.weights, shares, False)
         return self._bin_weights
 
     def systems(

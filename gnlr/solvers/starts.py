@@ -77,6 +77,8 @@ def sweep_start(
         V *= column_scale
         (gram,) = backend.fetch(backend.gram(V, V))
         inverse, strengths, _ = backend.decided(axes_of_gram(HOST, gram, problem.precision))
+        # Rounding can flip an eigenvector, which the noise below would turn into another start.
+        inverse *= np.sign(inverse[np.argmax(abs(inverse), axis=0), np.arange(rank)])
         inverse, roots = backend.send([inverse, strengths**0.5], V.dtype)
         V = backend.matmul(V, inverse)
 

@@ -86,7 +86,7 @@ def _lengthened(line: Line, safe: float) -> float | Array:
     while len(trials) < _MOST_DOUBLINGS:
         steps.append(2 * steps[-1])
         trials.append(line.change(steps[-1]))
-        if backend.known(trials[-1] >= trials[-2]):
+        if backend.known(trials[-1] >= trials[-2], len(trials) - 1):
             break
     changes = [0.0, *backend.floats(*trials), math.inf]
     best = next(k for k in range(len(steps)) if not changes[k + 1] < changes[k])
@@ -108,8 +108,8 @@ def _backtracking(line: Line, first: float) -> float | Array:
     if line.problem.is_least_squares:
         return next((step for step in steps if not line.bound(step) > step * wanted), 0.0)
     chosen = xp.zeros((), dtype=xp.float64)
-    for step in steps:
+    for tried, step in enumerate(steps, 1):
         chosen = xp.where((chosen == 0) & (line.change(step) <= step * wanted), step, chosen)
-        if backend.known(chosen != 0):
+        if backend.known(chosen != 0, tried):
             break
     return chosen

@@ -63,7 +63,9 @@ class VB(Method[VBState]):
         if problem.ridge is not None and not xp.all(problem.ridge > 0):
             raise InputError("vb needs a penalty: leave reg unset, or use method='als' for reg=0")
         width, dtype = start.U.shape[1], start.U.dtype
-        usual = xp.full((1, width), _FIRST_NOISE / _FIRST_PRIOR_VARIANCE, dtype=dtype)
+        usual = problem.backend.asarray(
+            np.full((1, width), _FIRST_NOISE / _FIRST_PRIOR_VARIANCE), dtype
+        )
         prior = Prior(
             usual if problem.ridge is None else problem.ridge, None, None, LEAST_SHRINKAGE
         )

@@ -16,7 +16,7 @@ from gnlr.io.files import PathLike
 from gnlr.io.read import as_observations
 from gnlr.losses import Loss, as_loss
 from gnlr.observations import Observations
-from gnlr.operators.sampled_maps import sampled_map
+from gnlr.operators.sampled_maps import SampledMap, sampled_map
 from gnlr.shares import Share
 from gnlr.solvers import as_method, check_pairing
 from gnlr.solvers.loop import Method, State
@@ -82,7 +82,6 @@ def complete(
         _check_agreement(team, course | ending | {"kind of init": type(init)})
         require_memory(backend, method, data.shape, len(data), rank, dtype, members=team.size)
 
-        backend = spread(backend, team, data._cuts) if isinstance(data, Share) else backend
         fit = _prepared(backend, data, method, loss, reg, rank, dtype, biased)
         if isinstance(init, Model):
             start: str | Factors | None = _resumed(init._contents, data, fit)
@@ -129,6 +128,11 @@ def _prepared(
     dtype: np.dtype,
     biased: bool,
 ) -> Fit[Model]:
+    home = backend_of(data._values)
+    if isinstance(data, Share):
+        backend, searcher = (spread(each, data._team, data._cuts) for each in (backend, home))
+    else:
+        searcher = home
     with backend.trace("place"):
         counted = data._with_weight()
         map = sampled_map(backend, backend.place(counted._pattern), dtype, rank, biased)
@@ -139,7 +143,8 @@ def _prepared(
         else:
             seen = map.pattern if counted is data else backend.place(data._pattern)
     check_pairing(method, problem)
-    warn_if_undetermined(map, rank, penalised=method._chooses_penalty if reg is None else reg > 0)
+    cells = SampledMap(searcher, counted._pattern, dtype, biased)  # searched where they lie
+    warn_if_undetermined(cells, rank, penalised=method._chooses_penalty if reg is None else reg > 0)
     ids = data._row_ids, data._col_ids
 
     def model(result: Result, factors: Factors, state: State) -> Model:
@@ -147,7 +152,7 @@ def _prepared(
         rule = method._row_rule(problem, state) if plain else None
         return Model(backend.local, Contents(*ids, factors, units, seen, result, rule))
 
-    return Fit(method, problem, units, rank, backend_of(data._values), model)
+    return Fit(method, problem, units, rank, home, model)
 
 
 def _resumed(model: Contents, data: Observations, fit: Fit[Model]) -> Factors:

@@ -69,14 +69,16 @@ class Model:
         """
         backend, xp, home = self._backend, self._backend.xp, backend_of(rows)
         rows, cols = self._locate("rows", rows), self._locate("cols", cols)
+        place = backend_of(rows)
         try:
-            rows, cols = xp.broadcast_arrays(rows, cols)
+            rows, cols = place.xp.broadcast_arrays(rows, place.asarray(cols))
         except ValueError:
             raise InputError(
                 f"the lengths differ: rows has the shape {rows.shape}, and cols {cols.shape}"
             ) from None
-        shape, rows, cols = rows.shape, xp.reshape(rows, (-1,)), xp.reshape(cols, (-1,))
-        self._warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is")
+        shape, rows, cols = rows.shape, rows.reshape(-1), cols.reshape(-1)
+        _warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is")
+        rows, cols = backend.asarray(rows), backend.asarray(cols)
 
         def for_each_pair(formula: Callable[[Array, Array], Array]) -> Array:
             answers = xp.empty(rows.shape, dtype=self._factors.U.dtype)
@@ -113,8 +115,8 @@ class Model:
         self._require_real("recommend")
         positions, width = self._locate("rows", rows), self._seen.shape[1]
         n, single = min(whole_number("n", n, 1), width), positions.ndim == 0
-        positions = xp.astype(xp.reshape(positions, (-1,)), xp.int64)
-        self._warn_of_unknown(positions < 0, "row ids are")
+        _warn_of_unknown(positions < 0, "row ids are")
+        positions = backend.asarray(positions.reshape(-1), np.int64)
 
         right = backend.asarray(self._right(xp.arange(width)).T)
         columns = xp.empty((positions.shape[0], n), dtype=xp.int64)
@@ -131,7 +133,8 @@ class Model:
         with backend.trace("recommend"):
             backend.for_each(rank, stretches(positions.shape[0], rows_at_once))
 
-        lengths = backend.to_host(xp.count_nonzero(scores != -math.inf, axis=1)).tolist()
+        scores = backend.move(scores, home)
+        lengths = home.to_host(home.xp.count_nonzero(scores != -math.inf, axis=1)).tolist()
         ids_home = backend_of(self._col_ids)
         ids = self._col_ids[backend.move(columns, ids_home)]
         if ids.dtype.kind != "U":
@@ -141,7 +144,7 @@ class Model:
                 row if length == n else row[:length]
                 for row, length in zip(table, lengths, strict=True)
             ]
-            for table in (ids, backend.move(scores, home))
+            for table in (ids, scores)
         )
         return (ids[0], scores[0]) if single else (ids, scores)
 
@@ -202,15 +205,9 @@ class Model:
             raise InputError(f"cannot {action} with a complex model: its entries have no order")
 
     def _locate(self, name: str, ids: Any) -> Array:
+        """Positions, which stay where the ids were given."""
         known = self._row_ids if name == "rows" else self._col_ids
-        return self._backend.asarray(locate(known, as_ids(name, ids)))
-
-    def _warn_of_unknown(self, unknown: Array, what: str) -> None:
-        if count := int(self._backend.xp.count_nonzero(unknown)):
-            warn(
-                f"{count:,} of {unknown.shape[0]:,} {what} not in the model; "
-                "those get the mean, plus whichever bias is known"
-            )
+        return locate(known, as_ids(name, ids))
 
     # With the biases laid out as (u, b + mean, 1) and (v, 1, c), an entry is one dot product.
     def _left(self, positions: Array) -> Array:
@@ -228,10 +225,11 @@ class Model:
 
     def _rows_of(self, factor: Array, positions: Array) -> Array:
         """Without biases the mean lies in the factors, so an unknown id gets their average."""
-        xp, unknown = self._backend.xp, positions < 0
-        rows = factor[positions]
+        xp, rows, unknown = self._backend.xp, factor[positions], positions < 0
+        if self._biased:
+            return xp.where(unknown[:, None], 0, rows)
         if xp.any(unknown):
-            rows[unknown] = 0 if self._biased else xp.mean(factor, axis=0)
+            rows[unknown] = xp.mean(factor, axis=0)
         return rows
 
 
@@ -249,6 +247,14 @@ def load(path: PathLike) -> Model:
 def _from_arrays(arrays: dict[str, np.ndarray]) -> Model:
     """Pickles name this function, so it must stay in this module."""
     return Model(select_backend("cpu"), model_format.from_arrays(arrays))
+
+
+def _warn_of_unknown(unknown: Array, what: str) -> None:
+    if count := int(unknown.sum()):
+        warn(
+            f"{count:,} of {unknown.size:,} {what} not in the model; "
+            "those get the mean, plus whichever bias is known"
+        )
 
 
 def _bounds(clip: Any) -> tuple[float, float]:

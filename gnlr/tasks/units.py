@@ -97,7 +97,9 @@ def _standardised(
         mean = float(ordered[ordered.shape[0] // 2])
     elif map.biased:
         mean = float(backend.total(b if weights is None else weights * b)) / size
-        mean = float(xp.full((), mean, dtype=b.dtype))  # exactly what is taken away
+        mean = float(
+            np.dtype(f"float{xp.finfo(b.dtype).bits}").type(mean)
+        )  # exactly what is taken away
     if lazily and peak and weights is None and b.dtype == limits.dtype == map.dtype:
         spread = (float(backend.total(b, of=lambda x: ((x - mean) / peak) ** 2)) / size) ** 0.5
         # Kernels take biases from raw values, which must neither cancel nor leave the range.

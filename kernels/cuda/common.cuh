@@ -10,6 +10,8 @@ using Index = int;
 constexpr int kWarp = 32;
 constexpr unsigned kWholeWarp = 0xffffffffu;
 
+extern __shared__ __align__(16) unsigned char shared_memory[];
+
 template <class N> __device__ __forceinline__ N smaller(N a, N b) { return a < b ? a : b; }
 template <class N> __device__ __forceinline__ N larger(N a, N b) { return a < b ? b : a; }
 
@@ -22,6 +24,20 @@ template <int Lanes, class T> __device__ __forceinline__ T sum_over_lanes(T valu
 #pragma unroll
   for (int distance = Lanes / 2; distance > 0; distance /= 2)
     value += __shfl_xor_sync(kWholeWarp, value, distance);
+  return value;
+}
+
+// Every thread gets the sum over its block.
+__device__ __forceinline__ double sum_over_block(double value) {
+  double *const of_warps = reinterpret_cast<double *>(shared_memory);
+  value = sum_over_lanes<kWarp>(value);
+  __syncthreads(); // shared memory is free
+  if (threadIdx.x % kWarp == 0)
+    of_warps[threadIdx.x / kWarp] = value;
+  __syncthreads(); // every warp has given its sum
+  value = 0;
+  for (unsigned warp = 0; warp < blockDim.x / kWarp; ++warp)
+    value += of_warps[warp];
   return value;
 }
 

@@ -21,10 +21,13 @@
 #define __device__
 #define __forceinline__ inline
 #define __align__(bytes)
+#define __launch_bounds__(threads)
 #define __shared__ thread_local // the one storage class that may also be extern
 #define __syncthreads() emulator::wait(emulator::Waiting::barrier, __LINE__)
 
-using std::sqrt;
+#define __syncwarp() emulator::wait(emulator::Waiting::shuffle, __LINE__)
+
+using std::log, std::sqrt;
 
 struct Dimensions {
   unsigned x, y;

@@ -18,6 +18,8 @@ from pathlib import Path
 import numpy as np
 import scipy.linalg
 
+from gnlr.backend.cuda import probe as probe_module
+from gnlr.backend.cuda import program
 from gnlr.backend.cuda.probe import cuda_backend, probe
 from tests.cuda import emulator
 from tests.cuda.stand_in_array import ledger, ndarray, on_device, unwrap, wrap
@@ -37,7 +39,7 @@ WAITING = {
 # CuPy's reductions give arrays where NumPy's give Python numbers, and its results no names.
 ADAPTED = {"count_nonzero": lambda a, axis=None: np.asarray(np.count_nonzero(a, axis))}
 
-_FRESH_GPU = {"count": 1, "current": 0, "free_bytes": 1 << 30}
+_FRESH_GPU = {"count": 1, "current": 0, "free_bytes": 1 << 30, "card": (8, 9), "cuda": 13_000}
 gpu = types.SimpleNamespace(**_FRESH_GPU)
 
 
@@ -184,7 +186,10 @@ def _modules():
         real.cuda.runtime,
         getDeviceCount=lambda: gpu.count,
         getDevice=lambda: gpu.current,
-        getDeviceProperties=lambda device: {"name": b"stand-in", "major": 0, "minor": 0},
+        getDeviceProperties=lambda device: dict(
+            zip(("name", "major", "minor"), (b"stand-in", *gpu.card), strict=True)
+        ),
+        runtimeGetVersion=lambda: gpu.cuda,
         memGetInfo=lambda: (gpu.free_bytes, 1 << 34),
     )
     device = _only(real.cuda.device, Device=Device, get_cusolver_handle=lambda: "cusolver")
@@ -240,6 +245,7 @@ def _swapped(modules):
 
 
 def forget_gpu():
+    probe_module._owners.clear()
     probe.cache_clear()
     cuda_backend.cache_clear()
 
@@ -250,4 +256,5 @@ def installed():
     with _swapped(_modules()):
         vars(gpu).update(_FRESH_GPU)
         ledger.take()
+        program._said.set()  # g++ takes its time only in whichever test comes first
         yield sys.modules["cupy"]

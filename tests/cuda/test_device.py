@@ -1,9 +1,13 @@
 """What is special to a GPU: where arrays go, when the host waits, and what can be missing."""
 
 import contextlib
+import multiprocessing
 import pickle
+import subprocess
 import sys
+import threading
 import types
+import warnings
 
 import numpy as np
 import pytest
@@ -13,7 +17,9 @@ import gnlr
 from gnlr.backend import RowSystems
 from gnlr.backend.check import placed
 from gnlr.backend.cuda import program, row_solver
+from gnlr.backend.cuda.backend import Cuda
 from gnlr.backend.cuda.probe import cuda_backend, probe
+from gnlr.solvers.conjugate_gradients import conjugate_gradients
 from gnlr.tasks.imputation import fit_table
 from tests.cuda.stand_in import coo_matrix, forget_gpu, gpu
 from tests.cuda.stand_in_array import ledger
@@ -40,8 +46,19 @@ def arrays(sizes, most=SCALARS):
 def traffic(fit):
     """What crosses in a fit of 2 iterations, and in one of 5."""
     assert probe().trouble is None
+    known = Cuda.known
+
+    def uncounted(*arguments):
+        """Inner loops look every few steps, which has a test of its own."""
+        syncs = ledger.syncs
+        answer = known(*arguments)
+        ledger.syncs = syncs
+        return answer
+
     ledger.take()
-    return [(fit(tol=0, max_iter=count), ledger.take())[1] for count in (2, 5)]
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Cuda, "known", uncounted)
+        return [(fit(tol=0, max_iter=count), ledger.take())[1] for count in (2, 5)]
 
 
 def assert_iterations_stay_on_the_device(fit, syncs=3):
@@ -83,6 +100,19 @@ def test_and_one_of_each_application(stand_in, task):
 
 def test_and_one_of_the_imputer(stand_in):
     assert_iterations_stay_on_the_device(lambda **limits: fit_table(DATA[:, :8], 3, **limits))
+
+
+@pytest.mark.parametrize(("needed", "run", "looks"), [(1, 1, 1), (2, 2, 2), (5, 8, 4), (8, 8, 4)])
+def test_conjugate_gradients_look_at_their_progress_every_few_steps(stand_in, needed, run, looks):
+    """They need a step for each distinct eigenvalue."""
+    backend, products = cuda_backend(), []
+    diagonal, target = stand_in.asarray(1.0 + np.arange(40) % needed), stand_in.ones(40)
+    ledger.take()
+    solution, taken = conjugate_gradients(
+        backend, lambda x: products.append(x) or diagonal * x, target, steps=60, tolerance=1e-9
+    )
+    assert (len(products), ledger.syncs, int(taken)) == (run, looks, needed)
+    np.testing.assert_allclose(solution.get(), 1 / diagonal.get())
 
 
 def test_a_users_operator_gets_the_kind_of_array_that_b_is(stand_in):
@@ -143,7 +173,7 @@ def test_less_free_memory_means_more_batches_and_the_same_answer(stand_in, monke
         [],
         row_solver.RowSolver._solve_batch,
     )
-    systems = RowSystems(case.pattern, case.V, case.positive(1, 8), True, case.values)
+    systems = RowSystems(case.pattern, case.V, case.positive(1, 8), True, pull=case.U)
     monkeypatch.setattr(
         row_solver.RowSolver, "_solve_batch", lambda *a: sizes.append(a[2]) or solve(*a)
     )
@@ -183,13 +213,27 @@ def test_phases_and_kernels_are_named_for_the_profiler(stand_in):
     real = pytest.importorskip("nvtx")
     cuda_backend()._nvtx = types.SimpleNamespace(annotate=annotate)
     gnlr.complete(DATA, 2, **QUICKLY).recommend(1)
-    assert names >= {"place", "start", "iteration", "recommend", "gram_segments", "best_columns"}
+    assert names >= {"place", "start", "iteration", "recommend", "solve_rows", "best_columns"}
     cuda_backend()._nvtx = None
     assert isinstance(cuda_backend().trace("start"), contextlib.nullcontext)
 
 
 def no_package(patch):
     patch.setitem(sys.modules, "cupy", None)
+
+
+def an_empty_folder(patch):
+    patch.setitem(sys.modules, "cupy", types.ModuleType("cupy"))
+
+
+def an_old_card(patch):
+    patch.setattr(gpu, "card", (7, 0))
+    patch.setattr(program, "source", pytest.fail)  # nothing may be compiled
+
+
+def an_old_card_without_libraries(patch):
+    vars(gpu).update(card=(6, 1), cuda=12_090)
+    no_libraries(patch)
 
 
 def no_driver(patch):
@@ -209,6 +253,9 @@ def wrong_results(patch):
     ("fault", "cause", "gpu_present"),
     [
         (no_package, r"CuPy is not installed.*\[cuda13\]", False),
+        (an_empty_folder, "CuPy is broken", False),
+        (an_old_card, r"capability 7\.0.*uninstall cupy-cuda13x.*\[cuda12\][^[]*$", True),
+        (an_old_card_without_libraries, r"libraries are missing[^[]*\[cuda12\][^[]*$", True),
         (no_driver, "NVIDIA driver", False),
         (no_libraries, r"libraries are missing.*\[cuda13\]", True),
         (wrong_results, "sparse_product.* gave wrong results", True),
@@ -223,6 +270,51 @@ def test_an_unusable_gpu_is_explained(stand_in, command, fault, cause, gpu_prese
         with pytest.warns(UserWarning, match=cause) if gpu_present else contextlib.nullcontext():
             assert gnlr.complete(DATA, 2).result.backend == "native"
         assert command("doctor")[0] == gpu_present
+
+
+@pytest.mark.parametrize("package", ["cupy", "nvtx", "mpi4py", "pandas", "sklearn", "matplotlib"])
+@pytest.mark.parametrize("source", [None, "raise OSError('half gone')"], ids=["empty", "raises"])
+def test_no_broken_extra_stops_a_default_fit(tmp_path, package, source):
+    script = (
+        f"import sys, types; sys.path.insert(0, {str(tmp_path)!r})\n"
+        # A real empty folder would lose to the installed package.
+        f"if {source is None}: sys.modules[{package!r}] = types.ModuleType({package!r})\n"
+        "import gnlr; print(gnlr.complete([[1, 2], [2, 4]], 1).predict(0, 1).round())"
+    )
+    (tmp_path / f"{package}.py").write_text(source or "")
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "2.0\n"
+
+
+def test_a_broken_nvtx_costs_only_the_names(stand_in, monkeypatch):
+    monkeypatch.setitem(sys.modules, "nvtx", types.ModuleType("nvtx"))
+    forget_gpu()
+    assert gnlr.complete(DATA, 2, **QUICKLY).result.backend == "cuda"
+
+
+def fitted_on():
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        return gnlr.complete(DATA, 2, **QUICKLY).result.backend, [str(w.message) for w in caught]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_worker_leaves_its_parents_gpu_alone(stand_in):
+    assert fitted_on() == ("cuda", [])
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        backend, (warning,) = pool.apply_async(fitted_on).get(60)
+    assert (backend, "forked" in warning, "'spawn'" in warning) == ("native", True, True)
+
+
+def test_only_a_long_compile_is_announced_and_only_once(monkeypatch, capsys):
+    monkeypatch.setattr(program, "_said", threading.Event())
+    monkeypatch.setattr(program, "_QUIET_SECONDS", 600)
+    with program.compiling():
+        pass
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(program, "_QUIET_SECONDS", 0)
+    for _ in range(2):
+        with program.compiling():
+            assert program._said.wait(60)
+    assert capsys.readouterr().err.count("compiling") == 1
 
 
 def test_the_commands_run_on_the_device(stand_in, command, tmp_path):

@@ -31,11 +31,20 @@ def sanitized(*words):
     )
 
 
-def test_the_kernel_tests_pass_under_the_sanitizers(stand_in):
-    others = " or ".join(f"-{rank}-" for rank in (2, 10, 16, 17, 65, 130))
-    done = sanitized(
-        "-m", "pytest", "-xs", "tests/test_kernels.py", "-k", f"stand-in and not ({others})"
-    )
+@pytest.mark.parametrize(
+    ("file", "left_out"),
+    [
+        ("test_kernels.py", ["-2-", "-10-", "-16-", "-17-", "-65-", "-130-"]),
+        (
+            "test_row_steps.py",
+            ["-16-", "-31-", "-64-", "-100-", "(refine_rows and not vb and not -33-)"],
+        ),
+    ],
+    ids=["kernels", "row steps"],
+)
+def test_the_kernel_tests_pass_under_the_sanitizers(stand_in, file, left_out):
+    chosen = f"stand-in and not ({' or '.join(left_out)})"
+    done = sanitized("-m", "pytest", "-xs", f"tests/{file}", "-k", chosen)
     assert done.returncode == 0, done.stdout[-3000:] + done.stderr[-3000:]
     assert "skipped" not in done.stdout
 
@@ -54,6 +63,9 @@ def check_with(right, wrong):
     [
         ("__syncthreads(); // the stage is full", "", "solve_rows"),
         ("__syncthreads(); // every warp has named its leader", "", "best_columns"),
+        ("__syncthreads(); // the triangle is whole", "", "solve_rows"),
+        ("meet(); // every warp has its sums", "", "refine_rows"),
+        ("value += of_warps[warp];", "value = 0;", "moments"),
         ("s < end; ++s", "s < end - 1; ++s", "sparse_product"),
     ],
 )
@@ -64,7 +76,7 @@ def test_a_dropped_barrier_or_a_short_loop_is_caught(stand_in, right, wrong, ker
 def test_a_barrier_that_some_threads_miss_is_caught(stand_in):
     barrier = "__syncthreads(); // the stage is full"
     with pytest.raises(RuntimeError, match="diverged"):
-        check_with(barrier, f"if (has_tile) {barrier}")
+        check_with(barrier, f"if (down * kTile < side) {barrier}")
 
 
 @pytest.mark.parametrize(

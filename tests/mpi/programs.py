@@ -167,6 +167,15 @@ CHECKPOINTED = [
 ] + [("square, with gaps", {"rank": 8})]
 
 
+class CallLog:
+    def __init__(self, comm):
+        self._comm, self.names = comm, set()
+
+    def __getattr__(self, name):
+        self.names.add(name)
+        return getattr(self._comm, name)
+
+
 def on_gpus(comm, folder):
     from tests.cuda.stand_in import gpu, installed
     from tests.cuda.stand_in_array import ledger
@@ -174,7 +183,9 @@ def on_gpus(comm, folder):
     team, results = team_of(comm), {}
     with installed() as cupy:
         gpu.count = 2
+        team._comm = calls = CallLog(team._comm)
         for aware in (False, True):
+            calls.names.clear()
             team._takes_gpu_arrays = aware  # the stand-in's memory is the host's, so MPI can use it
             for method in METHODS[:4]:
                 downloads = []
@@ -186,6 +197,9 @@ def on_gpus(comm, folder):
                     downloads.append(sum(n for n in sizes if n > 32 and n not in VB_TRANSFERS))
                 best = model.recommend([0, 59], n=40)[0]
                 results[aware, method] = model.to_dense(), best, downloads[1] - downloads[0]
+            # Open MPI's other calls do not take a GPU's buffers.
+            moved = {"Allgatherv", "Alltoallv"} if aware else {"Iallgatherv", "Ialltoallv"}
+            assert {name for name in calls.names if name.endswith("v")} == moved
         there = part_of({name: cupy.asarray(field) for name, field in NOISY.items()}, comm)
         model = fit(there, {"device": "auto"}, comm=comm)
         return results, gpu.current, model.result.backend, isinstance(model.result.U, cupy.ndarray)

@@ -10,6 +10,7 @@ import scipy.io
 import scipy.sparse
 
 import gnlr
+from gnlr.backend.mpi import _is_cuda_aware
 from gnlr.backend.threads import allowed_cores, fair_threads
 from tests.mpi import programs
 from tests.mpi.programs import CHECKPOINTED, DATA, FITS, METHODS, NOISY, WEIGHTED, fit
@@ -157,3 +158,10 @@ def test_each_process_takes_its_own_gpu_and_stages_unless_mpi_is_cuda_aware(prog
             np.testing.assert_allclose(dense, expected.to_dense(), rtol=0, atol=1e-7)
             assert listed(best) == listed(expected.recommend([0, 59], n=40)[0])
         assert any(each[aware, method][2] for each in everyones) != aware
+
+
+def test_a_variable_sends_arrays_through_the_host_whatever_mpi_claims(monkeypatch):
+    monkeypatch.setenv("MV2_USE_CUDA", "1")
+    assert _is_cuda_aware(None)
+    monkeypatch.setenv("GNLR_MPI_VIA_HOST", "1")
+    assert not _is_cuda_aware(None)

@@ -1,8 +1,7 @@
 """The kernel list on CuPy."""
 
-import dataclasses
 import importlib
-import importlib.util
+import math
 from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
@@ -10,15 +9,18 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend.arrays import Array, DType, Pattern
-from gnlr.backend.base import Backend, HuberShape, too_large, walsh_shares
+from gnlr.backend.base import Backend, Elementwise, HuberShape, too_large, walsh_shares
+from gnlr.backend.cuda import row_stepper
 from gnlr.backend.cuda.program import WARP, Program, blocks_of
 from gnlr.backend.cuda.row_solver import SEGMENT_ENTRIES, RowSolver
-from gnlr.backend.reference_steps import refine_rows
-from gnlr.backend.rows import RowSolutions, RowSteps, RowSystems
+from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 from gnlr.errors import DeviceError
 
 _BLOCK = 128
 _WALSH_BLOCKS = 512
+_MOST_NARROW = 4
+_LOOK_EVERY = 4  # steps
+_REDUCTION_THREADS = 1 << 15
 _REDUCTION_BLOCKS = 1024  # fixed, so that every GPU adds in the same order
 
 
@@ -29,7 +31,7 @@ class Cuda(Backend):
     def __init__(self) -> None:
         self._cupy: Any = importlib.import_module("cupy")
         self.xp = importlib.import_module("array_api_compat.cupy")
-        self._nvtx: Any = importlib.util.find_spec("nvtx") and importlib.import_module("nvtx")
+        self._nvtx: Any = _working_nvtx()
         self._programs: dict[DType, Program] = {}
 
     def describe(self) -> str:
@@ -52,8 +54,8 @@ class Cuda(Backend):
     def synchronize(self) -> None:
         self._cupy.cuda.get_current_stream().synchronize()
 
-    def known(self, flag: Array) -> bool:
-        return False
+    def known(self, flag: Array, step: int) -> bool:
+        return step > 0 and (step <= 2 or step % _LOOK_EVERY == 0) and bool(flag)
 
     def free_bytes(self) -> int:
         cached = self._cupy.get_default_memory_pool().free_bytes()
@@ -78,7 +80,9 @@ class Cuda(Backend):
         with self.trace("group_by"):
             order = xp.argsort(keys, stable=True)
             offsets = xp.searchsorted(keys[order], xp.arange(groups + 1, dtype=xp.int32))
-            return xp.astype(offsets, xp.int64), [payload[order] for payload in payloads]
+            return xp.astype(offsets, xp.int64, copy=False), [
+                payload[order] for payload in payloads
+            ]
 
     def sampled_product(
         self, pattern: Pattern, U: Array, V: Array, biased: bool, minus: Array | None = None
@@ -111,24 +115,40 @@ class Cuda(Backend):
     def sparse_product(
         self, pattern: Pattern, values: Array, V: Array, biased: bool, order: Array | None = None
     ) -> Array:
+        return self._multiply(pattern, (values, order, None, None, None), 1.0, False, V, biased)
+
+    def centred_product(self, pattern: Pattern, entries: Centred, V: Array) -> Array:
+        arrays = entries.values, None, *entries[1:4]
+        return self._multiply(pattern, arrays, entries.scale, entries.squared, V, False)
+
+    def _multiply(
+        self,
+        pattern: Pattern,
+        entries: Sequence[Array],
+        scale: float,
+        squared: bool,
+        V: Array,
+        biased: bool,
+    ) -> Array:
         rows, width = pattern.shape[0], V.shape[1]
         segments = rows + pattern.size // SEGMENT_ENTRIES
+        narrow = width % WARP if width % WARP <= _MOST_NARROW else 0
         partial, product = (self._cupy.empty((n, width), V.dtype) for n in (segments, rows))
         cuts = np.int64(rows), np.int64(SEGMENT_ENTRIES)
         self._launch(
             "multiply_segments",
             V.dtype,
-            (blocks_of(_BLOCK // WARP, segments), blocks_of(WARP, width)),
-            *(pattern.offsets, pattern.indices, *cuts, values, order, V),
-            *(np.int32(width - biased), np.int32(width), partial),
+            (blocks_of(_BLOCK // WARP, segments), max(blocks_of(WARP, width - narrow), 1)),
+            *(pattern.offsets, pattern.indices, *cuts, *entries),
+            *(V.dtype.type(scale), np.int32(squared), V),
+            *(*map(np.int32, (width - biased, width, narrow)), partial),
         )
         grid, operands = (blocks_of(_BLOCK, rows * width),), (partial, np.int32(width), product)
         self._launch("add_segments", V.dtype, grid, pattern.offsets, *cuts, *operands)
         return product
 
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
-        fields = {name: self._dense(given) for name, given in vars(systems).items()}
-        systems = dataclasses.replace(systems, **fields)
+        systems = self._with_dense_fields(systems)
         spread = neighbours = None
         if systems.other_variance is not None:
             spread, neighbours = (
@@ -140,8 +160,45 @@ class Cuda(Backend):
             return solver.solve(spread, self.free_bytes())._replace(neighbours=neighbours)
 
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
-        with np.errstate(all="ignore"):
-            return refine_rows(self, systems, steps)
+        given = map(self._with_dense_fields, (systems, steps))
+        return row_stepper.refine_rows(self, self._program(systems.other.dtype), *given)
+
+    def moments(
+        self, solved: RowSolutions, mass: Array, bins: Array, count: int
+    ) -> tuple[Array, Array]:
+        given = RowSolutions(*map(self._dense, solved)), self._dense(mass), self._dense(bins), count
+        features, partial = row_stepper.moments_by_share(
+            self._cupy, self._program(mass.dtype), *given
+        )
+        return features, self._added(partial, mass.dtype)
+
+    def total(self, array: Array, axis: int | None = None, of: Elementwise | None = None) -> Array:
+        array = of(array) if of else array
+        if array.dtype.kind != "f" or not array.size:
+            return super().total(array, axis)
+        shape = () if axis is None else array.shape[1:]
+        return self._reduced(array, math.prod(shape), largest=False).reshape(shape)
+
+    def largest(self, array: Array, of: Elementwise | None = None) -> Array:
+        array = of(array) if of else array
+        if array.dtype.kind != "f" or not array.size:
+            return super().largest(array)
+        return self._reduced(array, 1, largest=True).astype(array.dtype).reshape(())
+
+    def _reduced(self, array: Array, width: int, largest: bool) -> Array:
+        """CuPy's own reductions launch a block for each few outputs, and are slow to compile."""
+        rows = min(blocks_of(16, array.size // width), max(_REDUCTION_THREADS // width, 1))
+        partial = self._cupy.empty((rows, width), np.float64)
+        operands = array, np.int64(array.size), np.int64(partial.size), np.int32(largest), partial
+        self._launch("reduce_strided", array.dtype, (blocks_of(_BLOCK, partial.size),), *operands)
+        return self._added(partial, array.dtype, largest)
+
+    def _added(self, partial: Array, dtype: DType, largest: bool = False) -> Array:
+        """Over the axis 0. `dtype` only says which program is at hand."""
+        out = self._cupy.empty(partial.shape[1:], np.float64)
+        operands = partial, np.int64(partial.shape[0]), np.int64(out.size), np.int32(largest), out
+        self._launch("add_partials", dtype, (blocks_of(_BLOCK // WARP, out.size),), *operands)
+        return out
 
     def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
         count, length = len(vectors), vectors[0].shape[0]
@@ -150,7 +207,7 @@ class Cuda(Backend):
         three = [*vectors, *[vectors[0]] * (3 - count)]
         operands = *three, weights, np.int64(length), partial
         self._launch("inner_products", vectors[0].dtype, (blocks,), *operands)
-        return self.xp.sum(partial, axis=0)[:count, :count]
+        return self._added(partial, vectors[0].dtype)[:count, :count]
 
     def hadamard_update(
         self, residual: Array, multiplier: Array, weights: Array | None, mu: float
@@ -179,7 +236,7 @@ class Cuda(Backend):
         settings = np.int32(loss.smooth), real(bound), real(rho), real(next_rho), np.int64(length)
         operands = prediction, b, multiplier, weights, *settings, partial
         self._launch("multiplier_update", b.dtype, (blocks,), *operands)
-        return prediction, multiplier, self.xp.sum(partial, axis=0)
+        return prediction, multiplier, self._added(partial, b.dtype)
 
     def walsh_sampled(self, pattern: Pattern, U: Array, V: Array) -> Array:
         sums = self._cupy.empty(pattern.size, U.dtype)
@@ -216,11 +273,23 @@ class Cuda(Backend):
     def _dense(self, given: Any) -> Any:
         return self.asarray(given) if isinstance(given, self._cupy.ndarray) else given
 
+    def _with_dense_fields(self, record: Any) -> Any:
+        return type(record)(*map(self._dense, vars(record).values()))
+
     def _program(self, dtype: DType) -> Program:
         key = dtype, self._cupy.cuda.runtime.getDevice()
         if key not in self._programs:
             self._programs[key] = Program(self._cupy, dtype, self.trace)
         return self._programs[key]
+
+
+def _working_nvtx() -> Any:
+    try:
+        nvtx = importlib.import_module("nvtx")
+        with nvtx.annotate("probe", domain="gnlr"):
+            return nvtx
+    except Exception:  # it only names things for a profiler
+        return None
 
 
 def _reduction_blocks(length: int) -> int:

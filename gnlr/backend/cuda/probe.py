@@ -4,17 +4,32 @@ import contextlib
 import functools
 import importlib
 import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from gnlr.backend.check import failures, self_check
 from gnlr.backend.cuda.backend import Cuda
+from gnlr.backend.cuda.program import compiling
 
-_EXTRA = 'run  pip install ".[cuda13]"  in the gnlr folder, or ".[cuda12]" for a driver before 580'
+_OLDEST_FOR_CUDA_13 = (7, 5)
+_CUDA_12 = 'run  pip install ".[cuda12]"  in the gnlr folder'
+_EXTRA = (
+    'run  pip install ".[cuda13]"  in the gnlr folder, or ".[cuda12]" for a driver before 580 or '
+    "a card of compute capability below 7.5, such as a V100 or a Pascal"
+)
 
 
 class Probe(NamedTuple):
     gpu_present: bool
     trouble: str | None
+    tried: bool = False  # whether it came as far as running kernels
+
+
+_FORKED = Probe(
+    True,
+    "this process was forked from one that uses the GPU, which CUDA does not allow; start workers "
+    "with the method 'spawn', or pass device='cpu'",
+)
+_owners: set[int] = set()  # the process, here or among its forebears, that found a GPU
 
 
 @functools.cache
@@ -24,7 +39,7 @@ def cuda_backend() -> Cuda:
 
 def choose_gpu(number: int) -> None:
     """Before `probe`, so that no process touches another's GPU. That names what is missing."""
-    with contextlib.suppress(ImportError, RuntimeError):
+    with contextlib.suppress(Exception):
         cuda = importlib.import_module("cupy").cuda
         if count := cuda.runtime.getDeviceCount():
             cuda.Device(number % count).use()
@@ -32,37 +47,56 @@ def choose_gpu(number: int) -> None:
 
 @functools.cache
 def probe() -> Probe:
+    """Never raises: an install can be broken in any way, and the CPU is always there."""
+    if _owners - {os.getpid()}:
+        return _FORKED
     try:
-        cupy = importlib.import_module("cupy")
-    except ImportError as error:
-        if error.name == "cupy":
+        runtime = importlib.import_module("cupy").cuda.runtime
+    except Exception as error:
+        if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             return Probe(False, f"the package CuPy is not installed; {_EXTRA}")
-        return Probe(False, f"CuPy cannot load its libraries ({_gist(error)}); {_EXTRA}")
+        return Probe(
+            False, f"CuPy is broken or cannot load its libraries ({_gist(error)}); {_EXTRA}"
+        )
 
     try:
-        if cupy.cuda.runtime.getDeviceCount() == 0:
+        if runtime.getDeviceCount() == 0:
             raise RuntimeError("no device")
-    except RuntimeError as error:
+    except Exception as error:
         return Probe(
             False,
             f"CuPy finds no GPU with a recent enough NVIDIA driver ({_gist(error)}); install or "
             "update the driver until nvidia-smi lists a GPU, and check CUDA_VISIBLE_DEVICES",
         )
+    _owners.add(os.getpid())
+    return _tried(runtime)
 
+
+def _tried(runtime: Any) -> Probe:
+    advice = _EXTRA
     try:
-        wrong = failures(self_check(cuda_backend()))
+        card = runtime.getDeviceProperties(runtime.getDevice())
+        if (capability := (card["major"], card["minor"])) < _OLDEST_FOR_CUDA_13:
+            advice = _CUDA_12
+            if runtime.runtimeGetVersion() >= 13_000:
+                return Probe(
+                    True,
+                    "CUDA 13 cannot compile for this GPU, of compute capability {}.{}; run  "
+                    "pip uninstall cupy-cuda13x  and then {}".format(*capability, advice),
+                )
+        with compiling():
+            wrong = ", ".join(failures(self_check(cuda_backend())))
+        trouble = f"on this GPU {wrong} gave wrong results; see gnlr doctor" if wrong else None
     except MemoryError as error:
-        return Probe(True, f"the GPU has no free memory ({_gist(error)})")
+        trouble = f"the GPU has no free memory ({_gist(error)})"
     except Exception as error:  # each of NVRTC, cuSOLVER, cuBLAS and cuFFT fails in its own way
-        return Probe(True, f"the CUDA libraries are missing or failed ({_gist(error)}); {_EXTRA}")
-    if wrong:
-        return Probe(True, f"on this GPU {', '.join(wrong)} gave wrong results; see gnlr doctor")
-    return Probe(True, None)
+        trouble = f"the CUDA libraries are missing or failed ({_gist(error)}); {advice}"
+    return Probe(True, trouble, tried=True)
 
 
 def _gist(error: BaseException) -> str:
     return f"{type(error).__name__}: {' '.join(str(error).split())[:200]}"
 
 
-if hasattr(os, "register_at_fork"):  # a GPU's context does not survive a fork
+if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=probe.cache_clear)

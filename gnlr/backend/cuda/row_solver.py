@@ -1,4 +1,4 @@
-"""The per-row systems on a GPU: our Gram kernel, and cuSOLVER's batched Cholesky."""
+"""Exact per-row solves on a GPU: fused if they are narrow, or by cuSOLVER's batched Cholesky."""
 
 import importlib
 from typing import Any
@@ -6,14 +6,13 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend.arrays import Array, stretches
-from gnlr.backend.cuda.program import WARP, Program, blocks_of
+from gnlr.backend.cuda.program import SHARED_BYTES, WARP, Program, blocks_of, strides_of, tiling
 from gnlr.backend.rows import DAMPING_GROWTH, FACTORING_ATTEMPTS, RowSolutions, RowSystems, damping
 
 SEGMENT_ENTRIES = 1024
 _SEGMENT_BYTES = 1 << 28  # the most that the segments of long rows may add to a batch
 _MOST_BATCH_ROWS = 65_535  # batched libraries may spend a short grid dimension on the batch
-_SHARED_BYTES = 48 << 10  # what every GPU gives a block without being asked
-_TILE = 4
+_WIDEST_FUSED = 65
 _FILL_MODE_UPPER = 1  # cuSOLVER is column-major, so this is our lower triangle
 
 
@@ -29,6 +28,16 @@ class RowSolver:
         entries = systems.pattern.size
         self._length = max(SEGMENT_ENTRIES, entries * self._gram_bytes // _SEGMENT_BYTES)
         self._spare_segments = entries // self._length
+        self._tiles = tiling(self._width + 1, self._dtype.itemsize)
+        real = self._dtype.type
+        self._damping = real(damping(float(np.finfo(real).eps), self._width))
+        self._retries = (
+            self._damping,
+            real(DAMPING_GROWTH),
+            np.int32(FACTORING_ATTEMPTS),
+            real(np.nan),
+        )
+        self._ridge = systems.ridge, *strides_of(systems.ridge)
 
     def solve(self, spread: Array | None, free_bytes: int) -> RowSolutions:
         """`spread` is Σ w var f for each row, if variances are wanted."""
@@ -36,6 +45,12 @@ class RowSolver:
         solution = cupy.empty((rows, width), self._dtype)
         variance = None if spread is None else cupy.empty_like(solution)
         solved = RowSolutions(solution, cupy.empty(rows, self._dtype), variance)
+
+        shared = self._gram_bytes + (width + 2) * width * self._dtype.itemsize
+        # Systems with no values are the blocks of gn's normal equations.
+        if width <= _WIDEST_FUSED and shared <= SHARED_BYTES and self._systems.values is not None:
+            self._solve_fused(spread, solved, max(shared, self._tiles.shared))
+            return solved
 
         room = (free_bytes // 2 // self._gram_bytes - self._spare_segments) // 2
         batch = max(1, min(room, rows, _MOST_BATCH_ROWS))
@@ -45,23 +60,35 @@ class RowSolver:
             self._solve_batch(part.start, part.stop - part.start, work, spread, solved)
         return solved
 
+    def _solve_fused(self, spread: Array | None, solved: RowSolutions, shared: int) -> None:
+        pattern, count = self._systems.pattern, self._spare_segments
+        partial = self._cupy.empty((count, (self._width + 1) ** 2), self._dtype)
+        self._gram(0, pattern.shape[0], count, partial, whole_only=True)
+        self._launch(
+            "solve_rows",
+            (pattern.shape[0],),
+            max(self._tiles.threads, WARP * blocks_of(WARP, self._width)),
+            *(pattern.offsets, np.int64(self._length), partial, *self._entries()),
+            *(spread, *self._ridge, self._systems.pull, *self._retries, *solved[:3]),
+            shared=shared,
+        )
+
     def _solve_batch(
         self, first: int, count: int, work: list[Array], spread: Array | None, solved: RowSolutions
     ) -> None:
         systems, width, real = self._systems, self._width, self._dtype.type
         partial, matrices, _ = work
-        share = real(damping(float(np.finfo(real).eps), width))
         batch = systems.pattern.offsets, np.int64(first), np.int64(self._length), np.int32(width)
 
         def each_row(kernel: str, *arguments: Any) -> None:
             threads = min(256, WARP * blocks_of(WARP, width))
             self._launch(kernel, (count,), threads, *batch, *work, *arguments)
 
-        self._gram(first, count, partial)
-        tall, wide = (side > 1 for side in systems.ridge.shape)
-        ridge = systems.ridge, np.int64(tall * systems.ridge.shape[1]), np.int32(wide)
+        self._gram(first, count, count + self._spare_segments, partial, whole_only=False)
         rank, solution = np.int32(self._rank), solved.solution
-        each_row("assemble_systems", rank, spread, *ridge, systems.pull, share, solution)
+        each_row(
+            "assemble_systems", rank, spread, *self._ridge, systems.pull, self._damping, solution
+        )
 
         # CuPy's own wrappers copy the matrices, and either hide a failure or wait for it.
         # Only when it is reached as an attribute does CuPy look for the library among the wheels.
@@ -72,33 +99,31 @@ class RowSolver:
         lowers = self._addresses(matrices[:count])
         targets = self._addresses(solution[first:][:count])
         factor(handle, _FILL_MODE_UPPER, width, lowers.data.ptr, width, failed.data.ptr, count)
-        retries = real(DAMPING_GROWTH), np.int32(FACTORING_ATTEMPTS), real(np.nan)
-        each_row("rescue_systems", failed, share, *retries, solution)
+        each_row("rescue_systems", failed, *self._retries, solution)
         operands = lowers.data.ptr, width, targets.data.ptr, width
         solve(handle, _FILL_MODE_UPPER, width, 1, *operands, failed.data.ptr, count)
         each_row("finish_systems", systems.pull, solution, solved.misfit, solved.variance)
 
-    def _gram(self, first: int, count: int, partial: Array) -> None:
-        systems, pattern = self._systems, self._systems.pattern
-        quads = blocks_of(_TILE, self._width + 1)
-        tiles = quads * (quads + 1) // 2
-        threads = min(256, WARP * blocks_of(WARP, tiles))
-        entry_bytes = (quads * _TILE + 2) * self._dtype.itemsize + 4
-        stage = min(WARP, _SHARED_BYTES // entry_bytes)
+    def _gram(
+        self, first: int, count: int, segments: int, partial: Array, whole_only: bool
+    ) -> None:
         self._launch(
             "gram_segments",
-            (count + self._spare_segments, blocks_of(threads, tiles)),
-            threads,
-            *(pattern.offsets, pattern.indices),
+            (segments, self._tiles.blocks),
+            self._tiles.threads,
+            self._systems.pattern.offsets,
             *map(np.int64, (first, first + count, self._length)),
-            systems.values,
-            *map(self._dtype.type, (systems.shift, systems.scale)),
-            *(systems.weights, systems.other),
-            *map(np.int32, (self._rank, self._width, stage)),
-            partial,
-            shared=stage * entry_bytes,
+            *(np.int32(whole_only), *self._entries(), partial),
+            shared=self._tiles.shared,
         )
 
+    def _entries(self) -> tuple[Any, ...]:
+        """The fields of an EntryStage."""
+        systems, real = self._systems, self._dtype.type
+        values = systems.values, real(systems.shift), real(systems.scale), systems.weights
+        sizes = map(np.int32, (self._rank, self._width, self._tiles.stage))
+        return systems.pattern.indices, *values, systems.other, *sizes
+
     def _addresses(self, rows: Array) -> Array:
-        steps = self._cupy.arange(rows.shape[0], dtype=np.int64)
-        return steps * (rows.shape[1] * self._dtype.itemsize) + rows.data.ptr
+        first, step = rows.data.ptr, rows.shape[1] * self._dtype.itemsize
+        return self._cupy.arange(first, first + step * rows.shape[0], step, dtype=np.int64)
