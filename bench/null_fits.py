@@ -26,10 +26,12 @@ def sweep(sweeps: int, shape: tuple[int, int, int] = MOVIELENS_20M) -> Row:
     null_device.plug_in()
     import gnlr
 
-    backend = _backend(shape)
-    gnlr.complete(_ratings(*shape), device=backend, tol=0, max_iter=sweeps)
-    last = backend.sweeps[sweeps - 1]
-    return last | {"host_ms": 1e3 * float(np.median([s["seconds"] for s in backend.sweeps[2:]]))}
+    backend, data = _backend(shape), _ratings(*shape)
+    gnlr.complete(data, device=backend, tol=0, max_iter=sweeps)
+    seconds = float(np.median([each["seconds"] for each in backend.sweeps[2:sweeps]]))
+    _note_launches(backend)  # which takes time of its own
+    gnlr.complete(data, device=backend, tol=0, max_iter=3)
+    return backend.sweeps[sweeps + 2] | {"host_ms": 1e3 * seconds}
 
 
 def first_run() -> list[tuple[str, float]]:
@@ -60,7 +62,7 @@ def _ratings(rows: int, columns: int, size: int) -> Any:
 def _backend(shape: tuple[int, int, int]) -> Any:
     """The CUDA backend, with likely answers put where a fit looks at what the device has made."""
     from gnlr.backend import select
-    from gnlr.backend.cuda import probe, program
+    from gnlr.backend.cuda import probe
     from gnlr.backend.cuda.backend import Cuda
 
     class Hollow(Cuda):
@@ -104,12 +106,20 @@ def _backend(shape: tuple[int, int, int]) -> Any:
         def fetch(self, *arrays: Any) -> list[np.ndarray]:
             return [_likely(each.shape, shape[2]) for each in super().fetch(*arrays)]
 
-        def matmul(self, A: Any, B: Any) -> Any:
-            product = super().matmul(A, B)
-            self.kernels.append({"kernel": "cuBLAS", "bytes": A.nbytes + B.nbytes + product.nbytes})
-            return product
+    backend = Hollow()
+    select.probe, select.cuda_backend = lambda: probe.Probe(True, None), lambda: backend
+    return backend
 
-    backend, launch = Hollow(), program.Program.launch
+
+def _note_launches(backend: Any) -> None:
+    from gnlr.backend.cuda import program
+
+    launch, matmul = program.Program.launch, backend.matmul
+
+    def multiplied(A: Any, B: Any) -> Any:
+        product = matmul(A, B)
+        backend.kernels.append({"kernel": "cuBLAS", "bytes": A.nbytes + B.nbytes + product.nbytes})
+        return product
 
     def noted(self: Any, kernel: str, grid: Any, block: int, *given: Any, shared: int = 0) -> None:
         moved = sum(each.nbytes for each in given if isinstance(each, backend._cupy.ndarray))
@@ -118,9 +128,7 @@ def _backend(shape: tuple[int, int, int]) -> Any:
         )
         launch(self, kernel, grid, block, *given, shared=shared)
 
-    program.Program.launch = noted
-    select.probe, select.cuda_backend = lambda: probe.Probe(True, None), lambda: backend
-    return backend
+    program.Program.launch, backend.matmul = noted, multiplied
 
 
 def _holding(number: float, array: Any) -> Any:

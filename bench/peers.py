@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import scipy.sparse
+from threadpoolctl import threadpool_limits
 
 from bench import libmf
 from bench.builds import LIBMF_FLAGS
@@ -70,6 +71,7 @@ def implicit_sweep(split_file: Path, rank: int, threads: int, on_gpu: bool) -> f
 
     split, seconds = Split.load(split_file), []
     matrix = scipy.sparse.csr_matrix((abs(split.train.values), split.train[:2]), split.shape)
+    threadpool_limits(1, "blas")  # as implicit asks, since it has threads of its own
     model = AlternatingLeastSquares(rank, iterations=5, use_gpu=on_gpu, num_threads=threads)
     model.fit(matrix, show_progress=False, callback=lambda _, taken, __: seconds.append(taken))
     return float(np.median(seconds))

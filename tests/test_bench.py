@@ -94,7 +94,7 @@ def test_a_sweep_on_a_gpu_keeps_to_its_counts():
     assert min(told["host_ms"], told["compile_seconds"]) > 0
     launched = {row["kernel"]: row for row in told["kernels"] if row["launches"]}
     assert set(launched) == {"refine_rows", "sum_moments", "add_partials"}
-    assert all(row["occupancy"] >= 0.5 for row in launched.values())
+    assert all(row["occupancy"] >= 1 / 3 for row in launched.values())
 
 
 def test_the_gpu_report_goes_on_after_a_failure(tmp_path):

@@ -9,8 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import HOST
-from gnlr.solvers.dense import damped
+from gnlr.backend.rows import damping
 
 # Each of these is a number of imagined rows.
 LEAST_SHRINKAGE = 100.0  # in which the choice of entries says nothing
@@ -52,21 +51,26 @@ class FittedPrior(NamedTuple):
 def regress(rows: Posteriors, shrinkage: float, precision: np.dtype) -> Regression:
     """Fit the means to the features. `precision` is that in which they were summed."""
     count, spread, width = rows.size, rows.spread, len(rows.spread)
-    gram, cross = rows.gram[:-width, :-width], rows.gram[:-width, -width:]
+    diagonal, inputs = rows.gram.diagonal(), width + 2
+    scatter = np.abs(diagonal[:inputs] / count - (rows.gram[0, :inputs] / count) ** 2)
 
-    scatter = np.abs(gram.diagonal() / count - (gram[0] / count) ** 2)
-    ridge = np.array([0, _COUNT_SHRINKAGE, *[shrinkage] * width]) * scatter
-    coefficients = np.linalg.solve(damped(HOST, gram, precision) + np.diag(ridge), cross)
-    unexplained = damped(HOST, rows.gram[-width:, -width:], precision) - cross.T @ coefficients
-    covariance = unexplained / count + np.diag(spread)
+    # Each diagonal entry is raised by its rounding error, and those of the features by a ridge.
+    added = np.where(diagonal > 0, damping(float(np.finfo(precision).eps), inputs) * diagonal, 1.0)
+    added[1] += _COUNT_SHRINKAGE * scatter[1]
+    added[2:inputs] += shrinkage * scatter[2:]
+    added[inputs:] += count * spread
+    raised = rows.gram + np.diag(added)
+    cross = raised[:inputs, inputs:]
+    coefficients = np.linalg.solve(raised[:inputs, :inputs], cross)
+    covariance = (raised[inputs:, inputs:] - cross.T @ coefficients) / count
 
     # MacKay's update: the coefficients that the data determine, over their total size.
     variance = covariance.diagonal()
     informative_rows = count * np.abs(1 - spread / variance)
-    determined = width * np.sum(informative_rows / (informative_rows + shrinkage))
-    size = np.sum(coefficients[2:] ** 2 * scatter[2:, None] / variance)
+    determined = width * (informative_rows / (informative_rows + shrinkage)).sum()
+    size = scatter[2:] @ coefficients[2:] ** 2 @ (1 / variance)
     shrinkage = (determined + 1e-9) / (size + 1e-9 / LEAST_SHRINKAGE)
-    shrinkage = float(np.clip(shrinkage, LEAST_SHRINKAGE, _MOST_SHRINKAGE))
+    shrinkage = min(max(float(shrinkage), LEAST_SHRINKAGE), _MOST_SHRINKAGE)
     return Regression(coefficients, covariance, shrinkage)
 
 
@@ -76,9 +80,8 @@ def turned_prior(count: int, regression: Regression, turn: np.ndarray, noise: fl
     The imagined rows keep weak components from collapsing on small data sets, which would
     make later sweeps worse. They fade with the noise, so exact data is fitted exactly.
     """
-    spread = np.sum(turn * (regression.covariance @ turn), axis=0)
+    spread = (turn * (regression.covariance @ turn)).sum(axis=0)
     imagined = _IMAGINED_VARIANCE * noise**0.5
     variance = (count * spread + _IMAGINED_ROWS * imagined) / (count + _IMAGINED_ROWS)
-    energy = np.sum(count * np.log(variance) + _IMAGINED_ROWS * np.log(variance / imagined)) / 2
-    energy -= count * np.linalg.slogdet(turn)[1]  # a turn moves entropy
+    energy = (count * np.log(variance) + _IMAGINED_ROWS * np.log(variance / imagined)).sum() / 2
     return FittedPrior(variance, regression.coefficients @ turn, float(energy))

@@ -66,7 +66,9 @@ def _learned(problem: Problem, sweep: Sweep, noise: float) -> _Plans:
         for rows, shrinkage in zip(sweep.sides, sweep.shrinkages, strict=True)
     ]
     turns = principal_axes(HOST, fits[0].covariance, fits[1].covariance, problem.map.biased)
-    plans, energy = [], 0.0
+    # A turn moves entropy. The second has the inverse of the first one's determinant.
+    plans, surplus = [], sweep.sides[1].size - sweep.sides[0].size
+    energy = surplus * float(np.linalg.slogdet(turns[0])[1])
     for rows, fit, turn in zip(sweep.sides, fits, turns, strict=True):
         prior, squares = turned_prior(rows.size, fit, turn, sweep.noise), turn**2
         ridge = noise / prior.variance[None, :]

@@ -161,7 +161,7 @@ class Cuda(Backend):
 
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
         given = map(self._with_dense_fields, (systems, steps))
-        return row_stepper.refine_rows(self, self._program(systems.other.dtype), *given)
+        return row_stepper.refine_rows(self._cupy, self, self._program(systems.other.dtype), *given)
 
     def moments(
         self, solved: RowSolutions, mass: Array, bins: Array, count: int
@@ -271,7 +271,8 @@ class Cuda(Backend):
         self._program(dtype).launch(kernel, grid, _BLOCK, *map(self._dense, arguments))
 
     def _dense(self, given: Any) -> Any:
-        return self.asarray(given) if isinstance(given, self._cupy.ndarray) else given
+        has_gaps = isinstance(given, self._cupy.ndarray) and not given.flags.c_contiguous
+        return self.asarray(given) if has_gaps else given
 
     def _with_dense_fields(self, record: Any) -> Any:
         return type(record)(*map(self._dense, vars(record).values()))

@@ -25,11 +25,11 @@ _schedules: weakref.WeakKeyDictionary[Pattern, _Schedule] = weakref.WeakKeyDicti
 
 
 def refine_rows(
-    backend: Backend, program: Program, systems: RowSystems, steps: RowSteps
+    cupy: Any, backend: Backend, program: Program, systems: RowSystems, steps: RowSteps
 ) -> RowSolutions:
     pattern, other, real = systems.pattern, systems.other, systems.other.dtype.type
     rows, width = steps.start.shape
-    solved = RowSolutions.room(backend.xp, systems, steps.posterior)
+    solved = RowSolutions.room(cupy, systems, steps.posterior)
     order, long_rows = _schedule(backend, pattern)
     warp_bytes = (5 * width + 3 * WARP + 1) * other.itemsize
     warps = min(_MOST_WARPS, SHARED_BYTES // warp_bytes)
