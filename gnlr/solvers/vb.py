@@ -84,7 +84,7 @@ class VB(Method[VBState]):
             residual = problem.residual(Factors(updates[0].mean, updates[1].mean))
             misfit = backend.floats(problem.energy(residual))[0] + state.noise * rows.freedom
         noise = (misfit + state.noise * columns.freedom) / size
-        rounding = (3 * damping(problem.epsilon, len(rows.spread))) ** 2
+        rounding = (4 * damping(problem.epsilon, len(rows.spread))) ** 2
         exact = noise <= rounding
         noise = rounding if exact else noise
 
