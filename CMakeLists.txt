@@ -13,6 +13,7 @@ find_package(Python 3.11 REQUIRED COMPONENTS Interpreter Development.Module)
 find_package(nanobind CONFIG REQUIRED)
 find_package(Threads REQUIRED)
 
+include_directories(kernels/cpu)
 nanobind_add_module(_cpu NOMINSIZE kernels/cpu/module.cpp kernels/cpu/runtime.cpp)
 target_link_libraries(_cpu PRIVATE Threads::Threads)
 

@@ -30,7 +30,7 @@ lint: install
 
 install: $(INSTALLED)
 
-$(INSTALLED): pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/*)
+$(INSTALLED): pyproject.toml CMakeLists.txt $(wildcard kernels/cpu/*.?pp kernels/cpu/*/*)
 	$(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $@

@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from bench import builds
+from bench.rivals import builds
 
 Row = dict[str, Any]
 
@@ -68,7 +68,7 @@ def read_jester(folder: Path) -> np.ndarray:
 
 def read_split(ratings: Path, test: Path | None = None) -> Split:
     """With no test file, a tenth of the ratings is held out."""
-    from gnlr.ids import encode
+    from gnlr.data.ids import encode
     from gnlr.io.read import read_fields
 
     parts = [read_fields(path, 3) for path in (ratings, test) if path is not None]

@@ -11,8 +11,8 @@ from pathlib import Path
 
 import numpy as np
 
-from bench import null_fits
 from bench.harness import Row, isolated_at, report
+from bench.null import fits
 from gnlr.backend.cuda import program
 
 # For each processor of an sm_89 card, such as an RTX 4090.
@@ -30,7 +30,7 @@ def main() -> None:
     options = parser.parse_args(namespace=argparse.Namespace(device="null", threads=1))
 
     sweeps = {
-        commit: isolated_at(commit, 1, null_fits.sweep, _SWEEPS)[0]
+        commit: isolated_at(commit, 1, fits.sweep, _SWEEPS)[0]
         for commit in (None, *options.against)
     }
     totals = {commit: _totals(commit, sweep) for commit, sweep in sweeps.items()}
@@ -45,7 +45,7 @@ def main() -> None:
 
 
 def _totals(commit: str | None, sweep: Row) -> Row:
-    compiles = isolated_at(commit, 1, null_fits.first_run)[0]
+    compiles = isolated_at(commit, 1, fits.first_run)[0]
     return {
         "launches": len(sweep["launched"]),
         "waits": sweep["waits"],

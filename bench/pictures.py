@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 import gnlr
 from gnlr.cli import app
-from gnlr.io.video import write_picture
+from gnlr.io.formats.video import write_picture
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
 

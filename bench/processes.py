@@ -12,9 +12,9 @@ import numpy as np
 
 import gnlr
 from bench.harness import Row, arguments, fit_command, least_of_each, peak_gigabytes, report
-from gnlr.backend.mpi import load_mpi, team_of
 from gnlr.io.deferred import pl
 from gnlr.io.read import as_observations, read_fields
+from gnlr.parallel.communicator import load_mpi, team_of
 
 _PARTS = 12
 _ITERATIONS = 6

@@ -12,7 +12,7 @@ from typing import Any
 
 from bench.fits import error_curve
 from bench.harness import Row, arguments, isolated, isolated_at, read_split, report
-from bench.peers import PEERS, run_peer
+from bench.rivals.peers import PEERS, run_peer
 
 _NEAR_ENOUGH = 0.0005  # a peer is credited with its best error as soon as it is this close
 

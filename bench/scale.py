@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from bench.harness import Row, arguments, fit_command, isolated, least_of_each, report
-from gnlr.io.datasets import write_synthetic
-from gnlr.io.synthetic import PROFILES, Profile
+from gnlr.io.datasets.catalogue import write_synthetic
+from gnlr.io.datasets.synthetic import PROFILES, Profile
 
 _SWEEPS = 5
 

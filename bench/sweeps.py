@@ -20,7 +20,7 @@ from bench.harness import (
     report,
     timed,
 )
-from bench.peers import implicit_sweep, run_peer
+from bench.rivals.peers import implicit_sweep, run_peer
 
 _CMFREC_SOLVERS = {"conjugate gradients": {"use_cg": True}, "Cholesky": {"use_cg": False}}
 _PENALTY = 15.0

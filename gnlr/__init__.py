@@ -3,17 +3,17 @@
 import importlib
 from typing import Any
 
-from gnlr import losses, operators, solvers
+from gnlr import legacy, losses, operators, solvers
+from gnlr.applications.robust_pca import robust_pca
+from gnlr.applications.solve import solve
+from gnlr.applications.svd import svd
+from gnlr.applications.tomography import tomography
+from gnlr.completion.complete import complete
+from gnlr.completion.model import Model, load
+from gnlr.data.observations import Observations
 from gnlr.errors import DeviceError, InputError
 from gnlr.io.read import read
-from gnlr.observations import Observations
 from gnlr.solvers.result import Result
-from gnlr.tasks.completion import complete
-from gnlr.tasks.model import Model, load
-from gnlr.tasks.robust_pca import robust_pca
-from gnlr.tasks.solving import solve
-from gnlr.tasks.svd import svd
-from gnlr.tasks.tomography import tomography
 
 __version__ = "1.0.0"
 
@@ -34,6 +34,8 @@ __all__ = [
     "svd",
     "tomography",
 ]
+
+legacy.answer_to_old_names()
 
 
 def __getattr__(name: str) -> Any:

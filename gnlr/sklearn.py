@@ -4,8 +4,8 @@ from typing import Any, Self
 
 import numpy as np
 
+from gnlr.applications.imputation import TableModel, fit_table
 from gnlr.errors import import_extra, warn
-from gnlr.tasks.imputation import TableModel, fit_table
 
 import_extra("sklearn", "sklearn")
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402

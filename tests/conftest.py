@@ -9,10 +9,10 @@ import pytest
 from hypothesis import settings
 
 from gnlr.backend import select_backend
+from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.cuda.probe import Probe, cuda_backend, probe
-from gnlr.backend.reference import Reference
 from gnlr.cli import main
-from tests.cuda.stand_in import installed
+from tests.backend.cuda.stand_in import installed
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
@@ -69,7 +69,7 @@ def make_backend(request):
         if not probe().gpu_present and not os.environ.get("GNLR_NEED_GPU"):
             pytest.skip("needs a real GPU")
         return select_backend("cuda")
-    from gnlr.backend.native import INSTRUCTION_SETS, Native
+    from gnlr.backend.cpu.native import INSTRUCTION_SETS, Native
 
     if name == "native":
         return Native(2)

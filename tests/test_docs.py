@@ -13,11 +13,11 @@ from pathlib import Path
 import numpy as np
 import pytest
 
-from gnlr.io.video import write_video
+from gnlr.io.formats.video import write_video
+from tests.applications.test_robust_pca import scene
 from tests.conftest import needs
 from tests.problems import low_rank, sampled
 from tests.test_interface import MODULES, interface
-from tests.test_robust_pca import scene
 
 ROOT = Path(__file__).parents[1]
 PAGES = {

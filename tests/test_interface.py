@@ -10,9 +10,9 @@ from pathlib import Path
 import typer
 
 import gnlr
+from gnlr.applications.robust_pca import Parts
+from gnlr.applications.tomography import QuantumState
 from gnlr.cli import app
-from gnlr.tasks.robust_pca import Parts
-from gnlr.tasks.tomography import QuantumState
 
 MODULES = gnlr, gnlr.losses, gnlr.operators, gnlr.sklearn, gnlr.solvers
 ONLY_RETURNED = gnlr.Model, gnlr.Result, Parts, QuantumState  # their constructors are not public

@@ -11,13 +11,14 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # Each may import only those on the lines above it.
 LAYERS = [
-    {"errors", "subclassing"},
+    {"errors", "subclassing", "legacy"},
     {"backend"},
-    {"ids", "indexing", "losses", "operators"},
-    {"observations", "solvers"},
-    {"shares"},
+    {"losses", "operators"},
+    {"data", "solvers"},
     {"io"},
-    {"tasks"},
+    {"driver"},
+    {"completion", "applications"},
+    {"parallel"},
     {"cli", "sklearn"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
@@ -70,5 +71,5 @@ def test_no_optional_or_slow_package_is_loaded(program, tmp_path):
     script = f"import atexit, sys; atexit.register(lambda: print(*sys.modules)); {program}"
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
     loaded = set(printed.splitlines()[-1].split())
-    assert "gnlr.tasks.completion" in loaded
+    assert "gnlr.completion.complete" in loaded
     assert loaded & (OPTIONAL | SLOW) == set()

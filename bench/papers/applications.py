@@ -14,7 +14,7 @@ from bench.papers import rivals
 from bench.papers.common import Setting, relative
 from gnlr.backend import select_backend
 from gnlr.backend.threads import blas_threads
-from gnlr.io.video import read_clip
+from gnlr.io.formats.video import read_clip
 from gnlr.operators import Pauli
 
 # For each number of qubits: the measurements; then, without noise and with it, the iterations,

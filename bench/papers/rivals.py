@@ -9,8 +9,8 @@ from gnlr.backend import select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.operators import Operator, Pauli
 from gnlr.operators.maps import FactoredMap, Products
-from gnlr.solvers.dense import orthonormal
-from gnlr.solvers.subspace import SPARE_VECTORS, Triplets, subspace_iteration
+from gnlr.solvers.parts.dense import orthonormal
+from gnlr.solvers.parts.subspace import SPARE_VECTORS, Triplets, subspace_iteration
 
 norm = np.linalg.norm
 

@@ -245,7 +245,7 @@ class Backend(ABC):
         return self.xp.take(table, keys)
 
     def parse_triplets(self, text: bytes, separator: str, roles: str) -> list[np.ndarray] | None:
-        """A short cut for plain text (see kernels/cpu/parse.hpp). None asks for the long way."""
+        """A short cut for plain text, as in indexing/parse.hpp. None asks for the long way."""
         return None
 
     @abstractmethod

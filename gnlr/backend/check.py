@@ -7,7 +7,7 @@ import numpy as np
 
 from gnlr.backend.arrays import DType, Pattern
 from gnlr.backend.base import Backend, HuberShape
-from gnlr.backend.reference import Reference
+from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 
 _TOLERANCE = 1000  # rounding errors

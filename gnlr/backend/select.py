@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend.base import Backend
+from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.cuda.probe import choose_gpu, cuda_backend, probe
-from gnlr.backend.reference import Reference
 from gnlr.backend.threads import thread_count
 from gnlr.errors import DeviceError, one_of, warn
 
@@ -47,7 +47,7 @@ def _on_gpu(array: Any) -> bool:
 
 def _cpu_backend(threads: int) -> Backend:
     try:
-        from gnlr.backend.native import Native
+        from gnlr.backend.cpu.native import Native
     except ImportError:
         warn(
             "gnlr's C++ kernels are not built, so it runs on NumPy, many times slower. Install "

@@ -7,11 +7,11 @@ from typing import Annotated
 import numpy as np
 from typer import Argument, Option
 
+from gnlr.applications.robust_pca import robust_pca
 from gnlr.backend import select_backend
 from gnlr.errors import InputError, whole_number
 from gnlr.io.files import check_output, make_folder
-from gnlr.io.video import frame_files, read_clip, write_picture, write_video
-from gnlr.tasks.robust_pca import robust_pca
+from gnlr.io.formats.video import frame_files, read_clip, write_picture, write_video
 
 _SHEET_COLUMNS = 6
 _SHEET_FRAME_WIDTH = 400

@@ -35,7 +35,7 @@ def _version(package: str) -> str | None:
 
 def _native() -> bool:
     try:
-        from gnlr.backend.native import INSTRUCTION_SETS, Native
+        from gnlr.backend.cpu.native import INSTRUCTION_SETS, Native
     except ImportError as error:
         print(f"native: not built ({error}); install GCC or Clang, and install gnlr again")
         return True

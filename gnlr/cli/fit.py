@@ -13,23 +13,23 @@ from typing import Annotated, Any, cast
 from typer import Argument, Exit, Option
 
 from gnlr.backend import select_backend
-from gnlr.backend.mpi import load_mpi, team_of
-from gnlr.backend.team import ALONE, Team
 from gnlr.backend.threads import thread_count, threads_by_default
 from gnlr.cli.messages import with_one_voice
 from gnlr.cli.plot import check_plot, plot_fit
 from gnlr.cli.reading import reads_tables
+from gnlr.completion.complete import complete
+from gnlr.completion.model import Model, load
+from gnlr.data.observations import Observations
+from gnlr.driver.supervisor import Interrupted
 from gnlr.errors import InputError, whole_number
 from gnlr.io.files import check_output
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import data_files
 from gnlr.io.read import read_with
 from gnlr.losses import as_loss
-from gnlr.observations import Observations
+from gnlr.parallel.communicator import load_mpi, team_of
+from gnlr.parallel.team import ALONE, Team
 from gnlr.solvers import METHODS, as_method
-from gnlr.tasks.completion import complete
-from gnlr.tasks.model import Model, load
-from gnlr.tasks.running import Interrupted
 
 
 @reads_tables()

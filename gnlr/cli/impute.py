@@ -6,11 +6,11 @@ from typing import Annotated
 
 from typer import Argument, Option
 
+from gnlr.applications.imputation import fit_table
 from gnlr.cli.reading import reads_tables
 from gnlr.io.files import check_output
 from gnlr.io.options import ReadOptions
 from gnlr.io.records import Records
-from gnlr.tasks.imputation import fit_table
 
 
 @reads_tables("layout", "columns", "duplicates")

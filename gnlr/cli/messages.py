@@ -9,8 +9,8 @@ from typing import Any
 
 from typer import Exit
 
-from gnlr.backend.team import Team
 from gnlr.errors import DeviceError, InputError
+from gnlr.parallel.team import Team
 
 REFUSALS = InputError, DeviceError, ModuleNotFoundError
 

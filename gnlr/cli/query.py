@@ -7,6 +7,7 @@ import numpy as np
 from typer import Argument, Option
 
 from gnlr.cli.reading import reads_tables
+from gnlr.completion.model import load
 from gnlr.io.deferred import pl
 from gnlr.io.files import check_output
 from gnlr.io.options import ReadOptions
@@ -14,7 +15,6 @@ from gnlr.io.parts import data_files
 from gnlr.io.read import read_fields
 from gnlr.io.records import read_titles
 from gnlr.io.write import write_table
-from gnlr.tasks.model import load
 
 ModelFile = Annotated[Path, Argument(help="A model saved by gnlr fit -o.")]
 Output = Annotated[Path | None, Option("-o", "--output", help="CSV, .tsv, .parquet or .xlsx.")]

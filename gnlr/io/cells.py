@@ -5,13 +5,13 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import backend_of
+from gnlr.data.ids import encode
+from gnlr.data.observations import Observations
 from gnlr.errors import InputError, NoData, warn
-from gnlr.ids import encode
 from gnlr.io.deferred import pl
 from gnlr.io.options import ReadOptions
 from gnlr.io.table import Table, integers_or_text, without_markers
-from gnlr.observations import Observations
-from gnlr.shares import Triplets
+from gnlr.parallel.shards import Triplets
 
 _USUAL_MARKERS = (99, 999, 9999, -99, -999, -9999)
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")

@@ -7,9 +7,9 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
 
-from gnlr.backend.team import Team
 from gnlr.errors import InputError
 from gnlr.io.files import RATINGS_NAMES, PathLike, pick_ratings, reason
+from gnlr.parallel.team import Team
 
 _NOT_DATA = re.compile(r"[._].*|(readme|licen[cs]e)\b.*", re.IGNORECASE)
 _PURPOSE = re.compile(r"(?<![a-z])(train|test|val|valid|validation|holdout)(ing)?(?![a-z])")

@@ -8,17 +8,17 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.team import ALONE, Team
+from gnlr.data.observations import Observations
 from gnlr.errors import InputError, NoData
 from gnlr.io.cells import from_matrix, from_triplets, has_triplets, observations_of, with_values
 from gnlr.io.column import Columns
 from gnlr.io.forks import safe_after_fork
-from gnlr.io.formats import opened
-from gnlr.io.frames import frame_table
+from gnlr.io.formats.detect import opened
+from gnlr.io.formats.frames import frame_table
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import data_files, own_parts, stamps
-from gnlr.observations import Observations
-from gnlr.shares import Share, Triplets
+from gnlr.parallel.shards import Share, Triplets
+from gnlr.parallel.team import ALONE, Team
 
 
 def read(

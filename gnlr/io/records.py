@@ -8,12 +8,12 @@ import numpy as np
 from gnlr.errors import InputError, warn
 from gnlr.io.cells import refuse_undeclared_marker
 from gnlr.io.deferred import pl
-from gnlr.io.formats import opened
-from gnlr.io.frames import typed_table
+from gnlr.io.formats.detect import opened
+from gnlr.io.formats.frames import typed_table
+from gnlr.io.formats.text import TextFile
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part
 from gnlr.io.table import Table
-from gnlr.io.text import TextFile
 from gnlr.io.write import write_table
 
 _MOSTLY = 0.8  # a column with this share of numbers is numeric, and its other cells are mistakes

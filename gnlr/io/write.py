@@ -8,7 +8,7 @@ from pathlib import Path
 
 from gnlr.io.deferred import pl
 from gnlr.io.files import replacing
-from gnlr.io.spreadsheet import write_sheet
+from gnlr.io.formats.spreadsheet import write_sheet
 
 _FORMULA = r"(?s)^([\t\r]|\s*[-=+@].)"
 _PLAIN_NUMBER = r"^\s*[-+]?([0-9.,][0-9.,]*([eE][-+]?[0-9]+)?)\s*$"

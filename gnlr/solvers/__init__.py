@@ -3,15 +3,15 @@
 from typing import Any
 
 from gnlr.errors import InputError, one_of
-from gnlr.solvers.admm_gn import ADMMGN
-from gnlr.solvers.als import ALS
-from gnlr.solvers.ama import AMA
-from gnlr.solvers.gn import GN
 from gnlr.solvers.loop import Method
+from gnlr.solvers.methods.admm_gn import ADMMGN
+from gnlr.solvers.methods.als import ALS
+from gnlr.solvers.methods.ama import AMA
+from gnlr.solvers.methods.gn import GN
+from gnlr.solvers.methods.rc_admm import RCADMM
+from gnlr.solvers.methods.varpro import VarPro
+from gnlr.solvers.methods.vb import VB
 from gnlr.solvers.problem import Problem
-from gnlr.solvers.rc_admm import RCADMM
-from gnlr.solvers.varpro import VarPro
-from gnlr.solvers.vb import VB
 
 __all__ = ["ADMMGN", "ALS", "AMA", "GN", "RCADMM", "VB", "VarPro"]
 

@@ -11,7 +11,7 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from gnlr.backend import Backend
-from gnlr.solvers.dense import zero_row
+from gnlr.solvers.parts.dense import zero_row
 from gnlr.solvers.problem import Demand, Factors, Problem
 from gnlr.solvers.row_rule import RowRule
 

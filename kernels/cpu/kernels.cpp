@@ -1,12 +1,12 @@
 // Compiled once for each instruction set, into the namespace that GNLR_ISA names.
 #include "best_columns.hpp"
-#include "moments.hpp"
-#include "refine_rows.hpp"
-#include "sampled.hpp"
-#include "solve_rows.hpp"
-#include "sparse_product.hpp"
+#include "products/sampled.hpp"
+#include "products/sparse_product.hpp"
+#include "products/walsh.hpp"
+#include "rows/moments.hpp"
+#include "rows/refine_rows.hpp"
+#include "rows/solve_rows.hpp"
 #include "streams.hpp"
-#include "walsh.hpp"
 
 namespace gnlr::GNLR_ISA {
 

@@ -8,9 +8,9 @@
 #include <nanobind/stl/variant.h>
 #include <nanobind/stl/vector.h>
 
-#include "group_by.hpp"
+#include "indexing/group_by.hpp"
+#include "indexing/parse.hpp"
 #include "kernels.hpp"
-#include "parse.hpp"
 
 namespace nb = nanobind;
 using namespace nb::literals;

@@ -1,6 +1,6 @@
 // What comes before and after cuSOLVER's batched Cholesky. One block serves each row of a batch.
 // `partial` is the output of gram_segments, and a row's total takes the place of its first segment.
-#include "row_system.cuh"
+#include "include/row_system.cuh"
 
 template <class T>
 __device__ RowSystem<T> system_in_batch(Segments all, Offset first_row, int width, T *partial,

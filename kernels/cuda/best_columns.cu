@@ -1,6 +1,6 @@
 // The highest scores of each row, by a tournament. One block serves a row. Each thread keeps the
 // best of its own columns, and after each round only the winner looks through them again.
-#include "common.cuh"
+#include "include/common.cuh"
 
 constexpr int kMostWarps = 32;
 

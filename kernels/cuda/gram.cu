@@ -1,5 +1,5 @@
 // The normal equations of each segment of a batch of rows.
-#include "tiles.cuh"
+#include "include/tiles.cuh"
 
 // blockIdx.x is the segment. With `whole_only`, it is the stretch of `length` entries of that
 // number, and is left out unless it lies within one row: solve_rows does the rest by itself.

@@ -1,6 +1,6 @@
 // The sums over rows that vb fits its priors to, and each row's features. Each blockIdx.x has a
 // share of the rows, and writes all the sums of that share, which add_partials then adds.
-#include "tiles.cuh"
+#include "include/tiles.cuh"
 
 // The last blockIdx.y sums the variances, and the others the tiles of the Gram matrix.
 template <class T>

@@ -3,7 +3,7 @@
 //
 // Lane l owns the numbers l, l + 32, ... of a row, so each gather is one run of memory. A pass
 // takes the dot products of 32 entries, and then sums multiples of the same rows, now in the cache.
-#include "common.cuh"
+#include "include/common.cuh"
 
 template <class T> struct RowSteps {
   const Index *indices;
@@ -113,7 +113,7 @@ __device__ __forceinline__ void pass_over(const RowSteps<T> &s, Pass pass, Offse
 }
 
 // `order` lists the rows, the longest first, and the first `long_rows` of them get a block each.
-// The algebra is that of kernels/cpu/row_descent.hpp. Only the first warp of a team does it.
+// The algebra is that of kernels/cpu/rows/row_descent.hpp. Only the first warp of a team does it.
 template <class T>
 __global__ void __launch_bounds__(512)
     refine_rows(const Offset *__restrict__ offsets, const Index *__restrict__ indices,

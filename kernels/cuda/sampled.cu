@@ -1,7 +1,7 @@
 // Entries of U Vᵀ on a pattern. Each thread owns one entry, so indices and results move in whole
 // cache lines and uneven rows cannot unbalance the work. A team of eight threads takes its eight
 // entries in turn, and reads their rows of U and V a full 32-byte sector at a time.
-#include "common.cuh"
+#include "include/common.cuh"
 
 constexpr int kTeam = 8;
 

@@ -1,8 +1,8 @@
 // Exact solves of narrow systems. A block builds one row's normal equations, and factors and solves
 // them, all in shared memory. Whole stretches of a long row come summed from gram_segments, so no
 // block has as many as 2 · length entries.
-#include "row_system.cuh"
-#include "tiles.cuh"
+#include "include/row_system.cuh"
+#include "include/tiles.cuh"
 
 // Shared memory holds the stage first, and then the system in its place.
 template <class T>

@@ -1,5 +1,5 @@
 // A sparse matrix times a factor, in two passes: each segment of a row, then their sum.
-#include "common.cuh"
+#include "include/common.cuh"
 
 constexpr int kMostNarrow = 4;
 

@@ -1,5 +1,5 @@
 // Single passes over vectors with a number for each measurement.
-#include "common.cuh"
+#include "include/common.cuh"
 
 // Each warp writes the 3 x 3 weighted inner products of its share of a, b and c.
 template <class T>

@@ -1,5 +1,5 @@
 // Sums and maxima in two stages, so that a tall array with few outputs still fills the card.
-#include "common.cuh"
+#include "include/common.cuh"
 
 // NaN wins, as in NumPy.
 __device__ __forceinline__ double combined(double a, double b, bool largest) {

@@ -1,7 +1,7 @@
 // Matrices M of side n = 2^q, measured by Σₖ (−1)^(z·k) M[k, k ⊕ x]. Row x of a pattern lists
 // its z, so each row is one Walsh-Hadamard transform. Factors come transposed, so that a warp's
 // reads at k ⊕ x fall in one run of memory. A block takes every gridDim-th x, in its own line.
-#include "common.cuh"
+#include "include/common.cuh"
 
 // Five stages by shuffles, and the rest in the line itself, which stays in the cache.
 template <class T> __device__ void walsh_hadamard(T *line, Offset n) {

@@ -46,7 +46,7 @@ def source() -> str:
     package = Path(__file__).parents[2]
     installed, checked_out = package / "kernels/cuda", package.parent / "kernels/cuda"
     folder = installed if installed.is_dir() else checked_out
-    files = [*sorted(folder.glob("*.cuh")), *sorted(folder.glob("*.cu"))]
+    files = [*sorted(folder.glob("include/*.cuh")), *sorted(folder.glob("*.cu"))]
     text = "".join(f'#line 1 "{file.name}"\n{file.read_text("utf-8")}' for file in files)
     # Only comments go beyond ASCII, and CuPy writes the text out in the locale's encoding.
     return re.sub(r'#include ".*"', "", text).encode("ascii", "replace").decode()

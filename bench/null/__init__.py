@@ -1,0 +1,1 @@
+"""The real CuPy over a device that does nothing."""

@@ -1,0 +1,1 @@
+"""The libraries, and the earlier commits, that gnlr is raced against."""

@@ -1,0 +1,45 @@
+"""LIBMF's own C interface (mf.h), on the library that `builds.libmf` makes."""
+
+import ctypes
+from ctypes import POINTER, c_bool, c_float, c_int, c_longlong, c_void_p
+from typing import Any
+
+import numpy as np
+
+from bench.harness import Split, processor, timed
+from bench.rivals import builds
+
+_ENTRY = np.dtype([("row", np.int32), ("col", np.int32), ("value", np.float32)])
+
+
+def _struct(*groups: tuple[Any, str]) -> Any:
+    fields = [(name, kind) for kind, names in groups for name in names.split()]
+    return type("Struct", (ctypes.Structure,), {"_fields_": fields})
+
+
+_Problem = _struct((c_int, "m n"), (c_longlong, "nnz"), (c_void_p, "R"))
+_Model = _struct((c_int, "fun m n k"), (c_float, "b"), (POINTER(c_float), "P Q"))
+_Settings = _struct(
+    (c_int, "fun k nr_threads nr_bins nr_iters"),
+    (c_float, "lambda_p1 lambda_p2 lambda_q1 lambda_q2 eta"),
+    (c_bool, "do_nmf quiet copy_data"),
+)
+
+
+def fit(
+    split: Split, rank: int, threads: int, iterations: int, penalty: float, eta: float, bins: int
+) -> tuple[float, np.ndarray]:
+    """It is handed the entries in its own layout, off the clock, and need not copy them."""
+    train = ctypes.CDLL(str(builds.libmf(processor()))).mf_train
+    train.argtypes, train.restype = [POINTER(_Problem), _Settings], POINTER(_Model)
+    entries = np.rec.fromarrays(split.train, dtype=_ENTRY)
+    problem = _Problem(*split.shape, len(entries), entries.ctypes.data)
+    settings = _Settings(k=rank, nr_threads=threads, nr_iters=iterations, eta=eta, quiet=True)
+    settings.lambda_p2 = settings.lambda_q2 = penalty
+    settings.nr_bins = max(bins, 2 * threads + 1)  # the fewest that it takes
+
+    model, seconds = timed(lambda: train(problem, settings).contents)
+    P = np.ctypeslib.as_array(model.P, (model.m, rank))
+    Q = np.ctypeslib.as_array(model.Q, (model.n, rank))
+    predictions = np.einsum("ek,ek->e", P[split.test.rows], Q[split.test.cols])
+    return seconds, np.nan_to_num(predictions, nan=model.b)

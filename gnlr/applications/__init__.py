@@ -1,0 +1,1 @@
+"""The other public tasks, one in each file."""

@@ -1,0 +1,111 @@
+"""Splitting a matrix into a part of low rank and a sparse rest."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, select_backend
+from gnlr.backend.threads import blas_threads
+from gnlr.data.observations import floating
+from gnlr.driver.fit import Fit, checked_precision, checked_rank, warm_start
+from gnlr.driver.units import scaled_problem
+from gnlr.errors import InputError
+from gnlr.losses import L1
+from gnlr.operators.identity import IdentityMap
+from gnlr.operators.matrix import AnyMatrix
+from gnlr.solvers import ADMMGN
+from gnlr.solvers.result import Result
+
+# With every entry measured, one step is nearly exact: it needs no search, and ρ can grow faster.
+_METHOD = ADMMGN(step="full", growth=1.15)
+_DEFAULT_TOL = 1e-5
+_COPIES_HELD = 5
+
+
+@dataclass(frozen=True, eq=False)
+class Parts:
+    """`low_rank + sparse` is the matrix. Where an entry is missing, `sparse` is zero."""
+
+    low_rank: Array = field(repr=False)
+    sparse: Array = field(repr=False)
+    result: Result
+
+
+def robust_pca(
+    matrix: Any,
+    rank: int = 1,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: str | Result | tuple[Any, Any] | None = None,
+    seed: int = 0,
+    device: str = "auto",
+    dtype: Any = None,
+    threads: int | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+) -> Parts:
+    """Minimise ‖U Vᴴ − matrix‖₁ over the entries that are not NaN or masked."""
+    backend = select_backend(device, threads)
+    given = AnyMatrix("matrix", np.ma.getdata(matrix) if np.ma.isMA(matrix) else matrix, False)
+    if not given.is_dense:
+        raise InputError(
+            "robust_pca takes a dense matrix; for a sparse one, use complete with loss='l1'"
+        )
+    home, entries, shape = given.home, given.given, (given.shape[0], given.shape[1])
+    rank = checked_rank(rank, shape)
+    dtype = given.working_dtype(checked_precision(dtype, floating(given.dtype)[1]))
+    backend.require_memory(
+        _COPIES_HELD * shape[0] * shape[1] * dtype.itemsize,
+        f"robust PCA of a {shape[0]:,} × {shape[1]:,} matrix",
+        "use fewer rows or columns",
+    )
+    observed = _observed(given, matrix)
+
+    def fit() -> Result:
+        map = IdentityMap(backend, shape, dtype)
+        weights = None if observed is None else observed.reshape(-1)
+        problem, units = scaled_problem(
+            map, _flat(given, dtype), weights, L1(), None, rank, _METHOD
+        )
+
+        return Fit(_METHOD, problem, units, rank, home, lambda result, *_: result).run(
+            tol=_DEFAULT_TOL if tol is None else tol,
+            max_iter=max_iter,
+            init=warm_start(init.result if isinstance(init, Parts) else init, problem, rank),
+            seed=seed,
+            callback=callback,
+            progress=progress,
+        )
+
+    with blas_threads(1):
+        result = fit()  # whose work arrays are gone before the parts are made
+        low_rank = home.matmul(result.U, home.conj(result.V).T)
+    sparse = home.xp.astype(entries, dtype)
+    sparse -= low_rank
+    if observed is not None:
+        sparse[~observed] = 0
+    return Parts(low_rank, sparse, result)
+
+
+def _observed(given: AnyMatrix, matrix: Any) -> Array | None:
+    """Which entries are known, or None if all are."""
+    xp, entries = given.home.xp, given.given
+    if given.dtype.kind in "biu" and not np.ma.is_masked(matrix):
+        return None
+    observed = ~xp.isnan(entries)
+    if np.ma.is_masked(matrix):
+        observed &= ~np.ma.getmaskarray(matrix)
+    if xp.any(xp.isinf(entries) & observed):
+        raise InputError("matrix has infinite entries; mark missing ones with NaN")
+    if not xp.any(observed):
+        raise InputError("the matrix is empty: every entry is missing")
+    return None if xp.all(observed) else observed
+
+
+def _flat(given: AnyMatrix, dtype: np.dtype) -> Array:
+    entries = given.given.reshape(-1)
+    narrowing = given.dtype.kind in "fc" and given.dtype.kind == dtype.kind  # it may overflow
+    return entries if narrowing else given.home.asarray(entries, dtype)

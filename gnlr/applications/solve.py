@@ -1,0 +1,107 @@
+"""The general problem: any operator, and any loss."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, backend_of, select_backend
+from gnlr.backend.threads import blas_threads, thread_count
+from gnlr.data.observations import as_numbers
+from gnlr.driver.fit import (
+    Fit,
+    checked_precision,
+    checked_rank,
+    precision_for,
+    require_memory,
+    warm_start,
+)
+from gnlr.driver.units import scaled_problem
+from gnlr.errors import InputError, true_or_false
+from gnlr.losses import Loss, as_loss
+from gnlr.operators.base import Operator
+from gnlr.operators.maps import FactoredMap
+from gnlr.solvers import as_method
+from gnlr.solvers.loop import Method
+from gnlr.solvers.result import Result
+
+
+def solve(
+    operator: Operator,
+    b: Any,
+    rank: int,
+    *,
+    method: str | Method[Any] = "gn",
+    loss: str | Loss = "squared",
+    reg: float = 0.0,
+    symmetric: bool = False,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: str | Result | tuple[Any, Any] | None = None,
+    seed: int = 0,
+    device: str = "auto",
+    dtype: Any = None,
+    threads: int | None = None,
+    callback: Callable[[Result], Any] | None = None,
+    progress: bool = False,
+) -> Result:
+    """Minimise loss(A(U Vᴴ), b) + reg/2 (‖U‖² + ‖V‖²), with V = U if `symmetric`.
+
+    `dtype` is that of the unknown: a real one keeps it real under complex measurements.
+    docs/api.md describes every argument.
+    """
+    method, loss, home = as_method(method), as_loss(loss), backend_of(b)
+    if not isinstance(operator, Operator) or not hasattr(operator, "size"):
+        raise InputError(
+            "operator must be from gnlr.operators, or a subclass of Operator that calls "
+            f"super().__init__(shape, size), not {type(operator).__name__}; for a sensing matrix, "
+            "pass Matrix(a, shape)"
+        )
+    if true_or_false("symmetric", symmetric) and operator.shape[0] != operator.shape[1]:
+        raise InputError(f"a symmetric problem must be square, not {operator.shape}")
+    if device == "auto" and not operator._runs_anywhere:
+        device = "cuda" if home.name == "cuda" else "cpu"
+    backend = select_backend(device, threads)
+    b, precision = as_numbers("b", b, home)
+    if b.shape[0] != operator.size:
+        raise InputError(
+            f"b has the length {b.shape[0]:,}, but the operator measures {operator.size:,}"
+        )
+    rank = checked_rank(rank, operator.shape, backend)
+    real = np.finfo(precision).dtype
+    if dtype is None:
+        dtype = np.result_type(real, np.complex64) if operator._needs_complex(b, backend) else real
+    dtype = precision_for(method, checked_precision(dtype, real))
+    held = operator._matrices_held
+    require_memory(backend, method, operator.shape, operator.size, rank, dtype, held)
+
+    with blas_threads(1 if operator._runs_anywhere else thread_count(threads)):
+        with backend.trace("place"):
+            map = operator._bind(backend, dtype, rank)
+            b = map.arrange(_like_the_measurements(backend, map, backend.asarray(b)))
+            penalty = None if reg == 0 and method._needs_penalty else 0.0 if reg is None else reg
+            problem, units = scaled_problem(map, b, None, loss, penalty, rank, method, symmetric)
+            del b
+        return Fit(method, problem, units, rank, home, lambda result, *_: result).run(
+            tol=tol,
+            max_iter=max_iter,
+            init=warm_start(init, problem, rank),
+            seed=seed,
+            callback=callback,
+            progress=progress,
+        )
+
+
+def _like_the_measurements(backend: Backend, map: FactoredMap, b: Array) -> Array:
+    xp = backend.xp
+    trial = map.apply(*(xp.ones((side, 1), dtype=map.dtype) for side in map.shape))
+    if not xp.all(xp.isfinite(trial)):
+        raise InputError("the operator gives values that are not finite")
+    if backend.is_complex(trial):
+        return xp.astype(b, xp.result_type(b.dtype, xp.complex64), copy=False)
+    if backend.is_complex(b) and xp.any(xp.imag(b) != 0):
+        raise InputError(
+            "b is complex, but this operator's measurements are real; if the unknown is complex, "
+            "give a complex dtype"
+        )
+    return backend.asarray(xp.real(b)) if backend.is_complex(b) else b

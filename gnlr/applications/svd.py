@@ -1,0 +1,94 @@
+"""The leading singular values and vectors of a matrix."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, on_host, select_backend
+from gnlr.backend.threads import blas_threads, thread_count
+from gnlr.data.observations import floating
+from gnlr.driver.fit import checked_precision, checked_rank
+from gnlr.driver.supervisor import checked_limits, supervise
+from gnlr.errors import InputError, one_of, seeded
+from gnlr.operators.matrix import AnyMatrix
+from gnlr.solvers.loop import Run
+from gnlr.solvers.methods import truncated_svd
+from gnlr.solvers.parts.starts import normal_numbers
+
+Triple = tuple[Array, Array, Array]
+
+_DEFAULT_TOL = 1e-6
+_DEFAULT_MAX_ITER = 2000
+_BLOCKS_HELD = 8
+
+
+def svd(
+    matrix: Any,
+    rank: int,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: str | Triple | None = None,
+    seed: int = 0,
+    device: str = "auto",
+    dtype: Any = None,
+    threads: int | None = None,
+    callback: Callable[[Triple], Any] | None = None,
+    progress: bool = False,
+) -> Triple:
+    """(u, s, vt) for the `rank` largest singular values, in descending order.
+
+    `matrix` is dense, sparse or a SciPy `LinearOperator`. `tol` bounds the estimated relative
+    error of each value, and a run that does not get there warns. `init` may be an earlier answer.
+    """
+    given = AnyMatrix("matrix", matrix, check_finite=False)
+    if device == "auto" and not given.runs_anywhere:
+        device = "cpu"
+    backend = select_backend(device, threads)
+    shape = given.shape[0], given.shape[1]
+    rank, rng = checked_rank(rank, shape), seeded(seed)
+    dtype = given.working_dtype(checked_precision(dtype, floating(given.dtype)[1]))
+    limits = checked_limits(tol, max_iter, _DEFAULT_TOL, _DEFAULT_MAX_ITER)
+    width = truncated_svd.block_width(rank, shape)
+    copied = given.is_dense and (given.dtype != dtype or given.home.xp is not backend.xp)
+    backend.require_memory(
+        (_BLOCKS_HELD * width * sum(shape) + copied * shape[0] * shape[1]) * dtype.itemsize,
+        f"{rank} singular values of a {shape[0]:,} × {shape[1]:,} matrix",
+        "lower the rank",
+    )
+
+    def answer(run: Run) -> Triple:
+        assert isinstance(run.state, truncated_svd.SVDState)
+        if run.state.factors.U is None or not np.isfinite(run.state.objective):
+            raise InputError("matrix must be finite, but its products are infinite or NaN")
+        U, V = run.state.factors
+        values = backend.in_precision(run.state.values[:rank], V.dtype)
+        parts = U[:, :rank], values, backend.conj(V[:, :rank]).T
+        u, s, vt = (backend.move(backend.asarray(part), given.home) for part in parts)
+        return u, s, vt
+
+    block = normal_numbers(rng, (shape[1], width), dtype.kind == "c") / shape[1] ** 0.5
+    if init is not None and not isinstance(init, str):
+        block = _with_earlier(block, init, rank)
+    elif init is not None:
+        one_of("init", init, ("random",))
+    with blas_threads(thread_count(threads)):
+        advance = partial(truncated_svd.advance, backend, given.products(backend, dtype), rank)
+        begin = partial(truncated_svd.begin, backend, backend.asarray(block, dtype))
+        return supervise("svd", backend, begin, advance, limits, answer, callback, progress)
+
+
+def _with_earlier(block: np.ndarray, init: Any, rank: int) -> np.ndarray:
+    vt = init[-1] if isinstance(init, tuple | list) and len(init) == 3 else None
+    vt = np.asarray(on_host(vt))
+    fits = (
+        vt.ndim == 2 and vt.shape[1] == block.shape[0] and vt.dtype.kind in "f" + block.dtype.kind
+    )
+    if not fits or not np.isfinite(vt).all():
+        raise InputError("init must be 'random', or the (u, s, vt) of a matrix like this one")
+    known = vt[:rank].conj().T
+    block = block.astype(np.result_type(block, known))
+    block[:, : known.shape[1]] = known
+    return np.linalg.qr(block)[0]

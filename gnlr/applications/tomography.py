@@ -1,0 +1,143 @@
+"""Recovering a quantum state from Pauli measurements."""
+
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, backend_of, select_backend
+from gnlr.backend.threads import blas_threads
+from gnlr.data.observations import as_numbers
+from gnlr.driver.fit import Fit, checked_precision, checked_rank, warm_start
+from gnlr.driver.units import scaled_problem
+from gnlr.errors import InputError, warn
+from gnlr.io.formats.counts import expectations
+from gnlr.losses import Squared
+from gnlr.operators.pauli import Pauli, bit_masks
+from gnlr.solvers import GN
+from gnlr.solvers.result import Result
+
+_DEFAULT_TOL = 1e-6
+_LARGEST_VALUE = 2.0  # noise may carry an expectation value past 1, but not so far
+_COLUMNS_HELD = 100, 40  # of the length of a ket: for any rank, and for each unit of rank
+
+
+@dataclass(frozen=True, eq=False)
+class QuantumState:
+    """The density matrix factor · factorᴴ: Hermitian, positive semidefinite, and of trace 1."""
+
+    factor: Array = field(repr=False)
+    result: Result
+
+    def density_matrix(self) -> Array:
+        backend, side = backend_of(self.factor), self.factor.shape[0]
+        backend.require_memory(
+            3 * side**2 * self.factor.dtype.itemsize,
+            f"a {side:,} × {side:,} density matrix",
+            "use factor or fidelity",
+        )
+        matrix = self.factor @ backend.conj(self.factor).T
+        matrix += backend.conj(matrix).T.copy()  # a product is Hermitian only to rounding
+        matrix /= 2
+        return matrix
+
+    def fidelity(self, ket: Any) -> float:
+        """⟨ψ|ρ|ψ⟩, for the ket scaled to length 1."""
+        backend, side = backend_of(self.factor), self.factor.shape[0]
+        xp, ket = backend.xp, backend_of(ket).asarray(ket)
+        ket, _ = as_numbers("ket", ket[:, 0] if ket.shape == (side, 1) else ket, backend)
+        if ket.shape != (side,) or not xp.any(ket != 0):
+            raise InputError(
+                f"ket must have {side:,} amplitudes, not all zero; it has {len(ket):,}"
+            )
+        overlaps = backend.conj(ket / xp.linalg.vector_norm(ket)) @ self.factor
+        return min(float(backend.total(abs(overlaps) ** 2)), 1.0)
+
+
+def tomography(
+    labels: Iterable[Any],
+    values: Any = None,
+    rank: int = 1,
+    *,
+    tol: float | None = None,
+    max_iter: int | None = None,
+    init: str | Result | tuple[Any, Any] | None = None,
+    seed: int = 0,
+    device: str = "auto",
+    dtype: Any = None,
+    threads: int | None = None,
+    callback: Callable[[QuantumState], Any] | None = None,
+    progress: bool = False,
+) -> QuantumState:
+    """The state of this rank that best fits the measurements, in least squares.
+
+    `values` has an expectation value for each Pauli label or, if the labels are measurement
+    bases, a dict of counts for each. One dict from labels to either may stand for both.
+    """
+    backend, home, method = select_backend(device, threads), backend_of(values), GN()
+    operator, b, weights = _measurements(labels, values)
+    side = operator.shape[0]
+    rank = checked_rank(rank, operator.shape)
+    dtype = np.result_type(checked_precision(dtype, b.dtype), np.complex64)
+    backend.require_memory(
+        (_COLUMNS_HELD[0] + _COLUMNS_HELD[1] * rank) * side * dtype.itemsize,
+        f"a state of {side.bit_length() - 1} qubits at rank {rank}",
+        "use fewer qubits",
+    )
+    if operator.size < (unknowns := rank * (2 * side - rank)):
+        warn(
+            f"{operator.size - 1:,} expectation values cannot determine the {unknowns - 1:,} "
+            f"parameters of a state of rank {rank}; this is one of many that fit"
+        )
+
+    def state(result: Result, *_: Any) -> QuantumState:
+        size = float(home.xp.linalg.vector_norm(result.U))
+        if size == 0:
+            raise InputError("no state fits these values better than the zero matrix does")
+        return QuantumState(result.U / size, result)
+
+    with blas_threads(1):
+        map = operator._bind(backend, dtype, rank)
+        problem, units = scaled_problem(map, b, weights, Squared(), None, rank, method, True)
+        return Fit(method, problem, units, rank, home, state).run(
+            tol=_DEFAULT_TOL if tol is None else tol,
+            max_iter=max_iter,
+            init=warm_start(init.result if isinstance(init, QuantumState) else init, problem, rank),
+            seed=seed,
+            callback=callback,
+            progress=progress,
+        )
+
+
+def _measurements(labels: Any, values: Any) -> tuple[Pauli, Array, Array | None]:
+    """The operator, the data and its weights, with the trace among them."""
+    if isinstance(labels, Mapping):
+        if values is not None:
+            raise InputError("with a dict of labels, give no values, and pass the rank as rank=")
+        labels, values = list(labels), list(labels.values())
+    if isinstance(labels, str) or not hasattr(labels, "__iter__") or not hasattr(values, "__len__"):
+        raise InputError("give a list of Pauli labels and a list of values, or one dict of both")
+    labels = [str(label) for label in labels]
+    if len(labels) != len(values):
+        raise InputError(f"the lengths differ: {len(labels):,} labels and {len(values):,} values")
+    if isinstance(values, list | tuple) and any(isinstance(value, Mapping) for value in values):
+        labels, values, shots = expectations(labels, values)
+        # Short strings are seen in many bases. Their full weight would only slow the fit.
+        return Pauli(labels), values, np.minimum(shots, np.median(shots))
+
+    bit_masks(labels)  # so that a bad label is named first
+    backend = backend_of(values)
+    xp, (b, _) = backend.xp, as_numbers("values", values, backend)
+    if backend.is_complex(b) and xp.max(abs(xp.imag(b))) > 1e-6:
+        raise InputError("expectation values of Pauli strings are real, but these are complex")
+    has_precision = np.issubdtype(getattr(values, "dtype", float), np.inexact)
+    b = xp.real(b) if has_precision else backend.doubled(b)
+    if (largest := float(xp.max(abs(b)))) > _LARGEST_VALUE:
+        raise InputError(
+            f"expectation values lie between -1 and 1, but one has the size {largest:g}; "
+            "give counts as a dict for each basis"
+        )
+    if (identity := "I" * len(labels[0])) not in labels:
+        labels, b = [*labels, identity], xp.concat([b, xp.ones_like(b[:1])])
+    return Pauli(labels), b, None

@@ -1,0 +1,1 @@
+"""The backends of a CPU: the reference in NumPy, and the C++ kernels."""

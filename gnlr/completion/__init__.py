@@ -1,0 +1,1 @@
+"""Matrix completion: the fit, and the model that it gives."""

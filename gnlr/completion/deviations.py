@@ -1,0 +1,32 @@
+"""How far an observation may be expected to lie from its prediction."""
+
+from gnlr.backend import Array, Backend
+from gnlr.completion.model_format import Contents
+from gnlr.errors import InputError
+
+
+class Deviations:
+    """The root of the noise plus the variance of u·v + b + c, whose terms are independent."""
+
+    def __init__(self, backend: Backend, model: Contents) -> None:
+        if model.rule is None or model.rule.uncertainty is None:
+            raise InputError("only a model fitted by the method 'vb' knows its standard deviations")
+        self._backend, self._model, self._uncertainty = backend, model, model.rule.uncertainty
+        self._stretch = backend.asarray(model.units.stretch(model.rank, model.biased))
+
+    def __call__(self, rows: Array, cols: Array) -> Array:
+        xp, rank = self._backend.xp, self._model.rank
+        (u, var_u), (v, var_v) = self._moments(0, rows), self._moments(1, cols)
+        products = xp.sum((var_u * (v**2 + var_v) + u**2 * var_v)[:, :rank], axis=1)
+        biases = xp.sum((var_u + var_v)[:, rank:], axis=1)
+        return self._model.units.scale * xp.sqrt(self._uncertainty.noise + products + biases)
+
+    def _moments(self, side: int, positions: Array) -> tuple[Array, Array]:
+        """An unknown id, at the position −1, may be like any of the known ones."""
+        xp, unknown = self._backend.xp, positions < 0
+        factor, variance = self._model.factors[side], self._uncertainty.variances[side]
+        means, variances = factor[positions] / self._stretch, variance[positions]
+        if xp.any(unknown):
+            means[unknown] = 0
+            variances[unknown] = xp.mean((factor / self._stretch) ** 2 + variance, axis=0)
+        return means, variances

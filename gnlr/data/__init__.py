@@ -1,0 +1,1 @@
+"""Observed cells and their ids, checked and indexed."""

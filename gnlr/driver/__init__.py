@@ -1,0 +1,1 @@
+"""Running a method for a user: its arguments, units, progress and checkpoints."""

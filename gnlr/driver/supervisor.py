@@ -1,0 +1,112 @@
+"""Running the loop for a user: its limits, its callback, its progress bar and its warnings."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+
+from gnlr.backend import Backend
+from gnlr.driver.checkpoint import Checkpoint
+from gnlr.errors import InputError, real_number, warn, whole_number
+from gnlr.parallel.team import Team
+from gnlr.solvers.loop import Ending, Limits, Run, StateT, iterate
+
+Answer = TypeVar("Answer")
+
+
+class Interrupted(KeyboardInterrupt):
+    """Ctrl-C, with the answer so far."""
+
+    answer: Any
+
+
+def checked_limits(
+    tol: float | None, max_iter: int | None, default_tol: float, default_max_iter: int
+) -> Limits:
+    return Limits(
+        default_tol if tol is None else real_number("tol", tol),
+        default_max_iter if max_iter is None else whole_number("max_iter", max_iter, 1),
+    )
+
+
+def supervise(
+    name: str,
+    backend: Backend,
+    begin: Callable[[], StateT],
+    advance: Callable[[StateT], StateT],
+    limits: Limits,
+    answer: Callable[[Run], Answer],
+    callback: Callable[[Answer], Any] | None,
+    progress: bool,
+    checkpoint: Checkpoint | None = None,
+) -> Answer:
+    _check_callback(callback)
+    with _progress_bar(name, limits.tol, limits.max_iter, shown=progress) as show:
+
+        def watch(run: Run) -> bool:
+            show(run)
+            if checkpoint is not None:
+                checkpoint.note(run)
+            return callback is not None and _means_stop(callback(answer(run)))
+
+        def start() -> Run:
+            if checkpoint is None:
+                return Run(begin(), [], Ending.RUNNING)
+            return checkpoint.resume(begin, advance)
+
+        run = iterate(backend, start(), advance, limits, watch)
+    if checkpoint is not None:
+        checkpoint.note(run)
+    output = answer(run)
+    if run.ending is Ending.INTERRUPTED:
+        interruption = Interrupted()
+        interruption.answer = output
+        raise interruption
+    if run.ending in (Ending.EXHAUSTED, Ending.DIVERGED):
+        warn(f"after {len(run.history)} iterations, {name} {run.ending.value}")
+    return output
+
+
+def shared_callback(
+    team: Team, callback: Callable[[Answer], Any] | None
+) -> Callable[[Answer], bool] | None:
+    """It takes every member to make an answer, and any of them may stop the run."""
+    _check_callback(callback)
+    if not any(team.each(callback is not None)):
+        return None
+    return lambda answer: any(team.each(callback is not None and _means_stop(callback(answer))))
+
+
+def _check_callback(callback: Any) -> None:
+    if callback is not None and not callable(callback):
+        raise InputError(f"callback must be a function, not {callback!r}")
+
+
+def _means_stop(wish: Any) -> bool:
+    return isinstance(wish, bool | np.bool_) and bool(wish)
+
+
+@contextmanager
+def _progress_bar(
+    name: str, tol: float, max_iter: int, shown: bool
+) -> Iterator[Callable[[Run], None]]:
+    """The bar fills by iterations or, if that is sooner, as the change comes down to `tol`."""
+    if not shown:
+        yield lambda run: None
+        return
+    from rich.console import Console
+    from rich.progress import BarColumn, Progress, TimeElapsedColumn
+
+    columns = (name, BarColumn(), "{task.description}", TimeElapsedColumn())
+    with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
+        task = bar.add_task("starting", total=1)
+
+        def show(run: Run) -> None:
+            done, change = len(run.history) / max_iter, run.state.change
+            if 0 < tol < 1 and change < 1:
+                done = max(done, float(np.log(max(change, tol)) / np.log(tol)))
+            text = f"iteration {len(run.history)}, change {change:.1e}"
+            bar.update(task, completed=max(done, bar.tasks[0].completed), description=text)
+
+        yield show

@@ -1,0 +1,1 @@
+"""Data sets that `gnlr data` fetches or makes."""

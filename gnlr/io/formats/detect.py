@@ -1,0 +1,65 @@
+"""Telling what a file is by its first bytes, and handing it to its reader."""
+
+import io
+import re
+import zipfile
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from gnlr.errors import InputError
+from gnlr.io.files import UNREADABLE, reason, unwrapped
+from gnlr.io.formats import frames, matrices, spreadsheet
+from gnlr.io.formats.decoding import text_blocks
+from gnlr.io.formats.text import TextFile
+from gnlr.io.options import ReadOptions
+from gnlr.io.parts import Part
+from gnlr.io.table import Table
+
+_MATRIX_MARKET = re.compile(rb"(\xef\xbb\xbf)?\s*%%?MatrixMarket", re.IGNORECASE)
+
+
+@contextmanager
+def opened(part: Part, roles: int, options: ReadOptions) -> Iterator[Any]:
+    """A `TextFile`, a `Table` or a matrix. `roles` is as for `layout.arrange`.
+
+    Triplets in text or Parquet are cut to the part. Of all else, the first part is the whole and
+    the others are None.
+    """
+    try:
+        with ExitStack() as stack:
+            yield _by_content(part, *unwrapped(part.path, stack), roles, options)
+    except UNREADABLE as error:
+        raise InputError(f"cannot read {part.path}: {reason(error)}") from None
+
+
+def _by_content(
+    part: Part, stream: io.BufferedReader, size: int, roles: int, options: ReadOptions
+) -> Any:
+    name, head = str(part.path), stream.peek(64)
+    found: TextFile | Table
+    if head.startswith(b"PAR1"):
+        on_disk = isinstance(stream.raw, io.FileIO) and stream.seekable()
+        file = stream if on_disk else io.BytesIO(stream.read())
+        found = frames.parquet_table(part, file, roles, options)
+    elif head.startswith(b"\xd0\xcf\x11\xe0"):
+        raise InputError(f"{name} is an old or encrypted Excel file; save it as .xlsx or CSV")
+    elif head.startswith((b"\x93NUMPY", b"PK\x03\x04")) or _MATRIX_MARKET.match(head):
+        return None if part.start else _indivisible(name, stream, roles, options)
+    else:
+        found = TextFile(name, text_blocks(name, stream, options.encoding), roles, options)
+        found.keep(part.start * size, part.stop * max(size, 1), part.heed)
+    return None if part.start and found.layout.wide else found
+
+
+def _indivisible(name: str, stream: io.BufferedReader, roles: int, options: ReadOptions) -> Any:
+    if _MATRIX_MARKET.match(stream.peek(64)):
+        return matrices.matrix_market(name, b"".join(text_blocks(name, stream, options.encoding)))
+    content = stream.read()
+    if content.startswith(b"\x93NUMPY"):
+        return matrices.npy(name, content, roles, options)
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        if "xl/workbook.xml" not in archive.namelist():
+            return matrices.npz(name, content, roles, options)
+    blocks = spreadsheet.sheet_as_text(name, content, options.sheet)
+    return TextFile(name, blocks, roles, options, "\t")

@@ -1,0 +1,184 @@
+"""Reading delimited text, one block at a time so that a long file is never in memory."""
+
+from __future__ import annotations
+
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import select_backend
+from gnlr.errors import InputError
+from gnlr.io.column import Columns
+from gnlr.io.deferred import pl
+from gnlr.io.formats.dialect import sniff
+from gnlr.io.options import ReadOptions
+from gnlr.io.table import Table, without_markers
+
+_SNIFFED_LINES = 200
+_SNIFFED_BYTES = 1 << 20  # and at least three lines
+_LINE_END = re.compile(rb"\r\n|\r|\n")
+_LONE_RETURN = re.compile(rb"\r(?!\n)")
+_OUTER_BLANKS = re.compile(rb"(?m)^[ \t]+|[ \t]+(?=\r?$)")
+_BLANKS_OUTSIDE_QUOTES = re.compile(rb'("[^"]*")|[ \t]+')
+
+
+class TextFile:
+    """`blocks` are whole records of UTF-8. `roles` is as for `layout.arrange`."""
+
+    def __init__(
+        self,
+        source: str,
+        blocks: Iterator[bytes],
+        roles: int,
+        options: ReadOptions,
+        separator: str | None = None,
+    ) -> None:
+        head = b""
+        while head.count(b"\n") < _SNIFFED_LINES and (block := next(blocks, b"")):
+            head += block
+        count = min(
+            max(head.count(b"\n", 0, _SNIFFED_BYTES) + head.count(b"\r", 0, _SNIFFED_BYTES), 3),
+            _SNIFFED_LINES,
+        )
+        lines = [line.decode() for line in _LINE_END.split(head, count)[:-1]]
+        try:
+            self.dialect, self.layout = sniff(lines, roles, options, separator)
+        except InputError as error:
+            raise type(error)(f"cannot read {source}: {error}") from None
+        if self.dialect.skipped_lines:
+            head = _LINE_END.split(head, self.dialect.skipped_lines)[-1]
+        self.source, self._options = source, options
+        self._blocks: Iterator[bytes] = itertools.chain([head], blocks)
+        self._first_line = self.dialect.skipped_lines + 1
+
+    def keep(self, start: float, stop: float, heed: Callable[[], None]) -> None:
+        """Of triplets, only the blocks that start between these bytes.
+
+        Those before are still read, since only that shows where records and lines begin.
+        """
+
+        def kept(blocks: Iterator[bytes], position: int) -> Iterator[bytes]:
+            while position < stop and (block := next(blocks, None)) is not None:
+                heed()
+                position += len(block)
+                yield block
+
+        if not self.layout.wide:
+            position = 0
+            while position < start and (block := next(self._blocks, None)) is not None:
+                heed()
+                position += len(block)
+                self._first_line += _with_plain_ends(block).count(b"\n")
+            self._blocks = kept(self._blocks, position)
+
+    def triplets(self) -> list[Any]:
+        backend, letters = select_backend("cpu"), dict(zip(self.layout.fields, "rcv", strict=False))
+        roles = "".join(letters.get(field, "-") for field in range(len(self.layout.names)))
+        columns, line = Columns(len(letters)), self._first_line
+        for block in self._blocks:
+            fields: list[Any] | None = None
+            if self.dialect.decimal != ",":
+                fields = backend.parse_triplets(block, self.dialect.separator, roles)
+            if fields is None:
+                block = _with_plain_ends(block)
+                fields = self._table(block, line).triplets()
+                line += block.count(b"\n")
+            else:
+                fields[2] = without_markers(fields[2], self._options)
+                line += len(fields[0])
+            columns.extend(list(map(_narrowed, fields)))
+        return columns.whole()
+
+    def whole(self, trimmed: bool = True) -> Table:
+        text = _with_plain_ends(b"".join(self._blocks))
+        return self._table(text, self._first_line, trimmed)
+
+    def _table(self, text: bytes, first_line: int, trimmed: bool = True) -> Table:
+        width, (text, separator) = len(self.layout.names), self._regular(text)
+        cells = self._cells(text, separator, first_line)
+        spans = np.ones(cells.height, np.int64)
+        if b'"' in text and text.count(b"\n") != cells.height:  # a quoted field holds a newline
+            spans += (
+                cells.select(pl.sum_horizontal(pl.all().str.count_matches("\n")))
+                .to_series()
+                .to_numpy()
+            )
+        lines = first_line + np.cumsum(spans) - spans
+        if trimmed and (
+            b" " in text or b"\xc2\xa0" in text or (separator != "\t" and b"\t" in text)
+        ):
+            cells = cells.select(pl.all().str.strip_chars())
+
+        kept = ~cells.select(pl.all_horizontal(pl.all() == "")).to_series().to_numpy()
+        short = np.zeros_like(kept)
+        if self.layout.wide:
+            marks = np.array([line.count(separator.encode()) for line in text.split(b"\n")])
+            marks = marks[lines - first_line]
+            short = kept & (marks < width - 1) & (spans == 1)
+            if self.layout.label_field is None:  # a row of gaps has its place, unless it is filler
+                kept |= (marks >= width - 1) & (np.cumsum(kept[::-1])[::-1] > 0)
+        kept &= ~cells["0"].str.starts_with("# ").to_numpy()
+        columns = (cells if kept.all() else cells.filter(kept)).get_columns()
+        table = Table(
+            self.source,
+            columns,
+            lines[kept],
+            self.layout,
+            self._options,
+            True,
+            self.dialect.decimal,
+        )
+        if (beyond := columns[width] != "").any():
+            table.fail(beyond.arg_true()[0], width, f"is past the last of {width} columns")
+        if short[kept].any():
+            table.fail(
+                int(np.argmax(short[kept])), 0, f"starts a line of fewer than {width} fields"
+            )
+        return table
+
+    def _regular(self, text: bytes) -> tuple[bytes, str]:
+        """With a separator of one byte, and no blanks before quotation marks."""
+        separator = self.dialect.separator
+        if separator == " ":
+            text = _OUTER_BLANKS.sub(b"", text)
+            if b'"' in text:
+                return _BLANKS_OUTSIDE_QUOTES.sub(lambda found: found[1] or b"\t", text), "\t"
+            return re.sub(rb"[ \t]+", b"\t", text), "\t"
+        if separator == "::":
+            return text.replace(b"::", b"\x1f"), "\x1f"
+        if b' "' in text:
+            text = re.sub(rb"(?<=%b) +(?=\")" % re.escape(separator.encode()), b"", text)
+        return text, separator
+
+    def _cells(self, text: bytes, separator: str, first_line: int) -> pl.DataFrame:
+        """Text in columns "0", "1", …, with one to spare for what should not be there."""
+        header = separator.join(map(str, range(len(self.layout.names) + 1))) + "\n"
+        try:
+            return pl.read_csv(
+                header.encode() + text,
+                separator=separator,
+                infer_schema=False,
+                truncate_ragged_lines=True,
+            ).fill_null("")
+        except pl.exceptions.PolarsError:
+            lines = enumerate(text.split(b"\n"), first_line)
+            odd = next((n for n, line in lines if line.count(b'"') % 2), first_line)
+            raise InputError(
+                f"{self.source}, line {odd}: a quotation mark on or after this line is out of place"
+            ) from None
+
+
+def _with_plain_ends(text: bytes) -> bytes:
+    return _LONE_RETURN.sub(b"\n", text) if b"\r" in text else text
+
+
+def _narrowed(field: Any) -> Any:
+    """Values in single precision if that loses nothing, as with ratings."""
+    if not isinstance(field, np.ndarray) or field.dtype != np.float64:
+        return field
+    with np.errstate(over="ignore"):
+        single = field.astype(np.float32)
+    return single if (single == field).all() else field

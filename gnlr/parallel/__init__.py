@@ -1,0 +1,1 @@
+"""All that knows of several processes. A fit in one process never imports it."""

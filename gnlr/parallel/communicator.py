@@ -1,0 +1,252 @@
+"""A team of MPI processes. This and windows.py are all that know of MPI."""
+
+import ctypes
+import enum
+import functools
+import math
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend.arrays import Array
+from gnlr.backend.base import T
+from gnlr.backend.select import backend_of
+from gnlr.backend.threads import allowed_cores, fair_threads, threads_by_default
+from gnlr.errors import DeviceError, InputError, import_extra
+from gnlr.parallel.team import Team
+from gnlr.parallel.windows import Windows
+
+_SPIN_SECONDS = 3e-5
+_LATE_SIGNAL_SECONDS = 1.0
+_SLOWEST_RATE = 1e8  # bytes a second
+
+
+class _Errand(enum.IntEnum):
+    EACH = enum.auto()
+    CONCAT = enum.auto()
+    EXCHANGE = enum.auto()
+    LEAVE = enum.auto()
+    INTERRUPTED = enum.auto()
+    FAILED = enum.auto()
+
+
+@functools.cache
+def load_mpi() -> Any:
+    try:
+        return import_extra("mpi4py.MPI", "mpi")
+    except (RuntimeError, OSError) as error:
+        raise DeviceError(
+            f"mpi4py finds no MPI library ({str(error).splitlines()[0]}); load your cluster's, "
+            "or run  pip install mpich"
+        ) from None
+
+
+def team_of(comm: Any) -> "MpiTeam":
+    """Kept with the communicator, so that repeated fits do not use up MPI's contexts."""
+    MPI = load_mpi()
+    if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
+        raise InputError(f"comm must be an mpi4py communicator such as COMM_WORLD, not {comm!r}")
+    if comm.Get_attr(_team_key()) is None:
+        comm.Set_attr(_team_key(), MpiTeam(MPI, comm.Dup()))
+    return comm.Get_attr(_team_key())
+
+
+@functools.cache
+def _team_key() -> int:
+    return load_mpi().Comm.Create_keyval()
+
+
+class MpiTeam(Team):
+    """Every exchange opens with a roll call, at which a member that has failed says so.
+
+    So no member is ever left waiting for one that has raised an exception.
+    """
+
+    def __init__(self, MPI: Any, comm: Any) -> None:
+        self._MPI, self._comm, self.size, self.index = MPI, comm, comm.size, comm.rank
+        host = comm.Split_type(MPI.COMM_TYPE_SHARED, key=comm.rank)
+        self.index_on_host = host.rank
+        self._threads = fair_threads(allowed_cores(), host.allgather(allowed_cores()))
+        host.Free()
+        self._windows = Windows(MPI, comm)
+        self._takes_gpu_arrays = all(comm.allgather(_is_cuda_aware(MPI)))
+        self._interrupted = False
+        self.bytes_sent = 0  # counted once for each member that gets them
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        with self._deferring_interrupts(), threads_by_default(self._threads):
+            try:
+                yield
+            except BaseException as error:
+                if not hasattr(error, "_known_to_all"):
+                    self._roll_call(_Errand.FAILED, error=error)
+                raise
+            self._roll_call(_Errand.LEAVE)
+
+    def heed(self) -> None:
+        if self._interrupted or self._comm.iprobe():
+            self._roll_call(_Errand.INTERRUPTED)  # a failure outranks it
+
+    def each(self, thing: T) -> list[T]:
+        pickled, lengths = self._gathered(
+            np.frombuffer(pickle.dumps(thing), np.uint8), _Errand.EACH
+        )
+        return [
+            pickle.loads(part.data)
+            for part in np.split(pickled, np.cumsum(lengths[:-1], dtype=int))
+        ]
+
+    def concat(self, array: Array) -> Array:
+        return self._gathered(array, _Errand.CONCAT)[0]
+
+    def _gathered(self, array: Array, errand: _Errand) -> tuple[Array, list[int]]:
+        counts = self._roll_call(errand, array.shape[0])
+        with self._transfer(array, sum(counts)) as (sent, row, received):
+            buffers = [sent, len(sent), row], [received, counts, row]
+            self._collective("Allgatherv", buffers, received.nbytes)
+        self.bytes_sent += sent.nbytes * (self.size - 1)
+        return backend_of(array).asarray(received), counts
+
+    def exchange(self, array: Array, counts: Sequence[int]) -> Array:
+        counts = list(map(int, counts))
+        arriving = self._roll_call(_Errand.EXCHANGE, counts)
+        with self._transfer(array, sum(arriving)) as (sent, row, received):
+            buffers = [sent, counts, row], [received, arriving, row]
+            self._collective("Alltoallv", buffers, sent.nbytes + received.nbytes)
+        self.bytes_sent += sent.nbytes - sent[: counts[self.index]].nbytes
+        return backend_of(array).asarray(received)
+
+    def _collective(self, name: str, buffers: Sequence[Any], size: int) -> None:
+        """Open MPI takes a GPU's buffers only in the blocking calls. The two kinds do not match
+        each other, so the choice is the whole team's, wherever this member's array lies."""
+        if self._takes_gpu_arrays:
+            getattr(self._comm, name)(*buffers)
+        else:
+            self._wait(getattr(self._comm, f"I{name.lower()}")(*buffers), size)
+
+    def expose(self, vector: np.ndarray) -> Any:
+        if self.size == 1:
+            return vector
+        lengths = self.each(len(vector))
+        with self._or_abort():
+            return self._windows.open(np.ascontiguousarray(vector), lengths)
+
+    def release(self) -> None:
+        wanted = set().union(*self.each(self._windows.in_use()))
+        with self._or_abort():
+            self._windows.close(keeping=wanted)
+
+    @contextmanager
+    def _transfer(self, array: Array, rows: int) -> Iterator[tuple[Array, Any, Array]]:
+        """Buffers that MPI can use, and the type of a row: counting rows keeps counts small."""
+        with self._or_abort():
+            backend = backend_of(array)
+            sent = backend.asarray(array)
+            if self._takes_gpu_arrays:
+                backend.synchronize()  # MPI knows nothing of the work queued on a GPU
+            else:
+                sent = backend.to_host(sent)
+            received = backend_of(sent).xp.empty((rows, *sent.shape[1:]), dtype=sent.dtype)
+            row_bytes = math.prod(sent.shape[1:]) * sent.dtype.itemsize
+            row = self._MPI.BYTE.Create_contiguous(row_bytes).Commit()
+            yield sent, row, received
+            row.Free()
+
+    def _roll_call(
+        self, errand: _Errand, counts: Sequence[int] | int = 0, error: BaseException | None = None
+    ) -> list[int]:
+        """Tell each member a count, and hear theirs. Raises unless all are on the same errand."""
+        said, heard = np.empty((2, self.size, 2), np.int64)
+        signalled, self._interrupted = self._interrupted, False
+        said[:, 0] = _Errand.INTERRUPTED if signalled and error is None else errand
+        said[:, 1] = counts
+        with self._or_abort():
+            alarms = [self._comm.isend(None, k) for k in range(self.size) if error is not None]
+            self._wait(self._comm.Ialltoall(said, heard))
+            errands = heard[:, 0].tolist()
+            if set(errands) == {errand} and errand < _Errand.INTERRUPTED:
+                return heard[:, 1].tolist()
+            for member in np.flatnonzero(heard[:, 0] == _Errand.FAILED):
+                self._comm.recv(source=member)
+            self._MPI.Request.Waitall(alarms)
+            causes = self._comm.allgather(None if error is None else self._retold(error))
+        error = error or next(filter(None, causes), None) or _other_cause(errands)
+        vars(error)["_known_to_all"] = True
+        if isinstance(error, KeyboardInterrupt) and not signalled:
+            self._await_own_interrupt()
+        raise error
+
+    def _await_own_interrupt(self) -> None:
+        """One Ctrl-C reaches some members late. Taken for a second, it would lose the answer."""
+        patience = time.perf_counter() + _LATE_SIGNAL_SECONDS
+        while not self._interrupted and time.perf_counter() < patience:
+            time.sleep(_LATE_SIGNAL_SECONDS / 100)
+        self._interrupted = False
+
+    def _retold(self, error: BaseException) -> BaseException:
+        """For the other members, in a form that is sure to pickle."""
+        for kind in (InputError, DeviceError, ModuleNotFoundError, KeyboardInterrupt):
+            if isinstance(error, kind):
+                return kind(str(error))
+        return RuntimeError(f"process {self.index} failed with {type(error).__name__}: {error}")
+
+    @staticmethod
+    def _wait(request: Any, size: int = 0) -> None:
+        """MPI's own wait spins, which starves a member that has to share the core.
+
+        A transfer of a large `size` in bytes moves only while it is tested, so that does spin.
+        """
+        patience = time.perf_counter() + _SPIN_SECONDS + size / _SLOWEST_RATE
+        while not request.Test():
+            if time.perf_counter() > patience:
+                time.sleep(_SPIN_SECONDS)
+
+    @contextmanager
+    def _or_abort(self) -> Iterator[None]:
+        """In the middle of an exchange there is no way to tell the others."""
+        try:
+            yield
+        except BaseException:
+            traceback.print_exc()
+            sys.stderr.flush()
+            self._comm.Abort(1)
+
+    @contextmanager
+    def _deferring_interrupts(self) -> Iterator[None]:
+        """Ctrl-C reaches the members at different lines. They act on it at the same one."""
+        usual = signal.default_int_handler
+        on_main_thread = threading.current_thread() is threading.main_thread()
+        if not on_main_thread or signal.getsignal(signal.SIGINT) is not usual:
+            yield
+            return
+        signal.signal(signal.SIGINT, lambda *_: setattr(self, "_interrupted", True))
+        try:
+            yield
+        finally:
+            signal.signal(signal.SIGINT, usual)
+
+
+def _other_cause(errands: list[int]) -> BaseException:
+    if _Errand.INTERRUPTED in errands:
+        return KeyboardInterrupt()
+    return RuntimeError("the processes are out of step; each must make the same calls to gnlr")
+
+
+def _is_cuda_aware(MPI: Any) -> bool:
+    """Open MPI and MPICH can be asked. Cray's and MVAPICH are switched on by a variable."""
+    if os.environ.get("GNLR_MPI_VIA_HOST", "0") not in ("", "0"):
+        return False
+    if "1" in map(os.environ.get, ("MPICH_GPU_SUPPORT_ENABLED", "MV2_USE_CUDA")):
+        return True
+    query = getattr(ctypes.CDLL(MPI.__file__), "MPIX_Query_cuda_support", None)
+    return query is not None and query() == 1

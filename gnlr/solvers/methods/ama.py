@@ -1,0 +1,54 @@
+"""Alternating minimisation of the Gauss-Newton surrogate (Tran-Dinh, section 6.2)."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from gnlr.backend import Array
+from gnlr.solvers.loop import Method, State, relative_decrease
+from gnlr.solvers.parts.dense import times
+from gnlr.solvers.parts.directions import design_gram, inverse_curvature
+from gnlr.solvers.parts.staged_start import staged_start
+from gnlr.solvers.problem import Demand, Factors, Problem
+
+
+@dataclass(frozen=True)
+class AMAState(State):
+    residual: Array
+
+
+@dataclass(frozen=True)
+class AMA(Method[AMAState]):
+    """Minimises ‖U Vᴴ − (Uₖ Vₖᴴ − G/L)‖² over U and then over V. It is `gn`'s slower rival."""
+
+    _name = "ama"
+    _default_tol = 1e-7
+    _default_max_iter = 5000
+
+    @property
+    def _abilities(self) -> set[Demand]:
+        return set(Demand) - {Demand.NO_GRADIENT, Demand.SYMMETRIC, Demand.BIASES}
+
+    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+        return staged_start(problem, rank, rng)
+
+    def _begin(self, problem: Problem, start: Factors) -> AMAState:
+        return AMAState(start, math.inf, math.inf, problem.residual(start))
+
+    def _advance(self, problem: Problem, state: AMAState) -> AMAState:
+        backend, (U, V) = problem.backend, state.factors
+        G = problem.map.pull_back(problem.weigh(problem.slopes(state.residual)))
+
+        def step(own: Array, other: Array, slope: Array) -> Array:
+            slope = slope if problem.ridge is None else slope + problem.ridge * own
+            return times(backend, slope, -inverse_curvature(problem, design_gram(problem, other)))
+
+        dU = step(U, V, G.times(V))
+        U = U + dU
+        moved = times(backend, V, problem.smoothness * backend.gram(dU, U))
+        factors = Factors(U, V + step(V, U, G.adjoint_times(U) + moved))
+
+        residual = problem.residual(factors)
+        objective = problem.objective(factors, residual)
+        return AMAState(factors, objective, relative_decrease(state.objective, objective), residual)

@@ -1,0 +1,91 @@
+"""Line-search Gauss-Newton (Tran-Dinh, Algorithms 1 and 3)."""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gnlr.backend import Array
+from gnlr.errors import one_of, true_or_false
+from gnlr.solvers.loop import Method, State, relative_decrease
+from gnlr.solvers.methods.als import solve_side
+from gnlr.solvers.parts import directions, steps
+from gnlr.solvers.parts.staged_start import staged_start
+from gnlr.solvers.parts.starts import suits_sweep_start, sweep_start
+from gnlr.solvers.problem import Demand, Factors, Problem
+
+
+class _Momentum(NamedTuple):
+    gradient: Factors
+    slope: Array  # of the plain direction
+    direction: Factors
+
+
+@dataclass(frozen=True)
+class GNState(State):
+    residual: Array
+    momentum: _Momentum | None = None
+
+
+@dataclass(frozen=True, kw_only=True)
+class GN(Method[GNState]):
+    """Gauss-Newton on both factors at once.
+
+    `direction` is "blocks" (a system for each row and column, for sampled entries),
+    "closed-form" (the paper's, for any operator) or "auto". `step` is "exact", with
+    Polak-Ribière momentum unless that is turned off, or the paper's "backtracking" or "full".
+    """
+
+    direction: str = "auto"
+    step: str = "exact"
+    momentum: bool = True
+
+    _name = "gn"
+    _default_tol = 1e-6
+    _default_max_iter = 1000
+
+    def __post_init__(self) -> None:
+        one_of("direction", self.direction, directions.KINDS)
+        one_of("step", self.step, steps.RULES)
+        true_or_false("momentum", self.momentum)
+
+    @property
+    def _abilities(self) -> set[Demand]:
+        return directions.abilities(self.direction) - {Demand.NO_GRADIENT}
+
+    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+        if not suits_sweep_start(problem):
+            return staged_start(problem, rank, rng)
+        start = sweep_start(problem, rank, rng)
+        return Factors(solve_side(problem, problem.sides[0], start.V)[0], start.V)
+
+    def _begin(self, problem: Problem, start: Factors) -> GNState:
+        return GNState(start, math.inf, math.inf, problem.residual(start))
+
+    def _advance(self, problem: Problem, state: GNState) -> GNState:
+        gradient = problem.gradient(state.factors, state.residual)
+        direction = directions.direction(problem, self.direction, state.factors, gradient)
+        momentum = None
+        if self.momentum and self.step == "exact":
+            momentum = _polak_ribiere(problem, gradient, direction, state.momentum)
+            direction = momentum.direction
+        factors, _ = steps.take_step(problem, self.step, state.factors, state.residual, direction)
+
+        residual = problem.residual(factors)
+        objective = problem.objective(factors, residual)
+        change = relative_decrease(state.objective, objective)
+        # After a search, only rounding can raise the objective, and that is as far as it goes.
+        change = abs(change) if self.step == "full" else change
+        return GNState(factors, objective, change, residual, momentum)
+
+
+def _polak_ribiere(
+    problem: Problem, gradient: Factors, direction: Factors, last: _Momentum | None
+) -> _Momentum:
+    backend, slope = problem.backend, problem.dot(gradient, direction)
+    if last is not None:
+        share = (slope - problem.dot(last.gradient, direction)) / last.slope
+        share = backend.xp.where((share > 0) & (last.slope < 0), share, 0.0)
+        direction = direction.plus(backend.in_precision(share, direction.U.dtype), last.direction)
+    return _Momentum(gradient, slope, direction)

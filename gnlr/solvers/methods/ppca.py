@@ -1,0 +1,103 @@
+"""Probabilistic PCA of a table with gaps, by stochastic EM.
+
+Rows are normal, with the covariance W Wᵀ + noise · I. An iteration draws each row's gaps from
+their posterior, which takes one ridge solve, and fits W to the table so completed. Once the fit
+stops improving, the draws are averaged. With few columns this is far closer than `vb`, which keeps
+no covariance between a row's components.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+from gnlr.backend import Array, Backend, Pattern, RowSystems
+from gnlr.solvers.loop import State
+from gnlr.solvers.parts.subspace import highest_eigenpairs
+from gnlr.solvers.problem import Factors
+
+_LEAST_NOISE = 1e-10
+_SETTLED = 2e-3  # the fall in the objective, for each column, below which averaging starts
+_FEWEST_AVERAGED = 6
+
+
+class Gappy(NamedTuple):
+    """A table whose columns have a variance of about 1."""
+
+    table: Array  # with zeros in the gaps
+    known: Array
+    pattern: Pattern
+    cells: Array  # where each entry of the pattern is in the flattened table
+
+
+class Normal(NamedTuple):
+    """Of a row. Its covariance is W Wᵀ + noise · I."""
+
+    W: Array
+    mean: Array
+    noise: float
+
+
+@dataclass(frozen=True)
+class PPCAState(State):
+    """`factors.V` is W, and the objective is the mean logarithm of the covariance's eigenvalues."""
+
+    mean: Array
+    noise: float
+    block: Array  # the leading eigenvectors
+    steps: int = 0
+    averaged: int = 0
+
+
+def begin(backend: Backend, block: Array, rank: int) -> PPCAState:
+    zeros = backend.xp.zeros_like(block[:, :rank])
+    return PPCAState(Factors(None, zeros), math.inf, math.inf, zeros[:, 0], 1.0, block)
+
+
+def posterior(backend: Backend, data: Gappy, normal: Normal, draws: Array | None = None) -> Array:
+    """The table with its gaps filled: by their means or, given normal numbers, by a draw."""
+    xp, (W, mean, noise), columns = backend.xp, normal, data.table.shape[1]
+    jitter, pull = 0.0, None
+    if draws is not None:
+        jitter, pull = noise**0.5 * draws[:, :columns], noise * draws[:, columns:]
+    values = xp.take(xp.reshape(data.table - mean + jitter, (-1,)), data.cells)
+    ridge = xp.full((1, 1), noise, dtype=W.dtype)
+    solved = backend.solve_rows(RowSystems(data.pattern, W, ridge, values=values, pull=pull))
+    return xp.where(data.known, data.table, mean + backend.matmul(solved.solution, W.T) + jitter)
+
+
+def advance(backend: Backend, data: Gappy, draws: Array, state: PPCAState) -> PPCAState:
+    """Each step takes a window of `draws`, one row further on."""
+    xp, W, (rows, columns) = backend.xp, state.factors.V, data.table.shape
+    first, rank = state.steps % (draws.shape[0] - rows), W.shape[1]
+    normal = Normal(W, state.mean, state.noise)
+    completed = posterior(backend, data, normal, draws[first : first + rows, :])
+    share = 1 / max(state.averaged, 1)
+    mean = state.mean + share * (xp.mean(completed, axis=0) - state.mean)
+    completed -= mean
+    imagined = columns + 2  # rows of a prior in which the columns are unrelated
+    fresh, old = share / (rows + imagined), 1 - share
+    floor = fresh * imagined * math.exp(min(state.objective, 0)) + old * state.noise
+
+    def covariance_times(X: Array) -> Array:
+        drawn = backend.matmul(completed.T, backend.matmul(completed, X))
+        return fresh * drawn + old * (W @ (W.T @ X)) + floor * X
+
+    found = highest_eigenpairs(backend, covariance_times, state.block, passes=1)
+    trace = fresh * backend.dots(completed)[0, 0] + old * xp.sum(W**2) + floor * columns
+    leading = xp.maximum(found.values[:rank], _LEAST_NOISE)
+    noise = xp.maximum((trace - xp.sum(leading)) / (columns - rank), _LEAST_NOISE)
+    logarithms = xp.sum(xp.log(leading)) + (columns - rank) * xp.log(noise)
+    objective, noise = backend.floats(logarithms / columns, noise)
+
+    fall = state.objective - objective
+    averaged = state.averaged + (state.averaged > 0 or fall < _SETTLED)
+    return PPCAState(
+        Factors(None, found.factors(backend, rank, noise).V),
+        objective,
+        abs(fall) if averaged > _FEWEST_AVERAGED else math.inf,
+        mean,
+        noise,
+        found.right,
+        state.steps + 1,
+        averaged,
+    )

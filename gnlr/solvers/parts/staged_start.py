@@ -1,0 +1,83 @@
+"""The spectral start for any operator, in two stages.
+
+One huge singular value, such as data that is not centred has, leaks so much noise through the
+operator that it buries the rest. So it is fitted first, and the rest is read from the residual.
+"""
+
+import dataclasses
+from functools import partial
+
+import numpy as np
+
+from gnlr.backend import Array, Rescaled
+from gnlr.losses import Squared
+from gnlr.operators.maps import Products
+from gnlr.operators.sampled_maps import SampledMap
+from gnlr.solvers.parts import directions, steps
+from gnlr.solvers.parts.starts import random_factor, rough_biases
+from gnlr.solvers.parts.subspace import (
+    SPARE_VECTORS,
+    Triplets,
+    highest_eigenpairs,
+    subspace_iteration,
+)
+from gnlr.solvers.problem import Factors, Problem
+
+_PASSES = 3
+_CAUTION = 0.3  # the rest is a rough guess, and at full size its errors take long to undo
+_LEADING_STEPS = 4
+_LEAST_SHARE = 1e-3  # of the highest eigenvalue, for directions in which there is no positive one
+
+
+def staged_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    clipped = Rescaled(problem.loss._pilot(problem.b, problem.sample))
+    pilot = dataclasses.replace(problem, measured=clipped, loss=Squared(), ridge=None)
+    if not isinstance(problem.map, SampledMap) or not problem.map.biased:
+        return _in_stages(pilot, rank, rng)
+    xp, biases = problem.backend.xp, rough_biases(pilot)
+    excess = pilot.residual(Factors(*(xp.concat([xp.zeros_like(b), b], axis=1) for b in biases)))
+    plain = SampledMap(problem.backend, problem.map.pattern, pilot.precision)
+    factors = _in_stages(
+        dataclasses.replace(pilot, map=plain, measured=Rescaled(-excess)), rank, rng
+    )
+    return _side_by_side(problem, factors, biases)
+
+
+def _in_stages(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    if rank == 1 or problem.map.isometric:
+        return _components(problem, problem.b, rank, rng)
+    leading = _components(problem, problem.b, 1, rng)
+    for _ in range(_LEADING_STEPS):
+        residual = problem.residual(leading)
+        gradient = problem.gradient(leading, residual)
+        direction = directions.direction(problem, "auto", leading, gradient)
+        leading, _ = steps.take_step(problem, "exact", leading, residual, direction)
+    rest = _components(problem, -problem.residual(leading), rank - 1, rng)
+    return _side_by_side(problem, leading, problem.paired(*(X * _CAUTION for X in rest)))
+
+
+def _components(problem: Problem, target: Array, rank: int, rng: np.random.Generator) -> Factors:
+    """The leading part of A*(target), at the size at which it best explains the target."""
+    backend, map = problem.backend, problem.map
+    found = _leading(problem, map.pull_back(problem.weigh(target)), rank, rng)
+    peak = float(found.values[0]) or 1.0  # the operator may have any size
+    U, V = found._replace(values=found.values / peak).factors(backend, rank)
+    sums = backend.dots(target, map.apply(U, V), weights=problem.weights)
+    agreement, energy = backend.floats(sums[0, 1], sums[1, 1])
+    size = (abs(agreement) / energy) ** 0.5 if energy > 0 else 0.0
+    return problem.paired(U * size, V * size)
+
+
+def _leading(problem: Problem, matrix: Products, rank: int, rng: np.random.Generator) -> Triplets:
+    backend, xp, map = problem.backend, problem.backend.xp, problem.map
+    width = min((1 + problem.symmetric) * rank + SPARE_VECTORS, *map.shape)
+    block = random_factor(problem, 1, width, rng)
+    if not problem.symmetric:
+        return subspace_iteration(backend, matrix, block, _PASSES)
+    found = highest_eigenpairs(backend, partial(map.hermitian_times, matrix), block, 2 * _PASSES)
+    return found._replace(values=xp.maximum(found.values, _LEAST_SHARE * xp.max(abs(found.values))))
+
+
+def _side_by_side(problem: Problem, first: Factors, second: Factors) -> Factors:
+    xp = problem.backend.xp
+    return problem.paired(*(xp.concat(pair, axis=1) for pair in zip(first, second, strict=True)))

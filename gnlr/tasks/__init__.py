@@ -1,1 +1,0 @@
-"""What users ask for, put in terms of the solvers."""

@@ -1,0 +1,341 @@
+"""What is special to a GPU: where arrays go, when the host waits, and what can be missing."""
+
+import contextlib
+import multiprocessing
+import pickle
+import subprocess
+import sys
+import threading
+import types
+import warnings
+
+import numpy as np
+import pytest
+import scipy.sparse
+
+import gnlr
+from gnlr.applications.imputation import fit_table
+from gnlr.backend import RowSystems
+from gnlr.backend.check import placed
+from gnlr.backend.cuda import program, row_solver
+from gnlr.backend.cuda.backend import Cuda
+from gnlr.backend.cuda.probe import cuda_backend, probe
+from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
+from tests.backend.cuda.stand_in import coo_matrix, forget_gpu, gpu
+from tests.backend.cuda.stand_in_array import ledger
+from tests.backend.test_kernels import Case
+from tests.problems import (
+    GENERAL_SETTINGS,
+    VB_TRANSFERS,
+    low_rank,
+    operator_and_matrix,
+    product,
+    sampled,
+)
+
+DATA = sampled(low_rank(60, 50, 2) + 3, 0.5, noise=0.1)
+SCALARS = 32  # a transfer of at most so many numbers is a few sums, not an array
+QUICKLY = {"tol": 0, "max_iter": 3}
+
+
+def arrays(sizes, most=SCALARS):
+    """Without the small algebra of vb at rank 2, whose size does not depend on the data."""
+    return [size for size in sizes if size > most and size not in VB_TRANSFERS]
+
+
+def traffic(fit):
+    """What crosses in a fit of 2 iterations, and in one of 5."""
+    assert probe().trouble is None
+    known = Cuda.known
+
+    def uncounted(*arguments):
+        """Inner loops look every few steps, which has a test of its own."""
+        syncs = ledger.syncs
+        answer = known(*arguments)
+        ledger.syncs = syncs
+        return answer
+
+    ledger.take()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Cuda, "known", uncounted)
+        return [(fit(tol=0, max_iter=count), ledger.take())[1] for count in (2, 5)]
+
+
+def assert_iterations_stay_on_the_device(fit, syncs=3):
+    short, long = traffic(fit)
+    assert arrays(long.uploads, 0) == arrays(short.uploads, 0)
+    assert arrays(long.downloads) == arrays(short.downloads)
+    assert long.syncs - short.syncs <= 3 * syncs
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("data", [DATA, sampled(low_rank(60, 50, 2), 0.5)], ids=["noisy", "exact"])
+@pytest.mark.parametrize("method", gnlr.solvers.METHODS)
+def test_an_iteration_moves_no_array_and_waits_at_most_three_times(stand_in, method, data, dtype):
+    assert_iterations_stay_on_the_device(
+        lambda **limits: gnlr.complete(data, 2, method=method, dtype=dtype, **limits)
+    )
+
+
+@pytest.mark.parametrize("kind", ["sampling", "identity", "fourier", "gaussian"])
+@pytest.mark.parametrize("settings", GENERAL_SETTINGS, ids=str)
+def test_so_does_an_iteration_on_the_general_problem(stand_in, kind, settings):
+    operator, a = operator_and_matrix(kind, (8, 8))
+    b = a @ low_rank(8, 8, 3).ravel()
+    assert_iterations_stay_on_the_device(
+        lambda **limits: gnlr.solve(operator, b, 2, **settings, **limits)
+    )
+
+
+@pytest.mark.parametrize("task", ["svd", "robust_pca", "tomography"])
+def test_and_one_of_each_application(stand_in, task):
+    matrix, labels = low_rank(30, 20, 4), [a + b for a in "IXYZ" for b in "XYZ"]
+    given = (labels, np.cos(np.arange(12)) / 2) if task == "tomography" else (matrix, 2)
+    assert_iterations_stay_on_the_device(lambda **limits: getattr(gnlr, task)(*given, **limits))
+    answer = getattr(gnlr, task)(
+        *(stand_in.asarray(x) if isinstance(x, np.ndarray) else x for x in given), **QUICKLY
+    )
+    assert isinstance(answer[0] if task == "svd" else answer.result.U, stand_in.ndarray)
+
+
+def test_and_one_of_the_imputer(stand_in):
+    assert_iterations_stay_on_the_device(lambda **limits: fit_table(DATA[:, :8], 3, **limits))
+
+
+@pytest.mark.parametrize(("needed", "run", "looks"), [(1, 1, 1), (2, 2, 2), (5, 8, 4), (8, 8, 4)])
+def test_conjugate_gradients_look_at_their_progress_every_few_steps(stand_in, needed, run, looks):
+    """They need a step for each distinct eigenvalue."""
+    backend, products = cuda_backend(), []
+    diagonal, target = stand_in.asarray(1.0 + np.arange(40) % needed), stand_in.ones(40)
+    ledger.take()
+    solution, taken = conjugate_gradients(
+        backend, lambda x: products.append(x) or diagonal * x, target, steps=60, tolerance=1e-9
+    )
+    assert (len(products), ledger.syncs, int(taken)) == (run, looks, needed)
+    np.testing.assert_allclose(solution.get(), 1 / diagonal.get())
+
+
+def test_a_users_operator_gets_the_kind_of_array_that_b_is(stand_in):
+    operator, a = operator_and_matrix("own", (8, 8))
+    b = a @ low_rank(8, 8, 2).ravel()
+    here, there = (gnlr.solve(operator, given, 2, **QUICKLY) for given in (b, stand_in.asarray(b)))
+    assert (here.backend, there.backend) == ("native", "cuda")
+    np.testing.assert_allclose(product(there).get(), product(here), atol=1e-9)
+
+
+def test_the_data_goes_up_once(stand_in):
+    moved, _ = traffic(lambda **limits: gnlr.complete(DATA, 2, **limits))
+    assert moved.uploads.count(np.isfinite(DATA).sum()) == 2  # the columns, and the values
+    assert max(arrays(moved.downloads)) == 60 * 2
+
+
+@pytest.mark.parametrize("form", ["dense", "triplets", "int32", "int64"])
+def test_device_data_never_visits_the_host(stand_in, form):
+    rows, cols = (index[::-1] for index in np.nonzero(np.isfinite(DATA)))
+    sparse = scipy.sparse.coo_array((DATA[rows, cols], (rows, cols)))
+    given = {
+        "dense": lambda: stand_in.asarray(DATA),
+        "triplets": lambda: gnlr.Observations(*map(stand_in.asarray, (rows, cols, sparse.data))),
+    }.get(form, lambda: coo_matrix(sparse, form))
+    assert probe().trouble is None
+    ledger.take()
+    model, users = gnlr.complete(given(), 2, **QUICKLY), stand_in.arange(3)
+    outputs = model.to_dense(), model.result.U, model.predict(users, users), model.row_ids
+    ids, scores = model.recommend(users, n=4)
+    assert not arrays(ledger.take().downloads)
+    assert all(isinstance(out, stand_in.ndarray) for out in (*outputs, *ids, *scores))
+
+    expected = gnlr.complete(DATA, 2, device="cpu", **QUICKLY)
+    np.testing.assert_allclose(outputs[0].get(), expected.to_dense(), atol=1e-8)
+    assert ids[2].tolist() == expected.recommend(2, n=4)[0].tolist()
+    np.testing.assert_allclose(pickle.loads(pickle.dumps(model)).to_dense(), outputs[0].get())
+
+
+def test_device_data_can_be_split_and_fitted_on_the_cpu(stand_in):
+    cells = *np.nonzero(np.isfinite(DATA)), DATA[np.isfinite(DATA)]
+    there, here = (
+        gnlr.Observations(*map(to, cells)).split(0.2)[0] for to in (stand_in.asarray, np.asarray)
+    )
+    got, expected = (gnlr.complete(data, 2, device="cpu", **QUICKLY) for data in (there, here))
+    np.testing.assert_allclose(got.to_dense().get(), expected.to_dense(), atol=1e-12)
+
+
+def test_recommend_brings_back_only_the_best(stand_in):
+    model = gnlr.complete(DATA, 2, **QUICKLY)
+    ledger.take()
+    model.recommend(np.arange(60), n=2)
+    assert max(ledger.take().downloads) == 60 * 2
+
+
+def test_less_free_memory_means_more_batches_and_the_same_answer(stand_in, monkeypatch):
+    case, sizes, solve = (
+        Case(cuda_backend(), np.float32, 7, True),
+        [],
+        row_solver.RowSolver._solve_batch,
+    )
+    systems = RowSystems(case.pattern, case.V, case.positive(1, 8), True, pull=case.U)
+    monkeypatch.setattr(
+        row_solver.RowSolver, "_solve_batch", lambda *a: sizes.append(a[2]) or solve(*a)
+    )
+    answers = []
+    for gpu.free_bytes in (1 << 30, 8000):
+        answers.append(case.backend.solve_rows(placed(case.backend, systems)).solution.get())
+    assert sizes == [19, 5, 5, 5, 4]
+    np.testing.assert_array_equal(*answers)
+
+
+def test_the_highest_rank_works_and_the_next_is_refused(stand_in):
+    case = Case(cuda_backend(), np.float64, 1024, True, counts=[9])
+    systems = RowSystems(case.pattern, case.V, np.ones((1, 1)), True, case.values)
+    design, targets = case.design(case.V)[case.cells[1]], case.values - case.V[case.cells[1], -1]
+    expected = design.T @ np.linalg.solve(design @ design.T + np.eye(9), targets)
+    np.testing.assert_allclose(
+        case.run("solve_rows", systems).solution.get()[0], expected, atol=1e-9
+    )
+    with pytest.raises(gnlr.InputError, match="at most 1024, not 1025"):
+        gnlr.complete(scipy.sparse.eye_array(2000), 1025)
+
+
+def test_a_fit_that_will_not_fit_is_refused_with_both_figures(stand_in):
+    gpu.free_bytes = 50_000_000
+    with pytest.raises(gnlr.DeviceError, match=r"about \d\.\d\d GB of GPU memory, and 0\.05 GB is"):
+        gnlr.complete(scipy.sparse.eye_array(500_000), device="cuda")
+    assert max(ledger.take().uploads) < 500_000
+
+
+def test_phases_and_kernels_are_named_for_the_profiler(stand_in):
+    names = set()
+
+    def annotate(message, *, domain):
+        names.add(message)
+        return real.annotate(message, domain=domain)
+
+    real = pytest.importorskip("nvtx")
+    cuda_backend()._nvtx = types.SimpleNamespace(annotate=annotate)
+    gnlr.complete(DATA, 2, **QUICKLY).recommend(1)
+    assert names >= {"place", "start", "iteration", "recommend", "solve_rows", "best_columns"}
+    cuda_backend()._nvtx = None
+    assert isinstance(cuda_backend().trace("start"), contextlib.nullcontext)
+
+
+def no_package(patch):
+    patch.setitem(sys.modules, "cupy", None)
+
+
+def an_empty_folder(patch):
+    patch.setitem(sys.modules, "cupy", types.ModuleType("cupy"))
+
+
+def an_old_card(patch):
+    patch.setattr(gpu, "card", (7, 0))
+    patch.setattr(program, "source", pytest.fail)  # nothing may be compiled
+
+
+def an_old_card_without_libraries(patch):
+    vars(gpu).update(card=(6, 1), cuda=12_090)
+    no_libraries(patch)
+
+
+def no_driver(patch):
+    patch.setattr(gpu, "count", 0)
+
+
+def no_libraries(patch):
+    patch.delattr(sys.modules["cupy_backends.cuda.libs"], "cusolver")
+
+
+def wrong_results(patch):
+    source = program.source().replace("s < end; ++s", "s < end - 1; ++s")
+    patch.setattr(program, "source", lambda: source)
+
+
+@pytest.mark.parametrize(
+    ("fault", "cause", "gpu_present"),
+    [
+        (no_package, r"CuPy is not installed.*\[cuda13\]", False),
+        (an_empty_folder, "CuPy is broken", False),
+        (an_old_card, r"capability 7\.0.*uninstall cupy-cuda13x.*\[cuda12\][^[]*$", True),
+        (an_old_card_without_libraries, r"libraries are missing[^[]*\[cuda12\][^[]*$", True),
+        (no_driver, "NVIDIA driver", False),
+        (no_libraries, r"libraries are missing.*\[cuda13\]", True),
+        (wrong_results, "sparse_product.* gave wrong results", True),
+    ],
+)
+def test_an_unusable_gpu_is_explained(stand_in, command, fault, cause, gpu_present):
+    with pytest.MonkeyPatch.context() as patch:
+        fault(patch)
+        forget_gpu()
+        with pytest.raises(gnlr.DeviceError, match=cause):
+            gnlr.complete(DATA, 2, device="cuda")
+        with pytest.warns(UserWarning, match=cause) if gpu_present else contextlib.nullcontext():
+            assert gnlr.complete(DATA, 2).result.backend == "native"
+        assert command("doctor")[0] == gpu_present
+
+
+@pytest.mark.parametrize("package", ["cupy", "nvtx", "mpi4py", "pandas", "sklearn", "matplotlib"])
+@pytest.mark.parametrize("source", [None, "raise OSError('half gone')"], ids=["empty", "raises"])
+def test_no_broken_extra_stops_a_default_fit(tmp_path, package, source):
+    script = (
+        f"import sys, types; sys.path.insert(0, {str(tmp_path)!r})\n"
+        # A real empty folder would lose to the installed package.
+        f"if {source is None}: sys.modules[{package!r}] = types.ModuleType({package!r})\n"
+        "import gnlr; print(gnlr.complete([[1, 2], [2, 4]], 1).predict(0, 1).round())"
+    )
+    (tmp_path / f"{package}.py").write_text(source or "")
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "2.0\n"
+
+
+def test_a_broken_nvtx_costs_only_the_names(stand_in, monkeypatch):
+    monkeypatch.setitem(sys.modules, "nvtx", types.ModuleType("nvtx"))
+    forget_gpu()
+    assert gnlr.complete(DATA, 2, **QUICKLY).result.backend == "cuda"
+
+
+def fitted_on():
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        return gnlr.complete(DATA, 2, **QUICKLY).result.backend, [str(w.message) for w in caught]
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_worker_leaves_its_parents_gpu_alone(stand_in):
+    assert fitted_on() == ("cuda", [])
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        backend, (warning,) = pool.apply_async(fitted_on).get(60)
+    assert (backend, "forked" in warning, "'spawn'" in warning) == ("native", True, True)
+
+
+def test_only_a_long_compile_is_announced_and_only_once(monkeypatch, capsys):
+    monkeypatch.setattr(program, "_said", threading.Event())
+    monkeypatch.setattr(program, "_QUIET_SECONDS", 600)
+    with program.compiling():
+        pass
+    assert capsys.readouterr() == ("", "")
+    monkeypatch.setattr(program, "_QUIET_SECONDS", 0)
+    for _ in range(2):
+        with program.compiling():
+            assert program._said.wait(60)
+    assert capsys.readouterr().err.count("compiling") == 1
+
+
+def test_the_commands_run_on_the_device(stand_in, command, tmp_path):
+    lines = (f"u{i},{j},{DATA[i, j]}\n" for i, j in np.argwhere(np.isfinite(DATA)))
+    (tmp_path / "r.csv").write_text("".join(lines))
+    words = "--rank", 2, "--device", "cuda", "--holdout", 0.1, "-o", tmp_path / "m.npz"
+    code, out, _ = command("fit", tmp_path / "r.csv", *words)
+    assert (code, "cuda backend: converged" in out) == (0, True)
+    assert gnlr.load(tmp_path / "m.npz").result.backend == "cuda"
+    code, out, _ = command("doctor")
+    assert (code, "cuda: stand-in" in out, "WRONG" in out) == (0, True, False)
+
+
+def test_the_stand_in_is_strict(stand_in):
+    x = stand_in.ones(3)
+    for mistake in (
+        lambda: x + np.ones(3),
+        lambda: np.asarray(x),
+        lambda: stand_in.sum(x, where=x),
+    ):
+        with pytest.raises(TypeError):
+            mistake()
+    assert not hasattr(stand_in, "errstate")
+    assert not np.allclose(stand_in.linalg.cholesky(-stand_in.eye(2)).get(), 0)

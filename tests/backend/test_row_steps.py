@@ -1,0 +1,184 @@
+"""The kernels of the linear sweep, against SciPy's conjugate gradients and dense formulas."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import scipy.sparse.linalg
+
+from gnlr.backend import Centred, Moments, RowSolutions, RowSteps, RowSystems
+from tests.backend.test_kernels import COUNTS, Case, either_bias, every_dtype
+
+on_each_processor = pytest.mark.parametrize(
+    "kernels", ["avx512", "avx2", "portable"], indirect=True
+)
+
+
+def stepped_densely(case, systems, steps):
+    design, offsets = case.design(case.V), case.pattern.offsets
+    ridges = np.broadcast_to(systems.ridge, case.U.shape)
+    spreads = np.zeros(case.U.shape)
+    if steps.bin_weights is not None:
+        spreads = np.float64(steps.bin_weights) @ steps.bin_variances
+    rows = []
+    for i, (ridge, spread) in enumerate(zip(ridges, spreads, strict=True)):
+        entries = slice(*offsets[i : i + 2])
+        columns = case.pattern.indices[entries]
+        F, w, t = design[columns], np.ones(len(columns)), np.zeros(len(columns))
+        if systems.weights is not None:
+            w *= systems.weights[entries]
+        if systems.values is not None:
+            t += (np.float64(systems.values[entries]) - systems.shift) / systems.scale
+            t -= case.V[columns, -1] if case.biased else 0
+        A = (F.T * w) @ F + np.diag(ridge + spread)
+        b = (w * t) @ F + (0 if systems.pull is None else systems.pull[i])
+        start, M = np.float64(steps.start[i]), np.diag(1 / A.diagonal())
+        x = (
+            start
+            + scipy.sparse.linalg.cg(A, b - A @ start, rtol=1e-15, maxiter=steps.count, M=M)[0]
+        )
+        rows.append((x, w @ (t - F @ x) ** 2 + spread @ x**2, M.diagonal(), w @ case.V[columns]))
+    return [np.array(column) for column in zip(*rows, strict=True)]
+
+
+def problem_of(case, use, count):
+    (rows, width), size = case.U.shape, case.pattern.size
+    start = case.normal(rows, width) / width**0.5
+    if use == "implicit":  # a ridge for each row, and a diagonal form that all share
+        given = case.rank * case.positive(rows, 1), case.biased, case.values, case.positive(size)
+        shared = np.ones((rows, 1), case.dtype), case.positive(1, width)
+        return RowSystems(case.pattern, case.V, *given), RowSteps(start, count, *shared)
+    if use == "no values":
+        ridge = case.rank * case.positive(rows, width)
+        systems = RowSystems(case.pattern, case.V, ridge, case.biased, pull=ridge * case.U)
+        return systems, RowSteps(start, count)
+    weights = case.positive(size) * (case.rng.random(size) > 0.1) if use == "weighted" else None
+    given = case.rank * case.positive(1, width), case.biased, case.values, weights, case.U
+    bins = case.positive(rows, 8), case.positive(8, width)
+    systems = RowSystems(case.pattern, case.V, *given, shift=0.5, scale=2.0)
+    return systems, RowSteps(start, count, *bins, posterior=True)
+
+
+def check_steps(case, use, count):
+    systems, steps = problem_of(case, use, count)
+    solved = case.run("refine_rows", systems, steps)
+    assert (solved.variance is not None) == (solved.neighbours is not None) == steps.posterior
+    expected = stepped_densely(case, systems, steps)
+    first_misfit = stepped_densely(case, systems, replace(steps, count=0))[1]
+    slacks = 2, 2 * max(first_misfit.max() / expected[1].max(), 1), 1, 1
+    for got, right, slack in zip(solved, expected, slacks, strict=True):
+        if got is not None:
+            case.check(got, right, slack)
+
+
+@every_dtype
+@pytest.mark.parametrize("rank", [1, 7, 16, 31, 32, 33, 64, 100, 257])
+@either_bias
+@pytest.mark.parametrize(
+    ("use", "count"), [("vb", 2), ("weighted", 1), ("implicit", 3), ("no values", 2)]
+)
+def test_refine_rows(kernels, dtype, rank, biased, use, count):
+    check_steps(Case(kernels, dtype, rank, biased), use, count)
+
+
+@every_dtype
+def test_the_widest_rows_of_a_gpu(kernels, dtype):
+    check_steps(Case(kernels, dtype, 1024, True, [9, 1030]), "vb", 1)
+
+
+@on_each_processor
+@pytest.mark.parametrize(("use", "count"), [("vb", 1), ("implicit", 3)])
+@pytest.mark.parametrize("shuffled", [False, True])
+def test_long_rows_go_through_a_large_factor_in_bands(kernels, use, count, shuffled):
+    case = Case(kernels, np.float32, 33, True, [3, 20_001, 0, 40, 700, 5000, 9000], 40_000)
+    case.pattern.indices[-9000:] = np.arange(31_000, 40_000)  # all in the last bands
+    if shuffled:
+        case.rng.shuffle(case.pattern.indices)
+    check_steps(case, use, count)
+
+
+@on_each_processor
+@every_dtype
+@pytest.mark.parametrize("rank", [2, 33])
+def test_narrowed_values_give_the_same_bits(kernels, dtype, rank):
+    case = Case(kernels, dtype, rank, True)
+    case.values = (case.rng.integers(-128, 128, case.pattern.size) / 2).astype(dtype)
+    narrow = kernels.narrowed(case.values)
+    assert narrow.dtype == np.int8
+    systems, steps = problem_of(case, "weighted", 2)
+    answers = [
+        [
+            *kernels.refine_rows(given := replace(systems, values=values), steps),
+            *kernels.solve_rows(given)[:2],
+            kernels.centred_product(case.pattern, Centred(values, None, b, c, 2.0), case.V),
+        ]
+        for values in (case.values, narrow)
+        for b, c in [(case.U[:, :1], case.V[:, :1])]
+    ]
+    assert all((a == b).all() for a, b in zip(*answers, strict=True))
+    for odd in (0.25, 64, -64.5, 1e30):
+        case.values[-1] = odd
+        assert kernels.narrowed(case.values) is case.values
+
+
+def test_the_threads_change_no_bit():
+    from gnlr.backend.cpu.native import Native
+
+    case = Case(None, np.float32, 32, True, [2500, 7, 0, 3000] * 150, 20_000)
+    systems, steps = problem_of(case, "vb", 2)
+    mass, bins = case.positive(600, 1), np.zeros((600, 1), np.int32)
+    answers = []
+    for backend in map(Native, (1, 2, 7)):
+        solved = backend.refine_rows(systems, steps)
+        answers.append([*solved, *backend.moments(solved, mass, bins, 1)])
+    for arrays in zip(*answers, strict=True):
+        assert all((array == arrays[0]).all() for array in arrays)
+
+
+def test_enough_steps_reach_what_cholesky_gives(kernels):
+    case = Case(kernels, np.float64, 7, True)
+    systems = RowSystems(case.pattern, case.V, case.positive(1, 8), True, case.values, pull=case.U)
+    stepped = case.run("refine_rows", systems, RowSteps(0 * case.U, 14))
+    solved = case.run("solve_rows", systems)
+    for got, expected in zip(stepped[:2], solved[:2], strict=True):
+        case.check(got, kernels.to_host(expected), slack=100)
+
+
+@every_dtype
+def test_what_nothing_bears_on_stays_and_a_bad_row_spoils_no_other(kernels, dtype):
+    case = Case(kernels, dtype, 9, False)
+    case.V[:, 4], case.values[case.pattern.offsets[3]] = 0, np.nan
+    systems = RowSystems(case.pattern, case.V, np.zeros((1, 1), dtype), values=case.values)
+    solution, misfit = map(
+        kernels.to_host, case.run("refine_rows", systems, RowSteps(case.U, 2))[:2]
+    )
+    sound = np.arange(len(COUNTS)) != 3
+    assert np.isfinite(misfit).tolist() == sound.tolist()
+    assert np.isfinite(solution[sound]).all()
+    assert (solution[0] == case.U[0]).all()
+    assert (solution[sound, 4] == case.U[sound, 4]).all()
+
+
+@every_dtype
+@pytest.mark.parametrize(
+    ("rows", "width"), [(0, 3), (1, 1), (19, 8), (70, 33), (1100, 7), (130, 65), (9, 130)]
+)
+def test_moments(kernels, dtype, rows, width):
+    case = Case(kernels, dtype, 1, False)
+    x, neighbours = case.normal(2, rows, width)
+    variance, misfit = case.positive(rows, width) ** 9, case.positive(rows)
+    mass = case.positive(rows, 1) * (np.arange(rows)[:, None] % 5 != 1)
+    bins = case.rng.integers(8, size=(rows, 1), dtype=np.int32)
+    got = case.run("moments", RowSolutions(x, misfit, variance, neighbours), mass, bins, 8)
+    features, sums = map(kernels.to_host, got)
+
+    seen, n = mass[:, 0] > 0, np.float64(np.where(mass > 0, mass, 1))
+    expected = np.hstack([n**0, np.log(n), neighbours / np.sqrt(n)])
+    tolerance = 30 * np.finfo(dtype).eps
+    np.testing.assert_allclose(features, expected, rtol=tolerance, atol=tolerance)
+    both, variance = np.hstack([expected, x])[seen], np.float64(variance)
+    binned = [(mass * variance)[bins[:, 0] == b].sum(axis=0) for b in range(8)]
+    scalars = np.log(variance[seen]).sum(), np.float64(misfit).sum()
+    wanted = both.T @ both, np.array([*binned, variance[seen].sum(axis=0)]), np.array(scalars)
+    for part, right in zip(Moments.of(np, sums, width), wanted, strict=True):
+        np.testing.assert_allclose(part, right, rtol=0, atol=tolerance * np.abs(right).max())

@@ -1,0 +1,76 @@
+"""What a release saved opens, whole, in every later one. Never write the files in released/ again.
+
+Each was fitted to the synthetic DATA of test_model.py, and answers.json has what it then said.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gnlr
+
+FOLDER = Path(__file__).parents[1] / "released"
+ANSWERS = json.loads((FOLDER / "answers.json").read_text())
+FILES = sorted(file.name for file in FOLDER.glob("*.npz"))
+
+
+def answers(model):
+    row, col, result = model.row_ids[1], model.col_ids, model.result
+    said = {"dense": abs(model.to_dense()[1]), "objective": result.history.objective}
+    if not np.iscomplexobj(result.U):
+        newcomer = gnlr.Observations([7, 7], col[[2, 0]], [4.0, 1.0])
+        said["folded in"] = model.fold_in(newcomer).predict(7, col)
+        said["scores"] = model.recommend(row, n=3)[1]
+    if "row_variance" in model._arrays():
+        said["std"] = model.predict(row, col, return_std=True)[1]
+    return said
+
+
+def check(model, name):
+    got = answers(model)
+    assert got.keys() == ANSWERS[name].keys()
+    for key, expected in ANSWERS[name].items():
+        np.testing.assert_allclose(got[key], expected, rtol=1e-4, err_msg=key)
+
+
+def test_every_format_version_has_a_file():
+    versions = {int(np.load(FOLDER / name)["format_version"]) for name in FILES}
+    assert versions == set(range(1, gnlr.io.formats.archive.FORMAT_VERSION + 1))
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_file_gives_the_answers_that_it_gave(name):
+    check(gnlr.load(FOLDER / name), name)
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_a_file_means_what_the_manual_says(name):
+    model, saved = gnlr.load(FOLDER / name), dict(np.load(FOLDER / name))
+    entries = saved["mean"] + saved["U"] @ saved["V"].conj().T
+    if "row_bias" in saved:
+        entries += saved["row_bias"][:, None] + saved["col_bias"]
+    got = model.predict(saved["row_ids"][:, None], saved["col_ids"])
+    np.testing.assert_allclose(got, entries, rtol=1e-5)
+    result = model.result
+    assert (result.status, result.converged) == (saved["status"], saved["converged"])
+    assert (result.backend, result.certificate) == (saved["backend"], saved.get("certificate"))
+    np.testing.assert_array_equal(result.history.seconds, saved["seconds"])
+
+
+@pytest.mark.parametrize("name", FILES)
+def test_saving_it_again_loses_nothing(name, tmp_path):
+    gnlr.load(FOLDER / name).save(tmp_path / name)
+    check(gnlr.load(tmp_path / name), name)
+
+
+def test_a_pickled_model():
+    check(pickle.loads((FOLDER / "1-vb.pickle").read_bytes()), "1-vb.npz")
+
+
+def test_a_pickled_imputer():
+    imputer = pickle.loads((FOLDER / "1-imputer.pickle").read_bytes())
+    filled = imputer.transform([[4.0, 1.0] + [np.nan] * 7])
+    np.testing.assert_allclose(filled[0], ANSWERS["1-imputer.pickle"])

@@ -1,0 +1,99 @@
+"""The solvers use nothing beyond the array API standard, and the backend's kernels."""
+
+import array_api_strict
+import numpy as np
+import pytest
+
+import gnlr
+from gnlr.applications.imputation import fit_table
+from gnlr.backend import Backend, HuberShape, Pattern, RowSolutions, RowSteps, RowSystems
+from gnlr.backend.cpu.reference import Reference
+from tests.problems import GENERAL_SETTINGS, low_rank, normal, operator_and_matrix, product, sampled
+
+StrictArray = type(array_api_strict.zeros(0))
+
+
+def converted(thing, kind, convert):
+    if isinstance(thing, Pattern | RowSystems | RowSteps):
+        return type(thing)(*converted(list(vars(thing).values()), kind, convert))
+    if isinstance(thing, list | tuple) and not isinstance(thing, HuberShape):
+        parts = [converted(part, kind, convert) for part in thing]
+        return RowSolutions(*parts) if isinstance(thing, RowSolutions) else type(thing)(parts)
+    return convert(thing) if isinstance(thing, kind) else thing
+
+
+def strict_kernel(name):
+    def kernel(self, *args, **kwargs):
+        args, values = converted([args, list(kwargs.values())], StrictArray, np.from_dlpack)
+        result = getattr(Reference(), name)(*args, **dict(zip(kwargs, values, strict=True)))
+        return converted(result, np.ndarray, array_api_strict.asarray)
+
+    return kernel
+
+
+def strict_array(self, array, dtype=None):
+    if isinstance(dtype, np.dtype):
+        dtype = getattr(array_api_strict, dtype.name)
+    return array_api_strict.asarray(array, dtype=dtype)
+
+
+Strict = type(
+    "Strict",
+    (Backend,),
+    {name: strict_kernel(name) for name in Backend.__abstractmethods__}
+    | {
+        "name": "strict",
+        "xp": array_api_strict,
+        "asarray": strict_array,
+        "to_host": lambda self, array: np.from_dlpack(array),
+    },
+)
+
+
+@pytest.mark.parametrize("method", gnlr.solvers.METHODS)
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("extras", [{}, {"reg": 0.5, "init": "random"}], ids=str)
+def test_completion(method, dtype, extras):
+    matrix = sampled(low_rank(20, 15, 2), 0.7, noise=0.1)
+    matrix[3] = np.nan
+    cells = np.nonzero(np.isfinite(matrix))
+    weights = 1 + cells[0] % 2 if extras else None
+    data = gnlr.Observations(*cells, matrix[cells], weights=weights, shape=matrix.shape)
+    settings = {"method": method, "dtype": dtype, "tol": 0, "max_iter": 3} | extras
+    strict, usual = (
+        gnlr.complete(data, 2, device=on, **settings).result for on in (Strict(), "cpu")
+    )
+    np.testing.assert_allclose(
+        strict.U @ strict.V.T, usual.U @ usual.V.T, atol=1e4 * np.finfo(dtype).eps
+    )
+
+
+@pytest.mark.parametrize("kind", ["repeated sampling", "identity", "fourier", "gaussian", "sparse"])
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+@pytest.mark.parametrize("settings", GENERAL_SETTINGS, ids=str)
+def test_the_general_problem(kind, dtype, settings):
+    operator, a = operator_and_matrix(kind, (8, 8))
+    U = normal(np.random.default_rng(0), 8, 2, dtype=dtype)
+    b = a @ (U @ U.conj().T).ravel() + np.cos(np.arange(len(a))) / 10
+    strict, usual = (
+        gnlr.solve(operator, b, 2, device=on, dtype=dtype, tol=0, max_iter=3, **settings)
+        for on in (Strict(), "cpu")
+    )
+    np.testing.assert_allclose(product(strict), product(usual), atol=np.finfo(dtype).eps ** 0.4)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.complex128])
+def test_the_applications(dtype):
+    matrix = normal(np.random.default_rng(0), 12, 9, dtype=dtype)
+    labels, values = [a + b for a in "IXYZ" for b in "XYZ"], np.cos(np.arange(12)) / 2
+    gappy = sampled(matrix.real, 0.8)
+    for task in (
+        lambda dtype, **settings: fit_table(gappy, **settings).fill(gappy),
+        lambda **settings: gnlr.svd(matrix, 2, **settings)[1],
+        lambda **settings: gnlr.robust_pca(matrix, 2, **settings).low_rank,
+        lambda **settings: gnlr.tomography(labels, values, **settings).density_matrix(),
+    ):
+        strict, usual = (
+            task(device=on, dtype=dtype, tol=0, max_iter=3) for on in (Strict(), "cpu")
+        )
+        np.testing.assert_allclose(strict, usual, atol=np.finfo(dtype).eps ** 0.5)
