@@ -11,6 +11,7 @@ import gnlr
 from bench.harness import Row, arguments, fastest, read_split, report
 from gnlr.backend import Backend, RowSteps, RowSystems, select_backend
 from gnlr.backend.threads import blas_threads
+from gnlr.data.observations import unwrap
 
 
 def main() -> None:
@@ -44,7 +45,7 @@ def _machine(backend: Backend, threads: int) -> Row:
 def _kernels(backend: Backend, data: gnlr.Observations, rank: int, machine: Row) -> list[Row]:
     """Flops are the least the sums need. Bytes count each row read, though caches serve many."""
     xp, entries, width = backend.xp, len(data), rank + 1
-    by_row, values = backend.place(data._pattern), backend.asarray(data._values)
+    by_row, values = backend.place(unwrap(data).pattern), backend.asarray(unwrap(data).values)
     by_column, (moved,) = backend.transpose(by_row, values)
     rng = np.random.default_rng(0)
     U, V = (backend.asarray(rng.standard_normal((n, width)), np.float32) for n in data.shape)

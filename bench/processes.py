@@ -13,8 +13,9 @@ import numpy as np
 import gnlr
 from bench.harness import Row, arguments, fit_command, least_of_each, peak_gigabytes, report
 from gnlr.io.deferred import pl
-from gnlr.io.read import as_observations, read_fields
-from gnlr.parallel.communicator import load_mpi, team_of
+from gnlr.io.read import read_fields
+from gnlr.parallel.communicator import communicator_for, load_mpi
+from gnlr.parallel.read import as_shard
 
 _PARTS = 12
 _ITERATIONS = 6
@@ -80,12 +81,12 @@ def fit() -> None:
 
 
 def _bytes_of_a_sweep(comm: Any, parts: Path, method: str) -> int:
-    team, totals = team_of(comm), []
-    share = as_observations(parts, team)
+    shared, totals = communicator_for(comm), []
+    shard = as_shard(shared, parts)
     for count in (1, 2):
-        before = team.bytes_sent
-        gnlr.complete(share, method=method, tol=0, max_iter=count, device="cpu", comm=comm)
-        totals.append(team.bytes_sent - before)
+        before = shared.bytes_sent
+        gnlr.complete(shard, method=method, tol=0, max_iter=count, device="cpu", comm=comm)
+        totals.append(shared.bytes_sent - before)
     return comm.allreduce(totals[1] - totals[0])
 
 

@@ -21,6 +21,7 @@ from bench.harness import (
     timed,
 )
 from bench.rivals.peers import implicit_sweep, run_peer
+from gnlr.data.observations import unwrap
 
 _CMFREC_SOLVERS = {"conjugate gradients": {"use_cg": True}, "Cholesky": {"use_cg": False}}
 _PENALTY = 15.0
@@ -133,7 +134,7 @@ def _column_index_seconds(split_file: Path) -> float:
     """Reading indexes by row; a fit goes on to index by column."""
     split, backend = Split.load(split_file), gnlr.backend.select_backend("cpu")
     data = gnlr.Observations(*split.train)
-    return timed(lambda: backend.transpose(data._pattern, data._values))[1]
+    return timed(lambda: backend.transpose(unwrap(data).pattern, unwrap(data).values))[1]
 
 
 if __name__ == "__main__":

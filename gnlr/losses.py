@@ -5,7 +5,7 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
 from gnlr.backend import Array, HuberShape, namespace_of
-from gnlr.backend.base import even_sample
+from gnlr.backend.arrays import even_sample
 from gnlr.errors import InputError, one_of, real_number
 from gnlr.subclassing import drop_stale_short_cuts
 
@@ -173,6 +173,18 @@ def as_loss(loss: str | Loss) -> Loss:
     elif not loss._defines("prox"):
         raise InputError(f"the loss {type(loss).__name__} must define gradient or prox")
     return loss
+
+
+class LossHooks:
+    """What solvers ask of a loss, under names that a user's subclass cannot clash with."""
+
+    def __init__(self, loss: Loss) -> None:
+        self.degree, self.defines, self.check = loss._degree, loss._defines, loss._check
+        self.fitted_to, self.pilot, self.huber_shape = (
+            loss._fitted_to,
+            loss._pilot,
+            loss._huber_shape,
+        )
 
 
 def _limited(values: Array, limit: float | Array) -> Array:

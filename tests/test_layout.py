@@ -1,7 +1,9 @@
 """Imports run one way, and load no more than is needed."""
 
 import ast
+import collections
 import graphlib
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -48,7 +50,12 @@ def test_imports_go_down_the_layers():
         if (own := module.split(".")[1]) != (other := imported.split(".")[1])
         and DEPTH[other] >= DEPTH[own]
     ]
-    assert upward == []
+    # Each way into several processes is one import, made only when it is asked for.
+    assert sorted(upward) == [
+        ("gnlr.completion.complete", "gnlr.parallel.completion"),
+        ("gnlr.parallel.job", "gnlr.cli.job"),
+        ("gnlr.parallel.job", "gnlr.cli.messages"),
+    ]
 
 
 def test_no_modules_import_each_other_and_none_is_unused():
@@ -72,4 +79,30 @@ def test_no_optional_or_slow_package_is_loaded(program, tmp_path):
     printed = subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path, text=True)
     loaded = set(printed.splitlines()[-1].split())
     assert "gnlr.completion.complete" in loaded
-    assert loaded & (OPTIONAL | SLOW) == set()
+    assert loaded & (OPTIONAL | SLOW | {"gnlr.parallel"}) == set()
+
+
+def test_no_folder_is_crowded():
+    tops = (ROOT / name for name in ("bench", "gnlr", "kernels", "tests"))
+    code = (
+        f
+        for top in tops
+        for f in top.rglob("*.*")
+        if f.suffix in {".py", ".hpp", ".cpp", ".cu", ".cuh"}
+    )
+    counts = collections.Counter(file.parent for file in code if file.stem != "__init__")
+    assert {folder: count for folder, count in counts.items() if count > 13} == {}
+
+
+@pytest.mark.parametrize("module", FILES)
+def test_an_underscore_means_this_file_and_its_subclasses(module):
+    nodes = list(ast.walk(ast.parse(FILES[module].read_text(encoding="utf-8"))))
+    attributes = [node for node in nodes if isinstance(node, ast.Attribute)]
+    own = {node.attr for node in attributes if ast.unparse(node.value) in ("self", "super()")}
+    own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
+    own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
+    used = {node.attr for node in attributes} - own - {"_replace", "_asdict"}
+    used |= {
+        alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names
+    }
+    assert [name for name in used if re.match("_[a-zA-Z]", name)] == []

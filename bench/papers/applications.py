@@ -16,6 +16,7 @@ from gnlr.backend import select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.io.formats.video import read_clip
 from gnlr.operators import Pauli
+from gnlr.operators.base import OperatorHooks
 
 # For each number of qubits: the measurements; then, without noise and with it, the iterations,
 # seconds and residual of gn, and the iterations of Frank-Wolfe without and with its search.
@@ -106,7 +107,7 @@ def _tomography_row(setting: Setting, qubits: int, noise: float) -> Row:
     ket = rng.normal(size=(side, 1)) + 1j * rng.normal(size=(side, 1))
     ket /= np.linalg.norm(ket)
     operator = Pauli(labels)
-    map = operator._bind(select_backend("cpu"), np.complex128, 1)
+    map = OperatorHooks(operator).bind(select_backend("cpu"), np.complex128, 1)
     b = (1 - noise) * map.apply(ket, ket)
 
     state, ours = timed(lambda: gnlr.tomography(labels, b, **setting.where))

@@ -8,6 +8,7 @@ from bench.papers.common import Outcome
 from gnlr.backend import select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.operators import Operator, Pauli
+from gnlr.operators.base import OperatorHooks
 from gnlr.operators.maps import FactoredMap, Products
 from gnlr.solvers.parts.dense import orthonormal
 from gnlr.solvers.parts.subspace import SPARE_VECTORS, Triplets, subspace_iteration
@@ -16,7 +17,7 @@ norm = np.linalg.norm
 
 
 def _bound(operator: Operator, b: np.ndarray, rank: int) -> tuple[FactoredMap, np.ndarray]:
-    map = operator._bind(select_backend("cpu"), b.dtype, rank)
+    map = OperatorHooks(operator).bind(select_backend("cpu"), b.dtype, rank)
     return map, map.arrange(b)
 
 
@@ -124,7 +125,10 @@ def nuclear_admm(
 @blas_threads(1)
 def frank_wolfe(operator: Pauli, b: np.ndarray, search: bool, max_iter: int) -> tuple[int, float]:
     """Hazan's method over density matrices, to the paper's residual. Gives steps and residual."""
-    map, side = operator._bind(select_backend("cpu"), np.complex128, 1), operator.shape[0]
+    map, side = (
+        OperatorHooks(operator).bind(select_backend("cpu"), np.complex128, 1),
+        operator.shape[0],
+    )
     ket = np.eye(side, 1, dtype=complex)
     measured = map.apply(ket, ket)
     for count in range(1, max_iter + 1):

@@ -10,6 +10,7 @@ from bench.harness import Row, read_jester, timed
 from bench.papers import rivals
 from bench.papers.common import Setting, averaged, relative, sample, solve_until
 from gnlr.operators import Fourier, Matrix, Operator, Sampling
+from gnlr.operators.base import OperatorHooks
 from gnlr.solvers import GN
 
 CONTENDERS = ("gn", "admm-gn", "LMaFit", "APGL")
@@ -144,7 +145,7 @@ def _contest(
 
 
 def _residual(operator: Sampling, found: gnlr.Result, b: np.ndarray) -> float:
-    map = operator._bind(gnlr.backend.select_backend("cpu"), b.dtype, 1)
+    map = OperatorHooks(operator).bind(gnlr.backend.select_backend("cpu"), b.dtype, 1)
     return relative(map.apply(found.U, found.V), map.arrange(b))
 
 

@@ -8,18 +8,18 @@ import numpy as np
 
 from gnlr.backend import Array, select_backend
 from gnlr.backend.threads import blas_threads
-from gnlr.data.observations import floating
+from gnlr.data.numbers import floating
 from gnlr.driver.fit import Fit, checked_precision, checked_rank, warm_start
 from gnlr.driver.units import scaled_problem
 from gnlr.errors import InputError
 from gnlr.losses import L1
 from gnlr.operators.identity import IdentityMap
 from gnlr.operators.matrix import AnyMatrix
-from gnlr.solvers import ADMMGN
+from gnlr.solvers import ADMMGN, solver_for
 from gnlr.solvers.result import Result
 
 # With every entry measured, one step is nearly exact: it needs no search, and ρ can grow faster.
-_METHOD = ADMMGN(step="full", growth=1.15)
+_SOLVER = solver_for(ADMMGN(step="full", growth=1.15))
 _DEFAULT_TOL = 1e-5
 _COPIES_HELD = 5
 
@@ -68,10 +68,10 @@ def robust_pca(
         map = IdentityMap(backend, shape, dtype)
         weights = None if observed is None else observed.reshape(-1)
         problem, units = scaled_problem(
-            map, _flat(given, dtype), weights, L1(), None, rank, _METHOD
+            map, _flat(given, dtype), weights, L1(), None, rank, _SOLVER
         )
 
-        return Fit(_METHOD, problem, units, rank, home, lambda result, *_: result).run(
+        return Fit(_SOLVER, problem, units, rank, home, lambda result, *_: result).run(
             tol=_DEFAULT_TOL if tol is None else tol,
             max_iter=max_iter,
             init=warm_start(init.result if isinstance(init, Parts) else init, problem, rank),

@@ -7,7 +7,7 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, backend_of, select_backend
 from gnlr.backend.threads import blas_threads, thread_count
-from gnlr.data.observations import as_numbers
+from gnlr.data.numbers import as_numbers
 from gnlr.driver.fit import (
     Fit,
     checked_precision,
@@ -19,9 +19,9 @@ from gnlr.driver.fit import (
 from gnlr.driver.units import scaled_problem
 from gnlr.errors import InputError, true_or_false
 from gnlr.losses import Loss, as_loss
-from gnlr.operators.base import Operator
+from gnlr.operators.base import Operator, OperatorHooks
 from gnlr.operators.maps import FactoredMap
-from gnlr.solvers import as_method
+from gnlr.solvers import solver_for
 from gnlr.solvers.loop import Method
 from gnlr.solvers.result import Result
 
@@ -31,7 +31,7 @@ def solve(
     b: Any,
     rank: int,
     *,
-    method: str | Method[Any] = "gn",
+    method: str | Method = "gn",
     loss: str | Loss = "squared",
     reg: float = 0.0,
     symmetric: bool = False,
@@ -50,7 +50,7 @@ def solve(
     `dtype` is that of the unknown: a real one keeps it real under complex measurements.
     docs/api.md describes every argument.
     """
-    method, loss, home = as_method(method), as_loss(loss), backend_of(b)
+    solver, loss, home = solver_for(method), as_loss(loss), backend_of(b)
     if not isinstance(operator, Operator) or not hasattr(operator, "size"):
         raise InputError(
             "operator must be from gnlr.operators, or a subclass of Operator that calls "
@@ -59,7 +59,7 @@ def solve(
         )
     if true_or_false("symmetric", symmetric) and operator.shape[0] != operator.shape[1]:
         raise InputError(f"a symmetric problem must be square, not {operator.shape}")
-    if device == "auto" and not operator._runs_anywhere:
+    if device == "auto" and not OperatorHooks(operator).runs_anywhere:
         device = "cuda" if home.name == "cuda" else "cpu"
     backend = select_backend(device, threads)
     b, precision = as_numbers("b", b, home)
@@ -70,19 +70,25 @@ def solve(
     rank = checked_rank(rank, operator.shape, backend)
     real = np.finfo(precision).dtype
     if dtype is None:
-        dtype = np.result_type(real, np.complex64) if operator._needs_complex(b, backend) else real
-    dtype = precision_for(method, checked_precision(dtype, real))
-    held = operator._matrices_held
-    require_memory(backend, method, operator.shape, operator.size, rank, dtype, held)
+        dtype = (
+            np.result_type(real, np.complex64)
+            if OperatorHooks(operator).needs_complex(b, backend)
+            else real
+        )
+    dtype = precision_for(solver, checked_precision(dtype, real))
+    held = OperatorHooks(operator).matrices_held
+    require_memory(backend, solver, operator.shape, operator.size, rank, dtype, held)
 
-    with blas_threads(1 if operator._runs_anywhere else thread_count(threads)):
+    with blas_threads(1 if OperatorHooks(operator).runs_anywhere else thread_count(threads)):
         with backend.trace("place"):
-            map = operator._bind(backend, dtype, rank)
+            map = OperatorHooks(operator).bind(backend, dtype, rank)
             b = map.arrange(_like_the_measurements(backend, map, backend.asarray(b)))
-            penalty = None if reg == 0 and method._needs_penalty else 0.0 if reg is None else reg
-            problem, units = scaled_problem(map, b, None, loss, penalty, rank, method, symmetric)
+            penalty = (
+                None if reg == 0 and solver.traits.needs_penalty else 0.0 if reg is None else reg
+            )
+            problem, units = scaled_problem(map, b, None, loss, penalty, rank, solver, symmetric)
             del b
-        return Fit(method, problem, units, rank, home, lambda result, *_: result).run(
+        return Fit(solver, problem, units, rank, home, lambda result, *_: result).run(
             tol=tol,
             max_iter=max_iter,
             init=warm_start(init, problem, rank),

@@ -8,7 +8,7 @@ import numpy as np
 
 from gnlr.backend import Array, on_host, select_backend
 from gnlr.backend.threads import blas_threads, thread_count
-from gnlr.data.observations import floating
+from gnlr.data.numbers import floating
 from gnlr.driver.fit import checked_precision, checked_rank
 from gnlr.driver.supervisor import checked_limits, supervise
 from gnlr.errors import InputError, one_of, seeded

@@ -8,14 +8,15 @@ import numpy as np
 
 from gnlr.backend import Array, backend_of, select_backend
 from gnlr.backend.threads import blas_threads
-from gnlr.data.observations import as_numbers
+from gnlr.data.numbers import as_numbers
 from gnlr.driver.fit import Fit, checked_precision, checked_rank, warm_start
 from gnlr.driver.units import scaled_problem
 from gnlr.errors import InputError, warn
 from gnlr.io.formats.counts import expectations
 from gnlr.losses import Squared
-from gnlr.operators.pauli import Pauli, bit_masks
-from gnlr.solvers import GN
+from gnlr.operators.base import OperatorHooks
+from gnlr.operators.pauli import BitMasks, Pauli, bit_masks
+from gnlr.solvers import solver_for
 from gnlr.solvers.result import Result
 
 _DEFAULT_TOL = 1e-6
@@ -75,7 +76,7 @@ def tomography(
     `values` has an expectation value for each Pauli label or, if the labels are measurement
     bases, a dict of counts for each. One dict from labels to either may stand for both.
     """
-    backend, home, method = select_backend(device, threads), backend_of(values), GN()
+    backend, home, solver = select_backend(device, threads), backend_of(values), solver_for("gn")
     operator, b, weights = _measurements(labels, values)
     side = operator.shape[0]
     rank = checked_rank(rank, operator.shape)
@@ -98,9 +99,9 @@ def tomography(
         return QuantumState(result.U / size, result)
 
     with blas_threads(1):
-        map = operator._bind(backend, dtype, rank)
-        problem, units = scaled_problem(map, b, weights, Squared(), None, rank, method, True)
-        return Fit(method, problem, units, rank, home, state).run(
+        map = OperatorHooks(operator).bind(backend, dtype, rank)
+        problem, units = scaled_problem(map, b, weights, Squared(), None, rank, solver, True)
+        return Fit(solver, problem, units, rank, home, state).run(
             tol=_DEFAULT_TOL if tol is None else tol,
             max_iter=max_iter,
             init=warm_start(init.result if isinstance(init, QuantumState) else init, problem, rank),
@@ -126,7 +127,7 @@ def _measurements(labels: Any, values: Any) -> tuple[Pauli, Array, Array | None]
         # Short strings are seen in many bases. Their full weight would only slow the fit.
         return Pauli(labels), values, np.minimum(shots, np.median(shots))
 
-    bit_masks(labels)  # so that a bad label is named first
+    x, z, qubits = bit_masks(labels)
     backend = backend_of(values)
     xp, (b, _) = backend.xp, as_numbers("values", values, backend)
     if backend.is_complex(b) and xp.max(abs(xp.imag(b))) > 1e-6:
@@ -138,6 +139,6 @@ def _measurements(labels: Any, values: Any) -> tuple[Pauli, Array, Array | None]
             f"expectation values lie between -1 and 1, but one has the size {largest:g}; "
             "give counts as a dict for each basis"
         )
-    if (identity := "I" * len(labels[0])) not in labels:
-        labels, b = [*labels, identity], xp.concat([b, xp.ones_like(b[:1])])
-    return Pauli(labels), b, None
+    if (x | z).all():  # the identity, which gives the trace, is not among them
+        x, z, b = np.append(x, 0), np.append(z, 0), xp.concat([b, xp.ones_like(b[:1])])
+    return Pauli(BitMasks(x, z, qubits)), b, None

@@ -1,10 +1,15 @@
 """Arrays of any library, and the pattern of a sparse one."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, TypeVar
 
 Array: TypeAlias = Any  # of the backend's own library
 DType: TypeAlias = Any
+Elementwise: TypeAlias = Callable[[Array], Array]
+T = TypeVar("T")
+
+_SAMPLE_SIZE = 1 << 15
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,3 +33,9 @@ def stretches(length: int, step: int) -> list[slice]:
     """Cuts range(length) into slices of `step`, or of 1 if that is more."""
     step = max(step, 1)
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def even_sample(vector: Array, first: int = 0, length: int | None = None) -> Array:
+    """Evenly spaced numbers of a vector, or of a longer one in which it starts at `first`."""
+    step = (length or vector.shape[0]) // _SAMPLE_SIZE + 1
+    return vector[-first % step :: step]

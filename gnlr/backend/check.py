@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend.arrays import DType, Pattern
-from gnlr.backend.base import Backend, HuberShape
+from gnlr.backend.base import Backend
 from gnlr.backend.cpu.reference import Reference
+from gnlr.backend.kernels import HuberShape
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 
 _TOLERANCE = 1000  # rounding errors

@@ -1,4 +1,4 @@
-"""What the kernels for per-row least squares take and give. `base.py` explains the words."""
+"""What the kernels for per-row least squares take and give. `kernels.py` explains the words."""
 
 from dataclasses import dataclass
 from functools import cached_property

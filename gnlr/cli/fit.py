@@ -8,28 +8,23 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Annotated, Any, cast
+from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
 from gnlr.backend import select_backend
 from gnlr.backend.threads import thread_count, threads_by_default
-from gnlr.cli.messages import with_one_voice
+from gnlr.cli.job import Job
 from gnlr.cli.plot import check_plot, plot_fit
 from gnlr.cli.reading import reads_tables
-from gnlr.completion.complete import complete
 from gnlr.completion.model import Model, load
-from gnlr.data.observations import Observations
 from gnlr.driver.supervisor import Interrupted
 from gnlr.errors import InputError, whole_number
 from gnlr.io.files import check_output
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import data_files
-from gnlr.io.read import read_with
 from gnlr.losses import as_loss
-from gnlr.parallel.communicator import load_mpi, team_of
-from gnlr.parallel.team import ALONE, Team
-from gnlr.solvers import METHODS, as_method
+from gnlr.solvers import METHODS, solver_for
 
 
 @reads_tables()
@@ -58,17 +53,18 @@ def fit(
     options: ReadOptions,
 ) -> None:
     """Fit a model to a file of ratings, and report its error."""
-    comm = load_mpi().COMM_WORLD if mpi else None
-    team = ALONE if comm is None else team_of(comm)
-    output, plot_here = (output, plot) if team.index == 0 else (None, None)
-    with _saving_if_interrupted(output, team), threads_by_default(threads), with_one_voice(team):
+    if mpi:
+        from gnlr.parallel.job import MpiJob
+    job = MpiJob() if mpi else Job()
+    output, plot_here = (output, plot) if job.reports else (None, None)
+    with _saving_if_interrupted(output, job), threads_by_default(threads), job.running():
         # Refuse what can be refused before the long read.
         if test is not None and holdout is not None:
             raise InputError("give --test or --holdout, not both")
-        if team.index == 0:
+        if job.reports:
             _check_outputs([data, test], init, output, plot, checkpoint)
-        select_backend(device, threads, team.index_on_host)
-        as_method(method)
+        select_backend(device, threads, job.gpu)
+        solver_for(method)
         as_loss(loss)
         start = None if init is None else load(init)
         if rank is None:
@@ -77,11 +73,11 @@ def fit(
         os.environ.setdefault("POLARS_MAX_THREADS", str(thread_count(threads)))
 
         started = time.perf_counter()
-        training = read_with(data, options, team)
+        training = job.read(data, options)
         read_seconds = time.perf_counter() - started
-        held_out = None if test is None else read_with(test, options, team)
+        held_out = None if test is None else job.read(test, options)
         if holdout is not None:
-            training, held_out = training.split(holdout, seed)
+            training, held_out = job.split(training, holdout, seed)
 
         errors: dict[int, float] = {}
         started = time.perf_counter()
@@ -90,12 +86,12 @@ def fit(
             nonlocal started
             paused = time.perf_counter()
             with warnings.catch_warnings(action="ignore"):  # the report warns of unknown ids once
-                errors[model.result.iterations] = model._rmse(cast(Observations, held_out))
+                errors[model.result.iterations] = job.rmse(model, held_out)
             started += time.perf_counter() - paused
 
-        model = complete(
+        model = job.complete(
             training,
-            rank,
+            rank=rank,
             method=method,
             loss=loss,
             reg=reg,
@@ -110,15 +106,14 @@ def fit(
             callback=note_error if plot is not None and held_out is not None else None,
             progress=sys.stderr.isatty(),
             checkpoint=checkpoint,
-            comm=comm,
         )
         seconds = {"read_seconds": read_seconds, "fit_seconds": time.perf_counter() - started}
-        report = _report(model, method, training, held_out) | seconds
+        report = _report(job, model, method, training, held_out) | seconds
         if output is not None:
             model.save(output)
         if plot_here is not None:
             plot_fit(plot_here, model.result, errors)
-    if team.index == 0:
+    if job.reports:
         print(json.dumps(report) if as_json else _in_words(report, output))
 
 
@@ -141,7 +136,7 @@ def _check_outputs(
 
 
 @contextmanager
-def _saving_if_interrupted(output: Path | None, team: Team) -> Iterator[None]:
+def _saving_if_interrupted(output: Path | None, job: Job) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt as interruption:
@@ -150,25 +145,23 @@ def _saving_if_interrupted(output: Path | None, team: Team) -> Iterator[None]:
             interruption.answer.save(output)
             steps = interruption.answer.result.iterations
             message += f" after {steps} iterations; saved {output}, which --init goes on from"
-        if team.index == 0:
+        if job.reports:
             print(message, file=sys.stderr)
         raise Exit(130) from None
 
 
-def _report(
-    model: Model, method: str, training: Observations, held_out: Observations | None
-) -> dict[str, Any]:
+def _report(job: Job, model: Model, method: str, training: Any, held_out: Any) -> dict[str, Any]:
     return {
         "rows": training.shape[0],
         "cols": training.shape[1],
-        "observed": sum(training._team.each(len(training))),
+        "observed": job.count(training),
         "rank": model.result.U.shape[1],
         "method": method,
         "backend": model.result.backend,
         "iterations": model.result.iterations,
         "converged": model.result.converged,
-        "train_rmse": model._rmse(training),
-        "test_rmse": None if held_out is None else model._rmse(held_out),
+        "train_rmse": job.rmse(model, training),
+        "test_rmse": None if held_out is None else job.rmse(model, held_out),
     }
 
 

@@ -33,13 +33,13 @@ def warn_if_undetermined(map: SampledMap, rank: int, penalised: bool) -> None:
 def _columns_among(map: SampledMap, indices: Array) -> Array:
     xp = map.backend.xp
     offsets, _ = map.backend.group_by(indices, map.shape[1])
-    return map.backend.summed(xp.astype(offsets[1:] - offsets[:-1], xp.float32)[:, None])
+    return map.backend.allreduce(xp.astype(offsets[1:] - offsets[:-1], xp.float32)[:, None])
 
 
 def _is_plainly_connected(map: SampledMap, rows: int) -> bool:
     """Search outward from the fullest row. With ratings, one pass reaches all the others."""
     backend, xp, pattern = map.backend, map.backend.xp, map.pattern
-    fullest = int(xp.argmax(backend.whole(pattern.counts))) - backend.own(0).start
+    fullest = int(xp.argmax(backend.allgather(pattern.counts))) - backend.own(0).start
     met = pattern.indices[:0]
     if 0 <= fullest < pattern.shape[0]:
         met = pattern.indices[int(pattern.offsets[fullest]) : int(pattern.offsets[fullest + 1])]
@@ -58,9 +58,11 @@ def _group_sizes(map: SampledMap) -> np.ndarray:
     offsets, indices = backend.to_host(map.pattern.offsets), backend.to_host(map.pattern.indices)
     counts = np.diff(offsets)
     firsts = np.repeat(indices[offsets[:-1][counts > 0]], counts[counts > 0])
-    leaders = backend.to_host(backend.whole(backend.asarray(_leaders(firsts, indices, columns))))
+    leaders = backend.to_host(
+        backend.allgather(backend.asarray(_leaders(firsts, indices, columns)))
+    )
     groups = _leaders(np.arange(len(leaders)) % columns, leaders, columns)
-    sizes = backend.summed(backend.asarray(np.bincount(groups[indices], minlength=columns)))
+    sizes = backend.allreduce(backend.asarray(np.bincount(groups[indices], minlength=columns)))
     return backend.to_host(sizes[sizes > 0])
 
 

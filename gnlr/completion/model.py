@@ -11,13 +11,12 @@ from gnlr.completion import model_format
 from gnlr.completion.deviations import Deviations
 from gnlr.completion.fold_in import fold_in
 from gnlr.completion.model_format import Contents
+from gnlr.data.cells import Cells
 from gnlr.data.ids import as_ids, locate
-from gnlr.data.observations import Observations
 from gnlr.errors import InputError, warn, whole_number
 from gnlr.io.files import PathLike
 from gnlr.io.formats.archive import read_archive, write_archive
-from gnlr.io.read import as_observations
-from gnlr.parallel.windows import SpreadVector
+from gnlr.io.read import as_cells
 from gnlr.solvers.result import Result
 
 _PREDICTED_AT_ONCE = 1 << 20  # numbers of each factor
@@ -103,7 +102,7 @@ class Model:
         The columns stay as they are. A row that the model has is found afresh from these cells
         alone, so give all of its cells.
         """
-        return Model(self._backend, fold_in(self._backend, self._contents, as_observations(data)))
+        return Model(self._backend, fold_in(self._backend, self._contents, as_cells(data)))
 
     def recommend(self, rows: Any, *, n: int = 10) -> tuple[Any, Any]:
         """The ids and scores of each row's `n` best columns, leaving out those it has in the data.
@@ -171,34 +170,18 @@ class Model:
         return model_format.to_arrays(self._contents)
 
     def _seen_by(self, positions: Array) -> tuple[Pattern, Array]:
-        """A pattern that has the cells of these rows, and where each is in it."""
+        """A pattern that has the cells of these rows, and where each is in it.
+
+        Indices that are no array lie elsewhere, and are fetched a row at a time.
+        """
         backend, seen = self._backend, self._seen
-        if not isinstance(seen.indices, SpreadVector):
+        if isinstance(seen.indices, backend.xp.ndarray):
             return seen, positions
         spans = [(0, 0) if k < 0 else seen.offsets[k : k + 2] for k in on_host(positions)]
         rows = [seen.indices[start:stop] for start, stop in [(0, 0), *spans]]
         offsets = np.cumsum([len(row) for row in rows], dtype=np.int64)
         fetched = Pattern(offsets, np.concat(rows), (len(spans), seen.shape[1]))
         return backend.place(fetched), backend.xp.arange(len(spans), dtype=backend.xp.int64)
-
-    def _rmse(self, cells: Observations) -> float:
-        errors = self._errors(cells)
-        host = backend_of(errors)
-        own_peak = float(host.largest(errors, of=np.abs)) if len(errors) else 0.0
-        peak = max(cells._team.each(own_peak)) or 1.0  # lest a square overflow
-        errors /= peak
-        sums = cells._team.each((float(host.dots(errors)[0, 0]), len(errors)))
-        return peak * (sum(total for total, _ in sums) / sum(count for _, count in sums)) ** 0.5
-
-    def _errors(self, cells: Observations) -> np.ndarray:
-        """Predicted less observed values. Cells with the model's own ids need no look-up."""
-        own_ids = cells._row_ids is self._row_ids and cells._col_ids is self._col_ids
-        if not own_ids or self._backend.is_complex(self._factors.U):
-            return self.predict(cells.rows, cells.cols) - cells._values
-        backend, U, V = self._backend, self._factors.U[cells._own], self._factors.V
-        centred = backend.asarray(cells._values - self._mean, U.dtype)
-        pattern = backend.place(cells._pattern)
-        return backend.to_host(backend.sampled_product(pattern, U, V, self._biased, centred))
 
     def _require_real(self, action: str) -> None:
         if self._backend.is_complex(self._factors.U):
@@ -242,6 +225,23 @@ def load(path: PathLike) -> Model:
         return _from_arrays(arrays)
     except InputError as error:
         raise InputError(f"{path} is damaged: {error}") from None
+
+
+def contents_of(model: Model) -> Contents:
+    return model._contents
+
+
+def errors_at(model: Model, cells: Cells, first_row: int | None = 0) -> np.ndarray:
+    """Predicted less observed values, at cells that were split from the model's own data.
+
+    The rows of those start at `first_row` of the model. With None, the ids are looked up.
+    """
+    backend, (U, V) = model._backend, model._factors
+    if first_row is None or backend.is_complex(U):
+        return model.predict(cells.rows(), cells.cols()) - cells.values
+    centred = backend.asarray(cells.values - model._mean, U.dtype)
+    U, pattern = U[first_row:][: cells.shape[0]], backend.place(cells.pattern)
+    return backend.to_host(backend.sampled_product(pattern, U, V, model._biased, centred))
 
 
 def _from_arrays(arrays: dict[str, np.ndarray]) -> Model:

@@ -3,7 +3,7 @@
 from typing import Any, NamedTuple
 
 from gnlr.backend import Array, Backend, Pattern, backend_of, stretches
-from gnlr.backend.base import even_sample
+from gnlr.backend.arrays import even_sample
 
 
 class Runs(NamedTuple):

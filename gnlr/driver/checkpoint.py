@@ -1,17 +1,16 @@
 """Saving all that a method carries between iterations, so that a rerun goes on as if unbroken."""
 
-import itertools
 import json
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Backend, on_host, stretches
-from gnlr.data.observations import Observations
-from gnlr.driver.snapshot import put_together, taken_apart
+from gnlr.backend import Array, Backend, on_host, stretches
+from gnlr.data.cells import Cells
+from gnlr.driver.snapshot import flatten, unflatten
 from gnlr.errors import InputError
 from gnlr.io.files import PathLike, check_output
 from gnlr.io.formats.archive import read_archive, read_pieces, write_archive
@@ -19,68 +18,66 @@ from gnlr.solvers.loop import Ending, Run, State
 
 _EVERY = 3  # iterations
 _LAYOUT = 2  # raise it whenever a method's state changes its fields or their meaning
-_MOST_GATHERED = 1 << 16  # numbers of one array; more are fetched as they are written
 _HASHED_AT_ONCE = 1 << 16
 
-Shapes = Sequence[Sequence[int]]  # of one array, in each member
+Shapes = Sequence[Sequence[int]]  # of the parts in which one array was saved
 
 
 class Checkpoint:
-    """An array is stored as all the members' parts, end to end. Only the first opens the file.
+    """`config` is what decides the iterates. A file that has another is refused.
 
-    `settings` are what decides the course of the fit. A file that has others is refused.
+    Arrays are stored flat, with the shapes of their parts: one for each process that saved them.
     """
 
+    _parts = 1
+
     def __init__(
-        self, path: PathLike, backend: Backend, data: Observations, settings: dict[str, Any]
+        self, path: PathLike, backend: Backend, cells: Cells, config: dict[str, Any]
     ) -> None:
-        self._path, self._backend, self._team = Path(path), backend.local, data._team
-        described = {name: str(value) for name, value in settings.items()}
-        self._settings = {"release of gnlr": _LAYOUT, "data": _digest(data), **described}
+        self._path, self._backend = Path(path), backend
+        described = {name: str(value) for name, value in config.items()}
+        self._settings = {"release of gnlr": _LAYOUT, "data": self._digest(cells), **described}
         self._saved_after = 0
 
     def note(self, run: Run) -> None:
         """Called after each iteration, and at the end."""
-        done, team = len(run.history), self._team
+        done = len(run.history)
         if run.ending in (Ending.INTERRUPTED, Ending.DIVERGED):  # the state may be half changed
             return
-        if done - self._saved_after < (_EVERY if run.ending is Ending.RUNNING else 1):
-            return
-        outline, arrays = taken_apart(run.state)
-        shapes = team.each({name: array.shape for name, array in arrays.items()})
-        vectors = {}
-        for name, array in arrays.items():
-            is_long = sum(math.prod(each[name]) for each in shapes) > _MOST_GATHERED
-            vectors[name] = (team.expose if is_long else team.concat)(on_host(array).ravel())
-        header = {
-            "settings": self._settings,
-            "history": run.history,
-            "outline": outline,
-            "shapes": {name: [each[name] for each in shapes] for name in arrays},
-            "dtypes": {name: vector.dtype.name for name, vector in vectors.items()},
-        }
-        if team.index == 0:
-            write_archive(self._path, {"checkpoint": np.array(json.dumps(header)), **vectors})
-        del vectors
-        team.release()
-        self._saved_after = done
+        if done - self._saved_after >= (_EVERY if run.ending is Ending.RUNNING else 1):
+            outline, arrays = flatten(run.state)
+            header = {"settings": self._settings, "history": run.history, "outline": outline}
+            header["shapes"] = self._shapes(arrays)
+            header["dtypes"] = {name: array.dtype.name for name, array in arrays.items()}
+            self._write(header, {name: on_host(array).ravel() for name, array in arrays.items()})
+            self._saved_after = done
 
     def resume(self, begin: Callable[[], State], advance: Callable[[Any], State]) -> Run:
-        team = self._team
-        header = team.each(self._header() if team.index == 0 else None)[0]
-        if header is None:
+        if (header := self._header()) is None:
             return Run(begin(), [], Ending.RUNNING)
         stored = wanted = header["shapes"]
-        if len(stored["state.factors.U"]) != team.size:  # a trial shows how the arrays lie now
-            shapes = team.each({k: a.shape for k, a in taken_apart(advance(begin()))[1].items()})
-            wanted = {name: [each[name] for each in shapes] for name in stored}
+        if len(stored["state.factors.U"]) != self._parts:  # a trial shows how the arrays lie now
+            wanted = self._shapes(flatten(advance(begin()))[1])
         arrays = {
-            name: self._backend.asarray(self._own_part(name, dtype, stored[name], wanted[name]))
+            name: self._backend.asarray(self._read(name, dtype, stored[name], wanted[name]))
             for name, dtype in header["dtypes"].items()
         }
         history = [(objective, seconds) for objective, seconds in header["history"]]
         self._saved_after = len(history)
-        return Run(put_together(header["outline"], arrays), history, Ending.RUNNING)
+        return Run(unflatten(header["outline"], arrays), history, Ending.RUNNING)
+
+    def _digest(self, cells: Cells) -> str:
+        return str([*cells.shape, *map(checksum, digested(cells))])
+
+    def _shapes(self, arrays: dict[str, Array]) -> dict[str, Shapes]:
+        return {name: [array.shape] for name, array in arrays.items()}
+
+    def _write(self, header: dict[str, Any], vectors: dict[str, Any]) -> None:
+        write_archive(self._path, {"checkpoint": np.array(json.dumps(header)), **vectors})
+
+    def _read(self, name: str, dtype: str, stored: Shapes, wanted: Shapes) -> np.ndarray:
+        (shape,), _ = recut(stored, wanted)
+        return next(read_pieces(self._path, name, [math.prod(shape)])).reshape(shape)
 
     def _header(self) -> dict[str, Any] | None:
         check_output(self._path)
@@ -98,33 +95,25 @@ class Checkpoint:
                 )
         return header
 
-    def _own_part(self, name: str, dtype: str, stored: Shapes, wanted: Shapes) -> np.ndarray:
-        team = self._team
-        lengths = [sum(math.prod(shape[:1]) for shape in shapes) for shapes in (stored, wanted)]
-        is_spread = lengths[0] == lengths[1]  # if not, each member has a copy of the whole
-        shapes = [[*own[:1], *stored[0][1:]] if is_spread else stored[0] for own in wanted]
-        sizes = [math.prod(shape) for shape in shapes]
-        pieces: Iterator[np.ndarray] = itertools.repeat(np.zeros(0, dtype))
-        if team.index == 0:
-            pieces = read_pieces(self._path, name, sizes if is_spread else sizes[:1])
-            pieces = pieces if is_spread else itertools.cycle(pieces)
-        arrivals = [
-            team.exchange(piece, [len(piece) * (k == member) for k in range(team.size)])
-            for member, piece in zip(range(team.size), pieces, strict=False)
-        ]
-        return arrivals[team.index].reshape(shapes[team.index])
+
+def recut(stored: Shapes, wanted: Shapes) -> tuple[Shapes, bool]:
+    """The shapes to read, and whether they are parts of one array rather than copies of it."""
+    lengths = [sum(math.prod(shape[:1]) for shape in shapes) for shapes in (stored, wanted)]
+    is_cut = lengths[0] == lengths[1]
+    return [[*own[:1], *stored[0][1:]] if is_cut else stored[0] for own in wanted], is_cut
 
 
-def _digest(data: Observations) -> str:
-    """A checksum of the cells that does not depend on how they are shared out."""
-    pattern, sums = data._pattern, []
-    for vector in (pattern.counts, pattern.indices, data._values, data._weights):
-        vector = np.zeros(0) if vector is None else on_host(vector)
-        first, own = sum(data._team.each(len(vector))[: data._team.index]), 0
-        for part in stretches(len(vector), _HASHED_AT_ONCE):
-            numbers = vector[part]
-            bits = (numbers.real + np.float64(math.pi) * numbers.imag).view(np.uint64)
-            places = np.arange(first + part.start, first + part.stop, dtype=np.uint64)
-            own += int(np.dot(bits ^ bits >> 32, (2 * places + 1) ** 2))
-        sums.append(sum(data._team.each(own)) % 2**64)
-    return str([*data.shape, *sums])
+def digested(cells: Cells) -> list[np.ndarray]:
+    vectors = cells.pattern.counts, cells.pattern.indices, cells.values, cells.weights
+    return [np.zeros(0) if vector is None else on_host(vector) for vector in vectors]
+
+
+def checksum(vector: np.ndarray, first: int = 0) -> int:
+    """Those of the stretches of a vector, each with its `first` place, add up to the whole's."""
+    total = 0
+    for part in stretches(len(vector), _HASHED_AT_ONCE):
+        numbers = vector[part]
+        bits = (numbers.real + np.float64(math.pi) * numbers.imag).view(np.uint64)
+        places = np.arange(first + part.start, first + part.stop, dtype=np.uint64)
+        total += int(np.dot(bits ^ bits >> 32, (2 * places + 1) ** 2))
+    return total % 2**64

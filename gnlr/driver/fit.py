@@ -12,7 +12,7 @@ from gnlr.driver.supervisor import Answer, checked_limits, supervise
 from gnlr.driver.units import Units
 from gnlr.errors import InputError, one_of, seeded, warn, whole_number
 from gnlr.solvers import check_pairing
-from gnlr.solvers.loop import Ending, Method, Run, State
+from gnlr.solvers.loop import Ending, Run, Solver, State
 from gnlr.solvers.parts.starts import random_start, with_zero_biases
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import HISTORY_DTYPE, Result
@@ -25,7 +25,7 @@ _DTYPES = (np.float32, np.float64, np.complex64, np.complex128)
 class Fit(Generic[Answer]):
     """`answer` makes the output from the result, its factors with any biases, and the state."""
 
-    method: Method[Any]
+    solver: Solver[Any, Any]
     problem: Problem
     units: Units
     rank: int
@@ -43,24 +43,27 @@ class Fit(Generic[Answer]):
         progress: bool,
         checkpoint: Checkpoint | None = None,
     ) -> Answer:
-        method, problem, backend = self.method, self.problem, self.problem.backend
-        check_pairing(method, problem)
-        limits = checked_limits(tol, max_iter, method._default_tol, method._default_max_iter)
-        exact = max(method._exact_residual, 8 * problem.epsilon) if tol is None else tol
+        solver, problem, backend = self.solver, self.problem, self.problem.backend
+        check_pairing(solver, problem)
+        limits = checked_limits(tol, max_iter, solver.traits.tol, solver.traits.max_iter)
+        exact = max(solver.traits.exact_residual, 8 * problem.epsilon) if tol is None else tol
 
         def begin() -> State:
             with backend.trace("start"), np.errstate(all="ignore"):  # the loop reports overflow
-                return method._begin(problem, self._start(init, seeded(seed)))
+                return solver.begin(problem, self._start(init, seeded(seed)))
 
         def advance(state: State) -> State:
             """An exact fit has no decrease to be small against, so its residual ends the run."""
-            state = method._advance(problem, state)
-            if method._objective_has_unit and problem.relative_error(state.objective) <= exact:
+            state = solver.advance(problem, state)
+            if (
+                solver.traits.objective_has_unit
+                and problem.relative_error(state.objective) <= exact
+            ):
                 return replace(state, change=0.0)
             return state
 
         return supervise(
-            method._name,
+            solver.traits.name,
             backend,
             begin,
             advance,
@@ -75,13 +78,13 @@ class Fit(Generic[Answer]):
         if isinstance(init, Factors):
             return self.problem.paired(*self.units.to_solver(self.problem.map, init))
         if init is None or one_of("init", init, ("spectral", "random")) == "spectral":
-            return self.method._spectral_start(self.problem, self.rank, rng)
+            return self.solver.spectral_start(self.problem, self.rank, rng)
         return random_start(self.problem, self.rank, rng)
 
     def _answer(self, run: Run) -> Answer:
         factors = self.units.to_user(self.problem.map, run.state.factors)
         history = np.array(run.history, HISTORY_DTYPE).view(np.recarray)
-        if self.method._objective_has_unit:
+        if self.solver.traits.objective_has_unit:
             with np.errstate(all="ignore"):
                 history["objective"] *= self.units.objective
         backend, rank = self.problem.backend.local, factors.U.shape[1] - self.problem.map.biased
@@ -122,24 +125,24 @@ def checked_precision(dtype: Any, default: np.dtype) -> np.dtype:
     return chosen
 
 
-def precision_for(method: Method[Any], dtype: np.dtype) -> np.dtype:
-    return np.result_type(dtype, np.float64) if method._needs_double else dtype
+def precision_for(solver: Solver[Any, Any], dtype: np.dtype) -> np.dtype:
+    return np.result_type(dtype, np.float64) if solver.traits.needs_double else dtype
 
 
 def require_memory(
     backend: Backend,
-    method: Method[Any],
+    solver: Solver[Any, Any],
     shape: tuple[int, int],
     size: int,
     rank: int,
     dtype: np.dtype,
     matrices: int = 0,
-    members: int = 1,
+    processes: int = 1,
 ) -> None:
-    """Refuse a fit whose estimated peak is more than is free. `size` is this member's."""
-    factors = (method._factors_held + method._blocks_held * rank) // members
-    factors += _GATHERED_FACTORS * (members > 1)
-    numbers = method._vectors_held * size + factors * (rank + 1) * sum(shape)
+    """Refuse a fit whose estimated peak is more than is free. `size` is this process's."""
+    factors = (solver.traits.factors_held + solver.traits.blocks_held * rank) // processes
+    factors += _GATHERED_FACTORS * (processes > 1)
+    numbers = solver.traits.vectors_held * size + factors * (rank + 1) * sum(shape)
     numbers += matrices * shape[0] * shape[1]
     needed = size * backend.index_bytes + numbers * dtype.itemsize
     purpose = (

@@ -13,7 +13,7 @@ from gnlr.solvers.problem import Problem
 _PACKAGE = "gnlr.solvers."
 
 
-def taken_apart(state: State) -> tuple[Any, dict[str, Array]]:
+def flatten(state: State) -> tuple[Any, dict[str, Array]]:
     arrays = {}
 
     def outline(part: Any, name: str) -> Any:
@@ -35,13 +35,13 @@ def taken_apart(state: State) -> tuple[Any, dict[str, Array]]:
     return outline(state, "state"), arrays
 
 
-def put_together(outline: Any, arrays: Mapping[str, Array]) -> Any:
+def unflatten(outline: Any, arrays: Mapping[str, Array]) -> Any:
     if isinstance(outline, list):
-        return tuple(put_together(each, arrays) for each in outline)
+        return tuple(unflatten(each, arrays) for each in outline)
     if not isinstance(outline, dict):
         return arrays[outline] if isinstance(outline, str) else outline
     module, name = outline[""]
     kind = getattr(importlib.import_module(_PACKAGE + module), name)
     if not (isinstance(kind, type) and issubclass(kind, State | tuple)):  # a file builds no other
         raise TypeError(f"{name} is no part of a state")
-    return kind(**{key: put_together(each, arrays) for key, each in outline.items() if key})
+    return kind(**{key: unflatten(each, arrays) for key, each in outline.items() if key})

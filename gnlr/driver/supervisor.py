@@ -9,7 +9,6 @@ import numpy as np
 from gnlr.backend import Backend
 from gnlr.driver.checkpoint import Checkpoint
 from gnlr.errors import InputError, real_number, warn, whole_number
-from gnlr.parallel.team import Team
 from gnlr.solvers.loop import Ending, Limits, Run, StateT, iterate
 
 Answer = TypeVar("Answer")
@@ -41,14 +40,14 @@ def supervise(
     progress: bool,
     checkpoint: Checkpoint | None = None,
 ) -> Answer:
-    _check_callback(callback)
+    check_callback(callback)
     with _progress_bar(name, limits.tol, limits.max_iter, shown=progress) as show:
 
         def watch(run: Run) -> bool:
             show(run)
             if checkpoint is not None:
                 checkpoint.note(run)
-            return callback is not None and _means_stop(callback(answer(run)))
+            return callback is not None and means_stop(callback(answer(run)))
 
         def start() -> Run:
             if checkpoint is None:
@@ -68,22 +67,12 @@ def supervise(
     return output
 
 
-def shared_callback(
-    team: Team, callback: Callable[[Answer], Any] | None
-) -> Callable[[Answer], bool] | None:
-    """It takes every member to make an answer, and any of them may stop the run."""
-    _check_callback(callback)
-    if not any(team.each(callback is not None)):
-        return None
-    return lambda answer: any(team.each(callback is not None and _means_stop(callback(answer))))
-
-
-def _check_callback(callback: Any) -> None:
+def check_callback(callback: Any) -> None:
     if callback is not None and not callable(callback):
         raise InputError(f"callback must be a function, not {callback!r}")
 
 
-def _means_stop(wish: Any) -> bool:
+def means_stop(wish: Any) -> bool:
     return isinstance(wish, bool | np.bool_) and bool(wish)
 
 

@@ -7,9 +7,9 @@ import numpy as np
 
 from gnlr.backend import Array, Rescaled
 from gnlr.errors import InputError, real_number
-from gnlr.losses import Loss, Squared
+from gnlr.losses import Loss, LossHooks, Squared
 from gnlr.operators.maps import FactoredMap
-from gnlr.solvers.loop import Method
+from gnlr.solvers.loop import Solver
 from gnlr.solvers.problem import Factors, Problem
 
 _LEAST_LAZY_SPREAD = 0.01
@@ -32,7 +32,7 @@ class Units:
     def to_user(self, map: FactoredMap, factors: Factors) -> Factors:
         """Every process gets the whole factors."""
         stretch = self._placed_stretch(map, factors)
-        return Factors(*(map.backend.whole(X * stretch) for X in factors))
+        return Factors(*(map.backend.allgather(X * stretch) for X in factors))
 
     def to_solver(self, map: FactoredMap, factors: Factors) -> Factors:
         """Each process keeps its own rows."""
@@ -51,7 +51,7 @@ def scaled_problem(
     loss: Loss,
     reg: float | None,
     rank: int,
-    method: Method[Any],
+    solver: Solver[Any, Any],
     symmetric: bool = False,
 ) -> tuple[Problem, Units]:
     backend, xp = map.backend, map.backend.xp
@@ -65,15 +65,15 @@ def scaled_problem(
         weights = xp.astype(weights / mean_weight, precision, copy=False)
         b = xp.where(weights > 0, b, 0)
         weights = None if -backend.largest(-weights) == backend.largest(weights) else weights
-    loss._check(b, weights)
-    measured, mean, scale = _standardised(map, b, weights, loss, method._reads_raw_values)
+    LossHooks(loss).check(b, weights)
+    measured, mean, scale = _standardised(map, b, weights, loss, solver.traits.reads_raw_values)
 
-    unit = mean_weight * scale * (scale if loss._degree == 2 else 1.0)
-    per_residual = (scale if loss._degree == 1 else 1.0) / mean_weight  # scale² / unit
+    unit = mean_weight * scale * (scale if LossHooks(loss).degree == 2 else 1.0)
+    per_residual = (scale if LossHooks(loss).degree == 1 else 1.0) / mean_weight  # scale² / unit
     ridge, per_factor = None, per_residual / scale
-    if reg is not None and (real_number("reg", reg) > 0 or method._chooses_penalty):
+    if reg is not None and (real_number("reg", reg) > 0 or solver.traits.chooses_penalty):
         ridge = _row(map, reg * np.array([[per_factor] * rank + [per_residual] * map.biased]))
-    loss = loss._fitted_to(measured.of(backend.sample(measured.raw)), scale)
+    loss = LossHooks(loss).fitted_to(measured.of(backend.sample(measured.raw)), scale)
     problem = Problem(map, measured, loss, weights, ridge, symmetric, per_factor, per_residual)
     return problem, Units(mean, scale, mean_weight, unit)
 
@@ -87,7 +87,7 @@ def _standardised(
     limits = xp.finfo(map.dtype)
     if peak and not float(limits.smallest_normal) * 1e3 < peak < float(limits.max) / 1e3:
         raise InputError(f"values of size {peak:g} are beyond {limits.dtype}; rescale them")
-    if loss._degree is None:
+    if LossHooks(loss).degree is None:
         return Rescaled(backend.in_precision(b, map.dtype)), 0.0, 1.0
     b = xp.astype(b, xp.result_type(b.dtype, limits.dtype), copy=False)
     size = backend.count(b.shape[0]) if weights is None else float(backend.total(weights))

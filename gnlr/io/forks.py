@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable
 from typing import Any
 
-from gnlr.backend.base import T
+from gnlr.backend.arrays import T
 from gnlr.errors import InputError, warn
 
 

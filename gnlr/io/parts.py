@@ -1,6 +1,5 @@
-"""A table that comes in several files, and which of them each member of a team reads."""
+"""A table that comes in several files."""
 
-import itertools
 import math
 import re
 from collections.abc import Callable
@@ -9,7 +8,6 @@ from typing import NamedTuple
 
 from gnlr.errors import InputError
 from gnlr.io.files import RATINGS_NAMES, PathLike, pick_ratings, reason
-from gnlr.parallel.team import Team
 
 _NOT_DATA = re.compile(r"[._].*|(readme|licen[cs]e)\b.*", re.IGNORECASE)
 _PURPOSE = re.compile(r"(?<![a-z])(train|test|val|valid|validation|holdout)(ing)?(?![a-z])")
@@ -21,7 +19,7 @@ class Part(NamedTuple):
     path: Path
     start: float = 0.0
     stop: float = math.inf
-    heed: Callable[[], None] = lambda: None  # to be called now and then, so that a read can end
+    poll: Callable[[], None] = lambda: None  # to be called now and then, so that a read can end
 
 
 def data_files(path: PathLike) -> list[Path]:
@@ -53,19 +51,3 @@ def stamps(files: list[Path]) -> list[tuple[str, int, int]]:
         return [(file.name, (seen := file.stat()).st_size, seen.st_mtime_ns) for file in files]
     except OSError as error:
         raise InputError(f"cannot read {error.filename}: {reason(error)}") from None
-
-
-def own_parts(files: list[Path], team: Team) -> list[Part]:
-    """An even run of the bytes, in order. Only a file larger than such a run is cut."""
-    sizes = [max(size, 1) for _, size, _ in stamps(files)]
-    total, parts = sum(sizes), []
-    for file, size, end in zip(files, sizes, itertools.accumulate(sizes), strict=True):
-        # In units of 1 / team.size bytes, so that members agree on their borders exactly.
-        start, stop = (k * total - (end - size) * team.size for k in (team.index, team.index + 1))
-        length = size * team.size
-        if length <= total:
-            parts += [Part(file, heed=team.heed)] * (start <= length // 2 < stop)
-        elif start < length and stop > 0:
-            last = math.inf if stop >= length else stop / length
-            parts.append(Part(file, max(start, 0) / length, last, team.heed))
-    return parts

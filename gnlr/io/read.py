@@ -1,24 +1,24 @@
-"""From files, frames and matrices to `Observations`."""
+"""From files, frames and matrices to observed cells."""
 
 import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from gnlr.data.observations import Observations
+from gnlr.data.cells import Cells, Triplets
+from gnlr.data.observations import Observations, unwrap, wrap
 from gnlr.errors import InputError, NoData
-from gnlr.io.cells import from_matrix, from_triplets, has_triplets, observations_of, with_values
 from gnlr.io.column import Columns
+from gnlr.io.conversion import cells_of, from_matrix, from_triplets, has_triplets
 from gnlr.io.forks import safe_after_fork
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import frame_table
 from gnlr.io.options import ReadOptions
-from gnlr.io.parts import data_files, own_parts, stamps
-from gnlr.parallel.shards import Share, Triplets
-from gnlr.parallel.team import ALONE, Team
+from gnlr.io.parts import Part, data_files, stamps
 
 
 def read(
@@ -46,100 +46,88 @@ def read(
     if not isinstance(source, str | os.PathLike) and not _is_frame(source):
         raise InputError(f"read takes a path or a data frame, not {type(source).__name__}")
     given = layout, columns, skip, missing, header, row_labels, decimal, encoding, sheet, duplicates
-    return read_with(source, ReadOptions(*given))
+    return wrap(read_cells(source, ReadOptions(*given)))
 
 
-def read_with(source: Any, options: ReadOptions, team: Team = ALONE) -> Observations:
-    """A team gives one path, and each member reads a share of it."""
-    if _is_frame(source):
-        return safe_after_fork(_read_frame, source, options)
-    if team.size == 1:
-        return safe_after_fork(_read_files, source, options, ALONE)
-    return _read_files(source, options, team)
+def read_cells(source: Any, options: ReadOptions) -> Cells:
+    return safe_after_fork(_read_frame if _is_frame(source) else _read_files, source, options)
 
 
 def read_fields(path: Path, roles: int, options: ReadOptions | None = None) -> list[Any]:
     """The row ids, column ids and, with three roles, the values, in the order of the file."""
-    found = _read_parts(path, roles, options or ReadOptions(), ALONE)
+    found = _read_whole(path, roles, options or ReadOptions())
     if found is None:
         raise NoData(f"{path} is empty")
-    return found if isinstance(found, list) else [found.rows, found.cols, found.values][:roles]
+    return found if isinstance(found, list) else [found.rows(), found.cols(), found.values][:roles]
 
 
-def as_observations(data: Any, team: Team = ALONE) -> Observations:
-    """In a team, `data` is a member's own, or None, or else the same files for all."""
-    is_path = isinstance(data, str | os.PathLike)
-    if team.size > 1 and not isinstance(data, Share):
-        files = team.each(stamps(data_files(data)) if is_path else None)
-        if is_path and files.count(files[0]) == team.size:
-            return read_with(data, ReadOptions(), team)
-        own = None
-        with contextlib.suppress(NoData):
-            own = None if data is None else as_observations(data)
-        return Share(team, own)
+def as_cells(data: Any) -> Cells:
+    """Of anything that `complete` takes."""
     if isinstance(data, Observations):
-        return data
-    return read(data) if is_path or _is_frame(data) else from_matrix(data)
+        return unwrap(data)
+    if isinstance(data, str | os.PathLike) or _is_frame(data):
+        return read_cells(data, ReadOptions())
+    return from_matrix(data)
+
+
+def in_single_precision(cells: Cells) -> Cells:
+    """That is the default for a file. The values keep every digit, for a fit in float64."""
+    return replace(cells, dtype=np.dtype(np.complex64 if cells.dtype.kind == "c" else np.float32))
 
 
 def _is_frame(data: Any) -> bool:
     return hasattr(type(data), "columns")
 
 
-def _read_frame(frame: Any, options: ReadOptions) -> Observations:
+def _read_frame(frame: Any, options: ReadOptions) -> Cells:
     table = frame_table("the data frame", frame, 3, options)
-    cells = observations_of(table, options)
-    if has_triplets(table) and table.columns[table.layout.fields[2]].dtype.is_integer():
-        cells._dtype = np.dtype(np.float32)
-    return cells
+    cells = cells_of(table, options)
+    has_integers = has_triplets(table) and table.columns[table.layout.fields[2]].dtype.is_integer()
+    return in_single_precision(cells) if has_integers else cells
 
 
-def _read_files(path: Path, options: ReadOptions, team: Team) -> Observations:
-    found = _read_parts(path, 3, options, team)
-    if team.size > 1:
-        found = with_values(str(path), found) if isinstance(found, list) else found
-        found = Share(team, found, options.duplicates)
-    elif not isinstance(found, Observations):
+def _read_files(path: Path, options: ReadOptions) -> Cells:
+    found = _read_whole(path, 3, options)
+    if not isinstance(found, Cells):
         found = from_triplets(str(path), found or [np.zeros(0)] * 3, options)
-    # The values keep every digit, for a fit in float64.
-    found._dtype = np.dtype(np.complex64 if found._dtype.kind == "c" else np.float32)
+    return in_single_precision(found)
+
+
+def _read_whole(path: Path, roles: int, options: ReadOptions) -> Triplets | Cells | None:
+    files = data_files(path)
+    stamps(files)  # which names a file that cannot be read
+    found, headers = read_parts(path, map(Part, files), len(files) > 1, roles, options)
+    check_alike(headers)
     return found
 
 
-def _read_parts(
-    path: Path, roles: int, options: ReadOptions, team: Team
-) -> Triplets | Observations | None:
-    """This member's triplets. A file of any other layout must stand alone, and one reads it."""
-    files = data_files(path)
-    if len({tuple(stamp[:2] for stamp in each) for each in team.each(stamps(files))}) > 1:
-        raise InputError(f"the processes find different files at {path}; it must be shared")
-    whole: Triplets | Observations | None = None
-    parts, headers = Columns(roles), {}
-    for part in own_parts(files, team):
-        part.heed()
-        with (
-            contextlib.suppress(*[NoData] * (len(files) > 1)),
-            opened(part, roles, options) as found,
-        ):
+def read_parts(
+    path: Path, parts: Iterable[Part], has_several: bool, roles: int, options: ReadOptions
+) -> tuple[Triplets | Cells | None, dict[tuple[str, ...], Path]]:
+    """Their triplets, and a file for each header met. A file of any other layout must be alone."""
+    whole: Triplets | Cells | None = None
+    columns, headers = Columns(roles), {}
+    for part in parts:
+        part.poll()
+        with contextlib.suppress(*[NoData] * has_several), opened(part, roles, options) as found:
             if has_triplets(found):
                 names = tuple(found.layout.names[field] for field in found.layout.fields)
                 headers[tuple(name.casefold() for name in names)] = part.path
-                if len(files) > 1:
-                    parts.extend(found.triplets())
+                if has_several:
+                    columns.extend(found.triplets())
                 else:
                     whole = found.triplets()
-            elif found is not None and len(files) > 1:
+            elif found is not None and has_several:
                 raise InputError(
                     f"{part.path} is a matrix, but the parts of {path} must be triplets"
                 )
             elif found is not None:
-                whole = observations_of(found, options)
-    _check_alike({names: file for each in team.each(headers) for names, file in each.items()})
-    whole = parts.whole() if len(files) > 1 else whole
-    return None if isinstance(whole, list) and not len(whole[0]) else whole
+                whole = cells_of(found, options)
+    whole = columns.whole() if has_several else whole
+    return None if isinstance(whole, list) and not len(whole[0]) else whole, headers
 
 
-def _check_alike(headers: dict[tuple[str, ...], Path]) -> None:
+def check_alike(headers: dict[tuple[str, ...], Path]) -> None:
     named = [f"{file} has {', '.join(names)}" for names, file in headers.items() if any(names)]
     if len(named) > 1:
         raise InputError(f"the parts must have the same columns, but {' and '.join(named[:2])}")

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from gnlr.errors import InputError, warn
-from gnlr.io.cells import refuse_undeclared_marker
+from gnlr.io.conversion import refuse_undeclared_marker
 from gnlr.io.deferred import pl
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import typed_table

@@ -56,6 +56,14 @@ class Operator(ABC):
         return output
 
 
+class OperatorHooks:
+    """What a fit asks of an operator, under names that a user's subclass cannot clash with."""
+
+    def __init__(self, operator: Operator) -> None:
+        self.bind, self.needs_complex = operator._bind, operator._needs_complex
+        self.runs_anywhere, self.matrices_held = operator._runs_anywhere, operator._matrices_held
+
+
 def check_adjoint(
     operator: Operator, *, dtype: Any = None, device: str = "cpu", seed: int = 0
 ) -> float:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, DType, backend_of
 from gnlr.errors import InputError
-from gnlr.operators.base import Operator, matrix_shape, operand
+from gnlr.operators.base import Operator, OperatorHooks, matrix_shape, operand
 from gnlr.operators.maps import DenseMap, Products, dense_products
 from gnlr.operators.sampling import Sampling
 
@@ -78,7 +78,7 @@ class AnyMatrix:
         if (cells := self._cells) is not None:
             if cells.data.shape[0] == 0:
                 return Products(*(partial(_zeros, backend, side) for side in self.shape))
-            map = Sampling(cells.row, cells.col, cells.shape)._bind(backend, dtype, 1)
+            map = OperatorHooks(Sampling(cells.row, cells.col, cells.shape)).bind(backend, dtype, 1)
             return map.pull_back(map.arrange(backend.asarray(cells.data, dtype)))
 
         def through(product: str, block: Array) -> Array:

@@ -6,7 +6,7 @@ strings that share an x share one real Walsh-Hadamard transform.
 """
 
 from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -26,7 +26,7 @@ class Pauli(Operator):
     _matrices_held = 0
 
     def __init__(self, labels: Iterable[Any]) -> None:
-        self._x, self._z, qubits = bit_masks(labels)
+        self._x, self._z, qubits = labels if isinstance(labels, BitMasks) else bit_masks(labels)
         super().__init__((2**qubits, 2**qubits), len(self._x))
 
     def forward(self, matrix: Array) -> Array:
@@ -111,8 +111,13 @@ class PauliMap(FactoredMap):
         return self._strings.gather(self._signs * self.backend.walsh_sampled(self._pattern, U, V))
 
 
-def bit_masks(labels: Iterable[Any]) -> tuple[np.ndarray, np.ndarray, int]:
-    """x and z of each label, and the number of qubits."""
+class BitMasks(NamedTuple):
+    x: np.ndarray  # for each label
+    z: np.ndarray
+    qubits: int
+
+
+def bit_masks(labels: Iterable[Any]) -> BitMasks:
     if isinstance(labels, str) or not isinstance(labels, Iterable):
         raise InputError(f"labels must be a list of Pauli strings such as 'XIZ', not {labels!r}")
     words = [str(label) for label in labels]
@@ -136,4 +141,5 @@ def bit_masks(labels: Iterable[Any]) -> tuple[np.ndarray, np.ndarray, int]:
         )
     letters = np.frombuffer("".join(words).encode(), "S1").reshape(-1, qubits)
     bits = 2 ** np.arange(qubits)[::-1]
-    return np.isin(letters, [b"X", b"Y"]) @ bits, np.isin(letters, [b"Z", b"Y"]) @ bits, qubits
+    x, z = (np.isin(letters, [own, b"Y"]) @ bits for own in (b"X", b"Z"))
+    return BitMasks(x, z, qubits)

@@ -72,7 +72,7 @@ class SampledMap(FactoredMap):
         backend, (transpose, order) = self.backend, self._transposed
         return Products(
             lambda V: backend.sparse_product(self.pattern, w, V, self.biased),
-            lambda U: backend.summed_by_column(
+            lambda U: backend.reduce_scatter(
                 backend.local.sparse_product(transpose, w, U, self.biased, order)
             ),
         )

@@ -1,6 +1,6 @@
-"""The layer that lets the solvers run over a team of processes without knowing it.
+"""The layer that lets the solvers run over several processes without knowing it.
 
-Each member owns a run of rows and a run of columns: their entries, and their rows of U and V. To a
+Each process owns a run of rows and a run of columns: their entries, and their rows of U and V. To a
 solver these are the whole problem. A kernel's other factor is gathered before it runs, and sums
 over rows or entries are completed. So an iteration sends factors and small sums, and no entries.
 """
@@ -11,78 +11,77 @@ from typing import Any, cast
 
 import numpy as np
 
-from gnlr.backend.arrays import Array, Pattern
-from gnlr.backend.base import Backend, Elementwise, T, even_sample
+from gnlr.backend.arrays import Array, Elementwise, Pattern, T, even_sample
+from gnlr.backend.base import Backend
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
-from gnlr.parallel.team import Team
+from gnlr.parallel.communicator import Communicator
 
 
-def spread(backend: Backend, team: Team, cuts: Sequence[np.ndarray]) -> Backend:
+def distributed(backend: Backend, comm: Communicator, cuts: Sequence[np.ndarray]) -> Backend:
     """Member k owns the rows from cuts[0][k] to cuts[0][k + 1], and those columns of cuts[1]."""
-    return backend if team.size == 1 else cast(Backend, _Spread(backend, team, cuts))
+    return backend if comm.size == 1 else cast(Backend, _Distributed(backend, comm, cuts))
 
 
-class _Spread:
-    """Each method is as in `Backend`. What needs no other member is the local backend's."""
+class _Distributed:
+    """Each method is as in `Backend`. What needs no other process is the local backend's."""
 
-    def __init__(self, local: Backend, team: Team, cuts: Sequence[np.ndarray]) -> None:
-        self.local, self._team, self._cuts, self.xp = local, team, cuts, local.xp
+    def __init__(self, local: Backend, comm: Communicator, cuts: Sequence[np.ndarray]) -> None:
+        self.local, self._comm, self._cuts, self.xp = local, comm, cuts, local.xp
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.local, name)
 
     def own(self, side: int) -> slice:
-        return slice(*self._cuts[side][self._team.index :][:2].tolist())
+        return slice(*self._cuts[side][self._comm.rank :][:2].tolist())
 
-    def whole(self, array: Array) -> Array:
-        return self._team.concat(array)
+    def allgather(self, array: Array) -> Array:
+        return self._comm.allgather_rows(array)
 
-    def summed(self, array: Array) -> Array:
-        """Every member adds in the same order, so all get the same bits."""
-        return self.xp.sum(self.whole(array[None, ...]), axis=0)
+    def allreduce(self, array: Array) -> Array:
+        """Every process adds in the same order, so all get the same bits."""
+        return self.xp.sum(self.allgather(array[None, ...]), axis=0)
 
-    def summed_by_column(self, array: Array) -> Array:
+    def reduce_scatter(self, array: Array) -> Array:
         counts = np.diff(self._cuts[1]).tolist()
-        parts = self._team.exchange(array, counts)
-        shape = self._team.size, counts[self._team.index], *array.shape[1:]
+        parts = self._comm.alltoall(array, counts)
+        shape = self._comm.size, counts[self._comm.rank], *array.shape[1:]
         return self.xp.sum(self.xp.reshape(parts, shape), axis=0)
 
-    def agreed(self, array: Array) -> Array:
-        return self.whole(array[None, ...][: self._team.index == 0])[0, ...]
+    def broadcast(self, array: Array) -> Array:
+        return self.allgather(array[None, ...][: self._comm.rank == 0])[0, ...]
 
     def count(self, number: int | Array) -> int:
-        return sum(self._team.each(int(number)))
+        return sum(self._comm.allgather(int(number)))
 
     def largest(self, array: Array, of: Elementwise | None = None) -> Array:
         xp = self.xp
         own = self.local.largest(array, of) if array.size else of(array) if of else array
-        return xp.max(self.whole(xp.reshape(own, (own.size,))))
+        return xp.max(self.allgather(xp.reshape(own, (own.size,))))
 
     def sample(self, vector: Array) -> Array:
-        lengths = self._team.each(vector.shape[0])
-        return self.whole(even_sample(vector, sum(lengths[: self._team.index]), sum(lengths)))
+        return self.allgather(even_sample(vector, *self._comm.stretch(vector.shape[0])))
 
-    def decided(self, outcome: T) -> T:
-        return cast(T, self._team.each(outcome if self._team.index == 0 else None)[0])
+    def broadcast_object(self, outcome: T) -> T:
+        return cast(T, self._comm.allgather(outcome if self._comm.rank == 0 else None)[0])
 
     def floats(self, *scalars: Array) -> list[float]:
-        return self.decided(self.local.floats(*scalars))
+        return self.broadcast_object(self.local.floats(*scalars))
 
     def gram(self, A: Array, B: Array) -> Array:
-        return self.summed(self.local.gram(A, B))
+        return self.allreduce(self.local.gram(A, B))
 
     def dots(self, *arrays: Array, weights: Array | None = None) -> Array:
-        return self.summed(self.local.dots(*arrays, weights=weights))
+        return self.allreduce(self.local.dots(*arrays, weights=weights))
 
     def dot(self, a: Array, b: Array) -> Array:
-        return self.summed(self.local.dot(a, b))
+        return self.allreduce(self.local.dot(a, b))
 
     def total(self, *arguments: Any, **more: Any) -> Array:
-        return self.summed(self.local.total(*arguments, **more))
+        return self.allreduce(self.local.total(*arguments, **more))
 
     def moments(self, *arguments: Any) -> tuple[Array, Array]:
         features, sums = self.local.moments(*arguments)
-        return features, self.summed(sums)
+        return features, self.allreduce(sums)
 
     def narrowed(self, values: Array) -> Array:
         narrow = self.local.narrowed(values)
@@ -90,16 +89,16 @@ class _Spread:
 
     def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
         """The one step that sends entries: each goes to the owner of its column."""
-        local, xp, team, cuts = self.local, self.xp, self._team, self._cuts[1]
+        local, xp, comm, cuts = self.local, self.xp, self._comm, self._cuts[1]
         sent, fields = local.transpose(pattern, *payloads)
         fields.insert(0, sent.indices + self.own(0).start)
         counts = np.diff(local.to_host(sent.offsets)[cuts]).tolist()
-        lengths = team.exchange(sent.counts, np.diff(cuts).tolist())
+        lengths = comm.alltoall(sent.counts, np.diff(cuts).tolist())
         del sent
-        fields = [team.exchange(fields.pop(0), counts) for _ in range(len(fields))]
+        fields = [comm.alltoall(fields.pop(0), counts) for _ in range(len(fields))]
 
         # Each sender's entries come sorted by column, and its rows lie below the last one's.
-        width = lengths.shape[0] // team.size
+        width = lengths.shape[0] // comm.size
         runs = xp.cumulative_sum(lengths, include_initial=True)
         columns = local.entry_rows(Pattern(runs, fields[0], (lengths.shape[0], 0)))
         columns %= max(width, 1)
@@ -107,28 +106,30 @@ class _Spread:
         return Pattern(offsets, rows, (width, int(self._cuts[0][-1]))), moved
 
     def sampled_product(self, pattern: Pattern, U: Array, V: Array, *rest: Any, **more: Any) -> Any:
-        return self.local.sampled_product(pattern, U, self.whole(V), *rest, **more)
+        return self.local.sampled_product(pattern, U, self.allgather(V), *rest, **more)
 
     def sampled_line(
         self, pattern: Pattern, U: Array, V: Array, dU: Array, dV: Array, biased: bool
     ) -> tuple[Array, Array]:
-        return self.local.sampled_line(pattern, U, self.whole(V), dU, self.whole(dV), biased)
+        return self.local.sampled_line(
+            pattern, U, self.allgather(V), dU, self.allgather(dV), biased
+        )
 
     def sparse_product(self, pattern: Pattern, values: Array, V: Array, biased: bool) -> Array:
-        return self.local.sparse_product(pattern, values, self.whole(V), biased)
+        return self.local.sparse_product(pattern, values, self.allgather(V), biased)
 
     def centred_product(self, pattern: Pattern, entries: Centred, V: Array) -> Array:
-        entries = entries._replace(column_biases=self.whole(entries.column_biases))
-        return self.local.centred_product(pattern, entries, self.whole(V))
+        entries = entries._replace(column_biases=self.allgather(entries.column_biases))
+        return self.local.centred_product(pattern, entries, self.allgather(V))
 
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
         if systems.other_variance is not None:
-            systems = replace(systems, other_variance=self.whole(systems.other_variance))
-        return self.local.solve_rows(replace(systems, other=self.whole(systems.other)))
+            systems = replace(systems, other_variance=self.allgather(systems.other_variance))
+        return self.local.solve_rows(replace(systems, other=self.allgather(systems.other)))
 
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
-        return self.local.refine_rows(replace(systems, other=self.whole(systems.other)), steps)
+        return self.local.refine_rows(replace(systems, other=self.allgather(systems.other)), steps)
 
     def multiplier_update(self, *arguments: Any) -> tuple[Array, Array, Array]:
         target, multiplier, sums = self.local.multiplier_update(*arguments)
-        return target, multiplier, self.summed(sums)
+        return target, multiplier, self.allreduce(sums)

@@ -1,4 +1,4 @@
-"""A team of MPI processes. This and windows.py are all that know of MPI."""
+"""The processes that share a fit. This and windows.py are all that call MPI."""
 
 import ctypes
 import enum
@@ -17,12 +17,10 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.arrays import Array
-from gnlr.backend.base import T
+from gnlr.backend.arrays import Array, T
 from gnlr.backend.select import backend_of
 from gnlr.backend.threads import allowed_cores, fair_threads, threads_by_default
 from gnlr.errors import DeviceError, InputError, import_extra
-from gnlr.parallel.team import Team
 from gnlr.parallel.windows import Windows
 
 _SPIN_SECONDS = 3e-5
@@ -30,10 +28,10 @@ _LATE_SIGNAL_SECONDS = 1.0
 _SLOWEST_RATE = 1e8  # bytes a second
 
 
-class _Errand(enum.IntEnum):
-    EACH = enum.auto()
-    CONCAT = enum.auto()
-    EXCHANGE = enum.auto()
+class _Operation(enum.IntEnum):
+    ALLGATHER = enum.auto()
+    ALLGATHER_ROWS = enum.auto()
+    ALLTOALL = enum.auto()
     LEAVE = enum.auto()
     INTERRUPTED = enum.auto()
     FAILED = enum.auto()
@@ -50,99 +48,110 @@ def load_mpi() -> Any:
         ) from None
 
 
-def team_of(comm: Any) -> "MpiTeam":
+def communicator_for(comm: Any) -> "Communicator":
     """Kept with the communicator, so that repeated fits do not use up MPI's contexts."""
     MPI = load_mpi()
     if not isinstance(comm, MPI.Intracomm) or comm == MPI.COMM_NULL:
         raise InputError(f"comm must be an mpi4py communicator such as COMM_WORLD, not {comm!r}")
-    if comm.Get_attr(_team_key()) is None:
-        comm.Set_attr(_team_key(), MpiTeam(MPI, comm.Dup()))
-    return comm.Get_attr(_team_key())
+    if comm.Get_attr(_attribute_key()) is None:
+        comm.Set_attr(_attribute_key(), Communicator(MPI, comm.Dup()))
+    return comm.Get_attr(_attribute_key())
 
 
 @functools.cache
-def _team_key() -> int:
+def _attribute_key() -> int:
     return load_mpi().Comm.Create_keyval()
 
 
-class MpiTeam(Team):
-    """Every exchange opens with a roll call, at which a member that has failed says so.
+class Communicator:
+    """Every exchange opens with a barrier, at which a process that has failed says so.
 
-    So no member is ever left waiting for one that has raised an exception.
+    So no process is ever left waiting for one that has raised an exception. All must make the same
+    calls in the same order, except where a method says not.
     """
 
     def __init__(self, MPI: Any, comm: Any) -> None:
-        self._MPI, self._comm, self.size, self.index = MPI, comm, comm.size, comm.rank
+        self._MPI, self._comm, self.size, self.rank = MPI, comm, comm.size, comm.rank
         host = comm.Split_type(MPI.COMM_TYPE_SHARED, key=comm.rank)
-        self.index_on_host = host.rank
+        self.local_rank = host.rank
         self._threads = fair_threads(allowed_cores(), host.allgather(allowed_cores()))
         host.Free()
         self._windows = Windows(MPI, comm)
         self._takes_gpu_arrays = all(comm.allgather(_is_cuda_aware(MPI)))
         self._interrupted = False
-        self.bytes_sent = 0  # counted once for each member that gets them
+        self.bytes_sent = 0  # counted once for each process that gets them
 
     @contextmanager
     def together(self) -> Iterator[None]:
+        """An error in any process, or Ctrl-C, is raised in all of them at their next exchange."""
         with self._deferring_interrupts(), threads_by_default(self._threads):
             try:
                 yield
             except BaseException as error:
                 if not hasattr(error, "_known_to_all"):
-                    self._roll_call(_Errand.FAILED, error=error)
+                    self._barrier(_Operation.FAILED, error=error)
                 raise
-            self._roll_call(_Errand.LEAVE)
+            self._barrier(_Operation.LEAVE)
 
-    def heed(self) -> None:
+    def poll(self) -> None:
+        """Raise now if another process has failed. A process may call this by itself."""
         if self._interrupted or self._comm.iprobe():
-            self._roll_call(_Errand.INTERRUPTED)  # a failure outranks it
+            self._barrier(_Operation.INTERRUPTED)  # a failure outranks it
 
-    def each(self, thing: T) -> list[T]:
+    def allgather(self, thing: T) -> list[T]:
         pickled, lengths = self._gathered(
-            np.frombuffer(pickle.dumps(thing), np.uint8), _Errand.EACH
+            np.frombuffer(pickle.dumps(thing), np.uint8), _Operation.ALLGATHER
         )
         return [
             pickle.loads(part.data)
             for part in np.split(pickled, np.cumsum(lengths[:-1], dtype=int))
         ]
 
-    def concat(self, array: Array) -> Array:
-        return self._gathered(array, _Errand.CONCAT)[0]
+    def stretch(self, length: int) -> tuple[int, int]:
+        """Where this process's `length` items start among everyone's, and how many those are."""
+        lengths = self.allgather(length)
+        return sum(lengths[: self.rank]), sum(lengths)
 
-    def _gathered(self, array: Array, errand: _Errand) -> tuple[Array, list[int]]:
-        counts = self._roll_call(errand, array.shape[0])
+    def allgather_rows(self, array: Array) -> Array:
+        return self._gathered(array, _Operation.ALLGATHER_ROWS)[0]
+
+    def _gathered(self, array: Array, operation: _Operation) -> tuple[Array, list[int]]:
+        counts = self._barrier(operation, array.shape[0])
         with self._transfer(array, sum(counts)) as (sent, row, received):
             buffers = [sent, len(sent), row], [received, counts, row]
             self._collective("Allgatherv", buffers, received.nbytes)
         self.bytes_sent += sent.nbytes * (self.size - 1)
         return backend_of(array).asarray(received), counts
 
-    def exchange(self, array: Array, counts: Sequence[int]) -> Array:
+    def alltoall(self, array: Array, counts: Sequence[int]) -> Array:
+        """Send the next counts[k] rows to process k. Gives what arrives, in the senders' order."""
         counts = list(map(int, counts))
-        arriving = self._roll_call(_Errand.EXCHANGE, counts)
+        arriving = self._barrier(_Operation.ALLTOALL, counts)
         with self._transfer(array, sum(arriving)) as (sent, row, received):
             buffers = [sent, counts, row], [received, arriving, row]
             self._collective("Alltoallv", buffers, sent.nbytes + received.nbytes)
-        self.bytes_sent += sent.nbytes - sent[: counts[self.index]].nbytes
+        self.bytes_sent += sent.nbytes - sent[: counts[self.rank]].nbytes
         return backend_of(array).asarray(received)
 
     def _collective(self, name: str, buffers: Sequence[Any], size: int) -> None:
         """Open MPI takes a GPU's buffers only in the blocking calls. The two kinds do not match
-        each other, so the choice is the whole team's, wherever this member's array lies."""
+        each other, so the choice is the same for all, wherever this process's array lies."""
         if self._takes_gpu_arrays:
             getattr(self._comm, name)(*buffers)
         else:
             self._wait(getattr(self._comm, f"I{name.lower()}")(*buffers), size)
 
     def expose(self, vector: np.ndarray) -> Any:
+        """Like `allgather_rows`, but the parts stay put until some process slices the result."""
         if self.size == 1:
             return vector
-        lengths = self.each(len(vector))
+        lengths = self.allgather(len(vector))
         with self._or_abort():
             return self._windows.open(np.ascontiguousarray(vector), lengths)
 
     def release(self) -> None:
-        wanted = set().union(*self.each(self._windows.in_use()))
+        """Let go of the exposed vectors that no process refers to any more."""
+        wanted = set().union(*self.allgather(self._windows.in_use()))
         with self._or_abort():
             self._windows.close(keeping=wanted)
 
@@ -162,47 +171,50 @@ class MpiTeam(Team):
             yield sent, row, received
             row.Free()
 
-    def _roll_call(
-        self, errand: _Errand, counts: Sequence[int] | int = 0, error: BaseException | None = None
+    def _barrier(
+        self,
+        operation: _Operation,
+        counts: Sequence[int] | int = 0,
+        error: BaseException | None = None,
     ) -> list[int]:
-        """Tell each member a count, and hear theirs. Raises unless all are on the same errand."""
+        """Tell each process a count, and hear theirs. Raises unless all do the same operation."""
         said, heard = np.empty((2, self.size, 2), np.int64)
         signalled, self._interrupted = self._interrupted, False
-        said[:, 0] = _Errand.INTERRUPTED if signalled and error is None else errand
+        said[:, 0] = _Operation.INTERRUPTED if signalled and error is None else operation
         said[:, 1] = counts
         with self._or_abort():
             alarms = [self._comm.isend(None, k) for k in range(self.size) if error is not None]
             self._wait(self._comm.Ialltoall(said, heard))
-            errands = heard[:, 0].tolist()
-            if set(errands) == {errand} and errand < _Errand.INTERRUPTED:
+            operations = heard[:, 0].tolist()
+            if set(operations) == {operation} and operation < _Operation.INTERRUPTED:
                 return heard[:, 1].tolist()
-            for member in np.flatnonzero(heard[:, 0] == _Errand.FAILED):
-                self._comm.recv(source=member)
+            for process in np.flatnonzero(heard[:, 0] == _Operation.FAILED):
+                self._comm.recv(source=process)
             self._MPI.Request.Waitall(alarms)
             causes = self._comm.allgather(None if error is None else self._retold(error))
-        error = error or next(filter(None, causes), None) or _other_cause(errands)
+        error = error or next(filter(None, causes), None) or _other_cause(operations)
         vars(error)["_known_to_all"] = True
         if isinstance(error, KeyboardInterrupt) and not signalled:
             self._await_own_interrupt()
         raise error
 
     def _await_own_interrupt(self) -> None:
-        """One Ctrl-C reaches some members late. Taken for a second, it would lose the answer."""
+        """One Ctrl-C reaches some processes late. Taken for a second, it would lose the answer."""
         patience = time.perf_counter() + _LATE_SIGNAL_SECONDS
         while not self._interrupted and time.perf_counter() < patience:
             time.sleep(_LATE_SIGNAL_SECONDS / 100)
         self._interrupted = False
 
     def _retold(self, error: BaseException) -> BaseException:
-        """For the other members, in a form that is sure to pickle."""
+        """For the other processes, in a form that is sure to pickle."""
         for kind in (InputError, DeviceError, ModuleNotFoundError, KeyboardInterrupt):
             if isinstance(error, kind):
                 return kind(str(error))
-        return RuntimeError(f"process {self.index} failed with {type(error).__name__}: {error}")
+        return RuntimeError(f"process {self.rank} failed with {type(error).__name__}: {error}")
 
     @staticmethod
     def _wait(request: Any, size: int = 0) -> None:
-        """MPI's own wait spins, which starves a member that has to share the core.
+        """MPI's own wait spins, which starves a process that has to share the core.
 
         A transfer of a large `size` in bytes moves only while it is tested, so that does spin.
         """
@@ -223,7 +235,7 @@ class MpiTeam(Team):
 
     @contextmanager
     def _deferring_interrupts(self) -> Iterator[None]:
-        """Ctrl-C reaches the members at different lines. They act on it at the same one."""
+        """Ctrl-C reaches the processes at different lines. They act on it at the same one."""
         usual = signal.default_int_handler
         on_main_thread = threading.current_thread() is threading.main_thread()
         if not on_main_thread or signal.getsignal(signal.SIGINT) is not usual:
@@ -236,8 +248,8 @@ class MpiTeam(Team):
             signal.signal(signal.SIGINT, usual)
 
 
-def _other_cause(errands: list[int]) -> BaseException:
-    if _Errand.INTERRUPTED in errands:
+def _other_cause(operations: list[int]) -> BaseException:
+    if _Operation.INTERRUPTED in operations:
         return KeyboardInterrupt()
     return RuntimeError("the processes are out of step; each must make the same calls to gnlr")
 

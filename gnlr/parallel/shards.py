@@ -1,92 +1,108 @@
-"""Dealing the observed cells out to a team, in runs of rows that have about as many each."""
+"""Dealing the observed cells out, in runs of rows that have about as many each."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Backend, Pattern, backend_of, on_host, select_backend
-from gnlr.backend.base import T
+from gnlr.backend import Array, Backend, Pattern, on_host, select_backend
+from gnlr.backend.arrays import T
+from gnlr.data.cells import Cells, Triplets, first_repeat, indexed, merged, report_repeats
 from gnlr.data.ids import encode, locate, united
-from gnlr.data.observations import Observations, as_numbers
+from gnlr.data.numbers import as_numbers
+from gnlr.data.splitting import split_cells
 from gnlr.errors import NoData
-from gnlr.parallel.team import Team
-
-Triplets = list[Any]  # row ids, column ids and values. To save memory, it is emptied on use
+from gnlr.parallel.communicator import Communicator
 
 
-class Share(Observations):
-    """One member's cells, with the ids and shape of the whole. Each member gives what it has.
+class Shard(NamedTuple):
+    """One process's cells, which have only its own rows."""
 
-    Of a cell that several members give, the "last" is that of the last member.
-    """
+    comm: Communicator
+    cells: Cells
+    row_ids: Array  # of all the shards
+    cuts: list[np.ndarray]  # where each process's rows start, and its columns
 
-    def __init__(
-        self, team: Team, given: Observations | Triplets | None, duplicates: str = "last"
-    ) -> None:
-        self._team, host = team, select_backend("cpu")
-        home = backend_of(given._values) if isinstance(given, Observations) else host
-        own_ids, fields, precision = _unpacked(given, host)
-        kinds = team.each((precision, [field.dtype for field in fields[2:]]))
-        kinds = [each for each in kinds if each[0] is not None]
-        if not kinds:
-            raise NoData("the data is empty: no process has any observed values")
-        self._dtype = np.result_type(*(each[0] for each in kinds))
-        fields[2] = fields[2].astype(np.result_type(*(each[1][0] for each in kinds)), copy=False)
-        if weighted := [each[1][1] for each in kinds if each[1][1:]]:
-            weights = fields.pop() if fields[3:] else np.ones(len(fields[2]))
-            fields.append(weights.astype(np.result_type(*weighted), copy=False))
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.row_ids.shape[0], self.cells.shape[1]
 
-        ids, self._cuts = [], []
-        for side in (0, 1):
-            ids.append(united(_in_turn(team, own_ids[side])))
-            fields[side] = locate(ids[side], own_ids[side]).astype(np.int32)[fields[side]]
-            self._cuts.append(_even_cuts(team, host.group_by(fields[side], len(ids[side]))[0]))
-        self._row_ids, self._col_ids = (i if i.dtype.kind == "U" else home.asarray(i) for i in ids)
-        self._own = slice(*self._cuts[0][team.index :][:2].tolist())
+    def split(self, fraction: float, seed: int) -> tuple["Shard", "Shard"]:
+        stretch = self.comm.stretch(self.cells.pattern.size)
+        rest, held_out = split_cells(self.cells, fraction, seed, *stretch)
+        return self._replace(cells=rest), self._replace(cells=held_out)
 
-        owners = np.repeat(np.arange(team.size, dtype=np.int32), np.diff(self._cuts[0]))[fields[0]]
-        for k in range(len(fields)):
-            offsets, (fields[k],) = host.group_by(owners, team.size, fields[k])
-            fields[k] = home.asarray(team.exchange(fields[k], np.diff(offsets).tolist()))
-        del owners
-        fields[0] -= self._own.start
-        self._index(home, fields, (self._own.stop - self._own.start, len(ids[1])), duplicates)
+    def whole_pattern(self) -> Pattern:
+        """That of all the shards, on the host. Its indices stay with their processes."""
+        comm, pattern = self.comm, self.cells.pattern
+        comm.release()
+        counts = comm.allgather_rows(on_host(pattern.counts))
+        offsets = np.cumulative_sum(counts, include_initial=True)
+        return Pattern(offsets, comm.expose(on_host(pattern.indices)), self.shape)
 
-    def _whole_pattern(self) -> Pattern:
-        """That of all the shares, on the host. Its indices stay with their members."""
-        team, pattern = self._team, self._pattern
-        team.release()
-        offsets = np.cumulative_sum(team.concat(on_host(pattern.counts)), include_initial=True)
-        return Pattern(offsets, team.expose(on_host(pattern.indices)), self.shape)
+
+def deal(comm: Communicator, given: Cells | Triplets | None, duplicates: str = "last") -> Shard:
+    """Each process gives what it has. Of a cell that several give, the "last" is the last one's."""
+    host = select_backend("cpu")
+    home = given.home if isinstance(given, Cells) else host
+    own_ids, fields, precision = _unpacked(given, host)
+    kinds = comm.allgather((precision, [field.dtype for field in fields[2:]]))
+    kinds = [each for each in kinds if each[0] is not None]
+    if not kinds:
+        raise NoData("the data is empty: no process has any observed values")
+    fields[2] = fields[2].astype(np.result_type(*(each[1][0] for each in kinds)), copy=False)
+    if weighted := [each[1][1] for each in kinds if each[1][1:]]:
+        weights = fields.pop() if fields[3:] else np.ones(len(fields[2]))
+        fields.append(weights.astype(np.result_type(*weighted), copy=False))
+
+    ids, cuts = [], []
+    for side in (0, 1):
+        ids.append(united(_in_turn(comm, own_ids[side])))
+        fields[side] = locate(ids[side], own_ids[side]).astype(np.int32)[fields[side]]
+        cuts.append(_even_cuts(comm, host.group_by(fields[side], len(ids[side]))[0]))
+    row_ids, col_ids = (i if i.dtype.kind == "U" else home.asarray(i) for i in ids)
+    first, end = cuts[0][comm.rank :][:2].tolist()
+
+    owners = np.repeat(np.arange(comm.size, dtype=np.int32), np.diff(cuts[0]))[fields[0]]
+    for k in range(len(fields)):
+        offsets, (fields[k],) = host.group_by(owners, comm.size, fields[k])
+        fields[k] = home.asarray(comm.alltoall(fields[k], np.diff(offsets).tolist()))
+    del owners
+    fields[0] -= first
+    dtype = np.result_type(*(each[0] for each in kinds))
+    cells, repeats = indexed(home, row_ids[first:end], col_ids, fields, dtype)
+    everyones = comm.allgather((repeats.shape[0], first_repeat(cells, repeats)))
+    counts, examples = zip(*everyones, strict=True)
+    report_repeats(sum(counts), next(filter(None, examples), None), duplicates)
+    return Shard(comm, merged(cells, repeats, duplicates), row_ids, cuts)
 
 
 def _unpacked(
-    given: Observations | Triplets | None, host: Backend
+    given: Cells | Triplets | None, host: Backend
 ) -> tuple[list[np.ndarray], list[np.ndarray], Any]:
     """The ids of both sides; positions among them, values and any weights; and the precision."""
     if given is None:
         nothing = np.zeros(0, np.int32)
         return [nothing, nothing], [nothing, nothing, nothing], None
-    if isinstance(given, Observations):
-        rows = backend_of(given._values).entry_rows(given._pattern)
-        fields = [rows, given._pattern.indices, given._values, given._weights]
-        own_ids = [on_host(given._row_ids), on_host(given._col_ids)]
-        return own_ids, [on_host(field) for field in fields if field is not None], given._dtype
+    if isinstance(given, Cells):
+        rows = given.home.entry_rows(given.pattern)
+        fields = [rows, given.pattern.indices, given.values, given.weights]
+        own_ids = [on_host(given.row_ids), on_host(given.col_ids)]
+        return own_ids, [on_host(field) for field in fields if field is not None], given.dtype
     (row_ids, rows), (col_ids, cols) = (encode(name, given.pop(0)) for name in ("rows", "cols"))
     values, precision = as_numbers("values", given.pop(), host)
     return [row_ids, col_ids], [rows, cols, values], precision
 
 
-def _in_turn(team: Team, thing: T) -> Iterator[T]:
-    """Like `team.each`, but never holds them all at once."""
-    for member in range(team.size):
-        yield team.each([thing] if member == team.index else [])[member][0]
+def _in_turn(comm: Communicator, thing: T) -> Iterator[T]:
+    """Like `comm.allgather`, but never holds them all at once."""
+    for process in range(comm.size):
+        yield comm.allgather([thing] if process == comm.rank else [])[process][0]
 
 
-def _even_cuts(team: Team, offsets: np.ndarray) -> np.ndarray:
-    """Where each member's groups start, given the offsets of the groups in its entries so far."""
-    offsets = sum(_in_turn(team, offsets), np.zeros_like(offsets))
+def _even_cuts(comm: Communicator, offsets: np.ndarray) -> np.ndarray:
+    """Where each process's groups start, given the offsets of the groups in its entries so far."""
+    offsets = sum(_in_turn(comm, offsets), np.zeros_like(offsets))
     middles = (offsets[:-1] + offsets[1:]) / 2
-    starts = np.searchsorted(middles, offsets[-1] * np.arange(team.size) / team.size)
+    starts = np.searchsorted(middles, offsets[-1] * np.arange(comm.size) / comm.size)
     return np.append(starts, len(middles))

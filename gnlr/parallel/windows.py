@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 
-class SpreadVector:
+class DistributedVector:
     """A slice is fetched by one-sided MPI, which is served whenever the owner is in an MPI call."""
 
     def __init__(self, MPI: Any, window: Any, lengths: Sequence[int], dtype: np.dtype) -> None:
@@ -22,14 +22,14 @@ class SpreadVector:
             raise RuntimeError("this model's cells were spread over MPI processes that have ended")
         start, stop, _ = part.indices(self.shape[0])
         fetched = np.empty(stop - start, self.dtype)
-        for member, first in enumerate(self._cuts[:-1]):
-            low, high = max(start, first), min(stop, self._cuts[member + 1])
+        for process, first in enumerate(self._cuts[:-1]):
+            low, high = max(start, first), min(stop, self._cuts[process + 1])
             if low < high:
-                self._window.Lock(member, self._MPI.LOCK_SHARED)
+                self._window.Lock(process, self._MPI.LOCK_SHARED)
                 self._window.Get(
-                    fetched[low - start : high - start].view(np.uint8), member, low - first
+                    fetched[low - start : high - start].view(np.uint8), process, low - first
                 )
-                self._window.Unlock(member)
+                self._window.Unlock(process)
         return fetched
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
@@ -44,14 +44,14 @@ class Windows:
 
     def __init__(self, MPI: Any, comm: Any) -> None:
         self._MPI, self._comm, self._opened = MPI, comm, 0
-        self._windows: dict[int, tuple[Any, weakref.ref[SpreadVector]]] = {}
+        self._windows: dict[int, tuple[Any, weakref.ref[DistributedVector]]] = {}
         # Those that finish first wait here, serving those that still read.
         atexit.register(self._close_at_exit)
         MPI.COMM_SELF.Set_attr(MPI.Comm.Create_keyval(delete_fn=lambda *_: self.close()), True)
 
-    def open(self, part: np.ndarray, lengths: Sequence[int]) -> SpreadVector:
+    def open(self, part: np.ndarray, lengths: Sequence[int]) -> DistributedVector:
         window = self._MPI.Win.Create(part.view(np.uint8), part.itemsize, comm=self._comm)
-        vector = SpreadVector(self._MPI, window, lengths, part.dtype)
+        vector = DistributedVector(self._MPI, window, lengths, part.dtype)
         self._opened += 1
         self._windows[self._opened] = window, weakref.ref(vector)
         return vector

@@ -3,31 +3,41 @@
 from typing import Any
 
 from gnlr.errors import InputError, one_of
-from gnlr.solvers.loop import Method
-from gnlr.solvers.methods.admm_gn import ADMMGN
-from gnlr.solvers.methods.als import ALS
-from gnlr.solvers.methods.ama import AMA
-from gnlr.solvers.methods.gn import GN
-from gnlr.solvers.methods.rc_admm import RCADMM
-from gnlr.solvers.methods.varpro import VarPro
-from gnlr.solvers.methods.vb import VB
+from gnlr.solvers.loop import Method, Solver
+from gnlr.solvers.methods.admm_gn import ADMMGN, ADMMGNSolver
+from gnlr.solvers.methods.als import ALS, ALSSolver
+from gnlr.solvers.methods.ama import AMA, AMASolver
+from gnlr.solvers.methods.gn import GN, GNSolver
+from gnlr.solvers.methods.rc_admm import RCADMM, RCADMMSolver
+from gnlr.solvers.methods.varpro import VarPro, VarProSolver
+from gnlr.solvers.methods.vb import VB, VBSolver
 from gnlr.solvers.problem import Problem
 
 __all__ = ["ADMMGN", "ALS", "AMA", "GN", "RCADMM", "VB", "VarPro"]
 
-METHODS: dict[str, type[Method[Any]]] = {
-    method._name: method for method in (VB, ALS, GN, ADMMGN, RCADMM, AMA, VarPro)
+_SOLVERS: dict[type[Method], type[Solver[Any, Any]]] = {
+    VB: VBSolver,
+    ALS: ALSSolver,
+    GN: GNSolver,
+    ADMMGN: ADMMGNSolver,
+    RCADMM: RCADMMSolver,
+    AMA: AMASolver,
+    VarPro: VarProSolver,
 }
+METHODS = {solver.traits.name: method for method, solver in _SOLVERS.items()}
 
 
-def as_method(method: str | Method[Any]) -> Method[Any]:
-    return method if isinstance(method, Method) else METHODS[one_of("method", method, METHODS)]()
+def solver_for(method: str | Method) -> Solver[Any, Any]:
+    for kind, solver in _SOLVERS.items():
+        if isinstance(method, kind):
+            return solver(method)
+    return solver_for(METHODS[one_of("method", method, METHODS)]())
 
 
-def check_pairing(method: Method[Any], problem: Problem) -> None:
-    if lacking := problem.demands - method._abilities:
-        able = [name for name, each in METHODS.items() if problem.demands <= each()._abilities]
-        causes = " or ".join(sorted(demand.value for demand in lacking))
-        named = method._name if method == type(method)() else repr(method)
+def check_pairing(solver: Solver[Any, Any], problem: Problem) -> None:
+    if lacking := problem.demands - solver.abilities:
+        able = [name for name in METHODS if problem.demands <= solver_for(name).abilities]
+        causes, settings = " or ".join(sorted(demand.value for demand in lacking)), solver.settings
+        named = solver.traits.name if settings == type(settings)() else repr(settings)
         advice = f"use the method {' or '.join(map(repr, able))}" if able else "no method can"
         raise InputError(f"{named} cannot handle {causes}; {advice}")

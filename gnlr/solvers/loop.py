@@ -27,43 +27,55 @@ class State:
 
 
 StateT = TypeVar("StateT", bound=State)
+MethodT = TypeVar("MethodT", bound="Method")
 
 
-class Method(ABC, Generic[StateT]):
-    """Frozen settings, and the step that they define."""
+class Method:
+    """The frozen settings of a method, which are all that a user sees of it."""
 
-    _name: ClassVar[str]
-    _default_tol: ClassVar[float]
-    _default_max_iter: ClassVar[int]
-    _biased_by_default: ClassVar[bool] = False
-    _chooses_penalty: ClassVar[bool] = False  # if reg is None
-    _needs_penalty: ClassVar[bool] = False
-    _reads_raw_values: ClassVar[bool] = False  # then b is rescaled as the kernels read it
-    _needs_double: ClassVar[bool] = False
-    _exact_residual: ClassVar[float] = 1e-11  # at which, by default, a float64 fit is done
-    _objective_has_unit: ClassVar[bool] = True
+
+class Traits(NamedTuple):
+    name: str
+    tol: float  # these two are the defaults
+    max_iter: int
+    biased_by_default: bool = False
+    chooses_penalty: bool = False  # if reg is None
+    needs_penalty: bool = False
+    reads_raw_values: bool = False  # then b is rescaled as the kernels read it
+    needs_double: bool = False
+    exact_residual: float = 1e-11  # at which, by default, a float64 fit is done
+    objective_has_unit: bool = True
     # At its peak, how many arrays it holds of the size of b, and of the size of both factors.
-    _vectors_held: ClassVar[int] = 6
-    _factors_held: ClassVar[int] = 12
-    _blocks_held: ClassVar[int] = 0  # and of an r × r block for every row and column
+    vectors_held: int = 6
+    factors_held: int = 12
+    blocks_held: int = 0  # and of an r × r block for every row and column
+
+
+class Solver(ABC, Generic[MethodT, StateT]):
+    """The step that a method's settings define. All that it carries between steps is a State."""
+
+    traits: ClassVar[Traits]
+
+    def __init__(self, settings: MethodT) -> None:
+        self.settings = settings
 
     @property
-    def _abilities(self) -> set[Demand]:
-        return {Demand.BIASES, Demand.SPREAD}
+    def abilities(self) -> set[Demand]:
+        return {Demand.BIASES, Demand.DISTRIBUTED}
 
     @abstractmethod
-    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors: ...
+    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors: ...
 
     @abstractmethod
-    def _begin(self, problem: Problem, start: Factors) -> StateT: ...
+    def begin(self, problem: Problem, start: Factors) -> StateT: ...
 
     @abstractmethod
-    def _advance(self, problem: Problem, state: StateT) -> StateT: ...
+    def advance(self, problem: Problem, state: StateT) -> StateT: ...
 
-    def _row_rule(self, problem: Problem, state: StateT) -> RowRule:
+    def row_rule(self, problem: Problem, state: StateT) -> RowRule:
         """For least squares on real sampled entries."""
         zeros = zero_row(problem.backend, state.factors.U)
-        if problem.ridge is None and self._chooses_penalty:
+        if problem.ridge is None and self.traits.chooses_penalty:
             return RowRule(zeros + 1, by_count=True)
         return RowRule(zeros if problem.ridge is None else problem.ridge)
 

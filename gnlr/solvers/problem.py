@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnlr.backend import Array, Backend, Rescaled
-from gnlr.losses import Loss, Squared
+from gnlr.losses import Loss, LossHooks, Squared
 from gnlr.operators.maps import FactoredMap
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.side import Side
@@ -27,7 +27,7 @@ class Demand(enum.Enum):
     ANY_LOSS = "a loss other than the squared one"
     NO_GRADIENT = "a loss with no gradient"
     NO_PROX = "a loss with no prox"
-    SPREAD = "a fit over several processes"
+    DISTRIBUTED = "a fit over several processes"
 
 
 class Factors(NamedTuple):
@@ -73,7 +73,7 @@ class Problem:
 
     @property
     def is_smooth(self) -> bool:
-        return self.loss._defines("gradient")
+        return LossHooks(self.loss).defines("gradient")
 
     @property
     def has_row_systems(self) -> bool:
@@ -88,8 +88,8 @@ class Problem:
             Demand.BIASES: self.map.biased,
             Demand.ANY_LOSS: not self.is_least_squares,
             Demand.NO_GRADIENT: not self.is_smooth,
-            Demand.NO_PROX: not self.loss._defines("prox"),
-            Demand.SPREAD: self.backend.local is not self.backend,
+            Demand.NO_PROX: not LossHooks(self.loss).defines("prox"),
+            Demand.DISTRIBUTED: self.backend.local is not self.backend,
         }
         return {demand for demand in Demand if asked[demand]}
 
@@ -101,7 +101,7 @@ class Problem:
         """About `b_energy`, with outliers cut short if the loss expects them."""
         if self.is_least_squares:
             return self.b_energy
-        backend, sample = self.backend, self.loss._pilot(self.sample, self.sample)
+        backend, sample = self.backend, LossHooks(self.loss).pilot(self.sample, self.sample)
         mean_square = backend.floats(backend.local.dots(sample)[0, 0])[0] / sample.shape[0]
         return mean_square * backend.count(self.b.shape[0]) or self.b_energy
 
@@ -111,7 +111,7 @@ class Problem:
 
     def relative_error(self, objective: float) -> float:
         """The size of the residual, as a share of that of the data, that an objective allows."""
-        if (degree := self.loss._degree) is None:
+        if (degree := LossHooks(self.loss).degree) is None:
             return math.inf
         if not self.is_least_squares:  # outliers must not excuse a poor fit of the rest
             return abs(degree * objective / self.size) ** (1 / degree) / self._typical_error

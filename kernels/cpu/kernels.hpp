@@ -1,5 +1,5 @@
 // What the bindings know of the vectorised kernels: their arguments, and one table of
-// functions for each instruction set. gnlr/backend/base.py gives each kernel's contract.
+// functions for each instruction set. gnlr/backend/kernels.py gives each kernel's contract.
 #pragma once
 
 #include <cstdint>

@@ -12,7 +12,7 @@ from gnlr.backend import Centred, RowSystems, select_backend
 from gnlr.backend.check import placed
 from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.threads import blas_threads
-from gnlr.losses import L1, Huber, Squared
+from gnlr.losses import L1, Huber, LossHooks, Squared
 from tests.problems import pattern_with, rows_of
 
 RANKS = [1, 2, 7, 10, 16, 17, 32, 33, 65, 100]
@@ -340,7 +340,15 @@ def test_multiplier_update(kernels, dtype, weighted, loss, length):
     prediction, b, multiplier = case.normal(3, length)
     w = case.positive(length) * (np.arange(length) % 5 != 1) if weighted else 1.0
     gap = prediction - loss.prox(np.float64(prediction) + multiplier / rho, b, w / rho)
-    given = prediction, b, multiplier, w if weighted else None, loss._huber_shape(), rho, next_rho
+    given = (
+        prediction,
+        b,
+        multiplier,
+        w if weighted else None,
+        LossHooks(loss).huber_shape(),
+        rho,
+        next_rho,
+    )
     target, updated, sums = case.run("multiplier_update", *given)
     case.check(updated, multiplier + rho * gap)
     case.check(target, gap + (multiplier + rho * gap) / next_rho)

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import gnlr
+from gnlr.solvers.methods.als import ALSSolver
 from tests.problems import low_rank, sampled
 
 
@@ -151,7 +152,7 @@ def interruptible():
 
 
 def test_an_interrupted_fit_is_saved_and_resumed(command, folder, monkeypatch, interruptible):
-    advance, steps = gnlr.solvers.ALS._advance, iter(range(3, -1, -1))
+    advance, steps = ALSSolver.advance, iter(range(3, -1, -1))
 
     def interrupted(*given):
         if not next(steps):
@@ -160,7 +161,7 @@ def test_an_interrupted_fit_is_saved_and_resumed(command, folder, monkeypatch, i
 
     words = "fit", "train.csv", "--method", "als", "--tol", 0
     with monkeypatch.context() as patch:
-        patch.setattr(gnlr.solvers.ALS, "_advance", interrupted)
+        patch.setattr(ALSSolver, "advance", interrupted)
         code, out, err = command(*words, "--rank", 3, "-o", "m.npz")
     assert (code, out, "after 3 iterations; saved m.npz" in err) == (130, "", True)
     assert "interrupted" in gnlr.load("m.npz").result.status

@@ -10,7 +10,8 @@ import scipy.sparse
 
 import gnlr
 from gnlr.backend.cpu.reference import Reference
-from gnlr.io.read import as_observations
+from gnlr.data.observations import wrap
+from gnlr.io.read import as_cells
 from gnlr.solvers import GN
 from tests.problems import error, low_rank, sampled
 
@@ -158,7 +159,7 @@ def test_nothing_as_large_as_the_matrix_is_allocated(method):
 @pytest.mark.parametrize("rank", [2, 40])
 @every_method
 def test_the_memory_estimate_is_near_what_is_allocated(method, rank, monkeypatch):
-    data, estimates = as_observations(np.float32(sampled(low_rank(4000, 1000, 2), 0.1))), []
+    data, estimates = wrap(as_cells(np.float32(sampled(low_rank(4000, 1000, 2), 0.1)))), []
     monkeypatch.setattr(Reference, "require_memory", lambda _, size, *a: estimates.append(size))
     gnlr.complete(data, 1, method=method, tol=0, max_iter=1)  # so that imports are not counted
     tracemalloc.start()

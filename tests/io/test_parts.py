@@ -1,6 +1,7 @@
 """Folders of parts."""
 
 import gzip
+import types
 
 import numpy as np
 import polars as pl
@@ -10,8 +11,7 @@ from hypothesis import strategies as st
 
 import gnlr
 from gnlr.data.ids import united
-from gnlr.io.parts import own_parts
-from gnlr.parallel.team import Team
+from gnlr.parallel.read import own_parts
 
 
 def folder_of(tmp_path, files):
@@ -43,7 +43,7 @@ def test_ids_are_as_in_one_file(tmp_path, other):
     assert cells(gnlr.read(tmp_path / "parts")) == cells(gnlr.read(tmp_path / "whole"))
 
 
-def test_members_unite_ids_of_any_kinds():
+def test_processes_unite_ids_of_any_kinds():
     large, negative = np.array([2**64 - 1], np.uint64), np.array([-1])
     assert united([np.array([5, 7]), large, np.array([5])]).tolist() == [5, 7, 2**64 - 1]
     assert united([negative, large]).tolist() == ["-1", str(2**64 - 1)]
@@ -68,10 +68,10 @@ def test_what_are_not_parts_of_one_table_is_refused(tmp_path, files, cause):
 
 
 @given(st.lists(st.integers(0, 1000), min_size=1, max_size=8), st.integers(1, 7))
-def test_a_teams_parts_cover_each_file_once_and_in_order(tmp_path_factory, sizes, members):
+def test_the_processes_parts_cover_each_file_once_and_in_order(tmp_path_factory, sizes, processes):
     folder = folder_of(tmp_path_factory.mktemp("p"), {str(k): "x" * n for k, n in enumerate(sizes)})
     files, parts = sorted(folder.iterdir()), []
-    for index in range(members):
-        parts += own_parts(files, type("Member", (Team,), {"size": members, "index": index})())
+    for index in range(processes):
+        parts += own_parts(files, types.SimpleNamespace(size=processes, rank=index, poll=None))
     assert [part.path for part in parts if part.start == 0] == files
     assert [part.stop for part in parts] == [part.start or np.inf for part in parts[1:]] + [np.inf]

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gnlr
-from gnlr.backend.cpu.native import Native
 from gnlr.io.formats import decoding, text
+from gnlr.io.formats.plain_text import parse_triplets
 from tests.data.test_observations import cells
 
 CELLS = [(1, 31, 2.5), (1, 1029, 0.0), (20, 31, 4.0)]
@@ -232,9 +232,7 @@ def test_the_plain_parser_agrees_with_python(records, separator, copies):
         separator.join([f"{value:f}", "x1", str(row), str(col)]) for row, col, value in records
     ]
     copies = max(1, copies // len(records))
-    parsed = Native(2).parse_triplets(
-        ("\n".join(lines) + "\n").encode() * copies, separator, "v-rc"
-    )
+    parsed = parse_triplets(("\n".join(lines) + "\n").encode() * copies, separator, "v-rc", 2)
     for got, expected in zip(parsed, zip(*records, strict=True), strict=True):
         assert got.tolist() == [float(number) for number in expected] * copies
 
@@ -254,4 +252,4 @@ def test_the_plain_parser_agrees_with_python(records, separator, copies):
     ],
 )
 def test_the_plain_parser_gives_up_at_anything_else(line):
-    assert Native(1).parse_triplets(f"1,2,3\n{line}\n5,6,7.25\n".encode(), ",", "rcv") is None
+    assert parse_triplets(f"1,2,3\n{line}\n5,6,7.25\n".encode(), ",", "rcv", 1) is None

@@ -8,6 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 import gnlr
 from gnlr.backend import select_backend
 from gnlr.operators import Fourier, Identity, Matrix, Sampling, check_adjoint
+from gnlr.operators.base import OperatorHooks
 from gnlr.operators.sampled_maps import DenseSampledMap
 from tests.problems import OPERATORS, Blur, normal, operator_and_matrix
 
@@ -61,13 +62,13 @@ def check_map(map, a, dtype, part=np.asarray):
 @real_or_complex
 def test_the_map_on_factors(backend, kind, dtype):
     operator, a = operator_and_matrix(kind, SHAPE)
-    check_map(operator._bind(backend, dtype, 3), a, dtype)
+    check_map(OperatorHooks(operator).bind(backend, dtype, 3), a, dtype)
 
 
 @pytest.mark.parametrize("kind", ["sampling", "repeated sampling"])
 def test_full_data_at_a_high_rank_takes_dense_products(backend, kind):
     operator, a = operator_and_matrix(kind, SHAPE)
-    map = operator._bind(backend, np.float64, 200)
+    map = OperatorHooks(operator).bind(backend, np.float64, 200)
     assert isinstance(map, DenseSampledMap)
     check_map(map, a, np.float64)
 
@@ -77,7 +78,7 @@ def test_full_data_at_a_high_rank_takes_dense_products(backend, kind):
 def test_pauli_measures_the_real_part_of_each_trace(backend, kind, dtype):
     operator, a = operator_and_matrix(kind, (8, 8))
     assert check_adjoint(operator) < 1e-13
-    check_map(operator._bind(backend, dtype, 3), a, dtype, np.real)
+    check_map(OperatorHooks(operator).bind(backend, dtype, 3), a, dtype, np.real)
 
 
 @pytest.mark.parametrize(

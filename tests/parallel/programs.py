@@ -10,8 +10,9 @@ import numpy as np
 
 import gnlr
 from gnlr.backend.threads import thread_count
-from gnlr.io.read import as_observations
-from gnlr.parallel.communicator import team_of
+from gnlr.parallel import checkpoint
+from gnlr.parallel.communicator import communicator_for
+from gnlr.parallel.read import as_shard
 from tests.problems import VB_TRANSFERS, low_rank, sampled
 
 QUICKLY = {"tol": 0, "max_iter": 5}
@@ -32,12 +33,12 @@ DATA = {
     "exact": cells_of(sampled(low_rank(60, 40, 2), 0.7)),
     "complex": NOISY | {"values": NOISY["values"] * np.exp(1j * NOISY["cols"])},
     "signs": NOISY | {"values": np.sign(NOISY["values"] - 3)},
-    "smaller than the team": cells_of(np.array([[1.0, 2.0], [3.0, 4.5]])),
+    "smaller than the shared": cells_of(np.array([[1.0, 2.0], [3.0, 4.5]])),
 }
 METHODS = "vb", "als", "gn", "admm-gn", "ama"
 FITS = [
     *((data, {"method": method}) for data in list(DATA)[:4] for method in METHODS),
-    *(("smaller than the team", {"method": method, "rank": 1}) for method in METHODS),
+    *(("smaller than the shared", {"method": method, "rank": 1}) for method in METHODS),
     *(("complex", {"method": method}) for method in METHODS[1:]),
     *(("noisy", {"method": m, "reg": 0.5, "init": "random"}) for m in METHODS),
     *(("weighted", {"method": m, "loss": "huber", "biases": True}) for m in ("gn", "admm-gn")),
@@ -97,10 +98,11 @@ def shares(comm, folder, sources):
     for source in sources:
         opened.clear()
         with warnings.catch_warnings(record=True, action="always") as caught:
-            share = as_observations(source, team_of(comm))
-        cells = [share.rows, share.cols, share.values, share.split(0.3, seed=4)[1].values]
+            shard = as_shard(communicator_for(comm), source)
+        own = shard.cells
+        cells = [own.rows(), own.cols(), own.values, shard.split(0.3, seed=4)[1].cells.values]
         files = {Path(name).name for name in opened if name.startswith(str(source))}
-        results.append((cells, share.shape, files, [str(each.message) for each in caught]))
+        results.append((cells, shard.shape, files, [str(each.message) for each in caught]))
     return results
 
 
@@ -140,21 +142,21 @@ def mishaps(comm, folder):
 
 def traffic(comm, folder):
     """The bytes sent in an iteration, for two matrices of one shape; and the threads."""
-    team, sent, threads = team_of(comm), {}, []
+    shared, sent, threads = communicator_for(comm), {}, []
     for method in METHODS:
         for share in (0.3, 0.9):
             part, totals = part_of(cells_of(sampled(low_rank(400, 300, 9), share)), comm), []
             for count in (2, 3):
-                before = team.bytes_sent
+                before = shared.bytes_sent
                 fit(part, {"method": method, "rank": 8, "reg": 1.0, "max_iter": count}, comm=comm)
-                totals.append(team.bytes_sent - before)
+                totals.append(shared.bytes_sent - before)
             sent[method, share] = totals[1] - totals[0]
     fit(part, {}, comm=comm, callback=lambda model: threads.append(thread_count(None)))
     return sent, threads[0]
 
 
 def checkpoints(comm, folder, place, iterations):
-    gnlr.driver.checkpoint._MOST_GATHERED = 500  # so that the longest arrays are streamed
+    checkpoint._MOST_GATHERED = 500  # so that the longest arrays are streamed
     return [
         fit(part_of(DATA[name], comm), settings, comm=comm, max_iter=iterations, checkpoint=file)
         for k, (name, settings) in enumerate(CHECKPOINTED)
@@ -180,13 +182,15 @@ def on_gpus(comm, folder):
     from tests.backend.cuda.stand_in import gpu, installed
     from tests.backend.cuda.stand_in_array import ledger
 
-    team, results = team_of(comm), {}
+    shared, results = communicator_for(comm), {}
     with installed() as cupy:
         gpu.count = 2
-        team._comm = calls = CallLog(team._comm)
+        shared._comm = calls = CallLog(shared._comm)
         for aware in (False, True):
             calls.names.clear()
-            team._takes_gpu_arrays = aware  # the stand-in's memory is the host's, so MPI can use it
+            shared._takes_gpu_arrays = (
+                aware  # the stand-in's memory is the host's, so MPI can use it
+            )
             for method in METHODS[:4]:
                 downloads = []
                 for count in (1, 2):

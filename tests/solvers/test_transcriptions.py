@@ -7,6 +7,7 @@ from numpy.linalg import pinv
 import gnlr
 from gnlr.backend import select_backend
 from gnlr.losses import L1, Huber, Squared
+from gnlr.operators.base import OperatorHooks
 from gnlr.solvers import ADMMGN, ALS, GN, RCADMM
 from tests.problems import normal, operator_and_matrix, product
 
@@ -28,7 +29,7 @@ class Paper:
         self.b = self.A(U, U if symmetric else V) + rng.normal(size=len(self.a))
         U, V = (X + normal(rng, *X.shape, dtype=dtype) for X in (U, V))
         self.start = U, U if symmetric else V
-        self.L = self.operator._bind(select_backend("cpu"), dtype, RANK).squared_norm
+        self.L = OperatorHooks(self.operator).bind(select_backend("cpu"), dtype, RANK).squared_norm
 
     def A(self, U, V):
         return self.a @ (U @ H(V)).ravel()

@@ -6,8 +6,8 @@ import numpy as np
 
 import gnlr.backend._cpu as _cpu
 from gnlr.backend.arrays import Array, Pattern
-from gnlr.backend.base import HuberShape, walsh_shares
 from gnlr.backend.cpu.reference import Reference
+from gnlr.backend.kernels import HuberShape, walsh_shares
 from gnlr.backend.rows import Centred, Moments, RowSolutions, RowSteps, RowSystems
 
 INSTRUCTION_SETS: list[str] = _cpu.instruction_sets()  # that run here, the fastest first
@@ -23,12 +23,6 @@ class Native(Reference):
 
     def serial(self) -> "Native":
         return Native(1, self._instruction_set)
-
-    def parse_triplets(self, text: bytes, separator: str, roles: str) -> list[np.ndarray] | None:
-        room = len(text) // 4  # pages that are never written cost nothing
-        fields = [np.empty(room, dtype) for dtype in (np.int32, np.int32, np.float64)]
-        count = self._cpu.parse_triplets(np.frombuffer(text, np.uint8), separator, roles, *fields)
-        return None if count < 0 else [field[:count].copy() for field in fields]
 
     def group_by(self, keys: Array, groups: int, *payloads: Array) -> tuple[Array, list[Array]]:
         offsets = np.empty(groups + 1, np.int64)

@@ -10,9 +10,11 @@ import numpy as np
 import psutil
 import scipy  # whose parts load on first use
 
-from gnlr.backend.arrays import Array, DType, Pattern, stretches
-from gnlr.backend.base import Backend, Elementwise, HuberShape, T, too_large
+from gnlr.backend.arrays import Array, DType, Elementwise, Pattern, T, stretches
+from gnlr.backend.base import Backend
 from gnlr.backend.cpu.reference_steps import refine_rows
+from gnlr.backend.helpers import too_large
+from gnlr.backend.kernels import HuberShape
 from gnlr.backend.rows import (
     DAMPING_GROWTH,
     FACTORING_ATTEMPTS,

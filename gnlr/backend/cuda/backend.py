@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.arrays import Array, DType, Pattern
-from gnlr.backend.base import Backend, Elementwise, HuberShape, too_large, walsh_shares
+from gnlr.backend.arrays import Array, DType, Elementwise, Pattern
+from gnlr.backend.base import Backend
 from gnlr.backend.cuda import row_stepper
 from gnlr.backend.cuda.program import WARP, Program, blocks_of
 from gnlr.backend.cuda.row_solver import SEGMENT_ENTRIES, RowSolver
+from gnlr.backend.helpers import too_large
+from gnlr.backend.kernels import HuberShape, walsh_shares
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 from gnlr.errors import DeviceError
 

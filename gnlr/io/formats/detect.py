@@ -48,7 +48,7 @@ def _by_content(
         return None if part.start else _indivisible(name, stream, roles, options)
     else:
         found = TextFile(name, text_blocks(name, stream, options.encoding), roles, options)
-        found.keep(part.start * size, part.stop * max(size, 1), part.heed)
+        found.keep(part.start * size, part.stop * max(size, 1), part.poll)
     return None if part.start and found.layout.wide else found
 
 

@@ -9,11 +9,12 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import select_backend
+from gnlr.backend.threads import thread_count
 from gnlr.errors import InputError
 from gnlr.io.column import Columns
 from gnlr.io.deferred import pl
 from gnlr.io.formats.dialect import sniff
+from gnlr.io.formats.plain_text import parse_triplets
 from gnlr.io.options import ReadOptions
 from gnlr.io.table import Table, without_markers
 
@@ -54,7 +55,7 @@ class TextFile:
         self._blocks: Iterator[bytes] = itertools.chain([head], blocks)
         self._first_line = self.dialect.skipped_lines + 1
 
-    def keep(self, start: float, stop: float, heed: Callable[[], None]) -> None:
+    def keep(self, start: float, stop: float, poll: Callable[[], None]) -> None:
         """Of triplets, only the blocks that start between these bytes.
 
         Those before are still read, since only that shows where records and lines begin.
@@ -62,26 +63,26 @@ class TextFile:
 
         def kept(blocks: Iterator[bytes], position: int) -> Iterator[bytes]:
             while position < stop and (block := next(blocks, None)) is not None:
-                heed()
+                poll()
                 position += len(block)
                 yield block
 
         if not self.layout.wide:
             position = 0
             while position < start and (block := next(self._blocks, None)) is not None:
-                heed()
+                poll()
                 position += len(block)
                 self._first_line += _with_plain_ends(block).count(b"\n")
             self._blocks = kept(self._blocks, position)
 
     def triplets(self) -> list[Any]:
-        backend, letters = select_backend("cpu"), dict(zip(self.layout.fields, "rcv", strict=False))
+        threads, letters = thread_count(None), dict(zip(self.layout.fields, "rcv", strict=False))
         roles = "".join(letters.get(field, "-") for field in range(len(self.layout.names)))
         columns, line = Columns(len(letters)), self._first_line
         for block in self._blocks:
             fields: list[Any] | None = None
             if self.dialect.decimal != ",":
-                fields = backend.parse_triplets(block, self.dialect.separator, roles)
+                fields = parse_triplets(block, self.dialect.separator, roles, threads)
             if fields is None:
                 block = _with_plain_ends(block)
                 fields = self._table(block, line).triplets()

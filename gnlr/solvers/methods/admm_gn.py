@@ -9,8 +9,8 @@ import numpy as np
 
 from gnlr.backend import Array
 from gnlr.errors import InputError, one_of, real_number
-from gnlr.losses import Squared, typical_size
-from gnlr.solvers.loop import Method, State
+from gnlr.losses import LossHooks, Squared, typical_size
+from gnlr.solvers.loop import Method, Solver, State, Traits
 from gnlr.solvers.parts import directions, steps
 from gnlr.solvers.parts.staged_start import staged_start
 from gnlr.solvers.problem import Demand, Factors, Problem
@@ -42,7 +42,7 @@ class ADMMGNState(State):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ADMMGN(Method[ADMMGNState]):
+class ADMMGN(Method):
     """The method for losses with no gradient, such as `L1`.
 
     The penalty starts at `rho`, by default taken from the data, and is multiplied by `growth`
@@ -58,10 +58,6 @@ class ADMMGN(Method[ADMMGNState]):
     direction: str = "auto"
     step: str = "exact"
 
-    _name = "admm-gn"
-    _default_tol = 1e-6
-    _default_max_iter = 2000
-
     def __post_init__(self) -> None:
         if self.rho is not None:
             real_number("rho", self.rho, positive=True)
@@ -72,18 +68,22 @@ class ADMMGN(Method[ADMMGNState]):
         one_of("direction", self.direction, directions.KINDS)
         one_of("step", self.step, steps.RULES)
 
-    @property
-    def _abilities(self) -> set[Demand]:
-        lacking = {None: None, 1: Demand.NO_PROX, 2: Demand.NO_GRADIENT}[self.option]
-        return directions.abilities(self.direction) - {lacking}
 
-    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+class ADMMGNSolver(Solver[ADMMGN, ADMMGNState]):
+    traits = Traits("admm-gn", tol=1e-6, max_iter=2000)
+
+    @property
+    def abilities(self) -> set[Demand]:
+        lacking = {None: None, 1: Demand.NO_PROX, 2: Demand.NO_GRADIENT}[self.settings.option]
+        return directions.abilities(self.settings.direction) - {lacking}
+
+    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         return staged_start(problem, rank, rng)
 
-    def _begin(self, problem: Problem, start: Factors) -> ADMMGNState:
+    def begin(self, problem: Problem, start: Factors) -> ADMMGNState:
         residual = problem.residual(start)
         rho, W = self._first_rho(problem, residual), None
-        if self.option == 2 or Demand.NO_PROX in problem.demands:
+        if self.settings.option == 2 or Demand.NO_PROX in problem.demands:
             W = residual
         split = _Split(problem.backend.xp.zeros_like(residual), W, rho)
         # With W = Y and Λ = 0, only the penalty can move the factors.
@@ -92,7 +92,7 @@ class ADMMGN(Method[ADMMGNState]):
             upcoming, _ = self._fit(problem, start, split.multiplier, rho)
         return ADMMGNState(start, math.inf, math.inf, upcoming, split, self._grown(problem, rho), 0)
 
-    def _advance(self, problem: Problem, state: ADMMGNState) -> ADMMGNState:
+    def advance(self, problem: Problem, state: ADMMGNState) -> ADMMGNState:
         factors = state.upcoming
         target, split, sums = _update_split(problem, factors, state.split, state.next_rho)
         upcoming, move = self._fit(problem, factors, target, split.rho)
@@ -101,7 +101,7 @@ class ADMMGN(Method[ADMMGNState]):
         if not waits:
             next_rho = self._grown(problem, split.rho)
         elif gap < _RETREAT**2 * state.move and not problem.is_smooth:
-            next_rho = split.rho / self.growth
+            next_rho = split.rho / self.settings.growth
         objective = misfit + penalty
         if problem.is_smooth:  # the decrease that such a move would bring, as `gn` counts it
             change = problem.beyond_rounding(max(gap, move)) * split.rho / (2 * abs(objective) or 1)
@@ -117,15 +117,15 @@ class ADMMGN(Method[ADMMGNState]):
         ridge = None if problem.ridge is None else problem.ridge / rho
         inner = dataclasses.replace(problem, loss=Squared(), weights=None, ridge=ridge)
         gradient = inner.gradient(factors, residual)
-        direction = directions.direction(inner, self.direction, factors, gradient)
-        moved, length = steps.take_step(inner, self.step, factors, residual, direction)
+        direction = directions.direction(inner, self.settings.direction, factors, gradient)
+        moved, length = steps.take_step(inner, self.settings.step, factors, residual, direction)
         return moved, abs(length * inner.dot(gradient, direction))
 
     def _first_rho(self, problem: Problem, residual: Array) -> float:
-        if self.rho is not None:
-            return self.rho * problem.residual_penalty_unit
+        if self.settings.rho is not None:
+            return self.settings.rho * problem.residual_penalty_unit
         if problem.is_smooth:
-            return problem.curvature * (_SAFE_RHO if self.growth == 1 else 0.5)
+            return problem.curvature * (_SAFE_RHO if self.settings.growth == 1 else 0.5)
         # A share of the curvature of the parabola that meets the loss at a typical error.
         backend, b = problem.backend, problem.sample
         size = typical_size(backend.sample(problem.weigh(residual)))
@@ -135,7 +135,7 @@ class ADMMGN(Method[ADMMGNState]):
 
     def _grown(self, problem: Problem, rho: float) -> float:
         ceiling = problem.curvature if problem.is_smooth else 1e30
-        return max(rho, min(rho * self.growth, ceiling))
+        return max(rho, min(rho * self.settings.growth, ceiling))
 
 
 def _update_split(
@@ -143,7 +143,7 @@ def _update_split(
 ) -> tuple[Array, _Split, tuple[Array, Array]]:
     """Steps 6 and 8. Gives Y − W + Λ/next_rho, the new split, and the misfit and ‖Y − W‖²."""
     backend, loss, b, (multiplier, W, rho) = problem.backend, problem.loss, problem.b, split
-    prediction, shape = problem.map.apply(*factors), loss._huber_shape()
+    prediction, shape = problem.map.apply(*factors), LossHooks(loss).huber_shape()
     if W is None and shape is not None and not backend.is_complex(b):
         target, multiplier, sums = backend.multiplier_update(
             prediction, b, multiplier, problem.weights, shape, rho, next_rho

@@ -7,7 +7,7 @@ import numpy as np
 
 from gnlr.backend import Array
 from gnlr.errors import InputError, real_number
-from gnlr.solvers.loop import Method, State, relative_decrease
+from gnlr.solvers.loop import Method, Solver, State, Traits, relative_decrease
 from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
 from gnlr.solvers.parts.dense import times
 from gnlr.solvers.parts.directions import design_gram, inverse_curvature
@@ -25,7 +25,7 @@ class ALSState(State):
 
 
 @dataclass(frozen=True, kw_only=True)
-class ALS(Method[ALSState]):
+class ALS(Method):
     """Alternating least squares.
 
     In `complete`, unless `reg` is given, the penalty of a row or column is σ √count, where σ is
@@ -35,32 +35,37 @@ class ALS(Method[ALSState]):
 
     beta: float | str = 0.0
 
-    _name = "als"
-    _default_tol = 1e-4
-    _default_max_iter = 500
-    _biased_by_default = True
-    _chooses_penalty = _reads_raw_values = True
-    _vectors_held = 4
-    _factors_held = 10
-
     def __post_init__(self) -> None:
         if self.beta != "safe":
             real_number("beta, unless it is 'safe',", self.beta)
 
-    @property
-    def _abilities(self) -> set[Demand]:
-        return {Demand.ANY_OPERATOR, Demand.COMPLEX, Demand.BIASES, Demand.SPREAD}
 
-    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-        sweeps = self.beta == 0 and suits_sweep_start(problem, own_penalty=True)
+class ALSSolver(Solver[ALS, ALSState]):
+    traits = Traits(
+        "als",
+        tol=1e-4,
+        max_iter=500,
+        biased_by_default=True,
+        chooses_penalty=True,
+        reads_raw_values=True,
+        vectors_held=4,
+        factors_held=10,
+    )
+
+    @property
+    def abilities(self) -> set[Demand]:
+        return {Demand.ANY_OPERATOR, Demand.COMPLEX, Demand.BIASES, Demand.DISTRIBUTED}
+
+    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+        sweeps = self.settings.beta == 0 and suits_sweep_start(problem, own_penalty=True)
         return (sweep_start if sweeps else staged_start)(problem, rank, rng)
 
-    def _begin(self, problem: Problem, start: Factors) -> ALSState:
-        if isinstance(self.beta, str):
+    def begin(self, problem: Problem, start: Factors) -> ALSState:
+        if isinstance(self.settings.beta, str):
             return ALSState(start, math.inf, math.inf, _safe_beta(problem, start))
-        return ALSState(start, math.inf, math.inf, self.beta * problem.factor_penalty_unit)
+        return ALSState(start, math.inf, math.inf, self.settings.beta * problem.factor_penalty_unit)
 
-    def _advance(self, problem: Problem, state: ALSState) -> ALSState:
+    def advance(self, problem: Problem, state: ALSState) -> ALSState:
         sweep = _sweep_by_rows if problem.has_row_systems else _sweep_by_products
         factors, objective = sweep(problem, state.factors, state.beta)
         change = relative_decrease(state.objective, objective)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gnlr.backend import Array
-from gnlr.solvers.loop import Method, State, relative_decrease
+from gnlr.solvers.loop import Method, Solver, State, Traits, relative_decrease
 from gnlr.solvers.parts.dense import times
 from gnlr.solvers.parts.directions import design_gram, inverse_curvature
 from gnlr.solvers.parts.staged_start import staged_start
@@ -19,24 +19,24 @@ class AMAState(State):
 
 
 @dataclass(frozen=True)
-class AMA(Method[AMAState]):
+class AMA(Method):
     """Minimises ‖U Vᴴ − (Uₖ Vₖᴴ − G/L)‖² over U and then over V. It is `gn`'s slower rival."""
 
-    _name = "ama"
-    _default_tol = 1e-7
-    _default_max_iter = 5000
+
+class AMASolver(Solver[AMA, AMAState]):
+    traits = Traits("ama", tol=1e-7, max_iter=5000)
 
     @property
-    def _abilities(self) -> set[Demand]:
+    def abilities(self) -> set[Demand]:
         return set(Demand) - {Demand.NO_GRADIENT, Demand.SYMMETRIC, Demand.BIASES}
 
-    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         return staged_start(problem, rank, rng)
 
-    def _begin(self, problem: Problem, start: Factors) -> AMAState:
+    def begin(self, problem: Problem, start: Factors) -> AMAState:
         return AMAState(start, math.inf, math.inf, problem.residual(start))
 
-    def _advance(self, problem: Problem, state: AMAState) -> AMAState:
+    def advance(self, problem: Problem, state: AMAState) -> AMAState:
         backend, (U, V) = problem.backend, state.factors
         G = problem.map.pull_back(problem.weigh(problem.slopes(state.residual)))
 

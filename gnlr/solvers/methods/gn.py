@@ -8,7 +8,7 @@ import numpy as np
 
 from gnlr.backend import Array
 from gnlr.errors import one_of, true_or_false
-from gnlr.solvers.loop import Method, State, relative_decrease
+from gnlr.solvers.loop import Method, Solver, State, Traits, relative_decrease
 from gnlr.solvers.methods.als import solve_side
 from gnlr.solvers.parts import directions, steps
 from gnlr.solvers.parts.staged_start import staged_start
@@ -29,7 +29,7 @@ class GNState(State):
 
 
 @dataclass(frozen=True, kw_only=True)
-class GN(Method[GNState]):
+class GN(Method):
     """Gauss-Newton on both factors at once.
 
     `direction` is "blocks" (a system for each row and column, for sampled entries),
@@ -41,42 +41,44 @@ class GN(Method[GNState]):
     step: str = "exact"
     momentum: bool = True
 
-    _name = "gn"
-    _default_tol = 1e-6
-    _default_max_iter = 1000
-
     def __post_init__(self) -> None:
         one_of("direction", self.direction, directions.KINDS)
         one_of("step", self.step, steps.RULES)
         true_or_false("momentum", self.momentum)
 
-    @property
-    def _abilities(self) -> set[Demand]:
-        return directions.abilities(self.direction) - {Demand.NO_GRADIENT}
 
-    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+class GNSolver(Solver[GN, GNState]):
+    traits = Traits("gn", tol=1e-6, max_iter=1000)
+
+    @property
+    def abilities(self) -> set[Demand]:
+        return directions.abilities(self.settings.direction) - {Demand.NO_GRADIENT}
+
+    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         if not suits_sweep_start(problem):
             return staged_start(problem, rank, rng)
         start = sweep_start(problem, rank, rng)
         return Factors(solve_side(problem, problem.sides[0], start.V)[0], start.V)
 
-    def _begin(self, problem: Problem, start: Factors) -> GNState:
+    def begin(self, problem: Problem, start: Factors) -> GNState:
         return GNState(start, math.inf, math.inf, problem.residual(start))
 
-    def _advance(self, problem: Problem, state: GNState) -> GNState:
+    def advance(self, problem: Problem, state: GNState) -> GNState:
         gradient = problem.gradient(state.factors, state.residual)
-        direction = directions.direction(problem, self.direction, state.factors, gradient)
+        direction = directions.direction(problem, self.settings.direction, state.factors, gradient)
         momentum = None
-        if self.momentum and self.step == "exact":
+        if self.settings.momentum and self.settings.step == "exact":
             momentum = _polak_ribiere(problem, gradient, direction, state.momentum)
             direction = momentum.direction
-        factors, _ = steps.take_step(problem, self.step, state.factors, state.residual, direction)
+        factors, _ = steps.take_step(
+            problem, self.settings.step, state.factors, state.residual, direction
+        )
 
         residual = problem.residual(factors)
         objective = problem.objective(factors, residual)
         change = relative_decrease(state.objective, objective)
         # After a search, only rounding can raise the objective, and that is as far as it goes.
-        change = abs(change) if self.step == "full" else change
+        change = abs(change) if self.settings.step == "full" else change
         return GNState(factors, objective, change, residual, momentum)
 
 

@@ -74,9 +74,9 @@ def advance(backend: Backend, data: Gappy, draws: Array, state: PPCAState) -> PP
     share = 1 / max(state.averaged, 1)
     mean = state.mean + share * (xp.mean(completed, axis=0) - state.mean)
     completed -= mean
-    imagined = columns + 2  # rows of a prior in which the columns are unrelated
-    fresh, old = share / (rows + imagined), 1 - share
-    floor = fresh * imagined * math.exp(min(state.objective, 0)) + old * state.noise
+    pseudo_count = columns + 2  # rows of a prior in which the columns are unrelated
+    fresh, old = share / (rows + pseudo_count), 1 - share
+    floor = fresh * pseudo_count * math.exp(min(state.objective, 0)) + old * state.noise
 
     def covariance_times(X: Array) -> Array:
         drawn = backend.matmul(completed.T, backend.matmul(completed, X))

@@ -12,7 +12,7 @@ import numpy as np
 from gnlr.backend import Array
 from gnlr.errors import real_number, true_or_false
 from gnlr.operators.maps import Products
-from gnlr.solvers.loop import Method, State
+from gnlr.solvers.loop import Method, Solver, State, Traits
 from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
 from gnlr.solvers.parts.dense import orthonormal, times
 from gnlr.solvers.parts.staged_start import staged_start
@@ -36,7 +36,7 @@ class RCADMMState(State):
 
 
 @dataclass(frozen=True, kw_only=True)
-class RCADMM(Method[RCADMMState]):
+class RCADMM(Method):
     """ADMM between the measurements and the matrices of low rank.
 
     `mu` is the paper's penalty. If `adaptive`, it changes to keep the two residuals of ADMM in
@@ -47,28 +47,26 @@ class RCADMM(Method[RCADMMState]):
     mu: float | None = None
     adaptive: bool = True
 
-    _name = "rc-admm"
-    _default_tol = 1e-4
-    _default_max_iter = 2000
-    _vectors_held = 8
-    _factors_held = 24
-
     def __post_init__(self) -> None:
         if self.mu is not None:
             real_number("mu", self.mu, positive=True)
         true_or_false("adaptive", self.adaptive)
 
+
+class RCADMMSolver(Solver[RCADMM, RCADMMState]):
+    traits = Traits("rc-admm", tol=1e-4, max_iter=2000, vectors_held=8, factors_held=24)
+
     @property
-    def _abilities(self) -> set[Demand]:
+    def abilities(self) -> set[Demand]:
         return {Demand.ANY_OPERATOR, Demand.COMPLEX}
 
-    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         return staged_start(problem, rank, rng)
 
-    def _begin(self, problem: Problem, start: Factors) -> RCADMMState:
+    def begin(self, problem: Problem, start: Factors) -> RCADMMState:
         backend, xp, (_, rank) = problem.backend, problem.backend.xp, start.V.shape
-        mu = _natural_mu(problem) if self.adaptive else problem.map.squared_norm
-        mu = mu if self.mu is None else self.mu * problem.residual_penalty_unit
+        mu = _natural_mu(problem) if self.settings.adaptive else problem.map.squared_norm
+        mu = mu if self.settings.mu is None else self.settings.mu * problem.residual_penalty_unit
         residual = problem.residual(start)
         gap, multiplier = _update_x(problem, residual, xp.zeros_like(residual), mu)
         width = min(rank + SPARE_VECTORS, *problem.map.shape)
@@ -77,7 +75,7 @@ class RCADMM(Method[RCADMMState]):
         block = orthonormal(backend, block)
         return RCADMMState(start, math.inf, math.inf, residual, gap, multiplier, mu, block)
 
-    def _advance(self, problem: Problem, state: RCADMMState) -> RCADMMState:
+    def advance(self, problem: Problem, state: RCADMMState) -> RCADMMState:
         backend, mu = problem.backend, state.mu
         factors, block = _project(problem, state)
         residual = problem.residual(factors)
@@ -91,7 +89,7 @@ class RCADMM(Method[RCADMMState]):
             *_move_and_size(problem, factors, state.factors),
         )
         norm, objective = problem.map.squared_norm, misfit + penalty
-        if self.adaptive:
+        if self.settings.adaptive:
             mu = _balanced(problem, mu, gap_size * norm, max(move, measured_move / norm))
 
         # The paper's ‖ΔX‖ / ‖X‖, but held against the residual once that is below a tenth.

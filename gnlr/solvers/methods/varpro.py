@@ -16,7 +16,7 @@ import numpy as np
 from gnlr.backend import Array, Pattern, RowSystems
 from gnlr.errors import whole_number
 from gnlr.operators.sampled_maps import SampledMap
-from gnlr.solvers.loop import Method, State
+from gnlr.solvers.loop import Method, Solver, State, Traits
 from gnlr.solvers.parts.dense import damped, orthonormal, principal_axes
 from gnlr.solvers.parts.reduced_system import ReducedSystem
 from gnlr.solvers.parts.staged_start import staged_start
@@ -63,7 +63,7 @@ class VarProState(State):
 
 
 @dataclass(frozen=True, kw_only=True)
-class VarPro(Method[VarProState]):
+class VarPro(Method):
     """For barely enough entries, ill-conditioned matrices, and structured gaps. Always float64.
 
     Unless it fits exactly, it starts again at random, up to `restarts` times, until it has
@@ -72,33 +72,37 @@ class VarPro(Method[VarProState]):
 
     restarts: int = 8
 
-    _name = "varpro"
-    _default_tol = 1e-9
-    _default_max_iter = 3000
-    _exact_residual = 1e-13
-    _needs_double = True
-    _vectors_held = 10
-    _factors_held = 24
-    _blocks_held = 2
-
     def __post_init__(self) -> None:
         whole_number("restarts", self.restarts, 0)
 
+
+class VarProSolver(Solver[VarPro, VarProState]):
+    traits = Traits(
+        "varpro",
+        tol=1e-9,
+        max_iter=3000,
+        exact_residual=1e-13,
+        needs_double=True,
+        vectors_held=10,
+        factors_held=24,
+        blocks_held=2,
+    )
+
     @property
-    def _abilities(self) -> set[Demand]:
+    def abilities(self) -> set[Demand]:
         return set()
 
-    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         return staged_start(problem, rank, rng)
 
-    def _begin(self, problem: Problem, start: Factors) -> VarProState:
+    def begin(self, problem: Problem, start: Factors) -> VarProState:
         tall, factors = _tall_problem(problem, start.U.shape[1]), _turned(problem, start)
         noise = random_factor(tall, 1, start.V.shape[1], np.random.default_rng(0)) + factors.V
         error = float(problem.energy(problem.residual(start))) / problem.size
         attempt = _Attempt(factors, min(_FIRST_HEAT, _HOT * error))
         return VarProState(start, math.inf, math.inf, tall, noise, attempt)
 
-    def _advance(self, problem: Problem, state: VarProState) -> VarProState:
+    def advance(self, problem: Problem, state: VarProState) -> VarProState:
         tall = state.tall or _tall_problem(problem, state.noise.shape[1])
         attempt = _step(tall, state.attempt, state.noise)
         change = math.inf if state.searching else attempt.decrease
@@ -115,7 +119,7 @@ class VarPro(Method[VarProState]):
         best = attempt if best is None or attempt.objective < best.objective else best
         ended = len(minima)
         finds = sum(math.isclose(each, best.objective, rel_tol=_SAME_MINIMUM) for each in minima)
-        if finds >= 2 + min(ended - finds, 2) or ended > self.restarts:
+        if finds >= 2 + min(ended - finds, 2) or ended > self.settings.restarts:
             return replace(state, attempt=best, searching=False)
         xp = tall.backend.xp
         fresh = Factors(xp.zeros_like(best.factors.U), xp.sin(1e3 * ended * state.noise))

@@ -13,7 +13,7 @@ import numpy as np
 from gnlr.backend import Array
 from gnlr.backend.rows import damping
 from gnlr.errors import InputError
-from gnlr.solvers.loop import Method, State
+from gnlr.solvers.loop import Method, Solver, State, Traits
 from gnlr.solvers.parts import belief
 from gnlr.solvers.parts.belief import Belief, Prior, Update
 from gnlr.solvers.parts.prior import LEAST_SHRINKAGE
@@ -41,24 +41,31 @@ class VBState(State):
 
 
 @dataclass(frozen=True)
-class VB(Method[VBState]):
+class VB(Method):
     """Variational Bayes: the default for completion, with nothing to tune.
 
     Its objective is the free energy, and `tol` bounds the change in that for each entry.
     """
 
-    _name = "vb"
-    _default_tol = 2e-4
-    _default_max_iter = 200
-    _biased_by_default = _chooses_penalty = _needs_penalty = _reads_raw_values = True
-    _objective_has_unit = False
-    _vectors_held = 3
 
-    def _spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+class VBSolver(Solver[VB, VBState]):
+    traits = Traits(
+        "vb",
+        tol=2e-4,
+        max_iter=200,
+        biased_by_default=True,
+        chooses_penalty=True,
+        needs_penalty=True,
+        reads_raw_values=True,
+        objective_has_unit=False,
+        vectors_held=3,
+    )
+
+    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         passes = 2 if problem.sides[1].is_long(rank) else 3  # the directions are less plain
         return sweep_start(problem, rank, rng, _FIRST_SIZE, passes)
 
-    def _begin(self, problem: Problem, start: Factors) -> VBState:
+    def begin(self, problem: Problem, start: Factors) -> VBState:
         xp = problem.backend.xp
         if problem.ridge is not None and not xp.all(problem.ridge > 0):
             raise InputError("vb needs a penalty: leave reg unset, or use method='als' for reg=0")
@@ -74,10 +81,12 @@ class VB(Method[VBState]):
         by_cholesky = width - problem.map.biased <= _HIGHEST_CHOLESKY_RANK
         return VBState(start, math.inf, math.inf, (rows, columns), _FIRST_NOISE, by_cholesky)
 
-    def _advance(self, problem: Problem, state: VBState) -> VBState:
+    def advance(self, problem: Problem, state: VBState) -> VBState:
         backend, size = problem.backend, problem.size
         updates = _sweep(problem, state)
-        rows, columns = sums = backend.decided(belief.fetched(problem, updates, state.noise))
+        rows, columns = sums = backend.broadcast_object(
+            belief.fetched(problem, updates, state.noise)
+        )
 
         misfit = columns.misfit + problem.map.biased * float(np.sum(rows.binned[:, -1]))
         if not problem.resolves(misfit):
@@ -103,9 +112,9 @@ class VB(Method[VBState]):
         factors = Factors(beliefs[0].mean, beliefs[1].mean)
         return VBState(factors, objective, change, beliefs, noise, by_cholesky, recent)
 
-    def _row_rule(self, problem: Problem, state: VBState) -> RowRule:
+    def row_rule(self, problem: Problem, state: VBState) -> RowRule:
         backend, prior = problem.backend, state.beliefs[0].prior
-        variances = Factors(*(backend.whole(each.variance(backend)) for each in state.beliefs))
+        variances = Factors(*(backend.allgather(each.variance(backend)) for each in state.beliefs))
         coefficients = None if prior.coefficients is None else backend.doubled(prior.coefficients)
         return RowRule(prior.ridge, False, coefficients, Uncertainty(state.noise, variances))
 

@@ -23,7 +23,7 @@ def eigenpairs(backend: Backend, hermitian: Array) -> tuple[Array, Array]:
     """Values and vectors, the highest first."""
     xp = backend.xp
     values, vectors = xp.linalg.eigh(hermitian)
-    return xp.flip(values), backend.agreed(xp.flip(vectors, axis=1))
+    return xp.flip(values), backend.broadcast(xp.flip(vectors, axis=1))
 
 
 def plus_diagonal(backend: Backend, matrix: Array, diagonal: Array | float) -> Array:
@@ -77,4 +77,4 @@ def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> tuple[
     S, T = (xp.eye(A.shape[0], dtype=A.dtype) for _ in range(2))
     S[:rank, :rank] = root_B @ right.T / xp.sqrt(strengths)
     T[:rank, :rank] = root_A @ left / xp.sqrt(strengths)
-    return backend.agreed(S), backend.agreed(T)
+    return backend.broadcast(S), backend.broadcast(T)

@@ -11,12 +11,12 @@ import numpy as np
 
 from gnlr.backend.rows import damping
 
-# Each of these is a number of imagined rows.
+# Each of these is a pseudo-count of rows.
 LEAST_SHRINKAGE = 100.0  # in which the choice of entries says nothing
 _MOST_SHRINKAGE = 1e12
 _COUNT_SHRINKAGE = 3.0  # in which the count says nothing
-_IMAGINED_ROWS = 100.0  # whose variance is the next constant times the noise's deviation
-_IMAGINED_VARIANCE = 1 / 8
+_PSEUDO_COUNT = 100.0  # whose variance is the next constant times the noise's deviation
+_PSEUDO_VARIANCE = 1 / 8
 
 
 class Posteriors(NamedTuple):
@@ -77,11 +77,11 @@ def regress(rows: Posteriors, shrinkage: float, precision: np.dtype) -> Regressi
 def turned_prior(count: int, regression: Regression, turn: np.ndarray, noise: float) -> FittedPrior:
     """The best prior for the turned factor, given the features as they were before the turn.
 
-    The imagined rows keep weak components from collapsing on small data sets, which would
-    make later sweeps worse. They fade with the noise, so exact data is fitted exactly.
+    The pseudo-count keeps weak components from collapsing on small data sets, which would
+    make later sweeps worse. It fades with the noise, so exact data is fitted exactly.
     """
     spread = (turn * (regression.covariance @ turn)).sum(axis=0)
-    imagined = _IMAGINED_VARIANCE * noise**0.5
-    variance = (count * spread + _IMAGINED_ROWS * imagined) / (count + _IMAGINED_ROWS)
-    energy = (count * np.log(variance) + _IMAGINED_ROWS * np.log(variance / imagined)).sum() / 2
+    assumed = _PSEUDO_VARIANCE * noise**0.5
+    variance = (count * spread + _PSEUDO_COUNT * assumed) / (count + _PSEUDO_COUNT)
+    energy = (count * np.log(variance) + _PSEUDO_COUNT * np.log(variance / assumed)).sum() / 2
     return FittedPrior(variance, regression.coefficients @ turn, float(energy))

@@ -44,7 +44,7 @@ def settle(
     The list of updates is emptied, so that each large array goes as soon as it has served.
     """
     backend, make_plans = problem.backend, _learned if problem.ridge is None else _kept
-    plans, shrinkages, energy = backend.decided(make_plans(problem, sweep, noise))
+    plans, shrinkages, energy = backend.broadcast_object(make_plans(problem, sweep, noise))
     small = [array for plan in plans for array in plan if array is not None]
     sent, beliefs = backend.send(small, problem.map.dtype), []
     halves = sent[: len(sent) // 2], sent[len(sent) // 2 :]

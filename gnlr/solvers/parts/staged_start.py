@@ -10,7 +10,7 @@ from functools import partial
 import numpy as np
 
 from gnlr.backend import Array, Rescaled
-from gnlr.losses import Squared
+from gnlr.losses import LossHooks, Squared
 from gnlr.operators.maps import Products
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.parts import directions, steps
@@ -30,7 +30,7 @@ _LEAST_SHARE = 1e-3  # of the highest eigenvalue, for directions in which there 
 
 
 def staged_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-    clipped = Rescaled(problem.loss._pilot(problem.b, problem.sample))
+    clipped = Rescaled(LossHooks(problem.loss).pilot(problem.b, problem.sample))
     pilot = dataclasses.replace(problem, measured=clipped, loss=Squared(), ridge=None)
     if not isinstance(problem.map, SampledMap) or not problem.map.biased:
         return _in_stages(pilot, rank, rng)

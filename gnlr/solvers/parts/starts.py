@@ -44,7 +44,7 @@ def random_start(problem: Problem, rank: int, rng: np.random.Generator) -> Facto
 def suits_sweep_start(problem: Problem, own_penalty: bool = False) -> bool:
     """Its small factors need a penalty. `own_penalty` says that the method has one to offer."""
     penalised = own_penalty if problem.ridge is None else problem.backend.xp.all(problem.ridge > 0)
-    return bool(penalised) and problem.demands <= {Demand.BIASES, Demand.SPREAD}
+    return bool(penalised) and problem.demands <= {Demand.BIASES, Demand.DISTRIBUTED}
 
 
 def sweep_start(
@@ -76,7 +76,9 @@ def sweep_start(
         V = backend.centred_product(columns.pattern, by_column, U) - diagonal * V
         V *= column_scale
         (gram,) = backend.fetch(backend.gram(V, V))
-        inverse, strengths, _ = backend.decided(axes_of_gram(HOST, gram, problem.precision))
+        inverse, strengths, _ = backend.broadcast_object(
+            axes_of_gram(HOST, gram, problem.precision)
+        )
         # Rounding can flip an eigenvector, which the noise below would turn into another start.
         inverse *= np.sign(inverse[np.argmax(abs(inverse), axis=0), np.arange(rank)])
         inverse, roots = backend.send([inverse, strengths**0.5], V.dtype)

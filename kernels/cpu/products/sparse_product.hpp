@@ -81,6 +81,20 @@ public:
     }
   }
 
+  T dot(Offset row, Offset begin, Offset end, const T *vector) {
+    double total = 0;
+    for (Offset entry = begin; entry < end; entry += kChunk) {
+      const int count = int(smaller<Offset>(kChunk, end - entry));
+      const T *values = chunk_.values(row, entry, count);
+      V sums = {};
+      for (int e = 0; e < count; e += W)
+        sums += load_first(values + e, count - e) *
+                gather(vector, pattern_.indices + entry + e, count - e);
+      total += sum_lanes<T>(sums);
+    }
+    return T(total);
+  }
+
 private:
   static T sum(const T *values, int count) {
     V sums = {};
@@ -120,40 +134,14 @@ private:
   Offset horizon_;
 };
 
-// A factor of one column is read as it is: packed, it would take many times the cache.
-template <class T>
-void sparse_times_vector(Pattern pattern, const SparseEntries<T> &entries, const T *vector, T *out,
-                         int threads) {
-  constexpr Offset kTaskRows = 64, kChunk = EntryChunk<T>::kMost;
-  threads = threads_worth(pattern.entries(), threads);
-  parallel_for(blocks_of(kTaskRows, pattern.rows), threads, [&](Offset task) {
-    EntryChunk<T> chunk(pattern, entries);
-    const Offset last = smaller(pattern.rows, (task + 1) * kTaskRows);
-    for (Offset row = task * kTaskRows; row < last; ++row) {
-      double sum = 0;
-      for (Offset entry = pattern.offsets[row], end = pattern.offsets[row + 1]; entry < end;
-           entry += kChunk) {
-        const int count = int(smaller(kChunk, end - entry));
-        const T *values = chunk.values(row, entry, count);
-        Vector<T> sums = {};
-        for (int e = 0; e < count; e += kLanes<T>)
-          sums += load_first(values + e, count - e) *
-                  gather(vector, pattern.indices + entry + e, count - e);
-        sum += sum_lanes<T>(sums);
-      }
-      out[row] = T(sum);
-    }
-  });
-}
-
 template <class T>
 void sparse_product(Pattern pattern, const SparseEntries<T> &entries, Factor<T> right, T *out,
                     int threads) {
-  if (right.width() == 1)
-    return sparse_times_vector(pattern, entries, right.data, out, threads);
   constexpr Offset kTaskRows = 32, kFewestInBand = 32; // entries of an average row
-  const Packed<T> packed(right, nullptr, threads);
-  const Bands bands(right.rows, packed.stride);
+  // A factor of one column is read as it is: packed, it would take many times the cache.
+  const Offset packed_rows = right.width() == 1 ? 0 : right.rows;
+  const Packed<T> packed({right.data, packed_rows, right.rank, right.biased}, nullptr, threads);
+  const Bands bands(packed_rows, packed.stride);
   const bool banded = pattern.entries() >= kFewestInBand * bands.count() * pattern.rows;
   const Offset passes = banded ? bands.count() : 1;
   const Memory next(sizeof(Offset) * pattern.rows * (passes > 1));
@@ -171,7 +159,10 @@ void sparse_product(Pattern pattern, const SparseEntries<T> &entries, Factor<T> 
         if (passes > 1)
           end = next.as<Offset>()[row] = bands.stop(band, pattern, begin, end);
         const Offset horizon = passes > 1 ? end : pattern.entries();
-        rows.add(row, {begin, end, horizon}, right.rank, right.biased, sums);
+        if (right.width() == 1)
+          *sums = rows.dot(row, begin, end, right.data);
+        else
+          rows.add(row, {begin, end, horizon}, right.rank, right.biased, sums);
       }
     });
 }

@@ -14,7 +14,7 @@ template <class T, class Builder> class BatchSolver {
   using V = Vector<T>;
   static constexpr int W = kLanes<T>;
 
-  // The same rule as `damping` in gnlr/backend/base.py, which gives the reason.
+  // The same rule as `damping` in gnlr/backend/rows.py, which gives the reason.
   static constexpr T kEpsilon = std::numeric_limits<T>::epsilon();
   static constexpr T kDampingGrowth = 100;
   static constexpr int kAttempts = 3;

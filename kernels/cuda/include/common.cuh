@@ -1,4 +1,4 @@
-// What the CUDA kernels share. gnlr/backend/base.py gives each kernel's contract.
+// What the CUDA kernels share. gnlr/backend/kernels.py gives each kernel's contract.
 //
 // Every output has one owner, and sums run in a fixed order, so results repeat exactly.
 #ifndef GNLR_COMMON_CUH

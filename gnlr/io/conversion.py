@@ -1,17 +1,17 @@
 """From an opened table or matrix to its observed cells."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gnlr.backend import backend_of
+from gnlr.data.cells import Cells, Triplets, cells_from
 from gnlr.data.ids import encode
-from gnlr.data.observations import Observations
 from gnlr.errors import InputError, NoData, warn
 from gnlr.io.deferred import pl
 from gnlr.io.options import ReadOptions
 from gnlr.io.table import Table, integers_or_text, without_markers
-from gnlr.parallel.shards import Triplets
 
 _USUAL_MARKERS = (99, 999, 9999, -99, -999, -9999)
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
@@ -21,7 +21,7 @@ def has_triplets(found: Any) -> bool:
     return hasattr(found, "layout") and not found.layout.wide
 
 
-def observations_of(found: Any, options: ReadOptions) -> Observations:
+def cells_of(found: Any, options: ReadOptions) -> Cells:
     """`found` is a `TextFile`, a `Table` or a matrix."""
     if has_triplets(found):
         return from_triplets(found.source, found.triplets(), options)
@@ -36,11 +36,11 @@ def observations_of(found: Any, options: ReadOptions) -> Observations:
 
 def from_triplets(
     source: str, triplets: Triplets, options: ReadOptions, shape: Any = None
-) -> Observations:
+) -> Cells:
     triplets = with_values(source, triplets)
     if not len(triplets[2]):
         raise NoData(f"{source} is empty: it has no observed values")
-    return Observations._consuming(triplets, shape, options.duplicates)
+    return cells_from(triplets, shape, options.duplicates)
 
 
 def with_values(source: str, triplets: Triplets) -> Triplets:
@@ -55,7 +55,7 @@ def with_values(source: str, triplets: Triplets) -> Triplets:
     return triplets
 
 
-def _from_wide(table: Table) -> Observations:
+def _from_wide(table: Table) -> Cells:
     layout = table.layout
     if not layout.fields or not len(table.lines):
         raise NoData(f"{table.source} is empty: it has no observed values")
@@ -71,11 +71,8 @@ def _from_wide(table: Table) -> Observations:
     (row_ids, row_of), (col_ids, col_of) = (encode("the labels", each) for each in labels)
     rows, cols = np.nonzero(~np.isnan(matrix))
     shape, rule = (len(row_ids), len(col_ids)), table.options.duplicates
-    cells = Observations(
-        row_of[rows], col_of[cols], matrix[rows, cols], shape=shape, duplicates=rule
-    )
-    cells._row_ids, cells._col_ids = row_ids, col_ids  # so that rows with no values are kept
-    return cells
+    cells = cells_from([row_of[rows], col_of[cols], matrix[rows, cols]], shape, rule)
+    return replace(cells, row_ids=row_ids, col_ids=col_ids)  # so that rows with no values are kept
 
 
 def refuse_undeclared_marker(table: Table, matrix: np.ndarray) -> None:
@@ -91,12 +88,12 @@ def refuse_undeclared_marker(table: Table, matrix: np.ndarray) -> None:
                 )
 
 
-def from_matrix(data: Any) -> Observations:
+def from_matrix(data: Any) -> Cells:
     if hasattr(data, "tocoo"):
         if len(data.shape) != 2:
             raise InputError(f"a matrix must have two dimensions, not the shape {data.shape}")
         cells = data.tocoo()
-        return Observations(cells.row, cells.col, cells.data, shape=data.shape)
+        return cells_from([cells.row, cells.col, cells.data], data.shape)
     backend = backend_of(data)
     try:
         matrix = backend.asarray(data)
@@ -111,4 +108,4 @@ def from_matrix(data: Any) -> Observations:
     if np.ma.isMaskedArray(data):
         observed &= ~np.ma.getmaskarray(data)
     rows, cols = backend.xp.nonzero(observed)
-    return Observations(rows, cols, matrix[observed], shape=matrix.shape)
+    return cells_from([rows, cols, matrix[observed]], matrix.shape)

@@ -1,0 +1,162 @@
+"""The contract of each kernel.
+
+A *factor* is a matrix with one row for each row, or column, of the unknown. If it is *biased*,
+its last column holds biases, and the modelled entry is uᵢ·vⱼ + bᵢ + cⱼ. Its *design* is the
+factor with ones in place of those biases.
+"""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gnlr.backend.arrays import Array, DType, Pattern
+from gnlr.backend.helpers import ArrayHelpers
+from gnlr.backend.moments import moments
+from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
+
+
+def walsh_shares(V: Array, most: int) -> int:
+    """How many copies of a product to sum in parallel, within a fixed amount of memory."""
+    return max(1, min(most, V.shape[0], (1 << 24) // (V.shape[0] * (V.shape[1] + 1))))
+
+
+class HuberShape(NamedTuple):
+    """A loss of the residual y whose slope is at most `bound`: ½y² up to there, or else |y|."""
+
+    smooth: bool
+    bound: float
+
+    def finite_bound(self, dtype: DType) -> float:
+        return min(self.bound, float(np.finfo(dtype).max))
+
+
+class Kernels(ArrayHelpers):
+    def moments(
+        self, solved: RowSolutions, mass: Array, bins: Array, count: int
+    ) -> tuple[Array, Array]:
+        """Each row's `moments.features`, and the `Moments` that a prior is fitted to.
+
+        `mass` is a column of total weights, and `bins` one of int32 numbers below `count`.
+        """
+        return moments(self.xp, solved, mass, bins, count)
+
+    def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
+        """The pattern of the transpose, and each payload in its order."""
+        rows, columns = pattern.shape
+        offsets, (indices, *moved) = self.group_by(
+            pattern.indices, columns, self.entry_rows(pattern), *payloads
+        )
+        return Pattern(offsets, indices, (columns, rows)), moved
+
+    def centred_product(self, pattern: Pattern, entries: Centred, V: Array) -> Array:
+        """`sparse_product` with these entries, which a backend need not store."""
+        xp, biases = self.xp, (entries.row_biases, entries.column_biases)
+        left, right = (xp.concat([xp.zeros_like(bias), bias], axis=1) for bias in biases)
+        values = self.sampled_product(pattern, left, right, True, entries.values) / -entries.scale
+        values = values if entries.weights is None else entries.weights * values
+        return self.sparse_product(pattern, values**2 if entries.squared else values, V, False)
+
+    def place(self, pattern: Pattern) -> Pattern:
+        return Pattern(self.asarray(pattern.offsets), self.asarray(pattern.indices), pattern.shape)
+
+    def entry_rows(self, pattern: Pattern) -> Array:
+        """The row of each entry."""
+        rows = self.xp.arange(pattern.shape[0], dtype=self.xp.int32)
+        return self.xp.repeat(rows, pattern.counts)
+
+    def narrowed(self, values: Array) -> Array:
+        """The same values, perhaps in a smaller form of this backend's own.
+
+        That serves only for sorting, and as the values of `RowSystems` and `Centred`.
+        """
+        return values
+
+    def look_up(self, table: Array, keys: Array) -> Array:
+        """table[keys], where both are vectors of int32."""
+        return self.xp.take(table, keys)
+
+    @abstractmethod
+    def fft2(self, matrix: Array, inverse: bool = False) -> Array:
+        """The unitary two-dimensional Fourier transform."""
+
+    @abstractmethod
+    def group_by(self, keys: Array, groups: int, *payloads: Array) -> tuple[Array, list[Array]]:
+        """Sort each payload stably by the int32 keys. Also give the offsets of the groups."""
+
+    @abstractmethod
+    def sampled_product(
+        self, pattern: Pattern, U: Array, V: Array, biased: bool, minus: Array | None = None
+    ) -> Array:
+        """(U Vᵀ)_Ω − minus."""
+
+    @abstractmethod
+    def sampled_line(
+        self, pattern: Pattern, U: Array, V: Array, dU: Array, dV: Array, biased: bool
+    ) -> tuple[Array, Array]:
+        """The coefficients of α and of α² in ((U + α dU)(V + α dV)ᵀ)_Ω."""
+
+    @abstractmethod
+    def sparse_product(
+        self, pattern: Pattern, values: Array, V: Array, biased: bool, order: Array | None = None
+    ) -> Array:
+        """The sparse matrix with the entries values[order], or ones, times the design of V."""
+
+    @abstractmethod
+    def solve_rows(self, systems: RowSystems) -> RowSolutions:
+        """Gram matrices and Cholesky. With `other_variance`, fills every field of the result."""
+
+    @abstractmethod
+    def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
+        """Move each row towards its solution, at a cost that is linear in the width.
+
+        The variance is one over the diagonal, and the misfit is accurate to rounding in its value
+        at the start. An unknown on which nothing bears stays as it is.
+        """
+
+    @abstractmethod
+    def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
+        """The float64 matrix of Σₑ wₑ aₑ bₑ, for each two of up to three real vectors."""
+
+    @abstractmethod
+    def hadamard_update(
+        self, residual: Array, multiplier: Array, weights: Array | None, mu: float
+    ) -> tuple[Array, Array]:
+        """On the sampled cells, X = (2wM + μY − Λ) ⊘ (2w + μ). From Y − M and Λ, gives X − Y and
+        the next multiplier, Λ + μ(X − Y)."""
+
+    @abstractmethod
+    def multiplier_update(
+        self,
+        prediction: Array,
+        b: Array,
+        multiplier: Array,
+        weights: Array | None,
+        loss: HuberShape,
+        rho: float,
+        next_rho: float,
+    ) -> tuple[Array, Array, Array]:
+        """ADMM's W = prox(Y + Λ/ρ) and Λ += ρ(Y − W), for Y = prediction − b, with no W stored.
+
+        Gives Y − W + Λ/next_rho over `prediction`; Λ over `multiplier`; and two float64 sums,
+        the weighted loss of Y and ‖Y − W‖².
+        """
+
+    @abstractmethod
+    def walsh_sampled(self, pattern: Pattern, U: Array, V: Array) -> Array:
+        """Σₖ (−1)^(z·k) (U Vᵀ)[k, k ⊕ x] for each cell (x, z) of a pattern, of side 2^q."""
+
+    @abstractmethod
+    def walsh_product(self, pattern: Pattern, values: Array, V: Array) -> Array:
+        """T V, where T is the adjoint of `walsh_sampled` at these values. No cell may repeat."""
+
+    @abstractmethod
+    def best_columns(
+        self, scores: Array, seen: Pattern, rows: Array, count: int
+    ) -> tuple[Array, Array]:
+        """The columns and values of the `count` highest scores of each row, best first.
+
+        Row i first has the cells of seen[rows[i]] set to −∞, in place, unless rows[i] is −1.
+        Of equal scores, the lowest column comes first.
+        """

@@ -1,0 +1,160 @@
+"""The observed cells of a matrix, as the inside of gnlr holds them."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, Pattern, backend_of
+from gnlr.data.ids import encode
+from gnlr.data.indexing import Runs, ascending_runs, sorted_cells
+from gnlr.data.numbers import as_numbers, as_weights
+from gnlr.errors import InputError, NoData, one_of, warn
+from gnlr.operators.base import as_positions, matrix_shape
+
+_BYTES_PER_ROW = 64  # or column, for the ids and offsets, and the smallest of fits
+
+Triplets = list[Any]  # row ids, column ids, values and any weights. To save memory, use empties it
+
+
+@dataclass(frozen=True, eq=False)
+class Cells:
+    """Sorted by row and column. The pattern has positions in the lists of ids."""
+
+    row_ids: Array
+    col_ids: Array
+    pattern: Pattern
+    values: Array
+    weights: Array | None
+    dtype: np.dtype  # that a fit to them has by default
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.row_ids.shape[0], self.col_ids.shape[0]
+
+    @property
+    def home(self) -> Backend:
+        return backend_of(self.values)
+
+    def rows(self) -> Array:
+        """The row id of each cell."""
+        return self.row_ids[backend_of(self.row_ids).asarray(self.home.entry_rows(self.pattern))]
+
+    def cols(self) -> Array:
+        return self.col_ids[backend_of(self.col_ids).asarray(self.pattern.indices)]
+
+    def where(self, chosen: Array, offsets: Array | None = None) -> "Cells":
+        """Those of a mask. `offsets` are theirs, if they are known."""
+        xp, pattern = self.home.xp, self.pattern
+        if offsets is None:
+            offsets = xp.searchsorted(xp.nonzero(chosen)[0], pattern.offsets)
+        pattern = Pattern(offsets, pattern.indices[chosen], pattern.shape)
+        weights = None if self.weights is None else self.weights[chosen]
+        return replace(self, pattern=pattern, values=self.values[chosen], weights=weights)
+
+    def with_weight(self) -> "Cells":
+        """Without those of weight zero."""
+        if self.weights is None or self.home.xp.all(kept := self.weights > 0):
+            return self
+        return self.where(kept)
+
+
+def cells_from(fields: Triplets, shape: Any = None, duplicates: str = "last") -> Cells:
+    """The arguments are those of `Observations`."""
+    one_of("duplicates", duplicates, ("last", "mean", "error"))
+    _check_lengths(**dict(zip(("rows", "cols", "values", "weights"), fields, strict=False)))
+    backend = backend_of(fields[2])
+    fields[2], dtype = as_numbers("values", fields[2], backend)
+    fields[3:] = [as_weights(weights, backend) for weights in fields[3:]]
+    if (runs := ascending_runs(fields[0])) is not None:
+        fields[0] = runs.heads
+
+    if shape is None:
+        row_ids, fields[0] = encode("rows", fields[0])
+        col_ids, fields[1] = encode("cols", fields[1])
+    else:
+        shape = matrix_shape(shape)
+        backend.require_memory(
+            _BYTES_PER_ROW * sum(shape),
+            f"a {shape[0]:,} × {shape[1]:,} matrix",
+            "leave out shape, so that only rows and columns with data are kept",
+        )
+        fields[:2] = map(as_positions, ("rows", "cols"), fields[:2], shape)
+        row_ids, col_ids = (backend.xp.arange(side, dtype=np.int64) for side in shape)
+
+    fields[:2] = map(backend.asarray, fields[:2])
+    if runs is not None:
+        fields[0] = Runs(fields[0], backend.asarray(runs.starts))
+    cells, repeats = indexed(backend, row_ids, col_ids, fields, dtype)
+    report_repeats(repeats.shape[0], first_repeat(cells, repeats), duplicates)
+    return merged(cells, repeats, duplicates)
+
+
+def indexed(
+    backend: Backend, row_ids: Array, col_ids: Array, fields: Triplets, dtype: np.dtype
+) -> tuple[Cells, Array]:
+    """From positions among these ids. Also gives the entries that repeat the one before."""
+    shape = row_ids.shape[0], col_ids.shape[0]
+    pattern, (values, *weights), repeats = sorted_cells(backend, fields, shape)
+    fields.clear()
+    return Cells(row_ids, col_ids, pattern, values, weights[0] if weights else None, dtype), repeats
+
+
+def first_repeat(cells: Cells, repeats: Array) -> tuple[Any, Any] | None:
+    if not repeats.shape[0]:
+        return None
+    row = int(cells.home.xp.searchsorted(cells.pattern.offsets, repeats[:1])[0]) - 1
+    column = int(cells.pattern.indices[int(repeats[0])])
+    return cells.row_ids[row].item(), cells.col_ids[column].item()
+
+
+def report_repeats(count: int, example: tuple[Any, Any] | None, rule: str) -> None:
+    if count:
+        found = f"{count:,} entries repeat an earlier cell, such as {example}"
+        if rule == "error":
+            raise InputError(f"{found}; pass duplicates='last' or 'mean' to accept them")
+        warn(f"{found}; each such cell gets the {rule} of its values")
+
+
+def merged(cells: Cells, repeats: Array, rule: str) -> Cells:
+    if not repeats.shape[0]:
+        return cells
+    xp, offsets = cells.home.xp, cells.pattern.offsets
+    last = xp.ones(cells.pattern.size, dtype=xp.bool)
+    last[repeats - 1] = False
+    kept = cells.where(last, offsets - xp.searchsorted(repeats, offsets))
+    if rule == "last":
+        return kept
+    values, weights = _cell_means(cells.home, last, cells.values, cells.weights)
+    return replace(kept, values=values, weights=None if cells.weights is None else weights)
+
+
+def _cell_means(
+    backend: Backend, last: Array, values: Array, weights: Array | None = None
+) -> list[Array]:
+    """The weighted mean and the total weight of each run of entries that ends at a `last`."""
+    xp = backend.xp
+    offsets = xp.concat([xp.zeros(1, dtype=xp.int64), xp.nonzero(last)[0] + 1])
+    runs = Pattern(offsets, xp.zeros(values.shape[0], dtype=xp.int32), (offsets.shape[0] - 1, 1))
+    real = xp.finfo(values.dtype).dtype
+    weights = xp.ones(values.shape, dtype=real) if weights is None else xp.astype(weights, real)
+
+    def added(entries: Array) -> tuple[Array]:
+        return (backend.sparse_product(runs, entries, xp.ones((1, 1), dtype=real), False)[:, 0],)
+
+    (sums,), (mass,) = backend.by_parts(added, weights * values), added(weights)
+    return [sums / xp.where(mass > 0, mass, 1), mass]
+
+
+def _check_lengths(**sequences: Any) -> None:
+    lengths = {}
+    for name, sequence in sequences.items():
+        try:
+            lengths[name] = len(sequence)
+        except TypeError:
+            raise InputError(f"{name} must be a sequence, not {sequence!r}") from None
+    if len(set(lengths.values())) > 1:
+        found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
+        raise InputError(f"the lengths differ: {found}")
+    if lengths["values"] == 0:
+        raise NoData("the data is empty: there are no observed values")

@@ -1,0 +1,57 @@
+"""Checking the numbers that a user gives."""
+
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, stretches
+from gnlr.errors import InputError
+
+
+def as_numbers(name: str, given: Any, backend: Backend) -> tuple[Array, np.dtype]:
+    """A finite floating-point copy, and the precision that a fit to it should have."""
+    xp = backend.xp
+    if np.ma.is_masked(given):
+        raise InputError(f"{name} has masked entries; leave those out")
+    try:
+        array = backend.asarray(given)
+        array = array.astype(np.float64) if array.dtype.kind == "O" else array
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be numbers: {error}") from None
+    if array.dtype.kind not in "biufc" or array.ndim != 1:
+        raise InputError(f"{name} must be a vector of numbers, not {array.dtype} {array.shape}")
+    kept, precision = floating(array.dtype)
+    given, array = array, xp.empty(array.shape, dtype=kept)
+
+    def copied(part: slice) -> Array:
+        array[part] = given[part]
+        return xp.all(xp.isfinite(array[part]))
+
+    if not all(backend.for_each(copied, stretches(array.shape[0], backend.cache_numbers // 2))):
+        finite = xp.isfinite(array)
+        first, count = int(xp.argmin(finite)), int(xp.count_nonzero(~finite))
+        raise InputError(
+            f"{name} must be finite, but {count:,} are infinite or NaN; "
+            f"the first is {array[first].item()} at position {first}"
+        )
+    return array, precision
+
+
+def floating(dtype: np.dtype) -> tuple[np.dtype, np.dtype]:
+    """The type that holds such numbers, and the type that a fit to them has by default."""
+    kept = np.result_type(dtype, np.float32)
+    if np.finfo(kept).bits > 64:
+        kept = np.dtype(np.complex128 if dtype.kind == "c" else np.float64)
+    return kept, np.dtype(np.float32) if dtype.kind in "biu" else kept
+
+
+def as_weights(weights: Any, backend: Backend) -> Array:
+    weights, _ = as_numbers("weights", weights, backend)
+    if backend.is_complex(weights):
+        raise InputError("weights must be real, not complex")
+    lowest, highest = backend.floats(backend.xp.min(weights), backend.xp.max(weights))
+    if lowest < 0:
+        raise InputError(f"weights must not be negative, but one is {lowest:g}")
+    if highest == 0:
+        raise InputError("all the weights are zero, so the data is empty")
+    return weights

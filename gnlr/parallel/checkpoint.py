@@ -1,0 +1,59 @@
+"""A checkpoint of all the processes' parts, end to end. Only the first process opens the file."""
+
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, Backend
+from gnlr.data.cells import Cells
+from gnlr.driver.checkpoint import Checkpoint, Shapes, checksum, digested, recut
+from gnlr.io.files import PathLike
+from gnlr.io.formats.archive import read_pieces
+from gnlr.parallel.shards import Shard
+
+_MOST_GATHERED = 1 << 16  # numbers of one array; more are fetched as they are written
+
+
+class SharedCheckpoint(Checkpoint):
+    def __init__(
+        self, path: PathLike, backend: Backend, shard: Shard, config: dict[str, Any]
+    ) -> None:
+        self._comm, self._shape, self._parts = shard.comm, shard.shape, shard.comm.size
+        super().__init__(path, backend, shard.cells, config)
+
+    def _digest(self, cells: Cells) -> str:
+        own = (checksum(vector, self._comm.stretch(len(vector))[0]) for vector in digested(cells))
+        return str([*self._shape, *(sum(self._comm.allgather(part)) % 2**64 for part in own)])
+
+    def _shapes(self, arrays: dict[str, Array]) -> dict[str, Shapes]:
+        everyones = self._comm.allgather({name: array.shape for name, array in arrays.items()})
+        return {name: [each[name] for each in everyones] for name in arrays}
+
+    def _write(self, header: dict[str, Any], vectors: dict[str, Any]) -> None:
+        comm = self._comm
+        for name, shapes in header["shapes"].items():
+            is_long = sum(map(math.prod, shapes)) > _MOST_GATHERED
+            vectors[name] = (comm.expose if is_long else comm.allgather_rows)(vectors[name])
+        if comm.rank == 0:
+            super()._write(header, vectors)
+        vectors.clear()
+        comm.release()
+
+    def _header(self) -> dict[str, Any] | None:
+        return self._comm.allgather(super()._header() if self._comm.rank == 0 else None)[0]
+
+    def _read(self, name: str, dtype: str, stored: Shapes, wanted: Shapes) -> np.ndarray:
+        comm, (shapes, is_cut) = self._comm, recut(stored, wanted)
+        sizes = [math.prod(shape) for shape in shapes]
+        pieces: Iterator[np.ndarray] = itertools.repeat(np.zeros(0, dtype))
+        if comm.rank == 0:
+            pieces = read_pieces(self._path, name, sizes if is_cut else sizes[:1])
+            pieces = pieces if is_cut else itertools.cycle(pieces)
+        arrivals = [
+            comm.alltoall(piece, [len(piece) * (k == owner) for k in range(comm.size)])
+            for owner, piece in zip(range(comm.size), pieces, strict=False)
+        ]
+        return arrivals[comm.rank].reshape(shapes[comm.rank])

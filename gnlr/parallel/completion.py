@@ -1,0 +1,55 @@
+"""`complete(comm=...)`: the steps of a fit in one process, on a shard and a distributed backend."""
+
+from collections.abc import Callable
+from typing import Any
+
+from gnlr.backend.threads import blas_threads, threads_by_default
+from gnlr.completion.model import Model
+from gnlr.completion.plan import Config, Plan, checked_backend, make_plan, prepare, run_fit
+from gnlr.driver.supervisor import check_callback, means_stop
+from gnlr.errors import InputError
+from gnlr.parallel.backend import distributed
+from gnlr.parallel.checkpoint import SharedCheckpoint
+from gnlr.parallel.communicator import Communicator, communicator_for
+from gnlr.parallel.read import as_shard
+
+
+def complete_together(mpi_comm: Any, data: Any, config: Config) -> Model:
+    comm = communicator_for(mpi_comm)
+    with threads_by_default(config.threads), comm.together(), blas_threads(1):
+        local = checked_backend(config, comm.local_rank)
+        shard = as_shard(comm, data)
+        cells = shard.cells
+        plan = make_plan(config, shard.shape, cells.dtype, local)
+        _check_agreement(comm, plan, config)
+        plan.require_memory(local, shard.shape, cells.pattern.size, comm.size)
+        backend, home = (distributed(each, comm, shard.cuts) for each in (local, cells.home))
+        seen = shard.whole_pattern() if comm.size > 1 else None
+        fit = prepare(plan, backend, home, cells, shard.row_ids, seen)
+        path = config.checkpoint
+        saver = None if path is None else SharedCheckpoint(path, local, shard, plan.described)
+        callback = _shared_callback(comm, config.callback)
+        config = config._replace(callback=callback, progress=config.progress and comm.rank == 0)
+        return run_fit(fit, config, shard.row_ids, cells.col_ids, saver)
+
+
+def _check_agreement(comm: Communicator, plan: Plan, config: Config) -> None:
+    settings = plan.described | {"tol": config.tol, "max_iter": config.max_iter}
+    settings |= {
+        "use of checkpoint": config.checkpoint is not None,
+        "kind of init": type(config.init),
+    }
+    everyones = comm.allgather({name: str(value) for name, value in settings.items()})
+    for name in settings:
+        if len(given := sorted({each[name] for each in everyones})) > 1:
+            raise InputError(f"every process must give the same {name}, not {' and '.join(given)}")
+
+
+def _shared_callback(
+    comm: Communicator, callback: Callable[[Model], Any] | None
+) -> Callable[[Model], bool] | None:
+    """It takes every process to make a model, and any of them may stop the run."""
+    check_callback(callback)
+    if not any(comm.allgather(callback is not None)):
+        return None
+    return lambda model: any(comm.allgather(callback is not None and means_stop(callback(model))))

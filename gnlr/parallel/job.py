@@ -1,0 +1,68 @@
+"""`gnlr fit --mpi`."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from typer import Exit
+
+from gnlr.cli.job import Job, root_mean_square, squares
+from gnlr.cli.messages import REFUSALS, say
+from gnlr.completion.complete import complete
+from gnlr.completion.model import Model, contents_of, errors_at
+from gnlr.io.options import ReadOptions
+from gnlr.parallel.communicator import communicator_for, load_mpi
+from gnlr.parallel.read import read_shard
+from gnlr.parallel.shards import Shard
+
+
+class MpiJob(Job):
+    def __init__(self) -> None:
+        self._world = load_mpi().COMM_WORLD
+        self._comm = communicator_for(self._world)
+        self.reports, self.gpu = self._comm.rank == 0, self._comm.local_rank
+
+    @contextmanager
+    def running(self) -> Iterator[None]:
+        """The first process warns at once, and at the end adds what only the others met."""
+        met: list[str] = []
+
+        def note(message: Warning | str, *_: Any, **__: Any) -> None:
+            met.append(str(message))
+            if self.reports:
+                say("warning", message)
+
+        try:
+            with warnings.catch_warnings(), self._comm.together():
+                warnings.showwarning = note
+                yield
+                others = [
+                    text for each in self._comm.allgather(met) for text in each if text not in met
+                ]
+        except REFUSALS:
+            if self.reports:
+                raise
+            raise Exit(2) from None
+        for text in dict.fromkeys(others) if self.reports else ():
+            say("warning", text)
+
+    def read(self, path: Path, options: ReadOptions) -> Shard:
+        return read_shard(self._comm, path, options)
+
+    def split(self, data: Shard, fraction: float, seed: int) -> tuple[Shard, Shard]:
+        return data.split(fraction, seed)
+
+    def complete(self, data: Shard, **settings: Any) -> Model:
+        return complete(data, comm=self._world, **settings)
+
+    def count(self, data: Shard) -> int:
+        return self._comm.stretch(data.cells.pattern.size)[1]
+
+    def rmse(self, model: Model, data: Shard) -> float:
+        has_its_ids = data.row_ids is contents_of(model).row_ids
+        first_row = int(data.cuts[0][self._comm.rank]) if has_its_ids else None
+        return root_mean_square(
+            self._comm.allgather(squares(errors_at(model, data.cells, first_row)))
+        )

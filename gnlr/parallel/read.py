@@ -1,0 +1,58 @@
+"""Reading files, and other data, into shards."""
+
+import contextlib
+import itertools
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+from gnlr.errors import InputError, NoData
+from gnlr.io.conversion import with_values
+from gnlr.io.options import ReadOptions
+from gnlr.io.parts import Part, data_files, stamps
+from gnlr.io.read import as_cells, check_alike, in_single_precision, read_parts
+from gnlr.parallel.communicator import Communicator
+from gnlr.parallel.shards import Shard, deal
+
+
+def as_shard(comm: Communicator, data: Any) -> Shard:
+    """`data` is a process's own, or None, or else the same files for all."""
+    if isinstance(data, Shard):
+        return data
+    is_path = isinstance(data, str | os.PathLike)
+    files = comm.allgather(stamps(data_files(data)) if is_path else None)
+    if is_path and files.count(files[0]) == comm.size:
+        return read_shard(comm, data, ReadOptions())
+    own = None
+    with contextlib.suppress(*[NoData] * (comm.size > 1)):
+        own = None if data is None else as_cells(data)
+    return deal(comm, own)
+
+
+def read_shard(comm: Communicator, path: Path, options: ReadOptions) -> Shard:
+    """All give one path, and each reads a share of its bytes."""
+    files = data_files(path)
+    if len({tuple(stamp[:2] for stamp in each) for each in comm.allgather(stamps(files))}) > 1:
+        raise InputError(f"the processes find different files at {path}; it must be shared")
+    found, headers = read_parts(path, own_parts(files, comm), len(files) > 1, 3, options)
+    check_alike({names: file for each in comm.allgather(headers) for names, file in each.items()})
+    found = with_values(str(path), found) if isinstance(found, list) else found
+    shard = deal(comm, found, options.duplicates)
+    return shard._replace(cells=in_single_precision(shard.cells))
+
+
+def own_parts(files: list[Path], comm: Communicator) -> list[Part]:
+    """An even run of the bytes, in order. Only a file larger than such a run is cut."""
+    sizes = [max(size, 1) for _, size, _ in stamps(files)]
+    total, parts = sum(sizes), []
+    for file, size, end in zip(files, sizes, itertools.accumulate(sizes), strict=True):
+        # In units of 1 / comm.size bytes, so that processes agree on their borders exactly.
+        start, stop = (k * total - (end - size) * comm.size for k in (comm.rank, comm.rank + 1))
+        length = size * comm.size
+        if length <= total:
+            parts += [Part(file, poll=comm.poll)] * (start <= length // 2 < stop)
+        elif start < length and stop > 0:
+            last = math.inf if stop >= length else stop / length
+            parts.append(Part(file, max(start, 0) / length, last, comm.poll))
+    return parts
