@@ -15,7 +15,14 @@ _INSIDE = str(Path(__file__).parent), contextlib.__file__
 
 
 class InputError(ValueError):
-    """The data or an argument cannot be used. The message names the cause."""
+    """The data or an argument cannot be used. The message names the cause.
+
+    Examples
+    --------
+    >>> gnlr.complete([[1, 2], [2, 4]], rank=0)
+    Traceback (most recent call last):
+    gnlr.errors.InputError: rank must be a whole number of at least 1, not 0
+    """
 
 
 class NoData(InputError):
@@ -23,7 +30,15 @@ class NoData(InputError):
 
 
 class DeviceError(RuntimeError):
-    """The device asked for cannot be used. The message says what is missing."""
+    """The device asked for cannot be used. The message says what is missing.
+
+    Examples
+    --------
+    >>> try:
+    ...     model = gnlr.complete([[1, 2], [2, 4]], 1, device="cuda")
+    ... except gnlr.DeviceError:
+    ...     model = gnlr.complete([[1, 2], [2, 4]], 1, device="cpu")
+    """
 
 
 def warn(message: str) -> None:

@@ -18,11 +18,27 @@ _OUTLIER = 3.0  # times the typical size: two deviations of normal data
 class Loss(ABC):
     """A convex function of each prediction, summed over the measurements.
 
-    A subclass defines `value`, and one or both of `gradient` and `prox`.
+    A subclass defines `value`, and one or both of `gradient` and `prox`. Each works on whole
+    arrays, in the data's own units.
+
+    Attributes
+    ----------
+    smoothness : float, default 1
+        A Lipschitz constant of the gradient.
+
+    Examples
+    --------
+    >>> class LogCosh(gnlr.losses.Loss):
+    ...     def value(self, prediction, b):
+    ...         return np.log(np.cosh(prediction - b))
+    ...
+    ...     def gradient(self, prediction, b):
+    ...         return np.tanh(prediction - b)
+    >>> gnlr.complete([[1, 2], [2, 4.1]], 1, method="gn", loss=LogCosh()).result.converged
+    True
     """
 
     smoothness: float = 1.0
-    """A Lipschitz constant of the gradient."""
 
     # If set, the loss is zero at an exact fit, and scaling the data by s scales it by s ** this.
     _degree: int | None = None
@@ -33,14 +49,71 @@ class Loss(ABC):
 
     @abstractmethod
     def value(self, prediction: Array, b: Array) -> Array:
-        """The loss of each measurement."""
+        """The loss of each measurement.
+
+        Parameters
+        ----------
+        prediction, b : arrays
+            What the model gives for each measurement, and what was measured.
+
+        Returns
+        -------
+        array
+
+        Examples
+        --------
+        >>> print(gnlr.losses.Squared().value(np.array([3.0]), np.array([1.0])))
+        [2.]
+        """
 
     def gradient(self, prediction: Array, b: Array) -> Array:
-        """The derivative of each value by its prediction."""
+        """The derivative of each value by its prediction.
+
+        Parameters
+        ----------
+        prediction, b : arrays
+            What the model gives for each measurement, and what was measured.
+
+        Returns
+        -------
+        array
+
+        Raises
+        ------
+        NotImplementedError
+            If this loss has none.
+
+        Examples
+        --------
+        >>> print(gnlr.losses.Huber(1).gradient(np.array([0.5, 9.0]), np.zeros(2)))
+        [0.5 1. ]
+        """
         raise NotImplementedError
 
     def prox(self, point: Array, b: Array, step: float | Array) -> Array:
-        """The prediction p that minimises step · value(p, b) + ½ |p − point|²."""
+        """The prediction p that minimises step · value(p, b) + ½ |p − point|².
+
+        Parameters
+        ----------
+        point, b : arrays
+            With a number for each measurement.
+        step : float or array
+            With weights, it is an array.
+
+        Returns
+        -------
+        array
+
+        Raises
+        ------
+        NotImplementedError
+            If this loss has none.
+
+        Examples
+        --------
+        >>> print(gnlr.losses.L1().prox(np.array([0.5, 3.0]), np.zeros(2), 1.0))
+        [0. 2.]
+        """
         raise NotImplementedError
 
     def _defines(self, name: str) -> bool:
@@ -64,7 +137,13 @@ class Loss(ABC):
 
 @dataclass(frozen=True)
 class Squared(Loss):
-    """½ |prediction − b|²."""
+    """½ |prediction − b|², which has the name "squared".
+
+    Examples
+    --------
+    >>> print(gnlr.losses.Squared().value(np.array([4.0]), np.array([1.0])).round(2))
+    [4.5]
+    """
 
     _degree = 2
 
@@ -86,9 +165,22 @@ class Squared(Loss):
 
 @dataclass(frozen=True)
 class Huber(Loss):
-    """Squared for errors up to `delta`, and linear beyond, so that outliers pull no harder.
+    """Squared for small errors and linear beyond, so that outliers pull no harder. Named "huber".
 
-    By default `delta` is a tenth of the median size of the data.
+    Parameters
+    ----------
+    delta : float, optional
+        The error at which it turns linear. By default a tenth of the median size of the data.
+
+    Raises
+    ------
+    InputError
+        If `delta` is not above zero.
+
+    Examples
+    --------
+    >>> print(gnlr.losses.Huber(1).value(np.array([4.0]), np.array([1.0])).round(2))
+    [2.5]
     """
 
     delta: float | None = None
@@ -123,7 +215,13 @@ class Huber(Loss):
 
 @dataclass(frozen=True)
 class L1(Loss):
-    """|prediction − b|. It has no gradient, so it needs `admm-gn`."""
+    """|prediction − b|, which has the name "l1". It has no gradient, so it needs "admm-gn".
+
+    Examples
+    --------
+    >>> print(gnlr.losses.L1().value(np.array([4.0]), np.array([1.0])).round(2))
+    [3.]
+    """
 
     smoothness = math.inf
     _degree = 1
@@ -140,7 +238,15 @@ class L1(Loss):
 
 @dataclass(frozen=True)
 class Logistic(Loss):
-    """log(1 + exp(−b · prediction)), for b of −1 or +1. Predictions are log-odds."""
+    """log(1 + exp(−b · prediction)), for b of −1 or +1. It has the name "logistic".
+
+    Predictions are log-odds. Give the fit a `reg`.
+
+    Examples
+    --------
+    >>> print(gnlr.losses.Logistic().value(np.array([0.0]), np.array([1.0])).round(2))
+    [0.69]
+    """
 
     smoothness = 0.25
 

@@ -5,6 +5,7 @@ from typing import Any, Self
 import numpy as np
 
 from gnlr.applications.imputation import TableModel, fit_table
+from gnlr.docstrings import documented
 from gnlr.errors import import_extra, warn
 
 import_extra("sklearn", "sklearn")
@@ -14,11 +15,25 @@ from sklearn.utils.validation import check_is_fitted, validate_data  # noqa: E40
 __all__ = ["LowRankImputer"]
 
 
+@documented
 class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
-    """Fills NaN from a low-rank model of the standardised columns.
+    """A scikit-learn transformer that fills NaN from a low-rank model of the standardised columns.
 
     Observed values and all columns are kept. A column with no values in `fit` is filled with 0.
-    `rank` is only an upper limit, by default 32. The rest is as for `gnlr.complete`.
+
+    Parameters
+    ----------
+    rank : int, optional
+        Only an upper limit, by default 32.
+    {stopping}
+    {machine}
+
+    Examples
+    --------
+    >>> from gnlr.sklearn import LowRankImputer
+    >>> table = np.array([[1, 2], [2, 4], [3, np.nan], [4, 8]])
+    >>> print(np.isnan(LowRankImputer().fit_transform(table)).any())
+    False
     """
 
     def __init__(
@@ -39,6 +54,32 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         self.threads = threads
 
     def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn the model.
+
+        Parameters
+        ----------
+        X : array or data frame
+            With NaN in the gaps.
+        y : ignored
+            It is there for pipelines.
+
+        Returns
+        -------
+        LowRankImputer
+            This one.
+
+        Raises
+        ------
+        ValueError
+            If the table is not numeric, or a setting cannot be used.
+
+        Examples
+        --------
+        >>> from gnlr.sklearn import LowRankImputer
+        >>> table = np.array([[1, 2], [2, 4], [3, np.nan], [4, 8]])
+        >>> LowRankImputer().fit(table).n_features_in_
+        2
+        """
         table = self._checked(X, reset=True)
         if len(empty := self.get_feature_names_out()[np.isnan(table).all(axis=0)]):
             warn(f"these columns have no values, and are filled with 0: {', '.join(empty)}")
@@ -48,6 +89,30 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         return self
 
     def transform(self, X: Any) -> np.ndarray:
+        """Fill the gaps. A row's answer does not depend on the other rows.
+
+        Parameters
+        ----------
+        X : array or data frame
+            With the columns that `fit` saw.
+
+        Returns
+        -------
+        array
+            A filled copy.
+
+        Raises
+        ------
+        ValueError
+            If the imputer is not fitted, or the columns differ.
+
+        Examples
+        --------
+        >>> from gnlr.sklearn import LowRankImputer
+        >>> table = np.array([[1, 2], [2, 4], [3, np.nan], [4, 8]])
+        >>> print(LowRankImputer().fit(table).transform([[4, np.nan]])[0, 1] > 5)
+        True
+        """
         check_is_fitted(self, "n_iter_")  # a fit that was refused has set n_features_in_
         return TableModel(**self._fields).fill(self._checked(X, reset=False), self.threads)
 

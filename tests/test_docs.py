@@ -110,15 +110,13 @@ def test_public_names_are_on_the_api_page(module):
     assert [name for name in module.__all__ if not re.search(rf"[`.]{name}\b", page)] == []
 
 
-def test_every_public_name_argument_and_flag_is_in_the_manual():
+def test_every_public_name_and_flag_is_in_the_manual():
     manual, missing = "".join(PAGES.values()), set()
     for line in interface():
         if line.startswith("gnlr "):
             flags = re.findall(r" (--?[\w-]+)", line)[:1]
             missing |= {flag for flag in flags if not re.search(rf"{flag}\b", manual)}
-        else:
+        elif line.count(".") < 3:  # test_docstrings.py sees to arguments, and to inner members
             name = re.findall(r"\.?(\w+)", line.split(" ")[0].partition("(")[0])[-1]
-            on_page = PAGES["docs/api.md"] if line.count(".") < 3 else manual
-            missing |= set() if name in on_page else {name}
-            missing |= {word for word in re.findall(r"(\w+)=", line) if word not in manual}
+            missing |= set() if name in PAGES["docs/api.md"] else {name}
     assert missing == set()

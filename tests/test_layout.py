@@ -13,7 +13,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # Each may import only those on the lines above it.
 LAYERS = [
-    {"errors", "subclassing", "legacy"},
+    {"errors", "subclassing", "legacy", "docstrings"},
     {"backend"},
     {"losses", "operators"},
     {"data", "solvers"},

@@ -9,6 +9,7 @@ import numpy as np
 from gnlr.backend import Array, select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.data.numbers import floating
+from gnlr.docstrings import documented
 from gnlr.driver.fit import Fit, checked_precision, checked_rank, warm_start
 from gnlr.driver.units import scaled_problem
 from gnlr.errors import InputError
@@ -26,13 +27,29 @@ _COPIES_HELD = 5
 
 @dataclass(frozen=True, eq=False)
 class Parts:
-    """`low_rank + sparse` is the matrix. Where an entry is missing, `sparse` is zero."""
+    """The answer of `robust_pca`. The constructor is not public.
+
+    Attributes
+    ----------
+    low_rank, sparse : arrays
+        Their sum is the matrix. Where an entry is missing, `sparse` is zero.
+    result : Result
+        The factors of `low_rank`, and how the method got there.
+
+    Examples
+    --------
+    >>> matrix = np.ones((8, 8))
+    >>> matrix[2, 3] = 10
+    >>> print(gnlr.robust_pca(matrix).low_rank[2, 3].round(2))
+    1.0
+    """
 
     low_rank: Array = field(repr=False)
     sparse: Array = field(repr=False)
     result: Result
 
 
+@documented
 def robust_pca(
     matrix: Any,
     rank: int = 1,
@@ -47,7 +64,38 @@ def robust_pca(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
 ) -> Parts:
-    """Minimise ‖U Vᴴ − matrix‖₁ over the entries that are not NaN or masked."""
+    """Split a matrix into a part of low rank and a sparse rest, by minimising ‖U Vᴴ − matrix‖₁.
+
+    Here `callback` is given the `Result`.
+
+    Parameters
+    ----------
+    matrix : dense array
+        Entries that are NaN or masked are missing.
+    rank : int, default 1
+        That of the first part.
+    {stopping}
+    {init}
+    {machine}
+    {dtype}
+    {watching}
+
+    Returns
+    -------
+    Parts
+        With the attributes `low_rank`, `sparse` and `result`.
+
+    Raises
+    ------
+    {errors}
+
+    Examples
+    --------
+    >>> matrix = np.ones((8, 8))
+    >>> matrix[2, 3] = 10
+    >>> print(gnlr.robust_pca(matrix).sparse[2, 3].round(2))
+    9.0
+    """
     backend = select_backend(device, threads)
     given = AnyMatrix("matrix", np.ma.getdata(matrix) if np.ma.isMA(matrix) else matrix, False)
     if not given.is_dense:

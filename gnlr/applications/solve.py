@@ -8,6 +8,7 @@ import numpy as np
 from gnlr.backend import Array, Backend, backend_of, select_backend
 from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.data.numbers import as_numbers
+from gnlr.docstrings import documented
 from gnlr.driver.fit import (
     Fit,
     checked_precision,
@@ -26,6 +27,7 @@ from gnlr.solvers.loop import Method
 from gnlr.solvers.result import Result
 
 
+@documented
 def solve(
     operator: Operator,
     b: Any,
@@ -45,10 +47,48 @@ def solve(
     callback: Callable[[Result], Any] | None = None,
     progress: bool = False,
 ) -> Result:
-    """Minimise loss(A(U Vᴴ), b) + reg/2 (‖U‖² + ‖V‖²), with V = U if `symmetric`.
+    """Minimise loss(A(U Vᴴ), b) + reg/2 (‖U‖² + ‖V‖²).
 
-    `dtype` is that of the unknown: a real one keeps it real under complex measurements.
-    docs/api.md describes every argument.
+    The unknown is complex if the adjoint of `b` is, unless `dtype` says otherwise: a real one
+    keeps it real under complex measurements. `Fourier` also takes it for real if at least four
+    pairs of opposite frequencies were measured, and all are conjugate to rounding.
+
+    Parameters
+    ----------
+    operator : Operator
+        The map A, from `gnlr.operators` or your own.
+    b : vector
+        The measurements.
+    rank : int
+        It is lowered, with a warning, to the smaller side.
+    method : str or settings from gnlr.solvers, default "gn"
+        As for `complete`. One that cannot handle the problem is refused, naming those that can.
+    loss : str or Loss, default "squared"
+        As for `complete`.
+    reg : float, default 0
+        The penalty. With the method "vb", 0 leaves it to be learned.
+    symmetric : bool, default False
+        Whether V is U.
+    {stopping}
+    {init}
+    {machine}
+    {dtype}
+    {watching}
+
+    Returns
+    -------
+    Result
+
+    Raises
+    ------
+    {errors}
+
+    Examples
+    --------
+    >>> operator = gnlr.operators.Sampling([0, 0, 1], [0, 1, 0], (2, 2))
+    >>> result = gnlr.solve(operator, [1.0, 2.0, 3.0], 1)
+    >>> print((result.U @ result.V.T)[1, 1].round(3))
+    6.0
     """
     solver, loss, home = solver_for(method), as_loss(loss), backend_of(b)
     if not isinstance(operator, Operator) or not hasattr(operator, "size"):

@@ -9,6 +9,7 @@ import numpy as np
 from gnlr.backend import Array, on_host, select_backend
 from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.data.numbers import floating
+from gnlr.docstrings import documented
 from gnlr.driver.fit import checked_precision, checked_rank
 from gnlr.driver.supervisor import checked_limits, supervise
 from gnlr.errors import InputError, one_of, seeded
@@ -24,6 +25,7 @@ _DEFAULT_MAX_ITER = 2000
 _BLOCKS_HELD = 8
 
 
+@documented
 def svd(
     matrix: Any,
     rank: int,
@@ -38,10 +40,36 @@ def svd(
     callback: Callable[[Triple], Any] | None = None,
     progress: bool = False,
 ) -> Triple:
-    """(u, s, vt) for the `rank` largest singular values, in descending order.
+    """The largest singular values of a matrix, and their vectors.
 
-    `matrix` is dense, sparse or a SciPy `LinearOperator`. `tol` bounds the estimated relative
-    error of each value, and a run that does not get there warns. `init` may be an earlier answer.
+    Here `tol` bounds the estimated relative error of each value, and is 1e-6 by default.
+
+    Parameters
+    ----------
+    matrix : array, sparse matrix or SciPy LinearOperator
+        Real or complex.
+    rank : int
+        How many values.
+    {stopping}
+    init : "random", or an earlier answer, optional
+        Where to start. The default is "random".
+    {machine}
+    {dtype}
+    {watching}
+
+    Returns
+    -------
+    u, s, vt : arrays
+        With the values in descending order.
+
+    Raises
+    ------
+    {errors}
+
+    Examples
+    --------
+    >>> print(gnlr.svd(np.diag([1.0, 3.0, 2.0]), 2)[1].round(3))
+    [3. 2.]
     """
     given = AnyMatrix("matrix", matrix, check_finite=False)
     if device == "auto" and not given.runs_anywhere:

@@ -9,6 +9,7 @@ import numpy as np
 from gnlr.backend import Array, backend_of, select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.data.numbers import as_numbers
+from gnlr.docstrings import documented
 from gnlr.driver.fit import Fit, checked_precision, checked_rank, warm_start
 from gnlr.driver.units import scaled_problem
 from gnlr.errors import InputError, warn
@@ -26,12 +27,43 @@ _COLUMNS_HELD = 100, 40  # of the length of a ket: for any rank, and for each un
 
 @dataclass(frozen=True, eq=False)
 class QuantumState:
-    """The density matrix factor · factorᴴ: Hermitian, positive semidefinite, and of trace 1."""
+    """The answer of `tomography`. The constructor is not public.
+
+    Attributes
+    ----------
+    factor : array
+        The density matrix is factor · factorᴴ: Hermitian, positive semidefinite, and of trace 1.
+    result : Result
+        How the method got there.
+
+    Examples
+    --------
+    >>> state = gnlr.tomography({"X": 1.0, "Y": 0.0, "Z": 0.0})
+    >>> state.factor.shape
+    (2, 1)
+    """
 
     factor: Array = field(repr=False)
     result: Result
 
     def density_matrix(self) -> Array:
+        """The state as a dense matrix.
+
+        Returns
+        -------
+        array
+
+        Raises
+        ------
+        InputError
+            If it needs more memory than is free.
+
+        Examples
+        --------
+        >>> state = gnlr.tomography({"X": 1.0, "Y": 0.0, "Z": 0.0})
+        >>> print(state.density_matrix()[0].real.round(2))
+        [0.5 0.5]
+        """
         backend, side = backend_of(self.factor), self.factor.shape[0]
         backend.require_memory(
             3 * side**2 * self.factor.dtype.itemsize,
@@ -44,7 +76,28 @@ class QuantumState:
         return matrix
 
     def fidelity(self, ket: Any) -> float:
-        """⟨ψ|ρ|ψ⟩, for the ket scaled to length 1."""
+        """The fidelity ⟨ψ|ρ|ψ⟩ to a pure state.
+
+        Parameters
+        ----------
+        ket : vector
+            Its amplitudes, which are scaled to length 1.
+
+        Returns
+        -------
+        float
+
+        Raises
+        ------
+        InputError
+            If the ket has the wrong length, or is zero.
+
+        Examples
+        --------
+        >>> state = gnlr.tomography({"X": 1.0, "Y": 0.0, "Z": 0.0})
+        >>> round(state.fidelity([1, 0]), 2)
+        0.5
+        """
         backend, side = backend_of(self.factor), self.factor.shape[0]
         xp, ket = backend.xp, backend_of(ket).asarray(ket)
         ket, _ = as_numbers("ket", ket[:, 0] if ket.shape == (side, 1) else ket, backend)
@@ -56,6 +109,7 @@ class QuantumState:
         return min(float(backend.total(abs(overlaps) ** 2)), 1.0)
 
 
+@documented
 def tomography(
     labels: Iterable[Any],
     values: Any = None,
@@ -71,10 +125,38 @@ def tomography(
     callback: Callable[[QuantumState], Any] | None = None,
     progress: bool = False,
 ) -> QuantumState:
-    """The state of this rank that best fits the measurements, in least squares.
+    """The quantum state that best fits Pauli measurements, in least squares.
 
-    `values` has an expectation value for each Pauli label or, if the labels are measurement
-    bases, a dict of counts for each. One dict from labels to either may stand for both.
+    It warns if the values are fewer than the parameters of such a state.
+
+    Parameters
+    ----------
+    labels : list of Pauli strings, or a dict from them to their values
+        As in Qiskit, the rightmost letter is qubit 0.
+    values : sequence, optional
+        An expectation value for each label or, if the labels are measurement bases, a dict of
+        counts for each.
+    rank : int, default 1
+        That of the density matrix. A pure state has 1.
+    {stopping}
+    {init}
+    {machine}
+    {dtype}
+    {watching}
+
+    Returns
+    -------
+    QuantumState
+
+    Raises
+    ------
+    {errors}
+
+    Examples
+    --------
+    >>> state = gnlr.tomography({"X": 1.0, "Y": 0.0, "Z": 0.0})
+    >>> round(state.fidelity([1, 1]), 3)
+    1.0
     """
     backend, home, solver = select_backend(device, threads), backend_of(values), solver_for("gn")
     operator, b, weights = _measurements(labels, values)

@@ -6,6 +6,7 @@ from typing import Any
 from gnlr.backend.threads import blas_threads, threads_by_default
 from gnlr.completion.model import Model
 from gnlr.completion.plan import Config, checked_backend, make_plan, prepare, run_fit
+from gnlr.docstrings import documented
 from gnlr.driver.checkpoint import Checkpoint
 from gnlr.io.files import PathLike
 from gnlr.io.read import as_cells
@@ -14,6 +15,7 @@ from gnlr.solvers.loop import Method
 from gnlr.solvers.result import Result
 
 
+@documented
 def complete(
     data: Any,
     rank: int = 32,
@@ -34,11 +36,55 @@ def complete(
     checkpoint: PathLike | None = None,
     comm: Any = None,
 ) -> Model:
-    """Fit a low-rank model to the observed cells of a matrix.
+    """Fit a low-rank model to the observed cells of a matrix. The defaults need no tuning.
 
-    `data` is `Observations`, a path, a data frame of (row, column, value), a sparse matrix
-    (stored zeros are observed), or a dense or masked array (NaN is missing). The defaults need
-    no tuning. docs/api.md describes every argument.
+    It warns, with counts, if the cells cannot determine the answer: if there is no penalty and
+    they are fewer than the degrees of freedom, or if they fall into groups that share no row
+    or column. The answer does not depend on the number of threads.
+
+    Parameters
+    ----------
+    data : Observations, path, data frame, sparse matrix or array
+        A frame has the columns (row, column, value). In a SciPy or CuPy sparse matrix, stored
+        zeros are observed. In a dense or masked array, NaN is missing. Ids are then positions.
+    rank : int, default 32
+        It is lowered, with a warning, to the smaller side. For "vb" it is only an upper limit:
+        on exact data the components that are not needed are dropped.
+    method : str or settings from gnlr.solvers, default "vb"
+        "vb", "als", "gn", "admm-gn", "rc-admm", "ama" or "varpro".
+    loss : str or Loss, default "squared"
+        "squared", "huber", "logistic" or "l1".
+    reg : float, optional
+        The penalty reg/2 (‖U‖² + ‖V‖²), on biases too. By default "vb" learns it, and refuses 0.
+        "als" takes σ√count for each row and column, where σ is the spread of the data. The
+        others have none.
+    biases : bool, optional
+        Whether to fit a mean, and a bias for each row and column. By default they are on for
+        "vb" and "als" with real data.
+    {stopping}
+    {init}
+        A Model is matched to the data by id.
+    {machine}
+    {dtype}
+    {watching}
+    checkpoint : path, optional
+        A file to save to after every third iteration, and to resume from if it exists.
+    comm : mpi4py communicator, optional
+        Its processes share the fit. Each gives its own data, or None, or all give the same path.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    {errors}
+
+    Examples
+    --------
+    >>> model = gnlr.complete([[1, 2, 3], [2, 4, 6], [3, 6, np.nan]], 1, method="gn")
+    >>> print(model.predict(2, 2).round(3))
+    9.0
     """
     given = rank, method, loss, reg, biases, tol, max_iter, init, seed, device, dtype, threads
     config = Config(*given, callback, progress, checkpoint)

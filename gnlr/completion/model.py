@@ -25,8 +25,14 @@ _PREDICTED_AT_ONCE = 1 << 20  # numbers of each factor
 class Model:
     """The answer of `complete`, addressed by the ids of its data. Get one from that, or `load`.
 
-    An entry is the mean, plus the biases of its row and column, plus that of `U @ V.T`. The
-    constructor is not public.
+    An entry is the mean, plus the biases of its row and column, plus that of `U @ V.T`. A model
+    can be pickled, and opens on a machine with no GPU. The constructor is not public.
+
+    Examples
+    --------
+    >>> model = gnlr.complete([[1, 2, 3], [2, 4, 6], [3, np.nan, np.nan]], 1, method="gn")
+    >>> model
+    <Model: 3 × 3, rank 1>
     """
 
     def __init__(self, backend: Backend, contents: Contents) -> None:
@@ -37,6 +43,7 @@ class Model:
 
     @property
     def result(self) -> Result:
+        """The factors, and how the method got there."""
         return self._contents.result
 
     @property
@@ -61,10 +68,35 @@ class Model:
         clip: tuple[float, float] | None = None,
         return_std: bool = False,
     ) -> Array:
-        """The entries at these ids, which broadcast against each other.
+        """The entries at these ids.
 
-        An unknown id counts as an average row or column, with a warning. With `return_std`, it
-        also gives the standard deviation of an observation about each, noise included.
+        An unknown id gets the mean plus whichever bias is known, with one warning.
+
+        Parameters
+        ----------
+        rows, cols : ids, or arrays of ids
+            They broadcast against each other. "42" finds 42.
+        clip : (float, float), optional
+            The range to keep predictions in.
+        return_std : bool, default False
+            Whether to add the standard deviation of an observation, noise included.
+
+        Returns
+        -------
+        array, or (array, array)
+            The predictions and, if asked for, their deviations.
+
+        Raises
+        ------
+        InputError
+            If the shapes do not broadcast, a complex model is to be clipped, or deviations are
+            asked of a method other than "vb".
+
+        Examples
+        --------
+        >>> model = gnlr.complete([[1, 2, 3], [2, 4, 6], [3, np.nan, np.nan]], 1, method="gn")
+        >>> print(model.predict(2, [1, 2], clip=(0, 8)).round(2))
+        [6. 8.]
         """
         backend, xp, home = self._backend, self._backend.xp, backend_of(rows)
         rows, cols = self._locate("rows", rows), self._locate("cols", cols)
@@ -97,18 +129,58 @@ class Model:
         return for_each_pair(entries)
 
     def fold_in(self, data: Any) -> "Model":
-        """A new model that also knows the rows of `data`, which is as for `complete`.
+        """Add rows with no refit. The columns stay as they are.
 
-        The columns stay as they are. A row that the model has is found afresh from these cells
-        alone, so give all of its cells.
+        Parameters
+        ----------
+        data : anything that `complete` takes
+            A row that the model has is found afresh from these cells alone, so give all of them.
+
+        Returns
+        -------
+        Model
+            A new one, which also knows the rows of `data`.
+
+        Raises
+        ------
+        InputError
+            If the model is not of real least squares, or has none of the cells' columns.
+
+        Examples
+        --------
+        >>> model = gnlr.complete([[1, 2, 3], [2, 4, 6], [3, np.nan, np.nan]], 1, method="gn")
+        >>> newcomer = gnlr.Observations(["Ada"], [0], [5.0])
+        >>> print(model.fold_in(newcomer).predict("Ada", 1).round(2))
+        10.0
         """
         return Model(self._backend, fold_in(self._backend, self._contents, as_cells(data)))
 
     def recommend(self, rows: Any, *, n: int = 10) -> tuple[Any, Any]:
-        """The ids and scores of each row's `n` best columns, leaving out those it has in the data.
+        """Each row's best columns, leaving out those that it has in the data.
 
-        Gives two lists with an array for each row, shorter than `n` if too few columns remain.
-        A single id gives two arrays.
+        Parameters
+        ----------
+        rows : id, or list of ids
+            An unknown one counts as an average row, with a warning.
+        n : int, default 10
+            How many for each row. There are fewer if too few columns remain.
+
+        Returns
+        -------
+        ids, scores : lists of arrays
+            An array for each row, best first. A single id gives two arrays.
+
+        Raises
+        ------
+        InputError
+            If the model is complex, or `n` is not a positive whole number.
+
+        Examples
+        --------
+        >>> model = gnlr.complete([[1, 2, 3], [2, 4, 6], [3, np.nan, np.nan]], 1, method="gn")
+        >>> ids, scores = model.recommend(2)
+        >>> print(ids, scores.round(2))
+        [2 1] [9. 6.]
         """
         backend, xp, home = self._backend, self._backend.xp, backend_of(rows)
         self._require_real("recommend")
@@ -148,7 +220,24 @@ class Model:
         return (ids[0], scores[0]) if single else (ids, scores)
 
     def to_dense(self) -> Array:
-        """Every entry, in the order of `row_ids` and `col_ids`. Observed cells are fitted too."""
+        """Every entry. Observed cells are fitted too.
+
+        Returns
+        -------
+        array
+            In the order of `row_ids` and `col_ids`.
+
+        Raises
+        ------
+        InputError
+            If it needs more memory than is free.
+
+        Examples
+        --------
+        >>> model = gnlr.complete([[1, 2, 3], [2, 4, 6], [3, np.nan, np.nan]], 1, method="gn")
+        >>> print(model.to_dense()[2].round(2))
+        [3. 6. 9.]
+        """
         backend, (rows, columns) = self._backend, self._seen.shape
         home = backend_of(self._contents.result.U)
         home.require_memory(
@@ -160,7 +249,23 @@ class Model:
         return backend.move(left, home) @ backend.move(right, home).T
 
     def save(self, path: PathLike) -> None:
-        """Write a .npz file, which replaces any file at `path` only once it is whole."""
+        """Write a versioned .npz file, which every later release opens.
+
+        Parameters
+        ----------
+        path : path
+            Any file there is replaced only once the new one is whole.
+
+        Raises
+        ------
+        InputError
+            If the file cannot be written.
+
+        Examples
+        --------
+        >>> model = gnlr.complete([[1, 2, 3], [2, 4, 6], [3, np.nan, np.nan]], 1, method="gn")
+        >>> model.save("model.npz")
+        """
         write_archive(path, self._arrays())
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -217,7 +322,28 @@ class Model:
 
 
 def load(path: PathLike) -> Model:
-    """Open a model that `Model.save` wrote, in this or any earlier release."""
+    """Open a model that `Model.save` wrote, in this or any earlier release.
+
+    Parameters
+    ----------
+    path : path
+        Nothing in the file is unpickled.
+
+    Returns
+    -------
+    Model
+
+    Raises
+    ------
+    InputError
+        If the file is missing, damaged, a checkpoint, or from a newer release.
+
+    Examples
+    --------
+    >>> gnlr.complete([[1, 2], [2, 4]], 1).save("model.npz")
+    >>> gnlr.load("model.npz")
+    <Model: 2 × 2, rank 1>
+    """
     arrays = read_archive(path)
     if "checkpoint" in arrays:
         raise InputError(f"{path} is a checkpoint, not a model; run its fit again to get that")

@@ -10,10 +10,31 @@ from gnlr.data.splitting import split_cells
 class Observations:
     """Observed cells: `values[k]` lies in the row `rows[k]` and the column `cols[k]`.
 
-    `rows` and `cols` are ids, integer or text; with `shape` they are positions. An entry of
-    weight 2 counts as much as two of weight 1. Of a cell given more than once, `duplicates`
-    keeps the "last", takes the "mean", or raises an "error". Cells are kept sorted by row and
-    column, so the order in which they were given changes nothing else.
+    They are kept sorted by row and column, so the order in which they were given changes
+    nothing else. `len()` gives their number.
+
+    Parameters
+    ----------
+    rows, cols : sequences of integers or text
+        The ids. With `shape` they are positions.
+    values : sequence of finite numbers
+        They are copied, like all the arguments.
+    weights : sequence of numbers, optional
+        An entry of weight 2 counts as much as two of weight 1.
+    shape : (int, int), optional
+        That of the whole matrix, which may have rows and columns with no cells.
+    duplicates : {"last", "mean", "error"}, default "last"
+        What becomes of a cell that is given more than once. The first two warn.
+
+    Raises
+    ------
+    InputError
+        If the lengths differ, there are no cells, or an id, value or weight cannot be used.
+
+    Examples
+    --------
+    >>> gnlr.Observations(["Ada", "Bo", "Ada"], [7, 7, 12], [5, 3, 4])
+    <Observations: 3 cells of 2 × 2>
     """
 
     def __init__(
@@ -75,7 +96,31 @@ class Observations:
         self._cells = state.get("_cells") or Cells(**{k[1:]: v for k, v in state.items()})
 
     def split(self, fraction: float, seed: int = 0) -> tuple["Observations", "Observations"]:
-        """Hold out this share of the cells at random: (rest, held_out), both of this shape."""
+        """Hold out some of the cells at random.
+
+        Parameters
+        ----------
+        fraction : float
+            The share to hold out, between 0 and 1.
+        seed : int, default 0
+            The same seed holds out the same cells.
+
+        Returns
+        -------
+        rest, held_out : Observations
+            Both have this shape, and these ids.
+
+        Raises
+        ------
+        InputError
+            If either part would be empty.
+
+        Examples
+        --------
+        >>> rest, held_out = gnlr.Observations(range(10), range(10), range(10)).split(0.2)
+        >>> len(rest), len(held_out)
+        (8, 2)
+        """
         rest, held_out = split_cells(self._cells, fraction, seed)
         return wrap(rest), wrap(held_out)
 

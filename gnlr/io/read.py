@@ -35,13 +35,50 @@ def read(
     sheet: str | None = None,
     duplicates: str = "last",
 ) -> Observations:
-    """Read a file, a folder of parts, a MovieLens folder, or a pandas or Polars frame.
+    """Read observed cells from a file, a folder or a data frame.
 
-    A table has the `layout` "triplets" (row id, column id, value) or "wide" (the matrix itself).
-    `columns` names the three of triplets and `skip` those to ignore, by name or by position from
-    0. `missing` adds markers to the usual ones. `header` and `row_labels` say whether the first
-    line and column are ids; `decimal` is "." or ","; `sheet` is that of a workbook. What is not
-    given is told from the data, and where it cannot be, the error names the option to give.
+    What is not given is told from the data. Where it cannot be, the error names the option.
+
+    Parameters
+    ----------
+    source : path, or a pandas or Polars frame
+        Text, Parquet, Excel, Matrix Market or NumPy, perhaps compressed; a folder of such parts;
+        or a MovieLens folder.
+    layout : {"auto", "triplets", "wide"}, default "auto"
+        Triplets are (row id, column id, value). A wide table is the matrix itself.
+    columns : sequence of names or positions from 0, optional
+        The three columns of triplets.
+    skip : name or position, or a sequence of them, optional
+        Columns to ignore.
+    missing : marker, or a sequence of them, optional
+        What marks a gap, besides NA and the like.
+    header : bool, optional
+        Whether the first line names the columns.
+    row_labels : bool, optional
+        Whether a wide table's first column names the rows.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    encoding : str, optional
+        Such as "cp1251", for text that is not Unicode.
+    sheet : str, optional
+        Of a workbook that has several.
+    duplicates : {"last", "mean", "error"}, default "last"
+        As for `Observations`.
+
+    Returns
+    -------
+    Observations
+
+    Raises
+    ------
+    InputError
+        If the source cannot be read, or can be read in two ways. It names any line at fault.
+
+    Examples
+    --------
+    >>> _ = Path("r.csv").write_text("user,item,rating\\n1,7,4.5\\n2,7,3\\n")
+    >>> print(gnlr.read("r.csv").values)
+    [4.5 3. ]
     """
     if not isinstance(source, str | os.PathLike) and not _is_frame(source):
         raise InputError(f"read takes a path or a data frame, not {type(source).__name__}")

@@ -12,7 +12,31 @@ from gnlr.subclassing import drop_stale_short_cuts
 
 
 class Operator(ABC):
-    """A linear map from matrices of `shape` to vectors of `size` measurements."""
+    """A linear map from matrices to vectors. A subclass defines `forward` and `adjoint`.
+
+    Parameters
+    ----------
+    shape : (int, int)
+        That of the matrices. It is kept as an attribute.
+    size : int
+        The number of measurements, which is kept too.
+
+    Raises
+    ------
+    InputError
+        If a size is not a positive whole number.
+
+    Examples
+    --------
+    >>> class Diagonal(gnlr.operators.Operator):
+    ...     def forward(self, matrix):
+    ...         return matrix.diagonal()
+    ...
+    ...     def adjoint(self, vector):
+    ...         return np.diag(vector)
+    >>> gnlr.operators.check_adjoint(Diagonal((3, 3), 3)) < 1e-12
+    True
+    """
 
     _runs_anywhere = False  # a user's code may know only the arrays that it was written for
     _matrices_held = 4  # how many arrays of the size of the unknown a fit needs at once
@@ -27,11 +51,53 @@ class Operator(ABC):
 
     @abstractmethod
     def forward(self, matrix: Array) -> Array:
-        """A(X)."""
+        """A(X).
+
+        Parameters
+        ----------
+        matrix : array
+            Of this operator's `shape`.
+
+        Returns
+        -------
+        array
+            The `size` measurements.
+
+        Raises
+        ------
+        InputError
+            If an operator of gnlr's own is given an array of another shape.
+
+        Examples
+        --------
+        >>> print(gnlr.operators.Sampling([1], [0], (2, 2)).forward([[1, 2], [3, 4]]))
+        [3.]
+        """
 
     @abstractmethod
     def adjoint(self, vector: Array) -> Array:
-        """A*(w), the matrix with Re⟨A*(w), X⟩ = Re⟨w, A(X)⟩ for every X."""
+        """A*(w), the matrix with Re⟨A*(w), X⟩ = Re⟨w, A(X)⟩ for every X.
+
+        Parameters
+        ----------
+        vector : array
+            Of this operator's `size`.
+
+        Returns
+        -------
+        array
+            It may be complex for a real unknown, since gnlr then takes its real part.
+
+        Raises
+        ------
+        InputError
+            If an operator of gnlr's own is given an array of another shape.
+
+        Examples
+        --------
+        >>> print(gnlr.operators.Sampling([0], [1], (1, 2)).adjoint([5]))
+        [[0. 5.]]
+        """
 
     def _bind(self, backend: Backend, dtype: DType, rank: int) -> FactoredMap:
         """This operator on a backend, for factors of this type and about this rank."""
@@ -67,10 +133,33 @@ class OperatorHooks:
 def check_adjoint(
     operator: Operator, *, dtype: Any = None, device: str = "cpu", seed: int = 0
 ) -> float:
-    """Test Re⟨w, A(X)⟩ = Re⟨A*(w), X⟩ on random X and w, and give the relative mismatch.
+    """Test Re⟨w, A(X)⟩ = Re⟨A*(w), X⟩ on random X and w.
 
-    A mismatch beyond rounding raises `InputError`. `dtype` is that of X: by default float64,
-    or complex128 if the adjoint gives complex matrices.
+    Parameters
+    ----------
+    operator : Operator
+        The one to test.
+    dtype : dtype, optional
+        That of X. By default float64, or complex128 if the adjoint gives complex matrices.
+    device : {"cpu", "cuda", "auto"}, default "cpu"
+        Where X and w lie.
+    seed : int, default 0
+        For X and w.
+
+    Returns
+    -------
+    float
+        The relative mismatch.
+
+    Raises
+    ------
+    InputError
+        If the mismatch is beyond rounding.
+
+    Examples
+    --------
+    >>> gnlr.operators.check_adjoint(gnlr.operators.Identity((3, 2))) < 1e-12
+    True
     """
     backend, rng = select_backend(device), seeded(seed)
 

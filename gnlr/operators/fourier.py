@@ -14,7 +14,25 @@ _PAIRS_AS_PROOF = 4
 
 
 class Fourier(Operator):
-    """Measurement k is the entry `indices[k]` of the unitary FFT, counted row by row."""
+    """Measurement k is the entry `indices[k]` of the unitary two-dimensional FFT.
+
+    Parameters
+    ----------
+    indices : vector of positions
+        Counted row by row.
+    shape : (int, int)
+        That of the matrix.
+
+    Raises
+    ------
+    InputError
+        If a position is outside the matrix, or that has 2³¹ entries or more.
+
+    Examples
+    --------
+    >>> print(gnlr.operators.Fourier([0], (2, 2)).forward(np.ones((2, 2))).real)
+    [2.]
+    """
 
     _runs_anywhere = True
     _matrices_held = 12

@@ -6,7 +6,23 @@ from gnlr.operators.maps import FactoredMap, Products, dense_products
 
 
 class Identity(Operator):
-    """The measurements are the entries, row by row."""
+    """The measurements are the entries, row by row.
+
+    Parameters
+    ----------
+    shape : (int, int)
+        That of the matrix.
+
+    Raises
+    ------
+    InputError
+        If a side is not a positive whole number.
+
+    Examples
+    --------
+    >>> print(gnlr.operators.Identity((2, 2)).forward([[1, 2], [3, 4]]))
+    [1. 2. 3. 4.]
+    """
 
     _runs_anywhere = True
     _matrices_held = 0

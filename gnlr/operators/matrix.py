@@ -13,7 +13,25 @@ from gnlr.operators.sampling import Sampling
 
 
 class Matrix(Operator):
-    """The measurements are `a @ X.ravel()`. `a` is dense, sparse or a SciPy `LinearOperator`."""
+    """The measurements are `a @ X.ravel()`.
+
+    Parameters
+    ----------
+    a : array, sparse matrix or SciPy LinearOperator
+        With a column for each entry of X. A LinearOperator always runs on the host.
+    shape : (int, int)
+        That of the matrix.
+
+    Raises
+    ------
+    InputError
+        If `a` has the wrong width, or is not finite.
+
+    Examples
+    --------
+    >>> print(gnlr.operators.Matrix([[1, 0, 0, 1]], (2, 2)).forward([[1, 2], [3, 4]]))
+    [5.]
+    """
 
     _runs_anywhere = True
 

@@ -20,7 +20,23 @@ MOST_QUBITS = 30
 
 
 class Pauli(Operator):
-    """Measurement k is Re tr(Pₖ X). As in Qiskit, a label's rightmost letter is qubit 0."""
+    """Measurement k is Re tr(Pₖ X), for a Pauli string Pₖ.
+
+    Parameters
+    ----------
+    labels : list of str
+        Such as "XIZ". As in Qiskit, the rightmost letter is qubit 0.
+
+    Raises
+    ------
+    InputError
+        If a label has another letter, the lengths differ, or there are over 30 qubits.
+
+    Examples
+    --------
+    >>> print(gnlr.operators.Pauli(["Z", "I"]).forward(np.diag([0.25, 0.75])))
+    [-0.5  1. ]
+    """
 
     _runs_anywhere = True
     _matrices_held = 0

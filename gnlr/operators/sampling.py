@@ -10,7 +10,25 @@ from gnlr.operators.selection import Selection
 
 
 class Sampling(Operator):
-    """Measurement k is the entry X[rows[k], cols[k]]. A cell may be measured more than once."""
+    """Measurement k is the entry X[rows[k], cols[k]].
+
+    Parameters
+    ----------
+    rows, cols : vectors of positions
+        In any order. A cell may be measured more than once.
+    shape : (int, int)
+        That of the matrix.
+
+    Raises
+    ------
+    InputError
+        If the lengths differ, or a position is outside the matrix.
+
+    Examples
+    --------
+    >>> print(gnlr.operators.Sampling([1, 0], [0, 0], (2, 2)).forward([[1, 2], [3, 4]]))
+    [3. 1.]
+    """
 
     _runs_anywhere = True
     _matrices_held = 0

@@ -11,13 +11,30 @@ HISTORY_DTYPE = np.dtype([("objective", np.float64), ("seconds", np.float64)])
 
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """The factors of the answer U Vᴴ, and how the method got there.
+    """The factors of an answer, and how the method got there. The constructor is not public.
 
-    `history` has one record for each iteration: the `objective` after it, and the `seconds` it
-    took. If the run has not `converged`, `status` says why, and what to do.
+    Attributes
+    ----------
+    U, V : arrays
+        The answer is `U @ V.conj().T`.
+    iterations : int
+        How many were run.
+    converged : bool
+        Whether the run ended by meeting its tolerance.
+    status : str
+        How it ended and, if it has not converged, what to do.
+    history : record array
+        For each iteration, the `objective` after it and the `seconds` that it took.
+    backend : {"cuda", "native", "reference"}
+        What it ran on.
+    certificate : float or None
+        For "rc-admm", the norm of its multiplier over twice that of the data. It falls to zero
+        only if the answer fits exactly, and so is a global minimum.
 
-    `rc-admm` also gives a `certificate`: the norm of its multiplier, over twice that of the
-    data. It falls to zero only if the answer fits exactly, and so is a global minimum.
+    Examples
+    --------
+    >>> gnlr.complete([[1, 2], [2, 4]], 1, method="gn").result.status
+    'converged'
     """
 
     U: Array = field(repr=False)

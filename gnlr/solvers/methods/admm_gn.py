@@ -43,13 +43,31 @@ class ADMMGNState(State):
 
 @dataclass(frozen=True, kw_only=True)
 class ADMMGN(Method):
-    """The method for losses with no gradient, such as `L1`.
+    """ADMM with a Gauss-Newton step, named "admm-gn": the method for losses with no gradient.
 
-    The penalty starts at `rho`, by default taken from the data, and is multiplied by `growth`
-    in each iteration in which the fit is not outrunning the constraint, up to the smoothness
-    of the loss. With `growth=1` it is fixed, by default above the bound of the theory.
-    `option` 1 takes the prox of the loss and 2 a gradient step; by default 1, if there is a
-    prox. `direction` and `step` are as for `GN`.
+    Parameters
+    ----------
+    rho : float, optional
+        The first penalty, by default taken from the data.
+    growth : float, default 1.1
+        The penalty is multiplied by this in each iteration in which the fit is not outrunning
+        the constraint, up to the smoothness of the loss. With 1 it is fixed, by default above
+        the bound of the theory.
+    option : {1, 2}, optional
+        1 takes the prox of the loss, and 2 a gradient step. By default 1, if there is a prox.
+    direction, step : str
+        As for `GN`.
+
+    Raises
+    ------
+    InputError
+        If a setting cannot be used.
+
+    Examples
+    --------
+    >>> method = gnlr.solvers.ADMMGN(growth=1.2)
+    >>> gnlr.complete([[1, 2], [2, 4.1]], 1, method=method).result.converged
+    True
     """
 
     rho: float | None = None

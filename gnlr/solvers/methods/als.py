@@ -26,11 +26,24 @@ class ALSState(State):
 
 @dataclass(frozen=True, kw_only=True)
 class ALS(Method):
-    """Alternating least squares.
+    """Alternating least squares, named "als".
 
-    In `complete`, unless `reg` is given, the penalty of a row or column is σ √count, where σ is
-    the spread of the data, and count its number of entries. The proximal form adds
-    beta/2 · ‖U − Uₖ‖², and the like for V; `beta="safe"` is the bound of the theory, and is slow.
+    Parameters
+    ----------
+    beta : float or "safe", default 0
+        The proximal form adds beta/2 · ‖U − Uₖ‖², and the like for V. "safe" is the bound of the
+        theory, which needs a `reg` and is very slow.
+
+    Raises
+    ------
+    InputError
+        If a setting cannot be used.
+
+    Examples
+    --------
+    >>> method = gnlr.solvers.ALS(beta=0.1)
+    >>> gnlr.complete([[1, 2], [2, 4.1]], 1, method=method).result.converged
+    True
     """
 
     beta: float | str = 0.0

@@ -20,7 +20,16 @@ class AMAState(State):
 
 @dataclass(frozen=True)
 class AMA(Method):
-    """Minimises ‖U Vᴴ − (Uₖ Vₖᴴ − G/L)‖² over U and then over V. It is `gn`'s slower rival."""
+    """Alternating minimisation of the Gauss-Newton surrogate, named "ama". It is slower than "gn".
+
+    It minimises ‖U Vᴴ − (Uₖ Vₖᴴ − G/L)‖² over U and then over V.
+
+    Examples
+    --------
+    >>> method = gnlr.solvers.AMA()
+    >>> gnlr.complete([[1, 2], [2, 4.1]], 1, method=method).result.converged
+    True
+    """
 
 
 class AMASolver(Solver[AMA, AMAState]):

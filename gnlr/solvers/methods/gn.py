@@ -30,11 +30,29 @@ class GNState(State):
 
 @dataclass(frozen=True, kw_only=True)
 class GN(Method):
-    """Gauss-Newton on both factors at once.
+    """Gauss-Newton on both factors at once, named "gn".
 
-    `direction` is "blocks" (a system for each row and column, for sampled entries),
-    "closed-form" (the paper's, for any operator) or "auto". `step` is "exact", with
-    Polak-Ribière momentum unless that is turned off, or the paper's "backtracking" or "full".
+    Parameters
+    ----------
+    direction : {"auto", "blocks", "closed-form"}, default "auto"
+        "blocks" solves a system for each row and column of real sampled entries. "closed-form"
+        is the paper's, for any operator. "auto" takes blocks unless the rows are full and even,
+        with no weights or penalty.
+    step : {"exact", "backtracking", "full"}, default "exact"
+        The last two are the paper's.
+    momentum : bool, default True
+        Whether the exact step has Polak-Ribière momentum.
+
+    Raises
+    ------
+    InputError
+        If a setting cannot be used.
+
+    Examples
+    --------
+    >>> method = gnlr.solvers.GN(momentum=False)
+    >>> gnlr.complete([[1, 2], [2, 4.1]], 1, method=method).result.converged
+    True
     """
 
     direction: str = "auto"

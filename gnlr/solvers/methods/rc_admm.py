@@ -37,11 +37,26 @@ class RCADMMState(State):
 
 @dataclass(frozen=True, kw_only=True)
 class RCADMM(Method):
-    """ADMM between the measurements and the matrices of low rank.
+    """ADMM between the measurements and the matrices of low rank, named "rc-admm".
 
-    `mu` is the paper's penalty. If `adaptive`, it changes to keep the two residuals of ADMM in
-    balance, and by default starts from the sampling rate. If not, it is by default ‖A‖², which
-    for sampled entries is the paper's 1.
+    Parameters
+    ----------
+    mu : float, optional
+        The paper's penalty. By default it starts from the sampling rate or, if it is not
+        `adaptive`, is ‖A‖², which for sampled entries is the paper's 1.
+    adaptive : bool, default True
+        Whether `mu` changes to keep the two residuals of ADMM in balance.
+
+    Raises
+    ------
+    InputError
+        If a setting cannot be used.
+
+    Examples
+    --------
+    >>> method = gnlr.solvers.RCADMM(adaptive=False)
+    >>> gnlr.complete([[1, 2], [2, 4.1]], 1, method=method).result.converged
+    True
     """
 
     mu: float | None = None

@@ -64,10 +64,26 @@ class VarProState(State):
 
 @dataclass(frozen=True, kw_only=True)
 class VarPro(Method):
-    """For barely enough entries, ill-conditioned matrices, and structured gaps. Always float64.
+    """Variable projection, named "varpro". It always works in float64.
 
-    Unless it fits exactly, it starts again at random, up to `restarts` times, until it has
-    found its lowest minimum twice or, if it has met other minima, up to four times.
+    It is for barely enough entries, ill-conditioned matrices, and gaps with a structure.
+
+    Parameters
+    ----------
+    restarts : int, default 8
+        The most restarts at random. It stops once it fits exactly, or has found its lowest
+        minimum twice, or up to four times if it has met other minima.
+
+    Raises
+    ------
+    InputError
+        If a setting cannot be used.
+
+    Examples
+    --------
+    >>> method = gnlr.solvers.VarPro(restarts=2)
+    >>> gnlr.complete([[1, 2], [2, 4.1]], 1, method=method).result.converged
+    True
     """
 
     restarts: int = 8

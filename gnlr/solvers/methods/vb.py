@@ -42,9 +42,15 @@ class VBState(State):
 
 @dataclass(frozen=True)
 class VB(Method):
-    """Variational Bayes: the default for completion, with nothing to tune.
+    """Variational Bayes, named "vb": the default for completion, with nothing to tune.
 
     Its objective is the free energy, and `tol` bounds the change in that for each entry.
+
+    Examples
+    --------
+    >>> method = gnlr.solvers.VB()
+    >>> gnlr.complete([[1, 2], [2, 4.1]], 1, method=method).result.converged
+    True
     """
 
 
