@@ -13,14 +13,14 @@ run: install
 	$(BIN)/gnlr recommend data/model.npz 1 -n 5
 
 test: install
-	$(BIN)/pytest -n auto
+	$(BIN)/pytest --quiet -n auto --dist worksteal
 
 gpu: install
 	$(BIN)/python -m bench.gpu_report
 
 # The tests as they run where there is a GPU, with the stand-in for CuPy as the card.
 test-stand-in: install
-	GNLR_STAND_IN=1 GNLR_NEED_GPU=1 $(BIN)/pytest -n auto
+	GNLR_STAND_IN=1 GNLR_NEED_GPU=1 $(BIN)/pytest --quiet -n auto --dist worksteal
 
 lint: install
 	$(BIN)/ruff check .

@@ -11,6 +11,7 @@ import pickle
 import platform
 import re
 import resource
+import shutil
 import subprocess
 import sys
 import time
@@ -134,6 +135,11 @@ def peak_gigabytes() -> float:
     if status.exists():  # on Linux, ru_maxrss starts from the parent's size
         return int(re.search(r"VmHWM:\s*(\d+)", status.read_text())[1]) * 1024 / 1e9
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e9
+
+
+def mpiexec() -> str | None:
+    """The one that was installed beside this Python, or else any other."""
+    return shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
 
 
 def timed(function: Callable[[], Any]) -> tuple[Any, float]:

@@ -1,7 +1,6 @@
 """`gnlr fit --mpi` on more and more processes of one thread: time, memory and bytes sent."""
 
 import json
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -11,7 +10,15 @@ from typing import Any
 import numpy as np
 
 import gnlr
-from bench.harness import Row, arguments, fit_command, least_of_each, peak_gigabytes, report
+from bench.harness import (
+    Row,
+    arguments,
+    fit_command,
+    least_of_each,
+    mpiexec,
+    peak_gigabytes,
+    report,
+)
 from gnlr.io.deferred import pl
 from gnlr.io.read import read_fields
 from gnlr.parallel.communicator import communicator_for, load_mpi
@@ -51,9 +58,17 @@ def _write_shuffled_parts(ratings: Path, folder: Path) -> None:
 
 
 def _run(processes: int, folder: Path, words: list[str]) -> Row:
-    mpiexec = shutil.which("mpiexec", path=Path(sys.executable).parent) or "mpiexec"
     script = "from bench.processes import fit; fit()"
-    command = [mpiexec, "-n", str(processes), sys.executable, "-c", script, folder, *words]
+    command = [
+        mpiexec() or "mpiexec",
+        "-n",
+        str(processes),
+        sys.executable,
+        "-c",
+        script,
+        folder,
+        *words,
+    ]
     return json.loads(subprocess.run(command, check=True, stdout=subprocess.PIPE).stdout)
 
 

@@ -1,8 +1,10 @@
+import collections
 import contextlib
 import importlib.util
 import os
 import shutil
 import sys
+import tempfile
 from pathlib import Path
 
 import pytest
@@ -16,6 +18,21 @@ from tests.backend.cuda.stand_in import installed
 
 settings.register_profile("quick", max_examples=40, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_configure(config):
+    if "GNLR_TEST_BUILDS" not in os.environ:
+        folder = tempfile.TemporaryDirectory()
+        config.add_cleanup(folder.cleanup)
+        os.environ["GNLR_TEST_BUILDS"] = folder.name
+        # For the workers and subprocesses, whose idle BLAS threads would spin against each other.
+        os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"
+
+
+def pytest_terminal_summary(terminalreporter):
+    skips = terminalreporter.stats.get("skipped", [])
+    for reason, count in collections.Counter(skip.longrepr[2] for skip in skips).most_common():
+        terminalreporter.write_line(f"{count:5} {reason}")
 
 
 def needs(what, found):

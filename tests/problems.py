@@ -8,10 +8,13 @@ import scipy.linalg
 import scipy.sparse
 from scipy.sparse.linalg import aslinearoperator
 
+from bench.papers.common import relative
 from gnlr.backend import Pattern, namespace_of
 from gnlr.losses import Loss
 from gnlr.operators import Fourier, Identity, Matrix, Operator, Pauli, Sampling
 from gnlr.solvers import ADMMGN, ALS, GN
+
+error = relative
 
 
 def low_rank(rows, columns, rank, seed=0):
@@ -24,10 +27,6 @@ def sampled(matrix, rate, noise=0.0, seed=1):
     rng = np.random.default_rng(seed)
     noisy = matrix + noise * rng.standard_normal(matrix.shape)
     return np.where(rng.random(matrix.shape) < rate, noisy, np.nan)
-
-
-def error(estimate, truth):
-    return np.linalg.norm(estimate - truth) / np.linalg.norm(truth)
 
 
 def pattern_with(counts, columns, rng):

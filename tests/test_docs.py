@@ -3,7 +3,6 @@
 import os
 import re
 import shlex
-import shutil
 import subprocess
 import sys
 import tomllib
@@ -13,6 +12,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from bench.harness import mpiexec
 from gnlr.io.formats.video import write_video
 from tests.applications.test_robust_pca import scene
 from tests.conftest import needs
@@ -58,8 +58,8 @@ def run_line(words, request):
         assert (code, err) == (0, "")
         assert out or Path(words[-1]).exists()
     elif words[0] == "mpiexec":
+        needs("mpiexec", mpiexec())
         path = f"{Path(sys.executable).parent}:{os.environ['PATH']}"
-        needs("mpiexec", shutil.which("mpiexec", path=path))
         out = subprocess.check_output(words, env=os.environ | {"PATH": path}, text=True)
         for script in (word for word in words if word.endswith(".py")):
             assert out.splitlines() == promised(Path(script).read_text())

@@ -1,13 +1,12 @@
 import importlib.util
-import os
 import pickle
-import shutil
 import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
+from bench.harness import mpiexec
 from tests.conftest import needs
 
 ROOT = Path(__file__).parents[2]
@@ -16,11 +15,10 @@ ROOT = Path(__file__).parents[2]
 @pytest.fixture(scope="session")
 def launch():
     """Starts Python under mpiexec."""
-    mpiexec = shutil.which("mpiexec", path=f"{Path(sys.executable).parent}:{os.environ['PATH']}")
-    needs("mpi4py and mpiexec", mpiexec and importlib.util.find_spec("mpi4py"))
+    needs("mpi4py and mpiexec", mpiexec() and importlib.util.find_spec("mpi4py"))
 
     def start(processes, *words, **options):
-        command = [mpiexec, "-n", str(processes), sys.executable, *map(str, words)]
+        command = [mpiexec(), "-n", str(processes), sys.executable, *map(str, words)]
         pipes = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
         return subprocess.Popen(command, cwd=ROOT, text=True, **pipes, **options)
 

@@ -12,7 +12,11 @@
 
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/asan_interface.h>
+#define LEAVE_FOR_STACK(bottom, size) __sanitizer_start_switch_fiber(nullptr, bottom, size)
+#define ARRIVE_FROM_STACK(bottom, size) __sanitizer_finish_switch_fiber(nullptr, bottom, size)
 #else
+#define LEAVE_FOR_STACK(bottom, size)
+#define ARRIVE_FROM_STACK(bottom, size)
 #define ASAN_POISON_MEMORY_REGION(start, size)
 #define ASAN_UNPOISON_MEMORY_REGION(start, size)
 #endif
@@ -58,21 +62,20 @@ static Fiber fibers[kMostThreads];
 static void (*kernel)(void **);
 static void **arguments;
 
-[[gnu::noipa]] static void resume(Context &to) {
+[[gnu::noipa, gnu::no_sanitize_address]] static void resume(Context &to) {
   if (to.resumable)
     __builtin_longjmp(to.light, 1);
   setcontext(&to.full);
 }
 
-// swapcontext makes a system call, and is slow; but only it is known to the sanitizer.
-[[gnu::noipa]] static void switch_to(Context &from, Context &to) {
-#ifdef __SANITIZE_ADDRESS__
-  swapcontext(&from.full, &to.full);
-#else
+// swapcontext makes a system call, and is slow. The sanitizer has to be told of a jump between
+// stacks.
+[[gnu::noipa, gnu::no_sanitize_address]] static void switch_to(Context &from, Context &to) {
   from.resumable = true;
+  LEAVE_FOR_STACK(to.full.uc_stack.ss_sp, to.full.uc_stack.ss_size);
   if (__builtin_setjmp(from.light) == 0)
     resume(to);
-#endif
+  ARRIVE_FROM_STACK(nullptr, nullptr);
 }
 
 static void wait(Waiting why, int line = 0) {
@@ -94,6 +97,8 @@ template <class T> T shuffle(unsigned mask, T value, unsigned from_lane) {
 }
 
 static void work() {
+  ARRIVE_FROM_STACK(const_cast<const void **>(&scheduler.full.uc_stack.ss_sp),
+                    &scheduler.full.uc_stack.ss_size);
   for (;;) {
     kernel(arguments);
     wait(Waiting::finished);

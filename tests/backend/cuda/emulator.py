@@ -34,10 +34,14 @@ def build(code, names):
     flags += ["-fno-strict-aliasing", "-U_FORTIFY_SOURCE"]
     environment = dict(os.environ)
     flags += SANITIZERS if "libasan" in environment.pop("LD_PRELOAD", "") else []
-    with tempfile.TemporaryDirectory() as folder:
-        library = Path(folder) / f"{hashlib.sha1(text.encode()).hexdigest()}.so"
-        command = ["g++", *flags, "-x", "c++", "-", "-o", library]
-        subprocess.run(command, input=text, text=True, check=True, env=environment)
+    # Other workers and subprocesses of this run of the tests need the same builds.
+    with tempfile.TemporaryDirectory(dir=environment.get("GNLR_TEST_BUILDS")) as own:
+        name = hashlib.sha1(f"{flags}{text}".encode()).hexdigest() + ".so"
+        library = Path(environment.get("GNLR_TEST_BUILDS", own)) / name
+        if not library.exists():
+            command = ["g++", *flags, "-x", "c++", "-", "-o", Path(own) / "built"]
+            subprocess.run(command, input=text, text=True, check=True, env=environment)
+            (Path(own) / "built").replace(library)
         built = ctypes.CDLL(str(library))
     built.signature.restype = ctypes.c_char_p
     return built
