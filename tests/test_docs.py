@@ -81,6 +81,8 @@ def test_examples_run(page, request, capsys):
             for line in code.splitlines():
                 run_line(shlex.split(line, comments=True), request)
             continue
+        if language == "text":  # a diagram
+            continue
         assert language == "python"
         assert promised(code)
         if script := re.match(r"# (\w+\.py)\n", code):  # a later command runs it

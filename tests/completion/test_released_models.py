@@ -74,3 +74,12 @@ def test_a_pickled_imputer():
     imputer = pickle.loads((FOLDER / "1-imputer.pickle").read_bytes())
     filled = imputer.transform([[4.0, 1.0] + [np.nan] * 7])
     np.testing.assert_allclose(filled[0], ANSWERS["1-imputer.pickle"])
+
+
+def test_the_other_things_that_release_1_pickled():
+    data, methods, result = pickle.loads((FOLDER / "1-others.pickle").read_bytes())
+    assert (data.rows.tolist(), data.cols.tolist()) == (["a", "b"], [7, 3])
+    assert (data.values.tolist(), data.weights.tolist(), data.shape) == ([2, 1], [4, 3], (2, 2))
+    assert methods == [method() for method in gnlr.solvers.METHODS.values()]
+    assert result.converged
+    assert pickle.loads(pickle.dumps(data)).values.tolist() == [2, 1]
