@@ -9,6 +9,7 @@ from gnlr.applications.solve import solve
 from gnlr.applications.svd import svd
 from gnlr.applications.tomography import tomography
 from gnlr.completion.complete import complete
+from gnlr.completion.evaluate import evaluate
 from gnlr.completion.model import Model, load
 from gnlr.data.observations import Observations
 from gnlr.errors import DeviceError, InputError
@@ -24,6 +25,7 @@ __all__ = [
     "Observations",
     "Result",
     "complete",
+    "evaluate",
     "load",
     "losses",
     "operators",

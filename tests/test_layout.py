@@ -15,7 +15,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors", "subclassing", "legacy", "docstrings"},
     {"backend"},
-    {"losses", "operators"},
+    {"losses", "operators", "ranking"},
     {"data", "solvers"},
     {"io"},
     {"driver"},

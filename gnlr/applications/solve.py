@@ -117,7 +117,7 @@ def solve(
         )
     dtype = precision_for(solver, checked_precision(dtype, real))
     held = OperatorHooks(operator).matrices_held
-    require_memory(backend, solver, operator.shape, operator.size, rank, dtype, held)
+    require_memory(backend, solver.traits, operator.shape, operator.size, rank, dtype, held)
 
     with blas_threads(1 if OperatorHooks(operator).runs_anywhere else thread_count(threads)):
         with backend.trace("place"):

@@ -13,7 +13,8 @@ from gnlr.cli.doctor import doctor
 from gnlr.cli.fit import fit
 from gnlr.cli.impute import impute
 from gnlr.cli.messages import REFUSALS, say, show_warning
-from gnlr.cli.query import predict, recommend
+from gnlr.cli.more_data import evaluate, fold_in
+from gnlr.cli.query import predict, recommend, similar
 
 app = typer.Typer(
     help="Recover low-rank matrices from partial measurements.",
@@ -22,7 +23,18 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (fit, predict, recommend, impute, background, data, doctor):
+for command in (
+    fit,
+    evaluate,
+    predict,
+    recommend,
+    similar,
+    fold_in,
+    impute,
+    background,
+    data,
+    doctor,
+):
     app.command()(command)
 
 

@@ -15,8 +15,10 @@ from typer import Argument, Exit, Option
 from gnlr.backend import select_backend
 from gnlr.backend.threads import thread_count, threads_by_default
 from gnlr.cli.job import Job
+from gnlr.cli.messages import say
 from gnlr.cli.plot import check_plot, plot_fit
 from gnlr.cli.reading import reads_tables
+from gnlr.cli.report import fit_in_words, fit_report
 from gnlr.completion.model import Model, load
 from gnlr.driver.supervisor import Interrupted
 from gnlr.errors import InputError, whole_number
@@ -24,18 +26,28 @@ from gnlr.io.files import check_output
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import data_files
 from gnlr.losses import as_loss
-from gnlr.solvers import METHODS, solver_for
+from gnlr.solvers import IALS, METHODS, solver_for
 
 
 @reads_tables()
 def fit(
     data: Annotated[Path, Argument(help="A table or matrix, a folder of parts, or MovieLens.")],
-    test: Annotated[Path | None, Option(help="Report the error on these ratings.")] = None,
-    holdout: Annotated[float | None, Option(help="Or on this share, kept out of the fit.")] = None,
-    rank: Annotated[int | None, Option(help="By default 32, or that of --init.")] = None,
-    method: Annotated[str, Option(help=f"One of {', '.join(METHODS)}.")] = "vb",
+    implicit: Annotated[
+        bool, Option("--implicit", help="The data counts events, such as clicks.")
+    ] = False,
+    test: Annotated[Path | None, Option(help="Judge the model by these cells.")] = None,
+    holdout: Annotated[float | None, Option(help="Or by this share, kept out of the fit.")] = None,
+    n: Annotated[int, Option("-n", help="For events, the length of the judged lists.")] = 10,
+    rank: Annotated[
+        int | None, Option(help="By default 32, or chosen for events, or that of --init.")
+    ] = None,
+    method: Annotated[
+        str | None, Option(help=f"{', '.join(METHODS)}; the first is the default.")
+    ] = None,
     loss: Annotated[str, Option(help="squared, huber, logistic or l1.")] = "squared",
     reg: Annotated[float | None, Option(help="A fixed penalty; vb learns its own.")] = None,
+    unseen_weight: Annotated[float | None, Option(help="For events; chosen by default.")] = None,
+    popularity: Annotated[float | None, Option(help="Its correction, likewise.")] = None,
     biases: Annotated[bool | None, Option(help="On by default for vb and als.")] = None,
     tol: Annotated[float | None, Option(help="Stop at this change; 0 never does.")] = None,
     max_iter: Annotated[int | None, Option(help="The most iterations to run.")] = None,
@@ -52,7 +64,7 @@ def fit(
     *,
     options: ReadOptions,
 ) -> None:
-    """Fit a model to a file of ratings, and report its error."""
+    """Fit a model to a file of ratings or of events, and report how good it is."""
     if mpi:
         from gnlr.parallel.job import MpiJob
     job = MpiJob() if mpi else Job()
@@ -64,18 +76,25 @@ def fit(
         if job.reports:
             _check_outputs([data, test], init, output, plot, checkpoint)
         select_backend(device, threads, job.gpu)
-        solver_for(method)
+        if method not in (None, "ials"):
+            solver_for(method)
         as_loss(loss)
         start = None if init is None else load(init)
-        if rank is None:
-            rank = 32 if start is None else start.result.U.shape[1]
-        whole_number("rank", rank, 1)
+        if start is not None:
+            rank = start.result.U.shape[1] if rank is None else rank
+            implicit = implicit or start.feedback == "implicit"
+        whole_number("rank", 1 if rank is None else rank, 1)
+        whole_number("-n", n, 1)
+        for_events = IALS(unseen_weight=unseen_weight, popularity=popularity)
         os.environ.setdefault("POLARS_MAX_THREADS", str(thread_count(threads)))
 
         started = time.perf_counter()
-        training = job.read(data, options)
+        training, implicit = _read(job, data, options, implicit)
         read_seconds = time.perf_counter() - started
-        held_out = None if test is None else job.read(test, options)
+        if not implicit and for_events != IALS():
+            raise InputError("--unseen-weight and --popularity go with --implicit")
+        method = method or ("ials" if implicit else "vb")
+        held_out = None if test is None else _read(job, test, options, implicit, is_test=True)[0]
         if holdout is not None:
             training, held_out = job.split(training, holdout, seed)
 
@@ -86,13 +105,19 @@ def fit(
             nonlocal started
             paused = time.perf_counter()
             with warnings.catch_warnings(action="ignore"):  # the report warns of unknown ids once
-                errors[model.result.iterations] = job.rmse(model, held_out)
+                figure = (
+                    job.ranking(model, held_out, n)["ndcg"]
+                    if implicit
+                    else job.rmse(model, held_out)
+                )
+            errors[model.result.iterations] = figure
             started += time.perf_counter() - paused
 
         model = job.complete(
             training,
             rank=rank,
-            method=method,
+            feedback="implicit" if implicit else "explicit",
+            method=for_events if method == "ials" else method,
             loss=loss,
             reg=reg,
             biases=biases,
@@ -108,13 +133,27 @@ def fit(
             checkpoint=checkpoint,
         )
         seconds = {"read_seconds": read_seconds, "fit_seconds": time.perf_counter() - started}
-        report = _report(job, model, method, training, held_out) | seconds
+        report = fit_report(job, model, method, training, held_out, n) | seconds
         if output is not None:
             model.save(output)
         if plot_here is not None:
-            plot_fit(plot_here, model.result, errors)
+            plot_fit(plot_here, model.result, errors, f"NDCG@{n}" if implicit else "RMSE")
     if job.reports:
-        print(json.dumps(report) if as_json else _in_words(report, output))
+        print(json.dumps(report) if as_json else fit_in_words(report, output))
+
+
+def _read(
+    job: Job, path: Path, options: ReadOptions, implicit: bool, is_test: bool = False
+) -> tuple[Any, bool]:
+    """The data, and whether it is of events."""
+    data = job.read(path, options.for_events() if implicit else options)
+    if not (implicit or job.cells(data).has_values):
+        if is_test:
+            raise InputError(f"{path} has no values to judge a model of ratings by")
+        implicit = True
+        if job.reports:
+            say("note", f"{path} has no column of values, so it is read as implicit feedback")
+    return job.as_events(data) if implicit else data, implicit
 
 
 def _check_outputs(
@@ -148,31 +187,3 @@ def _saving_if_interrupted(output: Path | None, job: Job) -> Iterator[None]:
         if job.reports:
             print(message, file=sys.stderr)
         raise Exit(130) from None
-
-
-def _report(job: Job, model: Model, method: str, training: Any, held_out: Any) -> dict[str, Any]:
-    return {
-        "rows": training.shape[0],
-        "cols": training.shape[1],
-        "observed": job.count(training),
-        "rank": model.result.U.shape[1],
-        "method": method,
-        "backend": model.result.backend,
-        "iterations": model.result.iterations,
-        "converged": model.result.converged,
-        "train_rmse": job.rmse(model, training),
-        "test_rmse": None if held_out is None else job.rmse(model, held_out),
-    }
-
-
-def _in_words(report: dict[str, Any], output: Path | None) -> str:
-    ending = "converged" if report["converged"] else "stopped"
-    lines = [
-        "read   {observed:,} ratings, {rows:,} rows × {cols:,} columns, in {read_seconds:.2f} s",
-        "fit    {method} at rank {rank} on the {backend} backend: "
-        + ending
-        + " after {iterations} iterations, in {fit_seconds:.2f} s",
-        "RMSE   {train_rmse:.4f} on the training data"
-        + ("" if report["test_rmse"] is None else ", {test_rmse:.4f} held out"),
-    ]
-    return "\n".join(lines).format(**report) + ("" if output is None else f"\nsaved  {output}")

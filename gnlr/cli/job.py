@@ -1,15 +1,15 @@
 """The steps of `gnlr fit` that touch the data."""
 
-from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from gnlr.backend import backend_of
+from gnlr.backend.arrays import T
+from gnlr.completion import evaluate
 from gnlr.completion.complete import complete
-from gnlr.completion.model import Model, contents_of, errors_at
+from gnlr.completion.model import Model, contents_of
+from gnlr.data.cells import Cells
+from gnlr.data.events import as_events
 from gnlr.data.observations import wrap
 from gnlr.data.splitting import split_cells
 from gnlr.io.options import ReadOptions
@@ -26,29 +26,40 @@ class Job:
     def read(self, path: Path, options: ReadOptions) -> Any:
         return read_cells(path, options)
 
+    def as_events(self, data: Any) -> Any:
+        return as_events(data)
+
     def split(self, data: Any, fraction: float, seed: int) -> tuple[Any, Any]:
         return split_cells(data, fraction, seed)
 
     def complete(self, data: Any, **settings: Any) -> Model:
         return complete(wrap(data), **settings)
 
+    def cells(self, data: Any) -> Cells:
+        """Those that this process has."""
+        return data
+
+    def gathered(self, own: T) -> list[T]:
+        return [own]
+
+    def first_row(self, model: Model, data: Any) -> int | None:
+        """As `errors_at` takes it."""
+        return 0 if data.col_ids is contents_of(model).col_ids else None
+
     def count(self, data: Any) -> int:
-        return data.pattern.size
+        return sum(self.gathered(self.cells(data).pattern.size))
 
     def rmse(self, model: Model, data: Any) -> float:
-        has_its_ids = data.col_ids is contents_of(model).col_ids
-        return root_mean_square([squares(errors_at(model, data, 0 if has_its_ids else None))])
+        return self._size_of(
+            evaluate.errors_at(model, self.cells(data), self.first_row(model, data))
+        )
 
+    def baseline_rmse(self, model: Model, data: Any) -> float:
+        return self._size_of(evaluate.baseline_errors(model, self.cells(data)))
 
-def squares(errors: np.ndarray) -> tuple[float, float, int]:
-    """The largest size, the sum of squares in units of that, lest one overflow, and the count."""
-    host = backend_of(errors)
-    peak = (float(host.largest(errors, of=np.abs)) if len(errors) else 0.0) or 1.0
-    errors /= peak
-    return peak, float(host.dots(errors)[0, 0]), len(errors)
+    def ranking(self, model: Model, data: Any, n: int) -> dict[str, Any]:
+        tally = evaluate.tally_lists(model, self.cells(data), n)
+        return evaluate.ranking_figures(self.gathered(tally))
 
-
-def root_mean_square(parts: Sequence[tuple[float, float, int]]) -> float:
-    peak = max((own for own, total, _ in parts if total), default=1.0)
-    total = sum(total * (own / peak) ** 2 for own, total, _ in parts if total)
-    return peak * (total / sum(count for *_, count in parts)) ** 0.5
+    def _size_of(self, errors: Any) -> float:
+        return evaluate.root_mean_square(self.gathered(evaluate.squares(errors)))

@@ -9,6 +9,7 @@ from gnlr.errors import DeviceError, InputError
 REFUSALS = InputError, DeviceError, ModuleNotFoundError
 
 _AS_FLAGS = {
+    r"\bfeedback='implicit'( to complete)?": "--implicit",
     r"\bheader=True": "--header",
     r"\bheader=False": "--no-header",
     r"\b(layout|decimal|missing|duplicates)=": r"--\1 ",

@@ -17,7 +17,7 @@ def check_plot(path: Path) -> None:
         raise InputError(f"cannot draw {path}; give it an ending such as .png, .svg or .pdf")
 
 
-def plot_fit(path: Path, result: Result, held_out_errors: dict[int, float]) -> None:
+def plot_fit(path: Path, result: Result, held_out_errors: dict[int, float], measure: str) -> None:
     figures = import_extra("matplotlib.figure", "plot")
     figure = figures.Figure(figsize=(11, 3.3), layout="constrained")
     convergence, error, spectrum = figure.subplots(1, 3)
@@ -29,7 +29,7 @@ def plot_fit(path: Path, result: Result, held_out_errors: dict[int, float]) -> N
         convergence.set_yscale("log")
 
     error.plot(list(held_out_errors), list(held_out_errors.values()), ".-", color="C1")
-    error.set(title="Held-out error", xlabel="iteration", ylabel="RMSE")
+    error.set(title="Held out", xlabel="iteration", ylabel=measure)
     if not held_out_errors:
         error.text(0.5, 0.5, "needs --test or --holdout", ha="center", transform=error.transAxes)
 

@@ -1,23 +1,35 @@
-"""`gnlr predict` and `gnlr recommend`."""
+"""`gnlr predict`, `gnlr recommend` and `gnlr similar`."""
 
+import itertools
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 from typer import Argument, Option
 
+from gnlr.backend import stretches
 from gnlr.cli.reading import reads_tables
 from gnlr.completion.model import load
+from gnlr.errors import InputError, whole_number
 from gnlr.io.deferred import pl
 from gnlr.io.files import check_output
+from gnlr.io.id_lists import IdLists, read_ids, read_titles
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import data_files
 from gnlr.io.read import read_fields
-from gnlr.io.records import read_titles
-from gnlr.io.write import write_table
+from gnlr.io.write import write_pieces
 
 ModelFile = Annotated[Path, Argument(help="A model saved by gnlr fit -o.")]
 Output = Annotated[Path | None, Option("-o", "--output", help="CSV, .tsv, .parquet or .xlsx.")]
+Clip = Annotated[
+    tuple[float, float] | None, Option(metavar="LOW HIGH", help="Keep predictions in a range.")
+]
+HowMany = Annotated[int, Option("-n", help="How many for each.")]
+Labels = Annotated[Path | None, Option(help="Ids and their titles, as in movies.csv.")]
+
+_LISTS = "a file of column ids, or of (row id, column id)"
+_LINES_AT_ONCE = 100_000
 
 
 @reads_tables("duplicates")
@@ -26,9 +38,7 @@ def predict(
     pairs: Annotated[Path, Argument(help="Lines of (row id, column id), in any layout fit reads.")],
     output: Output = None,
     std: Annotated[bool, Option("--std", help="Add each prediction's standard deviation.")] = False,
-    clip: Annotated[
-        tuple[float, float] | None, Option(metavar="LOW HIGH", help="Keep predictions in a range.")
-    ] = None,
+    clip: Clip = None,
     *,
     options: ReadOptions,
 ) -> None:
@@ -40,26 +50,66 @@ def predict(
     table = {"row": rows, "col": cols, "prediction": answer[0] if std else answer}
     if np.iscomplexobj(answer):
         table |= {"prediction": answer.real, "imaginary": answer.imag}
-    _write(table | ({"std": answer[1]} if std else {}), output)
+    _write([table | ({"std": answer[1]} if std else {})], output)
 
 
 def recommend(
     model: ModelFile,
-    ids: Annotated[list[str], Argument(help="Row ids, such as users.")],
-    n: Annotated[int, Option("-n", help="How many for each.")] = 10,
-    labels: Annotated[Path | None, Option(help="Column ids and titles, as in movies.csv.")] = None,
+    ids: Annotated[list[str] | None, Argument(help="Row ids, such as users.")] = None,
+    everyone: Annotated[bool, Option("--all", help="For every row of the model.")] = False,
+    id_file: Annotated[Path | None, Option("--ids", help="For the rows in this file.")] = None,
+    n: HowMany = 10,
+    among: Annotated[Path | None, Option(help=f"Choose only from these: {_LISTS}.")] = None,
+    exclude: Annotated[Path | None, Option(help=f"Leave these out: {_LISTS}.")] = None,
+    keep_seen: Annotated[bool, Option("--keep-seen", help="Allow the row's own columns.")] = False,
+    clip: Clip = None,
+    labels: Labels = None,
     output: Output = None,
 ) -> None:
     """List each row's best columns, leaving out those it has in the data."""
+    if bool(ids) + everyone + (id_file is not None) != 1:
+        raise InputError("give row ids, or --all, or --ids with a file of them")
+    check_output(output, model, labels, id_file, among, exclude)
+    fitted, titles = load(model), None if labels is None else read_titles(labels)
+    rows = fitted.row_ids if everyone else read_ids(id_file) if id_file else np.array(ids)
+    allowed, banned = (None if path is None else IdLists(path) for path in (among, exclude))
+
+    def lists_for(rows: np.ndarray) -> dict[str, Any]:
+        choices = allowed and allowed.of(rows), banned and banned.of(rows)
+        found = fitted.recommend(rows, n, *choices, keep_seen, clip)
+        return _listed(("row", "col"), rows, *found, titles)
+
+    parts = stretches(len(rows), _LINES_AT_ONCE // whole_number("-n", n, 1))
+    _write((lists_for(rows[part]) for part in parts), output)
+
+
+def similar(
+    model: ModelFile,
+    ids: Annotated[list[str], Argument(help="Column ids, such as movies.")],
+    rows: Annotated[bool, Option("--rows", help="The ids are of rows.")] = False,
+    n: HowMany = 10,
+    labels: Labels = None,
+    output: Output = None,
+) -> None:
+    """List the columns, or the rows, that are most like each of these."""
     check_output(output, model, labels)
-    cols, scores = load(model).recommend(ids, n=n)
-    rows = np.repeat(ids, [len(best) for best in cols])
-    table = {"row": rows, "col": np.concat(cols), "score": np.concat(scores)}
-    if labels is not None:
-        titles = read_titles(labels)
-        table["title"] = np.array([titles.get(str(col), "") for col in table["col"]], str)
-    _write(table, output)
+    fitted, titles = load(model), None if labels is None else read_titles(labels)
+    found = (fitted.similar_rows if rows else fitted.similar_cols)(ids, n)
+    _write([_listed(("id", "similar"), np.array(ids), *found, titles)], output)
 
 
-def _write(table: dict[str, Any], output: Path | None) -> None:
-    write_table(list(table), [pl.Series(column) for column in table.values()], output)
+def _listed(
+    names: tuple[str, str], asked: np.ndarray, ids: Any, scores: Any, titles: dict[str, str] | None
+) -> dict[str, Any]:
+    found = np.concat(ids)
+    table = dict(zip(names, (np.repeat(asked, list(map(len, ids))), found), strict=True))
+    table["score"] = np.concat(scores)
+    if titles is not None:
+        table["title"] = np.array([titles.get(str(id), "") for id in found], str)
+    return table
+
+
+def _write(pieces: Iterable[dict[str, Any]], output: Path | None) -> None:
+    first = next(pieces := iter(pieces))
+    columns = ([*map(pl.Series, piece.values())] for piece in itertools.chain([first], pieces))
+    write_pieces(list(first), columns, output)

@@ -11,7 +11,10 @@ from typer import Option
 from gnlr.io.options import ReadOptions
 
 _OPTIONS: dict[str, tuple[Any, str]] = {
-    "layout": (str, "auto, triplets (row id, column id, value) or wide (the matrix itself)."),
+    "layout": (
+        str,
+        "auto, triplets (row, column, value), wide (the matrix) or lists (row, columns).",
+    ),
     "columns": (str | None, "Those of the triplets, as in user,item,stars or 2,0,1."),
     "skip": (str | None, "Columns to ignore, by name or position from 0, with commas between."),
     "missing": (list[str] | None, "What marks a gap, besides NA and the like."),
@@ -20,7 +23,7 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "decimal": (str | None, "The decimal mark: . or ,"),
     "encoding": (str | None, "Such as cp1251, for text that is not Unicode."),
     "sheet": (str | None, "Of a workbook that has several."),
-    "duplicates": (str, "For a repeated cell: last, mean or error."),
+    "duplicates": (str | None, "For a repeated cell: last, mean, error, or sum, as events do."),
 }
 Command = Callable[..., None]
 

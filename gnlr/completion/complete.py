@@ -4,8 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 from gnlr.backend.threads import blas_threads, threads_by_default
+from gnlr.completion.config import Config, checked_backend
+from gnlr.completion.implicit import make_event_plan
 from gnlr.completion.model import Model
-from gnlr.completion.plan import Config, checked_backend, make_plan, prepare, run_fit
+from gnlr.completion.placed import Placed
+from gnlr.completion.plan import make_plan
+from gnlr.data.events import as_events
 from gnlr.docstrings import documented
 from gnlr.driver.checkpoint import Checkpoint
 from gnlr.io.files import PathLike
@@ -18,9 +22,10 @@ from gnlr.solvers.result import Result
 @documented
 def complete(
     data: Any,
-    rank: int = 32,
+    rank: int | None = None,
     *,
-    method: str | Method = "vb",
+    feedback: str = "explicit",
+    method: str | Method | None = None,
     loss: str | Loss = "squared",
     reg: float | None = None,
     biases: bool | None = None,
@@ -47,23 +52,30 @@ def complete(
     data : Observations, path, data frame, sparse matrix or array
         A frame has the columns (row, column, value). In a SciPy or CuPy sparse matrix, stored
         zeros are observed. In a dense or masked array, NaN is missing. Ids are then positions.
-    rank : int, default 32
-        It is lowered, with a warning, to the smaller side. For "vb" it is only an upper limit:
-        on exact data the components that are not needed are dropped.
-    method : str or settings from gnlr.solvers, default "vb"
-        "vb", "als", "gn", "admm-gn", "rc-admm", "ama" or "varpro".
+    rank : int, optional
+        By default it is 32 for explicit feedback, and is chosen from the data for implicit. It is
+        lowered, with a warning, to the smaller side. For "vb" it is only an upper limit: on
+        exact data the components that are not needed are dropped.
+    feedback : {"explicit", "implicit"}, default "explicit"
+        Explicit values, such as ratings, are to be predicted. Implicit ones count events, such as
+        clicks, and the model ranks the columns that a row has not met. Repeated events add up,
+        a zero is no event, and the fit is in float32 unless `dtype` says otherwise.
+    method : str or settings from gnlr.solvers, optional
+        "vb", which is the default, "als", "gn", "admm-gn", "rc-admm", "ama" or "varpro". Implicit
+        feedback has only "ials".
     loss : str or Loss, default "squared"
         "squared", "huber", "logistic" or "l1".
     reg : float, optional
         The penalty reg/2 (‖U‖² + ‖V‖²), on biases too. By default "vb" learns it, and refuses 0.
-        "als" takes σ√count for each row and column, where σ is the spread of the data. The
-        others have none.
+        "als" takes σ√count for each row and column, where σ is the spread of the data. "ials"
+        searches for it. The others have none.
     biases : bool, optional
         Whether to fit a mean, and a bias for each row and column. By default they are on for
         "vb" and "als" with real data.
     {stopping}
     {init}
-        A Model is matched to the data by id.
+        A Model is matched to the data by id. Implicit feedback starts at random or from a Model,
+        whose settings it then keeps.
     {machine}
     {dtype}
     {watching}
@@ -85,9 +97,12 @@ def complete(
     >>> model = gnlr.complete([[1, 2, 3], [2, 4, 6], [3, 6, np.nan]], 1, method="gn")
     >>> print(model.predict(2, 2).round(3))
     9.0
+    >>> clicks = gnlr.Observations([1, 1, 2, 2, 2, 3], ["a", "b", "a", "b", "c", "d"])
+    >>> print(gnlr.complete(clicks, feedback="implicit").recommend(1, n=1)[0])
+    ['c']
     """
-    given = rank, method, loss, reg, biases, tol, max_iter, init, seed, device, dtype, threads
-    config = Config(*given, callback, progress, checkpoint)
+    given = rank, feedback, method, loss, reg, biases, tol, max_iter, init, seed, device, dtype
+    config = Config(*given, threads, callback, progress, checkpoint)
     if comm is not None:
         from gnlr.parallel.completion import complete_together
 
@@ -96,11 +111,13 @@ def complete(
     # same way whatever `threads` is.
     with threads_by_default(threads), blas_threads(1):
         backend = checked_backend(config)
-        cells = as_cells(data)
-        plan = make_plan(config, cells.shape, cells.dtype, backend)
+        cells = as_cells(data, config.duplicates)
+        cells = as_events(cells) if config.is_implicit else cells
+        plan = (make_event_plan if config.is_implicit else make_plan)(
+            config, cells.shape, cells.dtype, backend
+        )
         plan.require_memory(backend, cells.shape, cells.pattern.size)
-        fit = prepare(plan, backend, cells.home, cells, cells.row_ids)
         saver = (
             None if checkpoint is None else Checkpoint(checkpoint, backend, cells, plan.described)
         )
-        return run_fit(fit, config, cells.row_ids, cells.col_ids, saver)
+        return plan.fit(Placed(backend, cells.home, cells, cells.row_ids), config, saver)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gnlr.backend import Array
+from gnlr.backend import Array, Backend
 from gnlr.errors import warn
 from gnlr.operators.sampled_maps import SampledMap
 
@@ -27,6 +27,19 @@ def warn_if_undetermined(map: SampledMap, rank: int, penalised: bool) -> None:
             f"the observed cells fall into {len(sizes):,} groups that share no row or column "
             f"(the largest has {sizes.max():,} of the {size:,} cells), so they do not "
             "determine the entries between groups"
+        )
+
+
+def warn_if_all_equal(backend: Backend, values: Array, shape: tuple[int, int]) -> None:
+    size = backend.count(len(values))
+    if backend.is_complex(values) or not 1 < size <= shape[0] * shape[1] / 2:
+        return
+    sample = backend.sample(values)
+    value = sample[0].item()
+    if backend.xp.all(sample == value) and not backend.count(backend.xp.any(values != value)):
+        warn(
+            f"all {size:,} values are {value:g}, so every prediction will be too; if they are "
+            "clicks, plays or purchases, pass feedback='implicit'"
         )
 
 

@@ -1,32 +1,36 @@
 """A completed matrix."""
 
 import math
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, backend_of, on_host, select_backend, stretches
+from gnlr.backend import Array, Backend, backend_of, select_backend
 from gnlr.completion import model_format
-from gnlr.completion.deviations import Deviations
-from gnlr.completion.fold_in import fold_in
 from gnlr.completion.model_format import Contents
+from gnlr.completion.queries.deviations import Deviations
+from gnlr.completion.queries.entries import Entries
+from gnlr.completion.queries.fold_in import fold_in
+from gnlr.completion.queries.recommend import Choices, as_lists, column_lists, rank_columns
+from gnlr.completion.queries.similar import Neighbours
 from gnlr.data.cells import Cells
+from gnlr.data.events import as_events
 from gnlr.data.ids import as_ids, locate
-from gnlr.errors import InputError, warn, whole_number
+from gnlr.errors import InputError, true_or_false, whole_number
 from gnlr.io.files import PathLike
 from gnlr.io.formats.archive import read_archive, write_archive
 from gnlr.io.read import as_cells
+from gnlr.solvers.implicit.event_rule import EventRule
+from gnlr.solvers.implicit.ials import IALS
 from gnlr.solvers.result import Result
-
-_PREDICTED_AT_ONCE = 1 << 20  # numbers of each factor
 
 
 class Model:
     """The answer of `complete`, addressed by the ids of its data. Get one from that, or `load`.
 
-    An entry is the mean, plus the biases of its row and column, plus that of `U @ V.T`. A model
-    can be pickled, and opens on a machine with no GPU. The constructor is not public.
+    An entry is the mean, plus the biases of its row and column, plus that of `U @ V.T`. For
+    implicit feedback it is a score by which to rank a row's columns, mostly between 0 and 1. A
+    model can be pickled, and opens on a machine with no GPU. The constructor is not public.
 
     Examples
     --------
@@ -38,8 +42,19 @@ class Model:
     def __init__(self, backend: Backend, contents: Contents) -> None:
         self._backend, self._contents = backend, contents
         self._row_ids, self._col_ids, self._seen = contents.row_ids, contents.col_ids, contents.seen
-        self._factors, self._biased = contents.factors, contents.biased
-        self._mean = contents.units.mean
+        self._entries = Entries(backend, contents)
+        self._neighbours = Neighbours(self._entries, 0), Neighbours(self._entries, 1)
+
+    @property
+    def feedback(self) -> str:
+        """Whether it was fitted to "explicit" values or to "implicit" events."""
+        return "implicit" if self._contents.is_implicit else "explicit"
+
+    @property
+    def settings(self) -> IALS | None:
+        """For implicit feedback, those chosen or given. As `method`, they skip the search."""
+        rule, rank = self._contents.rule, self._contents.rank
+        return IALS(rank=rank, **rule.weighting._asdict()) if isinstance(rule, EventRule) else None
 
     @property
     def result(self) -> Result:
@@ -70,7 +85,9 @@ class Model:
     ) -> Array:
         """The entries at these ids.
 
-        An unknown id gets the mean plus whichever bias is known, with one warning.
+        An unknown id gets the mean plus whichever bias is known, with one warning. For implicit
+        feedback, an unknown row gets the share of rows that have the column, and an unknown
+        column gets 0.
 
         Parameters
         ----------
@@ -108,43 +125,41 @@ class Model:
                 f"the lengths differ: rows has the shape {rows.shape}, and cols {cols.shape}"
             ) from None
         shape, rows, cols = rows.shape, rows.reshape(-1), cols.reshape(-1)
-        _warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is")
+        self._entries.warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is")
         rows, cols = backend.asarray(rows), backend.asarray(cols)
 
-        def for_each_pair(formula: Callable[[Array, Array], Array]) -> Array:
-            answers = xp.empty(rows.shape, dtype=self._factors.U.dtype)
-            for part in stretches(rows.shape[0], _PREDICTED_AT_ONCE // self._factors.U.shape[1]):
-                answers[part] = formula(rows[part], cols[part])
+        def by(formula: Any) -> Array:
+            answers = self._entries.for_each_pair(formula, rows, cols)
             return backend.move(xp.reshape(answers, shape), home)[()]
 
-        def entries(rows: Array, cols: Array) -> Array:
-            products = xp.einsum("ek,ek->e", self._left(rows), self._right(cols))
-            return products if clip is None else xp.clip(products, *bounds)
-
         if clip is not None:
-            self._require_real("clip")
-            bounds = _bounds(clip)
-        if return_std:
-            return for_each_pair(entries), for_each_pair(Deviations(backend, self._contents))
-        return for_each_pair(entries)
+            self._entries.require_real("clip")
+            low, high = _bounds(clip)
+        entries = by(self._entries.at)
+        entries = entries if clip is None else home.xp.clip(entries, low, high)
+        return (entries, by(Deviations(backend, self._contents))) if return_std else entries
 
     def fold_in(self, data: Any) -> "Model":
-        """Add rows with no refit. The columns stay as they are.
+        """Add rows and columns with no refit.
+
+        A new column is found from the rows that have cells in it. The model's own columns stay
+        as they are, and so do its rows that have no cells here but in new columns.
 
         Parameters
         ----------
         data : anything that `complete` takes
-            A row that the model has is found afresh from these cells alone, so give all of them.
+            A row that has cells in the model's columns is found afresh from those alone, so
+            give all of them.
 
         Returns
         -------
         Model
-            A new one, which also knows the rows of `data`.
+            A new one, which also knows the rows and columns of `data`.
 
         Raises
         ------
         InputError
-            If the model is not of real least squares, or has none of the cells' columns.
+            If the model is not of real least squares, or has none of the cells' ids.
 
         Examples
         --------
@@ -153,17 +168,34 @@ class Model:
         >>> print(model.fold_in(newcomer).predict("Ada", 1).round(2))
         10.0
         """
-        return Model(self._backend, fold_in(self._backend, self._contents, as_cells(data)))
+        return Model(self._backend, fold_in(self._backend, self._contents, cells_for(self, data)))
 
-    def recommend(self, rows: Any, *, n: int = 10) -> tuple[Any, Any]:
+    def recommend(
+        self,
+        rows: Any,
+        n: int = 10,
+        among: Any = None,
+        exclude: Any = None,
+        keep_seen: bool = False,
+        clip: tuple[float, float] | None = None,
+    ) -> tuple[Any, Any]:
         """Each row's best columns, leaving out those that it has in the data.
 
         Parameters
         ----------
         rows : id, or list of ids
-            An unknown one counts as an average row, with a warning.
+            An unknown one warns. It gets the popular columns for implicit feedback, and counts
+            as an average row otherwise.
         n : int, default 10
             How many for each row. There are fewer if too few columns remain.
+        among : list of column ids, or a list for each row, optional
+            The only columns to choose from. Any that the model lacks are left out, with a warning.
+        exclude : list of column ids, or a list for each row, optional
+            Columns to leave out.
+        keep_seen : bool, default False
+            Whether to allow the columns that a row has in the data.
+        clip : (float, float), optional
+            The range to keep scores in. Their order is found before they are clipped.
 
         Returns
         -------
@@ -173,7 +205,8 @@ class Model:
         Raises
         ------
         InputError
-            If the model is complex, or `n` is not a positive whole number.
+            If the model is complex, `n` is not a positive whole number, or the lists and the
+            rows differ in number.
 
         Examples
         --------
@@ -182,42 +215,81 @@ class Model:
         >>> print(ids, scores.round(2))
         [2 1] [9. 6.]
         """
-        backend, xp, home = self._backend, self._backend.xp, backend_of(rows)
-        self._require_real("recommend")
-        positions, width = self._locate("rows", rows), self._seen.shape[1]
-        n, single = min(whole_number("n", n, 1), width), positions.ndim == 0
-        _warn_of_unknown(positions < 0, "row ids are")
-        positions = backend.asarray(positions.reshape(-1), np.int64)
-
-        right = backend.asarray(self._right(xp.arange(width)).T)
-        columns = xp.empty((positions.shape[0], n), dtype=xp.int64)
-        scores = xp.empty(columns.shape, dtype=right.dtype)
-
-        seen, places = self._seen_by(positions)
-
-        def rank(part: slice) -> None:
-            block = self._left(positions[part]) @ right
-            best = backend.serial().best_columns(block, seen, places[part], n)
-            columns[part], scores[part] = best
-
-        rows_at_once = max(backend.cache_numbers // width, 16)
-        with backend.trace("recommend"):
-            backend.for_each(rank, stretches(positions.shape[0], rows_at_once))
-
-        scores = backend.move(scores, home)
-        lengths = home.to_host(home.xp.count_nonzero(scores != -math.inf, axis=1)).tolist()
-        ids_home = backend_of(self._col_ids)
-        ids = self._col_ids[backend.move(columns, ids_home)]
-        if ids.dtype.kind != "U":
-            ids = ids_home.move(ids, home)
-        ids, scores = (
-            [
-                row if length == n else row[:length]
-                for row, length in zip(table, lengths, strict=True)
-            ]
-            for table in (ids, scores)
+        backend, xp, entries = self._backend, self._backend.xp, self._entries
+        entries.require_real("recommend")
+        asked, n = self._locate("rows", rows), whole_number("n", n, 1)
+        entries.warn_of_unknown(asked < 0, "row ids are")
+        positions = backend.asarray(asked.reshape(-1), np.int64)
+        choices = Choices(
+            column_lists("among", among, self._col_ids, len(positions)),
+            column_lists("exclude", exclude, self._col_ids, len(positions)),
+            true_or_false("keep_seen", keep_seen),
         )
-        return (ids[0], scores[0]) if single else (ids, scores)
+        scored = entries.left, entries.every_right, self._seen, positions
+        ranking = rank_columns(backend, *scored, n, choices)
+        if clip is not None:
+            clipped, is_filler = xp.clip(ranking.scores, *_bounds(clip)), xp.isinf(ranking.scores)
+            ranking = ranking._replace(scores=xp.where(is_filler, ranking.scores, clipped))
+        return as_lists(backend, ranking, self._col_ids, asked)
+
+    def similar_rows(self, ids: Any, n: int = 10) -> tuple[Any, Any]:
+        """The rows that are most like each of these. `similar_cols` explains the scores.
+
+        Parameters
+        ----------
+        ids : row id, or list of them
+            An unknown one gets an empty list, with a warning.
+        n : int, default 10
+            How many for each.
+
+        Returns
+        -------
+        ids, scores : lists of arrays
+            As from `recommend`, and without the id itself.
+
+        Raises
+        ------
+        InputError
+            If the model is complex, or `n` is not a positive whole number.
+
+        Examples
+        --------
+        >>> model = gnlr.complete([[5, 1, 4], [1, 5, 2], [4, 1, 5]], 2, method="gn")
+        >>> print(model.similar_rows(0, n=1)[0])
+        [2]
+        """
+        return self._similar(0, self._locate("rows", ids), n)
+
+    def similar_cols(self, ids: Any, n: int = 10) -> tuple[Any, Any]:
+        """The columns that are most like each of these.
+
+        A score is the cosine of the two columns' factors, times c / (c + 10) for a neighbour that
+        has c cells. That keeps rarely seen ids, whose factors are mostly chance, off the list.
+
+        Parameters
+        ----------
+        ids : column id, or list of them
+            An unknown one gets an empty list, with a warning.
+        n : int, default 10
+            How many for each.
+
+        Returns
+        -------
+        ids, scores : lists of arrays
+            As from `recommend`, and without the id itself.
+
+        Raises
+        ------
+        InputError
+            If the model is complex, or `n` is not a positive whole number.
+
+        Examples
+        --------
+        >>> model = gnlr.complete([[5, 1, 4], [1, 5, 2], [4, 1, 5]], 2, method="gn")
+        >>> print(model.similar_cols(0, n=1)[0])
+        [2]
+        """
+        return self._similar(1, self._locate("cols", ids), n)
 
     def to_dense(self) -> Array:
         """Every entry. Observed cells are fitted too.
@@ -241,11 +313,11 @@ class Model:
         backend, (rows, columns) = self._backend, self._seen.shape
         home = backend_of(self._contents.result.U)
         home.require_memory(
-            rows * columns * self._factors.U.dtype.itemsize,
+            rows * columns * self._contents.factors.U.dtype.itemsize,
             f"a dense {rows:,} × {columns:,} matrix",
             "use predict or recommend",
         )
-        left, right = self._left(backend.xp.arange(rows)), self._right(backend.xp.arange(columns))
+        left, right = self._entries.left(backend.xp.arange(rows)), self._entries.every_right
         return backend.move(left, home) @ backend.move(right, home).T
 
     def save(self, path: PathLike) -> None:
@@ -274,51 +346,17 @@ class Model:
     def _arrays(self) -> dict[str, np.ndarray]:
         return model_format.to_arrays(self._contents)
 
-    def _seen_by(self, positions: Array) -> tuple[Pattern, Array]:
-        """A pattern that has the cells of these rows, and where each is in it.
-
-        Indices that are no array lie elsewhere, and are fetched a row at a time.
-        """
-        backend, seen = self._backend, self._seen
-        if isinstance(seen.indices, backend.xp.ndarray):
-            return seen, positions
-        spans = [(0, 0) if k < 0 else seen.offsets[k : k + 2] for k in on_host(positions)]
-        rows = [seen.indices[start:stop] for start, stop in [(0, 0), *spans]]
-        offsets = np.cumsum([len(row) for row in rows], dtype=np.int64)
-        fetched = Pattern(offsets, np.concat(rows), (len(spans), seen.shape[1]))
-        return backend.place(fetched), backend.xp.arange(len(spans), dtype=backend.xp.int64)
-
-    def _require_real(self, action: str) -> None:
-        if self._backend.is_complex(self._factors.U):
-            raise InputError(f"cannot {action} with a complex model: its entries have no order")
+    def _similar(self, side: int, asked: Array, n: int) -> tuple[Any, Any]:
+        self._entries.require_real("find similar ids")
+        positions = self._backend.asarray(asked.reshape(-1), np.int64)
+        ranking = self._neighbours[side].nearest(positions, whole_number("n", n, 1))
+        return as_lists(self._backend, ranking, (self._row_ids, self._col_ids)[side], asked)
 
     def _locate(self, name: str, ids: Any) -> Array:
         """Positions, which stay where the ids were given."""
         known = self._row_ids if name == "rows" else self._col_ids
-        return locate(known, as_ids(name, ids))
-
-    # With the biases laid out as (u, b + mean, 1) and (v, 1, c), an entry is one dot product.
-    def _left(self, positions: Array) -> Array:
-        xp, rows = self._backend.xp, self._rows_of(self._factors.U, positions)
-        if not self._biased:
-            return rows
-        rows[:, -1] += self._mean
-        return xp.concat([rows, xp.ones_like(rows[:, :1])], axis=1)
-
-    def _right(self, positions: Array) -> Array:
-        xp, rows = self._backend.xp, self._rows_of(self._factors.V, positions)
-        if not self._biased:
-            return xp.conj(rows)
-        return xp.concat([rows[:, :-1], xp.ones_like(rows[:, :1]), rows[:, -1:]], axis=1)
-
-    def _rows_of(self, factor: Array, positions: Array) -> Array:
-        """Without biases the mean lies in the factors, so an unknown id gets their average."""
-        xp, rows, unknown = self._backend.xp, factor[positions], positions < 0
-        if self._biased:
-            return xp.where(unknown[:, None], 0, rows)
-        if xp.any(unknown):
-            rows[unknown] = xp.mean(factor, axis=0)
-        return rows
+        ids = as_ids(name, ids)
+        return backend_of(ids).asarray(locate(known, ids))
 
 
 def load(path: PathLike) -> Model:
@@ -357,30 +395,22 @@ def contents_of(model: Model) -> Contents:
     return model._contents
 
 
-def errors_at(model: Model, cells: Cells, first_row: int | None = 0) -> np.ndarray:
-    """Predicted less observed values, at cells that were split from the model's own data.
+def entries_of(model: Model) -> Entries:
+    return model._entries
 
-    The rows of those start at `first_row` of the model. With None, the ids are looked up.
-    """
-    backend, (U, V) = model._backend, model._factors
-    if first_row is None or backend.is_complex(U):
-        return model.predict(cells.rows(), cells.cols()) - cells.values
-    centred = backend.asarray(cells.values - model._mean, U.dtype)
-    U, pattern = U[first_row:][: cells.shape[0]], backend.place(cells.pattern)
-    return backend.to_host(backend.sampled_product(pattern, U, V, model._biased, centred))
+
+def cells_for(model: Model, data: Any) -> Cells:
+    """More data, read as the model's own was."""
+    if model._contents.is_implicit:
+        return as_events(as_cells(data, "sum"))
+    if not (cells := as_cells(data)).has_values:
+        raise InputError("the model is of explicit feedback, but this data has no column of values")
+    return cells
 
 
 def _from_arrays(arrays: dict[str, np.ndarray]) -> Model:
     """Pickles name this function, so it must stay in this module."""
     return Model(select_backend("cpu"), model_format.from_arrays(arrays))
-
-
-def _warn_of_unknown(unknown: Array, what: str) -> None:
-    if count := int(unknown.sum()):
-        warn(
-            f"{count:,} of {unknown.size:,} {what} not in the model; "
-            "those get the mean, plus whichever bias is known"
-        )
 
 
 def _bounds(clip: Any) -> tuple[float, float]:

@@ -3,14 +3,16 @@
 Every later release must read what this one writes.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
-from gnlr.backend import Array, Pattern, on_host
+from gnlr.backend import HOST, Array, Pattern, on_host
 from gnlr.driver.units import Units
 from gnlr.errors import InputError
+from gnlr.solvers.implicit.event_rule import EventRule
+from gnlr.solvers.implicit.events import Confidence, Weighting
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import HISTORY_DTYPE, Result
 from gnlr.solvers.row_rule import RowRule, Uncertainty
@@ -26,7 +28,12 @@ class Contents:
     units: Units
     seen: Pattern
     result: Result
-    rule: RowRule | None  # only least squares in real numbers has one
+    rule: RowRule | EventRule | None  # only least squares in real numbers has one
+    average: float | None = None  # of the training values, if they are real ratings
+
+    @property
+    def is_implicit(self) -> bool:
+        return isinstance(self.rule, EventRule)
 
     @property
     def rank(self) -> int:
@@ -55,16 +62,27 @@ def to_arrays(model: Contents) -> Arrays:
         "status": result.status,
         "backend": result.backend,
         "certificate": result.certificate,
+        "average": model.average,
     }
     if model.biased:
         arrays |= {"row_bias": U[:, -1], "col_bias": V[:, -1]}
-    if rule is not None:
+    if isinstance(rule, EventRule):
+        arrays |= rule.weighting._asdict() | {
+            "least_count": rule.confidence.unit,
+            "mean_confidence": rule.confidence.mean,
+            "row_counts": rule.counts.U,
+            "col_counts": rule.counts.V,
+            "mean_counts": np.array(rule.mean_counts),
+        }
+    elif rule is not None:
         arrays |= {
             "row_ridge": rule.ridge,
             "ridge_by_count": rule.by_count,
             "row_prior": rule.prior,
+            "col_ridge": rule.col_ridge,
+            "col_prior": rule.col_prior,
         }
-    if rule is not None and rule.uncertainty is not None:
+    if isinstance(rule, RowRule) and rule.uncertainty is not None:
         noise, (row_variance, col_variance) = rule.uncertainty
         arrays |= {"noise": noise, "row_variance": row_variance, "col_variance": col_variance}
     present = {name: on_host(array) for name, array in arrays.items() if array is not None}
@@ -94,7 +112,27 @@ def from_arrays(arrays: Arrays) -> Contents:
 
     units = Units(*(float(field(name, "f")) for name in ("mean", "scale", "mean_weight")))
     result = _result(arrays, U[:, :rank], V[:, :rank])
-    return Contents(row_ids, col_ids, Factors(U, V), units, pattern, result, _rule(arrays, U, V))
+    rule = _event_rule(arrays, U, V) if "unseen_weight" in arrays else _row_rule(arrays, U, V)
+    average = float(field("average", "f")) if "average" in arrays else None
+    model = Contents(row_ids, col_ids, Factors(U, V), units, pattern, result, rule, average)
+    return _from_format_1(model)
+
+
+def _from_format_1(model: Contents) -> Contents:
+    """It kept neither the average of the data nor the columns' prior, so they are estimated."""
+    (U, V), rule = model.factors, model.rule
+    if model.average is None and U.dtype.kind == "f" and not model.is_implicit:
+        average = model.units.mean
+        if not model.biased:
+            sums = HOST.sparse_product(model.seen, None, V, False)
+            average = float(np.sum(U * sums, dtype=np.float64)) / max(model.seen.size, 1)
+        model = replace(model, average=average)
+    if isinstance(rule, RowRule) and rule.uncertainty is not None and rule.col_ridge is None:
+        noise, (_, variances) = rule.uncertainty
+        squares = (V / model.units.stretch(model.rank, model.biased)) ** 2 + variances
+        ridge = noise / np.maximum(squares.mean(axis=0, keepdims=True), np.finfo(np.float32).tiny)
+        model = replace(model, rule=rule._replace(col_ridge=ridge))
+    return model
 
 
 def _result(arrays: Arrays, U: np.ndarray, V: np.ndarray) -> Result:
@@ -114,20 +152,39 @@ def _result(arrays: Arrays, U: np.ndarray, V: np.ndarray) -> Result:
     )
 
 
-def _rule(arrays: Arrays, U: np.ndarray, V: np.ndarray) -> RowRule | None:
+def _event_rule(arrays: Arrays, U: np.ndarray, V: np.ndarray) -> EventRule:
+    field = partial(_field, arrays)
+    weighting = Weighting(*(float(field(name, "f")) for name in Weighting._fields))
+    confidence = Confidence(float(field("least_count", "f")), float(field("mean_confidence", "f")))
+    counts = Factors(field("row_counts", "f", len(U), 1), field("col_counts", "f", len(V), 1))
+    per_row, per_column = field("mean_counts", "f", 2).tolist()
+    positive = weighting.unseen_weight, weighting.reg, *confidence, per_row, per_column
+    if (
+        min(positive) <= 0
+        or abs(weighting.popularity) > 1
+        or U.dtype.kind != "f"
+        or "row_bias" in arrays
+    ):
+        raise InputError("its settings for implicit feedback are impossible")
+    return EventRule(weighting, confidence, counts, (per_row, per_column))
+
+
+def _row_rule(arrays: Arrays, U: np.ndarray, V: np.ndarray) -> RowRule | None:
     field, width = partial(_field, arrays), U.shape[1]
     if "row_ridge" not in arrays:
         return None
-    prior = field("row_prior", "f", width + 2, width) if "row_prior" in arrays else None
+    prior, col_ridge, col_prior = (
+        field(name, "f", height, width) if name in arrays else None
+        for name, height in (("row_prior", width + 2), ("col_ridge", 1), ("col_prior", width + 2))
+    )
     uncertainty = None
     if "noise" in arrays:
         variances = Factors(
             field("row_variance", "f", *U.shape), field("col_variance", "f", *V.shape)
         )
         uncertainty = Uncertainty(float(field("noise", "f")), variances)
-    return RowRule(
-        field("row_ridge", "f", 1, width), bool(field("ridge_by_count", "b")), prior, uncertainty
-    )
+    ridge, by_count = field("row_ridge", "f", 1, width), bool(field("ridge_by_count", "b"))
+    return RowRule(ridge, by_count, prior, uncertainty, col_ridge, col_prior)
 
 
 def _field(arrays: Arrays, name: str, kinds: str, *shape: int | None) -> np.ndarray:

@@ -1,16 +1,15 @@
-"""From the arguments of `complete` to a fit that is ready to run."""
+"""From the arguments of `complete` to a fit of explicit feedback."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, select_backend
-from gnlr.completion.identifiability import warn_if_undetermined
+from gnlr.backend import Backend
+from gnlr.completion.config import Config
+from gnlr.completion.identifiability import warn_if_all_equal, warn_if_undetermined
 from gnlr.completion.model import Model, contents_of
 from gnlr.completion.model_format import Contents
-from gnlr.data.cells import Cells
-from gnlr.data.ids import locate
+from gnlr.completion.placed import Placed
 from gnlr.driver.checkpoint import Checkpoint
 from gnlr.driver.fit import (
     Fit,
@@ -22,33 +21,14 @@ from gnlr.driver.fit import (
 )
 from gnlr.driver.units import scaled_problem
 from gnlr.errors import InputError, real_number
-from gnlr.io.files import PathLike
 from gnlr.losses import Loss, as_loss
 from gnlr.operators.sampled_maps import SampledMap, sampled_map
-from gnlr.solvers import check_pairing, solver_for
-from gnlr.solvers.loop import Method, Solver, State
+from gnlr.solvers import check_pairing
+from gnlr.solvers.loop import Solver, State
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import Result
 
-
-class Config(NamedTuple):
-    """The arguments, as the user gave them."""
-
-    rank: int
-    method: str | Method
-    loss: str | Loss
-    reg: float | None
-    biases: bool | None
-    tol: float | None
-    max_iter: int | None
-    init: Any
-    seed: int
-    device: str
-    dtype: Any
-    threads: int | None
-    callback: Callable[[Model], Any] | None
-    progress: bool
-    checkpoint: PathLike | None
+_USUAL_RANK = 32
 
 
 class Plan(NamedTuple):
@@ -73,22 +53,31 @@ class Plan(NamedTuple):
     def require_memory(
         self, backend: Backend, shape: tuple[int, int], size: int, processes: int = 1
     ) -> None:
-        require_memory(backend, self.solver, shape, size, self.rank, self.dtype, 0, processes)
+        require_memory(
+            backend, self.solver.traits, shape, size, self.rank, self.dtype, 0, processes
+        )
 
-
-def checked_backend(config: Config, gpu: int | None = None) -> Backend:
-    """Also refuses what else can be refused before the data is read."""
-    solver_for(config.method)
-    as_loss(config.loss)
-    backend = select_backend(config.device, config.threads, gpu)
-    if config.biases not in (None, True, False):
-        raise InputError(f"biases must be True, False or None, not {config.biases!r}")
-    return backend
+    def fit(self, data: Placed, config: Config, checkpoint: Checkpoint | None) -> Model:
+        fit = _prepare(self, data)
+        if isinstance(config.init, Model):
+            start: str | Factors | None = _resumed(contents_of(config.init), data, fit)
+        else:
+            start = warm_start(config.init, fit.problem, fit.rank)
+        return fit.run(
+            tol=config.tol,
+            max_iter=config.max_iter,
+            init=start,
+            seed=config.seed,
+            callback=config.callback,
+            progress=config.progress,
+            checkpoint=checkpoint,
+        )
 
 
 def make_plan(config: Config, shape: tuple[int, int], given: np.dtype, backend: Backend) -> Plan:
     """For data of this shape and type."""
-    solver, rank = solver_for(config.method), checked_rank(config.rank, shape, backend)
+    solver = config.explicit_solver()
+    rank = checked_rank(_USUAL_RANK if config.rank is None else config.rank, shape, backend)
     dtype = precision_for(solver, checked_precision(config.dtype, given))
     if given.kind == "c" and dtype.kind != "c":
         raise InputError(f"the data is complex, so dtype must be too, not {dtype}")
@@ -100,15 +89,8 @@ def make_plan(config: Config, shape: tuple[int, int], given: np.dtype, backend: 
     return Plan(solver, as_loss(config.loss), rank, reg, biased, dtype, config.seed)
 
 
-def prepare(
-    plan: Plan,
-    backend: Backend,
-    home: Backend,
-    cells: Cells,
-    row_ids: Array,
-    seen: Pattern | None = None,
-) -> Fit[Model]:
-    """`home` is where the cells lie. The model gets these `row_ids` and, if given, `seen`."""
+def _prepare(plan: Plan, data: Placed) -> Fit[Model]:
+    backend, home, cells, row_ids, seen = data
     solver, loss, rank, reg, biased, dtype, _ = plan
     with backend.trace("place"):
         counted = cells.with_weight()
@@ -119,36 +101,20 @@ def prepare(
     check_pairing(solver, problem)
     penalised = solver.traits.chooses_penalty if reg is None else reg > 0
     warn_if_undetermined(SampledMap(home, counted.pattern, dtype, biased), rank, penalised)
-    ids = row_ids, cells.col_ids
+    warn_if_all_equal(home, counted.values, map.shape)
+    ids, average = (row_ids, cells.col_ids), None if map.is_complex else units.mean
+    if not (map.is_complex or (biased and problem.is_least_squares)):
+        average = float(home.total(values)) / home.count(len(values))
 
     def model(result: Result, factors: Factors, state: State) -> Model:
         plain = problem.has_row_systems and problem.is_least_squares
         rule = solver.row_rule(problem, state) if plain else None
-        return Model(backend.local, Contents(*ids, factors, units, known, result, rule))
+        return Model(backend.local, Contents(*ids, factors, units, known, result, rule, average))
 
     return Fit(solver, problem, units, rank, home.local, model)
 
 
-def run_fit(
-    fit: Fit[Model], config: Config, row_ids: Array, col_ids: Array, checkpoint: Checkpoint | None
-) -> Model:
-    if isinstance(config.init, Model):
-        start: str | Factors | None = _resumed(contents_of(config.init), (row_ids, col_ids), fit)
-    else:
-        start = warm_start(config.init, fit.problem, fit.rank)
-    return fit.run(
-        tol=config.tol,
-        max_iter=config.max_iter,
-        init=start,
-        seed=config.seed,
-        callback=config.callback,
-        progress=config.progress,
-        checkpoint=checkpoint,
-    )
-
-
-def _resumed(model: Contents, wanted_ids: tuple[Array, Array], fit: Fit[Model]) -> Factors:
-    """The model's factors, matched to the data by id. Rows that are new to it start at zero."""
+def _resumed(model: Contents, data: Placed, fit: Fit[Model]) -> Factors:
     map, rank = fit.problem.map, fit.rank
     if (model.rank, model.biased) != (rank, map.biased):
         raise InputError(
@@ -157,14 +123,7 @@ def _resumed(model: Contents, wanted_ids: tuple[Array, Array], fit: Fit[Model]) 
         )
     if model.result.U.dtype.kind == "c" and not map.is_complex:
         raise InputError("init is complex, but this fit is real")
-    backend, xp = map.backend, map.backend.xp
-    factors = []
-    known_ids = model.row_ids, model.col_ids
-    for factor, known, wanted in zip(model.factors, known_ids, wanted_ids, strict=True):
-        positions = backend.asarray(locate(known, wanted))
-        if not xp.any(positions >= 0):
-            raise InputError("init has no row ids, or no column ids, in common with the data")
-        factors.append(xp.where(positions[:, None] < 0, 0, backend.asarray(factor)[positions]))
+    factors = data.factors_from(model)
     if map.biased:
-        factors[1][:, -1] += model.units.mean - fit.units.mean
-    return Factors(*factors)
+        factors.V[:, -1] += model.units.mean - fit.units.mean
+    return factors

@@ -1,7 +1,7 @@
 """The observed cells of a matrix, as the inside of gnlr holds them."""
 
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,17 @@ from gnlr.operators.base import as_positions, matrix_shape
 
 _BYTES_PER_ROW = 64  # or column, for the ids and offsets, and the smallest of fits
 
+DUPLICATES = "last", "mean", "sum", "error"
+
 Triplets = list[Any]  # row ids, column ids, values and any weights. To save memory, use empties it
+
+
+class Headings(NamedTuple):
+    """The names, or else positions, of the columns of a table that cells were read from."""
+
+    row: str | int
+    col: str | int
+    value: str | int | None  # None if it had only pairs
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,6 +37,7 @@ class Cells:
     values: Array
     weights: Array | None
     dtype: np.dtype  # that a fit to them has by default
+    headings: Headings | None = None
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -35,6 +46,11 @@ class Cells:
     @property
     def home(self) -> Backend:
         return backend_of(self.values)
+
+    @property
+    def has_values(self) -> bool:
+        """Whether they were read, rather than being ones that stand for events."""
+        return self.headings is None or self.headings.value is not None
 
     def rows(self) -> Array:
         """The row id of each cell."""
@@ -61,7 +77,7 @@ class Cells:
 
 def cells_from(fields: Triplets, shape: Any = None, duplicates: str = "last") -> Cells:
     """The arguments are those of `Observations`."""
-    one_of("duplicates", duplicates, ("last", "mean", "error"))
+    one_of("duplicates", duplicates, DUPLICATES)
     _check_lengths(**dict(zip(("rows", "cols", "values", "weights"), fields, strict=False)))
     backend = backend_of(fields[2])
     fields[2], dtype = as_numbers("values", fields[2], backend)
@@ -109,11 +125,12 @@ def first_repeat(cells: Cells, repeats: Array) -> tuple[Any, Any] | None:
 
 
 def report_repeats(count: int, example: tuple[Any, Any] | None, rule: str) -> None:
-    if count:
+    if count and rule != "sum":
         found = f"{count:,} entries repeat an earlier cell, such as {example}"
         if rule == "error":
-            raise InputError(f"{found}; pass duplicates='last' or 'mean' to accept them")
-        warn(f"{found}; each such cell gets the {rule} of its values")
+            raise InputError(f"{found}; pass duplicates='last', 'mean' or 'sum' to accept them")
+        advice = " (to add up events, pass duplicates='sum')" * (rule == "last")
+        warn(f"{found}; each such cell gets the {rule} of its values" + advice)
 
 
 def merged(cells: Cells, repeats: Array, rule: str) -> Cells:
@@ -125,25 +142,39 @@ def merged(cells: Cells, repeats: Array, rule: str) -> Cells:
     kept = cells.where(last, offsets - xp.searchsorted(repeats, offsets))
     if rule == "last":
         return kept
-    values, weights = _cell_means(cells.home, last, cells.values, cells.weights)
-    return replace(kept, values=values, weights=None if cells.weights is None else weights)
+    weights = cells.weights
+    if rule == "sum":  # such a cell has the weight of its last entry
+        return replace(kept, values=_run_sums(cells.home, last, cells.values))
+    if weights is None:
+        weights = xp.ones(cells.values.shape, dtype=xp.finfo(cells.values.dtype).dtype)
+    weights = xp.astype(weights, xp.finfo(cells.values.dtype).dtype)
+    sums, mass = (_run_sums(cells.home, last, each) for each in (weights * cells.values, weights))
+    means = sums / xp.where(mass > 0, mass, 1)
+    return replace(kept, values=means, weights=None if cells.weights is None else mass)
 
 
-def _cell_means(
-    backend: Backend, last: Array, values: Array, weights: Array | None = None
-) -> list[Array]:
-    """The weighted mean and the total weight of each run of entries that ends at a `last`."""
+def _run_sums(backend: Backend, last: Array, values: Array) -> Array:
+    """The sum of each run of entries that ends at a `last`."""
     xp = backend.xp
     offsets = xp.concat([xp.zeros(1, dtype=xp.int64), xp.nonzero(last)[0] + 1])
     runs = Pattern(offsets, xp.zeros(values.shape[0], dtype=xp.int32), (offsets.shape[0] - 1, 1))
-    real = xp.finfo(values.dtype).dtype
-    weights = xp.ones(values.shape, dtype=real) if weights is None else xp.astype(weights, real)
 
     def added(entries: Array) -> tuple[Array]:
-        return (backend.sparse_product(runs, entries, xp.ones((1, 1), dtype=real), False)[:, 0],)
+        one = xp.ones((1, 1), dtype=entries.dtype)
+        return (backend.sparse_product(runs, entries, one, False)[:, 0],)
 
-    (sums,), (mass,) = backend.by_parts(added, weights * values), added(weights)
-    return [sums / xp.where(mass > 0, mass, 1), mass]
+    return backend.by_parts(added, values)[0]
+
+
+def ones_for(name: str, ids: Any) -> Array:
+    """The values of pairs that have none."""
+    _check_lengths(**{name: ids})
+    return backend_of(ids).xp.ones(len(ids), dtype=np.float32)
+
+
+def rule_for_repeats(given: str | None, has_values: bool) -> str:
+    """Pairs with no values are events, which add up."""
+    return ("last" if has_values else "sum") if given is None else given
 
 
 def _check_lengths(**sequences: Any) -> None:
@@ -156,5 +187,5 @@ def _check_lengths(**sequences: Any) -> None:
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
         raise InputError(f"the lengths differ: {found}")
-    if lengths["values"] == 0:
+    if 0 in lengths.values():
         raise NoData("the data is empty: there are no observed values")

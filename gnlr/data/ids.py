@@ -82,8 +82,10 @@ def _encode_by_table(backend: Backend, ids: Array, limit: int) -> tuple[Array, A
 def locate(known: Array, wanted: Array) -> Array:
     """The position of each wanted id among the sorted known ones, or −1. "42" finds 42."""
     backend = backend_of(wanted)
-    if known.dtype.kind == "U" or wanted.dtype.kind == "U":
-        known, wanted = (on_host(ids).astype(str) for ids in (known, wanted))
+    if known.dtype.kind == "U":
+        return backend.asarray(_search(np, known, on_host(wanted).astype(str, copy=False)))
+    if wanted.dtype.kind == "U":
+        known = on_host(known).astype(str)
         order = np.argsort(known)
         found = _search(np, known[order], wanted)
         return backend.asarray(np.where(found < 0, -1, order[found]))

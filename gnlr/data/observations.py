@@ -3,7 +3,7 @@
 from typing import Any
 
 from gnlr.backend import Array
-from gnlr.data.cells import Cells, cells_from
+from gnlr.data.cells import Cells, cells_from, ones_for, rule_for_repeats
 from gnlr.data.splitting import split_cells
 
 
@@ -17,14 +17,15 @@ class Observations:
     ----------
     rows, cols : sequences of integers or text
         The ids. With `shape` they are positions.
-    values : sequence of finite numbers
-        They are copied, like all the arguments.
+    values : sequence of finite numbers, optional
+        They are copied, like all the arguments. Without them each pair is one event, of value 1.
     weights : sequence of numbers, optional
         An entry of weight 2 counts as much as two of weight 1.
     shape : (int, int), optional
         That of the whole matrix, which may have rows and columns with no cells.
-    duplicates : {"last", "mean", "error"}, default "last"
-        What becomes of a cell that is given more than once. The first two warn.
+    duplicates : {"last", "mean", "sum", "error"}, optional
+        What becomes of a cell that is given more than once. The default is "last", or "sum" if
+        there are no values. The first two warn.
 
     Raises
     ------
@@ -41,12 +42,14 @@ class Observations:
         self,
         rows: Any,
         cols: Any,
-        values: Any,
+        values: Any = None,
         *,
         weights: Any = None,
         shape: tuple[int, int] | None = None,
-        duplicates: str = "last",
+        duplicates: str | None = None,
     ) -> None:
+        duplicates = rule_for_repeats(duplicates, values is not None)
+        values = ones_for("rows", rows) if values is None else values
         fields = [rows, cols, values] if weights is None else [rows, cols, values, weights]
         self._cells = cells_from(fields, shape, duplicates)
 

@@ -1,5 +1,6 @@
 """Saving all that a method carries between iterations, so that a rerun goes on as if unbroken."""
 
+import copy
 import json
 import math
 from collections.abc import Callable, Sequence
@@ -37,7 +38,16 @@ class Checkpoint:
         self._path, self._backend = Path(path), backend
         described = {name: str(value) for name, value in config.items()}
         self._settings = {"release of gnlr": _LAYOUT, "data": self._digest(cells), **described}
-        self._saved_after = 0
+        self._saved_after, self._stage = 0, "fit"
+
+    def for_stage(self, name: str) -> "Checkpoint":
+        """The same file, for a run that comes before the fit."""
+        other = copy.copy(self)
+        other._stage = name
+        return other
+
+    def saved_stage(self) -> str | None:
+        return None if (header := self._header()) is None else header.get("stage", "fit")
 
     def note(self, run: Run) -> None:
         """Called after each iteration, and at the end."""
@@ -47,13 +57,14 @@ class Checkpoint:
         if done - self._saved_after >= (_EVERY if run.ending is Ending.RUNNING else 1):
             outline, arrays = flatten(run.state)
             header = {"settings": self._settings, "history": run.history, "outline": outline}
+            header["stage"] = self._stage
             header["shapes"] = self._shapes(arrays)
             header["dtypes"] = {name: array.dtype.name for name, array in arrays.items()}
             self._write(header, {name: on_host(array).ravel() for name, array in arrays.items()})
             self._saved_after = done
 
     def resume(self, begin: Callable[[], State], advance: Callable[[Any], State]) -> Run:
-        if (header := self._header()) is None:
+        if (header := self._header()) is None or header.get("stage", "fit") != self._stage:
             return Run(begin(), [], Ending.RUNNING)
         stored = wanted = header["shapes"]
         if len(stored["state.factors.U"]) != self._parts:  # a trial shows how the arrays lie now

@@ -12,7 +12,7 @@ from gnlr.driver.supervisor import Answer, checked_limits, supervise
 from gnlr.driver.units import Units
 from gnlr.errors import InputError, one_of, seeded, warn, whole_number
 from gnlr.solvers import check_pairing
-from gnlr.solvers.loop import Ending, Run, Solver, State
+from gnlr.solvers.loop import Ending, Run, Solver, State, Traits
 from gnlr.solvers.parts.starts import random_start, with_zero_biases
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import HISTORY_DTYPE, Result
@@ -83,23 +83,31 @@ class Fit(Generic[Answer]):
 
     def _answer(self, run: Run) -> Answer:
         factors = self.units.to_user(self.problem.map, run.state.factors)
-        history = np.array(run.history, HISTORY_DTYPE).view(np.recarray)
-        if self.solver.traits.objective_has_unit:
-            with np.errstate(all="ignore"):
-                history["objective"] *= self.units.objective
-        backend, rank = self.problem.backend.local, factors.U.shape[1] - self.problem.map.biased
-        U, V = (backend.move(factor[:, :rank], self.home) for factor in factors)
-        result = Result(
-            U=U,
-            V=V,
-            iterations=len(history),
-            converged=run.ending is Ending.CONVERGED,
-            status=run.ending.value,
-            history=history,
-            backend=backend.name,
-            certificate=run.state.certificate,
+        map, has_unit = self.problem.map, self.solver.traits.objective_has_unit
+        plain = Factors(*(factor[:, : factor.shape[1] - map.biased] for factor in factors))
+        unit = self.units.objective if has_unit else 1.0
+        return self.answer(
+            result_of(run, plain, map.backend.local, self.home, unit), factors, run.state
         )
-        return self.answer(result, factors, run.state)
+
+
+def result_of(
+    run: Run, factors: Factors, backend: Backend, home: Backend, unit: float = 1.0
+) -> Result:
+    """`unit` is that of the objective."""
+    history = np.array(run.history, HISTORY_DTYPE).view(np.recarray)
+    with np.errstate(all="ignore"):
+        history["objective"] *= unit
+    return Result(
+        U=backend.move(factors.U, home),
+        V=backend.move(factors.V, home),
+        iterations=len(history),
+        converged=run.ending is Ending.CONVERGED,
+        status=run.ending.value,
+        history=history,
+        backend=backend.name,
+        certificate=run.state.certificate,
+    )
 
 
 def checked_rank(rank: int, shape: tuple[int, int], backend: Backend | None = None) -> int:
@@ -131,7 +139,7 @@ def precision_for(solver: Solver[Any, Any], dtype: np.dtype) -> np.dtype:
 
 def require_memory(
     backend: Backend,
-    solver: Solver[Any, Any],
+    traits: Traits,
     shape: tuple[int, int],
     size: int,
     rank: int,
@@ -140,9 +148,9 @@ def require_memory(
     processes: int = 1,
 ) -> None:
     """Refuse a fit whose estimated peak is more than is free. `size` is this process's."""
-    factors = (solver.traits.factors_held + solver.traits.blocks_held * rank) // processes
+    factors = (traits.factors_held + traits.blocks_held * rank) // processes
     factors += _GATHERED_FACTORS * (processes > 1)
-    numbers = solver.traits.vectors_held * size + factors * (rank + 1) * sum(shape)
+    numbers = traits.vectors_held * size + factors * (rank + 1) * sum(shape)
     numbers += matrices * shape[0] * shape[1]
     needed = size * backend.index_bytes + numbers * dtype.itemsize
     purpose = (

@@ -95,7 +95,7 @@ def _progress_bar(
             done, change = len(run.history) / max_iter, run.state.change
             if 0 < tol < 1 and change < 1:
                 done = max(done, float(np.log(max(change, tol)) / np.log(tol)))
-            text = f"iteration {len(run.history)}, change {change:.1e}"
+            text = f"iteration {len(run.history)}" + f", change {change:.1e}" * (change < np.inf)
             bar.update(task, completed=max(done, bar.tasks[0].completed), description=text)
 
         yield show

@@ -2,9 +2,10 @@
 
 import numbers
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+from gnlr.data.cells import DUPLICATES
 from gnlr.errors import InputError, one_of, true_or_false
 
 USUAL_MISSING = (
@@ -37,11 +38,12 @@ class ReadOptions:
     decimal: str | None = None
     encoding: str | None = None
     sheet: str | None = None
-    duplicates: str = "last"
+    duplicates: str | None = None
 
     def __post_init__(self) -> None:
-        one_of("layout", self.layout, ("auto", "triplets", "wide"))
-        one_of("duplicates", self.duplicates, ("last", "mean", "error"))
+        one_of("layout", self.layout, ("auto", "triplets", "wide", "lists"))
+        if self.duplicates is not None:
+            one_of("duplicates", self.duplicates, DUPLICATES)
         if self.decimal is not None:
             one_of("decimal", self.decimal, (".", ","))
         for name in ("header", "row_labels"):
@@ -49,10 +51,15 @@ class ReadOptions:
                 true_or_false(name, getattr(self, name))
         if self.columns is not None and self.layout == "wide":
             raise InputError("columns names those of triplets; for a wide table, use skip")
+        if self.layout == "lists" and (self.columns is not None or self.skip is not None):
+            raise InputError("lists have no fixed columns, so they take neither columns nor skip")
         try:
             "".encode(self.encoding or "utf-8")
         except (LookupError, TypeError):
             raise InputError(f"encoding must name a text encoding, not {self.encoding!r}") from None
+
+    def for_events(self) -> "ReadOptions":
+        return replace(self, duplicates=self.duplicates or "sum")
 
     @property
     def missing_words(self) -> list[str]:

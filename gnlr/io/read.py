@@ -9,16 +9,22 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.data.cells import Cells, Triplets
+from gnlr.data.cells import Cells, Headings, Triplets
 from gnlr.data.observations import Observations, unwrap, wrap
 from gnlr.errors import InputError, NoData
-from gnlr.io.column import Columns
-from gnlr.io.conversion import cells_of, from_matrix, from_triplets, has_triplets
 from gnlr.io.forks import safe_after_fork
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import frame_table
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part, data_files, stamps
+from gnlr.io.tables.column import Columns
+from gnlr.io.tables.conversion import (
+    cells_of,
+    from_matrix,
+    from_triplets,
+    has_triplets,
+    triplets_of,
+)
 
 
 def read(
@@ -33,7 +39,7 @@ def read(
     decimal: str | None = None,
     encoding: str | None = None,
     sheet: str | None = None,
-    duplicates: str = "last",
+    duplicates: str | None = None,
 ) -> Observations:
     """Read observed cells from a file, a folder or a data frame.
 
@@ -44,10 +50,11 @@ def read(
     source : path, or a pandas or Polars frame
         Text, Parquet, Excel, Matrix Market or NumPy, perhaps compressed; a folder of such parts;
         or a MovieLens folder.
-    layout : {"auto", "triplets", "wide"}, default "auto"
-        Triplets are (row id, column id, value). A wide table is the matrix itself.
+    layout : {"auto", "triplets", "wide", "lists"}, default "auto"
+        Triplets are (row id, column id, value), or pairs with no value, which are events. A wide
+        table is the matrix itself. A line of lists has a row id, and then its column ids.
     columns : sequence of names or positions from 0, optional
-        The three columns of triplets.
+        The three columns of triplets, or the two of pairs.
     skip : name or position, or a sequence of them, optional
         Columns to ignore.
     missing : marker, or a sequence of them, optional
@@ -62,7 +69,7 @@ def read(
         Such as "cp1251", for text that is not Unicode.
     sheet : str, optional
         Of a workbook that has several.
-    duplicates : {"last", "mean", "error"}, default "last"
+    duplicates : {"last", "mean", "sum", "error"}, optional
         As for `Observations`.
 
     Returns
@@ -92,19 +99,19 @@ def read_cells(source: Any, options: ReadOptions) -> Cells:
 
 def read_fields(path: Path, roles: int, options: ReadOptions | None = None) -> list[Any]:
     """The row ids, column ids and, with three roles, the values, in the order of the file."""
-    found = _read_whole(path, roles, options or ReadOptions())
+    found, _ = _read_whole(path, roles, options or ReadOptions())
     if found is None:
         raise NoData(f"{path} is empty")
     return found if isinstance(found, list) else [found.rows(), found.cols(), found.values][:roles]
 
 
-def as_cells(data: Any) -> Cells:
+def as_cells(data: Any, duplicates: str | None = None) -> Cells:
     """Of anything that `complete` takes."""
     if isinstance(data, Observations):
         return unwrap(data)
     if isinstance(data, str | os.PathLike) or _is_frame(data):
-        return read_cells(data, ReadOptions())
-    return from_matrix(data)
+        return read_cells(data, ReadOptions(duplicates=duplicates))
+    return from_matrix(data, duplicates or "last")
 
 
 def in_single_precision(cells: Cells) -> Cells:
@@ -119,28 +126,30 @@ def _is_frame(data: Any) -> bool:
 def _read_frame(frame: Any, options: ReadOptions) -> Cells:
     table = frame_table("the data frame", frame, 3, options)
     cells = cells_of(table, options)
-    has_integers = has_triplets(table) and table.columns[table.layout.fields[2]].dtype.is_integer()
+    values = (table.columns[field] for field in table.layout.fields[2:])
+    has_integers = has_triplets(table) and all(column.dtype.is_integer() for column in values)
     return in_single_precision(cells) if has_integers else cells
 
 
 def _read_files(path: Path, options: ReadOptions) -> Cells:
-    found = _read_whole(path, 3, options)
+    found, headings = _read_whole(path, 3, options)
     if not isinstance(found, Cells):
-        found = from_triplets(str(path), found or [np.zeros(0)] * 3, options)
+        found = from_triplets(str(path), found or [np.zeros(0)] * 3, options, headings)
     return in_single_precision(found)
 
 
-def _read_whole(path: Path, roles: int, options: ReadOptions) -> Triplets | Cells | None:
+def _read_whole(
+    path: Path, roles: int, options: ReadOptions
+) -> tuple[Triplets | Cells | None, Headings | None]:
     files = data_files(path)
     stamps(files)  # which names a file that cannot be read
     found, headers = read_parts(path, map(Part, files), len(files) > 1, roles, options)
-    check_alike(headers)
-    return found
+    return found, common_headings(headers)
 
 
 def read_parts(
     path: Path, parts: Iterable[Part], has_several: bool, roles: int, options: ReadOptions
-) -> tuple[Triplets | Cells | None, dict[tuple[str, ...], Path]]:
+) -> tuple[Triplets | Cells | None, dict[Headings, Path]]:
     """Their triplets, and a file for each header met. A file of any other layout must be alone."""
     whole: Triplets | Cells | None = None
     columns, headers = Columns(roles), {}
@@ -148,12 +157,11 @@ def read_parts(
         part.poll()
         with contextlib.suppress(*[NoData] * has_several), opened(part, roles, options) as found:
             if has_triplets(found):
-                names = tuple(found.layout.names[field] for field in found.layout.fields)
-                headers[tuple(name.casefold() for name in names)] = part.path
+                headers[found.layout.headings] = part.path
                 if has_several:
-                    columns.extend(found.triplets())
+                    columns.extend(triplets_of(found, roles))
                 else:
-                    whole = found.triplets()
+                    whole = triplets_of(found, roles)
             elif found is not None and has_several:
                 raise InputError(
                     f"{part.path} is a matrix, but the parts of {path} must be triplets"
@@ -164,7 +172,17 @@ def read_parts(
     return None if isinstance(whole, list) and not len(whole[0]) else whole, headers
 
 
-def check_alike(headers: dict[tuple[str, ...], Path]) -> None:
-    named = [f"{file} has {', '.join(names)}" for names, file in headers.items() if any(names)]
-    if len(named) > 1:
-        raise InputError(f"the parts must have the same columns, but {' and '.join(named[:2])}")
+def common_headings(headers: dict[Headings, Path]) -> Headings | None:
+    """Those of the first part. The others must have the same names, or no header."""
+    named = {
+        ", ".join(str(name).casefold() for name in names if name is not None): file
+        for names, file in headers.items()
+        if any(isinstance(name, str) for name in names)
+    }
+    unlike = [f"{file} has {names}" for names, file in named.items()]
+    if len(unlike) < 2:
+        kinds = {"no values" if each.value is None else "values": f for each, f in headers.items()}
+        unlike = [f"{file} has {kind}" for kind, file in kinds.items()]
+    if len(unlike) > 1:
+        raise InputError(f"the parts must have the same columns, but {' and '.join(unlike[:2])}")
+    return next(iter(headers), None)

@@ -6,14 +6,14 @@ from pathlib import Path
 import numpy as np
 
 from gnlr.errors import InputError, warn
-from gnlr.io.conversion import refuse_undeclared_marker
 from gnlr.io.deferred import pl
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import typed_table
 from gnlr.io.formats.text import TextFile
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part
-from gnlr.io.table import Table
+from gnlr.io.tables.conversion import refuse_undeclared_marker
+from gnlr.io.tables.table import Table
 from gnlr.io.write import write_table
 
 _MOSTLY = 0.8  # a column with this share of numbers is numeric, and its other cells are mistakes
@@ -76,14 +76,3 @@ def _as_table(source: str, matrix: np.ndarray, options: ReadOptions) -> Table:
         raise InputError(f"{source} is a sparse matrix, not a table; use gnlr fit")
     columns = [pl.Series(column) for column in matrix.T]
     return typed_table(source, [""] * len(columns), columns, 0, replace(options, row_labels=False))
-
-
-def read_titles(path: Path) -> dict[str, str]:
-    """From ids in the first column to the one called title or name, or else the second."""
-    with opened(Part(path), 0, ReadOptions(row_labels=True)) as found:
-        table = found.whole() if isinstance(found, TextFile) else found
-    if not isinstance(table, Table) or not table.layout.fields:
-        raise InputError(f"{path} must be a table of ids and their titles")
-    names = [name.lower() for name in table.layout.names]
-    field = next((names.index(name) for name in ("title", "name") if name in names[1:]), 1)
-    return dict(zip(table.text(0), table.text(field), strict=True))

@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+import itertools
 import sys
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import IO
 
 from gnlr.io.deferred import pl
 from gnlr.io.files import replacing
@@ -23,37 +26,56 @@ def write_table(
     title: Sequence[str] = (),
 ) -> None:
     """To standard output, or to a file: Parquet, a workbook or text, by its name."""
-    suffix = "" if path is None else path.suffix.lower()
-    table = pl.DataFrame({str(k): column for k, column in enumerate(columns)})
-    if path is not None and suffix in (".parquet", ".xlsx"):
-        with replacing(path) as file:
-            if suffix == ".xlsx":
-                write_sheet(
-                    file,
-                    [*([line] for line in title), *([names] if any(names) else []), *table.rows()],
-                )
-            else:
-                unique = len(set(names)) == len(names)
-                table.rename(
-                    dict(zip(table.columns, names, strict=True)) if unique else {}
-                ).write_parquet(file)
-        return
+    write_pieces(names, [columns], path, separator, title)
 
-    separator, to_terminal = (
-        "\t" if suffix == ".tsv" else separator,
-        path is None and sys.stdout.isatty(),
-    )
-    parts = [pl.DataFrame({"0": [line]}) for line in title if line.strip()]
-    parts += [pl.DataFrame([list(names)], orient="row")] if any(names) else []
-    texts = (
-        _inert(piece, to_terminal).write_csv(include_header=False, separator=separator)
-        for piece in (*parts, *table.iter_slices(_ROWS_AT_ONCE))
-    )
+
+def write_pieces(
+    names: Sequence[str],
+    pieces: Iterable[Sequence[pl.Series]],
+    path: Path | None,
+    separator: str = ",",
+    title: Sequence[str] = (),
+) -> None:
+    """The same for a table that comes some rows at a time, and is never held whole."""
+    suffix = "" if path is None else path.suffix.lower()
+    tables = (pl.DataFrame({str(k): each for k, each in enumerate(piece)}) for piece in pieces)
     if path is None:
-        sys.stdout.writelines(texts)
+        sys.stdout.writelines(_texts(names, tables, separator, title, sys.stdout.isatty()))
         return
     with replacing(path) as file:
-        file.writelines(text.encode() for text in texts)
+        if suffix == ".xlsx":
+            heading = [*([line] for line in title), *([names] if any(names) else [])]
+            write_sheet(file, itertools.chain(heading, (row for t in tables for row in t.rows())))
+        elif suffix == ".parquet":
+            _write_parquet(file, names, tables)
+        else:
+            texts = _texts(names, tables, "\t" if suffix == ".tsv" else separator, title, False)
+            file.writelines(text.encode() for text in texts)
+
+
+def _write_parquet(file: IO[bytes], names: Sequence[str], tables: Iterable[pl.DataFrame]) -> None:
+    """Polars cannot add to a file, but it can stream several into one."""
+    with tempfile.TemporaryDirectory() as folder:
+        parts = []
+        for number, table in enumerate(tables):
+            parts.append(Path(folder, str(number)))
+            table.columns = list(names) if len(set(names)) == len(names) else table.columns
+            table.write_parquet(parts[-1], compression="lz4")
+        pl.scan_parquet(parts, glob=False).sink_parquet(file)
+
+
+def _texts(
+    names: Sequence[str],
+    tables: Iterable[pl.DataFrame],
+    separator: str,
+    title: Sequence[str],
+    to_terminal: bool,
+) -> Iterator[str]:
+    heading = [pl.DataFrame({"0": [line]}) for line in title if line.strip()]
+    heading += [pl.DataFrame([list(names)], orient="row")] if any(names) else []
+    for table in itertools.chain(heading, tables):
+        for piece in table.iter_slices(_ROWS_AT_ONCE):
+            yield _inert(piece, to_terminal).write_csv(include_header=False, separator=separator)
 
 
 def _inert(table: pl.DataFrame, to_terminal: bool) -> pl.DataFrame:

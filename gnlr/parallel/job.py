@@ -8,10 +8,13 @@ from typing import Any
 
 from typer import Exit
 
-from gnlr.cli.job import Job, root_mean_square, squares
+from gnlr.backend.arrays import T
+from gnlr.cli.job import Job
 from gnlr.cli.messages import REFUSALS, say
 from gnlr.completion.complete import complete
-from gnlr.completion.model import Model, contents_of, errors_at
+from gnlr.completion.model import Model, contents_of
+from gnlr.data.cells import Cells
+from gnlr.data.events import as_events
 from gnlr.io.options import ReadOptions
 from gnlr.parallel.communicator import communicator_for, load_mpi
 from gnlr.parallel.read import read_shard
@@ -57,12 +60,15 @@ class MpiJob(Job):
     def complete(self, data: Shard, **settings: Any) -> Model:
         return complete(data, comm=self._world, **settings)
 
-    def count(self, data: Shard) -> int:
-        return self._comm.stretch(data.cells.pattern.size)[1]
+    def as_events(self, data: Shard) -> Shard:
+        return data._replace(cells=as_events(data.cells, may_be_empty=True))
 
-    def rmse(self, model: Model, data: Shard) -> float:
+    def cells(self, data: Shard) -> Cells:
+        return data.cells
+
+    def gathered(self, own: T) -> list[T]:
+        return self._comm.allgather(own)
+
+    def first_row(self, model: Model, data: Shard) -> int | None:
         has_its_ids = data.row_ids is contents_of(model).row_ids
-        first_row = int(data.cuts[0][self._comm.rank]) if has_its_ids else None
-        return root_mean_square(
-            self._comm.allgather(squares(errors_at(model, data.cells, first_row)))
-        )
+        return int(data.cuts[0][self._comm.rank]) if has_its_ids else None

@@ -3,6 +3,7 @@
 from typing import Any
 
 from gnlr.errors import InputError, one_of
+from gnlr.solvers.implicit.ials import IALS
 from gnlr.solvers.loop import Method, Solver
 from gnlr.solvers.methods.admm_gn import ADMMGN, ADMMGNSolver
 from gnlr.solvers.methods.als import ALS, ALSSolver
@@ -13,7 +14,7 @@ from gnlr.solvers.methods.varpro import VarPro, VarProSolver
 from gnlr.solvers.methods.vb import VB, VBSolver
 from gnlr.solvers.problem import Problem
 
-__all__ = ["ADMMGN", "ALS", "AMA", "GN", "RCADMM", "VB", "VarPro"]
+__all__ = ["ADMMGN", "ALS", "AMA", "GN", "IALS", "RCADMM", "VB", "VarPro"]
 
 _SOLVERS: dict[type[Method], type[Solver[Any, Any]]] = {
     VB: VBSolver,
@@ -28,6 +29,8 @@ METHODS = {solver.traits.name: method for method, solver in _SOLVERS.items()}
 
 
 def solver_for(method: str | Method) -> Solver[Any, Any]:
+    if isinstance(method, IALS) or method == "ials":
+        raise InputError("the method 'ials' is for events; pass feedback='implicit' to complete")
     for kind, solver in _SOLVERS.items():
         if isinstance(method, kind):
             return solver(method)

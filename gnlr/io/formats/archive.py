@@ -11,7 +11,7 @@ from gnlr.backend import stretches
 from gnlr.errors import InputError
 from gnlr.io.files import UNREADABLE, PathLike, reason, replacing, require_room
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 _WRITTEN_AT_ONCE = 1 << 20
 
 

@@ -5,23 +5,25 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from pathlib import Path
 from typing import Any
 
 from gnlr.errors import InputError
 from gnlr.io.files import UNREADABLE, reason, unwrapped
 from gnlr.io.formats import frames, matrices, spreadsheet
 from gnlr.io.formats.decoding import text_blocks
+from gnlr.io.formats.lists import ListsFile
 from gnlr.io.formats.text import TextFile
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part
-from gnlr.io.table import Table
+from gnlr.io.tables.table import Table
 
 _MATRIX_MARKET = re.compile(rb"(\xef\xbb\xbf)?\s*%%?MatrixMarket", re.IGNORECASE)
 
 
 @contextmanager
 def opened(part: Part, roles: int, options: ReadOptions) -> Iterator[Any]:
-    """A `TextFile`, a `Table` or a matrix. `roles` is as for `layout.arrange`.
+    """A `TextFile`, a `ListsFile`, a `Table` or a matrix. `roles` is as for `layout.arrange`.
 
     Triplets in text or Parquet are cut to the part. Of all else, the first part is the whole and
     the others are None.
@@ -46,6 +48,8 @@ def _by_content(
         raise InputError(f"{name} is an old or encrypted Excel file; save it as .xlsx or CSV")
     elif head.startswith((b"\x93NUMPY", b"PK\x03\x04")) or _MATRIX_MARKET.match(head):
         return None if part.start else _indivisible(name, stream, roles, options)
+    elif options.layout == "lists" and roles:
+        return ListsFile(part, text_blocks(name, stream, options.encoding), size, options)
     else:
         found = TextFile(name, text_blocks(name, stream, options.encoding), roles, options)
         found.keep(part.start * size, part.stop * max(size, 1), part.poll)
@@ -62,4 +66,6 @@ def _indivisible(name: str, stream: io.BufferedReader, roles: int, options: Read
         if "xl/workbook.xml" not in archive.namelist():
             return matrices.npz(name, content, roles, options)
     blocks = spreadsheet.sheet_as_text(name, content, options.sheet)
+    if options.layout == "lists" and roles:
+        return ListsFile(Part(Path(name)), blocks, 0, options)
     return TextFile(name, blocks, roles, options, "\t")

@@ -4,13 +4,24 @@ import csv
 import itertools
 import re
 from collections import Counter
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from gnlr.errors import InputError, NoData
-from gnlr.io.layout import LABEL_NAME, NUMBER, ROLES, Layout, Sample, arrange, is_word, role_of
 from gnlr.io.options import ReadOptions, listed
+from gnlr.io.tables.layout import (
+    LABEL_NAME,
+    NUMBER,
+    ROLES,
+    Layout,
+    Sample,
+    arrange,
+    is_word,
+    role_of,
+)
 
 SEPARATORS = ("::", "\t", ";", "|", ",", " ")  # those least likely to be data come first
+_NEARLY_ALL = 0.9
 # A number in which the mark cannot be setting off thousands.
 _SHOWS_DECIMAL = (
     r"[-+−]?(0?[{0}]\d+|\d[\d{1}]*[{0}](\d\d?|\d{{4,}})|\d{{4,}}[{0}]\d+)([eE][-+]?\d+)?"
@@ -30,8 +41,11 @@ def sniff(
     """From the first lines of a file. `roles` is as for `arrange`."""
     if not any(line.strip() for line in lines):
         raise NoData("it is empty")
-    least = 2 if roles == 0 or options.layout == "wide" else roles
-    separator, width = _separator(lines, least, [separator] if separator else SEPARATORS)
+    if roles == 1 and (single := _single_column(lines, options)) is not None:
+        return single
+    separators = [separator] if separator else SEPARATORS
+    least = 3 if roles == 3 and options.layout != "wide" and _has_triplets(lines, separators) else 2
+    separator, width = _separator(lines, least, separators)
     records = _records(lines, separator)
     start = next(
         (n for n, (_, cells) in enumerate(records) if not _is_title(cells, least, width)), None
@@ -55,6 +69,19 @@ def sniff(
         names = names[:-1]  # a separator at the end of each line
     layout = arrange(names, sample, roles, options)
     return Dialect(separator, options.decimal or _decimal(sample, layout), title, line), layout
+
+
+def _single_column(lines: list[str], options: ReadOptions) -> tuple[Dialect, Layout] | None:
+    """Of ids, one on each line, unless every line has a separator."""
+    filled = _filled(lines)
+    if any(all(len(_split(line, mark)) > 1 for line in filled) for mark in SEPARATORS[:-1]):
+        if len(filled) == 1 and re.fullmatch(r"[\d\s,;]+|([^,;]*[,;]){3}.*", filled[0]):
+            raise InputError("it must have one id on each line")
+        return None
+    (line, (first, *_)), *rest = (each for each in _records(lines, "\t") if any(each[1]))
+    below = [cells for _, cells in rest]
+    has_header = bool(LABEL_NAME.fullmatch(first)) or _is_header([first], below, options)
+    return Dialect("\t", None, [], line + has_header), Layout([first * has_header], [0], True)
 
 
 def _split(line: str, separator: str) -> list[str]:
@@ -82,20 +109,36 @@ def _records(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
     return records
 
 
-def _separator(
-    lines: list[str], least: int, separators: tuple[str, ...] | list[str]
-) -> tuple[str, int]:
-    filled = [line for line in lines if line.strip() and not line.startswith("#")]
-    filled = [line for line in filled if line.count('"') % 2 == 0] or filled  # whole records
+def _separator(lines: list[str], least: int, separators: Sequence[str]) -> tuple[str, int]:
+    filled = _filled(lines)
     for separator in separators:
         wide = Counter(n for line in filled if (n := len(_split(line, separator))) >= least)
         if wide and 2 * wide.total() >= len(filled):
             return separator, max(wide, key=lambda width: (wide[width], width))
-    wanted = f"a {', a '.join(ROLES[:least])}" if least > 2 else "two or more fields"
     raise InputError(
-        f"its lines should each have {wanted}, separated by commas, semicolons, tabs, spaces or "
-        f"'::', but the first is {(filled or lines)[0][:60]!r}"
+        "its lines should each have a row id, a column id and any value, separated by commas, "
+        f"semicolons, tabs, spaces or '::', but the first is {(filled or lines)[0][:60]!r}"
     )
+
+
+def _has_triplets(lines: list[str], separators: Sequence[str]) -> bool:
+    """Rather than pairs, whose ids may have blanks in them."""
+    filled = _filled(lines)
+
+    def usual_width(separator: str) -> int:
+        widths = Counter(len(_split(line, separator)) for line in filled).most_common(1)
+        return sum(width for width, count in widths if count >= _NEARLY_ALL * len(filled))
+
+    try:
+        separator, _ = _separator(lines, len(ROLES), separators)
+    except InputError:
+        return False
+    return separator != " " or usual_width(" ") > 2 or 2 not in map(usual_width, separators)
+
+
+def _filled(lines: list[str]) -> list[str]:
+    filled = [line for line in lines if line.strip() and not line.startswith("#")]
+    return [line for line in filled if line.count('"') % 2 == 0] or filled  # whole records
 
 
 def _is_title(cells: list[str], least: int, width: int) -> bool:

@@ -10,10 +10,10 @@ import numpy as np
 from gnlr.backend import select_backend
 from gnlr.errors import InputError, NoData
 from gnlr.io.deferred import pl
-from gnlr.io.layout import arrange
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part
-from gnlr.io.table import Table
+from gnlr.io.tables.layout import arrange
+from gnlr.io.tables.table import Table
 
 _SAMPLED_ROWS = 200
 

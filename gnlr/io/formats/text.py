@@ -11,12 +11,12 @@ import numpy as np
 
 from gnlr.backend.threads import thread_count
 from gnlr.errors import InputError
-from gnlr.io.column import Columns
 from gnlr.io.deferred import pl
 from gnlr.io.formats.dialect import sniff
 from gnlr.io.formats.plain_text import parse_triplets
 from gnlr.io.options import ReadOptions
-from gnlr.io.table import Table, without_markers
+from gnlr.io.tables.column import Columns
+from gnlr.io.tables.table import Table, without_markers
 
 _SNIFFED_LINES = 200
 _SNIFFED_BYTES = 1 << 20  # and at least three lines
@@ -88,7 +88,7 @@ class TextFile:
                 fields = self._table(block, line).triplets()
                 line += block.count(b"\n")
             else:
-                fields[2] = without_markers(fields[2], self._options)
+                fields[2:] = [without_markers(fields[2], self._options)] if "v" in roles else []
                 line += len(fields[0])
             columns.extend(list(map(_narrowed, fields)))
         return columns.whole()

@@ -119,10 +119,14 @@ class VBSolver(Solver[VB, VBState]):
         return VBState(factors, objective, change, beliefs, noise, by_cholesky, recent)
 
     def row_rule(self, problem: Problem, state: VBState) -> RowRule:
-        backend, prior = problem.backend, state.beliefs[0].prior
+        backend, priors = problem.backend, [each.prior for each in state.beliefs]
         variances = Factors(*(backend.allgather(each.variance(backend)) for each in state.beliefs))
-        coefficients = None if prior.coefficients is None else backend.doubled(prior.coefficients)
-        return RowRule(prior.ridge, False, coefficients, Uncertainty(state.noise, variances))
+        rows, columns = (
+            None if each.coefficients is None else backend.doubled(each.coefficients)
+            for each in priors
+        )
+        uncertainty = Uncertainty(state.noise, variances)
+        return RowRule(priors[0].ridge, False, rows, uncertainty, priors[1].ridge, columns)
 
 
 def _sweep(problem: Problem, state: VBState) -> list[Update]:

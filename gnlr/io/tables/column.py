@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.io.deferred import pl
-from gnlr.io.table import integers_or_text
+from gnlr.io.tables.table import integers_or_text
 
 
 class Columns:

@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from gnlr.data.cells import Headings
 from gnlr.errors import InputError, NoData, warn
 from gnlr.io.options import ReadOptions, find_columns
 
@@ -17,6 +18,9 @@ _ROLE_NAMES = (
     re.compile(r"(rating|value|val|score|star)s?"),
 )
 _FRACTION = re.compile(r"[-+−]?\d*[.,]\d*[1-9]\d*(e[-+]?\d+)?", re.IGNORECASE)
+_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
+_UNIX_TIME = re.compile(r"([6-9]|1\d|2[01])\d{8}(\d{3})?(\.\d*)?")
+_TIME_NAME = re.compile(r"time|date|when|^ts$|_ts$|_at$|^t$", re.IGNORECASE)
 _WIDEST_UNNAMED = 4  # MovieLens adds a timestamp
 _WIDEST_DOUBTFUL = 8
 
@@ -29,19 +33,34 @@ class Layout(NamedTuple):
     wide: bool = False
     label_field: int | None = None
 
+    @property
+    def headings(self) -> Headings:
+        row, column, *value = (self.names[field] or field for field in self.fields)
+        return Headings(row, column, value[0] if value else None)
+
 
 def arrange(names: list[str], sample: Sample, roles: int, options: ReadOptions) -> Layout:
-    """Two roles leave out the value. Zero ask for a wide table."""
+    """Two roles leave out the value, and three take it if there is one. Zero ask for a table.
+
+    One asks for a table too, which may be a single column of ids.
+    """
+    if options.layout == "lists":
+        raise InputError("only text and workbooks can have layout='lists'")
     if not sample:
         raise NoData("it is empty below its header")
     skipped = find_columns("skip", options.skip, names)
     kept = [field for field in range(len(names)) if field not in skipped]
     if not kept:
         raise InputError("skip leaves no columns")
+    if roles == 1:
+        unlabelled = len(names) > 1 and any(names) and names[0] in ("", "index", "Unnamed: 0")
+        return Layout(names, kept[unlabelled:], wide=True)
     if options.columns is not None and roles:
         fields = find_columns("columns", options.columns, names)
-        if not roles <= len(set(fields)) == len(fields) <= len(ROLES):
-            raise InputError(f"columns must name different ones for the {', '.join(ROLES[:roles])}")
+        if not 2 <= len(set(fields)) == len(fields) <= len(ROLES):
+            raise InputError(
+                "columns must name different ones for the row id, column id and any value"
+            )
         return Layout(names, fields[:roles])
     titles = [names[field] for field in kept]
     cells = [[row[field] if field < len(row) else "" for row in sample] for field in kept]
@@ -49,7 +68,7 @@ def arrange(names: list[str], sample: Sample, roles: int, options: ReadOptions) 
         options.layout == "triplets"
         or (options.layout == "auto" and (roles == 2 or not _looks_wide(titles, cells, options)))
     ):
-        return Layout(names, [kept[k] for k in _role_fields(titles, roles, options)])
+        return Layout(names, [kept[k] for k in _role_fields(titles, cells, roles, options)])
     labelled = (
         _has_labels(titles, cells[0], options) if options.row_labels is None else options.row_labels
     )
@@ -93,8 +112,7 @@ def _looks_wide(names: list[str], cells: Sample, options: ReadOptions) -> bool:
         return True
     numbered = len(cells) > len(ROLES) and any(names) and names[0] in ("", "index", "Unnamed: 0")
     first, second = cells[numbered : numbered + 2]
-    given = [[c for c in ids if c.lower() not in options.missing_words] for ids in (first, second)]
-    fractional = any(2 * sum(bool(_FRACTION.fullmatch(c)) for c in ids) > len(ids) for ids in given)
+    fractional = _is_fractional(first, options) or _is_fractional(second, options)
     gaps = any(c.lower() in options.missing_words for c in (*first, *second))
     if any(2 * sum(is_word(c, options) for c in column) > len(column) for column in cells[1:]):
         return fractional or len(cells) > _WIDEST_DOUBTFUL
@@ -112,6 +130,19 @@ def _looks_wide(names: list[str], cells: Sample, options: ReadOptions) -> bool:
     return True
 
 
+def _is_fractional(column: Sequence[str], options: ReadOptions) -> bool:
+    given = [cell for cell in column if cell.lower() not in options.missing_words]
+    return 2 * sum(bool(_FRACTION.fullmatch(cell)) for cell in given) > len(given)
+
+
+def _holds_times(name: str, column: Sequence[str]) -> bool:
+    """Dates or, unless the name says otherwise, Unix seconds or milliseconds of 1990 to 2039."""
+    given = [cell for cell in column if cell]
+    if all(map(_DATE.match, given)):
+        return bool(given)
+    return (not name or bool(_TIME_NAME.search(name))) and all(map(_UNIX_TIME.fullmatch, given))
+
+
 def _has_labels(names: list[str], first: Sequence[str], options: ReadOptions) -> bool:
     if any(names) and (LABEL_NAME.fullmatch(names[0]) or role_of(names[0]) in (0, 1)):
         return True
@@ -121,12 +152,17 @@ def _has_labels(names: list[str], first: Sequence[str], options: ReadOptions) ->
     return 2 * texts > len(first)
 
 
-def _role_fields(names: list[str], roles: int, options: ReadOptions) -> list[int]:
+def _role_fields(names: list[str], cells: Sample, roles: int, options: ReadOptions) -> list[int]:
     """Which columns have the roles: those with a usual name, and otherwise the first."""
     found = [role_of(name) for name in names]
     free = [n for n, role in enumerate(found) if role is None]
     if len(names) > roles and any(names) and names[0] in ("", "index", "Unnamed: 0"):
         free.pop(0)  # the row numbers that pandas and R write
+    if roles == len(ROLES) and 2 not in found:
+        free = [n for n in free if n < 2 or not _holds_times(names[n], cells[n])]
+        are_pairs = len(free) + len(set(found) - {None}) == 2
+        if are_pairs and not any(_is_fractional(column, options) for column in cells[:2]):
+            roles = 2
     unnamed = [role for role in range(roles) if role not in found]
     narrow = len(names) <= _WIDEST_UNNAMED or options.layout == "triplets"
     guessing = 0 < len(unnamed) < len(free) and (not narrow or len(unnamed) < roles)

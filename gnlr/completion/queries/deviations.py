@@ -3,13 +3,14 @@
 from gnlr.backend import Array, Backend
 from gnlr.completion.model_format import Contents
 from gnlr.errors import InputError
+from gnlr.solvers.row_rule import RowRule
 
 
 class Deviations:
     """The root of the noise plus the variance of u·v + b + c, whose terms are independent."""
 
     def __init__(self, backend: Backend, model: Contents) -> None:
-        if model.rule is None or model.rule.uncertainty is None:
+        if not isinstance(model.rule, RowRule) or model.rule.uncertainty is None:
             raise InputError("only a model fitted by the method 'vb' knows its standard deviations")
         self._backend, self._model, self._uncertainty = backend, model, model.rule.uncertainty
         self._stretch = backend.asarray(model.units.stretch(model.rank, model.biased))

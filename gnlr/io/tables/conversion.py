@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import backend_of
-from gnlr.data.cells import Cells, Triplets, cells_from
+from gnlr.data.cells import Cells, Headings, Triplets, cells_from, ones_for, rule_for_repeats
 from gnlr.data.ids import encode
 from gnlr.errors import InputError, NoData, warn
 from gnlr.io.deferred import pl
 from gnlr.io.options import ReadOptions
-from gnlr.io.table import Table, integers_or_text, without_markers
+from gnlr.io.tables.table import Table, integers_or_text, without_markers
 
 _USUAL_MARKERS = (99, 999, 9999, -99, -999, -9999)
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
@@ -24,23 +24,37 @@ def has_triplets(found: Any) -> bool:
 def cells_of(found: Any, options: ReadOptions) -> Cells:
     """`found` is a `TextFile`, a `Table` or a matrix."""
     if has_triplets(found):
-        return from_triplets(found.source, found.triplets(), options)
+        return from_triplets(found.source, triplets_of(found), options, found.layout.headings)
     if hasattr(found, "layout"):
         return _from_wide(found.whole() if hasattr(found, "whole") else found)
     if not hasattr(found, "tocoo"):
         return from_matrix(without_markers(found, options))
     found = found.tocoo()
     triplets = [found.row, found.col, without_markers(found.data, options)]
-    return from_triplets("the matrix", triplets, options, found.shape)
+    return from_triplets("the matrix", triplets, options, shape=found.shape)
+
+
+def triplets_of(found: Any, roles: int = 3) -> Triplets:
+    """Pairs with no values get ones, if values are wanted."""
+    fields: Triplets = found.triplets()
+    return fields if len(fields) == roles else [*fields, ones_for("rows", fields[0])]
+
+
+def repeats_rule(options: ReadOptions, headings: Headings | None = None) -> str:
+    return rule_for_repeats(options.duplicates, headings is None or headings.value is not None)
 
 
 def from_triplets(
-    source: str, triplets: Triplets, options: ReadOptions, shape: Any = None
+    source: str,
+    triplets: Triplets,
+    options: ReadOptions,
+    headings: Headings | None = None,
+    shape: Any = None,
 ) -> Cells:
     triplets = with_values(source, triplets)
     if not len(triplets[2]):
         raise NoData(f"{source} is empty: it has no observed values")
-    return cells_from(triplets, shape, options.duplicates)
+    return replace(cells_from(triplets, shape, repeats_rule(options, headings)), headings=headings)
 
 
 def with_values(source: str, triplets: Triplets) -> Triplets:
@@ -70,7 +84,7 @@ def _from_wide(table: Table) -> Cells:
         warn(f"the last row of {table.source}, {last!r}, is read as data; remove it if it sums up")
     (row_ids, row_of), (col_ids, col_of) = (encode("the labels", each) for each in labels)
     rows, cols = np.nonzero(~np.isnan(matrix))
-    shape, rule = (len(row_ids), len(col_ids)), table.options.duplicates
+    shape, rule = (len(row_ids), len(col_ids)), repeats_rule(table.options)
     cells = cells_from([row_of[rows], col_of[cols], matrix[rows, cols]], shape, rule)
     return replace(cells, row_ids=row_ids, col_ids=col_ids)  # so that rows with no values are kept
 
@@ -88,12 +102,12 @@ def refuse_undeclared_marker(table: Table, matrix: np.ndarray) -> None:
                 )
 
 
-def from_matrix(data: Any) -> Cells:
+def from_matrix(data: Any, duplicates: str = "last") -> Cells:
     if hasattr(data, "tocoo"):
         if len(data.shape) != 2:
             raise InputError(f"a matrix must have two dimensions, not the shape {data.shape}")
         cells = data.tocoo()
-        return cells_from([cells.row, cells.col, cells.data], data.shape)
+        return cells_from([cells.row, cells.col, cells.data], data.shape, duplicates)
     backend = backend_of(data)
     try:
         matrix = backend.asarray(data)

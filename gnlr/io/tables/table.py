@@ -9,8 +9,8 @@ import numpy as np
 
 from gnlr.errors import InputError
 from gnlr.io.deferred import pl
-from gnlr.io.layout import Layout
 from gnlr.io.options import ReadOptions
+from gnlr.io.tables.layout import Layout
 
 _THOUSANDS = r"^[-+]?[1-9][0-9]{{0,2}}([{0}][0-9]{{3}})+([{1}][0-9]*)?$"
 

@@ -1,0 +1,91 @@
+"""A model's entries, each as one dot product."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, on_host, stretches
+from gnlr.completion.model_format import Contents
+from gnlr.errors import InputError, warn
+from gnlr.solvers.implicit.event_rule import EventRule
+
+_NUMBERS_AT_ONCE = 1 << 20  # of each factor
+
+
+class Entries:
+    """Biases are laid out as (u, b + mean, 1) and (v, 1, c). The position −1 is an unknown id.
+
+    Implicit feedback is laid out as (u, whether the row has no events) and (v, popularity).
+    """
+
+    def __init__(self, backend: Backend, model: Contents) -> None:
+        self.backend, self.model = backend, model
+
+    def left(self, positions: Array) -> Array:
+        xp, model = self.backend.xp, self.model
+        rows = self._rows_of(model.factors.U, positions)
+        if isinstance(model.rule, EventRule):
+            is_cold = (positions[:, None] < 0) | (model.rule.counts.U[positions] == 0)
+            return xp.concat([rows, xp.astype(is_cold, rows.dtype)], axis=1)
+        if not model.biased:
+            return rows
+        rows[:, -1] += model.units.mean
+        return xp.concat([rows, xp.ones_like(rows[:, :1])], axis=1)
+
+    def right(self, positions: Array) -> Array:
+        xp, model = self.backend.xp, self.model
+        rows = self._rows_of(model.factors.V, positions)
+        if isinstance(model.rule, EventRule):
+            shares = model.rule.counts.V[positions] / len(model.row_ids)
+            return xp.concat([rows, xp.where(positions[:, None] < 0, 0, shares)], axis=1)
+        if not model.biased:
+            return xp.conj(rows)
+        return xp.concat([rows[:, :-1], xp.ones_like(rows[:, :1]), rows[:, -1:]], axis=1)
+
+    @cached_property
+    def every_right(self) -> Array:
+        """Kept, since making it takes longer than serving one row."""
+        return self.right(self.backend.xp.arange(len(self.model.col_ids)))
+
+    def at(self, rows: Array, cols: Array) -> Array:
+        return self.backend.xp.einsum("ek,ek->e", self.left(rows), self.right(cols))
+
+    def for_each_pair(
+        self, formula: Callable[[Array, Array], Array], rows: Array, cols: Array
+    ) -> Array:
+        U = self.model.factors.U
+        answers = self.backend.xp.empty(rows.shape, dtype=U.dtype)
+        for part in stretches(rows.shape[0], _NUMBERS_AT_ONCE // U.shape[1]):
+            answers[part] = formula(rows[part], cols[part])
+        return answers
+
+    @cached_property
+    def counts(self) -> tuple[np.ndarray, np.ndarray]:
+        """How many cells each row has in the data, and each column."""
+        seen = self.model.seen
+        columns = np.zeros(seen.shape[1], np.int64)
+        for part in stretches(seen.size, max(4 * _NUMBERS_AT_ONCE, len(columns))):
+            columns += np.bincount(on_host(seen.indices[part]), minlength=len(columns))
+        return on_host(seen.counts), columns
+
+    def require_real(self, action: str) -> None:
+        if self.backend.is_complex(self.model.factors.U):
+            raise InputError(f"cannot {action} with a complex model: its entries have no order")
+
+    def warn_of_unknown(self, unknown: Array, what: str) -> None:
+        if count := int(unknown.sum()):
+            instead = (
+                "a new row gets the popular columns, and a new column gets 0"
+                if self.model.is_implicit
+                else "those get the mean, plus whichever bias is known"
+            )
+            warn(f"{count:,} of {unknown.size:,} {what} not in the model; {instead}")
+
+    def _rows_of(self, factor: Array, positions: Array) -> Array:
+        """Without biases the mean lies in the factors, so an unknown id gets their average."""
+        xp, rows, unknown = self.backend.xp, factor[positions], positions < 0
+        if xp.any(unknown):
+            is_centred = self.model.biased or self.model.is_implicit
+            rows[unknown] = 0 if is_centred else xp.mean(factor, axis=0)
+        return rows

@@ -1,0 +1,63 @@
+"""The rows, or the columns, that are most like a given one."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from gnlr.backend import Array, Pattern
+from gnlr.completion.queries.entries import Entries
+from gnlr.errors import warn
+from gnlr.ranking import Ranking, best_columns
+from gnlr.solvers.parts.dense import damped, principal_axes, times
+
+_PSEUDO_COUNT = 10  # cells, with which a neighbour's cosine counts half
+_MARGIN = 1e3  # rounding errors, by which dependent components are kept apart
+
+
+class Neighbours:
+    """The cosine of two rows of a factor, discounted if the neighbour has few cells.
+
+    An id with a cell or two points wherever those do, so by the plain cosine such ids would
+    fill every list.
+    """
+
+    def __init__(self, entries: Entries, side: int) -> None:
+        self._entries, self._backend, self._side = entries, entries.backend, side
+
+    def nearest(self, positions: Array, n: int) -> Ranking:
+        backend, xp, directions = self._backend, self._backend.xp, self._directions
+        unknown = (positions < 0) | (self._trust[positions] == 0)
+        if count := int(xp.count_nonzero(unknown)):
+            warn(f"{count:,} of {len(positions):,} ids are not in the model, and get empty lists")
+
+        def scores_of(part: slice) -> Array:
+            scores = directions[positions[part]] @ directions.T
+            scores *= self._trust
+            scores[:, self._trust == 0] = -math.inf
+            scores[unknown[part]] = -math.inf
+            return scores
+
+        return best_columns(backend, scores_of, self._diagonal, positions, n)
+
+    @cached_property
+    def _directions(self) -> Array:
+        """Balancing the factors first makes the angles the same whichever method found them."""
+        backend, xp, model = self._backend, self._backend.xp, self._entries.model
+        factors = [backend.doubled(factor[:, : model.rank]) for factor in model.factors]
+        A, B = (damped(backend, backend.gram(X, X), xp.float64, _MARGIN) for X in factors)
+        turn = principal_axes(backend, A, B, biased=False)[self._side]
+        balanced = times(backend, factors[self._side], turn)
+        lengths = xp.linalg.norm(balanced, axis=1, keepdims=True)
+        return xp.astype(balanced / xp.where(lengths > 0, lengths, 1), model.factors.U.dtype)
+
+    @cached_property
+    def _trust(self) -> Array:
+        counts = self._entries.counts[self._side]
+        return self._backend.asarray(counts / (counts + _PSEUDO_COUNT), self._directions.dtype)
+
+    @cached_property
+    def _diagonal(self) -> Pattern:
+        size = len(self._trust)
+        cells = np.arange(size + 1), np.arange(size, dtype=np.int32)
+        return self._backend.place(Pattern(*cells, (size, size)))

@@ -1,0 +1,73 @@
+"""Finding the best columns of many rows, and judging such lists by cells that were held out."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, Pattern, on_host, stretches
+
+_FEWEST_ROWS = 64  # in a block of scores, or reading the other factor would take longest
+_MOST_SCORES = 1 << 24
+
+
+class Ranking(NamedTuple):
+    """A line for each row, best first. Scores of −∞ fill a line that ran out of columns."""
+
+    columns: Array
+    scores: Array
+
+
+def best_columns(
+    backend: Backend, scores_of: Callable[[slice], Array], hidden: Pattern, rows: Array, n: int
+) -> Ranking:
+    """`scores_of` scores every column for a stretch of `rows`, so that few scores exist at once.
+
+    Each row leaves out the cells that it has in `hidden`. The row −1 has none.
+    """
+    xp, width = backend.xp, max(hidden.shape[1], 1)
+
+    def rank(part: slice) -> tuple[Array, Array]:
+        return backend.serial().best_columns(scores_of(part), hidden, rows[part], min(n, width))
+
+    at_once = max(backend.cache_numbers // width, min(_FEWEST_ROWS, _MOST_SCORES // width))
+    with backend.trace("recommend"):
+        parts = backend.for_each(rank, stretches(rows.shape[0], at_once) or [slice(0, 0)])
+    return Ranking(*(xp.concat(pieces) for pieces in zip(*parts, strict=True)))
+
+
+def cells_of_rows(pattern: Pattern, rows: np.ndarray) -> Pattern:
+    """A pattern of these rows alone, on the host. The row −1 is empty."""
+    offsets = on_host(pattern.offsets)
+    starts = offsets[rows]
+    counts = np.where(rows < 0, 0, offsets[rows + 1] - starts)
+    ends = np.cumulative_sum(counts, include_initial=True)
+    if isinstance(pattern.indices, np.ndarray):
+        indices = pattern.indices[np.repeat(starts - ends[:-1], counts) + np.arange(ends[-1])]
+    else:  # they lie on a device, or with other processes
+        spans = [(0, 0), *zip(starts.tolist(), counts.tolist(), strict=True)]
+        indices = np.concat([on_host(pattern.indices[at : at + count]) for at, count in spans])
+    return Pattern(ends, indices, (len(rows), pattern.shape[1]))
+
+
+def has_cells(pattern: Pattern, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+    """Whether each (row, column) is a cell of a pattern on the host."""
+    starts = np.arange(pattern.shape[0]) * pattern.shape[1]
+    cells = np.sort(np.append(np.repeat(starts, pattern.counts) + pattern.indices, -2))
+    sought = starts[rows] + columns
+    return cells[np.searchsorted(cells, sought, side="right") - 1] == sought
+
+
+def hits(ranking: Ranking, wanted: Pattern) -> np.ndarray:
+    """Whether each place in the ranking has one of the wanted cells of its row."""
+    found = has_cells(wanted, np.arange(wanted.shape[0])[:, None], on_host(ranking.columns))
+    return found & (on_host(ranking.scores) > -math.inf)
+
+
+def ndcg(hits: np.ndarray, wanted: np.ndarray, n: int) -> np.ndarray:
+    """Each row's normalised discounted cumulative gain, given how many cells it has to find."""
+    ideal_hits = np.minimum(wanted, n)
+    places = max(hits.shape[1], int(ideal_hits.max(initial=0)))
+    gains = 1 / np.log2(np.arange(places) + 2)
+    return hits @ gains[: hits.shape[1]] / np.cumsum(gains)[ideal_hits - 1]
