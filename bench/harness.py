@@ -67,16 +67,21 @@ def read_jester(folder: Path) -> np.ndarray:
     return np.where(table == 99, np.nan, table)
 
 
-def read_split(ratings: Path, test: Path | None = None) -> Split:
-    """With no test file, a tenth of the ratings is held out."""
+def read_split(
+    ratings: Path, test: Path | None = None, layout: str = "auto", share: float = 0.1
+) -> Split:
+    """With no test file, this share of the ratings is held out."""
     from gnlr.data.ids import encode
+    from gnlr.io.options import ReadOptions
     from gnlr.io.read import read_fields
 
-    parts = [read_fields(path, 3) for path in (ratings, test) if path is not None]
+    parts = [
+        read_fields(path, 3, ReadOptions(layout)) for path in (ratings, test) if path is not None
+    ]
     rows, cols, values = (np.concatenate(column) for column in zip(*parts, strict=True))
     (row_ids, rows), (col_ids, cols) = encode("rows", rows), encode("cols", cols)
     if test is None:
-        held_out = np.random.default_rng(0).random(len(values)) < 0.1
+        held_out = np.random.default_rng(0).random(len(values)) < share
     else:
         held_out = np.arange(len(values)) >= len(parts[0][0])
     values = values.astype(np.float32)
@@ -88,7 +93,9 @@ def arguments(description: str, ratings: bool = True) -> argparse.ArgumentParser
     parser = argparse.ArgumentParser(description=description)
     if ratings:
         parser.add_argument("ratings", type=Path, help="any file that gnlr.read takes")
-        parser.add_argument("--test", type=Path, help="by default, a tenth is held out")
+        parser.add_argument(
+            "--test", type=Path, help="by default, a tenth is held out, or a fifth of events"
+        )
     parser.add_argument("--device", default="cpu", help="for gnlr; peers run on the CPU")
     parser.add_argument("--threads", type=int, default=os.cpu_count())
     parser.add_argument("-o", "--output", type=Path, default=Path("results"))

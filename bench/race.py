@@ -1,6 +1,7 @@
 """Held-out error against time: gnlr with its defaults, and its peers after a search.
 
-The peers' settings are chosen on the held-out ratings themselves, which favours them.
+The peers' settings are chosen on the held-out ratings themselves, which favours them. With
+--implicit the data is events, the figures are of ranking, and the peer is the library `implicit`.
 """
 
 import argparse
@@ -12,6 +13,7 @@ from typing import Any
 
 from bench.fits import error_curve
 from bench.harness import Row, arguments, isolated, isolated_at, read_split, report
+from bench.rivals import events
 from bench.rivals.peers import PEERS, run_peer
 
 _NEAR_ENOUGH = 0.0005  # a peer is credited with its best error as soon as it is this close
@@ -19,16 +21,26 @@ _NEAR_ENOUGH = 0.0005  # a peer is credited with its best error as soon as it is
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--rank", type=int, default=32)
+    parser.add_argument("--rank", type=int, help="32, or 256 for the peer on events")
+    parser.add_argument("--implicit", action="store_true")
+    parser.add_argument("--layout", default="auto", help="as for gnlr.read")
+    parser.add_argument("-n", type=int, default=20, help="the length of the lists, for events")
     parser.add_argument("--peers", nargs="*", default=list(PEERS), choices=list(PEERS))
     parser.add_argument("--against", nargs="*", default=[], help="earlier commits of gnlr")
     parser.add_argument("--repeats", type=int, default=3, help="times are the least of so many")
     options = parser.parse_args()
-    if missing := [p for p in options.peers if not importlib.util.find_spec(PEERS[p].module)]:
+    options.rank = options.rank or (256 if options.implicit else 32)
+    modules = ["implicit" if options.implicit else PEERS[name].module for name in options.peers]
+    if missing := sorted(name for name in set(modules) if not importlib.util.find_spec(name)):
         parser.error(f'{", ".join(missing)} not installed; run  pip install ".[bench]"')
 
     with tempfile.TemporaryDirectory() as folder:
-        split = read_split(options.ratings, options.test).save(Path(folder) / "split.npz")
+        share = 0.2 if options.implicit else 0.1
+        cells = read_split(options.ratings, options.test, options.layout, share)
+        split = cells.save(Path(folder) / "split.npz")
+        if options.implicit:
+            title = f"{options.ratings.name}, lists of {options.n}"
+            return report(options, "race", {title: events.race(split, options)})
         curves = {name: _peer_curve(name, split, options) for name in options.peers}
         commits = {"gnlr": None} | {f"gnlr at {commit}": commit for commit in options.against}
         # Taking them in turn spreads any drift in the machine's speed over them all.
@@ -46,7 +58,9 @@ def main() -> None:
         rows.append({"contender": "gnlr, run on", **overrun})
     rows += [_comparison(name, curves, list(commits)) for name in options.peers]
     report(options, "race", {f"{options.ratings.name}, rank {options.rank}": rows}, curves=curves)
-    _plot(curves, options.output / "race.png", f"{options.ratings.name}, {options.threads} threads")
+    return _plot(
+        curves, options.output / "race.png", f"{options.ratings.name}, {options.threads} threads"
+    )
 
 
 def _gnlr_curve(

@@ -8,7 +8,7 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, on_host, stretches
 
-_FEWEST_ROWS = 64  # in a block of scores, or reading the other factor would take longest
+_FEWEST_ROWS = 128  # in a block of scores, or reading the other factor would take longest
 _MOST_SCORES = 1 << 24
 
 

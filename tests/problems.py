@@ -153,3 +153,11 @@ GENERAL_SETTINGS = [
 
 # The numbers that a sweep of vb at rank 2, with biases, brings to the host and sends back.
 VB_TRANSFERS = 2 * (8**2 + 9 * 3 + 2 + 3), 2 * (2 * 3**2 + 8 * 3 + 3 + 2 * 5 * 3)
+
+
+def clicks(rows=150, columns=60, groups=4, seed=0):
+    """Synthetic counts of events. Row i mostly meets the columns j with j = i modulo `groups`."""
+    rng = np.random.default_rng(seed)
+    is_liked = np.arange(rows)[:, None] % groups == np.arange(columns) % groups
+    chance = np.where(is_liked, 0.6, 0.02) * np.linspace(1.3, 0.5, columns)
+    return (rng.random((rows, columns)) < chance) * rng.geometric(0.5, (rows, columns))

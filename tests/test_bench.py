@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tests.conftest import needs
-from tests.problems import low_rank, sampled
+from tests.problems import clicks, low_rank, sampled
 
 
 @pytest.fixture
@@ -33,6 +33,12 @@ def bench(tmp_path):
 
 def tables(written):
     return [rows for rows in written.values() if isinstance(rows, list)]
+
+
+def test_the_race_on_events(bench, tmp_path):
+    np.savetxt(tmp_path / "pairs", np.argwhere(clicks()), "%d")
+    ((row,),) = tables(bench("race", tmp_path / "pairs", "--implicit", "-n", 10, "--peers"))
+    assert row["recall"] > 0.8
 
 
 def test_race(bench, ratings, tmp_path):

@@ -101,7 +101,7 @@ def test_an_underscore_means_this_file_and_its_subclasses(module):
     own = {node.attr for node in attributes if ast.unparse(node.value) in ("self", "super()")}
     own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    used = {node.attr for node in attributes} - own - {"_replace", "_asdict"}
+    used = {node.attr for node in attributes} - own - {"_replace", "_asdict", "_fields"}
     used |= {
         alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names
     }

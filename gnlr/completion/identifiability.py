@@ -34,9 +34,9 @@ def warn_if_all_equal(backend: Backend, values: Array, shape: tuple[int, int]) -
     size = backend.count(len(values))
     if backend.is_complex(values) or not 1 < size <= shape[0] * shape[1] / 2:
         return
-    sample = backend.sample(values)
-    value = sample[0].item()
-    if backend.xp.all(sample == value) and not backend.count(backend.xp.any(values != value)):
+    if backend.count(len(set(backend.to_host(values[:100]).tolist())) > 1):  # nearly always
+        return
+    if (value := float(backend.largest(values))) == -float(backend.largest(-values)):
         warn(
             f"all {size:,} values are {value:g}, so every prediction will be too; if they are "
             "clicks, plays or purchases, pass feedback='implicit'"

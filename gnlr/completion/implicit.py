@@ -98,7 +98,7 @@ class EventPlan(NamedTuple):
                 factors, position = _searched(search, data.backend, config.progress, checkpoint)
                 return ials.begin(factors, weighting_at(position, events, settings))
         rank = settings.rank or min(_GUESSED_RANK, *events.shape)
-        factors = ials.widened(events, None, rank, self.seed)
+        factors = ials.random_start(events, rank, self.seed)
         return ials.begin(factors, weighting_at(position, events, settings))
 
 

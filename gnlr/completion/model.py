@@ -263,8 +263,8 @@ class Model:
     def similar_cols(self, ids: Any, n: int = 10) -> tuple[Any, Any]:
         """The columns that are most like each of these.
 
-        A score is the cosine of the two columns' factors, times c / (c + 10) for a neighbour that
-        has c cells. That keeps rarely seen ids, whose factors are mostly chance, off the list.
+        A score is the cosine of the two columns' factors, times c² / (c² + 25) for a neighbour
+        that has c cells. That holds back rare ids, whose factors are mostly chance.
 
         Parameters
         ----------

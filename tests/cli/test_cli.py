@@ -36,7 +36,11 @@ def test_fit_reports_on_the_model_that_it_saves(command, folder):
     assert report.pop("train_rmse") == pytest.approx(rmse(model, "train.csv"), rel=1e-4)
     assert report.pop("test_rmse") == pytest.approx(rmse(model, "test.csv"), rel=1e-4)
     assert min(report.pop("read_seconds"), report.pop("fit_seconds")) > 0
+    mean, held_out = gnlr.read("train.csv").values.mean(), gnlr.read("test.csv").values
+    assert report.pop("baseline_rmse") == pytest.approx(np.mean((held_out - mean) ** 2) ** 0.5)
     assert report == {
+        "columns": ["user", "movie", "rating"],
+        "feedback": "explicit",
         "rows": 60,
         "cols": 40,
         "observed": len(gnlr.read("train.csv")),

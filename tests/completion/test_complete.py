@@ -134,6 +134,7 @@ DEGENERATE = {
 @every_method
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("kind", DEGENERATE)
+@pytest.mark.filterwarnings("ignore:all 77 values are 4")
 def test_degenerate_data_stays_finite_far_past_convergence(backend, method, dtype, kind):
     data, sweeps = DEGENERATE[kind], 300 if backend.name == "native" else 8
     dense = fitted(data, 4, method=method, dtype=dtype, max_iter=sweeps, device=backend)

@@ -1,4 +1,6 @@
-"""New rows, and standard deviations."""
+"""New rows and columns, and standard deviations."""
+
+import pickle
 
 import numpy as np
 import pytest
@@ -51,6 +53,33 @@ def test_new_rows_are_predicted_and_the_old_model_is_untouched(backend):
         assert sorted(best) == np.flatnonzero(np.isnan(row)).tolist()
 
 
+@pytest.mark.parametrize("settings", [{}, {"method": "als", "reg": 5}, {"method": "gn"}], ids=str)
+def test_new_columns_are_predicted_and_the_rows_stay(backend, settings):
+    model = gnlr.complete(DATA[:, :34], 3, device=backend, **settings)
+    newcomers = np.where(np.arange(40) < 34, np.nan, DATA)
+    larger = model.fold_in(newcomers)
+    np.testing.assert_allclose(larger.to_dense()[:, :34], model.to_dense())
+    assert np.std(larger.to_dense()[:, 34:] - TRUTH[:, 34:]) < 0.6
+    for row, best in zip(DATA, larger.recommend(range(120), n=40)[0], strict=True):
+        assert sorted(best) == np.flatnonzero(np.isnan(row)).tolist()
+
+
+def test_a_column_folds_in_where_it_was_trained_also_after_saving():
+    model = pickle.loads(pickle.dumps(gnlr.complete(DATA, 3, tol=0, max_iter=300)))
+    (rows,) = np.nonzero(np.isfinite(DATA[:, 5]))
+    larger = model.fold_in(gnlr.Observations(rows, ["twin"] * len(rows), DATA[rows, 5]))
+    twin, original = (larger.predict(np.arange(120), col, return_std=True) for col in ("twin", 5))
+    np.testing.assert_allclose(twin, original, atol=0.02)
+
+
+def test_a_new_row_whose_only_columns_are_new():
+    data = DATA.copy()
+    data[-1, :25] = np.nan
+    model = gnlr.complete(data[:-1, :25], 2)
+    data[:, :25] = np.nan
+    assert error(model.fold_in(data).to_dense()[-1], TRUTH[-1]) < 0.05
+
+
 def test_text_ids_join_integer_ones(tmp_path):
     model = gnlr.complete(DATA[:100], 2)
     assert model.fold_in(observed(DATA[100:101], ["500"])).row_ids.tolist() == [*range(100), 500]
@@ -64,10 +93,8 @@ def test_text_ids_join_integer_ones(tmp_path):
         )
 
 
-def test_unknown_columns_and_impossible_models():
+def test_strangers_and_impossible_models():
     model = gnlr.complete(DATA, 2)
-    with pytest.warns(UserWarning, match="1 of 2 new cells"):
-        model.fold_in(gnlr.Observations([500, 501], [3, 99], [30, 30]))
     with pytest.raises(gnlr.InputError, match="none of the new cells"):
         model.fold_in(gnlr.Observations([500], [99], [30]))
     robust = gnlr.complete(DATA, 3, method="gn", loss="huber")

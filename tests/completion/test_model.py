@@ -97,7 +97,7 @@ def test_every_truncation_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 2}, "newer gnlr"),
+        ({"format_version": 3}, "newer gnlr"),
         ({"format_version": None}, "not a gnlr model"),
         ({"V": None}, "no array 'V'"),
         ({"U": np.zeros((3, 2))}, "'U' has the type"),

@@ -87,7 +87,7 @@ def test_split_parts_the_cells_and_keeps_the_ids():
         ({"rows": [-1, 0], "shape": (5, 5)}, "position -1"),
         ({"shape": (2, 2**31)}, "at most"),
         ({"shape": 5}, "shape"),
-        ({"duplicates": "sum"}, "duplicates must be one of"),
+        ({"duplicates": "most"}, "duplicates must be one of"),
         ({"rows": [1, 1], "cols": [2, 2], "duplicates": "error"}, "repeat"),
     ],
 )

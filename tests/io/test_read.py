@@ -103,7 +103,7 @@ def test_missing_values_are_left_out_with_a_warning(read):
     [
         ("", "empty"),
         ("user,item,rating\n", "empty"),
-        ("just words\n", "separated by"),
+        ("words\n", "separated by"),
         (CSV + "3,4,five,1\n", r"line 5, column 3 \('rating'\): 'five' is not a finite number"),
         (CSV + "\n3,4,inf,1\n", "line 6, column 3 .*'inf'"),
         ("1,2,x\n3,4,5\n", "line 1, column 3"),
@@ -195,7 +195,7 @@ def test_a_wide_table_keeps_its_empty_rows_and_columns(read):
         ({"skip": 4}, "position from 0 to 3"),
         ({"layout": "long"}, "layout must be"),
         ({"encoding": "klingon"}, "encoding must name"),
-        ({"duplicates": "sum"}, "duplicates must be"),
+        ({"duplicates": "most"}, "duplicates must be"),
     ],
 )
 def test_bad_options(read, options, cause):

@@ -13,6 +13,7 @@ import gnlr
 from gnlr.io.read import read_fields
 from tests.parallel.conftest import finished
 from tests.parallel.programs import NOISY
+from tests.problems import clicks
 
 
 @pytest.fixture
@@ -60,6 +61,29 @@ def test_one_report_one_model_and_each_warning_once(fit, command, parts, tmp_pat
     assert got == expected | {k: pytest.approx(expected[k], 1e-3) for k in got if "rmse" in k}
     three, one = (gnlr.load(tmp_path / name) for name in ("three.npz", "one.npz"))
     np.testing.assert_allclose(three.to_dense(), one.to_dense(), atol=1e-3)
+
+
+def test_events_are_read_and_judged_as_by_one_process(fit, command, tmp_path):
+    lines = (" ".join(map(str, [k, *np.repeat(range(60), row)])) for k, row in enumerate(clicks()))
+    (tmp_path / "lists").write_text("\n".join(lines))
+    words = (
+        tmp_path / "lists",
+        "--layout",
+        "lists",
+        "--holdout",
+        0.2,
+        "--dtype",
+        "float64",
+        "--json",
+    )
+    (code, out, err), (_, expected_out, expected_err) = (
+        finished(fit(3, *words)),
+        command("fit", *words),
+    )
+    assert (code, err) == (0, expected_err)
+    got, expected = json.loads(out), json.loads(expected_out)
+    for key in ("columns", "observed", "settings", "recall", "ndcg", "coverage", "baseline"):
+        assert got[key] == pytest.approx(expected[key])
 
 
 def test_movielens_in_shuffled_parts(fit, command, real_data, tmp_path):

@@ -8,7 +8,17 @@ import gnlr
 from gnlr.applications.imputation import fit_table
 from gnlr.backend import Backend, HuberShape, Pattern, RowSolutions, RowSteps, RowSystems
 from gnlr.backend.cpu.reference import Reference
-from tests.problems import GENERAL_SETTINGS, low_rank, normal, operator_and_matrix, product, sampled
+from gnlr.solvers.implicit import ials
+from gnlr.solvers.implicit.events import Events, Group, Weighting
+from tests.problems import (
+    GENERAL_SETTINGS,
+    clicks,
+    low_rank,
+    normal,
+    operator_and_matrix,
+    product,
+    sampled,
+)
 
 StrictArray = type(array_api_strict.zeros(0))
 
@@ -66,6 +76,20 @@ def test_completion(method, dtype, extras):
     np.testing.assert_allclose(
         strict.U @ strict.V.T, usual.U @ usual.V.T, atol=1e4 * np.finfo(dtype).eps
     )
+
+
+def test_a_sweep_of_implicit_feedback():
+    counts = clicks(20, 15)
+    offsets = np.cumulative_sum(np.count_nonzero(counts, axis=1), include_initial=True)
+    pattern = Pattern(offsets, np.nonzero(counts)[1].astype(np.int32), counts.shape)
+
+    def objective(backend):
+        dtype = backend.xp.float64
+        events = Events(backend, Group(backend.place(pattern), None), counts.shape, dtype)
+        start = ials.begin(ials.random_start(events, 3, 0), Weighting(0.3, 1.0, 0.2))
+        return ials.advance(events, ials.advance(events, start)).objective
+
+    assert objective(Strict()) == pytest.approx(objective(Reference()))
 
 
 @pytest.mark.parametrize("kind", ["repeated sampling", "identity", "fourier", "gaussian", "sparse"])

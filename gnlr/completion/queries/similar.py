@@ -11,7 +11,7 @@ from gnlr.errors import warn
 from gnlr.ranking import Ranking, best_columns
 from gnlr.solvers.parts.dense import damped, principal_axes, times
 
-_PSEUDO_COUNT = 10  # cells, with which a neighbour's cosine counts half
+_HALF_TRUSTED = 5  # cells, with which a neighbour's cosine counts half
 _MARGIN = 1e3  # rounding errors, by which dependent components are kept apart
 
 
@@ -53,8 +53,8 @@ class Neighbours:
 
     @cached_property
     def _trust(self) -> Array:
-        counts = self._entries.counts[self._side]
-        return self._backend.asarray(counts / (counts + _PSEUDO_COUNT), self._directions.dtype)
+        squares = self._entries.counts[self._side] ** 2.0
+        return self._backend.asarray(squares / (squares + _HALF_TRUSTED**2), self._directions.dtype)
 
     @cached_property
     def _diagonal(self) -> Pattern:

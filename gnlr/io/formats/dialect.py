@@ -22,6 +22,7 @@ from gnlr.io.tables.layout import (
 
 SEPARATORS = ("::", "\t", ";", "|", ",", " ")  # those least likely to be data come first
 _NEARLY_ALL = 0.9
+_OTHER_NAMES = "id", "title"  # that show a line to be a header
 # A number in which the mark cannot be setting off thousands.
 _SHOWS_DECIMAL = (
     r"[-+−]?(0?[{0}]\d+|\d[\d{1}]*[{0}](\d\d?|\d{{4,}})|\d{{4,}}[{0}]\d+)([eE][-+]?\d+)?"
@@ -159,7 +160,7 @@ def _is_header(cells: list[str], below: Sample, options: ReadOptions) -> bool:
         return True
     if any(NUMBER.fullmatch(cell) for cell in cells):
         return options.layout != "triplets" and _is_numbered_header(cells, below, options)
-    if any(role_of(cell) is not None for cell in cells):
+    if any(role_of(cell) is not None or cell.lower() in _OTHER_NAMES for cell in cells):
         return True
     # Otherwise it takes words above numbers. A missing value in a first record is no word.
     return any(

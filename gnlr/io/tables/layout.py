@@ -156,8 +156,12 @@ def _role_fields(names: list[str], cells: Sample, roles: int, options: ReadOptio
     """Which columns have the roles: those with a usual name, and otherwise the first."""
     found = [role_of(name) for name in names]
     free = [n for n, role in enumerate(found) if role is None]
-    if len(names) > roles and any(names) and names[0] in ("", "index", "Unnamed: 0"):
-        free.pop(0)  # the row numbers that pandas and R write
+    if (
+        (len(names) > roles or {0, 1} <= set(found))
+        and any(names)
+        and names[0] in ("", "index", "Unnamed: 0")
+    ):
+        free.remove(0)  # the row numbers that pandas and R write
     if roles == len(ROLES) and 2 not in found:
         free = [n for n in free if n < 2 or not _holds_times(names[n], cells[n])]
         are_pairs = len(free) + len(set(found) - {None}) == 2

@@ -11,9 +11,9 @@ from gnlr.solvers.loop import Method, State, Traits, relative_decrease
 from gnlr.solvers.parts.starts import normal_numbers
 from gnlr.solvers.problem import Factors
 
-TRAITS = Traits("ials", tol=3e-3, max_iter=100, vectors_held=6, factors_held=5)
+TRAITS = Traits("ials", tol=5e-3, max_iter=100, vectors_held=6, factors_held=5)
 _STEPS = 2  # of conjugate gradients, for each row in a sweep
-_FIRST_SIZE = 0.1  # of a new row of V
+_FIRST_SIZE = 0.1  # of a row of V
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -89,13 +89,9 @@ def advance(events: Events, state: IALSState) -> IALSState:
     return IALSState(Factors(U, V), objective, change, weighting)
 
 
-def widened(events: Events, factors: Factors | None, rank: int, seed: int) -> Factors:
-    """With small new components up to this rank. Each process draws all, and keeps its own."""
-    backend, xp = events.backend, events.backend.xp
-    added = rank - (0 if factors is None else factors.U.shape[1])
-    numbers = normal_numbers(np.random.default_rng([seed, rank]), (events.shape[1], added), False)
+def random_start(events: Events, rank: int, seed: int) -> Factors:
+    """Each process draws every row of V, and keeps its own."""
+    backend = events.backend
+    numbers = normal_numbers(np.random.default_rng([seed, rank]), (events.shape[1], rank), False)
     V = backend.asarray(numbers[backend.own(1)] * (_FIRST_SIZE / rank**0.5), events.dtype)
-    new = Factors(xp.zeros((events.rows.pattern.shape[0], added), dtype=V.dtype), V)
-    if factors is None:
-        return new
-    return Factors(*(xp.concat(pair, axis=1) for pair in zip(factors, new, strict=True)))
+    return Factors(backend.xp.zeros((events.rows.pattern.shape[0], rank), dtype=V.dtype), V)

@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from typing import NamedTuple
 
+from gnlr.backend import Array
 from gnlr.solvers.implicit import ials
 from gnlr.solvers.implicit.events import Events, Weighting
 from gnlr.solvers.implicit.ials import IALS, IALSState
@@ -21,16 +22,14 @@ from gnlr.solvers.problem import Factors
 _FIRST_RANK, _USUAL_RANK, _LAST_RANK = 96, 384, 768
 _CHEAP_SWEEP = 1.5e9  # multiplications, within which the rank may pass the usual one
 _MOST_NUMBERS = 1 << 28  # in both factors
-_DRIFT = 0.75  # the steps by which the best unseen weight rises when the rank doubles
+_KEPT = 0.7  # of the steps by which a setting was lowered, when the rank doubles
 _FEWEST_HELD_OUT = 100  # cells; with fewer, the first guess is better than what they say
-_FIRST_SWEEPS, _GROWTH_SWEEPS, _PROBE_SWEEPS = 5, 3, 2
+_FIRST_SWEEPS, _PROBE_SWEEPS = 4, 2
 _MOST_ROUNDS = 2  # through all the settings, at one rank
-_EFFORT = 6  # the work of all the probes at one rank, in sweeps at rank 256
+_EFFORT = 5  # the work of all the probes at one rank, in sweeps at rank 256
 _LEAST_EFFORT = 3e9  # multiplications, which small data may as well use
 _WORTH_DOUBLING = 1.01
-_DOUBT = (
-    0.002  # the share of the score that a setting must gain, for each squared step that it strays
-)
+_DOUBT = 0.002  # the share of the score that a setting must gain for each squared step
 _DEAD = 1e-3  # the strength of a component that is dropped, as a share of the mean
 
 
@@ -49,7 +48,7 @@ def weighting_at(position: Position, events: Events, given: IALS) -> Weighting:
     found = Weighting(
         unseen_weight=2.0 * density**0.5 * 2.0**position.unseen_weight,
         reg=0.35 * noise * 1.4**position.reg,
-        popularity=min(max(0.15 + 0.15 * position.popularity, -1.0), 1.0),
+        popularity=min(max(0.15 + 0.1 * position.popularity, -1.0), 1.0),
     )
     fixed = {name: getattr(given, name) for name in found._fields}
     return found._replace(**{name: float(x) for name, x in fixed.items() if x is not None})
@@ -89,7 +88,7 @@ class Search:
         return self._validation.size >= _FEWEST_HELD_OUT and self._events.size > 0
 
     def begin(self) -> SearchState:
-        start = ials.widened(self._events, None, min(_FIRST_RANK, self._last_rank), self._seed)
+        start = ials.random_start(self._events, min(_FIRST_RANK, self._last_rank), self._seed)
         factors, score = self._trial(start, Position(), _FIRST_SWEEPS)
         return SearchState(factors, -score, math.inf)
 
@@ -109,7 +108,11 @@ class Search:
 
         scores, best, best_score = [], state.factors, 0.0
         for steps in (0, -1, 1):
-            factors, score = self._trial(state.factors, moved(steps), _PROBE_SWEEPS)
+            start = state.factors
+            if name == "popularity" and steps:  # so that every copy starts with the same scores
+                ratio = self._column_targets(moved(steps)) / self._column_targets(state.position)
+                start = Factors(start.U, start.V * ratio)
+            factors, score = self._trial(start, moved(steps), _PROBE_SWEEPS)
             scores.append(score * (1 - _DOUBT * getattr(moved(steps), name) ** 2))
             if scores[-1] == max(scores):
                 best, best_score = factors, score
@@ -120,13 +123,15 @@ class Search:
         )
 
     def _doubled(self, state: SearchState) -> SearchState:
-        rank = min(2 * state.factors.U.shape[1], self._last_rank)
-        start = ials.widened(self._events, state.factors, rank, self._seed)
-        drift = _DRIFT * math.log2(rank / state.factors.U.shape[1])
-        position = state.position._replace(unseen_weight=state.position.unseen_weight + drift)
+        rank = 2 * state.factors.U.shape[1]
+        rank = rank if 1.25 * rank < self._last_rank else self._last_rank
+        # Afresh, since components that are added to a fit take longer to grow than a whole new fit.
+        start = ials.random_start(self._events, rank, self._seed)
+        # A rank that is too low restrains the fit by itself, and so favours low settings.
+        position = Position(*(max(steps, _KEPT * steps) for steps in state.position))
         if rank == self._last_rank and not self._probes_at(rank):  # a score would decide nothing
             return replace(state, factors=start, position=position, change=0.0)
-        factors, score = self._trial(start, position, _GROWTH_SWEEPS)
+        factors, score = self._trial(start, state.position, _FIRST_SWEEPS)
         return SearchState(factors, -score, math.inf, position, 0, 0, -state.objective)
 
     def _trial(self, start: Factors, position: Position, sweeps: int) -> tuple[Factors, float]:
@@ -135,12 +140,16 @@ class Search:
             state = ials.advance(self._events, state)
         return state.factors, self._validation.score(state)
 
+    def _column_targets(self, position: Position) -> Array:
+        return self._events.targets(weighting_at(position, self._events, self._given).popularity).V
+
     def _probes_at(self, rank: int) -> int:
         """By counting work, since a clock would make the answer depend on the machine."""
         sweep = partial(_sweep_work, self._events.shape, self._events.size)
-        probe = 3 * (_PROBE_SWEEPS + 0.5) * sweep(rank)
+        probe = 3 * (_PROBE_SWEEPS + 1) * sweep(rank)
         affordable = int(max(_EFFORT * sweep(256), _LEAST_EFFORT) / probe)
-        return min(affordable, _MOST_ROUNDS * len(self._free))
+        fewest = len(self._free) if rank <= _FIRST_RANK else 0
+        return min(max(affordable, fewest), _MOST_ROUNDS * len(self._free))
 
     def _live_part(self, factors: Factors) -> Factors:
         """Without the components that the penalty has driven to zero."""
