@@ -34,6 +34,8 @@ def best_columns(
     at_once = max(backend.cache_numbers // width, min(_FEWEST_ROWS, _MOST_SCORES // width))
     with backend.trace("recommend"):
         parts = backend.for_each(rank, stretches(rows.shape[0], at_once) or [slice(0, 0)])
+    if len(parts) == 1:
+        return Ranking(*parts[0])
     return Ranking(*(xp.concat(pieces) for pieces in zip(*parts, strict=True)))
 
 

@@ -16,7 +16,7 @@ from bench.harness import mpiexec
 from gnlr.io.formats.video import write_video
 from tests.applications.test_robust_pca import scene
 from tests.conftest import needs
-from tests.problems import low_rank, sampled
+from tests.problems import clicks, low_rank, sampled
 from tests.test_interface import MODULES, interface
 
 ROOT = Path(__file__).parents[1]
@@ -38,6 +38,7 @@ def readers_files(tmp_path, monkeypatch):
         "ratings.csv": lines,
         "ratings/part-0.csv": lines[::2],
         "ratings/part-1.csv": lines[1::2],
+        "clicks.csv": [f"{i},{j}\n" for i, j in np.argwhere(clicks())],
         "movies.csv": ["movieId,title\n", *(f"{j},Film {j}\n" for j in range(40))],
         "survey.csv": ["a,b,c\n", *("{:.1f},{:.1f},{:.1f}\n".format(*row) for row in stars)],
     }

@@ -36,11 +36,15 @@ def race(split: Path, options: argparse.Namespace) -> list[Row]:
     )
     best = max(tried, key=lambda point: point["NDCG"])
     theirs = run(_implicit, watched=True, **best["settings"])
-    ours = run(_gnlr, watched=True, **rows[0]["settings"] | {"rank": options.rank})
+    ours, narrower = (
+        run(_gnlr, watched=True, **rows[0]["settings"] | {"rank": rank})
+        for rank in (options.rank, options.rank // 2)
+    )
     rows.append({"contender": "implicit, tuned"} | best)
     for name, curve, goal in (
         ("implicit, tuned, stopped near its best", theirs, best["NDCG"] - _NEAR_ENOUGH),
         ("gnlr, settings given, stopped past that", ours, best["NDCG"]),
+        ("the same at half the rank", narrower, best["NDCG"]),
     ):
         rows.append({"contender": name} | next((p for p in curve if p["NDCG"] >= goal), {}))
     return [*rows, {"contender": "gnlr, settings given"} | ours[-1]]

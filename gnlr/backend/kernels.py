@@ -77,6 +77,10 @@ class Kernels(ArrayHelpers):
         """table[keys], where both are vectors of int32."""
         return self.xp.take(table, keys)
 
+    def byte_product(self, matrix: Array, vector: Array) -> Array:
+        """matrix @ vector, for a matrix of int8."""
+        return self.xp.astype(matrix, vector.dtype) @ vector
+
     @abstractmethod
     def fft2(self, matrix: Array, inverse: bool = False) -> Array:
         """The unitary two-dimensional Fourier transform."""

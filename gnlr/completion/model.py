@@ -11,7 +11,7 @@ from gnlr.completion.model_format import Contents
 from gnlr.completion.queries.deviations import Deviations
 from gnlr.completion.queries.entries import Entries
 from gnlr.completion.queries.fold_in import fold_in
-from gnlr.completion.queries.recommend import Choices, as_lists, column_lists, rank_columns
+from gnlr.completion.queries.recommend import Choices, as_lists, column_lists, recommend
 from gnlr.completion.queries.similar import Neighbours
 from gnlr.data.cells import Cells
 from gnlr.data.events import as_events
@@ -225,8 +225,7 @@ class Model:
             column_lists("exclude", exclude, self._col_ids, len(positions)),
             true_or_false("keep_seen", keep_seen),
         )
-        scored = entries.left, entries.every_right, self._seen, positions
-        ranking = rank_columns(backend, *scored, n, choices)
+        ranking = recommend(entries, positions, n, choices)
         if clip is not None:
             clipped, is_filler = xp.clip(ranking.scores, *_bounds(clip)), xp.isinf(ranking.scores)
             ranking = ranking._replace(scores=xp.where(is_filler, ranking.scores, clipped))

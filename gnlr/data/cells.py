@@ -168,8 +168,7 @@ def _run_sums(backend: Backend, last: Array, values: Array) -> Array:
 
 def ones_for(name: str, ids: Any) -> Array:
     """The values of pairs that have none."""
-    _check_lengths(**{name: ids})
-    return backend_of(ids).xp.ones(len(ids), dtype=np.float32)
+    return backend_of(ids).xp.ones(_length(name, ids), dtype=np.float32)
 
 
 def rule_for_repeats(given: str | None, has_values: bool) -> str:
@@ -177,13 +176,15 @@ def rule_for_repeats(given: str | None, has_values: bool) -> str:
     return ("last" if has_values else "sum") if given is None else given
 
 
+def _length(name: str, sequence: Any) -> int:
+    try:
+        return len(sequence)
+    except TypeError:
+        raise InputError(f"{name} must be a sequence, not {sequence!r}") from None
+
+
 def _check_lengths(**sequences: Any) -> None:
-    lengths = {}
-    for name, sequence in sequences.items():
-        try:
-            lengths[name] = len(sequence)
-        except TypeError:
-            raise InputError(f"{name} must be a sequence, not {sequence!r}") from None
+    lengths = {name: _length(name, sequence) for name, sequence in sequences.items()}
     if len(set(lengths.values())) > 1:
         found = ", ".join(f"{name} has {length:,}" for name, length in lengths.items())
         raise InputError(f"the lengths differ: {found}")

@@ -72,4 +72,34 @@ template <class T> void best_columns(const Ranking<T> &ranking, int threads) {
   });
 }
 
+// out = matrix * vector. It reads one byte for each multiplication, where floats would need four.
+template <class T>
+void byte_product(const std::int8_t *matrix, Offset rows, int width, const T *vector, T *out,
+                  int threads) {
+  constexpr int kTogether = 4;
+  constexpr Offset kTask = 2048;
+  const int whole = width / kLanes<T> * kLanes<T>;
+  threads = threads_worth(0.5 * rows * width, threads);
+  parallel_for(blocks_of(kTask, rows), threads, [&](Offset task) {
+    const Offset end = smaller(rows, (task + 1) * kTask);
+    for (Offset first = task * kTask; first < end; first += kTogether) {
+      const std::int8_t *lines[kTogether];
+      Vector<T> sums[kTogether] = {};
+      GNLR_UNROLL for (int i = 0; i < kTogether; ++i) {
+        lines[i] = matrix + smaller(first + i, end - 1) * width;
+      }
+      for (int k = 0; k < whole; k += kLanes<T>)
+        GNLR_UNROLL for (int i = 0; i < kTogether; ++i) {
+          sums[i] += load_bytes<T>(lines[i] + k, kLanes<T>) * load(vector + k);
+        }
+      for (int i = 0; i < kTogether && first + i < end; ++i) {
+        T sum = sum_lanes<T>(sums[i]);
+        for (int k = whole; k < width; ++k)
+          sum += lines[i][k] * vector[k];
+        out[first + i] = sum;
+      }
+    }
+  });
+}
+
 } // namespace gnlr::GNLR_ISA

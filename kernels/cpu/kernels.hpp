@@ -136,6 +136,8 @@ template <class T> struct Kernels {
   void (*walsh_product)(Pattern, const T *values, const T *right, int width, Offset shares, T *out,
                         int threads);
   void (*best_columns)(const Ranking<T> &, int threads);
+  void (*byte_product)(const std::int8_t *matrix, Offset rows, int width, const T *vector, T *out,
+                       int threads);
 };
 
 namespace portable {

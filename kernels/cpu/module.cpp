@@ -372,6 +372,13 @@ struct Cpu {
                                checked(best, size, count)},
                               threads);
   }
+
+  template <class T>
+  void byte_product(Array<const std::int8_t, 2> matrix, Values<T> vector, Array<T, 1> out) const {
+    const Offset rows = matrix.shape(0), width = matrix.shape(1);
+    kernels<T>().byte_product(matrix.data(), rows, int(width), checked(vector, width),
+                              checked(out, rows), threads);
+  }
 };
 
 // Without noconvert, a mismatched output would be a temporary copy, and the result lost.
@@ -402,6 +409,7 @@ template <class T> void define_kernels(nb::class_<Cpu> &cpu) {
   define(cpu, "walsh_sampled", &Cpu::walsh_sampled<T>);
   define(cpu, "walsh_product", &Cpu::walsh_product<T>);
   define(cpu, "best_columns", &Cpu::best_columns<T>);
+  define(cpu, "byte_product", &Cpu::byte_product<T>);
 }
 
 } // namespace

@@ -422,3 +422,12 @@ def test_a_signal_ends_a_long_kernel_in_the_middle(threads):
         Native(threads)._cpu.solve_rows(*given)
     signal.signal(signal.SIGALRM, usual)
     assert np.isnan(misfit[-1])
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("shape", [(1, 1), (7, 16), (2051, 37)])
+def test_byte_product(kernels, shape, dtype):
+    rng = np.random.default_rng(0)
+    matrix, vector = rng.integers(-127, 128, shape, np.int8), rng.integers(-9, 9, shape[1])
+    product = kernels.byte_product(kernels.asarray(matrix), kernels.asarray(vector, dtype))
+    np.testing.assert_array_equal(kernels.to_host(product), matrix @ vector)

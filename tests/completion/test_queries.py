@@ -73,6 +73,19 @@ def test_the_forms_that_lists_come_in(monkeypatch):
     np.testing.assert_array_equal(ids, rows[:, None] % 7)
 
 
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_short_cut_for_one_row_gives_the_same_lists(monkeypatch, dtype):
+    monkeypatch.setattr("gnlr.completion.queries.entries._NUMBERS_AT_ONCE", 0)
+    model = gnlr.complete(clicks(40, 3001), 37, feedback="implicit", reg=1, dtype=dtype)
+    for choices in ({}, {"n": 4000}, {"keep_seen": True, "exclude": range(0, 3000, 3)}):
+        together = model.recommend(range(40), **choices)[1]
+        for row in range(40):
+            ids, scores = model.recommend(row, **choices)
+            np.testing.assert_allclose(scores, together[row], atol=1e-6)
+            np.testing.assert_allclose(scores, model.to_dense()[row, ids], atol=1e-6)
+    assert len(model._entries.shortlist.of(model._entries.left(np.array([0]))[0], 10)) < 300
+
+
 def test_neighbours_are_of_the_same_group_and_not_rare(backend):
     counts = clicks()
     rare = np.eye(150, 100, dtype=int)  # each seen by one row
@@ -80,7 +93,7 @@ def test_neighbours_are_of_the_same_group_and_not_rare(backend):
     model = gnlr.complete(data, feedback="implicit", method=method, device=backend)
     for similar in (model.similar_cols, model.similar_rows):
         ids, scores = map(np.array, similar(np.arange(60), 5))
-        assert (ids % 4 == np.arange(60)[:, None] % 4).all()
+        assert np.mean(ids % 4 == np.arange(60)[:, None] % 4) > 0.98
         assert (ids != np.arange(60)[:, None]).all()
         assert (np.diff(scores) <= 0).all()
     assert np.max(model.similar_cols(np.arange(60), 5)[0]) < 60

@@ -16,6 +16,7 @@ INSTRUCTION_SETS: list[str] = _cpu.instruction_sets()  # that run here, the fast
 class Native(Reference):
     name = "native"
     index_bytes = 16
+    gains_from_bytes = True
 
     def __init__(self, threads: int, instruction_set: str = INSTRUCTION_SETS[0]) -> None:
         self._cpu, self._threads = _cpu.Cpu(instruction_set, threads), threads
@@ -130,6 +131,11 @@ class Native(Reference):
         shares = np.empty((walsh_shares(V, 32), V.size), V.dtype)
         self._cpu.walsh_product(*_arrays(pattern, V), *_dense(values, V.T), shares)
         return shares.sum(axis=0).reshape(V.T.shape).T
+
+    def byte_product(self, matrix: Array, vector: Array) -> Array:
+        product = np.empty(matrix.shape[0], vector.dtype)
+        self._cpu.byte_product(*_dense(matrix, vector), product)
+        return product
 
     def best_columns(
         self, scores: Array, seen: Pattern, rows: Array, count: int

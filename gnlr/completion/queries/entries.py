@@ -7,6 +7,7 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, on_host, stretches
 from gnlr.completion.model_format import Contents
+from gnlr.completion.queries.shortlist import Shortlist
 from gnlr.errors import InputError, warn
 from gnlr.solvers.implicit.event_rule import EventRule
 
@@ -47,6 +48,11 @@ class Entries:
     def every_right(self) -> Array:
         """Kept, since making it takes longer than serving one row."""
         return self.right(self.backend.xp.arange(len(self.model.col_ids)))
+
+    @cached_property
+    def shortlist(self) -> Shortlist | None:
+        is_worth_it = self.backend.gains_from_bytes and self.every_right.size > _NUMBERS_AT_ONCE
+        return Shortlist(self.backend, self.every_right) if is_worth_it else None
 
     def at(self, rows: Array, cols: Array) -> Array:
         return self.backend.xp.einsum("ek,ek->e", self.left(rows), self.right(cols))

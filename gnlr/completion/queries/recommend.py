@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, backend_of, on_host
+from gnlr.completion.queries.entries import Entries
 from gnlr.data.ids import as_ids, locate
 from gnlr.errors import InputError, warn
 from gnlr.ranking import Ranking, best_columns, cells_of_rows
@@ -53,6 +54,20 @@ def _split_up(given: Any) -> list[Any]:
     return [plain(each) for each in given] if is_list(first) else [given]
 
 
+def recommend(entries: Entries, rows: Array, n: int, choices: Choices) -> Ranking:
+    backend, right, seen = entries.backend, entries.every_right, entries.model.seen
+    if len(rows) != 1 or choices.among is not None or entries.shortlist is None:
+        return rank_columns(backend, entries.left, right, seen, rows, n, choices)
+    hidden = cells_of_rows(seen, np.full(1, -1) if choices.keep_seen else rows).indices
+    hidden = hidden if choices.exclude is None else np.append(hidden, choices.exclude.indices)
+    (left,) = entries.left(rows)
+    columns = entries.shortlist.of(left, n + len(hidden))
+    columns = columns[~np.isin(columns, hidden)]
+    scores = right[columns] @ left
+    best = np.argsort(-scores, kind="stable")[None, :n]
+    return Ranking(columns[best], scores[best])
+
+
 def rank_columns(
     backend: Backend,
     left: Callable[[Array], Array],
@@ -64,7 +79,7 @@ def rank_columns(
 ) -> Ranking:
     """The scores of some of the `rows` are left(those) @ right.T."""
     xp, (among, exclude, keep_seen) = backend.xp, choices
-    places = xp.full_like(rows, -1) if keep_seen else rows
+    places = backend.asarray(np.full(len(rows), -1)) if keep_seen else rows
     if among is not None or not isinstance(seen.indices, xp.ndarray):
         seen, places = cells_of_rows(seen, on_host(places)), xp.arange(len(rows), dtype=xp.int64)
     if among is not None:  # only these columns are scored at all

@@ -1,0 +1,33 @@
+"""Serving one row in a fraction of the time, which goes on reading the columns' factor."""
+
+import numpy as np
+
+from gnlr.backend import Backend, stretches
+
+_ROUNDED_AT_ONCE = 1 << 18
+
+
+class Shortlist:
+    """A copy of the factor in bytes gives each score to within a known error.
+
+    That rules out nearly all the columns, and never one that belongs on the list.
+    """
+
+    def __init__(self, backend: Backend, right: np.ndarray) -> None:
+        self._backend, self._bytes = backend, np.empty(right.shape, np.int8)
+        self._steps, self._errors = np.empty((2, len(right)), right.dtype)
+        rounding = right.shape[1] * np.finfo(right.dtype).eps
+        for part in stretches(len(right), _ROUNDED_AT_ONCE // right.shape[1]):
+            steps = abs(right[part]).max(axis=1, keepdims=True) / 127
+            exact = right[part] / np.where(steps > 0, steps, 1)
+            self._bytes[part], self._steps[part] = np.rint(exact).clip(-127, 127), steps[:, 0]
+            lost, size = (np.linalg.norm(X, axis=1) for X in (exact - self._bytes[part], exact))
+            self._errors[part] = steps[:, 0] * (lost + rounding * size)
+
+    def of(self, left: np.ndarray, count: int) -> np.ndarray:
+        """Some columns, in order, among which are the `count` with the highest scores."""
+        scores = self._backend.byte_product(self._bytes, left)
+        scores *= self._steps
+        errors = self._errors * np.linalg.norm(left.astype(np.float64)).astype(left.dtype)
+        place = max(len(scores) - count, 0)
+        return np.flatnonzero(scores + errors >= np.partition(scores - errors, place)[place])
