@@ -161,3 +161,29 @@ def clicks(rows=150, columns=60, groups=4, seed=0):
     is_liked = np.arange(rows)[:, None] % groups == np.arange(columns) % groups
     chance = np.where(is_liked, 0.6, 0.02) * np.linspace(1.3, 0.5, columns)
     return (rng.random((rows, columns)) < chance) * rng.geometric(0.5, (rows, columns))
+
+
+def sittings(seed=0, rows=80, columns=50):
+    """Synthetic ratings with a mood of deviation 0.8 in each of four sittings, and noise of 0.3."""
+    rng = np.random.default_rng(seed)
+    cells = np.nonzero(rng.random((rows, columns)) < 0.7)
+    sitting = cells[0], rng.integers(4, size=len(cells[0]))
+    times = 1.5e9 + 2**17 * rng.integers(300, size=(rows, 4))[sitting]
+    values = 3 + low_rank(rows, columns, 2)[cells] + rng.normal(0, 0.8, (rows, 4))[sitting]
+    values += rng.normal(0, 0.3, len(values))
+    times += rng.integers(200, size=len(times))
+    return {"rows": cells[0], "cols": cells[1], "values": values, "times": times}
+
+
+def films(seed=0, rows=120, columns=90):
+    """A synthetic matrix that the features of its columns decide, and those as a table."""
+    rng = np.random.default_rng(seed)
+    genres, budget = rng.random((columns, 4)) < 0.4, 10 ** rng.uniform(3, 9, columns)
+    factor = np.column_stack([genres @ rng.normal(size=(4, 2)), np.log10(budget) / 2 - 3])
+    names = np.array(["Action", "Comedy", "Drama", "Horror"])
+    table = {
+        "film": range(columns),
+        "genres": ["|".join(names[row]) for row in genres],
+        "budget": budget,
+    }
+    return 3 + rng.normal([0, 0, 1], 1, (rows, 3)) @ factor.T, table

@@ -74,8 +74,14 @@ class Kernels(ArrayHelpers):
         return values
 
     def look_up(self, table: Array, keys: Array) -> Array:
-        """table[keys], where both are vectors of int32."""
+        """table[keys], for a vector and int32 keys."""
         return self.xp.take(table, keys)
+
+    def group_sums(self, keys: Array, values: Array, groups: int) -> Array:
+        """The sum of the values that have each int32 key, made in double precision."""
+        if not keys.shape[0]:
+            return self.xp.zeros(groups, dtype=values.dtype)
+        return self.xp.astype(self.xp.bincount(keys, values, groups), values.dtype, copy=False)
 
     def byte_product(self, matrix: Array, vector: Array) -> Array:
         """matrix @ vector, for a matrix of int8."""

@@ -7,6 +7,7 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -17,13 +18,13 @@ from gnlr.backend.threads import thread_count, threads_by_default
 from gnlr.cli.job import Job
 from gnlr.cli.messages import say
 from gnlr.cli.plot import check_plot, plot_fit
-from gnlr.cli.reading import reads_tables
+from gnlr.cli.reading import ColFeatures, RowFeatures, reads_tables
 from gnlr.cli.report import fit_in_words, fit_report
 from gnlr.completion.model import Model, load
 from gnlr.driver.supervisor import Interrupted
-from gnlr.errors import InputError, whole_number
+from gnlr.errors import InputError, one_of, whole_number
 from gnlr.io.files import check_output
-from gnlr.io.options import ReadOptions
+from gnlr.io.options import IF_ANY, ReadOptions
 from gnlr.io.parts import data_files
 from gnlr.losses import as_loss
 from gnlr.solvers import IALS, METHODS, solver_for
@@ -37,6 +38,9 @@ def fit(
     ] = False,
     test: Annotated[Path | None, Option(help="Judge the model by these cells.")] = None,
     holdout: Annotated[float | None, Option(help="Or by this share, kept out of the fit.")] = None,
+    holdout_by: Annotated[str, Option(help="random, or time to hold out the latest.")] = "random",
+    row_features: RowFeatures = None,
+    col_features: ColFeatures = None,
     n: Annotated[int, Option("-n", help="For events, the length of the judged lists.")] = 10,
     rank: Annotated[
         int | None, Option(help="By default 32, or chosen for events, or that of --init.")
@@ -73,8 +77,10 @@ def fit(
         # Refuse what can be refused before the long read.
         if test is not None and holdout is not None:
             raise InputError("give --test or --holdout, not both")
+        if one_of("--holdout-by", holdout_by, ("random", "time")) == "time" and holdout is None:
+            raise InputError("--holdout-by goes with --holdout")
         if job.reports:
-            _check_outputs([data, test], init, output, plot, checkpoint)
+            _check_outputs([data, test, row_features, col_features], init, output, plot, checkpoint)
         select_backend(device, threads, job.gpu)
         if method not in (None, "ials"):
             solver_for(method)
@@ -89,14 +95,29 @@ def fit(
         os.environ.setdefault("POLARS_MAX_THREADS", str(thread_count(threads)))
 
         started = time.perf_counter()
-        training, implicit = _read(job, data, options, implicit)
+        to_split = replace(options, time=options.time or holdout_by == "time")
+        training, implicit = _read(job, data, to_split, implicit)
         read_seconds = time.perf_counter() - started
         if not implicit and for_events != IALS():
             raise InputError("--unseen-weight and --popularity go with --implicit")
         method = method or ("ials" if implicit else "vb")
-        held_out = None if test is None else _read(job, test, options, implicit, is_test=True)[0]
+        held_out = (
+            None
+            if test is None
+            else _read(
+                job,
+                test,
+                replace(options, time=IF_ANY) if options.time is True else options,
+                implicit,
+                is_test=True,
+            )[0]
+        )
         if holdout is not None:
-            training, held_out = job.split(training, holdout, seed)
+            training, held_out = job.split(training, holdout, seed, holdout_by)
+        if not options.wants_times:
+            training, headings = job.timeless(training), job.cells(training).headings
+            if job.reports and method == "vb" and headings and headings.time is not None:
+                say("note", f"the column {headings.time!r} has times, which --time would use")
 
         errors: dict[int, float] = {}
         started = time.perf_counter()
@@ -118,6 +139,8 @@ def fit(
             rank=rank,
             feedback="implicit" if implicit else "explicit",
             method=for_events if method == "ials" else method,
+            row_features=row_features,
+            col_features=col_features,
             loss=loss,
             reg=reg,
             biases=biases,

@@ -13,7 +13,7 @@ from gnlr.io.options import ReadOptions
 from gnlr.io.records import Records
 
 
-@reads_tables("layout", "columns", "duplicates")
+@reads_tables("layout", "columns", "duplicates", "time")
 def impute(
     table: Annotated[Path, Argument(help="A table with a row for each record.")],
     output: Annotated[Path, Option("-o", "--output", help="CSV, .tsv, .parquet or .xlsx.")],

@@ -1,6 +1,7 @@
 """The steps of `gnlr fit` that touch the data."""
 
 from contextlib import AbstractContextManager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -29,8 +30,11 @@ class Job:
     def as_events(self, data: Any) -> Any:
         return as_events(data)
 
-    def split(self, data: Any, fraction: float, seed: int) -> tuple[Any, Any]:
-        return split_cells(data, fraction, seed)
+    def split(self, data: Any, fraction: float, seed: int, by: str) -> tuple[Any, Any]:
+        return split_cells(data, fraction, seed, by)
+
+    def timeless(self, data: Any) -> Any:
+        return replace(data, times=None)
 
     def complete(self, data: Any, **settings: Any) -> Model:
         return complete(wrap(data), **settings)

@@ -10,6 +10,9 @@ REFUSALS = InputError, DeviceError, ModuleNotFoundError
 
 _AS_FLAGS = {
     r"\bfeedback='implicit'( to complete)?": "--implicit",
+    r"\btime=True": "--time",
+    r"\btime=NAME": "--time-column NAME",
+    r"\b(row|col)_features\b": r"--\1-features",
     r"\bheader=True": "--header",
     r"\bheader=False": "--no-header",
     r"\b(layout|decimal|missing|duplicates)=": r"--\1 ",

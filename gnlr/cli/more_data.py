@@ -8,7 +8,7 @@ from typer import Argument, Option
 
 import gnlr
 from gnlr.cli.query import ModelFile
-from gnlr.cli.reading import reads_tables
+from gnlr.cli.reading import ColFeatures, RowFeatures, options_for, reads_tables
 from gnlr.cli.report import figures_in_words
 from gnlr.data.observations import wrap
 from gnlr.io.files import check_output
@@ -35,19 +35,27 @@ def evaluate(
 @reads_tables()
 def fold_in(
     model: ModelFile,
-    data: Annotated[Path, Argument(help="All the cells of the new rows and columns.")],
-    output: Annotated[Path, Option("-o", "--output", help="Save the larger model here.")],
+    data: Annotated[
+        Path | None, Argument(help="All the cells of the new rows and columns.")
+    ] = None,
     *,
+    output: Annotated[Path, Option("-o", "--output", help="Save the larger model here.")],
+    row_features: RowFeatures = None,
+    col_features: ColFeatures = None,
     options: ReadOptions,
 ) -> None:
     """Add rows and columns to a model, with no refit."""
-    check_output(output, *data_files(data))
+    check_output(output, row_features, col_features, *data_files(data) if data else ())
     before = gnlr.load(model)
-    after = before.fold_in(_read_for(before, data, options))
+    after = before.fold_in(
+        data and _read_for(before, data, options),
+        row_features=row_features,
+        col_features=col_features,
+    )
     after.save(output)
     rows, cols = len(after.row_ids) - len(before.row_ids), len(after.col_ids) - len(before.col_ids)
     print(f"added  {rows:,} rows and {cols:,} columns\nsaved  {output}")
 
 
 def _read_for(model: gnlr.Model, path: Path, options: ReadOptions) -> gnlr.Observations:
-    return wrap(read_cells(path, options.for_events() if model.feedback == "implicit" else options))
+    return wrap(read_cells(path, options_for(model, options)))

@@ -9,7 +9,7 @@ import numpy as np
 from typer import Argument, Option
 
 from gnlr.backend import stretches
-from gnlr.cli.reading import reads_tables
+from gnlr.cli.reading import options_for, reads_tables
 from gnlr.completion.model import load
 from gnlr.errors import InputError, whole_number
 from gnlr.io.deferred import pl
@@ -45,8 +45,10 @@ def predict(
     """Predict the entry of each pair, in the order given."""
     check_output(output, model, *data_files(pairs))
     fitted = load(model)
-    rows, cols = read_fields(pairs, 2, options)
-    answer = fitted.predict(rows, cols, clip=clip, return_std=std)
+    rows, cols, *times = read_fields(pairs, 2, options_for(fitted, options))
+    answer = fitted.predict(
+        rows, cols, times=times[0] if times else None, clip=clip, return_std=std
+    )
     table = {"row": rows, "col": cols, "prediction": answer[0] if std else answer}
     if np.iscomplexobj(answer):
         table |= {"prediction": answer.real, "imaginary": answer.imag}

@@ -4,11 +4,13 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable
+from pathlib import Path
 from typing import Annotated, Any
 
 from typer import Option
 
-from gnlr.io.options import ReadOptions
+from gnlr.completion.model import Model, contents_of
+from gnlr.io.options import IF_ANY, ReadOptions
 
 _OPTIONS: dict[str, tuple[Any, str]] = {
     "layout": (
@@ -24,34 +26,48 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "encoding": (str | None, "Such as cp1251, for text that is not Unicode."),
     "sheet": (str | None, "Of a workbook that has several."),
     "duplicates": (str | None, "For a repeated cell: last, mean, error, or sum, as events do."),
+    "time": (bool, "Read the column of times."),
+    "time_column": (str | None, "The same, naming it, or giving its position from 0."),
 }
 Command = Callable[..., None]
+RowFeatures = Annotated[Path | None, Option(help="A table of row ids and what is known of them.")]
+ColFeatures = Annotated[Path | None, Option(help="The same for columns, such as movies.csv.")]
 
 
 def reads_tables(*without: str) -> Callable[[Command], Command]:
     """Gives a command those flags, which it gets together as its argument `options`."""
-    fields = [field for field in dataclasses.fields(ReadOptions) if field.name not in without]
+    defaults = {field.name: field.default for field in dataclasses.fields(ReadOptions)}
+    defaults |= {"time": False, "time_column": None}
+    names = [name for name in defaults if name.removesuffix("_column") not in without]
 
-    def flag(field: dataclasses.Field[Any]) -> inspect.Parameter:
-        kind, words = _OPTIONS[field.name]
-        annotation = Annotated[kind, Option(help=words)]  # type: ignore[valid-type]
+    def flag(name: str) -> inspect.Parameter:
+        kind, words = _OPTIONS[name]
+        annotation = Annotated[kind, Option(*["--time"] * (name == "time"), help=words)]  # type: ignore[valid-type]
         return inspect.Parameter(
-            field.name, inspect.Parameter.KEYWORD_ONLY, default=field.default, annotation=annotation
+            name, inspect.Parameter.KEYWORD_ONLY, default=defaults[name], annotation=annotation
         )
 
     def decorate(command: Command) -> Command:
         @functools.wraps(command)
         def wrapped(**given: Any) -> None:
-            chosen = {field.name: given.pop(field.name) for field in fields}
+            chosen = {name: given.pop(name) for name in names}
+            chosen["time"] = chosen.pop("time_column", None) or chosen.get("time")
             for name in ("columns", "skip"):
                 if chosen.get(name) is not None:
                     chosen[name] = chosen[name].split(",")
             command(**given, options=ReadOptions(**chosen))
 
         own = [p for p in inspect.signature(command).parameters.values() if p.name != "options"]
-        parameters = [*own, *map(flag, fields)]
+        parameters = [*own, *map(flag, names)]
         wrapped.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
         wrapped.__annotations__ = {each.name: each.annotation for each in parameters}
         return wrapped
 
     return decorate
+
+
+def options_for(model: Model, options: ReadOptions) -> ReadOptions:
+    """Those that read more data as the model's own was read."""
+    if contents_of(model).time is not None and not options.wants_times:
+        return dataclasses.replace(options, time=IF_ANY)
+    return options.for_events() if model.feedback == "implicit" else options

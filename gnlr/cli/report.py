@@ -23,7 +23,7 @@ def fit_report(
         "rows": training.shape[0],
         "cols": training.shape[1],
         "observed": job.count(training),
-        "columns": None if headings is None else list(headings),
+        "columns": None if headings is None else list(headings[:3]),
         "feedback": model.feedback,
         "rank": model.result.U.shape[1],
         "method": method,

@@ -25,6 +25,8 @@ def complete(
     rank: int | None = None,
     *,
     feedback: str = "explicit",
+    row_features: Any = None,
+    col_features: Any = None,
     method: str | Method | None = None,
     loss: str | Loss = "squared",
     reg: float | None = None,
@@ -52,6 +54,7 @@ def complete(
     data : Observations, path, data frame, sparse matrix or array
         A frame has the columns (row, column, value). In a SciPy or CuPy sparse matrix, stored
         zeros are observed. In a dense or masked array, NaN is missing. Ids are then positions.
+        If Observations have times, "vb" uses them, and the other methods refuse them.
     rank : int, optional
         By default it is 32 for explicit feedback, and is chosen from the data for implicit. It is
         lowered, with a warning, to the smaller side. For "vb" it is only an upper limit: on
@@ -60,6 +63,11 @@ def complete(
         Explicit values, such as ratings, are to be predicted. Implicit ones count events, such as
         clicks, and the model ranks the columns that a row has not met. Repeated events add up,
         a zero is no event, and the fit is in float32 unless `dtype` says otherwise.
+    row_features, col_features : path, data frame or matrix, optional
+        What is known of the ids, for "vb" or implicit feedback. In a table, the first column or a
+        named index has the ids, and the others may be numbers, dates, categories or lists such as
+        "Action|Comedy". The rows of a dense or sparse matrix are positions. An id with features
+        but no cells joins the model.
     method : str or settings from gnlr.solvers, optional
         "vb", which is the default, "als", "gn", "admm-gn", "rc-admm", "ama" or "varpro". Implicit
         feedback has only "ials".
@@ -102,7 +110,7 @@ def complete(
     ['c']
     """
     given = rank, feedback, method, loss, reg, biases, tol, max_iter, init, seed, device, dtype
-    config = Config(*given, threads, callback, progress, checkpoint)
+    config = Config(*given, threads, callback, progress, checkpoint, (row_features, col_features))
     if comm is not None:
         from gnlr.parallel.completion import complete_together
 
@@ -117,7 +125,7 @@ def complete(
             config, cells.shape, cells.dtype, backend
         )
         plan.require_memory(backend, cells.shape, cells.pattern.size)
-        saver = (
-            None if checkpoint is None else Checkpoint(checkpoint, backend, cells, plan.described)
-        )
-        return plan.fit(Placed(backend, cells.home, cells, cells.row_ids), config, saver)
+        placed = Placed(backend, cells.home, cells, cells.row_ids).with_features(config)
+        described = plan.described | placed.described
+        saver = None if checkpoint is None else Checkpoint(checkpoint, backend, cells, described)
+        return plan.fit(placed, config, saver)

@@ -33,6 +33,7 @@ class Config(NamedTuple):
     callback: Callable[[Model], Any] | None
     progress: bool
     checkpoint: PathLike | None
+    features: tuple[Any, Any]  # of the rows and of the columns
 
     @property
     def is_implicit(self) -> bool:

@@ -29,7 +29,7 @@ def evaluate(model: Model, held_out: Any, *, n: int = 10) -> dict[str, Any]:
         It must be real.
     held_out : anything that `complete` takes
         An unknown row is served as `recommend` serves it, and a cell in an unknown column counts
-        as missed. Both warn. Weights are not used.
+        as missed. Both warn. Weights are not used. Times count in the errors, if the model has any.
     n : int, default 10
         The length of each row's list.
 
@@ -139,8 +139,10 @@ def errors_at(model: Model, cells: Cells, first_row: int | None = None) -> np.nd
     """
     backend, contents = entries_of(model).backend, contents_of(model)
     U, V = contents.factors
-    if first_row is None or backend.is_complex(U):
-        return on_host(model.predict(cells.rows(), cells.cols())) - on_host(cells.values)
+    times = contents.time and cells.times
+    if first_row is None or backend.is_complex(U) or times is not None:
+        predictions = model.predict(cells.rows(), cells.cols(), times=times)
+        return on_host(predictions) - on_host(cells.values)
     centred = backend.asarray(cells.values - contents.units.mean, U.dtype)
     U, pattern = U[first_row:][: cells.shape[0]], backend.place(cells.pattern)
     return backend.to_host(backend.sampled_product(pattern, U, V, contents.biased, centred))

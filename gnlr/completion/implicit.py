@@ -26,7 +26,7 @@ from gnlr.solvers.problem import Factors
 
 _SEARCH_LIMITS = Limits(tol=1.0, max_iter=64)
 _GUESSED_RANK = 32  # for data that is too small to search
-_LEAST_SCORE = 1e-3  # of an average event, below which the penalty has left nothing
+_LEAST_SCORE = 1e-3  # below which the penalty has left nothing
 
 
 class EventPlan(NamedTuple):
@@ -58,7 +58,7 @@ class EventPlan(NamedTuple):
         # A list, so that the first factors are let go of once the sweeps have begun.
         start = [self._start(data, events, config, checkpoint)]
         counts = Factors(*map(backend.allgather, events.counts))
-        ids, seen = (data.row_ids, data.cells.col_ids), data.seen or events.rows.pattern
+        ids, seen = data.ids, data.seen or events.rows.pattern
 
         def model(run: Run) -> Model:
             assert isinstance(run.state, IALSState)
@@ -68,13 +68,13 @@ class EventPlan(NamedTuple):
             result = result_of(run, factors, backend.local, data.home.local)
             rule = EventRule(weighting, confidence, counts, events.mean_counts)
             contents = Contents(*ids, factors, Units(0.0, 1.0, 1.0), seen, result, rule)
-            return Model(backend.local, contents)
+            return data.finished(contents, events.counts)
 
         advance = partial(ials.advance, events)
         watching = config.callback, config.progress, checkpoint
         fitted = supervise(ials.TRAITS.name, backend, start.pop, advance, limits, model, *watching)
         if self.settings.reg is not None:
-            _warn_if_collapsed(events, contents_of(fitted).factors)
+            _warn_if_collapsed(contents_of(fitted))
         return fitted
 
     def _start(
@@ -122,6 +122,8 @@ def make_event_plan(
 
 def _events(data: Placed, dtype: np.dtype) -> tuple[Events, Confidence]:
     backend, xp, cells = data.backend, data.backend.xp, data.cells
+    if cells.times is not None:
+        raise InputError("ials cannot handle times; leave the times out of the data")
     if not (size := backend.count(cells.pattern.size)):
         raise NoData("the data is empty: every count is zero")
     counts = backend.asarray(cells.values)
@@ -153,8 +155,7 @@ def _whole(run: Run) -> Any:
     return run
 
 
-def _warn_if_collapsed(events: Events, factors: Factors) -> None:
-    backend, (U, V) = events.backend, factors
-    scores = backend.local.sampled_product(events.rows.pattern, U[backend.own(0)], V, False)
-    if float(backend.total(scores)) < _LEAST_SCORE * events.size:
+def _warn_if_collapsed(model: Contents) -> None:
+    U, V = model.factors
+    if float(abs(U).max() * abs(V).max()) < _LEAST_SCORE:
         warn("reg is so large that every score is about 0; lower it, or leave it unset")

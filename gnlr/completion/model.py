@@ -5,8 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, backend_of, select_backend
+from gnlr.backend import Array, Backend, backend_of, on_host, select_backend
 from gnlr.completion import model_format
+from gnlr.completion.context.features import NAMES, Features
 from gnlr.completion.model_format import Contents
 from gnlr.completion.queries.deviations import Deviations
 from gnlr.completion.queries.entries import Entries
@@ -15,10 +16,12 @@ from gnlr.completion.queries.recommend import Choices, as_lists, column_lists, r
 from gnlr.completion.queries.similar import Neighbours
 from gnlr.data.cells import Cells
 from gnlr.data.events import as_events
-from gnlr.data.ids import as_ids, locate
+from gnlr.data.ids import as_ids, joined, locate
+from gnlr.data.times import as_seconds
 from gnlr.errors import InputError, true_or_false, whole_number
 from gnlr.io.files import PathLike
 from gnlr.io.formats.archive import read_archive, write_archive
+from gnlr.io.options import IF_ANY
 from gnlr.io.read import as_cells
 from gnlr.solvers.implicit.event_rule import EventRule
 from gnlr.solvers.implicit.ials import IALS
@@ -80,6 +83,7 @@ class Model:
         rows: Any,
         cols: Any,
         *,
+        times: Any = None,
         clip: tuple[float, float] | None = None,
         return_std: bool = False,
     ) -> Array:
@@ -93,6 +97,10 @@ class Model:
         ----------
         rows, cols : ids, or arrays of ids
             They broadcast against each other. "42" finds 42.
+        times : Unix times or dates, optional
+            They broadcast with the ids. Without them, or where one is missing, a model that was
+            fitted with times gives the part that does not depend on time. So does a time that is
+            far from those of the data.
         clip : (float, float), optional
             The range to keep predictions in.
         return_std : bool, default False
@@ -106,8 +114,8 @@ class Model:
         Raises
         ------
         InputError
-            If the shapes do not broadcast, a complex model is to be clipped, or deviations are
-            asked of a method other than "vb".
+            If the shapes do not broadcast, a complex model is to be clipped, deviations are
+            asked of a method other than "vb", or times are given to a model that has none.
 
         Examples
         --------
@@ -115,31 +123,37 @@ class Model:
         >>> print(model.predict(2, [1, 2], clip=(0, 8)).round(2))
         [6. 8.]
         """
-        backend, xp, home = self._backend, self._backend.xp, backend_of(rows)
-        rows, cols = self._locate("rows", rows), self._locate("cols", cols)
-        place = backend_of(rows)
-        try:
-            rows, cols = place.xp.broadcast_arrays(rows, place.asarray(cols))
-        except ValueError:
-            raise InputError(
-                f"the lengths differ: rows has the shape {rows.shape}, and cols {cols.shape}"
-            ) from None
-        shape, rows, cols = rows.shape, rows.reshape(-1), cols.reshape(-1)
-        self._entries.warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is")
-        rows, cols = backend.asarray(rows), backend.asarray(cols)
-
-        def by(formula: Any) -> Array:
-            answers = self._entries.for_each_pair(formula, rows, cols)
-            return backend.move(xp.reshape(answers, shape), home)[()]
-
+        backend, entries, home = self._backend, self._entries, backend_of(rows)
+        if times is not None and self._contents.time is None:
+            raise InputError("times were given, but the model was fitted without any")
         if clip is not None:
-            self._entries.require_real("clip")
+            entries.require_real("clip")
             low, high = _bounds(clip)
-        entries = by(self._entries.at)
-        entries = entries if clip is None else home.xp.clip(entries, low, high)
-        return (entries, by(Deviations(backend, self._contents))) if return_std else entries
+        shape, (rows, cols, times) = _broadcast(
+            rows=self._locate("rows", rows),
+            cols=self._locate("cols", cols),
+            times=None if times is None else as_seconds("the times", times, allow_gaps=True),
+        )
+        entries.warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is")
+        pairs = backend.asarray(rows), backend.asarray(cols)
+        means = entries.for_each_pair(entries.at, *pairs)
+        std = (
+            entries.for_each_pair(Deviations(backend, self._contents), *pairs)
+            if return_std
+            else None
+        )
+        if self._contents.time is not None and (return_std or times is not None):
+            shifts, spreads = entries.effects_of_time(rows, cols, times)
+            means, std = means + shifts, None if std is None else backend.xp.hypot(std, spreads)
+        means = means if clip is None else backend.xp.clip(means, low, high)
+        means, std = (
+            x if x is None else backend.move(x.reshape(shape), home)[()] for x in (means, std)
+        )
+        return (means, std) if return_std else means
 
-    def fold_in(self, data: Any) -> "Model":
+    def fold_in(
+        self, data: Any = None, *, row_features: Any = None, col_features: Any = None
+    ) -> "Model":
         """Add rows and columns with no refit.
 
         A new column is found from the rows that have cells in it. The model's own columns stay
@@ -147,9 +161,11 @@ class Model:
 
         Parameters
         ----------
-        data : anything that `complete` takes
+        data : anything that `complete` takes, optional
             A row that has cells in the model's columns is found afresh from those alone, so
-            give all of them.
+            give all of them. Any times serve to take out the effects that the model knows.
+        row_features, col_features : as for `complete`, optional
+            With the columns that the model was fitted with. An id may have these and no cells.
 
         Returns
         -------
@@ -159,7 +175,8 @@ class Model:
         Raises
         ------
         InputError
-            If the model is not of real least squares, or has none of the cells' ids.
+            If the model is not of real least squares, has none of the cells' ids, or was fitted
+            without the features or times that are given.
 
         Examples
         --------
@@ -168,7 +185,15 @@ class Model:
         >>> print(model.fold_in(newcomer).predict("Ada", 1).round(2))
         10.0
         """
-        return Model(self._backend, fold_in(self._backend, self._contents, cells_for(self, data)))
+        if data is None and row_features is None and col_features is None:
+            raise InputError("fold_in needs data, row_features or col_features")
+        contents, cells = self._contents, None if data is None else cells_for(self, data)
+        if cells is not None and cells.times is not None and contents.time is None:
+            raise InputError("the new cells have times, but the model was fitted without any")
+        features = self._features(0, row_features, cells), self._features(1, col_features, cells)
+        return Model(
+            self._backend, fold_in(self._backend, contents, self._entries.counts, cells, features)
+        )
 
     def recommend(
         self,
@@ -345,6 +370,16 @@ class Model:
     def _arrays(self) -> dict[str, np.ndarray]:
         return model_format.to_arrays(self._contents)
 
+    def _features(self, side: int, source: Any, cells: Cells | None) -> Features | None:
+        if source is None:
+            return None
+        if (rule := self._contents.features[side]) is None:
+            raise InputError(f"the model was fitted without {NAMES[side]}")
+        ids = on_host((self._row_ids, self._col_ids)[side])
+        if cells is not None:
+            ids = joined(ids, on_host((cells.row_ids, cells.col_ids)[side]))[0]
+        return Features(side, source, ids, rule.codes)
+
     def _similar(self, side: int, asked: Array, n: int) -> tuple[Any, Any]:
         self._entries.require_real("find similar ids")
         positions = self._backend.asarray(asked.reshape(-1), np.int64)
@@ -402,7 +437,7 @@ def cells_for(model: Model, data: Any) -> Cells:
     """More data, read as the model's own was."""
     if model._contents.is_implicit:
         return as_events(as_cells(data, "sum"))
-    if not (cells := as_cells(data)).has_values:
+    if not (cells := as_cells(data, time=model._contents.time and IF_ANY)).has_values:
         raise InputError("the model is of explicit feedback, but this data has no column of values")
     return cells
 
@@ -410,6 +445,21 @@ def cells_for(model: Model, data: Any) -> Cells:
 def _from_arrays(arrays: dict[str, np.ndarray]) -> Model:
     """Pickles name this function, so it must stay in this module."""
     return Model(select_backend("cpu"), model_format.from_arrays(arrays))
+
+
+def _broadcast(**arrays: Array) -> tuple[tuple[int, ...], list[Array]]:
+    """Their common shape, and each as a vector of that size."""
+    shapes = {name: array.shape for name, array in arrays.items() if array is not None}
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        found = ", ".join(f"{name} has the shape {shape}" for name, shape in shapes.items())
+        raise InputError(f"the lengths differ: {found}") from None
+    place = backend_of(arrays["rows"])
+    spread = (
+        x if x is None else place.xp.broadcast_to(place.asarray(x), shape) for x in arrays.values()
+    )
+    return shape, [x if x is None else x.reshape(-1) for x in spread]
 
 
 def _bounds(clip: Any) -> tuple[float, float]:

@@ -9,6 +9,9 @@ from functools import partial
 import numpy as np
 
 from gnlr.backend import HOST, Array, Pattern, on_host
+from gnlr.completion.context import saving
+from gnlr.completion.context.features import FeatureRule
+from gnlr.completion.context.times import TimeEffects
 from gnlr.driver.units import Units
 from gnlr.errors import InputError
 from gnlr.solvers.implicit.event_rule import EventRule
@@ -18,6 +21,8 @@ from gnlr.solvers.result import HISTORY_DTYPE, Result
 from gnlr.solvers.row_rule import RowRule, Uncertainty
 
 Arrays = dict[str, np.ndarray]
+
+_STRANGERS = "unknown_row", "unknown_col"
 
 
 @dataclass(frozen=True)
@@ -30,6 +35,9 @@ class Contents:
     result: Result
     rule: RowRule | EventRule | None  # only least squares in real numbers has one
     average: float | None = None  # of the training values, if they are real ratings
+    strangers: Factors | None = None  # a row of each factor, for an unknown id
+    time: TimeEffects | None = None
+    features: tuple[FeatureRule | None, FeatureRule | None] = None, None
 
     @property
     def is_implicit(self) -> bool:
@@ -85,6 +93,9 @@ def to_arrays(model: Contents) -> Arrays:
     if isinstance(rule, RowRule) and rule.uncertainty is not None:
         noise, (row_variance, col_variance) = rule.uncertainty
         arrays |= {"noise": noise, "row_variance": row_variance, "col_variance": col_variance}
+    if model.strangers is not None:
+        arrays |= dict(zip(_STRANGERS, model.strangers, strict=True))
+    arrays |= saving.to_arrays(model.time, model.features)
     present = {name: on_host(array) for name, array in arrays.items() if array is not None}
     return {name: a if hasattr(a, "shape") else np.asarray(a) for name, a in present.items()}
 
@@ -115,7 +126,11 @@ def from_arrays(arrays: Arrays) -> Contents:
     rule = _event_rule(arrays, U, V) if "unseen_weight" in arrays else _row_rule(arrays, U, V)
     average = float(field("average", "f")) if "average" in arrays else None
     model = Contents(row_ids, col_ids, Factors(U, V), units, pattern, result, rule, average)
-    return _from_format_1(model)
+    if any(name in arrays for name in _STRANGERS):
+        strangers = Factors(*(field(name, U.dtype.kind, 1, U.shape[1]) for name in _STRANGERS))
+        model = replace(model, strangers=strangers)
+    time, features = saving.from_arrays(arrays, field, pattern.shape, U.shape[1])
+    return _from_format_1(replace(model, time=time, features=features))
 
 
 def _from_format_1(model: Contents) -> Contents:

@@ -1,11 +1,13 @@
 """From the arguments of `complete` to a fit of explicit feedback."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from gnlr.backend import Backend
 from gnlr.completion.config import Config
+from gnlr.completion.context.times import learned_effects
 from gnlr.completion.identifiability import warn_if_all_equal, warn_if_undetermined
 from gnlr.completion.model import Model, contents_of
 from gnlr.completion.model_format import Contents
@@ -25,6 +27,7 @@ from gnlr.losses import Loss, as_loss
 from gnlr.operators.sampled_maps import SampledMap, sampled_map
 from gnlr.solvers import check_pairing
 from gnlr.solvers.loop import Solver, State
+from gnlr.solvers.methods.vb import VBSolver, VBState
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import Result
 
@@ -90,7 +93,7 @@ def make_plan(config: Config, shape: tuple[int, int], given: np.dtype, backend: 
 
 
 def _prepare(plan: Plan, data: Placed) -> Fit[Model]:
-    backend, home, cells, row_ids, seen = data
+    backend, home, cells, _, seen, features = data
     solver, loss, rank, reg, biased, dtype, _ = plan
     with backend.trace("place"):
         counted = cells.with_weight()
@@ -98,18 +101,35 @@ def _prepare(plan: Plan, data: Placed) -> Fit[Model]:
         values = counted.values + 0j if dtype.kind == "c" else counted.values
         problem, units = scaled_problem(map, values, counted.weights, loss, reg, rank, solver)
         known = seen or (map.pattern if counted is cells else backend.place(cells.pattern))
+        rows, columns = (
+            None
+            if given is None
+            else given.design(backend, ids, problem.precision, backend.own(side))
+            for side, (given, ids) in enumerate(zip(features, data.ids, strict=True))
+        )
+        times = None if counted.times is None else backend.asarray(counted.times)
+        problem = replace(problem, times=times, designs=(rows, columns))
     check_pairing(solver, problem)
     penalised = solver.traits.chooses_penalty if reg is None else reg > 0
     warn_if_undetermined(SampledMap(home, counted.pattern, dtype, biased), rank, penalised)
     warn_if_all_equal(home, counted.values, map.shape)
-    ids, average = (row_ids, cells.col_ids), None if map.is_complex else units.mean
+    average = None if map.is_complex else units.mean
     if not (map.is_complex or (biased and problem.is_least_squares)):
         average = float(home.total(values)) / home.count(len(values))
 
     def model(result: Result, factors: Factors, state: State) -> Model:
         plain = problem.has_row_systems and problem.is_least_squares
         rule = solver.row_rule(problem, state) if plain else None
-        return Model(backend.local, Contents(*ids, factors, units, known, result, rule, average))
+        contents = Contents(*data.ids, factors, units, known, result, rule, average)
+        if not (isinstance(solver, VBSolver) and isinstance(state, VBState)):
+            return Model(backend.local, contents)
+        if times is not None:
+            effects = learned_effects(backend, solver.timeline(problem), state.effects, map.shape)
+            contents = replace(contents, time=effects)
+        priors = [
+            each.prior.regression and each.prior.regression.coefficients for each in state.beliefs
+        ]
+        return data.finished(contents, Factors(*(side.mass for side in problem.sides)), priors)
 
     return Fit(solver, problem, units, rank, home.local, model)
 

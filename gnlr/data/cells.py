@@ -9,6 +9,7 @@ from gnlr.backend import Array, Backend, Pattern, backend_of
 from gnlr.data.ids import encode
 from gnlr.data.indexing import Runs, ascending_runs, sorted_cells
 from gnlr.data.numbers import as_numbers, as_weights
+from gnlr.data.times import as_seconds
 from gnlr.errors import InputError, NoData, one_of, warn
 from gnlr.operators.base import as_positions, matrix_shape
 
@@ -16,7 +17,7 @@ _BYTES_PER_ROW = 64  # or column, for the ids and offsets, and the smallest of f
 
 DUPLICATES = "last", "mean", "sum", "error"
 
-Triplets = list[Any]  # row ids, column ids, values and any weights. To save memory, use empties it
+Triplets = list[Any]  # row ids, column ids, values, any weights and any times. Use empties it
 
 
 class Headings(NamedTuple):
@@ -25,6 +26,7 @@ class Headings(NamedTuple):
     row: str | int
     col: str | int
     value: str | int | None  # None if it had only pairs
+    time: str | int | None = None  # of a column of times, whether or not it was read
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +40,7 @@ class Cells:
     weights: Array | None
     dtype: np.dtype  # that a fit to them has by default
     headings: Headings | None = None
+    times: Array | None = None  # in Unix seconds
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -65,8 +68,10 @@ class Cells:
         if offsets is None:
             offsets = xp.searchsorted(xp.nonzero(chosen)[0], pattern.offsets)
         pattern = Pattern(offsets, pattern.indices[chosen], pattern.shape)
-        weights = None if self.weights is None else self.weights[chosen]
-        return replace(self, pattern=pattern, values=self.values[chosen], weights=weights)
+        weights, times = (None if x is None else x[chosen] for x in (self.weights, self.times))
+        return replace(
+            self, pattern=pattern, values=self.values[chosen], weights=weights, times=times
+        )
 
     def with_weight(self) -> "Cells":
         """Without those of weight zero."""
@@ -75,13 +80,17 @@ class Cells:
         return self.where(kept)
 
 
-def cells_from(fields: Triplets, shape: Any = None, duplicates: str = "last") -> Cells:
+def cells_from(
+    fields: Triplets, shape: Any = None, duplicates: str = "last", timed: bool = False
+) -> Cells:
     """The arguments are those of `Observations`."""
     one_of("duplicates", duplicates, DUPLICATES)
-    _check_lengths(**dict(zip(("rows", "cols", "values", "weights"), fields, strict=False)))
+    names = ["rows", "cols", "values", "weights"][: len(fields) - timed] + ["times"] * timed
+    _check_lengths(**dict(zip(names, fields, strict=True)))
     backend = backend_of(fields[2])
     fields[2], dtype = as_numbers("values", fields[2], backend)
-    fields[3:] = [as_weights(weights, backend) for weights in fields[3:]]
+    for k, name in enumerate(names[3:], 3):
+        fields[k] = (as_weights if name == "weights" else _as_times)(fields[k], backend)
     if (runs := ascending_runs(fields[0])) is not None:
         fields[0] = runs.heads
 
@@ -101,19 +110,21 @@ def cells_from(fields: Triplets, shape: Any = None, duplicates: str = "last") ->
     fields[:2] = map(backend.asarray, fields[:2])
     if runs is not None:
         fields[0] = Runs(fields[0], backend.asarray(runs.starts))
-    cells, repeats = indexed(backend, row_ids, col_ids, fields, dtype)
+    cells, repeats = indexed(backend, row_ids, col_ids, fields, dtype, timed)
     report_repeats(repeats.shape[0], first_repeat(cells, repeats), duplicates)
     return merged(cells, repeats, duplicates)
 
 
 def indexed(
-    backend: Backend, row_ids: Array, col_ids: Array, fields: Triplets, dtype: np.dtype
+    backend: Backend, row_ids: Array, col_ids: Array, fields: Triplets, dtype: np.dtype, timed: bool
 ) -> tuple[Cells, Array]:
     """From positions among these ids. Also gives the entries that repeat the one before."""
     shape = row_ids.shape[0], col_ids.shape[0]
-    pattern, (values, *weights), repeats = sorted_cells(backend, fields, shape)
+    pattern, (values, *more), repeats = sorted_cells(backend, fields, shape)
     fields.clear()
-    return Cells(row_ids, col_ids, pattern, values, weights[0] if weights else None, dtype), repeats
+    times = more.pop() if timed else None
+    weights = more.pop() if more else None
+    return Cells(row_ids, col_ids, pattern, values, weights, dtype, times=times), repeats
 
 
 def first_repeat(cells: Cells, repeats: Array) -> tuple[Any, Any] | None:
@@ -143,7 +154,7 @@ def merged(cells: Cells, repeats: Array, rule: str) -> Cells:
     if rule == "last":
         return kept
     weights = cells.weights
-    if rule == "sum":  # such a cell has the weight of its last entry
+    if rule == "sum":  # such a cell has the weight, like the time, of its last entry
         return replace(kept, values=_run_sums(cells.home, last, cells.values))
     if weights is None:
         weights = xp.ones(cells.values.shape, dtype=xp.finfo(cells.values.dtype).dtype)
@@ -174,6 +185,12 @@ def ones_for(name: str, ids: Any) -> Array:
 def rule_for_repeats(given: str | None, has_values: bool) -> str:
     """Pairs with no values are events, which add up."""
     return ("last" if has_values else "sum") if given is None else given
+
+
+def _as_times(given: Any, backend: Backend) -> Array:
+    if (times := as_seconds("the times", given)).ndim != 1:
+        raise InputError(f"times must be one-dimensional, but has the shape {times.shape}")
+    return backend.asarray(times)
 
 
 def _length(name: str, sequence: Any) -> int:

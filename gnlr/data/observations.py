@@ -19,6 +19,9 @@ class Observations:
         The ids. With `shape` they are positions.
     values : sequence of finite numbers, optional
         They are copied, like all the arguments. Without them each pair is one event, of value 1.
+    times : sequence of Unix times or dates, optional
+        When each value was given. They may be seconds, milliseconds, datetimes, or text such as
+        "2024-01-31 14:30". A fit by "vb" then learns how values vary with time.
     weights : sequence of numbers, optional
         An entry of weight 2 counts as much as two of weight 1.
     shape : (int, int), optional
@@ -30,7 +33,7 @@ class Observations:
     Raises
     ------
     InputError
-        If the lengths differ, there are no cells, or an id, value or weight cannot be used.
+        If the lengths differ, there are no cells, or an id, value, time or weight cannot be used.
 
     Examples
     --------
@@ -44,14 +47,15 @@ class Observations:
         cols: Any,
         values: Any = None,
         *,
+        times: Any = None,
         weights: Any = None,
         shape: tuple[int, int] | None = None,
         duplicates: str | None = None,
     ) -> None:
         duplicates = rule_for_repeats(duplicates, values is not None)
         values = ones_for("rows", rows) if values is None else values
-        fields = [rows, cols, values] if weights is None else [rows, cols, values, weights]
-        self._cells = cells_from(fields, shape, duplicates)
+        fields = [rows, cols, values, *(each for each in (weights, times) if each is not None)]
+        self._cells = cells_from(fields, shape, duplicates, times is not None)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -88,6 +92,11 @@ class Observations:
         """The weight of each cell, or None if none were given."""
         return None if self._cells.weights is None else self._cells.weights.copy()
 
+    @property
+    def times(self) -> Array | None:
+        """The time of each cell in Unix seconds, or None if none were given."""
+        return None if self._cells.times is None else self._cells.times.copy()
+
     def __len__(self) -> int:
         return self._cells.pattern.size
 
@@ -98,8 +107,10 @@ class Observations:
         """Release 1.0.0 pickled the fields of the cells themselves."""
         self._cells = state.get("_cells") or Cells(**{k[1:]: v for k, v in state.items()})
 
-    def split(self, fraction: float, seed: int = 0) -> tuple["Observations", "Observations"]:
-        """Hold out some of the cells at random.
+    def split(
+        self, fraction: float, seed: int = 0, *, by: str = "random"
+    ) -> tuple["Observations", "Observations"]:
+        """Hold out some of the cells.
 
         Parameters
         ----------
@@ -107,6 +118,8 @@ class Observations:
             The share to hold out, between 0 and 1.
         seed : int, default 0
             The same seed holds out the same cells.
+        by : {"random", "time"}, default "random"
+            "time" holds out the latest cells, which shows how well a model predicts the future.
 
         Returns
         -------
@@ -116,7 +129,7 @@ class Observations:
         Raises
         ------
         InputError
-            If either part would be empty.
+            If either part would be empty, or there are no times to split by.
 
         Examples
         --------
@@ -124,7 +137,7 @@ class Observations:
         >>> len(rest), len(held_out)
         (8, 2)
         """
-        rest, held_out = split_cells(self._cells, fraction, seed)
+        rest, held_out = split_cells(self._cells, fraction, seed, by)
         return wrap(rest), wrap(held_out)
 
 

@@ -18,7 +18,7 @@ from gnlr.io.formats.archive import read_archive, read_pieces, write_archive
 from gnlr.solvers.loop import Ending, Run, State
 
 _EVERY = 3  # iterations
-_LAYOUT = 2  # raise it whenever a method's state changes its fields or their meaning
+_LAYOUT = 3  # raise it whenever a method's state changes its fields or their meaning
 _HASHED_AT_ONCE = 1 << 16
 
 Shapes = Sequence[Sequence[int]]  # of the parts in which one array was saved
@@ -115,7 +115,7 @@ def recut(stored: Shapes, wanted: Shapes) -> tuple[Shapes, bool]:
 
 
 def digested(cells: Cells) -> list[np.ndarray]:
-    vectors = cells.pattern.counts, cells.pattern.indices, cells.values, cells.weights
+    vectors = cells.pattern.counts, cells.pattern.indices, cells.values, cells.weights, cells.times
     return [np.zeros(0) if vector is None else on_host(vector) for vector in vectors]
 
 

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from gnlr.data.cells import DUPLICATES
+from gnlr.data.cells import DUPLICATES, Headings
 from gnlr.errors import InputError, one_of, true_or_false
 
 USUAL_MISSING = (
@@ -24,6 +24,8 @@ USUAL_MISSING = (
     ".",
 )
 
+IF_ANY = ...  # as the option `time`, it takes a column of times if there is one
+
 
 @dataclass(frozen=True)
 class ReadOptions:
@@ -39,6 +41,7 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     duplicates: str | None = None
+    time: Any = None
 
     def __post_init__(self) -> None:
         one_of("layout", self.layout, ("auto", "triplets", "wide", "lists"))
@@ -51,12 +54,25 @@ class ReadOptions:
                 true_or_false(name, getattr(self, name))
         if self.columns is not None and self.layout == "wide":
             raise InputError("columns names those of triplets; for a wide table, use skip")
-        if self.layout == "lists" and (self.columns is not None or self.skip is not None):
-            raise InputError("lists have no fixed columns, so they take neither columns nor skip")
+        if self.layout == "lists" and (
+            listed(self.columns) or listed(self.skip) or self.needs_times
+        ):
+            raise InputError("lists have no fixed columns, so they take no columns, skip or time")
         try:
             "".encode(self.encoding or "utf-8")
         except (LookupError, TypeError):
             raise InputError(f"encoding must name a text encoding, not {self.encoding!r}") from None
+
+    @property
+    def wants_times(self) -> bool:
+        return self.time is not None and self.time is not False
+
+    @property
+    def needs_times(self) -> bool:
+        return self.wants_times and self.time is not IF_ANY
+
+    def reads_times(self, headings: Headings | None) -> bool:
+        return self.wants_times and headings is not None and headings.time is not None
 
     def for_events(self) -> "ReadOptions":
         return replace(self, duplicates=self.duplicates or "sum")

@@ -40,6 +40,7 @@ def read(
     encoding: str | None = None,
     sheet: str | None = None,
     duplicates: str | None = None,
+    time: bool | str | int | None = None,
 ) -> Observations:
     """Read observed cells from a file, a folder or a data frame.
 
@@ -71,6 +72,8 @@ def read(
         Of a workbook that has several.
     duplicates : {"last", "mean", "sum", "error"}, optional
         As for `Observations`.
+    time : True, or a name or position, optional
+        The column of times, which True finds. By default no times are read.
 
     Returns
     -------
@@ -90,7 +93,7 @@ def read(
     if not isinstance(source, str | os.PathLike) and not _is_frame(source):
         raise InputError(f"read takes a path or a data frame, not {type(source).__name__}")
     given = layout, columns, skip, missing, header, row_labels, decimal, encoding, sheet, duplicates
-    return wrap(read_cells(source, ReadOptions(*given)))
+    return wrap(read_cells(source, ReadOptions(*given, time)))
 
 
 def read_cells(source: Any, options: ReadOptions) -> Cells:
@@ -98,19 +101,19 @@ def read_cells(source: Any, options: ReadOptions) -> Cells:
 
 
 def read_fields(path: Path, roles: int, options: ReadOptions | None = None) -> list[Any]:
-    """The row ids, column ids and, with three roles, the values, in the order of the file."""
+    """The row ids, column ids and, with three roles, values, and then any times, as in the file."""
     found, _ = _read_whole(path, roles, options or ReadOptions())
     if found is None:
         raise NoData(f"{path} is empty")
     return found if isinstance(found, list) else [found.rows(), found.cols(), found.values][:roles]
 
 
-def as_cells(data: Any, duplicates: str | None = None) -> Cells:
+def as_cells(data: Any, duplicates: str | None = None, time: Any = None) -> Cells:
     """Of anything that `complete` takes."""
     if isinstance(data, Observations):
         return unwrap(data)
     if isinstance(data, str | os.PathLike) or _is_frame(data):
-        return read_cells(data, ReadOptions(duplicates=duplicates))
+        return read_cells(data, ReadOptions(duplicates=duplicates, time=time))
     return from_matrix(data, duplicates or "last")
 
 
@@ -144,7 +147,7 @@ def _read_whole(
     files = data_files(path)
     stamps(files)  # which names a file that cannot be read
     found, headers = read_parts(path, map(Part, files), len(files) > 1, roles, options)
-    return found, common_headings(headers)
+    return found, common_headings(headers, options)
 
 
 def read_parts(
@@ -152,13 +155,14 @@ def read_parts(
 ) -> tuple[Triplets | Cells | None, dict[Headings, Path]]:
     """Their triplets, and a file for each header met. A file of any other layout must be alone."""
     whole: Triplets | Cells | None = None
-    columns, headers = Columns(roles), {}
+    columns, headers = Columns(), {}
     for part in parts:
         part.poll()
         with contextlib.suppress(*[NoData] * has_several), opened(part, roles, options) as found:
             if has_triplets(found):
                 headers[found.layout.headings] = part.path
                 if has_several:
+                    common_headings(headers, options)
                     columns.extend(triplets_of(found, roles))
                 else:
                     whole = triplets_of(found, roles)
@@ -169,20 +173,20 @@ def read_parts(
             elif found is not None:
                 whole = cells_of(found, options)
     whole = columns.whole() if has_several else whole
-    return None if isinstance(whole, list) and not len(whole[0]) else whole, headers
+    return None if isinstance(whole, list) and not (whole and len(whole[0])) else whole, headers
 
 
-def common_headings(headers: dict[Headings, Path]) -> Headings | None:
+def common_headings(headers: dict[Headings, Path], options: ReadOptions) -> Headings | None:
     """Those of the first part. The others must have the same names, or no header."""
     named = {
-        ", ".join(str(name).casefold() for name in names if name is not None): file
+        ", ".join(str(name).casefold() for name in names[:3] if name is not None): file
         for names, file in headers.items()
-        if any(isinstance(name, str) for name in names)
+        if any(isinstance(name, str) for name in names[:3])
     }
     unlike = [f"{file} has {names}" for names, file in named.items()]
-    if len(unlike) < 2:
-        kinds = {"no values" if each.value is None else "values": f for each, f in headers.items()}
-        unlike = [f"{file} has {kind}" for kind, file in kinds.items()]
+    for what in ("value", "time")[: 1 + options.wants_times]:
+        kinds = {"no " * (getattr(each, what) is None): file for each, file in headers.items()}
+        unlike = unlike if unlike[1:] else [f"{file} has {no}{what}s" for no, file in kinds.items()]
     if len(unlike) > 1:
         raise InputError(f"the parts must have the same columns, but {' and '.join(unlike[:2])}")
     return next(iter(headers), None)

@@ -33,11 +33,13 @@ def complete_together(mpi_comm: Any, data: Any, config: Config) -> Model:
         plan.require_memory(local, shard.shape, cells.pattern.size, comm.size)
         backend, home = (distributed(each, comm, shard.cuts) for each in (local, cells.home))
         seen = shard.whole_pattern() if comm.size > 1 else None
-        path = config.checkpoint
-        saver = None if path is None else SharedCheckpoint(path, local, shard, plan.described)
+        placed = Placed(backend, home, cells, shard.row_ids, seen).with_features(config)
+        _check_agreement(comm, placed.described, config)
+        path, described = config.checkpoint, plan.described | placed.described
+        saver = None if path is None else SharedCheckpoint(path, local, shard, described)
         callback = _shared_callback(comm, config.callback)
         config = config._replace(callback=callback, progress=config.progress and comm.rank == 0)
-        return plan.fit(Placed(backend, home, cells, shard.row_ids, seen), config, saver)
+        return plan.fit(placed, config, saver)
 
 
 def _check_agreement(comm: Communicator, described: dict[str, Any], config: Config) -> None:

@@ -54,8 +54,11 @@ class MpiJob(Job):
     def read(self, path: Path, options: ReadOptions) -> Shard:
         return read_shard(self._comm, path, options)
 
-    def split(self, data: Shard, fraction: float, seed: int) -> tuple[Shard, Shard]:
-        return data.split(fraction, seed)
+    def split(self, data: Shard, fraction: float, seed: int, by: str) -> tuple[Shard, Shard]:
+        return data.split(fraction, seed, by)
+
+    def timeless(self, data: Shard) -> Shard:
+        return data._replace(cells=super().timeless(data.cells))
 
     def complete(self, data: Shard, **settings: Any) -> Model:
         return complete(data, comm=self._world, **settings)

@@ -38,9 +38,11 @@ def read_shard(comm: Communicator, path: Path, options: ReadOptions) -> Shard:
         raise InputError(f"the processes find different files at {path}; it must be shared")
     found, headers = read_parts(path, own_parts(files, comm), len(files) > 1, 3, options)
     everyones = comm.allgather(headers)
-    headings = common_headings({names: file for each in everyones for names, file in each.items()})
+    headings = common_headings(
+        {names: file for each in everyones for names, file in each.items()}, options
+    )
     found = with_values(str(path), found) if isinstance(found, list) else found
-    shard = deal(comm, found, repeats_rule(options, headings))
+    shard = deal(comm, found, repeats_rule(options, headings), options.reads_times(headings))
     return shard._replace(cells=replace(in_single_precision(shard.cells), headings=headings))
 
 

@@ -11,7 +11,8 @@ from gnlr.data.cells import Cells, Triplets, first_repeat, indexed, merged, repo
 from gnlr.data.ids import encode, locate, united
 from gnlr.data.numbers import as_numbers
 from gnlr.data.splitting import split_cells
-from gnlr.errors import NoData
+from gnlr.data.times import as_seconds
+from gnlr.errors import InputError, NoData
 from gnlr.parallel.communicator import Communicator
 
 
@@ -27,9 +28,11 @@ class Shard(NamedTuple):
     def shape(self) -> tuple[int, int]:
         return self.row_ids.shape[0], self.cells.shape[1]
 
-    def split(self, fraction: float, seed: int) -> tuple["Shard", "Shard"]:
+    def split(self, fraction: float, seed: int, by: str = "random") -> tuple["Shard", "Shard"]:
         stretch = self.comm.stretch(self.cells.pattern.size)
-        rest, held_out = split_cells(self.cells, fraction, seed, *stretch)
+        own = self.cells.times if by == "time" else None
+        times = None if own is None else self.comm.allgather_rows(on_host(own))
+        rest, held_out = split_cells(self.cells, fraction, seed, by, *stretch, times)
         return self._replace(cells=rest), self._replace(cells=held_out)
 
     def whole_pattern(self) -> Pattern:
@@ -41,11 +44,23 @@ class Shard(NamedTuple):
         return Pattern(offsets, comm.expose(on_host(pattern.indices)), self.shape)
 
 
-def deal(comm: Communicator, given: Cells | Triplets | None, duplicates: str = "last") -> Shard:
-    """Each process gives what it has. Of a cell that several give, the "last" is the last one's."""
+def deal(
+    comm: Communicator,
+    given: Cells | Triplets | None,
+    duplicates: str = "last",
+    timed: bool = False,
+) -> Shard:
+    """Each process gives what it has. Of a cell that several give, the "last" is the last one's.
+
+    `timed` says that triplets end with times.
+    """
     host = select_backend("cpu")
     home = given.home if isinstance(given, Cells) else host
+    times = given.times if isinstance(given, Cells) else given.pop() if given and timed else None
     own_ids, fields, precision = _unpacked(given, host)
+    timings = set(comm.allgather(None if precision is None else times is not None))
+    if {True, False} <= timings:
+        raise InputError("the data of some processes has times, and that of others has none")
     kinds = comm.allgather((precision, [field.dtype for field in fields[2:]]))
     kinds = [each for each in kinds if each[0] is not None]
     if not kinds:
@@ -54,6 +69,8 @@ def deal(comm: Communicator, given: Cells | Triplets | None, duplicates: str = "
     if weighted := [each[1][1] for each in kinds if each[1][1:]]:
         weights = fields.pop() if fields[3:] else np.ones(len(fields[2]))
         fields.append(weights.astype(np.result_type(*weighted), copy=False))
+    if timed := True in timings:
+        fields.append(np.zeros(0) if times is None else as_seconds("the times", times))
 
     ids, cuts = [], []
     for side in (0, 1):
@@ -70,7 +87,7 @@ def deal(comm: Communicator, given: Cells | Triplets | None, duplicates: str = "
     del owners
     fields[0] -= first
     dtype = np.result_type(*(each[0] for each in kinds))
-    cells, repeats = indexed(home, row_ids[first:end], col_ids, fields, dtype)
+    cells, repeats = indexed(home, row_ids[first:end], col_ids, fields, dtype, timed)
     everyones = comm.allgather((repeats.shape[0], first_repeat(cells, repeats)))
     counts, examples = zip(*everyones, strict=True)
     report_repeats(sum(counts), next(filter(None, examples), None), duplicates)

@@ -12,7 +12,7 @@ from gnlr.solvers.methods.gn import GN, GNSolver
 from gnlr.solvers.methods.rc_admm import RCADMM, RCADMMSolver
 from gnlr.solvers.methods.varpro import VarPro, VarProSolver
 from gnlr.solvers.methods.vb import VB, VBSolver
-from gnlr.solvers.problem import Problem
+from gnlr.solvers.problem import Demand, Problem
 
 __all__ = ["ADMMGN", "ALS", "AMA", "GN", "IALS", "RCADMM", "VB", "VarPro"]
 
@@ -43,4 +43,5 @@ def check_pairing(solver: Solver[Any, Any], problem: Problem) -> None:
         causes, settings = " or ".join(sorted(demand.value for demand in lacking)), solver.settings
         named = solver.traits.name if settings == type(settings)() else repr(settings)
         advice = f"use the method {' or '.join(map(repr, able))}" if able else "no method can"
+        advice += ", or leave the times out of the data" * (Demand.TIMES in lacking)
         raise InputError(f"{named} cannot handle {causes}; {advice}")

@@ -2,7 +2,7 @@
 
 import enum
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,6 +12,7 @@ from gnlr.backend import Array, Backend, Rescaled
 from gnlr.losses import Loss, LossHooks, Squared
 from gnlr.operators.maps import FactoredMap
 from gnlr.operators.sampled_maps import SampledMap
+from gnlr.solvers.context.regression import Design
 from gnlr.solvers.side import Side
 
 _ROUNDING = 4.0  # in a measurement of U Vᴴ, in units of epsilon
@@ -28,6 +29,8 @@ class Demand(enum.Enum):
     NO_GRADIENT = "a loss with no gradient"
     NO_PROX = "a loss with no prox"
     DISTRIBUTED = "a fit over several processes"
+    TIMES = "times"
+    FEATURES = "features"
 
 
 class Factors(NamedTuple):
@@ -58,6 +61,8 @@ class Problem:
     # What a user's coefficient of ‖U‖², and of a squared residual, is multiplied by here.
     factor_penalty_unit: float = 1.0
     residual_penalty_unit: float = 1.0
+    times: Array = None  # of the measurements, in seconds
+    designs: tuple[Design | None, Design | None] = None, None  # features of the rows and columns
 
     @property
     def backend(self) -> Backend:
@@ -90,8 +95,18 @@ class Problem:
             Demand.NO_GRADIENT: not self.is_smooth,
             Demand.NO_PROX: not LossHooks(self.loss).defines("prox"),
             Demand.DISTRIBUTED: self.backend.local is not self.backend,
+            Demand.TIMES: self.times is not None,
+            Demand.FEATURES: self.designs != (None, None),
         }
         return {demand for demand in Demand if asked[demand]}
+
+    def with_values(self, values: Array) -> "Problem":
+        """The same sampled cells. What was worked out from their pattern is kept."""
+        other, (rows, columns) = replace(self, measured=Rescaled(values)), self.sides
+        _, (moved,) = self.backend.transpose(rows.pattern, values)
+        sides = rows.with_values(values), columns.with_values(moved)
+        vars(other).update(sides=sides, size=self.size, b_energy=self.b_energy)
+        return other
 
     def paired(self, U: Array, V: Array) -> Factors:
         return Factors(U, U if self.symmetric else V)

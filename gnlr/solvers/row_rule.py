@@ -19,6 +19,7 @@ class NewRows(NamedTuple):
     pattern: Pattern
     values: Array
     weights: Array | None
+    prior_means: Array = None  # the part that their features give
 
 
 class RowRule(NamedTuple):
@@ -54,6 +55,8 @@ class RowRule(NamedTuple):
         if self.prior is not None:
             neighbours = backend.sparse_product(rows.pattern, rows.weights, V, biased=False)
             pull = ridge * (features(xp, rows.mass, neighbours) @ self.prior)
+        if new.prior_means is not None:
+            pull = ridge * new.prior_means + (0.0 if pull is None else pull)
         known = self.uncertainty
         variance = None if known is None else backend.doubled(known.variances.V)
         solved = backend.solve_rows(rows.systems(V, ridge, biased, pull, variance))

@@ -1,5 +1,6 @@
 """Sampled entries, grouped by row or by column."""
 
+import copy
 from dataclasses import replace
 from functools import cached_property
 
@@ -23,7 +24,7 @@ class Side:
     ) -> None:
         self.backend, self.pattern, xp = backend, pattern, backend.xp
         self.measured, self.weights = measured, weights
-        self._bin_weights: Array | None = None
+        self._bin_weights: list[Array] = []  # a list, which copies share
         # The total weight of each group, as a column.
         if weights is None:
             self.mass = xp.astype(pattern.counts[:, None], precision)
@@ -39,6 +40,11 @@ class Side:
         pattern, (raw, *weights) = backend.transpose(self.pattern, *payloads)
         measured = replace(self.measured, raw=raw)
         return Side(backend, pattern, measured, weights[0] if weights else None, self.mass.dtype)
+
+    def with_values(self, values: Array) -> "Side":
+        other = copy.copy(self)
+        other.measured = Rescaled(values)
+        return other
 
     @property
     def values(self) -> Array:
@@ -77,11 +83,13 @@ class Side:
             table = backend.asarray(np.diag(sizes), self.mass.dtype)
             return backend.xp.take(table, other.bins[:, 0], axis=0)
 
-        if self._bin_weights is None:
+        if not self._bin_weights:
             (masses,) = backend.fetch(backend.gram(other.mass, members(np.ones(BINS))))
             shares = members(1 / np.where(masses > 0, masses, 1)[0])
-            self._bin_weights = backend.sparse_product(self.pattern, self.weights, shares, False)
-        return self._bin_weights
+            self._bin_weights.append(
+                backend.sparse_product(self.pattern, self.weights, shares, False)
+            )
+        return self._bin_weights[0]
 
     def systems(
         self,

@@ -194,6 +194,12 @@ struct Cpu {
                   threads);
   }
 
+  template <class T>
+  void group_sums(Values<Index> keys, Values<T> values, Array<double, 1> sums) const {
+    gnlr::group_sums(keys.data(), checked(values, keys.size()), keys.size(), sums.data(),
+                     sums.size());
+  }
+
   CountingSort sort_by(const Values<Index> &keys, const Array<Offset, 1> &offsets) const {
     require(offsets.size() > 0, "offsets is empty");
     return {keys.data(), Offset(keys.size()), Offset(offsets.size()) - 1, offsets.data(), threads};
@@ -409,6 +415,7 @@ template <class T> void define_kernels(nb::class_<Cpu> &cpu) {
   define(cpu, "walsh_sampled", &Cpu::walsh_sampled<T>);
   define(cpu, "walsh_product", &Cpu::walsh_product<T>);
   define(cpu, "best_columns", &Cpu::best_columns<T>);
+  define(cpu, "group_sums", &Cpu::group_sums<T>);
   define(cpu, "byte_product", &Cpu::byte_product<T>);
 }
 

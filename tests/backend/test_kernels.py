@@ -431,3 +431,15 @@ def test_byte_product(kernels, shape, dtype):
     matrix, vector = rng.integers(-127, 128, shape, np.int8), rng.integers(-9, 9, shape[1])
     product = kernels.byte_product(kernels.asarray(matrix), kernels.asarray(vector, dtype))
     np.testing.assert_array_equal(kernels.to_host(product), matrix @ vector)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("length", [0, 500])
+def test_group_sums_and_looking_up(kernels, dtype, length):
+    rng = np.random.default_rng(0)
+    keys, values = rng.integers(7, size=length, dtype=np.int32), rng.integers(99, size=length)
+    sums = kernels.group_sums(kernels.asarray(keys), kernels.asarray(values, dtype), 9)
+    expected = (np.arange(9)[:, None] == keys) @ values
+    np.testing.assert_array_equal(kernels.to_host(sums), expected)
+    found = kernels.look_up(sums, kernels.asarray(keys))
+    np.testing.assert_array_equal(kernels.to_host(found), expected[keys])

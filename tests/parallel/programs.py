@@ -13,7 +13,7 @@ from gnlr.backend.threads import thread_count
 from gnlr.parallel import checkpoint
 from gnlr.parallel.communicator import communicator_for
 from gnlr.parallel.read import as_shard
-from tests.problems import VB_TRANSFERS, clicks, low_rank, sampled
+from tests.problems import VB_TRANSFERS, clicks, low_rank, sampled, sittings
 
 QUICKLY = {"tol": 0, "max_iter": 5}
 
@@ -33,9 +33,11 @@ DATA = {
     "exact": cells_of(sampled(low_rank(60, 40, 2), 0.7)),
     "complex": NOISY | {"values": NOISY["values"] * np.exp(1j * NOISY["cols"])},
     "signs": NOISY | {"values": np.sign(NOISY["values"] - 3)},
+    "timed": sittings(),
     "events": cells_of(np.where(clicks() | np.eye(150, 60, dtype=int), clicks(), np.nan)),
     "smaller than the shared": cells_of(np.array([[1.0, 2.0], [3.0, 4.5]])),
 }
+FEATURES = np.random.default_rng(0).integers(3, size=(90, 2))
 IMPLICIT = {"feedback": "implicit", "rank": None, "dtype": "float64"}
 METHODS = "vb", "als", "gn", "admm-gn", "ama"
 FITS = [
@@ -51,6 +53,9 @@ FITS = [
     *((data, {"rank": 8}) for data in ("weighted", "square, with gaps")),  # by steps
     ("noisy", {"rank": 8, "reg": 0.5}),
     ("exact", {"rank": 6, "tol": None, "max_iter": None}),
+    ("timed", {}),
+    ("timed", {"rank": 8, "row_features": FEATURES, "col_features": FEATURES}),
+    ("events", IMPLICIT | {"rank": 4, "col_features": FEATURES}),
     ("events", IMPLICIT),
     ("events", IMPLICIT | {"rank": 6, "reg": 1.0}),
     ("smaller than the shared", IMPLICIT),
@@ -171,7 +176,11 @@ def checkpoints(comm, folder, place, iterations):
 
 CHECKPOINTED = [
     (name, {"method": m}) for name in ("weighted", "square, with gaps") for m in METHODS
-] + [("square, with gaps", {"rank": 8}), ("events", IMPLICIT)]
+] + [
+    ("square, with gaps", {"rank": 8}),
+    ("events", IMPLICIT),
+    ("timed", {"col_features": FEATURES}),
+]
 
 
 class CallLog:

@@ -13,7 +13,7 @@ import gnlr
 from gnlr.io.read import read_fields
 from tests.parallel.conftest import finished
 from tests.parallel.programs import NOISY
-from tests.problems import clicks
+from tests.problems import clicks, sittings
 
 
 @pytest.fixture
@@ -84,6 +84,17 @@ def test_events_are_read_and_judged_as_by_one_process(fit, command, tmp_path):
     got, expected = json.loads(out), json.loads(expected_out)
     for key in ("columns", "observed", "settings", "recall", "ndcg", "coverage", "baseline"):
         assert got[key] == pytest.approx(expected[key])
+
+
+def test_times_are_read_and_split_as_by_one_process(fit, command, tmp_path):
+    table = pl.DataFrame(sittings()).with_columns(pl.from_epoch(pl.col("times").cast(int)))
+    table.write_csv(tmp_path / "timed.csv")
+    words = tmp_path / "timed.csv", "--time", "--holdout", 0.2, "--holdout-by", "time", "--json"
+    got, expected = (
+        json.loads(out) for _, out, _ in (finished(fit(2, *words)), command("fit", *words))
+    )
+    for key in ("observed", "train_rmse", "test_rmse", "baseline_rmse"):
+        assert got[key] == pytest.approx(expected[key], 1e-3)
 
 
 def test_movielens_in_shuffled_parts(fit, command, real_data, tmp_path):

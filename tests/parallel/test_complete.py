@@ -37,7 +37,9 @@ def test_every_process_gets_the_model_of_one(program, processes):
         for key in ("row_ids", "col_ids", "seen_offsets", "seen_columns", "status"):
             np.testing.assert_array_equal(got[key], expected[key], case)
         np.testing.assert_allclose(first.to_dense(), dense, rtol=0, atol=1e-7, err_msg=case)
-        for key in {"row_variance", "col_variance", "noise"} & set(got):
+        for key in {"row_variance", "col_variance", "noise"} & set(got) | {
+            k for k in got if "time_" in k
+        }:
             np.testing.assert_allclose(got[key], expected[key], 1e-6, 1e-12, err_msg=case)
         assert all((other.to_dense() == first.to_dense()).all() for other in others), case
 

@@ -36,9 +36,16 @@ class Native(Reference):
         return halves if self._cpu.count_halves(*_dense(values), halves) else values
 
     def look_up(self, table: Array, keys: Array) -> Array:
-        found = np.empty_like(keys)
-        self._cpu.look_up(*_dense(table, keys), found)
-        return found
+        if table.itemsize != keys.itemsize:
+            return np.take(table, keys)
+        found, (table, keys) = np.empty_like(keys), _dense(table, keys)
+        self._cpu.look_up(table.view(np.int32), keys, found)
+        return found.view(table.dtype)
+
+    def group_sums(self, keys: Array, values: Array, groups: int) -> Array:
+        sums = np.zeros(groups)
+        self._cpu.group_sums(*_dense(keys, values), sums)
+        return sums.astype(values.dtype, copy=False)
 
     def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
         rows, columns = pattern.shape

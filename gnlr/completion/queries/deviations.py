@@ -23,11 +23,18 @@ class Deviations:
         return self._model.units.scale * xp.sqrt(self._uncertainty.noise + products + biases)
 
     def _moments(self, side: int, positions: Array) -> tuple[Array, Array]:
-        """An unknown id, at the position −1, may be like any of the known ones."""
         xp, unknown = self._backend.xp, positions < 0
         factor, variance = self._model.factors[side], self._uncertainty.variances[side]
         means, variances = factor[positions] / self._stretch, variance[positions]
         if xp.any(unknown):
             means[unknown] = 0
-            variances[unknown] = xp.mean((factor / self._stretch) ** 2 + variance, axis=0)
+            variances[unknown] = stranger_variance(self._backend, self._model, side)
         return means, variances
+
+
+def stranger_variance(backend: Backend, model: Contents, side: int) -> Array:
+    """An unknown id, at the position −1, may be like any of the known ones."""
+    assert model.rule is not None
+    assert model.rule.per_id is not None
+    stretch = backend.asarray(model.units.stretch(model.rank, model.biased))
+    return backend.xp.mean((model.factors[side] / stretch) ** 2 + model.rule.per_id[side], axis=0)

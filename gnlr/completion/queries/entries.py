@@ -17,7 +17,7 @@ _NUMBERS_AT_ONCE = 1 << 20  # of each factor
 class Entries:
     """Biases are laid out as (u, b + mean, 1) and (v, 1, c). The position −1 is an unknown id.
 
-    Implicit feedback is laid out as (u, whether the row has no events) and (v, popularity).
+    Implicit feedback is laid out as (u, whether nothing is known of the row) and (v, popularity).
     """
 
     def __init__(self, backend: Backend, model: Contents) -> None:
@@ -25,9 +25,9 @@ class Entries:
 
     def left(self, positions: Array) -> Array:
         xp, model = self.backend.xp, self.model
-        rows = self._rows_of(model.factors.U, positions)
+        rows = self._rows_of(0, positions)
         if isinstance(model.rule, EventRule):
-            is_cold = (positions[:, None] < 0) | (model.rule.counts.U[positions] == 0)
+            is_cold = ~xp.any(rows, axis=1, keepdims=True)
             return xp.concat([rows, xp.astype(is_cold, rows.dtype)], axis=1)
         if not model.biased:
             return rows
@@ -36,7 +36,7 @@ class Entries:
 
     def right(self, positions: Array) -> Array:
         xp, model = self.backend.xp, self.model
-        rows = self._rows_of(model.factors.V, positions)
+        rows = self._rows_of(1, positions)
         if isinstance(model.rule, EventRule):
             shares = model.rule.counts.V[positions] / len(model.row_ids)
             return xp.concat([rows, xp.where(positions[:, None] < 0, 0, shares)], axis=1)
@@ -66,6 +66,20 @@ class Entries:
             answers[part] = formula(rows[part], cols[part])
         return answers
 
+    def effects_of_time(self, rows: Array, cols: Array, times: Array | None) -> Array:
+        """Their sums, and the standard deviations of those."""
+        time, rows, cols = self.model.time, on_host(rows), on_host(cols)
+        assert time is not None
+        times = np.full(len(rows), np.nan) if times is None else on_host(times)
+        found = np.empty((2, len(rows)), self.model.factors.U.dtype)
+
+        def look_up(part: slice) -> None:
+            mean, variance = time.at(rows[part], cols[part], times[part])
+            found[:, part] = self.model.units.scale * np.stack([mean, np.sqrt(variance)])
+
+        self.backend.for_each(look_up, stretches(len(rows), _NUMBERS_AT_ONCE // 16))
+        return self.backend.asarray(found)
+
     @cached_property
     def counts(self) -> tuple[np.ndarray, np.ndarray]:
         """How many cells each row has in the data, and each column."""
@@ -88,10 +102,16 @@ class Entries:
             )
             warn(f"{count:,} of {unknown.size:,} {what} not in the model; {instead}")
 
-    def _rows_of(self, factor: Array, positions: Array) -> Array:
-        """Without biases the mean lies in the factors, so an unknown id gets their average."""
-        xp, rows, unknown = self.backend.xp, factor[positions], positions < 0
-        if xp.any(unknown):
-            is_centred = self.model.biased or self.model.is_implicit
-            rows[unknown] = 0 if is_centred else xp.mean(factor, axis=0)
+    def stranger(self, side: int) -> Array:
+        """The factor of an unknown id. Without biases, the mean lies in the factors."""
+        model = self.model
+        if model.strangers is not None:
+            return model.strangers[side]
+        is_centred = model.biased or model.is_implicit
+        return 0 if is_centred else self.backend.xp.mean(model.factors[side], axis=0)
+
+    def _rows_of(self, side: int, positions: Array) -> Array:
+        rows, unknown = self.model.factors[side][positions], positions < 0
+        if self.backend.xp.any(unknown):
+            rows[unknown] = self.stranger(side)
         return rows

@@ -112,10 +112,16 @@ def _records(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
 
 def _separator(lines: list[str], least: int, separators: Sequence[str]) -> tuple[str, int]:
     filled = _filled(lines)
+    found = []
     for separator in separators:
         wide = Counter(n for line in filled if (n := len(_split(line, separator))) >= least)
         if wide and 2 * wide.total() >= len(filled):
-            return separator, max(wide, key=lambda width: (wide[width], width))
+            width = max(wide, key=lambda width: (wide[width], width))
+            if wide[width] >= _NEARLY_ALL * len(filled) and (separator != " " or not found):
+                return separator, width
+            found.append((separator, width))  # unless a later one is regular, it may be in lists
+    if found:
+        return found[0]
     raise InputError(
         "its lines should each have a row id, a column id and any value, separated by commas, "
         f"semicolons, tabs, spaces or '::', but the first is {(filled or lines)[0][:60]!r}"
@@ -153,7 +159,11 @@ def _is_title(cells: list[str], least: int, width: int) -> bool:
 def _is_header(cells: list[str], below: Sample, options: ReadOptions) -> bool:
     named = {
         str(c).casefold()
-        for c in (*listed(options.columns), *listed(options.skip))
+        for c in (
+            *listed(options.columns),
+            *listed(options.skip),
+            *[options.time] * isinstance(options.time, str),
+        )
         if is_word(str(c), options)
     }
     if named & {cell.casefold() for cell in cells}:

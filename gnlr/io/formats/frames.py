@@ -79,6 +79,8 @@ def _series(column: Any) -> pl.Series:
     """Polars' own conversion would need pyarrow."""
     if isinstance(column.dtype, np.dtype) and column.dtype.kind in "biuf":
         return pl.Series(column.to_numpy())
+    if column.dtype.kind == "M":
+        return pl.Series(column.to_numpy("datetime64[us]"))
     cells = [
         None if gone else cell for cell, gone in zip(column.tolist(), column.isna(), strict=True)
     ]

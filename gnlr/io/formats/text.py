@@ -76,22 +76,36 @@ class TextFile:
             self._blocks = kept(self._blocks, position)
 
     def triplets(self) -> list[Any]:
-        threads, letters = thread_count(None), dict(zip(self.layout.fields, "rcv", strict=False))
-        roles = "".join(letters.get(field, "-") for field in range(len(self.layout.names)))
-        columns, line = Columns(len(letters)), self._first_line
+        layout, line = self.layout, self._first_line
+        time = layout.time_field if self._options.wants_times else None
+        columns = Columns(len(layout.fields) + (time is not None))
         for block in self._blocks:
-            fields: list[Any] | None = None
-            if self.dialect.decimal != ",":
-                fields = parse_triplets(block, self.dialect.separator, roles, threads)
-            if fields is None:
+            if (fields := self._plain(block, time)) is None:
                 block = _with_plain_ends(block)
                 fields = self._table(block, line).triplets()
                 line += block.count(b"\n")
             else:
-                fields[2:] = [without_markers(fields[2], self._options)] if "v" in roles else []
                 line += len(fields[0])
-            columns.extend(list(map(_narrowed, fields)))
+            fields[2 : len(layout.fields)] = map(_narrowed, fields[2 : len(layout.fields)])
+            columns.extend(fields)
         return columns.whole()
+
+    def _plain(self, block: bytes, time: int | None) -> list[Any] | None:
+        """The fields, if the block has nothing but plain numbers in them."""
+
+        def parsed(fields: list[int]) -> list[Any] | None:
+            letters = dict(zip(fields, "rcv", strict=False))
+            roles = "".join(letters.get(field, "-") for field in range(len(self.layout.names)))
+            found = parse_triplets(block, self.dialect.separator, roles, thread_count(None))
+            return found and found[: len(fields)]
+
+        if self.dialect.decimal == "," or (fields := parsed(self.layout.fields)) is None:
+            return None
+        fields[2:] = [without_markers(values, self._options) for values in fields[2:]]
+        if time is None:
+            return fields
+        timed = parsed([*self.layout.fields[:2], time])
+        return timed and [*fields, timed[2]]
 
     def whole(self, trimmed: bool = True) -> Table:
         text = _with_plain_ends(b"".join(self._blocks))

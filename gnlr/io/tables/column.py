@@ -11,11 +11,12 @@ from gnlr.io.tables.table import integers_or_text
 
 
 class Columns:
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int = 0) -> None:
         self._columns = [_Column() for _ in range(count)]
 
     def extend(self, fields: list[Any]) -> None:
         """The arrays are taken over, and their list is emptied."""
+        self._columns = self._columns or [_Column() for _ in fields]
         for column in self._columns if len(fields[0]) else ():
             column.extend(fields.pop(0))
 

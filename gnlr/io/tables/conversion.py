@@ -25,6 +25,8 @@ def cells_of(found: Any, options: ReadOptions) -> Cells:
     """`found` is a `TextFile`, a `Table` or a matrix."""
     if has_triplets(found):
         return from_triplets(found.source, triplets_of(found), options, found.layout.headings)
+    if options.needs_times:
+        raise InputError("the data is a matrix, which has no column of times")
     if hasattr(found, "layout"):
         return _from_wide(found.whole() if hasattr(found, "whole") else found)
     if not hasattr(found, "tocoo"):
@@ -37,7 +39,9 @@ def cells_of(found: Any, options: ReadOptions) -> Cells:
 def triplets_of(found: Any, roles: int = 3) -> Triplets:
     """Pairs with no values get ones, if values are wanted."""
     fields: Triplets = found.triplets()
-    return fields if len(fields) == roles else [*fields, ones_for("rows", fields[0])]
+    if len(found.layout.fields) < roles:
+        fields.insert(2, ones_for("rows", fields[0]))
+    return fields
 
 
 def repeats_rule(options: ReadOptions, headings: Headings | None = None) -> str:
@@ -54,7 +58,8 @@ def from_triplets(
     triplets = with_values(source, triplets)
     if not len(triplets[2]):
         raise NoData(f"{source} is empty: it has no observed values")
-    return replace(cells_from(triplets, shape, repeats_rule(options, headings)), headings=headings)
+    rule, timed = repeats_rule(options, headings), options.reads_times(headings)
+    return replace(cells_from(triplets, shape, rule, timed), headings=headings)
 
 
 def with_values(source: str, triplets: Triplets) -> Triplets:

@@ -1,10 +1,11 @@
 """What the columns of a table are: (row, column, value) triplets, or the matrix itself."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from gnlr.data.cells import Headings
+from gnlr.data.times import looks_like_a_date
 from gnlr.errors import InputError, NoData, warn
 from gnlr.io.options import ReadOptions, find_columns
 
@@ -18,8 +19,7 @@ _ROLE_NAMES = (
     re.compile(r"(rating|value|val|score|star)s?"),
 )
 _FRACTION = re.compile(r"[-+−]?\d*[.,]\d*[1-9]\d*(e[-+]?\d+)?", re.IGNORECASE)
-_DATE = re.compile(r"\d{4}[-/]\d\d?[-/]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{4}")
-_UNIX_TIME = re.compile(r"([6-9]|1\d|2[01])\d{8}(\d{3})?(\.\d*)?")
+_UNIX_TIME = re.compile(r"([6-9]|1\d|2[01])\d{8}(\d{3}){0,3}(\.\d*)?")
 _TIME_NAME = re.compile(r"time|date|when|^ts$|_ts$|_at$|^t$", re.IGNORECASE)
 _WIDEST_UNNAMED = 4  # MovieLens adds a timestamp
 _WIDEST_DOUBTFUL = 8
@@ -32,11 +32,13 @@ class Layout(NamedTuple):
     fields: list[int]  # which column has each role or, if wide, which have values
     wide: bool = False
     label_field: int | None = None
+    time_field: int | None = None  # whether or not it is to be read
 
     @property
     def headings(self) -> Headings:
         row, column, *value = (self.names[field] or field for field in self.fields)
-        return Headings(row, column, value[0] if value else None)
+        time = None if self.time_field is None else self.names[self.time_field] or self.time_field
+        return Headings(row, column, value[0] if value else None, time)
 
 
 def arrange(names: list[str], sample: Sample, roles: int, options: ReadOptions) -> Layout:
@@ -55,6 +57,43 @@ def arrange(names: list[str], sample: Sample, roles: int, options: ReadOptions) 
     if roles == 1:
         unlabelled = len(names) > 1 and any(names) and names[0] in ("", "index", "Unnamed: 0")
         return Layout(names, kept[unlabelled:], wide=True)
+    columns = {field: [row[field] if field < len(row) else "" for row in sample] for field in kept}
+    layout = _arranged(names, columns, roles, options)
+    if layout.wide:
+        return layout
+    spare = {field: cells for field, cells in columns.items() if field not in layout.fields}
+    return layout._replace(time_field=_time_field(names, spare, options))
+
+
+def _named_time(names: list[str], options: ReadOptions) -> int | None:
+    if not options.needs_times or options.time is True:
+        return None
+    if len(found := find_columns("time", options.time, names)) != 1:
+        raise InputError(f"time must be True, or name one column, not {options.time!r}")
+    return found[0]
+
+
+def _time_field(
+    names: list[str], spare: Mapping[int, Sequence[str]], options: ReadOptions
+) -> int | None:
+    """Among the columns that have no other role."""
+    if (named := _named_time(names, options)) is not None:
+        if named not in spare:
+            raise InputError(f"the column {options.time!r} cannot be the time and something else")
+        return named
+    found = [field for field, cells in spare.items() if _holds_times(names[field], cells)]
+    if options.needs_times and not found:
+        found = [field for field in spare if _TIME_NAME.search(names[field])]
+    if options.needs_times and len(found) != 1:
+        which = " and ".join(repr(names[field] or field) for field in found)
+        problem = f"the columns {which} all have times" if found else "no column has times"
+        raise InputError(f"{problem}; name the one to read with time=NAME")
+    return found[0] if len(found) == 1 else None
+
+
+def _arranged(
+    names: list[str], columns: dict[int, list[str]], roles: int, options: ReadOptions
+) -> Layout:
     if options.columns is not None and roles:
         fields = find_columns("columns", options.columns, names)
         if not 2 <= len(set(fields)) == len(fields) <= len(ROLES):
@@ -62,18 +101,20 @@ def arrange(names: list[str], sample: Sample, roles: int, options: ReadOptions) 
                 "columns must name different ones for the row id, column id and any value"
             )
         return Layout(names, fields[:roles])
-    titles = [names[field] for field in kept]
-    cells = [[row[field] if field < len(row) else "" for row in sample] for field in kept]
+    kept = [field for field in columns if field != _named_time(names, options)]
+    titles, cells = [names[field] for field in kept], [columns[field] for field in kept]
     if roles and (
         options.layout == "triplets"
-        or (options.layout == "auto" and (roles == 2 or not _looks_wide(titles, cells, options)))
+        or (
+            options.layout == "auto"
+            and (roles == 2 or options.needs_times or not _looks_wide(titles, cells, options))
+        )
     ):
         return Layout(names, [kept[k] for k in _role_fields(titles, cells, roles, options)])
     labelled = (
         _has_labels(titles, cells[0], options) if options.row_labels is None else options.row_labels
     )
     layout = Layout(names, kept[labelled:], True, kept[0] if labelled else None)
-    columns = dict(zip(kept, cells, strict=True))
     return _without_text(layout, columns, options) if roles and any(names) else layout
 
 
@@ -136,9 +177,9 @@ def _is_fractional(column: Sequence[str], options: ReadOptions) -> bool:
 
 
 def _holds_times(name: str, column: Sequence[str]) -> bool:
-    """Dates or, unless the name says otherwise, Unix seconds or milliseconds of 1990 to 2039."""
+    """Dates or, unless the name says otherwise, Unix times of 1990 to 2039."""
     given = [cell for cell in column if cell]
-    if all(map(_DATE.match, given)):
+    if all(map(looks_like_a_date, given)):
         return bool(given)
     return (not name or bool(_TIME_NAME.search(name))) and all(map(_UNIX_TIME.fullmatch, given))
 

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import numpy as np
 
+from gnlr.data.times import as_seconds
 from gnlr.errors import InputError
 from gnlr.io.deferred import pl
 from gnlr.io.options import ReadOptions
@@ -28,9 +29,24 @@ class Table:
     decimal: str | None = None
 
     def triplets(self) -> list[Any]:
-        """The row ids, the column ids and, if the layout has them, the values."""
-        fields = self.layout.fields
-        return [*map(self.ids, fields[:2]), *(self.numbers([field])[:, 0] for field in fields[2:])]
+        """The row ids, the column ids and, if the layout has them, the values and times."""
+        fields, time = self.layout.fields, self.layout.time_field
+        found = [*map(self.ids, fields[:2]), *(self.numbers([field])[:, 0] for field in fields[2:])]
+        return (
+            [*found, self._times(time)] if time is not None and self.options.wants_times else found
+        )
+
+    def _times(self, field: int) -> Any:
+        """Numbers, or else text: only the whole column shows whether days or months come first."""
+        cells, text = self.columns[field], self.text(field)
+        absent = text.str.to_lowercase().is_in([*self.options.missing_words, "nat"])
+        self._refuse(
+            absent.to_numpy(), [field], "is no time; leave out that record, or all the times"
+        )
+        if cells.dtype in (pl.Date, pl.Datetime):
+            return as_seconds("the times", cells)
+        numbers = text.cast(pl.Float64, strict=False)
+        return text if numbers.has_nulls() else numbers.to_numpy()
 
     def ids(self, field: int) -> Any:
         """A NumPy array of numbers, or a Polars series of text."""

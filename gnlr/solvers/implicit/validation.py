@@ -42,7 +42,9 @@ def _drawn(events: Events, rng: np.random.Generator) -> Array:
     """A random mask of the cells, from one random number for each row and one for each column."""
     backend, (rows, columns) = events.backend, events.shape
     judged = np.clip(_SCORES_PER_EVENT * events.size / columns, *_JUDGED)
-    judged *= rows * events.mean_counts[0] / events.size  # some rows may be empty
+    judged *= rows / backend.count(
+        backend.xp.count_nonzero(events.rows.pattern.counts)
+    )  # some rows may be empty
     left = rng.uniform(1, 1000, (rows, 1)) * (rng.random((rows, 1)) < judged / rows)
     right = rng.uniform(1, 1000, (columns, 1))
     left, right = backend.asarray(left[backend.own(0)]), backend.asarray(right)

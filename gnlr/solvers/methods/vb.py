@@ -6,20 +6,23 @@ or two of conjugate gradients for each row, or else solves it by Cholesky.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from gnlr.backend import Array
 from gnlr.backend.rows import damping
 from gnlr.errors import InputError
+from gnlr.solvers.context.regression import Regression
+from gnlr.solvers.context.time_effects import Effects
+from gnlr.solvers.context.timeline import Timeline
 from gnlr.solvers.loop import Method, Solver, State, Traits
 from gnlr.solvers.parts import belief
 from gnlr.solvers.parts.belief import Belief, Prior, Update
 from gnlr.solvers.parts.prior import LEAST_SHRINKAGE
 from gnlr.solvers.parts.prior_update import Sweep, settle
 from gnlr.solvers.parts.starts import sweep_start
-from gnlr.solvers.problem import Factors, Problem
+from gnlr.solvers.problem import Demand, Factors, Problem
 from gnlr.solvers.row_rule import RowRule, Uncertainty
 
 # For data of variance 1.
@@ -38,6 +41,9 @@ class VBState(State):
     noise: float  # the variance of an entry of weight 1
     by_cholesky: bool
     recent: tuple[float, ...] = ()  # the last few objectives, of sweeps of one kind
+    sweeps: int = 0
+    effects: tuple[Effects, ...] = ()  # of time
+    timeless: Problem | None = None  # the problem without those, which follows from them
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,16 @@ class VBSolver(Solver[VB, VBState]):
         vectors_held=3,
     )
 
+    _timeline: Timeline | None = None
+
+    @property
+    def abilities(self) -> set[Demand]:
+        return super().abilities | {Demand.TIMES, Demand.FEATURES}
+
+    def timeline(self, problem: Problem) -> Timeline:
+        self._timeline = self._timeline or Timeline(problem)
+        return self._timeline
+
     def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         passes = 2 if problem.sides[1].is_long(rank) else 3  # the directions are less plain
         return sweep_start(problem, rank, rng, _FIRST_SIZE, passes)
@@ -88,6 +104,17 @@ class VBSolver(Solver[VB, VBState]):
         return VBState(start, math.inf, math.inf, (rows, columns), _FIRST_NOISE, by_cholesky)
 
     def advance(self, problem: Problem, state: VBState) -> VBState:
+        if problem.times is None:
+            return self._swept(problem, state)
+        timeline, effects = self.timeline(problem), state.effects
+        timeless = state.timeless or timeline.without(effects)
+        state = replace(self._swept(timeless, state), sweeps=state.sweeps + 1, effects=effects)
+        if (state.sweeps == 1 or state.sweeps % _WINDOW == 0) and state.change:
+            effects = timeline.refitted(effects, state.beliefs, timeless, state.noise)
+            timeless = timeline.without(effects)
+        return replace(state, effects=effects, timeless=timeless)
+
+    def _swept(self, problem: Problem, state: VBState) -> VBState:
         backend, size = problem.backend, problem.size
         updates = _sweep(problem, state)
         rows, columns = sums = backend.broadcast_object(
@@ -98,7 +125,8 @@ class VBSolver(Solver[VB, VBState]):
         if not problem.resolves(misfit):
             residual = problem.residual(Factors(updates[0].mean, updates[1].mean))
             misfit = backend.floats(problem.energy(residual))[0] + state.noise * rows.freedom
-        noise = (misfit + state.noise * columns.freedom) / size
+        freedom = columns.freedom + sum(each.freedom for each in state.effects)
+        noise = (misfit + state.noise * freedom) / size
         rounding = (4 * damping(problem.epsilon, len(rows.spread))) ** 2
         exact = noise <= rounding
         noise = rounding if exact else noise
@@ -108,6 +136,7 @@ class VBSolver(Solver[VB, VBState]):
         beliefs, energy = settle(problem, updates, last, noise)
 
         divergence = energy - rows.entropy - columns.entropy
+        divergence += sum(each.divergence for each in state.effects)
         objective = size / 2 * (math.log(2 * math.pi * noise) + 1) + divergence
         recent = (*state.recent[-_WINDOW:], objective)
         by_cholesky = state.by_cholesky or noise < _LEAST_NOISE_FOR_STEPS
@@ -132,10 +161,10 @@ class VBSolver(Solver[VB, VBState]):
 def _sweep(problem: Problem, state: VBState) -> list[Update]:
     backend, (U, V), noise = problem.backend, state.beliefs, state.noise
     if state.by_cholesky:
-        rows = belief.solved(problem, 0, U.prior, V.mean, V.variance(backend))
-        return [rows, belief.solved(problem, 1, V.prior, rows.mean, noise * rows.variance)]
-    rows = belief.refined(problem, 0, U, V.mean, V.binned)
-    return [rows, belief.refined(problem, 1, V, rows.mean, rows.binned(backend, noise))]
+        rows = belief.solved(problem, 0, U.prior, V.mean, V.variance(backend), noise)
+        return [rows, belief.solved(problem, 1, V.prior, rows.mean, noise * rows.variance, noise)]
+    rows = belief.refined(problem, 0, U, V.mean, V.binned, noise)
+    return [rows, belief.refined(problem, 1, V, rows.mean, rows.binned(backend, noise), noise)]
 
 
 def _mean_change(objectives: tuple[float, ...]) -> float:
@@ -160,9 +189,15 @@ def _without_dead_components(
         return xp.take(array, kept, axis=-1)
 
     def narrowed(old: Belief) -> Belief:
-        ridge, pull, coefficients, shrinkage = old.prior
+        ridge, pull, coefficients, shrinkage, given = old.prior
         coefficients = xp.take(coefficients, xp.concat([xp.arange(2), kept + 2]), axis=0)
-        prior = Prior(cut(ridge), cut(pull), cut(coefficients), shrinkage)
+        prior = Prior(
+            cut(ridge),
+            cut(pull),
+            cut(coefficients),
+            shrinkage,
+            given and Regression(*map(cut, given)),
+        )
         return Belief(cut(old.mean), old.unturned, cut(old.turning), cut(old.binned), prior)
 
     return narrowed(beliefs[0]), narrowed(beliefs[1])

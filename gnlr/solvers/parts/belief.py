@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from gnlr.backend import Array, Backend, Moments, RowSolutions, RowSteps
+from gnlr.solvers.context.regression import Regression, blank, improved
 from gnlr.solvers.parts.dense import times
 from gnlr.solvers.parts.prior import Posteriors
 from gnlr.solvers.problem import Problem
-from gnlr.solvers.side import BINS, Side
+from gnlr.solvers.side import BINS
+
+_REGRESSION_STEPS = 3
 
 
 class Prior(NamedTuple):
@@ -16,6 +19,7 @@ class Prior(NamedTuple):
     pull: Array | None  # the ridge times each row's mean; None is zero
     coefficients: Array | None  # that give that mean from the row's features
     shrinkage: float
+    regression: Regression | None = None  # on the features that the user gave, if any
 
 
 class Belief(NamedTuple):
@@ -39,6 +43,7 @@ class Update(NamedTuple):
     features: Array
     sums: Array  # the `Moments`
     ridge: Array
+    regression: Regression | None
 
     def binned(self, backend: Backend, noise: float) -> Array:
         xp, width = backend.xp, self.mean.shape[1]
@@ -47,15 +52,17 @@ class Update(NamedTuple):
         )
 
 
-def solved(problem: Problem, own: int, prior: Prior, other: Array, variance: Array) -> Update:
+def solved(
+    problem: Problem, own: int, prior: Prior, other: Array, variance: Array, noise: float
+) -> Update:
     """The best posterior for the side `own`, by Cholesky."""
     side = problem.sides[own]
     systems = side.systems(other, prior.ridge, problem.map.biased, prior.pull, variance)
-    return _summed_up(problem, side, problem.backend.solve_rows(systems), prior)
+    return _summed_up(problem, own, problem.backend.solve_rows(systems), prior, noise)
 
 
 def refined(
-    problem: Problem, own: int, belief: Belief, other: Array, binned: Array | None
+    problem: Problem, own: int, belief: Belief, other: Array, binned: Array | None, noise: float
 ) -> Update:
     """A better posterior, by conjugate gradients. On principal axes, few steps are needed."""
     side, prior = problem.sides[own], belief.prior
@@ -63,12 +70,27 @@ def refined(
     weights = None if binned is None else side.bin_weights(problem.sides[1 - own])
     steps = 1 if side.is_long(other.shape[1]) else 2
     descent = RowSteps(belief.mean, steps, weights, binned, posterior=True)
-    return _summed_up(problem, side, problem.backend.refine_rows(systems, descent), prior)
+    return _summed_up(problem, own, problem.backend.refine_rows(systems, descent), prior, noise)
 
 
-def _summed_up(problem: Problem, side: Side, rows: RowSolutions, prior: Prior) -> Update:
+def _summed_up(
+    problem: Problem, own: int, rows: RowSolutions, prior: Prior, noise: float
+) -> Update:
+    """The rest of the prior is fitted to what the user's features leave unexplained."""
+    side, design, mean, regression = problem.sides[own], problem.designs[own], rows.solution, None
+    if design is not None:
+        # A row with few entries only echoes its prior, so it is trusted as far as they decide it.
+        echo = problem.backend.xp.minimum(prior.ridge * rows.variance, 1.0)
+        excess = mean if prior.pull is None else mean - prior.pull / prior.ridge
+        old, how = (
+            prior.regression or blank(design, mean.shape[1]),
+            (problem.map.biased, _REGRESSION_STEPS),
+        )
+        regression = improved(design, old, 1 - echo, excess, noise / prior.ridge, *how)
+        mean = mean + echo * design.times(regression.coefficients - old.coefficients)
+        rows = rows._replace(solution=mean - design.times(regression.coefficients))
     features, sums = problem.backend.moments(rows, side.mass, side.bins, BINS)
-    return Update(rows.solution, rows.variance, features, sums, prior.ridge)
+    return Update(mean, rows.variance, features, sums, prior.ridge, regression)
 
 
 def fetched(problem: Problem, updates: list[Update], noise: float) -> list[Posteriors]:

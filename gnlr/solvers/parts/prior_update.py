@@ -48,14 +48,19 @@ def settle(
     small = [array for plan in plans for array in plan if array is not None]
     sent, beliefs = backend.send(small, problem.map.dtype), []
     halves = sent[: len(sent) // 2], sent[len(sent) // 2 :]
-    for arrays, shrinkage in zip(halves, shrinkages, strict=True):
+    for arrays, shrinkage, design in zip(halves, shrinkages, problem.designs, strict=True):
         plan, pull = _Plan(*arrays), None
-        mean, variance, features, *_ = updates.pop(0)
+        mean, variance, features, *_, regression = updates.pop(0)
         if plan.turn is not None:
             pull = backend.matmul(features, plan.pulling)
             del features
             mean = backend.matmul(mean, plan.turn)
-        prior = Prior(plan.ridge, pull, plan.coefficients, shrinkage)
+        if design is not None and regression is not None:
+            if plan.turn is not None:
+                regression = regression._replace(coefficients=regression.coefficients @ plan.turn)
+            given = design.times(regression.coefficients * plan.ridge)
+            pull = given if pull is None else pull + given
+        prior = Prior(plan.ridge, pull, plan.coefficients, shrinkage, regression)
         beliefs.append(Belief(mean, variance, plan.turning, plan.binned, prior))
     return (beliefs[0], beliefs[1]), energy
 

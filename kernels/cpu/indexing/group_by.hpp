@@ -32,6 +32,13 @@ inline void look_up(const Index *table, Offset size, const Index *keys, Offset l
   });
 }
 
+// Adds each value to the sum of its key. One thread keeps up with memory, and keeps the order.
+template <class T>
+void group_sums(const Index *keys, const T *values, Offset length, double *sums, Offset groups) {
+  for (Offset e = 0; e < length; ++e)
+    sums[within(keys[e], groups)] += values[e];
+}
+
 // Each thread counts the keys of its own stretch of entries, and so knows where they go.
 class CountingSort {
 public:

@@ -1,0 +1,1 @@
+"""What a model keeps of times and features, and how it uses them."""

@@ -1,0 +1,70 @@
+"""The effects of time that a model has learned. They are on the host, in the solver's units."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gnlr.backend import Backend, on_host
+from gnlr.solvers.context.periods import COLUMNS, EVERYONE, ROWS, TIME_BITS, keys_of
+from gnlr.solvers.context.time_effects import Effects
+from gnlr.solvers.context.timeline import Timeline
+
+_VANISHED = 1e-5  # the variance of a scale that is not worth keeping
+
+
+class Scale(NamedTuple):
+    kind: int
+    scale: int
+    prior_variance: float
+    keys: np.ndarray
+    means: np.ndarray
+    variances: np.ndarray
+
+
+class TimeEffects(NamedTuple):
+    origin: float
+    scales: list[Scale]
+    owners: tuple[np.ndarray, np.ndarray]  # each row's and column's place in the fit, or −1
+
+    def at(
+        self, rows: np.ndarray, cols: np.ndarray, times: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The sum of the effects, and its variance. A period that had no cells has its prior."""
+        seconds = times - self.origin
+        is_inside = (seconds >= 0) & (seconds < 2**TIME_BITS)
+        seconds = np.where(is_inside, seconds, 0)
+        mean, variance = np.zeros((2, len(times)))
+        owners = {
+            ROWS: np.where(rows < 0, -1, self.owners[0][rows]),
+            COLUMNS: np.where(cols < 0, -1, self.owners[1][cols]),
+            EVERYONE: np.zeros_like(rows),
+        }
+        keys = {
+            kind: np.where(is_inside, keys_of(each, seconds), -1) for kind, each in owners.items()
+        }
+        for kind, scale, prior_variance, known, means, variances in self.scales:
+            places = np.minimum(
+                np.searchsorted(known, sought := keys[kind] >> scale), len(known) - 1
+            )
+            found = known[places] == sought
+            mean += np.where(found, means[places], 0)
+            variance += np.where(found, variances[places], prior_variance)
+        return mean, variance
+
+
+def learned_effects(
+    backend: Backend, timeline: Timeline, effects: Sequence[Effects], shape: tuple[int, int]
+) -> TimeEffects:
+    scales = []
+    for periods, each in zip(timeline.periods, effects, strict=False):
+        found = zip(periods.levels, each.variances, each.means, each.evidence, strict=True)
+        for (scale, keys, _), variance, means, evidence in found:
+            if variance < _VANISHED:
+                continue
+            arrays = [keys, means, variance / (1 + variance * evidence)]
+            if periods.kind == ROWS and backend.local is not backend:
+                arrays[0] = backend.asarray(keys + (backend.own(0).start << TIME_BITS - scale))
+                arrays = [backend.allgather(array) for array in arrays]
+            scales.append(Scale(periods.kind, scale, variance, *map(on_host, arrays)))
+    return TimeEffects(timeline.origin, scales, (np.arange(shape[0]), np.arange(shape[1])))

@@ -1,0 +1,220 @@
+"""From a table of features, as people have them, to a sparse matrix of numbers near 1.
+
+Each column of the table gets a `Code`, which is learned once and can then encode new ids alike.
+"""
+
+import re
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gnlr.data.times import as_seconds, looks_like_a_date
+from gnlr.errors import InputError, warn
+
+_MOST_LEVELS = 32  # of a number, for each to have its own feature
+_KNOTS = 12  # of a number that has more
+_MOST_CURVED = 40  # columns; beyond that, numbers enter by their rank alone
+_NEARLY_ALL = 0.9
+_YEAR = r"\((\d{4})\)\s*$"  # as it ends the title of a film
+
+
+class FeatureTable(NamedTuple):
+    """A column is floats with NaN for gaps, text with "" for gaps, or a whole sparse matrix."""
+
+    source: str
+    ids: np.ndarray | None  # None if rows are positions
+    names: list[str]
+    columns: list[Any]
+
+    @property
+    def length(self) -> int:
+        return self.columns[0].shape[0]
+
+
+class Code(NamedTuple):
+    """Plain enough to be saved as JSON."""
+
+    name: str
+    position: int
+    kind: str  # "number", "date", "year", "words" or "sparse"
+    levels: list[Any]  # the knots of a number, the words, or the columns of a sparse matrix
+    weights: Sequence[float] = ()  # of each of those words or columns
+    sizes: Sequence[float] = ()  # and the usual size of its numbers
+    separator: str = ""  # of the words in a list
+    is_curved: bool = False
+
+
+def learn_codes(table: FeatureTable) -> list[Code]:
+    codes, ignored = [], []
+    for position, (name, column) in enumerate(zip(table.names, table.columns, strict=True)):
+        code = _learned(Code(name, position, "", []), column, len(table.names) <= _MOST_CURVED)
+        codes += [code] if code else []
+        if code is None or code.kind == "year":
+            ignored.append(repr(name or position) + " (but for its year)" * (code is not None))
+    if not codes:
+        raise InputError(f"{table.source} has no features: each column is unique text, or constant")
+    if ignored:
+        warn(
+            f"{table.source} has unique text or one value in {', '.join(ignored)}, which is ignored"
+        )
+    return codes
+
+
+def encoded(codes: Sequence[Code], table: FeatureTable) -> tuple[Any, np.ndarray]:
+    """A CSR matrix, with a last row for an id that the table lacks; and each column's group."""
+    from scipy.sparse import csr_array, hstack
+
+    blocks = [csr_array(np.ones((table.length + 1, 1)))]
+    for code in codes:
+        blocks += map(csr_array, _blocks(code, _column_for(code, table)))
+    groups = np.repeat(np.arange(len(blocks), dtype=np.int32), [each.shape[1] for each in blocks])
+    return hstack(blocks, format="csr"), groups
+
+
+def feature_count(codes: Sequence[Code]) -> int:
+    """The width of an encoded table."""
+    widths = (len(c.levels) if c.weights else 2 + c.is_curved * len(c.levels) for c in codes)
+    return 1 + sum(widths)
+
+
+def _learned(code: Code, column: Any, may_curve: bool) -> Code | None:
+    if hasattr(column, "tocsr"):
+        return _of_counts(code._replace(kind="sparse"), column, range(column.shape[1]))
+    code = code._replace(kind=_kind_of(column))
+    if code.kind == "words":
+        filled = column[column != ""]
+        shares = {mark: np.mean(np.strings.find(filled, mark) >= 0) for mark in "|;,"}
+        marks = [mark for mark, share in shares.items() if share > 0.1 * (mark != "|")]
+        code = code._replace(separator="".join(marks[:1]))
+        rows, words = _words(code, column)
+        levels, places = np.unique_inverse(words)
+        is_repeated = np.bincount(places)[places] > 1
+        if 2 * len(np.unique(rows[is_repeated])) < len(filled):
+            return None
+        return _of_counts(code, _ones_at(rows, places, (len(column), len(levels))), levels.tolist())
+    numbers = _numbers(code, column)
+    knots = np.unique(numbers := numbers[np.isfinite(numbers)])
+    if len(knots) > _MOST_LEVELS:
+        quantiles = np.quantile(numbers, np.linspace(0, 1, _KNOTS), method="nearest")
+        knots = np.unique(quantiles)
+    if len(knots) + (len(numbers) < len(column)) < 2:
+        return None
+    return code._replace(levels=knots.tolist(), is_curved=may_curve and len(knots) > 2)
+
+
+def _kind_of(column: np.ndarray) -> str:
+    if column.dtype.kind != "U" or not len(filled := column[column != ""]):
+        return "number"
+    sample = filled[:: len(filled) // 1000 + 1].tolist()
+    is_code = any(re.fullmatch(r"0\d+", cell) for cell in sample)  # as 007 is
+    shares = {
+        "number": np.mean(np.isfinite(_parsed(filled))) * (not is_code),
+        "date": np.mean(list(map(looks_like_a_date, sample))),
+        "year": np.mean([bool(re.search(_YEAR, cell)) for cell in sample]),
+    }
+    return next((kind for kind, share in shares.items() if share >= _NEARLY_ALL), "words")
+
+
+def _of_counts(code: Code, matrix: Any, levels: Sequence[Any]) -> Code | None:
+    """What only one id has can tell nothing about another. Rarer ones weigh more, as in TF-IDF."""
+    counts = np.asarray((matrix != 0).sum(axis=0)).ravel()
+    kept = np.flatnonzero(counts > 1)
+    if not len(kept) or (code.kind == "words" and counts[kept].min() == matrix.shape[0]):
+        return None
+    weights = np.log(1 + matrix.shape[0] / counts[kept]).tolist()
+    sizes = np.sqrt(matrix.multiply(matrix).sum(axis=0)[kept] / counts[kept]).tolist()
+    return code._replace(levels=[levels[k] for k in kept.tolist()], weights=weights, sizes=sizes)
+
+
+def _column_for(code: Code, table: FeatureTable) -> Any:
+    place = (
+        table.names.index(code.name) if code.name and code.name in table.names else code.position
+    )
+    is_there = place < len(table.names) and (not code.name or table.names[place] in ("", code.name))
+    if not is_there or hasattr(table.columns[place], "tocsr") != (code.kind == "sparse"):
+        what = (
+            "a sparse matrix" if code.kind == "sparse" else f"the column {code.name or place + 1!r}"
+        )
+        raise InputError(f"the model's features came from {what}, which {table.source} lacks")
+    return table.columns[place]
+
+
+def _blocks(code: Code, column: Any) -> list[Any]:
+    """Each is a group of features, whose worth is learned together."""
+    from scipy.sparse import csr_array, vstack
+
+    if code.kind == "sparse":
+        if column.shape[1] <= code.levels[-1]:
+            raise InputError("the sparse matrix of features is narrower than the model's was")
+        return [
+            _unit_rows(code, vstack([column[:, code.levels], csr_array((1, len(code.levels)))]))
+        ]
+    if code.kind == "words":
+        (rows, words), levels = _words(code, column), np.array(code.levels)
+        places = np.searchsorted(levels, words).clip(max=len(levels) - 1)
+        known = levels[places] == words
+        return [
+            _unit_rows(code, _ones_at(rows[known], places[known], (len(column) + 1, len(levels))))
+        ]
+    numbers, count = np.append(_numbers(code, column), np.nan), len(code.levels)
+    (rows,), gaps = np.nonzero(np.isfinite(numbers)), ~np.isfinite(numbers)
+    place = np.interp(numbers[rows], code.levels, range(count))
+    slope = np.zeros((len(numbers), 1))
+    slope[rows, 0] = place if count < 3 else 2 * place / (count - 1) - 1
+    if not code.is_curved:
+        return [slope, gaps[:, None] * 1.0]
+    below = np.minimum(place.astype(int), count - 2)  # a number is shared between two knots
+    shares, cells = (
+        np.r_[1 - (place - below), place - below],
+        (np.r_[rows, rows], np.r_[below, below + 1]),
+    )
+    return [slope, gaps[:, None] * 1.0, csr_array((shares, cells), (len(numbers), count))]
+
+
+def _numbers(code: Code, column: np.ndarray) -> np.ndarray:
+    if column.dtype.kind != "U":
+        return column
+    if code.kind == "date":
+        distinct, places = np.unique_inverse(column)
+        dates = np.where(list(map(looks_like_a_date, distinct.tolist())), distinct, "")
+        return as_seconds(f"the feature {code.name or code.position + 1!r}", dates, True)[places]
+    return _parsed(column, _YEAR if code.kind == "year" else "(.*)")
+
+
+def _parsed(text: np.ndarray, pattern: str = "(.*)") -> np.ndarray:
+    import polars as pl
+
+    return (
+        pl.Series(text, dtype=pl.String).str.extract(pattern).cast(float, strict=False).to_numpy()
+    )
+
+
+def _words(code: Code, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Each word, and the row that it is in."""
+    import polars as pl
+
+    if column.dtype.kind != "U":
+        column = np.where(np.isnan(column), "", np.strings.mod("%.15g", column))
+    cells = pl.Series(column, dtype=pl.String).str.to_lowercase()
+    lists = cells.str.split(code.separator or "\0")
+    rows = np.repeat(np.arange(len(column)), lists.list.len().to_numpy())
+    words = lists.explode().str.strip_chars(" []{}'\"").fill_null("").to_numpy().astype(str)
+    return rows[words != ""], words[words != ""]
+
+
+def _ones_at(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:
+    from scipy.sparse import csr_array
+
+    return csr_array((np.ones(len(rows), bool), (rows, columns)), shape).astype(np.float64)
+
+
+def _unit_rows(code: Code, matrix: Any) -> Any:
+    """A row of ones and zeros gets the length 1. Other numbers keep their proportions to that."""
+    weighted, present = (
+        each.multiply(np.array([code.weights])).tocsr() for each in (matrix, matrix != 0)
+    )
+    lengths = np.sqrt(present.multiply(present).sum(axis=1))
+    return weighted.multiply(1 / np.where(lengths > 0, lengths, 1)[:, None]).multiply(
+        1 / np.array([code.sizes])
+    )

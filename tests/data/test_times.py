@@ -1,0 +1,131 @@
+"""Times in every form, and holding out the latest cells."""
+
+import datetime
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import gnlr
+
+MOMENTS = [
+    datetime.datetime(2020, 1, 31, 14, 30, tzinfo=datetime.UTC),
+    datetime.datetime(1999, 3, 4, tzinfo=datetime.UTC),
+]
+SECONDS = [moment.timestamp() for moment in MOMENTS]
+NAIVE = [moment.replace(tzinfo=None) for moment in MOMENTS]
+
+
+def seconds(times):
+    return gnlr.Observations(range(len(times)), range(len(times)), times=times).times.tolist()
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        SECONDS,
+        np.array(SECONDS, np.int64) * 1000,
+        np.array(SECONDS, np.int64) * 10**9,
+        [str(int(each)) for each in SECONDS],
+        MOMENTS,
+        NAIVE,
+        np.array(NAIVE, "datetime64[m]"),
+        pd.Series(NAIVE),
+        pd.DatetimeIndex(MOMENTS).tz_convert("Asia/Tokyo"),
+        pl.Series(NAIVE),
+        pl.Series(MOMENTS).dt.convert_time_zone("America/Lima"),
+        ["2020-01-31T14:30:00.000Z", "1999-03-04"],
+        ["2020-01-31 20:00+05:30", "1999/3/3 19:00:00 -0500"],
+        ["31/01/2020 14:30", "04/03/1999"],
+        ["1/31/2020 2:30 PM", "3/4/1999 12:00:00 AM"],
+        ["31-Jan-2020 14:30", "March 4, 1999"],
+        ["Fri, 31 Jan 2020 14:30:00 GMT", "4 Mar 1999"],
+    ],
+    ids=lambda times: str(times[0]),
+)
+def test_forms(times):
+    assert seconds(times) == SECONDS
+
+
+@given(
+    st.lists(st.datetimes(datetime.datetime(1700, 1, 1), datetime.datetime(2200, 1, 1)), min_size=1)
+)
+def test_iso_text_means_what_python_takes_it_to(moments):
+    expected = [moment.replace(tzinfo=datetime.UTC).timestamp() for moment in moments]
+    assert seconds([moment.isoformat() for moment in moments]) == pytest.approx(expected, abs=1e-4)
+
+
+def test_days():
+    assert seconds([19990304]) == seconds([datetime.date(1999, 3, 4)]) == SECONDS[1:]
+
+
+@pytest.mark.parametrize(
+    ("times", "message"),
+    [
+        (["03/04/1999", "01/02/2020"], "ambiguous.*'03/04/1999'"),
+        (["13/04/1999", "01/13/2020"], "ambiguous"),
+        (["1999-02-30"], "'1999-02-30', which is not"),
+        (["04/03/99"], "four-digit year"),
+        ([1.0, np.nan], "1 of the times are missing"),
+        (pd.Series([NAIVE[0], None]), "missing"),
+        ([True], "must be Unix times or dates"),
+    ],
+)
+def test_refusals(times, message):
+    with pytest.raises(gnlr.InputError, match=message):
+        seconds(times)
+
+
+@pytest.mark.parametrize(
+    ("text", "time"),
+    [
+        ("2::7::4::920505600\n1::7::5::1580481000\n", True),
+        ("when,item,user,rating\r\n920505600000,7,2,4\r\n1580481000000,7,1,5\r\n", True),
+        ("user;item;day;stars\n2;7;04.03.1999;4,0\n1;7;31.01.2020 14:30;5,0\n", True),
+        ('u,i,r,a,b\n2,7,4,2001-01-01,"Mar 4, 1999"\n1,7,5,2001-01-01,2020-01-31 14:30\n', "b"),
+        ("920505600 2 7 4\n1580481000 1 7 5\n", 0),
+    ],
+)
+def test_files(tmp_path, text, time):
+    (tmp_path / "f").write_bytes(text.encode())
+    data = gnlr.read(tmp_path / "f", time=time)
+    assert (data.rows.tolist(), data.values.tolist(), data.times.tolist()) == (
+        [1, 2],
+        [5, 4],
+        SECONDS,
+    )
+
+
+def test_frames_and_what_is_not_asked_for(tmp_path):
+    columns = {"user": [1, 2], "item": [7, 7], "rating": [5, 4], "at": MOMENTS}
+    pl.DataFrame(columns).write_parquet(tmp_path / "f")
+    for source in (pd.DataFrame(columns), pl.DataFrame(columns), tmp_path / "f"):
+        assert gnlr.read(source, time=True).times.tolist() == SECONDS
+        assert gnlr.read(source).times is None
+    for more, message in (
+        ({"at": [1, 2]}, "no column has times"),
+        ({"to": MOMENTS}, "all have times"),
+    ):
+        with pytest.raises(gnlr.InputError, match=message):
+            gnlr.read(pl.DataFrame(columns | more), time=True)
+
+
+def test_the_whole_column_decides_the_order_of_day_and_month(tmp_path):
+    lines = [f"{k},7,4,04/03/1999\n" for k in range(200_000)]
+    (tmp_path / "f").write_text("".join(lines) + "0,8,4,31/01/2020 14:30\n")
+    assert set(gnlr.read(tmp_path / "f", time=True).times.tolist()) == set(SECONDS)
+
+
+@given(st.lists(st.integers(0, 5), min_size=4, max_size=30))
+def test_the_latest_cells_are_held_out(times):
+    places = np.arange(len(times))[::-1]
+    data = gnlr.Observations(places % 3, places, times, times=times)
+    rest, held_out = data.split(0.3, by="time")
+    assert len(held_out) == round(0.3 * len(times)) == len(times) - len(rest)
+    assert rest.times.max() <= held_out.times.min()
+    np.testing.assert_array_equal(held_out.times, held_out.values)
+    with pytest.raises(gnlr.InputError, match="no times to split by"):
+        gnlr.Observations(places, places).split(0.3, by="time")
