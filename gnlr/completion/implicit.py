@@ -68,7 +68,7 @@ class EventPlan(NamedTuple):
             result = result_of(run, factors, backend.local, data.home.local)
             rule = EventRule(weighting, confidence, counts, events.mean_counts)
             contents = Contents(*ids, factors, Units(0.0, 1.0, 1.0), seen, result, rule)
-            return data.finished(contents, events.counts)
+            return data.finished(contents, counts)
 
         advance = partial(ials.advance, events)
         watching = config.callback, config.progress, checkpoint

@@ -4,8 +4,6 @@ from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
-
 from gnlr.backend import Array, Backend, Pattern, on_host
 from gnlr.completion.config import Config
 from gnlr.completion.context.features import NAMES, Features, Sides, learned_rule
@@ -16,8 +14,6 @@ from gnlr.data.cells import Cells
 from gnlr.data.ids import locate
 from gnlr.errors import InputError
 from gnlr.solvers.problem import Factors
-
-POWER = 1.0
 
 
 class Placed(NamedTuple):
@@ -47,31 +43,23 @@ class Placed(NamedTuple):
     def finished(
         self, model: Contents, counts: Factors, priors: Sequence[Array] = (None, None)
     ) -> Model:
-        """The model with what the features say, of the ids that have no cells too.
+        """The model, with what the features say.
 
-        `counts` are this process's, as columns. `priors` are the fit's own coefficients.
+        `counts` are of the cells of all the ids. `priors` are the fit's own coefficients.
         """
         backend = self.backend.local
         if not any(self.features):
             return Model(backend, model)
-        sizes = [on_host(self.backend.allgather(each))[:, 0].astype(np.float64) for each in counts]
-        stretch = backend.asarray(
-            model.units.stretch(model.rank, model.biased), model.factors.U.dtype
-        )
+        stretch = backend.asarray(model.units.stretch(model.rank, model.biased), counts.U.dtype)
+        sides = zip(self.features, self.ids, model.factors, counts, priors, strict=True)
         rows, columns = (
             None
             if given is None
-            else learned_rule(
-                backend, given, ids, factor / stretch, size**POWER, model.biased, prior
-            )
-            for given, ids, factor, size, prior in zip(
-                self.features, self.ids, model.factors, sizes, priors, strict=True
-            )
+            else learned_rule(backend, given, ids, X / stretch, n, model.biased, prior)
+            for given, ids, X, n, prior in sides
         )
-        return Model(
-            backend,
-            fold_in(backend, replace(model, features=(rows, columns)), sizes, None, self.features),
-        )
+        model, sizes = replace(model, features=(rows, columns)), [on_host(n)[:, 0] for n in counts]
+        return Model(backend, fold_in(backend, model, sizes, None, self.features))
 
     def factors_from(self, model: Contents) -> Factors:
         """An earlier model's, matched to this data by id. Rows that are new to it are zero."""

@@ -7,6 +7,7 @@ import numpy as np
 
 from gnlr.backend import Backend
 from gnlr.completion.config import Config
+from gnlr.completion.context.features import likeness
 from gnlr.completion.context.times import learned_effects
 from gnlr.completion.identifiability import warn_if_all_equal, warn_if_undetermined
 from gnlr.completion.model import Model, contents_of
@@ -28,7 +29,7 @@ from gnlr.operators.sampled_maps import SampledMap, sampled_map
 from gnlr.solvers import check_pairing
 from gnlr.solvers.loop import Solver, State
 from gnlr.solvers.methods.vb import VBSolver, VBState
-from gnlr.solvers.problem import Factors
+from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import Result
 
 _USUAL_RANK = 32
@@ -121,17 +122,41 @@ def _prepare(plan: Plan, data: Placed) -> Fit[Model]:
         plain = problem.has_row_systems and problem.is_least_squares
         rule = solver.row_rule(problem, state) if plain else None
         contents = Contents(*data.ids, factors, units, known, result, rule, average)
-        if not (isinstance(solver, VBSolver) and isinstance(state, VBState)):
-            return Model(backend.local, contents)
-        if times is not None:
-            effects = learned_effects(backend, solver.timeline(problem), state.effects, map.shape)
-            contents = replace(contents, time=effects)
-        priors = [
-            each.prior.regression and each.prior.regression.coefficients for each in state.beliefs
-        ]
-        return data.finished(contents, Factors(*(side.mass for side in problem.sides)), priors)
+        if isinstance(solver, VBSolver) and isinstance(state, VBState):
+            return _of_vb(data, contents, solver, problem, state)
+        return Model(backend.local, contents)
 
     return Fit(solver, problem, units, rank, home.local, model)
+
+
+def _of_vb(
+    data: Placed, model: Contents, solver: VBSolver, problem: Problem, state: VBState
+) -> Model:
+    """With what only "vb" learns: times, features, and what an id with no cells may be like."""
+    backend, xp, factors = data.backend, data.backend.xp, model.factors
+    counts = Factors(*(backend.allgather(side.mass) for side in problem.sides))
+    if problem.times is not None:
+        timeline = solver.timeline(problem)
+        time, *shifts = learned_effects(
+            backend, timeline, state.effects, problem.map.shape, model.biased
+        )
+        for factor, shift in zip(factors, shifts, strict=True):
+            factor[:, -1] += backend.asarray(shift * model.units.scale, factor.dtype)
+        model = replace(model, time=time)
+    if model.biased:
+        pairs = zip(map(likeness, counts), factors, strict=True)
+        strangers = Factors(*(weights.T @ factor / xp.sum(weights) for weights, factor in pairs))
+        filled = Factors(
+            *(xp.where(n > 0, X, x) for n, X, x in zip(counts, factors, strangers, strict=True))
+        )
+        U, V = (backend.local.move(X[:, :-1], data.home.local) for X in filled)
+        model = replace(
+            model, factors=filled, strangers=strangers, result=replace(model.result, U=U, V=V)
+        )
+    priors = [
+        each.prior.regression and each.prior.regression.coefficients for each in state.beliefs
+    ]
+    return data.finished(model, counts, priors)
 
 
 def _resumed(model: Contents, data: Placed, fit: Fit[Model]) -> Factors:

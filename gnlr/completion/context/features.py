@@ -14,6 +14,7 @@ from gnlr.solvers.context.regression import Design, blank, improved
 
 NAMES = "row_features", "col_features"
 _ROUNDS, _STEPS = 8, 4
+_LIKENESS_POWER = 0.85
 
 
 class Features:
@@ -62,22 +63,31 @@ class FeatureRule(NamedTuple):
     prior_means: Array = None  # that part, for each id
 
 
+def likeness(counts: Array) -> Array:
+    """How much each id says about one that has no cells yet.
+
+    The count of that one is unknown, rather than zero, and it is looked up about as often as it
+    will be rated. So busy ids count for more, though not quite in proportion.
+    """
+    return counts**_LIKENESS_POWER
+
+
 def learned_rule(
     backend: Backend,
     features: Features,
     ids: Array,
     factor: Array,
-    weights: np.ndarray,
+    counts: Array,
     biased: bool,
     prior: Array = None,
 ) -> FeatureRule:
     """The fit's own prior also leans on which cells an id has, so it cannot serve one with none.
 
-    Here the finished factor is regressed on the features alone, with a weight for each id.
+    Here the finished factor is regressed on the features alone.
     """
     xp, design = backend.xp, features.design(backend, ids, factor.dtype)
-    # They are scaled to add up to the number of ids that they are worth.
-    trust = backend.asarray(weights[:, None] * (weights.sum() / (weights @ weights)), factor.dtype)
+    weights = likeness(counts)
+    trust = weights * (xp.sum(weights) / xp.sum(weights**2))  # adds up to the ids they are worth
     mass = xp.sum(trust)
     mean = xp.sum(trust * factor, axis=0, keepdims=True) / mass
     regression, errors = blank(design, factor.shape[1]), factor - mean

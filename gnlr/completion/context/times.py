@@ -54,17 +54,33 @@ class TimeEffects(NamedTuple):
 
 
 def learned_effects(
-    backend: Backend, timeline: Timeline, effects: Sequence[Effects], shape: tuple[int, int]
-) -> TimeEffects:
-    scales = []
-    for periods, each in zip(timeline.periods, effects, strict=False):
+    backend: Backend,
+    timeline: Timeline,
+    effects: Sequence[Effects],
+    shape: tuple[int, int],
+    biased: bool,
+) -> tuple[TimeEffects, np.ndarray, np.ndarray]:
+    """Also what to add to the biases of the rows, and of the columns.
+
+    That is each owner's average effect, over its cells. It is taken out of the effects, so that a
+    time of which nothing is known gets the owner's usual level.
+    """
+    scales, shifts = [], [np.zeros(shape[0]), np.zeros(shape[1])]
+    for k, (periods, each) in enumerate(zip(timeline.periods, effects, strict=False)):
+        is_spread = periods.kind == ROWS and backend.local is not backend
+        average = timeline.averages(k, each.totals) * biased
+        average = on_host(backend.allgather(average) if is_spread else average)
         found = zip(periods.levels, each.variances, each.means, each.evidence, strict=True)
         for (scale, keys, _), variance, means, evidence in found:
             if variance < _VANISHED:
                 continue
             arrays = [keys, means, variance / (1 + variance * evidence)]
-            if periods.kind == ROWS and backend.local is not backend:
+            if is_spread:
                 arrays[0] = backend.asarray(keys + (backend.own(0).start << TIME_BITS - scale))
                 arrays = [backend.allgather(array) for array in arrays]
             scales.append(Scale(periods.kind, scale, variance, *map(on_host, arrays)))
-    return TimeEffects(timeline.origin, scales, (np.arange(shape[0]), np.arange(shape[1])))
+        if scales and (top := scales[-1]).kind == periods.kind:
+            scales[-1] = top._replace(means=top.means - average[top.keys >> TIME_BITS - top.scale])
+            shifts[periods.kind == COLUMNS] += average
+    owners = np.arange(shape[0]), np.arange(shape[1])
+    return TimeEffects(timeline.origin, scales, owners), shifts[0], shifts[1]

@@ -55,7 +55,10 @@ class Entries:
         return Shortlist(self.backend, self.every_right) if is_worth_it else None
 
     def at(self, rows: Array, cols: Array) -> Array:
-        return self.backend.xp.einsum("ek,ek->e", self.left(rows), self.right(cols))
+        products = self.backend.xp.einsum("ek,ek->e", self.left(rows), self.right(cols))
+        if self.model.strangers is not None:
+            products[(rows < 0) & (cols < 0)] = self.model.units.mean
+        return products
 
     def for_each_pair(
         self, formula: Callable[[Array, Array], Array], rows: Array, cols: Array

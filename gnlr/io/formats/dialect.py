@@ -112,7 +112,7 @@ def _records(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
 
 def _separator(lines: list[str], least: int, separators: Sequence[str]) -> tuple[str, int]:
     filled = _filled(lines)
-    found = []
+    found: list[tuple[str, int]] = []
     for separator in separators:
         wide = Counter(n for line in filled if (n := len(_split(line, separator))) >= least)
         if wide and 2 * wide.total() >= len(filled):

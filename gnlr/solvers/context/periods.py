@@ -35,6 +35,11 @@ class Periods(NamedTuple):
     leaves: Array  # each cell's period at the finest scale
     levels: list[Level]  # the finest first
 
+    @property
+    def sizes_above(self) -> list[int]:
+        """For each level, the number of parents."""
+        return [*(len(level.keys) for level in self.levels[1:]), self.owners]
+
 
 def keys_of(owners: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     """`seconds` count from the origin."""

@@ -11,8 +11,9 @@ import numpy as np
 from gnlr.backend import Array, Backend
 from gnlr.solvers.context.periods import ROWS, Periods
 
-FIRST_VARIANCE = 0.01  # of an effect, for data of variance 1
+FIRST_VARIANCE = 0.006  # of an effect, for data of variance 1
 _LEAST_VARIANCE = 1e-9
+_BOLDNESS, _MOST_GROWTH = 1.5, 10.0
 
 
 class Effects(NamedTuple):
@@ -45,12 +46,11 @@ def refitted(
     """From the weighted errors of all the cells, new effects and what they take from each leaf."""
     xp, levels = backend.xp, periods.levels
     variances = (FIRST_VARIANCE,) * len(levels) if old is None else old.variances
-    sizes = [*(len(level.keys) for level in levels[1:]), periods.owners]
 
     precision, pull = mass / noise, leaf_sums(backend, periods, errors)
     pull = (pull if old is None else pull + mass * old.totals) / noise
     messages = []
-    for level, variance, size in zip(levels, variances, sizes, strict=True):
+    for level, variance, size in zip(levels, variances, periods.sizes_above, strict=True):
         passed = 1 / (1 + variance * precision)
         messages.append((precision, passed, passed * precision, passed * pull))
         precision, pull = (backend.group_sums(level.parents, x, size) for x in messages[-1][2:])
@@ -74,8 +74,9 @@ def refitted(
     fetched = backend.fetch(backend.allreduce(own) if periods.kind == ROWS else own)
     squares, freedom, logarithms = backend.broadcast_object(fetched[0]).reshape(-1, 3)[::-1].T
     divergence = float(np.sum(squares / variances - freedom + logarithms)) / 2
-    # MacKay's update, under which a scale that says nothing soon vanishes.
-    learned = np.maximum(squares / np.maximum(freedom, _LEAST_VARIANCE), _LEAST_VARIANCE).tolist()
+    # MacKay's update. It is slow where periods have few cells, so it is taken further.
+    change = (squares / np.maximum(freedom, _LEAST_VARIANCE) / variances) ** _BOLDNESS
+    learned = np.maximum(variances * np.minimum(change, _MOST_GROWTH), _LEAST_VARIANCE).tolist()
     effects = Effects(
         tuple(means[::-1]),
         tuple(evidence[::-1]),

@@ -1,5 +1,6 @@
 """The step of `vb` that takes the effects of time out of the values."""
 
+import math
 from collections.abc import Sequence
 
 from gnlr.backend import Array
@@ -16,22 +17,38 @@ class Timeline:
         weights = problem.weigh(backend.xp.ones(problem.times.shape, dtype=problem.map.dtype))
         self._masses = [leaf_sums(backend, each, weights) for each in self.periods]
 
+    def due_after(self, sweeps: int) -> int:
+        """How many kinds of effect to refit now.
+
+        That costs two sweeps and changes less each time, so it is done after the sweeps 1, 3, 6,
+        10 and so on. The first kind matters most, and the others take every second turn.
+        """
+        turn = math.isqrt(2 * sweeps)
+        if turn * (turn + 1) != 2 * sweeps:
+            return 0
+        return len(self.periods) if turn % 2 else min(len(self.periods), 1)
+
     def refitted(
-        self, old: Sequence[Effects], beliefs: Sequence[Belief], timeless: Problem, noise: float
+        self,
+        kinds: int,
+        old: Sequence[Effects],
+        beliefs: Sequence[Belief],
+        timeless: Problem,
+        noise: float,
     ) -> tuple[Effects, ...]:
         """`timeless` is the problem without the old effects."""
         backend, found = self._problem.backend, []
         errors = timeless.residual(Factors(beliefs[0].mean, beliefs[1].mean))
         errors *= -1
-        for k, (periods, mass) in enumerate(zip(self.periods, self._masses, strict=True)):
+        for k, (periods, mass) in enumerate(zip(self.periods[:kinds], self._masses, strict=False)):
             root, weighted = self._root(periods.kind, beliefs, noise), timeless.weigh(errors)
             effects, taken = refitted(
                 backend, periods, mass, old[k] if old else None, weighted, root, noise
             )
             found.append(effects)
-            if k + 1 < len(self.periods):
+            if k + 1 < kinds:
                 errors -= backend.look_up(taken, periods.leaves)
-        return tuple(found)
+        return (*found, *old[kinds:])
 
     def without(self, effects: Sequence[Effects]) -> Problem:
         problem = self._problem
@@ -43,6 +60,14 @@ class Timeline:
         for periods, each in zip(self.periods, effects, strict=True):
             values -= problem.backend.look_up(each.totals, periods.leaves)
         return problem.with_values(values)
+
+    def averages(self, place: int, totals: Array) -> Array:
+        """Over each owner's cells, for `self.periods[place]`."""
+        backend, periods, mass = self._problem.backend, self.periods[place], self._masses[place]
+        sums = [mass * totals, mass]
+        for level, size in zip(periods.levels, periods.sizes_above, strict=True):
+            sums = [backend.group_sums(level.parents, each, size) for each in sums]
+        return sums[0] / backend.xp.where(sums[1] > 0, sums[1], 1.0)
 
     def _root(self, kind: int, beliefs: Sequence[Belief], noise: float) -> Root:
         """An effect that lasts as long as its owner's cells do belongs in the bias.

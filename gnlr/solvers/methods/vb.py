@@ -109,8 +109,8 @@ class VBSolver(Solver[VB, VBState]):
         timeline, effects = self.timeline(problem), state.effects
         timeless = state.timeless or timeline.without(effects)
         state = replace(self._swept(timeless, state), sweeps=state.sweeps + 1, effects=effects)
-        if (state.sweeps == 1 or state.sweeps % _WINDOW == 0) and state.change:
-            effects = timeline.refitted(effects, state.beliefs, timeless, state.noise)
+        if (kinds := timeline.due_after(state.sweeps)) and state.change:
+            effects = timeline.refitted(kinds, effects, state.beliefs, timeless, state.noise)
             timeless = timeline.without(effects)
         return replace(state, effects=effects, timeless=timeless)
 
