@@ -10,6 +10,7 @@ import numpy as np
 
 from gnlr.backend import HOST, Array, Pattern, on_host
 from gnlr.completion.context import saving
+from gnlr.completion.context.centre import uncentred
 from gnlr.completion.context.features import FeatureRule
 from gnlr.completion.context.times import TimeEffects
 from gnlr.driver.units import Units
@@ -22,7 +23,7 @@ from gnlr.solvers.row_rule import RowRule, Uncertainty
 
 Arrays = dict[str, np.ndarray]
 
-_STRANGERS = "unknown_row", "unknown_col"
+_CENTRES = "row_centre", "col_centre"
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,14 @@ class Contents:
     result: Result
     rule: RowRule | EventRule | None  # only least squares in real numbers has one
     average: float | None = None  # of the training values, if they are real ratings
-    strangers: Factors | None = None  # a row of each factor, for an unknown id
+    centre: Factors | None = None  # by which the factors were shifted
     time: TimeEffects | None = None
     features: tuple[FeatureRule | None, FeatureRule | None] = None, None
+
+    @property
+    def as_fitted(self) -> Factors:
+        """The factors that `rule` is for."""
+        return Factors(*(uncentred(k, self.factors[k], self.centre) for k in (0, 1)))
 
     @property
     def is_implicit(self) -> bool:
@@ -93,8 +99,8 @@ def to_arrays(model: Contents) -> Arrays:
     if isinstance(rule, RowRule) and rule.uncertainty is not None:
         noise, (row_variance, col_variance) = rule.uncertainty
         arrays |= {"noise": noise, "row_variance": row_variance, "col_variance": col_variance}
-    if model.strangers is not None:
-        arrays |= dict(zip(_STRANGERS, model.strangers, strict=True))
+    if model.centre is not None:
+        arrays |= dict(zip(_CENTRES, model.centre, strict=True))
     arrays |= saving.to_arrays(model.time, model.features)
     present = {name: on_host(array) for name, array in arrays.items() if array is not None}
     return {name: a if hasattr(a, "shape") else np.asarray(a) for name, a in present.items()}
@@ -126,9 +132,9 @@ def from_arrays(arrays: Arrays) -> Contents:
     rule = _event_rule(arrays, U, V) if "unseen_weight" in arrays else _row_rule(arrays, U, V)
     average = float(field("average", "f")) if "average" in arrays else None
     model = Contents(row_ids, col_ids, Factors(U, V), units, pattern, result, rule, average)
-    if any(name in arrays for name in _STRANGERS):
-        strangers = Factors(*(field(name, U.dtype.kind, 1, U.shape[1]) for name in _STRANGERS))
-        model = replace(model, strangers=strangers)
+    if any(name in arrays for name in _CENTRES):
+        centre = Factors(*(field(name, U.dtype.kind, 1, U.shape[1]) for name in _CENTRES))
+        model = replace(model, centre=centre)
     time, features = saving.from_arrays(arrays, field, pattern.shape, U.shape[1])
     return _from_format_1(replace(model, time=time, features=features))
 

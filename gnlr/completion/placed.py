@@ -65,7 +65,7 @@ class Placed(NamedTuple):
         """An earlier model's, matched to this data by id. Rows that are new to it are zero."""
         backend, xp, factors = self.backend, self.backend.xp, []
         known_ids, wanted_ids = (model.row_ids, model.col_ids), self.ids
-        for factor, known, wanted in zip(model.factors, known_ids, wanted_ids, strict=True):
+        for factor, known, wanted in zip(model.as_fitted, known_ids, wanted_ids, strict=True):
             positions = backend.asarray(locate(known, wanted))
             if not xp.any(positions >= 0):
                 raise InputError("init has no row ids, or no column ids, in common with the data")

@@ -7,7 +7,7 @@ import numpy as np
 
 from gnlr.backend import Backend
 from gnlr.completion.config import Config
-from gnlr.completion.context.features import likeness
+from gnlr.completion.context.centre import centre_of, centred
 from gnlr.completion.context.times import learned_effects
 from gnlr.completion.identifiability import warn_if_all_equal, warn_if_undetermined
 from gnlr.completion.model import Model, contents_of
@@ -144,14 +144,13 @@ def _of_vb(
             factor[:, -1] += backend.asarray(shift * model.units.scale, factor.dtype)
         model = replace(model, time=time)
     if model.biased:
-        pairs = zip(map(likeness, counts), factors, strict=True)
-        strangers = Factors(*(weights.T @ factor / xp.sum(weights) for weights, factor in pairs))
-        filled = Factors(
-            *(xp.where(n > 0, X, x) for n, X, x in zip(counts, factors, strangers, strict=True))
+        centre = centre_of(factors, counts)
+        factors = Factors(
+            *(xp.where(counts[k] > 0, centred(k, factors[k], centre), 0) for k in (0, 1))
         )
-        U, V = (backend.local.move(X[:, :-1], data.home.local) for X in filled)
+        U, V = (backend.local.move(X[:, :-1], data.home.local) for X in factors)
         model = replace(
-            model, factors=filled, strangers=strangers, result=replace(model.result, U=U, V=V)
+            model, factors=factors, centre=centre, result=replace(model.result, U=U, V=V)
         )
     priors = [
         each.prior.regression and each.prior.regression.coefficients for each in state.beliefs

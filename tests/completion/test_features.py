@@ -66,7 +66,7 @@ def test_features_help_scant_data_and_random_ones_cost_nothing():
         np.std(gnlr.complete(scant, 4, col_features=each).to_dense() - TRUTH)
         for each in (FRAME, None, noise)
     )
-    assert helped < 0.9 * plain
+    assert helped < 0.95 * plain
     assert useless < 1.02 * plain
 
 

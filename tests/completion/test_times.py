@@ -22,26 +22,32 @@ def rmse(model, data=HELD_OUT):
     return gnlr.evaluate(model, data)["rmse"]
 
 
-def test_the_passes_over_the_tree_give_the_dense_posterior(backend):
+def test_the_passes_over_the_tree_give_the_dense_posterior(backend, monkeypatch):
+    monkeypatch.setattr(type(backend), "cache_numbers", 16 * 30)  # two blocks
     rng, noise = np.random.default_rng(0), 0.05
     times, rows = np.round(2 ** rng.uniform(0, 20, 60)), np.arange(60) // 20
     errors, weights = rng.normal(size=60), rng.uniform(1, 2, 60)
     pattern = Pattern(np.arange(0, 61, 20), np.arange(60, dtype=np.int32) % 20, (3, 20))
     origin, (periods, *_) = all_periods(backend, backend.place(pattern), backend.asarray(times))
-    assert (periods.kind, len(periods.levels) > 3) == (ROWS, True)
-    mass, root = leaf_sums(backend, periods, backend.asarray(weights)), Root(0.3, 0.5)
+    assert (periods.kind, len(periods.scales) > 3) == (ROWS, True)
+    mass, root = (
+        leaf_sums(backend, periods, backend.asarray(weights)),
+        Root(backend.asarray([0.3] * 3), 0.5),
+    )
     given = backend.asarray(weights * errors)
     effects, _ = refitted(backend, periods, mass, None, given, root, noise)
 
-    labels = [rows * 2**30 + (times - origin) // 2**level.scale for level in periods.levels]
+    labels = [rows * 2**30 + (times - origin) // 2**scale for scale in periods.scales]
     blocks = [each[:, None] == np.unique(each) for each in (*labels, rows)]
-    design, count = np.hstack(blocks), sum(len(level.keys) for level in periods.levels)
+    design, count = np.hstack(blocks), sum(map(len, periods.keys))
     prior = np.r_[np.full(count, FIRST_VARIANCE), [root.variance] * 3]
     covariance = np.linalg.inv(design.T * weights @ design / noise + np.diag(1 / prior))
-    mean = covariance @ design.T @ (weights * (errors - root.mean)) / noise
+    mean = covariance @ design.T @ (weights * (errors - 0.3)) / noise
     np.testing.assert_allclose(
         np.concat([*map(backend.to_host, effects.means)]), mean[:count], atol=1e-9
     )
+    doubts = backend.to_host(effects.doubts[0])[backend.to_host(periods.leaves)]
+    np.testing.assert_allclose(doubts, np.diag(design @ covariance @ design.T))
     assert effects.freedom == pytest.approx(
         np.sum(1 - covariance.diagonal()[:count] / FIRST_VARIANCE)
     )

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, on_host
+from gnlr.completion.context.centre import likeness
 from gnlr.data.features import Code, FeatureTable, encoded, learn_codes
 from gnlr.data.ids import locate
 from gnlr.driver.checkpoint import checksum
@@ -14,7 +15,6 @@ from gnlr.solvers.context.regression import Design, blank, improved
 
 NAMES = "row_features", "col_features"
 _ROUNDS, _STEPS = 8, 4
-_LIKENESS_POWER = 0.85
 
 
 class Features:
@@ -61,15 +61,6 @@ class FeatureRule(NamedTuple):
     alone_variance: Array  # one row
     prior: Array = None  # times the features, their part of the prior mean of an id that has some
     prior_means: Array = None  # that part, for each id
-
-
-def likeness(counts: Array) -> Array:
-    """How much each id says about one that has no cells yet.
-
-    The count of that one is unknown, rather than zero, and it is looked up about as often as it
-    will be rated. So busy ids count for more, though not quite in proportion.
-    """
-    return counts**_LIKENESS_POWER
 
 
 def learned_rule(

@@ -19,7 +19,7 @@ class Scale(NamedTuple):
     prior_variance: float
     keys: np.ndarray
     means: np.ndarray
-    variances: np.ndarray
+    variances: np.ndarray  # of each effect plus those of the coarser periods that it lies in
 
 
 class TimeEffects(NamedTuple):
@@ -34,7 +34,7 @@ class TimeEffects(NamedTuple):
         seconds = times - self.origin
         is_inside = (seconds >= 0) & (seconds < 2**TIME_BITS)
         seconds = np.where(is_inside, seconds, 0)
-        mean, variance = np.zeros((2, len(times)))
+        mean, *variance = np.zeros((1 + 3, len(times)))  # a variance for each kind
         owners = {
             ROWS: np.where(rows < 0, -1, self.owners[0][rows]),
             COLUMNS: np.where(cols < 0, -1, self.owners[1][cols]),
@@ -43,14 +43,14 @@ class TimeEffects(NamedTuple):
         keys = {
             kind: np.where(is_inside, keys_of(each, seconds), -1) for kind, each in owners.items()
         }
-        for kind, scale, prior_variance, known, means, variances in self.scales:
+        for kind, scale, prior_variance, known, means, variances in reversed(self.scales):
             places = np.minimum(
                 np.searchsorted(known, sought := keys[kind] >> scale), len(known) - 1
             )
             found = known[places] == sought
             mean += np.where(found, means[places], 0)
-            variance += np.where(found, variances[places], prior_variance)
-        return mean, variance
+            variance[kind] = np.where(found, variances[places], variance[kind] + prior_variance)
+        return mean, np.sum(variance, axis=0)
 
 
 def learned_effects(
@@ -70,13 +70,14 @@ def learned_effects(
         is_spread = periods.kind == ROWS and backend.local is not backend
         average = timeline.averages(k, each.totals) * biased
         average = on_host(backend.allgather(average) if is_spread else average)
-        found = zip(periods.levels, each.variances, each.means, each.evidence, strict=True)
-        for (scale, keys, _), variance, means, evidence in found:
+        found = zip(
+            periods.scales, each.variances, periods.keys, each.means, each.doubts, strict=True
+        )
+        for scale, variance, *arrays in found:
             if variance < _VANISHED:
                 continue
-            arrays = [keys, means, variance / (1 + variance * evidence)]
             if is_spread:
-                arrays[0] = backend.asarray(keys + (backend.own(0).start << TIME_BITS - scale))
+                arrays[0] = backend.asarray(arrays[0] + (backend.own(0).start << TIME_BITS - scale))
                 arrays = [backend.allgather(array) for array in arrays]
             scales.append(Scale(periods.kind, scale, variance, *map(on_host, arrays)))
         if scales and (top := scales[-1]).kind == periods.kind:

@@ -1,6 +1,7 @@
 """How far an observation may be expected to lie from its prediction."""
 
 from gnlr.backend import Array, Backend
+from gnlr.completion.context.centre import uncentred
 from gnlr.completion.model_format import Contents
 from gnlr.errors import InputError
 from gnlr.solvers.row_rule import RowRule
@@ -25,11 +26,11 @@ class Deviations:
     def _moments(self, side: int, positions: Array) -> tuple[Array, Array]:
         xp, unknown = self._backend.xp, positions < 0
         factor, variance = self._model.factors[side], self._uncertainty.variances[side]
-        means, variances = factor[positions] / self._stretch, variance[positions]
+        means, variances = factor[positions], variance[positions]
         if xp.any(unknown):
             means[unknown] = 0
             variances[unknown] = stranger_variance(self._backend, self._model, side)
-        return means, variances
+        return uncentred(side, means, self._model.centre) / self._stretch, variances
 
 
 def stranger_variance(backend: Backend, model: Contents, side: int) -> Array:

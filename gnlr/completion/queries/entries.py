@@ -55,10 +55,7 @@ class Entries:
         return Shortlist(self.backend, self.every_right) if is_worth_it else None
 
     def at(self, rows: Array, cols: Array) -> Array:
-        products = self.backend.xp.einsum("ek,ek->e", self.left(rows), self.right(cols))
-        if self.model.strangers is not None:
-            products[(rows < 0) & (cols < 0)] = self.model.units.mean
-        return products
+        return self.backend.xp.einsum("ek,ek->e", self.left(rows), self.right(cols))
 
     def for_each_pair(
         self, formula: Callable[[Array, Array], Array], rows: Array, cols: Array
@@ -108,8 +105,6 @@ class Entries:
     def stranger(self, side: int) -> Array:
         """The factor of an unknown id. Without biases, the mean lies in the factors."""
         model = self.model
-        if model.strangers is not None:
-            return model.strangers[side]
         is_centred = model.biased or model.is_implicit
         return 0 if is_centred else self.backend.xp.mean(model.factors[side], axis=0)
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, backend_of, on_host
+from gnlr.completion.context.centre import centred, uncentred
 from gnlr.completion.context.features import Sides
 from gnlr.completion.model_format import Contents
 from gnlr.completion.queries.enlarge import enlarged, with_features
@@ -85,8 +86,9 @@ class _NewCells:
         assert model.rule is not None
         stretch = backend.asarray(model.units.stretch(model.rank, model.biased))
         rule = model.rule.transposed() if side else model.rule
-        found, per_id = rule.solve(backend, rows, model.factors[1 - side] / stretch, model.biased)
-        model.factors[side][wanted] = found * stretch
+        other = uncentred(1 - side, model.factors[1 - side], model.centre)
+        found, per_id = rule.solve(backend, rows, other / stretch, model.biased)
+        model.factors[side][wanted] = centred(side, found * stretch, model.centre)
         if model.rule.per_id is not None:
             model.rule.per_id[side][wanted] = per_id
 

@@ -5,12 +5,11 @@ is its owner's position and then the time, in one integer, shifted right by s.
 """
 
 import itertools
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import HOST, Array, Backend, Pattern, on_host
+from gnlr.backend import HOST, Array, Backend, Pattern, on_host, stretches
 from gnlr.errors import InputError
 
 TIME_BITS = 34
@@ -20,25 +19,29 @@ _COMMON_SCALES = 16, 21, 24
 _COLUMN_PERIODS = 16  # at most, for each column
 _NEW_PERIODS = 1.02  # times as many as the coarser scale has, or the two cannot be told apart
 _MOST_PERIODS = 0.95  # for each cell, or their effects cannot be told from the noise
-_SORTED_AT_ONCE = 1 << 15
 
 
-class Level(NamedTuple):
-    scale: int
-    keys: np.ndarray
-    parents: Array  # the period of the next scale that each lies in or, at the last, its owner
+class Block(NamedTuple):
+    """A stretch of owners, whose periods are few enough to be worked on in the cache."""
+
+    spans: list[slice]  # of its periods at each scale, and last of its owners
+    parents: list[Array]  # for each scale, the place in the next span that each period lies in
 
 
 class Periods(NamedTuple):
     kind: int
-    owners: int
+    scales: list[int]  # the finest first
+    keys: list[np.ndarray]  # for each scale
     leaves: Array  # each cell's period at the finest scale
-    levels: list[Level]  # the finest first
+    blocks: list[Block]
 
-    @property
-    def sizes_above(self) -> list[int]:
-        """For each level, the number of parents."""
-        return [*(len(level.keys) for level in self.levels[1:]), self.owners]
+
+class _Tree(NamedTuple):
+    """A block that is being made."""
+
+    owners: slice
+    keys: list[np.ndarray]
+    parents: list[np.ndarray]  # those of the cells, and then as in a `Block`
 
 
 def keys_of(owners: np.ndarray, seconds: np.ndarray) -> np.ndarray:
@@ -58,78 +61,84 @@ def all_periods(backend: Backend, pattern: Pattern, times: Array) -> tuple[float
         63 - TIME_BITS
     ):
         raise InputError("the times span over 500 years, or are of over 500 million ids")
-    seconds, columns = (on_host(times) - origin).astype(np.int64), pattern.shape[1]
-    found = [_of_rows(backend, HOST.place(pattern), seconds)]
+    times, columns = on_host(times), pattern.shape[1]
+    found = [_of_rows(backend, HOST.place(pattern), times, origin)]
     if common := [scale for scale in _COMMON_SCALES if span >= 2**scale]:
-        found.append(_in_full(backend, EVERYONE, 0, 1, seconds, common, int(span)))
+        days = np.empty(len(times), np.int32)
+        for part in stretches(len(times), HOST.cache_numbers // 32):
+            days[part] = (times[part] - origin) / 2 ** common[0]
         scale = max(int(span / _COLUMN_PERIODS).bit_length(), common[0])
-        owners = on_host(pattern.indices)
-        found.append(_in_full(backend, COLUMNS, owners, columns, seconds, [scale], int(span)))
-    return origin, [each for each in found if each.levels]
+        own = (days >> scale - common[0]) + on_host(pattern.indices) * np.int32(
+            (int(span) >> scale) + 1
+        )
+        found.append(_in_full(backend, EVERYONE, days, 1, common, int(span)))
+        found.append(_in_full(backend, COLUMNS, own, columns, [scale], int(span)))
+    return origin, [each for each in found if each.scales]
 
 
-def _of_rows(backend: Backend, pattern: Pattern, seconds: np.ndarray) -> Periods:
+def _of_rows(backend: Backend, pattern: Pattern, times: np.ndarray, origin: float) -> Periods:
     """Only the periods that have cells."""
-    offsets, leaves = pattern.offsets, np.empty(pattern.size, np.int32)
+    offsets, scales = pattern.offsets, list(_ROW_SCALES)
 
-    def distinct(rows: slice) -> np.ndarray:
-        part = slice(offsets[rows.start], offsets[rows.stop])
+    def tree(rows: slice) -> _Tree:
         owners = np.repeat(np.r_[rows], np.diff(offsets[rows.start : rows.stop + 1]))
-        keys = keys_of(owners, seconds[part])
-        order = np.argsort(keys)
-        keys, leaves[part][order] = _runs(keys[order])
-        return keys
+        keys = keys_of(owners, times[offsets[rows.start] : offsets[rows.stop]] - origin)
+        order, leaves = np.argsort(keys), np.empty(len(keys), np.int32)
+        keys, leaves[order] = _runs(keys[order])
+        return _nested(rows, leaves, keys, scales)
 
-    cuts = np.unique(
-        [0, *np.searchsorted(offsets, range(0, pattern.size, _SORTED_AT_ONCE)), pattern.shape[0]]
+    firsts = np.searchsorted(offsets, range(0, pattern.size, backend.cache_numbers // 16))
+    cuts = np.unique([0, *firsts, pattern.shape[0]]).tolist()
+    trees = backend.for_each(
+        tree, [slice(*pair) for pair in itertools.pairwise(cuts)] or [slice(0, 0)]
     )
-    blocks = [slice(*pair) for pair in itertools.pairwise(cuts.tolist())]
-    pieces = backend.for_each(distinct, blocks)
-    for rows, first in zip(blocks, itertools.accumulate(map(len, pieces), initial=0), strict=False):
-        leaves[offsets[rows.start] : offsets[rows.stop]] += first
-    levels = _nested(np.concat([np.zeros(0, np.int64), *pieces]), _ROW_SCALES)
-    del pieces
 
     # The counts are of all the processes, so that all keep the same scales.
     cells, coarser = backend.count(pattern.size), backend.count(np.count_nonzero(pattern.counts))
-    for k in reversed(range(len(levels))):
-        count = backend.count(len(levels[k].keys))
+    for k in reversed(range(len(scales))):
+        count = backend.count(sum(len(each.keys[k]) for each in trees))
         if _NEW_PERIODS * coarser < count < _MOST_PERIODS * cells:
             coarser = count
-        elif k:
-            levels[k - 1] = levels[k - 1]._replace(
-                parents=levels.pop(k).parents[levels[k - 1].parents]
-            )
-        else:
-            leaves = levels.pop(0).parents[leaves]
-    return _placed(backend, Periods(ROWS, pattern.shape[0], leaves, levels))
+            continue
+        del scales[k]
+        for _, keys, parents in trees:
+            del keys[k]
+            parents[k] = HOST.look_up(parents.pop(k + 1), parents[k])
+    return _joined(backend, ROWS, scales, trees)
 
 
 def _in_full(
-    backend: Backend,
-    kind: int,
-    owners: Array,
-    count: int,
-    seconds: np.ndarray,
-    scales: list[int],
-    span: int,
+    backend: Backend, kind: int, leaves: np.ndarray, owners: int, scales: list[int], span: int
 ) -> Periods:
     """Every period of every owner, whether or not it has cells."""
-    each = (span >> scales[0]) + 1
-    keys = keys_of(np.arange(count)[:, None], np.arange(each) << scales[0]).ravel()
-    leaves = (seconds >> scales[0]).astype(np.int32)
-    leaves += owners * np.int32(each)
-    return _placed(backend, Periods(kind, count, leaves, _nested(keys, scales)))
+    keys = keys_of(np.arange(owners)[:, None], np.arange(0, span + 1, 2 ** scales[0])).ravel()
+    return _joined(
+        backend, kind, scales, [_nested(slice(0, owners), leaves, keys >> scales[0], scales)]
+    )
 
 
-def _nested(keys: np.ndarray, scales: Sequence[int]) -> list[Level]:
-    """From sorted keys, which differ at the first scale."""
-    levels, keys = [], keys >> scales[0]
+def _nested(owners: slice, leaves: np.ndarray, finest: np.ndarray, scales: list[int]) -> _Tree:
+    """From the sorted keys of the finest scale."""
+    keys, parents = [finest], [leaves]
     for scale, coarser in itertools.pairwise(scales):
-        above, parents = _runs(keys >> coarser - scale)
-        levels.append(Level(scale, keys, parents))
-        keys = above
-    return [*levels, Level(scales[-1], keys, (keys >> TIME_BITS - scales[-1]).astype(np.int32))]
+        above, places = _runs(keys[-1] >> coarser - scale)
+        keys.append(above)
+        parents.append(places)
+    parents.append(((keys[-1] >> TIME_BITS - scales[-1]) - owners.start).astype(np.int32))
+    return _Tree(owners, keys, parents)
+
+
+def _joined(backend: Backend, kind: int, scales: list[int], trees: list[_Tree]) -> Periods:
+    blocks, ends = [], [0] * len(scales)
+    for owners, keys, (leaves, *parents) in trees:
+        leaves += sum(ends[:1])
+        spans = [slice(end, end + len(each)) for end, each in zip(ends, keys, strict=True)]
+        blocks.append(Block([*spans, owners], list(map(backend.asarray, parents))))
+        ends = [span.stop for span in spans]
+    keys = [np.concat([tree.keys.pop(0) for tree in trees]) for _ in scales]
+    return Periods(
+        kind, scales, keys, backend.asarray(np.concat([t.parents[0] for t in trees])), blocks
+    )
 
 
 def _runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -139,8 +148,3 @@ def _runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     places = np.cumsum(is_first, dtype=np.int32)
     places -= 1
     return keys[np.flatnonzero(is_first)], places
-
-
-def _placed(backend: Backend, periods: Periods) -> Periods:
-    levels = [level._replace(parents=backend.asarray(level.parents)) for level in periods.levels]
-    return periods._replace(leaves=backend.asarray(periods.leaves), levels=levels)

@@ -4,12 +4,13 @@ The periods of one owner form a tree, with the owner's bias at its root. So thei
 is exact after one pass up the tree and one pass down.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend
-from gnlr.solvers.context.periods import ROWS, Periods
+from gnlr.backend import Array, Backend, stretches
+from gnlr.solvers.context.periods import ROWS, Block, Periods
 
 FIRST_VARIANCE = 0.006  # of an effect, for data of variance 1
 _LEAST_VARIANCE = 1e-9
@@ -20,7 +21,7 @@ class Effects(NamedTuple):
     """For one kind of owner. Each tuple has an entry for each scale."""
 
     means: tuple[Array, ...]
-    evidence: tuple[Array, ...]  # the precision that the data alone gives each effect
+    doubts: tuple[Array, ...]  # the variance of each effect plus all those above it
     variances: tuple[float, ...]  # of the priors
     totals: Array  # for each of the finest periods, the sum of all the effects that it lies in
     freedom: float  # how many of the effects the data determines
@@ -30,7 +31,7 @@ class Effects(NamedTuple):
 class Root(NamedTuple):
     """The prior of the change in each owner's bias."""
 
-    mean: Array | float
+    mean: Array
     variance: float
 
 
@@ -44,50 +45,70 @@ def refitted(
     noise: float,
 ) -> tuple[Effects, Array]:
     """From the weighted errors of all the cells, new effects and what they take from each leaf."""
-    xp, levels = backend.xp, periods.levels
-    variances = (FIRST_VARIANCE,) * len(levels) if old is None else old.variances
+    xp, variances = (
+        backend.xp,
+        (FIRST_VARIANCE,) * len(periods.scales) if old is None else old.variances,
+    )
+    means, doubts = (
+        tuple(xp.empty(len(keys), dtype=mass.dtype) for keys in periods.keys) for _ in range(2)
+    )
+    totals, taken = xp.empty_like(mass), leaf_sums(backend, periods, errors)
 
-    precision, pull = mass / noise, leaf_sums(backend, periods, errors)
-    pull = (pull if old is None else pull + mass * old.totals) / noise
-    messages = []
-    for level, variance, size in zip(levels, variances, periods.sizes_above, strict=True):
-        passed = 1 / (1 + variance * precision)
-        messages.append((precision, passed, passed * precision, passed * pull))
-        precision, pull = (backend.group_sums(level.parents, x, size) for x in messages[-1][2:])
+    def solve(part: slice) -> Array:
+        block = periods.blocks[part.start]
+        leaves, before = block.spans[0], 0.0 if old is None else old.totals[block.spans[0]]
+        data = mass[leaves] / noise, (taken[leaves] + mass[leaves] * before) / noise
+        with_root, totals[leaves], sums = _posterior(
+            backend.serial(), block, *data, variances, root, means, doubts
+        )
+        taken[leaves] = with_root - before
+        return xp.astype(xp.stack(sums), xp.float64)
 
-    doubt = root.variance / (1 + root.variance * precision)
-    total = root.mean + doubt * (pull - precision * root.mean)
-    alone, means, evidence, sums = xp.zeros_like(total), [], [], []
-    for level, variance in zip(levels[::-1], variances[::-1], strict=True):
-        evident, passed, precision, pull = messages.pop()
-        total, doubt, alone = (backend.look_up(x, level.parents) for x in (total, doubt, alone))
-        mean = variance * (pull - precision * total)
-        freedom = precision * (1 - precision * doubt)
-        sums += [xp.vecdot(mean, mean), variance * xp.sum(freedom), -xp.sum(xp.log(passed))]
-        total += mean
-        alone += mean
-        doubt = passed * (passed * doubt + variance)
-        means.append(mean)
-        evidence.append(evident)
-
-    own = xp.astype(xp.stack(sums), xp.float64)
+    own = sum(backend.for_each(solve, stretches(len(periods.blocks), 1)))
     fetched = backend.fetch(backend.allreduce(own) if periods.kind == ROWS else own)
     squares, freedom, logarithms = backend.broadcast_object(fetched[0]).reshape(-1, 3)[::-1].T
     divergence = float(np.sum(squares / variances - freedom + logarithms)) / 2
     # MacKay's update. It is slow where periods have few cells, so it is taken further.
     change = (squares / np.maximum(freedom, _LEAST_VARIANCE) / variances) ** _BOLDNESS
     learned = np.maximum(variances * np.minimum(change, _MOST_GROWTH), _LEAST_VARIANCE).tolist()
-    effects = Effects(
-        tuple(means[::-1]),
-        tuple(evidence[::-1]),
-        tuple(learned),
-        alone,
-        float(freedom.sum()),
-        divergence,
-    )
-    return effects, total if old is None else total - old.totals
+    return Effects(means, doubts, tuple(learned), totals, float(freedom.sum()), divergence), taken
+
+
+def _posterior(
+    backend: Backend,
+    block: Block,
+    precision: Array,
+    pull: Array,
+    variances: Sequence[float],
+    root: Root,
+    means: Sequence[Array],
+    doubts: Sequence[Array],
+) -> tuple[Array, Array, list[Array]]:
+    """Fills in a block's means and doubts, from what the data says of the total of each leaf.
+
+    Gives those totals with the root and without, and three sums for each scale, from the top.
+    """
+    xp, messages, sums = backend.xp, [], []
+    for parents, variance, above in zip(block.parents, variances, block.spans[1:], strict=True):
+        passed = 1 / (1 + variance * precision)
+        messages.append((passed, passed * precision, passed * pull))
+        precision, pull = (
+            backend.group_sums(parents, x, above.stop - above.start) for x in messages[-1][1:]
+        )
+
+    doubt, expected = root.variance / (1 + root.variance * precision), root.mean[block.spans[-1]]
+    total = moved = expected + doubt * (pull - precision * expected)
+    for k in reversed(range(len(variances))):
+        (passed, precision, pull), variance = messages.pop(), variances[k]
+        total, doubt, moved = (backend.look_up(x, block.parents[k]) for x in (total, doubt, moved))
+        mean = variance * (pull - precision * total)
+        freedom = variance * xp.sum(precision * (1 - precision * doubt))
+        sums += [xp.sum(mean * mean), freedom, -xp.sum(xp.log(passed))]
+        total, doubt = total + mean, passed * (passed * doubt + variance)
+        means[k][block.spans[k]], doubts[k][block.spans[k]] = mean, doubt
+    return total, total - moved, sums
 
 
 def leaf_sums(backend: Backend, periods: Periods, entries: Array) -> Array:
-    sums = backend.group_sums(periods.leaves, entries, len(periods.levels[0].keys))
+    sums = backend.group_sums(periods.leaves, entries, len(periods.keys[0]))
     return sums if periods.kind == ROWS else backend.allreduce(sums)

@@ -3,8 +3,8 @@
 import math
 from collections.abc import Sequence
 
-from gnlr.backend import Array
-from gnlr.solvers.context.periods import COLUMNS, EVERYONE, ROWS, all_periods
+from gnlr.backend import Array, stretches
+from gnlr.solvers.context.periods import COLUMNS, EVERYONE, ROWS, Periods, all_periods
 from gnlr.solvers.context.time_effects import Effects, Root, leaf_sums, refitted
 from gnlr.solvers.parts.belief import Belief
 from gnlr.solvers.problem import Factors, Problem
@@ -41,7 +41,7 @@ class Timeline:
         errors = timeless.residual(Factors(beliefs[0].mean, beliefs[1].mean))
         errors *= -1
         for k, (periods, mass) in enumerate(zip(self.periods[:kinds], self._masses, strict=False)):
-            root, weighted = self._root(periods.kind, beliefs, noise), timeless.weigh(errors)
+            root, weighted = self._root(periods, beliefs, noise), timeless.weigh(errors)
             effects, taken = refitted(
                 backend, periods, mass, old[k] if old else None, weighted, root, noise
             )
@@ -54,29 +54,37 @@ class Timeline:
         problem = self._problem
         if not effects:
             return problem
-        raw, shift, scale = problem.measured.raw, problem.measured.shift, problem.measured.scale
-        values: Array = raw - shift
-        values /= scale
-        for periods, each in zip(self.periods, effects, strict=True):
-            values -= problem.backend.look_up(each.totals, periods.leaves)
+        backend, measured = problem.backend, problem.measured
+        values = backend.xp.empty_like(measured.raw)
+
+        def take_out(part: slice) -> None:
+            values[part] = measured.of(measured.raw[part])
+            for periods, each in zip(self.periods, effects, strict=True):
+                values[part] -= backend.serial().look_up(each.totals, periods.leaves[part])
+
+        backend.for_each(take_out, stretches(values.shape[0], backend.cache_numbers // 16))
         return problem.with_values(values)
 
     def averages(self, place: int, totals: Array) -> Array:
         """Over each owner's cells, for `self.periods[place]`."""
         backend, periods, mass = self._problem.backend, self.periods[place], self._masses[place]
-        sums = [mass * totals, mass]
-        for level, size in zip(periods.levels, periods.sizes_above, strict=True):
-            sums = [backend.group_sums(level.parents, each, size) for each in sums]
-        return sums[0] / backend.xp.where(sums[1] > 0, sums[1], 1.0)
+        averages = []
+        for spans, every_parents in periods.blocks:
+            sums = [mass[spans[0]] * totals[spans[0]], mass[spans[0]]]
+            for parents, above in zip(every_parents, spans[1:], strict=True):
+                sums = [backend.group_sums(parents, x, above.stop - above.start) for x in sums]
+            averages.append(sums[0] / backend.xp.where(sums[1] > 0, sums[1], 1.0))
+        return backend.xp.concat(averages)
 
-    def _root(self, kind: int, beliefs: Sequence[Belief], noise: float) -> Root:
+    def _root(self, periods: Periods, beliefs: Sequence[Belief], noise: float) -> Root:
         """An effect that lasts as long as its owner's cells do belongs in the bias.
 
         The bias is not moved here, since the next sweep will do that.
         """
-        backend = self._problem.backend
-        if kind == EVERYONE or not self._problem.map.biased:
-            return Root(0.0, float(self._problem.map.biased))
+        backend, map, kind = self._problem.backend, self._problem.map, periods.kind
+        if kind == EVERYONE or not map.biased:
+            owners = periods.blocks[-1].spans[-1].stop
+            return Root(backend.xp.zeros(owners, dtype=map.dtype), float(map.biased))
         mean, prior = beliefs[kind != ROWS].mean, beliefs[kind != ROWS].prior
         (ridge,) = backend.floats(prior.ridge[0, -1])
         excess = mean[:, -1] if prior.pull is None else mean[:, -1] - prior.pull[:, -1] / ridge
