@@ -13,7 +13,7 @@ from typing import Any
 
 from bench.fits import error_curve
 from bench.harness import Row, arguments, isolated, isolated_at, read_split, report
-from bench.rivals import events
+from bench.rivals import context, events
 from bench.rivals.peers import PEERS, run_peer
 
 _NEAR_ENOUGH = 0.0005  # a peer is credited with its best error as soon as it is this close
@@ -25,15 +25,30 @@ def main() -> None:
     parser.add_argument("--implicit", action="store_true")
     parser.add_argument("--layout", default="auto", help="as for gnlr.read")
     parser.add_argument("-n", type=int, default=20, help="the length of the lists, for events")
-    parser.add_argument("--peers", nargs="*", default=list(PEERS), choices=list(PEERS))
+    parser.add_argument("--peers", nargs="*", choices=[*PEERS, "myfm"], help="by default all")
+    parser.add_argument("--time", action="store_true", help="this and the next three race myFM")
+    parser.add_argument("--row-features", type=Path)
+    parser.add_argument("--col-features", type=Path)
+    parser.add_argument("--hold-out", default="random", choices=["random", "latest", "columns"])
     parser.add_argument("--against", nargs="*", default=[], help="earlier commits of gnlr")
     parser.add_argument("--repeats", type=int, default=3, help="times are the least of so many")
     options = parser.parse_args()
     options.rank = options.rank or (256 if options.implicit else 32)
-    modules = ["implicit" if options.implicit else PEERS[name].module for name in options.peers]
+    has_context = (
+        options.time or options.row_features or options.col_features or options.hold_out != "random"
+    )
+    if options.peers is None:
+        options.peers = list(context.PEERS if has_context else PEERS)
+    modules = [
+        "implicit" if options.implicit else PEERS[p].module if p in PEERS else p
+        for p in options.peers
+    ]
     if missing := sorted(name for name in set(modules) if not importlib.util.find_spec(name)):
         parser.error(f'{", ".join(missing)} not installed; run  pip install ".[bench]"')
 
+    if has_context:
+        title = f"{options.ratings.name}, rank {options.rank}, held out: {options.hold_out}"
+        return report(options, "race", {title: context.race(options)})
     with tempfile.TemporaryDirectory() as folder:
         share = 0.2 if options.implicit else 0.1
         cells = read_split(options.ratings, options.test, options.layout, share)

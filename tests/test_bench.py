@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 from tests.conftest import needs
-from tests.problems import clicks, low_rank, sampled
+from tests.problems import clicks, low_rank, sampled, sittings
 
 
 @pytest.fixture
@@ -39,6 +39,15 @@ def test_the_race_on_events(bench, tmp_path):
     np.savetxt(tmp_path / "pairs", np.argwhere(clicks()), "%d")
     ((row,),) = tables(bench("race", tmp_path / "pairs", "--implicit", "-n", 10, "--peers"))
     assert row["recall"] > 0.8
+
+
+@pytest.mark.parametrize("hold_out", ["random", "columns"])
+def test_the_race_with_times(bench, tmp_path, hold_out):
+    np.savetxt(tmp_path / "timed", np.column_stack([*sittings().values()]), "%d %d %.2f %d")
+    ((without, timed),) = tables(
+        bench("race", tmp_path / "timed", "--time", "--hold-out", hold_out, "--peers")
+    )
+    assert timed["RMSE"] < (0.7 if hold_out == "random" else 1.05) * without["RMSE"]
 
 
 def test_race(bench, ratings, tmp_path):

@@ -39,6 +39,8 @@ def readers_files(tmp_path, monkeypatch):
         "ratings/part-0.csv": lines[::2],
         "ratings/part-1.csv": lines[1::2],
         "clicks.csv": [f"{i},{j}\n" for i, j in np.argwhere(clicks())],
+        "timed.csv": [f"{line[:-1]},{1_500_000_000 + 999 * k}\n" for k, line in enumerate(lines)],
+        "genres.csv": ["film,genre\n", *(f"{j},{'AB'[j % 2]}\n" for j in range(40))],
         "movies.csv": ["movieId,title\n", *(f"{j},Film {j}\n" for j in range(40))],
         "survey.csv": ["a,b,c\n", *("{:.1f},{:.1f},{:.1f}\n".format(*row) for row in stars)],
     }

@@ -51,3 +51,37 @@ def test_intervals_hold_their_share_and_known_users_fold_in(real_data, files):
     assert 0.88 <= np.mean(abs(mean - test.values) <= 1.645 * std) <= 0.92
     change = model.fold_in(train).to_dense() - model.to_dense()
     assert np.std(change) < 0.02
+
+
+@pytest.mark.filterwarnings("ignore:.*(not in the model|is ignored|Windows-1252)")
+@pytest.mark.parametrize(
+    ("folder", "files", "limits"),
+    [
+        ("ml-1m-timed", "train.dat.gz test.dat.gz users.dat movies.dat", (0.817, 0.815)),
+        ("ml-100k", "u1.base u1.test u.user u.item", (0.881, 0.878)),
+    ],
+)
+def test_times_and_features(real_data, folder, files, limits):
+    *ratings, users, movies = (real_data / folder / name for name in files.split())
+    training, test = (gnlr.read(path, time=True) for path in ratings)
+    for features, limit in zip(
+        ({}, {"row_features": users, "col_features": movies}), limits, strict=True
+    ):
+        model = gnlr.complete(training, **features)
+        mean, std = model.predict(
+            test.rows, test.cols, times=test.times, clip=(1, 5), return_std=True
+        )
+        assert np.mean((mean - test.values) ** 2) ** 0.5 < limit
+        assert np.mean(abs(mean - test.values) < 1.645 * std) == pytest.approx(0.9, abs=0.02)
+
+
+@pytest.mark.filterwarnings("ignore:.*(not in the model|is ignored)")
+def test_running_longer_does_no_harm_and_genres_help(real_data):
+    rest, test = gnlr.read(real_data / "ml-latest-small").split(0.1)
+    training = gnlr.Observations(rest.rows, rest.cols, rest.values)
+    genres = {"col_features": real_data / "ml-latest-small/movies.csv"}
+    usual, longer, informed = (
+        np.mean((gnlr.complete(training, **each).predict(test.rows, test.cols) - test.values) ** 2)
+        for each in ({}, {"tol": 0, "max_iter": 150}, genres)
+    )
+    assert informed < longer <= usual

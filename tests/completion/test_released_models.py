@@ -8,6 +8,7 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 
 import gnlr
@@ -26,6 +27,10 @@ def answers(model):
         said["scores"] = model.recommend(row, n=3)[1]
     if "row_variance" in model._arrays():
         said["std"] = model.predict(row, col, return_std=True)[1]
+    if "time_origin" in model._arrays():
+        said["timed"] = model.predict(row, "d", times=[0, 1e6, 9e9])
+        newcomer = pl.DataFrame({"id": ["z"], "kind": ["x"], "size": [3]})
+        said["by features"] = model.fold_in(col_features=newcomer).predict(model.row_ids, "z")
     return said
 
 
