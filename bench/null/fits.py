@@ -82,7 +82,9 @@ def _backend(shape: tuple[int, int, int]) -> Any:
             started = time.process_time()
             yield
             made = {"seconds": time.process_time() - started, "waits": record.waits - waits}
-            self.sweeps.append(made | {"launched": record.launches[first:], "ours": self.kernels})
+            self.sweeps.append(
+                made | {"launched": record.launches[first:], "ours": [*self.kernels]}
+            )
 
         def trace(self, name: str) -> Any:
             return self._sweep() if name == "iteration" else super().trace(name)

@@ -34,7 +34,7 @@ def warn_if_all_equal(backend: Backend, values: Array, shape: tuple[int, int]) -
     size = backend.count(len(values))
     if backend.is_complex(values) or not 1 < size <= shape[0] * shape[1] / 2:
         return
-    if backend.count(len(set(backend.to_host(values[:100]).tolist())) > 1):  # nearly always
+    if backend.count(len(set(backend.to_host(values[:8]).tolist())) > 1):  # nearly always
         return
     if (value := float(backend.largest(values))) == -float(backend.largest(-values)):
         warn(

@@ -10,7 +10,6 @@ import numpy as np
 
 from gnlr.backend import HOST, Array, Pattern, on_host
 from gnlr.completion.context import saving
-from gnlr.completion.context.centre import uncentred
 from gnlr.completion.context.features import FeatureRule
 from gnlr.completion.context.times import TimeEffects
 from gnlr.driver.units import Units
@@ -39,11 +38,6 @@ class Contents:
     centre: Factors | None = None  # by which the factors were shifted
     time: TimeEffects | None = None
     features: tuple[FeatureRule | None, FeatureRule | None] = None, None
-
-    @property
-    def as_fitted(self) -> Factors:
-        """The factors that `rule` is for."""
-        return Factors(*(uncentred(k, self.factors[k], self.centre) for k in (0, 1)))
 
     @property
     def is_implicit(self) -> bool:
@@ -133,7 +127,7 @@ def from_arrays(arrays: Arrays) -> Contents:
     average = float(field("average", "f")) if "average" in arrays else None
     model = Contents(row_ids, col_ids, Factors(U, V), units, pattern, result, rule, average)
     if any(name in arrays for name in _CENTRES):
-        centre = Factors(*(field(name, U.dtype.kind, 1, U.shape[1]) for name in _CENTRES))
+        centre = Factors(*(field(name, "f", 1, U.shape[1]) for name in _CENTRES))
         model = replace(model, centre=centre)
     time, features = saving.from_arrays(arrays, field, pattern.shape, U.shape[1])
     return _from_format_1(replace(model, time=time, features=features))

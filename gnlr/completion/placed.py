@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from gnlr.backend import Array, Backend, Pattern, on_host
 from gnlr.completion.config import Config
+from gnlr.completion.context.centre import uncentred
 from gnlr.completion.context.features import NAMES, Features, Sides, learned_rule
 from gnlr.completion.model import Model
 from gnlr.completion.model_format import Contents
@@ -65,9 +66,12 @@ class Placed(NamedTuple):
         """An earlier model's, matched to this data by id. Rows that are new to it are zero."""
         backend, xp, factors = self.backend, self.backend.xp, []
         known_ids, wanted_ids = (model.row_ids, model.col_ids), self.ids
-        for factor, known, wanted in zip(model.as_fitted, known_ids, wanted_ids, strict=True):
+        for side, (known, wanted) in enumerate(zip(known_ids, wanted_ids, strict=True)):
+            factor = uncentred(
+                backend.local, side, backend.asarray(model.factors[side]), model.centre
+            )
             positions = backend.asarray(locate(known, wanted))
             if not xp.any(positions >= 0):
                 raise InputError("init has no row ids, or no column ids, in common with the data")
-            factors.append(xp.where(positions[:, None] < 0, 0, backend.asarray(factor)[positions]))
+            factors.append(xp.where(positions[:, None] < 0, 0, factor[positions]))
         return Factors(*factors)

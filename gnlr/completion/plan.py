@@ -144,10 +144,10 @@ def _of_vb(
             factor[:, -1] += backend.asarray(shift * model.units.scale, factor.dtype)
         model = replace(model, time=time)
     if model.biased:
-        centre = centre_of(factors, counts)
-        factors = Factors(
-            *(xp.where(counts[k] > 0, centred(k, factors[k], centre), 0) for k in (0, 1))
-        )
+        centre = centre_of(backend.local, factors, counts)
+        factors = Factors(*(centred(backend.local, k, factors[k], centre) for k in (0, 1)))
+        for factor, count in zip(factors, counts, strict=True):
+            factor *= xp.astype(count > 0, factor.dtype)
         U, V = (backend.local.move(X[:, :-1], data.home.local) for X in factors)
         model = replace(
             model, factors=factors, centre=centre, result=replace(model.result, U=U, V=V)

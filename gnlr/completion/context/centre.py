@@ -4,7 +4,9 @@ An unknown id counts as zeros. In the factors as "vb" finds them, that row means
 drifts from sweep to sweep. The `centre` is a pair of rows: the typical ones before the shift.
 """
 
-from gnlr.backend import Array
+import numpy as np
+
+from gnlr.backend import Array, Backend
 from gnlr.solvers.problem import Factors
 
 _LIKENESS_POWER = 0.85
@@ -19,27 +21,35 @@ def likeness(counts: Array) -> Array:
     return counts**_LIKENESS_POWER
 
 
-def centre_of(factors: Factors, counts: Factors) -> Factors:
-    pairs = zip(map(likeness, counts), factors, strict=True)
-    return Factors(*(weights.T @ factor / weights.sum() for weights, factor in pairs))
+def centre_of(backend: Backend, factors: Factors, counts: Factors) -> Factors:
+    """On the host."""
+    rows = []
+    for weights, factor in zip(map(likeness, counts), factors, strict=True):
+        sums, mass = backend.fetch(backend.gram(weights, factor), backend.total(weights))
+        rows.append(sums / mass)
+    return Factors(*rows)
 
 
-def centred(side: int, rows: Array, centre: Factors | None) -> Array:
-    if centre is not None:
-        rows = rows - centre[side]
-        rows[:, -1:] += _gain(side, rows, centre)
-    return rows
-
-
-def uncentred(side: int, rows: Array, centre: Factors | None) -> Array:
+def centred(backend: Backend, side: int, rows: Array, centre: Factors | None) -> Array:
     if centre is None:
         return rows
-    before = rows + centre[side]
-    before[:, -1:] -= _gain(side, rows, centre)
-    return before
+    shear, shift = backend.send(_change(side, centre), rows.dtype)
+    return backend.matmul(rows, shear) + shift
 
 
-def _gain(side: int, rows: Array, centre: Factors) -> Array:
-    """What the biases of centred rows take over from the other side's centre."""
-    (u, v), gain = centre, rows[:, :-1] @ centre[1 - side][:, :-1].T
-    return gain if side else gain + (u[:, :-1] @ v[:, :-1].T + u[:, -1:] + v[:, -1:])
+def uncentred(backend: Backend, side: int, rows: Array, centre: Factors | None) -> Array:
+    if centre is None:
+        return rows
+    shear, shift = _change(side, centre)
+    inverse, shift = backend.send([np.linalg.inv(shear), shift], rows.dtype)
+    return backend.matmul(rows - shift, inverse)
+
+
+def _change(side: int, centre: Factors) -> list[np.ndarray]:
+    """A row becomes row @ shear + shift. Its bias takes over its product with the other centre."""
+    (u, v), shear = centre, np.eye(centre.U.shape[1])
+    shear[:-1, -1] = centre[1 - side][0, :-1]
+    shift = -centre[side] @ shear
+    if side == 0:
+        shift[0, -1] += u[0, :-1] @ v[0, :-1] + u[0, -1] + v[0, -1]
+    return [shear, shift]

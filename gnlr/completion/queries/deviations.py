@@ -30,7 +30,7 @@ class Deviations:
         if xp.any(unknown):
             means[unknown] = 0
             variances[unknown] = stranger_variance(self._backend, self._model, side)
-        return uncentred(side, means, self._model.centre) / self._stretch, variances
+        return uncentred(self._backend, side, means, self._model.centre) / self._stretch, variances
 
 
 def stranger_variance(backend: Backend, model: Contents, side: int) -> Array:

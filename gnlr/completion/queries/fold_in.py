@@ -86,9 +86,9 @@ class _NewCells:
         assert model.rule is not None
         stretch = backend.asarray(model.units.stretch(model.rank, model.biased))
         rule = model.rule.transposed() if side else model.rule
-        other = uncentred(1 - side, model.factors[1 - side], model.centre)
+        other = uncentred(backend, 1 - side, model.factors[1 - side], model.centre)
         found, per_id = rule.solve(backend, rows, other / stretch, model.biased)
-        model.factors[side][wanted] = centred(side, found * stretch, model.centre)
+        model.factors[side][wanted] = centred(backend, side, found * stretch, model.centre)
         if model.rule.per_id is not None:
             model.rule.per_id[side][wanted] = per_id
 
