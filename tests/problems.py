@@ -187,3 +187,13 @@ def films(seed=0, rows=120, columns=90):
         "budget": budget,
     }
     return 3 + rng.normal([0, 0, 1], 1, (rows, 3)) @ factor.T, table
+
+
+def plays(seed=0, rows=150, columns=100):
+    """Synthetic counts, whose logarithm is normal with a deviation of about 1.6."""
+    rng = np.random.default_rng(seed)
+    cells = np.nonzero(rng.random((rows, columns)) < 0.25)
+    logarithms = (
+        rng.normal(4, 1, (rows, 1)) + rng.normal(0, 0.7, columns) + rng.normal(size=(rows, columns))
+    )
+    return {"rows": cells[0], "cols": cells[1], "values": np.ceil(np.exp(logarithms[cells]))}

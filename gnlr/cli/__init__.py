@@ -1,5 +1,7 @@
 """The `gnlr` command. Results go to standard output, and all else to standard error."""
 
+import io
+import os
 import sys
 import warnings
 from typing import Annotated
@@ -53,12 +55,31 @@ def _common_options(
     pass
 
 
+def _tolerate_any_letter(stream: io.TextIOWrapper) -> None:
+    """A terminal shows an escape for a letter that it lacks. A file or a pipe gets UTF-8."""
+    if stream.isatty() or "PYTHONIOENCODING" in os.environ:
+        stream.reconfigure(errors="backslashreplace")
+    else:
+        stream.reconfigure(encoding="utf-8", errors="backslashreplace")
+
+
 def main(arguments: list[str] | None = None) -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        _tolerate_any_letter(sys.stdout)
     with warnings.catch_warnings():
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = show_warning
         try:
-            app(arguments, prog_name="gnlr")
+            try:
+                app(arguments, prog_name="gnlr")
+            finally:
+                sys.stdout.flush()
+        except BrokenPipeError:  # the reader has what it wanted, as with `| head`
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            sys.exit(1)
+        except MemoryError:
+            say("error", "ran out of memory; lower --rank, or use a part of the data")
+            sys.exit(2)
         except REFUSALS as error:
             say("error", error)
             sys.exit(2)

@@ -1,6 +1,7 @@
 """`gnlr fit`."""
 
 import json
+import math
 import os
 import sys
 import time
@@ -19,10 +20,10 @@ from gnlr.cli.job import Job
 from gnlr.cli.messages import say
 from gnlr.cli.plot import check_plot, plot_fit
 from gnlr.cli.reading import ColFeatures, RowFeatures, reads_tables
-from gnlr.cli.report import fit_in_words, fit_report
+from gnlr.cli.report import fit_in_words, fit_report, warn_if_no_better, what_was_read
 from gnlr.completion.model import Model, load
 from gnlr.driver.supervisor import Interrupted
-from gnlr.errors import InputError, one_of, whole_number
+from gnlr.errors import InputError, one_of, warn, whole_number
 from gnlr.io.files import check_output
 from gnlr.io.options import IF_ANY, ReadOptions
 from gnlr.io.parts import data_files
@@ -101,17 +102,13 @@ def fit(
         if not implicit and for_events != IALS():
             raise InputError("--unseen-weight and --popularity go with --implicit")
         method = method or ("ials" if implicit else "vb")
-        held_out = (
-            None
-            if test is None
-            else _read(
-                job,
-                test,
-                replace(options, time=IF_ANY) if options.time is True else options,
-                implicit,
-                is_test=True,
-            )[0]
-        )
+        reading = what_was_read(job, training if options.wants_times else job.timeless(training))
+        held_out = None
+        if test is not None:
+            for_test = replace(
+                options, time=IF_ANY if options.time is True else options.time, skip_lines=None
+            )
+            held_out, _ = _read(job, test, for_test, implicit, is_test=True)
         if holdout is not None:
             training, held_out = job.split(training, holdout, seed, holdout_by)
         if not options.wants_times:
@@ -157,12 +154,13 @@ def fit(
         )
         seconds = {"read_seconds": read_seconds, "fit_seconds": time.perf_counter() - started}
         report = fit_report(job, model, method, training, held_out, n) | seconds
+        warn_if_no_better(report, report["test_rmse"], report.get("baseline_rmse"))
         if output is not None:
             model.save(output)
         if plot_here is not None:
             plot_fit(plot_here, model.result, errors, f"NDCG@{n}" if implicit else "RMSE")
     if job.reports:
-        print(json.dumps(report) if as_json else fit_in_words(report, output))
+        print(json.dumps(report) if as_json else fit_in_words(report, reading, output))
 
 
 def _read(
@@ -176,6 +174,13 @@ def _read(
         implicit = True
         if job.reports:
             say("note", f"{path} has no column of values, so it is read as implicit feedback")
+    if not (implicit or is_test) and job.count(data) == math.prod(data.shape):
+        zeros = sum(job.gathered(int((job.cells(data).values == 0).sum())))
+        if 2 * zeros > job.count(data):
+            warn(
+                f"{path} has a value in every cell, and most are 0, so there is nothing to "
+                "recommend; if 0 marks a gap pass --missing 0, and if these are events, --implicit"
+            )
     return job.as_events(data) if implicit else data, implicit
 
 

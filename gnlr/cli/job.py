@@ -1,5 +1,6 @@
 """The steps of `gnlr fit` that touch the data."""
 
+import itertools
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from pathlib import Path
@@ -52,6 +53,13 @@ class Job:
 
     def count(self, data: Any) -> int:
         return sum(self.gathered(self.cells(data).pattern.size))
+
+    def value_range(self, data: Any) -> tuple[float, float] | None:
+        values = self.cells(data).values
+        if values.dtype.kind == "c":
+            return None
+        ends = self.gathered([float(values.min()), float(values.max())] if len(values) else [])
+        return min(itertools.chain(*ends)), max(itertools.chain(*ends))
 
     def rmse(self, model: Model, data: Any) -> float:
         return self._size_of(

@@ -8,11 +8,20 @@ from gnlr.errors import DeviceError, InputError
 
 REFUSALS = InputError, DeviceError, ModuleNotFoundError
 
-_AS_FLAGS = {
+_AS_FLAGS: dict[str, Any] = {
     r"\bfeedback='implicit'( to complete)?": "--implicit",
     r"\btime=True": "--time",
     r"\btime=NAME": "--time-column NAME",
     r"\b(row|col)_features\b": r"--\1-features",
+    r"\bskip_lines\b": "--skip-lines",
+    r"\b(raise|or|give a|try a larger|lower|leave) (max_iter|tol|reg)\b": lambda m: (
+        f"{m[1]} --{m[2].replace('_', '-')}"
+    ),
+    r"\bpass this result as init\b": "save the model and pass it as --init",
+    r"\b(use|pass) the method '(\S+)'": r"\1 --method \2",
+    r"\b(dtype|device|method)='([\w-]+)'": r"--\1 \2",
+    r"; leave out shape, so .*": "; write it as lines of row, column and value",
+    r"\bkeep_seen=True": "--keep-seen",
     r"\bheader=True": "--header",
     r"\bheader=False": "--no-header",
     r"\b(layout|decimal|missing|duplicates)=": r"--\1 ",

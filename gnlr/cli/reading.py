@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import inspect
+import re
 from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
@@ -10,6 +11,7 @@ from typing import Annotated, Any
 from typer import Option
 
 from gnlr.completion.model import Model, contents_of
+from gnlr.errors import InputError
 from gnlr.io.options import IF_ANY, ReadOptions
 
 _OPTIONS: dict[str, tuple[Any, str]] = {
@@ -24,8 +26,9 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "row_labels": (bool | None, "Whether a wide table's first column names the rows."),
     "decimal": (str | None, "The decimal mark: . or ,"),
     "encoding": (str | None, "Such as cp1251, for text that is not Unicode."),
-    "sheet": (str | None, "Of a workbook that has several."),
+    "sheet": (str | None, "Of a workbook that has several, or a MATLAB variable."),
     "duplicates": (str | None, "For a repeated cell: last, mean, error, or sum, as events do."),
+    "skip_lines": (str | None, "Lines to leave out, counted from 1, as in 2,5-7."),
     "time": (bool, "Read the column of times."),
     "time_column": (str | None, "The same, naming it, or giving its position from 0."),
 }
@@ -55,6 +58,7 @@ def reads_tables(*without: str) -> Callable[[Command], Command]:
             for name in ("columns", "skip"):
                 if chosen.get(name) is not None:
                     chosen[name] = chosen[name].split(",")
+            chosen["skip_lines"] = chosen["skip_lines"] and _line_numbers(chosen["skip_lines"])
             command(**given, options=ReadOptions(**chosen))
 
         own = [p for p in inspect.signature(command).parameters.values() if p.name != "options"]
@@ -64,6 +68,13 @@ def reads_tables(*without: str) -> Callable[[Command], Command]:
         return wrapped
 
     return decorate
+
+
+def _line_numbers(text: str) -> list[int]:
+    spans = [re.fullmatch(r"\s*(\d{1,7})(?:-(\d{1,7}))?\s*", each) for each in text.split(",")]
+    if not all(span and int(span[1]) <= int(span[2] or span[1]) for span in spans):
+        raise InputError(f"--skip-lines takes line numbers, as in 2,5-7, not {text!r}")
+    return [n for span in spans if span for n in range(int(span[1]), int(span[2] or span[1]) + 1)]
 
 
 def options_for(model: Model, options: ReadOptions) -> ReadOptions:

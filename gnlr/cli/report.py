@@ -5,6 +5,7 @@ from typing import Any
 
 from gnlr.cli.job import Job
 from gnlr.completion.model import Model
+from gnlr.errors import warn
 
 _RANKING_NAMES = {
     "recall": "recall",
@@ -40,13 +41,43 @@ def fit_report(
     return report if held_out is None else report | {"n": n} | job.ranking(model, held_out, n)
 
 
-def fit_in_words(report: dict[str, Any], output: Path | None) -> str:
+def what_was_read(job: Job, data: Any) -> str:
+    cells, ends = job.cells(data), job.value_range(data)
+    values = "" if ends is None else f" from {ends[0]:g} to {ends[1]:g}"
+    if (headings := cells.headings) is None:
+        return f"a matrix, with values{values}"
+
+    def called(name: str | int | None) -> str:
+        return f"column {name}" if isinstance(name, int) else repr(name)
+
+    uses = [f"{called(headings.row)} as rows", f"{called(headings.col)} as columns"]
+    uses += [f"{called(headings.value)} as values{values}"] * cells.has_values
+    time = None if cells.times is None else headings.time
+    uses += [f"{called(time)} as times"] * (time is not None)
+    others = ", ".join(called(name) for name in headings.others if name != time)
+    return ", ".join(uses) + f"; left out {others}" * bool(others)
+
+
+def warn_if_no_better(
+    figures: dict[str, Any], rmse: float | None, baseline_rmse: float | None
+) -> None:
+    if rmse is not None and baseline_rmse is not None and rmse >= baseline_rmse:
+        warn(
+            f"the model predicts no better than the mean, which has {baseline_rmse:.4g}; "
+            "check which columns were read or, if the values count events, pass --implicit"
+        )
+    elif rmse is None and "baseline" in figures and figures["ndcg"] <= figures["baseline"]["ndcg"]:
+        warn("the model ranks no better than popularity; check which columns were read")
+
+
+def fit_in_words(report: dict[str, Any], reading: str, output: Path | None) -> str:
     ending = "converged" if report["converged"] else "stopped"
     cells = "ratings" if report["feedback"] == "explicit" else "cells with events"
     lines = [
         "read   {observed:,} "
         + cells
         + ", {rows:,} rows × {cols:,} columns, in {read_seconds:.2f} s",
+        "using  {reading}",
         "fit    {method} at rank {rank} on the {backend} backend: "
         + ending
         + " after {iterations} iterations, in {fit_seconds:.2f} s",
@@ -63,7 +94,9 @@ def fit_in_words(report: dict[str, Any], output: Path | None) -> str:
             "RMSE   {train_rmse:.4f} on the training data"
             + held_out * (report["test_rmse"] is not None)
         )
-    return "\n".join(lines).format(**report) + ("" if output is None else f"\nsaved  {output}")
+    return "\n".join(lines).format(reading=reading, **report) + (
+        "" if output is None else f"\nsaved  {output}"
+    )
 
 
 def figures_in_words(figures: dict[str, Any], n: int) -> str:

@@ -119,7 +119,9 @@ def _in_positions(model: Model, cells: Cells) -> tuple[np.ndarray, Pattern]:
     columns = locate(contents.col_ids, on_host(cells.col_ids))[pattern.indices]
     wanted = Pattern(pattern.offsets, np.where(columns < 0, width, columns), (len(rows), width + 1))
     if contents.is_implicit:  # otherwise the predictions warn
-        entries_of(model).warn_of_unknown(rows < 0, "held-out rows are")
+        entries_of(model).warn_of_unknown(
+            rows < 0, "held-out rows are", (cells.row_ids, cells.col_ids)
+        )
         seen = cells_of_rows(contents.seen, rows)
         repeated = has_cells(seen, HOST.entry_rows(wanted), columns) & (columns >= 0)
         for lost, why in (
@@ -140,7 +142,7 @@ def errors_at(model: Model, cells: Cells, first_row: int | None = None) -> np.nd
     backend, contents = entries_of(model).backend, contents_of(model)
     U, V = contents.factors
     times = contents.time and cells.times
-    if first_row is None or backend.is_complex(U) or times is not None:
+    if first_row is None or backend.is_complex(U) or times is not None or contents.link:
         predictions = model.predict(cells.rows(), cells.cols(), times=times)
         return on_host(predictions) - on_host(cells.values)
     centred = backend.asarray(cells.values - contents.units.mean, U.dtype)

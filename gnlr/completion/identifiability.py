@@ -32,7 +32,7 @@ def warn_if_undetermined(map: SampledMap, rank: int, penalised: bool) -> None:
 
 def warn_if_all_equal(backend: Backend, values: Array, shape: tuple[int, int]) -> None:
     size = backend.count(len(values))
-    if backend.is_complex(values) or not 1 < size <= shape[0] * shape[1] / 2:
+    if backend.is_complex(values) or not 1 < size < shape[0] * shape[1]:
         return
     if backend.count(len(set(backend.to_host(values[:8]).tolist())) > 1):  # nearly always
         return

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, backend_of, on_host, select_backend
+from gnlr.backend import Array, Backend, backend_of, on_host, select_backend, stretches
 from gnlr.completion import model_format
 from gnlr.completion.context.features import NAMES, Features
 from gnlr.completion.model_format import Contents
@@ -18,7 +18,7 @@ from gnlr.data.cells import Cells
 from gnlr.data.events import as_events
 from gnlr.data.ids import as_ids, joined, locate
 from gnlr.data.times import as_seconds
-from gnlr.errors import InputError, true_or_false, whole_number
+from gnlr.errors import InputError, true_or_false, warn, whole_number
 from gnlr.io.files import PathLike
 from gnlr.io.formats.archive import read_archive, write_archive
 from gnlr.io.options import IF_ANY
@@ -31,7 +31,8 @@ from gnlr.solvers.result import Result
 class Model:
     """The answer of `complete`, addressed by the ids of its data. Get one from that, or `load`.
 
-    An entry is the mean, plus the biases of its row and column, plus that of `U @ V.T`. For
+    An entry is the mean, plus the biases of its row and column, plus that of `U @ V.T`. If the
+    values had a heavy tail, that sum is on a logarithmic scale, and is then converted. For
     implicit feedback it is a score by which to rank a row's columns, mostly between 0 and 1. A
     model can be pickled, and opens on a machine with no GPU. The constructor is not public.
 
@@ -129,12 +130,13 @@ class Model:
         if clip is not None:
             entries.require_real("clip")
             low, high = _bounds(clip)
+        given = as_ids("rows", rows), as_ids("cols", cols)
         shape, (rows, cols, times) = _broadcast(
-            rows=self._locate("rows", rows),
-            cols=self._locate("cols", cols),
+            rows=self._locate("rows", given[0]),
+            cols=self._locate("cols", given[1]),
             times=None if times is None else as_seconds("the times", times, allow_gaps=True),
         )
-        entries.warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is")
+        entries.warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is", given)
         pairs = backend.asarray(rows), backend.asarray(cols)
         means = entries.for_each_pair(entries.at, *pairs)
         std = (
@@ -145,6 +147,9 @@ class Model:
         if self._contents.time is not None and (return_std or times is not None):
             shifts, spreads = entries.effects_of_time(rows, cols, times)
             means, std = means + shifts, None if std is None else backend.xp.hypot(std, spreads)
+        if (link := self._contents.link) is not None:
+            std = None if std is None else link.deviations(backend.xp, means, std)
+            means = link.back(backend.xp, means)
         means = means if clip is None else backend.xp.clip(means, low, high)
         means, std = (
             x if x is None else backend.move(x.reshape(shape), home)[()] for x in (means, std)
@@ -244,6 +249,11 @@ class Model:
         entries.require_real("recommend")
         asked, n = self._locate("rows", rows), whole_number("n", n, 1)
         entries.warn_of_unknown(asked < 0, "row ids are")
+        if self._seen.size == math.prod(self._seen.shape) and not keep_seen:
+            warn(
+                "every cell was in the data, so there is nothing to recommend; if its zeros were "
+                "gaps, read it with missing=0, or else pass keep_seen=True"
+            )
         positions = backend.asarray(asked.reshape(-1), np.int64)
         choices = Choices(
             column_lists("among", among, self._col_ids, len(positions)),
@@ -251,9 +261,13 @@ class Model:
             true_or_false("keep_seen", keep_seen),
         )
         ranking = recommend(entries, positions, n, choices)
-        if clip is not None:
-            clipped, is_filler = xp.clip(ranking.scores, *_bounds(clip)), xp.isinf(ranking.scores)
-            ranking = ranking._replace(scores=xp.where(is_filler, ranking.scores, clipped))
+        scores, link = ranking.scores, self._contents.link
+        scores = scores if link is None else link.back(xp, scores)
+        scores = scores if clip is None else xp.clip(scores, *_bounds(clip))
+        if scores is not ranking.scores:  # the fillers must stay as they are
+            ranking = ranking._replace(
+                scores=xp.where(xp.isinf(ranking.scores), ranking.scores, scores)
+            )
         return as_lists(backend, ranking, self._col_ids, asked)
 
     def similar_rows(self, ids: Any, n: int = 10) -> tuple[Any, Any]:
@@ -342,7 +356,11 @@ class Model:
             "use predict or recommend",
         )
         left, right = self._entries.left(backend.xp.arange(rows)), self._entries.every_right
-        return backend.move(left, home) @ backend.move(right, home).T
+        dense, link = backend.move(left, home) @ backend.move(right, home).T, self._contents.link
+        if link is not None:
+            for part in stretches(rows, home.cache_numbers // columns):
+                dense[part] = link.back(home.xp, dense[part])
+        return dense
 
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file, which every later release opens.

@@ -11,6 +11,7 @@ import numpy as np
 from gnlr.backend import HOST, Array, Pattern, on_host
 from gnlr.completion.context import saving
 from gnlr.completion.context.features import FeatureRule
+from gnlr.completion.context.link import Link
 from gnlr.completion.context.times import TimeEffects
 from gnlr.driver.units import Units
 from gnlr.errors import InputError
@@ -36,6 +37,7 @@ class Contents:
     rule: RowRule | EventRule | None  # only least squares in real numbers has one
     average: float | None = None  # of the training values, if they are real ratings
     centre: Factors | None = None  # by which the factors were shifted
+    link: Link | None = None  # then all else is on its scale
     time: TimeEffects | None = None
     features: tuple[FeatureRule | None, FeatureRule | None] = None, None
 
@@ -71,6 +73,7 @@ def to_arrays(model: Contents) -> Arrays:
         "backend": result.backend,
         "certificate": result.certificate,
         "average": model.average,
+        "link": model.link,
     }
     if model.biased:
         arrays |= {"row_bias": U[:, -1], "col_bias": V[:, -1]}
@@ -129,6 +132,8 @@ def from_arrays(arrays: Arrays) -> Contents:
     if any(name in arrays for name in _CENTRES):
         centre = Factors(*(field(name, "f", 1, U.shape[1]) for name in _CENTRES))
         model = replace(model, centre=centre)
+    if "link" in arrays:
+        model = replace(model, link=Link(*field("link", "f", len(Link._fields)).tolist()))
     time, features = saving.from_arrays(arrays, field, pattern.shape, U.shape[1])
     return _from_format_1(replace(model, time=time, features=features))
 

@@ -8,11 +8,14 @@ import numpy as np
 from gnlr.backend import Backend
 from gnlr.completion.config import Config
 from gnlr.completion.context.centre import centre_of, centred
+from gnlr.completion.context.link import Link
 from gnlr.completion.context.times import learned_effects
+from gnlr.completion.heavy_tails import chosen_link, on_scale
 from gnlr.completion.identifiability import warn_if_all_equal, warn_if_undetermined
 from gnlr.completion.model import Model, contents_of
 from gnlr.completion.model_format import Contents
 from gnlr.completion.placed import Placed
+from gnlr.data.cells import Cells
 from gnlr.driver.checkpoint import Checkpoint
 from gnlr.driver.fit import (
     Fit,
@@ -23,8 +26,8 @@ from gnlr.driver.fit import (
     warm_start,
 )
 from gnlr.driver.units import scaled_problem
-from gnlr.errors import InputError, real_number
-from gnlr.losses import Loss, as_loss
+from gnlr.errors import InputError, real_number, warn
+from gnlr.losses import Loss, Squared, as_loss
 from gnlr.operators.sampled_maps import SampledMap, sampled_map
 from gnlr.solvers import check_pairing
 from gnlr.solvers.loop import Solver, State
@@ -33,6 +36,7 @@ from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import Result
 
 _USUAL_RANK = 32
+_TRIAL_SWEEPS = 15
 
 
 class Plan(NamedTuple):
@@ -62,7 +66,7 @@ class Plan(NamedTuple):
         )
 
     def fit(self, data: Placed, config: Config, checkpoint: Checkpoint | None) -> Model:
-        fit = _prepare(self, data)
+        fit = _prepare(self, data, self._link(data, config))
         if isinstance(config.init, Model):
             start: str | Factors | None = _resumed(contents_of(config.init), data, fit)
         else:
@@ -76,6 +80,39 @@ class Plan(NamedTuple):
             progress=config.progress,
             checkpoint=checkpoint,
         )
+
+    def _link(self, data: Placed, config: Config) -> Link | None:
+        """Only the default model may change its scale."""
+        if config.init is not None and not isinstance(config.init, str):
+            link = contents_of(config.init).link if isinstance(config.init, Model) else None
+            return link if isinstance(self.solver, VBSolver) else None
+        if not (
+            isinstance(self.solver, VBSolver)
+            and self.biased
+            and self.reg is None
+            and type(self.loss) is Squared
+        ):
+            return None
+
+        def trial_fit(cells: Cells) -> Model:
+            fit = _prepare(
+                self, data._replace(cells=cells, features=(None, None)), None, is_trial=True
+            )
+            return fit.run(
+                tol=0,
+                max_iter=_TRIAL_SWEEPS,
+                init=None,
+                seed=self.seed,
+                callback=None,
+                progress=False,
+            )
+
+        if (link := chosen_link(data, trial_fit, self.seed)) is not None:
+            warn(
+                "the values have a heavy tail, so they are fitted on a logarithmic scale; if they "
+                "count events such as plays, pass feedback='implicit'"
+            )
+        return link
 
 
 def make_plan(config: Config, shape: tuple[int, int], given: np.dtype, backend: Backend) -> Plan:
@@ -93,15 +130,16 @@ def make_plan(config: Config, shape: tuple[int, int], given: np.dtype, backend: 
     return Plan(solver, as_loss(config.loss), rank, reg, biased, dtype, config.seed)
 
 
-def _prepare(plan: Plan, data: Placed) -> Fit[Model]:
+def _prepare(plan: Plan, data: Placed, link: Link | None, is_trial: bool = False) -> Fit[Model]:
     backend, home, cells, _, seen, features = data
     solver, loss, rank, reg, biased, dtype, _ = plan
     with backend.trace("place"):
-        counted = cells.with_weight()
+        weighed = cells.with_weight()
+        counted = on_scale(link, weighed)
         map = sampled_map(backend, backend.place(counted.pattern), dtype, rank, biased)
         values = counted.values + 0j if dtype.kind == "c" else counted.values
         problem, units = scaled_problem(map, values, counted.weights, loss, reg, rank, solver)
-        known = seen or (map.pattern if counted is cells else backend.place(cells.pattern))
+        known = seen or (map.pattern if weighed is cells else backend.place(cells.pattern))
         rows, columns = (
             None
             if given is None
@@ -112,16 +150,17 @@ def _prepare(plan: Plan, data: Placed) -> Fit[Model]:
         problem = replace(problem, times=times, designs=(rows, columns))
     check_pairing(solver, problem)
     penalised = solver.traits.chooses_penalty if reg is None else reg > 0
-    warn_if_undetermined(SampledMap(home, counted.pattern, dtype, biased), rank, penalised)
-    warn_if_all_equal(home, counted.values, map.shape)
+    if not is_trial:
+        warn_if_undetermined(SampledMap(home, counted.pattern, dtype, biased), rank, penalised)
+        warn_if_all_equal(home, counted.values, map.shape)
     average = None if map.is_complex else units.mean
-    if not (map.is_complex or (biased and problem.is_least_squares)):
-        average = float(home.total(values)) / home.count(len(values))
+    if not (map.is_complex or (biased and problem.is_least_squares and link is None)):
+        average = float(home.total(weighed.values)) / home.count(len(values))
 
     def model(result: Result, factors: Factors, state: State) -> Model:
         plain = problem.has_row_systems and problem.is_least_squares
         rule = solver.row_rule(problem, state) if plain else None
-        contents = Contents(*data.ids, factors, units, known, result, rule, average)
+        contents = Contents(*data.ids, factors, units, known, result, rule, average, link=link)
         if isinstance(solver, VBSolver) and isinstance(state, VBState):
             return _of_vb(data, contents, solver, problem, state)
         return Model(backend.local, contents)

@@ -27,6 +27,7 @@ class Headings(NamedTuple):
     col: str | int
     value: str | int | None  # None if it had only pairs
     time: str | int | None = None  # of a column of times, whether or not it was read
+    others: tuple[str | int, ...] = ()  # all but the first three
 
 
 @dataclass(frozen=True, eq=False)

@@ -48,6 +48,13 @@ def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
 def encode(name: str, ids: Any) -> tuple[Array, Array]:
     """The distinct ids in order, and the int32 position of each given id among them."""
     polars = sys.modules.get("polars")
+    if polars and isinstance(ids, polars.Series) and isinstance(ids.dtype, polars.Enum):
+        words = ids.dtype.categories
+        if words.is_sorted() and not ids.has_nulls():
+            codes = ids.to_physical().to_numpy().astype(np.int32)
+            present = np.flatnonzero(np.diff(backend_of(codes).group_by(codes, len(words))[0]))
+            codes = codes if len(present) == len(words) else encode(name, codes)[1]
+            return words.gather(present).to_numpy().astype(str), codes
     if polars and isinstance(ids, polars.Series) and ids.dtype == polars.String:
         if ids.has_nulls():
             raise InputError(f"{name} must be integers or text, with none missing")

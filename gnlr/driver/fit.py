@@ -156,7 +156,10 @@ def require_memory(
     purpose = (
         f"a fit of {size:,} measurements of a {shape[0]:,} × {shape[1]:,} matrix at rank {rank}"
     )
-    backend.require_memory(needed, purpose, "lower the rank, or use dtype='float32'")
+    is_double = np.finfo(dtype).bits > 32
+    backend.require_memory(
+        needed, purpose, "lower the rank" + ", or use dtype='float32'" * is_double
+    )
 
 
 def warm_start(init: Any, problem: Problem, rank: int) -> str | Factors | None:

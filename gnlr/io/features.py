@@ -14,7 +14,7 @@ from gnlr.io.deferred import pl
 from gnlr.io.forks import safe_after_fork
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import frame_table
-from gnlr.io.formats.text import TextFile
+from gnlr.io.formats.text.delimited import TextFile
 from gnlr.io.options import USUAL_MISSING, ReadOptions
 from gnlr.io.parts import Part
 from gnlr.io.tables.table import Table

@@ -6,10 +6,10 @@ import numpy as np
 
 from gnlr.errors import InputError, NoData
 from gnlr.io.formats.detect import opened
-from gnlr.io.formats.text import TextFile
+from gnlr.io.formats.text.delimited import TextFile
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part
-from gnlr.io.tables.layout import role_of
+from gnlr.io.tables.evidence import role_of
 from gnlr.io.tables.table import Table
 
 

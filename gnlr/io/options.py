@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from gnlr.data.cells import DUPLICATES, Headings
-from gnlr.errors import InputError, one_of, true_or_false
+from gnlr.errors import InputError, one_of, true_or_false, whole_number
 
 USUAL_MISSING = (
     "",
@@ -42,6 +42,7 @@ class ReadOptions:
     sheet: str | None = None
     duplicates: str | None = None
     time: Any = None
+    skip_lines: Any = None
 
     def __post_init__(self) -> None:
         one_of("layout", self.layout, ("auto", "triplets", "wide", "lists"))
@@ -62,6 +63,10 @@ class ReadOptions:
             "".encode(self.encoding or "utf-8")
         except (LookupError, TypeError):
             raise InputError(f"encoding must name a text encoding, not {self.encoding!r}") from None
+
+    @property
+    def skipped_lines(self) -> set[int]:
+        return {whole_number("each of skip_lines", line, 1) for line in listed(self.skip_lines)}
 
     @property
     def wants_times(self) -> bool:

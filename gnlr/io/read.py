@@ -25,6 +25,7 @@ from gnlr.io.tables.conversion import (
     has_triplets,
     triplets_of,
 )
+from gnlr.io.tables.markers import warn_of_markers
 
 
 def read(
@@ -41,6 +42,7 @@ def read(
     sheet: str | None = None,
     duplicates: str | None = None,
     time: bool | str | int | None = None,
+    skip_lines: Iterable[int] | int | None = None,
 ) -> Observations:
     """Read observed cells from a file, a folder or a data frame.
 
@@ -49,8 +51,8 @@ def read(
     Parameters
     ----------
     source : path, or a pandas or Polars frame
-        Text, Parquet, Excel, Matrix Market or NumPy, perhaps compressed; a folder of such parts;
-        or a MovieLens folder.
+        Text, JSON lines, Parquet, Excel, Matrix Market, NumPy or MATLAB, perhaps compressed; a
+        folder of such parts; or a MovieLens folder.
     layout : {"auto", "triplets", "wide", "lists"}, default "auto"
         Triplets are (row id, column id, value), or pairs with no value, which are events. A wide
         table is the matrix itself. A line of lists has a row id, and then its column ids.
@@ -69,11 +71,13 @@ def read(
     encoding : str, optional
         Such as "cp1251", for text that is not Unicode.
     sheet : str, optional
-        Of a workbook that has several.
+        Of a workbook that has several, or the variable of a MATLAB file.
     duplicates : {"last", "mean", "sum", "error"}, optional
         As for `Observations`.
     time : True, or a name or position, optional
         The column of times, which True finds. By default no times are read.
+    skip_lines : line number, or a sequence of them, optional
+        Lines of text or of a sheet to leave out, counted from 1 as in error messages.
 
     Returns
     -------
@@ -93,11 +97,15 @@ def read(
     if not isinstance(source, str | os.PathLike) and not _is_frame(source):
         raise InputError(f"read takes a path or a data frame, not {type(source).__name__}")
     given = layout, columns, skip, missing, header, row_labels, decimal, encoding, sheet, duplicates
-    return wrap(read_cells(source, ReadOptions(*given, time)))
+    return wrap(read_cells(source, ReadOptions(*given, time, skip_lines)))
 
 
 def read_cells(source: Any, options: ReadOptions) -> Cells:
-    return safe_after_fork(_read_frame if _is_frame(source) else _read_files, source, options)
+    if _is_frame(source) and options.skip_lines is not None:
+        raise InputError("skip_lines is for text and workbooks, not for a data frame")
+    cells = safe_after_fork(_read_frame if _is_frame(source) else _read_files, source, options)
+    warn_of_markers("the data frame" if _is_frame(source) else str(source), cells, options)
+    return cells
 
 
 def read_fields(path: Path, roles: int, options: ReadOptions | None = None) -> list[Any]:

@@ -9,10 +9,11 @@ from gnlr.errors import InputError, warn
 from gnlr.io.deferred import pl
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import typed_table
-from gnlr.io.formats.text import TextFile
+from gnlr.io.formats.text.delimited import TextFile
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part
 from gnlr.io.tables.conversion import refuse_undeclared_marker
+from gnlr.io.tables.markers import markers_of_columns, warn_of
 from gnlr.io.tables.table import Table
 from gnlr.io.write import write_table
 
@@ -36,6 +37,10 @@ class Records:
             raise InputError(f"{path} has no numeric columns")
         self.numbers = found.numbers(self._fields)
         refuse_undeclared_marker(found, self.numbers)
+        if options.missing is None:
+            warn_of(
+                str(path), markers_of_columns([each[~np.isnan(each)] for each in self.numbers.T])
+            )
 
     def _is_numeric(self, field: int) -> bool:
         table = self._table

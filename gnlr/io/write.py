@@ -39,6 +39,7 @@ def write_pieces(
     """The same for a table that comes some rows at a time, and is never held whole."""
     suffix = "" if path is None else path.suffix.lower()
     tables = (pl.DataFrame({str(k): each for k, each in enumerate(piece)}) for piece in pieces)
+    tables = (table.cast({pl.Enum: pl.String}) for table in tables)
     if path is None:
         sys.stdout.writelines(_texts(names, tables, separator, title, sys.stdout.isatty()))
         return

@@ -13,6 +13,7 @@ from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part, data_files, stamps
 from gnlr.io.read import as_cells, common_headings, in_single_precision, read_parts
 from gnlr.io.tables.conversion import repeats_rule, with_values
+from gnlr.io.tables.markers import warn_of_markers
 from gnlr.parallel.communicator import Communicator
 from gnlr.parallel.shards import Shard, deal
 
@@ -43,6 +44,7 @@ def read_shard(comm: Communicator, path: Path, options: ReadOptions) -> Shard:
     )
     found = with_values(str(path), found) if isinstance(found, list) else found
     shard = deal(comm, found, repeats_rule(options, headings), options.reads_times(headings))
+    warn_of_markers(str(path), shard.cells, options)
     return shard._replace(cells=replace(in_single_precision(shard.cells), headings=headings))
 
 

@@ -206,15 +206,16 @@ struct Cpu {
   }
 
   Offset parse_triplets(Values<std::uint8_t> text, std::string separator, std::string roles,
-                        Array<Index, 1> rows, Array<Index, 1> columns,
-                        Array<double, 1> values) const {
+                        Array<Index, 1> rows, Array<Index, 1> columns, Array<double, 1> values,
+                        Vocabulary &row_words, Vocabulary &column_words) const {
     const Offset room = rows.size();
     require(!separator.empty() && separator.find('\n') == separator.npos, "a bad separator");
-    for (const char role : {'r', 'c', 'v'})
-      require(std::count(roles.begin(), roles.end(), role) <= 1, "a role is given twice");
+    require(!roles.empty() && &row_words != &column_words, "no roles, or one vocabulary for both");
+    for (const char *letters : {"rR", "cC", "v"})
+      require(roles.find_first_of(letters) == roles.find_last_of(letters), "a role is given twice");
     return gnlr::parse_triplets({reinterpret_cast<const char *>(text.data()), text.size()},
                                 {separator, roles}, rows.data(), checked(columns, room),
-                                checked(values, room), room, threads);
+                                checked(values, room), room, {&row_words, &column_words}, threads);
   }
 
   template <class T>
@@ -436,6 +437,11 @@ NB_MODULE(_cpu, module) {
       names.push_back(set.name);
     return names;
   });
+  nb::class_<Vocabulary>(module, "Vocabulary")
+      .def(nb::init<>())
+      .def("words", [](const Vocabulary &known) {
+        return nb::bytes(known.words().data(), known.words().size());
+      });
   nb::class_<Cpu> cpu(module, "Cpu");
   cpu.def(nb::init<const std::string &, int>(), "instruction_set"_a, "threads"_a);
   define(cpu, "group_by", &Cpu::group_by);

@@ -100,13 +100,13 @@ def test_files(tmp_path, text, time):
 
 
 def test_frames_and_what_is_not_asked_for(tmp_path):
-    columns = {"user": [1, 2], "item": [7, 7], "rating": [5, 4], "at": MOMENTS}
+    columns = {"user": [1, 2], "item": [7, 7], "rating": [5, 4], "z": MOMENTS}
     pl.DataFrame(columns).write_parquet(tmp_path / "f")
     for source in (pd.DataFrame(columns), pl.DataFrame(columns), tmp_path / "f"):
         assert gnlr.read(source, time=True).times.tolist() == SECONDS
         assert gnlr.read(source).times is None
     for more, message in (
-        ({"at": [1, 2]}, "no column has times"),
+        ({"z": [1, 2]}, "no column has times"),
         ({"to": MOMENTS}, "all have times"),
     ):
         with pytest.raises(gnlr.InputError, match=message):

@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gnlr
-from gnlr.io.formats import decoding, text
-from gnlr.io.formats.plain_text import parse_triplets
+from gnlr.io.formats.text import decoding, delimited
+from gnlr.io.formats.text.plain_text import PlainParser
 from tests.data.test_observations import cells
 
 CELLS = [(1, 31, 2.5), (1, 1029, 0.0), (20, 31, 4.0)]
@@ -21,7 +21,7 @@ DAT = "1::31::2.5::126\n1::1029::0::127\n20::31::4::128\n"
 @pytest.fixture(params=[2 << 20, 16], ids=["one block", "many blocks"])
 def read(request, tmp_path, monkeypatch):
     monkeypatch.setattr(decoding, "_BLOCK_BYTES", request.param)
-    monkeypatch.setattr(text, "_SNIFFED_LINES", 4)
+    monkeypatch.setattr(delimited, "_SNIFFED_LINES", 4)
 
     def read(content, **options):
         path = tmp_path / "ratings"
@@ -232,7 +232,7 @@ def test_the_plain_parser_agrees_with_python(records, separator, copies):
         separator.join([f"{value:f}", "x1", str(row), str(col)]) for row, col, value in records
     ]
     copies = max(1, copies // len(records))
-    parsed = parse_triplets(("\n".join(lines) + "\n").encode() * copies, separator, "v-rc", 2)
+    parsed = PlainParser(separator, 4).parse(("\n".join(lines) + "\n").encode() * copies, [2, 3, 0])
     for got, expected in zip(parsed, zip(*records, strict=True), strict=True):
         assert got.tolist() == [float(number) for number in expected] * copies
 
@@ -240,16 +240,37 @@ def test_the_plain_parser_agrees_with_python(records, separator, copies):
 @pytest.mark.parametrize(
     "line",
     [
-        "01,2,3",
+        " 1,2,3",
+        "a ,2,3",
+        ",2,3",
+        "# a,2,3",
         "1,2,3e1",
         "1,2",
         "1,2,3,4",
         '"1",2,3',
-        "1234567890,2,3",
         "",
         "1,2,.",
         "1,2,3\r4,5,6",
     ],
 )
 def test_the_plain_parser_gives_up_at_anything_else(line):
-    assert parse_triplets(f"1,2,3\n{line}\n5,6,7.25\n".encode(), ",", "rcv", 1) is None
+    assert PlainParser(",", 3).parse(f"1,2,3\n{line}\n5,6,7.25\n".encode(), [0, 1, 2]) is None
+
+
+@given(
+    st.lists(
+        st.sampled_from(["7", "007", "12345678901", "é", "a b", "B0000ABCDEFGH", '"7"', "-3"]),
+        min_size=1,
+    )
+)
+def test_ids_are_the_same_by_the_short_cut_and_the_long_way(tmp_path_factory, ids):
+    path = tmp_path_factory.mktemp("ids") / "f"
+    path.write_text(
+        "user,item,rating\n" + "".join(f"{id},{k},1\n" for k, id in enumerate(ids)), "utf-8"
+    )
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(decoding, "_BLOCK_BYTES", 30)
+        patch.setattr(delimited, "_SNIFFED_LINES", 2)
+        quick = cells(gnlr.read(path))
+        patch.setattr(PlainParser, "parse", lambda *_: None)
+        assert quick == cells(gnlr.read(path))

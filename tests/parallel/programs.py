@@ -13,7 +13,7 @@ from gnlr.backend.threads import thread_count
 from gnlr.parallel import checkpoint
 from gnlr.parallel.communicator import communicator_for
 from gnlr.parallel.read import as_shard
-from tests.problems import VB_TRANSFERS, clicks, low_rank, sampled, sittings
+from tests.problems import VB_TRANSFERS, clicks, low_rank, plays, sampled, sittings
 
 QUICKLY = {"tol": 0, "max_iter": 5}
 
@@ -34,6 +34,7 @@ DATA = {
     "complex": NOISY | {"values": NOISY["values"] * np.exp(1j * NOISY["cols"])},
     "signs": NOISY | {"values": np.sign(NOISY["values"] - 3)},
     "timed": sittings(),
+    "plays": plays(),
     "events": cells_of(np.where(clicks() | np.eye(150, 60, dtype=int), clicks(), np.nan)),
     "smaller than the shared": cells_of(np.array([[1.0, 2.0], [3.0, 4.5]])),
 }
@@ -54,6 +55,7 @@ FITS = [
     ("noisy", {"rank": 8, "reg": 0.5}),
     ("exact", {"rank": 6, "tol": None, "max_iter": None}),
     ("timed", {}),
+    ("plays", {}),
     ("timed", {"rank": 8, "row_features": FEATURES, "col_features": FEATURES}),
     ("events", IMPLICIT | {"rank": 4, "col_features": FEATURES}),
     ("events", IMPLICIT),
@@ -72,6 +74,7 @@ def part_of(cells, comm, idle=None):
 
 
 def fit(data, settings, **more):
+    warnings.filterwarnings("ignore", "the values have a heavy tail")
     return gnlr.complete(data, **{"rank": 2, "device": "cpu"} | QUICKLY | settings | more)
 
 

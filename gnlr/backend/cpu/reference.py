@@ -7,11 +7,11 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
-import psutil
 import scipy  # whose parts load on first use
 
 from gnlr.backend.arrays import Array, DType, Elementwise, Pattern, T, stretches
 from gnlr.backend.base import Backend
+from gnlr.backend.cpu.memory import free_bytes
 from gnlr.backend.cpu.reference_steps import refine_rows
 from gnlr.backend.helpers import too_large
 from gnlr.backend.kernels import HuberShape
@@ -46,7 +46,7 @@ class Reference(Backend):
         return array
 
     def require_memory(self, needed: int, purpose: str, advice: str) -> None:
-        free = psutil.virtual_memory().available
+        free = free_bytes()
         if needed > free:
             raise InputError(too_large(needed, free, "memory", purpose, advice))
 

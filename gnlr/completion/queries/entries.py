@@ -1,6 +1,6 @@
 """A model's entries, each as one dot product."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -8,6 +8,7 @@ import numpy as np
 from gnlr.backend import Array, Backend, on_host, stretches
 from gnlr.completion.model_format import Contents
 from gnlr.completion.queries.shortlist import Shortlist
+from gnlr.data.ids import locate
 from gnlr.errors import InputError, warn
 from gnlr.solvers.implicit.event_rule import EventRule
 
@@ -93,14 +94,23 @@ class Entries:
         if self.backend.is_complex(self.model.factors.U):
             raise InputError(f"cannot {action} with a complex model: its entries have no order")
 
-    def warn_of_unknown(self, unknown: Array, what: str) -> None:
+    def warn_of_unknown(self, unknown: Array, what: str, ids: Sequence[Array] = ()) -> None:
+        """`ids` are those that were given for rows and for columns, if both were."""
         if count := int(unknown.sum()):
             instead = (
                 "a new row gets the popular columns, and a new column gets 0"
                 if self.model.is_implicit
                 else "those get the mean, plus whichever bias is known"
             )
-            warn(f"{count:,} of {unknown.size:,} {what} not in the model; {instead}")
+            swap = "; the rows and columns look swapped" * bool(ids and self._look_swapped(*ids))
+            warn(f"{count:,} of {unknown.size:,} {what} not in the model; {instead}" + swap)
+
+    def _look_swapped(self, rows: Array, cols: Array) -> bool:
+        def strangers(*ids: Array) -> float:
+            pairs = zip((self.model.row_ids, self.model.col_ids), ids, strict=True)
+            return sum(float((locate(known, each) < 0).mean()) for known, each in pairs)
+
+        return strangers(cols, rows) < strangers(rows, cols) / 2
 
     def stranger(self, side: int) -> Array:
         """The factor of an unknown id. Without biases, the mean lies in the factors."""

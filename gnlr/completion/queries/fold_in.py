@@ -53,7 +53,9 @@ class _NewCells:
         own = on_host(data.home.entry_rows(data.pattern)), on_host(data.pattern.indices)
         known, given = (model.row_ids, model.col_ids), (data.row_ids, data.col_ids)
         self._positions = [locate(known[k], on_host(given[k]))[own[k]] for k in (0, 1)]
-        values = (on_host(data.values).astype(np.float64) - model.units.mean) / model.units.scale
+        values = on_host(data.values).astype(np.float64)
+        values = values if model.link is None else model.link.forward(np, values)
+        values = (values - model.units.mean) / model.units.scale
         if data.times is not None and model.time is not None:
             values -= model.time.at(self._positions[0], self._positions[1], on_host(data.times))[0]
         weights = [] if data.weights is None else [on_host(data.weights) / model.units.weight]

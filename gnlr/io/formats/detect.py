@@ -1,6 +1,7 @@
 """Telling what a file is by its first bytes, and handing it to its reader."""
 
 import io
+import itertools
 import re
 import zipfile
 from collections.abc import Iterator
@@ -11,9 +12,11 @@ from typing import Any
 from gnlr.errors import InputError
 from gnlr.io.files import UNREADABLE, reason, unwrapped
 from gnlr.io.formats import frames, matrices, spreadsheet
-from gnlr.io.formats.decoding import text_blocks
-from gnlr.io.formats.lists import ListsFile
-from gnlr.io.formats.text import TextFile
+from gnlr.io.formats.text.decoding import text_blocks, without_lines
+from gnlr.io.formats.text.delimited import TextFile
+from gnlr.io.formats.text.json_lines import STARTS_AS_JSON, json_table
+from gnlr.io.formats.text.lists import ListsFile
+from gnlr.io.formats.text.netflix import STARTS_WITH_A_MOVIE, as_triplets
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part
 from gnlr.io.tables.table import Table
@@ -40,18 +43,33 @@ def _by_content(
 ) -> Any:
     name, head = str(part.path), stream.peek(64)
     found: TextFile | Table
+    if options.skip_lines is not None and (
+        head.startswith((b"PAR1", b"\x93NUMPY", b"MATLAB ")) or _MATRIX_MARKET.match(head)
+    ):
+        raise InputError(f"{name} has no lines of a table, so it takes no skip_lines")
     if head.startswith(b"PAR1"):
         on_disk = isinstance(stream.raw, io.FileIO) and stream.seekable()
         file = stream if on_disk else io.BytesIO(stream.read())
         found = frames.parquet_table(part, file, roles, options)
     elif head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file; save it as .xlsx or CSV")
-    elif head.startswith((b"\x93NUMPY", b"PK\x03\x04")) or _MATRIX_MARKET.match(head):
+    elif head.startswith((b"\x93NUMPY", b"PK\x03\x04", b"MATLAB ")) or _MATRIX_MARKET.match(head):
         return None if part.start else _indivisible(name, stream, roles, options)
-    elif options.layout == "lists" and roles:
-        return ListsFile(part, text_blocks(name, stream, options.encoding), size, options)
     else:
-        found = TextFile(name, text_blocks(name, stream, options.encoding), roles, options)
+        blocks = text_blocks(name, stream, options.encoding)
+        blocks = itertools.chain([head := next(blocks, b"")], blocks)
+        if STARTS_AS_JSON.match(head):
+            return (
+                None
+                if part.start
+                else json_table(
+                    name, b"".join(without_lines(blocks, options.skipped_lines)), roles, options
+                )
+            )
+        if options.layout == "lists" and roles:
+            return ListsFile(part, without_lines(blocks, options.skipped_lines), size, options)
+        blocks = as_triplets(blocks) if STARTS_WITH_A_MOVIE.match(head) else blocks
+        found = TextFile(name, blocks, roles, options)
         found.keep(part.start * size, part.stop * max(size, 1), part.poll)
     return None if part.start and found.layout.wide else found
 
@@ -60,6 +78,8 @@ def _indivisible(name: str, stream: io.BufferedReader, roles: int, options: Read
     if _MATRIX_MARKET.match(stream.peek(64)):
         return matrices.matrix_market(name, b"".join(text_blocks(name, stream, options.encoding)))
     content = stream.read()
+    if content.startswith(b"MATLAB "):
+        return matrices.matlab(name, content, roles, options)
     if content.startswith(b"\x93NUMPY"):
         return matrices.npy(name, content, roles, options)
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
@@ -67,5 +87,5 @@ def _indivisible(name: str, stream: io.BufferedReader, roles: int, options: Read
             return matrices.npz(name, content, roles, options)
     blocks = spreadsheet.sheet_as_text(name, content, options.sheet)
     if options.layout == "lists" and roles:
-        return ListsFile(Part(Path(name)), blocks, 0, options)
+        return ListsFile(Part(Path(name)), without_lines(blocks, options.skipped_lines), 0, options)
     return TextFile(name, blocks, roles, options, "\t")

@@ -1,8 +1,10 @@
-"""Files that hold arrays: Matrix Market, .npy and .npz."""
+"""Files that hold arrays: Matrix Market, .npy, .npz and .mat."""
 
 import io
 import math
 import zipfile
+import zlib
+from collections.abc import Callable
 from dataclasses import replace
 from typing import IO, Any
 
@@ -16,6 +18,7 @@ from gnlr.io.formats.frames import typed_table
 from gnlr.io.options import ReadOptions
 
 _BYTES_PER_ENTRY = 48
+_MASK_NAMES = "w", "mask", "omega", "observed"
 
 
 def matrix_market(source: str, content: bytes) -> Any:
@@ -37,6 +40,57 @@ def npy(source: str, content: bytes, roles: int, options: ReadOptions) -> Any:
     array = _array(source, io.BytesIO(content), len(content))
     if array.dtype.names:
         return _table(source, {name: array[name] for name in array.dtype.names}, roles, options)
+    return _matrix_or_table(source, array, roles, options)
+
+
+def matlab(source: str, content: bytes, roles: int, options: ReadOptions) -> Any:
+    """Its one matrix, or vectors of one length. One named like a mask is applied as one."""
+    try:
+        found = scipy.io.loadmat(io.BytesIO(content), spmatrix=False)
+    except NotImplementedError:
+        raise InputError(f"{source} is in MATLAB's format 7.3; save it again with '-v7'") from None
+    except (
+        ValueError,
+        TypeError,
+        IndexError,
+        OSError,
+        zlib.error,
+        scipy.io.matlab.MatReadError,
+    ) as error:
+        raise InputError(f"{source} is a truncated or damaged MATLAB file: {error}") from None
+    arrays = {
+        k: a
+        for k, a in found.items()
+        if getattr(a, "ndim", 0) == 2 and a.dtype.kind in "biufc" and max(a.shape) > 1
+    }
+    matrices = {name: array for name, array in arrays.items() if min(array.shape) > 1}
+    if arrays and not matrices:
+        return _table(
+            source, {name: array.ravel() for name, array in arrays.items()}, roles, options
+        )
+    dense = {name: a for name, a in matrices.items() if isinstance(a, np.ndarray)}
+    masks = [
+        name
+        for name, a in dense.items()
+        if name.lower() in _MASK_NAMES and np.isin(a, (0, 1)).all()
+    ]
+    names = [name for name in matrices if name not in masks[:1]] or masks
+    if (name := options.sheet or "".join(names[:1] * (len(names) == 1))) not in matrices:
+        advice = (
+            f"has the matrices {', '.join(matrices)}; choose one with sheet"
+            if matrices
+            else "has no matrix of numbers"
+        )
+        raise InputError(f"{source} {advice}")
+    if name not in dense:
+        return _checked(source, lambda: matrices[name])
+    array = dense[name]
+    if masks and masks[0] != name and dense[masks[0]].shape == array.shape:
+        array = np.where(dense[masks[0]], array, np.nan)
+    return _matrix_or_table(source, array, roles, options)
+
+
+def _matrix_or_table(source: str, array: np.ndarray, roles: int, options: ReadOptions) -> Any:
     if array.ndim != 2 or array.dtype.kind not in "biufc":
         raise InputError(f"{source} must hold a matrix of numbers, not {array.dtype} {array.shape}")
     triplets = options.layout == "triplets" or options.columns is not None or roles == 2
@@ -69,8 +123,12 @@ def npz(source: str, content: bytes, roles: int, options: ReadOptions) -> Any:
         raise InputError(f"{source} is a saved model, not data")
     if "format" not in arrays:
         return _table(source, arrays, roles, options)
+    return _checked(source, lambda: scipy.sparse.load_npz(io.BytesIO(content)))
+
+
+def _checked(source: str, sparse: Callable[[], Any]) -> Any:
     try:
-        matrix = scipy.sparse.load_npz(io.BytesIO(content))
+        matrix = sparse()
         getattr(matrix, "check_format", lambda: None)()  # or bad indices would be followed
     except (ValueError, KeyError, NotImplementedError) as error:
         raise InputError(f"{source} is a damaged sparse matrix: {error}") from None

@@ -60,6 +60,10 @@ def _joined(parts: list[Any]) -> Any:
     """Ids are integers only if those of every part are."""
     if len(parts) == 1 and isinstance(parts[0], np.ndarray):
         return parts[0]
+    if len(parts) == 1 and isinstance(parts[0].dtype, pl.Enum):
+        words = parts[0].dtype.categories
+        if not (words.str.contains(r"^-?\d+(\.0)?$")).all():
+            return parts[0]
     kinds = {part.dtype.kind if isinstance(part, np.ndarray) else "text" for part in parts}
     if "text" not in kinds and kinds != {"i", "u"}:  # NumPy would join those as floats
         return np.concatenate(parts or [np.zeros(0, np.int32)])

@@ -1,33 +1,44 @@
 // Reads plain rating files several times faster than a general CSV reader. Plain means: every
-// line has the same number of fields, ids are digits with no leading zero, values are short
-// decimals, and nothing is quoted. At anything else it gives up, and the general reader takes over.
+// line has the same number of fields, ids are words or else digits with no leading zero, values
+// are short decimals, and nothing is quoted. At anything else it gives up, and the general reader
+// takes over.
 #pragma once
 
 #include <algorithm>
+#include <array>
 #include <cstring>
 #include <numeric>
 #include <string_view>
+#include <utility>
 #include <vector>
 
 #include "runtime.hpp"
+#include "vocabulary.hpp"
 
 namespace gnlr {
 
 class PlainParser {
 public:
   // `roles` has a letter for each field: r for the row id, c the column id, v the value.
+  // R and C are for ids that are words.
   PlainParser(std::string_view separator, std::string_view roles)
       : separator_(separator), roles_(roles) {}
 
   // The text must end in a newline, which stops every scan below.
-  bool parse(std::string_view text, Index *rows, Index *columns, double *values) const {
+  // For a word it gives the distance from `origin`, which `number_words` then replaces.
+  bool parse(std::string_view text, const char *origin, Index *rows, Index *columns,
+             double *values) const {
     for (const char *at = text.data(), *end = at + text.size(); at < end;) {
+      if (*at == '#')
+        return false;
       for (std::size_t field = 0; field < roles_.size(); ++field) {
         if (field > 0 && !skip_separator(at))
           return false;
         const char role = roles_[field];
         if (!(role == 'r'   ? read_id(at, end, *rows++)
               : role == 'c' ? read_id(at, end, *columns++)
+              : role == 'R' ? find_word(at, end, origin, *rows++)
+              : role == 'C' ? find_word(at, end, origin, *columns++)
               : role == 'v' ? read_value(at, *values++)
                             : skip_field(at, end)))
           return false;
@@ -39,7 +50,51 @@ public:
     return true;
   }
 
+  bool has_role(char role) const { return roles_.find(role) != roles_.npos; }
+
+  // Some lines at a time, so that their slots are fetched from memory together.
+  void number_words(std::string_view text, Index *ids, Offset count, Vocabulary &known) const {
+    const char *const end = text.data() + text.size();
+    std::array<Vocabulary::Key, 32> keys;
+    for (Offset first = 0; first < count; first += keys.size()) {
+      const Offset some = std::min<Offset>(keys.size(), count - first);
+      for (Offset k = 0; k < some; ++k) {
+        const char *const start = text.data() + ids[first + k];
+        keys[k] = known.key_of(std::string_view(start, end_of_word(start, end) - start), end);
+      }
+      for (Offset k = 0; k < some; ++k)
+        ids[first + k] = known.number_of(keys[k]);
+    }
+  }
+
 private:
+  static constexpr std::uint64_t kEach = 0x0101010101010101;
+
+  static bool load_eight(const char *at, const char *end, std::uint64_t &bytes) {
+    return end - at >= 8 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ && std::memcpy(&bytes, at, 8);
+  }
+
+  // The first separator, quotation mark or control character.
+  const char *end_of_word(const char *at, const char *end) const {
+    const char stop = separator_[0];
+    const auto below = [](std::uint64_t bytes, int limit) { // exact for the first such byte
+      return (bytes - kEach * limit) & ~bytes & (kEach * 128);
+    };
+    for (std::uint64_t bytes; load_eight(at, end, bytes); at += 8)
+      if (const std::uint64_t ends = below(bytes, ' ') | below(bytes ^ kEach * '"', 1) |
+                                     below(bytes ^ kEach * std::uint8_t(stop), 1))
+        return at + __builtin_ctzll(ends) / 8;
+    while (*at != stop && *at != '"' && std::uint8_t(*at) >= ' ')
+      ++at;
+    return at;
+  }
+
+  bool find_word(const char *&at, const char *end, const char *origin, Index &distance) const {
+    const char *const start = std::exchange(at, end_of_word(at, end));
+    distance = Index(start - origin);
+    return at > start && *start != ' ' && at[-1] != ' ';
+  }
+
   static long read_digits(const char *&at, std::uint64_t &number) {
     const char *const start = at;
     for (unsigned digit; (digit = unsigned(*at) - '0') < 10; ++at)
@@ -50,10 +105,8 @@ private:
   // The next eight bytes, with the digits turned into 0 to 9, and how many of those lead.
   // Looking at them all at once spares a mispredicted branch at the end of each number.
   static int leading_digits(const char *at, const char *end, std::uint64_t &word) {
-    if (end - at < 8 || __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__)
+    if (!load_eight(at, end, word))
       return 0;
-    constexpr std::uint64_t kEach = 0x0101010101010101;
-    std::memcpy(&word, at, 8);
     word ^= kEach * '0';
     const std::uint64_t others = ((word + kEach * (128 - 10)) | word) & (kEach * 128);
     return others ? __builtin_ctzll(others) / 8 : 8;
@@ -111,8 +164,9 @@ private:
 
 // Gives the number of lines read, or -1 if the text is not plain or has more than `room` lines.
 inline Offset parse_triplets(std::string_view text, const PlainParser &parser, Index *rows,
-                             Index *columns, double *values, Offset room, int threads) {
-  if (text.empty() || text.back() != '\n')
+                             Index *columns, double *values, Offset room,
+                             const std::array<Vocabulary *, 2> &words, int threads) {
+  if (text.empty() || text.size() >> 31 || text.back() != '\n')
     return -1;
   const int parts = threads_worth(text.size(), threads);
   auto part_of = [&](Offset part) {
@@ -137,9 +191,17 @@ inline Offset parse_triplets(std::string_view text, const PlainParser &parser, I
   std::vector<char> plain(parts);
   parallel_for(parts, parts, [&](Offset part) {
     const Offset first = first_line[part];
-    plain[part] = parser.parse(part_of(part), rows + first, columns + first, values + first);
+    plain[part] =
+        parser.parse(part_of(part), text.data(), rows + first, columns + first, values + first);
   });
-  return std::count(plain.begin(), plain.end(), 0) ? -1 : first_line.back();
+  if (std::count(plain.begin(), plain.end(), 0))
+    return -1;
+  if (parser.has_role('R') || parser.has_role('C'))
+    parallel_for(2, parts, [&](Offset side) {
+      if (parser.has_role("RC"[side]))
+        parser.number_words(text, side ? columns : rows, first_line.back(), *words[side]);
+    });
+  return first_line.back();
 }
 
 } // namespace gnlr

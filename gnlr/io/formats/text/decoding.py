@@ -3,7 +3,7 @@
 import codecs
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 
 from gnlr.errors import InputError, warn
 
@@ -35,6 +35,18 @@ def text_blocks(source: str, stream: io.BufferedReader, encoding: str | None) ->
                     )
                 block, warned = _in_windows_1252(text).encode(), True
         yield block
+
+
+def without_lines(blocks: Iterator[bytes], numbers: Collection[int]) -> Iterator[bytes]:
+    """They are left blank, so that the others keep their numbers."""
+    first, last = 1, max(numbers, default=0)
+    while first <= last and (block := next(blocks, None)) is not None:
+        lines = block.splitlines()
+        yield b"".join(
+            b"\n" if n in numbers else line + b"\n" for n, line in enumerate(lines, first)
+        )
+        first += len(lines)
+    yield from blocks
 
 
 def _evident_encoding(head: bytes) -> str | None:

@@ -9,16 +9,9 @@ from typing import NamedTuple
 
 from gnlr.errors import InputError, NoData
 from gnlr.io.options import ReadOptions, listed
-from gnlr.io.tables.layout import (
-    LABEL_NAME,
-    NUMBER,
-    ROLES,
-    Layout,
-    Sample,
-    arrange,
-    is_word,
-    role_of,
-)
+from gnlr.io.tables.evidence import NUMBER, is_word, role_of
+from gnlr.io.tables.layout import LABEL_NAME, Layout, Sample, arrange
+from gnlr.io.tables.roles import ROLES, is_role_name
 
 SEPARATORS = ("::", "\t", ";", "|", ",", " ")  # those least likely to be data come first
 _NEARLY_ALL = 0.9
@@ -85,6 +78,19 @@ def _single_column(lines: list[str], options: ReadOptions) -> tuple[Dialect, Lay
     return Dialect("\t", None, [], line + has_header), Layout([first * has_header], [0], True)
 
 
+def with_bare_quotes_escaped(text: str, separator: str) -> str:
+    """Between tabs, bars or '::', a quotation mark is often only a letter, as in 6'2".
+
+    It quotes a field only if it encloses it, and not both separators and line ends.
+    """
+    if separator not in "\t|\x1f":
+        return text
+    mark = re.escape(separator)
+    quoted = rf'"(?:[^"\n]|"")*+"|"(?:[^"{mark}]|"")*+"'
+    field = rf'(?<![^{mark}\n])(?:({quoted})(?= *(?:{mark}|\r?$))|[^"{mark}\r\n]*+"[^{mark}\r\n]*)'
+    return re.sub(field, lambda m: m[1] or '"' + m[0].replace('"', '""') + '"', text, flags=re.M)
+
+
 def _split(line: str, separator: str) -> list[str]:
     return next((cells for _, cells in _records([line], separator)), [])
 
@@ -96,6 +102,8 @@ def _records(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
             (n, [c.strip() for c in line.split(separator.strip() or None)])
             for n, line in enumerate(lines)
         ]
+    if any('"' in line for line in lines):
+        lines = with_bare_quotes_escaped("\n".join(lines), separator).split("\n")
     trimmed = (line.strip() if separator == " " else line for line in lines)
     reader = csv.reader(
         (line + "\n" for line in trimmed), delimiter=separator, skipinitialspace=True
@@ -145,7 +153,8 @@ def _has_triplets(lines: list[str], separators: Sequence[str]) -> bool:
 
 def _filled(lines: list[str]) -> list[str]:
     filled = [line for line in lines if line.strip() and not line.startswith("#")]
-    return [line for line in filled if line.count('"') % 2 == 0] or filled  # whole records
+    whole = [line for line in filled if line.count('"') % 2 == 0 or "\t" in line]  # records
+    return whole or filled
 
 
 def _is_title(cells: list[str], least: int, width: int) -> bool:
@@ -170,7 +179,7 @@ def _is_header(cells: list[str], below: Sample, options: ReadOptions) -> bool:
         return True
     if any(NUMBER.fullmatch(cell) for cell in cells):
         return options.layout != "triplets" and _is_numbered_header(cells, below, options)
-    if any(role_of(cell) is not None or cell.lower() in _OTHER_NAMES for cell in cells):
+    if any(is_role_name(cell) or cell.lower() in _OTHER_NAMES for cell in cells):
         return True
     # Otherwise it takes words above numbers. A missing value in a first record is no word.
     return any(

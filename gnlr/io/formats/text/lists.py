@@ -14,7 +14,8 @@ from gnlr.io.deferred import pl
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part
 from gnlr.io.tables.column import Columns
-from gnlr.io.tables.layout import Layout, role_of
+from gnlr.io.tables.evidence import role_of
+from gnlr.io.tables.layout import Layout
 from gnlr.io.tables.table import integers_or_text
 
 _HAS_SEPARATORS = re.compile(rb"[,;|]|\t[^\t\r\n]+\t[^\t\r\n]")  # then a blank may be part of an id

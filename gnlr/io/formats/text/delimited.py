@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.threads import thread_count
 from gnlr.errors import InputError
 from gnlr.io.deferred import pl
-from gnlr.io.formats.dialect import sniff
-from gnlr.io.formats.plain_text import parse_triplets
+from gnlr.io.formats.text.decoding import without_lines
+from gnlr.io.formats.text.dialect import sniff, with_bare_quotes_escaped
+from gnlr.io.formats.text.plain_text import PlainParser
 from gnlr.io.options import ReadOptions
 from gnlr.io.tables.column import Columns
 from gnlr.io.tables.table import Table, without_markers
@@ -37,7 +37,7 @@ class TextFile:
         options: ReadOptions,
         separator: str | None = None,
     ) -> None:
-        head = b""
+        head, blocks = b"", without_lines(blocks, options.skipped_lines)
         while head.count(b"\n") < _SNIFFED_LINES and (block := next(blocks, b"")):
             head += block
         count = min(
@@ -78,34 +78,42 @@ class TextFile:
     def triplets(self) -> list[Any]:
         layout, line = self.layout, self._first_line
         time = layout.time_field if self._options.wants_times else None
-        columns = Columns(len(layout.fields) + (time is not None))
+        parser, values = (
+            PlainParser(self.dialect.separator, len(layout.names)),
+            slice(2, len(layout.fields)),
+        )
+        columns, run, letters = Columns(len(layout.fields) + (time is not None)), Columns(), ""
+
+        def end_run() -> None:
+            """A run is of plain blocks whose ids are of one kind."""
+            if fields := run.whole():
+                for side in (side for side in (0, 1) if letters[side].isupper()):
+                    fields[side] = parser.ids(side, fields[side])
+                columns.extend(fields)
+
         for block in self._blocks:
-            if (fields := self._plain(block, time)) is None:
+            plain = self._plain(parser, block, time)
+            if plain is None or parser.letters != letters:
+                end_run()
+            if (fields := plain) is None:
                 block = _with_plain_ends(block)
                 fields = self._table(block, line).triplets()
-                line += block.count(b"\n")
-            else:
-                line += len(fields[0])
-            fields[2 : len(layout.fields)] = map(_narrowed, fields[2 : len(layout.fields)])
-            columns.extend(fields)
+            line += block.count(b"\n") if plain is None else len(fields[0])
+            fields[values], letters = map(_narrowed, fields[values]), parser.letters
+            (columns if plain is None else run).extend(fields)
+        end_run()
         return columns.whole()
 
-    def _plain(self, block: bytes, time: int | None) -> list[Any] | None:
-        """The fields, if the block has nothing but plain numbers in them."""
-
-        def parsed(fields: list[int]) -> list[Any] | None:
-            letters = dict(zip(fields, "rcv", strict=False))
-            roles = "".join(letters.get(field, "-") for field in range(len(self.layout.names)))
-            found = parse_triplets(block, self.dialect.separator, roles, thread_count(None))
-            return found and found[: len(fields)]
-
-        if self.dialect.decimal == "," or (fields := parsed(self.layout.fields)) is None:
+    def _plain(self, parser: PlainParser, block: bytes, time: int | None) -> list[Any] | None:
+        if (
+            self.dialect.decimal == ","
+            or (fields := parser.parse(block, self.layout.fields)) is None
+        ):
             return None
         fields[2:] = [without_markers(values, self._options) for values in fields[2:]]
         if time is None:
             return fields
-        timed = parsed([*self.layout.fields[:2], time])
-        return timed and [*fields, timed[2]]
+        return None if (times := parser.numbers(block, time)) is None else [*fields, times]
 
     def whole(self, trimmed: bool = True) -> Table:
         text = _with_plain_ends(b"".join(self._blocks))
@@ -163,10 +171,12 @@ class TextFile:
                 return _BLANKS_OUTSIDE_QUOTES.sub(lambda found: found[1] or b"\t", text), "\t"
             return re.sub(rb"[ \t]+", b"\t", text), "\t"
         if separator == "::":
-            return text.replace(b"::", b"\x1f"), "\x1f"
-        if b' "' in text:
+            text, separator = text.replace(b"::", b"\x1f"), "\x1f"
+        elif b' "' in text:
             text = re.sub(rb"(?<=%b) +(?=\")" % re.escape(separator.encode()), b"", text)
-        return text, separator
+        return with_bare_quotes_escaped(
+            text.decode(), separator
+        ).encode() if b'"' in text else text, separator
 
     def _cells(self, text: bytes, separator: str, first_line: int) -> pl.DataFrame:
         """Text in columns "0", "1", …, with one to spare for what should not be there."""
@@ -182,7 +192,8 @@ class TextFile:
             lines = enumerate(text.split(b"\n"), first_line)
             odd = next((n for n, line in lines if line.count(b'"') % 2), first_line)
             raise InputError(
-                f"{self.source}, line {odd}: a quotation mark on or after this line is out of place"
+                f"{self.source}, line {odd}: a quotation mark on or after this line is out of "
+                "place; mend it, or leave the line out with skip_lines"
             ) from None
 
 

@@ -1,0 +1,43 @@
+"""How much more memory this process may take."""
+
+import contextlib
+import sys
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
+_NAMES = {  # of a group's limit, its use, and the part of that which can be dropped
+    "": ("memory.max", "memory.current", "inactive_file"),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+}
+
+
+def free_bytes() -> int:
+    """The least of what the machine has, and what `ulimit` and a container allow."""
+    return max(
+        min(psutil.virtual_memory().available, *_under_ulimit(), *_in_container(), sys.maxsize), 0
+    )
+
+
+def _under_ulimit() -> Iterator[int]:
+    if sys.platform == "linux":
+        import resource
+
+        for kind, used in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
+            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+                yield limit - getattr(psutil.Process().memory_info(), used)
+
+
+def _in_container() -> Iterator[int]:
+    """For the process's control group, of either version, and each that it lies in."""
+    lines = _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else []
+    for _, kind, name in (line.split(":", 2) for line in lines):
+        group = Path(name.lstrip("/"))
+        for each in (group, *group.parents) if kind in _NAMES else ():
+            folder, (limit, use, cache) = _GROUPS / kind / each, _NAMES[kind]
+            with contextlib.suppress(OSError, ValueError):  # no such file, or the limit is "max"
+                room = int((folder / limit).read_text()) - int((folder / use).read_text())
+                counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+                yield room + int(counts.get(cache, 0))

@@ -1,0 +1,143 @@
+"""What the name of a column, and its first cells, say of the role that it may have."""
+
+import itertools
+import re
+from collections.abc import Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+from gnlr.data.times import looks_like_a_date
+from gnlr.io.options import ReadOptions
+
+ROW, COLUMN, VALUE, TIME, KEY = range(5)  # a key is an id, of nothing that is known
+NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
+
+_USUAL_NAMES = (
+    re.compile(r"(user|customer|row)s?(id|idx|index)?|uid"),
+    re.compile(r"(movie|item|product|film|book|col|column)s?(id|idx|index)?|iid"),
+    re.compile(r"(rating|value|val|score|star)s?"),
+)
+_NOUNS = {
+    ROW: """user usr customer cust client consumer member reviewer rater taster critic judge voter
+        visitor viewer reader listener player buyer shopper subscriber student learner respondent
+        participant person profile account row""",
+    COLUMN: """item movie film product prod book isbn asin sku stockcode song track artist album
+        game app place business restaurant hotel venue poi location recipe anime beer wine joke
+        video show article story news course question job repo title col column""",
+    VALUE: "rating rate score star overall grade value val vote",
+    TIME: "time timestamp ts date datetime day month year when created updated at epoch unix",
+}
+_AMOUNTS = "count play playcount weight quantity qty amount click view listen hour freq frequency"
+_ID_WORDS, _NAME_WORDS = ("id", "idx", "index", "key", "code", "no", "uuid"), ("name", "title")
+_ROLE_OF_NOUN = {noun: role for role, nouns in _NOUNS.items() for noun in nouns.split()}
+_FRACTION = re.compile(r"[-+−]?\d*[.,]\d*[1-9]\d*(e[-+]?\d+)?", re.IGNORECASE)
+_UNIX_TIME = re.compile(r"([6-9]|1\d|2[01])\d{8}(\d{3}){0,3}(\.\d*)?")
+_MOST_LEVELS, _HIGHEST_LEVEL = 21, 10  # of a rating
+_ENOUGH = 12  # cells, for their repeats to mean anything
+
+
+class Name(NamedTuple):
+    role: int | None
+    strength: int  # of several columns that are named for one role, the strongest has it
+
+
+def role_of(name: str) -> int | None:
+    """By the most usual names alone, which need no other evidence."""
+    letters = re.sub(r"[^a-z0-9]", "", name.lower())
+    return next((role for role, names in enumerate(_USUAL_NAMES) if names.fullmatch(letters)), None)
+
+
+def named_role(name: str) -> Name:
+    """By its last noun: `user_rating` is a value, and `TasterName` a row."""
+    name = re.sub(r":(token|float)(_seq)?$", "", name)  # RecBole's types
+    if (role := role_of(name)) is not None:
+        return Name(role, 5)
+    words = re.findall(r"[A-Z]{2,}s?(?![a-z])|[A-Z]?[a-z]+|[A-Z]|\d+", name)
+    *words, last = [word.lower() for word in words] or [""]
+    joined = re.fullmatch(r"(.+?)(id|name)", last)
+    if joined and (joined[1] in _ROLE_OF_NOUN or joined[2] == "id"):
+        words, last = [*words, joined[1]], joined[2]
+    is_id = last in _ID_WORDS
+    is_name = last in _NAME_WORDS and bool(words)
+    *qualifiers, noun = (words or [""]) if is_id or is_name else [*words, last]
+    noun = noun if noun in _ROLE_OF_NOUN else noun.removesuffix("s")
+    role = _ROLE_OF_NOUN.get(noun)
+    if role in (ROW, COLUMN):
+        return Name(role, 1 if qualifiers or noun == "title" else 2 if is_name else 3 + is_id)
+    if is_id or is_name:
+        return Name(KEY if is_id else None, 0)
+    if role is None:
+        return Name(VALUE, 1) if noun in _AMOUNTS.split() else Name(None, 0)
+    return Name(role, 2 if qualifiers and noun != "overall" else 3)
+
+
+def is_word(cell: str, options: ReadOptions) -> bool:
+    return not NUMBER.fullmatch(cell) and cell.lower() not in options.missing_words
+
+
+class Column:
+    def __init__(self, name: str, cells: Sequence[str], options: ReadOptions) -> None:
+        self.name, self.cells, self._options = name, cells, options
+
+    @cached_property
+    def named(self) -> Name:
+        return named_role(self.name)
+
+    @cached_property
+    def given(self) -> list[str]:
+        gaps = self._options.missing_words
+        return [cell for cell in self.cells if cell.lower() not in gaps]
+
+    @cached_property
+    def is_numeric(self) -> bool:
+        """Mostly, since a bad cell is better reported than made a reason to pick another column."""
+        numbers = sum(
+            bool(NUMBER.fullmatch(cell)) or cell in ("True", "False") for cell in self.given
+        )
+        return 2 * numbers > len(self.given)
+
+    @cached_property
+    def is_fractional(self) -> bool:
+        return 2 * sum(bool(_FRACTION.fullmatch(cell)) for cell in self.given) > len(self.given)
+
+    @cached_property
+    def holds_times(self) -> bool:
+        """Dates, or Unix times of 1990 to 2039 under no name of another role."""
+        if not self.given or all(map(looks_like_a_date, self.given)):
+            return bool(self.given)
+        return self.named.role in (None, TIME) and all(map(_UNIX_TIME.fullmatch, self.given))
+
+    @property
+    def is_time(self) -> bool:
+        """A column such as `time` or `watch_time` may hold durations, so its name is not enough."""
+        is_named = self.named.role == TIME and not re.search("time$|rate", self.name, re.IGNORECASE)
+        return self.holds_times or is_named
+
+    @cached_property
+    def repeats(self) -> bool:
+        return len(set(self.given)) < len(self.given)
+
+    @property
+    def is_unique_key(self) -> bool:
+        return len(self.given) >= _ENOUGH and not (self.repeats or self.is_fractional)
+
+    @cached_property
+    def is_free_text(self) -> bool:
+        return 2 * sum(cell.count(" ") >= 3 for cell in self.given) > len(self.given)
+
+    @cached_property
+    def has_few_levels(self) -> bool:
+        """As ratings do. Sorted ids may have few too, but in long runs."""
+        levels = set(self.given)
+        runs = sum(1 for _ in itertools.groupby(self.given))
+        if not (1 < len(levels) <= _MOST_LEVELS and runs >= max(_ENOUGH, 2 * len(levels))):
+            return False
+        return all(
+            re.fullmatch(r"-?\d+([.,]\d*)?", x) and float(x.replace(",", ".")) <= _HIGHEST_LEVEL
+            for x in levels
+        )
+
+
+def repeated_share(first: Column, second: Column) -> float:
+    """Of their pairs. Two ids seldom repeat together."""
+    return 1 - len(set(zip(first.cells, second.cells, strict=True))) / len(first.cells)
