@@ -10,7 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from gnlr.backend import on_host
+from gnlr.backend import Array, Backend, on_host
 from gnlr.completion.context.link import Link
 from gnlr.completion.model import Model
 from gnlr.completion.placed import Placed
@@ -19,6 +19,7 @@ from gnlr.data.splitting import split_cells
 
 _HEAVY = 10.0  # kurtosis; that of normal values is 3, and that of star ratings about the same
 _FEWEST_CELLS, _HELD_OUT = 200, 0.2
+_FEWEST_LEVELS = 5
 _PLAINLY_GOOD = 0.5  # the squared error, as a share of that of the mean
 _TESTED = 0.999  # beyond this quantile of a trial's entries, too few are seen to trust the line
 _CAUTION = 0.8  # of the slope, since only too steep a one can lose to the mean
@@ -27,9 +28,10 @@ _CAUTION = 0.8  # of the slope, since only too steep a one can lose to the mean
 def chosen_link(data: Placed, trial_fit: Callable[[Cells], Model], seed: int) -> Link | None:
     home, cells = data.home, data.cells.with_weight()
     size = home.count(cells.pattern.size)
-    if size < _FEWEST_CELLS or not _is_heavy(
-        sample := on_host(home.sample(cells.values)).astype(float)
-    ):
+    if size < _FEWEST_CELLS or not _is_heavy(home, sample := home.sample(cells.values)):
+        return None
+    sample = on_host(sample).astype(np.float64)
+    if len(np.unique(sample)) < _FEWEST_LEVELS:  # rare ones among zeros are no tail
         return None
     first = int(home.allgather(cells.pattern.counts)[: home.own(0).start].sum())
     rest, held_out = split_cells(replace(cells, times=None), _HELD_OUT, seed, "random", first, size)
@@ -58,12 +60,11 @@ def on_scale(link: Link | None, cells: Cells) -> Cells:
     )
 
 
-def _is_heavy(sample: np.ndarray) -> bool:
-    """Values that are nearly all one, such as rare ones among zeros, have no tail to speak of."""
-    if len(np.unique(sample)) < 5:
-        return False
-    squares = ((sample - sample.mean()) / np.ptp(sample)) ** 2
-    return bool(np.mean(squares**2) > _HEAVY * np.mean(squares) ** 2)
+def _is_heavy(home: Backend, sample: Array) -> bool:
+    xp, sample = home.xp, home.doubled(sample)
+    sample = sample / (xp.max(xp.abs(sample)) + np.finfo(float).tiny)  # so that no power overflows
+    squares = (sample - xp.mean(sample)) ** 2
+    return bool(xp.mean(squares**2) > _HEAVY * xp.mean(squares) ** 2)
 
 
 def _uncalibrated(data: Placed, cells: Cells, sample: np.ndarray) -> Link:

@@ -187,3 +187,15 @@ def test_the_parser_survives_damaged_text_under_the_sanitizers(tmp_path):
     flags = "-std=c++17", "-O1", "-pthread", *SANITIZERS, "-I", ROOT / "kernels/cpu"
     subprocess.run(["g++", *flags, *sources, "-o", tmp_path / "fuzz"], check=True)
     subprocess.run([tmp_path / "fuzz", "20000"], check=True)
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "  \n", "\n  \n"])
+def test_the_rarer_formats_with_any_line_ends(read, end):
+    lines = '{"user": 1, "item": "NaN", "stars": 4}', '{"user": 2, "item": "b", "stars": NaN}'
+    with pytest.warns(UserWarning, match="1 records .* have no value"):
+        assert read(end.join(lines) + end) == [(1, "NaN", 4)]
+    assert read(end.join(["7:", "1,4,2005-09-06", "8:", "2,3,2005-09-07", ""])) == [
+        (1, 7, 4),
+        (2, 8, 3),
+    ]
+    assert read(end.join(["user,book,", "1,2,", "3,4,", ""])) == [(1, 2, 1), (3, 4, 1)]

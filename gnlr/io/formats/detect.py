@@ -59,13 +59,8 @@ def _by_content(
         blocks = text_blocks(name, stream, options.encoding)
         blocks = itertools.chain([head := next(blocks, b"")], blocks)
         if STARTS_AS_JSON.match(head):
-            return (
-                None
-                if part.start
-                else json_table(
-                    name, b"".join(without_lines(blocks, options.skipped_lines)), roles, options
-                )
-            )
+            blocks = without_lines(blocks, options.skipped_lines)
+            return None if part.start else json_table(name, b"".join(blocks), roles, options)
         if options.layout == "lists" and roles:
             return ListsFile(part, without_lines(blocks, options.skipped_lines), size, options)
         blocks = as_triplets(blocks) if STARTS_WITH_A_MOVIE.match(head) else blocks

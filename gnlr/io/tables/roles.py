@@ -3,6 +3,7 @@
 Names come first. What they leave open is settled by what the columns hold, and then by their order.
 """
 
+import re
 from typing import NoReturn
 
 from gnlr.errors import InputError
@@ -12,6 +13,7 @@ from gnlr.io.tables.evidence import COLUMN, KEY, ROW, VALUE, Column, named_role,
 ROLES = ("row id", "column id", "value")
 WIDEST_UNNAMED = 4  # MovieLens adds a timestamp
 _INDEX_NAMES = "", "index", "Unnamed: 0"  # of the row numbers that pandas and R write
+_RECORD = re.compile(r"(review|rating|record|event|transaction|interaction|entry|log)?.?id", re.I)
 _USUAL = 5  # the strength of a name that is believed whatever its column holds
 _MANY_REPEATS, _FEW_REPEATS = 0.15, 0.02
 
@@ -100,14 +102,14 @@ def _id(
     for test in (
         lambda c: not (c.is_fractional or c.is_free_text),
         lambda c: not c.holds_times or _is_id_like_a_time(c, columns),
+        lambda c: not _numbers_the_records(c, columns),
         lambda c: c.named.role in (ROW, COLUMN, KEY),
-        lambda c: not (c is columns[0] and _numbers_the_records(columns)),
         lambda c: is_narrow or not c.is_unique_key,
         lambda c: is_narrow or not c.has_few_levels,
     ):
         if len(passed := list(filter(test, candidates))) >= needed:
             candidates = passed
-    is_first = bool(candidates) and candidates[0] is next((c for c in free if not c.is_time), None)
+    is_first = candidates[:1] == [c for c in free if c in candidates or not c.is_time][:1]
     if len(candidates) < needed or (len(candidates) > needed and not (is_narrow and is_first)):
         _refuse(role, candidates, columns)
     return candidates[0]
@@ -120,10 +122,11 @@ def _is_id_like_a_time(column: Column, columns: list[Column]) -> bool:
     return column is columns[1] or not column.is_unique_key or columns[2].has_few_levels
 
 
-def _numbers_the_records(columns: list[Column]) -> bool:
-    """Whether the first column does, as `review_id` would."""
-    first = columns[0]
-    return first.named.role == KEY and first.is_unique_key and len(columns) > len(ROLES)
+def _numbers_the_records(column: Column, columns: list[Column]) -> bool:
+    """As `review_id` does. The items of one user never repeat either, so that is not enough."""
+    is_placed = column is columns[0] or bool(_RECORD.fullmatch(column.name))
+    is_key = column.named.role == KEY and column.is_unique_key
+    return is_key and is_placed and len(columns) > len(ROLES)
 
 
 def _value(

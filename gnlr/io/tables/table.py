@@ -54,7 +54,8 @@ class Table:
         cells = cells.fill_nan(None) if cells.dtype.is_float() else cells
         cells = cells if cells.dtype.is_numeric() else self.text(field)
         absent = cells.is_null() if cells.dtype.is_numeric() else cells == ""
-        advice = "" if self.layout.wide else "; if the table is a matrix, pass layout='wide'"
+        advice = "; leave out the line with skip_lines" * self.is_text
+        advice += "" if self.layout.wide else "; if the table is a matrix, pass layout='wide'"
         self._refuse(absent.to_numpy(), [field], "is no id" + advice)
         if cells.dtype.is_numeric():
             return cells.to_numpy()

@@ -7,6 +7,7 @@ from collections.abc import Collection, Iterator
 
 from gnlr.errors import InputError, warn
 
+_LONE_RETURN = re.compile(rb"\r(?!\n)")
 _BLOCK_BYTES = 2 << 20  # small enough to be parsed while still in the cache
 _LONGEST_LINE = 64 << 20
 _BYTE_ORDER_MARKS = {
@@ -35,6 +36,10 @@ def text_blocks(source: str, stream: io.BufferedReader, encoding: str | None) ->
                     )
                 block, warned = _in_windows_1252(text).encode(), True
         yield block
+
+
+def with_plain_ends(text: bytes) -> bytes:
+    return _LONE_RETURN.sub(b"\n", text) if b"\r" in text else text
 
 
 def without_lines(blocks: Iterator[bytes], numbers: Collection[int]) -> Iterator[bytes]:

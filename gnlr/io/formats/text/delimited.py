@@ -11,7 +11,7 @@ import numpy as np
 
 from gnlr.errors import InputError
 from gnlr.io.deferred import pl
-from gnlr.io.formats.text.decoding import without_lines
+from gnlr.io.formats.text.decoding import with_plain_ends, without_lines
 from gnlr.io.formats.text.dialect import sniff, with_bare_quotes_escaped
 from gnlr.io.formats.text.plain_text import PlainParser
 from gnlr.io.options import ReadOptions
@@ -21,7 +21,6 @@ from gnlr.io.tables.table import Table, without_markers
 _SNIFFED_LINES = 200
 _SNIFFED_BYTES = 1 << 20  # and at least three lines
 _LINE_END = re.compile(rb"\r\n|\r|\n")
-_LONE_RETURN = re.compile(rb"\r(?!\n)")
 _OUTER_BLANKS = re.compile(rb"(?m)^[ \t]+|[ \t]+(?=\r?$)")
 _BLANKS_OUTSIDE_QUOTES = re.compile(rb'("[^"]*")|[ \t]+')
 
@@ -72,7 +71,7 @@ class TextFile:
             while position < start and (block := next(self._blocks, None)) is not None:
                 poll()
                 position += len(block)
-                self._first_line += _with_plain_ends(block).count(b"\n")
+                self._first_line += with_plain_ends(block).count(b"\n")
             self._blocks = kept(self._blocks, position)
 
     def triplets(self) -> list[Any]:
@@ -96,7 +95,7 @@ class TextFile:
             if plain is None or parser.letters != letters:
                 end_run()
             if (fields := plain) is None:
-                block = _with_plain_ends(block)
+                block = with_plain_ends(block)
                 fields = self._table(block, line).triplets()
             line += block.count(b"\n") if plain is None else len(fields[0])
             fields[values], letters = map(_narrowed, fields[values]), parser.letters
@@ -116,7 +115,7 @@ class TextFile:
         return None if (times := parser.numbers(block, time)) is None else [*fields, times]
 
     def whole(self, trimmed: bool = True) -> Table:
-        text = _with_plain_ends(b"".join(self._blocks))
+        text = with_plain_ends(b"".join(self._blocks))
         return self._table(text, self._first_line, trimmed)
 
     def _table(self, text: bytes, first_line: int, trimmed: bool = True) -> Table:
@@ -174,9 +173,9 @@ class TextFile:
             text, separator = text.replace(b"::", b"\x1f"), "\x1f"
         elif b' "' in text:
             text = re.sub(rb"(?<=%b) +(?=\")" % re.escape(separator.encode()), b"", text)
-        return with_bare_quotes_escaped(
-            text.decode(), separator
-        ).encode() if b'"' in text else text, separator
+        if b'"' in text:
+            text = with_bare_quotes_escaped(text.decode(), separator).encode()
+        return text, separator
 
     def _cells(self, text: bytes, separator: str, first_line: int) -> pl.DataFrame:
         """Text in columns "0", "1", …, with one to spare for what should not be there."""
@@ -195,10 +194,6 @@ class TextFile:
                 f"{self.source}, line {odd}: a quotation mark on or after this line is out of "
                 "place; mend it, or leave the line out with skip_lines"
             ) from None
-
-
-def _with_plain_ends(text: bytes) -> bytes:
-    return _LONE_RETURN.sub(b"\n", text) if b"\r" in text else text
 
 
 def _narrowed(field: Any) -> Any:

@@ -55,7 +55,7 @@ def sniff(
         if len(names) == width - 1 and all(len(row) == width and row[-1] for row in below):
             names = ["", *names]  # R gives its row labels no name
     while (
-        len(names) > least
+        len(names) > 2
         and not names[-1]
         and not any(len(row) >= len(names) and row[len(names) - 1] for row in sample)
         and any(names)
