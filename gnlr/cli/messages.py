@@ -30,12 +30,16 @@ _AS_FLAGS: dict[str, Any] = {
 
 
 def say(kind: str, message: object) -> None:
-    """With the reader's options spelled as flags, and no character that a terminal would obey."""
+    """With the reader's options spelled as flags."""
     text = str(message)
     for option, flag in _AS_FLAGS.items():
         text = re.sub(option, flag, text)
-    text = re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
-    print(f"gnlr: {kind}: {text}", file=sys.stderr, flush=True)
+    print(f"gnlr: {kind}: {printable(text)}", file=sys.stderr, flush=True)
+
+
+def printable(text: str) -> str:
+    """With no character that a terminal would obey."""
+    return re.sub(r"[\x00-\x1f\x7f-\x9f]", " ", text)
 
 
 def show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -20,7 +20,9 @@ SCORES = low_rank(300, 12, 2)
 TRUTH, TABLE = (SCORES + 5) * SCALES, (sampled(SCORES, 0.8, noise=0.02) + 5) * SCALES
 
 
-@parametrize_with_checks([LowRankImputer()])
+@parametrize_with_checks(
+    [LowRankImputer(), LowRankImputer(add_indicator=True, fill_categories=True)]
+)
 def test_scikit_learns_checks(estimator, check):
     check(estimator)
 

@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 
 import gnlr
-from gnlr.applications.imputation import fit_table
+from gnlr.applications.imputation.fit import fit_table
+from gnlr.applications.imputation.model import MixedTable
 from gnlr.backend import Backend, HuberShape, Pattern, RowSolutions, RowSteps, RowSystems
 from gnlr.backend.cpu.reference import Reference
 from gnlr.solvers.implicit import ials
@@ -112,7 +113,9 @@ def test_the_applications(dtype):
     labels, values = [a + b for a in "IXYZ" for b in "XYZ"], np.cos(np.arange(12)) / 2
     gappy = sampled(matrix.real, 0.8)
     for task in (
-        lambda dtype, **settings: fit_table(gappy, **settings).fill(gappy),
+        lambda dtype, **settings: (
+            fit_table(MixedTable(gappy, []), **settings).fill(MixedTable(gappy, [])).numbers
+        ),
         lambda **settings: gnlr.svd(matrix, 2, **settings)[1],
         lambda **settings: gnlr.robust_pca(matrix, 2, **settings).low_rank,
         lambda **settings: gnlr.tomography(labels, values, **settings).density_matrix(),

@@ -14,6 +14,7 @@ from gnlr.io.options import ReadOptions
 from gnlr.io.tables.layout import Layout
 
 _THOUSANDS = r"^[-+]?[1-9][0-9]{{0,2}}([{0}][0-9]{{3}})+([{1}][0-9]*)?$"
+NOTE = r"(?i)^\s*((sources?|notes?|remarks?)\b\s*:|\*+\s*\w)"  # as below a table
 
 
 @dataclass(frozen=True)

@@ -53,16 +53,33 @@ def begin(backend: Backend, block: Array, rank: int) -> PPCAState:
     return PPCAState(Factors(None, zeros), math.inf, math.inf, zeros[:, 0], 1.0, block)
 
 
+def latent(backend: Backend, data: Gappy, normal: Normal, pull: Array | None = None) -> Array:
+    """The posterior mean of each row's components."""
+    xp, (W, mean, noise) = backend.xp, normal
+    values = xp.take(xp.reshape(data.table - mean, (-1,)), data.cells)
+    ridge = xp.full((1, 1), noise, dtype=W.dtype)
+    return backend.solve_rows(RowSystems(data.pattern, W, ridge, values=values, pull=pull)).solution
+
+
 def posterior(backend: Backend, data: Gappy, normal: Normal, draws: Array | None = None) -> Array:
     """The table with its gaps filled: by their means or, given normal numbers, by a draw."""
-    xp, (W, mean, noise), columns = backend.xp, normal, data.table.shape[1]
+    (W, mean, noise), columns = normal, data.table.shape[1]
     jitter, pull = 0.0, None
     if draws is not None:
         jitter, pull = noise**0.5 * draws[:, :columns], noise * draws[:, columns:]
-    values = xp.take(xp.reshape(data.table - mean + jitter, (-1,)), data.cells)
-    ridge = xp.full((1, 1), noise, dtype=W.dtype)
-    solved = backend.solve_rows(RowSystems(data.pattern, W, ridge, values=values, pull=pull))
-    return xp.where(data.known, data.table, mean + backend.matmul(solved.solution, W.T) + jitter)
+    components = latent(backend, data, Normal(W, mean - jitter, noise), pull)
+    return backend.xp.where(data.known, data.table, mean + backend.matmul(components, W.T) + jitter)
+
+
+def _prior_variances(backend: Backend, state: PPCAState) -> Array:
+    """Each column's variance given all the others, so that an exact relation is not weakened.
+
+    None is above the geometric mean of the eigenvalues.
+    """
+    xp, squares = backend.xp, state.factors.V**2
+    explained = xp.sum(squares / (xp.sum(squares, axis=0) + state.noise), axis=1)
+    unexplained = state.noise / xp.maximum(1 - explained, _LEAST_NOISE)
+    return xp.minimum(unexplained, math.exp(min(state.objective, 0)))
 
 
 def advance(backend: Backend, data: Gappy, draws: Array, state: PPCAState) -> PPCAState:
@@ -74,16 +91,17 @@ def advance(backend: Backend, data: Gappy, draws: Array, state: PPCAState) -> PP
     share = 1 / max(state.averaged, 1)
     mean = state.mean + share * (xp.mean(completed, axis=0) - state.mean)
     completed -= mean
-    pseudo_count = columns + 2  # rows of a prior in which the columns are unrelated
+    # Rows of a prior in which the columns are unrelated.
+    pseudo_count = min(columns + 2, max(columns, rows / 2))
     fresh, old = share / (rows + pseudo_count), 1 - share
-    floor = fresh * pseudo_count * math.exp(min(state.objective, 0)) + old * state.noise
+    floor = fresh * pseudo_count * _prior_variances(backend, state) + old * state.noise
 
     def covariance_times(X: Array) -> Array:
         drawn = backend.matmul(completed.T, backend.matmul(completed, X))
-        return fresh * drawn + old * (W @ (W.T @ X)) + floor * X
+        return fresh * drawn + old * (W @ (W.T @ X)) + floor[:, None] * X
 
     found = highest_eigenpairs(backend, covariance_times, state.block, passes=1)
-    trace = fresh * backend.dots(completed)[0, 0] + old * xp.sum(W**2) + floor * columns
+    trace = fresh * backend.dots(completed)[0, 0] + old * xp.sum(W**2) + xp.sum(floor)
     leading = xp.maximum(found.values[:rank], _LEAST_NOISE)
     noise = xp.maximum((trace - xp.sum(leading)) / (columns - rank), _LEAST_NOISE)
     logarithms = xp.sum(xp.log(leading)) + (columns - rank) * xp.log(noise)

@@ -14,7 +14,8 @@ import pytest
 import scipy.sparse
 
 import gnlr
-from gnlr.applications.imputation import fit_table
+from gnlr.applications.imputation.fit import fit_table
+from gnlr.applications.imputation.model import MixedTable
 from gnlr.backend import RowSystems
 from gnlr.backend.check import placed
 from gnlr.backend.cuda import program, row_solver
@@ -99,7 +100,10 @@ def test_and_one_of_each_application(stand_in, task):
 
 
 def test_and_one_of_the_imputer(stand_in):
-    assert_iterations_stay_on_the_device(lambda **limits: fit_table(DATA[:, :8], 3, **limits))
+    table = MixedTable(DATA[:, :8], [])
+    assert_iterations_stay_on_the_device(  # three waits in each of its two normal models
+        lambda **limits: fit_table(table, 3, **limits), syncs=2 * 3
+    )
 
 
 @pytest.mark.parametrize(("needed", "run", "looks"), [(1, 1, 1), (2, 2, 2), (5, 8, 4), (8, 8, 4)])

@@ -16,7 +16,7 @@ from gnlr.io.formats.text.dialect import sniff, with_bare_quotes_escaped
 from gnlr.io.formats.text.plain_text import PlainParser
 from gnlr.io.options import ReadOptions
 from gnlr.io.tables.column import Columns
-from gnlr.io.tables.table import Table, without_markers
+from gnlr.io.tables.table import NOTE, Table, without_markers
 
 _SNIFFED_LINES = 200
 _SNIFFED_BYTES = 1 << 20  # and at least three lines
@@ -36,6 +36,10 @@ class TextFile:
         options: ReadOptions,
         separator: str | None = None,
     ) -> None:
+        self.original = b""  # of a table that may be written back
+        if not roles:
+            self.original = b"".join(blocks)
+            blocks = iter([self.original])
         head, blocks = b"", without_lines(blocks, options.skipped_lines)
         while head.count(b"\n") < _SNIFFED_LINES and (block := next(blocks, b"")):
             head += block
@@ -134,12 +138,15 @@ class TextFile:
         ):
             cells = cells.select(pl.all().str.strip_chars())
 
-        kept = ~cells.select(pl.all_horizontal(pl.all() == "")).to_series().to_numpy()
+        is_blank = pl.all() == "" if trimmed else pl.all().str.strip_chars() == ""
+        kept = ~cells.select(pl.all_horizontal(is_blank)).to_series().to_numpy()
         short = np.zeros_like(kept)
         if self.layout.wide:
             marks = np.array([line.count(separator.encode()) for line in text.split(b"\n")])
             marks = marks[lines - first_line]
             short = kept & (marks < width - 1) & (spans == 1)
+            if not trimmed:
+                short &= ~cells["0"].str.contains(NOTE).to_numpy()
             if self.layout.label_field is None:  # a row of gaps has its place, unless it is filler
                 kept |= (marks >= width - 1) & (np.cumsum(kept[::-1])[::-1] > 0)
         kept &= ~cells["0"].str.starts_with("# ").to_numpy()

@@ -1,0 +1,91 @@
+"""Imputation beside scikit-learn's imputers, and its time and memory on long tables."""
+
+import argparse
+import tracemalloc
+import warnings
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn import datasets
+from sklearn.ensemble import ExtraTreesRegressor
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer, KNNImputer
+
+from bench.harness import Row, arguments, report, timed
+from gnlr.backend.threads import blas_threads
+from gnlr.sklearn import LowRankImputer
+
+BUNDLED = ("iris", "wine", "diabetes", "breast_cancer", "digits")
+_AIR = {"sep": ";", "decimal": ",", "usecols": range(2, 15), "na_values": ["-200", "-200,0"]}
+_MOST_CELLS_FOR_TREES = 20_000
+
+
+def main() -> None:
+    parser = arguments(__doc__, ratings=False)
+    parser.add_argument("--tables", nargs="*", default=BUNDLED, help="bundled names or CSV files")
+    parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--trees", type=int, default=100)
+    parser.add_argument("--rows", nargs="*", type=int, default=[], help="of synthetic tables")
+    options = parser.parse_args()
+    warnings.filterwarnings("ignore", ".*Early stopping")
+    tables = {
+        "RMSE of a hidden fifth, in deviations of each column": [
+            _race(name, options) for name in options.tables
+        ],
+        "Synthetic tables of 50 columns": [_scale(rows, options) for rows in options.rows],
+    }
+    report(options, "imputation", {title: rows for title, rows in tables.items() if rows})
+
+
+def _race(name: str, options: argparse.Namespace) -> Row:
+    """The peers get standardised columns, and an indicator for each level of a category."""
+    ordered = Path(name).stem == "air_quality"
+    if name in BUNDLED:
+        frame = pd.DataFrame(getattr(datasets, f"load_{name}")().data).rename(columns=str)
+    else:
+        frame = pd.read_csv(name, **_AIR if ordered else {}).dropna(how="all")
+    truth = frame.select_dtypes("number").filter(regex="^(?!Unnamed)")
+    truth = ((truth - truth.mean()) / truth.std(ddof=0)).dropna(axis=1, how="all")
+    text = frame.select_dtypes(exclude="number")
+    indicators = [pd.get_dummies(text[k]) for k in text if 2 * text[k].nunique() < len(text)]
+    trees = ExtraTreesRegressor(options.trees, n_jobs=options.threads or -1, random_state=0)
+    imputers = {
+        "gnlr": LowRankImputer(ordered=ordered, device=options.device, threads=options.threads),
+        "extra trees": IterativeImputer(trees, skip_complete=True, random_state=0),
+        "IterativeImputer": IterativeImputer(random_state=0),
+        "KNNImputer": KNNImputer(),
+    }
+    row: Row = {"table": Path(name).stem}
+    for label, imputer in imputers.items():
+        runs = []
+        is_slow = label == "extra trees" and truth.size > _MOST_CELLS_FOR_TREES
+        for seed in range(options.seeds * (not is_slow)):
+            hidden = np.random.default_rng(seed).random(truth.shape) < 0.2
+            gappy = truth.mask(hidden)
+            given = gappy.join(text) if label == "gnlr" else np.hstack([gappy, *indicators])
+            with blas_threads(1):  # on tables so small, threads only slow the peers
+                filled, seconds = timed(partial(imputer.fit_transform, given))
+            errors = np.asarray(filled)[:, : truth.shape[1]].astype(float) - truth.to_numpy()
+            runs.append((np.nanmean(errors[hidden] ** 2) ** 0.5, seconds))
+        row[label], row[f"{label}, s"] = np.mean(runs, axis=0).tolist() if runs else (None, None)
+    return row
+
+
+def _scale(rows: int, options: argparse.Namespace) -> Row:
+    rng = np.random.default_rng(0)
+    table = rng.normal(size=(rows, 8)) @ rng.normal(size=(8, 50)) / 3
+    table += 0.3 * rng.normal(size=table.shape)
+    table[:, ::3] = np.exp(table[:, ::3])
+    table[rng.random(table.shape) < 0.2] = np.nan
+    imputer = LowRankImputer(device=options.device, threads=options.threads)
+    tracemalloc.start()
+    _, seconds = timed(partial(imputer.fit_transform, table))
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return {"rows": rows, "seconds": seconds, "peak GB beside the table": peak / 1e9}
+
+
+if __name__ == "__main__":
+    main()

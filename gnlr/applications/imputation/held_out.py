@@ -1,0 +1,71 @@
+"""The error to expect of a fill, from observed cells that are hidden and filled again."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gnlr.applications.imputation.model import MixedTable
+
+_MOST_ROWS, _MOST_ROUNDS, _ENOUGH_CELLS = 20_000, 5, 100
+_SHARE = 0.15  # of the rows, in each round
+_LONGEST_BLOCK = 48  # of ordered rows
+
+
+def expected_errors(
+    table: MixedTable, impute: Callable[[MixedTable], MixedTable], ordered: bool, seed: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The RMSE of each numeric column, and the share of wrong levels in each of text.
+
+    It is NaN where there are no gaps, or nothing could be hidden.
+    """
+    rng, (length, numeric) = np.random.default_rng(seed), table.numbers.shape
+    if length > _MOST_ROWS:
+        first = int(rng.integers(length - _MOST_ROWS))
+        rows = slice(first, first + _MOST_ROWS) if ordered else rng.permutation(length)[:_MOST_ROWS]
+        table = table.rows(rows)
+    gaps = np.column_stack([np.isnan(table.numbers), *(text.codes < 0 for text in table.texts)])
+    wanted = gaps.any(axis=0) & (np.count_nonzero(~gaps, axis=0) > 2)
+    sizes = np.nanmax(abs(table.numbers), axis=0, initial=1e-300)  # so that no square overflows
+    losses, totals, counts = np.zeros((3, gaps.shape[1]))
+    for _ in range(_MOST_ROUNDS):
+        if not wanted.any() or np.median(counts[wanted]) >= _ENOUGH_CELLS:
+            break
+        hidden = _like_the_gaps(gaps, wanted, ordered, rng)
+        # A pattern is drawn for each of its gaps, so one with many would count too often.
+        weights = 1 / np.maximum(hidden[:, wanted] @ (1 / gaps[:, wanted].sum(axis=0)), 1e-9)
+        hidden &= ~gaps
+        hidden &= (~gaps & ~hidden).any(axis=0)
+        texts = [
+            text._replace(codes=np.where(these, -1, text.codes))
+            for text, these in zip(table.texts, hidden.T[numeric:], strict=True)
+        ]
+        filled = impute(MixedTable(np.where(hidden[:, :numeric], np.nan, table.numbers), texts))
+        wrong = [
+            np.fromiter([*new.levels, None], object)[new.codes]
+            != np.fromiter([*old.levels, None], object)[old.codes]
+            for new, old in zip(filled.texts, table.texts, strict=True)
+        ]
+        misses = np.column_stack([((filled.numbers - table.numbers) / sizes) ** 2, *wrong])
+        losses += weights @ np.where(hidden, misses, 0)
+        totals += weights @ hidden
+        counts += hidden.sum(axis=0)
+    means = losses / np.where(wanted & (counts > 0), totals, np.nan)
+    return sizes * np.sqrt(means[:numeric]), means[numeric:]
+
+
+def _like_the_gaps(
+    gaps: np.ndarray, wanted: np.ndarray, ordered: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """Some rows get the gaps of others, so that gaps which come together or in runs do so here."""
+    length, hidden = len(gaps), np.zeros_like(gaps)
+    block = min(max(length // 100, 1), _LONGEST_BLOCK) if ordered else 1
+    targets = rng.permutation(length // block)[: int(np.ceil(_SHARE * (length // block)))] * block
+    columns, steps = (
+        np.resize(rng.permutation(np.flatnonzero(wanted)), len(targets)),
+        np.arange(block),
+    )
+    for column in np.unique(columns):
+        these = targets[columns == column, None]
+        sources = rng.choice(np.flatnonzero(gaps[:, column]), these.shape)
+        hidden[these + steps] = gaps[(sources + steps - block // 2) % length]
+    return hidden
