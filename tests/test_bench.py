@@ -86,8 +86,8 @@ def test_limits(bench):
 
 def test_everyday(bench, ratings):
     words = "--tables", "iris", "--seeds", 1, "--trees", 2, "--rows", 300
-    imputed, long = tables(bench("imputation", *words))
-    (served,) = tables(bench("serving", ratings))
+    imputed, long = tables(bench("tasks.imputation", *words))
+    (served,) = tables(bench("tasks.serving", ratings))
     assert 0.2 < imputed[0]["gnlr"] < 0.8
     assert long[0]["seconds"] > 0
     assert served[0]["share of its speed"] > 0

@@ -110,7 +110,7 @@ def _tomography_row(setting: Setting, qubits: int, noise: float) -> Row:
     map = OperatorHooks(operator).bind(select_backend("cpu"), np.complex128, 1)
     b = (1 - noise) * map.apply(ket, ket)
 
-    state, ours = timed(lambda: gnlr.tomography(labels, b, **setting.where))
+    state, ours = timed(lambda: gnlr.tomography(labels, b, 1, **setting.where))
     fitted = state.factor
     if noise:  # the paper's fit leaves the trace free, and so has no residual
         fitted = gnlr.solve(operator, b, 1, symmetric=True, tol=1e-6, **setting.where).U

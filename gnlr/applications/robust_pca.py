@@ -6,13 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, select_backend
+from gnlr.applications.robust_rank import RankSearch, padded
+from gnlr.backend import Array, Backend, select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.data.numbers import floating
 from gnlr.docstrings import documented
 from gnlr.driver.fit import Fit, checked_precision, checked_rank, warm_start
 from gnlr.driver.units import scaled_problem
-from gnlr.errors import InputError
+from gnlr.errors import InputError, one_of, warn
 from gnlr.losses import L1
 from gnlr.operators.identity import IdentityMap
 from gnlr.operators.matrix import AnyMatrix
@@ -23,6 +24,7 @@ from gnlr.solvers.result import Result
 _SOLVER = solver_for(ADMMGN(step="full", growth=1.15))
 _DEFAULT_TOL = 1e-5
 _COPIES_HELD = 5
+_WORSE = 1.5  # the typical error of a lower rank, beyond which the spare components were needed
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ class Parts:
 @documented
 def robust_pca(
     matrix: Any,
-    rank: int = 1,
+    rank: int | str = 1,
     *,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -72,8 +74,9 @@ def robust_pca(
     ----------
     matrix : dense array
         Entries that are NaN or masked are missing.
-    rank : int, default 1
-        That of the first part.
+    rank : int or "auto", default 1
+        That of the first part. "auto" adds components while they stand out from the noise. If a
+        given rank is so high that outliers take a component, it is left at zero, with a warning.
     {stopping}
     {init}
     {machine}
@@ -103,7 +106,10 @@ def robust_pca(
             "robust_pca takes a dense matrix; for a sparse one, use complete with loss='l1'"
         )
     home, entries, shape = given.home, given.given, (given.shape[0], given.shape[1])
-    rank = checked_rank(rank, shape)
+    is_chosen = isinstance(rank, str) and one_of("rank", rank, ("auto",))
+    most = max(min(shape) // 2, 1) if isinstance(rank, str) else checked_rank(rank, shape)
+    if is_chosen and not (init is None or isinstance(init, str)):
+        raise InputError("an init fixes the rank, so give that rank in place of 'auto'")
     dtype = given.working_dtype(checked_precision(dtype, floating(given.dtype)[1]))
     backend.require_memory(
         _COPIES_HELD * shape[0] * shape[1] * dtype.itemsize,
@@ -112,7 +118,7 @@ def robust_pca(
     )
     observed = _observed(given, matrix)
 
-    def fit() -> Result:
+    def fit(rank: int, start: Any = None) -> Result:
         map = IdentityMap(backend, shape, dtype)
         weights = None if observed is None else observed.reshape(-1)
         problem, units = scaled_problem(
@@ -122,20 +128,38 @@ def robust_pca(
         return Fit(_SOLVER, problem, units, rank, home, lambda result, *_: result).run(
             tol=_DEFAULT_TOL if tol is None else tol,
             max_iter=max_iter,
-            init=warm_start(init.result if isinstance(init, Parts) else init, problem, rank),
+            init=warm_start(
+                start or (init.result if isinstance(init, Parts) else init), problem, rank
+            ),
             seed=seed,
             callback=callback,
             progress=progress,
         )
 
     with blas_threads(1):
-        result = fit()  # whose work arrays are gone before the parts are made
+        search = RankSearch(home, entries, observed, fit)
+        result = search.best(most) if is_chosen else fit(most)  # its work arrays are then gone
+        is_plain = init is None and max_iter is None and callback is None
+        if not is_chosen and most > 1 and is_plain and search.is_spoilt(result):
+            result = _without_spare_components(home, search, result)
         low_rank = home.matmul(result.U, home.conj(result.V).T)
     sparse = home.xp.astype(entries, dtype)
     sparse -= low_rank
     if observed is not None:
         sparse[~observed] = 0
     return Parts(low_rank, sparse, result)
+
+
+def _without_spare_components(home: Backend, search: RankSearch, result: Result) -> Result:
+    rank = result.U.shape[1]
+    lower = search.best(rank - 1)
+    if search.typical_error(lower) > _WORSE * search.typical_error(result):
+        return result
+    warn(
+        f"rank {rank} is more than this matrix has, and spare components go to its outliers; "
+        f"using {lower.U.shape[1]}, as rank='auto' would"
+    )
+    return padded(home, lower, rank)
 
 
 def _observed(given: AnyMatrix, matrix: Any) -> Array | None:

@@ -18,13 +18,17 @@ from gnlr.driver.fit import (
     warm_start,
 )
 from gnlr.driver.units import scaled_problem
-from gnlr.errors import InputError, true_or_false
+from gnlr.errors import InputError, true_or_false, warn
 from gnlr.losses import Loss, as_loss
 from gnlr.operators.base import Operator, OperatorHooks
-from gnlr.operators.maps import FactoredMap
+from gnlr.operators.diagnosis import adjoint_fault
+from gnlr.operators.maps import DenseMap, FactoredMap
 from gnlr.solvers import solver_for
-from gnlr.solvers.loop import Method
+from gnlr.solvers.loop import Method, Solver
+from gnlr.solvers.methods.gn import GNSolver
+from gnlr.solvers.problem import Problem
 from gnlr.solvers.result import Result
+from gnlr.solvers.spare_rank import EXACT, freedom, real_measurements
 
 
 @documented
@@ -52,6 +56,9 @@ def solve(
     The unknown is complex if the adjoint of `b` is, unless `dtype` says otherwise: a real one
     keeps it real under complex measurements. `Fourier` also takes it for real if at least four
     pairs of opposite frequencies were measured, and all are conjugate to rounding.
+
+    The adjoint of your own operator is checked first. A fit by "gn" from the default start tries
+    a spare rank if it seems stuck. It warns if the measurements are fewer than the unknowns.
 
     Parameters
     ----------
@@ -128,14 +135,41 @@ def solve(
             )
             problem, units = scaled_problem(map, b, None, loss, penalty, rank, solver, symmetric)
             del b
-        return Fit(solver, problem, units, rank, home, lambda result, *_: result).run(
+        fault = None
+        if isinstance(map, DenseMap) and not OperatorHooks(operator).runs_anywhere:
+            fault = adjoint_fault(
+                type(operator).__name__, map, symmetric, problem.ridge is not None
+            )
+        is_plain = problem.ridge is None and not solver.traits.chooses_penalty
+        if is_plain:
+            _warn_if_too_few(problem, rank)
+        result = Fit(solver, problem, units, rank, home, lambda result, *_: result).run(
             tol=tol,
             max_iter=max_iter,
             init=warm_start(init, problem, rank),
             seed=seed,
             callback=callback,
             progress=progress,
+            escapes=init is None and is_plain and _may_be_stuck(solver, problem),
         )
+    if fault and not (result.residual or 0) < EXACT:
+        warn(f"the residual is {result.residual:.2g}, and may not be the least, since {fault}")
+    return result
+
+
+def _warn_if_too_few(problem: Problem, rank: int) -> None:
+    if (count := real_measurements(problem)) < (unknowns := freedom(problem, rank)):
+        rows, columns = problem.map.shape
+        warn(
+            f"{count:,} real measurements cannot determine the {unknowns:,} degrees of freedom of "
+            f"a {rows:,} × {columns:,} matrix of rank {rank}, so this is one of many that fit; "
+            "lower the rank, or measure more"
+        )
+
+
+def _may_be_stuck(solver: Solver[Any, Any], problem: Problem) -> bool:
+    """An isometry has no poor minimum, and the other methods are kept as their papers have them."""
+    return isinstance(solver, GNSolver) and problem.is_least_squares and not problem.map.isometric
 
 
 def _like_the_measurements(backend: Backend, map: FactoredMap, b: Array) -> Array:

@@ -12,7 +12,7 @@ from gnlr.data.numbers import floating
 from gnlr.docstrings import documented
 from gnlr.driver.fit import checked_precision, checked_rank
 from gnlr.driver.supervisor import checked_limits, supervise
-from gnlr.errors import InputError, one_of, seeded
+from gnlr.errors import InputError, one_of, seeded, warn
 from gnlr.operators.matrix import AnyMatrix
 from gnlr.solvers.loop import Run
 from gnlr.solvers.methods import truncated_svd
@@ -23,6 +23,7 @@ Triple = tuple[Array, Array, Array]
 _DEFAULT_TOL = 1e-6
 _DEFAULT_MAX_ITER = 2000
 _BLOCKS_HELD = 8
+_DOUBTFUL = 1e3  # roundings of the largest value
 
 
 @documented
@@ -54,7 +55,8 @@ def svd(
     init : "random", or an earlier answer, optional
         Where to start. The default is "random".
     {machine}
-    {dtype}
+    dtype : {float32, float64, complex64, complex128}, optional
+        By default that of floating input. Integers get double precision.
     {watching}
 
     Returns
@@ -77,7 +79,9 @@ def svd(
     backend = select_backend(device, threads)
     shape = given.shape[0], given.shape[1]
     rank, rng = checked_rank(rank, shape), seeded(seed)
-    dtype = given.working_dtype(checked_precision(dtype, floating(given.dtype)[1]))
+    is_whole = given.dtype.kind in "biu"
+    natural = np.dtype(np.float64) if is_whole else floating(given.dtype)[1]
+    dtype = given.working_dtype(checked_precision(dtype, natural))
     limits = checked_limits(tol, max_iter, _DEFAULT_TOL, _DEFAULT_MAX_ITER)
     width = truncated_svd.block_width(rank, shape)
     copied = given.is_dense and (given.dtype != dtype or given.home.xp is not backend.xp)
@@ -105,7 +109,14 @@ def svd(
     with blas_threads(thread_count(threads)):
         advance = partial(truncated_svd.advance, backend, given.products(backend, dtype), rank)
         begin = partial(truncated_svd.begin, backend, backend.asarray(block, dtype))
-        return supervise("svd", backend, begin, advance, limits, answer, callback, progress)
+        u, s, vt = supervise("svd", backend, begin, advance, limits, answer, callback, progress)
+    epsilon = float(np.finfo(dtype).eps)
+    if epsilon > np.finfo(natural).eps and float(s[-1]) < _DOUBTFUL * epsilon * float(s[0]):
+        warn(
+            f"{dtype} resolves these values only to about {4 * epsilon * float(s[0]):.1g}, and the "
+            f"least is {float(s[-1]):.2g}; leave out dtype"
+        )
+    return u, s, vt
 
 
 def _with_earlier(block: np.ndarray, init: Any, rank: int) -> np.ndarray:

@@ -1,27 +1,33 @@
 """Recovering a quantum state from Pauli measurements."""
 
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, backend_of, select_backend
+from gnlr.applications.quantum.measurements import Measurements, blind_spot, measurements
+from gnlr.applications.quantum.ranks import NOTABLE, RankSearch
+from gnlr.backend import Array, backend_of, on_host, select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.data.numbers import as_numbers
 from gnlr.docstrings import documented
 from gnlr.driver.fit import Fit, checked_precision, checked_rank, warm_start
+from gnlr.driver.supervisor import check_callback, means_stop
 from gnlr.driver.units import scaled_problem
-from gnlr.errors import InputError, warn
-from gnlr.io.formats.counts import expectations
+from gnlr.errors import InputError, seeded, warn
 from gnlr.losses import Squared
 from gnlr.operators.base import OperatorHooks
-from gnlr.operators.pauli import BitMasks, Pauli, bit_masks
+from gnlr.operators.pauli import Pauli
 from gnlr.solvers import solver_for
+from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import Result
+from gnlr.solvers.spare_rank import EXACT
 
 _DEFAULT_TOL = 1e-6
-_LARGEST_VALUE = 2.0  # noise may carry an expectation value past 1, but not so far
+_PATIENCE = 60  # iterations
+_WIDEST_FULL = 2048  # the side of a state whose factor may be square
+_MOST_EXCESS, _MOST_RESIDUAL = 10.0, 0.3
 _COLUMNS_HELD = 100, 40  # of the length of a ket: for any rank, and for each unit of rank
 
 
@@ -76,12 +82,12 @@ class QuantumState:
         return matrix
 
     def fidelity(self, ket: Any) -> float:
-        """The fidelity ⟨ψ|ρ|ψ⟩ to a pure state.
+        """The fidelity ⟨ψ|ρ|ψ⟩ to a pure state, or (tr √(√ρ σ √ρ))² to a mixed one.
 
         Parameters
         ----------
-        ket : vector
-            Its amplitudes, which are scaled to length 1.
+        ket : vector, matrix or QuantumState
+            Amplitudes, which are scaled to length 1, or a density matrix, scaled to trace 1.
 
         Returns
         -------
@@ -90,7 +96,7 @@ class QuantumState:
         Raises
         ------
         InputError
-            If the ket has the wrong length, or is zero.
+            If it has the wrong size, is zero, or is a matrix but no state.
 
         Examples
         --------
@@ -99,7 +105,12 @@ class QuantumState:
         0.5
         """
         backend, side = backend_of(self.factor), self.factor.shape[0]
-        xp, ket = backend.xp, backend_of(ket).asarray(ket)
+        is_state = isinstance(ket, QuantumState)
+        xp, ket = backend.xp, ket.factor if is_state else backend_of(ket).asarray(ket)
+        if ket.shape[:1] == (side,) and (is_state or ket.shape == (side, side)):
+            root = backend.asarray(ket if is_state else _root_of(on_host(ket)))
+            overlaps = xp.linalg.svdvals(backend.conj(root).T @ self.factor)
+            return min(float(xp.sum(overlaps)) ** 2, 1.0)
         ket, _ = as_numbers("ket", ket[:, 0] if ket.shape == (side, 1) else ket, backend)
         if ket.shape != (side,) or not xp.any(ket != 0):
             raise InputError(
@@ -109,11 +120,22 @@ class QuantumState:
         return min(float(backend.total(abs(overlaps) ** 2)), 1.0)
 
 
+def _root_of(matrix: np.ndarray) -> np.ndarray:
+    """F with F Fᴴ the density matrix, at trace 1."""
+    if matrix.dtype.kind not in "iufc" or not np.isfinite(matrix).all() or not matrix.any():
+        raise InputError("a density matrix must have finite numbers, not all zero")
+    values, vectors = np.linalg.eigh(matrix + np.complex128())
+    if max(abs(matrix - matrix.conj().T).max(), -values[0]) > 1e-5 * values[-1]:
+        raise InputError("a density matrix must be Hermitian, with no negative eigenvalue")
+    values = np.where(values > 1e-14 * values[-1], values, 0)
+    return vectors * np.sqrt(values / values.sum())
+
+
 @documented
 def tomography(
     labels: Iterable[Any],
     values: Any = None,
-    rank: int = 1,
+    rank: int | None = None,
     *,
     tol: float | None = None,
     max_iter: int | None = None,
@@ -127,17 +149,18 @@ def tomography(
 ) -> QuantumState:
     """The quantum state that best fits Pauli measurements, in least squares.
 
-    It warns if the values are fewer than the parameters of such a state.
+    It warns if the measurements cannot determine the state, or a given rank fits them badly.
 
     Parameters
     ----------
-    labels : list of Pauli strings, or a dict from them to their values
+    labels : list of Pauli strings, a PauliList, or a dict from them to their values
         As in Qiskit, the rightmost letter is qubit 0.
     values : sequence, optional
-        An expectation value for each label or, if the labels are measurement bases, a dict of
-        counts for each.
-    rank : int, default 1
-        That of the density matrix. A pure state has 1.
+        An expectation value for each label or, if the labels are measurement bases, the counts
+        of each: a dict of outcomes, or an array with a place for every outcome.
+    rank : int, optional
+        That of the density matrix, where a pure state has 1. By default it has the components
+        that stand out from the noise, and any rest is spread evenly over all directions.
     {stopping}
     {init}
     {machine}
@@ -159,68 +182,138 @@ def tomography(
     1.0
     """
     backend, home, solver = select_backend(device, threads), backend_of(values), solver_for("gn")
-    operator, b, weights = _measurements(labels, values)
-    side = operator.shape[0]
-    rank = checked_rank(rank, operator.shape)
-    dtype = np.result_type(checked_precision(dtype, b.dtype), np.complex64)
+    data, init = (
+        measurements(labels, values),
+        init.result if isinstance(init, QuantumState) else init,
+    )
+    operator, side = Pauli(data.strings), 2**data.strings.qubits
+    is_chosen = rank is None
+    rank = checked_rank(_rank_of(init) if rank is None else rank, operator.shape)
+    dtype = np.result_type(checked_precision(dtype, data.values.dtype), np.complex64)
     backend.require_memory(
         (_COLUMNS_HELD[0] + _COLUMNS_HELD[1] * rank) * side * dtype.itemsize,
-        f"a state of {side.bit_length() - 1} qubits at rank {rank}",
+        f"a state of {data.strings.qubits} qubits at rank {rank}",
         "use fewer qubits",
     )
-    if operator.size < (unknowns := rank * (2 * side - rank)):
-        warn(
-            f"{operator.size - 1:,} expectation values cannot determine the {unknowns - 1:,} "
-            f"parameters of a state of rank {rank}; this is one of many that fit"
-        )
+    is_determined = _is_determined(data, rank)
+    is_cut_short = False
 
-    def state(result: Result, *_: Any) -> QuantumState:
-        size = float(home.xp.linalg.vector_norm(result.U))
-        if size == 0:
-            raise InputError("no state fits these values better than the zero matrix does")
-        return QuantumState(result.U / size, result)
+    def watch(state: QuantumState) -> bool:
+        """A pure state is found quickly, so a slow first fit gives way to the search."""
+        nonlocal is_cut_short
+        if callback is not None and means_stop(callback(state)):
+            return True
+        is_cut_short = state.result.iterations >= _PATIENCE
+        return is_cut_short
 
-    with blas_threads(1):
-        map = OperatorHooks(operator).bind(backend, dtype, rank)
-        problem, units = scaled_problem(map, b, weights, Squared(), None, rank, solver, True)
-        return Fit(solver, problem, units, rank, home, state).run(
+    def fit(problem: Problem, start: str | Factors | None, watcher: Any) -> QuantumState:
+        width = start.U.shape[1] if isinstance(start, Factors) else rank
+        return Fit(solver, problem, units, width, home, _state).run(
             tol=_DEFAULT_TOL if tol is None else tol,
             max_iter=max_iter,
-            init=warm_start(init.result if isinstance(init, QuantumState) else init, problem, rank),
+            init=start,
             seed=seed,
-            callback=callback,
+            callback=watcher,
             progress=progress,
         )
 
+    def factors_of(state: QuantumState) -> Factors:
+        U = backend.asarray(state.result.U)
+        return problem.paired(*units.to_solver(map, Factors(U, U)))
 
-def _measurements(labels: Any, values: Any) -> tuple[Pauli, Array, Array | None]:
-    """The operator, the data and its weights, with the trace among them."""
-    if isinstance(labels, Mapping):
-        if values is not None:
-            raise InputError("with a dict of labels, give no values, and pass the rank as rank=")
-        labels, values = list(labels), list(labels.values())
-    if isinstance(labels, str) or not hasattr(labels, "__iter__") or not hasattr(values, "__len__"):
-        raise InputError("give a list of Pauli labels and a list of values, or one dict of both")
-    labels = [str(label) for label in labels]
-    if len(labels) != len(values):
-        raise InputError(f"the lengths differ: {len(labels):,} labels and {len(values):,} values")
-    if isinstance(values, list | tuple) and any(isinstance(value, Mapping) for value in values):
-        labels, values, shots = expectations(labels, values)
-        # Short strings are seen in many bases. Their full weight would only slow the fit.
-        return Pauli(labels), values, np.minimum(shots, np.median(shots))
-
-    x, z, qubits = bit_masks(labels)
-    backend = backend_of(values)
-    xp, (b, _) = backend.xp, as_numbers("values", values, backend)
-    if backend.is_complex(b) and xp.max(abs(xp.imag(b))) > 1e-6:
-        raise InputError("expectation values of Pauli strings are real, but these are complex")
-    has_precision = np.issubdtype(getattr(values, "dtype", float), np.inexact)
-    b = xp.real(b) if has_precision else backend.doubled(b)
-    if (largest := float(xp.max(abs(b)))) > _LARGEST_VALUE:
-        raise InputError(
-            f"expectation values lie between -1 and 1, but one has the size {largest:g}; "
-            "give counts as a dict for each basis"
+    check_callback(callback)
+    with blas_threads(1):
+        map = OperatorHooks(operator).bind(backend, dtype, rank)
+        problem, units = scaled_problem(
+            map, data.values, data.weights, Squared(), None, rank, solver, True
         )
-    if (x | z).all():  # the identity, which gives the trace, is not among them
-        x, z, b = np.append(x, 0), np.append(z, 0), xp.concat([b, xp.ones_like(b[:1])])
-    return Pauli(BitMasks(x, z, qubits)), b, None
+        is_patient = not is_chosen or max_iter is not None or tol == 0
+        state = fit(problem, warm_start(init, problem, rank), callback if is_patient else watch)
+        if not (state.result.converged or is_cut_short) or (data.distinct == 1):
+            return state
+        search, residual = (
+            RankSearch(problem, units, data, seeded(seed)),
+            state.result.residual or 0.0,
+        )
+        if is_chosen and not _is_exact(state.result):
+            state = fit(
+                search.problem, units.to_user(map, search.best(factors_of(state))), callback
+            )
+            state = _with_white_part(state, search.white_share(factors_of(state)))
+            _warn_of_misfit(data, state.result, search.excess(factors_of(state)))
+        elif not _is_exact(state.result):
+            share = search.unexplained(factors_of(state), residual)
+            if share > NOTABLE:
+                warn(
+                    f"a state of rank {rank} fits badly: it leaves out about {share:.0%} of the "
+                    f"trace, with the residual {residual:.2g}; leave out rank, to have it chosen"
+                )
+        is_local = np.bitwise_count(data.strings.x | data.strings.z).max() < data.strings.qubits
+        if is_determined and is_local and search.has_twin(factors_of(state)):
+            warn("these strings cannot determine the state: this is one of many that fit")
+    return state
+
+
+def _rank_of(init: Any) -> int:
+    U: Any = init[0] if isinstance(init, tuple | list) and init else getattr(init, "U", None)
+    return np.shape(U)[1] if np.ndim(U) == 2 else 1
+
+
+def _warn_of_misfit(data: Measurements, result: Result, excess: float) -> None:
+    is_partial = data.variances is None and data.distinct < 4**data.strings.qubits
+    if excess > _MOST_EXCESS:
+        warn(
+            f"no state that was found fits these counts: the misfit is {excess:.0f} times what "
+            "the shots explain; check the order of the bits, or measure more bases"
+        )
+    elif is_partial and (result.residual or 0.0) > _MOST_RESIDUAL:
+        warn(
+            f"the residual is {result.residual:.2g}: the values are very noisy, or the state has "
+            "too high a rank for so few of the strings"
+        )
+
+
+def _is_determined(data: Measurements, rank: int) -> bool:
+    """As far as can be told before the fit. If not, it warns."""
+    if data.distinct < (unknowns := rank * (2 ** (data.strings.qubits + 1) - rank)):
+        warn(
+            f"{data.distinct - 1:,} expectation values cannot determine the {unknowns - 1:,} "
+            f"parameters of a state of rank {rank}; this is one of many that fit"
+        )
+        return False
+    if (cause := blind_spot(data.strings)) is not None:
+        warn(f"these measurements cannot determine a state, since {cause}; others may fit as well")
+    return cause is None
+
+
+def _is_exact(result: Result) -> bool:
+    """The trace is one value among many, so it is looked at by itself."""
+    trace = float(backend_of(result.U).xp.linalg.vector_norm(result.U)) ** 2
+    return max(result.residual or 0.0, abs(trace - 1)) < EXACT
+
+
+def _state(result: Result, *_: Any) -> QuantumState:
+    """A fit of zero has found nothing but white noise."""
+    size = float(backend_of(result.U).xp.linalg.vector_norm(result.U))
+    return (
+        QuantumState(result.U / size, result)
+        if size
+        else _with_white_part(QuantumState(result.U, result), 1.0)
+    )
+
+
+def _with_white_part(state: QuantumState, share: float) -> QuantumState:
+    backend, side = backend_of(state.factor), state.factor.shape[0]
+    if share and side > _WIDEST_FULL:
+        if share > NOTABLE:
+            warn(
+                f"{share:.0%} of the state is white noise, which has too high a rank to be held; "
+                f"the answer is the rest, so multiply its fidelities by {1 - share:.3g}"
+            )
+        return state
+    if not share:
+        return state
+    xp, rank = backend.xp, state.factor.shape[1]
+    vectors, values, _ = xp.linalg.svd(state.factor)
+    values = xp.concat([values, xp.zeros(side - rank, dtype=values.dtype)])
+    return QuantumState(vectors * xp.sqrt((1 - share) * values**2 + share / side), state.result)

@@ -72,6 +72,7 @@ def to_arrays(model: Contents) -> Arrays:
         "status": result.status,
         "backend": result.backend,
         "certificate": result.certificate,
+        "residual": result.residual,
         "average": model.average,
         "link": model.link,
     }
@@ -169,6 +170,7 @@ def _result(arrays: Arrays, U: np.ndarray, V: np.ndarray) -> Result:
         ),
         backend=str(field("backend", "U")),
         certificate=float(field("certificate", "f")) if "certificate" in arrays else None,
+        residual=float(field("residual", "f")) if "residual" in arrays else None,
     )
 
 

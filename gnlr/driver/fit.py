@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Generic
 
 import numpy as np
@@ -9,13 +10,14 @@ import numpy as np
 from gnlr.backend import Backend, backend_of
 from gnlr.driver.checkpoint import Checkpoint
 from gnlr.driver.supervisor import Answer, checked_limits, supervise
-from gnlr.driver.units import Units
+from gnlr.driver.units import Units, relative_residual
 from gnlr.errors import InputError, one_of, seeded, warn, whole_number
 from gnlr.solvers import check_pairing
 from gnlr.solvers.loop import Ending, Run, Solver, State, Traits
 from gnlr.solvers.parts.starts import random_start, with_zero_biases
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import HISTORY_DTYPE, Result
+from gnlr.solvers.spare_rank import escape
 
 _GATHERED_FACTORS = 4  # means and variances, and the kernels' packed copy
 _DTYPES = (np.float32, np.float64, np.complex64, np.complex128)
@@ -42,7 +44,9 @@ class Fit(Generic[Answer]):
         callback: Callable[[Answer], Any] | None,
         progress: bool,
         checkpoint: Checkpoint | None = None,
+        escapes: bool = False,
     ) -> Answer:
+        """With `escapes`, a run that converges to a poor stationary point is led out of it."""
         solver, problem, backend = self.solver, self.problem, self.problem.backend
         check_pairing(solver, problem)
         limits = checked_limits(tol, max_iter, solver.traits.tol, solver.traits.max_iter)
@@ -72,6 +76,7 @@ class Fit(Generic[Answer]):
             callback,
             progress,
             checkpoint,
+            partial(escape, solver, problem, seeded(seed)) if escapes else None,
         )
 
     def _start(self, init: str | Factors | None, rng: np.random.Generator) -> Factors:
@@ -86,9 +91,10 @@ class Fit(Generic[Answer]):
         map, has_unit = self.problem.map, self.solver.traits.objective_has_unit
         plain = Factors(*(factor[:, : factor.shape[1] - map.biased] for factor in factors))
         unit = self.units.objective if has_unit else 1.0
-        return self.answer(
-            result_of(run, plain, map.backend.local, self.home, unit), factors, run.state
-        )
+        result = result_of(run, plain, map.backend.local, self.home, unit)
+        with np.errstate(all="ignore"):  # a run that diverged has said so
+            residual = relative_residual(self.problem, self.units, run.state.factors)
+        return self.answer(replace(result, residual=residual), factors, run.state)
 
 
 def result_of(

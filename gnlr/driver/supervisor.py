@@ -9,7 +9,7 @@ import numpy as np
 from gnlr.backend import Backend
 from gnlr.driver.checkpoint import Checkpoint
 from gnlr.errors import InputError, real_number, warn, whole_number
-from gnlr.solvers.loop import Ending, Limits, Run, StateT, iterate
+from gnlr.solvers.loop import Ending, Limits, Run, State, StateT, iterate
 
 Answer = TypeVar("Answer")
 
@@ -39,7 +39,9 @@ def supervise(
     callback: Callable[[Answer], Any] | None,
     progress: bool,
     checkpoint: Checkpoint | None = None,
+    escape: Callable[[Run], State | None] | None = None,
 ) -> Answer:
+    """`escape` sees a run that has converged, and may give a better state to go on from."""
     check_callback(callback)
     with _progress_bar(name, limits.tol, limits.max_iter, shown=progress) as show:
 
@@ -55,6 +57,10 @@ def supervise(
             return checkpoint.resume(begin, advance)
 
         run = iterate(backend, start(), advance, limits, watch)
+        while escape and run.ending is Ending.CONVERGED and len(run.history) < limits.max_iter:
+            if (better := escape(run)) is None:
+                break
+            run = iterate(backend, Run(better, run.history, Ending.RUNNING), advance, limits, watch)
     if checkpoint is not None:
         checkpoint.note(run)
     output = answer(run)

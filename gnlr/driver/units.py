@@ -78,6 +78,26 @@ def scaled_problem(
     return problem, Units(mean, scale, mean_weight, unit)
 
 
+def relative_residual(problem: Problem, units: Units, factors: Factors) -> float:
+    """‖A(U Vᴴ) − b‖ / ‖b‖ for the user's b, from the solver's factors."""
+    backend, measured, shift = problem.backend, problem.measured, units.mean / units.scale
+    if measured.is_raw:
+        misfit, size = backend.floats(
+            problem.energy(problem.residual(factors)),
+            problem.energy(problem.b + shift if shift else problem.b),
+        )
+    else:  # with no rescaled copy of b
+        stretch = _row(
+            problem.map, units.stretch(factors.U.shape[1] - problem.map.biased, problem.map.biased)
+        )
+        errors = problem.map.apply(factors.U * stretch, factors.V * stretch, minus=measured.raw)
+        (misfit,) = backend.floats(
+            backend.total(errors, of=lambda x: (x / units.scale + shift) ** 2)
+        )
+        size = problem.size * (1 + shift**2)
+    return (misfit / (size or 1.0)) ** 0.5
+
+
 def _standardised(
     map: FactoredMap, b: Array, weights: Array | None, loss: Loss, lazily: bool
 ) -> tuple[Rescaled, float, float]:

@@ -1,6 +1,6 @@
 """What a fit gives back."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -9,7 +9,7 @@ from gnlr.backend import Array
 HISTORY_DTYPE = np.dtype([("objective", np.float64), ("seconds", np.float64)])
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Result:
     """The factors of an answer, and how the method got there. The constructor is not public.
 
@@ -30,6 +30,9 @@ class Result:
     certificate : float or None
         For "rc-admm", the norm of its multiplier over twice that of the data. It falls to zero
         only if the answer fits exactly, and so is a global minimum.
+    residual : float or None
+        ‖A(U Vᴴ) − b‖ / ‖b‖, with any biases and weights, but with no effects of time. It is None
+        for implicit feedback, and for an answer that release 1.0.0 saved.
 
     Examples
     --------
@@ -37,11 +40,20 @@ class Result:
     'converged'
     """
 
-    U: Array = field(repr=False)
-    V: Array = field(repr=False)
+    U: Array
+    V: Array
     iterations: int
     converged: bool
     status: str
-    history: np.recarray = field(repr=False)
+    history: np.recarray
     backend: str
     certificate: float | None = None
+    residual: float | None = None
+
+    def __repr__(self) -> str:
+        (rows, rank), ending = self.U.shape, self.status.split(";")[0].split(",")[0]
+        residual = "" if self.residual is None else f", residual {self.residual:.2g}"
+        return (
+            f"<Result: {rows:,} × {self.V.shape[0]:,} of rank {rank}{residual}, {ending} after "
+            f"{self.iterations:,} iterations, on {self.backend}>"
+        )

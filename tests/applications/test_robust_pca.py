@@ -82,6 +82,31 @@ def test_escalator_reaches_the_published_figure(real_data):
     assert abs(gnlr.robust_pca(pixels).sparse).sum(dtype=float) / pixels.sum() <= 0.094341
 
 
+def with_outliers(rank, weakest=1.0):
+    rng = np.random.default_rng(rank)
+    truth = (
+        rng.normal(size=(120, rank)) * np.geomspace(1, weakest, rank) @ rng.normal(size=(rank, 100))
+    )
+    return truth, truth + (rng.random(truth.shape) < 0.1) * rng.uniform(-20, 20, truth.shape)
+
+
+@pytest.mark.parametrize(("rank", "weakest"), [(1, 1), (2, 1), (5, 0.01), (20, 1)])
+def test_the_rank_is_found(backend, rank, weakest):
+    truth, matrix = with_outliers(rank, weakest)
+    parts = gnlr.robust_pca(matrix, "auto", device=backend)
+    assert parts.result.U.shape[1] == rank
+    assert error(parts.low_rank, truth) < 1e-4
+
+
+@pytest.mark.parametrize("rank", [6, 10])
+def test_too_high_a_rank_does_not_ruin_the_split(rank):
+    truth, matrix = with_outliers(5)
+    with pytest.warns(UserWarning, match="using 5"):
+        parts = gnlr.robust_pca(matrix, rank)
+    assert parts.result.U.shape[1] == rank
+    assert error(parts.low_rank, truth) < 1e-4
+
+
 def scene(channels):
     """A smooth picture of odd size, which a bright square crosses."""
     y, x, c = np.indices((33, 47, channels))
@@ -110,6 +135,23 @@ def test_the_background_of_a_folder_of_frames(command, tmp_path, channels):
     found, expected = read_clip(tmp_path / "out").frames
     np.testing.assert_array_equal(found, expected)
     assert (tmp_path / "sheet.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize("rank", [1, 2])
+def test_a_long_clip_is_fitted_on_some_frames_and_pixels(command, tmp_path, monkeypatch, rank):
+    monkeypatch.setattr("gnlr.applications.background._MOST_FRAMES", 32)
+    monkeypatch.setattr("gnlr.applications.background._MOST_FITTED", 20_000)
+    still, folder, ramp = scene(3)[0], tmp_path / "frames", np.linspace(-15, 15, 33)[:, None, None]
+    folder.mkdir()
+    for k in range(100):
+        frame = np.uint8(np.rint(still * (1 + 0.1 * np.sin(k)) + (rank - 1) * np.cos(k / 3) * ramp))
+        frame[10:18, k * 7 % 40 :][:, :6] = 255
+        write_picture(folder / f"{k}.png", frame)
+    assert command("background", folder, "-o", tmp_path / "out", "--rank", rank)[0] == 0
+    moving = read_clip(tmp_path / "out/foreground.mp4").frames
+    assert len(moving) == 100
+    assert moving[:, 24:].mean(axis=(1, 2, 3)).max() < 3
+    assert moving[99, 11:17, 14:18].mean() > 100
 
 
 def test_the_background_of_a_video_file(command, tmp_path):

@@ -77,10 +77,11 @@ def test_a_slow_spectrum_says_when_it_is_not_done_and_goes_on_from_there():
     assert len(steps) <= 4
 
 
-def test_integers_get_single_precision():
-    u, s, _ = gnlr.svd([[3, 0], [0, 4]], 2)
-    assert u.dtype == np.float32
-    np.testing.assert_allclose(s, [4, 3], rtol=1e-6)
+def test_integers_have_their_small_values_right():
+    matrix = 10**7 + np.random.default_rng(0).integers(3, size=(40, 30))
+    np.testing.assert_allclose(gnlr.svd(matrix, 3)[1], np.linalg.svd(matrix)[1][:3], rtol=1e-5)
+    with pytest.warns(UserWarning, match="float32 resolves these values only to"):
+        gnlr.svd(matrix, 3, dtype="float32")
 
 
 @pytest.mark.parametrize(

@@ -55,7 +55,7 @@ def test_mixed_states_and_too_high_a_rank(qubits, truth, rank):
 
 def test_depolarising_noise_leaves_the_ket():
     ket, labels = qi.random_statevector(128, seed=3), some_labels(7, 1250)
-    state = gnlr.tomography(labels, 0.99 * measured(ket, labels))
+    state = gnlr.tomography(labels, 0.99 * measured(ket, labels), rank=1)
     assert state.fidelity(ket) > 0.99999
     assert state.result.iterations <= 30
 
@@ -123,6 +123,7 @@ def test_too_few_values_warn():
         (["X"], [512], "between -1 and 1"),
         (["XZ"], [{"0": 5}], "'0' is not a string of 2 bits"),
         (["XZ"], [{"00": -5}], "the count -5"),
+        (["X"], [{"0 1": 1, "1 0": 1}], "not clear which hold"),
         (["XZ"], [{}], "no shots"),
         (["X", "Z"], [{"0": 1}, 0.5], "must be a dict"),
     ],
@@ -135,3 +136,84 @@ def test_bad_input(labels, values, cause):
 def test_a_ket_of_the_wrong_size():
     with pytest.raises(gnlr.InputError, match="2 amplitudes"):
         gnlr.tomography(["X", "Y", "Z"], [0, 0, 1]).fidelity([1, 0, 0, 0])
+
+
+def depolarised(ket, share):
+    return qi.DensityMatrix(
+        (1 - share) * ket.to_operator().data + share * np.eye(ket.dim) / ket.dim
+    )
+
+
+@pytest.mark.parametrize("qubits", [1, 2, 3, 4])
+@pytest.mark.parametrize("rank", [1, 2, None])
+def test_the_rank_is_found_from_exact_values(backend, qubits, rank):
+    rho, labels = qi.random_density_matrix(2**qubits, rank, seed=0), all_labels(qubits)
+    state = gnlr.tomography(labels, measured(rho, labels), device=backend)
+    assert state.factor.shape[1] == (rank or 2**qubits)
+    assert error(state.density_matrix(), rho.data) < 1e-5
+
+
+@pytest.mark.parametrize("noise", [0, 0.01])
+def test_the_rank_is_found_from_a_share_of_the_strings(backend, noise):
+    rho, labels = qi.random_density_matrix(32, 3, seed=0), some_labels(5, 600)
+    values = measured(rho, labels) + np.random.default_rng(0).normal(0, noise, 600)
+    state = gnlr.tomography(labels, values, device=backend)
+    assert state.factor.shape[1] == 3
+    assert state.fidelity(rho) > 1 - max(noise, 1e-8)
+
+
+@pytest.mark.parametrize("share", [0, 0.1, 0.7])
+def test_counts_of_a_depolarised_state_give_its_fidelity(share):
+    ket = qi.random_statevector(8, seed=0)
+    counts = {
+        basis: counts_of(depolarised(ket, share), basis, 4000) for basis in all_labels(3, "XYZ")
+    }
+    state = gnlr.tomography(counts)
+    assert state.fidelity(ket) == pytest.approx(1 - share * 7 / 8, abs=0.015)
+    check_is_a_state(state)
+    if share:
+        with pytest.warns(UserWarning, match="rank 1 fits badly"):
+            gnlr.tomography(counts, rank=1)
+    else:
+        assert gnlr.tomography(counts, rank=1).fidelity(state) > 0.9999
+
+
+@pytest.mark.parametrize(
+    ("labels", "cause"),
+    [
+        (all_labels(3, "IXZ"), "never measured in the Y basis"),
+        ([word for word in all_labels(3) if word.count("Y") % 2 == 0], "mirror image"),
+        (
+            [word for word in all_labels(3) if (word.count("X") + word.count("Y")) % 2 == 0],
+            "commutes",
+        ),
+        ([word for word in all_labels(3) if "I" in word], "one of many"),
+    ],
+)
+def test_measurements_that_cannot_determine_the_state(labels, cause):
+    ghz = qi.Statevector(np.array([1, 0, 0, 0, 0, 0, 0, 1j]) / 2**0.5)
+    with pytest.warns(UserWarning, match=cause):
+        gnlr.tomography(labels, measured(ghz, labels))
+
+
+@pytest.mark.parametrize(
+    "given",
+    [
+        (qi.PauliList(["X", "Y", "-Z"]), [0, 0, 1]),
+        (list(qi.PauliList(["X", "Y", "Z"])), [0, 0, -1]),
+        (["X", "Y", "Z"], np.array([[50, 50], [50, 50], [0, 100]])),
+        ({"X": [50, 50], "Y": [50, 50], "Z": [-1.2, 101.2]},),
+        ({"X": {"0 00": 50, "1 00": 50}, "Y": {"0 00": 50, "1 00": 50}, "Z": {"1 00": 100}},),
+        ({"X": {"0 0": 50, "0 1": 50}, "Y": {"0 0": 50, "0 1": 50}, "Z": {"0 1": 100}},),
+    ],
+)
+def test_other_forms_of_measurements(given):
+    assert gnlr.tomography(*given).fidelity([0, 1]) == pytest.approx(1)
+
+
+def test_the_fidelity_to_a_mixed_state_is_qiskits():
+    rho, sigma = (qi.random_density_matrix(4, seed=seed) for seed in (0, 1))
+    state = gnlr.tomography(all_labels(2), measured(rho, all_labels(2)))
+    assert state.fidelity(sigma) == pytest.approx(qi.state_fidelity(rho, sigma))
+    with pytest.raises(gnlr.InputError, match="Hermitian"):
+        state.fidelity(np.triu(np.ones((4, 4))))

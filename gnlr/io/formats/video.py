@@ -1,24 +1,30 @@
 """Frames in and out, through PyAV. A frame is an array of height × width × channels bytes."""
 
-from collections.abc import Iterable, Iterator
+import sys
+from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import select_backend
 from gnlr.errors import InputError, import_extra
 from gnlr.io.files import reason, replacing
 from gnlr.io.parts import in_natural_order
 
 _PICTURES = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}
 _DEFAULT_RATE = Fraction(25)
-_BYTES_PER_SAMPLE = 22  # while the background is fitted
 
 
 class Clip(NamedTuple):
     frames: np.ndarray
+    rate: Fraction
+
+
+class Sample(NamedTuple):
+    frames: list[np.ndarray]  # evenly spaced
+    length: int  # of the whole clip
     rate: Fraction
 
 
@@ -33,30 +39,48 @@ def frame_files(source: Path) -> list[Path]:
 
 
 def read_clip(source: Path, shrink: int = 1) -> Clip:
-    """In colour, unless every frame is grey."""
-    frames: list[np.ndarray] = []
-    for file, frame, rate in _decoded(frame_files(source), shrink):  # noqa: B007
-        if frames and frame.shape != frames[0].shape:
-            sizes = (f"{each.shape[1]} × {each.shape[0]}" for each in (frame, frames[0]))
-            raise InputError(
-                f"the frames differ in size: {file} has {', and the first '.join(sizes)}"
-            )
-        frames.append(frame)
-        select_backend("cpu").require_memory(
-            len(frames) * frame.size * _BYTES_PER_SAMPLE,
-            f"a background from the first {len(frames):,} frames of {source}",
-            "pass --shrink 2 or more, or a shorter clip",
-        )
-    if len(frames) < 2:
-        raise InputError(f"a background takes at least 2 frames, and {source} has {len(frames)}")
-    grey = all((frame == frame[..., :1]).all() for frame in frames)
-    stack = np.stack([frame[..., :1] if grey else frame for frame in frames])
-    return Clip(stack, _DEFAULT_RATE if source.is_dir() else rate)
+    frames, _, rate = sample_frames(source, shrink, lambda _: sys.maxsize)
+    return Clip(np.stack(frames), rate)
 
 
-def _decoded(files: list[Path], shrink: int) -> Iterator[tuple[Path, np.ndarray, Fraction]]:
-    av = import_extra("av", "video")
-    for file in files:
+def sample_frames(
+    source: Path,
+    shrink: int,
+    room: Callable[[int], int],
+    advance: Callable[[], None] = lambda: None,
+) -> Sample:
+    """Every frame, or every second, fourth and so on: at most `room` of the bytes in one.
+
+    They are in colour, unless all are grey.
+    """
+    frames, step, length, rate = list[np.ndarray](), 1, 0, _DEFAULT_RATE
+    for length, (pixels, rate) in enumerate(_decoded(source, shrink), 1):  # noqa: B007
+        if (length - 1) % step == 0:
+            frames.append(pixels())
+            if len(frames) > room(frames[0].size):
+                frames, step = frames[::2], 2 * step
+        advance()
+    if length < 2:
+        raise InputError(f"a background takes at least 2 frames, and {source} has {length}")
+    if all((frame == frame[..., :1]).all() for frame in frames):
+        frames = [frame[..., :1] for frame in frames]
+    return Sample(frames, length, _DEFAULT_RATE if source.is_dir() else rate)
+
+
+def each_frame(source: Path, shrink: int) -> Iterator[np.ndarray]:
+    return (pixels() for pixels, _ in _decoded(source, shrink))
+
+
+def _decoded(source: Path, shrink: int) -> Iterator[tuple[Callable[[], np.ndarray], Fraction]]:
+    """A frame's pixels are converted only if they are asked for."""
+    av, first = import_extra("av", "video"), None
+    reformatter = av.video.reformatter.VideoReformatter()
+
+    def pixels(frame: Any, width: int, height: int, turns: int) -> np.ndarray:
+        small = reformatter.reformat(frame, width, height, "rgb24", interpolation="AREA")
+        return np.rot90(small.to_ndarray(), turns).copy()
+
+    for file in frame_files(source):
         try:
             # Given a name, FFmpeg would take one like "http:..." or "%d" as an instruction.
             with file.open("rb") as opened, av.open(opened) as container:
@@ -66,9 +90,13 @@ def _decoded(files: list[Path], shrink: int) -> Iterator[tuple[Path, np.ndarray,
                 rate = Fraction(stated.numerator, stated.denominator) if stated else _DEFAULT_RATE
                 for frame in container.decode(video=0):
                     width, height = (max(side // shrink, 1) for side in (frame.width, frame.height))
-                    small = frame.reformat(width, height, "rgb24", interpolation="AREA")
-                    upright = np.rot90(small.to_ndarray(), round(frame.rotation / 90))
-                    yield file, upright.copy(), rate
+                    turns = round(frame.rotation / 90)
+                    size = "{} × {}".format(*(width, height)[:: -1 if turns % 2 else 1])
+                    if size != (first := first or size):
+                        raise InputError(
+                            f"the frames differ in size: {file} has {size}, and the first {first}"
+                        )
+                    yield partial(pixels, frame, width, height, turns), rate
         except (OSError, av.FFmpegError) as error:
             raise InputError(f"cannot read {file} as video or a picture: {reason(error)}") from None
 
@@ -86,11 +114,14 @@ def write_video(path: Path, frames: Iterable[np.ndarray], rate: Fraction) -> Non
     codec = "libx264" if "libx264" in av.codecs_available else "mpeg4"
     with replacing(path) as file, av.open(file, "w", format="mp4") as container:
         stream = container.add_stream(codec, rate.limit_denominator(1001), pix_fmt="yuv420p")
+        stream.options = {"preset": "veryfast"} if codec == "libx264" else {}
+        reformatter = av.video.reformatter.VideoReformatter()
         for number, frame in enumerate(frames):
-            even = np.pad(frame, [(0, side % 2) for side in frame.shape[:2]] + [(0, 0)], "edge")
+            padding = [(0, side % 2) for side in frame.shape[:2]] + [(0, 0)]
+            even = np.pad(frame, padding, "edge") if np.any(padding) else frame
             if number == 0:
                 stream.codec_context.height, stream.codec_context.width = even.shape[:2]
-            container.mux(stream.encode(_video_frame(even)))
+            container.mux(stream.encode(reformatter.reformat(_video_frame(even), format="yuv420p")))
         container.mux(stream.encode(None))
 
 

@@ -118,6 +118,11 @@ def from_matrix(data: Any, duplicates: str = "last") -> Cells:
         matrix = backend.asarray(data)
     except ValueError:
         raise InputError("the rows of the matrix differ in length") from None
+    if matrix.ndim == 3:
+        raise InputError(
+            f"the data has three dimensions, {matrix.shape}; if it is a colour picture, complete "
+            "each channel, or all of them side by side as data.reshape(len(data), -1)"
+        )
     if matrix.ndim != 2 or matrix.dtype.kind not in "biufc":
         raise InputError(
             "data must be Observations, a path, a data frame, or a two-dimensional matrix of "

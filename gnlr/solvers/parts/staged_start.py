@@ -40,23 +40,25 @@ def staged_start(problem: Problem, rank: int, rng: np.random.Generator) -> Facto
     factors = _in_stages(
         dataclasses.replace(pilot, map=plain, measured=Rescaled(-excess)), rank, rng
     )
-    return _side_by_side(problem, factors, biases)
+    return side_by_side(problem, factors, biases)
 
 
 def _in_stages(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
     if rank == 1 or problem.map.isometric:
-        return _components(problem, problem.b, rank, rng)
-    leading = _components(problem, problem.b, 1, rng)
+        return leading_components(problem, problem.b, rank, rng)
+    leading = leading_components(problem, problem.b, 1, rng)
     for _ in range(_LEADING_STEPS):
         residual = problem.residual(leading)
         gradient = problem.gradient(leading, residual)
         direction = directions.direction(problem, "auto", leading, gradient)
         leading, _ = steps.take_step(problem, "exact", leading, residual, direction)
-    rest = _components(problem, -problem.residual(leading), rank - 1, rng)
-    return _side_by_side(problem, leading, problem.paired(*(X * _CAUTION for X in rest)))
+    rest = leading_components(problem, -problem.residual(leading), rank - 1, rng)
+    return side_by_side(problem, leading, problem.paired(*(X * _CAUTION for X in rest)))
 
 
-def _components(problem: Problem, target: Array, rank: int, rng: np.random.Generator) -> Factors:
+def leading_components(
+    problem: Problem, target: Array, rank: int, rng: np.random.Generator
+) -> Factors:
     """The leading part of A*(target), at the size at which it best explains the target."""
     backend, map = problem.backend, problem.map
     found = _leading(problem, map.pull_back(problem.weigh(target)), rank, rng)
@@ -78,6 +80,6 @@ def _leading(problem: Problem, matrix: Products, rank: int, rng: np.random.Gener
     return found._replace(values=xp.maximum(found.values, _LEAST_SHARE * xp.max(abs(found.values))))
 
 
-def _side_by_side(problem: Problem, first: Factors, second: Factors) -> Factors:
+def side_by_side(problem: Problem, first: Factors, second: Factors) -> Factors:
     xp = problem.backend.xp
     return problem.paired(*(xp.concat(pair, axis=1) for pair in zip(first, second, strict=True)))

@@ -1,0 +1,86 @@
+"""Whether a user's adjoint will do for a fit and, if not, what the slip may be."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from gnlr.backend import Array
+from gnlr.errors import InputError
+from gnlr.operators.maps import DenseMap
+
+_MISMATCH = 1e-3  # of two inner products, as a share of their usual size
+_TRIALS = 12  # each way, which gives the square of it in pairs
+_NEAR, _UNRELATED = 0.99, 0.4  # correlations between the adjoint and the true one
+
+
+def adjoint_fault(name: str, map: DenseMap, symmetric: bool, penalised: bool) -> str | None:
+    """Refuses an adjoint that is no use. For one that is only rough, gives what to say if the fit
+    is poor. A right one costs one product each way.
+    """
+    backend, rng = map.backend, np.random.default_rng(0)
+
+    def random(shape: tuple[int, ...], is_complex: bool) -> np.ndarray:
+        return rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if is_complex else 0)
+
+    def on_host(product: Callable[[Array], Array], operand: np.ndarray) -> np.ndarray:
+        found = backend.to_host(product(backend.in_precision(backend.asarray(operand), map.dtype)))
+        return found.astype(np.result_type(found, np.float64))
+
+    def trial() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        X = random(map.shape, map.is_complex)
+        X = (X + X.conj().T) / 2**0.5 if symmetric else X
+        measured = on_host(map.forward, X)
+        w = random(measured.shape, np.iscomplexobj(measured))
+        return X, measured, w, on_host(map.adjoint, w)
+
+    X, measured, w, pulled = first = trial()
+    if not np.isfinite(pulled).all():
+        raise InputError(f"{name}.adjoint gives values that are not finite")
+    size = max(abs(measured).max(), abs(pulled).max()) or 1.0  # so that no square overflows
+    mismatch = np.vdot(w, measured / size).real - np.vdot(pulled / size, X).real
+    if abs(mismatch) <= _MISMATCH * np.linalg.norm(measured / size):
+        return None
+
+    trials = first, *(trial() for _ in range(_TRIALS - 1))
+    Xs, images, ws, pulls = (np.array(each) for each in zip(*trials, strict=True))
+    true = (ws.conj() @ images.T).real / size
+
+    def products(mend: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+        mended = np.array([mend(each).ravel() for each in pulls])
+        return (mended.conj() @ Xs.reshape(_TRIALS, -1).T).real / size
+
+    found = products(lambda Z: Z)
+    if (agreement := _cosine(true, found)) > _NEAR:
+        scale = np.vdot(true, found) / np.vdot(true, true)
+        is_harmful = penalised and abs(scale - 1) > 1 - _NEAR
+        return (
+            f"{name}.adjoint is {scale:.3g} times the true one, which changes reg"
+            if is_harmful
+            else None
+        )
+    slips: dict[str, Callable[[np.ndarray], np.ndarray]] = {
+        "it has the wrong sign": lambda Z: -Z,
+        "it is transposed, or reshapes with order='F' where forward has 'C'": lambda Z: Z.T.reshape(
+            Z.shape
+        ),
+        "it reshapes with order='C' where forward has 'F'": lambda Z: Z.reshape(Z.shape[::-1]).T,
+        "its result should be conjugated": np.conj,
+        "it should be the conjugate transpose of what it is": lambda Z: Z.conj().T.reshape(Z.shape),
+    }
+    likely = [slip for slip, mend in slips.items() if _cosine(true, products(mend)) > _NEAR]
+    if np.iscomplexobj(ws) or map.is_complex:
+        bare = np.array([on_host(map.adjoint, each.conj()).conj().ravel() for each in ws])
+        if _cosine(true, (bare.conj() @ Xs.reshape(_TRIALS, -1).T).real) > _NEAR:
+            likely.insert(0, "it transposes without conjugating")
+    likely.append("a term may be missing, or repeated entries may overwrite where they should add")
+    fault = f"{name}.adjoint is not the adjoint of its forward: {likely[0]}"
+    # A pseudo-inverse is unlike the adjoint, yet it too leads back towards the matrix.
+    share = min(measured.size / X.size, 1) ** 0.5
+    if agreement < _UNRELATED and _cosine(X, on_host(map.adjoint, measured)) < share / 2:
+        raise InputError(f"{fault}; gnlr.operators.check_adjoint tests it")
+    return fault
+
+
+def _cosine(a: np.ndarray, b: np.ndarray) -> float:
+    a, b = (each / (abs(each).max() or 1.0) for each in (a, b))
+    return float(np.vdot(a, b).real / (np.linalg.norm(a) * np.linalg.norm(b) or 1.0))
