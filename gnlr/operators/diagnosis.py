@@ -50,16 +50,14 @@ def adjoint_fault(name: str, map: DenseMap, symmetric: bool, penalised: bool) ->
         return (mended.conj() @ Xs.reshape(_TRIALS, -1).T).real / size
 
     found = products(lambda Z: Z)
-    if (agreement := _cosine(true, found)) > _NEAR:
+    if (agreement := abs(_cosine(true, found))) > _NEAR:  # an exact line search undoes any scale
         scale = np.vdot(true, found) / np.vdot(true, true)
-        is_harmful = penalised and abs(scale - 1) > 1 - _NEAR
-        return (
-            f"{name}.adjoint is {scale:.3g} times the true one, which changes reg"
-            if is_harmful
-            else None
-        )
+        if scale < 0:
+            return f"{name}.adjoint has the wrong sign"
+        if penalised and abs(scale - 1) > 1 - _NEAR:
+            return f"{name}.adjoint is {scale:.3g} times the true one, which changes reg"
+        return None
     slips: dict[str, Callable[[np.ndarray], np.ndarray]] = {
-        "it has the wrong sign": lambda Z: -Z,
         "it is transposed, or reshapes with order='F' where forward has 'C'": lambda Z: Z.T.reshape(
             Z.shape
         ),

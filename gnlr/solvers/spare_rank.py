@@ -78,7 +78,7 @@ def escape(
     A poor minimum is mostly a saddle of the wider problem, where the fit can unfold.
     """
     state, rank = run.state, run.state.factors.U.shape[1]
-    if (probe := int(_PROBE * len(run.history)) - 1) < 0 or rank >= min(problem.map.shape):
+    if (probe := int(_PROBE * len(run.history)) - 1) < 1 or rank >= min(problem.map.shape):
         return None
     if problem.relative_error(state.objective) < EXACT:
         return None

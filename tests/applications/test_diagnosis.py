@@ -41,8 +41,8 @@ def test_a_useless_adjoint_is_refused_with_its_slip(operator, slip):
 
 @pytest.mark.parametrize(
     "back",
-    [7 * A.T, A.T + 0.2 * RNG.normal(size=A.T.shape), np.linalg.pinv(A), A.T.astype("f2")],
-    ids=["scaled", "near", "pseudo-inverse", "rounded"],
+    [7 * A.T, -A.T, A.T + 0.2 * RNG.normal(size=A.T.shape), np.linalg.pinv(A), A.T.astype("f2")],
+    ids=["scaled", "negated", "near", "pseudo-inverse", "rounded"],
 )
 def test_an_adjoint_that_will_do(back):
     result = gnlr.solve(Sensing(A, back), A @ X.ravel(), 2)

@@ -19,6 +19,7 @@ from gnlr.solvers.spare_rank import EXACT, freedom, settled, spare_component, st
 
 _TRIAL = Limits(1e-4, 300)
 _WIDEST_INVERTED = 512  # beyond that side, a dense spectrum costs more than trial fits
+_WIDEST_PROBED = 128  # and beyond this one, a spare component shows its worth with no fit
 _DEVIATIONS = 2.5
 _ROUNDING = 1e-6
 NOTABLE = 0.02  # a share of the trace that a state should not lack in silence
@@ -105,6 +106,8 @@ class RankSearch:
         if self._misfit(factors) < EXACT**2 * problem.b_energy:
             return None
         spare = spare_component(problem, factors, self._rng)
+        if self._side > _WIDEST_PROBED:
+            return spare.factors if stands_out(problem, spare, rank, self._shot_variance) else None
         wide = settled(
             solver_for("gn"), problem, side_by_side(problem, factors, spare.factors), Limits(0, 4)
         )
