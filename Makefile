@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 comma := ,
 INSTALLED := $(VENV)/.installed-$(subst $(comma),-,$(EXTRAS))
 
-.PHONY: run test gpu test-stand-in lint install
+.PHONY: run test gpu test-stand-in lint install wheel clang arm hosts
 
 run: install
 	$(BIN)/gnlr data synthetic-1m -o data
@@ -21,6 +21,26 @@ gpu: install
 # The tests as they run where there is a GPU, with the stand-in for CuPy as the card.
 test-stand-in: install
 	GNLR_STAND_IN=1 GNLR_NEED_GPU=1 $(BIN)/pytest --quiet -n auto --dist worksteal
+
+# Other compilers, processors and networks. docs/architecture.md says what each needs.
+clang arm: install
+	BIN=$(abspath $(BIN)) tools/check-$@.sh
+
+hosts: install
+	$(BIN)/gnlr data synthetic-20m -o data
+	$(BIN)/python -m bench.hosts data/synthetic-20m
+
+# The wheel is built from the sdist, and then tried where there is no compiler.
+wheel:
+	rm -rf build/wheel dist
+	$(PYTHON) -m venv build/wheel/tools
+	build/wheel/tools/bin/pip install --quiet auditwheel build patchelf
+	build/wheel/tools/bin/python -m build --outdir build/wheel
+	PATH="$(CURDIR)/build/wheel/tools/bin:$$PATH" auditwheel repair -w dist build/wheel/*.whl
+	mv build/wheel/*.tar.gz dist
+	$(PYTHON) -m venv build/wheel/trial
+	CXX=/nonexistent build/wheel/trial/bin/pip install --quiet --only-binary :all: dist/*.whl
+	build/wheel/trial/bin/python tests/installed.py
 
 lint: install
 	$(BIN)/ruff check .

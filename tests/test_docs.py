@@ -53,8 +53,23 @@ def promised(code):
     return re.findall(r"^ *print\(.*\)  # (.*)$", code, re.MULTILINE)
 
 
+def check_transcript(line, shown, command):
+    """The words are the same, and the figures nearly. Times and the path of a search may vary."""
+    code, out, _ = command(*shlex.split(line)[1:])
+    steady = (
+        re.sub(r"[\d.]+ (s|iterations)\b|rank \d+|with .*", "", text) for text in (out, shown)
+    )
+    found, expected = (re.split(r"(\d+\.\d+)", text) for text in steady)
+    assert (code, found[::2]) == (0, expected[::2])
+    assert list(map(float, found[1::2])) == pytest.approx(
+        list(map(float, expected[1::2])), rel=0.03
+    )
+
+
 def run_line(words, request):
-    if words[0] == "gnlr":
+    if words[:2] == ["gnlr", "data"]:  # the tests download nothing
+        Path(words[2]).symlink_to(request.getfixturevalue("real_data").resolve() / words[2])
+    elif words[0] == "gnlr":
         if "cuda" in words:
             request.getfixturevalue("stand_in")
         code, out, err = request.getfixturevalue("command")(*words[1:])
@@ -81,8 +96,12 @@ def test_examples_run(page, request, capsys):
         r"^```(\w*)\n(.*?)^```", PAGES[page], re.DOTALL | re.MULTILINE
     ):
         if language == "sh":
-            for line in code.splitlines():
-                run_line(shlex.split(line, comments=True), request)
+            for words in filter(None, (shlex.split(x, comments=True) for x in code.splitlines())):
+                run_line(words, request)
+            continue
+        if language == "console":
+            for step in code.split("$ ")[1:]:
+                check_transcript(*step.split("\n", 1), request.getfixturevalue("command"))
             continue
         if language == "text":  # a diagram
             continue

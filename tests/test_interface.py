@@ -3,8 +3,10 @@
 python -m tests.test_interface prints the present list.
 """
 
+import ast
 import dataclasses
 import inspect
+import re
 from pathlib import Path
 
 import typer
@@ -61,6 +63,33 @@ def interface():
 def test_the_public_interface_is_the_released_one():
     released = Path(__file__).with_name("interface.txt").read_text(encoding="utf-8")
     assert list(interface()) == released.splitlines()
+
+
+def parsed(line):
+    """A name, and the parameters or spellings that it has."""
+    if line.startswith("gnlr "):
+        words = line.split(" = ")[0].split()
+        return " ".join(words[:3]), set(words)
+    name, parameters = re.fullmatch(r"((?:\(\)\.|[\w. ])+)(\(.*\))?", line).groups()
+    return name, ast.parse(f"def f{parameters or '()'}: pass").body[0].args
+
+
+def names(parameters):
+    return [each.arg for each in parameters]
+
+
+def test_every_call_that_release_1_took_is_still_taken():
+    present = dict(map(parsed, interface()))
+    released = Path(__file__).with_name("released") / "interface-1.0.0.txt"
+    for name, old in map(parsed, released.read_text(encoding="utf-8").splitlines()):
+        new = present[name]
+        if isinstance(old, set):
+            assert old <= new
+            continue
+        assert names(new.args[: len(old.args)]) == names(old.args), name
+        assert set(names(old.kwonlyargs)) <= set(names(new.args + new.kwonlyargs)), name
+        assert len(new.args) - len(new.defaults) <= len(old.args) - len(old.defaults), name
+        assert None not in new.kw_defaults, name
 
 
 def test_the_version_is_one_number(command):

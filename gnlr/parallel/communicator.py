@@ -142,12 +142,13 @@ class Communicator:
             self._wait(getattr(self._comm, f"I{name.lower()}")(*buffers), size)
 
     def expose(self, vector: np.ndarray) -> Any:
-        """Like `allgather_rows`, but the parts stay put until some process slices the result."""
+        """Like `allgather_rows`, but if MPI allows, the parts stay put until they are sliced."""
         if self.size == 1:
             return vector
         lengths = self.allgather(len(vector))
         with self._or_abort():
-            return self._windows.open(np.ascontiguousarray(vector), lengths)
+            spread = self._windows.open(np.ascontiguousarray(vector), lengths)
+        return self.allgather_rows(vector) if any(self.allgather(spread is None)) else spread
 
     def release(self) -> None:
         """Let go of the exposed vectors that no process refers to any more."""

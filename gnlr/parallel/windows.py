@@ -49,8 +49,12 @@ class Windows:
         atexit.register(self._close_at_exit)
         MPI.COMM_SELF.Set_attr(MPI.Comm.Create_keyval(delete_fn=lambda *_: self.close()), True)
 
-    def open(self, part: np.ndarray, lengths: Sequence[int]) -> DistributedVector:
-        window = self._MPI.Win.Create(part.view(np.uint8), part.itemsize, comm=self._comm)
+    def open(self, part: np.ndarray, lengths: Sequence[int]) -> DistributedVector | None:
+        """None if this MPI has no one-sided calls here, as Debian's Open MPI has none over TCP."""
+        try:
+            window = self._MPI.Win.Create(part.view(np.uint8), part.itemsize, comm=self._comm)
+        except self._MPI.Exception:
+            return None
         vector = DistributedVector(self._MPI, window, lengths, part.dtype)
         self._opened += 1
         self._windows[self._opened] = window, weakref.ref(vector)

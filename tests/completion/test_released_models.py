@@ -1,6 +1,6 @@
 """What a release saved opens, whole, in every later one. Never write the files in released/ again.
 
-Each was fitted to the synthetic DATA of test_model.py, and answers.json has what it then said.
+Each was fitted to small synthetic data, and answers.json has what it then said.
 """
 
 import json
@@ -57,6 +57,9 @@ def test_a_file_means_what_the_manual_says(name):
     entries = saved["mean"] + saved["U"] @ saved["V"].conj().T
     if "row_bias" in saved:
         entries += saved["row_bias"][:, None] + saved["col_bias"]
+    if "link" in saved:
+        *_, lowest, highest, offset, slope = saved["link"]
+        entries = offset + slope * np.sinh(entries.clip(lowest, highest))
     got = model.predict(saved["row_ids"][:, None], saved["col_ids"])
     np.testing.assert_allclose(got, entries, rtol=1e-5)
     result = model.result
@@ -71,8 +74,16 @@ def test_saving_it_again_loses_nothing(name, tmp_path):
     check(gnlr.load(tmp_path / name), name)
 
 
-def test_a_pickled_model():
-    check(pickle.loads((FOLDER / "1-vb.pickle").read_bytes()), "1-vb.npz")
+@pytest.mark.parametrize("name", ["1-vb", "2-vb", "2-ials", "2-plays"])
+def test_a_pickled_model(name):
+    check(pickle.loads((FOLDER / f"{name}.pickle").read_bytes()), f"{name}.npz")
+
+
+def test_a_pickled_imputer_of_mixed_columns():
+    imputer = pickle.loads((FOLDER / "2-imputer.pickle").read_bytes())
+    filled = imputer.transform([["odd", None, 2.0], [None, 0.5, None], ["even", 0.1, 1.5]])
+    np.testing.assert_allclose(filled[:, 1:].astype(float), ANSWERS["2-imputer.pickle"])
+    assert filled[:, 0].tolist() == ["odd", "odd", "even"]
 
 
 def test_a_pickled_imputer():

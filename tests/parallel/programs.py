@@ -5,6 +5,7 @@ import signal
 import sys
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 
@@ -224,6 +225,15 @@ def on_gpus(comm, folder):
         there = part_of({name: cupy.asarray(field) for name, field in NOISY.items()}, comm)
         model = fit(there, {"device": "auto"}, comm=comm)
         return results, gpu.current, model.result.backend, isinstance(model.result.U, cupy.ndarray)
+
+
+def without_windows(comm, _):
+    """As under an MPI that has no one-sided calls on this network."""
+    with mock.patch("gnlr.parallel.windows.Windows.open", return_value=None):
+        model = gnlr.complete(
+            gnlr.Observations(**NOISY) if comm.rank else None, 2, comm=comm, **QUICKLY
+        )
+    return model.recommend(model.row_ids, n=3)[0]
 
 
 if __name__ == "__main__":

@@ -167,3 +167,9 @@ def test_a_variable_sends_arrays_through_the_host_whatever_mpi_claims(monkeypatc
     assert _is_cuda_aware(None)
     monkeypatch.setenv("GNLR_MPI_VIA_HOST", "1")
     assert not _is_cuda_aware(None)
+
+
+def test_the_observed_cells_are_gathered_if_mpi_has_no_windows(program):
+    model = gnlr.complete(gnlr.Observations(**NOISY), 2, **programs.QUICKLY)
+    for found in program(2, programs.without_windows):
+        assert listed(found) == listed(model.recommend(model.row_ids, n=3)[0])
