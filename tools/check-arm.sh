@@ -5,6 +5,8 @@ set -euo pipefail
 cd "$(dirname "$0")/.."
 work=$PWD/build/arm
 root=$work/root
+# That of Graviton2. On qemu's default processor, which has SVE, NumPy's own products go wrong.
+export QEMU_CPU=neoverse-n1
 
 fetch_python() {
   mkdir -p "$work"/apt/{lists,archives}/partial "$root"
