@@ -6,6 +6,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from gnlr.backend import on_host
 from gnlr.backend.arrays import T
 from gnlr.completion import evaluate
 from gnlr.completion.complete import complete
@@ -65,6 +66,12 @@ class Job:
         return self._size_of(
             evaluate.errors_at(model, self.cells(data), self.first_row(model, data))
         )
+
+    def training_rmse(self, model: Model, data: Any) -> float:
+        """From the fit's own residual, which spares a pass over the data."""
+        if contents_of(model).link or (residual := model.result.residual) is None:
+            return self.rmse(model, data)
+        return residual * self._size_of(on_host(self.cells(data).values))
 
     def baseline_rmse(self, model: Model, data: Any) -> float:
         return self._size_of(evaluate.baseline_errors(model, self.cells(data)))

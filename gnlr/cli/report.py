@@ -31,7 +31,7 @@ def fit_report(
         "backend": model.result.backend,
         "iterations": model.result.iterations,
         "converged": model.result.converged,
-        "train_rmse": None if settings else job.rmse(model, training),
+        "train_rmse": None if settings else job.training_rmse(model, training),
         "test_rmse": None if settings or held_out is None else job.rmse(model, held_out),
     }
     if settings is None:

@@ -158,8 +158,7 @@ def squares(errors: np.ndarray) -> tuple[float, float, int]:
     """The largest size, the sum of squares in units of that, lest one overflow, and the count."""
     host = backend_of(errors)
     peak = (float(host.largest(errors, of=np.abs)) if len(errors) else 0.0) or 1.0
-    errors /= peak
-    return peak, float(host.dots(errors)[0, 0]), len(errors)
+    return peak, float(host.total(errors, of=lambda x: abs(x / peak) ** 2)), len(errors)
 
 
 def root_mean_square(parts: Sequence[tuple[float, float, int]]) -> float:

@@ -93,7 +93,8 @@ class Fit(Generic[Answer]):
         unit = self.units.objective if has_unit else 1.0
         result = result_of(run, plain, map.backend.local, self.home, unit)
         with np.errstate(all="ignore"):  # a run that diverged has said so
-            residual = relative_residual(self.problem, self.units, run.state.factors)
+            fitted = self.solver.left_to_factors(self.problem, run.state)
+            residual = relative_residual(self.problem, fitted, self.units, run.state.factors)
         return self.answer(replace(result, residual=residual), factors, run.state)
 
 

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Rescaled
+from gnlr.backend import Array, Pattern, Rescaled, stretches
 from gnlr.errors import InputError, real_number
 from gnlr.losses import Loss, LossHooks, Squared
 from gnlr.operators.maps import FactoredMap
+from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.loop import Solver
 from gnlr.solvers.problem import Factors, Problem
 
@@ -78,24 +79,40 @@ def scaled_problem(
     return problem, Units(mean, scale, mean_weight, unit)
 
 
-def relative_residual(problem: Problem, units: Units, factors: Factors) -> float:
-    """‖A(U Vᴴ) − b‖ / ‖b‖ for the user's b, from the solver's factors."""
-    backend, measured, shift = problem.backend, problem.measured, units.mean / units.scale
-    if measured.is_raw:
-        misfit, size = backend.floats(
-            problem.energy(problem.residual(factors)),
-            problem.energy(problem.b + shift if shift else problem.b),
-        )
-    else:  # with no rescaled copy of b
-        stretch = _row(
-            problem.map, units.stretch(factors.U.shape[1] - problem.map.biased, problem.map.biased)
-        )
-        errors = problem.map.apply(factors.U * stretch, factors.V * stretch, minus=measured.raw)
-        (misfit,) = backend.floats(
-            backend.total(errors, of=lambda x: (x / units.scale + shift) ** 2)
-        )
-        size = problem.size * (1 + shift**2)
+def relative_residual(problem: Problem, fitted: Problem, units: Units, factors: Factors) -> float:
+    """‖A(U Vᴴ) − b‖ / ‖b‖ for the user's b. `fitted` has the values that the factors stand for."""
+    backend, shift = problem.backend, units.mean / units.scale
+    if fitted.measured.is_raw:
+        (misfit,) = backend.floats(fitted.energy(fitted.residual(factors)))
+    else:
+        misfit = _misfit_in_blocks(fitted, units, factors)
+    size = problem.size * (1 + shift**2)
+    if problem.measured.is_raw:
+        (size,) = backend.floats(problem.energy(problem.b + shift if shift else problem.b))
     return (misfit / (size or 1.0)) ** 0.5
+
+
+def _misfit_in_blocks(problem: Problem, units: Units, factors: Factors) -> float:
+    """Of sampled values that were never rescaled, with no array of their size."""
+    backend, map, local = problem.backend, problem.map, problem.backend.local
+    assert isinstance(map, SampledMap)
+    stretch = _row(map, units.stretch(factors.U.shape[1] - map.biased, map.biased))
+    U, V = factors.U * stretch, backend.allgather(factors.V * stretch)
+    offsets, (height, width), misfit = map.pattern.offsets, map.pattern.shape, 0.0
+    blocks = map.pattern.size // local.cache_numbers + 1
+    for rows in stretches(height, -(-height // blocks)):
+        cells, pattern = slice(None), map.pattern
+        if blocks > 1:
+            cells = slice(int(offsets[rows.start]), int(offsets[rows.stop]))
+            own = offsets[rows.start : rows.stop + 1] - cells.start
+            pattern = Pattern(own, pattern.indices[cells], (rows.stop - rows.start, width))
+        errors = local.sampled_product(
+            pattern, U[rows, :], V, map.biased, problem.measured.raw[cells]
+        )
+        errors += units.mean
+        errors /= units.scale
+        misfit += local.floats(local.dots(errors)[0, 0])[0]
+    return float(backend.total(backend.asarray(np.array([misfit]))))
 
 
 def _standardised(

@@ -72,6 +72,10 @@ class Solver(ABC, Generic[MethodT, StateT]):
     @abstractmethod
     def advance(self, problem: Problem, state: StateT) -> StateT: ...
 
+    def left_to_factors(self, problem: Problem, state: StateT) -> Problem:
+        """The problem, less whatever the state explains by other means."""
+        return problem
+
     def row_rule(self, problem: Problem, state: StateT) -> RowRule:
         """For least squares on real sampled entries."""
         zeros = zero_row(problem.backend, state.factors.U)

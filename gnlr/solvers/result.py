@@ -31,8 +31,9 @@ class Result:
         For "rc-admm", the norm of its multiplier over twice that of the data. It falls to zero
         only if the answer fits exactly, and so is a global minimum.
     residual : float or None
-        ‖A(U Vᴴ) − b‖ / ‖b‖, with any biases and weights, but with no effects of time. It is None
-        for implicit feedback, and for an answer that release 1.0.0 saved.
+        ‖A(U Vᴴ) − b‖ / ‖b‖, with any biases, weights and effects of time, and on the
+        logarithmic scale if the fit is. It is None for implicit feedback, and for an answer that
+        release 1.0.0 saved.
 
     Examples
     --------

@@ -5,7 +5,7 @@ import pytest
 
 import gnlr
 from gnlr.operators import Matrix, Operator
-from tests.problems import error, low_rank, sampled
+from tests.problems import error, low_rank, sampled, sittings
 
 RNG = np.random.default_rng(0)
 A, X = RNG.normal(size=(200, 240)), low_rank(16, 15, 2)
@@ -70,6 +70,16 @@ def test_the_residual_of_every_method(backend, method, tmp_path):
     result = gnlr.solve(operator, data[known], 3, method=method, device=backend)
     assert result.residual == pytest.approx(error((result.U @ result.V.T)[known], data[known]))
     assert f"30 × 20 of rank 3, residual {result.residual:.2g}, converged after" in repr(result)
+
+
+@pytest.mark.parametrize("timed", [False, True])
+def test_the_residual_of_a_long_fit_is_summed_in_blocks(monkeypatch, timed):
+    monkeypatch.setattr("gnlr.backend.cpu.reference.Reference.cache_numbers", 500)
+    given = sittings()
+    data = gnlr.Observations(**given | ({} if timed else {"times": None}))
+    model = gnlr.complete(data, 2)
+    predicted = model.predict(data.rows, data.cols, times=data.times)
+    assert model.result.residual == pytest.approx(error(predicted, data.values), rel=1e-3)
 
 
 class Distances(Operator):

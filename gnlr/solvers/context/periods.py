@@ -78,33 +78,39 @@ def all_periods(backend: Backend, pattern: Pattern, times: Array) -> tuple[float
 
 def _of_rows(backend: Backend, pattern: Pattern, times: np.ndarray, origin: float) -> Periods:
     """Only the periods that have cells."""
-    offsets, scales = pattern.offsets, list(_ROW_SCALES)
+    offsets = pattern.offsets
 
-    def tree(rows: slice) -> _Tree:
+    def sort(rows: slice) -> tuple[np.ndarray, np.ndarray, list[int]]:
+        """The keys in order, that order, and the number of periods at each scale."""
         owners = np.repeat(np.r_[rows], np.diff(offsets[rows.start : rows.stop + 1]))
         keys = keys_of(owners, times[offsets[rows.start] : offsets[rows.stop]] - origin)
-        order, leaves = np.argsort(keys), np.empty(len(keys), np.int32)
-        keys, leaves[order] = _runs(keys[order])
-        return _nested(rows, leaves, keys, scales)
+        keys = keys[order := np.argsort(keys)]
+        changes = keys[1:] ^ keys[:-1]
+        counts = [int(np.count_nonzero(changes >= 1 << s)) + bool(len(keys)) for s in _ROW_SCALES]
+        return keys, order.astype(np.int32), counts
 
     firsts = np.searchsorted(offsets, range(0, pattern.size, backend.cache_numbers // 16))
     cuts = np.unique([0, *firsts, pattern.shape[0]]).tolist()
-    trees = backend.for_each(
-        tree, [slice(*pair) for pair in itertools.pairwise(cuts)] or [slice(0, 0)]
-    )
+    parts = [slice(*pair) for pair in itertools.pairwise(cuts)] or [slice(0, 0)]
+    ordered = dict(zip((part.start for part in parts), backend.for_each(sort, parts), strict=True))
 
     # The counts are of all the processes, so that all keep the same scales.
     cells, coarser = backend.count(pattern.size), backend.count(np.count_nonzero(pattern.counts))
-    for k in reversed(range(len(scales))):
-        count = backend.count(sum(len(each.keys[k]) for each in trees))
+    scales: list[int] = []
+    for k, scale in reversed(list(enumerate(_ROW_SCALES))):
+        count = backend.count(sum(counts[k] for *_, counts in ordered.values()))
         if _NEW_PERIODS * coarser < count < _MOST_PERIODS * cells:
-            coarser = count
-            continue
-        del scales[k]
-        for _, keys, parents in trees:
-            del keys[k]
-            parents[k] = HOST.look_up(parents.pop(k + 1), parents[k])
-    return _joined(backend, ROWS, scales, trees)
+            scales, coarser = [scale, *scales], count
+    if not scales:
+        return Periods(ROWS, [], [], None, [])
+
+    def tree(rows: slice) -> _Tree:
+        keys, order, _ = ordered.pop(rows.start)
+        leaves = np.empty(len(keys), np.int32)
+        keys, leaves[order] = _runs(keys >> scales[0])
+        return _nested(rows, leaves, keys, scales)
+
+    return _joined(backend, ROWS, scales, backend.for_each(tree, parts))
 
 
 def _in_full(

@@ -107,12 +107,17 @@ class VBSolver(Solver[VB, VBState]):
         if problem.times is None:
             return self._swept(problem, state)
         timeline, effects = self.timeline(problem), state.effects
-        timeless = state.timeless or timeline.without(effects)
+        timeless = self.left_to_factors(problem, state)
         state = replace(self._swept(timeless, state), sweeps=state.sweeps + 1, effects=effects)
         if (kinds := timeline.due_after(state.sweeps)) and state.change:
             effects = timeline.refitted(kinds, effects, state.beliefs, timeless, state.noise)
             timeless = timeline.without(effects)
         return replace(state, effects=effects, timeless=timeless)
+
+    def left_to_factors(self, problem: Problem, state: VBState) -> Problem:
+        if problem.times is None:
+            return problem
+        return state.timeless or self.timeline(problem).without(state.effects)
 
     def _swept(self, problem: Problem, state: VBState) -> VBState:
         backend, size = problem.backend, problem.size
