@@ -28,7 +28,7 @@ _CAUTION = 0.8  # of the slope, since only too steep a one can lose to the mean
 def chosen_link(data: Placed, trial_fit: Callable[[Cells], Model], seed: int) -> Link | None:
     home, cells = data.home, data.cells.with_weight()
     size = home.count(cells.pattern.size)
-    if size < _FEWEST_CELLS or not _is_heavy(home, sample := home.sample(cells.values)):
+    if size < _FEWEST_CELLS or not _is_heavy(home.local, sample := home.sample(cells.values)):
         return None
     sample = on_host(sample).astype(np.float64)
     if len(np.unique(sample)) < _FEWEST_LEVELS:  # rare ones among zeros are no tail
@@ -60,11 +60,15 @@ def on_scale(link: Link | None, cells: Cells) -> Cells:
     )
 
 
-def _is_heavy(home: Backend, sample: Array) -> bool:
-    xp, sample = home.xp, home.doubled(sample)
-    sample = sample / (xp.max(xp.abs(sample)) + np.finfo(float).tiny)  # so that no power overflows
-    squares = (sample - xp.mean(sample)) ** 2
-    return bool(xp.mean(squares**2) > _HEAVY * xp.mean(squares) ** 2)
+def _is_heavy(local: Backend, sample: Array) -> bool:
+    """With the backend's own sums, since CuPy's are slow to compile."""
+    sample = local.asarray(sample)
+    sample = sample / (
+        float(local.largest(sample, of=local.xp.abs)) or 1.0
+    )  # lest a power overflow
+    centred = sample - float(local.total(sample)) / len(sample)
+    second, fourth = (float(local.dots(each)[0, 0]) for each in (centred, centred * centred))
+    return len(sample) * fourth > _HEAVY * second**2
 
 
 def _uncalibrated(data: Placed, cells: Cells, sample: np.ndarray) -> Link:

@@ -119,7 +119,11 @@ class Entries:
         return 0 if is_centred else self.backend.xp.mean(model.factors[side], axis=0)
 
     def _rows_of(self, side: int, positions: Array) -> Array:
-        rows, unknown = self.model.factors[side][positions], positions < 0
-        if self.backend.xp.any(unknown):
-            rows[unknown] = self.stranger(side)
+        backend, rows = self.backend, self.model.factors[side][positions]
+        # Not `any`, which takes CuPy seconds to compile.
+        if (
+            len(rows)
+            and backend.largest(backend.xp.astype(positions, backend.xp.float32) * -1.0) > 0
+        ):
+            rows[positions < 0] = self.stranger(side)
         return rows

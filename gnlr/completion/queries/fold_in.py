@@ -13,6 +13,7 @@ from gnlr.completion.queries.enlarge import enlarged, with_features
 from gnlr.data.cells import Cells, cells_from
 from gnlr.data.ids import locate
 from gnlr.errors import InputError
+from gnlr.ranking import cells_of_rows
 from gnlr.solvers.row_rule import NewRows
 
 
@@ -95,10 +96,18 @@ class _NewCells:
             model.rule.per_id[side][wanted] = per_id
 
     def _seen(self) -> Pattern:
+        """Only the rows with new cells are merged. The long runs between them are copied."""
         from scipy.sparse import csr_array
 
         seen, (rows, columns) = self._model.seen, self._positions
-        indices = np.asarray(on_host(seen.indices))
-        both = csr_array((np.ones(seen.size, bool), indices, on_host(seen.offsets)), seen.shape)
-        both += csr_array((np.ones(len(rows), bool), (rows, columns)), seen.shape)
-        return Pattern(both.indptr.astype(np.int64), both.indices.astype(np.int32), seen.shape)
+        offsets, indices = on_host(seen.offsets), np.asarray(on_host(seen.indices))
+        touched, places = np.unique_inverse(rows)
+        old = cells_of_rows(Pattern(offsets, indices, seen.shape), touched)
+        both = csr_array((np.ones(old.size, bool), old.indices, old.offsets), old.shape)
+        both += csr_array((np.ones(len(rows), bool), (places, columns)), old.shape)
+        merged, counts = np.split(both.indices, both.indptr[1:]), np.diff(offsets)
+        counts[touched] = np.diff(both.indptr)
+        runs = np.split(indices, offsets[np.c_[touched, touched + 1].ravel()])[::2]
+        pieces = [piece for pair in zip(runs, merged, strict=True) for piece in pair]
+        offsets = np.cumulative_sum(counts, include_initial=True)
+        return Pattern(offsets, np.concat(pieces, dtype=np.int32), seen.shape)
