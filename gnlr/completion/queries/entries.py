@@ -119,11 +119,9 @@ class Entries:
         return 0 if is_centred else self.backend.xp.mean(model.factors[side], axis=0)
 
     def _rows_of(self, side: int, positions: Array) -> Array:
-        backend, rows = self.backend, self.model.factors[side][positions]
-        # Not `any`, which takes CuPy seconds to compile.
-        if (
-            len(rows)
-            and backend.largest(backend.xp.astype(positions, backend.xp.float32) * -1.0) > 0
-        ):
-            rows[positions < 0] = self.stranger(side)
+        xp, rows = self.backend.xp, self.model.factors[side][positions]
+        if self.model.biased or self.model.is_implicit:  # CuPy takes seconds to compile `any`
+            rows *= xp.astype(xp.astype(positions, xp.float32) > -1.0, rows.dtype)[..., None]
+        elif xp.any(unknown := positions < 0):
+            rows[unknown] = self.stranger(side)
         return rows
