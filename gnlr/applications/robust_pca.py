@@ -24,6 +24,7 @@ from gnlr.solvers.result import Result
 _SOLVER = solver_for(ADMMGN(step="full", growth=1.15))
 _DEFAULT_TOL = 1e-5
 _COPIES_HELD = 5
+_SAME = 3e-3
 _WORSE = 1.5  # the typical error of a lower rank, beyond which the spare components were needed
 
 
@@ -139,6 +140,8 @@ def robust_pca(
     with blas_threads(1):
         search = RankSearch(home, entries, observed, fit)
         result = search.best(most) if is_chosen else fit(most)  # its work arrays are then gone
+        if is_chosen and result.U.shape[1] == most > 1:
+            warn(f"the matrix shows no clear rank, and the search ended at {most}; give a rank")
         is_plain = init is None and max_iter is None and callback is None
         if not is_chosen and most > 1 and is_plain and search.is_spoilt(result):
             result = _without_spare_components(home, search, result)
@@ -155,11 +158,23 @@ def _without_spare_components(home: Backend, search: RankSearch, result: Result)
     lower = search.best(rank - 1)
     if search.typical_error(lower) > _WORSE * search.typical_error(result):
         return result
+    if _distance(home, lower, result) < _SAME:  # the spare components were only idle
+        return result
     warn(
         f"rank {rank} is more than this matrix has, and spare components go to its outliers; "
         f"using {lower.U.shape[1]}, as rank='auto' would"
     )
     return padded(home, lower, rank)
+
+
+def _distance(home: Backend, first: Result, second: Result) -> float:
+    """Between their matrices, as a share of the first."""
+
+    def inner(a: Result, b: Result) -> float:
+        return float(home.xp.sum(home.gram(a.U, b.U) * home.conj(home.gram(a.V, b.V))).real)
+
+    size = inner(first, first) or 1.0
+    return max(size + inner(second, second) - 2 * inner(first, second), 0.0) ** 0.5 / size**0.5
 
 
 def _observed(given: AnyMatrix, matrix: Any) -> Array | None:

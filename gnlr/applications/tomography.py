@@ -182,10 +182,8 @@ def tomography(
     1.0
     """
     backend, home, solver = select_backend(device, threads), backend_of(values), solver_for("gn")
-    data, init = (
-        measurements(labels, values),
-        init.result if isinstance(init, QuantumState) else init,
-    )
+    data = measurements(labels, values)
+    init = _as_start(init, rank) if isinstance(init, QuantumState) else init
     operator, side = Pauli(data.strings), 2**data.strings.qubits
     is_chosen = rank is None
     rank = checked_rank(_rank_of(init) if rank is None else rank, operator.shape)
@@ -252,6 +250,14 @@ def tomography(
         if is_determined and is_local and search.has_twin(factors_of(state)):
             warn("these strings cannot determine the state: this is one of many that fit")
     return state
+
+
+def _as_start(state: QuantumState, rank: Any) -> Result | tuple[Array, Array]:
+    """A state whose rank was chosen gives its leading components, if fewer are asked for."""
+    if rank == state.result.U.shape[1] or rank not in range(1, state.factor.shape[1] + 1):
+        return state.result
+    vectors, values, _ = backend_of(state.factor).xp.linalg.svd(state.factor, full_matrices=False)
+    return (vectors[:, :rank] * values[:rank],) * 2
 
 
 def _rank_of(init: Any) -> int:

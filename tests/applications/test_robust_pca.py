@@ -107,6 +107,11 @@ def test_too_high_a_rank_does_not_ruin_the_split(rank):
     assert error(parts.low_rank, truth) < 1e-4
 
 
+def test_idle_components_need_no_warning():
+    truth, _ = with_outliers(2)
+    assert error(gnlr.robust_pca(truth, 4).low_rank, truth) < 1e-4
+
+
 def scene(channels):
     """A smooth picture of odd size, which a bright square crosses."""
     y, x, c = np.indices((33, 47, channels))

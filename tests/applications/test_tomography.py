@@ -217,3 +217,11 @@ def test_the_fidelity_to_a_mixed_state_is_qiskits():
     assert state.fidelity(sigma) == pytest.approx(qi.state_fidelity(rho, sigma))
     with pytest.raises(gnlr.InputError, match="Hermitian"):
         state.fidelity(np.triu(np.ones((4, 4))))
+
+
+@pytest.mark.filterwarnings("ignore:.*fits badly")
+@pytest.mark.parametrize("rank", [None, 1, 2, 4])
+def test_a_state_of_chosen_rank_is_a_start_for_any_other(rank):
+    given = all_labels(2), measured(qi.random_density_matrix(4, seed=0), all_labels(2))
+    again = gnlr.tomography(*given, rank, init=gnlr.tomography(*given))
+    assert again.fidelity(gnlr.tomography(*given, rank)) > 0.9999
