@@ -26,7 +26,7 @@ def bench(tmp_path):
     def run(name, *words):
         command = [sys.executable, "-m", f"bench.{name}", "-o", tmp_path, *map(str, words)]
         subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
-        return json.loads((tmp_path / f"{name}.json").read_text())
+        return json.loads((tmp_path / f"{name.rpartition('.')[2]}.json").read_text())
 
     return run
 

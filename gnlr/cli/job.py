@@ -18,6 +18,8 @@ from gnlr.data.splitting import split_cells
 from gnlr.io.options import ReadOptions
 from gnlr.io.read import read_cells
 
+_LONG = 500_000  # cells
+
 
 class Job:
     reports = True  # whether this process prints, and writes files
@@ -68,8 +70,9 @@ class Job:
         )
 
     def training_rmse(self, model: Model, data: Any) -> float:
-        """From the fit's own residual, which spares a pass over the data."""
-        if contents_of(model).link or (residual := model.result.residual) is None:
+        """For long data, from the fit's own residual, which spares a pass over it."""
+        residual = model.result.residual
+        if residual is None or contents_of(model).link or self.count(data) < _LONG:
             return self.rmse(model, data)
         return residual * self._size_of(on_host(self.cells(data).values))
 

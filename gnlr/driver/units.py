@@ -82,7 +82,7 @@ def scaled_problem(
 def relative_residual(problem: Problem, fitted: Problem, units: Units, factors: Factors) -> float:
     """‖A(U Vᴴ) − b‖ / ‖b‖ for the user's b. `fitted` has the values that the factors stand for."""
     backend, shift = problem.backend, units.mean / units.scale
-    if fitted.measured.is_raw:
+    if fitted.measured.is_raw or not fitted.has_row_systems:
         (misfit,) = backend.floats(fitted.energy(fitted.residual(factors)))
     else:
         misfit = _misfit_in_blocks(fitted, units, factors)

@@ -108,7 +108,8 @@ def test_too_high_a_rank_does_not_ruin_the_split(rank):
 
 
 def test_idle_components_need_no_warning():
-    truth, _ = with_outliers(2)
+    rng = np.random.default_rng(1)
+    truth = rng.normal(size=(40, 2)) @ rng.normal(size=(2, 40))
     assert error(gnlr.robust_pca(truth, 4).low_rank, truth) < 1e-4
 
 
