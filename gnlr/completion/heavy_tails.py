@@ -63,9 +63,8 @@ def on_scale(link: Link | None, cells: Cells) -> Cells:
 def _is_heavy(local: Backend, sample: Array) -> bool:
     """With the backend's own sums, since CuPy's are slow to compile."""
     sample = local.asarray(sample)
-    sample = sample / (
-        float(local.largest(sample, of=local.xp.abs)) or 1.0
-    )  # lest a power overflow
+    peak = float(local.largest(sample, of=local.xp.abs)) or 1.0
+    sample = sample / peak  # so that no power overflows
     centred = sample - float(local.total(sample)) / len(sample)
     second, fourth = (float(local.dots(each)[0, 0]) for each in (centred, centred * centred))
     return len(sample) * fourth > _HEAVY * second**2

@@ -1,7 +1,9 @@
 """Pauli measurements as users give them, and whether they can determine a state."""
 
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,8 @@ _LARGEST_VALUE = 2.0  # noise may carry an expectation value past 1, but not so 
 _FEWEST_SHOTS = 1.5  # in a basis, for its numbers to be counts and not probabilities
 
 
-class Measurements(NamedTuple):
+@dataclass(frozen=True)
+class Measurements:
     """The identity, which gives the trace, is among them."""
 
     strings: BitMasks
@@ -27,7 +30,7 @@ class Measurements(NamedTuple):
     def is_trace(self) -> np.ndarray:
         return (self.strings.x | self.strings.z) == 0
 
-    @property
+    @cached_property
     def distinct(self) -> int:
         keys = np.sort(self.strings.x << self.strings.qubits | self.strings.z)
         return 1 + int(np.count_nonzero(np.diff(keys)))
@@ -76,7 +79,7 @@ def _of_counts(bases: list[str], counts: Any) -> Measurements:
     found = Measurements(bit_masks(labels), values, np.minimum(shots, np.median(shots)))
     if shots.min() < _FEWEST_SHOTS:
         return found
-    return found._replace(variances=(1 - np.minimum(values**2, 1) * shots / (shots + 2)) / shots)
+    return replace(found, variances=(1 - np.minimum(values**2, 1) * shots / (shots + 2)) / shots)
 
 
 def blind_spot(strings: BitMasks) -> str | None:

@@ -87,7 +87,7 @@ class RankSearch:
         problem, (U, _) = self.problem, factors
         backend, shift = problem.backend, self._rng.normal(size=(*U.shape, 2)) @ [1, 1j]
         start = U * backend.asarray(np.exp(0.5j * shift.real), problem.map.dtype)
-        twin = settled(solver_for("gn"), problem, problem.paired(start, start), _TRIAL).factors
+        twin = self._settled(problem.paired(start, start))
         own, shared, other = (
             float(backend.total(abs(backend.gram(A, B)) ** 2))
             for A, B in ((U, U), (U, twin.U), (twin.U, twin.U))
