@@ -9,6 +9,7 @@ import inspect
 import re
 from pathlib import Path
 
+import pytest
 import typer
 
 import gnlr
@@ -78,9 +79,10 @@ def names(parameters):
     return [each.arg for each in parameters]
 
 
-def test_every_call_that_release_1_took_is_still_taken():
+@pytest.mark.parametrize("release", ["1.0.0", "1.1.0"])
+def test_every_call_that_a_release_took_is_still_taken(release):
     present = dict(map(parsed, interface()))
-    released = Path(__file__).with_name("released") / "interface-1.0.0.txt"
+    released = Path(__file__).with_name("released") / f"interface-{release}.txt"
     for name, old in map(parsed, released.read_text(encoding="utf-8").splitlines()):
         new = present[name]
         if isinstance(old, set):

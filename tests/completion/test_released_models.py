@@ -21,9 +21,10 @@ FILES = sorted(file.name for file in FOLDER.glob("*.npz"))
 def answers(model):
     row, col, result = model.row_ids[1], model.col_ids, model.result
     said = {"dense": abs(model.to_dense()[1]), "objective": result.history.objective}
-    if not np.iscomplexobj(result.U):
+    if {"row_ridge", "unseen_weight"} & model._arrays().keys():
         newcomer = gnlr.Observations([7, 7], col[[2, 0]], [4.0, 1.0])
         said["folded in"] = model.fold_in(newcomer).predict(7, col)
+    if not np.iscomplexobj(result.U):
         said["scores"] = model.recommend(row, n=3)[1]
     if "row_variance" in model._arrays():
         said["std"] = model.predict(row, col, return_std=True)[1]
@@ -34,8 +35,25 @@ def answers(model):
     return said
 
 
+def further_answers(model):
+    """Those that are on record from release 1.1.0 on."""
+    rows, cols, saved, said = model.row_ids, model.col_ids, model._arrays(), {}
+    if np.iscomplexobj(model.result.U):
+        return said
+    with pytest.warns(UserWarning, match="not in the model"):
+        said["unknown"] = model.predict([-5, rows[0], -5], [cols[1], "?", "?"])
+    said["similar"] = model.similar_cols(cols[0], 3)[1]
+    if {"row_ridge", "unseen_weight"} & saved.keys():
+        larger = model.fold_in(gnlr.Observations(rows[:4], ["new"] * 4, [1.0, 3, 2, 5]))
+        said["new column"] = larger.predict(rows, "new", return_std="noise" in saved)
+    if "row_feature_codes" in saved:
+        newcomer = pl.DataFrame({"id": [900], "age": [30]})
+        said["new row"] = model.fold_in(row_features=newcomer).predict(900, cols)
+    return said
+
+
 def check(model, name):
-    got = answers(model)
+    got = answers(model) | ({} if name[1] == "-" else further_answers(model))
     assert got.keys() == ANSWERS[name].keys()
     for key, expected in ANSWERS[name].items():
         np.testing.assert_allclose(got[key], expected, rtol=1e-4, err_msg=key)
@@ -74,15 +92,18 @@ def test_saving_it_again_loses_nothing(name, tmp_path):
     check(gnlr.load(tmp_path / name), name)
 
 
-@pytest.mark.parametrize("name", ["1-vb", "2-vb", "2-ials", "2-plays"])
+@pytest.mark.parametrize(
+    "name", [name[:-4] for name in FILES if (FOLDER / name).with_suffix(".pickle").exists()]
+)
 def test_a_pickled_model(name):
     check(pickle.loads((FOLDER / f"{name}.pickle").read_bytes()), f"{name}.npz")
 
 
-def test_a_pickled_imputer_of_mixed_columns():
-    imputer = pickle.loads((FOLDER / "2-imputer.pickle").read_bytes())
+@pytest.mark.parametrize("name", ["2-imputer.pickle", "1.1.0-imputer.pickle"])
+def test_a_pickled_imputer_of_mixed_columns(name):
+    imputer = pickle.loads((FOLDER / name).read_bytes())
     filled = imputer.transform([["odd", None, 2.0], [None, 0.5, None], ["even", 0.1, 1.5]])
-    np.testing.assert_allclose(filled[:, 1:].astype(float), ANSWERS["2-imputer.pickle"])
+    np.testing.assert_allclose(filled[:, 1:].astype(float), ANSWERS[name])
     assert filled[:, 0].tolist() == ["odd", "odd", "even"]
 
 
@@ -96,6 +117,23 @@ def test_the_other_things_that_release_1_pickled():
     data, methods, result = pickle.loads((FOLDER / "1-others.pickle").read_bytes())
     assert (data.rows.tolist(), data.cols.tolist()) == (["a", "b"], [7, 3])
     assert (data.values.tolist(), data.weights.tolist(), data.shape) == ([2, 1], [4, 3], (2, 2))
-    assert methods == [method() for method in gnlr.solvers.METHODS.values()]
+    names = "VB", "ALS", "GN", "ADMMGN", "RCADMM", "AMA", "VarPro"
+    assert methods == [getattr(gnlr.solvers, name)() for name in names]
     assert result.converged
     assert pickle.loads(pickle.dumps(data)).values.tolist() == [2, 1]
+
+
+def test_the_other_things_that_release_1_1_pickled():
+    things = pickle.loads((FOLDER / "1.1.0-others.pickle").read_bytes())
+    timed, pairs = things["timed"], things["pairs"]
+    assert (timed.rows.tolist(), timed.times.tolist()) == (["a", "b"], [20, 10])
+    assert gnlr.complete(timed, 1).predict("a", 7, times=20) == pytest.approx(2, abs=0.6)
+    assert gnlr.complete(pairs, feedback="implicit").recommend(1, n=1)[0].tolist() == ["c"]
+    assert things["methods"] == [getattr(gnlr.solvers, name)() for name in gnlr.solvers.__all__]
+    assert things["settings"] == gnlr.solvers.IALS(rank=2, reg=1, unseen_weight=0.2, popularity=0)
+    assert things["loss"] == gnlr.losses.Huber(2)
+    for operator in things["operators"]:
+        assert len(operator.forward(np.eye(2))) == operator.size
+    assert things["parts"].sparse[2, 3] == pytest.approx(9, abs=0.01)
+    assert things["state"].fidelity([1, 1]) == pytest.approx(1)
+    assert things["state"].result.converged
