@@ -19,10 +19,12 @@ from bench.harness import (
     peak_gigabytes,
     report,
 )
+from gnlr.data.observations import wrap
 from gnlr.io.deferred import pl
+from gnlr.io.options import ReadOptions
 from gnlr.io.read import read_fields
 from gnlr.parallel.communicator import communicator_for, load_mpi
-from gnlr.parallel.read import as_shard
+from gnlr.parallel.team import MpiTeam
 
 _PARTS = 12
 _ITERATIONS = 6
@@ -97,7 +99,7 @@ def fit() -> None:
 
 def _bytes_of_a_sweep(comm: Any, parts: Path, method: str) -> int:
     shared, totals = communicator_for(comm), []
-    shard = as_shard(shared, parts)
+    shard = wrap(MpiTeam(comm).read(parts, ReadOptions()))
     for count in (1, 2):
         before = shared.bytes_sent
         gnlr.complete(shard, method=method, tol=0, max_iter=count, device="cpu", comm=comm)

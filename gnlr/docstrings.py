@@ -30,6 +30,26 @@ callback : callable, optional
     It is called after each iteration with the answer so far. Returning True stops the run.
 progress : bool, default False
     Whether to show a bar on standard error.""",
+    "{similar}": """\
+A score is the cosine of the two factors, times c² / (c² + 25) for a neighbour that has c cells.
+That holds back rare ids, whose factors are mostly chance.
+
+Parameters
+----------
+ids : id, or list of them
+    An unknown one gets an empty list, with a warning.
+n : int, default 10
+    How many for each.
+
+Returns
+-------
+ids, scores : lists of arrays
+    As from `recommend`, and without the id itself.
+
+Raises
+------
+InputError
+    If the model is complex, or `n` is not a positive whole number.""",
     "{errors}": """\
 InputError
     If the data or an argument cannot be used, or the fit needs more memory than is free.

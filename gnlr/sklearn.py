@@ -4,10 +4,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from gnlr.applications.imputation.fit import fit_table
 from gnlr.applications.imputation.frames import Frame
 from gnlr.applications.imputation.model import MixedTable, as_plain, from_plain
 from gnlr.applications.imputation.normal import NormalModel
+from gnlr.applications.imputation.training import fit_table
 from gnlr.docstrings import documented
 from gnlr.errors import import_extra, true_or_false, warn
 
@@ -150,7 +150,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         if frame is None or not (self._texts or (wants_frame and hasattr(X, "columns"))):
             return np.hstack([filled.numbers, flags]) if self._flagged else filled.numbers
         names = self.get_feature_names_out()[self.n_features_in_ :]
-        return frame.filled(filled, self._texts, dict(zip(names, flags.T, strict=True)))
+        return frame.filled(table, filled, self._texts, dict(zip(names, flags.T, strict=True)))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the columns that `transform` gives.

@@ -12,9 +12,10 @@ from bench.papers.common import relative
 from gnlr.backend import Pattern, namespace_of
 from gnlr.losses import Loss
 from gnlr.operators import Fourier, Identity, Matrix, Operator, Pauli, Sampling
-from gnlr.solvers import ADMMGN, ALS, GN
+from gnlr.solvers import ADMMGN, ALS, GN, METHODS
 
 error = relative
+EXPLICIT_METHODS = [name for name in METHODS if name != "ials"]
 
 
 def low_rank(rows, columns, rank, seed=0):

@@ -14,7 +14,7 @@ from bench.papers import rivals
 from bench.papers.common import Setting, relative
 from gnlr.backend import select_backend
 from gnlr.backend.threads import blas_threads
-from gnlr.io.formats.video import read_clip
+from gnlr.io.formats.video import sample_frames
 from gnlr.operators import Pauli
 from gnlr.operators.base import OperatorHooks
 
@@ -143,7 +143,9 @@ def video(setting: Setting) -> list[Row]:
         if matlab := list(folder.glob("*.mat")):
             pixels = np.ascontiguousarray(scipy.io.loadmat(matlab[0])["X"])
         else:
-            pixels = read_clip(folder).frames[:frames].mean(axis=3).reshape(frames, -1).T
+            pixels = (
+                np.stack(sample_frames(folder).frames[:frames]).mean(axis=3).reshape(frames, -1).T
+            )
         pixels = pixels[:: setting.pick(50, 1, 1)]
         fit = partial(gnlr.robust_pca, pixels, **setting.where)
         tracemalloc.start()

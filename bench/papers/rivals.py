@@ -32,7 +32,7 @@ def _leading(
     """Of U Vᵀ + A*(w)."""
     rest = map.pull_back(w)
     whole = Products(
-        lambda X: U @ (V.T @ X) + rest.times(X), lambda X: V @ (U.T @ X) + rest.adjoint_times(X)
+        lambda X: U @ (V.T @ X) + rest.matmat(X), lambda X: V @ (U.T @ X) + rest.rmatmat(X)
     )
     return subspace_iteration(map.backend, whole, block, 2)
 
@@ -45,8 +45,8 @@ def lmafit(operator: Operator, b: np.ndarray, rank: int, goal: float, max_iter: 
     omega, boost = 1.0, 1.0
     for count in range(1, max_iter + 1):  # noqa: B007
         sparse = map.pull_back(omega * residual)
-        next_U = orthonormal(map.backend, U @ (V.T @ V) + sparse.times(V))
-        next_V = V @ (U.T @ next_U) + sparse.adjoint_times(next_U)
+        next_U = orthonormal(map.backend, U @ (V.T @ V) + sparse.matmat(V))
+        next_V = V @ (U.T @ next_U) + sparse.rmatmat(next_U)
         following = -map.apply(next_U, next_V, minus=b)
         ratio = norm(following) / norm(residual)
         if ratio >= 1 and omega > 1:
@@ -96,7 +96,7 @@ def niht(operator: Operator, b: np.ndarray, rank: int, tol: float, max_iter: int
     U, V = found.factors(map.backend, rank)
     for count in range(1, max_iter + 1):  # noqa: B007
         residual, left = -map.apply(U, V, minus=b), found.left[:, :rank]
-        inside = map.pull_back(residual).adjoint_times(left)
+        inside = map.pull_back(residual).rmatmat(left)
         step = (norm(inside) / norm(map.apply(left, inside))) ** 2
         found = _leading(map, U, V, step * residual, found.right)
         (U, V), before = found.factors(map.backend, rank), (U, V)
@@ -132,7 +132,7 @@ def frank_wolfe(operator: Pauli, b: np.ndarray, search: bool, max_iter: int) -> 
     ket = np.eye(side, 1, dtype=complex)
     measured = map.apply(ket, ket)
     for count in range(1, max_iter + 1):
-        slope = map.pull_back(b - measured).times
+        slope = map.pull_back(b - measured).matmat
         matrix = LinearOperator(map.shape, lambda v, f=slope: f(v.reshape(-1, 1)), dtype=complex)
         ket = eigsh(matrix, 1, which="LA", v0=ket[:, 0], tol=1e-2, ncv=min(8, side))[1]
         towards = map.apply(ket, ket) - measured

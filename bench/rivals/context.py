@@ -9,9 +9,9 @@ import scipy.sparse
 
 import gnlr
 from bench.harness import Row, isolated, timed
-from gnlr.data.features import encoded, learn_codes
+from gnlr.data.feature_codes import encoded, learn_codes
 from gnlr.data.ids import locate
-from gnlr.io.features import read_features
+from gnlr.io.feature_tables import read_features
 
 PEERS = "myfm", "cmfrec"
 _DRAWS = 300

@@ -6,17 +6,17 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.applications.robust_rank import RankSearch, padded
 from gnlr.backend import Array, Backend, select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.data.numbers import floating
 from gnlr.docstrings import documented
-from gnlr.driver.fit import Fit, checked_precision, checked_rank, warm_start
+from gnlr.driver.run import Controls, Fit, checked_precision, checked_rank, warm_start
 from gnlr.driver.units import scaled_problem
 from gnlr.errors import InputError, one_of, warn
 from gnlr.losses import L1
 from gnlr.operators.identity import IdentityMap
 from gnlr.operators.matrix import AnyMatrix
+from gnlr.selection.robust_rank import RobustRankSearch, padded
 from gnlr.solvers import ADMMGN, solver_for
 from gnlr.solvers.result import Result
 
@@ -122,23 +122,19 @@ def robust_pca(
     def fit(rank: int, start: Any = None) -> Result:
         map = IdentityMap(backend, shape, dtype)
         weights = None if observed is None else observed.reshape(-1)
-        problem, units = scaled_problem(
-            map, _flat(given, dtype), weights, L1(), None, rank, _SOLVER
+        values = _flat(given, dtype)
+        problem, units = scaled_problem(map, values, weights, L1(), None, rank, _SOLVER)
+        del values
+        start = warm_start(
+            start or (init.result if isinstance(init, Parts) else init), problem, rank
         )
-
-        return Fit(_SOLVER, problem, units, rank, home, lambda result, *_: result).run(
-            tol=_DEFAULT_TOL if tol is None else tol,
-            max_iter=max_iter,
-            init=warm_start(
-                start or (init.result if isinstance(init, Parts) else init), problem, rank
-            ),
-            seed=seed,
-            callback=callback,
-            progress=progress,
+        controls = Controls(
+            _DEFAULT_TOL if tol is None else tol, max_iter, seed, callback, progress
         )
+        return Fit(_SOLVER, problem, units, rank, home).run(start, controls)
 
     with blas_threads(1):
-        search = RankSearch(home, entries, observed, fit)
+        search = RobustRankSearch(home, entries, observed, fit)
         result = search.best(most) if is_chosen else fit(most)  # its work arrays are then gone
         if is_chosen and result.U.shape[1] == most > 1:
             warn(f"the matrix shows no clear rank, and the search ended at {most}; give a rank")
@@ -153,7 +149,7 @@ def robust_pca(
     return Parts(low_rank, sparse, result)
 
 
-def _without_spare_components(home: Backend, search: RankSearch, result: Result) -> Result:
+def _without_spare_components(home: Backend, search: RobustRankSearch, result: Result) -> Result:
     rank = result.U.shape[1]
     lower = search.best(rank - 1)
     if search.typical_error(lower) > _WORSE * search.typical_error(result):

@@ -1,6 +1,7 @@
 """The general problem: any operator, and any loss."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,8 @@ from gnlr.backend import Array, Backend, backend_of, select_backend
 from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.data.numbers import as_numbers
 from gnlr.docstrings import documented
-from gnlr.driver.fit import (
+from gnlr.driver.run import (
+    Controls,
     Fit,
     checked_precision,
     checked_rank,
@@ -18,17 +20,17 @@ from gnlr.driver.fit import (
     warm_start,
 )
 from gnlr.driver.units import scaled_problem
-from gnlr.errors import InputError, true_or_false, warn
+from gnlr.errors import InputError, seeded, true_or_false, warn
 from gnlr.losses import Loss, as_loss
 from gnlr.operators.base import Operator, OperatorHooks
 from gnlr.operators.diagnosis import adjoint_fault
 from gnlr.operators.maps import DenseMap, FactoredMap
+from gnlr.selection.spare_rank import EXACT, escape, real_measurements, unknowns
 from gnlr.solvers import solver_for
 from gnlr.solvers.loop import Method, Solver
 from gnlr.solvers.methods.gn import GNSolver
 from gnlr.solvers.problem import Problem
 from gnlr.solvers.result import Result
-from gnlr.solvers.spare_rank import EXACT, freedom, real_measurements
 
 
 @documented
@@ -143,14 +145,11 @@ def solve(
         is_plain = problem.ridge is None and not solver.traits.chooses_penalty
         if is_plain:
             _warn_if_too_few(problem, rank)
-        result = Fit(solver, problem, units, rank, home, lambda result, *_: result).run(
-            tol=tol,
-            max_iter=max_iter,
-            init=warm_start(init, problem, rank),
-            seed=seed,
-            callback=callback,
-            progress=progress,
-            escapes=init is None and is_plain and _may_be_stuck(solver, problem),
+        may_escape = init is None and is_plain and _may_be_stuck(solver, problem)
+        result = Fit(solver, problem, units, rank, home).run(
+            warm_start(init, problem, rank),
+            Controls(tol, max_iter, seed, callback, progress),
+            escape=partial(escape, solver, problem, seeded(seed)) if may_escape else None,
         )
     if fault and not (result.residual or 0) < EXACT:
         warn(f"the residual is {result.residual:.2g}, and may not be the least, since {fault}")
@@ -158,10 +157,10 @@ def solve(
 
 
 def _warn_if_too_few(problem: Problem, rank: int) -> None:
-    if (count := real_measurements(problem)) < (unknowns := freedom(problem, rank)):
+    if (count := real_measurements(problem)) < (needed := unknowns(problem, rank)):
         rows, columns = problem.map.shape
         warn(
-            f"{count:,} real measurements cannot determine the {unknowns:,} degrees of freedom of "
+            f"{count:,} real measurements cannot determine the {needed:,} degrees of freedom of "
             f"a {rows:,} × {columns:,} matrix of rank {rank}, so this is one of many that fit; "
             "lower the rank, or measure more"
         )

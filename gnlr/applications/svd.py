@@ -10,7 +10,7 @@ from gnlr.backend import Array, on_host, select_backend
 from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.data.numbers import floating
 from gnlr.docstrings import documented
-from gnlr.driver.fit import checked_precision, checked_rank
+from gnlr.driver.run import checked_precision, checked_rank
 from gnlr.driver.supervisor import checked_limits, supervise
 from gnlr.errors import InputError, one_of, seeded, warn
 from gnlr.operators.matrix import AnyMatrix

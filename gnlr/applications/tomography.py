@@ -1,134 +1,33 @@
 """Recovering a quantum state from Pauli measurements."""
 
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from gnlr.applications.quantum.measurements import Measurements, blind_spot, measurements
-from gnlr.applications.quantum.ranks import NOTABLE, RankSearch
-from gnlr.backend import Array, backend_of, on_host, select_backend
+from gnlr.applications.quantum_state import QuantumState
+from gnlr.backend import Array, backend_of, select_backend
 from gnlr.backend.threads import blas_threads
-from gnlr.data.numbers import as_numbers
 from gnlr.docstrings import documented
-from gnlr.driver.fit import Fit, checked_precision, checked_rank, warm_start
+from gnlr.driver.run import Controls, Fit, checked_precision, checked_rank, rank_of, warm_start
 from gnlr.driver.supervisor import check_callback, means_stop
 from gnlr.driver.units import scaled_problem
-from gnlr.errors import InputError, seeded, warn
+from gnlr.errors import seeded, warn
+from gnlr.io.pauli_measurements import Measurements, blind_spot, measurements
 from gnlr.losses import Squared
 from gnlr.operators.base import OperatorHooks
 from gnlr.operators.pauli import Pauli
+from gnlr.selection.spare_rank import EXACT, degrees_of_freedom
+from gnlr.selection.state_rank import NOTABLE, StateRankSearch
 from gnlr.solvers import solver_for
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import Result
-from gnlr.solvers.spare_rank import EXACT
 
 _DEFAULT_TOL = 1e-6
 _PATIENCE = 60  # iterations
 _WIDEST_FULL = 2048  # the side of a state whose factor may be square
 _MOST_EXCESS, _MOST_RESIDUAL = 10.0, 0.3
 _COLUMNS_HELD = 100, 40  # of the length of a ket: for any rank, and for each unit of rank
-
-
-@dataclass(frozen=True, eq=False)
-class QuantumState:
-    """The answer of `tomography`. The constructor is not public.
-
-    Attributes
-    ----------
-    factor : array
-        The density matrix is factor · factorᴴ: Hermitian, positive semidefinite, and of trace 1.
-    result : Result
-        How the method got there.
-
-    Examples
-    --------
-    >>> state = gnlr.tomography({"X": 1.0, "Y": 0.0, "Z": 0.0})
-    >>> state.factor.shape
-    (2, 1)
-    """
-
-    factor: Array = field(repr=False)
-    result: Result
-
-    def density_matrix(self) -> Array:
-        """The state as a dense matrix.
-
-        Returns
-        -------
-        array
-
-        Raises
-        ------
-        InputError
-            If it needs more memory than is free.
-
-        Examples
-        --------
-        >>> state = gnlr.tomography({"X": 1.0, "Y": 0.0, "Z": 0.0})
-        >>> print(state.density_matrix()[0].real.round(2))
-        [0.5 0.5]
-        """
-        backend, side = backend_of(self.factor), self.factor.shape[0]
-        backend.require_memory(
-            3 * side**2 * self.factor.dtype.itemsize,
-            f"a {side:,} × {side:,} density matrix",
-            "use factor or fidelity",
-        )
-        matrix = self.factor @ backend.conj(self.factor).T
-        matrix += backend.conj(matrix).T.copy()  # a product is Hermitian only to rounding
-        matrix /= 2
-        return matrix
-
-    def fidelity(self, ket: Any) -> float:
-        """The fidelity ⟨ψ|ρ|ψ⟩ to a pure state, or (tr √(√ρ σ √ρ))² to a mixed one.
-
-        Parameters
-        ----------
-        ket : vector, matrix or QuantumState
-            Amplitudes, which are scaled to length 1, or a density matrix, scaled to trace 1.
-
-        Returns
-        -------
-        float
-
-        Raises
-        ------
-        InputError
-            If it has the wrong size, is zero, or is a matrix but no state.
-
-        Examples
-        --------
-        >>> state = gnlr.tomography({"X": 1.0, "Y": 0.0, "Z": 0.0})
-        >>> round(state.fidelity([1, 0]), 2)
-        0.5
-        """
-        backend, side = backend_of(self.factor), self.factor.shape[0]
-        is_state = isinstance(ket, QuantumState)
-        xp, ket = backend.xp, ket.factor if is_state else backend_of(ket).asarray(ket)
-        if ket.shape[:1] == (side,) and (is_state or ket.shape == (side, side)):
-            root = backend.asarray(ket if is_state else _root_of(on_host(ket)))
-            overlaps = xp.linalg.svdvals(backend.conj(root).T @ self.factor)
-            return min(float(xp.sum(overlaps)) ** 2, 1.0)
-        ket, _ = as_numbers("ket", ket[:, 0] if ket.shape == (side, 1) else ket, backend)
-        if ket.shape != (side,) or not xp.any(ket != 0):
-            raise InputError(
-                f"ket must have {side:,} amplitudes, not all zero; it has {len(ket):,}"
-            )
-        overlaps = backend.conj(ket / xp.linalg.vector_norm(ket)) @ self.factor
-        return min(float(backend.total(abs(overlaps) ** 2)), 1.0)
-
-
-def _root_of(matrix: np.ndarray) -> np.ndarray:
-    """F with F Fᴴ the density matrix, at trace 1."""
-    if matrix.dtype.kind not in "iufc" or not np.isfinite(matrix).all() or not matrix.any():
-        raise InputError("a density matrix must have finite numbers, not all zero")
-    values, vectors = np.linalg.eigh(matrix + np.complex128())
-    if max(abs(matrix - matrix.conj().T).max(), -values[0]) > 1e-5 * values[-1]:
-        raise InputError("a density matrix must be Hermitian, with no negative eigenvalue")
-    values = np.where(values > 1e-14 * values[-1], values, 0)
-    return vectors * np.sqrt(values / values.sum())
 
 
 @documented
@@ -186,13 +85,15 @@ def tomography(
     init = _as_start(init, rank) if isinstance(init, QuantumState) else init
     operator, side = Pauli(data.strings), 2**data.strings.qubits
     is_chosen = rank is None
-    rank = checked_rank(_rank_of(init) if rank is None else rank, operator.shape)
+    rank = checked_rank((rank_of(init) or 1) if rank is None else rank, operator.shape)
     dtype = np.result_type(checked_precision(dtype, data.values.dtype), np.complex64)
-    backend.require_memory(
-        (_COLUMNS_HELD[0] + _COLUMNS_HELD[1] * rank) * side * dtype.itemsize,
-        f"a state of {data.strings.qubits} qubits at rank {rank}",
-        "use fewer qubits",
-    )
+
+    def require_memory(rank: int) -> None:
+        needed = (_COLUMNS_HELD[0] + _COLUMNS_HELD[1] * rank) * side * dtype.itemsize
+        purpose = f"a state of {data.strings.qubits} qubits at rank {rank}"
+        backend.require_memory(needed, purpose, "use fewer qubits, or give a low rank")
+
+    require_memory(rank)
     is_determined = _is_determined(data, rank)
     is_cut_short = False
 
@@ -206,14 +107,9 @@ def tomography(
 
     def fit(problem: Problem, start: str | Factors | None, watcher: Any) -> QuantumState:
         width = start.U.shape[1] if isinstance(start, Factors) else rank
-        return Fit(solver, problem, units, width, home, _state).run(
-            tol=_DEFAULT_TOL if tol is None else tol,
-            max_iter=max_iter,
-            init=start,
-            seed=seed,
-            callback=watcher,
-            progress=progress,
-        )
+        require_memory(width)
+        controls = Controls(_DEFAULT_TOL if tol is None else tol, max_iter, seed, watcher, progress)
+        return Fit(solver, problem, units, width, home, _state).run(start, controls)
 
     def factors_of(state: QuantumState) -> Factors:
         U = backend.asarray(state.result.U)
@@ -230,7 +126,7 @@ def tomography(
         if not (state.result.converged or is_cut_short) or (data.distinct == 1):
             return state
         search, residual = (
-            RankSearch(problem, units, data, seeded(seed)),
+            StateRankSearch(problem, units, data, seeded(seed)),
             state.result.residual or 0.0,
         )
         if is_chosen and not _is_exact(state.result):
@@ -260,11 +156,6 @@ def _as_start(state: QuantumState, rank: Any) -> Result | tuple[Array, Array]:
     return (vectors[:, :rank] * values[:rank],) * 2
 
 
-def _rank_of(init: Any) -> int:
-    U: Any = init[0] if isinstance(init, tuple | list) and init else getattr(init, "U", None)
-    return np.shape(U)[1] if np.ndim(U) == 2 else 1
-
-
 def _warn_of_misfit(data: Measurements, result: Result, excess: float) -> None:
     is_partial = data.variances is None and data.distinct < 4**data.strings.qubits
     if excess > _MOST_EXCESS:
@@ -281,7 +172,8 @@ def _warn_of_misfit(data: Measurements, result: Result, excess: float) -> None:
 
 def _is_determined(data: Measurements, rank: int) -> bool:
     """As far as can be told before the fit. If not, it warns."""
-    if data.distinct < (unknowns := rank * (2 ** (data.strings.qubits + 1) - rank)):
+    shape = (2**data.strings.qubits,) * 2
+    if data.distinct < (unknowns := degrees_of_freedom(shape, rank)):
         warn(
             f"{data.distinct - 1:,} expectation values cannot determine the {unknowns - 1:,} "
             f"parameters of a state of rank {rank}; this is one of many that fit"

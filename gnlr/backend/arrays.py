@@ -28,6 +28,12 @@ class Pattern:
     def counts(self) -> Array:
         return self.offsets[1:] - self.offsets[:-1]
 
+    def where(self, xp: Any, chosen: Array, offsets: Array = None) -> "Pattern":
+        """The cells of a mask. `offsets` are theirs, if they are known."""
+        if offsets is None:
+            offsets = xp.searchsorted(xp.nonzero(chosen)[0], self.offsets)
+        return Pattern(offsets, self.indices[chosen], self.shape)
+
 
 def stretches(length: int, step: int) -> list[slice]:
     """Cuts range(length) into slices of `step`, or of 1 if that is more."""

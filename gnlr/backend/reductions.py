@@ -39,6 +39,13 @@ class Reductions(ArrayHelpers):
         """The sum of every process's number."""
         return int(number)
 
+    def span(self, length: int) -> tuple[int, int]:
+        """Where this process's part of a vector starts, and the length of the whole."""
+        return 0, length
+
+    def smallest(self, array: Array) -> float:
+        return -float(self.largest(array, of=self.xp.negative))
+
     def largest(self, array: Array, of: Elementwise | None = None) -> Array:
         return self.xp.max(of(array) if of else array)
 

@@ -16,19 +16,22 @@ from typer import Argument, Exit, Option
 
 from gnlr.backend import select_backend
 from gnlr.backend.threads import thread_count, threads_by_default
-from gnlr.cli.job import Job
-from gnlr.cli.messages import say
+from gnlr.cli.messages import REFUSALS, say
 from gnlr.cli.plot import check_plot, plot_fit
 from gnlr.cli.reading import ColFeatures, RowFeatures, reads_tables
-from gnlr.cli.report import fit_in_words, fit_report, warn_if_no_better, what_was_read
-from gnlr.completion.model import Model, load
+from gnlr.cli.report import fit_in_words, fit_report, judged, what_was_read
+from gnlr.completion.fitting import fitted_model
+from gnlr.completion.model import Model, load, more_cells, read_as
+from gnlr.completion.plan import Arguments
+from gnlr.completion.team import Team
+from gnlr.data.cells import Cells
+from gnlr.data.observations import wrap
 from gnlr.driver.supervisor import Interrupted
 from gnlr.errors import InputError, one_of, warn, whole_number
 from gnlr.io.files import check_output
 from gnlr.io.options import IF_ANY, ReadOptions
 from gnlr.io.parts import data_files
-from gnlr.losses import as_loss
-from gnlr.solvers import IALS, METHODS, solver_for
+from gnlr.solvers import IALS, METHODS
 
 
 @reads_tables()
@@ -70,51 +73,48 @@ def fit(
     options: ReadOptions,
 ) -> None:
     """Fit a model to a file of ratings or of events, and report how good it is."""
+    flags, team = {name: x for name, x in locals().items() if name in Arguments._fields}, Team()
     if mpi:
-        from gnlr.parallel.job import MpiJob
-    job = MpiJob() if mpi else Job()
-    output, plot_here = (output, plot) if job.reports else (None, None)
-    with _saving_if_interrupted(output, job), threads_by_default(threads), job.running():
+        from gnlr.parallel.communicator import load_mpi
+        from gnlr.parallel.team import MpiTeam
+
+        team = MpiTeam(load_mpi().COMM_WORLD, shares_files=True)
+    output = output if team.leads else None
+    with _saving_if_interrupted(output, team), threads_by_default(threads), _with_one_voice(team):
         # Refuse what can be refused before the long read.
         if test is not None and holdout is not None:
             raise InputError("give --test or --holdout, not both")
         if one_of("--holdout-by", holdout_by, ("random", "time")) == "time" and holdout is None:
             raise InputError("--holdout-by goes with --holdout")
-        if job.reports:
+        if team.leads:
             _check_outputs([data, test, row_features, col_features], init, output, plot, checkpoint)
-        select_backend(device, threads, job.gpu)
-        if method not in (None, "ials"):
-            solver_for(method)
-        as_loss(loss)
-        start = None if init is None else load(init)
-        if start is not None:
-            rank = start.result.U.shape[1] if rank is None else rank
-            implicit = implicit or start.feedback == "implicit"
-        whole_number("rank", 1 if rank is None else rank, 1)
+        select_backend(device, threads, team.gpu)
         whole_number("-n", n, 1)
-        for_events = IALS(unseen_weight=unseen_weight, popularity=popularity)
+        flags |= {"feedback": "implicit" if implicit else None, "init": init and load(init)}
+        arguments = Arguments(**flags, callback=None, progress=sys.stderr.isatty())
+        stated, settings = (
+            arguments.stated_feedback(),
+            IALS(unseen_weight=unseen_weight, popularity=popularity),
+        )
         os.environ.setdefault("POLARS_MAX_THREADS", str(thread_count(threads)))
 
         started = time.perf_counter()
         to_split = replace(options, time=options.time or holdout_by == "time")
-        training, implicit = _read(job, data, to_split, implicit)
-        read_seconds = time.perf_counter() - started
-        if not implicit and for_events != IALS():
+        training, feedback = read_as(stated, data, to_split, team.read)
+        read_seconds, held_out = time.perf_counter() - started, None
+        method = method or ("ials" if feedback == "implicit" else "vb")
+        if method != "ials" and settings != IALS():
             raise InputError("--unseen-weight and --popularity go with --implicit")
-        method = method or ("ials" if implicit else "vb")
-        reading = what_was_read(job, training if options.wants_times else job.timeless(training))
-        held_out = None
+        _advise(team, data, training, stated, method == "vb" and not options.wants_times)
+        reading = what_was_read(training if options.wants_times else replace(training, times=None))
         if test is not None:
-            for_test = replace(
-                options, time=IF_ANY if options.time is True else options.time, skip_lines=None
+            timed = IF_ANY if options.time is True else options.time
+            held_out = more_cells(
+                feedback, test, replace(options, time=timed, skip_lines=None), team.read
             )
-            held_out, _ = _read(job, test, for_test, implicit, is_test=True)
         if holdout is not None:
-            training, held_out = job.split(training, holdout, seed, holdout_by)
-        if not options.wants_times:
-            training, headings = job.timeless(training), job.cells(training).headings
-            if job.reports and method == "vb" and headings and headings.time is not None:
-                say("note", f"the column {headings.time!r} has times, which --time would use")
+            training, held_out = training.split(holdout, seed, holdout_by)
+        training = training if options.wants_times else replace(training, times=None)
 
         errors: dict[int, float] = {}
         started = time.perf_counter()
@@ -123,65 +123,35 @@ def fit(
             nonlocal started
             paused = time.perf_counter()
             with warnings.catch_warnings(action="ignore"):  # the report warns of unknown ids once
-                figure = (
-                    job.ranking(model, held_out, n)["ndcg"]
-                    if implicit
-                    else job.rmse(model, held_out)
-                )
-            errors[model.result.iterations] = figure
+                figures = judged(model, held_out, n)  # type: ignore[arg-type]
+            errors[model.result.iterations] = figures["ndcg" if model.settings else "rmse"]
             started += time.perf_counter() - paused
 
-        model = job.complete(
-            training,
-            rank=rank,
-            feedback="implicit" if implicit else "explicit",
-            method=for_events if method == "ials" else method,
-            row_features=row_features,
-            col_features=col_features,
-            loss=loss,
-            reg=reg,
-            biases=biases,
-            tol=tol,
-            max_iter=max_iter,
-            init=start,
-            seed=seed,
-            device=device,
-            dtype=dtype,
-            threads=threads,
-            callback=note_error if plot is not None and held_out is not None else None,
-            progress=sys.stderr.isatty(),
-            checkpoint=checkpoint,
-        )
+        chosen = settings if method == "ials" else method
+        callback = note_error if plot is not None and held_out is not None else None
+        arguments = arguments._replace(feedback=feedback, method=chosen, callback=callback)
+        model = fitted_model(team, wrap(training), arguments)
         seconds = {"read_seconds": read_seconds, "fit_seconds": time.perf_counter() - started}
-        report = fit_report(job, model, method, training, held_out, n) | seconds
-        warn_if_no_better(report, report["test_rmse"], report.get("baseline_rmse"))
+        report = fit_report(model, method, training, held_out, n) | seconds
         if output is not None:
             model.save(output)
-        if plot_here is not None:
-            plot_fit(plot_here, model.result, errors, f"NDCG@{n}" if implicit else "RMSE")
-    if job.reports:
+        if plot is not None and team.leads:
+            plot_fit(plot, model.result, errors, f"NDCG@{n}" if model.settings else "RMSE")
+    if team.leads:
         print(json.dumps(report) if as_json else fit_in_words(report, reading, output))
 
 
-def _read(
-    job: Job, path: Path, options: ReadOptions, implicit: bool, is_test: bool = False
-) -> tuple[Any, bool]:
-    """The data, and whether it is of events."""
-    data = job.read(path, options.for_events() if implicit else options)
-    if not (implicit or job.cells(data).has_values):
-        if is_test:
-            raise InputError(f"{path} has no values to judge a model of ratings by")
-        implicit = True
-        if job.reports:
-            say("note", f"{path} has no column of values, so it is read as implicit feedback")
-    if not (implicit or is_test) and job.count(data) == math.prod(data.shape):
-        zeros = sum(job.gathered(int((job.cells(data).values == 0).sum())))
-        if 2 * zeros > job.count(data):
-            warn(
-                f"{path} has a value in every cell, and most are 0, so there is nothing to "
-                "recommend; if 0 marks a gap pass --missing 0, and if these are events, --implicit"
-            )
-    return job.as_events(data) if implicit else data, implicit
+def _advise(team: Team, path: Path, cells: Cells, stated: str | None, may_use_times: bool) -> None:
+    home, size = cells.home, cells.home.count(cells.pattern.size)
+    if stated is None and cells.are_pairs and team.leads:
+        say("note", f"{path} has no column of values, so it is read as implicit feedback")
+    if may_use_times and team.leads and cells.headings and cells.headings.time is not None:
+        say("note", f"the column {cells.headings.time!r} has times, which --time would use")
+    if size == math.prod(cells.shape) and 2 * home.count((cells.values == 0).sum()) > size:
+        warn(
+            f"{path} has a value in every cell, and most are 0, so there is nothing to "
+            "recommend; if 0 marks a gap pass --missing 0, and if these are events, --implicit"
+        )
 
 
 def _check_outputs(
@@ -203,7 +173,30 @@ def _check_outputs(
 
 
 @contextmanager
-def _saving_if_interrupted(output: Path | None, job: Job) -> Iterator[None]:
+def _with_one_voice(team: Team) -> Iterator[None]:
+    """The first process warns at once, and at the end adds what only the others met."""
+    met: list[str] = []
+
+    def note(message: Warning | str, *_: Any, **__: Any) -> None:
+        met.append(str(message))
+        if team.leads:
+            say("warning", message)
+
+    try:
+        with warnings.catch_warnings(), team.together():
+            warnings.showwarning = note
+            yield
+            others = [text for each in team.gathered(met) for text in each if text not in met]
+    except REFUSALS:
+        if team.leads:
+            raise
+        raise Exit(2) from None
+    for text in dict.fromkeys(others) if team.leads else ():
+        say("warning", text)
+
+
+@contextmanager
+def _saving_if_interrupted(output: Path | None, team: Team) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt as interruption:
@@ -212,6 +205,6 @@ def _saving_if_interrupted(output: Path | None, job: Job) -> Iterator[None]:
             interruption.answer.save(output)
             steps = interruption.answer.result.iterations
             message += f" after {steps} iterations; saved {output}, which --init goes on from"
-        if job.reports:
+        if team.leads:
             print(message, file=sys.stderr)
         raise Exit(130) from None

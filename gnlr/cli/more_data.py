@@ -8,13 +8,13 @@ from typer import Argument, Option
 
 import gnlr
 from gnlr.cli.query import ModelFile
-from gnlr.cli.reading import ColFeatures, RowFeatures, options_for, reads_tables
+from gnlr.cli.reading import ColFeatures, RowFeatures, reads_tables
 from gnlr.cli.report import figures_in_words
+from gnlr.completion.model import cells_for
 from gnlr.data.observations import wrap
 from gnlr.io.files import check_output
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import data_files
-from gnlr.io.read import read_cells
 
 
 @reads_tables()
@@ -58,4 +58,4 @@ def fold_in(
 
 
 def _read_for(model: gnlr.Model, path: Path, options: ReadOptions) -> gnlr.Observations:
-    return wrap(read_cells(path, options_for(model, options)))
+    return wrap(cells_for(model, path, options))

@@ -9,8 +9,8 @@ import numpy as np
 from typer import Argument, Option
 
 from gnlr.backend import stretches
-from gnlr.cli.reading import options_for, reads_tables
-from gnlr.completion.model import load
+from gnlr.cli.reading import reads_tables
+from gnlr.completion.model import load, options_for
 from gnlr.errors import InputError, whole_number
 from gnlr.io.deferred import pl
 from gnlr.io.files import check_output

@@ -10,9 +10,8 @@ from typing import Annotated, Any
 
 from typer import Option
 
-from gnlr.completion.model import Model, contents_of
 from gnlr.errors import InputError
-from gnlr.io.options import IF_ANY, ReadOptions
+from gnlr.io.options import ReadOptions
 
 _OPTIONS: dict[str, tuple[Any, str]] = {
     "layout": (
@@ -75,10 +74,3 @@ def _line_numbers(text: str) -> list[int]:
     if not all(span and int(span[1]) <= int(span[2] or span[1]) for span in spans):
         raise InputError(f"--skip-lines takes line numbers, as in 2,5-7, not {text!r}")
     return [n for span in spans if span for n in range(int(span[1]), int(span[2] or span[1]) + 1)]
-
-
-def options_for(model: Model, options: ReadOptions) -> ReadOptions:
-    """Those that read more data as the model's own was read."""
-    if contents_of(model).time is not None and not options.wants_times:
-        return dataclasses.replace(options, time=IF_ANY)
-    return options.for_events() if model.feedback == "implicit" else options

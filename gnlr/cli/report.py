@@ -3,10 +3,14 @@
 from pathlib import Path
 from typing import Any
 
-from gnlr.cli.job import Job
-from gnlr.completion.model import Model
+from gnlr.backend import on_host
+from gnlr.completion.evaluate import error_figures, ranking_figures
+from gnlr.completion.model import Model, factorization_of
+from gnlr.data.cells import Cells
 from gnlr.errors import warn
+from gnlr.factorization.model import Likelihood
 
+_LONG = 500_000  # cells
 _RANKING_NAMES = {
     "recall": "recall",
     "precision": "precision",
@@ -17,33 +21,58 @@ _RANKING_NAMES = {
 
 
 def fit_report(
-    job: Job, model: Model, method: str, training: Any, held_out: Any, n: int
+    model: Model, method: str, cells: Cells, held_out: Cells | None, n: int
 ) -> dict[str, Any]:
-    headings, settings = job.cells(training).headings, model.settings
+    """It also warns if the model does no better than its baseline."""
+    result, settings = model.result, model.settings
     report = {
-        "rows": training.shape[0],
-        "cols": training.shape[1],
-        "observed": job.count(training),
-        "columns": None if headings is None else list(headings[:3]),
+        "rows": cells.shape[0],
+        "cols": cells.shape[1],
+        "observed": cells.home.count(cells.pattern.size),
+        "columns": None if cells.headings is None else list(cells.headings[:3]),
         "feedback": model.feedback,
-        "rank": model.result.U.shape[1],
+        "rank": result.U.shape[1],
         "method": method,
-        "backend": model.result.backend,
-        "iterations": model.result.iterations,
-        "converged": model.result.converged,
-        "train_rmse": None if settings else job.training_rmse(model, training),
-        "test_rmse": None if settings or held_out is None else job.rmse(model, held_out),
-    }
-    if settings is None:
-        baseline = None if held_out is None else job.baseline_rmse(model, held_out)
-        return report | {"baseline_rmse": baseline}
-    report["settings"] = vars(settings)
-    return report if held_out is None else report | {"n": n} | job.ranking(model, held_out, n)
+        "backend": result.backend,
+        "iterations": result.iterations,
+        "converged": result.converged,
+        "train_rmse": None if settings else _training_rmse(model, cells),
+        "test_rmse": None,
+    } | ({"settings": vars(settings)} if settings else {"baseline_rmse": None})
+    if held_out is None:
+        return report
+    figures = judged(model, held_out, n)
+    baseline = figures["baseline"]
+    if settings:
+        if figures["ndcg"] <= baseline["ndcg"]:
+            warn("the model ranks no better than popularity; check which columns were read")
+        return report | {"n": n} | figures
+    if figures["rmse"] >= baseline["rmse"]:
+        warn(
+            f"the model predicts no better than the mean, which has {baseline['rmse']:.4g}; "
+            "check which columns were read or, if the values count events, pass --implicit"
+        )
+    return report | {"test_rmse": figures["rmse"], "baseline_rmse": baseline["rmse"]}
 
 
-def what_was_read(job: Job, data: Any) -> str:
-    cells, ends = job.cells(data), job.value_range(data)
-    values = "" if ends is None else f" from {ends[0]:g} to {ends[1]:g}"
+def judged(model: Model, cells: Cells, n: int) -> dict[str, Any]:
+    """Those figures of `evaluate` that matter most for this feedback."""
+    is_implicit = model.feedback == "implicit"
+    return ranking_figures(model, cells, n) if is_implicit else error_figures(model, cells)
+
+
+def _training_rmse(model: Model, cells: Cells) -> float:
+    """For long data, from the fit's own residual, which spares a pass over it."""
+    likelihood, residual = factorization_of(model).likelihood, model.result.residual or 0.0
+    if type(likelihood) is not Likelihood or cells.home.count(cells.pattern.size) < _LONG:
+        return error_figures(model, cells)["rmse"]
+    return residual * likelihood.errors(cells.home, 0.0, on_host(cells.values))["rmse"]
+
+
+def what_was_read(cells: Cells) -> str:
+    home, values = cells.home, ""
+    if cells.dtype.kind != "c":
+        values = f" from {home.smallest(cells.values):g} to {float(home.largest(cells.values)):g}"
     if (headings := cells.headings) is None:
         return f"a matrix, with values{values}"
 
@@ -56,18 +85,6 @@ def what_was_read(job: Job, data: Any) -> str:
     uses += [f"{called(time)} as times"] * (time is not None)
     others = ", ".join(called(name) for name in headings.others if name != time)
     return ", ".join(uses) + f"; left out {others}" * bool(others)
-
-
-def warn_if_no_better(
-    figures: dict[str, Any], rmse: float | None, baseline_rmse: float | None
-) -> None:
-    if rmse is not None and baseline_rmse is not None and rmse >= baseline_rmse:
-        warn(
-            f"the model predicts no better than the mean, which has {baseline_rmse:.4g}; "
-            "check which columns were read or, if the values count events, pass --implicit"
-        )
-    elif rmse is None and "baseline" in figures and figures["ndcg"] <= figures["baseline"]["ndcg"]:
-        warn("the model ranks no better than popularity; check which columns were read")
 
 
 def fit_in_words(report: dict[str, Any], reading: str, output: Path | None) -> str:

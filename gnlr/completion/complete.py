@@ -3,17 +3,12 @@
 from collections.abc import Callable
 from typing import Any
 
-from gnlr.backend.threads import blas_threads, threads_by_default
-from gnlr.completion.config import Config, checked_backend
-from gnlr.completion.implicit import make_event_plan
+from gnlr.completion.fitting import fitted_model
 from gnlr.completion.model import Model
-from gnlr.completion.placed import Placed
-from gnlr.completion.plan import make_plan
-from gnlr.data.events import as_events
+from gnlr.completion.plan import Arguments
+from gnlr.completion.team import Team
 from gnlr.docstrings import documented
-from gnlr.driver.checkpoint import Checkpoint
 from gnlr.io.files import PathLike
-from gnlr.io.read import as_cells
 from gnlr.losses import Loss
 from gnlr.solvers.loop import Method
 from gnlr.solvers.result import Result
@@ -24,7 +19,7 @@ def complete(
     data: Any,
     rank: int | None = None,
     *,
-    feedback: str = "explicit",
+    feedback: str | None = None,
     row_features: Any = None,
     col_features: Any = None,
     method: str | Method | None = None,
@@ -56,13 +51,14 @@ def complete(
         zeros are observed. In a dense or masked array, NaN is missing. Ids are then positions.
         If Observations have times, "vb" uses them, and the other methods refuse them.
     rank : int, optional
-        By default it is 32 for explicit feedback, and is chosen from the data for implicit. It is
-        lowered, with a warning, to the smaller side. For "vb" it is only an upper limit: on
-        exact data the components that are not needed are dropped.
-    feedback : {"explicit", "implicit"}, default "explicit"
+        By default it is that of `init` or `method`, or else 32 for explicit feedback and chosen
+        from the data for implicit. It is lowered, with a warning, to the smaller side. For "vb"
+        it is only an upper limit: on exact data the components that are not needed are dropped.
+    feedback : {"explicit", "implicit"}, optional
         Explicit values, such as ratings, are to be predicted. Implicit ones count events, such as
         clicks, and the model ranks the columns that a row has not met. Repeated events add up,
-        a zero is no event, and the fit is in float32 unless `dtype` says otherwise.
+        a zero is no event, and the fit is in float32 unless `dtype` says otherwise. By default
+        it is that of `init` or `method`, or else implicit if the data is pairs with no values.
     row_features, col_features : path, data frame or matrix, optional
         What is known of the ids, for "vb" or implicit feedback. In a table, the first column or a
         named index has the ids, and the others may be numbers, dates, categories or lists such as
@@ -82,8 +78,8 @@ def complete(
         "vb" and "als" with real data.
     {stopping}
     {init}
-        A Model is matched to the data by id. Implicit feedback starts at random or from a Model,
-        whose settings it then keeps.
+        A Model is matched to the data by id, and brings its rank, feedback, biases and settings.
+        Implicit feedback starts at random or from a Model.
     {machine}
     {dtype}
     {watching}
@@ -106,26 +102,16 @@ def complete(
     >>> print(model.predict(2, 2).round(3))
     9.0
     >>> clicks = gnlr.Observations([1, 1, 2, 2, 2, 3], ["a", "b", "a", "b", "c", "d"])
-    >>> print(gnlr.complete(clicks, feedback="implicit").recommend(1, n=1)[0])
+    >>> print(gnlr.complete(clicks).recommend(1, n=1)[0])
     ['c']
     """
-    given = rank, feedback, method, loss, reg, biases, tol, max_iter, init, seed, device, dtype
-    config = Config(*given, threads, callback, progress, checkpoint, (row_features, col_features))
-    if comm is not None:
-        from gnlr.parallel.completion import complete_together
+    arguments = Arguments(**{name: x for name, x in locals().items() if name in Arguments._fields})
+    return fitted_model(team_for(comm), data, arguments)
 
-        return complete_together(comm, data, config)
-    # The dense steps are thin. On one thread they leave the cores to the kernels, and round the
-    # same way whatever `threads` is.
-    with threads_by_default(threads), blas_threads(1):
-        backend = checked_backend(config)
-        cells = as_cells(data, config.duplicates)
-        cells = as_events(cells) if config.is_implicit else cells
-        plan = (make_event_plan if config.is_implicit else make_plan)(
-            config, cells.shape, cells.dtype, backend
-        )
-        plan.require_memory(backend, cells.shape, cells.pattern.size)
-        placed = Placed(backend, cells.home, cells, cells.row_ids).with_features(config)
-        described = plan.described | placed.described
-        saver = None if checkpoint is None else Checkpoint(checkpoint, backend, cells, described)
-        return plan.fit(placed, config, saver)
+
+def team_for(comm: Any) -> Team:
+    if comm is None:
+        return Team()
+    from gnlr.parallel.team import MpiTeam
+
+    return MpiTeam(comm)

@@ -5,6 +5,7 @@ import numpy as np
 from gnlr.backend import Array, Backend
 from gnlr.errors import warn
 from gnlr.operators.sampled_maps import SampledMap
+from gnlr.selection.spare_rank import degrees_of_freedom
 
 _SEARCH_ROUNDS = 8
 
@@ -15,7 +16,9 @@ def warn_if_undetermined(map: SampledMap, rank: int, penalised: bool) -> None:
     if not penalised:
         columns = int(xp.count_nonzero(_columns_among(map, pattern.indices)))
         rank = min(rank, rows - biased, columns - biased)
-        freedom = biased * (rows + columns - 1) + rank * (rows + columns - 2 * biased - rank)
+        freedom = biased * (rows + columns - 1) + degrees_of_freedom(
+            (rows - biased, columns - biased), rank
+        )
         if size < freedom:
             warn(
                 f"{size:,} observed cells cannot determine the {freedom:,} degrees of "
@@ -36,7 +39,7 @@ def warn_if_all_equal(backend: Backend, values: Array, shape: tuple[int, int]) -
         return
     if backend.count(len(set(backend.to_host(values[:8]).tolist())) > 1):  # nearly always
         return
-    if (value := float(backend.largest(values))) == -float(backend.largest(-values)):
+    if (value := float(backend.largest(values))) == backend.smallest(values):
         warn(
             f"all {size:,} values are {value:g}, so every prediction will be too; if they are "
             "clicks, plays or purchases, pass feedback='implicit'"

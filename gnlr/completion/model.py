@@ -1,31 +1,34 @@
 """A completed matrix."""
 
 import math
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from gnlr.backend import Array, Backend, backend_of, on_host, select_backend, stretches
 from gnlr.completion import model_format
-from gnlr.completion.context.features import NAMES, Features
-from gnlr.completion.model_format import Contents
-from gnlr.completion.queries.deviations import Deviations
 from gnlr.completion.queries.entries import Entries
 from gnlr.completion.queries.fold_in import fold_in
 from gnlr.completion.queries.recommend import Choices, as_lists, column_lists, recommend
 from gnlr.completion.queries.similar import Neighbours
 from gnlr.data.cells import Cells
-from gnlr.data.events import as_events
 from gnlr.data.ids import as_ids, joined, locate
 from gnlr.data.times import as_seconds
+from gnlr.docstrings import documented
 from gnlr.errors import InputError, true_or_false, warn, whole_number
+from gnlr.factorization.likelihoods import BY_FEEDBACK
+from gnlr.factorization.model import SIDES, Factorization
+from gnlr.factorization.terms.features import GivenFeatures
 from gnlr.io.files import PathLike
-from gnlr.io.formats.archive import read_archive, write_archive
-from gnlr.io.options import IF_ANY
+from gnlr.io.formats.archive import Saved, read_archive, write_archive
+from gnlr.io.options import IF_ANY, ReadOptions
 from gnlr.io.read import as_cells
-from gnlr.solvers.implicit.event_rule import EventRule
-from gnlr.solvers.implicit.ials import IALS
+from gnlr.solvers import IALS
 from gnlr.solvers.result import Result
+
+Reader = Callable[[Any, ReadOptions], Cells]
 
 
 class Model:
@@ -43,40 +46,37 @@ class Model:
     <Model: 3 × 3, rank 1>
     """
 
-    def __init__(self, backend: Backend, contents: Contents) -> None:
-        self._backend, self._contents = backend, contents
-        self._row_ids, self._col_ids, self._seen = contents.row_ids, contents.col_ids, contents.seen
-        self._entries = Entries(backend, contents)
+    def __init__(self, backend: Backend, model: Factorization) -> None:
+        self._backend, self._model, self._entries = backend, model, Entries(backend, model)
         self._neighbours = Neighbours(self._entries, 0), Neighbours(self._entries, 1)
 
     @property
     def feedback(self) -> str:
         """Whether it was fitted to "explicit" values or to "implicit" events."""
-        return "implicit" if self._contents.is_implicit else "explicit"
+        return self._model.likelihood.feedback
 
     @property
     def settings(self) -> IALS | None:
         """For implicit feedback, those chosen or given. As `method`, they skip the search."""
-        rule, rank = self._contents.rule, self._contents.rank
-        return IALS(rank=rank, **rule.weighting._asdict()) if isinstance(rule, EventRule) else None
+        return self._model.likelihood.settings(self._model.rank)
 
     @property
     def result(self) -> Result:
         """The factors, and how the method got there."""
-        return self._contents.result
+        return self._model.result
 
     @property
     def row_ids(self) -> Array:
         """The id of each row of `to_dense()` and of `result.U`."""
-        return self._row_ids.copy()
+        return self._model.ids[0].copy()
 
     @property
     def col_ids(self) -> Array:
         """The id of each column of `to_dense()`, and of each row of `result.V`."""
-        return self._col_ids.copy()
+        return self._model.ids[1].copy()
 
     def __repr__(self) -> str:
-        (rows, columns), rank = self._seen.shape, self._contents.result.U.shape[1]
+        (rows, columns), rank = self._model.seen.shape, self._model.rank
         return f"<Model: {rows:,} × {columns:,}, rank {rank}>"
 
     def predict(
@@ -125,32 +125,21 @@ class Model:
         [6. 8.]
         """
         backend, entries, home = self._backend, self._entries, backend_of(rows)
-        if times is not None and self._contents.time is None:
+        if times is not None and not self._model.term("times"):
             raise InputError("times were given, but the model was fitted without any")
         if clip is not None:
             entries.require_real("clip")
-            low, high = _bounds(clip)
         given = as_ids("rows", rows), as_ids("cols", cols)
         shape, (rows, cols, times) = _broadcast(
-            rows=self._locate("rows", given[0]),
-            cols=self._locate("cols", given[1]),
+            rows=self._locate(0, given[0]),
+            cols=self._locate(1, given[1]),
             times=None if times is None else as_seconds("the times", times, allow_gaps=True),
         )
         entries.warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is", given)
-        pairs = backend.asarray(rows), backend.asarray(cols)
-        means = entries.for_each_pair(entries.at, *pairs)
-        std = (
-            entries.for_each_pair(Deviations(backend, self._contents), *pairs)
-            if return_std
-            else None
-        )
-        if self._contents.time is not None and (return_std or times is not None):
-            shifts, spreads = entries.effects_of_time(rows, cols, times)
-            means, std = means + shifts, None if std is None else backend.xp.hypot(std, spreads)
-        if (link := self._contents.link) is not None:
-            std = None if std is None else link.deviations(backend.xp, means, std)
-            means = link.back(backend.xp, means)
-        means = means if clip is None else backend.xp.clip(means, low, high)
+        means, std = entries.scores(rows, cols, times, return_std)
+        std = None if std is None else self._model.likelihood.deviations(backend.xp, means, std)
+        means = self._model.likelihood.predicted(backend.xp, means)
+        means = means if clip is None else backend.xp.clip(means, *_bounds(clip))
         means, std = (
             x if x is None else backend.move(x.reshape(shape), home)[()] for x in (means, std)
         )
@@ -192,13 +181,13 @@ class Model:
         """
         if data is None and row_features is None and col_features is None:
             raise InputError("fold_in needs data, row_features or col_features")
-        contents, cells = self._contents, None if data is None else cells_for(self, data)
-        if cells is not None and cells.times is not None and contents.time is None:
+        model, cells = self._model, None if data is None else cells_for(self, data)
+        if cells is not None and cells.times is not None and not model.term("times"):
             raise InputError("the new cells have times, but the model was fitted without any")
-        features = self._features(0, row_features, cells), self._features(1, col_features, cells)
-        return Model(
-            self._backend, fold_in(self._backend, contents, self._entries.counts, cells, features)
-        )
+        sources = enumerate((row_features, col_features))
+        features = [self._features(side, x, cells) for side, x in sources if x is not None]
+        larger = fold_in(self._backend, model, self._entries.counts, cells, features)
+        return Model(self._backend, larger)
 
     def recommend(
         self,
@@ -247,48 +236,33 @@ class Model:
         """
         backend, xp, entries = self._backend, self._backend.xp, self._entries
         entries.require_real("recommend")
-        asked, n = self._locate("rows", rows), whole_number("n", n, 1)
+        asked, n = self._locate(0, rows), whole_number("n", n, 1)
         entries.warn_of_unknown(asked < 0, "row ids are")
-        if self._seen.size == math.prod(self._seen.shape) and not keep_seen:
+        if self._model.seen.size == math.prod(self._model.seen.shape) and not keep_seen:
             warn(
                 "every cell was in the data, so there is nothing to recommend; if its zeros were "
                 "gaps, read it with missing=0, or else pass keep_seen=True"
             )
         positions = backend.asarray(asked.reshape(-1), np.int64)
         choices = Choices(
-            column_lists("among", among, self._col_ids, len(positions)),
-            column_lists("exclude", exclude, self._col_ids, len(positions)),
+            column_lists("among", among, self._model.ids[1], len(positions)),
+            column_lists("exclude", exclude, self._model.ids[1], len(positions)),
             true_or_false("keep_seen", keep_seen),
         )
         ranking = recommend(entries, positions, n, choices)
-        scores, link = ranking.scores, self._contents.link
-        scores = scores if link is None else link.back(xp, scores)
+        scores = self._model.likelihood.predicted(xp, ranking.scores)
         scores = scores if clip is None else xp.clip(scores, *_bounds(clip))
         if scores is not ranking.scores:  # the fillers must stay as they are
             ranking = ranking._replace(
                 scores=xp.where(xp.isinf(ranking.scores), ranking.scores, scores)
             )
-        return as_lists(backend, ranking, self._col_ids, asked)
+        return as_lists(backend, ranking, self._model.ids[1], asked)
 
+    @documented
     def similar_rows(self, ids: Any, n: int = 10) -> tuple[Any, Any]:
-        """The rows that are most like each of these. `similar_cols` explains the scores.
+        """The rows that are most like each of these.
 
-        Parameters
-        ----------
-        ids : row id, or list of them
-            An unknown one gets an empty list, with a warning.
-        n : int, default 10
-            How many for each.
-
-        Returns
-        -------
-        ids, scores : lists of arrays
-            As from `recommend`, and without the id itself.
-
-        Raises
-        ------
-        InputError
-            If the model is complex, or `n` is not a positive whole number.
+        {similar}
 
         Examples
         --------
@@ -296,30 +270,13 @@ class Model:
         >>> print(model.similar_rows(0, n=1)[0])
         [2]
         """
-        return self._similar(0, self._locate("rows", ids), n)
+        return self._similar(0, ids, n)
 
+    @documented
     def similar_cols(self, ids: Any, n: int = 10) -> tuple[Any, Any]:
         """The columns that are most like each of these.
 
-        A score is the cosine of the two columns' factors, times c² / (c² + 25) for a neighbour
-        that has c cells. That holds back rare ids, whose factors are mostly chance.
-
-        Parameters
-        ----------
-        ids : column id, or list of them
-            An unknown one gets an empty list, with a warning.
-        n : int, default 10
-            How many for each.
-
-        Returns
-        -------
-        ids, scores : lists of arrays
-            As from `recommend`, and without the id itself.
-
-        Raises
-        ------
-        InputError
-            If the model is complex, or `n` is not a positive whole number.
+        {similar}
 
         Examples
         --------
@@ -327,7 +284,7 @@ class Model:
         >>> print(model.similar_cols(0, n=1)[0])
         [2]
         """
-        return self._similar(1, self._locate("cols", ids), n)
+        return self._similar(1, ids, n)
 
     def to_dense(self) -> Array:
         """Every entry. Observed cells are fitted too.
@@ -348,18 +305,17 @@ class Model:
         >>> print(model.to_dense()[2].round(2))
         [3. 6. 9.]
         """
-        backend, (rows, columns) = self._backend, self._seen.shape
-        home = backend_of(self._contents.result.U)
+        backend, (rows, columns) = self._backend, self._model.seen.shape
+        home = backend_of(self._model.result.U)
         home.require_memory(
-            rows * columns * self._contents.factors.U.dtype.itemsize,
+            rows * columns * self._model.factors.U.dtype.itemsize,
             f"a dense {rows:,} × {columns:,} matrix",
             "use predict or recommend",
         )
         left, right = self._entries.left(backend.xp.arange(rows)), self._entries.every_right
-        dense, link = backend.move(left, home) @ backend.move(right, home).T, self._contents.link
-        if link is not None:
-            for part in stretches(rows, home.cache_numbers // columns):
-                dense[part] = link.back(home.xp, dense[part])
+        dense = backend.move(left, home) @ backend.move(right, home).T
+        for part in stretches(rows, home.cache_numbers // columns):
+            dense[part] = self._model.likelihood.predicted(home.xp, dense[part])
         return dense
 
     def save(self, path: PathLike) -> None:
@@ -386,29 +342,25 @@ class Model:
         return _from_arrays, (self._arrays(),)
 
     def _arrays(self) -> dict[str, np.ndarray]:
-        return model_format.to_arrays(self._contents)
+        return model_format.to_arrays(self._model)
 
-    def _features(self, side: int, source: Any, cells: Cells | None) -> Features | None:
-        if source is None:
-            return None
-        if (rule := self._contents.features[side]) is None:
-            raise InputError(f"the model was fitted without {NAMES[side]}")
-        ids = on_host((self._row_ids, self._col_ids)[side])
-        if cells is not None:
-            ids = joined(ids, on_host((cells.row_ids, cells.col_ids)[side]))[0]
-        return Features(side, source, ids, rule.codes)
+    def _features(self, side: int, source: Any, cells: Cells | None) -> GivenFeatures:
+        if (term := self._model.term(name := f"{SIDES[side]}_features")) is None:
+            raise InputError(f"the model was fitted without {name}")
+        ids = on_host(self._model.ids[side])
+        ids = ids if cells is None else joined(ids, on_host(cells.ids[side]))[0]
+        return GivenFeatures(side, source, ids, term.codes)
 
-    def _similar(self, side: int, asked: Array, n: int) -> tuple[Any, Any]:
+    def _similar(self, side: int, ids: Any, n: int) -> tuple[Any, Any]:
         self._entries.require_real("find similar ids")
-        positions = self._backend.asarray(asked.reshape(-1), np.int64)
+        positions = self._backend.asarray((asked := self._locate(side, ids)).reshape(-1), np.int64)
         ranking = self._neighbours[side].nearest(positions, whole_number("n", n, 1))
-        return as_lists(self._backend, ranking, (self._row_ids, self._col_ids)[side], asked)
+        return as_lists(self._backend, ranking, self._model.ids[side], asked)
 
-    def _locate(self, name: str, ids: Any) -> Array:
+    def _locate(self, side: int, ids: Any) -> Array:
         """Positions, which stay where the ids were given."""
-        known = self._row_ids if name == "rows" else self._col_ids
-        ids = as_ids(name, ids)
-        return backend_of(ids).asarray(locate(known, ids))
+        ids = as_ids(f"{SIDES[side]}s", ids)
+        return backend_of(ids).asarray(locate(self._model.ids[side], ids))
 
 
 def load(path: PathLike) -> Model:
@@ -443,26 +395,45 @@ def load(path: PathLike) -> Model:
         raise InputError(f"{path} is damaged: {error}") from None
 
 
-def contents_of(model: Model) -> Contents:
-    return model._contents
+def factorization_of(model: Model) -> Factorization:
+    return model._model
 
 
 def entries_of(model: Model) -> Entries:
     return model._entries
 
 
-def cells_for(model: Model, data: Any) -> Cells:
-    """More data, read as the model's own was."""
-    if model._contents.is_implicit:
-        return as_events(as_cells(data, "sum"))
-    if not (cells := as_cells(data, time=model._contents.time and IF_ANY)).has_values:
-        raise InputError("the model is of explicit feedback, but this data has no column of values")
+def read_as(
+    feedback: str | None, data: Any, options: ReadOptions, read: Reader
+) -> tuple[Cells, str]:
+    """The cells for this feedback. If none is stated, pairs with no values are events."""
+    duplicates = options.duplicates or BY_FEEDBACK[feedback or "explicit"].duplicates
+    cells = read(data, replace(options, duplicates=duplicates))
+    feedback = feedback or ("implicit" if cells.are_pairs else "explicit")
+    return BY_FEEDBACK[feedback].usable(cells), feedback
+
+
+def more_cells(feedback: str, data: Any, options: ReadOptions, read: Reader = as_cells) -> Cells:
+    cells, _ = read_as(feedback, data, options, read)
+    if feedback == "explicit" and not cells.has_values:
+        raise InputError("the model is of explicit feedback, but this data has no values")
     return cells
+
+
+def options_for(model: Model, options: ReadOptions) -> ReadOptions:
+    """With any times, if the model has learned from them."""
+    takes_times = model._model.term("times") and not options.wants_times
+    return replace(options, time=IF_ANY) if takes_times else options
+
+
+def cells_for(model: Model, data: Any, options: ReadOptions | None = None) -> Cells:
+    """More data, read as the model's own was."""
+    return more_cells(model.feedback, data, options_for(model, options or ReadOptions()))
 
 
 def _from_arrays(arrays: dict[str, np.ndarray]) -> Model:
     """Pickles name this function, so it must stay in this module."""
-    return Model(select_backend("cpu"), model_format.from_arrays(arrays))
+    return Model(select_backend("cpu"), model_format.from_arrays(Saved(arrays)))
 
 
 def _broadcast(**arrays: Array) -> tuple[tuple[int, ...], list[Array]]:

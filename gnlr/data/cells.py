@@ -12,6 +12,7 @@ from gnlr.data.numbers import as_numbers, as_weights
 from gnlr.data.times import as_seconds
 from gnlr.errors import InputError, NoData, one_of, warn
 from gnlr.operators.base import as_positions, matrix_shape
+from gnlr.selection.holdout import share_of_cells
 
 _BYTES_PER_ROW = 64  # or column, for the ids and offsets, and the smallest of fits
 
@@ -42,14 +43,29 @@ class Cells:
     dtype: np.dtype  # that a fit to them has by default
     headings: Headings | None = None
     times: Array | None = None  # in Unix seconds
+    given_as_pairs: bool = False
+    shard: Any = None  # if these are one process's rows, what it knows of the others'
+
+    @property
+    def ids(self) -> tuple[Array, Array]:
+        """Those of the whole matrix, as is the `shape`."""
+        return (self.shard or self).row_ids, self.col_ids
 
     @property
     def shape(self) -> tuple[int, int]:
-        return self.row_ids.shape[0], self.col_ids.shape[0]
+        return self.ids[0].shape[0], self.col_ids.shape[0]
 
     @property
     def home(self) -> Backend:
-        return backend_of(self.values)
+        return self.shared(backend_of(self.values))
+
+    def shared(self, local: Backend) -> Backend:
+        """The backend whose sums run over every process's cells."""
+        return local if self.shard is None else self.shard.backend(local)
+
+    @property
+    def are_pairs(self) -> bool:
+        return self.given_as_pairs or not self.has_values
 
     @property
     def has_values(self) -> bool:
@@ -65,14 +81,17 @@ class Cells:
 
     def where(self, chosen: Array, offsets: Array | None = None) -> "Cells":
         """Those of a mask. `offsets` are theirs, if they are known."""
-        xp, pattern = self.home.xp, self.pattern
-        if offsets is None:
-            offsets = xp.searchsorted(xp.nonzero(chosen)[0], pattern.offsets)
-        pattern = Pattern(offsets, pattern.indices[chosen], pattern.shape)
+        pattern = self.pattern.where(self.home.xp, chosen, offsets)
         weights, times = (None if x is None else x[chosen] for x in (self.weights, self.times))
         return replace(
             self, pattern=pattern, values=self.values[chosen], weights=weights, times=times
         )
+
+    def split(self, fraction: float, seed: int, by: str = "random") -> tuple["Cells", "Cells"]:
+        """The rest, and those held out."""
+        chosen = share_of_cells(self.home, self.pattern.size, self.times, fraction, seed, by)
+        held_out = self.where(chosen)
+        return self.where(~chosen, self.pattern.offsets - held_out.pattern.offsets), held_out
 
     def with_weight(self) -> "Cells":
         """Without those of weight zero."""

@@ -1,10 +1,10 @@
 """The public face of observed cells."""
 
+from dataclasses import replace
 from typing import Any
 
 from gnlr.backend import Array
 from gnlr.data.cells import Cells, cells_from, ones_for, rule_for_repeats
-from gnlr.data.splitting import split_cells
 
 
 class Observations:
@@ -52,10 +52,13 @@ class Observations:
         shape: tuple[int, int] | None = None,
         duplicates: str | None = None,
     ) -> None:
-        duplicates = rule_for_repeats(duplicates, values is not None)
-        values = ones_for("rows", rows) if values is None else values
+        are_pairs = values is None
+        values = ones_for("rows", rows) if are_pairs else values
         fields = [rows, cols, values, *(each for each in (weights, times) if each is not None)]
-        self._cells = cells_from(fields, shape, duplicates, times is not None)
+        cells = cells_from(
+            fields, shape, rule_for_repeats(duplicates, not are_pairs), times is not None
+        )
+        self._cells = replace(cells, given_as_pairs=are_pairs)
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -137,7 +140,7 @@ class Observations:
         >>> len(rest), len(held_out)
         (8, 2)
         """
-        rest, held_out = split_cells(self._cells, fraction, seed, by)
+        rest, held_out = self._cells.split(fraction, seed, by)
         return wrap(rest), wrap(held_out)
 
 

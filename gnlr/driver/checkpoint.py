@@ -18,7 +18,7 @@ from gnlr.io.formats.archive import read_archive, read_pieces, write_archive
 from gnlr.solvers.loop import Ending, Run, State
 
 _EVERY = 3  # iterations
-_LAYOUT = 3  # raise it whenever a method's state changes its fields or their meaning
+_LAYOUT = 4  # raise it whenever a method's state changes its fields or their meaning
 _HASHED_AT_ONCE = 1 << 16
 
 Shapes = Sequence[Sequence[int]]  # of the parts in which one array was saved
@@ -37,8 +37,15 @@ class Checkpoint:
     ) -> None:
         self._path, self._backend = Path(path), backend
         described = {name: str(value) for name, value in config.items()}
-        self._settings = {"release of gnlr": _LAYOUT, "data": self._digest(cells), **described}
+        self._settings = {"release of gnlr": _LAYOUT, "data": _digest(cells), **described}
         self._saved_after, self._stage = 0, "fit"
+        self._choices: dict[str, Any] = {}
+
+    def chosen(self, name: str, choose: Callable[[], Any]) -> Any:
+        """A costly choice that comes before the run, made only once. It must suit JSON."""
+        saved = (self._header() or {}).get("choices", {})
+        self._choices[name] = saved[name] if name in saved else choose()
+        return self._choices[name]
 
     def for_stage(self, name: str) -> "Checkpoint":
         """The same file, for a run that comes before the fit."""
@@ -57,7 +64,7 @@ class Checkpoint:
         if done - self._saved_after >= (_EVERY if run.ending is Ending.RUNNING else 1):
             outline, arrays = flatten(run.state)
             header = {"settings": self._settings, "history": run.history, "outline": outline}
-            header["stage"] = self._stage
+            header |= {"stage": self._stage, "choices": self._choices}
             header["shapes"] = self._shapes(arrays)
             header["dtypes"] = {name: array.dtype.name for name, array in arrays.items()}
             self._write(header, {name: on_host(array).ravel() for name, array in arrays.items()})
@@ -76,9 +83,6 @@ class Checkpoint:
         history = [(objective, seconds) for objective, seconds in header["history"]]
         self._saved_after = len(history)
         return Run(unflatten(header["outline"], arrays), history, Ending.RUNNING)
-
-    def _digest(self, cells: Cells) -> str:
-        return str([*cells.shape, *map(checksum, digested(cells))])
 
     def _shapes(self, arrays: dict[str, Array]) -> dict[str, Shapes]:
         return {name: [array.shape] for name, array in arrays.items()}
@@ -114,9 +118,13 @@ def recut(stored: Shapes, wanted: Shapes) -> tuple[Shapes, bool]:
     return [[*own[:1], *stored[0][1:]] if is_cut else stored[0] for own in wanted], is_cut
 
 
-def digested(cells: Cells) -> list[np.ndarray]:
-    vectors = cells.pattern.counts, cells.pattern.indices, cells.values, cells.weights, cells.times
-    return [np.zeros(0) if vector is None else on_host(vector) for vector in vectors]
+def _digest(cells: Cells) -> str:
+    """The same however many processes share the cells."""
+    home, sums = cells.home, []
+    for x in cells.pattern.counts, cells.pattern.indices, cells.values, cells.weights, cells.times:
+        vector = np.zeros(0) if x is None else on_host(x)
+        sums.append(home.count(checksum(vector, home.span(len(vector))[0])) % 2**64)
+    return str([*cells.shape, *sums])
 
 
 def checksum(vector: np.ndarray, first: int = 0) -> int:

@@ -10,7 +10,7 @@ from gnlr.backend import Array
 from gnlr.solvers.loop import State
 from gnlr.solvers.problem import Problem
 
-_PACKAGE = "gnlr.solvers."
+_PACKAGE = "gnlr."
 
 
 def flatten(state: State) -> tuple[Any, dict[str, Array]]:

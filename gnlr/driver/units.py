@@ -47,7 +47,7 @@ class Units:
 
 def scaled_problem(
     map: FactoredMap,
-    b: Array,
+    b: Array | None,
     weights: Array | None,
     loss: Loss,
     reg: float | None,
@@ -57,15 +57,17 @@ def scaled_problem(
 ) -> tuple[Problem, Units]:
     backend, xp = map.backend, map.backend.xp
     precision = xp.finfo(map.dtype).dtype
-    b, mean_weight = backend.asarray(b), 1.0
+    b, mean_weight = None if b is None else backend.asarray(b), 1.0
     if weights is not None:
         weights = backend.asarray(weights)
         if xp.isdtype(weights.dtype, "bool"):
             weights = xp.astype(weights, precision)
         mean_weight = float(backend.total(weights)) / backend.count(xp.count_nonzero(weights))
         weights = xp.astype(weights / mean_weight, precision, copy=False)
-        b = xp.where(weights > 0, b, 0)
-        weights = None if -backend.largest(-weights) == backend.largest(weights) else weights
+        b = None if b is None else xp.where(weights > 0, b, 0)
+        weights = None if backend.smallest(weights) == float(backend.largest(weights)) else weights
+    if b is None:
+        return Problem(map, Rescaled(None), loss, weights), Units(0.0, 1.0, mean_weight)
     LossHooks(loss).check(b, weights)
     measured, mean, scale = _standardised(map, b, weights, loss, solver.traits.reads_raw_values)
 
@@ -134,9 +136,7 @@ def _standardised(
         mean = float(ordered[ordered.shape[0] // 2])
     elif map.biased:
         mean = float(backend.total(b if weights is None else weights * b)) / size
-        mean = float(
-            np.dtype(f"float{xp.finfo(b.dtype).bits}").type(mean)
-        )  # exactly what is taken away
+        mean = float(np.dtype(f"float{xp.finfo(b.dtype).bits}").type(mean))  # what is taken away
     if lazily and peak and weights is None and b.dtype == limits.dtype == map.dtype:
         spread = (float(backend.total(b, of=lambda x: ((x - mean) / peak) ** 2)) / size) ** 0.5
         # Kernels take biases from raw values, which must neither cancel nor leave the range.

@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 from gnlr.data.cells import DUPLICATES, Headings
@@ -78,9 +78,6 @@ class ReadOptions:
 
     def reads_times(self, headings: Headings | None) -> bool:
         return self.wants_times and headings is not None and headings.time is not None
-
-    def for_events(self) -> "ReadOptions":
-        return replace(self, duplicates=self.duplicates or "sum")
 
     @property
     def missing_words(self) -> list[str]:

@@ -116,13 +116,13 @@ def read_fields(path: Path, roles: int, options: ReadOptions | None = None) -> l
     return found if isinstance(found, list) else [found.rows(), found.cols(), found.values][:roles]
 
 
-def as_cells(data: Any, duplicates: str | None = None, time: Any = None) -> Cells:
+def as_cells(data: Any, options: ReadOptions = ReadOptions()) -> Cells:  # noqa: B008
     """Of anything that `complete` takes."""
     if isinstance(data, Observations):
         return unwrap(data)
     if isinstance(data, str | os.PathLike) or _is_frame(data):
-        return read_cells(data, ReadOptions(duplicates=duplicates, time=time))
-    return from_matrix(data, duplicates or "last")
+        return read_cells(data, options)
+    return from_matrix(data, options.duplicates or "last")
 
 
 def in_single_precision(cells: Cells) -> Cells:

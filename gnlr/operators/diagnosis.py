@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gnlr.backend import Array
+from gnlr.backend import HOST, Array
 from gnlr.errors import InputError
 from gnlr.operators.maps import DenseMap
 
@@ -41,6 +41,8 @@ def adjoint_fault(name: str, map: DenseMap, symmetric: bool, penalised: bool) ->
     if abs(mismatch) <= _MISMATCH * np.linalg.norm(measured / size):
         return None
 
+    needed = 3 * _TRIALS * (X.nbytes + w.nbytes)
+    HOST.require_memory(needed, f"finding what is wrong with {name}.adjoint", "check it by hand")
     trials = first, *(trial() for _ in range(_TRIALS - 1))
     Xs, images, ws, pulls = (np.array(each) for each in zip(*trials, strict=True))
     true = (ws.conj() @ images.T).real / size

@@ -69,7 +69,7 @@ class IdentityMap(FactoredMap):
             return super().line_sums(w, weights, U, V, dU, dV)
         backend, xp, rank = self.backend, self.backend.xp, U.shape[1]
         left, right = xp.concat([dU, U], axis=1), xp.concat([V, dV], axis=1)  # p = left rightᴴ
-        pulled = self.pull_back(w).times(right)
+        pulled = self.pull_back(w).matmat(right)
         left_gram, right_gram = backend.gram(left, left), backend.gram(right, right)
         return [
             backend.dot(pulled, left),

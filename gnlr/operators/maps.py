@@ -16,8 +16,8 @@ _POWER_TOLERANCE = 1e-3
 class Products(NamedTuple):
     """A matrix M, known only by its products."""
 
-    times: Callable[[Array], Array]  # V ↦ M V
-    adjoint_times: Callable[[Array], Array]  # U ↦ Mᴴ U
+    matmat: Callable[[Array], Array]  # V ↦ M V
+    rmatmat: Callable[[Array], Array]  # U ↦ Mᴴ U
 
 
 def dense_products(backend: Backend, matrix: Array) -> Products:
@@ -77,9 +77,9 @@ class FactoredMap(ABC):
         """With p and q from `along`: ⟨w, p⟩, ⟨w, q⟩, ⟨p, p⟩, ⟨p, q⟩ and ⟨q, q⟩."""
         return line_sums(self.backend, w, weights, *self.along(U, V, dU, dV))
 
-    def hermitian_times(self, matrix: Products, X: Array) -> Array:
+    def hermitian_matmat(self, matrix: Products, X: Array) -> Array:
         """(M + Mᴴ) X / 2, for an M from `pull_back`."""
-        return (matrix.times(X) + matrix.adjoint_times(X)) / 2
+        return (matrix.matmat(X) + matrix.rmatmat(X)) / 2
 
     def design(self, factor: Array) -> Array:
         if not self.biased:

@@ -133,8 +133,8 @@ class _MatrixMap(DenseMap):
             backend,
             shape,
             dtype,
-            lambda matrix: products.times(column(matrix))[:, 0],
-            lambda w: xp.reshape(products.adjoint_times(column(w)), shape),
+            lambda matrix: products.matmat(column(matrix))[:, 0],
+            lambda w: xp.reshape(products.rmatmat(column(w)), shape),
         )
 
     @cached_property

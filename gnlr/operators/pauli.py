@@ -53,7 +53,7 @@ class Pauli(Operator):
     def adjoint(self, vector: Array) -> Array:
         backend, vector = operand(vector, (self.size,))
         xp, map = backend.xp, self._complex_map(backend, vector)
-        return map.pull_back(xp.real(vector)).times(xp.eye(self.shape[0], dtype=map.dtype))
+        return map.pull_back(xp.real(vector)).matmat(xp.eye(self.shape[0], dtype=map.dtype))
 
     def _complex_map(self, backend: Backend, like: Array) -> "PauliMap":
         return Pauli._bind(self, backend, np.result_type(like.dtype, np.complex64), 1)
@@ -96,7 +96,7 @@ class PauliMap(FactoredMap):
         signed = self._strings.scatter(w) * self._signs
         even, odd = signed * (1 + self._parities) / 2, signed * (1 - self._parities) / 2
 
-        def times(X: Array) -> Array:
+        def matmat(X: Array) -> Array:
             """Strings with an even number of Y are real, and the others imaginary."""
             if not self.is_complex:
                 return backend.walsh_product(self._pattern, even, X)
@@ -104,10 +104,10 @@ class PauliMap(FactoredMap):
             a, b = (backend.walsh_product(self._pattern, each, parts) for each in (even, odd))
             return backend.joined(a[:, :rank] - b[:, rank:], a[:, rank:] + b[:, :rank])
 
-        return Products(times, times)
+        return Products(matmat, matmat)
 
-    def hermitian_times(self, matrix: Products, X: Array) -> Array:
-        return matrix.times(X)
+    def hermitian_matmat(self, matrix: Products, X: Array) -> Array:
+        return matrix.matmat(X)
 
     def round_trip(self, w: Array) -> Array:
         sums = self._strings.scatter(w) * self.shape[0]

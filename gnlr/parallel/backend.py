@@ -19,7 +19,7 @@ from gnlr.parallel.communicator import Communicator
 
 def distributed(backend: Backend, comm: Communicator, cuts: Sequence[np.ndarray]) -> Backend:
     """Member k owns the rows from cuts[0][k] to cuts[0][k + 1], and those columns of cuts[1]."""
-    return backend if comm.size == 1 else cast(Backend, _Distributed(backend, comm, cuts))
+    return cast(Backend, _Distributed(backend, comm, cuts))
 
 
 class _Distributed:
@@ -53,13 +53,18 @@ class _Distributed:
     def count(self, number: int | Array) -> int:
         return sum(self._comm.allgather(int(number)))
 
+    def span(self, length: int) -> tuple[int, int]:
+        return self._comm.stretch(length)
+
+    smallest = Backend.smallest
+
     def largest(self, array: Array, of: Elementwise | None = None) -> Array:
         xp = self.xp
         own = self.local.largest(array, of) if array.size else of(array) if of else array
         return xp.max(self.allgather(xp.reshape(own, (own.size,))))
 
     def sample(self, vector: Array) -> Array:
-        return self.allgather(even_sample(vector, *self._comm.stretch(vector.shape[0])))
+        return self.allgather(even_sample(vector, *self.span(vector.shape[0])))
 
     def broadcast_object(self, outcome: T) -> T:
         return cast(T, self._comm.allgather(outcome if self._comm.rank == 0 else None)[0])

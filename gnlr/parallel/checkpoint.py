@@ -7,26 +7,18 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend
-from gnlr.data.cells import Cells
-from gnlr.driver.checkpoint import Checkpoint, Shapes, checksum, digested, recut
-from gnlr.io.files import PathLike
+from gnlr.backend import Array
+from gnlr.driver.checkpoint import Checkpoint, Shapes, recut
 from gnlr.io.formats.archive import read_pieces
-from gnlr.parallel.shards import Shard
+from gnlr.parallel.communicator import Communicator
 
 _MOST_GATHERED = 1 << 16  # numbers of one array; more are fetched as they are written
 
 
 class SharedCheckpoint(Checkpoint):
-    def __init__(
-        self, path: PathLike, backend: Backend, shard: Shard, config: dict[str, Any]
-    ) -> None:
-        self._comm, self._shape, self._parts = shard.comm, shard.shape, shard.comm.size
-        super().__init__(path, backend, shard.cells, config)
-
-    def _digest(self, cells: Cells) -> str:
-        own = (checksum(vector, self._comm.stretch(len(vector))[0]) for vector in digested(cells))
-        return str([*self._shape, *(sum(self._comm.allgather(part)) % 2**64 for part in own)])
+    def __init__(self, comm: Communicator, *arguments: Any) -> None:
+        self._comm, self._parts = comm, comm.size
+        super().__init__(*arguments)
 
     def _shapes(self, arrays: dict[str, Array]) -> dict[str, Shapes]:
         everyones = self._comm.allgather({name: array.shape for name, array in arrays.items()})

@@ -1,51 +1,33 @@
 """Reading files, and other data, into shards."""
 
-import contextlib
 import itertools
 import math
-import os
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
-from gnlr.errors import InputError, NoData
+from gnlr.data.cells import Cells
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part, data_files, stamps
-from gnlr.io.read import as_cells, common_headings, in_single_precision, read_parts
+from gnlr.io.read import common_headings, in_single_precision, read_parts
 from gnlr.io.tables.conversion import repeats_rule, with_values
 from gnlr.io.tables.markers import warn_of_markers
 from gnlr.parallel.communicator import Communicator
-from gnlr.parallel.shards import Shard, deal
+from gnlr.parallel.shards import deal
 
 
-def as_shard(comm: Communicator, data: Any, duplicates: str | None = None) -> Shard:
-    """`data` is a process's own, or None, or else the same files for all."""
-    if isinstance(data, Shard):
-        return data
-    is_path = isinstance(data, str | os.PathLike)
-    files = comm.allgather(stamps(data_files(data)) if is_path else None)
-    if is_path and files.count(files[0]) == comm.size:
-        return read_shard(comm, data, ReadOptions(duplicates=duplicates))
-    own = None
-    with contextlib.suppress(*[NoData] * (comm.size > 1)):
-        own = None if data is None else as_cells(data, duplicates)
-    return deal(comm, own, duplicates or "last")
-
-
-def read_shard(comm: Communicator, path: Path, options: ReadOptions) -> Shard:
+def read_shard(comm: Communicator, path: Path, options: ReadOptions) -> Cells:
     """All give one path, and each reads a share of its bytes."""
     files = data_files(path)
-    if len({tuple(stamp[:2] for stamp in each) for each in comm.allgather(stamps(files))}) > 1:
-        raise InputError(f"the processes find different files at {path}; it must be shared")
     found, headers = read_parts(path, own_parts(files, comm), len(files) > 1, 3, options)
     everyones = comm.allgather(headers)
     headings = common_headings(
         {names: file for each in everyones for names, file in each.items()}, options
     )
     found = with_values(str(path), found) if isinstance(found, list) else found
-    shard = deal(comm, found, repeats_rule(options, headings), options.reads_times(headings))
-    warn_of_markers(str(path), shard.cells, options)
-    return shard._replace(cells=replace(in_single_precision(shard.cells), headings=headings))
+    cells = deal(comm, found, repeats_rule(options, headings), options.reads_times(headings))
+    cells = replace(in_single_precision(cells), headings=headings)
+    warn_of_markers(str(path), cells, options)
+    return cells
 
 
 def own_parts(files: list[Path], comm: Communicator) -> list[Part]:

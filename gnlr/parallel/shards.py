@@ -1,6 +1,7 @@
 """Dealing the observed cells out, in runs of rows that have about as many each."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,38 +11,29 @@ from gnlr.backend.arrays import T
 from gnlr.data.cells import Cells, Triplets, first_repeat, indexed, merged, report_repeats
 from gnlr.data.ids import encode, locate, united
 from gnlr.data.numbers import as_numbers
-from gnlr.data.splitting import split_cells
 from gnlr.data.times import as_seconds
 from gnlr.errors import InputError, NoData
+from gnlr.parallel.backend import distributed
 from gnlr.parallel.communicator import Communicator
 
 
 class Shard(NamedTuple):
-    """One process's cells, which have only its own rows."""
+    """What one process's cells, which have only its own rows, know of the others."""
 
     comm: Communicator
-    cells: Cells
     row_ids: Array  # of all the shards
     cuts: list[np.ndarray]  # where each process's rows start, and its columns
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.row_ids.shape[0], self.cells.shape[1]
+    def backend(self, local: Backend) -> Backend:
+        return distributed(local, self.comm, self.cuts)
 
-    def split(self, fraction: float, seed: int, by: str = "random") -> tuple["Shard", "Shard"]:
-        stretch = self.comm.stretch(self.cells.pattern.size)
-        own = self.cells.times if by == "time" else None
-        times = None if own is None else self.comm.allgather_rows(on_host(own))
-        rest, held_out = split_cells(self.cells, fraction, seed, by, *stretch, times)
-        return self._replace(cells=rest), self._replace(cells=held_out)
-
-    def whole_pattern(self) -> Pattern:
+    def whole_pattern(self, pattern: Pattern) -> Pattern:
         """That of all the shards, on the host. Its indices stay with their processes."""
-        comm, pattern = self.comm, self.cells.pattern
+        comm, shape = self.comm, (len(self.row_ids), pattern.shape[1])
         comm.release()
         counts = comm.allgather_rows(on_host(pattern.counts))
         offsets = np.cumulative_sum(counts, include_initial=True)
-        return Pattern(offsets, comm.expose(on_host(pattern.indices)), self.shape)
+        return Pattern(offsets, comm.expose(on_host(pattern.indices)), shape)
 
 
 def deal(
@@ -49,7 +41,7 @@ def deal(
     given: Cells | Triplets | None,
     duplicates: str = "last",
     timed: bool = False,
-) -> Shard:
+) -> Cells:
     """Each process gives what it has. Of a cell that several give, the "last" is the last one's.
 
     `timed` says that triplets end with times.
@@ -91,7 +83,8 @@ def deal(
     everyones = comm.allgather((repeats.shape[0], first_repeat(cells, repeats)))
     counts, examples = zip(*everyones, strict=True)
     report_repeats(sum(counts), next(filter(None, examples), None), duplicates)
-    return Shard(comm, merged(cells, repeats, duplicates), row_ids, cuts)
+    shard = Shard(comm, row_ids, cuts) if comm.size > 1 else None
+    return replace(merged(cells, repeats, duplicates), shard=shard)
 
 
 def _unpacked(

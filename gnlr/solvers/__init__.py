@@ -3,16 +3,16 @@
 from typing import Any
 
 from gnlr.errors import InputError, one_of
-from gnlr.solvers.implicit.ials import IALS
 from gnlr.solvers.loop import Method, Solver
 from gnlr.solvers.methods.admm_gn import ADMMGN, ADMMGNSolver
 from gnlr.solvers.methods.als import ALS, ALSSolver
 from gnlr.solvers.methods.ama import AMA, AMASolver
 from gnlr.solvers.methods.gn import GN, GNSolver
+from gnlr.solvers.methods.ials import IALS, IALSSolver
 from gnlr.solvers.methods.rc_admm import RCADMM, RCADMMSolver
 from gnlr.solvers.methods.varpro import VarPro, VarProSolver
 from gnlr.solvers.methods.vb import VB, VBSolver
-from gnlr.solvers.problem import Demand, Problem
+from gnlr.solvers.problem import Problem
 
 __all__ = ["ADMMGN", "ALS", "AMA", "GN", "IALS", "RCADMM", "VB", "VarPro"]
 
@@ -24,13 +24,12 @@ _SOLVERS: dict[type[Method], type[Solver[Any, Any]]] = {
     RCADMM: RCADMMSolver,
     AMA: AMASolver,
     VarPro: VarProSolver,
+    IALS: IALSSolver,
 }
 METHODS = {solver.traits.name: method for method, solver in _SOLVERS.items()}
 
 
 def solver_for(method: str | Method) -> Solver[Any, Any]:
-    if isinstance(method, IALS) or method == "ials":
-        raise InputError("the method 'ials' is for events; pass feedback='implicit' to complete")
     for kind, solver in _SOLVERS.items():
         if isinstance(method, kind):
             return solver(method)
@@ -38,10 +37,14 @@ def solver_for(method: str | Method) -> Solver[Any, Any]:
 
 
 def check_pairing(solver: Solver[Any, Any], problem: Problem) -> None:
-    if lacking := problem.demands - solver.abilities:
-        able = [name for name in METHODS if problem.demands <= solver_for(name).abilities]
-        causes, settings = " or ".join(sorted(demand.value for demand in lacking)), solver.settings
+    """Refuse by name what the method does not list."""
+    asked = [(demand, demand.value) for demand in problem.demands]
+    asked += [(learner.demand, learner.name) for learner in solver.learners]
+    if causes := {name for demand, name in asked if demand not in solver.abilities}:
+        able = [repr(name) for name in METHODS if dict(asked).keys() <= solver_for(name).abilities]
+        settings = solver.settings
         named = solver.traits.name if settings == type(settings)() else repr(settings)
-        advice = f"use the method {' or '.join(map(repr, able))}" if able else "no method can"
-        advice += ", or leave the times out of the data" * (Demand.TIMES in lacking)
-        raise InputError(f"{named} cannot handle {causes}; {advice}")
+        advice = f"use the method {' or '.join(able)}" if able else "no method takes all of this"
+        optional = sorted(causes & {learner.name for learner in solver.learners})
+        advice += f", or leave out the {' and '.join(optional)}" * bool(optional)
+        raise InputError(f"{named} cannot handle {' or '.join(sorted(causes))}; {advice}")

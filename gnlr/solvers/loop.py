@@ -11,7 +11,9 @@ from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 import numpy as np
 
 from gnlr.backend import Backend
+from gnlr.solvers.learner import Learner
 from gnlr.solvers.parts.dense import zero_row
+from gnlr.solvers.parts.staged_start import staged_start
 from gnlr.solvers.problem import Demand, Factors, Problem
 from gnlr.solvers.row_rule import RowRule
 
@@ -24,6 +26,7 @@ class State:
     objective: float
     change: float  # has no unit, and the run has converged once it falls to `tol`
     certificate: float | None = field(default=None, kw_only=True)
+    learned: tuple[Any, ...] = field(default=(), kw_only=True)  # by each of the `learners`
 
 
 StateT = TypeVar("StateT", bound=State)
@@ -51,26 +54,30 @@ class Traits(NamedTuple):
     blocks_held: int = 0  # and of an r × r block for every row and column
 
 
+@dataclass(frozen=True)
 class Solver(ABC, Generic[MethodT, StateT]):
     """The step that a method's settings define. All that it carries between steps is a State."""
 
     traits: ClassVar[Traits]
-
-    def __init__(self, settings: MethodT) -> None:
-        self.settings = settings
+    settings: MethodT
+    learners: tuple[Learner, ...] = ()
 
     @property
-    def abilities(self) -> set[Demand]:
-        return {Demand.BIASES, Demand.DISTRIBUTED}
-
     @abstractmethod
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors: ...
+    def abilities(self) -> set[Demand]:
+        """All that it can do. Anything else is refused."""
+
+    def default_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+        return staged_start(problem, rank, rng)
 
     @abstractmethod
     def begin(self, problem: Problem, start: Factors) -> StateT: ...
 
     @abstractmethod
     def advance(self, problem: Problem, state: StateT) -> StateT: ...
+
+    def factors_of(self, problem: Problem, state: StateT) -> Factors:
+        return state.factors
 
     def left_to_factors(self, problem: Problem, state: StateT) -> Problem:
         """The problem, less whatever the state explains by other means."""
@@ -79,9 +86,9 @@ class Solver(ABC, Generic[MethodT, StateT]):
     def row_rule(self, problem: Problem, state: StateT) -> RowRule:
         """For least squares on real sampled entries."""
         zeros = zero_row(problem.backend, state.factors.U)
-        if problem.ridge is None and self.traits.chooses_penalty:
-            return RowRule(zeros + 1, by_count=True)
-        return RowRule(zeros if problem.ridge is None else problem.ridge)
+        by_count = problem.ridge is None and self.traits.chooses_penalty
+        ridge = zeros + float(by_count) if problem.ridge is None else problem.ridge
+        return RowRule((ridge, ridge), by_count)
 
 
 class Ending(enum.Enum):

@@ -12,15 +12,16 @@ from gnlr.backend import Array, Backend, Rescaled
 from gnlr.losses import Loss, LossHooks, Squared
 from gnlr.operators.maps import FactoredMap
 from gnlr.operators.sampled_maps import SampledMap
-from gnlr.solvers.context.regression import Design
 from gnlr.solvers.side import Side
 
 _ROUNDING = 4.0  # in a measurement of U Vᴴ, in units of epsilon
 
 
 class Demand(enum.Enum):
-    """What a problem may ask of a method, beyond least squares on real sampled entries."""
+    """What a problem may ask of a method. Each method lists those that it meets."""
 
+    EXPLICIT = "explicit feedback"
+    IMPLICIT = "implicit feedback"
     ANY_OPERATOR = "an operator other than Sampling"
     COMPLEX = "complex numbers"
     SYMMETRIC = "a symmetric problem"
@@ -29,8 +30,12 @@ class Demand(enum.Enum):
     NO_GRADIENT = "a loss with no gradient"
     NO_PROX = "a loss with no prox"
     DISTRIBUTED = "a fit over several processes"
-    TIMES = "times"
-    FEATURES = "features"
+    LIKELIHOOD = "a likelihood other than the normal one"
+    EFFECTS = "a term that is added to each cell"
+    FEATURES = "a term that describes the ids"
+
+
+ANY_MATRIX = {Demand.EXPLICIT, Demand.ANY_OPERATOR, Demand.COMPLEX}
 
 
 class Factors(NamedTuple):
@@ -53,7 +58,7 @@ class Problem:
     """
 
     map: FactoredMap
-    measured: Rescaled
+    measured: Rescaled  # which for implicit feedback holds None: an event has only a weight
     loss: Loss
     weights: Array | None = None
     ridge: Array | None = None  # one row, as wide as a factor; None is zero, or the method's choice
@@ -61,8 +66,6 @@ class Problem:
     # What a user's coefficient of ‖U‖², and of a squared residual, is multiplied by here.
     factor_penalty_unit: float = 1.0
     residual_penalty_unit: float = 1.0
-    times: Array = None  # of the measurements, in seconds
-    designs: tuple[Design | None, Design | None] = None, None  # features of the rows and columns
 
     @property
     def backend(self) -> Backend:
@@ -87,6 +90,8 @@ class Problem:
     @property
     def demands(self) -> set[Demand]:
         asked = {
+            Demand.EXPLICIT: self.measured.raw is not None,
+            Demand.IMPLICIT: self.measured.raw is None,
             Demand.ANY_OPERATOR: not isinstance(self.map, SampledMap),
             Demand.COMPLEX: self.map.is_complex,
             Demand.SYMMETRIC: self.symmetric,
@@ -95,10 +100,8 @@ class Problem:
             Demand.NO_GRADIENT: not self.is_smooth,
             Demand.NO_PROX: not LossHooks(self.loss).defines("prox"),
             Demand.DISTRIBUTED: self.backend.local is not self.backend,
-            Demand.TIMES: self.times is not None,
-            Demand.FEATURES: self.designs != (None, None),
         }
-        return {demand for demand in Demand if asked[demand]}
+        return {demand for demand, is_asked in asked.items() if is_asked}
 
     def with_values(self, values: Array) -> "Problem":
         """The same sampled cells. What was worked out from their pattern is kept."""
@@ -151,7 +154,8 @@ class Problem:
     def size(self) -> int:
         """The number of measurements that have any weight."""
         if self.weights is None:
-            return self.backend.count(self.measured.raw.shape[0])
+            raw = self.measured.raw
+            return self.backend.count(self.sides[0].pattern.size if raw is None else raw.shape[0])
         return self.backend.count(self.backend.xp.count_nonzero(self.weights))
 
     @property
@@ -180,7 +184,7 @@ class Problem:
     @cached_property
     def sides(self) -> tuple[Side, Side]:
         assert isinstance(self.map, SampledMap)
-        precision = self.backend.xp.finfo(self.measured.raw.dtype).dtype
+        precision = self.backend.xp.finfo(self.map.dtype).dtype
         rows = Side(self.backend, self.map.pattern, self.measured, self.weights, precision)
         return rows, rows.transposed()
 
@@ -223,9 +227,9 @@ class Problem:
         """Of a symmetric problem, half of it stands in each factor."""
         G = self.map.pull_back(self.weigh(self.slopes(residual)))
         if self.symmetric:
-            gradient = Factors(*[self.map.hermitian_times(G, factors.U)] * 2)
+            gradient = Factors(*[self.map.hermitian_matmat(G, factors.U)] * 2)
         else:
-            gradient = Factors(G.times(factors.V), G.adjoint_times(factors.U))
+            gradient = Factors(G.matmat(factors.V), G.rmatmat(factors.U))
         return gradient if self.ridge is None else gradient.plus(1, self.penalty_gradient(factors))
 
     def dot(self, a: Factors, b: Factors) -> Array:

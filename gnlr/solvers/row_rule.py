@@ -1,65 +1,74 @@
-"""How a fit found each row of U, kept so that a new row or column can be found likewise."""
+"""How a fit found each row of a factor, kept so that a new row or column can be found likewise."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
-from gnlr.backend import Array, Backend, Pattern, Rescaled
+from gnlr.backend import Array, RowSteps
 from gnlr.backend.moments import features
+from gnlr.solvers.parts.dense import adjoint, eigenpairs, multiplied
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.side import Side
 
 _LEAST_RIDGE = 1e-10  # with no penalty, this gives a row with too few entries the least norm
-
-
-class Uncertainty(NamedTuple):
-    noise: float  # the variance of an entry of average weight
-    variances: Factors
-
-
-class NewRows(NamedTuple):
-    pattern: Pattern
-    values: Array
-    weights: Array | None
-    prior_means: Array = None  # the part that their features give
+_STEPS_FROM_ZERO = 30
 
 
 class RowRule(NamedTuple):
-    """Like all that solvers see, this is for data of size 1."""
+    """Each pair is (for rows, for columns). Like all that solvers see, it is for data of size 1."""
 
-    ridge: Array  # one row
-    by_count: bool = False  # then it is multiplied by the root of a row's total weight
-    prior: Array | None = None  # times a row's `features`, the mean that the ridge pulls to
-    uncertainty: Uncertainty | None = None
-    col_ridge: Array | None = None  # these two are the columns', if they have their own
-    col_prior: Array | None = None
+    ridges: Sequence[Array]  # one row each
+    by_count: bool = False  # then they are multiplied by the root of a row's total weight
+    priors: Sequence[Array] = (
+        None,
+        None,
+    )  # times a row's `features`, the mean that it is pulled to
+    noise: float = 0.0  # the variance of an entry of average weight
+    variances: Factors | None = None  # of each number in the factors
 
-    @property
-    def per_id(self) -> Factors | None:
-        """What is kept for each row and column, besides the factors."""
-        return None if self.uncertainty is None else self.uncertainty.variances
+    def solve(
+        self, side: int, rows: Side, V: Array, biased: bool, means: Array, unseen: float = 0.0
+    ) -> tuple[Array, Array]:
+        """New rows of this side and, if the rule has any, their variances. All is float64.
 
-    def with_per_id(self, variances: Factors) -> "RowRule":
-        assert self.uncertainty is not None
-        return self._replace(uncertainty=self.uncertainty._replace(variances=variances))
-
-    def transposed(self) -> "RowRule":
-        ridge = self.ridge if self.col_ridge is None else self.col_ridge
-        rule = RowRule(ridge, self.by_count, self.col_prior, self.uncertainty)
-        return rule if self.per_id is None else rule.with_per_id(Factors(*self.per_id[::-1]))
-
-    def solve(self, backend: Backend, new: NewRows, V: Array, biased: bool) -> tuple[Array, Array]:
-        """The rows of U and, if there is an uncertainty, their variances. All is float64."""
-        xp, pull = backend.xp, None
-        rows = Side(backend, new.pattern, Rescaled(new.values), new.weights, new.values.dtype)
-        ridge = backend.doubled(self.ridge) * (xp.sqrt(rows.mass) if self.by_count else 1.0)
+        `means` are added to the prior's. With the weight `unseen`, every cell is pulled to zero.
+        """
+        backend, xp = rows.backend, rows.backend.xp
+        ridge = backend.doubled(self.ridges[side]) * (xp.sqrt(rows.mass) if self.by_count else 1.0)
+        if unseen:
+            start = Factors(xp.zeros((rows.mass.shape[0], V.shape[1]), dtype=V.dtype), V)
+            found = refined_against_all_cells(rows, start, ridge, unseen, _STEPS_FROM_ZERO)
+            return found.own @ adjoint(backend, found.axes), None
         ridge = xp.maximum(ridge, _LEAST_RIDGE * xp.mean(V**2))
-        if self.prior is not None:
+        if (prior := self.priors[side]) is not None:
             neighbours = backend.sparse_product(rows.pattern, rows.weights, V, biased=False)
-            pull = ridge * (features(xp, rows.mass, neighbours) @ self.prior)
-        if new.prior_means is not None:
-            pull = ridge * new.prior_means + (0.0 if pull is None else pull)
-        known = self.uncertainty
-        variance = None if known is None else backend.doubled(known.variances.V)
+            means = features(xp, rows.mass, neighbours) @ prior + (0.0 if means is None else means)
+        pull = None if means is None else ridge * means
+        variance = self.variances and backend.doubled(self.variances[1 - side])
         solved = backend.solve_rows(rows.systems(V, ridge, biased, pull, variance))
-        if known is None or solved.variance is None:
-            return solved.solution, None
-        return solved.solution, known.noise * solved.variance
+        return solved.solution, None if solved.variance is None else self.noise * solved.variance
+
+
+class HalfSweep(NamedTuple):
+    own: Array
+    other: Array  # the same as before, but for a rotation that both have had
+    axes: Array  # that rotation
+    strengths: Array  # the squared norm of each column of `other`, the highest first
+    misfit: Array  # of each row, with all its unseen cells
+
+
+def refined_against_all_cells(
+    side: Side, factors: Factors, ridge: Array, unseen_weight: float, steps: int
+) -> HalfSweep:
+    """Move the first factor towards its best, if every cell is also pulled towards zero.
+
+    Both are rotated so that the second has orthogonal columns. The sum over all cells is then a
+    diagonal penalty that every row shares, and so the work is in step with the entries alone.
+    """
+    backend, xp, dtype = side.backend, side.backend.xp, factors.U.dtype
+    strengths, axes = eigenpairs(backend, backend.gram(factors.V, factors.V))
+    strengths = xp.maximum(strengths, 0.0)
+    own, other = (multiplied(backend, factor, axes) for factor in factors)
+    unseen = xp.astype(unseen_weight * strengths[None, :], dtype)
+    descent = RowSteps(own, steps, xp.ones_like(side.mass), unseen)
+    solved = backend.refine_rows(side.systems(other, ridge, False), descent)
+    return HalfSweep(solved.solution, other, axes, strengths, solved.misfit)

@@ -36,10 +36,10 @@ class Side:
     def transposed(self) -> "Side":
         backend, raw = self.backend, self.measured.raw
         raw = raw if self.measured.is_raw else backend.narrowed(raw)  # only kernels read those
-        payloads = [raw] if self.weights is None else [raw, self.weights]
-        pattern, (raw, *weights) = backend.transpose(self.pattern, *payloads)
-        measured = replace(self.measured, raw=raw)
-        return Side(backend, pattern, measured, weights[0] if weights else None, self.mass.dtype)
+        given = raw, self.weights
+        pattern, moved = backend.transpose(self.pattern, *(x for x in given if x is not None))
+        raw, weights = (None if x is None else moved.pop(0) for x in given)
+        return Side(backend, pattern, replace(self.measured, raw=raw), weights, self.mass.dtype)
 
     def with_values(self, values: Array) -> "Side":
         other = copy.copy(self)
@@ -50,10 +50,15 @@ class Side:
     def values(self) -> Array:
         return self.measured.formed
 
+    @property
+    def counts(self) -> Array:
+        """The number of entries in each group, as a column."""
+        return self.backend.xp.astype(self.pattern.counts[:, None], self.mass.dtype)
+
     @cached_property
     def fewest(self) -> int:
         """The least number of entries in a group."""
-        return -int(self.backend.largest(-self.pattern.counts))
+        return int(self.backend.smallest(self.pattern.counts))
 
     def is_long(self, unknowns: int) -> bool:
         """Whether a typical group has so many entries that its system is nearly diagonal."""

@@ -207,15 +207,17 @@ struct Cpu {
 
   Offset parse_triplets(Values<std::uint8_t> text, std::string separator, std::string roles,
                         Array<Index, 1> rows, Array<Index, 1> columns, Array<double, 1> values,
-                        Vocabulary &row_words, Vocabulary &column_words) const {
+                        Array<double, 1> times, Vocabulary &row_words,
+                        Vocabulary &column_words) const {
     const Offset room = rows.size();
     require(!separator.empty() && separator.find('\n') == separator.npos, "a bad separator");
     require(!roles.empty() && &row_words != &column_words, "no roles, or one vocabulary for both");
-    for (const char *letters : {"rR", "cC", "v"})
+    for (const char *letters : {"rR", "cC", "v", "t"})
       require(roles.find_first_of(letters) == roles.find_last_of(letters), "a role is given twice");
     return gnlr::parse_triplets({reinterpret_cast<const char *>(text.data()), text.size()},
                                 {separator, roles}, rows.data(), checked(columns, room),
-                                checked(values, room), room, {&row_words, &column_words}, threads);
+                                checked(values, room), checked(times, room), room,
+                                {&row_words, &column_words}, threads);
   }
 
   template <class T>

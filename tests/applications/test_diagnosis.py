@@ -5,7 +5,7 @@ import pytest
 
 import gnlr
 from gnlr.operators import Matrix, Operator
-from tests.problems import error, low_rank, sampled, sittings
+from tests.problems import EXPLICIT_METHODS, error, low_rank, sampled, sittings
 
 RNG = np.random.default_rng(0)
 A, X = RNG.normal(size=(200, 240)), low_rank(16, 15, 2)
@@ -59,7 +59,7 @@ def test_too_few_measurements_warn():
         gnlr.solve(Matrix(A[:50], X.shape), A[:50] @ X.ravel(), 2)
 
 
-@pytest.mark.parametrize("method", gnlr.solvers.METHODS)
+@pytest.mark.parametrize("method", EXPLICIT_METHODS)
 def test_the_residual_of_every_method(backend, method, tmp_path):
     data = sampled(low_rank(30, 20, 2) + 3, 0.7, noise=0.3)
     model, known = gnlr.complete(data, 3, method=method, device=backend), ~np.isnan(data)

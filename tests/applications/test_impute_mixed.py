@@ -163,7 +163,7 @@ def test_a_long_table_is_fitted_on_a_sample_and_filled_in_stretches(monkeypatch)
     truth = np.cumsum(np.random.default_rng(0).normal(size=(5000, 1)), axis=0) * [1, 2, 3]
     gappy = sampled(truth, 0.9, noise=0.1)
     gappy[np.arange(5000) % 250 > 0, 2] = np.nan
-    monkeypatch.setattr("gnlr.applications.imputation.fit._MOST_ROWS", 200)
+    monkeypatch.setattr("gnlr.applications.imputation.training._MOST_ROWS", 200)
     imputer = LowRankImputer(ordered=True).fit(gappy)
     whole = imputer.transform(gappy)
     monkeypatch.setattr("gnlr.applications.imputation.model._CELLS_AT_ONCE", 1)

@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 
 import gnlr
-from gnlr.io.formats.video import read_clip, write_picture, write_video
+from gnlr.io.formats.video import sample_frames, write_picture, write_video
 from tests.problems import error, low_rank
 
 
@@ -129,16 +129,16 @@ def test_the_background_of_a_folder_of_frames(command, tmp_path, channels):
     folder.mkdir()
     for k, frame in enumerate(frames):
         write_picture(folder / f"frame{k}.png", frame)
-    np.testing.assert_array_equal(read_clip(folder).frames, frames)
+    np.testing.assert_array_equal(np.stack(sample_frames(folder).frames), frames)
     code, out, err = command("background", folder, "-o", tmp_path / "out")
     assert (code, len(out.splitlines()), err) == (0, 3, "")
 
-    moving = read_clip(tmp_path / "out/foreground.mp4").frames
+    moving = np.stack(sample_frames(tmp_path / "out/foreground.mp4").frames)
     assert moving.shape[:3] == (12, 34, 48)
     assert moving[5, 11:17, 16:22].mean() > 100 > 5 > moving[5, 24:].mean()
     (tmp_path / "out/contact-sheet.png").replace(tmp_path / "sheet.png")
     write_picture(tmp_path / "out/expected.png", still)
-    found, expected = read_clip(tmp_path / "out").frames
+    found, expected = np.stack(sample_frames(tmp_path / "out").frames)
     np.testing.assert_array_equal(found, expected)
     assert (tmp_path / "sheet.png").read_bytes().startswith(b"\x89PNG")
 
@@ -154,7 +154,7 @@ def test_a_long_clip_is_fitted_on_some_frames_and_pixels(command, tmp_path, monk
         frame[10:18, k * 7 % 40 :][:, :6] = 255
         write_picture(folder / f"{k}.png", frame)
     assert command("background", folder, "-o", tmp_path / "out", "--rank", rank)[0] == 0
-    moving = read_clip(tmp_path / "out/foreground.mp4").frames
+    moving = np.stack(sample_frames(tmp_path / "out/foreground.mp4").frames)
     assert len(moving) == 100
     assert moving[:, 24:].mean(axis=(1, 2, 3)).max() < 3
     assert moving[99, 11:17, 14:18].mean() > 100
@@ -163,7 +163,8 @@ def test_a_long_clip_is_fitted_on_some_frames_and_pixels(command, tmp_path, monk
 def test_the_background_of_a_video_file(command, tmp_path):
     write_video(tmp_path / "clip.mp4", scene(3)[1], Fraction(10))
     assert command("background", tmp_path / "clip.mp4", "-o", tmp_path, "--shrink", 2)[0] == 0
-    frames, rate = read_clip(tmp_path / "foreground.mp4")
+    frames, _, rate = sample_frames(tmp_path / "foreground.mp4")
+    frames = np.stack(frames)
     assert (frames.shape[:3], rate) == ((12, 18, 24), 10)
     assert "not write over" in command("background", tmp_path / "foreground.mp4", "-o", tmp_path)[2]
 

@@ -123,6 +123,8 @@ def test_the_memory_guard_heeds_a_container(monkeypatch, tmp_path, line, kind):
 
 
 def test_a_memory_error_is_one_line(command, monkeypatch):
-    monkeypatch.setattr("gnlr.cli.job.complete", lambda *_, **__: np.empty(2**60, np.uint8))
+    monkeypatch.setattr(
+        sys.modules["gnlr.cli.fit"], "fitted_model", lambda *_, **__: np.empty(2**60, np.uint8)
+    )
     code, _, err = fit(command, PLAIN)
     assert (code, err.count("\n"), "ran out of memory" in err) == (2, 1, True)

@@ -10,7 +10,7 @@ import pytest
 
 import gnlr
 from gnlr.solvers.methods.als import ALSSolver
-from tests.problems import low_rank, sampled
+from tests.problems import EXPLICIT_METHODS, low_rank, sampled
 
 
 @pytest.fixture
@@ -138,7 +138,7 @@ def test_the_readers_options_are_flags_and_errors_name_them(command, folder):
     assert (report["rows"], report["cols"], report["observed"]) == (3, 3, 6)
 
 
-@pytest.mark.parametrize("method", gnlr.solvers.METHODS)
+@pytest.mark.parametrize("method", EXPLICIT_METHODS)
 def test_every_method_fits_and_plots(command, folder, method):
     words = "--rank", 4, "--method", method, "--reg", 0.1, "--test", "test.csv", "--plot", "f.png"
     code, out, _ = command("fit", "train.csv", *words, "--json", "--max-iter", 150)

@@ -40,7 +40,7 @@ def test_times_are_mentioned_or_used(command):
 
 @pytest.mark.parametrize("flags", [(), ("--time",), ("--method", "gn", "--reg", 1)])
 def test_the_training_error_of_long_data_comes_from_the_residual(command, monkeypatch, flags):
-    monkeypatch.setattr("gnlr.cli.job._LONG", 0)
+    monkeypatch.setattr("gnlr.cli.report._LONG", 0)
     out = command("fit", "all.csv", "--rank", 3, "--test", "all.csv", "--json", *flags)[1]
     assert json.loads(out)["train_rmse"] == pytest.approx(json.loads(out)["test_rmse"], rel=1e-4)
 

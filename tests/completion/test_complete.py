@@ -13,11 +13,11 @@ from gnlr.backend.cpu.reference import Reference
 from gnlr.data.observations import wrap
 from gnlr.io.read import as_cells
 from gnlr.solvers import GN
-from tests.problems import error, low_rank, sampled
+from tests.problems import EXPLICIT_METHODS, error, low_rank, sampled
 
 TRUTH = low_rank(40, 30, 2)
 NOISY = sampled(TRUTH + 3, 0.6, noise=0.1)
-every_method = pytest.mark.parametrize("method", gnlr.solvers.METHODS)
+every_method = pytest.mark.parametrize("method", EXPLICIT_METHODS)
 undetermined = pytest.mark.filterwarnings("ignore:.*not determine")
 
 

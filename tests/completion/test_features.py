@@ -10,7 +10,8 @@ import scipy.sparse
 
 import gnlr
 from gnlr.backend import Pattern
-from gnlr.solvers.context.regression import FIRST_SHARE, Design, blank, improved
+from gnlr.factorization.terms.regression import Design, blank, improved
+from gnlr.selection.tuned import FIRST_FEATURE_SHARE
 from tests.problems import clicks, films, sampled
 
 TRUTH, TABLE = films()
@@ -38,7 +39,7 @@ def test_the_steps_reach_the_dense_ridge_regression(backend):
     for k in range(2):
         weighted = X.toarray().T * trust[:, k]
         expected = np.linalg.solve(
-            weighted @ X + np.eye(6) / FIRST_SHARE, weighted @ measured[:, k]
+            weighted @ X + np.eye(6) / FIRST_FEATURE_SHARE, weighted @ measured[:, k]
         )
         np.testing.assert_allclose(found[:, k], expected, atol=1e-9)
 

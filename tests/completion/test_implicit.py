@@ -9,9 +9,9 @@ import pytest
 import scipy.sparse
 
 import gnlr
+from gnlr.selection.settings import Search
+from gnlr.selection.tuned import ROW_POPULARITY
 from gnlr.solvers import IALS
-from gnlr.solvers.implicit.events import ROW_POPULARITY
-from gnlr.solvers.implicit.search import Search
 from tests.problems import clicks
 
 COUNTS = clicks()
@@ -65,6 +65,23 @@ def test_the_search_beats_its_first_guess_on_unusual_data(monkeypatch):
     searched = gnlr.evaluate(fitted(rest), held_out)["ndcg"]
     monkeypatch.setattr(Search, "is_informed", False)
     assert searched > 1.02 * gnlr.evaluate(fitted(rest), held_out)["ndcg"]
+
+
+@pytest.mark.parametrize(("groups", "least", "most"), [(3, 3, 8), (24, 16, 32)])
+def test_the_rank_doubles_for_as_long_as_that_helps(monkeypatch, groups, least, most):
+    monkeypatch.setattr("gnlr.selection.tuned.EVENT_RANKS", (2, 64, 64))
+    ranks, doubled = [], Search._doubled
+    monkeypatch.setattr(
+        Search, "_doubled", lambda own, x: ranks.append(x.factors.U.shape[1]) or doubled(own, x)
+    )
+    rest, held_out = gnlr.Observations(*np.nonzero(clicks(900, 240, groups))).split(0.2)
+    model = fitted(rest)
+    assert least <= model.settings.rank <= most
+    assert ranks == [2, 4, 8, 16, 32][: len(ranks)] != []
+    found, narrow = (
+        gnlr.evaluate(each, held_out)["ndcg"] for each in (model, fitted(rest, rank=2))
+    )
+    assert found > 1.1 * narrow
 
 
 @pytest.mark.parametrize("name", vars(GIVEN))
@@ -172,7 +189,7 @@ def test_an_earlier_model_is_gone_on_from():
     )
     np.testing.assert_allclose(resumed.to_dense(), unbroken.to_dense(), atol=1e-4)
     with pytest.raises(gnlr.InputError, match="init has implicit feedback"):
-        gnlr.complete(COUNTS, init=first)
+        gnlr.complete(COUNTS, feedback="explicit", init=first)
 
 
 @pytest.mark.parametrize(
@@ -190,13 +207,13 @@ def test_degenerate_data_gives_finite_scores(data):
         ({"data": scipy.sparse.csr_array([[1, np.nan]])}, "must be finite"),
         ({"data": [[0, 0], [0, 0]]}, "every count is zero"),
         ({"data": [[1j, 0]]}, "complex"),
-        ({"method": "vb"}, "only the method 'ials'"),
-        ({"loss": "huber"}, "only the squared loss"),
-        ({"biases": True}, "no biases"),
+        ({"method": "vb"}, "vb cannot handle implicit feedback; use the method 'ials'"),
+        ({"loss": "huber"}, "ials cannot handle a loss other than the squared one"),
+        ({"biases": True}, "ials cannot handle biases"),
         ({"reg": 0}, "reg must be a finite number above 0"),
         ({"rank": 3, "method": GIVEN}, "give only one"),
         ({"init": "spectral"}, "init must be"),
-        ({"dtype": complex}, "is real"),
+        ({"dtype": complex}, "ials cannot handle complex numbers"),
     ],
     ids=str,
 )
@@ -209,9 +226,9 @@ def test_what_would_be_a_bad_fit_says_so():
     with pytest.warns(UserWarning, match="every score is about 0"):
         fitted(method=replace(GIVEN, reg=1e4))
     with pytest.warns(UserWarning, match="values are 1.*feedback='implicit'"):
-        gnlr.complete(gnlr.Observations(*np.nonzero(COUNTS)), tol=0, max_iter=1)
-    with pytest.raises(gnlr.InputError, match="feedback='implicit'"):
-        gnlr.complete(COUNTS, method=GIVEN)
+        gnlr.complete(np.where(COUNTS, 1, np.nan), tol=0, max_iter=1)
+    with pytest.raises(gnlr.InputError, match="cannot handle explicit feedback"):
+        gnlr.complete(COUNTS, feedback="explicit", method=GIVEN)
     with pytest.raises(gnlr.InputError, match="feedback must be one of"):
         gnlr.complete(COUNTS, feedback="clicks")
 

@@ -5,6 +5,7 @@ import numpy as np
 import pytest
 
 import gnlr
+from gnlr.io.formats.archive import FORMAT_VERSION
 from tests.problems import low_rank, sampled
 
 DATA = sampled(low_rank(12, 9, 2) + 3, 0.6, noise=0.1)
@@ -97,7 +98,7 @@ def test_every_truncation_is_refused(tmp_path):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 3}, "newer gnlr"),
+        ({"format_version": FORMAT_VERSION + 1}, "newer gnlr"),
         ({"format_version": None}, "not a gnlr model"),
         ({"V": None}, "no array 'V'"),
         ({"U": np.zeros((3, 2))}, "'U' has the type"),

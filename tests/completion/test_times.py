@@ -7,8 +7,9 @@ import pytest
 
 import gnlr
 from gnlr.backend import Pattern
-from gnlr.solvers.context.periods import ROWS, all_periods
-from gnlr.solvers.context.time_effects import FIRST_VARIANCE, Root, leaf_sums, refitted
+from gnlr.factorization.terms.times.periods import ROWS, all_periods
+from gnlr.factorization.terms.times.tree import Root, leaf_sums, refitted
+from gnlr.selection.tuned import FIRST_TIME_VARIANCE
 from tests.problems import sittings
 
 REST, HELD_OUT = gnlr.Observations(**sittings()).split(0.2)
@@ -40,16 +41,16 @@ def test_the_passes_over_the_tree_give_the_dense_posterior(backend, monkeypatch)
     labels = [rows * 2**30 + (times - origin) // 2**scale for scale in periods.scales]
     blocks = [each[:, None] == np.unique(each) for each in (*labels, rows)]
     design, count = np.hstack(blocks), sum(map(len, periods.keys))
-    prior = np.r_[np.full(count, FIRST_VARIANCE), [root.variance] * 3]
+    prior = np.r_[np.full(count, FIRST_TIME_VARIANCE), [root.variance] * 3]
     covariance = np.linalg.inv(design.T * weights @ design / noise + np.diag(1 / prior))
     mean = covariance @ design.T @ (weights * (errors - 0.3)) / noise
     np.testing.assert_allclose(
         np.concat([*map(backend.to_host, effects.means)]), mean[:count], atol=1e-9
     )
-    doubts = backend.to_host(effects.doubts[0])[backend.to_host(periods.leaves)]
+    doubts = backend.to_host(effects.spreads[0])[backend.to_host(periods.leaves)]
     np.testing.assert_allclose(doubts, np.diag(design @ covariance @ design.T))
-    assert effects.freedom == pytest.approx(
-        np.sum(1 - covariance.diagonal()[:count] / FIRST_VARIANCE)
+    assert effects.parameters == pytest.approx(
+        np.sum(1 - covariance.diagonal()[:count] / FIRST_TIME_VARIANCE)
     )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gnlr
-from tests.problems import low_rank, sampled
+from tests.problems import EXPLICIT_METHODS, low_rank, sampled
 
 DATA = sampled(low_rank(30, 20, 2) + 3, 0.6, noise=0.1)
 
@@ -21,7 +21,7 @@ def crash_after(iterations):
     return callback
 
 
-@pytest.mark.parametrize("method", [*gnlr.solvers.METHODS, gnlr.solvers.ADMMGN(option=2)], ids=str)
+@pytest.mark.parametrize("method", [*EXPLICIT_METHODS, gnlr.solvers.ADMMGN(option=2)], ids=str)
 def test_a_rerun_goes_on_to_the_same_bits(backend, method, tmp_path):
     settings = {"rank": 2, "method": method, "tol": 0, "max_iter": 6, "device": backend}
     with pytest.raises(Crash):

@@ -11,7 +11,7 @@ int main(int, char **arguments) {
       "0",  "7",  "12345678", "999999999999999999999", ".", "-", "\"", " ",
       "\t", "\r", "\n",       std::string(1, '\0'),    ",", ":", "#",  "\xff"};
   const std::string separators[] = {",", "::", " ", "\t"},
-                    layouts[] = {"rcv", "RCv", "v-Cr", "R", "-v"};
+                    layouts[] = {"rcv", "RCvt", "v-Cr", "R", "-v"};
   std::mt19937 random(0);
   long accepted = 0;
   for (long left = std::atol(arguments[1]); left > 0; --left) {
@@ -29,11 +29,11 @@ int main(int, char **arguments) {
     text.copy(bytes.get(), text.size());
     const Offset room = std::count(text.begin(), text.end(), '\n') - (random() % 20 == 0);
     std::vector<Index> rows(std::max<Offset>(room, 0)), columns(rows.size());
-    std::vector<double> values(rows.size());
+    std::vector<double> values(rows.size()), times(rows.size());
     Vocabulary row_words, column_words;
     const Offset lines =
         parse_triplets({bytes.get(), text.size()}, {separator, roles}, rows.data(), columns.data(),
-                       values.data(), rows.size(), {&row_words, &column_words}, 2);
+                       values.data(), times.data(), rows.size(), {&row_words, &column_words}, 2);
     accepted += lines >= 0;
     if (lines >= 0 && lines != room)
       return 1;

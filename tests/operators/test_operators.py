@@ -45,8 +45,8 @@ def check_map(map, a, dtype, part=np.asarray):
     G = (a.conj().T @ w).reshape(map.shape)
     G = G if dtype is np.complex128 else G.real
     products = map.pull_back(backend.asarray(w))
-    check(products.times(placed[1]), G @ V)
-    check(products.adjoint_times(placed[0]), G.conj().T @ U)
+    check(products.matmat(placed[1]), G @ V)
+    check(products.rmatmat(placed[0]), G.conj().T @ U)
     check(map.round_trip(backend.asarray(w)), part(a @ G.ravel()))
     p, q = measure(U, dV) + measure(dU, V), measure(dU, dV)
     expected = [np.vdot(*pair).real for pair in ((w, p), (w, q), (p, p), (p, q), (q, q))]

@@ -11,9 +11,10 @@ import numpy as np
 
 import gnlr
 from gnlr.backend.threads import thread_count
+from gnlr.io.options import ReadOptions
 from gnlr.parallel import checkpoint
 from gnlr.parallel.communicator import communicator_for
-from gnlr.parallel.read import as_shard
+from gnlr.parallel.team import MpiTeam
 from tests.problems import VB_TRANSFERS, clicks, low_rank, plays, sampled, sittings
 
 QUICKLY = {"tol": 0, "max_iter": 5}
@@ -112,11 +113,10 @@ def shares(comm, folder, sources):
     for source in sources:
         opened.clear()
         with warnings.catch_warnings(record=True, action="always") as caught:
-            shard = as_shard(communicator_for(comm), source)
-        own = shard.cells
-        cells = [own.rows(), own.cols(), own.values, shard.split(0.3, seed=4)[1].cells.values]
+            own = MpiTeam(comm).read(source, ReadOptions())
+        cells = [own.rows(), own.cols(), own.values, own.split(0.3, seed=4)[1].values]
         files = {Path(name).name for name in opened if name.startswith(str(source))}
-        results.append((cells, shard.shape, files, [str(each.message) for each in caught]))
+        results.append((cells, own.shape, files, [str(each.message) for each in caught]))
     return results
 
 

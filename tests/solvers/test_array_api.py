@@ -5,13 +5,13 @@ import numpy as np
 import pytest
 
 import gnlr
-from gnlr.applications.imputation.fit import fit_table
 from gnlr.applications.imputation.model import MixedTable
+from gnlr.applications.imputation.training import fit_table
 from gnlr.backend import Backend, HuberShape, Pattern, RowSolutions, RowSteps, RowSystems
 from gnlr.backend.cpu.reference import Reference
-from gnlr.solvers.implicit import ials
-from gnlr.solvers.implicit.events import Events, Group, Weighting
+from gnlr.solvers import IALS
 from tests.problems import (
+    EXPLICIT_METHODS,
     GENERAL_SETTINGS,
     clicks,
     low_rank,
@@ -61,7 +61,7 @@ Strict = type(
 )
 
 
-@pytest.mark.parametrize("method", gnlr.solvers.METHODS)
+@pytest.mark.parametrize("method", EXPLICIT_METHODS)
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("extras", [{}, {"reg": 0.5, "init": "random"}], ids=str)
 def test_completion(method, dtype, extras):
@@ -80,17 +80,12 @@ def test_completion(method, dtype, extras):
 
 
 def test_a_sweep_of_implicit_feedback():
-    counts = clicks(20, 15)
-    offsets = np.cumulative_sum(np.count_nonzero(counts, axis=1), include_initial=True)
-    pattern = Pattern(offsets, np.nonzero(counts)[1].astype(np.int32), counts.shape)
-
-    def objective(backend):
-        dtype = backend.xp.float64
-        events = Events(backend, Group(backend.place(pattern), None), counts.shape, dtype)
-        start = ials.begin(ials.random_start(events, 3, 0), Weighting(0.3, 1.0, 0.2))
-        return ials.advance(events, ials.advance(events, start)).objective
-
-    assert objective(Strict()) == pytest.approx(objective(Reference()))
+    settings = {"method": IALS(rank=3, reg=1.0, unseen_weight=0.3, popularity=0.2), "dtype": float}
+    strict, usual = (
+        gnlr.complete(clicks(20, 15), device=on, tol=0, max_iter=2, **settings).result.history
+        for on in (Strict(), "cpu")
+    )
+    assert strict.objective[-1] == pytest.approx(usual.objective[-1])
 
 
 @pytest.mark.parametrize("kind", ["repeated sampling", "identity", "fourier", "gaussian", "sparse"])

@@ -9,6 +9,8 @@ import numpy as np
 from gnlr.applications.imputation.categories import Labels, labels_of
 from gnlr.applications.imputation.model import MixedTable
 from gnlr.errors import InputError
+from gnlr.io.deferred import pl
+from gnlr.io.records.writing import with_fills
 
 _NUMBERS = Real, Decimal, np.bool_
 
@@ -35,17 +37,17 @@ class Frame:
         matrix = np.column_stack(numbers or [np.zeros((len(self._given), 0))])
         return MixedTable(matrix, [_as_labels(self._columns[k]) for k in texts])
 
-    def filled(self, table: MixedTable, texts: list[int], flags: dict[str, np.ndarray]) -> Any:
+    def filled(
+        self, before: MixedTable, after: MixedTable, texts: list[int], flags: dict[str, np.ndarray]
+    ) -> Any:
         """A copy with only its gaps changed, and with the flags as more columns."""
-        numbers, labels, fills = iter(table.numbers.T), iter(table.texts), {}
-        for k, cells in enumerate(self._columns):
-            if k in texts:
-                levels, codes = next(labels)
-                rows = np.flatnonzero((_as_labels(cells).codes < 0) & (codes >= 0))
-                fills[k] = rows, [levels[code] for code in codes[rows]]
-            else:
-                rows = np.flatnonzero(np.isnan(_as_floats(cells)))  # type: ignore[arg-type]
-                fills[k] = rows, next(numbers)[rows]
+        fills: dict[int, tuple[np.ndarray, Any]] = {}
+        numeric = (k for k in range(len(self._columns)) if k not in texts)
+        for k, old, new in zip(numeric, before.numbers.T, after.numbers.T, strict=True):
+            fills[k] = (rows := np.flatnonzero(np.isnan(old))), new[rows]
+        for k, (_, old), (levels, codes) in zip(texts, before.texts, after.texts, strict=True):
+            rows = np.flatnonzero((old < 0) & (codes >= 0))
+            fills[k] = rows, [levels[code] for code in codes[rows]]
         fills = {k: fill for k, fill in fills.items() if len(fill[0])}
         if self._is_polars:
             columns = (_polars_with(self._given.to_series(k), *fill) for k, fill in fills.items())
@@ -114,11 +116,6 @@ def _pandas_with(column: Any, rows: np.ndarray, values: Any) -> Any:
 
 
 def _polars_with(column: Any, rows: np.ndarray, values: Any) -> Any:
-    import polars as pl
-
     is_whole = column.dtype.is_integer() or column.dtype == pl.Boolean
     fills = pl.Series(column.name, np.round(values) if is_whole else values)
-    places = np.arange(len(column))
-    places[rows] = len(column) + np.arange(len(rows))
-    kind = fills.dtype if column.dtype == pl.Null else column.dtype
-    return pl.concat([column.cast(kind), fills.cast(kind)]).gather(places)
+    return with_fills(column, rows, fills)

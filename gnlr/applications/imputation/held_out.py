@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 
 from gnlr.applications.imputation.model import MixedTable
+from gnlr.selection.holdout import like_the_gaps
 
 _MOST_ROWS, _MOST_ROUNDS, _ENOUGH_CELLS = 20_000, 5, 100
-_SHARE = 0.15  # of the rows, in each round
-_LONGEST_BLOCK = 48  # of ordered rows
 
 
 def expected_errors(
@@ -30,7 +29,7 @@ def expected_errors(
     for _ in range(_MOST_ROUNDS):
         if not wanted.any() or np.median(counts[wanted]) >= _ENOUGH_CELLS:
             break
-        hidden = _like_the_gaps(gaps, wanted, ordered, rng)
+        hidden = like_the_gaps(gaps, wanted, ordered, rng)
         # A pattern is drawn for each of its gaps, so one with many would count too often.
         weights = 1 / np.maximum(hidden[:, wanted] @ (1 / gaps[:, wanted].sum(axis=0)), 1e-9)
         hidden &= ~gaps
@@ -51,21 +50,3 @@ def expected_errors(
         counts += hidden.sum(axis=0)
     means = losses / np.where(wanted & (counts > 0), totals, np.nan)
     return sizes * np.sqrt(means[:numeric]), means[numeric:]
-
-
-def _like_the_gaps(
-    gaps: np.ndarray, wanted: np.ndarray, ordered: bool, rng: np.random.Generator
-) -> np.ndarray:
-    """Some rows get the gaps of others, so that gaps which come together or in runs do so here."""
-    length, hidden = len(gaps), np.zeros_like(gaps)
-    block = min(max(length // 100, 1), _LONGEST_BLOCK) if ordered else 1
-    targets = rng.permutation(length // block)[: int(np.ceil(_SHARE * (length // block)))] * block
-    columns, steps = (
-        np.resize(rng.permutation(np.flatnonzero(wanted)), len(targets)),
-        np.arange(block),
-    )
-    for column in np.unique(columns):
-        these = targets[columns == column, None]
-        sources = rng.choice(np.flatnonzero(gaps[:, column]), these.shape)
-        hidden[these + steps] = gaps[(sources + steps - block // 2) % length]
-    return hidden

@@ -1,85 +1,58 @@
-"""A model's entries, each as one dot product."""
+"""A model's scores, each as one dot product plus any effects, and their deviations."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from gnlr.backend import Array, Backend, on_host, stretches
-from gnlr.completion.model_format import Contents
 from gnlr.completion.queries.shortlist import Shortlist
 from gnlr.data.ids import locate
 from gnlr.errors import InputError, warn
-from gnlr.solvers.implicit.event_rule import EventRule
+from gnlr.factorization.model import Factorization
 
 _NUMBERS_AT_ONCE = 1 << 20  # of each factor
 
 
 class Entries:
-    """Biases are laid out as (u, b + mean, 1) and (v, 1, c). The position −1 is an unknown id.
+    """The position −1 is an unknown id."""
 
-    Implicit feedback is laid out as (u, whether nothing is known of the row) and (v, popularity).
-    """
-
-    def __init__(self, backend: Backend, model: Contents) -> None:
+    def __init__(self, backend: Backend, model: Factorization) -> None:
         self.backend, self.model = backend, model
+        self._is_centred = any(part.centres for part in model.parts)
 
     def left(self, positions: Array) -> Array:
-        xp, model = self.backend.xp, self.model
-        rows = self._rows_of(0, positions)
-        if isinstance(model.rule, EventRule):
-            is_cold = ~xp.any(rows, axis=1, keepdims=True)
-            return xp.concat([rows, xp.astype(is_cold, rows.dtype)], axis=1)
-        if not model.biased:
-            return rows
-        rows[:, -1] += model.units.mean
-        return xp.concat([rows, xp.ones_like(rows[:, :1])], axis=1)
+        return self._extended(0, positions)
 
     def right(self, positions: Array) -> Array:
-        xp, model = self.backend.xp, self.model
-        rows = self._rows_of(1, positions)
-        if isinstance(model.rule, EventRule):
-            shares = model.rule.counts.V[positions] / len(model.row_ids)
-            return xp.concat([rows, xp.where(positions[:, None] < 0, 0, shares)], axis=1)
-        if not model.biased:
-            return xp.conj(rows)
-        return xp.concat([rows[:, :-1], xp.ones_like(rows[:, :1]), rows[:, -1:]], axis=1)
+        return self.backend.conj(self._extended(1, positions))
 
     @cached_property
     def every_right(self) -> Array:
         """Kept, since making it takes longer than serving one row."""
-        return self.right(self.backend.xp.arange(len(self.model.col_ids)))
+        return self.right(self.backend.xp.arange(len(self.model.ids[1])))
 
     @cached_property
     def shortlist(self) -> Shortlist | None:
         is_worth_it = self.backend.gains_from_bytes and self.every_right.size > _NUMBERS_AT_ONCE
         return Shortlist(self.backend, self.every_right) if is_worth_it else None
 
-    def at(self, rows: Array, cols: Array) -> Array:
-        return self.backend.xp.einsum("ek,ek->e", self.left(rows), self.right(cols))
-
-    def for_each_pair(
-        self, formula: Callable[[Array, Array], Array], rows: Array, cols: Array
-    ) -> Array:
-        U = self.model.factors.U
-        answers = self.backend.xp.empty(rows.shape, dtype=U.dtype)
+    def scores(self, rows: Array, cols: Array, times: Array, with_std: bool) -> tuple[Array, Array]:
+        """Of these pairs and, if asked, the deviations of observations, noise included."""
+        backend, xp, U = self.backend, self.backend.xp, self.model.factors.U
+        if with_std and not (self.model.rule and self.model.rule.variances):
+            raise InputError("only a model fitted by the method 'vb' knows its standard deviations")
+        found = xp.empty((1 + with_std, rows.shape[0]), dtype=U.dtype)
         for part in stretches(rows.shape[0], _NUMBERS_AT_ONCE // U.shape[1]):
-            answers[part] = formula(rows[part], cols[part])
-        return answers
-
-    def effects_of_time(self, rows: Array, cols: Array, times: Array | None) -> Array:
-        """Their sums, and the standard deviations of those."""
-        time, rows, cols = self.model.time, on_host(rows), on_host(cols)
-        assert time is not None
-        times = np.full(len(rows), np.nan) if times is None else on_host(times)
-        found = np.empty((2, len(rows)), self.model.factors.U.dtype)
-
-        def look_up(part: slice) -> None:
-            mean, variance = time.at(rows[part], cols[part], times[part])
-            found[:, part] = self.model.units.scale * np.stack([mean, np.sqrt(variance)])
-
-        self.backend.for_each(look_up, stretches(len(rows), _NUMBERS_AT_ONCE // 16))
-        return self.backend.asarray(found)
+            i, j = backend.asarray(rows[part]), backend.asarray(cols[part])
+            found[0, part] = xp.einsum("ek,ek->e", self.left(i), self.right(j))
+            if with_std:
+                found[1, part] = self._variances(i, j)
+        if self.has_effects(times) or with_std:
+            added = effects(backend, self.model, rows, cols, times)
+            added[0] *= self.model.units.scale
+            found += backend.asarray(added[: len(found)])
+        return found[0], self.model.units.scale * xp.sqrt(found[1]) if with_std else None
 
     @cached_property
     def counts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -90,6 +63,9 @@ class Entries:
             columns += np.bincount(on_host(seen.indices[part]), minlength=len(columns))
         return on_host(seen.counts), columns
 
+    def has_effects(self, times: Array) -> bool:
+        return any(term.has_effects(times is not None) for term in self.model.terms)
+
     def require_real(self, action: str) -> None:
         if self.backend.is_complex(self.model.factors.U):
             raise InputError(f"cannot {action} with a complex model: its entries have no order")
@@ -97,31 +73,65 @@ class Entries:
     def warn_of_unknown(self, unknown: Array, what: str, ids: Sequence[Array] = ()) -> None:
         """`ids` are those that were given for rows and for columns, if both were."""
         if count := int(unknown.sum()):
-            instead = (
-                "a new row gets the popular columns, and a new column gets 0"
-                if self.model.is_implicit
-                else "those get the mean, plus whichever bias is known"
-            )
+            instead = self.model.likelihood.for_unknown_ids
             swap = "; the rows and columns look swapped" * bool(ids and self._look_swapped(*ids))
             warn(f"{count:,} of {unknown.size:,} {what} not in the model; {instead}" + swap)
 
     def _look_swapped(self, rows: Array, cols: Array) -> bool:
-        def strangers(*ids: Array) -> float:
-            pairs = zip((self.model.row_ids, self.model.col_ids), ids, strict=True)
+        def unknown(*ids: Array) -> float:
+            pairs = zip(self.model.ids, ids, strict=True)
             return sum(float((locate(known, each) < 0).mean()) for known, each in pairs)
 
-        return strangers(cols, rows) < strangers(rows, cols) / 2
+        return unknown(cols, rows) < unknown(rows, cols) / 2
 
-    def stranger(self, side: int) -> Array:
-        """The factor of an unknown id. Without biases, the mean lies in the factors."""
-        model = self.model
-        is_centred = model.biased or model.is_implicit
-        return 0 if is_centred else self.backend.xp.mean(model.factors[side], axis=0)
+    def cold_row(self, side: int) -> Array:
+        """The factor of an unknown id. Unless the factors are centred, the mean lies in them."""
+        return 0 if self._is_centred else self.backend.xp.mean(self.model.factors[side], axis=0)
 
-    def _rows_of(self, side: int, positions: Array) -> Array:
+    def cold_variances(self, side: int) -> Array:
+        """An unknown id may be like any of the known ones."""
+        squares = (self.model.factors[side] / self.model.stretch(self.backend)) ** 2
+        return self.backend.xp.mean(squares + self.model.rule.variances[side], axis=0)  # type: ignore[union-attr,index]
+
+    def _extended(self, side: int, positions: Array) -> Array:
         xp, rows = self.backend.xp, self.model.factors[side][positions]
-        if self.model.biased or self.model.is_implicit:  # CuPy takes seconds to compile `any`
+        if self._is_centred:  # CuPy takes seconds to compile `any`
             rows *= xp.astype(xp.astype(positions, xp.float32) > -1.0, rows.dtype)[..., None]
         elif xp.any(unknown := positions < 0):
-            rows[unknown] = self.stranger(side)
+            rows[unknown] = self.cold_row(side)
+        for part in self.model.parts:
+            rows = part.extended(xp, self.model, side, rows, positions)
         return rows
+
+    def _variances(self, rows: Array, cols: Array) -> Array:
+        """The noise plus the variance of u·v + b + c, whose terms are independent."""
+        backend, xp, model, moments = self.backend, self.backend.xp, self.model, []
+        assert model.rule
+        assert model.rule.variances
+        for side, at in enumerate((rows, cols)):
+            means, variances = model.factors[side][at], model.rule.variances[side][at]
+            if xp.any(unknown := at < 0):
+                means[unknown], variances[unknown] = 0, self.cold_variances(side)
+            moments += [
+                model.shifted(backend, side, means, True) / model.stretch(backend),
+                variances,
+            ]
+        u, var_u, v, var_v = moments
+        products = xp.sum((var_u * (v**2 + var_v) + u**2 * var_v)[:, : model.rank], axis=1)
+        return model.rule.noise + products + xp.sum((var_u + var_v)[:, model.rank :], axis=1)
+
+
+def effects(
+    backend: Backend, model: Factorization, rows: Array, cols: Array, times: Array
+) -> Array:
+    """The sum of the terms' effects, and its variance: on the host, and for data of size 1."""
+    rows, cols = on_host(rows), on_host(cols)
+    times = np.broadcast_to(np.nan if times is None else on_host(times), rows.shape)
+    found = np.zeros((2, len(rows)), model.factors.U.dtype)
+
+    def look_up(part: slice) -> None:
+        for term in model.terms:
+            found[:, part] += term.effects(rows[part], cols[part], times[part]) or 0
+
+    backend.for_each(look_up, stretches(len(rows), _NUMBERS_AT_ONCE // 16))
+    return found

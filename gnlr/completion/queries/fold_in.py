@@ -5,70 +5,111 @@ from dataclasses import replace
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, backend_of, on_host
-from gnlr.completion.context.centre import centred, uncentred
-from gnlr.completion.context.features import Sides
-from gnlr.completion.model_format import Contents
-from gnlr.completion.queries.enlarge import enlarged, with_features
+from gnlr.backend import Array, Backend, Pattern, Rescaled, backend_of, on_host
+from gnlr.completion.queries.entries import Entries, effects
 from gnlr.data.cells import Cells, cells_from
-from gnlr.data.ids import locate
+from gnlr.data.ids import joined, locate
 from gnlr.errors import InputError
+from gnlr.factorization.model import Factorization
+from gnlr.factorization.terms.features import GivenFeatures
 from gnlr.ranking import cells_of_rows
-from gnlr.solvers.row_rule import NewRows
+from gnlr.solvers.problem import Factors
+from gnlr.solvers.side import Side
 
 
 def fold_in(
     backend: Backend,
-    model: Contents,
+    model: Factorization,
     counts: Sequence[np.ndarray],
     data: Cells | None,
-    features: Sides,
-) -> Contents:
+    features: Sequence[GivenFeatures],
+) -> Factorization:
     """`counts` are of the cells that each row, and each column, has in the model."""
     if model.rule is None or (data is not None and data.dtype.kind == "c"):
         raise InputError("fold_in takes real values, and a model fitted by least squares")
-    more = [[] if each is None else [each.ids] for each in features]
-    if data is not None:
-        more = [[data.row_ids, *more[0]], [data.col_ids, *more[1]]]
-    larger, places = enlarged(backend, model, more)
-    is_bare = [np.ones(len(ids), bool) for ids in (larger.row_ids, larger.col_ids)]
+    more = [] if data is None else [*enumerate(data.ids)]
+    larger, places = _enlarged(backend, model, more + [(x.side, x.ids) for x in features])
+    is_cold = [np.ones(len(ids), bool) for ids in larger.ids]
     for side in (0, 1):
-        is_bare[side][places[side]] = counts[side] == 0
-        if (given := features[side]) is not None:
-            with_features(backend, larger, side, given, is_bare[side])
+        is_cold[side][places[side]] = counts[side] == 0
+    for given in features:
+        larger.term(given.name).admit(backend, larger, given, is_cold[given.side])
     if data is not None:
-        sides = (model.row_ids, data.rows()), (model.col_ids, data.cols())
-        if not any(features) and all((locate(known, ids) < 0).all() for known, ids in sides):
+        sides = zip(model.ids, (data.rows(), data.cols()), strict=True)
+        if not features and all((locate(known, ids) < 0).all() for known, ids in sides):
             raise InputError("none of the new cells is in a row or a column that the model has")
-        larger = _NewCells(backend, larger, data).folded_in(*is_bare)
-    home = backend_of(model.result.U)
-    U, V = (backend.move(factor[:, : model.rank], home) for factor in larger.factors)
-    return replace(larger, result=replace(model.result, U=U, V=V))
+        larger = _NewCells(backend, larger, data).folded_in(*is_cold)
+    return larger.with_factors(backend, backend_of(model.result.U), larger.factors)
+
+
+def _enlarged(
+    backend: Backend, model: Factorization, more: Sequence[tuple[int, Array]]
+) -> tuple[Factorization, list[np.ndarray]]:
+    """A copy, in which each new id is like an unknown one; and where the old ids now lie."""
+    ids, places = [*map(on_host, model.ids)], [*map(np.arange, model.seen.shape)]
+    for side, added in more:
+        ids[side], moved, _ = joined(ids[side], on_host(added))
+        places[side] = moved[places[side]]
+
+    def room(side: int, array: Array, filler: Array) -> Array:
+        place = backend_of(array)
+        larger = place.xp.empty((len(ids[side]), *array.shape[1:]), dtype=array.dtype)
+        larger[...] = filler
+        larger[place.asarray(places[side])] = array
+        return larger
+
+    rule, entries = model.rule, Entries(backend, model)
+    if rule and rule.variances:
+        variances = (room(k, rule.variances[k], entries.cold_variances(k)) for k in (0, 1))
+        rule = rule._replace(variances=Factors(*variances))
+    rows, columns = (x if x.dtype.kind == "U" else backend_of(model.ids[0]).asarray(x) for x in ids)
+    return replace(
+        model,
+        ids=(rows, columns),
+        factors=Factors(*(room(k, model.factors[k], entries.cold_row(k)) for k in (0, 1))),
+        likelihood=model.likelihood.enlarged(room),
+        terms=tuple(term.enlarged(room) for term in model.terms),
+        seen=_moved(backend, model.seen, places, (len(rows), len(columns))),
+        rule=rule,
+    ), places
+
+
+def _moved(backend: Backend, seen: Pattern, places: list[Array], shape: tuple[int, int]) -> Pattern:
+    (rows, columns), counts, indices = places, np.zeros(shape[0], np.int64), seen.indices
+    counts[rows] = on_host(seen.counts)
+    if (np.diff(rows) < 0).any():  # integer ids became text, which sorts otherwise
+        order = np.argsort(np.repeat(rows, counts[rows]), kind="stable")
+        indices = backend.asarray(np.asarray(on_host(indices))[order])
+    if (columns != np.arange(len(columns))).any():
+        indices = backend.asarray(columns.astype(np.int32)[np.asarray(on_host(indices))])
+    offsets = np.cumulative_sum(counts, include_initial=True)
+    return Pattern(backend_of(seen.offsets).asarray(offsets), indices, shape)
 
 
 class _NewCells:
     """The model has room for them, and is changed in place. A pair is (of rows, of columns)."""
 
-    def __init__(self, backend: Backend, model: Contents, data: Cells) -> None:
-        self._backend, self._model = backend, model
+    def __init__(self, backend: Backend, model: Factorization, data: Cells) -> None:
+        self._backend, self._model, units = backend, model, model.units
         own = on_host(data.home.entry_rows(data.pattern)), on_host(data.pattern.indices)
-        known, given = (model.row_ids, model.col_ids), (data.row_ids, data.col_ids)
-        self._positions = [locate(known[k], on_host(given[k]))[own[k]] for k in (0, 1)]
-        values = on_host(data.values).astype(np.float64)
-        values = values if model.link is None else model.link.forward(np, values)
-        values = (values - model.units.mean) / model.units.scale
-        if data.times is not None and model.time is not None:
-            values -= model.time.at(self._positions[0], self._positions[1], on_host(data.times))[0]
-        weights = [] if data.weights is None else [on_host(data.weights) / model.units.weight]
-        self._payloads = [values, *weights]
+        self._positions = [locate(model.ids[k], on_host(data.ids[k]))[own[k]] for k in (0, 1)]
+        given, weights = (
+            on_host(data.values),
+            None if data.weights is None else on_host(data.weights),
+        )
+        values, weights = model.likelihood.measured(np, given.astype(np.float64), weights)
+        values = np.ones(len(given)) if values is None else (values - units.mean) / units.scale
+        if Entries(backend, model).has_effects(data.times):
+            values -= effects(backend, model, *self._positions, data.times)[0]  # type: ignore[call-arg]
+        self._payloads = [values] if weights is None else [values, weights / units.weight]
 
-    def folded_in(self, is_bare_row: np.ndarray, is_bare_column: np.ndarray) -> Contents:
+    def folded_in(self, is_cold_row: np.ndarray, is_cold_column: np.ndarray) -> Factorization:
         """Rows are found from known columns, new columns from the rows, and then any rows left."""
         backend, model, (rows, columns) = self._backend, self._model, self._positions
-        in_new_column = is_bare_column[columns]
+        in_new_column = is_cold_column[columns]
         self._solve(0, ~in_new_column)
         self._solve(1, in_new_column)
-        self._solve(0, is_bare_row[rows] & ~np.isin(rows, rows[~in_new_column]))
+        self._solve(0, is_cold_row[rows] & ~np.isin(rows, rows[~in_new_column]))
         return replace(model, seen=backend.place(self._seen()))
 
     def _solve(self, side: int, is_used: np.ndarray) -> None:
@@ -79,21 +120,19 @@ class _NewCells:
             return
         fields = [own, *(each[is_used] for each in (self._positions[1 - side], *self._payloads))]
         cells = cells_from(fields, (len(wanted), model.seen.shape[1 - side]))
-        weights: Array = (
-            None if cells.weights is None else backend.asarray(cells.weights, np.float64)
+        values, weights = (
+            x if x is None else backend.asarray(x, np.float64)
+            for x in (cells.values, cells.weights)
         )
-        wanted, features = backend.asarray(wanted), model.features[side]
-        means = None if features is None or features.prior is None else features.prior_means[wanted]
-        rows = NewRows(backend.place(cells.pattern), backend.asarray(cells.values), weights, means)
-
-        assert model.rule is not None
-        stretch = backend.asarray(model.units.stretch(model.rank, model.biased))
-        rule = model.rule.transposed() if side else model.rule
-        other = uncentred(backend, 1 - side, model.factors[1 - side], model.centre)
-        found, per_id = rule.solve(backend, rows, other / stretch, model.biased)
-        model.factors[side][wanted] = centred(backend, side, found * stretch, model.centre)
-        if model.rule.per_id is not None:
-            model.rule.per_id[side][wanted] = per_id
+        rows = Side(backend, backend.place(cells.pattern), Rescaled(values), weights, np.float64)
+        at, stretch = backend.asarray(wanted), model.stretch(backend)
+        means = [x for term in model.terms if (x := term.prior_means(side, at)) is not None]
+        other = model.shifted(backend, 1 - side, model.factors[1 - side], back=True) / stretch
+        given = rows, other, sum(means) if means else None
+        found, variances = model.likelihood.solved(model, side, at, *given)
+        model.factors[side][at] = model.shifted(backend, side, found * stretch)
+        if model.rule and model.rule.variances:
+            model.rule.variances[side][at] = variances
 
     def _seen(self) -> Pattern:
         """Only the rows with new cells are merged. The long runs between them are copied."""

@@ -9,9 +9,9 @@ from gnlr.backend import Array, Pattern
 from gnlr.completion.queries.entries import Entries
 from gnlr.errors import warn
 from gnlr.ranking import Ranking, best_columns
-from gnlr.solvers.parts.dense import damped, principal_axes, times
+from gnlr.solvers.parts.dense import damped, multiplied, principal_axes
 
-_HALF_TRUSTED = 5  # cells, with which a neighbour's cosine counts half
+_HALF_WEIGHT = 5  # cells, with which a neighbour's cosine counts half
 _MARGIN = 1e3  # rounding errors, by which dependent components are kept apart
 
 
@@ -27,14 +27,14 @@ class Neighbours:
 
     def nearest(self, positions: Array, n: int) -> Ranking:
         backend, xp, directions = self._backend, self._backend.xp, self._directions
-        unknown = (positions < 0) | (self._trust[positions] == 0)
+        unknown = (positions < 0) | (self._discounts[positions] == 0)
         if count := int(xp.count_nonzero(unknown)):
             warn(f"{count:,} of {len(positions):,} ids are not in the model, and get empty lists")
 
         def scores_of(part: slice) -> Array:
             scores = directions[positions[part]] @ directions.T
-            scores *= self._trust
-            scores[:, self._trust == 0] = -math.inf
+            scores *= self._discounts
+            scores[:, self._discounts == 0] = -math.inf
             scores[unknown[part]] = -math.inf
             return scores
 
@@ -46,18 +46,18 @@ class Neighbours:
         backend, xp, model = self._backend, self._backend.xp, self._entries.model
         factors = [backend.doubled(factor[:, : model.rank]) for factor in model.factors]
         A, B = (damped(backend, backend.gram(X, X), xp.float64, _MARGIN) for X in factors)
-        turn = principal_axes(backend, A, B, biased=False)[self._side]
-        balanced = times(backend, factors[self._side], turn)
+        rotation = principal_axes(backend, A, B, biased=False)[self._side]
+        balanced = multiplied(backend, factors[self._side], rotation)
         lengths = xp.linalg.norm(balanced, axis=1, keepdims=True)
         return xp.astype(balanced / xp.where(lengths > 0, lengths, 1), model.factors.U.dtype)
 
     @cached_property
-    def _trust(self) -> Array:
+    def _discounts(self) -> Array:
         squares = self._entries.counts[self._side] ** 2.0
-        return self._backend.asarray(squares / (squares + _HALF_TRUSTED**2), self._directions.dtype)
+        return self._backend.asarray(squares / (squares + _HALF_WEIGHT**2), self._directions.dtype)
 
     @cached_property
     def _diagonal(self) -> Pattern:
-        size = len(self._trust)
+        size = len(self._discounts)
         cells = np.arange(size + 1), np.arange(size, dtype=np.int32)
         return self._backend.place(Pattern(*cells, (size, size)))

@@ -11,8 +11,28 @@ from gnlr.backend import stretches
 from gnlr.errors import InputError
 from gnlr.io.files import UNREADABLE, PathLike, reason, replacing, require_room
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _WRITTEN_AT_ONCE = 1 << 20
+
+
+class Saved(dict[str, np.ndarray]):
+    """The arrays of a file. Calling it gives one, once sure of its kind and shape."""
+
+    def __call__(self, name: str, *shape: int | None, kinds: str = "f") -> np.ndarray:
+        if (array := self.get(name)) is None:
+            raise InputError(f"it has no array {name!r}")
+        fits = array.ndim == len(shape) and all(
+            wanted in (None, side) for wanted, side in zip(shape, array.shape, strict=True)
+        )
+        if not fits or array.dtype.kind not in kinds:
+            raise InputError(f"{name!r} has the type {array.dtype} and the shape {array.shape}")
+        if array.dtype.kind in "fc" and name != "objective" and not np.isfinite(array).all():
+            raise InputError(f"{name!r} is not finite")
+        return array
+
+    def optional(self, name: str, *shape: int | None) -> Any:
+        """A number, if it has no shape, and None if it is absent."""
+        return None if name not in self else self(name, *shape) if shape else float(self(name))
 
 
 def write_archive(path: PathLike, arrays: Mapping[str, Any]) -> None:

@@ -17,11 +17,6 @@ _PICTURES = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", "
 _DEFAULT_RATE = Fraction(25)
 
 
-class Clip(NamedTuple):
-    frames: np.ndarray
-    rate: Fraction
-
-
 class Sample(NamedTuple):
     frames: list[np.ndarray]  # evenly spaced
     length: int  # of the whole clip
@@ -38,15 +33,10 @@ def frame_files(source: Path) -> list[Path]:
     return in_natural_order(files)
 
 
-def read_clip(source: Path, shrink: int = 1) -> Clip:
-    frames, _, rate = sample_frames(source, shrink, lambda _: sys.maxsize)
-    return Clip(np.stack(frames), rate)
-
-
 def sample_frames(
     source: Path,
-    shrink: int,
-    room: Callable[[int], int],
+    shrink: int = 1,
+    room: Callable[[int], int] = lambda _: sys.maxsize,
     advance: Callable[[], None] = lambda: None,
 ) -> Sample:
     """Every frame, or every second, fourth and so on: at most `room` of the bytes in one.
@@ -54,10 +44,11 @@ def sample_frames(
     They are in colour, unless all are grey.
     """
     frames, step, length, rate = list[np.ndarray](), 1, 0, _DEFAULT_RATE
+    most = 0
     for length, (pixels, rate) in enumerate(_decoded(source, shrink), 1):  # noqa: B007
         if (length - 1) % step == 0:
             frames.append(pixels())
-            if len(frames) > room(frames[0].size):
+            if len(frames) > (most := most or room(frames[0].size)):
                 frames, step = frames[::2], 2 * step
         advance()
     if length < 2:

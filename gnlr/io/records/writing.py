@@ -67,6 +67,14 @@ def write_filled(records: Records, fills: dict[int, Fill], path: Path) -> None:
     write_table(table.layout.names, columns, path, separator, title)
 
 
+def with_fills(column: pl.Series, rows: np.ndarray, fills: pl.Series) -> pl.Series:
+    """A copy of the same type. Unlike `scatter`, this takes any."""
+    places = np.arange(len(column))
+    places[rows] = len(column) + np.arange(len(rows))
+    kind = fills.dtype if column.dtype == pl.Null else column.dtype
+    return pl.concat([column.cast(kind), fills.cast(kind)]).gather(places)
+
+
 def _has_mark(path: Path) -> bool:
     if not path.is_file():
         return False
@@ -118,9 +126,7 @@ def _column(records: Records, field: int, fill: Fill | None, is_text: bool) -> p
             cells = cells == "true"
         elif column.dtype.is_numeric():
             cells = cells.cast(pl.Float64)
-        places = np.arange(len(column))
-        places[fill.rows] = len(column) + np.arange(len(fill.rows))
-        column = pl.concat([column, cells.cast(column.dtype)]).gather(places)
+        column = with_fills(column, fill.rows, cells)
     if table.is_text and not is_text and field in records.numeric:
         if not (whole := column.cast(pl.Int64, strict=False)).has_nulls():
             return whole

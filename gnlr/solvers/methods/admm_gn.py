@@ -5,14 +5,11 @@ import math
 from dataclasses import dataclass
 from typing import NamedTuple
 
-import numpy as np
-
 from gnlr.backend import Array
 from gnlr.errors import InputError, one_of, real_number
 from gnlr.losses import LossHooks, Squared, typical_size
 from gnlr.solvers.loop import Method, Solver, State, Traits
 from gnlr.solvers.parts import directions, steps
-from gnlr.solvers.parts.staged_start import staged_start
 from gnlr.solvers.problem import Demand, Factors, Problem
 
 _SAFE_RHO = 3.1  # times the loss's smoothness: above the bound (4.15) of both options
@@ -92,11 +89,9 @@ class ADMMGNSolver(Solver[ADMMGN, ADMMGNState]):
 
     @property
     def abilities(self) -> set[Demand]:
-        lacking = {None: None, 1: Demand.NO_PROX, 2: Demand.NO_GRADIENT}[self.settings.option]
-        return directions.abilities(self.settings.direction) - {lacking}
-
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-        return staged_start(problem, rank, rng)
+        losses = {1: {Demand.NO_GRADIENT}, 2: {Demand.NO_PROX}}
+        own = losses[self.settings.option] if self.settings.option else losses[1] | losses[2]
+        return directions.abilities(self.settings.direction) | own
 
     def begin(self, problem: Problem, start: Factors) -> ADMMGNState:
         residual = problem.residual(start)

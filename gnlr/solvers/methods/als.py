@@ -9,11 +9,11 @@ from gnlr.backend import Array
 from gnlr.errors import InputError, real_number
 from gnlr.solvers.loop import Method, Solver, State, Traits, relative_decrease
 from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
-from gnlr.solvers.parts.dense import times
+from gnlr.solvers.parts.dense import multiplied
 from gnlr.solvers.parts.directions import design_gram, inverse_curvature
 from gnlr.solvers.parts.staged_start import staged_start
 from gnlr.solvers.parts.starts import suits_sweep_start, sweep_start
-from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.problem import ANY_MATRIX, Demand, Factors, Problem
 from gnlr.solvers.side import Side
 
 _MOST_CG_STEPS = 60
@@ -67,9 +67,9 @@ class ALSSolver(Solver[ALS, ALSState]):
 
     @property
     def abilities(self) -> set[Demand]:
-        return {Demand.ANY_OPERATOR, Demand.COMPLEX, Demand.BIASES, Demand.DISTRIBUTED}
+        return ANY_MATRIX | {Demand.BIASES, Demand.DISTRIBUTED}
 
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    def default_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         sweeps = self.settings.beta == 0 and suits_sweep_start(problem, own_penalty=True)
         return (sweep_start if sweeps else staged_start)(problem, rank, rng)
 
@@ -138,7 +138,7 @@ def _best_change(problem: Problem, factors: Factors, own: int, ridge: Array, bet
         backend,
         system,
         -pulled(problem.residual(factors)) - ridge * factors[own],
-        lambda X: times(backend, X, inverse),
+        lambda X: multiplied(backend, X, inverse),
         steps=_MOST_CG_STEPS,
         tolerance=problem.epsilon**0.5,
     )[0]

@@ -3,14 +3,11 @@
 import math
 from dataclasses import dataclass
 
-import numpy as np
-
 from gnlr.backend import Array
 from gnlr.solvers.loop import Method, Solver, State, Traits, relative_decrease
-from gnlr.solvers.parts.dense import times
+from gnlr.solvers.parts.dense import multiplied
 from gnlr.solvers.parts.directions import design_gram, inverse_curvature
-from gnlr.solvers.parts.staged_start import staged_start
-from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.problem import ANY_MATRIX, Demand, Factors, Problem
 
 
 @dataclass(frozen=True)
@@ -37,10 +34,7 @@ class AMASolver(Solver[AMA, AMAState]):
 
     @property
     def abilities(self) -> set[Demand]:
-        return set(Demand) - {Demand.NO_GRADIENT, Demand.SYMMETRIC, Demand.BIASES}
-
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-        return staged_start(problem, rank, rng)
+        return ANY_MATRIX | {Demand.ANY_LOSS, Demand.NO_PROX, Demand.DISTRIBUTED}
 
     def begin(self, problem: Problem, start: Factors) -> AMAState:
         return AMAState(start, math.inf, math.inf, problem.residual(start))
@@ -51,12 +45,13 @@ class AMASolver(Solver[AMA, AMAState]):
 
         def step(own: Array, other: Array, slope: Array) -> Array:
             slope = slope if problem.ridge is None else slope + problem.ridge * own
-            return times(backend, slope, -inverse_curvature(problem, design_gram(problem, other)))
+            inverse = inverse_curvature(problem, design_gram(problem, other))
+            return multiplied(backend, slope, -inverse)
 
-        dU = step(U, V, G.times(V))
+        dU = step(U, V, G.matmat(V))
         U = U + dU
-        moved = times(backend, V, problem.smoothness * backend.gram(dU, U))
-        factors = Factors(U, V + step(V, U, G.adjoint_times(U) + moved))
+        moved = multiplied(backend, V, problem.smoothness * backend.gram(dU, U))
+        factors = Factors(U, V + step(V, U, G.rmatmat(U) + moved))
 
         residual = problem.residual(factors)
         objective = problem.objective(factors, residual)

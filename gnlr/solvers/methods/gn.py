@@ -70,9 +70,9 @@ class GNSolver(Solver[GN, GNState]):
 
     @property
     def abilities(self) -> set[Demand]:
-        return directions.abilities(self.settings.direction) - {Demand.NO_GRADIENT}
+        return directions.abilities(self.settings.direction) | {Demand.NO_PROX}
 
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
+    def default_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         if not suits_sweep_start(problem):
             return staged_start(problem, rank, rng)
         start = sweep_start(problem, rank, rng)

@@ -96,11 +96,11 @@ def advance(backend: Backend, data: Gappy, draws: Array, state: PPCAState) -> PP
     fresh, old = share / (rows + pseudo_count), 1 - share
     floor = fresh * pseudo_count * _prior_variances(backend, state) + old * state.noise
 
-    def covariance_times(X: Array) -> Array:
+    def covariance_matmat(X: Array) -> Array:
         drawn = backend.matmul(completed.T, backend.matmul(completed, X))
         return fresh * drawn + old * (W @ (W.T @ X)) + floor[:, None] * X
 
-    found = highest_eigenpairs(backend, covariance_times, state.block, passes=1)
+    found = highest_eigenpairs(backend, covariance_matmat, state.block, passes=1)
     trace = fresh * backend.dots(completed)[0, 0] + old * xp.sum(W**2) + xp.sum(floor)
     leading = xp.maximum(found.values[:rank], _LEAST_NOISE)
     noise = xp.maximum((trace - xp.sum(leading)) / (columns - rank), _LEAST_NOISE)

@@ -14,11 +14,10 @@ from gnlr.errors import real_number, true_or_false
 from gnlr.operators.maps import Products
 from gnlr.solvers.loop import Method, Solver, State, Traits
 from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
-from gnlr.solvers.parts.dense import orthonormal, times
-from gnlr.solvers.parts.staged_start import staged_start
+from gnlr.solvers.parts.dense import multiplied, orthonormal
 from gnlr.solvers.parts.starts import random_factor
 from gnlr.solvers.parts.subspace import SPARE_VECTORS, subspace_iteration
-from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.problem import ANY_MATRIX, Demand, Factors, Problem
 
 _PASSES = 2
 _MU_GROWTH = 1.1
@@ -73,10 +72,7 @@ class RCADMMSolver(Solver[RCADMM, RCADMMState]):
 
     @property
     def abilities(self) -> set[Demand]:
-        return {Demand.ANY_OPERATOR, Demand.COMPLEX}
-
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-        return staged_start(problem, rank, rng)
+        return ANY_MATRIX
 
     def begin(self, problem: Problem, start: Factors) -> RCADMMState:
         backend, xp, (_, rank) = problem.backend, problem.backend.xp, start.V.shape
@@ -130,8 +126,8 @@ def _project(problem: Problem, state: RCADMMState) -> tuple[Factors, Array]:
     backend, (U, V) = problem.backend, state.factors
     rest = problem.map.pull_back(state.gap + state.multiplier / state.mu)
     matrix = Products(
-        lambda X: times(backend, U, backend.gram(V, X)) + rest.times(X),
-        lambda X: times(backend, V, backend.gram(U, X)) + rest.adjoint_times(X),
+        lambda X: multiplied(backend, U, backend.gram(V, X)) + rest.matmat(X),
+        lambda X: multiplied(backend, V, backend.gram(U, X)) + rest.rmatmat(X),
     )
     found = subspace_iteration(backend, matrix, state.block, _PASSES)
     shrinkage = (

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from gnlr.backend import Array, Backend
 from gnlr.operators.maps import Products
 from gnlr.solvers.loop import State
-from gnlr.solvers.parts.dense import adjoint, svd_by_gram, times
+from gnlr.solvers.parts.dense import adjoint, multiplied, svd_by_gram
 from gnlr.solvers.problem import Factors
 
 _SAFETY = 4.0
@@ -50,7 +50,7 @@ def advance(backend: Backend, matrix: Products, rank: int, state: SVDState) -> S
         found, values, axes = svd_by_gram(backend, product)
     else:
         found, values, axes = _svd_by_qr(backend, product)
-    factors = (found, times(backend, basis, axes))
+    factors = (found, multiplied(backend, basis, axes))
 
     # The rise that the residual promises, which unlike a difference of values does not cancel.
     epsilon, misses = float(xp.finfo(product.dtype).eps), xp.ones_like(values[:rank])
@@ -83,4 +83,4 @@ def advance(backend: Backend, matrix: Products, rank: int, state: SVDState) -> S
 def _svd_by_qr(backend: Backend, tall: Array) -> tuple[Array, Array, Array]:
     basis, triangle = backend.xp.linalg.qr(tall)
     left, values, right = backend.xp.linalg.svd(backend.doubled(triangle))
-    return times(backend, basis, left), values, adjoint(backend, right)
+    return multiplied(backend, basis, left), values, adjoint(backend, right)

@@ -1,9 +1,9 @@
 """Damped variable projection (after Hong and Fitzgibbon 2015), with a fading ridge and restarts.
 
-The longer factor is eliminated exactly, and Levenberg-Marquardt steps move the shorter one. At
-first both have the ridges that variational Bayes would give data with noise of the variance `heat`.
-Those keep sparse rows from running wild, and let weak components in only as the heat falls
-below them, so the rank grows by itself. The last steps have no heat.
+The longer factor is eliminated exactly, and Levenberg-Marquardt steps move the shorter one. The
+ridges are annealed: they are those that variational Bayes would give if the noise had the variance
+`temperature`. They keep sparse rows from running wild, and let weak components in only as it falls
+below them, so the rank grows by itself. The last steps have none.
 """
 
 import math
@@ -19,13 +19,12 @@ from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.loop import Method, Solver, State, Traits
 from gnlr.solvers.parts.dense import damped, orthonormal, principal_axes
 from gnlr.solvers.parts.reduced_system import ReducedSystem
-from gnlr.solvers.parts.staged_start import staged_start
 from gnlr.solvers.parts.starts import random_factor
 from gnlr.solvers.problem import Demand, Factors, Problem
 from gnlr.solvers.side import Side
 
-_FIRST_HEAT = 0.3
-# The heat is held against the mean squared residual. It is at most the first multiple of that,
+_FIRST_TEMPERATURE = 0.3
+# The temperature is at most the first multiple of the mean squared residual,
 # falls slowly down to the second, where the rank is decided, then fast, and ends at the third.
 _HOT, _WARM, _COLD = 8.0, 2.0, 0.01
 _SLOW_COOLING, _FAST_COOLING = 0.95, 0.7
@@ -43,9 +42,9 @@ class _Attempt(NamedTuple):
     """One descent, in the orientation that has the longer factor as U."""
 
     factors: Factors
-    heat: float
+    temperature: float
     hasty: bool = False  # cools fast, with the prior alone; it tends to other minima
-    objective: float = math.inf  # with no heat
+    objective: float = math.inf  # with no temperature
     decrease: float = math.inf
     damping: float = _FIRST_DAMPING
     cg_steps: int = _FEWEST_CG_STEPS
@@ -106,16 +105,13 @@ class VarProSolver(Solver[VarPro, VarProState]):
 
     @property
     def abilities(self) -> set[Demand]:
-        return set()
-
-    def spectral_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-        return staged_start(problem, rank, rng)
+        return {Demand.EXPLICIT}
 
     def begin(self, problem: Problem, start: Factors) -> VarProState:
-        tall, factors = _tall_problem(problem, start.U.shape[1]), _turned(problem, start)
+        tall, factors = _tall_problem(problem, start.U.shape[1]), _oriented(problem, start)
         noise = random_factor(tall, 1, start.V.shape[1], np.random.default_rng(0)) + factors.V
         error = float(problem.energy(problem.residual(start))) / problem.size
-        attempt = _Attempt(factors, min(_FIRST_HEAT, _HOT * error))
+        attempt = _Attempt(factors, min(_FIRST_TEMPERATURE, _HOT * error))
         return VarProState(start, math.inf, math.inf, tall, noise, attempt)
 
     def advance(self, problem: Problem, state: VarProState) -> VarProState:
@@ -124,7 +120,7 @@ class VarProSolver(Solver[VarPro, VarProState]):
         change = math.inf if state.searching else attempt.decrease
         state = replace(state, tall=tall, attempt=attempt, change=change)
         if attempt.objective <= state.objective or not math.isfinite(attempt.objective):
-            factors = _turned(problem, attempt.factors)
+            factors = _oriented(problem, attempt.factors)
             state = replace(state, factors=_nearest(problem, factors), objective=attempt.objective)
         if state.searching and (attempt.decrease <= _SETTLED or attempt.age >= _MOST_ATTEMPT_STEPS):
             return self._next_attempt(tall, state)
@@ -142,7 +138,7 @@ class VarProSolver(Solver[VarPro, VarProState]):
         fresh = _eliminated(tall, fresh, xp.ones_like(fresh.V[:1, :]))
         return replace(
             state,
-            attempt=_Attempt(fresh, _FIRST_HEAT, hasty=ended % 2 == 1),
+            attempt=_Attempt(fresh, _FIRST_TEMPERATURE, hasty=ended % 2 == 1),
             best=best,
             minima=minima,
         )
@@ -155,7 +151,7 @@ def _step(problem: Problem, attempt: _Attempt, noise: Array) -> _Attempt:
     ridges = _ridges(problem, factors, sizes, attempt)
     here = _eliminated(problem, factors, ridges.U)
     residual = problem.residual(here)
-    slope = problem.map.pull_back(problem.weigh(residual)).adjoint_times(here.U) + ridges.V * here.V
+    slope = problem.map.pull_back(problem.weigh(residual)).rmatmat(here.U) + ridges.V * here.V
     damping = attempt.damping * problem.size / (rows * columns) ** 0.5 * sizes
     system = ReducedSystem(problem, here, ridges.U, ridges.V + damping)
     dV, cg_steps = system.solve(-slope, attempt.cg_steps, _CG_TOLERANCE)
@@ -177,10 +173,10 @@ def _step(problem: Problem, attempt: _Attempt, noise: Array) -> _Attempt:
     cools = taken or decrease <= _SETTLED
     return _Attempt(
         there if taken else here,
-        _cooled(attempt, 2 * misfits[taken] / problem.size) if cools else attempt.heat,
+        _cooled(attempt, 2 * misfits[taken] / problem.size) if cools else attempt.temperature,
         attempt.hasty,
         misfits[taken] + penalties[taken],
-        math.inf if attempt.heat else decrease,
+        math.inf if attempt.temperature else decrease,
         max(attempt.damping / 10, _LEAST_DAMPING)
         if taken
         else min(max(attempt.damping * 10, _RETRY_DAMPING), _MOST_DAMPING),
@@ -190,9 +186,9 @@ def _step(problem: Problem, attempt: _Attempt, noise: Array) -> _Attempt:
 
 
 def _cooled(attempt: _Attempt, error: float) -> float:
-    slowly = attempt.heat > _WARM * error and not attempt.hasty
-    heat = min(attempt.heat * (_SLOW_COOLING if slowly else _FAST_COOLING), _HOT * error)
-    return heat if heat > max(_COLD * error, 1e-24) else 0.0
+    slowly = attempt.temperature > _WARM * error and not attempt.hasty
+    cooler = min(attempt.temperature * (_SLOW_COOLING if slowly else _FAST_COOLING), _HOT * error)
+    return cooler if cooler > max(_COLD * error, 1e-24) else 0.0
 
 
 def _balanced(problem: Problem, attempt: _Attempt, noise: Array) -> tuple[Factors, Array]:
@@ -202,7 +198,7 @@ def _balanced(problem: Problem, attempt: _Attempt, noise: Array) -> tuple[Factor
     S, T = principal_axes(backend, grams[0], grams[1], biased=False)
     U, V = attempt.factors.U @ S, attempt.factors.V @ T
     sizes = xp.sum(V**2, axis=0)[None, :] / (rows * columns) ** 0.5
-    least = 1e-3 * attempt.heat**0.5 + 1e-15  # a component that has died needs a seed to grow from
+    least = 1e-3 * attempt.temperature**0.5 + 1e-15  # a dead component needs a seed to grow from
     seeds = xp.sin(1e3 * noise) * (least**2 * rows / columns) ** 0.25
     return Factors(U, xp.where(sizes < least, V + seeds, V)), xp.maximum(sizes, least)
 
@@ -214,20 +210,21 @@ def _ridges(problem: Problem, factors: Factors, sizes: Array, attempt: _Attempt)
     """
     backend, xp, map = problem.backend, problem.backend.xp, problem.map
     assert isinstance(map, SampledMap)
-    heat = attempt.heat
-    ridge = heat / (sizes + heat**0.5 / 2) + (0.0 if problem.ridge is None else problem.ridge)
-    if not heat or attempt.hasty:
+    temperature = attempt.temperature
+    ridge = temperature / (sizes + temperature**0.5 / 2)
+    ridge = ridge if problem.ridge is None else ridge + problem.ridge
+    if not temperature or attempt.hasty:
         return Factors(ridge, ridge)
 
     def variances(pattern: Pattern, weights: Array | None, other: Array, ridge: Array) -> Array:
         certain = xp.zeros_like(other)
         systems = RowSystems(pattern, other, ridge, weights=weights, other_variance=certain)
-        return heat * cast(Array, backend.solve_rows(systems).variance)
+        return temperature * cast(Array, backend.solve_rows(systems).variance)
 
     sums = map.pull_back(problem.weigh(xp.ones_like(problem.b)))
-    for_V = ridge + sums.adjoint_times(variances(map.pattern, problem.weights, factors.V, ridge))
+    for_V = ridge + sums.rmatmat(variances(map.pattern, problem.weights, factors.V, ridge))
     by_column = map.by_column, problem.weights_by_column
-    return Factors(ridge + sums.times(variances(*by_column, factors.U, for_V)), for_V)
+    return Factors(ridge + sums.matmat(variances(*by_column, factors.U, for_V)), for_V)
 
 
 def _eliminated(problem: Problem, factors: Factors, ridge: Array) -> Factors:
@@ -243,7 +240,7 @@ def _is_wide(problem: Problem) -> bool:
     return problem.map.shape[0] < problem.map.shape[1]
 
 
-def _turned(problem: Problem, factors: Factors) -> Factors:
+def _oriented(problem: Problem, factors: Factors) -> Factors:
     return Factors(factors.V, factors.U) if _is_wide(problem) else factors
 
 

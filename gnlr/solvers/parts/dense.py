@@ -10,7 +10,7 @@ def adjoint(backend: Backend, matrix: Array) -> Array:
     return backend.conj(matrix).T
 
 
-def times(backend: Backend, factor: Array, small: Array) -> Array:
+def multiplied(backend: Backend, factor: Array, small: Array) -> Array:
     """The product in the factor's precision, though `small` was worked out in double."""
     return backend.matmul(factor, backend.xp.astype(small, factor.dtype, copy=False))
 
@@ -55,7 +55,7 @@ def svd_by_gram(backend: Backend, tall: Array) -> tuple[Array, Array, Array]:
     """
     summed = backend.doubled(tall)
     inverse, values, axes = axes_of_gram(backend, backend.gram(summed, summed), summed.dtype)
-    return times(backend, tall, inverse), values, axes
+    return multiplied(backend, tall, inverse), values, axes
 
 
 def axes_of_gram(backend: Backend, gram: Array, dtype: DType) -> tuple[Array, Array, Array]:
@@ -68,7 +68,7 @@ def axes_of_gram(backend: Backend, gram: Array, dtype: DType) -> tuple[Array, Ar
 def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> tuple[Array, Array]:
     """S and T with S Tᵀ = I, that make SᵀA S and TᵀB T one diagonal matrix. Biases stay put.
 
-    Turning U by S and V by T changes no prediction. It lets diagonal variances be nearly exact,
+    Rotating U by S and V by T changes no prediction. It lets diagonal variances be nearly exact,
     and moves in one step along directions in which the sweeps would creep.
     """
     xp, rank = backend.xp, A.shape[0] - biased

@@ -2,8 +2,8 @@
 
 from gnlr.backend import Array, Pattern, RowSystems
 from gnlr.operators.sampled_maps import SampledMap
-from gnlr.solvers.parts.dense import damped, plus_diagonal, times, zero_row
-from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.parts.dense import damped, multiplied, plus_diagonal, zero_row
+from gnlr.solvers.problem import ANY_MATRIX, Demand, Factors, Problem
 
 KINDS = ("auto", "blocks", "closed-form")
 
@@ -13,8 +13,8 @@ _EVENNESS = 0.5
 
 
 def abilities(kind: str) -> set[Demand]:
-    beyond_blocks = {Demand.ANY_OPERATOR, Demand.COMPLEX, Demand.SYMMETRIC}
-    return set(Demand) - beyond_blocks if kind == "blocks" else set(Demand)
+    always = {Demand.EXPLICIT, Demand.BIASES, Demand.ANY_LOSS, Demand.DISTRIBUTED}
+    return always if kind == "blocks" else always | ANY_MATRIX | {Demand.SYMMETRIC}
 
 
 def direction(problem: Problem, kind: str, factors: Factors, gradient: Factors) -> Factors:
@@ -51,9 +51,9 @@ def closed_form(problem: Problem, factors: Factors, gradient: Factors) -> Factor
 
     def towards(factor: Array, slope: Array, own_gram: Array, other_gram: Array) -> Array:
         design = problem.map.design(factor)
-        whole = times(backend, slope, -inverse_curvature(problem, other_gram))
+        whole = multiplied(backend, slope, -inverse_curvature(problem, other_gram))
         overlap = xp.linalg.solve(own_gram, backend.gram(design, whole))
-        return whole - times(backend, design, overlap / 2)
+        return whole - multiplied(backend, design, overlap / 2)
 
     UU = design_gram(problem, factors.U)
     if problem.symmetric:

@@ -10,16 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from gnlr.backend.rows import damping
+from gnlr.selection import tuned
 
-# Each of these is a pseudo-count of rows.
-LEAST_SHRINKAGE = 100.0  # in which the choice of entries says nothing
 _MOST_SHRINKAGE = 1e12
-_COUNT_SHRINKAGE = 3.0  # in which the count says nothing
-_PSEUDO_COUNT = 100.0  # whose variance is the next constant times the noise's deviation
-_PSEUDO_VARIANCE = 1 / 8
 
 
-class Posteriors(NamedTuple):
+class PosteriorSums(NamedTuple):
     """Sums over the rows of a factor that have data."""
 
     size: int
@@ -28,7 +24,7 @@ class Posteriors(NamedTuple):
     spread: np.ndarray  # the average variance of each column
     ridge: np.ndarray  # that they were found with
     entropy: float
-    freedom: float  # how many of their numbers the data determine
+    parameters: float  # how many of their numbers the data determine
     misfit: float  # expected over the other factor's posterior
 
     @property
@@ -36,7 +32,7 @@ class Posteriors(NamedTuple):
         return self.gram.diagonal()[-len(self.spread) :] / self.size + self.spread
 
 
-class Regression(NamedTuple):
+class PatternRegression(NamedTuple):
     coefficients: np.ndarray
     covariance: np.ndarray  # of a row about its fitted mean
     shrinkage: float  # for the next fit
@@ -48,7 +44,7 @@ class FittedPrior(NamedTuple):
     energy: float  # its part of the free energy
 
 
-def regress(rows: Posteriors, shrinkage: float, precision: np.dtype) -> Regression:
+def regress(rows: PosteriorSums, shrinkage: float, precision: np.dtype) -> PatternRegression:
     """Fit the means to the features. `precision` is that in which they were summed."""
     count, spread, width = rows.size, rows.spread, len(rows.spread)
     diagonal, inputs = rows.gram.diagonal(), width + 2
@@ -56,7 +52,7 @@ def regress(rows: Posteriors, shrinkage: float, precision: np.dtype) -> Regressi
 
     # Each diagonal entry is raised by its rounding error, and those of the features by a ridge.
     added = np.where(diagonal > 0, damping(float(np.finfo(precision).eps), inputs) * diagonal, 1.0)
-    added[1] += _COUNT_SHRINKAGE * scatter[1]
+    added[1] += tuned.COUNT_SHRINKAGE * scatter[1]
     added[2:inputs] += shrinkage * scatter[2:]
     added[inputs:] += count * spread
     raised = rows.gram + np.diag(added)
@@ -69,19 +65,21 @@ def regress(rows: Posteriors, shrinkage: float, precision: np.dtype) -> Regressi
     informative_rows = count * np.abs(1 - spread / variance)
     determined = width * (informative_rows / (informative_rows + shrinkage)).sum()
     size = scatter[2:] @ coefficients[2:] ** 2 @ (1 / variance)
-    shrinkage = (determined + 1e-9) / (size + 1e-9 / LEAST_SHRINKAGE)
-    shrinkage = min(max(float(shrinkage), LEAST_SHRINKAGE), _MOST_SHRINKAGE)
-    return Regression(coefficients, covariance, shrinkage)
+    shrinkage = (determined + 1e-9) / (size + 1e-9 / tuned.PATTERN_SHRINKAGE)
+    shrinkage = min(max(float(shrinkage), tuned.PATTERN_SHRINKAGE), _MOST_SHRINKAGE)
+    return PatternRegression(coefficients, covariance, shrinkage)
 
 
-def turned_prior(count: int, regression: Regression, turn: np.ndarray, noise: float) -> FittedPrior:
-    """The best prior for the turned factor, given the features as they were before the turn.
+def rotated_prior(
+    count: int, fit: PatternRegression, rotation: np.ndarray, noise: float
+) -> FittedPrior:
+    """The best prior for the rotated factor, given the features as they were before.
 
     The pseudo-count keeps weak components from collapsing on small data sets, which would
     make later sweeps worse. It fades with the noise, so exact data is fitted exactly.
     """
-    spread = (turn * (regression.covariance @ turn)).sum(axis=0)
-    assumed = _PSEUDO_VARIANCE * noise**0.5
-    variance = (count * spread + _PSEUDO_COUNT * assumed) / (count + _PSEUDO_COUNT)
-    energy = (count * np.log(variance) + _PSEUDO_COUNT * np.log(variance / assumed)).sum() / 2
-    return FittedPrior(variance, regression.coefficients @ turn, float(energy))
+    spread = (rotation * (fit.covariance @ rotation)).sum(axis=0)
+    pseudo_count, assumed = tuned.PSEUDO_COUNT, tuned.PSEUDO_VARIANCE * noise**0.5
+    variance = (count * spread + pseudo_count * assumed) / (count + pseudo_count)
+    energy = (count * np.log(variance) + pseudo_count * np.log(variance / assumed)).sum() / 2
+    return FittedPrior(variance, fit.coefficients @ rotation, float(energy))

@@ -56,9 +56,9 @@ class ReducedSystem:
     def _times(self, dV: Array) -> Array:
         problem, map, (U, V) = self._problem, self._map, self._factors
         change = map.apply(U, dV)
-        absorbed = _each(self._inverses, map.pull_back(problem.weigh(change)).times(V))
+        absorbed = _each(self._inverses, map.pull_back(problem.weigh(change)).matmat(V))
         unabsorbed = problem.weigh(map.apply(absorbed, V, minus=change))
-        return self._shift * dV - map.pull_back(unabsorbed).adjoint_times(U)
+        return self._shift * dV - map.pull_back(unabsorbed).rmatmat(U)
 
     def _matrix(self) -> Array:
         """Entry (j, a), (k, b) is Σᵢ uᵢₐ uᵢᵦ (δⱼₖ wᵢⱼ − wᵢⱼ wᵢₖ vⱼᵀ Gᵢ⁻¹ vₖ)."""
@@ -66,7 +66,7 @@ class ReducedSystem:
         backend, xp = problem.backend, problem.backend.xp
         rows, (columns, rank) = U.shape[0], V.shape
         identity = xp.eye(columns, dtype=V.dtype)
-        weights = self._map.pull_back(problem.weigh(xp.ones_like(problem.b))).times(identity)
+        weights = self._map.pull_back(problem.weigh(xp.ones_like(problem.b))).matmat(identity)
         outer = xp.reshape(U[:, :, None] * U[:, None, :], (rows, -1))
         sums = xp.reshape(identity[:, :, None] * (weights.T @ outer), (columns**2, rank**2))
         for part in stretches(rows, max(_CHUNK_NUMBERS // columns**2, 16)):

@@ -76,7 +76,7 @@ def _leading(problem: Problem, matrix: Products, rank: int, rng: np.random.Gener
     block = random_factor(problem, 1, width, rng)
     if not problem.symmetric:
         return subspace_iteration(backend, matrix, block, _PASSES)
-    found = highest_eigenpairs(backend, partial(map.hermitian_times, matrix), block, 2 * _PASSES)
+    found = highest_eigenpairs(backend, partial(map.hermitian_matmat, matrix), block, 2 * _PASSES)
     return found._replace(values=xp.maximum(found.values, _LEAST_SHARE * xp.max(abs(found.values))))
 
 

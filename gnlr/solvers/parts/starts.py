@@ -3,12 +3,10 @@
 import numpy as np
 
 from gnlr.backend import HOST, Array
+from gnlr.selection import tuned
 from gnlr.solvers.parts.dense import axes_of_gram
-from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.side import Side
-
-_SWEEP_START_SIZE = 0.15  # small, so that the penalty keeps the first sweep from fitting noise
-_BIAS_SHRINKAGE = 5.0  # entries
 
 
 def normal_numbers(rng: np.random.Generator, shape: tuple[int, int], is_complex: bool) -> Array:
@@ -44,14 +42,15 @@ def random_start(problem: Problem, rank: int, rng: np.random.Generator) -> Facto
 def suits_sweep_start(problem: Problem, own_penalty: bool = False) -> bool:
     """Its small factors need a penalty. `own_penalty` says that the method has one to offer."""
     penalised = own_penalty if problem.ridge is None else problem.backend.xp.all(problem.ridge > 0)
-    return bool(penalised) and problem.demands <= {Demand.BIASES, Demand.DISTRIBUTED}
+    is_plain = problem.has_row_systems and problem.is_least_squares and not problem.symmetric
+    return is_plain and bool(penalised)
 
 
 def sweep_start(
     problem: Problem,
     rank: int,
     rng: np.random.Generator,
-    size: float = _SWEEP_START_SIZE,
+    size: float = tuned.ALS_START_SIZE,
     passes: int = 2,
 ) -> Factors:
     """A V for methods that solve for U first: the leading directions of the sampled matrix.
@@ -100,7 +99,7 @@ def rough_biases(problem: Problem) -> Factors:
     def means(side: Side, other: Array) -> Array:
         entries = side.centred(xp.zeros_like(side.mass), other)
         sums = backend.centred_product(side.pattern, entries, xp.ones_like(other))
-        return sums / (side.mass + _BIAS_SHRINKAGE)
+        return sums / (side.mass + tuned.BIAS_SHRINKAGE)
 
     c = means(columns, xp.zeros_like(rows.mass))
     return Factors(means(rows, c), c)

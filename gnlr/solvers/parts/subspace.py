@@ -5,7 +5,7 @@ from typing import NamedTuple
 from gnlr.backend import Array, Backend
 from gnlr.operators.maps import Products
 from gnlr.solvers.parts.conjugate_gradients import Linear
-from gnlr.solvers.parts.dense import adjoint, eigenpairs, orthonormal, times
+from gnlr.solvers.parts.dense import adjoint, eigenpairs, multiplied, orthonormal
 from gnlr.solvers.problem import Factors
 
 SPARE_VECTORS = 5
@@ -29,14 +29,14 @@ class Triplets(NamedTuple):
 def subspace_iteration(backend: Backend, matrix: Products, right: Array, passes: int) -> Triplets:
     """Improve on the columns of `right`, and finish with Rayleigh-Ritz. Waits for a device once."""
     for count in range(passes):
-        left = orthonormal(backend, matrix.times(orthonormal(backend, right) if count else right))
-        right = matrix.adjoint_times(left)
+        left = orthonormal(backend, matrix.matmat(orthonormal(backend, right) if count else right))
+        right = matrix.rmatmat(left)
     xp, precise = backend.xp, backend.doubled(right)
     _, axes = eigenpairs(backend, backend.gram(precise, precise))
     precise = precise @ axes
     values = backend.total(abs(precise) ** 2, axis=0) ** 0.5  # closer than roots of eigenvalues
     right = xp.astype(precise / xp.where(values > 0, values, 1.0), right.dtype)
-    return Triplets(times(backend, left, axes), values, right)
+    return Triplets(multiplied(backend, left, axes), values, right)
 
 
 def highest_eigenpairs(backend: Backend, matrix: Linear, block: Array, passes: int) -> Triplets:
@@ -45,5 +45,5 @@ def highest_eigenpairs(backend: Backend, matrix: Linear, block: Array, passes: i
         block = orthonormal(backend, matrix(block))
     small = backend.gram(block, matrix(block))
     values, axes = eigenpairs(backend, (small + adjoint(backend, small)) / 2)
-    vectors = times(backend, block, axes)
+    vectors = multiplied(backend, block, axes)
     return Triplets(vectors, values, vectors)

@@ -19,15 +19,15 @@ namespace gnlr {
 
 class PlainParser {
 public:
-  // `roles` has a letter for each field: r for the row id, c the column id, v the value.
-  // R and C are for ids that are words.
+  // `roles` has a letter for each field: r for the row id, c the column id, v the value, t the
+  // time. R and C are for ids that are words.
   PlainParser(std::string_view separator, std::string_view roles)
       : separator_(separator), roles_(roles) {}
 
   // The text must end in a newline, which stops every scan below.
   // For a word it gives the distance from `origin`, which `number_words` then replaces.
-  bool parse(std::string_view text, const char *origin, Index *rows, Index *columns,
-             double *values) const {
+  bool parse(std::string_view text, const char *origin, Index *rows, Index *columns, double *values,
+             double *times) const {
     for (const char *at = text.data(), *end = at + text.size(); at < end;) {
       if (*at == '#')
         return false;
@@ -40,6 +40,7 @@ public:
               : role == 'R' ? find_word(at, end, origin, *rows++)
               : role == 'C' ? find_word(at, end, origin, *columns++)
               : role == 'v' ? read_value(at, *values++)
+              : role == 't' ? read_value(at, *times++)
                             : skip_field(at, end)))
           return false;
       }
@@ -164,7 +165,7 @@ private:
 
 // Gives the number of lines read, or -1 if the text is not plain or has more than `room` lines.
 inline Offset parse_triplets(std::string_view text, const PlainParser &parser, Index *rows,
-                             Index *columns, double *values, Offset room,
+                             Index *columns, double *values, double *times, Offset room,
                              const std::array<Vocabulary *, 2> &words, int threads) {
   if (text.empty() || text.size() >> 31 || text.back() != '\n')
     return -1;
@@ -191,8 +192,8 @@ inline Offset parse_triplets(std::string_view text, const PlainParser &parser, I
   std::vector<char> plain(parts);
   parallel_for(parts, parts, [&](Offset part) {
     const Offset first = first_line[part];
-    plain[part] =
-        parser.parse(part_of(part), text.data(), rows + first, columns + first, values + first);
+    plain[part] = parser.parse(part_of(part), text.data(), rows + first, columns + first,
+                               values + first, times + first);
   });
   if (std::count(plain.begin(), plain.end(), 0))
     return -1;

@@ -14,8 +14,8 @@ import pytest
 import scipy.sparse
 
 import gnlr
-from gnlr.applications.imputation.fit import fit_table
 from gnlr.applications.imputation.model import MixedTable
+from gnlr.applications.imputation.training import fit_table
 from gnlr.backend import RowSystems
 from gnlr.backend.check import placed
 from gnlr.backend.cuda import program, row_solver
@@ -26,6 +26,7 @@ from tests.backend.cuda.stand_in import coo_matrix, forget_gpu, gpu
 from tests.backend.cuda.stand_in_array import ledger
 from tests.backend.test_kernels import Case
 from tests.problems import (
+    EXPLICIT_METHODS,
     GENERAL_SETTINGS,
     VB_TRANSFERS,
     low_rank,
@@ -71,7 +72,7 @@ def assert_iterations_stay_on_the_device(fit, syncs=3):
 
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("data", [DATA, sampled(low_rank(60, 50, 2), 0.5)], ids=["noisy", "exact"])
-@pytest.mark.parametrize("method", gnlr.solvers.METHODS)
+@pytest.mark.parametrize("method", EXPLICIT_METHODS)
 def test_an_iteration_moves_no_array_and_waits_at_most_three_times(stand_in, method, data, dtype):
     assert_iterations_stay_on_the_device(
         lambda **limits: gnlr.complete(data, 2, method=method, dtype=dtype, **limits)

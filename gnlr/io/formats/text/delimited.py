@@ -81,10 +81,8 @@ class TextFile:
     def triplets(self) -> list[Any]:
         layout, line = self.layout, self._first_line
         time = layout.time_field if self._options.wants_times else None
-        parser, values = (
-            PlainParser(self.dialect.separator, len(layout.names)),
-            slice(2, len(layout.fields)),
-        )
+        parser = PlainParser(self.dialect.separator, len(layout.names))
+        values, has_commas = slice(2, len(layout.fields)), self.dialect.decimal == ","
         columns, run, letters = Columns(len(layout.fields) + (time is not None)), Columns(), ""
 
         def end_run() -> None:
@@ -95,28 +93,19 @@ class TextFile:
                 columns.extend(fields)
 
         for block in self._blocks:
-            plain = self._plain(parser, block, time)
+            plain = None if has_commas else parser.parse(block, layout.fields, time)
             if plain is None or parser.letters != letters:
                 end_run()
             if (fields := plain) is None:
                 block = with_plain_ends(block)
                 fields = self._table(block, line).triplets()
+            else:
+                fields[values] = [without_markers(each, self._options) for each in fields[values]]
             line += block.count(b"\n") if plain is None else len(fields[0])
             fields[values], letters = map(_narrowed, fields[values]), parser.letters
             (columns if plain is None else run).extend(fields)
         end_run()
         return columns.whole()
-
-    def _plain(self, parser: PlainParser, block: bytes, time: int | None) -> list[Any] | None:
-        if (
-            self.dialect.decimal == ","
-            or (fields := parser.parse(block, self.layout.fields)) is None
-        ):
-            return None
-        fields[2:] = [without_markers(values, self._options) for values in fields[2:]]
-        if time is None:
-            return fields
-        return None if (times := parser.numbers(block, time)) is None else [*fields, times]
 
     def whole(self, trimmed: bool = True) -> Table:
         text = with_plain_ends(b"".join(self._blocks))

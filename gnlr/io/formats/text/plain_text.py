@@ -9,7 +9,7 @@ from gnlr.backend.threads import thread_count
 from gnlr.io.deferred import pl
 from gnlr.io.tables.table import integers_or_text
 
-_NUMBERS = np.int32, np.int32, np.float64
+_NUMBERS = np.int32, np.int32, np.float64, np.float64
 
 
 class PlainParser:
@@ -24,19 +24,26 @@ class PlainParser:
             self._cpu = cpu.Cpu("portable", thread_count(None))
             self._words = cpu.Vocabulary(), cpu.Vocabulary()
 
-    def parse(self, block: bytes, fields: list[int]) -> list[np.ndarray] | None:
-        """The ids and any values. None asks for the long way: the text is not plain."""
+    def parse(self, block: bytes, fields: list[int], time: int | None = None) -> list[Any] | None:
+        """The ids, any values and any times. None asks for the long way: the text is not plain."""
+        if self._cpu is None or time in fields:
+            return None
+        # Pages that are never written cost nothing.
+        found = [np.empty(len(block) // 4, dtype) for dtype in _NUMBERS]
+        text = np.frombuffer(block, np.uint8)
         for letters in ("rc", "Rc", "rC", "RC"):
-            if all(new <= old for new, old in zip(letters, self.letters, strict=True)):
-                found = self._parsed(block, dict(zip(fields, letters + "v", strict=False)))
-                if found is not None:
-                    self.letters = letters
-                    return found[: len(fields)]
+            if any(new > old for new, old in zip(letters, self.letters, strict=True)):
+                continue
+            known = {time: "t"} | dict(zip(fields, letters + "v", strict=False))
+            roles = "".join(known.get(field, "-") for field in range(self._width))
+            count = self._cpu.parse_triplets(text, self._separator, roles, *found, *self._words)
+            if count >= 0:
+                self.letters, wanted = (
+                    letters,
+                    found[: len(fields)] + found[3:] * (time is not None),
+                )
+                return [field[:count].copy() for field in wanted]
         return None
-
-    def numbers(self, block: bytes, field: int) -> np.ndarray | None:
-        found = self._parsed(block, {field: "v"})
-        return found and found[2]  # type: ignore[return-value]
 
     def ids(self, side: int, numbers: np.ndarray) -> Any:
         """From the numbers of words. Text stays numbered, as an Enum."""
@@ -45,13 +52,3 @@ class PlainParser:
         if isinstance(ids := integers_or_text(words, pl.Int64), np.ndarray):
             return ids[numbers]
         return words.cast(pl.Enum(words.unique().sort())).gather(pl.Series(numbers.view(np.uint32)))
-
-    def _parsed(self, block: bytes, letters: dict[int, str]) -> list[np.ndarray] | None:
-        if self._cpu is None:
-            return None
-        roles = "".join(letters.get(field, "-") for field in range(self._width))
-        # Pages that are never written cost nothing.
-        fields = [np.empty(len(block) // 4, dtype) for dtype in _NUMBERS]
-        text = np.frombuffer(block, np.uint8)
-        count = self._cpu.parse_triplets(text, self._separator, roles, *fields, *self._words)
-        return None if count < 0 else [field[:count].copy() for field in fields]

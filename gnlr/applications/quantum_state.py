@@ -1,0 +1,111 @@
+"""A quantum state, as a factor of its density matrix."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, backend_of, on_host
+from gnlr.data.numbers import as_numbers
+from gnlr.errors import InputError
+from gnlr.solvers.result import Result
+
+
+@dataclass(frozen=True, eq=False)
+class QuantumState:
+    """The answer of `tomography`. The constructor is not public.
+
+    Attributes
+    ----------
+    factor : array
+        The density matrix is factor · factorᴴ: Hermitian, positive semidefinite, and of trace 1.
+    result : Result
+        How the method got there.
+
+    Examples
+    --------
+    >>> state = gnlr.tomography({"X": 1.0, "Y": 0.0, "Z": 0.0})
+    >>> state.factor.shape
+    (2, 1)
+    """
+
+    factor: Array = field(repr=False)
+    result: Result
+
+    def density_matrix(self) -> Array:
+        """The state as a dense matrix.
+
+        Returns
+        -------
+        array
+
+        Raises
+        ------
+        InputError
+            If it needs more memory than is free.
+
+        Examples
+        --------
+        >>> state = gnlr.tomography({"X": 1.0, "Y": 0.0, "Z": 0.0})
+        >>> print(state.density_matrix()[0].real.round(2))
+        [0.5 0.5]
+        """
+        backend, side = backend_of(self.factor), self.factor.shape[0]
+        backend.require_memory(
+            3 * side**2 * self.factor.dtype.itemsize,
+            f"a {side:,} × {side:,} density matrix",
+            "use factor or fidelity",
+        )
+        matrix = self.factor @ backend.conj(self.factor).T
+        matrix += backend.conj(matrix).T.copy()  # a product is Hermitian only to rounding
+        matrix /= 2
+        return matrix
+
+    def fidelity(self, ket: Any) -> float:
+        """The fidelity ⟨ψ|ρ|ψ⟩ to a pure state, or (tr √(√ρ σ √ρ))² to a mixed one.
+
+        Parameters
+        ----------
+        ket : vector, matrix or QuantumState
+            Amplitudes, which are scaled to length 1, or a density matrix, scaled to trace 1.
+
+        Returns
+        -------
+        float
+
+        Raises
+        ------
+        InputError
+            If it has the wrong size, is zero, or is a matrix but no state.
+
+        Examples
+        --------
+        >>> state = gnlr.tomography({"X": 1.0, "Y": 0.0, "Z": 0.0})
+        >>> round(state.fidelity([1, 0]), 2)
+        0.5
+        """
+        backend, side = backend_of(self.factor), self.factor.shape[0]
+        is_state = isinstance(ket, QuantumState)
+        xp, ket = backend.xp, ket.factor if is_state else backend_of(ket).asarray(ket)
+        if ket.shape[:1] == (side,) and (is_state or ket.shape == (side, side)):
+            root = backend.asarray(ket if is_state else _root_of(on_host(ket)))
+            overlaps = xp.linalg.svdvals(backend.conj(root).T @ self.factor)
+            return min(float(xp.sum(overlaps)) ** 2, 1.0)
+        ket, _ = as_numbers("ket", ket[:, 0] if ket.shape == (side, 1) else ket, backend)
+        if ket.shape != (side,) or not xp.any(ket != 0):
+            raise InputError(
+                f"ket must have {side:,} amplitudes, not all zero; it has {len(ket):,}"
+            )
+        overlaps = backend.conj(ket / xp.linalg.vector_norm(ket)) @ self.factor
+        return min(float(backend.total(abs(overlaps) ** 2)), 1.0)
+
+
+def _root_of(matrix: np.ndarray) -> np.ndarray:
+    """F with F Fᴴ the density matrix, at trace 1."""
+    if matrix.dtype.kind not in "iufc" or not np.isfinite(matrix).all() or not matrix.any():
+        raise InputError("a density matrix must have finite numbers, not all zero")
+    values, vectors = np.linalg.eigh(matrix + np.complex128())
+    if max(abs(matrix - matrix.conj().T).max(), -values[0]) > 1e-5 * values[-1]:
+        raise InputError("a density matrix must be Hermitian, with no negative eigenvalue")
+    values = np.where(values > 1e-14 * values[-1], values, 0)
+    return vectors * np.sqrt(values / values.sum())

@@ -1,0 +1,212 @@
+"""The one path from data to a `Model`, for any feedback and any number of processes."""
+
+from collections.abc import Callable
+from dataclasses import astuple, replace
+from typing import Any
+
+from gnlr.backend import Array, Pattern, on_host, select_backend
+from gnlr.backend.threads import blas_threads, threads_by_default
+from gnlr.completion.identifiability import warn_if_all_equal, warn_if_undetermined
+from gnlr.completion.model import Model, factorization_of, read_as
+from gnlr.completion.plan import Arguments, Plan, plan_for
+from gnlr.completion.queries.fold_in import fold_in
+from gnlr.completion.team import Team
+from gnlr.data.cells import Cells
+from gnlr.data.ids import locate
+from gnlr.driver.checkpoint import Checkpoint
+from gnlr.driver.run import Controls, Fit, Start, require_memory, warm_start
+from gnlr.driver.supervisor import check_callback, checked_limits, means_stop
+from gnlr.driver.units import scaled_problem
+from gnlr.errors import InputError, warn
+from gnlr.factorization.likelihoods.events import Events
+from gnlr.factorization.likelihoods.implied import implied_by
+from gnlr.factorization.likelihoods.log import Log
+from gnlr.factorization.model import Factorization, Inputs, Likelihood, Outcome
+from gnlr.factorization.terms import TERMS
+from gnlr.factorization.terms.features import GivenFeatures
+from gnlr.io.options import ReadOptions
+from gnlr.losses import LossHooks, Squared
+from gnlr.operators.sampled_maps import SampledMap, sampled_map
+from gnlr.selection.scale import log_scale
+from gnlr.selection.settings import first_state, highest_rank
+from gnlr.solvers import check_pairing
+from gnlr.solvers.loop import State
+from gnlr.solvers.methods.ials import IALSSolver
+from gnlr.solvers.problem import Demand, Factors
+from gnlr.solvers.result import Result
+
+_TRIAL_SWEEPS = 15
+_LEAST_SCORE = 1e-3  # of implicit feedback, below which the penalty has left nothing
+
+
+def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
+    # The dense steps are thin. On one thread they leave the cores to the kernels, and round the
+    # same way whatever `threads` is.
+    with threads_by_default(arguments.threads), team.together(), blas_threads(1):
+        feedback = arguments.stated_feedback()
+        local = select_backend(arguments.device, arguments.threads, team.gpu)
+        _check_agreement(team, {"feedback": feedback})
+        whole, feedback = read_as(feedback, data, ReadOptions(), team.read)
+        plan, cells = plan_for(arguments, feedback, whole, local), whole.with_weight()
+        size = cells.pattern.size
+        rank = plan.rank or highest_rank(cells.shape, size * team.size)
+        require_memory(local, plan.solver.traits, cells.shape, size, rank, plan.dtype, 0, team.size)
+
+        sources = enumerate((arguments.row_features, arguments.col_features))
+        features = [GivenFeatures(k, x, cells.ids[k]) for k, x in sources if x is not None]
+        described = plan.described | {"features": [(x.name, str(x)) for x in features]}
+        controls = _shared_controls(team, arguments, described)
+        path = arguments.checkpoint
+        checkpoint = None if path is None else team.checkpoint(path, local, whole, described)
+
+        inputs, seen = Inputs(cells.shared(local), cells, features), None
+        if whole.shard is not None:
+            seen = whole.shard.whole_pattern(whole.pattern)
+        elif whole is not cells:
+            seen = local.place(whole.pattern)
+        likelihood = _likelihood(plan, inputs, arguments, checkpoint)
+        fit = _prepared(plan, inputs, likelihood, rank, seen)
+        _warn_of_the_data(plan, cells, rank)
+        model = fit.run(_start(fit, cells, arguments, controls, checkpoint), controls, checkpoint)
+        if feedback == "implicit" and getattr(plan.method, "reg", None):
+            U, V = factorization_of(model).factors
+            if float(abs(U).max() * abs(V).max()) < _LEAST_SCORE:
+                warn("reg is so large that every score is about 0; lower it, or leave it unset")
+        return model
+
+
+def _check_agreement(team: Team, settings: dict[str, Any]) -> None:
+    everyones = team.gathered({name: str(value) for name, value in settings.items()})
+    for name in settings:
+        if len(given := sorted({each[name] for each in everyones})) > 1:
+            raise InputError(f"every process must give the same {name}, not {' and '.join(given)}")
+
+
+def _shared_controls(team: Team, arguments: Arguments, described: dict[str, Any]) -> Controls:
+    """It takes every process to make a model for a callback, and any of them may stop the run."""
+    tol, max_iter, callback = arguments.tol, arguments.max_iter, arguments.callback
+    checked_limits(tol, max_iter, 0.0, 1)
+    check_callback(callback)
+    kinds = {"use of checkpoint": bool(arguments.checkpoint), "kind of init": type(arguments.init)}
+    _check_agreement(team, described | kinds | {"tol": tol, "max_iter": max_iter})
+
+    def watch(model: Model) -> bool:
+        return any(team.gathered(callback is not None and means_stop(callback(model))))
+
+    watcher = watch if any(team.gathered(callback is not None)) else None
+    return Controls(tol, max_iter, arguments.seed, watcher, arguments.progress and team.leads)
+
+
+def _likelihood(
+    plan: Plan, inputs: Inputs, arguments: Arguments, checkpoint: Checkpoint | None
+) -> Likelihood:
+    cells, home = inputs.cells, inputs.cells.home
+    if plan.feedback == "implicit":
+        return Events(home.smallest(cells.values))
+    if LossHooks(plan.loss).degree is None and plan.dtype.kind != "c":
+        return implied_by(plan.loss, home, cells.values)
+    may_change_scale = Demand.LIKELIHOOD in plan.solver.abilities and type(plan.loss) is Squared
+    if may_change_scale and arguments.earlier and isinstance(arguments.earlier.likelihood, Log):
+        return arguments.earlier.likelihood
+    is_fresh = arguments.init is None or isinstance(arguments.init, str)
+    if not (may_change_scale and is_fresh and plan.reg is None and plan.dtype.kind != "c"):
+        return Likelihood()
+
+    def trial(training: Cells, held_out: Cells) -> Array:
+        fit = _prepared(plan, Inputs(inputs.backend, training), Likelihood(), plan.rank or 1)
+        model = fit.run(None, Controls(0, _TRIAL_SWEEPS, plan.seed))
+        return model.predict(held_out.rows(), held_out.cols())
+
+    def choose() -> Any:
+        return (found := log_scale(cells, trial, plan.seed)) and astuple(found)
+
+    if (fields := checkpoint.chosen("log scale", choose) if checkpoint else choose()) is None:
+        return Likelihood()
+    warn(
+        "the values have a heavy tail, so they are fitted on a logarithmic scale; if they count "
+        "events such as plays, pass feedback='implicit'"
+    )
+    return Log(*fields)
+
+
+def _prepared(
+    plan: Plan, inputs: Inputs, likelihood: Likelihood, rank: int, seen: Pattern | None = None
+) -> Fit:
+    """`seen` has the cells of the model, if they are more than those that are fitted here."""
+    (backend, cells, features), home = inputs, inputs.cells.home
+    with backend.trace("place"):
+        map = sampled_map(backend, backend.place(cells.pattern), plan.dtype, rank, plan.biases)
+        values, weights = likelihood.measured(home.xp, cells.values, cells.weights)
+        values = values + 0j if map.is_complex and values is not None else values
+        problem, units = scaled_problem(
+            map, values, weights, plan.loss, plan.reg, rank, plan.solver
+        )
+        terms = {term: found for term in TERMS if (found := term.learner(inputs, problem))}
+    solver, average = replace(plan.solver, learners=(*terms.values(),)), None
+    check_pairing(solver, problem)
+    if values is not None and not map.is_complex:
+        average = float(home.total(cells.values)) / home.count(cells.pattern.size)
+
+    def answer(result: Result, factors: Factors, state: State) -> Model:
+        has_rule = problem.has_row_systems and problem.is_least_squares
+        rule, outcome = (
+            solver.row_rule(problem, state) if has_rule else None,
+            Outcome(inputs, problem, state),
+        )
+        model = Factorization(
+            cells.ids, factors, likelihood, units, seen or map.pattern, result, rule, average
+        )
+        model = likelihood.finished(model, outcome)
+        for k, (term, learner) in enumerate(terms.items()):
+            model = term.finished(model, outcome, learner, state.learned and state.learned[k])
+        if features:  # which may be of ids that have no cells
+            counts = [on_host(outcome.masses(side))[:, 0] for side in (0, 1)]
+            model = fold_in(backend.local, model, counts, None, features)
+        return Model(backend.local, model)
+
+    return Fit(solver, problem, units, rank, home.local, answer)
+
+
+def _warn_of_the_data(plan: Plan, cells: Cells, rank: int) -> None:
+    if plan.feedback == "explicit":
+        penalised = plan.solver.traits.chooses_penalty if plan.reg is None else plan.reg > 0
+        map = SampledMap(cells.home, cells.pattern, plan.dtype, plan.biases)
+        warn_if_undetermined(map, rank, penalised)
+        warn_if_all_equal(cells.home, cells.values, cells.shape)
+
+
+def _start(
+    fit: Fit, cells: Cells, arguments: Arguments, controls: Controls, checkpoint: Checkpoint | None
+) -> Start:
+    if arguments.earlier:
+        return _matched_by_id(arguments.earlier, cells, fit)
+    if not isinstance(fit.solver, IALSSolver):
+        return warm_start(arguments.init, fit.problem, fit.rank)
+    if not (
+        arguments.init is None or (isinstance(arguments.init, str) and arguments.init == "random")
+    ):
+        raise InputError("for implicit feedback, init must be 'random' or an earlier Model")
+    # From a list, so that the first factors are let go of once the sweeps have begun.
+    pop: Callable[[], State] = [first_state(fit.solver, fit.problem, controls, checkpoint)].pop
+    return pop
+
+
+def _matched_by_id(model: Factorization, cells: Cells, fit: Fit) -> Factors:
+    """An earlier model's factors. Rows that are new to it are zero."""
+    map, backend, factors = fit.problem.map, fit.problem.backend.local, []
+    if (model.rank, model.biased) != (fit.rank, map.biased):
+        raise InputError(
+            f"init has rank {model.rank} and biases={model.biased}, but this fit has "
+            f"rank {fit.rank} and biases={map.biased}; make them the same"
+        )
+    if model.result.U.dtype.kind == "c" and not map.is_complex:
+        raise InputError("init is complex, but this fit is real")
+    for side, factor in enumerate(model.factors):
+        at = backend.asarray(locate(model.ids[side], cells.ids[side]))
+        if not backend.xp.any(at >= 0):
+            raise InputError("init has no row ids, or no column ids, in common with the data")
+        factor = model.shifted(backend, side, backend.asarray(factor), back=True)
+        factors.append(backend.xp.where(at[:, None] < 0, 0, factor[at]))
+    if map.biased:
+        factors[1][:, -1] += model.units.mean - fit.units.mean
+    return Factors(*factors)

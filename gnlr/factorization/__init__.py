@@ -1,0 +1,1 @@
+"""What a completed matrix is made of: factors, a likelihood and terms."""

@@ -1,0 +1,99 @@
+"""Implicit feedback: a cell counts events, and a score says how likely it is to have any."""
+
+import math
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+from gnlr.backend import Array
+from gnlr.data.cells import Cells
+from gnlr.errors import InputError, NoData
+from gnlr.factorization.model import Factorization, Likelihood, Outcome, Room
+from gnlr.io.formats.archive import Saved
+from gnlr.solvers.methods.ials import IALS, IALSState, Weighting
+from gnlr.solvers.problem import Factors
+from gnlr.solvers.side import Side
+
+
+@dataclass(frozen=True)
+class Events(Likelihood):
+    """All but the first field come from the fit."""
+
+    name, feedback, duplicates, centres = "events", "implicit", "sum", True
+    for_unknown_ids = "a new row gets the popular columns, and a new column gets 0"
+
+    least_count: float
+    weighting: Any = None
+    counts: Any = None  # of the cells that each row, and each column, was found from
+    mean_counts: Any = None
+
+    @classmethod
+    def usable(cls, cells: Cells) -> Cells:
+        xp, counts = cells.home.xp, cells.values
+        if counts.dtype.kind == "c":
+            raise InputError("implicit feedback takes counts of events, not complex numbers")
+        if xp.any(wrong := (counts < 0) | xp.isinf(counts)):
+            first = int(xp.argmax(wrong))
+            cell = cells.rows()[first].item(), cells.cols()[first].item()
+            raise InputError(
+                "implicit feedback takes counts of events, which are finite and not negative, but "
+                f"the cell {cell} has {counts[first].item():g}; leave out such cells"
+            )
+        happened = counts > 0 if cells.weights is None else (counts > 0) & (cells.weights > 0)
+        if not cells.home.count(xp.count_nonzero(happened)):
+            raise NoData("the data is empty: every count is zero")
+        return cells if xp.all(happened) else cells.where(happened)
+
+    def measured(self, xp: Any, values: Array, weights: Array) -> tuple[Array, Array]:
+        """A cell's weight is log₂(1 + count / least count)."""
+        grown = xp.log(values) - math.log(self.least_count)
+        grown = xp.logaddexp(grown, xp.zeros_like(grown[:1])) / math.log(2)
+        return None, grown if weights is None else weights * grown
+
+    def finished(self, model: Factorization, outcome: Outcome) -> Factorization:
+        (_, problem, state), sides = outcome, outcome.problem.sides
+        assert isinstance(state, IALSState)
+        counts = [problem.backend.allgather(side.counts) for side in sides]
+        means = [problem.size / side.count for side in sides]
+        return replace(model, likelihood=Events(self.least_count, state.weighting, counts, means))
+
+    def extended(self, xp: Any, model: Factorization, side: int, rows: Array, at: Array) -> Array:
+        """A row of which nothing is known gets the share of the rows that have each column."""
+        if side == 0:
+            return xp.concat([rows, xp.astype(~xp.any(rows, axis=1)[:, None], rows.dtype)], axis=1)
+        shares = self.counts[1][at] / len(model.ids[0])
+        return xp.concat([rows, xp.where(at[:, None] < 0, 0, shares)], axis=1)
+
+    def enlarged(self, room: Room) -> Self:
+        return replace(self, counts=[room(side, self.counts[side], 0) for side in (0, 1)])
+
+    def solved(
+        self, model: Factorization, side: int, at: Array, cells: Side, other: Array, means: Array
+    ) -> tuple[Array, Array]:
+        """A row's own target cancels out."""
+        assert model.rule is not None
+        backend, weighting, k = cells.backend, self.weighting, 1 - side
+        self.counts[side][at] = cells.counts
+        t = weighting.targets(backend.xp, k, backend.doubled(self.counts[k]), self.mean_counts[k])
+        cells = cells.with_values(backend.look_up(t[:, 0], cells.pattern.indices))
+        return model.rule.solve(side, cells, other * t, False, None, weighting.unseen_weight)
+
+    def settings(self, rank: int) -> IALS:
+        return IALS(rank=rank, **self.weighting._asdict())
+
+    def arrays(self, model: Factorization) -> dict[str, Any]:
+        names = "least_count", "row_counts", "col_counts", "mean_counts"
+        own = self.least_count, *self.counts, self.mean_counts
+        return self.weighting._asdict() | dict(zip(names, own, strict=True))
+
+    @classmethod
+    def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
+        if "unseen_weight" not in saved:
+            return model
+        (rows, columns), means = model.seen.shape, saved("mean_counts", 2).tolist()
+        weighting = Weighting(*(float(saved(name)) for name in Weighting._fields))
+        counts = Factors(saved("row_counts", rows, 1), saved("col_counts", columns, 1))
+        own = cls(float(saved("least_count")), weighting, counts, means)
+        least = min(*weighting[:2], own.least_count, model.units.weight, *means)
+        if least <= 0 or abs(weighting.popularity) > 1 or model.biased or model.rule is None:
+            raise InputError("its settings for implicit feedback are impossible")
+        return replace(model, likelihood=own)

@@ -1,0 +1,190 @@
+"""The one description of a model, and what each of its parts must be able to do."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, ClassVar, NamedTuple, Self
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, Pattern
+from gnlr.data.cells import Cells
+from gnlr.driver.units import Units
+from gnlr.io.formats.archive import Saved
+from gnlr.solvers.learner import Learner
+from gnlr.solvers.loop import State
+from gnlr.solvers.problem import Factors, Problem
+from gnlr.solvers.result import Result
+from gnlr.solvers.row_rule import RowRule
+from gnlr.solvers.side import Side
+
+SIDES = "row", "col"
+# Given a side, an array with a row for each of its ids and a filler, makes room for more ids.
+Room = Callable[[int, Array, Array], Array]
+
+
+@dataclass(frozen=True)
+class Factorization:
+    """A cell's score is the product of its factors, plus its terms. The likelihood links that to
+    the data."""
+
+    ids: tuple[Array, Array]
+    factors: Factors  # in the user's units, with any biases as their last column
+    likelihood: "Likelihood"
+    units: Units
+    seen: Pattern
+    result: Result
+    rule: RowRule | None = None  # only least squares in real numbers has one
+    average: float | None = None  # of the training values, if they are real
+    terms: tuple["Term", ...] = ()
+
+    @property
+    def rank(self) -> int:
+        return self.result.U.shape[1]
+
+    @property
+    def biased(self) -> bool:
+        return self.factors.U.shape[1] > self.rank
+
+    @property
+    def parts(self) -> tuple["Part", ...]:
+        return *self.terms, self.likelihood
+
+    def term(self, name: str) -> Any:
+        return next((each for each in self.terms if each.name == name), None)
+
+    def plus(self, term: "Term", **changes: Any) -> "Factorization":
+        return replace(self, terms=(*self.terms, term), **changes)
+
+    def stretch(self, backend: Backend, dtype: Any = None) -> Array:
+        return backend.asarray(self.units.stretch(self.rank, self.biased), dtype)
+
+    def shifted(self, backend: Backend, side: int, rows: Array, back: bool = False) -> Array:
+        """Rows as the solver found them, moved to where the model keeps them; or back."""
+        for term in self.terms:
+            rows = term.shifted(backend, side, rows, back)
+        return rows
+
+    def with_factors(self, backend: Backend, home: Backend, factors: Factors) -> "Factorization":
+        U, V = (backend.move(factor[:, : self.rank], home) for factor in factors)
+        return replace(self, factors=factors, result=replace(self.result, U=U, V=V))
+
+
+class Inputs(NamedTuple):
+    """The data of a fit, and where the work is done."""
+
+    backend: Backend
+    cells: Cells
+    features: Sequence[Any] = ()  # each has the name of its term
+
+
+class Outcome(NamedTuple):
+    """Where a fit stands."""
+
+    inputs: Inputs
+    problem: Problem
+    state: State
+
+    def masses(self, side: int) -> Array:
+        """The total weight of each id's cells."""
+        return self.problem.backend.allgather(self.problem.sides[side].mass)
+
+
+class Part:
+    """A likelihood or a term. It is never changed once its model is made."""
+
+    name: ClassVar[str]
+    centres: ClassVar[bool] = False  # whether an unknown id then has a factor of zeros
+
+    def extended(self, xp: Any, model: Factorization, side: int, rows: Array, at: Array) -> Array:
+        """The rows at these positions, with columns whose product adds its part of the score."""
+        return rows
+
+    def enlarged(self, room: Room) -> Self:
+        return self
+
+    def arrays(self, model: Factorization) -> dict[str, Any]:
+        """To be saved, unless they are None. docs/files.md lists them."""
+        return {}
+
+    @classmethod
+    def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
+        """The model with this part, if the file has one."""
+        return model
+
+
+class Likelihood(Part):
+    """How values follow from scores. As written here they are the same, but for normal noise."""
+
+    name = "normal"
+    feedback: ClassVar[str] = "explicit"
+    duplicates: ClassVar[str | None] = None  # what becomes of a repeated cell, if not the usual
+    for_unknown_ids: ClassVar[str] = "those get the mean, plus whichever bias is known"
+
+    @classmethod
+    def usable(cls, cells: Cells) -> Cells:
+        """Those that say something. It refuses any that cannot be."""
+        return cells
+
+    def measured(self, xp: Any, values: Array, weights: Array) -> tuple[Array, Array]:
+        """The values and weights of the least-squares problem."""
+        return values, weights
+
+    def finished(self, model: Factorization, outcome: Outcome) -> Factorization:
+        return model
+
+    def solved(
+        self, model: Factorization, side: int, at: Array, cells: Side, other: Array, means: Array
+    ) -> tuple[Array, Array]:
+        """The ids at these positions, found from their cells as by `RowRule.solve`."""
+        assert model.rule is not None
+        return model.rule.solve(side, cells, other, model.biased, means)
+
+    def predicted(self, xp: Any, scores: Array) -> Array:
+        """It must keep their order."""
+        return scores
+
+    def deviations(self, xp: Any, scores: Array, deviations: Array) -> Array:
+        """Those of observations, from those of their scores."""
+        return deviations
+
+    def expected(self, scores: np.ndarray) -> np.ndarray:
+        """The predictions on the scale of the data."""
+        return self.predicted(np, scores)
+
+    def errors(self, host: Backend, expected: Any, values: np.ndarray) -> dict[str, float]:
+        """Its measures of error, over the cells of every process."""
+        sizes, count = abs(expected - values), host.count(len(values))
+        peak = float(host.largest(sizes)) or 1.0  # so that no square overflows
+        squares = float(host.total(sizes, of=lambda x: (x / peak) ** 2))
+        return {"rmse": peak * (squares / count) ** 0.5, "mae": float(host.total(sizes)) / count}
+
+    def settings(self, rank: int) -> Any:
+        """Those of its method that would skip a search."""
+
+
+class Term(Part):
+    """A part of the score, or of the prior, beside the factors."""
+
+    @classmethod
+    def learner(cls, inputs: Inputs, problem: Problem) -> Learner | None:
+        """What fits it, if the inputs call for it."""
+        raise NotImplementedError
+
+    @classmethod
+    def finished(
+        cls, model: Factorization, outcome: Outcome, learner: Any, learned: Any
+    ) -> Factorization:
+        """The model with this term."""
+        raise NotImplementedError
+
+    def has_effects(self, with_times: bool) -> bool:
+        return type(self).effects is not Term.effects
+
+    def effects(self, rows: np.ndarray, cols: np.ndarray, times: np.ndarray) -> Any:
+        """What it adds to these cells beyond `extended`, and its variance, for data of size 1."""
+
+    def prior_means(self, side: int, at: Array) -> Array:
+        """What it adds to the prior means of these ids."""
+
+    def shifted(self, backend: Backend, side: int, rows: Array, back: bool) -> Array:
+        return rows

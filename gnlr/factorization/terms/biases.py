@@ -1,0 +1,82 @@
+"""A mean, and a bias for each row and column. The kernels fit them as the factors' last column.
+
+An unknown id counts as zeros. Under a learned prior that row means nothing, and drifts from sweep
+to sweep. So the factors are then shifted to make a typical id's row zero. No score changes.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, Backend
+from gnlr.factorization.model import SIDES, Factorization, Inputs, Outcome, Term
+from gnlr.io.formats.archive import Saved
+from gnlr.selection import tuned
+from gnlr.solvers.learner import Learner
+from gnlr.solvers.problem import Demand, Factors, Problem
+
+
+class _InKernels(Learner):
+    name, demand = "biases", Demand.BIASES
+
+
+@dataclass(frozen=True)
+class Biases(Term):
+    name, centres = "biases", True
+
+    centre: Factors | None = None  # the typical rows before the shift, on the host
+
+    @classmethod
+    def learner(cls, inputs: Inputs, problem: Problem) -> Learner | None:
+        return _InKernels() if problem.map.biased else None
+
+    @classmethod
+    def finished(
+        cls, model: Factorization, outcome: Outcome, learner: Any, learned: Any
+    ) -> Factorization:
+        if model.rule is None or model.rule.variances is None:
+            return model.plus(cls())
+        backend, masses, rows = outcome.problem.backend.local, [*map(outcome.masses, (0, 1))], []
+        for mass, factor in zip(masses, model.factors, strict=True):
+            weights = mass**tuned.COLD_START_POWER  # an id that is asked about is likely to be busy
+            sums, total = backend.fetch(backend.gram(weights, factor), backend.total(weights))
+            rows.append(sums / total)
+        own = cls(Factors(*rows))
+        factors = Factors(*(own.shifted(backend, k, model.factors[k], False) for k in (0, 1)))
+        for factor, mass in zip(factors, masses, strict=True):
+            factor *= backend.xp.astype(mass > 0, factor.dtype)
+        return model.with_factors(backend, outcome.inputs.cells.home.local, factors).plus(own)
+
+    def extended(self, xp: Any, model: Factorization, side: int, rows: Array, at: Array) -> Array:
+        """They are laid out as (u, b + mean, 1) and (v, 1, c)."""
+        ones, biases = xp.ones_like(rows[:, :1]), rows[:, -1:]
+        last = [ones, biases] if side else [biases + model.units.mean, ones]
+        return xp.concat([rows[:, :-1], *last], axis=1)
+
+    def shifted(self, backend: Backend, side: int, rows: Array, back: bool) -> Array:
+        """To row @ shear + shift. A bias takes over its row's product with the other centre."""
+        if self.centre is None:
+            return rows
+        (u, v), shear = self.centre, np.eye(rows.shape[1])
+        shear[:-1, -1] = self.centre[1 - side][0, :-1]
+        shift = -self.centre[side] @ shear
+        shift[0, -1] += 0 if side else u[0, :-1] @ v[0, :-1] + u[0, -1] + v[0, -1]
+        shear, shift = backend.send([np.linalg.inv(shear) if back else shear, shift], rows.dtype)
+        return backend.matmul(rows - shift, shear) if back else backend.matmul(rows, shear) + shift
+
+    def arrays(self, model: Factorization) -> dict[str, Any]:
+        biases = {f"{side}_bias": X[:, -1] for side, X in zip(SIDES, model.factors, strict=True)}
+        return biases | {
+            f"{x}_centre": row for x, row in zip(SIDES, self.centre or (), strict=False)
+        }
+
+    @classmethod
+    def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
+        if not saved.keys() & {"row_bias", "col_bias"}:
+            return model
+        pairs, centre = zip(SIDES, model.factors, strict=True), None
+        factors = Factors(*(np.column_stack([X, saved(f"{x}_bias", len(X))]) for x, X in pairs))
+        if saved.keys() & {"row_centre", "col_centre"}:
+            centre = Factors(*(saved(f"{side}_centre", 1, model.rank + 1) for side in SIDES))
+        return model.plus(cls(centre), factors=factors)

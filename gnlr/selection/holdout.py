@@ -1,0 +1,78 @@
+"""Which cells to hold out. Each answer is a mask, the same however many processes share them."""
+
+import numbers
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, Pattern, on_host
+from gnlr.errors import InputError, one_of, seeded
+
+_SPLIT_AT_ONCE = 1 << 20
+_SHARE = 0.15  # of the cells of a judged row, or of the rows of a table
+_LONGEST_BLOCK = 48  # of ordered rows
+
+
+def share_of_cells(
+    backend: Backend, length: int, times: Array, fraction: float, seed: int, by: str
+) -> Array:
+    """Drawn at random, or the latest. `length` is the number of this process's cells."""
+    if not isinstance(fraction, numbers.Real) or not 0 < float(fraction) < 1:
+        raise InputError(f"the fraction to hold out must be between 0 and 1, not {fraction!r}")
+    first, size = backend.span(length)
+    own, count = slice(first, first + length), round(fraction * size)
+    if not 0 < count < size:
+        raise InputError(f"holding out {fraction} of {size} cells leaves one part empty")
+    if one_of("by", by, ("random", "time")) == "random":
+        return backend.asarray(_drawn(float(fraction), seeded(seed), size, own))
+    if times is None:
+        raise InputError("the data has no times to split by; read it with time=True")
+    return backend.asarray(_latest(on_host(backend.allgather(times)), count)[own])
+
+
+def cells_of_some_rows(backend: Backend, pattern: Pattern, judged: float, seed: int) -> Array:
+    """Some cells of about `judged` rows, from one random number for each row and column."""
+    rng, rows = np.random.default_rng(seed), backend.count(pattern.shape[0])
+    share = judged / backend.count(backend.xp.count_nonzero(pattern.counts))
+    left = rng.uniform(1, 1000, (rows, 1)) * (rng.random((rows, 1)) < share)
+    right = backend.asarray(rng.uniform(1, 1000, (pattern.shape[1], 1)))
+    left = backend.asarray(left[backend.own(0)])
+    products = backend.local.sampled_product(pattern, left, right, False)
+    products %= 1
+    return products > 1 - _SHARE
+
+
+def like_the_gaps(
+    gaps: np.ndarray, wanted: np.ndarray, ordered: bool, rng: np.random.Generator
+) -> np.ndarray:
+    """Some rows get the gaps of others, so that gaps which come together or in runs do so here."""
+    length, hidden = len(gaps), np.zeros_like(gaps)
+    block = min(max(length // 100, 1), _LONGEST_BLOCK) if ordered else 1
+    targets = rng.permutation(length // block)[: int(np.ceil(_SHARE * (length // block)))] * block
+    columns = np.resize(rng.permutation(np.flatnonzero(wanted)), len(targets))
+    steps = np.arange(block)
+    for column in np.unique(columns):
+        these = targets[columns == column, None]
+        sources = rng.choice(np.flatnonzero(gaps[:, column]), these.shape)
+        hidden[these + steps] = gaps[(sources + steps - block // 2) % length]
+    return hidden
+
+
+def _latest(times: np.ndarray, count: int) -> np.ndarray:
+    """A mask. Of the cells whose time is on the border, it has the last ones."""
+    border = np.partition(times, -count)[-count]
+    mask = times > border
+    mask[np.flatnonzero(times == border)[mask.sum() - count :]] = True
+    return mask
+
+
+def _drawn(fraction: float, rng: np.random.Generator, size: int, own: slice) -> np.ndarray:
+    """A stretch of a random mask. Each block has its own numbers, so none needs another's."""
+    first = own.start // _SPLIT_AT_ONCE * _SPLIT_AT_ONCE
+    mask = np.zeros(own.stop - first + _SPLIT_AT_ONCE, bool)
+    for start in range(first, own.stop, _SPLIT_AT_ONCE):
+        stop = min(start + _SPLIT_AT_ONCE, size)
+        numbers = np.random.Generator(rng.bit_generator.jumped(start // _SPLIT_AT_ONCE))  # type: ignore[attr-defined]
+        count = round(fraction * stop) - round(fraction * start)
+        chosen = numbers.choice(stop - start, count, replace=False, shuffle=False)
+        mask[start - first + chosen] = True
+    return mask[own.start - first : own.stop - first]

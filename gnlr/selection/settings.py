@@ -1,0 +1,215 @@
+"""Choosing the settings of `IALS`, by tuning one running fit rather than by making many.
+
+A probe runs three copies of the fit for a few sweeps, with one setting lower, the same and higher,
+and moves that setting to the top of the parabola through their held-out scores. Probes are cheap
+at a low rank, so most are made there. Then the rank is doubled for as long as that helps.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from gnlr.backend import Array, on_host
+from gnlr.driver.checkpoint import Checkpoint
+from gnlr.driver.run import Controls
+from gnlr.driver.supervisor import Interrupted, supervise
+from gnlr.operators.sampled_maps import SampledMap
+from gnlr.ranking import best_columns, cells_of_rows, hits, ndcg
+from gnlr.selection import tuned
+from gnlr.selection.holdout import cells_of_some_rows
+from gnlr.solvers.loop import Limits, State
+from gnlr.solvers.methods.ials import IALSSolver, IALSState, Weighting
+from gnlr.solvers.parts.dense import eigenpairs, multiplied
+from gnlr.solvers.problem import Factors, Problem
+
+_LIMITS = Limits(tol=1.0, max_iter=64)
+_CHEAP_SWEEP = 1.5e9  # multiplications, within which the rank may pass the usual one
+_MOST_NUMBERS = 1 << 28  # in both factors
+_JUDGED = 1000, 6000  # the fewest and the most rows
+_SCORES_PER_EVENT = 100  # at which judging costs about as much as a sweep
+_DEPTH = 100  # of the judged lists; shorter ones give a noisier figure
+_FEWEST_HELD_OUT = 100  # cells; with fewer, the first guess is better than what they say
+_FIRST_SWEEPS, _PROBE_SWEEPS = 4, 2
+_MOST_ROUNDS = 2  # through all the settings, at one rank
+_EFFORT = 5  # the work of all the probes at one rank, in sweeps at rank 256
+_LEAST_EFFORT = 3e9  # multiplications, which small data may as well use
+_DEAD = 1e-3  # the strength of a component that is dropped, as a share of the mean
+
+
+class Position(NamedTuple):
+    """Settings in steps from the first guess. They mean the same for any part of the data."""
+
+    reg: float = 0.0
+    unseen_weight: float = 0.0
+    popularity: float = 0.0
+
+
+def first_state(
+    solver: IALSSolver, problem: Problem, controls: Controls, checkpoint: Checkpoint | None
+) -> IALSState:
+    """Where the fit proper starts, with every setting chosen."""
+    is_past_search = checkpoint is not None and checkpoint.saved_stage() == "fit"
+    is_open = None in vars(solver.settings).values() and not is_past_search
+    if is_open and (search := Search(solver, problem, controls.seed)).is_informed:
+        steps = search.begin, search.advance, _LIMITS, lambda run: run.state
+        saver = checkpoint and checkpoint.for_stage("search")
+        try:
+            found = supervise("search", problem.backend, *steps, None, controls.progress, saver)
+        except Interrupted:
+            raise KeyboardInterrupt from None  # there is no model yet
+        return _state_at(found.position, found.factors, solver, problem)
+    rank = solver.settings.rank or min(tuned.RANK, *problem.map.shape)
+    return _state_at(Position(), _start(solver, problem, rank, controls.seed), solver, problem)
+
+
+def _start(solver: IALSSolver, problem: Problem, rank: int, seed: int) -> Factors:
+    return solver.default_start(problem, rank, np.random.default_rng([seed, rank]))
+
+
+def _state_at(at: Position, factors: Factors, solver: IALSSolver, problem: Problem) -> IALSState:
+    per_row, per_column = (problem.size / side.count for side in problem.sides)
+    density, noise = per_row * per_column / problem.size, per_row**0.5 + per_column**0.5
+    found = Weighting(
+        tuned.UNSEEN_WEIGHT[0] * density**0.5 * tuned.UNSEEN_WEIGHT[1] ** at.unseen_weight,
+        tuned.EVENT_REG[0] * noise * tuned.EVENT_REG[1] ** at.reg,
+        min(max(tuned.POPULARITY[0] + tuned.POPULARITY[1] * at.popularity, -1.0), 1.0),
+    )
+    given = {name: getattr(solver.settings, name) for name in found._fields}
+    found = found._replace(**{name: float(x) for name, x in given.items() if x is not None})
+    return IALSState(factors, math.inf, math.inf, found)
+
+
+def highest_rank(shape: tuple[int, int], size: int) -> int:
+    first, usual, last = tuned.EVENT_RANKS
+    cheap = (r for r in range(usual, last + 1, 64) if _sweep_work(shape, size, r) <= _CHEAP_SWEEP)
+    roomy = max(first, _MOST_NUMBERS // sum(shape) // 16 * 16)
+    return min(max(cheap, default=usual), roomy, *shape)
+
+
+def _sweep_work(shape: tuple[int, int], size: int, rank: int) -> float:
+    """In multiplications on events. Dense ones take about a twelfth as long."""
+    return size * rank + sum(shape) * rank**2 / 12 + rank**3 / 2
+
+
+@dataclass(frozen=True)
+class SearchState(State):
+    """Its objective is minus the held-out score, and its change is 0 once the search is over."""
+
+    position: Position = Position()  # noqa: RUF009
+    probes: int = 0  # made at this rank
+    idle: int = 0  # the last probes in a row that moved nothing
+    score_before: float = 0.0  # at half this rank
+
+
+class Search:
+    def __init__(self, solver: IALSSolver, whole: Problem, seed: int) -> None:
+        backend, pattern, given = whole.backend, whole.sides[0].pattern, solver.settings
+        judged = np.clip(_SCORES_PER_EVENT * whole.size / pattern.shape[1], *_JUDGED)
+        chosen = cells_of_some_rows(backend, pattern, judged, seed)
+        held_out, rest = (pattern.where(backend.xp, mask) for mask in (chosen, ~chosen))
+        weights = None if whole.weights is None else whole.weights[~chosen]
+        map = SampledMap(backend, rest, whole.precision)
+        self._problem, self._whole = replace(whole, map=map, weights=weights), whole
+        rows = np.flatnonzero(on_host((held_out.counts > 0) & (rest.counts > 0)))
+        self._rows, self._wanted = backend.asarray(rows), cells_of_rows(held_out, rows)
+        self._solver, self._seed = solver, seed
+        self._free = [name for name in Position._fields if getattr(given, name) is None]
+        self._last_rank = given.rank or highest_rank(whole.map.shape, whole.size)
+
+    @property
+    def is_informed(self) -> bool:
+        return 0 < self._problem.size <= self._whole.size - _FEWEST_HELD_OUT
+
+    def begin(self) -> SearchState:
+        rank = min(tuned.EVENT_RANKS[0], self._last_rank)
+        start = _start(self._solver, self._problem, rank, self._seed)
+        factors, score = self._trial(start, Position(), _FIRST_SWEEPS)
+        return SearchState(factors, -score, math.inf)
+
+    def advance(self, state: SearchState) -> SearchState:
+        rank = state.factors.U.shape[1]
+        if state.idle < len(self._free) and state.probes < self._probes_at(rank):
+            return self._probed(state, self._free[state.probes % len(self._free)])
+        if self._solver.settings.rank is None:
+            live = self._live_part(state.factors)
+            is_stalled = -state.objective < tuned.WORTH_DOUBLING * state.score_before
+            if live.U.shape[1] < rank or is_stalled:
+                return replace(state, factors=live, change=0.0)
+        return self._doubled(state) if rank < self._last_rank else replace(state, change=0.0)
+
+    def _probed(self, state: SearchState, name: str) -> SearchState:
+        def moved(steps: float) -> Position:
+            return state.position._replace(**{name: getattr(state.position, name) + steps})
+
+        scores, best, best_score = [], state.factors, 0.0
+        for steps in (0, -1, 1):
+            start = state.factors
+            if name == "popularity" and steps:  # so that every copy starts with the same scores
+                ratio = self._column_targets(moved(steps)) / self._column_targets(state.position)
+                start = Factors(start.U, start.V * ratio)
+            factors, score = self._trial(start, moved(steps), _PROBE_SWEEPS)
+            scores.append(score * (1 - tuned.STEP_COST * getattr(moved(steps), name) ** 2))
+            if scores[-1] == max(scores):
+                best, best_score = factors, score
+        move = _towards_peak(*scores)
+        idle = 0 if move else state.idle + 1
+        return SearchState(
+            best, -best_score, math.inf, moved(move), state.probes + 1, idle, state.score_before
+        )
+
+    def _doubled(self, state: SearchState) -> SearchState:
+        rank = 2 * state.factors.U.shape[1]
+        rank = rank if 1.25 * rank < self._last_rank else self._last_rank
+        # Afresh, since components that are added to a fit take longer to grow than a whole new fit.
+        start = _start(self._solver, self._problem, rank, self._seed)
+        # A rank that is too low restrains the fit by itself, and so favours low settings.
+        position = Position(*(max(steps, tuned.STEPS_KEPT * steps) for steps in state.position))
+        if rank == self._last_rank and not self._probes_at(rank):  # a score would decide nothing
+            return replace(state, factors=start, position=position, change=0.0)
+        factors, score = self._trial(start, state.position, _FIRST_SWEEPS)
+        return SearchState(factors, -score, math.inf, position, 0, 0, -state.objective)
+
+    def _trial(self, start: Factors, position: Position, sweeps: int) -> tuple[Factors, float]:
+        """The factors after so many sweeps, and the sum of the judged rows' NDCG."""
+        problem, backend, rows = self._problem, self._problem.backend, self._rows
+        state = _state_at(position, start, self._solver, problem)
+        for _ in range(sweeps):
+            state = self._solver.advance(problem, state)
+        U, V = state.factors.U, backend.allgather(state.factors.V / self._column_targets(position))
+        seen = problem.sides[0].pattern
+        ranking = best_columns(
+            backend.local, lambda part: U[rows[part], :] @ V.T, seen, rows, _DEPTH
+        )
+        gains = backend.asarray(ndcg(hits(ranking, self._wanted), self._wanted.counts, _DEPTH))
+        return state.factors, backend.floats(backend.total(gains))[0]
+
+    def _column_targets(self, position: Position) -> Array:
+        state = _state_at(position, Factors(None, None), self._solver, self._problem)
+        return state.weighting.all_targets(self._problem).V
+
+    def _probes_at(self, rank: int) -> int:
+        """By counting work, since a clock would make the answer depend on the machine."""
+        sweep = partial(_sweep_work, self._problem.map.shape, self._problem.size)
+        probe = 3 * (_PROBE_SWEEPS + 1) * sweep(rank)
+        affordable = int(max(_EFFORT * sweep(256), _LEAST_EFFORT) / probe)
+        fewest = len(self._free) if rank <= tuned.EVENT_RANKS[0] else 0
+        return min(max(affordable, fewest), _MOST_ROUNDS * len(self._free))
+
+    def _live_part(self, factors: Factors) -> Factors:
+        """Without the components that the penalty has driven to zero."""
+        backend, xp = self._problem.backend, self._problem.backend.xp
+        strengths, axes = eigenpairs(backend, backend.gram(factors.V, factors.V))
+        (live,) = backend.floats(xp.count_nonzero(strengths > _DEAD * xp.mean(strengths)))
+        if live == len(strengths):
+            return factors
+        return Factors(*(multiplied(backend, X, axes[:, : max(int(live), 1)]) for X in factors))
+
+
+def _towards_peak(middle: float, low: float, high: float) -> float:
+    """In whole quarters of a step, so that rounding errors in the scores seldom change it."""
+    slope, bend = (high - low) / 2, 2 * middle - low - high
+    peak = slope / (max(bend, 2 * tuned.STEP_COST * middle) or 1.0)
+    return round(4 * min(max(peak, -1.5), 1.5)) / 4

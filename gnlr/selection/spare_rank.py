@@ -1,0 +1,115 @@
+"""One component more than a fit has: to test its rank, and to lead it out of a poor minimum."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gnlr.solvers.loop import Ending, Limits, Run, Solver, State, iterate
+from gnlr.solvers.parts.dense import adjoint, multiplied, svd_by_gram
+from gnlr.solvers.parts.staged_start import leading_components, side_by_side
+from gnlr.solvers.problem import Factors, Problem
+
+EXACT = 1e-4  # a relative residual that needs no explaining
+_WIDE = Limits(1e-3, 150)  # for the wider fit, which need only leave the minimum's basin
+_PROBE = 0.1  # of the iterations so far: what may be spent on finding that a fit is not stuck
+_MARGIN = 1.5  # on the edge of the noise's spectrum, which is 2√side
+_BETTER = 0.9  # the objective of another minimum, as a share of the first
+
+
+class Spare(NamedTuple):
+    """The component that best explains a fit's residual."""
+
+    factors: Factors
+    gain: float  # in the squared residual
+    misfit: float  # which is this
+
+
+def degrees_of_freedom(shape: tuple[int, int], rank: int) -> int:
+    """Of a real matrix of this rank, or of a Hermitian one."""
+    return rank * (sum(shape) - rank)
+
+
+def unknowns(problem: Problem, rank: int) -> int:
+    """The real parameters of this problem's matrix, at this rank."""
+    general, is_complex = degrees_of_freedom(problem.map.shape, rank), problem.map.is_complex
+    if problem.symmetric:
+        return general if is_complex else (general + rank) // 2
+    return general * (1 + is_complex)
+
+
+def real_measurements(problem: Problem) -> int:
+    return problem.size * (1 + problem.backend.is_complex(problem.measured.raw))
+
+
+def spare_component(problem: Problem, factors: Factors, rng: np.random.Generator) -> Spare:
+    backend, residual = problem.backend, problem.residual(factors)
+    spare = leading_components(problem, -residual, 1, rng)
+    sums = backend.dots(residual, problem.map.apply(*spare), weights=problem.weights)
+    misfit, agreement, energy = backend.floats(sums[0, 0], sums[0, 1], sums[1, 1])
+    return Spare(spare, max(-2 * agreement - energy, 0.0), misfit)
+
+
+def stands_out(problem: Problem, spare: Spare, rank: int, variance: float | None = None) -> bool:
+    """Whether it gains more than it would on noise: of this variance, or else like the residual."""
+    if variance is None:
+        left = real_measurements(problem) - unknowns(problem, rank + 1)
+        variance = (spare.misfit - spare.gain) / max(left, 1)
+    added = unknowns(problem, rank + 1) - unknowns(problem, rank)
+    return spare.gain > variance * ((2 * max(added, 0)) ** 0.5 + _MARGIN) ** 2
+
+
+def settled(
+    solver: Solver[Any, Any], problem: Problem, start: Factors | State, limits: Limits
+) -> State:
+    """A run that nobody watches."""
+
+    def is_exact(run: Run) -> bool:
+        return problem.relative_error(run.state.objective) < EXACT / 100
+
+    begun = Run(
+        start if isinstance(start, State) else solver.begin(problem, start), [], Ending.RUNNING
+    )
+    run = iterate(problem.backend, begun, lambda s: solver.advance(problem, s), limits, is_exact)
+    if run.ending is Ending.INTERRUPTED:
+        raise KeyboardInterrupt
+    return run.state
+
+
+def escape(
+    solver: Solver[Any, Any], problem: Problem, rng: np.random.Generator, run: Run
+) -> State | None:
+    """A better state, if a spare rank explains more than noise and can then be cut away again.
+
+    A poor minimum is mostly a saddle of the wider problem, where the fit can unfold.
+    """
+    state, rank = run.state, run.state.factors.U.shape[1]
+    if (probe := int(_PROBE * len(run.history)) - 1) < 1 or rank >= min(problem.map.shape):
+        return None
+    if problem.relative_error(state.objective) < EXACT:
+        return None
+    spare = spare_component(problem, state.factors, rng)
+    wide = solver.begin(problem, side_by_side(problem, state.factors, spare.factors))
+    wide = settled(solver, problem, wide, Limits(0, probe))
+    spare = spare._replace(gain=max(spare.gain, spare.misfit - 2 * wide.objective))
+    if not stands_out(problem, spare, rank):
+        return None
+    wide = settled(solver, problem, wide, _WIDE)
+    narrow = settled(solver, problem, cut_back(problem, wide.factors, rank), _WIDE)
+    return (
+        solver.begin(problem, narrow.factors)
+        if narrow.objective < _BETTER * state.objective
+        else None
+    )
+
+
+def cut_back(problem: Problem, factors: Factors, rank: int) -> Factors:
+    """The best approximation of lower rank, with balanced factors."""
+    backend, xp = problem.backend, problem.backend.xp
+    (left, u, left_axes), (right, v, right_axes) = (svd_by_gram(backend, X) for X in factors)
+    core = (u[:, None] * adjoint(backend, left_axes)) @ (right_axes * v)
+    P, values, Q = xp.linalg.svd(core)
+    roots = xp.sqrt(values[:rank])
+    return problem.paired(
+        multiplied(backend, left, P[:, :rank] * roots),
+        multiplied(backend, right, adjoint(backend, Q)[:, :rank] * roots),
+    )

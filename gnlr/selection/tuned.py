@@ -1,0 +1,41 @@
+"""The defaults that were chosen by trial on real data, under the names of those data.
+
+This file imports nothing, so that any other may read it. Sizes are for data of variance 1.
+"""
+
+# Explicit feedback: MovieLens-100K, -1M and latest-small, Jester, and synthetic ratings.
+RANK = 32
+FIRST_NOISE, FIRST_PRIOR_VARIANCE = 0.6, 1 / 8
+VB_START_SIZE, ALS_START_SIZE = 0.12, 0.15  # small, so that the first sweep does not fit noise
+BIAS_SHRINKAGE = 5.0  # entries, in the biases of a start
+PATTERN_SHRINKAGE = (
+    100.0  # the least pseudo-count of rows in which the choice of cells says nothing
+)
+COUNT_SHRINKAGE = 3.0  # and that in which their number says nothing
+PSEUDO_COUNT = 100.0  # of rows whose variance is the next constant times the noise's deviation
+PSEUDO_VARIANCE = 1 / 8
+COLD_START_POWER = 0.85  # of an id's count: how much it says about an id that has no cells
+
+# Times and features: the same three MovieLens sets.
+FIRST_TIME_VARIANCE = 0.006
+FIRST_FEATURE_SHARE = 0.02  # of the variance of the rows
+
+# The logarithmic scale: the play counts of Last.fm 2K, and synthetic ones.
+HEAVY_KURTOSIS = 10.0  # that of normal values is 3, and that of star ratings about the same
+TESTED_QUANTILE = 0.999  # of a trial's entries, beyond which too few are seen to trust the line
+SLOPE_CAUTION = 0.8  # since only too steep a line can lose to the mean
+
+# Implicit feedback: nine sets made from Gowalla, CiteULike, Last.fm, MovieLens and Jester.
+# Each setting has a first guess, and the step in which the search moves it.
+UNSEEN_WEIGHT = 2.0, 2.0  # times the root of the density; a factor
+EVENT_REG = 0.35, 1.4  # times the largest singular value of random events; a factor
+POPULARITY = 0.15, 0.1
+ROW_POPULARITY = 0.15  # on which little depends
+EVENT_RANKS = 96, 384, 768  # the first, the usual last, and the last for small data
+WORTH_DOUBLING = 1.01  # the gain in the held-out score for which the rank doubles again
+STEPS_KEPT = 0.7  # of those by which a setting was lowered, when the rank doubles
+STEP_COST = 0.002  # the share of the score that a setting must gain for each squared step
+
+# Imputation: 23 public tables, among them those of docs/benchmarks.md.
+TABLE_RANK, TABLE_TOL = 32, 2e-3
+BLEND_PSEUDO_COUNT = 4.0  # cells' worth of belief in the first guess at a share

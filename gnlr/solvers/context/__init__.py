@@ -1,1 +1,0 @@
-"""What `vb` learns from the context of the cells: their times, and features of their ids."""
