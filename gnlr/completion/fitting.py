@@ -54,7 +54,8 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
 
         sources = enumerate((arguments.row_features, arguments.col_features))
         features = [GivenFeatures(k, x, cells.ids[k]) for k, x in sources if x is not None]
-        described = plan.described | {"features": [(x.name, str(x)) for x in features]}
+        described = plan.described | dict.fromkeys(("row_features", "col_features"))
+        described |= {given.name: given for given in features}
         controls = _shared_controls(team, arguments, described)
         path = arguments.checkpoint
         checkpoint = None if path is None else team.checkpoint(path, local, whole, described)
@@ -70,7 +71,7 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
         model = fit.run(_start(fit, cells, arguments, controls, checkpoint), controls, checkpoint)
         if feedback == "implicit" and getattr(plan.method, "reg", None):
             U, V = factorization_of(model).factors
-            if float(abs(U).max() * abs(V).max()) < _LEAST_SCORE:
+            if float(local.xp.max(abs(U)) * local.xp.max(abs(V))) < _LEAST_SCORE:
                 warn("reg is so large that every score is about 0; lower it, or leave it unset")
         return model
 

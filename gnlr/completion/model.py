@@ -416,7 +416,7 @@ def read_as(
 def more_cells(feedback: str, data: Any, options: ReadOptions, read: Reader = as_cells) -> Cells:
     cells, _ = read_as(feedback, data, options, read)
     if feedback == "explicit" and not cells.has_values:
-        raise InputError("the model is of explicit feedback, but this data has no values")
+        raise InputError("the model is of explicit feedback, but this data has no column of values")
     return cells
 
 

@@ -37,7 +37,7 @@ class MpiTeam(Team):
 
     def read(self, data: Any, options: ReadOptions) -> Cells:
         """`data` is a process's own, or None, or else the same files for all."""
-        if isinstance(data, Observations) and unwrap(data).shard is not None:
+        if isinstance(data, Observations) and (unwrap(data).shard or self.size == 1):
             return unwrap(data)
         is_path = isinstance(data, str | os.PathLike)
         known = 2 if self._shares_files else 3  # of a stamp, whose last part is the file's time

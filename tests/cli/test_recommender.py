@@ -52,7 +52,7 @@ def test_a_file_of_ones_names_the_flag(command, model):
     assert command("fit", "ones.csv", "--implicit", "-o", "ones.npz", *GIVEN)[2] == ""
     np.testing.assert_array_equal(gnlr.load("ones.npz").to_dense(), model.to_dense())
     assert "go with --implicit" in command("fit", "ones.csv", *GIVEN)[2]
-    assert "no values" in command("fit", "ones.csv", "--test", "test.csv")[2]
+    assert "no column of values" in command("fit", "ones.csv", "--test", "test.csv")[2]
 
 
 @pytest.mark.parametrize("name", ["all.csv", "all.parquet"])

@@ -147,7 +147,7 @@ def test_new_items_and_users_are_served_from_events(backend):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"method": "als"}, "als cannot handle features; use the method 'vb'"),
+        ({"method": "als"}, "als cannot handle col_features; use the method 'vb'"),
         ({"col_features": FRAME.assign(film=FRAME.film + 1000)}, "no id in the first column"),
         ({"col_features": FRAME.assign(film=FRAME.film // 2)}, "one record for each id"),
         ({"col_features": FRAME[["film"]]}, "features after it"),

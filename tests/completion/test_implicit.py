@@ -67,9 +67,9 @@ def test_the_search_beats_its_first_guess_on_unusual_data(monkeypatch):
     assert searched > 1.02 * gnlr.evaluate(fitted(rest), held_out)["ndcg"]
 
 
-@pytest.mark.parametrize(("groups", "least", "most"), [(3, 3, 8), (24, 16, 32)])
+@pytest.mark.parametrize(("groups", "least", "most"), [(8, 7, 32), (24, 23, 128)])
 def test_the_rank_doubles_for_as_long_as_that_helps(monkeypatch, groups, least, most):
-    monkeypatch.setattr("gnlr.selection.tuned.EVENT_RANKS", (2, 64, 64))
+    monkeypatch.setattr("gnlr.selection.tuned.EVENT_RANKS", (2, 240, 240))
     ranks, doubled = [], Search._doubled
     monkeypatch.setattr(
         Search, "_doubled", lambda own, x: ranks.append(x.factors.U.shape[1]) or doubled(own, x)
@@ -77,7 +77,7 @@ def test_the_rank_doubles_for_as_long_as_that_helps(monkeypatch, groups, least, 
     rest, held_out = gnlr.Observations(*np.nonzero(clicks(900, 240, groups))).split(0.2)
     model = fitted(rest)
     assert least <= model.settings.rank <= most
-    assert ranks == [2, 4, 8, 16, 32][: len(ranks)] != []
+    assert ranks == [2, 4, 8, 16, 32, 64][: len(ranks)] != []
     found, narrow = (
         gnlr.evaluate(each, held_out)["ndcg"] for each in (model, fitted(rest, rank=2))
     )
