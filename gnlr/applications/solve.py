@@ -19,17 +19,23 @@ from gnlr.driver.run import (
     require_memory,
     warm_start,
 )
-from gnlr.driver.units import scaled_problem
+from gnlr.driver.units import Units, scaled_problem
 from gnlr.errors import InputError, seeded, true_or_false, warn
 from gnlr.losses import Loss, as_loss
 from gnlr.operators.base import Operator, OperatorHooks
 from gnlr.operators.diagnosis import adjoint_fault
 from gnlr.operators.maps import DenseMap, FactoredMap
-from gnlr.selection.spare_rank import EXACT, escape, real_measurements, unknowns
+from gnlr.selection.spare_rank import (
+    EXACT,
+    escape,
+    lacks_a_negative_component,
+    real_measurements,
+    unknowns,
+)
 from gnlr.solvers import solver_for
 from gnlr.solvers.loop import Method, Solver
 from gnlr.solvers.methods.gn import GNSolver
-from gnlr.solvers.problem import Problem
+from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import Result
 
 
@@ -77,7 +83,7 @@ def solve(
     reg : float, default 0
         The penalty. With the method "vb", 0 leaves it to be learned.
     symmetric : bool, default False
-        Whether V is U.
+        Whether V is U, so that the answer is positive semidefinite. It warns if the data is not.
     {stopping}
     {init}
     {machine}
@@ -151,6 +157,12 @@ def solve(
             Controls(tol, max_iter, seed, callback, progress),
             escape=partial(escape, solver, problem, seeded(seed)) if may_escape else None,
         )
+        if symmetric and result.converged and _is_indefinite(problem, units, result, seed):
+            warn(
+                f"the residual is {result.residual:.2g}, and the matrix does not seem to be "
+                "positive semidefinite, as symmetric=True assumes; leave that out, and measure "
+                "both triangles"
+            )
     if fault and not (result.residual or 0) < EXACT:
         warn(f"the residual is {result.residual:.2g}, and may not be the least, since {fault}")
     return result
@@ -164,6 +176,14 @@ def _warn_if_too_few(problem: Problem, rank: int) -> None:
             f"a {rows:,} × {columns:,} matrix of rank {rank}, so this is one of many that fit; "
             "lower the rank, or measure more"
         )
+
+
+def _is_indefinite(problem: Problem, units: Units, result: Result, seed: int) -> bool:
+    if not problem.is_least_squares or (result.residual or 0) < EXACT:
+        return False
+    U = problem.backend.asarray(result.U)
+    factors = problem.paired(*units.to_solver(problem.map, Factors(U, U)))
+    return lacks_a_negative_component(problem, factors, seeded(seed))
 
 
 def _may_be_stuck(solver: Solver[Any, Any], problem: Problem) -> bool:

@@ -17,10 +17,10 @@ from gnlr.io.pauli_measurements import Measurements, blind_spot, measurements
 from gnlr.losses import Squared
 from gnlr.operators.base import OperatorHooks
 from gnlr.operators.pauli import Pauli
-from gnlr.selection.spare_rank import EXACT, degrees_of_freedom
+from gnlr.selection.spare_rank import EXACT
 from gnlr.selection.state_rank import NOTABLE, StateRankSearch
 from gnlr.solvers import solver_for
-from gnlr.solvers.problem import Factors, Problem
+from gnlr.solvers.problem import Factors, Problem, degrees_of_freedom
 from gnlr.solvers.result import Result
 
 _DEFAULT_TOL = 1e-6

@@ -25,7 +25,9 @@ def self_check(backend: Backend, dtype: DType = np.float32) -> dict[str, float]:
     strings = Pattern(
         np.arange(129, dtype=np.int64) // 40 * 2, np.array([5, 99] * 3, np.int32), (128, 128)
     )
-    systems = RowSystems(pattern, V, 1 + U**2, True, values, weights, U, shift=0.5, scale=2.0)
+    systems = RowSystems(
+        pattern, V, 1 + U**2, True, values, weights, U, None, 0.5, 2.0, 1 + V[:, :1] ** 2
+    )
     exact = replace(systems, other_variance=V**2)
     bins = np.arange(5, dtype=np.int32)[:, None] % 3
     calls = {
@@ -38,6 +40,7 @@ def self_check(backend: Backend, dtype: DType = np.float32) -> dict[str, float]:
         "solve_rows, for gn": (replace(exact, values=None),),  # a GPU gives these to cuSOLVER
         "refine_rows": (systems, RowSteps(U, 2, U[:, :3] ** 2, V[:3] ** 2, posterior=True)),
         "moments": (RowSolutions(U, U[:, 0], 1 + U**2, U**2), 1 + U[:, :1] ** 2, bins, 3),
+        "noise_levels": (9 * U[:, 0] ** 2, U**2, V[:1] ** 2, 9 + U[:, :1], 0.7, 4.0),
         "inner_products": ([values, weights], weights),
         "hadamard_update": (values, values**2, weights, 0.5),
         "multiplier_update": (values, weights, values**2, weights, HuberShape(True, 0.3), 2.0, 3.0),

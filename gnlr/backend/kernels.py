@@ -14,6 +14,7 @@ import numpy as np
 from gnlr.backend.arrays import Array, DType, Pattern
 from gnlr.backend.helpers import ArrayHelpers
 from gnlr.backend.moments import moments
+from gnlr.backend.noise_levels import noise_levels
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 
 
@@ -41,6 +42,21 @@ class Kernels(ArrayHelpers):
         `mass` is a column of total weights, and `bins` one of int32 numbers below `count`.
         """
         return moments(self.xp, solved, mass, bins, count)
+
+    def noise_levels(
+        self,
+        misfit: Array,
+        variance: Array,
+        ridge: Array,
+        counts: Array,
+        noise: float,
+        prior: float,
+    ) -> tuple[Array, Array, Array]:
+        """One over each row's level, and its root, as columns; and the `LevelSums`, in float64.
+
+        `counts` is a column of numbers of entries, and `prior` the prior's degrees of freedom.
+        """
+        return noise_levels(self.xp, misfit, variance, ridge, counts, noise, prior)
 
     def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
         """The pattern of the transpose, and each payload in its order."""

@@ -38,6 +38,14 @@ class RowSystems:
     other_variance: Array | None = None
     shift: float = 0.0  # an entry's value is (values − shift) / scale
     scale: float = 1.0
+    other_weights: Array | None = None  # a column, by which each entry's weight is multiplied
+
+    def entry_weights(self) -> Array | None:
+        """As one array, which the fast kernels never form."""
+        if self.other_weights is None:
+            return self.weights
+        found = self.other_weights[self.pattern.indices, 0]
+        return found if self.weights is None else found * self.weights
 
 
 @dataclass(frozen=True)

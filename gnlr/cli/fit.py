@@ -28,6 +28,7 @@ from gnlr.data.cells import Cells
 from gnlr.data.observations import wrap
 from gnlr.driver.supervisor import Interrupted
 from gnlr.errors import InputError, one_of, warn, whole_number
+from gnlr.factorization.likelihoods import BY_NAME
 from gnlr.io.files import check_output
 from gnlr.io.options import IF_ANY, ReadOptions
 from gnlr.io.parts import data_files
@@ -47,7 +48,10 @@ def fit(
     col_features: ColFeatures = None,
     n: Annotated[int, Option("-n", help="For events, the length of the judged lists.")] = 10,
     rank: Annotated[
-        int | None, Option(help="By default 32, or chosen for events, or that of --init.")
+        str | None, Option(help="A number or auto. By default 32, or auto for events.")
+    ] = None,
+    likelihood: Annotated[
+        str | None, Option(help=f"{', '.join(BY_NAME)}; chosen by default.")
     ] = None,
     method: Annotated[
         str | None, Option(help=f"{', '.join(METHODS)}; the first is the default.")
@@ -91,6 +95,7 @@ def fit(
         select_backend(device, threads, team.gpu)
         whole_number("-n", n, 1)
         flags |= {"feedback": "implicit" if implicit else None, "init": init and load(init)}
+        flags["rank"] = int(rank) if rank and rank.lstrip("+-").isdecimal() else rank
         arguments = Arguments(**flags, callback=None, progress=sys.stderr.isatty())
         stated, settings = (
             arguments.stated_feedback(),

@@ -19,7 +19,7 @@ _AS_FLAGS: dict[str, Any] = {
     ),
     r"\bpass this result as init\b": "save the model and pass it as --init",
     r"\b(use|pass) the method '(\S+)'": r"\1 --method \2",
-    r"\b(dtype|device|method)='([\w-]+)'": r"--\1 \2",
+    r"\b(dtype|device|method|likelihood|rank)='([\w-]+)'": r"--\1 \2",
     r"; leave out shape, so .*": "; write it as lines of row, column and value",
     r"\bkeep_seen=True": "--keep-seen",
     r"\bheader=True": "--header",

@@ -11,6 +11,7 @@ from gnlr.errors import warn
 from gnlr.factorization.model import Likelihood
 
 _LONG = 500_000  # cells
+_LOSS_NAMES = {"log_loss": "log loss", "deviance": "deviance"}
 _RANKING_NAMES = {
     "recall": "recall",
     "precision": "precision",
@@ -31,6 +32,7 @@ def fit_report(
         "observed": cells.home.count(cells.pattern.size),
         "columns": None if cells.headings is None else list(cells.headings[:3]),
         "feedback": model.feedback,
+        "likelihood": model.likelihood,
         "rank": result.U.shape[1],
         "method": method,
         "backend": result.backend,
@@ -47,12 +49,15 @@ def fit_report(
         if figures["ndcg"] <= baseline["ndcg"]:
             warn("the model ranks no better than popularity; check which columns were read")
         return report | {"n": n} | figures
-    if figures["rmse"] >= baseline["rmse"]:
+    measure = factorization_of(model).likelihood.measure
+    if figures[measure] >= baseline[measure]:
         warn(
-            f"the model predicts no better than the mean, which has {baseline['rmse']:.4g}; "
+            f"the model predicts no better than the mean, which has {baseline[measure]:.4g}; "
             "check which columns were read or, if the values count events, pass --implicit"
         )
-    return report | {"test_rmse": figures["rmse"], "baseline_rmse": baseline["rmse"]}
+    for name in figures.keys() & {"rmse", *_LOSS_NAMES}:
+        report |= {f"test_{name}": figures[name], f"baseline_{name}": baseline[name]}
+    return report
 
 
 def judged(model: Model, cells: Cells, n: int) -> dict[str, Any]:
@@ -95,7 +100,9 @@ def fit_in_words(report: dict[str, Any], reading: str, output: Path | None) -> s
         + cells
         + ", {rows:,} rows × {cols:,} columns, in {read_seconds:.2f} s",
         "using  {reading}",
-        "fit    {method} at rank {rank} on the {backend} backend: "
+        "fit    {method} at rank {rank}"
+        + " with the {likelihood} likelihood" * (report["likelihood"] not in (None, "normal"))
+        + " on the {backend} backend: "
         + ending
         + " after {iterations} iterations, in {fit_seconds:.2f} s",
     ]
@@ -111,6 +118,11 @@ def fit_in_words(report: dict[str, Any], reading: str, output: Path | None) -> s
             "RMSE   {train_rmse:.4f} on the training data"
             + held_out * (report["test_rmse"] is not None)
         )
+        if (
+            key := "log_loss" if report["likelihood"] == "binary" else "deviance"
+        ) and f"test_{key}" in report:
+            own, mean = report[f"test_{key}"], report[f"baseline_{key}"]
+            lines.append(f"{_LOSS_NAMES[key]} {own:.4f} held out, where the mean has {mean:.4f}")
     return "\n".join(lines).format(reading=reading, **report) + (
         "" if output is None else f"\nsaved  {output}"
     )
@@ -119,7 +131,9 @@ def fit_in_words(report: dict[str, Any], reading: str, output: Path | None) -> s
 def figures_in_words(figures: dict[str, Any], n: int) -> str:
     """`figures` are as from `evaluate`."""
     rows: list[tuple[str, str, str]] = [
-        (key.upper(), key, "the mean") for key in ("rmse", "mae") if key in figures
+        (_LOSS_NAMES.get(key, key.upper()), key, "the mean")
+        for key in ("rmse", "mae", *_LOSS_NAMES)
+        if key in figures
     ]
     rows += [(f"{name}@{n}", key, "popularity") for key, name in _RANKING_NAMES.items()]
     width = max(len(name) for name, *_ in rows)

@@ -17,9 +17,10 @@ from gnlr.solvers.result import Result
 @documented
 def complete(
     data: Any,
-    rank: int | None = None,
+    rank: int | str | None = None,
     *,
     feedback: str | None = None,
+    likelihood: str | None = None,
     row_features: Any = None,
     col_features: Any = None,
     method: str | Method | None = None,
@@ -42,7 +43,8 @@ def complete(
 
     It warns, with counts, if the cells cannot determine the answer: if there is no penalty and
     they are fewer than the degrees of freedom, or if they fall into groups that share no row
-    or column. The answer does not depend on the number of threads.
+    or column. It also warns of a fit that is no better than the mean. The answer
+    does not depend on the number of threads.
 
     Parameters
     ----------
@@ -50,15 +52,21 @@ def complete(
         A frame has the columns (row, column, value). In a SciPy or CuPy sparse matrix, stored
         zeros are observed. In a dense or masked array, NaN is missing. Ids are then positions.
         If Observations have times, "vb" uses them, and the other methods refuse them.
-    rank : int, optional
+    rank : int or "auto", optional
         By default it is that of `init` or `method`, or else 32 for explicit feedback and chosen
         from the data for implicit. It is lowered, with a warning, to the smaller side. For "vb"
         it is only an upper limit: on exact data the components that are not needed are dropped.
+        With "auto" it grows for as long as that helps on cells that are held out.
     feedback : {"explicit", "implicit"}, optional
         Explicit values, such as ratings, are to be predicted. Implicit ones count events, such as
         clicks, and the model ranks the columns that a row has not met. Repeated events add up,
         a zero is no event, and the fit is in float32 unless `dtype` says otherwise. By default
         it is that of `init` or `method`, or else implicit if the data is pairs with no values.
+    likelihood : {"normal", "log", "binary", "counts"}, optional
+        How the values vary about the model. "normal" lets each row and column have its own noise,
+        and its own unit. "log" is for heavy tails. "binary" takes 0 and 1, Booleans, or ±1.
+        "counts" are Poisson, with any overdispersion learned. All but the first need "vb". By
+        default, that takes "binary" if the values are just 0 and 1, and else one of the first two.
     row_features, col_features : path, data frame or matrix, optional
         What is known of the ids, for "vb" or implicit feedback. In a table, the first column or a
         named index has the ids, and the others may be numbers, dates, categories or lists such as
@@ -68,7 +76,7 @@ def complete(
         "vb", which is the default, "als", "gn", "admm-gn", "rc-admm", "ama" or "varpro". Implicit
         feedback has only "ials".
     loss : str or Loss, default "squared"
-        "squared", "huber", "logistic" or "l1".
+        "squared", "huber", "logistic" or "l1". "vb" takes the first two.
     reg : float, optional
         The penalty reg/2 (‖U‖² + ‖V‖²), on biases too. By default "vb" learns it, and refuses 0.
         "als" takes σ√count for each row and column, where σ is the spread of the data. "ials"

@@ -41,7 +41,8 @@ def evaluate(model: Model, held_out: Any, *, n: int = 10) -> dict[str, Any]:
         "recall" (the share of a row's cells that are on its list), "precision" (the share of `n`
         that are), "ndcg" and "hit_rate" are averages over the rows. "coverage" is the share of
         columns that are on any list. Explicit feedback also has "rmse" and "mae", over the cells
-        and on the scale of the data, even if the loss makes predictions such as log-odds.
+        and on the scale of the data, even if the loss makes predictions such as log-odds. The
+        likelihoods "binary" and "counts" add the means "log_loss" and "deviance".
         "baseline" has the same keys, for lists of the popular columns and for predicting the mean.
 
     Raises
@@ -75,12 +76,13 @@ def error_figures(model: Model, cells: Cells) -> dict[str, Any]:
     )
     if model.feedback == "implicit":
         return {"baseline": {}}
-    predictions = fitted.likelihood.expected(_scores(model, cells)), fitted.average or 0.0
+    fitted.likelihood.check(cells.home, cells.values)
+    predictions = fitted.likelihood.expected(scores_at(model, cells)), fitted.average or 0.0
     own, baseline = (fitted.likelihood.errors(host, each, values) for each in predictions)
     return own | {"baseline": baseline}
 
 
-def _scores(model: Model, cells: Cells) -> np.ndarray:
+def scores_at(model: Model, cells: Cells) -> np.ndarray:
     """Ids are looked up once each, and not once for each cell."""
     entries, fitted, ids = (
         entries_of(model),
@@ -94,7 +96,10 @@ def _scores(model: Model, cells: Cells) -> np.ndarray:
     if entries.has_effects(cells.times) or min(on_host(x).min(initial=0) for x in (rows, cols)) < 0:
         rows, cols = rows[backend.entry_rows(pattern)], cols[pattern.indices]
         entries.warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is", ids)
-        scores += fitted.units.scale * effects(backend, fitted, rows, cols, cells.times)[0]
+        scores += (
+            on_host(entries.units(rows, cols))
+            * effects(backend, fitted, rows, cols, cells.times)[0]
+        )
     return scores
 
 

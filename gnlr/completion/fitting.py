@@ -1,41 +1,37 @@
 """The one path from data to a `Model`, for any feedback and any number of processes."""
 
 from collections.abc import Callable
-from dataclasses import astuple, replace
 from typing import Any
 
-from gnlr.backend import Array, Pattern, on_host, select_backend
+from gnlr.backend import select_backend
 from gnlr.backend.threads import blas_threads, threads_by_default
-from gnlr.completion.identifiability import warn_if_all_equal, warn_if_undetermined
+from gnlr.completion.fitter import Fitter
+from gnlr.completion.identifiability import (
+    warn_if_all_equal,
+    warn_if_no_better,
+    warn_if_undetermined,
+)
 from gnlr.completion.model import Model, factorization_of, read_as
 from gnlr.completion.plan import Arguments, Plan, plan_for
-from gnlr.completion.queries.fold_in import fold_in
 from gnlr.completion.team import Team
 from gnlr.data.cells import Cells
 from gnlr.data.ids import locate
 from gnlr.driver.checkpoint import Checkpoint
-from gnlr.driver.run import Controls, Fit, Start, require_memory, warm_start
+from gnlr.driver.run import Controls, Fit, Start, warm_start
 from gnlr.driver.supervisor import check_callback, checked_limits, means_stop
-from gnlr.driver.units import scaled_problem
 from gnlr.errors import InputError, warn
-from gnlr.factorization.likelihoods.events import Events
-from gnlr.factorization.likelihoods.implied import implied_by
-from gnlr.factorization.likelihoods.log import Log
-from gnlr.factorization.model import Factorization, Inputs, Likelihood, Outcome
-from gnlr.factorization.terms import TERMS
+from gnlr.factorization.model import Factorization, Inputs
 from gnlr.factorization.terms.features import GivenFeatures
 from gnlr.io.options import ReadOptions
-from gnlr.losses import LossHooks, Squared
-from gnlr.operators.sampled_maps import SampledMap, sampled_map
-from gnlr.selection.scale import log_scale
+from gnlr.operators.sampled_maps import SampledMap
+from gnlr.selection.growing_rank import grown_rank
+from gnlr.selection.likelihood import chosen_likelihood
 from gnlr.selection.settings import first_state, highest_rank
-from gnlr.solvers import check_pairing
 from gnlr.solvers.loop import State
 from gnlr.solvers.methods.ials import IALSSolver
-from gnlr.solvers.problem import Demand, Factors
-from gnlr.solvers.result import Result
+from gnlr.solvers.problem import Factors
 
-_TRIAL_SWEEPS = 15
+_HIGHEST_GROWN_RANK = 256
 _LEAST_SCORE = 1e-3  # of implicit feedback, below which the penalty has left nothing
 
 
@@ -48,9 +44,11 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
         _check_agreement(team, {"feedback": feedback})
         whole, feedback = read_as(feedback, data, ReadOptions(), team.read)
         plan, cells = plan_for(arguments, feedback, whole, local), whole.with_weight()
-        size = cells.pattern.size
-        rank = plan.rank or highest_rank(cells.shape, size * team.size)
-        require_memory(local, plan.solver.traits, cells.shape, size, rank, plan.dtype, 0, team.size)
+        if plan.rank or feedback == "explicit":
+            rank = plan.rank or 1
+        else:
+            rank = highest_rank(cells.shape, cells.pattern.size * team.size)
+        plan.require_memory(local, cells, rank)
 
         sources = enumerate((arguments.row_features, arguments.col_features))
         features = [GivenFeatures(k, x, cells.ids[k]) for k, x in sources if x is not None]
@@ -65,15 +63,30 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
             seen = whole.shard.whole_pattern(whole.pattern)
         elif whole is not cells:
             seen = local.place(whole.pattern)
-        likelihood = _likelihood(plan, inputs, arguments, checkpoint)
-        fit = _prepared(plan, inputs, likelihood, rank, seen)
+        fitter, remembered = (
+            Fitter(plan, inputs, seen),
+            checkpoint.chosen if checkpoint else _choose,
+        )
+        start = arguments.earlier or (None if isinstance(arguments.init, str) else arguments.init)
+        asked = feedback, plan.likelihood, plan.loss, plan.reg, plan.biases
+        likelihood = chosen_likelihood(cells, plan.solver, *asked, start, fitter, remembered)
+        if plan.rank is None and feedback == "explicit":
+            most = min(_HIGHEST_GROWN_RANK, *cells.shape)
+            rank = remembered("rank", lambda: grown_rank(cells, likelihood, fitter, most))
+        fit = fitter.prepared(likelihood, inputs, rank)
         _warn_of_the_data(plan, cells, rank)
         model = fit.run(_start(fit, cells, arguments, controls, checkpoint), controls, checkpoint)
+        if feedback == "explicit" and model.result.converged:
+            warn_if_no_better(model, cells, fit.problem)
         if feedback == "implicit" and getattr(plan.method, "reg", None):
             U, V = factorization_of(model).factors
             if float(local.xp.max(abs(U)) * local.xp.max(abs(V))) < _LEAST_SCORE:
                 warn("reg is so large that every score is about 0; lower it, or leave it unset")
         return model
+
+
+def _choose(name: str, choose: Callable[[], Any]) -> Any:
+    return choose()
 
 
 def _check_agreement(team: Team, settings: dict[str, Any]) -> None:
@@ -96,76 +109,6 @@ def _shared_controls(team: Team, arguments: Arguments, described: dict[str, Any]
 
     watcher = watch if any(team.gathered(callback is not None)) else None
     return Controls(tol, max_iter, arguments.seed, watcher, arguments.progress and team.leads)
-
-
-def _likelihood(
-    plan: Plan, inputs: Inputs, arguments: Arguments, checkpoint: Checkpoint | None
-) -> Likelihood:
-    cells, home = inputs.cells, inputs.cells.home
-    if plan.feedback == "implicit":
-        return Events(home.smallest(cells.values))
-    if LossHooks(plan.loss).degree is None and plan.dtype.kind != "c":
-        return implied_by(plan.loss, home, cells.values)
-    may_change_scale = Demand.LIKELIHOOD in plan.solver.abilities and type(plan.loss) is Squared
-    if may_change_scale and arguments.earlier and isinstance(arguments.earlier.likelihood, Log):
-        return arguments.earlier.likelihood
-    is_fresh = arguments.init is None or isinstance(arguments.init, str)
-    if not (may_change_scale and is_fresh and plan.reg is None and plan.dtype.kind != "c"):
-        return Likelihood()
-
-    def trial(training: Cells, held_out: Cells) -> Array:
-        fit = _prepared(plan, Inputs(inputs.backend, training), Likelihood(), plan.rank or 1)
-        model = fit.run(None, Controls(0, _TRIAL_SWEEPS, plan.seed))
-        return model.predict(held_out.rows(), held_out.cols())
-
-    def choose() -> Any:
-        return (found := log_scale(cells, trial, plan.seed)) and astuple(found)
-
-    if (fields := checkpoint.chosen("log scale", choose) if checkpoint else choose()) is None:
-        return Likelihood()
-    warn(
-        "the values have a heavy tail, so they are fitted on a logarithmic scale; if they count "
-        "events such as plays, pass feedback='implicit'"
-    )
-    return Log(*fields)
-
-
-def _prepared(
-    plan: Plan, inputs: Inputs, likelihood: Likelihood, rank: int, seen: Pattern | None = None
-) -> Fit:
-    """`seen` has the cells of the model, if they are more than those that are fitted here."""
-    (backend, cells, features), home = inputs, inputs.cells.home
-    with backend.trace("place"):
-        map = sampled_map(backend, backend.place(cells.pattern), plan.dtype, rank, plan.biases)
-        values, weights = likelihood.measured(home.xp, cells.values, cells.weights)
-        values = values + 0j if map.is_complex and values is not None else values
-        problem, units = scaled_problem(
-            map, values, weights, plan.loss, plan.reg, rank, plan.solver
-        )
-        terms = {term: found for term in TERMS if (found := term.learner(inputs, problem))}
-    solver, average = replace(plan.solver, learners=(*terms.values(),)), None
-    check_pairing(solver, problem)
-    if values is not None and not map.is_complex:
-        average = float(home.total(cells.values)) / home.count(cells.pattern.size)
-
-    def answer(result: Result, factors: Factors, state: State) -> Model:
-        has_rule = problem.has_row_systems and problem.is_least_squares
-        rule, outcome = (
-            solver.row_rule(problem, state) if has_rule else None,
-            Outcome(inputs, problem, state),
-        )
-        model = Factorization(
-            cells.ids, factors, likelihood, units, seen or map.pattern, result, rule, average
-        )
-        model = likelihood.finished(model, outcome)
-        for k, (term, learner) in enumerate(terms.items()):
-            model = term.finished(model, outcome, learner, state.learned and state.learned[k])
-        if features:  # which may be of ids that have no cells
-            counts = [on_host(outcome.masses(side))[:, 0] for side in (0, 1)]
-            model = fold_in(backend.local, model, counts, None, features)
-        return Model(backend.local, model)
-
-    return Fit(solver, problem, units, rank, home.local, answer)
 
 
 def _warn_of_the_data(plan: Plan, cells: Cells, rank: int) -> None:

@@ -1,13 +1,19 @@
-"""Warning when the observed cells cannot determine the answer."""
+"""Warning when the observed cells cannot determine the answer, or the answer says nothing."""
 
 import numpy as np
 
-from gnlr.backend import Array, Backend
+from gnlr.backend import HOST, Array, Backend, on_host
+from gnlr.completion.evaluate import scores_at
+from gnlr.completion.model import Model, factorization_of
+from gnlr.data.cells import Cells
 from gnlr.errors import warn
+from gnlr.factorization.likelihoods.own_units import InOwnUnits
 from gnlr.operators.sampled_maps import SampledMap
-from gnlr.selection.spare_rank import degrees_of_freedom
+from gnlr.solvers.problem import Problem, degrees_of_freedom
 
 _SEARCH_ROUNDS = 8
+_FEWEST_JUDGED = 30  # cells
+_NO_BETTER, _SURELY_BETTER = 0.99, 0.9  # errors, as shares of the mean's
 
 
 def warn_if_undetermined(map: SampledMap, rank: int, penalised: bool) -> None:
@@ -16,9 +22,7 @@ def warn_if_undetermined(map: SampledMap, rank: int, penalised: bool) -> None:
     if not penalised:
         columns = int(xp.count_nonzero(_columns_among(map, pattern.indices)))
         rank = min(rank, rows - biased, columns - biased)
-        freedom = biased * (rows + columns - 1) + degrees_of_freedom(
-            (rows - biased, columns - biased), rank
-        )
+        freedom = degrees_of_freedom((rows, columns), rank, biased)
         if size < freedom:
             warn(
                 f"{size:,} observed cells cannot determine the {freedom:,} degrees of "
@@ -43,6 +47,47 @@ def warn_if_all_equal(backend: Backend, values: Array, shape: tuple[int, int]) -
         warn(
             f"all {size:,} values are {value:g}, so every prediction will be too; if they are "
             "clicks, plays or purchases, pass feedback='implicit'"
+        )
+
+
+def warn_if_no_better(model: Model, cells: Cells, problem: Problem) -> None:
+    """Than the mean, on the cells that it was fitted to."""
+    fitted, residual, host = factorization_of(model), model.result.residual, cells.shared(HOST)
+    rule, units, likelihood = fitted.rule, fitted.units, fitted.likelihood
+    if fitted.average is None or problem.size < _FEWEST_JUDGED or not problem.b_energy:
+        return
+    is_plain = residual is not None and problem.is_least_squares
+    if is_plain and fitted.biased:  # the values then have a variance of 1, on their own scale
+        share = (residual or 0.0) * (1 + (units.mean / units.scale) ** 2) ** 0.5
+        if rule and rule.variances and not rule.levels:  # its noise is what new cells would have
+            share = max(share, rule.noise**0.5)
+    elif (
+        is_plain
+        and (residual or 0.0)
+        < _SURELY_BETTER * max(1 - (fitted.average / units.scale) ** 2, 0) ** 0.5
+    ):
+        return
+    else:
+        values, expected = on_host(cells.values), likelihood.expected(scores_at(model, cells))
+        if problem.is_least_squares and likelihood.measure != "mae":
+            own, rival = (
+                likelihood.errors(host, x, values)[likelihood.measure]
+                for x in (expected, fitted.average)
+            )
+        else:  # outliers must not hide a good fit of the rest
+            own, rival = (
+                float(np.median(host.sample(abs(x - values)))) for x in (expected, fitted.average)
+            )
+        share = own / rival if rival > 1e-6 * abs(fitted.average) else 0.0
+    if share > _NO_BETTER:
+        simplest = (
+            f"the means of its {('rows', 'columns')[likelihood.side]}"
+            if isinstance(likelihood, InOwnUnits)
+            else "the mean"
+        )
+        warn(
+            f"the model fits its own data no better than {simplest}; the data may have no low-rank "
+            "structure or too few cells, or the rank may be too low or the penalty too high"
         )
 
 

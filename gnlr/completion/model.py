@@ -11,6 +11,7 @@ from gnlr.backend import Array, Backend, backend_of, on_host, select_backend, st
 from gnlr.completion import model_format
 from gnlr.completion.queries.entries import Entries
 from gnlr.completion.queries.fold_in import fold_in
+from gnlr.completion.queries.frame import as_frame
 from gnlr.completion.queries.recommend import Choices, as_lists, column_lists, recommend
 from gnlr.completion.queries.similar import Neighbours
 from gnlr.data.cells import Cells
@@ -18,7 +19,7 @@ from gnlr.data.ids import as_ids, joined, locate
 from gnlr.data.times import as_seconds
 from gnlr.docstrings import documented
 from gnlr.errors import InputError, true_or_false, warn, whole_number
-from gnlr.factorization.likelihoods import BY_FEEDBACK
+from gnlr.factorization.likelihoods import BY_FEEDBACK, BY_NAME
 from gnlr.factorization.model import SIDES, Factorization
 from gnlr.factorization.terms.features import GivenFeatures
 from gnlr.io.files import PathLike
@@ -34,10 +35,10 @@ Reader = Callable[[Any, ReadOptions], Cells]
 class Model:
     """The answer of `complete`, addressed by the ids of its data. Get one from that, or `load`.
 
-    An entry is the mean, plus the biases of its row and column, plus that of `U @ V.T`. If the
-    values had a heavy tail, that sum is on a logarithmic scale, and is then converted. For
-    implicit feedback it is a score by which to rank a row's columns, mostly between 0 and 1. A
-    model can be pickled, and opens on a machine with no GPU. The constructor is not public.
+    A cell's score is the mean, plus the biases of its row and column, plus that of `U @ V.T`.
+    The `likelihood` turns that into the expected value. For implicit feedback the score is one by
+    which to rank a row's columns, mostly between 0 and 1. A model can be pickled, and opens on a
+    machine with no GPU. The constructor is not public.
 
     Examples
     --------
@@ -54,6 +55,11 @@ class Model:
     def feedback(self) -> str:
         """Whether it was fitted to "explicit" values or to "implicit" events."""
         return self._model.likelihood.feedback
+
+    @property
+    def likelihood(self) -> str | None:
+        """One of those that `complete` takes. It is None for events, or for a loss with a link."""
+        return name if (name := self._model.likelihood.name) in BY_NAME else None
 
     @property
     def settings(self) -> IALS | None:
@@ -88,7 +94,7 @@ class Model:
         clip: tuple[float, float] | None = None,
         return_std: bool = False,
     ) -> Array:
-        """The entries at these ids.
+        """The expected values at these ids, in the coding of the data.
 
         An unknown id gets the mean plus whichever bias is known, with one warning. For implicit
         feedback, an unknown row gets the share of rows that have the column, and an unknown
@@ -137,7 +143,6 @@ class Model:
         )
         entries.warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is", given)
         means, std = entries.scores(rows, cols, times, return_std)
-        std = None if std is None else self._model.likelihood.deviations(backend.xp, means, std)
         means = self._model.likelihood.predicted(backend.xp, means)
         means = means if clip is None else backend.xp.clip(means, *_bounds(clip))
         means, std = (
@@ -317,6 +322,28 @@ class Model:
         for part in stretches(rows, home.cache_numbers // columns):
             dense[part] = self._model.likelihood.predicted(home.xp, dense[part])
         return dense
+
+    def to_frame(self) -> Any:
+        """Every entry, as from `to_dense`, with the ids as labels.
+
+        Returns
+        -------
+        pandas.DataFrame
+            If the data was a wide table, it has that table's order, and any later ids come last.
+
+        Raises
+        ------
+        InputError
+            If it needs more memory than is free.
+
+        Examples
+        --------
+        >>> cells = gnlr.Observations(["a", "a", "b"], [7, 9, 7], [1, 2, 3])
+        >>> model = gnlr.complete(cells, 1, method="gn")
+        >>> print(model.to_frame().loc["b", 9].round(2))
+        6.0
+        """
+        return as_frame(on_host(self.to_dense()), self._model)
 
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file, which every later release opens.

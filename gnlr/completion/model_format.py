@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import HOST, Pattern, on_host
+from gnlr.data.cells import Labels
 from gnlr.driver.units import Units
 from gnlr.errors import InputError
 from gnlr.factorization.likelihoods import LIKELIHOODS
@@ -28,6 +29,7 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
     (U, V), result, rule = model.factors, model.result, model.rule
     arrays: dict[str, Any] = {"U": U[:, : model.rank], "V": V[:, : model.rank]}
     arrays |= {"row_ids": model.ids[0], "col_ids": model.ids[1], "average": model.average}
+    arrays |= {"heaviest_weight": model.units.heaviest}
     arrays |= {"seen_offsets": model.seen.offsets, "seen_columns": model.seen.indices}
     arrays |= dict(zip(_UNITS, vars(model.units).values(), strict=False))
     arrays |= {name: result.history[name] for name in ("objective", "seconds")}
@@ -35,8 +37,11 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
     if rule is not None:
         arrays |= {"ridge_by_count": rule.by_count, "noise": rule.variances and rule.noise}
         pairs = {"ridge": rule.ridges, "prior": rule.priors, "variance": rule.variances}
+        pairs |= {"noise": rule.levels, "noise_prior": rule.level_priors}
         for name, pair in pairs.items():
             arrays |= {f"{side}_{name}": x for side, x in zip(SIDES, pair or (), strict=False)}
+    for side, (ids, *words) in zip(SIDES, model.labels, strict=False):
+        arrays |= {f"{side}_order": ids, f"{side}_index": np.array(words)}
     for part in model.parts:
         arrays |= part.arrays(model)
     present = {name: on_host(array) for name, array in arrays.items() if array is not None}
@@ -67,11 +72,18 @@ def from_arrays(saved: Saved) -> Factorization:
         saved["row_ridge"] = np.full((1, U.shape[1]), saved("reg"))
         saved["ridge_by_count"] = np.asarray(False)
     units, result = Units(*(float(saved(name)) for name in _UNITS)), _result(saved, U, V)
+    units = replace(units, heaviest=saved.optional("heaviest_weight"))
     model = Factorization((row_ids, col_ids), Factors(U, V), Likelihood(), units, pattern, result)
     for term in TERMS:
         model = term.loaded(saved, model)
     rule = _rule(saved, model) if "row_ridge" in saved and U.dtype.kind == "f" else None
     model = replace(model, rule=rule, average=saved.optional("average"))
+    if "row_order" in saved:
+        found = (
+            (saved(f"{x}_order", None, kinds="iuU"), saved(f"{x}_index", 2, kinds="U"))
+            for x in SIDES
+        )
+        model = replace(model, labels=tuple(Labels(ids, *words.tolist()) for ids, words in found))
     for likelihood in LIKELIHOODS:
         model = likelihood.loaded(saved, model)
     if model.average is None and U.dtype.kind == "f" and model.likelihood.feedback == "explicit":
@@ -101,6 +113,15 @@ def _rule(saved: Saved, model: Factorization) -> RowRule:
             squares = np.mean((model.factors.V / model.stretch(HOST)) ** 2 + variances.V, axis=0)
             col_ridge = noise / np.maximum(squares[None, :], np.finfo(np.float32).tiny)
     ridges = ridge, ridge if col_ridge is None else col_ridge
-    return RowRule(
+    rule = RowRule(
         ridges, bool(saved("ridge_by_count", kinds="b")), priors, noise or 0.0, variances
     )
+    if "row_noise" not in saved:
+        return rule
+    levels = Factors(
+        *(saved(f"{x}_noise", n, 1) for x, n in zip(SIDES, model.seen.shape, strict=True))
+    )
+    level_priors = [float(saved(f"{side}_noise_prior")) for side in SIDES]
+    if min(*(each.min() for each in levels), *level_priors) <= 0:
+        raise InputError("its levels of noise are impossible")
+    return rule._replace(levels=levels, level_priors=level_priors)

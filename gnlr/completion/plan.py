@@ -9,23 +9,26 @@ import numpy as np
 from gnlr.backend import Backend
 from gnlr.completion.model import Model, factorization_of
 from gnlr.data.cells import Cells
-from gnlr.driver.run import checked_precision, checked_rank, precision_for, rank_of
+from gnlr.driver.run import checked_precision, checked_rank, precision_for, rank_of, require_memory
 from gnlr.errors import InputError, one_of, real_number, whole_number
-from gnlr.factorization.likelihoods import BY_FEEDBACK
+from gnlr.factorization.likelihoods import BY_FEEDBACK, BY_NAME
 from gnlr.factorization.model import Factorization
 from gnlr.io.files import PathLike
-from gnlr.losses import Loss, Squared, as_loss
+from gnlr.losses import Huber, Loss, Squared, as_loss
 from gnlr.selection import tuned
 from gnlr.solvers import IALS, solver_for
 from gnlr.solvers.loop import Method, Solver
 from gnlr.solvers.problem import Demand
 
+_VECTORS_OF_REWEIGHTING = 20
+
 
 class Arguments(NamedTuple):
     """As the user gave them."""
 
-    rank: int | None
+    rank: int | str | None
     feedback: str | None
+    likelihood: str | None
     row_features: Any
     col_features: Any
     method: str | Method | None
@@ -50,7 +53,17 @@ class Arguments(NamedTuple):
     def stated_feedback(self) -> str | None:
         """None leaves it to the data. It also refuses what it can before that is read."""
         solver, loss = solver_for(self.method or "vb"), as_loss(self.loss)
-        whole_number("rank", 1 if self.rank is None else self.rank, 1)
+        if isinstance(self.rank, str) and self.rank != "auto":
+            raise InputError(f"rank must be a whole number or 'auto', not {self.rank!r}")
+        whole_number("rank", 1 if isinstance(self.rank, str | None) else self.rank, 1)
+        if self.rank == "auto" and not isinstance(self.init, str | None):
+            raise InputError("an init fixes the rank, so leave out rank='auto'")
+        if self.likelihood is not None:
+            one_of("likelihood", self.likelihood, BY_NAME)
+            if self.likelihood != "normal" and type(loss) is not Squared:
+                raise InputError(
+                    f"the likelihood {self.likelihood!r} has its own loss; give only one"
+                )
         if self.biases not in (None, True, False):
             raise InputError(f"biases must be True, False or None, not {self.biases!r}")
         given = (
@@ -64,16 +77,17 @@ class Arguments(NamedTuple):
             return given or own
         if self.method is not None:
             return "implicit" if Demand.IMPLICIT in solver.abilities else "explicit"
-        return "explicit" if self.biases or type(loss) is not Squared else None
+        return "explicit" if self.biases or self.likelihood or type(loss) is not Squared else None
 
 
 class Plan(NamedTuple):
     """What decides the iterates, checked and with its defaults filled in."""
 
     feedback: str
+    likelihood: str | None
     method: Method
     loss: Loss
-    rank: int | None  # None leaves it to the search
+    rank: int | None  # None leaves it to be chosen
     reg: float | None
     biases: bool
     dtype: np.dtype
@@ -87,17 +101,30 @@ class Plan(NamedTuple):
     def described(self) -> dict[str, Any]:
         return self._asdict() | {"loss": (type(self.loss).__name__, vars(self.loss))}
 
+    def require_memory(self, backend: Backend, cells: Cells, rank: int) -> None:
+        traits, processes = self.solver.traits, cells.home.count(1)
+        if self.likelihood in ("binary", "counts") or type(self.loss) is Huber:
+            traits = traits._replace(vectors_held=_VECTORS_OF_REWEIGHTING)
+        require_memory(
+            backend, traits, cells.shape, cells.pattern.size, rank, self.dtype, 0, processes
+        )
+
 
 def plan_for(arguments: Arguments, feedback: str, cells: Cells, backend: Backend) -> Plan:
     is_implicit, earlier = feedback == "implicit", arguments.earlier
     solver = solver_for(arguments.method or ("ials" if is_implicit else "vb"))
-    method, rank, reg = solver.settings, arguments.rank, arguments.reg
+    if is_implicit and arguments.likelihood is not None:
+        raise InputError("implicit feedback has no likelihood; give only one of the two")
+    is_chosen = arguments.rank == "auto"
+    arguments = arguments._replace(rank=None) if is_chosen else arguments
+    method, reg = solver.settings, arguments.reg
+    rank: Any = arguments.rank
     if isinstance(method, IALS):
         method = _with_all_settings(method, arguments)
         rank, reg = method.rank, None
-    if rank is None:
-        rank = earlier.rank if earlier else rank_of(arguments.init)
-        rank = rank or (None if is_implicit else tuned.RANK)
+    rank = rank or (earlier.rank if earlier else rank_of(arguments.init))
+    if rank is None and not (is_chosen or is_implicit):
+        rank = min(tuned.RANK, *cells.shape)
     if rank is not None and not (earlier and rank == earlier.rank):
         rank = checked_rank(rank, cells.shape, backend)
     method = replace(method, rank=rank) if isinstance(method, IALS) else method
@@ -115,7 +142,17 @@ def plan_for(arguments: Arguments, feedback: str, cells: Cells, backend: Backend
         reg if reg is None else real_number("reg", reg),
         whole_number("seed", arguments.seed, 0),
     )
-    return Plan(feedback, method, as_loss(arguments.loss), rank, reg, bool(biases), dtype, seed)
+    return Plan(
+        feedback,
+        arguments.likelihood,
+        method,
+        as_loss(arguments.loss),
+        rank,
+        reg,
+        bool(biases),
+        dtype,
+        seed,
+    )
 
 
 def _with_all_settings(method: IALS, arguments: Arguments) -> IALS:

@@ -31,6 +31,14 @@ class Headings(NamedTuple):
     others: tuple[str | int, ...] = ()  # all but the first three
 
 
+class Labels(NamedTuple):
+    """The rows, or the columns, of a wide table."""
+
+    ids: np.ndarray  # in the table's order
+    kind: str = ""  # these two are those of its index, if it was a pandas frame
+    name: str = ""
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """Sorted by row and column. The pattern has positions in the lists of ids."""
@@ -44,6 +52,7 @@ class Cells:
     headings: Headings | None = None
     times: Array | None = None  # in Unix seconds
     given_as_pairs: bool = False
+    labels: tuple[Labels, ...] = ()
     shard: Any = None  # if these are one process's rows, what it knows of the others'
 
     @property
@@ -71,6 +80,14 @@ class Cells:
     def has_values(self) -> bool:
         """Whether they were read, rather than being ones that stand for events."""
         return self.headings is None or self.headings.value is not None
+
+    def positions(self, side: int) -> Array:
+        """Of each cell, among the rows or the columns of the whole matrix."""
+        return (
+            self.pattern.indices
+            if side
+            else self.home.entry_rows(self.pattern) + self.home.own(0).start
+        )
 
     def rows(self) -> Array:
         """The row id of each cell."""

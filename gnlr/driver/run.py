@@ -32,6 +32,7 @@ class Controls(NamedTuple):
     seed: int
     callback: Callable[[Any], Any] | None = None
     progress: bool = False
+    is_trial: bool = False  # then it does not warn
 
 
 @dataclass(frozen=True)
@@ -54,7 +55,7 @@ class Fit:
     ) -> Any:
         solver, problem, backend = self.solver, self.problem, self.problem.backend
         check_pairing(solver, problem)
-        (tol, max_iter, seed, callback, progress), traits = controls, solver.traits
+        (tol, max_iter, seed, callback, progress, is_trial), traits = controls, solver.traits
         limits = checked_limits(tol, max_iter, traits.tol, traits.max_iter)
         exact = max(traits.exact_residual, 8 * problem.epsilon) if tol is None else tol
 
@@ -73,7 +74,9 @@ class Fit:
             return replace(state, change=0.0) if is_exact else state
 
         steps = begin, advance, limits, self._answer
-        return supervise(traits.name, backend, *steps, callback, progress, checkpoint, escape)
+        return supervise(
+            traits.name, backend, *steps, callback, progress, checkpoint, escape, is_trial
+        )
 
     def _start(self, init: str | Factors | None, rng: np.random.Generator) -> Factors:
         if isinstance(init, Factors):

@@ -40,6 +40,7 @@ def supervise(
     progress: bool,
     checkpoint: Checkpoint | None = None,
     escape: Callable[[Run], State | None] | None = None,
+    is_trial: bool = False,
 ) -> Answer:
     """`escape` sees a run that has converged, and may give a better state to go on from."""
     check_callback(callback)
@@ -68,7 +69,7 @@ def supervise(
         interruption = Interrupted()
         interruption.answer = output
         raise interruption
-    if run.ending in (Ending.EXHAUSTED, Ending.DIVERGED):
+    if run.ending in (Ending.EXHAUSTED, Ending.DIVERGED) and not is_trial:
         warn(f"after {len(run.history)} iterations, {name} {run.ending.value}")
     return output
 

@@ -14,6 +14,7 @@ from gnlr.solvers.loop import Solver
 from gnlr.solvers.problem import Factors, Problem
 
 _LEAST_LAZY_SPREAD = 0.01
+_HEAVIEST = 20.0  # times the weight that a tenth of the cells exceed
 _LAZY_RANGE = 1e15
 
 
@@ -25,6 +26,7 @@ class Units:
     scale: float
     weight: float
     objective: float = 1.0
+    heaviest: float | None = None  # the weight, in the user's unit, that heavier ones count as
 
     def stretch(self, rank: int, biased: bool) -> np.ndarray:
         """From each column of the solver's factors to the user's."""
@@ -58,10 +60,15 @@ def scaled_problem(
     backend, xp = map.backend, map.backend.xp
     precision = xp.finfo(map.dtype).dtype
     b, mean_weight = None if b is None else backend.asarray(b), 1.0
+    heaviest = None
     if weights is not None:
         weights = backend.asarray(weights)
         if xp.isdtype(weights.dtype, "bool"):
             weights = xp.astype(weights, precision)
+        if solver.traits.caps_weights:
+            ordered = xp.sort(backend.sample(weights))
+            heaviest = _HEAVIEST * float(ordered[9 * (ordered.shape[0] - 1) // 10])
+            weights = xp.minimum(xp.astype(weights, xp.float64), heaviest)
         mean_weight = float(backend.total(weights)) / backend.count(xp.count_nonzero(weights))
         weights = xp.astype(weights / mean_weight, precision, copy=False)
         b = None if b is None else xp.where(weights > 0, b, 0)
@@ -78,7 +85,7 @@ def scaled_problem(
         ridge = _row(map, reg * np.array([[per_factor] * rank + [per_residual] * map.biased]))
     loss = LossHooks(loss).fitted_to(measured.of(backend.sample(measured.raw)), scale)
     problem = Problem(map, measured, loss, weights, ridge, symmetric, per_factor, per_residual)
-    return problem, Units(mean, scale, mean_weight, unit)
+    return problem, Units(mean, scale, mean_weight, unit, heaviest)
 
 
 def relative_residual(problem: Problem, fitted: Problem, units: Units, factors: Factors) -> float:

@@ -7,19 +7,20 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern
-from gnlr.data.cells import Cells
+from gnlr.data.cells import Cells, Labels
 from gnlr.driver.units import Units
 from gnlr.io.formats.archive import Saved
 from gnlr.solvers.learner import Learner
 from gnlr.solvers.loop import State
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import Result
-from gnlr.solvers.row_rule import RowRule
+from gnlr.solvers.row_rule import RowRule, Solved
 from gnlr.solvers.side import Side
 
 SIDES = "row", "col"
 # Given a side, an array with a row for each of its ids and a filler, makes room for more ids.
 Room = Callable[[int, Array, Array], Array]
+At = Callable[[int], Array]  # given a side, each cell's position on it
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Factorization:
     rule: RowRule | None = None  # only least squares in real numbers has one
     average: float | None = None  # of the training values, if they are real
     terms: tuple["Term", ...] = ()
+    labels: tuple[Labels, ...] = ()  # of the rows and columns, if the data was a wide table
 
     @property
     def rank(self) -> int:
@@ -65,7 +67,8 @@ class Factorization:
         return rows
 
     def with_factors(self, backend: Backend, home: Backend, factors: Factors) -> "Factorization":
-        U, V = (backend.move(factor[:, : self.rank], home) for factor in factors)
+        plain = (self.likelihood.in_data_units(k, factors[k][:, : self.rank]) for k in (0, 1))
+        U, V = (backend.move(factor, home) for factor in plain)
         return replace(self, factors=factors, result=replace(self.result, U=U, V=V))
 
 
@@ -87,6 +90,18 @@ class Outcome(NamedTuple):
     def masses(self, side: int) -> Array:
         """The total weight of each id's cells."""
         return self.problem.backend.allgather(self.problem.sides[side].mass)
+
+
+class NewRows(NamedTuple):
+    """Ids of one side that are to be found from their cells. All is float64."""
+
+    side: int
+    at: Array  # their positions in the model
+    cells: Side  # with the values that were `measured`, less any effects, in the solver's units
+    values: Array  # as they were given
+    effects: Array
+    other: Array  # the other factor
+    means: Array  # the terms' part of the prior mean, or None
 
 
 class Part:
@@ -118,6 +133,7 @@ class Likelihood(Part):
     name = "normal"
     feedback: ClassVar[str] = "explicit"
     duplicates: ClassVar[str | None] = None  # what becomes of a repeated cell, if not the usual
+    measure: ClassVar[str] = "rmse"  # which of its `errors` matters most
     for_unknown_ids: ClassVar[str] = "those get the mean, plus whichever bias is known"
 
     @classmethod
@@ -125,27 +141,45 @@ class Likelihood(Part):
         """Those that say something. It refuses any that cannot be."""
         return cells
 
-    def measured(self, xp: Any, values: Array, weights: Array) -> tuple[Array, Array]:
-        """The values and weights of the least-squares problem."""
+    @classmethod
+    def of(cls, cells: Cells) -> Self:
+        """As it is before a fit to these."""
+        return cls()
+
+    def check(self, home: Backend, values: Array) -> None:
+        """Refuse values that it has no meaning for."""
+
+    def measured(self, xp: Any, values: Array, weights: Array, at: At) -> tuple[Array, Array]:
+        """The values and weights of the least-squares problem, or of its first sweep."""
         return values, weights
 
-    def finished(self, model: Factorization, outcome: Outcome) -> Factorization:
+    def learner(self, inputs: Inputs, problem: Problem, units: Units) -> tuple[Problem, Any]:
+        """The problem, and any `Learner` that changes its values and weights between sweeps."""
+        return problem, None
+
+    def finished(self, model: Factorization, outcome: Outcome, learned: Any) -> Factorization:
         return model
 
-    def solved(
-        self, model: Factorization, side: int, at: Array, cells: Side, other: Array, means: Array
-    ) -> tuple[Array, Array]:
-        """The ids at these positions, found from their cells as by `RowRule.solve`."""
+    def admit(self, at: At, values: np.ndarray, is_cold: Sequence[np.ndarray]) -> None:
+        """See the cells that are being folded in, before they are `measured`."""
+
+    def solved(self, model: Factorization, new: NewRows) -> Solved:
         assert model.rule is not None
-        return model.rule.solve(side, cells, other, model.biased, means)
+        return model.rule.solve(new.side, new.cells, new.other, model.biased, new.means)
+
+    def in_data_units(self, side: int, rows: Array, at: Array = None) -> Array:
+        """Rows of this side, or those at some positions, times any unit that each id has."""
+        return rows
 
     def predicted(self, xp: Any, scores: Array) -> Array:
         """It must keep their order."""
         return scores
 
-    def deviations(self, xp: Any, scores: Array, deviations: Array) -> Array:
-        """Those of observations, from those of their scores."""
-        return deviations
+    def deviations(
+        self, xp: Any, scores: Array, variances: Array, noise: Array, units: Array
+    ) -> Array:
+        """Those of observations, from the variances of scores and of noise, given in `units`."""
+        return units * xp.sqrt(variances + noise)
 
     def expected(self, scores: np.ndarray) -> np.ndarray:
         """The predictions on the scale of the data."""

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.data.cells import Cells, Headings, Triplets
+from gnlr.data.cells import Cells, Headings, Labels, Triplets
 from gnlr.data.observations import Observations, unwrap, wrap
 from gnlr.errors import InputError, NoData
 from gnlr.io.forks import safe_after_fork
@@ -137,9 +137,19 @@ def _is_frame(data: Any) -> bool:
 def _read_frame(frame: Any, options: ReadOptions) -> Cells:
     table = frame_table("the data frame", frame, 3, options)
     cells = cells_of(table, options)
+    if cells.labels and hasattr(frame, "iloc"):
+        rows, columns = cells.labels
+        if table.layout.label_field == len(frame.columns) or any(frame.index.names):
+            rows = _described(rows, frame.index)
+        cells = replace(cells, labels=(rows, _described(columns, frame.columns)))
     values = (table.columns[field] for field in table.layout.fields[2:])
     has_integers = has_triplets(table) and all(column.dtype.is_integer() for column in values)
     return in_single_precision(cells) if has_integers else cells
+
+
+def _described(labels: Labels, index: Any) -> Labels:
+    kind = "str" if index.inferred_type == "string" else str(index.dtype)
+    return labels._replace(kind=kind, name=index.name if isinstance(index.name, str) else "")
 
 
 def _read_files(path: Path, options: ReadOptions) -> Cells:

@@ -128,12 +128,18 @@ class _Distributed:
         return self.local.centred_product(pattern, entries, self.allgather(V))
 
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
-        if systems.other_variance is not None:
-            systems = replace(systems, other_variance=self.allgather(systems.other_variance))
-        return self.local.solve_rows(replace(systems, other=self.allgather(systems.other)))
+        return self.local.solve_rows(self._with_all_others(systems))
 
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
-        return self.local.refine_rows(replace(systems, other=self.allgather(systems.other)), steps)
+        return self.local.refine_rows(self._with_all_others(systems), steps)
+
+    def noise_levels(self, *arguments: Any) -> tuple[Array, Array, Array]:
+        precision, scale, sums = self.local.noise_levels(*arguments)
+        return precision, scale, self.allreduce(sums)
+
+    def _with_all_others(self, systems: RowSystems) -> RowSystems:
+        own = {name: x for name, x in vars(systems).items() if name.startswith("other")}
+        return replace(systems, **{k: self.allgather(x) for k, x in own.items() if x is not None})
 
     def multiplier_update(self, *arguments: Any) -> tuple[Array, Array, Array]:
         target, multiplier, sums = self.local.multiplier_update(*arguments)

@@ -84,7 +84,11 @@ def deal(
     counts, examples = zip(*everyones, strict=True)
     report_repeats(sum(counts), next(filter(None, examples), None), duplicates)
     shard = Shard(comm, row_ids, cuts) if comm.size > 1 else None
-    return replace(merged(cells, repeats, duplicates), shard=shard)
+    tables = [x for x in comm.allgather(given.labels if isinstance(given, Cells) else ()) if x]
+    labels = (
+        x[0]._replace(ids=np.concat([each.ids for each in x])) for x in zip(*tables, strict=True)
+    )
+    return replace(merged(cells, repeats, duplicates), shard=shard, labels=tuple(labels))
 
 
 def _unpacked(

@@ -4,15 +4,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.solvers.loop import Ending, Limits, Run, Solver, State, iterate
+from gnlr.solvers.loop import Limits, Run, Solver, State, settled
 from gnlr.solvers.parts.dense import adjoint, multiplied, svd_by_gram
 from gnlr.solvers.parts.staged_start import leading_components, side_by_side
-from gnlr.solvers.problem import Factors, Problem
+from gnlr.solvers.problem import Factors, Problem, degrees_of_freedom
 
 EXACT = 1e-4  # a relative residual that needs no explaining
 _WIDE = Limits(1e-3, 150)  # for the wider fit, which need only leave the minimum's basin
 _PROBE = 0.1  # of the iterations so far: what may be spent on finding that a fit is not stuck
 _MARGIN = 1.5  # on the edge of the noise's spectrum, which is 2√side
+_NOTABLE = 0.05  # of the misfit
 _BETTER = 0.9  # the objective of another minimum, as a share of the first
 
 
@@ -22,11 +23,6 @@ class Spare(NamedTuple):
     factors: Factors
     gain: float  # in the squared residual
     misfit: float  # which is this
-
-
-def degrees_of_freedom(shape: tuple[int, int], rank: int) -> int:
-    """Of a real matrix of this rank, or of a Hermitian one."""
-    return rank * (sum(shape) - rank)
 
 
 def unknowns(problem: Problem, rank: int) -> int:
@@ -41,8 +37,10 @@ def real_measurements(problem: Problem) -> int:
     return problem.size * (1 + problem.backend.is_complex(problem.measured.raw))
 
 
-def spare_component(problem: Problem, factors: Factors, rng: np.random.Generator) -> Spare:
-    backend, residual = problem.backend, problem.residual(factors)
+def spare_component(
+    problem: Problem, factors: Factors, rng: np.random.Generator, sign: float = 1
+) -> Spare:
+    backend, residual = problem.backend, sign * problem.residual(factors)
     spare = leading_components(problem, -residual, 1, rng)
     sums = backend.dots(residual, problem.map.apply(*spare), weights=problem.weights)
     misfit, agreement, energy = backend.floats(sums[0, 0], sums[0, 1], sums[1, 1])
@@ -58,21 +56,12 @@ def stands_out(problem: Problem, spare: Spare, rank: int, variance: float | None
     return spare.gain > variance * ((2 * max(added, 0)) ** 0.5 + _MARGIN) ** 2
 
 
-def settled(
-    solver: Solver[Any, Any], problem: Problem, start: Factors | State, limits: Limits
-) -> State:
-    """A run that nobody watches."""
-
-    def is_exact(run: Run) -> bool:
-        return problem.relative_error(run.state.objective) < EXACT / 100
-
-    begun = Run(
-        start if isinstance(start, State) else solver.begin(problem, start), [], Ending.RUNNING
-    )
-    run = iterate(problem.backend, begun, lambda s: solver.advance(problem, s), limits, is_exact)
-    if run.ending is Ending.INTERRUPTED:
-        raise KeyboardInterrupt
-    return run.state
+def lacks_a_negative_component(
+    problem: Problem, factors: Factors, rng: np.random.Generator
+) -> bool:
+    """Whether much of a symmetric fit's residual is a component that U Uᴴ could only subtract."""
+    spare = spare_component(problem, factors, rng, sign=-1)
+    return spare.gain > _NOTABLE * spare.misfit and stands_out(problem, spare, factors.U.shape[1])
 
 
 def escape(

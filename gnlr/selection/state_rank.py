@@ -11,9 +11,9 @@ import numpy as np
 
 from gnlr.driver.units import Units
 from gnlr.io.pauli_measurements import Measurements
-from gnlr.selection.spare_rank import EXACT, settled, spare_component, stands_out, unknowns
+from gnlr.selection.spare_rank import EXACT, spare_component, stands_out, unknowns
 from gnlr.solvers import solver_for
-from gnlr.solvers.loop import Limits
+from gnlr.solvers.loop import Limits, settled
 from gnlr.solvers.parts.staged_start import side_by_side
 from gnlr.solvers.problem import Factors, Problem
 

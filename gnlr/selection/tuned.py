@@ -16,6 +16,15 @@ PSEUDO_COUNT = 100.0  # of rows whose variance is the next constant times the no
 PSEUDO_VARIANCE = 1 / 8
 COLD_START_POWER = 0.85  # of an id's count: how much it says about an id that has no cells
 
+# Small matrices: synthetic ones from 12 × 7 up, and the tables that come with scikit-learn.
+ANNEALED_NOISE, ANNEALED_START_SIZE = 0.01, 0.4
+UNEVEN_UNITS = 1.5, 30.0  # the spreads of variances from which units are tried, and are certain
+APART_ORIGINS = 5.0  # the spread of the ids' means, in their deviations, that counts as 1 of those
+PSEUDO_COUNT_CELLS = 20_000  # with which a prior has half the pseudo-count
+
+# A rank that grows: the same sets as for explicit feedback.
+WORTH_A_RANK = 3e-4  # the share of the held-out error that a higher rank must save
+
 # Times and features: the same three MovieLens sets.
 FIRST_TIME_VARIANCE = 0.006
 FIRST_FEATURE_SHARE = 0.02  # of the variance of the rows

@@ -15,17 +15,41 @@ class Prior(NamedTuple):
     shrinkage: float
 
 
+class Levels(NamedTuple):
+    """For each row, a factor by which its noise, and the variance of its prior, are multiplied."""
+
+    precision: Array  # one over that, as a column
+    scale: Array  # its root
+    sums: Array  # the `LevelSums`
+    shrinkage: float  # the degrees of freedom of their prior; from `FADED` on, all are 1
+
+
+FADED = 1e9
+
+
 class Posterior(NamedTuple):
     """Most sweeps need only `binned`, so the variances are rotated only when asked for."""
 
     mean: Array
     unrotated: Array
     variance_map: Array
-    binned: Array | None  # Σ mass · variance in each bin; None is zero
+    binned: Array | None  # Σ mass · variance / level in each bin; None is zero
     prior: Prior
+    levels: Levels | None = None
+
+    @property
+    def precision(self) -> Array:
+        return self.levels.precision if self.levels and self.levels.shrinkage < FADED else None
 
     def variance(self, backend: Backend) -> Array:
-        return multiplied(backend, self.unrotated, self.variance_map)
+        found = multiplied(backend, self.unrotated, self.variance_map)
+        return found if self.precision is None else found / self.precision
+
+    def scaled(self, rows: Array, power: int = 1) -> Array:
+        """These rows times the roots of the levels or, with the power −1, divided by them."""
+        if self.levels is None or self.precision is None:
+            return rows
+        return rows * self.levels.scale if power > 0 else rows / self.levels.scale
 
 
 class Learner:

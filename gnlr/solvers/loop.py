@@ -6,6 +6,7 @@ import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any, ClassVar, Generic, NamedTuple, TypeVar
 
 import numpy as np
@@ -45,6 +46,7 @@ class Traits(NamedTuple):
     chooses_penalty: bool = False  # if reg is None
     needs_penalty: bool = False
     reads_raw_values: bool = False  # then b is rescaled as the kernels read it
+    caps_weights: bool = False  # since a diagonal posterior cannot hold one cell tightly
     needs_double: bool = False
     exact_residual: float = 1e-11  # at which, by default, a float64 fit is done
     objective_has_unit: bool = True
@@ -143,6 +145,26 @@ def iterate(
             raise
         return Run(state, history, Ending.INTERRUPTED)
     return Run(state, history, Ending.CONVERGED)
+
+
+def settled(
+    solver: Solver[Any, Any],
+    problem: Problem,
+    start: Factors | State,
+    limits: Limits,
+    exact: float = 1e-6,
+) -> State:
+    """A run that nobody watches, which also ends at the relative error `exact`."""
+
+    def is_exact(run: Run) -> bool:
+        return problem.relative_error(run.state.objective) < exact
+
+    first = start if isinstance(start, State) else solver.begin(problem, start)
+    advance = partial(solver.advance, problem)
+    run = iterate(problem.backend, Run(first, [], Ending.RUNNING), advance, limits, is_exact)
+    if run.ending is Ending.INTERRUPTED:
+        raise KeyboardInterrupt
+    return run.state
 
 
 def _finite_step(

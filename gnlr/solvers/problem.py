@@ -66,6 +66,7 @@ class Problem:
     # What a user's coefficient of ‖U‖², and of a squared residual, is multiplied by here.
     factor_penalty_unit: float = 1.0
     residual_penalty_unit: float = 1.0
+    noise: float | None = None  # the variance of a measurement of weight 1, if that is known
 
     @property
     def backend(self) -> Backend:
@@ -103,11 +104,18 @@ class Problem:
         }
         return {demand for demand, is_asked in asked.items() if is_asked}
 
-    def with_values(self, values: Array) -> "Problem":
-        """The same sampled cells. What was worked out from their pattern is kept."""
-        other, (rows, columns) = replace(self, measured=Rescaled(values)), self.sides
-        _, (moved,) = self.backend.transpose(rows.pattern, values)
-        sides = rows.with_values(values), columns.with_values(moved)
+    def with_values(self, values: Array, weights: Array | None = None) -> "Problem":
+        """The same sampled cells, perhaps reweighted. What follows from their pattern is kept."""
+        given = [values] if weights is None else [values, weights]
+        both = zip(
+            self.sides,
+            (given, self.backend.transpose(self.sides[0].pattern, *given)[1]),
+            strict=True,
+        )
+        sides = tuple(
+            x.with_values(*own) if weights is None else x.reweighted(*own) for x, own in both
+        )
+        other = replace(self, measured=Rescaled(values), weights=sides[0].weights)
         vars(other).update(sides=sides, size=self.size, b_energy=self.b_energy)
         return other
 
@@ -234,3 +242,8 @@ class Problem:
 
     def dot(self, a: Factors, b: Factors) -> Array:
         return self.backend.dot(a.U, b.U) + self.backend.dot(a.V, b.V)
+
+
+def degrees_of_freedom(shape: tuple[int, int], rank: int, biased: bool = False) -> int:
+    """Of a real matrix of this rank, or of a Hermitian one."""
+    return biased * (sum(shape) - 1) + rank * (sum(shape) - 2 * biased - rank)

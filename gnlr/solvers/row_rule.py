@@ -10,7 +10,13 @@ from gnlr.solvers.problem import Factors
 from gnlr.solvers.side import Side
 
 _LEAST_RIDGE = 1e-10  # with no penalty, this gives a row with too few entries the least norm
-_STEPS_FROM_ZERO = 30
+_STEPS_FROM_ZERO, _LEVEL_ROUNDS = 30, 3
+
+
+class Solved(NamedTuple):
+    rows: Array
+    variances: Array = None  # these two, if the rule has any
+    levels: Array = None
 
 
 class RowRule(NamedTuple):
@@ -24,11 +30,13 @@ class RowRule(NamedTuple):
     )  # times a row's `features`, the mean that it is pulled to
     noise: float = 0.0  # the variance of an entry of average weight
     variances: Factors | None = None  # of each number in the factors
+    levels: Factors | None = None  # by which each id multiplies the noise, and its prior's variance
+    level_priors: Sequence[float] = ()  # their degrees of freedom
 
     def solve(
         self, side: int, rows: Side, V: Array, biased: bool, means: Array, unseen: float = 0.0
-    ) -> tuple[Array, Array]:
-        """New rows of this side and, if the rule has any, their variances. All is float64.
+    ) -> Solved:
+        """New rows of this side. All is float64.
 
         `means` are added to the prior's. With the weight `unseen`, every cell is pulled to zero.
         """
@@ -36,16 +44,24 @@ class RowRule(NamedTuple):
         ridge = backend.doubled(self.ridges[side]) * (xp.sqrt(rows.mass) if self.by_count else 1.0)
         if unseen:
             start = Factors(xp.zeros((rows.mass.shape[0], V.shape[1]), dtype=V.dtype), V)
-            found = refined_against_all_cells(rows, start, ridge, unseen, _STEPS_FROM_ZERO)
-            return found.own @ adjoint(backend, found.axes), None
+            moved = refined_against_all_cells(rows, start, ridge, unseen, _STEPS_FROM_ZERO)
+            return Solved(moved.own @ adjoint(backend, moved.axes))
         ridge = xp.maximum(ridge, _LEAST_RIDGE * xp.mean(V**2))
+        weights = self.levels and 1 / backend.doubled(self.levels[1 - side])
         if (prior := self.priors[side]) is not None:
-            neighbours = backend.sparse_product(rows.pattern, rows.weights, V, biased=False)
+            met = V if weights is None else V * weights
+            neighbours = backend.sparse_product(rows.pattern, rows.given_weights, met, False)
             means = features(xp, rows.mass, neighbours) @ prior + (0.0 if means is None else means)
-        pull = None if means is None else ridge * means
-        variance = self.variances and backend.doubled(self.variances[1 - side])
-        solved = backend.solve_rows(rows.systems(V, ridge, biased, pull, variance))
-        return solved.solution, None if solved.variance is None else self.noise * solved.variance
+        variance, scale = self.variances and backend.doubled(self.variances[1 - side]), 1.0
+        for _ in range(_LEVEL_ROUNDS if self.levels else 1):
+            pull = None if means is None else ridge * means * scale
+            found = backend.solve_rows(rows.systems(V, ridge, biased, pull, variance, weights))
+            if self.levels and found.variance is not None:
+                given = found.misfit, found.variance, ridge, rows.counts, self.noise
+                scale = backend.noise_levels(*given, self.level_priors[side])[1]
+        if found.variance is None:
+            return Solved(found.solution)
+        return Solved(found.solution, self.noise * scale**2 * found.variance, scale**2)
 
 
 class HalfSweep(NamedTuple):

@@ -24,6 +24,7 @@ class Side:
     ) -> None:
         self.backend, self.pattern, xp = backend, pattern, backend.xp
         self.measured, self.weights = measured, weights
+        self.given_weights = weights  # which `mass` sums, however the side is reweighted
         self._bin_weights: list[Array] = []  # a list, which copies share
         # The total weight of each group, as a column.
         if weights is None:
@@ -46,11 +47,20 @@ class Side:
         other.measured = Rescaled(values)
         return other
 
+    def reweighted(self, values: Array, weights: Array) -> "Side":
+        other = self.with_values(values)
+        other.weights, other._bin_weights = weights, []
+        ones = self.backend.xp.ones((self.pattern.shape[1], 1), dtype=weights.dtype)
+        other.bins = self._bins_of(
+            self.backend.local.sparse_product(self.pattern, weights, ones, False)
+        )
+        return other
+
     @property
     def values(self) -> Array:
         return self.measured.formed
 
-    @property
+    @cached_property
     def counts(self) -> Array:
         """The number of entries in each group, as a column."""
         return self.backend.xp.astype(self.pattern.counts[:, None], self.mass.dtype)
@@ -76,9 +86,12 @@ class Side:
     @cached_property
     def bins(self) -> Array:
         """A column of numbers below BINS, which sorts the groups by the logarithm of their mass."""
+        return self._bins_of(self.mass)
+
+    def _bins_of(self, mass: Array) -> Array:
         backend, xp = self.backend, self.backend.xp
         edges = backend.asarray(_BIN_RATIO ** np.arange(1, BINS) - 0.5, self.mass.dtype)
-        return xp.astype(xp.searchsorted(edges, self.mass), xp.int32)
+        return xp.astype(xp.searchsorted(edges, mass), xp.int32)
 
     def bin_weights(self, other: "Side") -> Array:
         """Each group's share of the mass of each of the other side's bins."""
@@ -103,10 +116,11 @@ class Side:
         biased: bool,
         pull: Array | None = None,
         other_variance: Array | None = None,
+        other_weights: Array | None = None,
     ) -> RowSystems:
         measured = self.measured
         given = measured.raw, self.weights, pull, other_variance, measured.shift, measured.scale
-        return RowSystems(self.pattern, other, ridge, biased, *given)
+        return RowSystems(self.pattern, other, ridge, biased, *given, other_weights)
 
     def centred(self, own: Array, other: Array) -> Centred:
         """The weighted values, less these biases of their own group and of the other side's."""

@@ -64,12 +64,15 @@ template <class T> struct RowSystems {
   EntryValues<T> values;   // optional, one for each entry
   T shift, scale;          // an entry's value is (values[e] - shift) / scale
   const T *weights;        // optional, one for each entry
+  const T *other_weights;  // optional, one for each row of `other`; it multiplies those
   Broadcast<T> ridge;      // rows x width
   const T *pull;           // optional, rows x width
   T *solution;             // rows x width
   T *misfit;               // one for each row
   T *variance;             // optional, rows x width
   T *neighbours;           // rows x width, given along with `variance`
+
+  bool is_weighted() const { return weights || other_weights; }
 };
 
 // Conjugate-gradient steps on those problems, which then have no `other_variance`.

@@ -82,18 +82,20 @@ EntryValues<T> values_of(const std::optional<AnyValues<T>> &values, Offset lengt
   return {nullptr, checked(std::get<1>(*values), length)};
 }
 
-// Offsets, indices, other, biased, values, weights, ridge, pull, shift and scale.
+// Offsets, indices, other, biased, values, weights, other weights, ridge, pull, shift and scale.
 template <class T>
 using Systems =
     std::tuple<Values<Offset>, Values<Index>, Matrix<T>, bool, std::optional<AnyValues<T>>,
-               std::optional<Values<T>>, Matrix<T>, std::optional<Matrix<T>>, double, double>;
+               std::optional<Values<T>>, std::optional<Matrix<T>>, Matrix<T>,
+               std::optional<Matrix<T>>, double, double>;
 // Solution, misfit, variance and neighbours.
 template <class T>
 using Solutions =
     std::tuple<Array<T, 2>, Array<T, 1>, std::optional<Array<T, 2>>, std::optional<Array<T, 2>>>;
 
 template <class T> RowSystems<T> systems_of(const Systems<T> &given, const Solutions<T> &solved) {
-  const auto &[offsets, indices, other, biased, values, weights, ridge, pull, shift, scale] = given;
+  const auto &[offsets, indices, other, biased, values, weights, other_weights, ridge, pull, shift,
+               scale] = given;
   const auto &[solution, misfit, variance, neighbours] = solved;
   const Pattern pattern = pattern_of(offsets, indices);
   const Factor<T> factor = factor_of(other, biased);
@@ -106,6 +108,7 @@ template <class T> RowSystems<T> systems_of(const Systems<T> &given, const Solut
           T(shift),
           T(scale),
           checked(weights, entries),
+          checked(other_weights, factor.rows, 1),
           broadcast(ridge, rows, width),
           checked(pull, rows, width),
           checked(solution, rows, width),

@@ -59,6 +59,16 @@ GNLR_INLINE Vector<T> load_values(const RowSystems<T> &systems, Offset entry, in
   return (load_values(systems.values, entry, count) - systems.shift) * (1 / systems.scale);
 }
 
+// Their weights, which are zero in spare lanes.
+template <class T>
+GNLR_INLINE Vector<T> load_weights(const RowSystems<T> &systems, Offset entry, int count) {
+  static constexpr T kOnes[16] = {1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1};
+  const Vector<T> own = load_first(systems.weights ? systems.weights + entry : kOnes, count);
+  if (!systems.other_weights)
+    return own;
+  return own * gather(systems.other_weights, systems.pattern.indices + entry, count);
+}
+
 struct Entries {
   Offset begin, end;
   Offset horizon; // those up to here come soon, and are worth prefetching

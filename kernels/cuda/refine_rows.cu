@@ -7,7 +7,7 @@
 
 template <class T> struct RowSteps {
   const Index *indices;
-  const T *values, *weights, *other;
+  const T *values, *weights, *other_weights, *other;
   int rank, width;
   T shift, scale;
 };
@@ -77,7 +77,7 @@ __device__ __forceinline__ void pass_over(const RowSteps<T> &s, Pass pass, Offse
     const Offset entry =
         start + smaller(lane, count - 1); // spare lanes repeat the last, unweighted
     const Index column = own.columns[lane] = s.indices[entry];
-    const T w = lane >= count ? T(0) : s.weights ? s.weights[entry] : T(1);
+    const T w = lane >= count ? T(0) : weight_of(s.weights, entry, s.other_weights, column);
     const T bias = first && biased ? s.other[Offset(column) * s.width + s.rank] : T(0);
     const T target = first && s.values ? (s.values[entry] - s.shift) / s.scale - bias : T(0);
     __syncwarp(); // the columns are known
@@ -119,8 +119,9 @@ __global__ void __launch_bounds__(512)
     refine_rows(const Offset *__restrict__ offsets, const Index *__restrict__ indices,
                 const Offset *__restrict__ order, Offset rows, Offset long_rows,
                 const T *__restrict__ values, T shift, T scale, const T *__restrict__ weights,
-                const T *__restrict__ other, int rank, int width, const T *__restrict__ ridge,
-                Offset ridge_row_stride, int ridge_column_stride, const T *__restrict__ pull,
+                const T *__restrict__ other_weights, const T *__restrict__ other, int rank,
+                int width, const T *__restrict__ ridge, Offset ridge_row_stride,
+                int ridge_column_stride, const T *__restrict__ pull,
                 const T *__restrict__ bin_weights, const T *__restrict__ bin_variances, int bins,
                 const T *__restrict__ start, int steps, T *__restrict__ solution,
                 T *__restrict__ misfit, T *__restrict__ variance, T *__restrict__ neighbours) {
@@ -131,7 +132,7 @@ __global__ void __launch_bounds__(512)
     return;
   const Offset row = order[place], at = row * width;
   const int team = is_long ? warps : 1;
-  const RowSteps<T> s{indices, values, weights, other, rank, width, shift, scale};
+  const RowSteps<T> s{indices, values, weights, other_weights, other, rank, width, shift, scale};
   const Workspace<T> own(warp, width);
   const T *const operand = Workspace<T>(is_long ? 0 : warp, width).operand;
   const auto meet = [&] { is_long ? __syncthreads() : __syncwarp(); };

@@ -132,6 +132,7 @@ def solved_densely(case, systems):
     ridge, design = np.broadcast_to(systems.ridge, shape), case.design(case.V)
     weights, targets = np.zeros(case.pattern.shape), np.zeros(case.pattern.shape)
     weights[case.cells] = 1 if systems.weights is None else systems.weights
+    weights *= 1 if systems.other_weights is None else systems.other_weights.T
     if systems.values is not None:
         targets[case.cells] = (np.float64(systems.values) - systems.shift) / systems.scale
         targets -= case.V[:, -1] if case.biased else 0
@@ -166,6 +167,8 @@ def test_solve_rows(kernels, dtype, rank, biased, use):
     systems = RowSystems(case.pattern, case.V, rank * case.positive(*ridge), biased, **settings)
     if use == "vb":
         systems = dataclasses.replace(systems, other_variance=case.positive(COLUMNS, width) / 4)
+    if use == ("vb" if rank % 2 else "als"):  # with and without the entries' own
+        systems = dataclasses.replace(systems, other_weights=case.positive(COLUMNS, 1))
 
     solved = case.run("solve_rows", systems)
     assert (solved.variance is not None) == (use == "vb")

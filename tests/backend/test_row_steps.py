@@ -5,8 +5,10 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import scipy.sparse.linalg
+import scipy.stats
 
 from gnlr.backend import Centred, Moments, RowSolutions, RowSteps, RowSystems
+from gnlr.backend.cpu.reference import Reference
 from tests.backend.test_kernels import COUNTS, Case, either_bias, every_dtype
 
 on_each_processor = pytest.mark.parametrize(
@@ -27,6 +29,8 @@ def stepped_densely(case, systems, steps):
         F, w, t = design[columns], np.ones(len(columns)), np.zeros(len(columns))
         if systems.weights is not None:
             w *= systems.weights[entries]
+        if systems.other_weights is not None:
+            w *= systems.other_weights[columns, 0]
         if systems.values is not None:
             t += (np.float64(systems.values[entries]) - systems.shift) / systems.scale
             t -= case.V[columns, -1] if case.biased else 0
@@ -56,6 +60,7 @@ def problem_of(case, use, count):
     given = case.rank * case.positive(1, width), case.biased, case.values, weights, case.U
     bins = case.positive(rows, 8), case.positive(8, width)
     systems = RowSystems(case.pattern, case.V, *given, shift=0.5, scale=2.0)
+    systems = replace(systems, other_weights=case.positive(len(case.V), 1))
     return systems, RowSteps(start, count, *bins, posterior=True)
 
 
@@ -182,3 +187,20 @@ def test_moments(kernels, dtype, rows, width):
     wanted = both.T @ both, np.array([*binned, variance[seen].sum(axis=0)]), np.array(scalars)
     for part, right in zip(Moments.of(np, sums, width), wanted, strict=True):
         np.testing.assert_allclose(part, right, rtol=0, atol=tolerance * np.abs(right).max())
+
+
+@every_dtype
+@pytest.mark.parametrize("rows", [1, 700])
+def test_noise_levels(kernels, dtype, rows):
+    rng, noise, prior = np.random.default_rng(0), 0.7, 6.0
+    counts = rng.integers(0, 60, (rows, 1)).astype(dtype)
+    variance, ridge = rng.random((rows, 5)).astype(dtype), rng.random((1, 5)).astype(dtype)
+    misfit = (counts[:, 0] * rng.random(rows) * 2).astype(dtype)
+    given = map(kernels.asarray, (misfit, variance, ridge, counts))
+    precision, scale, sums = map(kernels.to_host, kernels.noise_levels(*given, noise, prior))
+    left = np.maximum(counts[:, 0] - np.sum(1 - ridge * variance, axis=1), 0)
+    posterior = scipy.stats.gamma((prior + left) / 2, scale=2 / (prior + misfit / noise))
+    np.testing.assert_allclose(precision[:, 0], posterior.mean(), 1e-5)
+    np.testing.assert_allclose(scale**-2, precision, 1e-5)
+    expected = Reference().noise_levels(misfit, variance, ridge, counts, noise, prior)[2]
+    np.testing.assert_allclose(sums, expected, 1e-3)

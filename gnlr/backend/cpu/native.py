@@ -158,17 +158,10 @@ def _dense(*arrays: Array | None) -> list[Array]:
 
 
 def _fields(systems: RowSystems) -> tuple[Array, ...]:
-    other, *rest = _dense(
-        systems.other, systems.values, systems.weights, systems.ridge, systems.pull
-    )
-    return (
-        *_arrays(systems.pattern, other),
-        other,
-        systems.biased,
-        *rest,
-        systems.shift,
-        systems.scale,
-    )
+    weights = systems.weights, systems.other_weights
+    other, *rest = _dense(systems.other, systems.values, *weights, systems.ridge, systems.pull)
+    pattern = _arrays(systems.pattern, other)
+    return *pattern, other, systems.biased, *rest, systems.shift, systems.scale
 
 
 def _arrays(pattern: Pattern, indexed: Array) -> tuple[Array, Array]:

@@ -4,6 +4,7 @@ import contextvars
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -143,6 +144,7 @@ class Reference(Backend):
         misfit = np.empty(shape[0], dtype)
         ridge = np.broadcast_to(systems.ridge, shape)
         uncertain = systems.other_variance is not None
+        systems = replace(systems, weights=systems.entry_weights(), other_weights=None)
         with np.errstate(all="ignore"):  # like the other backends, which pass on what they get
             for row in range(shape[0]):
                 gram, target, constant, neighbours[row] = _normal_equations(systems, row)

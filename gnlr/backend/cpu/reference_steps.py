@@ -7,7 +7,7 @@ from gnlr.backend.rows import RowSolutions, RowSteps, RowSystems
 
 def refine_rows(backend: Backend, systems: RowSystems, steps: RowSteps) -> RowSolutions:
     xp, pattern, other, biased = backend.xp, systems.pattern, systems.other, systems.biased
-    weights, x = systems.weights, steps.start
+    weights, x = systems.entry_weights(), steps.start
     values = None if systems.values is None else (systems.values - systems.shift) / systems.scale
     spread = 0.0 if steps.bin_weights is None else steps.bin_weights @ steps.bin_variances
     added = systems.ridge + spread

@@ -15,6 +15,7 @@ from gnlr.backend.cuda.program import WARP, Program, blocks_of
 from gnlr.backend.cuda.row_solver import SEGMENT_ENTRIES, RowSolver
 from gnlr.backend.helpers import too_large
 from gnlr.backend.kernels import HuberShape, walsh_shares
+from gnlr.backend.noise_levels import LevelSums
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 from gnlr.errors import DeviceError
 
@@ -153,9 +154,12 @@ class Cuda(Backend):
         systems = self._with_dense_fields(systems)
         spread = neighbours = None
         if systems.other_variance is not None:
+            scaled = systems.other_variance, systems.other
+            if systems.other_weights is not None:
+                scaled = scaled[0] * systems.other_weights, scaled[1] * systems.other_weights
             spread, neighbours = (
                 self.sparse_product(systems.pattern, systems.weights, summed, biased=False)
-                for summed in (systems.other_variance, systems.other)
+                for summed in scaled
             )
         with self.trace("solve_rows"):
             solver = RowSolver(self._cupy, self._program(systems.other.dtype), systems)
@@ -164,6 +168,22 @@ class Cuda(Backend):
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
         given = map(self._with_dense_fields, (systems, steps))
         return row_stepper.refine_rows(self._cupy, self, self._program(systems.other.dtype), *given)
+
+    def noise_levels(
+        self,
+        misfit: Array,
+        variance: Array,
+        ridge: Array,
+        counts: Array,
+        noise: float,
+        prior: float,
+    ) -> tuple[Array, Array, Array]:
+        (rows, width), real = variance.shape, variance.dtype.type
+        made = [self._cupy.empty((rows, n), real) for n in (1, 1, len(LevelSums._fields))]
+        sizes = np.int64(rows), np.int32(width), real(noise), real(prior)
+        operands = misfit, variance, ridge, counts, *sizes, *made
+        self._launch("noise_levels", variance.dtype, (blocks_of(_BLOCK, rows),), *operands)
+        return made[0], made[1], self.total(made[2], axis=0)
 
     def moments(
         self, solved: RowSolutions, mass: Array, bins: Array, count: int

@@ -122,7 +122,7 @@ class RowSolver:
         systems, real = self._systems, self._dtype.type
         values = systems.values, real(systems.shift), real(systems.scale), systems.weights
         sizes = map(np.int32, (self._rank, self._width, self._tiles.stage))
-        return systems.pattern.indices, *values, systems.other, *sizes
+        return systems.pattern.indices, *values, systems.other_weights, systems.other, *sizes
 
     def _addresses(self, rows: Array) -> Array:
         first, step = rows.data.ptr, rows.shape[1] * self._dtype.itemsize

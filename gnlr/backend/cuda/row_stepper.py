@@ -40,7 +40,7 @@ def refine_rows(
         warps * WARP,
         *(pattern.offsets, pattern.indices, order, np.int64(rows), np.int64(long_rows)),
         *(systems.values, real(systems.shift), real(systems.scale), systems.weights),
-        *(other, np.int32(width - systems.biased), np.int32(width)),
+        *(systems.other_weights, other, np.int32(width - systems.biased), np.int32(width)),
         *(systems.ridge, *strides_of(systems.ridge), systems.pull),
         *(steps.bin_weights, steps.bin_variances, np.int32(bins)),
         *(steps.start, np.int32(steps.count), *solved),

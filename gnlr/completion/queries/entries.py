@@ -42,17 +42,29 @@ class Entries:
         backend, xp, U = self.backend, self.backend.xp, self.model.factors.U
         if with_std and not (self.model.rule and self.model.rule.variances):
             raise InputError("only a model fitted by the method 'vb' knows its standard deviations")
-        found = xp.empty((1 + with_std, rows.shape[0]), dtype=U.dtype)
+        scores, deviations = (xp.empty(rows.shape, dtype=U.dtype) for _ in range(2))
         for part in stretches(rows.shape[0], _NUMBERS_AT_ONCE // U.shape[1]):
             i, j = backend.asarray(rows[part]), backend.asarray(cols[part])
-            found[0, part] = xp.einsum("ek,ek->e", self.left(i), self.right(j))
+            scores[part] = xp.einsum("ek,ek->e", self.left(i), self.right(j))
+            if with_std or self.has_effects(times):
+                own = None if times is None else times[part]
+                (shifts, spreads), units = (
+                    backend.asarray(effects(backend, self.model, i, j, own)),
+                    self.units(i, j),
+                )
+                scores[part] += units * shifts
             if with_std:
-                found[1, part] = self._variances(i, j)
-        if self.has_effects(times) or with_std:
-            added = effects(backend, self.model, rows, cols, times)
-            added[0] *= self.model.units.scale
-            found += backend.asarray(added[: len(found)])
-        return found[0], self.model.units.scale * xp.sqrt(found[1]) if with_std else None
+                variances, noise = self._variances(i, j)
+                deviations[part] = self.model.likelihood.deviations(
+                    xp, scores[part], variances + spreads, noise, units
+                )
+        return scores, deviations if with_std else None
+
+    def units(self, rows: Array, cols: Array) -> Array:
+        """What 1 in the solver's units is worth in the score of each pair."""
+        ones = self.backend.xp.ones((rows.shape[0], 1), dtype=self.model.factors.U.dtype)
+        in_data_units = self.model.likelihood.in_data_units
+        return self.model.units.scale * in_data_units(0, in_data_units(1, ones, cols), rows)[:, 0]
 
     @cached_property
     def counts(self) -> tuple[np.ndarray, np.ndarray]:
@@ -93,6 +105,9 @@ class Entries:
         squares = (self.model.factors[side] / self.model.stretch(self.backend)) ** 2
         return self.backend.xp.mean(squares + self.model.rule.variances[side], axis=0)  # type: ignore[union-attr,index]
 
+    def cold_level(self, side: int) -> Array:
+        return self.backend.xp.mean(self.model.rule.levels[side])  # type: ignore[union-attr,index]
+
     def _extended(self, side: int, positions: Array) -> Array:
         xp, rows = self.backend.xp, self.model.factors[side][positions]
         if self._is_centred:  # CuPy takes seconds to compile `any`
@@ -103,12 +118,15 @@ class Entries:
             rows = part.extended(xp, self.model, side, rows, positions)
         return rows
 
-    def _variances(self, rows: Array, cols: Array) -> Array:
-        """The noise plus the variance of u·v + b + c, whose terms are independent."""
+    def _variances(self, rows: Array, cols: Array) -> tuple[Array, Array]:
+        """That of u·v + b + c, whose terms are independent; and that of the noise."""
         backend, xp, model, moments = self.backend, self.backend.xp, self.model, []
         assert model.rule
         assert model.rule.variances
+        noise = model.rule.noise
         for side, at in enumerate((rows, cols)):
+            if model.rule.levels:
+                noise *= xp.where(at < 0, self.cold_level(side), model.rule.levels[side][at, 0])
             means, variances = model.factors[side][at], model.rule.variances[side][at]
             if xp.any(unknown := at < 0):
                 means[unknown], variances[unknown] = 0, self.cold_variances(side)
@@ -118,7 +136,7 @@ class Entries:
             ]
         u, var_u, v, var_v = moments
         products = xp.sum((var_u * (v**2 + var_v) + u**2 * var_v)[:, : model.rank], axis=1)
-        return model.rule.noise + products + xp.sum((var_u + var_v)[:, model.rank :], axis=1)
+        return products + xp.sum((var_u + var_v)[:, model.rank :], axis=1), noise
 
 
 def effects(

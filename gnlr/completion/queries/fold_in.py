@@ -7,10 +7,10 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, Rescaled, backend_of, on_host
 from gnlr.completion.queries.entries import Entries, effects
-from gnlr.data.cells import Cells, cells_from
+from gnlr.data.cells import Cells
 from gnlr.data.ids import joined, locate
 from gnlr.errors import InputError
-from gnlr.factorization.model import Factorization
+from gnlr.factorization.model import Factorization, NewRows
 from gnlr.factorization.terms.features import GivenFeatures
 from gnlr.ranking import cells_of_rows
 from gnlr.solvers.problem import Factors
@@ -38,7 +38,7 @@ def fold_in(
         sides = zip(model.ids, (data.rows(), data.cols()), strict=True)
         if not features and all((locate(known, ids) < 0).all() for known, ids in sides):
             raise InputError("none of the new cells is in a row or a column that the model has")
-        larger = _NewCells(backend, larger, data).folded_in(*is_cold)
+        larger = _NewCells(backend, larger, data, is_cold).folded_in(*is_cold)
     return larger.with_factors(backend, backend_of(model.result.U), larger.factors)
 
 
@@ -62,6 +62,9 @@ def _enlarged(
     if rule and rule.variances:
         variances = (room(k, rule.variances[k], entries.cold_variances(k)) for k in (0, 1))
         rule = rule._replace(variances=Factors(*variances))
+    if rule and rule.levels:
+        levels = (room(k, rule.levels[k], entries.cold_level(k)) for k in (0, 1))
+        rule = rule._replace(levels=Factors(*levels))
     rows, columns = (x if x.dtype.kind == "U" else backend_of(model.ids[0]).asarray(x) for x in ids)
     return replace(
         model,
@@ -89,19 +92,25 @@ def _moved(backend: Backend, seen: Pattern, places: list[Array], shape: tuple[in
 class _NewCells:
     """The model has room for them, and is changed in place. A pair is (of rows, of columns)."""
 
-    def __init__(self, backend: Backend, model: Factorization, data: Cells) -> None:
-        self._backend, self._model, units = backend, model, model.units
+    def __init__(
+        self, backend: Backend, model: Factorization, data: Cells, is_cold: list[Array]
+    ) -> None:
+        self._backend, self._model = backend, model
+        units, likelihood = model.units, model.likelihood
+        likelihood.check(data.home, data.values)
         own = on_host(data.home.entry_rows(data.pattern)), on_host(data.pattern.indices)
         self._positions = [locate(model.ids[k], on_host(data.ids[k]))[own[k]] for k in (0, 1)]
-        given, weights = (
-            on_host(data.values),
-            None if data.weights is None else on_host(data.weights),
-        )
-        values, weights = model.likelihood.measured(np, given.astype(np.float64), weights)
+        given, at = on_host(data.values).astype(np.float64), self._positions.__getitem__
+        likelihood.admit(at, given, is_cold)
+        weights = None if data.weights is None else on_host(data.weights).astype(np.float64)
+        values, weights = likelihood.measured(np, given, weights, at)
         values = np.ones(len(given)) if values is None else (values - units.mean) / units.scale
+        added = np.zeros(len(given))
         if Entries(backend, model).has_effects(data.times):
-            values -= effects(backend, model, *self._positions, data.times)[0]  # type: ignore[call-arg]
-        self._payloads = [values] if weights is None else [values, weights / units.weight]
+            added += effects(backend, model, at(0), at(1), data.times)[0]
+        if weights is not None:
+            weights = np.minimum(weights, units.heaviest or np.inf) / units.weight
+        self._payloads = values - added, weights, given, added
 
     def folded_in(self, is_cold_row: np.ndarray, is_cold_column: np.ndarray) -> Factorization:
         """Rows are found from known columns, new columns from the rows, and then any rows left."""
@@ -118,21 +127,32 @@ class _NewCells:
         wanted, own = np.unique_inverse(self._positions[side][is_used])
         if not len(wanted):
             return
-        fields = [own, *(each[is_used] for each in (self._positions[1 - side], *self._payloads))]
-        cells = cells_from(fields, (len(wanted), model.seen.shape[1 - side]))
-        values, weights = (
-            x if x is None else backend.asarray(x, np.float64)
-            for x in (cells.values, cells.weights)
+        order = np.flatnonzero(is_used)[np.argsort(own, kind="stable")]
+        offsets = np.cumulative_sum(np.bincount(own), include_initial=True)
+        met, shape = (
+            self._positions[1 - side][order].astype(np.int32),
+            (len(wanted), model.seen.shape[1 - side]),
         )
-        rows = Side(backend, backend.place(cells.pattern), Rescaled(values), weights, np.float64)
+        values, weights, *given = (
+            x if x is None else backend.asarray(x[order]) for x in self._payloads
+        )
+        cells = Side(
+            backend,
+            backend.place(Pattern(offsets, met, shape)),
+            Rescaled(values),
+            weights,
+            np.float64,
+        )
         at, stretch = backend.asarray(wanted), model.stretch(backend)
         means = [x for term in model.terms if (x := term.prior_means(side, at)) is not None]
         other = model.shifted(backend, 1 - side, model.factors[1 - side], back=True) / stretch
-        given = rows, other, sum(means) if means else None
-        found, variances = model.likelihood.solved(model, side, at, *given)
+        new = NewRows(side, at, cells, given[0], given[1], other, sum(means) if means else None)
+        found, variances, levels = model.likelihood.solved(model, new)
         model.factors[side][at] = model.shifted(backend, side, found * stretch)
         if model.rule and model.rule.variances:
             model.rule.variances[side][at] = variances
+        if model.rule and model.rule.levels:
+            model.rule.levels[side][at] = levels
 
     def _seen(self) -> Pattern:
         """Only the rows with new cells are merged. The long runs between them are copied."""

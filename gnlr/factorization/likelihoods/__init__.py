@@ -1,9 +1,15 @@
 """How values follow from scores. A new likelihood is a file here, and a line in the table."""
 
+from gnlr.factorization.likelihoods.binary import Binary
+from gnlr.factorization.likelihoods.counts import Counts
 from gnlr.factorization.likelihoods.events import Events
 from gnlr.factorization.likelihoods.implied import ImpliedByLoss
 from gnlr.factorization.likelihoods.log import Log
+from gnlr.factorization.likelihoods.own_units import InOwnUnits
+from gnlr.factorization.likelihoods.robust import Robust
 from gnlr.factorization.model import Likelihood
 
-LIKELIHOODS: tuple[type[Likelihood], ...] = Likelihood, Log, Events, ImpliedByLoss
+# Those that a user may ask for by name, and then those that follow from the data or the arguments.
+BY_NAME: dict[str, type[Likelihood]] = {x.name: x for x in (Likelihood, Log, Binary, Counts)}
+LIKELIHOODS: list[type[Likelihood]] = [*BY_NAME.values(), InOwnUnits, Robust, Events, ImpliedByLoss]
 BY_FEEDBACK = {each.feedback: each for each in (Likelihood, Events)}

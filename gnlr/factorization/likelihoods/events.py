@@ -7,11 +7,11 @@ from typing import Any, Self
 from gnlr.backend import Array
 from gnlr.data.cells import Cells
 from gnlr.errors import InputError, NoData
-from gnlr.factorization.model import Factorization, Likelihood, Outcome, Room
+from gnlr.factorization.model import At, Factorization, Likelihood, NewRows, Outcome, Room
 from gnlr.io.formats.archive import Saved
 from gnlr.solvers.methods.ials import IALS, IALSState, Weighting
 from gnlr.solvers.problem import Factors
-from gnlr.solvers.side import Side
+from gnlr.solvers.row_rule import Solved
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,17 @@ class Events(Likelihood):
             raise NoData("the data is empty: every count is zero")
         return cells if xp.all(happened) else cells.where(happened)
 
-    def measured(self, xp: Any, values: Array, weights: Array) -> tuple[Array, Array]:
+    @classmethod
+    def of(cls, cells: Cells) -> Self:
+        return cls(cells.home.smallest(cells.values))
+
+    def measured(self, xp: Any, values: Array, weights: Array, at: At) -> tuple[Array, Array]:
         """A cell's weight is log₂(1 + count / least count)."""
         grown = xp.log(values) - math.log(self.least_count)
         grown = xp.logaddexp(grown, xp.zeros_like(grown[:1])) / math.log(2)
         return None, grown if weights is None else weights * grown
 
-    def finished(self, model: Factorization, outcome: Outcome) -> Factorization:
+    def finished(self, model: Factorization, outcome: Outcome, learned: Any) -> Factorization:
         (_, problem, state), sides = outcome, outcome.problem.sides
         assert isinstance(state, IALSState)
         counts = [problem.backend.allgather(side.counts) for side in sides]
@@ -66,16 +70,15 @@ class Events(Likelihood):
     def enlarged(self, room: Room) -> Self:
         return replace(self, counts=[room(side, self.counts[side], 0) for side in (0, 1)])
 
-    def solved(
-        self, model: Factorization, side: int, at: Array, cells: Side, other: Array, means: Array
-    ) -> tuple[Array, Array]:
+    def solved(self, model: Factorization, new: NewRows) -> Solved:
         """A row's own target cancels out."""
         assert model.rule is not None
+        side, cells = new.side, new.cells
         backend, weighting, k = cells.backend, self.weighting, 1 - side
-        self.counts[side][at] = cells.counts
+        self.counts[side][new.at] = cells.counts
         t = weighting.targets(backend.xp, k, backend.doubled(self.counts[k]), self.mean_counts[k])
         cells = cells.with_values(backend.look_up(t[:, 0], cells.pattern.indices))
-        return model.rule.solve(side, cells, other * t, False, None, weighting.unseen_weight)
+        return model.rule.solve(side, cells, new.other * t, False, None, weighting.unseen_weight)
 
     def settings(self, rank: int) -> IALS:
         return IALS(rank=rank, **self.weighting._asdict())

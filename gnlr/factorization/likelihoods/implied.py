@@ -21,6 +21,8 @@ class ImpliedByLoss(Likelihood):
     That is kept as a table, since a user's own loss cannot be saved.
     """
 
+    name = "implied"
+
     table: np.ndarray  # scores, and below them their values
 
     def expected(self, scores: np.ndarray) -> np.ndarray:

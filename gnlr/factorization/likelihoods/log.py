@@ -4,7 +4,7 @@ from dataclasses import astuple, dataclass, replace
 from typing import Any
 
 from gnlr.backend import Array
-from gnlr.factorization.model import Factorization, Likelihood
+from gnlr.factorization.model import At, Factorization, Likelihood
 from gnlr.io.formats.archive import Saved
 
 
@@ -24,15 +24,20 @@ class Log(Likelihood):
     def forward(self, xp: Any, values: Array) -> Array:
         return xp.asinh((values - self.origin) / self.unit)
 
-    def measured(self, xp: Any, values: Array, weights: Array) -> tuple[Array, Array]:
+    def measured(self, xp: Any, values: Array, weights: Array, at: At) -> tuple[Array, Array]:
         return self.forward(xp, values), weights
 
     def predicted(self, xp: Any, scores: Array) -> Array:
         return self.offset + self.slope * xp.sinh(xp.clip(scores, self.lowest, self.highest))
 
-    def deviations(self, xp: Any, scores: Array, deviations: Array) -> Array:
+    def deviations(
+        self, xp: Any, scores: Array, variances: Array, noise: Array, units: Array
+    ) -> Array:
         """Those of unit · sinh of a normal variable."""
-        scores, growth = xp.clip(scores, self.lowest, self.highest), xp.exp(deviations**2)
+        scores, growth = (
+            xp.clip(scores, self.lowest, self.highest),
+            xp.exp(units**2 * (variances + noise)),
+        )
         return self.unit * xp.sqrt((growth - 1) * (growth * xp.cosh(2 * scores) + 1) / 2)
 
     def arrays(self, model: Factorization) -> dict[str, Any]:

@@ -6,7 +6,15 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import backend_of
-from gnlr.data.cells import Cells, Headings, Triplets, cells_from, ones_for, rule_for_repeats
+from gnlr.data.cells import (
+    Cells,
+    Headings,
+    Labels,
+    Triplets,
+    cells_from,
+    ones_for,
+    rule_for_repeats,
+)
 from gnlr.data.ids import encode
 from gnlr.errors import InputError, NoData, warn
 from gnlr.io.deferred import pl
@@ -91,7 +99,9 @@ def _from_wide(table: Table) -> Cells:
     rows, cols = np.nonzero(~np.isnan(matrix))
     shape, rule = (len(row_ids), len(col_ids)), repeats_rule(table.options)
     cells = cells_from([row_of[rows], col_of[cols], matrix[rows, cols]], shape, rule)
-    return replace(cells, row_ids=row_ids, col_ids=col_ids)  # so that rows with no values are kept
+    order = Labels(row_ids[row_of]), Labels(col_ids[col_of])
+    # With all the ids, so that rows with no values are kept.
+    return replace(cells, row_ids=row_ids, col_ids=col_ids, labels=order)
 
 
 def refuse_undeclared_marker(table: Table, matrix: np.ndarray) -> None:

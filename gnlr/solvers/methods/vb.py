@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, RowSolutions
+from gnlr.backend import Array
 from gnlr.backend.rows import damping
 from gnlr.errors import InputError
 from gnlr.selection import tuned
-from gnlr.solvers.learner import Posterior, Prior
+from gnlr.solvers.learner import FADED, Levels, Posterior, Prior
 from gnlr.solvers.loop import Method, Solver, State, Traits
-from gnlr.solvers.parts.posterior_update import Update, fetched, refined, solved
+from gnlr.solvers.parts.posterior_update import Update, fetched, new_levels, refined, solved
+from gnlr.solvers.parts.prior import PosteriorSums
 from gnlr.solvers.parts.prior_update import Sweep, settle
 from gnlr.solvers.parts.starts import sweep_start
 from gnlr.solvers.problem import Demand, Factors, Problem
@@ -27,6 +28,9 @@ from gnlr.solvers.side import BINS
 _DEAD = 100  # the size, in rounding errors, below which an exact fit drops a component
 _WINDOW = 3  # sweeps, over which the change is taken
 _LEAST_NOISE_FOR_STEPS = 0.02  # with less, the rows' systems may be ill-conditioned
+_LEAST_NOISE_FOR_LEVELS = 1e3  # rounding errors, below which a row's misfit is mostly those
+_NEARLY_EXACT = 1e-5
+_CROWDED, _MOST_ANNEALED = 0.15, 30_000  # parameters for each entry; entries
 _HIGHEST_CHOLESKY_RANK = 6  # up to which it is the faster
 
 
@@ -37,6 +41,7 @@ class VBState(State):
     by_cholesky: bool
     recent: tuple[float, ...] = ()  # the last few objectives, of sweeps of one kind
     sweeps: int = 0
+    mean_level: float = 1.0  # by which the noise of an average entry exceeds `noise`
     left: Problem | None = None  # to the factors, which follows from what was learned
 
 
@@ -58,10 +63,11 @@ class VBSolver(Solver[VB, VBState]):
     traits = Traits(
         "vb",
         tol=2e-4,
-        max_iter=200,
+        max_iter=500,
         biased_by_default=True,
         chooses_penalty=True,
         needs_penalty=True,
+        caps_weights=True,
         reads_raw_values=True,
         objective_has_unit=False,
         vectors_held=3,
@@ -74,11 +80,14 @@ class VBSolver(Solver[VB, VBState]):
 
     def default_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         passes = 2 if problem.sides[1].is_long(rank) else 3  # the directions are less plain
-        return sweep_start(problem, rank, rng, tuned.VB_START_SIZE, passes)
+        size = tuned.ANNEALED_START_SIZE if _is_annealed(problem, rank) else tuned.VB_START_SIZE
+        return sweep_start(problem, rank, rng, size, passes)
 
     def begin(self, problem: Problem, start: Factors) -> VBState:
         backend, xp, ridge = problem.backend, problem.backend.xp, problem.ridge
-        width, dtype, noise = start.U.shape[1], start.U.dtype, tuned.FIRST_NOISE
+        width, dtype = start.U.shape[1], start.U.dtype
+        is_annealed = _is_annealed(problem, width - problem.map.biased)
+        noise = tuned.ANNEALED_NOISE if is_annealed else tuned.FIRST_NOISE
         if ridge is None:
             ridge = backend.asarray(np.full((1, width), noise / tuned.FIRST_PRIOR_VARIANCE), dtype)
         elif not xp.all(ridge > 0):
@@ -86,7 +95,8 @@ class VBSolver(Solver[VB, VBState]):
         prior = Prior(ridge, None, None, tuned.PATTERN_SHRINKAGE)
         certain = xp.zeros((width, width), dtype=dtype)
         sides = tuple(Posterior(mean, mean, certain, None, prior) for mean in start)
-        by_cholesky = width - problem.map.biased <= _HIGHEST_CHOLESKY_RANK
+        by_cholesky = is_annealed or width - problem.map.biased <= _HIGHEST_CHOLESKY_RANK
+        noise = problem.noise or noise
         nothing = (None,) * len(self.learners)
         return VBState(start, math.inf, math.inf, sides, noise, by_cholesky, learned=nothing)
 
@@ -95,7 +105,8 @@ class VBSolver(Solver[VB, VBState]):
         state = self._swept(left, state)
         learned = list(state.learned)
         for k, learner in enumerate(self.learners if state.change else ()):
-            learned[k] = learner.refitted(learned[k], left, state.sides, state.noise, state.sweeps)
+            noise = state.noise * state.mean_level
+            learned[k] = learner.refitted(learned[k], left, state.sides, noise, state.sweeps)
             if learned[k] is not state.learned[k]:
                 left = self.left_to_factors(problem, replace(state, learned=tuple(learned)))
         return replace(state, learned=tuple(learned), left=left)
@@ -113,29 +124,37 @@ class VBSolver(Solver[VB, VBState]):
             x.coefficients if x.coefficients is None else backend.doubled(x.coefficients)
             for x in priors
         ]
-        return RowRule([each.ridge for each in priors], False, means, state.noise, variances)
+        rule = RowRule([each.ridge for each in priors], False, means, state.noise, variances)
+        if all(each.precision is None for each in state.sides):
+            return rule
+        known = [each.levels for each in state.sides if each.levels]
+        levels = Factors(*(backend.allgather(1 / each.precision) for each in known))
+        return rule._replace(levels=levels, level_priors=[each.shrinkage for each in known])
 
     def _swept(self, problem: Problem, state: VBState) -> VBState:
         backend, size, learned = problem.backend, problem.size, list(state.learned)
         updates = self._updates(problem, state, learned)
-        rows, columns = sums = backend.broadcast_object(fetched(problem, updates, state.noise))
-
-        misfit = columns.misfit + problem.map.biased * float(np.sum(rows.binned[:, -1]))
-        if not problem.resolves(misfit):
-            residual = problem.residual(Factors(updates[0].mean, updates[1].mean))
-            misfit = backend.floats(problem.energy(residual))[0] + state.noise * rows.parameters
+        sums = backend.broadcast_object(fetched(problem, updates, state.sides, state.noise))
         costs = [x.complexity(y) for x, y in zip(self.learners, learned, strict=True) if y]
-        noise = (misfit + state.noise * (columns.parameters + sum(x for x, _ in costs))) / size
-        rounding = (4 * damping(problem.epsilon, len(rows.spread))) ** 2
+        noise = problem.noise or _noise(problem, state, updates, sums, sum(x for x, _ in costs))
+        rounding = (4 * damping(problem.epsilon, len(sums[0].spread))) ** 2
         exact, noise = noise <= rounding, max(noise, rounding)
 
+        levels = [each.levels for each in state.sides]
+        is_resolved = noise > _LEAST_NOISE_FOR_LEVELS * problem.epsilon or levels[0] is None
+        if problem.ridge is None and problem.noise is None and is_resolved:
+            levels = [new_levels(problem, own, updates[own], sums[own]) for own in (0, 1)]
+        elif noise < _NEARLY_EXACT**2:  # then they are only of how fast each row converged
+            levels = [each and each._replace(shrinkage=FADED) for each in levels]
         shrinkages = [each.prior.shrinkage for each in state.sides]
         last = Sweep(sums, shrinkages, state.noise, state.by_cholesky)
         sides, rotations, energy = settle(problem, updates, last, noise)
         self._follow(rotations, learned, sides)
+        sides = [_with_levels(*pair) for pair in zip(sides, levels, strict=True)]
 
-        divergence = energy - rows.entropy - columns.entropy + sum(x for _, x in costs)
-        objective = size / 2 * (math.log(2 * math.pi * noise) + 1) + divergence
+        objective = energy + sum(x.levels.log_levels / 2 - x.entropy for x in sums)
+        objective += sum(divergence for _, divergence in costs)
+        objective += 0 if problem.noise else size / 2 * (math.log(2 * math.pi * noise) + 1)
         recent = (*state.recent[-_WINDOW:], objective)
         by_cholesky = state.by_cholesky or noise < _LEAST_NOISE_FOR_STEPS
         recent = recent if by_cholesky == state.by_cholesky else ()
@@ -143,33 +162,51 @@ class VBSolver(Solver[VB, VBState]):
         if exact and state.change and problem.ridge is None:
             sides, selection = _without_dead_components(problem, sides)
             self._follow([selection] * 2, learned)
-        factors, rest = (
-            Factors(sides[0].mean, sides[1].mean),
-            (by_cholesky, recent, state.sweeps + 1),
+        rest = (
+            by_cholesky,
+            recent,
+            state.sweeps + 1,
+            math.prod(x.levels.levels / size for x in sums),
         )
+        factors = Factors(sides[0].mean, sides[1].mean)
         return VBState(factors, objective, change, (*sides,), noise, *rest, learned=(*learned,))
 
     def _updates(self, problem: Problem, state: VBState, learned: list[Any]) -> list[Update]:
         """The rows, and then the columns. `learned` is brought up to date."""
-        backend, (U, V), noise = problem.backend, state.sides, state.noise
+        backend, sides, noise = problem.backend, state.sides, state.noise
 
-        def update(own: int, rows: RowSolutions) -> Update:
-            """The rest of the prior is fitted to what the learners leave unexplained."""
-            side, prior, mean = problem.sides[own], state.sides[own].prior, rows.solution
+        def update(own: int, other: Array, variance: Array) -> Update:
+            """The prior is fitted to what the learners leave, in units of the rows' levels."""
+            side, last, solve = (
+                problem.sides[own],
+                sides[own],
+                solved if state.by_cholesky else refined,
+            )
+            found = solve(problem, own, sides, other, variance)
+            mean, rows = found.solution, found._replace(solution=last.scaled(found.solution, -1))
+            if last.precision is not None:
+                rows = rows._replace(misfit=found.misfit * last.precision[:, 0])
+            if side.weights is not side.given_weights:  # those would tell the prior of the values
+                given = side.pattern, side.given_weights, other, False
+                rows = rows._replace(neighbours=backend.sparse_product(*given))
             own_learners = [(k, each) for k, each in enumerate(self.learners) if each.side == own]
             for k, each in own_learners:
-                learned[k], mean = each.regressed(learned[k], rows, prior, noise)
-                rows = rows._replace(solution=mean)
+                pull = None if last.prior.pull is None else last.scaled(last.prior.pull, -1)
+                learned[k], moved = each.regressed(
+                    learned[k], rows, last.prior._replace(pull=pull), noise
+                )
+                mean, rows = last.scaled(moved), rows._replace(solution=moved)
             for k, each in own_learners:
                 rows = rows._replace(solution=rows.solution - each.prior_mean(learned[k]))
             features, sums = backend.moments(rows, side.mass, side.bins, BINS)
-            return Update(mean, rows.variance, features, sums, prior.ridge)
+            return Update(mean, rows.variance, features, sums, last.prior.ridge, found.misfit)
 
-        if state.by_cholesky:
-            rows = update(0, solved(problem, 0, U.prior, V.mean, V.variance(backend)))
-            return [rows, update(1, solved(problem, 1, V.prior, rows.mean, noise * rows.variance))]
-        rows = update(0, refined(problem, 0, U, V.mean, V.binned))
-        return [rows, update(1, refined(problem, 1, V, rows.mean, rows.binned(backend, noise)))]
+        if not state.by_cholesky:
+            rows = update(0, sides[1].mean, sides[1].binned)
+            return [rows, update(1, rows.mean, rows.binned(backend, noise))]
+        rows, precision = update(0, sides[1].mean, sides[1].variance(backend)), sides[0].precision
+        unit = noise if precision is None else noise / precision
+        return [rows, update(1, rows.mean, unit * rows.variance)]
 
     def _follow(
         self, rotations: list[Array], learned: list[Any], sides: list[Posterior] | None = None
@@ -183,6 +220,48 @@ class VBSolver(Solver[VB, VBState]):
                 pull = learner.prior_mean(learned[k], prior.ridge)
                 pull = pull if prior.pull is None else prior.pull + pull
                 sides[own] = sides[own]._replace(prior=prior._replace(pull=pull))
+
+
+def _is_annealed(problem: Problem, rank: int) -> bool:
+    """Whether to start from a close fit, and let the noise rise.
+
+    A first guess of much noise drops real components for good where ids have few cells for the
+    rank. The other way takes more sweeps, so it is for data that is small, or is a narrow table.
+    """
+    shape, size = problem.map.shape, problem.size
+    is_crowded = rank * sum(shape) > _CROWDED * size
+    is_narrow = min(shape) <= 2 * rank and size > _CROWDED * math.prod(shape)
+    return problem.noise is None and is_crowded and (is_narrow or size <= _MOST_ANNEALED)
+
+
+def _noise(
+    problem: Problem, state: VBState, updates: list[Update], sums: list[PosteriorSums], more: float
+) -> float:
+    """`more` are the parameters of the learners."""
+    backend, (rows, columns) = problem.backend, sums
+    misfit = columns.misfit + problem.map.biased * float(np.sum(rows.binned[:, -1]))
+    if problem.resolves(misfit) and state.noise > _NEARLY_EXACT:
+        return (misfit + state.noise * (columns.parameters + more)) / problem.size
+    side, parameters = problem.sides[0], rows.parameters + columns.parameters + more
+    squares = side.weigh(problem.residual(Factors(updates[0].mean, updates[1].mean)) ** 2)
+    by_row, by_column = (
+        backend.xp.ones_like(own.mass) if each.precision is None else each.precision
+        for own, each in zip(problem.sides, state.sides, strict=True)
+    )
+    (misfit,) = backend.floats(
+        backend.dot(by_row, backend.sparse_product(side.pattern, squares, by_column, False))
+    )
+    noise = (misfit + state.noise * parameters) / problem.size
+    # MacKay's update has the same fixed point, and falls as fast as the residual does.
+    is_determined = state.noise < _NEARLY_EXACT and parameters < 0.95 * problem.size
+    return min(noise, misfit / (problem.size - parameters)) if is_determined else noise
+
+
+def _with_levels(side: Posterior, levels: Levels | None) -> Posterior:
+    side, pull = side._replace(levels=levels), side.prior.pull
+    return (
+        side if pull is None else side._replace(prior=side.prior._replace(pull=side.scaled(pull)))
+    )
 
 
 def _mean_change(objectives: tuple[float, ...]) -> float:
@@ -210,7 +289,7 @@ def _without_dead_components(
         coefficients = xp.take(coefficients, xp.concat([xp.arange(2), kept + 2]), axis=0)
         prior = Prior(cut(ridge), cut(pull), cut(coefficients), shrinkage)
         return Posterior(
-            cut(old.mean), old.unrotated, cut(old.variance_map), cut(old.binned), prior
+            cut(old.mean), old.unrotated, cut(old.variance_map), cut(old.binned), prior, old.levels
         )
 
     return [*map(narrowed, sides)], cut(xp.eye(width, dtype=problem.map.dtype))

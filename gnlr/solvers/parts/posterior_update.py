@@ -1,13 +1,18 @@
 """Half a sweep of `vb`: one factor's new posterior, given the other's."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gnlr.backend import Array, Backend, Moments, RowSolutions, RowSteps
-from gnlr.solvers.learner import Posterior, Prior
+from gnlr.backend.noise_levels import LevelSums
+from gnlr.solvers.learner import FADED, Levels, Posterior
 from gnlr.solvers.parts.prior import PosteriorSums
 from gnlr.solvers.problem import Problem
+
+_LEAST_EXCESS = 2e-3  # in the variance of the levels' logarithms
+_LEAST_EVIDENCE, _LEAST_SHRINKAGE = 1.0, 2.0
 
 
 class Update(NamedTuple):
@@ -18,6 +23,7 @@ class Update(NamedTuple):
     features: Array
     sums: Array  # the `Moments`
     ridge: Array
+    misfit: Array  # of each row, not yet divided by its level
 
     def binned(self, backend: Backend, noise: float) -> Array:
         xp, width = backend.xp, self.mean.shape[1]
@@ -26,36 +32,53 @@ class Update(NamedTuple):
         )
 
 
-def solved(problem: Problem, own: int, prior: Prior, other: Array, variance: Array) -> RowSolutions:
-    """The best posterior for the side `own`, by Cholesky."""
-    systems = problem.sides[own].systems(
-        other, prior.ridge, problem.map.biased, prior.pull, variance
-    )
-    return problem.backend.solve_rows(systems)
+def solved(
+    problem: Problem, own: int, sides: Sequence[Posterior], other: Array, variance: Array
+) -> RowSolutions:
+    """The best posterior for the side `own`, by Cholesky. A row's own level cancels out."""
+    prior, weights = sides[own].prior, sides[1 - own].precision
+    given = other, prior.ridge, problem.map.biased, prior.pull, variance, weights
+    return problem.backend.solve_rows(problem.sides[own].systems(*given))
 
 
 def refined(
-    problem: Problem, own: int, last: Posterior, other: Array, binned: Array
+    problem: Problem, own: int, sides: Sequence[Posterior], other: Array, binned: Array
 ) -> RowSolutions:
     """A better posterior, by conjugate gradients. On principal axes, few steps are needed."""
-    side = problem.sides[own]
-    systems = side.systems(other, last.prior.ridge, problem.map.biased, last.prior.pull)
-    weights = None if binned is None else side.bin_weights(problem.sides[1 - own])
-    steps = RowSteps(last.mean, 1 if side.is_long(other.shape[1]) else 2, weights, binned, True)
-    return problem.backend.refine_rows(systems, steps)
+    side, prior, weights = problem.sides[own], sides[own].prior, sides[1 - own].precision
+    systems = side.systems(other, prior.ridge, problem.map.biased, prior.pull, None, weights)
+    shares = None if binned is None else side.bin_weights(problem.sides[1 - own])
+    count = 1 if side.is_long(other.shape[1]) else 2
+    return problem.backend.refine_rows(
+        systems, RowSteps(sides[own].mean, count, shares, binned, True)
+    )
 
 
-def fetched(problem: Problem, updates: list[Update], noise: float) -> list[PosteriorSums]:
+def fetched(
+    problem: Problem, updates: list[Update], sides: Sequence[Posterior], noise: float
+) -> list[PosteriorSums]:
     """All that the host needs of both factors, after one wait."""
-    arrays = iter(problem.backend.fetch(*(a for new in updates for a in (new.sums, new.ridge))))
+    wanted = [array for new in updates for array in (new.sums, new.ridge)]
+    arrays = problem.backend.fetch(*wanted, *(each.levels.sums for each in sides if each.levels))
 
-    def posteriors(count: int) -> PosteriorSums:
-        flat, ridge = next(arrays), next(arrays)
+    def sums_of(own: int) -> PosteriorSums:
+        (flat, ridge), count = arrays[2 * own :][:2], problem.sides[own].count
         gram, variances, (logarithms, misfit) = Moments.of(np, flat, ridge.shape[1])
         spread = variances[-1] / count
         entropy = (logarithms + count * len(spread) * np.log(noise)) / 2
         parameters = count * np.sum(np.abs(1 - spread * ridge))
-        sums = map(float, (entropy, parameters, misfit))
+        levels = LevelSums(*arrays[4 + own].tolist() if arrays[4:] else (0, 0, 0, problem.size, 0))
+        sums = float(entropy), float(parameters), float(misfit), levels
         return PosteriorSums(count, gram, noise * variances[:-1], noise * spread, ridge, *sums)
 
-    return [posteriors(side.count) for side in problem.sides]
+    return [sums_of(0), sums_of(1)]
+
+
+def new_levels(problem: Problem, own: int, new: Update, sums: PosteriorSums) -> Levels:
+    """Their prior is as wide as the last misfits varied beyond chance, so they fade if need be."""
+    weight, mean, squares = sums.levels[:3]
+    excess = squares / weight - (mean / weight) ** 2 if weight > _LEAST_EVIDENCE else 0.0
+    shrinkage = max(2 / excess, _LEAST_SHRINKAGE) if excess > _LEAST_EXCESS else FADED
+    noise = max(sums.misfit, 0) / max(problem.size - sums.parameters, 1) or 1.0
+    given = new.misfit, new.variance, new.ridge, problem.sides[own].counts, noise, shrinkage
+    return Levels(*problem.backend.noise_levels(*given), shrinkage)

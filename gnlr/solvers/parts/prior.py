@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gnlr.backend.noise_levels import LevelSums
 from gnlr.backend.rows import damping
 from gnlr.selection import tuned
 
@@ -26,6 +27,7 @@ class PosteriorSums(NamedTuple):
     entropy: float
     parameters: float  # how many of their numbers the data determine
     misfit: float  # expected over the other factor's posterior
+    levels: LevelSums
 
     @property
     def second_moments(self) -> np.ndarray:
@@ -71,7 +73,7 @@ def regress(rows: PosteriorSums, shrinkage: float, precision: np.dtype) -> Patte
 
 
 def rotated_prior(
-    count: int, fit: PatternRegression, rotation: np.ndarray, noise: float
+    count: int, fit: PatternRegression, rotation: np.ndarray, noise: float, pseudo_count: float
 ) -> FittedPrior:
     """The best prior for the rotated factor, given the features as they were before.
 
@@ -79,7 +81,7 @@ def rotated_prior(
     make later sweeps worse. It fades with the noise, so exact data is fitted exactly.
     """
     spread = (rotation * (fit.covariance @ rotation)).sum(axis=0)
-    pseudo_count, assumed = tuned.PSEUDO_COUNT, tuned.PSEUDO_VARIANCE * noise**0.5
+    assumed = tuned.PSEUDO_VARIANCE * noise**0.5
     variance = (count * spread + pseudo_count * assumed) / (count + pseudo_count)
     energy = (count * np.log(variance) + pseudo_count * np.log(variance / assumed)).sum() / 2
     return FittedPrior(variance, fit.coefficients @ rotation, float(energy))

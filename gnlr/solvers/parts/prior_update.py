@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnlr.backend import HOST, Array
+from gnlr.selection import tuned
 from gnlr.solvers.learner import Posterior, Prior
 from gnlr.solvers.parts.dense import principal_axes
 from gnlr.solvers.parts.posterior_update import Update
@@ -69,8 +70,12 @@ def _learned(problem: Problem, sweep: Sweep, noise: float) -> _Plans:
     # A rotation moves entropy. The second has the inverse of the first one's determinant.
     plans, surplus = [], sweep.sides[1].size - sweep.sides[0].size
     energy = surplus * float(np.linalg.slogdet(rotations[0])[1])
+    pseudo_count = tuned.PSEUDO_COUNT / (1 + (tuned.PSEUDO_COUNT_CELLS / problem.size) ** 2)
     for rows, fit, rotation in zip(sweep.sides, fits, rotations, strict=True):
-        prior, squares = rotated_prior(rows.size, fit, rotation, sweep.noise), rotation**2
+        prior, squares = (
+            rotated_prior(rows.size, fit, rotation, sweep.noise, pseudo_count),
+            rotation**2,
+        )
         ridge = noise / prior.variance[None, :]
         # The neighbours have rotated too, by the inverse of this rotation's transpose.
         coefficients = np.concat([prior.coefficients[:2], rotation.T @ prior.coefficients[2:]])

@@ -73,7 +73,7 @@ public:
         __builtin_prefetch(systems_.values.plain + e);
       if (P == Pass::kResiduals && systems_.values.halves)
         __builtin_prefetch(systems_.values.halves + e);
-      if (Weighted)
+      if (Weighted && systems_.weights)
         __builtin_prefetch(systems_.weights + e);
     }
   }
@@ -135,10 +135,12 @@ private:
     const auto take = [&](int e, int left) __attribute__((always_inline)) {
       V r = load(residuals_ + e) + bias, w = V{} + 1;
       if constexpr (Weighted)
-        store(weights_ + e, w = load_first(systems.weights + entry + e, left));
+        w = load_weights(systems, entry + e, left);
       else if (left < W)
         w = lanes_ < T(left) ? w : V{};
       if constexpr (P == Pass::kResiduals) {
+        if constexpr (Weighted)
+          store(weights_ + e, w);
         const V biases = gather(all_biases, systems.pattern.indices + entry + e, left);
         r = systems.values ? load_values(systems, entry + e, left) - biases - r : -r;
         lanes.weight += w;

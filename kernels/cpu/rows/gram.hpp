@@ -83,12 +83,11 @@ private:
       prefetch_to_second_level(biases + ahead[e]);
     }
     for (int e = 0; e < count; e += W) {
-      const T *weights = systems_.weights ? systems_.weights + entry + e : kOnes;
-      const V w = load_first(weights, count - e), bias = load(biases_ + e);
+      const V w = load_weights(systems_, entry + e, count - e), bias = load(biases_ + e);
       const V t = systems_.values ? load_values(systems_, entry + e, count - e) - bias : V{};
       *reinterpret_cast<V *>(weights_ + e) = w;
       *reinterpret_cast<V *>(weighted_targets_ + e) = w * t;
-      if (systems_.weights)
+      if (systems_.is_weighted())
         *reinterpret_cast<V *>(root_weights_ + e) = square_root<T>(w);
       weight_ += w;
       target_ += w * t;
@@ -155,7 +154,7 @@ private:
     constexpr int kMost = kRegisters / 8;
     for (int first = 0; first < other_.vectors; first += kMost)
       with_constant<kMost>(other_.vectors - first, [&](auto vectors) {
-        with_flag(systems_.weights, [&](auto weighted) {
+        with_flag(systems_.is_weighted(), [&](auto weighted) {
           with_flag(systems_.other_variance, [&](auto uncertain) {
             stage_tile<vectors(), weighted(), uncertain()>(block, first);
           });
@@ -194,8 +193,6 @@ private:
       }
     }
   }
-
-  static constexpr T kOnes[16] = {1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1};
 
   const RowSystems<T> &systems_;
   const Packed<T> &other_;

@@ -29,10 +29,11 @@ public:
     T target_squared = 0;
     with_constant<W, 2>(Block::even_rank, [&](auto rows) {
       constexpr int kRows = rows();
-      const auto add = systems_.weights && systems_.other_variance ? add_row<kRows, true, true>
-                       : systems_.weights                          ? add_row<kRows, true, false>
-                       : systems_.other_variance                   ? add_row<kRows, false, true>
-                                                                   : add_row<kRows, false, false>;
+      const auto add = systems_.is_weighted() && systems_.other_variance
+                           ? add_row<kRows, true, true>
+                       : systems_.is_weighted()  ? add_row<kRows, true, false>
+                       : systems_.other_variance ? add_row<kRows, false, true>
+                                                 : add_row<kRows, false, false>;
       target_squared = add(systems_, other_.row(0), row, block);
     });
     V &sum = block[Block::extra_row(Block::kSum)],
@@ -57,16 +58,18 @@ private:
       const Offset count = smaller<Offset>(kChunk, end - entry);
       const Index *columns = pattern.indices + entry;
       const Index *ahead = pattern.indices + smaller(entry + kAhead, pattern.entries() - count);
-      alignas(V) T values[kChunk];
-      for (int e = 0; e < count; e += W)
-        *reinterpret_cast<V *>(values + e) =
-            systems.values ? load_values(systems, entry + e, int(count - e)) : V{};
+      alignas(V) T values[kChunk], weights[kChunk];
+      for (int e = 0; e < count; e += W) {
+        store(values + e, systems.values ? load_values(systems, entry + e, int(count - e)) : V{});
+        if constexpr (Weighted)
+          store(weights + e, load_weights(systems, entry + e, int(count - e)));
+      }
       V sums[Rows + Block::kExtras] = {}, squares = {};
       for (Offset e = 0; e < count; ++e) {
         prefetch<T>(packed + ahead[e] * kStride, kStride);
         const V *f = opaque(packed + columns[e] * kStride);
         const T *numbers = reinterpret_cast<const T *>(f);
-        const T w = Weighted ? systems.weights[entry + e] : T(1);
+        const T w = Weighted ? weights[e] : T(1);
         const V weighted = w * f[0], t = (values[e] - V{}) - numbers[bias];
         GNLR_UNROLL for (int i = 0; i < Rows; ++i) { sums[i] += numbers[i] * weighted; }
         sums[Rows + Block::kSum] += weighted;

@@ -128,7 +128,7 @@ template <class T> void refine_rows(const RowSteps<T> &steps, int threads) {
   threads = threads_worth(passes * (other.vectors + 2), threads);
   const Batches batches(pattern, steps.systems.other.rows, other.vectors, threads);
   Tasks tasks(batches.count + blocks_of(kTaskRows, pattern.rows));
-  with_flag(steps.systems.weights, [&](auto weighted) {
+  with_flag(steps.systems.is_weighted(), [&](auto weighted) {
     run_workers(threads, [&] {
       RowRefiner<T, decltype(weighted)::value> refiner(steps, other, batches);
       for (Offset task; tasks.take(task);) {

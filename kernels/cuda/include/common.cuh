@@ -75,4 +75,11 @@ struct Segments {
   }
 };
 
+// An entry's own weight times that of its row of the other factor. Either array may be null.
+template <class T>
+__device__ __forceinline__ T weight_of(const T *weights, Offset entry, const T *other_weights,
+                                       Index column) {
+  return (weights ? weights[entry] : T(1)) * (other_weights ? other_weights[column] : T(1));
+}
+
 #endif

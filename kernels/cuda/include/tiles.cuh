@@ -72,7 +72,7 @@ template <class T> struct EntryStage {
   const Index *indices;
   const T *values;
   T shift, scale;
-  const T *weights, *other;
+  const T *weights, *other_weights, *other;
   int rank, width, stage;
 
   // `z` has room for `stage` entries: their z padded to whole tiles, their √w and t, their columns.
@@ -84,7 +84,7 @@ template <class T> struct EntryStage {
       if (e < count) {
         const Index column = columns[e] = indices[start + e];
         const T bias = rank < width ? other[Offset(column) * width + rank] : T(0);
-        roots[e] = weights ? sqrt(weights[start + e]) : T(1);
+        roots[e] = sqrt(weight_of(weights, start + e, other_weights, column));
         targets[e] = values ? (values[start + e] - shift) / scale - bias : T(0);
       }
       tile.add(z, count, [&](int e, int k) {

@@ -22,11 +22,17 @@ class Timeline(Learner):
 
     @cached_property
     def periods(self) -> list[Periods]:
-        backend, problem = self._problem.backend, self._problem
-        self.origin, periods = all_periods(backend, problem.sides[0].pattern, self._times)
-        weights = problem.weigh(backend.xp.ones(self._times.shape, dtype=problem.map.dtype))
-        self._masses = [leaf_sums(backend, each, weights) for each in periods]
+        pattern = self._problem.sides[0].pattern
+        self.origin, periods = all_periods(self._problem.backend, pattern, self._times)
         return periods
+
+    def _masses_of(self, problem: Problem) -> list[Array]:
+        ones = problem.backend.xp.ones(self._times.shape, dtype=problem.map.dtype)
+        return [leaf_sums(problem.backend, each, problem.weigh(ones)) for each in self.periods]
+
+    @cached_property
+    def _masses(self) -> list[Array]:
+        return self._masses_of(self._problem)
 
     def refitted(
         self, learned: Any, left: Problem, sides: Sequence[Posterior], noise: float, sweeps: int
@@ -37,11 +43,12 @@ class Timeline(Learner):
         due = self.periods[: None if turn % 2 else 1]
         if turn * (turn + 1) != 2 * sweeps or not due:
             return learned
+        masses = self._masses if left.weights is self._problem.weights else self._masses_of(left)
         errors = left.residual(Factors(sides[0].mean, sides[1].mean))
         errors *= -1
         for k, periods in enumerate(due):
             old, root = learned and learned[k], self._root(periods, sides, noise)
-            given = self._masses[k], old, left.weigh(errors), root, noise
+            given = masses[k], old, left.weigh(errors), root, noise
             effects, taken = refitted(backend, periods, *given)
             found.append(effects)
             if k + 1 < len(due):

@@ -1,0 +1,92 @@
+"""Putting a likelihood, the terms and a method together, for the fit proper and for its trials."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from gnlr.backend import Pattern, on_host
+from gnlr.completion.evaluate import scores_at
+from gnlr.completion.model import Model, factorization_of
+from gnlr.completion.plan import Plan
+from gnlr.completion.queries.fold_in import fold_in
+from gnlr.data.cells import Cells
+from gnlr.driver.run import Controls, Fit
+from gnlr.driver.units import scaled_problem
+from gnlr.factorization.likelihoods.robust import Robust
+from gnlr.factorization.model import Factorization, Inputs, Likelihood, Outcome
+from gnlr.factorization.small import sampled
+from gnlr.factorization.terms import TERMS
+from gnlr.losses import Squared
+from gnlr.operators.sampled_maps import sampled_map
+from gnlr.selection import tuned
+from gnlr.solvers import check_pairing
+from gnlr.solvers.loop import State
+from gnlr.solvers.problem import Demand, Factors
+from gnlr.solvers.result import Result
+
+_TRIAL_SWEEPS = 15
+
+
+class Fitter:
+    """`seen` has the cells of the model, if they are more than those that are fitted here."""
+
+    def __init__(self, plan: Plan, inputs: Inputs, seen: Pattern | None) -> None:
+        self._plan, self._inputs, self._seen, self.seed = plan, inputs, seen, plan.seed
+
+    def fitted(
+        self, likelihood: Likelihood, cells: Cells, rank: int | None = None
+    ) -> Factorization:
+        """As `Trials` has it."""
+        inputs, controls = (
+            self._inputs._replace(cells=cells),
+            Controls(None, None, self.seed, is_trial=True),
+        )
+        if rank is None:
+            rank = self._plan.rank or min(tuned.RANK, *cells.shape)
+            inputs = Inputs(inputs.backend, replace(cells, times=None))
+            controls = controls._replace(tol=0, max_iter=_TRIAL_SWEEPS)
+        self._plan.require_memory(inputs.backend, cells, rank)
+        return factorization_of(self.prepared(likelihood, inputs, rank).run(None, controls))
+
+    def scores(self, model: Factorization, cells: Cells) -> np.ndarray:
+        return scores_at(Model(self._inputs.backend.local, model), cells)
+
+    def prepared(self, likelihood: Likelihood, inputs: Inputs, rank: int) -> Fit:
+        (backend, cells, features), home, plan = inputs, inputs.cells.home, self._plan
+        loss = Squared() if isinstance(likelihood, Robust) else plan.loss
+        with backend.trace("place"):
+            map = sampled_map(backend, backend.place(cells.pattern), plan.dtype, rank, plan.biases)
+            values, weights = likelihood.measured(
+                home.xp, cells.values, cells.weights, cells.positions
+            )
+            values = values + 0j if map.is_complex and values is not None else values
+            problem, units = scaled_problem(map, values, weights, loss, plan.reg, rank, plan.solver)
+            problem, own = likelihood.learner(inputs, problem, units)
+            terms = {term: found for term in TERMS if (found := term.learner(inputs, problem))}
+        learners = [*filter(None, [own]), *terms.values()]
+        solver, average = replace(plan.solver, learners=tuple(learners)), None
+        check_pairing(solver, problem)
+        if values is not None and not map.is_complex:
+            average = float(home.total(cells.values)) / home.count(cells.pattern.size)
+        may_sample = plan.reg is None and all(each.demand is Demand.BIASES for each in learners)
+
+        def answer(result: Result, factors: Factors, state: State) -> Model:
+            has_rule = problem.has_row_systems and problem.is_least_squares
+            rule = solver.row_rule(problem, state) if has_rule else None
+            parts = cells.ids, factors, likelihood, units, self._seen or map.pattern, result, rule
+            model, outcome = (
+                Factorization(*parts, average, labels=cells.labels),
+                Outcome(inputs, problem, state),
+            )
+            learned = dict(zip(learners, state.learned, strict=False))
+            model = likelihood.finished(model, outcome, learned.get(own))
+            for term, learner in terms.items():
+                model = term.finished(model, outcome, learner, learned.get(learner))
+            if features:  # which may be of ids that have no cells
+                counts = [on_host(outcome.masses(side))[:, 0] for side in (0, 1)]
+                model = fold_in(backend.local, model, counts, None, features)
+            if may_sample and result.converged and rule and rule.variances:
+                model = sampled(model, problem, home.local, plan.seed)
+            return Model(backend.local, model)
+
+        return Fit(solver, problem, units, rank, home.local, answer)

@@ -1,0 +1,25 @@
+"""A model's entries as a pandas frame, labelled as its data was."""
+
+import contextlib
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import on_host
+from gnlr.data.cells import Labels
+from gnlr.data.ids import locate
+from gnlr.errors import import_extra
+from gnlr.factorization.model import Factorization
+
+
+def as_frame(dense: np.ndarray, model: Factorization) -> Any:
+    pandas, indexes = import_extra("pandas", "pandas"), []
+    for side, ids in enumerate(map(on_host, model.ids)):
+        given, kind, name = model.labels[side] if model.labels else Labels(ids)
+        order = pandas.unique(np.append(locate(ids, given), np.arange(len(ids))))
+        order, index = (order := order[order >= 0]), pandas.Index(ids[order], name=name or None)
+        with contextlib.suppress(TypeError, ValueError):  # a later id may be of another kind
+            index = index.astype(kind) if kind and kind != "bool" else index
+        dense = dense if (np.diff(order) > 0).all() else dense.take(order, axis=side)
+        indexes.append(index)
+    return pandas.DataFrame(dense, *indexes, copy=False)

@@ -1,0 +1,62 @@
+"""Choosing the rank of a completion, by cells that are held out of trial fits."""
+
+import functools
+
+import numpy as np
+
+from gnlr.backend import HOST, on_host
+from gnlr.data.cells import Cells
+from gnlr.factorization.model import Factorization, Likelihood
+from gnlr.selection import tuned
+from gnlr.selection.trials import Trials
+
+_FIRST_RANK, _HELD_OUT = 8, 0.1
+_FEWEST_CELLS = 1000  # with fewer, those that are held out say too little
+_NEGLIGIBLE = 1e-4  # an error, as a share of that of rank 1
+
+
+def grown_rank(cells: Cells, likelihood: Likelihood, trials: Trials, most: int) -> int:
+    """It doubles while that pays. A low one is then cut back to the least that is as good."""
+    if (size := cells.home.count(cells.pattern.size)) < _FEWEST_CELLS:
+        model = trials.fitted(likelihood, cells, min(tuned.RANK, most))
+        if size < 10 or (model.rule and model.rule.variances):
+            return _above_the_noise(model) if size >= 10 else 1
+    rest, held_out = cells.split(_HELD_OUT, trials.seed)
+    host, tried = cells.shared(HOST), []
+
+    @functools.cache
+    def error(rank: int) -> float:
+        tried.append(rank)
+        return max(_error(trials.fitted(likelihood, rest, rank), held_out, trials), floor)
+
+    floor = 0.0
+    floor = _NEGLIGIBLE * error(1)
+    low, rank = 0, min(_FIRST_RANK, most)
+    while rank < most and error(wider := min(2 * rank, most)) < (1 - tuned.WORTH_A_RANK) * error(
+        rank
+    ):
+        low, rank = rank, wider
+    while rank - low > 1 and rank <= tuned.RANK:
+        middle = (low + rank) // 2
+        error(rank)
+        is_as_good = error(middle) <= (1 + tuned.WORTH_A_RANK) * min(map(error, [*tried]))
+        low, rank = (low, middle) if is_as_good else (middle, rank)
+    return host.broadcast_object(rank)
+
+
+def _error(model: Factorization, cells: Cells, trials: Trials) -> float:
+    """Where each id or each tail has a scale of its own, errors are counted on that."""
+    host, likelihood, values = cells.shared(HOST), model.likelihood, on_host(cells.values)
+    found = likelihood.expected(trials.scores(model, cells))
+    if likelihood.measure == "rmse":
+        at = [on_host(cells.positions(side)) for side in (0, 1)].__getitem__
+        found, values = (likelihood.measured(np, each, None, at)[0] for each in (found, values))
+    return host.broadcast_object(likelihood.errors(host, found, values)[likelihood.measure])
+
+
+def _above_the_noise(model: Factorization) -> int:
+    assert model.rule is not None
+    U, V = (on_host(X)[:, : model.rank] for X in model.factors)
+    values = np.linalg.norm(U, axis=0) * np.linalg.norm(V, axis=0)  # they are on principal axes
+    edge = model.units.scale * (model.rule.noise * (len(U) + len(V))) ** 0.5
+    return max(int(np.count_nonzero(values > edge / 2)), 1)
