@@ -51,10 +51,10 @@ class Kernels(ArrayHelpers):
         counts: Array,
         noise: float,
         prior: float,
-    ) -> tuple[Array, Array, Array]:
-        """One over each row's level, and its root, as columns; and the `LevelSums`, in float64.
+    ) -> tuple[Array, Array, Array, Array]:
+        """Each row's level, its `precision_of`, and one over the root of that; and the `LevelSums`.
 
-        `counts` is a column of numbers of entries, and `prior` the prior's degrees of freedom.
+        The first three are columns, as is `counts`. `prior` is in degrees of freedom.
         """
         return noise_levels(self.xp, misfit, variance, ridge, counts, noise, prior)
 

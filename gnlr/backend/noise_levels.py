@@ -4,6 +4,7 @@ from typing import Any, NamedTuple
 
 from gnlr.backend.arrays import Array
 
+BOUND = 1.0  # on the logarithm of a weight
 _HALF_WEIGHT = 20  # degrees of freedom, below which a row says little of how levels vary
 
 
@@ -14,12 +15,18 @@ class LevelSums(NamedTuple):
     logarithms: float
     squares: float  # less what sampling alone would give
     levels: float  # these two count a row once for each of its entries
-    log_levels: float
+    log_levels: float  # of one over the precisions
+
+
+def precision_of(xp: Any, level: Array) -> Array:
+    """The weight in a fit: one over the level, but bounded, or a row that is fitted well would gain
+    weight until it had a component to itself."""
+    return xp.exp(-BOUND * xp.tanh(xp.log(level) / BOUND))
 
 
 def noise_levels(
     xp: Any, misfit: Array, variance: Array, ridge: Array, counts: Array, noise: float, prior: float
-) -> tuple[Array, Array, Array]:
+) -> tuple[Array, Array, Array, Array]:
     """A misfit is about noise · level · χ², where the level has an inverse gamma prior."""
     freedom = xp.maximum(counts - variance.shape[1] + variance @ ridge.T, 0.0)
     squares = xp.maximum(misfit[:, None], 0.0) / noise
@@ -27,5 +34,6 @@ def noise_levels(
     inverse, weight = 1 / (freedom + 1), (freedom / (freedom + _HALF_WEIGHT)) ** 2
     logarithm = xp.log((squares + 1) * inverse) + inverse
     table = [weight, weight * logarithm, weight * (logarithm**2 - 2 * inverse)]
-    table += [counts * level, counts * xp.log(level)]
-    return 1 / level, xp.sqrt(level), xp.stack([xp.sum(x, dtype=xp.float64) for x in table])
+    precision = precision_of(xp, level)
+    table += [counts * level, -counts * xp.log(precision)]
+    return level, precision, precision**-0.5, xp.stack([xp.sum(x, dtype=xp.float64) for x in table])

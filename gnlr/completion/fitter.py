@@ -68,7 +68,8 @@ class Fitter:
         check_pairing(solver, problem)
         if values is not None and not map.is_complex:
             average = float(home.total(cells.values)) / home.count(cells.pattern.size)
-        may_sample = plan.reg is None and all(each.demand is Demand.BIASES for each in learners)
+        may_sample = plan.reg is None and all(x.demand is Demand.BIASES for x in terms.values())
+        may_sample &= own is None or problem.noise is not None
 
         def answer(result: Result, factors: Factors, state: State) -> Model:
             has_rule = problem.has_row_systems and problem.is_least_squares
@@ -86,7 +87,9 @@ class Fitter:
                 counts = [on_host(outcome.masses(side))[:, 0] for side in (0, 1)]
                 model = fold_in(backend.local, model, counts, None, features)
             if may_sample and result.converged and rule and rule.variances:
-                model = sampled(model, problem, home.local, plan.seed)
+                model = sampled(
+                    model, solver.left_to_factors(problem, state), home.local, plan.seed
+                )
             return Model(backend.local, model)
 
         return Fit(solver, problem, units, rank, home.local, answer)

@@ -15,7 +15,7 @@ from gnlr.solvers.parts.gibbs import Sampled, sampled_posterior
 from gnlr.solvers.problem import Factors, Problem, degrees_of_freedom
 from gnlr.solvers.row_rule import RowRule
 
-_FEWEST_CELLS, _MOST_CELLS = 20, 20_000  # observed, and of the whole matrix
+_FEWEST_CELLS, _MOST_CELLS = 20, 40_000  # observed, and of the whole matrix
 _CROWDED = 0.5  # parameters for each cell, from which the factors' dependence matters
 _SPARE = 3  # components, beyond those that were found
 _EFFORT, _SWEEPS = 1.2e7, (400, 900)  # in numbers of the rows' systems; the fewest and most sweeps
@@ -41,35 +41,41 @@ def sampled(model: Factorization, problem: Problem, home: Backend, seed: int) ->
             np.sum(U**2, axis=0) * np.sum(V**2, axis=0) > rule.noise * (rows + columns)
         )
     )
-    if (live + 1 + model.biased) * (rows + columns) < _CROWDED * size or rule.noise < _EXACT:
+    unseen = 1 if problem.noise is None else _SPARE + 1  # components that may have been dropped
+    if (live + unseen + model.biased) * (rows + columns) < _CROWDED * size:
         return model
     rank = min(max(2 * live, live + _SPARE), model.rank)
-    while (
-        rank > 1 and degrees_of_freedom((rows, columns), rank) >= size
-    ):  # or nothing tells the noise
-        rank -= 1
-    affordable = _EFFORT / ((rows + columns) * (rank + 4) ** 2)
-    if affordable < _SWEEPS[0]:
+    while rank > 1 and degrees_of_freedom((rows, columns), rank) >= size:
+        rank -= 1  # or nothing would tell the noise
+    sweeps = min(int(_EFFORT / ((rows + columns) * (rank + 4) ** 2)), _SWEEPS[1])
+    if sweeps < _SWEEPS[0] and (rule.noise > _QUIET or problem.noise):
         return model
-    sweeps = int(min(affordable, _SWEEPS[1]))
-    side, dense = problem.sides[0], np.zeros((2, problem.sides[0].pattern.shape[0], columns))
+    values, weights = _gathered(problem)
+    whole, shift = _problem_of(values, weights, model.biased), model.units.mean / model.units.scale
+    mean = (
+        _dense(Factors(*(on_host(X).astype(np.float64) for X in model.factors)), model.biased)
+        / model.units.scale
+    )
+    first = Sampled(mean, mean, max(rule.noise, _EXACT) if problem.noise is None else 1.0)
+    found = exact = _exact(whole, first, rank, shift, problem.epsilon)
+    if exact is None and sweeps >= _SWEEPS[0] and rule.noise > _EXACT:
+        guess = _split(mean, rank, model.biased)
+        found = sampled_posterior(values, weights, guess, model.biased, sweeps, seed)
+        exact = None if problem.noise else _exact(whole, found, rank, shift, problem.epsilon)
+    parts = backend.broadcast_object(
+        found and _factored(whole, exact or found, model.rank, bool(exact))
+    )
+    return model if parts is None else _placed(model, *parts, whole, backend.local, home)
+
+
+def _gathered(problem: Problem) -> list[np.ndarray]:
+    """The values and the weights of every process, as dense matrices."""
+    backend, side = problem.backend, problem.sides[0]
+    dense = np.zeros((2, *side.pattern.shape))
     cells = on_host(backend.entry_rows(side.pattern)), on_host(side.pattern.indices)
-    dense[0][cells], dense[1][cells] = (
-        on_host(problem.b),
-        1 if side.weights is None else on_host(side.weights),
-    )
-    values, weights = (on_host(backend.allgather(backend.asarray(each))) for each in dense)
-    guess = _split(
-        (_dense(Factors(*map(on_host, model.factors)), model.biased) / model.units.scale),
-        rank,
-        model.biased,
-    )
-    posterior = sampled_posterior(values, weights, guess, model.biased, sweeps, seed)
-    whole = _problem_of(values, weights, model.biased)
-    shift = model.units.mean / model.units.scale
-    exact = _exact(whole, posterior, rank, shift, problem.epsilon)
-    found = backend.broadcast_object(_factored(whole, exact or posterior, model.rank, bool(exact)))
-    return _placed(model, *found, whole, backend.local, home)
+    dense[0][cells] = on_host(problem.b)
+    dense[1][cells] = 1 if side.weights is None else on_host(side.weights)
+    return [on_host(backend.allgather(backend.asarray(each))) for each in dense]
 
 
 def _problem_of(values: np.ndarray, weights: np.ndarray, biased: bool) -> Problem:
@@ -122,9 +128,16 @@ def _exact(
             continue
         found = settled(solver_for("gn"), problem, start, _POLISH, 1e-12)
         if (error := problem.relative_error(found.objective)) < max(_EXACT, 10 * epsilon):
-            return Sampled(
-                _dense(found.factors, biased) - added, np.zeros(shape), max(error, epsilon) ** 2
+            noise, factors = (
+                max(error, epsilon) ** 2,
+                [*_split(_dense(found.factors, biased), rank, biased)],
             )
+            for k, side in enumerate(
+                problem.sides
+            ):  # an id with too few cells is left to its prior
+                solved = _rule_for(factors, noise).solve(k, side, factors[1 - k], biased, None)
+                factors[k] = np.where(side.counts < rank + biased, solved.rows, factors[k])
+            return Sampled(_dense(Factors(*factors), biased) - added, np.zeros(shape), noise)
         if (tries := tries + 1) == _MOST_POLISHED:
             break
     return None
@@ -142,19 +155,17 @@ def _factored(
     offset = float(factors[0][:, -1].mean()) * biased
     factors[0][:, -1] -= offset
     whole = whole.with_values(whole.b - offset)
-    ridges = [noise / (np.mean(X**2, axis=0, keepdims=True) + noise / len(X)) for X in factors]
-    rule = RowRule(ridges, noise=noise, variances=Factors(*map(np.zeros_like, factors)))
-    sides = whole.sides
-    solved = [rule.solve(k, sides[k], factors[1 - k], biased, None) for k in (0, 1)]
-    variances = [each.variances for each in solved]
-    if is_exact:  # an id with too few cells is left to its prior
-        for k, side in enumerate(sides):
-            factors[k] = np.where(
-                side.counts < factors[k].shape[1] - biased, solved[k].rows, factors[k]
-            )
-    else:
+    rule, sides = _rule_for(factors, noise), enumerate(whole.sides)
+    variances = [rule.solve(k, side, factors[1 - k], biased, None).variances for k, side in sides]
+    if not is_exact:
         _match_variances(variances, factors, posterior.variance, whole)
     return Factors(*factors), offset, rule._replace(variances=Factors(*variances))
+
+
+def _rule_for(factors: list[np.ndarray], noise: float) -> RowRule:
+    """With priors as wide as these factors, which are taken for certain."""
+    ridges = [noise / (np.mean(X**2, axis=0, keepdims=True) + noise / len(X)) for X in factors]
+    return RowRule(ridges, noise=noise, variances=Factors(*map(np.zeros_like, factors)))
 
 
 def _match_variances(
@@ -190,7 +201,11 @@ def _placed(
     rule = rule._replace(
         ridges=[backend.asarray(x, dtype) for x in rule.ridges], variances=variances
     )
-    result = replace(model.result, U=factors.U[:, : stretch.size - biased], residual=residual)
+    result = replace(
+        model.result,
+        U=factors.U[:, : stretch.size - biased],
+        residual=model.result.residual and residual,
+    )
     units = replace(units, mean=units.mean + offset * units.scale)
     model = replace(model, units=units, rule=rule, result=result, terms=(Biases(),) * biased)
     return model.with_factors(backend, home, factors)

@@ -133,9 +133,9 @@ class _Distributed:
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
         return self.local.refine_rows(self._with_all_others(systems), steps)
 
-    def noise_levels(self, *arguments: Any) -> tuple[Array, Array, Array]:
-        precision, scale, sums = self.local.noise_levels(*arguments)
-        return precision, scale, self.allreduce(sums)
+    def noise_levels(self, *arguments: Any) -> tuple[Array, ...]:
+        *columns, sums = self.local.noise_levels(*arguments)
+        return *columns, self.allreduce(sums)
 
     def _with_all_others(self, systems: RowSystems) -> RowSystems:
         own = {name: x for name, x in vars(systems).items() if name.startswith("other")}

@@ -60,7 +60,7 @@ def _side_with_units(cells: Cells, trials: Trials, biased: bool) -> int | None:
     own, plain = (
         _cost(cells, trials, on_scale(cells, biased, each, None)) for each in (side, None)
     )
-    return side if own < plain else None
+    return side if own + tuned.UNITS_MARGIN * cells.home.count(cells.pattern.size) < plain else None
 
 
 def _unevenness(cells: Cells, side: int, centred: bool) -> float:

@@ -18,9 +18,13 @@ COLD_START_POWER = 0.85  # of an id's count: how much it says about an id that h
 
 # Small matrices: synthetic ones from 12 × 7 up, and the tables that come with scikit-learn.
 ANNEALED_NOISE, ANNEALED_START_SIZE = 0.01, 0.4
-UNEVEN_UNITS = 1.5, 30.0  # the spreads of variances from which units are tried, and are certain
+UNEVEN_UNITS = 3.0, 30.0  # the spreads of variances from which units are tried, and are certain
+UNITS_MARGIN = 0.1  # in the free energy of each cell, by which they must then win
 APART_ORIGINS = 5.0  # the spread of the ids' means, in their deviations, that counts as 1 of those
 PSEUDO_COUNT_CELLS = 20_000  # with which a prior has half the pseudo-count
+
+# Binary values and counts: the MovieLens sets as likes, the digits, Last.fm 2K and synthetic ones.
+PSEUDO_SHARE_IF_KNOWN = 0.1  # of the pseudo-count, since the noise is known
 
 # A rank that grows: the same sets as for explicit feedback.
 WORTH_A_RANK = 3e-4  # the share of the held-out error that a higher rank must save

@@ -18,8 +18,9 @@ class Prior(NamedTuple):
 class Levels(NamedTuple):
     """For each row, a factor by which its noise, and the variance of its prior, are multiplied."""
 
-    precision: Array  # one over that, as a column
-    scale: Array  # its root
+    factors: Array  # as a column
+    precision: Array  # one over that, as far as the fit follows it
+    scale: Array  # one over the root of the precision
     sums: Array  # the `LevelSums`
     shrinkage: float  # the degrees of freedom of their prior; from `FADED` on, all are 1
 

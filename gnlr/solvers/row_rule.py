@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 from gnlr.backend import Array, RowSteps
 from gnlr.backend.moments import features
+from gnlr.backend.noise_levels import precision_of
 from gnlr.solvers.parts.dense import adjoint, eigenpairs, multiplied
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.side import Side
@@ -47,21 +48,22 @@ class RowRule(NamedTuple):
             moved = refined_against_all_cells(rows, start, ridge, unseen, _STEPS_FROM_ZERO)
             return Solved(moved.own @ adjoint(backend, moved.axes))
         ridge = xp.maximum(ridge, _LEAST_RIDGE * xp.mean(V**2))
-        weights = self.levels and 1 / backend.doubled(self.levels[1 - side])
+        weights = self.levels and precision_of(xp, backend.doubled(self.levels[1 - side]))
         if (prior := self.priors[side]) is not None:
             met = V if weights is None else V * weights
             neighbours = backend.sparse_product(rows.pattern, rows.given_weights, met, False)
             means = features(xp, rows.mass, neighbours) @ prior + (0.0 if means is None else means)
         variance, scale = self.variances and backend.doubled(self.variances[1 - side]), 1.0
+        levels = None
         for _ in range(_LEVEL_ROUNDS if self.levels else 1):
             pull = None if means is None else ridge * means * scale
             found = backend.solve_rows(rows.systems(V, ridge, biased, pull, variance, weights))
             if self.levels and found.variance is not None:
                 given = found.misfit, found.variance, ridge, rows.counts, self.noise
-                scale = backend.noise_levels(*given, self.level_priors[side])[1]
+                levels, _, scale, _ = backend.noise_levels(*given, self.level_priors[side])
         if found.variance is None:
             return Solved(found.solution)
-        return Solved(found.solution, self.noise * scale**2 * found.variance, scale**2)
+        return Solved(found.solution, self.noise * scale**2 * found.variance, levels)
 
 
 class HalfSweep(NamedTuple):

@@ -197,10 +197,13 @@ def test_noise_levels(kernels, dtype, rows):
     variance, ridge = rng.random((rows, 5)).astype(dtype), rng.random((1, 5)).astype(dtype)
     misfit = (counts[:, 0] * rng.random(rows) * 2).astype(dtype)
     given = map(kernels.asarray, (misfit, variance, ridge, counts))
-    precision, scale, sums = map(kernels.to_host, kernels.noise_levels(*given, noise, prior))
+    level, precision, scale, sums = map(kernels.to_host, kernels.noise_levels(*given, noise, prior))
     left = np.maximum(counts[:, 0] - np.sum(1 - ridge * variance, axis=1), 0)
     posterior = scipy.stats.gamma((prior + left) / 2, scale=2 / (prior + misfit / noise))
-    np.testing.assert_allclose(precision[:, 0], posterior.mean(), 1e-5)
+    np.testing.assert_allclose(1 / level[:, 0], posterior.mean(), 1e-5)
+    is_usual = abs(np.log(level)) < 0.3
+    np.testing.assert_allclose(precision[is_usual], 1 / level[is_usual], 0.01)
+    assert abs(np.log(precision)).max() <= 1
     np.testing.assert_allclose(scale**-2, precision, 1e-5)
-    expected = Reference().noise_levels(misfit, variance, ridge, counts, noise, prior)[2]
+    expected = Reference().noise_levels(misfit, variance, ridge, counts, noise, prior)[3]
     np.testing.assert_allclose(sums, expected, 1e-3)

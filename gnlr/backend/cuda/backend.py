@@ -15,7 +15,7 @@ from gnlr.backend.cuda.program import WARP, Program, blocks_of
 from gnlr.backend.cuda.row_solver import SEGMENT_ENTRIES, RowSolver
 from gnlr.backend.helpers import too_large
 from gnlr.backend.kernels import HuberShape, walsh_shares
-from gnlr.backend.noise_levels import LevelSums
+from gnlr.backend.noise_levels import BOUND, LevelSums
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 from gnlr.errors import DeviceError
 
@@ -177,13 +177,13 @@ class Cuda(Backend):
         counts: Array,
         noise: float,
         prior: float,
-    ) -> tuple[Array, Array, Array]:
+    ) -> tuple[Array, Array, Array, Array]:
         (rows, width), real = variance.shape, variance.dtype.type
-        made = [self._cupy.empty((rows, n), real) for n in (1, 1, len(LevelSums._fields))]
-        sizes = np.int64(rows), np.int32(width), real(noise), real(prior)
+        made = [self._cupy.empty((rows, n), real) for n in (1, 1, 1, len(LevelSums._fields))]
+        sizes = np.int64(rows), np.int32(width), real(noise), real(prior), real(BOUND)
         operands = misfit, variance, ridge, counts, *sizes, *made
         self._launch("noise_levels", variance.dtype, (blocks_of(_BLOCK, rows),), *operands)
-        return made[0], made[1], self.total(made[2], axis=0)
+        return made[0], made[1], made[2], self.total(made[3], axis=0)
 
     def moments(
         self, solved: RowSolutions, mass: Array, bins: Array, count: int

@@ -13,7 +13,7 @@ from gnlr.factorization.likelihoods.reweighted import Reweighted, Scores, weight
 from gnlr.factorization.model import At, Factorization
 from gnlr.io.formats.archive import Saved
 
-_HEADROOM = 3.0  # times the largest count, which no rate may pass
+_HEADROOM = 10.0  # times the largest count, which no rate may pass
 _LEAST_RATE, _MOST_VARIANCE = 1e-12, 4.0
 _DISPERSIONS = 1e-4, 50.0  # the least is as good as none, unless the counts are in thousands
 

@@ -17,6 +17,7 @@ from gnlr.solvers.row_rule import Solved
 
 _LONGEST_STEP = 4.0  # of a working value from its score, beyond which no parabola is to be trusted
 _LEAST_WEIGHT = 1e-6
+_UNDAMPED_SWEEPS, _DAMPING = 5, 0.3
 _ROUNDS = 12  # for a new row
 
 
@@ -112,10 +113,11 @@ class Reweighting(Learner):
         cells = Scores(self._values, problem.weights, *given)
         likelihood, loss = likelihood.updated(backend, cells, problem.size)
         values, weights = likelihood.working(backend.xp, cells)
-        parameters = tuple(vars(likelihood).values())
-        return Working(
-            (values - units.mean) / units.scale, weights, parameters, loss * units.weight
-        )
+        values = (values - units.mean) / units.scale
+        if weights is not None and sweeps > _UNDAMPED_SWEEPS:  # or rare ids swing to and fro
+            kept, new = _DAMPING * learned.weights, (1 - _DAMPING) * weights
+            values, weights = (kept * learned.values + new * values) / (kept + new), kept + new
+        return Working(values, weights, tuple(vars(likelihood).values()), loss * units.weight)
 
     def left_to_factors(self, learned: Any, problem: Problem) -> Problem:
         return problem.with_values(learned.values, learned.weights)

@@ -128,7 +128,7 @@ class VBSolver(Solver[VB, VBState]):
         if all(each.precision is None for each in state.sides):
             return rule
         known = [each.levels for each in state.sides if each.levels]
-        levels = Factors(*(backend.allgather(1 / each.precision) for each in known))
+        levels = Factors(*(backend.allgather(each.factors) for each in known))
         return rule._replace(levels=levels, level_priors=[each.shrinkage for each in known])
 
     def _swept(self, problem: Problem, state: VBState) -> VBState:

@@ -71,6 +71,7 @@ def _learned(problem: Problem, sweep: Sweep, noise: float) -> _Plans:
     plans, surplus = [], sweep.sides[1].size - sweep.sides[0].size
     energy = surplus * float(np.linalg.slogdet(rotations[0])[1])
     pseudo_count = tuned.PSEUDO_COUNT / (1 + (tuned.PSEUDO_COUNT_CELLS / problem.size) ** 2)
+    pseudo_count *= tuned.PSEUDO_SHARE_IF_KNOWN if problem.noise else 1
     for rows, fit, rotation in zip(sweep.sides, fits, rotations, strict=True):
         prior, squares = (
             rotated_prior(rows.size, fit, rotation, sweep.noise, pseudo_count),

@@ -31,7 +31,7 @@
 
 #define __syncwarp() emulator::wait(emulator::Waiting::shuffle, __LINE__)
 
-using std::log, std::sqrt;
+using std::exp, std::log, std::sqrt, std::tanh;
 
 struct Dimensions {
   unsigned x, y;
