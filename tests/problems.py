@@ -153,7 +153,9 @@ GENERAL_SETTINGS = [
 
 
 # The numbers that a sweep of vb at rank 2, with biases, brings to the host and sends back.
-VB_TRANSFERS = 2 * (8**2 + 9 * 3 + 2 + 3), 2 * (2 * 3**2 + 8 * 3 + 3 + 2 * 5 * 3)
+# All but the first sweep bring five sums of noise levels for each side.
+_BROUGHT = 2 * (8**2 + 9 * 3 + 2 + 3)
+VB_TRANSFERS = _BROUGHT, _BROUGHT + 2 * 5, 2 * (2 * 3**2 + 8 * 3 + 3 + 2 * 5 * 3)
 
 
 def clicks(rows=150, columns=60, groups=4, seed=0):

@@ -1,6 +1,7 @@
 """Putting a likelihood, the terms and a method together, for the fit proper and for its trials."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -16,15 +17,18 @@ from gnlr.factorization.likelihoods.robust import Robust
 from gnlr.factorization.model import Factorization, Inputs, Likelihood, Outcome
 from gnlr.factorization.small import sampled
 from gnlr.factorization.terms import TERMS
+from gnlr.factorization.terms.biases import Biases
 from gnlr.losses import Squared
 from gnlr.operators.sampled_maps import sampled_map
 from gnlr.selection import tuned
 from gnlr.solvers import check_pairing
+from gnlr.solvers.learner import Learner
 from gnlr.solvers.loop import State
 from gnlr.solvers.problem import Demand, Factors
 from gnlr.solvers.result import Result
 
 _TRIAL_SWEEPS = 15
+_IDLE = 0.05  # the share of a factor that its features explain
 
 
 class Fitter:
@@ -68,7 +72,8 @@ class Fitter:
         check_pairing(solver, problem)
         if values is not None and not map.is_complex:
             average = float(home.total(cells.values)) / home.count(cells.pattern.size)
-        may_sample = plan.reg is None and all(x.demand is Demand.BIASES for x in terms.values())
+        priors = {term: x for term, x in terms.items() if x.demand is Demand.FEATURES}
+        may_sample = plan.reg is None and terms.keys() - priors <= {Biases}
         may_sample &= own is None or problem.noise is not None
 
         def answer(result: Result, factors: Factors, state: State) -> Model:
@@ -81,15 +86,25 @@ class Fitter:
             )
             learned = dict(zip(learners, state.learned, strict=False))
             model = likelihood.finished(model, outcome, learned.get(own))
-            for term, learner in terms.items():
+            for term in (each for each in terms if each not in priors):
+                model = term.finished(model, outcome, terms[term], learned.get(terms[term]))
+            is_ripe = may_sample and result.converged and rule and rule.variances
+            if is_ripe and all(_is_idle(outcome, x, learned[x]) for x in priors.values()):
+                left = solver.left_to_factors(problem, state)
+                if (better := sampled(model, left, home.local, plan.seed)) is not model:
+                    model, learned = better, {}
+            for term, learner in priors.items():
                 model = term.finished(model, outcome, learner, learned.get(learner))
             if features:  # which may be of ids that have no cells
                 counts = [on_host(outcome.masses(side))[:, 0] for side in (0, 1)]
                 model = fold_in(backend.local, model, counts, None, features)
-            if may_sample and result.converged and rule and rule.variances:
-                model = sampled(
-                    model, solver.left_to_factors(problem, state), home.local, plan.seed
-                )
             return Model(backend.local, model)
 
         return Fit(solver, problem, units, rank, home.local, answer)
+
+
+def _is_idle(outcome: Outcome, learner: Learner, learned: Any) -> bool:
+    """Whether features say so little that the sampler, which knows none, loses nothing."""
+    backend, factor = outcome.problem.backend, outcome.state.factors[learner.side or 0]
+    explained, whole = (backend.total(x**2) for x in (learner.prior_mean(learned), factor))
+    return backend.broadcast_object(float(explained) < _IDLE * float(whole))

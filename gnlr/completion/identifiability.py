@@ -13,6 +13,7 @@ from gnlr.solvers.problem import Problem, degrees_of_freedom
 
 _SEARCH_ROUNDS = 8
 _FEWEST_JUDGED = 30  # cells
+_MOST_OPTIMISM = 1.2  # by which the error of new cells is taken to exceed the noise
 _NO_BETTER, _SURELY_BETTER = 0.99, 0.9  # errors, as shares of the mean's
 
 
@@ -56,29 +57,24 @@ def warn_if_no_better(model: Model, cells: Cells, problem: Problem) -> None:
     rule, units, likelihood = fitted.rule, fitted.units, fitted.likelihood
     if fitted.average is None or problem.size < _FEWEST_JUDGED or not problem.b_energy:
         return
-    is_plain = residual is not None and problem.is_least_squares
+    is_plain, residual = residual is not None and problem.is_least_squares, residual or 0.0
+    spread = max(1 - (fitted.average / units.scale) ** 2, 0) ** 0.5  # if the mean was left in
     if is_plain and fitted.biased:  # the values then have a variance of 1, on their own scale
-        share = (residual or 0.0) * (1 + (units.mean / units.scale) ** 2) ** 0.5
-        if rule and rule.variances and not rule.levels:  # its noise is what new cells would have
-            share = max(share, rule.noise**0.5)
-    elif (
-        is_plain
-        and (residual or 0.0)
-        < _SURELY_BETTER * max(1 - (fitted.average / units.scale) ** 2, 0) ** 0.5
-    ):
+        share = residual * (1 + (units.mean / units.scale) ** 2) ** 0.5
+        if rule and rule.variances and share:  # new cells' error, by generalised cross-validation
+            share = max(share, min(rule.noise / share, _MOST_OPTIMISM * rule.noise**0.5))
+    elif is_plain and residual < _SURELY_BETTER * spread:
         return
     else:
         values, expected = on_host(cells.values), likelihood.expected(scores_at(model, cells))
-        if problem.is_least_squares and likelihood.measure != "mae":
-            own, rival = (
-                likelihood.errors(host, x, values)[likelihood.measure]
-                for x in (expected, fitted.average)
-            )
-        else:  # outliers must not hide a good fit of the rest
-            own, rival = (
-                float(np.median(host.sample(abs(x - values)))) for x in (expected, fitted.average)
-            )
-        share = own / rival if rival > 1e-6 * abs(fitted.average) else 0.0
+
+        def error(found: Array) -> float:
+            if problem.is_least_squares and likelihood.measure != "mae":
+                return likelihood.errors(host, found, values)[likelihood.measure]
+            return float(np.median(host.sample(abs(found - values))))  # outliers must not hide it
+
+        rival = error(fitted.average)
+        share = error(expected) / rival if rival > 1e-6 * abs(fitted.average) else 0.0
     if share > _NO_BETTER:
         simplest = (
             f"the means of its {('rows', 'columns')[likelihood.side]}"

@@ -1,7 +1,5 @@
 """Choosing the rank of a completion, by cells that are held out of trial fits."""
 
-import functools
-
 import numpy as np
 
 from gnlr.backend import HOST, on_host
@@ -11,37 +9,37 @@ from gnlr.selection import tuned
 from gnlr.selection.trials import Trials
 
 _FIRST_RANK, _HELD_OUT = 8, 0.1
-_FEWEST_CELLS = 1000  # with fewer, those that are held out say too little
+_FEWEST_CELLS, _FEWEST_FOR_TRIALS = 10, 1000  # with fewer, those that are held out say too little
+_CHANCE = 0.1  # over the root of their number, is the share of their error that luck may save
 _NEGLIGIBLE = 1e-4  # an error, as a share of that of rank 1
 
 
 def grown_rank(cells: Cells, likelihood: Likelihood, trials: Trials, most: int) -> int:
     """It doubles while that pays. A low one is then cut back to the least that is as good."""
     if (size := cells.home.count(cells.pattern.size)) < _FEWEST_CELLS:
+        return 1
+    if size < _FEWEST_FOR_TRIALS:
         model = trials.fitted(likelihood, cells, min(tuned.RANK, most))
-        if size < 10 or (model.rule and model.rule.variances):
-            return _above_the_noise(model) if size >= 10 else 1
+        if model.rule and model.rule.variances:
+            return _above_the_noise(model)
     rest, held_out = cells.split(_HELD_OUT, trials.seed)
-    host, tried = cells.shared(HOST), []
+    margin = 1 + max(tuned.WORTH_A_RANK, _CHANCE / (_HELD_OUT * size) ** 0.5)
+    errors: dict[int, float] = {}
 
-    @functools.cache
     def error(rank: int) -> float:
-        tried.append(rank)
-        return max(_error(trials.fitted(likelihood, rest, rank), held_out, trials), floor)
+        if rank not in errors:
+            errors[rank] = _error(trials.fitted(likelihood, rest, rank), held_out, trials)
+        return max(errors[rank], _NEGLIGIBLE * errors[1])
 
-    floor = 0.0
-    floor = _NEGLIGIBLE * error(1)
+    error(1)
     low, rank = 0, min(_FIRST_RANK, most)
-    while rank < most and error(wider := min(2 * rank, most)) < (1 - tuned.WORTH_A_RANK) * error(
-        rank
-    ):
+    while error(rank) > margin * error(wider := min(2 * rank, most)):
         low, rank = rank, wider
     while rank - low > 1 and rank <= tuned.RANK:
         middle = (low + rank) // 2
-        error(rank)
-        is_as_good = error(middle) <= (1 + tuned.WORTH_A_RANK) * min(map(error, [*tried]))
+        is_as_good = error(middle) <= margin * min(map(error, errors))
         low, rank = (low, middle) if is_as_good else (middle, rank)
-    return host.broadcast_object(rank)
+    return rank
 
 
 def _error(model: Factorization, cells: Cells, trials: Trials) -> float:

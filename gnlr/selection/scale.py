@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import HOST, on_host
+from gnlr.backend import HOST, Array, on_host
 from gnlr.data.cells import Cells
 from gnlr.factorization.likelihoods.log import Log
 from gnlr.factorization.likelihoods.own_units import InOwnUnits, moments_by_id
@@ -23,24 +23,27 @@ _FEWEST_CELLS, _HELD_OUT = 200, 0.2
 _FEWEST_LEVELS = 5  # with fewer, the rare ones among zeros are no tail
 _MOST_RATINGS = 12  # distinct values, which are then one scale for all the ids
 _FEWEST_FOR_A_UNIT = 4  # cells of an id
+_RUNS, _RUN = 64, 1 << 14  # of cells, from which the units of large data are judged
+_SLIGHT_SMEAR = 1.1  # the factor up to which the logarithms are predicted closely
 _PLAINLY_GOOD = 0.5  # the squared error, as a share of that of the mean
 
 
 def chosen_scale(cells: Cells, trials: Trials, biased: bool, name: str | None) -> list[Any]:
     """What `on_scale` takes, which suits JSON. `name` is the likelihood that was asked for."""
-    home = cells.home
-    sample = on_host(home.sample(cells.values)).astype(np.float64)
+    home, sample = cells.home, cells.home.doubled(cells.home.sample(cells.values))
     if name == "log":
-        return [None, _log_scale(cells, sample, trials, None)]
-    levels = len(np.unique(sample))
+        return [None, _log_scale(cells, on_host(sample), trials, None)]
+    ordered = home.xp.sort(sample)
+    levels = 1 + int(home.xp.count_nonzero(ordered[1:] != ordered[:-1]))
     side = _side_with_units(cells, trials, biased) if levels > _MOST_RATINGS else None
     is_large = home.count(cells.pattern.size) >= _FEWEST_CELLS and levels >= _FEWEST_LEVELS
-    if name == "normal" or not (is_large and _is_heavy(sample)):
+    if name == "normal" or not (is_large and _is_heavy(home.xp, sample)):
         return [side, None]
     normal = on_scale(cells, biased, side, None)
-    log = _log_scale(cells, sample, trials, normal)
-    if log and side is not None and _cost(cells, trials, normal) < _cost(cells, trials, Log(*log)):
-        log = None
+    log = _log_scale(cells, on_host(sample), trials, normal if side is None else None)
+    if log and side is not None:  # squared errors would be those of one or two ids
+        gain = _cost(cells, trials, normal) - _cost(cells, trials, Log(*log))
+        log = log if gain > tuned.LOG_MARGIN * home.count(cells.pattern.size) else None
     return home.broadcast_object([side, log])
 
 
@@ -65,33 +68,48 @@ def _side_with_units(cells: Cells, trials: Trials, biased: bool) -> int | None:
 
 def _unevenness(cells: Cells, side: int, centred: bool) -> float:
     """How far the mean of the ids' variances, or of their inverses, is from the geometric one."""
-    host, at, values = cells.shared(HOST), on_host(cells.positions(side)), on_host(cells.values)
-    counts, means, spreads = moments_by_id(host, at, values, cells.shape[side], centred)
-    is_known = (counts >= _FEWEST_FOR_A_UNIT) & (spreads > 0)
-    if 2 * counts[is_known].sum() < counts.sum():
+    home, xp, size = cells.home, cells.home.xp, cells.pattern.size
+    at, values = cells.positions(side), cells.values
+    if size > 2 * _RUNS * _RUN:  # runs of neighbours keep rows whole
+        starts = range(0, size - _RUN, size // _RUNS)
+        at, values = (xp.concat([x[k : k + _RUN] for k in starts]) for x in (at, values))
+    counts, means, spreads = moments_by_id(home, at, values, cells.shape[side], centred)
+    weights = counts * ((counts >= _FEWEST_FOR_A_UNIT) & (spreads > 0))
+    if 2 * (total := float(xp.sum(weights))) < float(xp.sum(counts)):
         return 1.0
-    weights, logarithms = counts[is_known], 2 * np.log(spreads[is_known])
-    typical = np.average(logarithms, weights=weights)
-    ratios = [np.exp(np.clip(sign * (logarithms - typical), -600, 600)) for sign in (1, -1)]
-    apart = np.var(means[is_known] / math.exp(typical / 2)) / tuned.APART_ORIGINS**2
+
+    def average(terms: Array) -> float:
+        return float(xp.sum(weights * terms)) / total
+
+    logarithms = 2 * xp.log(xp.where(weights > 0, spreads, 1.0))
+    typical = average(logarithms)
+    above, below = (
+        average(xp.exp(xp.clip(k * (logarithms - typical), -600, 600))) for k in (1, -1)
+    )
+    origins = means / math.exp(typical / 2)
     return max(
-        np.average(ratios[0], weights=weights), np.average(ratios[1], weights=weights) / 2, apart
+        above, below / 2, average((origins - average(origins)) ** 2) / tuned.APART_ORIGINS**2
     )
 
 
 def _cost(cells: Cells, trials: Trials, likelihood: Likelihood) -> float:
     """The free energy of a trial, in the units of the data, so that any two can be compared."""
-    model, host = trials.fitted(likelihood, cells), cells.shared(HOST)
-    stretches = np.full(cells.pattern.size, model.units.scale)
+    model, home, size = (
+        trials.fitted(likelihood, cells),
+        cells.home,
+        cells.home.count(len(cells.values)),
+    )
+    cost = model.result.history.objective[-1] + size * math.log(model.units.scale)
     if isinstance(likelihood, Log):
-        stretches *= np.hypot(likelihood.unit, on_host(cells.values) - likelihood.origin)
-    cost = model.result.history.objective[-1]
-    if isinstance(likelihood, InOwnUnits):
-        stretches *= likelihood.scales[on_host(cells.positions(likelihood.side))]
-        cost += len(likelihood.scales) * math.log(
-            host.count(len(stretches)) / len(likelihood.scales)
+        distances = (home.doubled(cells.values) - likelihood.origin) / likelihood.unit
+        cost += (
+            size * math.log(likelihood.unit) + float(home.total(home.xp.log1p(distances**2))) / 2
         )
-    return host.floats(host.total(np.log(stretches)) + cost)[0]
+    if isinstance(likelihood, InOwnUnits):
+        logarithms, ids = home.asarray(np.log(likelihood.scales)), len(likelihood.scales)
+        cost += float(home.total(logarithms[cells.positions(likelihood.side)]))
+        cost += ids * math.log(size / ids)
+    return home.broadcast_object(float(cost))
 
 
 def _log_scale(
@@ -116,14 +134,16 @@ def _log_scale(
     if home.broadcast_object(plain < _PLAINLY_GOOD * error(mean)):
         return None
     link = _uncalibrated(cells, sample)
-    link = _calibrated(link, found := scores(link), truth, mean)
+    found = scores(link)
+    smeared, link = _smeared(link, found, truth), _calibrated(link, found, truth, mean)
+    link = smeared if smeared.slope < _SLIGHT_SMEAR * link.unit else link
     is_better = plain < 0.9 * min(error(link.predicted(np, found)), error(mean))
     return home.broadcast_object(None if is_better else astuple(link))
 
 
-def _is_heavy(sample: np.ndarray) -> bool:
-    centred = (sample - sample.mean()) / (abs(sample).max() or 1.0)  # so that no power overflows
-    return bool(np.mean(centred**4) > tuned.HEAVY_KURTOSIS * np.mean(centred**2) ** 2)
+def _is_heavy(xp: Any, sample: Array) -> bool:
+    centred = (sample - xp.mean(sample)) / (float(xp.max(abs(sample))) or 1.0)  # lest it overflow
+    return bool(xp.mean(centred**4) > tuned.HEAVY_KURTOSIS * xp.mean(centred**2) ** 2)
 
 
 def _uncalibrated(cells: Cells, sample: np.ndarray) -> Log:
@@ -136,6 +156,12 @@ def _uncalibrated(cells: Cells, sample: np.ndarray) -> Log:
     return replace(link, lowest=lowest, highest=highest)
 
 
+def _smeared(link: Log, scores: np.ndarray, truth: np.ndarray) -> Log:
+    """The way back, times the mean factor by which the truth exceeds it (Duan, 1983)."""
+    factor = float(np.mean(np.cosh(link.forward(np, truth) - scores)))
+    return replace(link, offset=link.origin, slope=link.unit * factor)
+
+
 def _calibrated(link: Log, scores: np.ndarray, truth: np.ndarray, mean: float) -> Log:
     """The line that best predicts held-out values, kept from predicting outside their range."""
     link = replace(
@@ -144,7 +170,7 @@ def _calibrated(link: Log, scores: np.ndarray, truth: np.ndarray, mean: float) -
     raw = link.predicted(np, scores)
     centre, least = float(raw.mean()), link.origin + link.unit * np.sinh(link.lowest)
     slope = np.mean((raw - centre) * (truth - truth.mean())) / (raw.var() or 1.0)
-    smeared = link.unit * np.mean(np.cosh(link.forward(np, truth) - scores))
+    smeared = _smeared(link, scores, truth).slope
     steepest = (mean - least) / (centre - np.sinh(link.lowest) or 1.0)
     slope = tuned.SLOPE_CAUTION * max(float(min(slope, smeared, steepest)), 1e-3 * link.unit)
     return replace(link, offset=mean - slope * centre, slope=slope)

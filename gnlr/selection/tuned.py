@@ -13,7 +13,7 @@ PATTERN_SHRINKAGE = (
 )
 COUNT_SHRINKAGE = 3.0  # and that in which their number says nothing
 PSEUDO_COUNT = 100.0  # of rows whose variance is the next constant times the noise's deviation
-PSEUDO_VARIANCE = 1 / 8
+PSEUDO_VARIANCE = 0.1
 COLD_START_POWER = 0.85  # of an id's count: how much it says about an id that has no cells
 
 # Small matrices: synthetic ones from 12 × 7 up, and the tables that come with scikit-learn.
@@ -35,6 +35,7 @@ FIRST_FEATURE_SHARE = 0.02  # of the variance of the rows
 
 # The logarithmic scale: the play counts of Last.fm 2K, and synthetic ones.
 HEAVY_KURTOSIS = 10.0  # that of normal values is 3, and that of star ratings about the same
+LOG_MARGIN = 0.25  # in the free energy of each cell, by which it must beat each id's own unit
 TESTED_QUANTILE = 0.999  # of a trial's entries, beyond which too few are seen to trust the line
 SLOPE_CAUTION = 0.8  # since only too steep a line can lose to the mean
 

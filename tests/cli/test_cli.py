@@ -41,6 +41,7 @@ def test_fit_reports_on_the_model_that_it_saves(command, folder):
     assert report == {
         "columns": ["user", "movie", "rating"],
         "feedback": "explicit",
+        "likelihood": "normal",
         "rows": 60,
         "cols": 40,
         "observed": len(gnlr.read("train.csv")),

@@ -217,8 +217,9 @@ def test_vb_finds_the_rank_of_exact_data(shape, rate, biases):
 
 def test_a_rank_above_the_smaller_side_is_lowered():
     with pytest.warns(UserWarning, match="rank 32 .* using 30") as caught:
-        assert gnlr.complete(NOISY).result.V.shape == (30, 30)
+        assert gnlr.complete(NOISY, 32).result.V.shape == (30, 30)
     assert caught[0].filename == __file__
+    assert gnlr.complete(NOISY).result.V.shape == (30, 30)  # in silence, as nobody chose it
 
 
 def test_running_out_of_iterations_is_never_silent():

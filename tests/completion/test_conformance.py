@@ -15,7 +15,7 @@ from gnlr.solvers.problem import Demand
 from tests.problems import Quantile, clicks, films, sampled, sittings
 
 CAN = {
-    "vb": {"ratings", "biases", "times", "row_features", "col_features"},
+    "vb": {"ratings", "biases", "times", "row_features", "col_features", "huber", "counts"},
     "als": {"ratings", "biases", "complex", "operator"},
     "gn": {"ratings", "biases", "complex", "operator", "symmetric", "huber", "logistic"},
     "admm-gn": {"ratings", "biases", "complex", "operator", "symmetric", "huber", "logistic", "l1"},
@@ -106,6 +106,12 @@ def logistic(case):
     assert abs(scores).max() > 3  # they are log-odds
 
 
+def counts(case):
+    rates = np.exp(3 + TRUTH)
+    found = case.fit(np.round(rates), likelihood="counts", feedback="explicit").to_dense()
+    assert np.median(abs(found / rates - 1)) < 0.1
+
+
 def complex_numbers(case):
     phases = np.exp(1j * np.arange(18))
     assert rmse(case.fit(NOISY * phases), TRUTH * phases) < 0.4 * TRUTH.std()
@@ -167,6 +173,7 @@ CAPABILITIES = {
     "huber": (robust("huber"), "a loss other than the squared one"),
     "l1": (robust(Quantile()), "a loss with no gradient"),
     "logistic": (logistic, "a loss other than the squared one"),
+    "counts": (counts, "(the likelihood 'counts'|explicit feedback)"),
     "complex": (complex_numbers, "complex numbers"),
     "operator": (operator, "an operator other than Sampling"),
     "symmetric": (symmetric, "a symmetric problem"),

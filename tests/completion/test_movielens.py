@@ -3,6 +3,7 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import gnlr
@@ -15,7 +16,28 @@ def test_ml_1m_with_all_defaults(command, real_data):
         command("fit", folder / "train.dat", "--test", folder / "test.dat", "--json")[1]
     )
     assert (report["backend"], report["converged"]) == ("native", True)
-    assert report["test_rmse"] <= 0.825
+    assert report["test_rmse"] <= 0.8185
+
+
+def test_ml_1m_with_a_grown_rank(command, real_data):
+    files = real_data / "ml-1m/train.dat", "--test", real_data / "ml-1m/test.dat"
+    assert json.loads(command("fit", *files, "--rank", "auto", "--json")[1])["test_rmse"] <= 0.8165
+
+
+@pytest.mark.filterwarnings("ignore:.*not in the model")
+@pytest.mark.parametrize("name", ["ml-1m", "jester"])
+def test_intervals_hold_for_steady_and_erratic_users_alike(real_data, name):
+    if name == "jester":
+        layout = {"missing": 99, "header": False, "layout": "wide"}
+        train, test = gnlr.read(real_data / "jester-1/jester-data-1.csv", **layout).split(0.1)
+    else:
+        train, test = (gnlr.read(real_data / name / x) for x in ("train.dat", "test.dat"))
+    model = gnlr.complete(train)
+    squares = pd.Series((model.predict(train.rows, train.cols) - train.values) ** 2)
+    fifths = pd.qcut(squares.groupby(train.rows).mean(), 5, labels=False)
+    mean, std = model.predict(test.rows, test.cols, return_std=True)
+    hits = pd.Series(abs(mean - test.values) <= 1.645 * std)
+    assert hits.groupby(fifths.reindex(test.rows).to_numpy()).mean().between(0.87, 0.93).all()
 
 
 @pytest.mark.parametrize(
@@ -57,7 +79,7 @@ def test_intervals_hold_their_share_and_known_users_fold_in(real_data, files):
 @pytest.mark.parametrize(
     ("folder", "files", "limits"),
     [
-        ("ml-1m-timed", "train.dat.gz test.dat.gz users.dat movies.dat", (0.817, 0.815)),
+        ("ml-1m-timed", "train.dat.gz test.dat.gz users.dat movies.dat", (0.813, 0.811)),
         ("ml-100k", "u1.base u1.test u.user u.item", (0.881, 0.878)),
     ],
 )

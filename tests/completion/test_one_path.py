@@ -163,7 +163,7 @@ class Diagonal(Term):
 
 
 def test_a_new_term_is_one_class_and_one_line(monkeypatch):
-    for module in ("fitting", "model_format"):
+    for module in ("fitter", "model_format"):
         monkeypatch.setattr(
             sys.modules[f"gnlr.completion.{module}"], "TERMS", (Diagonal, *terms.TERMS)
         )

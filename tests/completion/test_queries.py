@@ -101,6 +101,7 @@ def test_neighbours_are_of_the_same_group_and_not_rare(backend):
         assert list(map(len, model.similar_cols([999, 0], 500)[0])) == [0, 159]
 
 
+@pytest.mark.filterwarnings("ignore:.*no better than the mean")  # als, with its default penalty
 @pytest.mark.parametrize("method", ["gn", "varpro", "als"])
 def test_similarity_is_the_discounted_cosine_of_the_singular_factors(method):
     model = gnlr.complete(RATINGS, 3, method=method, biases=False)

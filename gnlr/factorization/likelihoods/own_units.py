@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gnlr.backend import HOST, Array, Backend, backend_of, on_host
+from gnlr.backend import HOST, Array, Backend, Pattern, backend_of, on_host
 from gnlr.data.cells import Cells
 from gnlr.errors import InputError
 from gnlr.factorization.model import SIDES, At, Factorization, Likelihood, Outcome, Room
@@ -25,8 +25,8 @@ class InOwnUnits(Likelihood):
 
     @classmethod
     def of(cls, cells: Cells, side: int = 1, centred: bool = True) -> Self:
-        host, at, values = cells.shared(HOST), on_host(cells.positions(side)), on_host(cells.values)
-        counts, origins, spreads = moments_by_id(host, at, values, cells.shape[side], centred)
+        given = cells.home, cells.positions(side), cells.values, cells.shape[side], centred
+        counts, origins, spreads = map(on_host, moments_by_id(*given))
         known = spreads[spreads > 0] if spreads.any() else np.ones(1)
         typical = np.exp(np.mean(np.log(known)))
         scales = np.where(counts > centred, np.maximum(spreads, _CONSTANT * known.min()), typical)
@@ -83,15 +83,21 @@ class InOwnUnits(Likelihood):
 
 
 def moments_by_id(
-    host: Backend, at: np.ndarray, values: np.ndarray, ids: int, centred: bool
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    home: Backend, at: Array, values: Array, ids: int, centred: bool
+) -> tuple[Array, Array, Array]:
     """Each id's count; its mean, or zero; and its root mean square about that."""
+    xp, peak = home.xp, float(home.largest(values, of=abs)) or 1.0
+    at, values = (
+        xp.astype(at, xp.int32, copy=False),
+        home.doubled(values) / peak,
+    )  # lest squares overflow
+    offsets, (at, values) = home.local.group_by(at, ids, at, values)
+    groups, one = Pattern(offsets, xp.zeros_like(at), (ids, 1)), xp.ones((1, 1))
 
-    def sums(terms: Any) -> np.ndarray:
-        return host.allreduce(np.bincount(at, terms, ids))
+    def sums(terms: Array) -> Array:
+        return home.allreduce(home.local.sparse_product(groups, terms, one, False)[:, 0])
 
-    counts, peak = sums(None), float(host.largest(values, of=np.abs)) or 1.0
-    values = values.astype(np.float64) / peak  # so that no square overflows
-    means = sums(values) / np.maximum(counts, 1) * centred
-    spreads = np.sqrt(sums((values - means[at]) ** 2) / np.maximum(counts - centred, 1))
+    counts = home.allreduce(xp.astype(offsets[1:] - offsets[:-1], xp.float64))
+    means = sums(values) / xp.maximum(counts, 1.0) * centred
+    spreads = xp.sqrt(sums((values - means[at]) ** 2) / xp.maximum(counts - centred, 1.0))
     return counts, peak * means, peak * spreads * (spreads > 1e-14 * abs(means))

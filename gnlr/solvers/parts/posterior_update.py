@@ -67,7 +67,9 @@ def fetched(
         spread = variances[-1] / count
         entropy = (logarithms + count * len(spread) * np.log(noise)) / 2
         parameters = count * np.sum(np.abs(1 - spread * ridge))
-        levels = LevelSums(*arrays[4 + own].tolist() if arrays[4:] else (0, 0, 0, problem.size, 0))
+        levels = LevelSums(
+            *arrays[4 + own].tolist() if arrays[4:] else (0, 0, 0, 1.0 * problem.size, 0)
+        )
         sums = float(entropy), float(parameters), float(misfit), levels
         return PosteriorSums(count, gram, noise * variances[:-1], noise * spread, ridge, *sums)
 

@@ -13,7 +13,7 @@ from gnlr.backend.noise_levels import LevelSums
 from gnlr.backend.rows import damping
 from gnlr.selection import tuned
 
-_MOST_SHRINKAGE = 1e12
+_MOST_SHRINKAGE, _LEAST_RIDGE = 1e12, 1e-11
 
 
 class PosteriorSums(NamedTuple):
@@ -54,6 +54,7 @@ def regress(rows: PosteriorSums, shrinkage: float, precision: np.dtype) -> Patte
 
     # Each diagonal entry is raised by its rounding error, and those of the features by a ridge.
     added = np.where(diagonal > 0, damping(float(np.finfo(precision).eps), inputs) * diagonal, 1.0)
+    added[:inputs] += _LEAST_RIDGE * diagonal[:inputs]  # with no gaps, they are all constants
     added[1] += tuned.COUNT_SHRINKAGE * scatter[1]
     added[2:inputs] += shrinkage * scatter[2:]
     added[inputs:] += count * spread

@@ -64,6 +64,7 @@ class Times(Term):
                 )
                 scales[-1] = top._replace(means=top.means - average[owners])
                 factor[:, -1] += backend.asarray(average * model.units.scale, factor.dtype)
+                model = _widened(model, int(top.kind == COLUMNS), float(np.var(average)))
         rows, columns = map(np.arange, model.seen.shape)
         return model.plus(cls(learner.origin, scales, (rows, columns)))
 
@@ -115,3 +116,11 @@ class Times(Term):
         rows, columns = model.seen.shape
         owners = saved("time_rows", rows, kinds="i"), saved("time_cols", columns, kinds="i")
         return model.plus(cls(float(saved("time_origin")), scales, owners))
+
+
+def _widened(model: Factorization, side: int, variance: float) -> Factorization:
+    """The prior of a bias makes room for what has moved into it, which a new id will have too."""
+    assert model.rule is not None
+    ridges = [1.0 * ridge for ridge in model.rule.ridges]
+    ridges[side][:, -1] /= 1 + ridges[side][:, -1] * variance / model.rule.noise
+    return replace(model, rule=model.rule._replace(ridges=ridges))
