@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 from gnlr.backend.arrays import Array
 
-BOUND = 0.5  # on the logarithm of a weight
+BOUND = 1.0  # on the logarithm of a weight
 _HALF_WEIGHT = 20  # degrees of freedom, below which a row says little of how levels vary
 
 

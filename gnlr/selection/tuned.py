@@ -8,12 +8,10 @@ RANK = 32
 FIRST_NOISE, FIRST_PRIOR_VARIANCE = 0.6, 1 / 8
 VB_START_SIZE, ALS_START_SIZE = 0.12, 0.15  # small, so that the first sweep does not fit noise
 BIAS_SHRINKAGE = 5.0  # entries, in the biases of a start
-PATTERN_SHRINKAGE = (
-    100.0  # the least pseudo-count of rows in which the choice of cells says nothing
-)
+PATTERN_SHRINKAGE = 100.0  # the least pseudo-count of rows whose choice of cells says nothing
 COUNT_SHRINKAGE = 3.0  # and that in which their number says nothing
 PSEUDO_COUNT = 100.0  # of rows whose variance is the next constant times the noise's deviation
-PSEUDO_VARIANCE = 0.1
+PSEUDO_VARIANCE = 1 / 8
 COLD_START_POWER = 0.85  # of an id's count: how much it says about an id that has no cells
 
 # Small matrices: synthetic ones from 12 × 7 up, and the tables that come with scikit-learn.

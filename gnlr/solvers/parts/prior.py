@@ -55,6 +55,9 @@ def regress(rows: PosteriorSums, shrinkage: float, precision: np.dtype) -> Patte
     # Each diagonal entry is raised by its rounding error, and those of the features by a ridge.
     added = np.where(diagonal > 0, damping(float(np.finfo(precision).eps), inputs) * diagonal, 1.0)
     added[:inputs] += _LEAST_RIDGE * diagonal[:inputs]  # with no gaps, they are all constants
+    added[2:inputs] += (
+        count * float(np.finfo(precision).eps) ** 1.5
+    )  # and some may be only rounding
     added[1] += tuned.COUNT_SHRINKAGE * scatter[1]
     added[2:inputs] += shrinkage * scatter[2:]
     added[inputs:] += count * spread
