@@ -28,6 +28,7 @@ def noise_levels(
     xp: Any, misfit: Array, variance: Array, ridge: Array, counts: Array, noise: float, prior: float
 ) -> tuple[Array, Array, Array, Array]:
     """A misfit is about noise · level · χ², where the level has an inverse gamma prior."""
+    counts = xp.astype(counts, variance.dtype, copy=False)
     freedom = xp.maximum(counts - variance.shape[1] + variance @ ridge.T, 0.0)
     squares = xp.maximum(misfit[:, None], 0.0) / noise
     level = (prior + squares) / (prior + freedom)
@@ -36,4 +37,9 @@ def noise_levels(
     table = [weight, weight * logarithm, weight * (logarithm**2 - 2 * inverse)]
     precision = precision_of(xp, level)
     table += [counts * level, -counts * xp.log(precision)]
-    return level, precision, precision**-0.5, xp.stack([xp.sum(x, dtype=xp.float64) for x in table])
+    return (
+        level,
+        precision,
+        1 / xp.sqrt(precision),
+        xp.sum(xp.stack(table)[..., 0], axis=1, dtype=xp.float64),
+    )

@@ -23,6 +23,7 @@ template <class T, bool Weighted> class EntryPasses {
   using V = Vector<T>;
   static constexpr int W = kLanes<T>;
   static constexpr int kMostChunk = 64;
+  static constexpr int kMostKept = 2048;        // weights, which a short row gathers only once
   static constexpr int kPanel = kRegisters / 4; // vectors, of each of up to three sums
   static constexpr int kAtOnce = smaller(W, 8); // rows, whose addresses all fit in registers
 
@@ -38,21 +39,24 @@ public:
     }
   }
 
-  // `Cold` says that the rows of these entries are not yet in the cache.
+  // `Cold` says that the rows of these entries are not yet in the cache. If it is false, the last
+  // pass was over the same entries.
   template <Pass P, bool Cold>
   __attribute__((noinline)) void add(Entries entries, const V *x, PassSums<T> &sums) {
     const T bias = systems_.other.biased ? x[bias_vector_][systems_.other.rank % W] : T(0);
     LaneSums lanes = {};
+    const bool is_kept = entries.end - entries.begin <= kMostKept;
     for (Offset entry = entries.begin; entry < entries.end; entry += chunk_) {
       const int count = int(smaller<Offset>(chunk_, entries.end - entry));
       const Index *columns = systems_.pattern.indices + entry;
       const Index *ahead = columns + smaller<Offset>(chunk_, entries.horizon - entry - count);
       take_dots<Cold && P == Pass::kCurvature>(columns, ahead, count, x);
-      sums.energy += take_residuals<P>(entry, count, bias, lanes);
+      T *const weights = weights_ + (Weighted && is_kept ? entry - entries.begin : 0);
+      sums.energy += take_residuals<P>(entry, count, bias, lanes, weights, is_kept && !Cold);
       if constexpr (P != Pass::kCurvature)
         for (int first = 0; first < vectors_; first += kPanel)
           with_constant<kPanel>(vectors_ - first, [&](auto vectors) {
-            add_panel<P, Cold, vectors()>(columns, ahead, count, first, sums);
+            add_panel<P, Cold, vectors()>(columns, ahead, count, first, weights, sums);
           });
     }
     if (P != Pass::kCurvature && systems_.other.biased) {
@@ -128,19 +132,21 @@ private:
   }
 
   // Turns the chunk's dot products into w r, and gives Σ w r².
-  template <Pass P> GNLR_INLINE T take_residuals(Offset entry, int count, T bias, LaneSums &lanes) {
+  template <Pass P>
+  GNLR_INLINE T take_residuals(Offset entry, int count, T bias, LaneSums &lanes, T *weights,
+                               bool is_known) {
     const RowSystems<T> systems = systems_; // a copy that the stores cannot alias
     const T *const all_biases = biases_;
     V energy = {};
     const auto take = [&](int e, int left) __attribute__((always_inline)) {
       V r = load(residuals_ + e) + bias, w = V{} + 1;
       if constexpr (Weighted)
-        w = load_weights(systems, entry + e, left);
+        w = is_known ? load(weights + e) : load_weights(systems, entry + e, left);
       else if (left < W)
         w = lanes_ < T(left) ? w : V{};
       if constexpr (P == Pass::kResiduals) {
         if constexpr (Weighted)
-          store(weights_ + e, w);
+          store(weights + e, w);
         const V biases = gather(all_biases, systems.pattern.indices + entry + e, left);
         r = systems.values ? load_values(systems, entry + e, left) - biases - r : -r;
         lanes.weight += w;
@@ -161,7 +167,7 @@ private:
   // Summing each chunk from zero keeps long rows accurate in single precision.
   template <Pass P, bool Cold, int Vectors>
   GNLR_INLINE void add_panel(const Index *columns, const Index *ahead, Offset count, int first,
-                             PassSums<T> &sums) const {
+                             const T *weights, PassSums<T> &sums) const {
     V weighted[Vectors] = {}, squares[Vectors] = {}, neighbours[Vectors] = {};
     const char *const panel = opaque(rows_ + first * sizeof(V));
     const Offset row_bytes = row_bytes_;
@@ -172,7 +178,7 @@ private:
       const V *row = opaque(at(panel, columns[e] * row_bytes));
       GNLR_UNROLL for (int v = 0; v < Vectors; ++v) {
         if constexpr (P == Pass::kResiduals) {
-          const V f = in_register(row[v]), wf = Weighted ? weights_[e] * f : f;
+          const V f = in_register(row[v]), wf = Weighted ? weights[e] * f : f;
           weighted[v] += residuals_[e] * f;
           squares[v] += wf * f;
           neighbours[v] += wf;
@@ -199,7 +205,7 @@ private:
   const Offset row_bytes_;
   const int vectors_, chunk_, bias_vector_;
   V lanes_, bias_lane_;
-  alignas(V) T residuals_[kMostChunk], weights_[kMostChunk];
+  alignas(V) T residuals_[kMostChunk], weights_[Weighted ? kMostKept : 1];
 };
 
 } // namespace gnlr::GNLR_ISA
