@@ -170,7 +170,8 @@ class Huber(Loss):
     Parameters
     ----------
     delta : float, optional
-        The error at which it turns linear. By default a tenth of the median size of the data.
+        The error at which it turns linear. By default a tenth of the median size of the data,
+        except that the method "vb" learns it from the noise.
 
     Raises
     ------

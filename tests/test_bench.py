@@ -93,6 +93,12 @@ def test_everyday(bench, ratings):
     assert served[0]["share of its speed"] > 0
 
 
+def test_likelihoods(bench, ratings):
+    likes, counts, gaps = tables(bench("tasks.likelihoods", ratings, "--seeds", 1, "--ranks"))
+    assert max(likes[0]["log loss"] / 0.69, counts[0]["deviance"] / 1.6) < 1
+    assert gaps[0]["on average"] == pytest.approx(0.9, abs=0.03)
+
+
 def test_processes(bench, ratings):
     needs("mpi4py", importlib.util.find_spec("mpi4py"))
     ((one, two),) = tables(bench("processes", ratings, "--methods", "als", "--repeats", 1))

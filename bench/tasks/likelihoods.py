@@ -18,7 +18,7 @@ import gnlr
 from bench.harness import Row, arguments, read_split, report, timed
 
 _LIKED, _DRAWS = 4, 200  # stars; of myFM's sampler
-_PENALTIES = 0.3, 1.0, 3.0
+_PENALTIES = 0.02, 0.1, 0.4
 
 
 def main() -> None:
@@ -104,13 +104,14 @@ def _pyttb(counts: np.ndarray, hidden: np.ndarray, rank: int, penalty: float) ->
     from pyttb.gcp.optimizers import LBFGSB
 
     def loss(counts: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        return ~hidden * (np.exp(scores) - counts * scores) + penalty / 100 * scores**2
+        rates = np.exp(np.minimum(scores, 5)) * (1 + np.maximum(scores - 5, 0))  # lest it overflow
+        return ~hidden * (rates - counts * scores) + penalty / 2 * scores**2
 
     def slope(counts: np.ndarray, scores: np.ndarray) -> np.ndarray:
-        return ~hidden * (np.exp(scores) - counts) + penalty / 50 * scores
+        return ~hidden * (np.exp(np.minimum(scores, 5)) - counts) + penalty * scores
 
-    start = [0.1 * np.random.default_rng(0).normal(size=(n, rank)) for n in counts.shape]
-    given = pyttb.tensor(counts * ~hidden), rank, (loss, slope, -np.inf), LBFGSB(maxiter=500)
+    start = [0.1 * np.random.default_rng(n).normal(size=(rank, n)).T for n in counts.shape]
+    given = pyttb.tensor(counts * ~hidden), rank, (loss, slope, -np.inf), LBFGSB(maxiter=300)
     scores = pyttb.gcp_opt(*given, init=pyttb.ktensor(start), printitn=0)[0].full().data
     return np.exp(scores[hidden])
 

@@ -16,6 +16,7 @@ from gnlr.backend import Array, on_host
 from gnlr.driver.checkpoint import Checkpoint
 from gnlr.driver.run import Controls
 from gnlr.driver.supervisor import Interrupted, supervise
+from gnlr.errors import warn
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.ranking import best_columns, cells_of_rows, hits, ndcg
 from gnlr.selection import tuned
@@ -36,6 +37,7 @@ _FIRST_SWEEPS, _PROBE_SWEEPS = 4, 2
 _MOST_ROUNDS = 2  # through all the settings, at one rank
 _EFFORT = 5  # the work of all the probes at one rank, in sweeps at rank 256
 _LEAST_EFFORT = 3e9  # multiplications, which small data may as well use
+_LUCK = 1.02  # by which the best of many trials may beat a rival that is as good
 _DEAD = 1e-3  # the strength of a component that is dropped, as a share of the mean
 
 
@@ -60,6 +62,11 @@ def first_state(
             found = supervise("search", problem.backend, *steps, None, controls.progress, saver)
         except Interrupted:
             raise KeyboardInterrupt from None  # there is no model yet
+        if -found.objective <= _LUCK * search.popularity_score():
+            warn(
+                "on events that were held out of its own data, the model ranks no better than "
+                "popularity; the data may be too sparse, or its rows may all have the same taste"
+            )
         return _state_at(found.position, found.factors, solver, problem)
     rank = solver.settings.rank or min(tuned.RANK, *problem.map.shape)
     return _state_at(Position(), _start(solver, problem, rank, controls.seed), solver, problem)
@@ -173,18 +180,26 @@ class Search:
         return SearchState(factors, -score, math.inf, position, 0, 0, -state.objective)
 
     def _trial(self, start: Factors, position: Position, sweeps: int) -> tuple[Factors, float]:
-        """The factors after so many sweeps, and the sum of the judged rows' NDCG."""
-        problem, backend, rows = self._problem, self._problem.backend, self._rows
+        """The factors after so many sweeps, and their score."""
+        problem, backend = self._problem, self._problem.backend
         state = _state_at(position, start, self._solver, problem)
         for _ in range(sweeps):
             state = self._solver.advance(problem, state)
         U, V = state.factors.U, backend.allgather(state.factors.V / self._column_targets(position))
-        seen = problem.sides[0].pattern
+        return state.factors, self._score(U, V)
+
+    def popularity_score(self) -> float:
+        backend, (rows, columns) = self._problem.backend, self._problem.sides
+        return self._score(backend.xp.ones_like(rows.counts), backend.allgather(columns.counts))
+
+    def _score(self, U: Array, V: Array) -> float:
+        """The sum of the judged rows' NDCG."""
+        backend, rows, seen = self._problem.backend, self._rows, self._problem.sides[0].pattern
         ranking = best_columns(
             backend.local, lambda part: U[rows[part], :] @ V.T, seen, rows, _DEPTH
         )
         gains = backend.asarray(ndcg(hits(ranking, self._wanted), self._wanted.counts, _DEPTH))
-        return state.factors, backend.floats(backend.total(gains))[0]
+        return backend.floats(backend.total(gains))[0]
 
     def _column_targets(self, position: Position) -> Array:
         state = _state_at(position, Factors(None, None), self._solver, self._problem)

@@ -154,6 +154,12 @@ def test_a_fit_that_is_no_better_than_the_mean_says_so():
         gnlr.complete(np.random.default_rng(0).normal(size=(300, 200)))
 
 
+def test_a_fit_of_events_that_is_no_better_than_popularity_says_so():
+    events = np.random.default_rng(0).random((600, 200)) < 0.3 / np.arange(1, 201) ** 0.5
+    with pytest.warns(UserWarning, match="no better than popularity"):
+        gnlr.complete(events, 16, feedback="implicit")
+
+
 def test_a_symmetric_fit_of_an_indefinite_matrix_says_so():
     U, cells = np.random.default_rng(0).normal(size=(20, 2)), np.triu_indices(20)
     operator, values = gnlr.operators.Sampling(*cells, (20, 20)), (U * [1, -1] @ U.T)[cells]

@@ -195,6 +195,7 @@ def test_an_earlier_model_is_gone_on_from():
 @pytest.mark.parametrize(
     "data", [[[1]], [[1, 0, 0]], np.eye(3), np.ones((40, 30)), np.eye(50).repeat(16, 0)]
 )
+@pytest.mark.filterwarnings("ignore:.*no better than popularity")
 def test_degenerate_data_gives_finite_scores(data):
     assert np.isfinite(fitted(data).to_dense()).all()
 

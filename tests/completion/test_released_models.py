@@ -18,11 +18,15 @@ ANSWERS = json.loads((FOLDER / "answers.json").read_text())
 FILES = sorted(file.name for file in FOLDER.glob("*.npz"))
 
 
+def possible(model, values):
+    return np.mod(values, 2) if model.likelihood == "binary" else values
+
+
 def answers(model):
     row, col, result = model.row_ids[1], model.col_ids, model.result
     said = {"dense": abs(model.to_dense()[1]), "objective": result.history.objective}
     if {"row_ridge", "unseen_weight"} & model._arrays().keys():
-        newcomer = gnlr.Observations([7, 7], col[[2, 0]], [4.0, 1.0])
+        newcomer = gnlr.Observations([7, 7], col[[2, 0]], possible(model, [4.0, 1.0]))
         said["folded in"] = model.fold_in(newcomer).predict(7, col)
     if not np.iscomplexobj(result.U):
         said["scores"] = model.recommend(row, n=3)[1]
@@ -44,7 +48,9 @@ def further_answers(model):
         said["unknown"] = model.predict([-5, rows[0], -5], [cols[1], "?", "?"])
     said["similar"] = model.similar_cols(cols[0], 3)[1]
     if {"row_ridge", "unseen_weight"} & saved.keys():
-        larger = model.fold_in(gnlr.Observations(rows[:4], ["new"] * 4, [1.0, 3, 2, 5]))
+        larger = model.fold_in(
+            gnlr.Observations(rows[:4], ["new"] * 4, possible(model, [1.0, 3, 2, 5]))
+        )
         said["new column"] = larger.predict(rows, "new", return_std="noise" in saved)
     if "row_feature_codes" in saved:
         newcomer = pl.DataFrame({"id": [900], "age": [30]})
@@ -78,6 +84,12 @@ def test_a_file_means_what_the_manual_says(name):
     if "link" in saved:
         *_, lowest, highest, offset, slope = saved["link"]
         entries = offset + slope * np.sinh(entries.clip(lowest, highest))
+    if "col_units" in saved:
+        entries = saved["col_units"][0] + saved["col_units"][1] * entries
+    if "binary" in saved:
+        entries = 1 / (1 + np.exp(-entries / np.sqrt(1 + np.pi * saved["binary"][2] / 8)))
+    if "counts" in saved:
+        entries = np.exp(np.minimum(entries + saved["counts"][3] / 2, saved["counts"][1]))
     got = model.predict(saved["row_ids"][:, None], saved["col_ids"])
     np.testing.assert_allclose(got, entries, rtol=1e-5)
     result = model.result

@@ -37,6 +37,7 @@ class Binary(Reweighted):
             raise InputError(
                 f"the likelihood 'binary' takes 0 and 1, or else -1 and 1, but this data has "
                 f"{values[home.xp.argmax(wrong)].item():g} where it should have {self.no:g} or 1"
+                "; for other numbers, fit with likelihood='normal'"
             )
 
     def measured(self, xp: Any, values: Array, weights: Array, at: At) -> tuple[Array, Array]:
