@@ -157,7 +157,7 @@ def _uncalibrated(cells: Cells, sample: np.ndarray) -> Log:
 
 
 def _smeared(link: Log, scores: np.ndarray, truth: np.ndarray) -> Log:
-    """The way back, times the mean factor by which the truth exceeds it (Duan, 1983)."""
+    """The way back, times the mean factor by which the truth exceeds it: Duan's smearing."""
     factor = float(np.mean(np.cosh(link.forward(np, truth) - scores)))
     return replace(link, offset=link.origin, slope=link.unit * factor)
 
