@@ -23,7 +23,7 @@ _FEWEST_CELLS, _HELD_OUT = 200, 0.2
 _FEWEST_LEVELS = 5  # with fewer, the rare ones among zeros are no tail
 _MOST_RATINGS = 12  # distinct values, which are then one scale for all the ids
 _FEWEST_FOR_A_UNIT = 4  # cells of an id
-_RUNS, _RUN = 64, 1 << 14  # of cells, from which the units of large data are judged
+_RUNS, _RUN = 32, 1 << 12  # of cells, from which the units of large data are judged
 _SLIGHT_SMEAR = 1.1  # the factor up to which the logarithms are predicted closely
 _PLAINLY_GOOD = 0.5  # the squared error, as a share of that of the mean
 

@@ -1,6 +1,6 @@
 """Normal noise on a table whose columns, or rows, each have a unit of their own."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
@@ -12,6 +12,7 @@ from gnlr.errors import InputError
 from gnlr.factorization.model import SIDES, At, Factorization, Likelihood, Outcome, Room
 from gnlr.io.formats.archive import Saved
 
+_AT_ONCE = 1 << 17  # cells
 _CONSTANT = 1e-3  # the scale of an id whose values are all one, as a share of the least other
 
 
@@ -86,18 +87,20 @@ def moments_by_id(
     home: Backend, at: Array, values: Array, ids: int, centred: bool
 ) -> tuple[Array, Array, Array]:
     """Each id's count; its mean, or zero; and its root mean square about that."""
-    xp, peak = home.xp, float(home.largest(values, of=abs)) or 1.0
-    at, values = (
-        xp.astype(at, xp.int32, copy=False),
-        home.doubled(values) / peak,
-    )  # lest squares overflow
-    offsets, (at, values) = home.local.group_by(at, ids, at, values)
-    groups, one = Pattern(offsets, xp.zeros_like(at), (ids, 1)), xp.ones((1, 1))
+    xp, peak = home.xp, float(home.largest(values, of=abs)) or 1.0  # lest squares overflow
 
-    def sums(terms: Array) -> Array:
-        return home.allreduce(home.local.sparse_product(groups, terms, one, False)[:, 0])
+    def sums(term: Callable[[Array, Array], Array]) -> Array:
+        total, one, step = xp.zeros(ids), xp.ones((1, 1)), max(_AT_ONCE, ids)
+        for start in range(0, len(values), step):
+            own = xp.astype(at[start : start + step], xp.int32)
+            terms = term(home.doubled(values[start : start + step]) / peak, own)
+            offsets, (terms,) = home.local.group_by(own, ids, terms)
+            groups = Pattern(offsets, xp.zeros_like(own), (ids, 1))
+            total += home.local.sparse_product(groups, terms, one, False)[:, 0]
+        return home.allreduce(total)
 
-    counts = home.allreduce(xp.astype(offsets[1:] - offsets[:-1], xp.float64))
-    means = sums(values) / xp.maximum(counts, 1.0) * centred
-    spreads = xp.sqrt(sums((values - means[at]) ** 2) / xp.maximum(counts - centred, 1.0))
+    counts = sums(lambda x, _: xp.ones_like(x))
+    means = sums(lambda x, _: x) / xp.maximum(counts, 1.0) * centred
+    squares = sums(lambda x, own: (x - means[own]) ** 2)
+    spreads = xp.sqrt(squares / xp.maximum(counts - centred, 1.0))
     return counts, peak * means, peak * spreads * (spreads > 1e-14 * abs(means))
