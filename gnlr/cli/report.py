@@ -118,9 +118,8 @@ def fit_in_words(report: dict[str, Any], reading: str, output: Path | None) -> s
             "RMSE   {train_rmse:.4f} on the training data"
             + held_out * (report["test_rmse"] is not None)
         )
-        if (
-            key := "log_loss" if report["likelihood"] == "binary" else "deviance"
-        ) and f"test_{key}" in report:
+        key = "log_loss" if report["likelihood"] == "binary" else "deviance"
+        if f"test_{key}" in report:
             own, mean = report[f"test_{key}"], report[f"baseline_{key}"]
             lines.append(f"{_LOSS_NAMES[key]} {own:.4f} held out, where the mean has {mean:.4f}")
     return "\n".join(lines).format(reading=reading, **report) + (
