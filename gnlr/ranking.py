@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, on_host, stretches
+from gnlr.backend import Array, Backend, Compact, Pattern, on_host, stretches
 
 _FEWEST_ROWS = 128  # in a block of scores, or reading the other factor would take longest
 _MOST_SCORES = 1 << 24
@@ -45,7 +45,7 @@ def cells_of_rows(pattern: Pattern, rows: np.ndarray) -> Pattern:
     starts = offsets[rows]
     counts = np.where(rows < 0, 0, offsets[rows + 1] - starts)
     ends = np.cumulative_sum(counts, include_initial=True)
-    if isinstance(pattern.indices, np.ndarray):
+    if isinstance(pattern.indices, np.ndarray | Compact):
         indices = pattern.indices[np.repeat(starts - ends[:-1], counts) + np.arange(ends[-1])]
     else:  # they lie on a device, or with other processes
         spans = [(0, 0), *zip(starts.tolist(), counts.tolist(), strict=True)]

@@ -5,6 +5,7 @@ from gnlr.backend.arrays import DType as DType
 from gnlr.backend.arrays import Pattern as Pattern
 from gnlr.backend.arrays import stretches as stretches
 from gnlr.backend.base import Backend as Backend
+from gnlr.backend.cpu.compact import Compact as Compact
 from gnlr.backend.cpu.reference import HOST as HOST
 from gnlr.backend.kernels import HuberShape as HuberShape
 from gnlr.backend.rows import Centred as Centred

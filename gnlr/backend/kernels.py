@@ -35,13 +35,14 @@ class HuberShape(NamedTuple):
 
 class Kernels(ArrayHelpers):
     def moments(
-        self, solved: RowSolutions, mass: Array, bins: Array, count: int
+        self, solved: RowSolutions, mass: Array, bins: Array, count: int, precision: Array = None
     ) -> tuple[Array, Array]:
         """Each row's `moments.features`, and the `Moments` that a prior is fitted to.
 
-        `mass` is a column of total weights, and `bins` one of int32 numbers below `count`.
+        `mass` is a column of total weights, and `bins` one of int32 numbers below `count`. With a
+        column of `precision`, each solution is first multiplied by its root, and each misfit by it.
         """
-        return moments(self.xp, solved, mass, bins, count)
+        return moments(self.xp, solved, mass, bins, count, precision)
 
     def noise_levels(
         self,
@@ -75,19 +76,30 @@ class Kernels(ArrayHelpers):
         return self.sparse_product(pattern, values**2 if entries.squared else values, V, False)
 
     def place(self, pattern: Pattern) -> Pattern:
-        return Pattern(self.asarray(pattern.offsets), self.asarray(pattern.indices), pattern.shape)
+        return Pattern(self.asarray(pattern.offsets), self.kept(pattern.indices), pattern.shape)
 
     def entry_rows(self, pattern: Pattern) -> Array:
         """The row of each entry."""
         rows = self.xp.arange(pattern.shape[0], dtype=self.xp.int32)
         return self.xp.repeat(rows, pattern.counts)
 
-    def narrowed(self, values: Array) -> Array:
-        """The same values, perhaps in a smaller form of this backend's own.
+    def kept(self, vector: Array) -> Array:
+        """Like `asarray`, but it stays `Compact` if this backend's kernels can read that."""
+        return self.asarray(vector)
 
-        That serves only for sorting, and as the values of `RowSystems` and `Centred`.
-        """
+    def narrowed(self, values: Array) -> Array:
+        """The same values, `Compact` if they and this backend allow it."""
         return values
+
+    def narrowed_pattern(self, pattern: Pattern) -> Pattern:
+        """Likewise. Its indices become `Compact` only if they rise in every row."""
+        return self.place(pattern)
+
+    def misfit(self, systems: RowSystems, solution: Array) -> Array:
+        """Σ w (t − f·x)² over all the entries, in float64, where x is a row of the solution."""
+        errors = self.sampled_product(systems.pattern, solution, systems.other, systems.biased)
+        errors -= (systems.values - systems.shift) / systems.scale
+        return self.inner_products([errors], systems.entry_weights())[0, 0]
 
     def look_up(self, table: Array, keys: Array) -> Array:
         """table[keys], for a vector and int32 keys."""

@@ -13,8 +13,12 @@ def features(xp: Any, mass: Array, neighbours: Array) -> Array:
 
 
 def moments(
-    xp: Any, solved: RowSolutions, mass: Array, bins: Array, count: int
+    xp: Any, solved: RowSolutions, mass: Array, bins: Array, count: int, precision: Array
 ) -> tuple[Array, Array]:
+    if precision is not None:
+        solved = solved._replace(
+            solution=solved.solution * xp.sqrt(precision), misfit=solved.misfit * precision[:, 0]
+        )
     inputs, dtype, observed = features(xp, mass, solved.neighbours), mass.dtype, mass > 0
     both = xp.concat([inputs, solved.solution], axis=1)
     both *= xp.astype(observed, dtype)

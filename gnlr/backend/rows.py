@@ -5,9 +5,11 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from gnlr.backend.arrays import Array, Pattern
+from gnlr.backend.cpu.compact import Compact
 
 DAMPING_GROWTH = 100
 FACTORING_ATTEMPTS = 3
+MEAN_SHARE = 0.95  # short of 1, so that a preconditioner is never near to singular
 
 
 def damping(epsilon: float, width: int) -> float:
@@ -50,7 +52,10 @@ class RowSystems:
 
 @dataclass(frozen=True)
 class RowSteps:
-    """`count` steps of conjugate gradients from `start`, preconditioned by each system's diagonal.
+    """`count` steps of conjugate gradients from `start`.
+
+    The rows of the design that one row meets have much in common, and their sum m = Σⱼ wⱼ fⱼ shows
+    what. So the preconditioner has the system's diagonal, and MEAN_SHARE · m mᵀ / Σⱼ wⱼ off it.
 
     The systems have no `other_variance`, which would double what is gathered. In its place, the
     misfit gains Σₖ sₖ xₖ², where s is the row's own of `bin_weights @ bin_variances`. That is
@@ -63,6 +68,10 @@ class RowSteps:
     bin_weights: Array | None = None  # rows × bins
     bin_variances: Array | None = None  # bins × width
     posterior: bool = False  # whether to fill every field of the result
+    # Whether noise hides errors of a thousandth. A backend may then gather `other` in 16 bits, and
+    # find the length of a long row's last step from a sample of its entries.
+    rough: bool = False
+    live: int | None = None  # a backend may take the later components of `other` for zero
 
 
 class RowSolutions(NamedTuple):
@@ -107,6 +116,7 @@ class Centred(NamedTuple):
     column_biases: Array
     scale: float
     squared: bool = False
+    rough: bool = False  # as for `RowSteps`
 
 
 @dataclass(frozen=True)
@@ -123,8 +133,8 @@ class Rescaled:
 
     def of(self, raw: Array) -> Array:
         if self.is_raw:
-            return raw
-        values = raw - self.shift
+            return raw[:] if isinstance(raw, Compact) else raw
+        values = raw[:] - self.shift
         values /= self.scale
         return values
 

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-from gnlr.backend import on_host
 from gnlr.completion.evaluate import error_figures, ranking_figures
 from gnlr.completion.model import Model, factorization_of
 from gnlr.data.cells import Cells
@@ -71,7 +70,9 @@ def _training_rmse(model: Model, cells: Cells) -> float:
     likelihood, residual = factorization_of(model).likelihood, model.result.residual or 0.0
     if type(likelihood) is not Likelihood or cells.home.count(cells.pattern.size) < _LONG:
         return error_figures(model, cells)["rmse"]
-    return residual * likelihood.errors(cells.home, 0.0, on_host(cells.values))["rmse"]
+    home, peak = cells.home, float(cells.home.largest(cells.values, of=abs)) or 1.0
+    squares = float(home.total(cells.values, of=lambda x: abs(x / peak) ** 2))
+    return residual * peak * (squares / home.count(cells.pattern.size)) ** 0.5
 
 
 def what_was_read(cells: Cells) -> str:

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import HOST, Pattern, on_host
+from gnlr.backend.cpu.compact import NarrowColumns
 from gnlr.data.cells import Labels
 from gnlr.driver.units import Units
 from gnlr.errors import InputError
@@ -30,7 +31,7 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
     arrays: dict[str, Any] = {"U": U[:, : model.rank], "V": V[:, : model.rank]}
     arrays |= {"row_ids": model.ids[0], "col_ids": model.ids[1], "average": model.average}
     arrays |= {"heaviest_weight": model.units.heaviest}
-    arrays |= {"seen_offsets": model.seen.offsets, "seen_columns": model.seen.indices}
+    arrays |= {"seen_offsets": model.seen.offsets, "seen_columns": _narrowest(model.seen)}
     arrays |= dict(zip(_UNITS, vars(model.units).values(), strict=False))
     arrays |= {name: result.history[name] for name in ("objective", "seconds")}
     arrays |= {name: getattr(result, name) for name in _OF_THE_RESULT}
@@ -46,6 +47,11 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
         arrays |= part.arrays(model)
     present = {name: on_host(array) for name, array in arrays.items() if array is not None}
     return {name: a if hasattr(a, "shape") else np.asarray(a) for name, a in present.items()}
+
+
+def _narrowest(seen: Pattern) -> Any:
+    is_narrow = isinstance(seen.indices, NarrowColumns) and seen.indices.spans == 1
+    return seen.indices.low if is_narrow else seen.indices
 
 
 def from_arrays(saved: Saved) -> Factorization:

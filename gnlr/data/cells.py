@@ -6,10 +6,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, backend_of
-from gnlr.data.ids import encode
-from gnlr.data.indexing import Runs, ascending_runs, sorted_cells
+from gnlr.backend.cpu.compact import Multiples, Runs
+from gnlr.data.ids import encode_compactly
+from gnlr.data.indexing import in_runs, sorted_cells
 from gnlr.data.numbers import as_numbers, as_weights
-from gnlr.data.times import as_seconds
+from gnlr.data.times import as_compact_seconds
 from gnlr.errors import InputError, NoData, one_of, warn
 from gnlr.operators.base import as_positions, matrix_shape
 from gnlr.selection.holdout import share_of_cells
@@ -98,11 +99,12 @@ class Cells:
 
     def where(self, chosen: Array, offsets: Array | None = None) -> "Cells":
         """Those of a mask. `offsets` are theirs, if they are known."""
-        pattern = self.pattern.where(self.home.xp, chosen, offsets)
-        weights, times = (None if x is None else x[chosen] for x in (self.weights, self.times))
-        return replace(
-            self, pattern=pattern, values=self.values[chosen], weights=weights, times=times
+        home = self.home
+        pattern = home.narrowed_pattern(self.pattern.where(home.xp, chosen, offsets))
+        values, weights, times = (
+            _where(x, chosen) for x in (self.values, self.weights, self.times)
         )
+        return replace(self, pattern=pattern, values=values, weights=weights, times=times)
 
     def split(self, fraction: float, seed: int, by: str = "random") -> tuple["Cells", "Cells"]:
         """The rest, and those held out."""
@@ -117,6 +119,12 @@ class Cells:
         return self.where(kept)
 
 
+def _where(entries: Array, chosen: Array) -> Array:
+    if isinstance(entries, Multiples):
+        return replace(entries, codes=entries.codes[chosen])
+    return None if entries is None else entries[chosen]
+
+
 def cells_from(
     fields: Triplets, shape: Any = None, duplicates: str = "last", timed: bool = False
 ) -> Cells:
@@ -125,15 +133,14 @@ def cells_from(
     names = ["rows", "cols", "values", "weights"][: len(fields) - timed] + ["times"] * timed
     _check_lengths(**dict(zip(names, fields, strict=True)))
     backend = backend_of(fields[2])
-    fields[2], dtype = as_numbers("values", fields[2], backend)
+    fields[2], dtype = as_numbers("values", fields[2], backend, compact=True)
     for k, name in enumerate(names[3:], 3):
         fields[k] = (as_weights if name == "weights" else _as_times)(fields[k], backend)
-    if (runs := ascending_runs(fields[0])) is not None:
-        fields[0] = runs.heads
+    fields[0] = in_runs(fields[0])
 
     if shape is None:
-        row_ids, fields[0] = encode("rows", fields[0])
-        col_ids, fields[1] = encode("cols", fields[1])
+        row_ids, fields[0] = encode_compactly("rows", fields[0])
+        col_ids, fields[1] = encode_compactly("cols", fields[1])
     else:
         shape = matrix_shape(shape)
         backend.require_memory(
@@ -141,12 +148,16 @@ def cells_from(
             f"a {shape[0]:,} × {shape[1]:,} matrix",
             "leave out shape, so that only rows and columns with data are kept",
         )
-        fields[:2] = map(as_positions, ("rows", "cols"), fields[:2], shape)
+        if isinstance(runs := fields[0], Runs):
+            fields[0] = Runs(as_positions("rows", runs.heads, shape[0]), runs.starts)
+        else:
+            fields[0] = as_positions("rows", fields[0], shape[0])
+        fields[1] = as_positions("cols", fields[1], shape[1])
         row_ids, col_ids = (backend.xp.arange(side, dtype=np.int64) for side in shape)
 
-    fields[:2] = map(backend.asarray, fields[:2])
-    if runs is not None:
-        fields[0] = Runs(fields[0], backend.asarray(runs.starts))
+    if isinstance(runs := fields[0], Runs):
+        fields[0] = Runs(backend.asarray(runs.heads), backend.asarray(runs.starts))
+    fields[:2] = (x if isinstance(x, Runs) else backend.kept(x) for x in fields[:2])
     cells, repeats = indexed(backend, row_ids, col_ids, fields, dtype, timed)
     report_repeats(repeats.shape[0], first_repeat(cells, repeats), duplicates)
     return merged(cells, repeats, duplicates)
@@ -161,7 +172,9 @@ def indexed(
     fields.clear()
     times = more.pop() if timed else None
     weights = more.pop() if more else None
-    return Cells(row_ids, col_ids, pattern, values, weights, dtype, times=times), repeats
+    return Cells(
+        row_ids, col_ids, pattern, backend.narrowed(values), weights, dtype, times=times
+    ), repeats
 
 
 def first_repeat(cells: Cells, repeats: Array) -> tuple[Any, Any] | None:
@@ -192,7 +205,9 @@ def merged(cells: Cells, repeats: Array, rule: str) -> Cells:
         return kept
     weights = cells.weights
     if rule == "sum":  # such a cell has the weight, like the time, of its last entry
-        return replace(kept, values=_run_sums(cells.home, last, cells.values))
+        return replace(
+            kept, values=cells.home.narrowed(_run_sums(cells.home, last, cells.values[:]))
+        )
     if weights is None:
         weights = xp.ones(cells.values.shape, dtype=xp.finfo(cells.values.dtype).dtype)
     weights = xp.astype(weights, xp.finfo(cells.values.dtype).dtype)
@@ -225,9 +240,9 @@ def rule_for_repeats(given: str | None, has_values: bool) -> str:
 
 
 def _as_times(given: Any, backend: Backend) -> Array:
-    if (times := as_seconds("the times", given)).ndim != 1:
+    if (times := as_compact_seconds("the times", given)).ndim != 1:
         raise InputError(f"times must be one-dimensional, but has the shape {times.shape}")
-    return backend.asarray(times)
+    return backend.kept(times)
 
 
 def _length(name: str, sequence: Any) -> int:

@@ -2,11 +2,13 @@
 
 import sys
 from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gnlr.backend import Array, Backend, backend_of, on_host
+from gnlr.backend.cpu.compact import LookedUp, Runs
 from gnlr.errors import InputError
 
 
@@ -45,19 +47,47 @@ def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
     raise InputError(f"{name} must be integers or text, with none missing")
 
 
+@dataclass(frozen=True)
+class Words:
+    """A column of text ids, as numbers in a list of them."""
+
+    words: Any  # a Polars series
+    numbers: Any
+
+    def __len__(self) -> int:
+        return len(self.numbers)
+
+    def __getitem__(self, places: Any) -> "Words":
+        return Words(self.words, self.numbers[places])
+
+    def spelled(self) -> Any:
+        return self.words.gather(self.numbers[:])
+
+
 def encode(name: str, ids: Any) -> tuple[Array, Array]:
     """The distinct ids in order, and the int32 position of each given id among them."""
+    distinct, positions = encode_compactly(name, ids)
+    return distinct, backend_of(positions).asarray(positions)
+
+
+def encode_compactly(name: str, ids: Any) -> tuple[Array, Array]:
+    """The same, but the positions may be `Compact`."""
+    if isinstance(ids, Runs):
+        distinct, positions = encode(name, ids.heads)
+        return distinct, Runs(positions, ids.starts)
+    if isinstance(ids, Words):
+        used, among_used = encode_compactly(name, ids.numbers)
+        distinct, positions = encode(name, ids.words.gather(used))
+        if isinstance(among_used, Runs):
+            return distinct, replace(among_used, heads=positions[among_used.heads])
+        if isinstance(among_used, LookedUp):
+            return distinct, replace(among_used, table=positions[among_used.table])
+        return distinct, positions[among_used]
     polars = sys.modules.get("polars")
-    if polars and isinstance(ids, polars.Series) and isinstance(ids.dtype, polars.Enum):
-        words = ids.dtype.categories
-        if words.is_sorted() and not ids.has_nulls():
-            codes = ids.to_physical().to_numpy().astype(np.int32)
-            present = np.flatnonzero(np.diff(backend_of(codes).group_by(codes, len(words))[0]))
-            codes = codes if len(present) == len(words) else encode(name, codes)[1]
-            return words.gather(present).to_numpy().astype(str), codes
-    if polars and isinstance(ids, polars.Series) and ids.dtype == polars.String:
+    if polars and isinstance(ids, polars.Series) and ids.dtype in (polars.String, polars.Enum):
         if ids.has_nulls():
             raise InputError(f"{name} must be integers or text, with none missing")
+        ids = ids.cast(polars.String)
         distinct = ids.unique().sort()  # far faster than NumPy on text
         codes = ids.cast(polars.Enum(distinct)).to_physical().cast(polars.Int32)
         return distinct.to_numpy().astype(str), codes.to_numpy()
@@ -83,7 +113,8 @@ def _encode_by_table(backend: Backend, ids: Array, limit: int) -> tuple[Array, A
     offsets, _ = backend.group_by(ids, limit)
     present = offsets[1:] > offsets[:-1]
     positions = xp.cumulative_sum(present, dtype=xp.int32) - 1
-    return xp.nonzero(present)[0], backend.look_up(positions, ids)
+    found = LookedUp(positions, ids) if xp is np else backend.look_up(positions, ids)
+    return xp.nonzero(present)[0], found
 
 
 def locate(known: Array, wanted: Array) -> Array:

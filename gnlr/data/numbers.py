@@ -5,12 +5,17 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Array, Backend, stretches
+from gnlr.backend.cpu.compact import Multiples
 from gnlr.errors import InputError
 
 
-def as_numbers(name: str, given: Any, backend: Backend) -> tuple[Array, np.dtype]:
+def as_numbers(
+    name: str, given: Any, backend: Backend, compact: bool = False
+) -> tuple[Array, np.dtype]:
     """A finite floating-point copy, and the precision that a fit to it should have."""
     xp = backend.xp
+    if isinstance(given, Multiples):
+        return given, given.dtype
     if np.ma.is_masked(given):
         raise InputError(f"{name} has masked entries; leave those out")
     try:
@@ -21,6 +26,8 @@ def as_numbers(name: str, given: Any, backend: Backend) -> tuple[Array, np.dtype
     if array.dtype.kind not in "biufc" or array.ndim != 1:
         raise InputError(f"{name} must be a vector of numbers, not {array.dtype} {array.shape}")
     kept, precision = floating(array.dtype)
+    if compact and array.dtype == kept and (narrow := backend.narrowed(array)) is not array:
+        return narrow, precision
     given, array = array, xp.empty(array.shape, dtype=kept)
 
     def copied(part: slice) -> Array:
@@ -34,7 +41,7 @@ def as_numbers(name: str, given: Any, backend: Backend) -> tuple[Array, np.dtype
             f"{name} must be finite, but {count:,} are infinite or NaN; "
             f"the first is {array[first].item()} at position {first}"
         )
-    return array, precision
+    return backend.narrowed(array) if compact else array, precision
 
 
 def floating(dtype: np.dtype) -> tuple[np.dtype, np.dtype]:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import on_host
+from gnlr.backend.cpu.compact import Multiples
 from gnlr.errors import InputError
 
 _LATEST = 1e11  # seconds; a larger number counts milliseconds, or something finer
@@ -50,6 +51,24 @@ def as_seconds(name: str, given: Any, allow_gaps: bool = False) -> np.ndarray:
     return np.asarray(seconds)
 
 
+def in_whole_seconds(seconds: np.ndarray) -> Any:
+    """`Compact` if they are whole, and between 1970 and 2106."""
+    with np.errstate(invalid="ignore"):
+        codes = seconds.astype(np.uint32)
+    return Multiples(codes, 1.0, np.dtype(np.float64)) if (codes == seconds).all() else seconds
+
+
+def as_compact_seconds(name: str, given: Any) -> Any:
+    if isinstance(given, Multiples) and not _may_be_dates(given.codes.min(), given.codes.max()):
+        return given
+    return in_whole_seconds(as_seconds(name, given))
+
+
+def _may_be_dates(lowest: float, highest: float) -> bool:
+    """As seconds, numbers such as 20240131 are three weeks of 1970."""
+    return 1900_01_01 <= lowest <= highest <= 2099_12_31
+
+
 def _as_array(given: Any) -> np.ndarray:
     polars = sys.modules.get("polars")
     if polars and isinstance(given, polars.Series):
@@ -66,7 +85,7 @@ def _from_numbers(numbers: np.ndarray) -> np.ndarray:
     lowest, highest = (
         f(numbers, where=known, initial=x) for f, x in ((np.min, np.inf), (np.max, -np.inf))
     )
-    if 1900_01_01 <= lowest <= highest <= 2099_12_31:  # as seconds, these are three weeks of 1970
+    if _may_be_dates(lowest, highest):
         days = _days(numbers // 10_000, numbers // 100 % 100, numbers % 100)
         if np.isfinite(days[known]).all():
             return days * 86_400

@@ -5,12 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Pattern, Rescaled, stretches
+from gnlr.backend import Array, Rescaled
 from gnlr.errors import InputError, real_number
 from gnlr.losses import Loss, LossHooks, Squared
 from gnlr.operators.maps import FactoredMap
-from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.loop import Solver
+from gnlr.solvers.parts.dense import zero_row
 from gnlr.solvers.problem import Factors, Problem
 
 _LEAST_LAZY_SPREAD = 0.01
@@ -59,7 +59,7 @@ def scaled_problem(
 ) -> tuple[Problem, Units]:
     backend, xp = map.backend, map.backend.xp
     precision = xp.finfo(map.dtype).dtype
-    b, mean_weight = None if b is None else backend.asarray(b), 1.0
+    b, mean_weight = None if b is None else backend.kept(b), 1.0
     heaviest = None
     if weights is not None:
         weights = backend.asarray(weights)
@@ -94,34 +94,14 @@ def relative_residual(problem: Problem, fitted: Problem, units: Units, factors: 
     if fitted.measured.is_raw or not fitted.has_row_systems:
         (misfit,) = backend.floats(fitted.energy(fitted.residual(factors)))
     else:
-        misfit = _misfit_in_blocks(fitted, units, factors)
+        systems = fitted.sides[0].systems(
+            factors.V, zero_row(backend, factors.V), fitted.map.biased
+        )
+        (misfit,) = backend.floats(backend.misfit(systems, factors.U))
     size = problem.size * (1 + shift**2)
     if problem.measured.is_raw:
         (size,) = backend.floats(problem.energy(problem.b + shift if shift else problem.b))
     return (misfit / (size or 1.0)) ** 0.5
-
-
-def _misfit_in_blocks(problem: Problem, units: Units, factors: Factors) -> float:
-    """Of sampled values that were never rescaled, with no array of their size."""
-    backend, map, local = problem.backend, problem.map, problem.backend.local
-    assert isinstance(map, SampledMap)
-    stretch = _row(map, units.stretch(factors.U.shape[1] - map.biased, map.biased))
-    U, V = factors.U * stretch, backend.allgather(factors.V * stretch)
-    offsets, (height, width), misfit = map.pattern.offsets, map.pattern.shape, 0.0
-    blocks = map.pattern.size // local.cache_numbers + 1
-    for rows in stretches(height, -(-height // blocks)):
-        cells, pattern = slice(None), map.pattern
-        if blocks > 1:
-            cells = slice(int(offsets[rows.start]), int(offsets[rows.stop]))
-            own = offsets[rows.start : rows.stop + 1] - cells.start
-            pattern = Pattern(own, pattern.indices[cells], (rows.stop - rows.start, width))
-        errors = local.sampled_product(
-            pattern, U[rows, :], V, map.biased, problem.measured.raw[cells]
-        )
-        errors += units.mean
-        errors /= units.scale
-        misfit += local.floats(local.dots(errors)[0, 0])[0]
-    return float(backend.total(backend.asarray(np.array([misfit]))))
 
 
 def _standardised(
@@ -134,8 +114,9 @@ def _standardised(
     if peak and not float(limits.smallest_normal) * 1e3 < peak < float(limits.max) / 1e3:
         raise InputError(f"values of size {peak:g} are beyond {limits.dtype}; rescale them")
     if LossHooks(loss).degree is None:
-        return Rescaled(backend.in_precision(b, map.dtype)), 0.0, 1.0
-    b = xp.astype(b, xp.result_type(b.dtype, limits.dtype), copy=False)
+        return Rescaled(backend.in_precision(b[:], map.dtype)), 0.0, 1.0
+    if b.dtype != (wider := xp.result_type(b.dtype, limits.dtype)):
+        b = xp.astype(b[:], wider)
     size = backend.count(b.shape[0]) if weights is None else float(backend.total(weights))
     mean = 0.0
     if map.biased and not isinstance(loss, Squared):  # the median, which outliers cannot drag
@@ -149,7 +130,7 @@ def _standardised(
         # Kernels take biases from raw values, which must neither cancel nor leave the range.
         if spread > _LEAST_LAZY_SPREAD and 1 / _LAZY_RANGE < peak < _LAZY_RANGE:
             return Rescaled(b, mean, spread * peak), mean, spread * peak
-    b = b - mean
+    b = b[:] - mean
     b /= peak or 1.0  # so that no square overflows
     b = backend.in_precision(b, map.dtype)
     spread = (float(backend.dots(b, weights=weights)[0, 0]) / size) ** 0.5

@@ -17,7 +17,7 @@ from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import frame_table
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part, data_files, stamps
-from gnlr.io.tables.column import Columns
+from gnlr.io.tables.column import Columns, compact_triplets, plain
 from gnlr.io.tables.conversion import (
     cells_of,
     from_matrix,
@@ -113,7 +113,8 @@ def read_fields(path: Path, roles: int, options: ReadOptions | None = None) -> l
     found, _ = _read_whole(path, roles, options or ReadOptions())
     if found is None:
         raise NoData(f"{path} is empty")
-    return found if isinstance(found, list) else [found.rows(), found.cols(), found.values][:roles]
+    found = found if isinstance(found, list) else [found.rows(), found.cols(), found.values][:roles]
+    return [plain(field) for field in found]
 
 
 def as_cells(data: Any, options: ReadOptions = ReadOptions()) -> Cells:  # noqa: B008
@@ -181,7 +182,7 @@ def read_parts(
                 headers[found.layout.headings] = part.path
                 if has_several:
                     common_headings(headers, options)
-                    columns.extend(triplets_of(found, roles))
+                    columns.extend(compact_triplets(triplets_of(found, roles), roles - 2))
                 else:
                     whole = triplets_of(found, roles)
             elif found is not None and has_several:

@@ -13,6 +13,7 @@ import numpy as np
 
 from gnlr.backend.arrays import Array, Elementwise, Pattern, T, even_sample
 from gnlr.backend.base import Backend
+from gnlr.backend.cpu.compact import Multiples
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 from gnlr.parallel.communicator import Communicator
 
@@ -88,9 +89,8 @@ class _Distributed:
         features, sums = self.local.moments(*arguments)
         return features, self.allreduce(sums)
 
-    def narrowed(self, values: Array) -> Array:
-        narrow = self.local.narrowed(values)
-        return values if self.count(narrow is values) else narrow
+    def misfit(self, systems: RowSystems, solution: Array) -> Array:
+        return self.allreduce(self.local.misfit(self._with_all_others(systems), solution))
 
     def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
         """The one step that sends entries: each goes to the owner of its column."""
@@ -100,7 +100,7 @@ class _Distributed:
         counts = np.diff(local.to_host(sent.offsets)[cuts]).tolist()
         lengths = comm.alltoall(sent.counts, np.diff(cuts).tolist())
         del sent
-        fields = [comm.alltoall(fields.pop(0), counts) for _ in range(len(fields))]
+        fields = [self._exchanged(fields.pop(0), counts) for _ in range(len(fields))]
 
         # Each sender's entries come sorted by column, and its rows lie below the last one's.
         width = lengths.shape[0] // comm.size
@@ -108,7 +108,14 @@ class _Distributed:
         columns = local.entry_rows(Pattern(runs, fields[0], (lengths.shape[0], 0)))
         columns %= max(width, 1)
         offsets, (rows, *moved) = local.group_by(columns, width, *fields)
-        return Pattern(offsets, rows, (width, int(self._cuts[0][-1]))), moved
+        return local.narrowed_pattern(
+            Pattern(offsets, rows, (width, int(self._cuts[0][-1])))
+        ), moved
+
+    def _exchanged(self, entries: Array, counts: list[int]) -> Array:
+        if self.count(not isinstance(entries, Multiples)):
+            return self._comm.alltoall(entries[:], counts)
+        return replace(entries, codes=self._comm.alltoall(entries.codes, counts))
 
     def sampled_product(self, pattern: Pattern, U: Array, V: Array, *rest: Any, **more: Any) -> Any:
         return self.local.sampled_product(pattern, U, self.allgather(V), *rest, **more)

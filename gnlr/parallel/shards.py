@@ -33,7 +33,7 @@ class Shard(NamedTuple):
         comm.release()
         counts = comm.allgather_rows(on_host(pattern.counts))
         offsets = np.cumulative_sum(counts, include_initial=True)
-        return Pattern(offsets, comm.expose(on_host(pattern.indices)), shape)
+        return Pattern(offsets, comm.expose(on_host(pattern.indices)[:]), shape)
 
 
 def deal(
@@ -62,7 +62,7 @@ def deal(
         weights = fields.pop() if fields[3:] else np.ones(len(fields[2]))
         fields.append(weights.astype(np.result_type(*weighted), copy=False))
     if timed := True in timings:
-        fields.append(np.zeros(0) if times is None else as_seconds("the times", times))
+        fields.append(np.zeros(0) if times is None else as_seconds("the times", times)[:])
 
     ids, cuts = [], []
     for side in (0, 1):
@@ -102,10 +102,10 @@ def _unpacked(
         rows = given.home.entry_rows(given.pattern)
         fields = [rows, given.pattern.indices, given.values, given.weights]
         own_ids = [on_host(given.row_ids), on_host(given.col_ids)]
-        return own_ids, [on_host(field) for field in fields if field is not None], given.dtype
+        return own_ids, [on_host(field)[:] for field in fields if field is not None], given.dtype
     (row_ids, rows), (col_ids, cols) = (encode(name, given.pop(0)) for name in ("rows", "cols"))
     values, precision = as_numbers("values", given.pop(), host)
-    return [row_ids, col_ids], [rows, cols, values], precision
+    return [row_ids, col_ids], [rows, cols, values[:]], precision
 
 
 def _in_turn(comm: Communicator, thing: T) -> Iterator[T]:

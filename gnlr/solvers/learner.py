@@ -28,6 +28,10 @@ class Levels(NamedTuple):
 FADED = 1e9
 
 
+def scale_of(levels: Levels | None) -> Array:
+    return levels.scale if levels and levels.shrinkage < FADED else None
+
+
 class Posterior(NamedTuple):
     """Most sweeps need only `binned`, so the variances are rotated only when asked for."""
 

@@ -87,6 +87,6 @@ def refined_against_all_cells(
     strengths = xp.maximum(strengths, 0.0)
     own, other = (multiplied(backend, factor, axes) for factor in factors)
     unseen = xp.astype(unseen_weight * strengths[None, :], dtype)
-    descent = RowSteps(own, steps, xp.ones_like(side.mass), unseen)
+    descent = RowSteps(own, steps, xp.ones_like(side.mass), unseen, rough=side.is_large)
     solved = backend.refine_rows(side.systems(other, ridge, False), descent)
     return HalfSweep(solved.solution, other, axes, strengths, solved.misfit)

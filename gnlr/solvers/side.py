@@ -9,6 +9,7 @@ import numpy as np
 from gnlr.backend import Array, Backend, Centred, DType, Pattern, Rescaled, RowSystems
 
 BINS = 8
+_FEWEST_ROUGH = 1 << 18
 _LONG = 32  # entries for each unknown
 _BIN_RATIO = 3.0  # of the greatest mass in a bin to the least
 
@@ -36,7 +37,6 @@ class Side:
 
     def transposed(self) -> "Side":
         backend, raw = self.backend, self.measured.raw
-        raw = raw if self.measured.is_raw else backend.narrowed(raw)  # only kernels read those
         given = raw, self.weights
         pattern, moved = backend.transpose(self.pattern, *(x for x in given if x is not None))
         raw, weights = (None if x is None else moved.pop(0) for x in given)
@@ -69,6 +69,11 @@ class Side:
     def fewest(self) -> int:
         """The least number of entries in a group."""
         return int(self.backend.smallest(self.pattern.counts))
+
+    @cached_property
+    def is_large(self) -> bool:
+        """Whether there are enough entries for `rough` kernels to gain anything."""
+        return self.backend.count(self.pattern.size) >= _FEWEST_ROUGH
 
     def is_long(self, unknowns: int) -> bool:
         """Whether a typical group has so many entries that its system is nearly diagonal."""
@@ -125,7 +130,9 @@ class Side:
     def centred(self, own: Array, other: Array) -> Centred:
         """The weighted values, less these biases of their own group and of the other side's."""
         raw, shift, scale = self.measured.raw, self.measured.shift, self.measured.scale
-        return Centred(raw, self.weights, own * scale + shift, other * scale, scale)
+        return Centred(
+            raw, self.weights, own * scale + shift, other * scale, scale, rough=self.is_large
+        )
 
     def weigh(self, entries: Array) -> Array:
         return entries if self.weights is None else self.weights * entries

@@ -60,8 +60,11 @@ template <class T> void best_columns(const Ranking<T> &ranking, int threads) {
   parallel_for(ranking.size, threads, [&](Offset i) {
     T *scores = ranking.scores + i * ranking.columns;
     if (const Offset row = ranking.rows[i]; row >= 0)
-      for (Offset entry = seen.offsets[row]; entry < seen.offsets[row + 1]; ++entry)
-        scores[seen.indices[entry]] = kExcluded;
+      seen.for_each_chunk(row, seen.offsets[row], seen.offsets[row + 1],
+                          [=](Offset, const Index *columns, int length) {
+                            for (int e = 0; e < length; ++e)
+                              scores[columns[e]] = kExcluded;
+                          });
     const Memory memory(sizeof(Candidate<T>) * count);
     Candidate<T> *best = memory.as<Candidate<T>>();
     keep_best(scores, ranking.columns, best, count);

@@ -3,6 +3,7 @@
 #include "products/sampled.hpp"
 #include "products/sparse_product.hpp"
 #include "products/walsh.hpp"
+#include "rows/misfit.hpp"
 #include "rows/moments.hpp"
 #include "rows/refine_rows.hpp"
 #include "rows/solve_rows.hpp"
@@ -11,10 +12,10 @@
 namespace gnlr::GNLR_ISA {
 
 template <class T> Kernels<T> kernels() {
-  return {sampled_product<T>, sampled_line<T>,      sparse_product<T>, solve_rows<T>,
-          refine_rows<T>,     moments<T>,           count_halves<T>,   inner_products<T>,
-          hadamard_update<T>, multiplier_update<T>, walsh_sampled<T>,  walsh_product<T>,
-          best_columns<T>,    byte_product<T>};
+  return {sampled_product<T>, sampled_line<T>,    sparse_product<T>,    solve_rows<T>,
+          refine_rows<T>,     misfit<T>,          moments<T>,           count_halves<T>,
+          inner_products<T>,  hadamard_update<T>, multiplier_update<T>, walsh_sampled<T>,
+          walsh_product<T>,   best_columns<T>,    byte_product<T>};
 }
 
 template Kernels<float> kernels();

@@ -2,21 +2,9 @@
 // functions for each instruction set. gnlr/backend/kernels.py gives each kernel's contract.
 #pragma once
 
-#include <cstdint>
+#include "pattern.hpp"
 
 namespace gnlr {
-
-using Offset = std::int64_t;
-using Index = std::int32_t;
-
-// Row i holds the entries offsets[i] to offsets[i + 1]; indices gives their columns.
-struct Pattern {
-  const Offset *offsets;
-  const Index *indices;
-  Offset rows;
-
-  Offset entries() const { return offsets[rows]; }
-};
 
 // A row-major factor. If it is biased, a bias follows the `rank` numbers of each row.
 template <class T> struct Factor {
@@ -53,7 +41,7 @@ template <class T> struct SparseEntries {
   const Offset *order;   // optional
   const T *weights = nullptr, *row_biases = nullptr, *column_biases = nullptr;
   T scale = 1;
-  bool squared = false;
+  bool squared = false, rough = false;
 };
 
 // One penalised least-squares problem for each row. Pointers marked optional may be null.
@@ -83,11 +71,14 @@ template <class T> struct RowSteps {
   int bins;               // may be 0
   const T *bin_weights;   // rows x bins
   const T *bin_variances; // bins x width
+  bool rough;
+  int live; // the numbers of each row of `other` beyond these are taken for zero
 };
 
 // Solved rows, and where their features go. Matrices have `size` rows of `width` numbers.
 template <class T> struct RowMoments {
   const T *solution, *misfit, *variance, *neighbours, *mass;
+  const T *precision; // optional, one for each row
   const Index *bins;
   Offset size;
   int width, bin_count;
@@ -128,6 +119,7 @@ template <class T> struct Kernels {
   void (*sparse_product)(Pattern, const SparseEntries<T> &, Factor<T> right, T *out, int threads);
   void (*solve_rows)(const RowSystems<T> &, int threads);
   void (*refine_rows)(const RowSteps<T> &, int threads);
+  double (*misfit)(const RowSystems<T> &, const T *solution, int threads);
   void (*moments)(const RowMoments<T> &, double *sums, int threads);
   bool (*count_halves)(const T *values, Offset length, std::int8_t *halves, int threads);
   void (*inner_products)(const T *const *vectors, int count, const T *weights, Offset length,

@@ -1,137 +1,17 @@
 // The Python module gnlr.backend._cpu: checks shapes, releases the interpreter lock, and calls
 // the kernels of the chosen instruction set. Arrays are never converted or copied here.
-#include <nanobind/nanobind.h>
-#include <nanobind/ndarray.h>
-#include <nanobind/stl/optional.h>
-#include <nanobind/stl/string.h>
-#include <nanobind/stl/tuple.h>
-#include <nanobind/stl/variant.h>
-#include <nanobind/stl/vector.h>
+#ifdef GNLR_X86
+#include <cpuid.h>
+#endif
 
-#include "indexing/group_by.hpp"
+#include "arguments.hpp"
+#include "indexing/narrow.hpp"
 #include "indexing/parse.hpp"
-#include "kernels.hpp"
 
-namespace nb = nanobind;
 using namespace nb::literals;
 
 namespace gnlr {
 namespace {
-
-template <class T, int N> using Array = nb::ndarray<T, nb::ndim<N>, nb::c_contig, nb::device::cpu>;
-template <class T> using Values = Array<const T, 1>;
-template <class T> using Matrix = Array<const T, 2>;
-template <class... Access> using Items = nb::ndarray<Access..., nb::ndim<1>, nb::c_contig>;
-
-void require(bool condition, const char *message) {
-  if (!condition)
-    throw std::invalid_argument(message);
-}
-
-template <class T> T *checked(const Array<T, 1> &array, Offset length) {
-  require(Offset(array.size()) == length, "a vector has the wrong length");
-  return array.data();
-}
-
-template <class T> T *checked(const Array<T, 2> &array, Offset rows, Offset columns) {
-  require(Offset(array.shape(0)) == rows && Offset(array.shape(1)) == columns,
-          "a matrix has the wrong shape");
-  return array.data();
-}
-
-template <class A, class... Shape> auto checked(const std::optional<A> &array, Shape... shape) {
-  return array ? checked(*array, shape...) : nullptr;
-}
-
-Pattern pattern_of(const Values<Offset> &offsets, const Values<Index> &indices) {
-  require(offsets.size() > 0, "offsets is empty");
-  const Offset rows = Offset(offsets.size()) - 1;
-  return {offsets.data(), checked(indices, offsets(rows)), rows};
-}
-
-Pattern walsh_pattern_of(const Values<Offset> &offsets, const Values<Index> &indices) {
-  const Pattern pattern = pattern_of(offsets, indices);
-  require((pattern.rows & (pattern.rows - 1)) == 0, "the side must be a power of two");
-  return pattern;
-}
-
-template <class T> Factor<T> factor_of(const Matrix<T> &matrix, bool biased) {
-  const int rank = int(matrix.shape(1)) - biased;
-  require(rank >= 1, "a factor needs a rank of at least 1");
-  return {matrix.data(), Offset(matrix.shape(0)), rank, biased};
-}
-
-template <class T> Factor<T> factor_like(const Matrix<T> &matrix, Offset rows, Factor<T> model) {
-  return {checked(matrix, rows, model.width()), rows, model.rank, model.biased};
-}
-
-template <class T> Broadcast<T> broadcast(const Matrix<T> &matrix, Offset rows, Offset columns) {
-  const bool tall = matrix.shape(0) != 1, wide = matrix.shape(1) != 1;
-  const T *data = checked(matrix, tall ? rows : 1, wide ? columns : 1);
-  return {data, tall ? Offset(matrix.shape(1)) : 0, wide};
-}
-
-template <class T> using AnyValues = std::variant<Values<T>, Values<std::int8_t>>;
-
-template <class T>
-EntryValues<T> values_of(const std::optional<AnyValues<T>> &values, Offset length) {
-  if (!values)
-    return {};
-  if (const auto *plain = std::get_if<0>(&*values))
-    return {checked(*plain, length)};
-  return {nullptr, checked(std::get<1>(*values), length)};
-}
-
-// Offsets, indices, other, biased, values, weights, other weights, ridge, pull, shift and scale.
-template <class T>
-using Systems =
-    std::tuple<Values<Offset>, Values<Index>, Matrix<T>, bool, std::optional<AnyValues<T>>,
-               std::optional<Values<T>>, std::optional<Matrix<T>>, Matrix<T>,
-               std::optional<Matrix<T>>, double, double>;
-// Solution, misfit, variance and neighbours.
-template <class T>
-using Solutions =
-    std::tuple<Array<T, 2>, Array<T, 1>, std::optional<Array<T, 2>>, std::optional<Array<T, 2>>>;
-
-template <class T> RowSystems<T> systems_of(const Systems<T> &given, const Solutions<T> &solved) {
-  const auto &[offsets, indices, other, biased, values, weights, other_weights, ridge, pull, shift,
-               scale] = given;
-  const auto &[solution, misfit, variance, neighbours] = solved;
-  const Pattern pattern = pattern_of(offsets, indices);
-  const Factor<T> factor = factor_of(other, biased);
-  const Offset rows = pattern.rows, width = factor.width(), entries = pattern.entries();
-  require(bool(variance) == bool(neighbours), "variance and neighbours come together");
-  return {pattern,
-          factor,
-          nullptr,
-          values_of<T>(values, entries),
-          T(shift),
-          T(scale),
-          checked(weights, entries),
-          checked(other_weights, factor.rows, 1),
-          broadcast(ridge, rows, width),
-          checked(pull, rows, width),
-          checked(solution, rows, width),
-          checked(misfit, rows),
-          checked(variance, rows, width),
-          checked(neighbours, rows, width)};
-}
-
-std::vector<Payload> payloads_of(const std::vector<Items<nb::ro>> &from,
-                                 const std::vector<Items<>> &to, std::size_t length) {
-  require(from.size() == to.size(), "the outputs do not match the inputs");
-  std::vector<Payload> payloads;
-  for (std::size_t k = 0; k < from.size(); ++k) {
-    const std::size_t size = from[k].itemsize();
-    require(size == 1 || size == 4 || size == 8 || size == 16,
-            "an item must have 1, 4, 8 or 16 bytes");
-    require(from[k].size() == length && to[k].nbytes() == from[k].nbytes(),
-            "a payload has the wrong length");
-    payloads.push_back(
-        {static_cast<const char *>(from[k].data()), static_cast<char *>(to[k].data()), size});
-  }
-  return payloads;
-}
 
 struct InstructionSet {
   std::string name;
@@ -139,11 +19,19 @@ struct InstructionSet {
   Kernels<double> twice;
 };
 
+#ifdef GNLR_X86
+bool has_f16c() { // of which __builtin_cpu_supports knows only in recent compilers
+  unsigned a, b, c, d;
+  return __get_cpuid(1, &a, &b, &c, &d) && c & bit_F16C;
+}
+#endif
+
 // Those that this processor runs, the fastest first.
 std::vector<InstructionSet> usable_instruction_sets() {
   std::vector<InstructionSet> sets;
 #ifdef GNLR_X86
-  const bool has_avx2 = __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma");
+  const bool has_avx2 =
+      __builtin_cpu_supports("avx2") && __builtin_cpu_supports("fma") && has_f16c();
   if (has_avx2 && __builtin_cpu_supports("avx512f") && __builtin_cpu_supports("avx512vl") &&
       __builtin_cpu_supports("avx512dq") && __builtin_cpu_supports("avx512bw"))
     sets.push_back({"avx512", avx512::kernels<float>(), avx512::kernels<double>()});
@@ -175,21 +63,41 @@ struct Cpu {
   void group_by(Values<Index> keys, Array<Offset, 1> offsets, std::vector<Items<nb::ro>> from,
                 std::vector<Items<>> to) const {
     const std::vector<Payload> payloads = payloads_of(from, to, keys.size());
-    CountingSort sort = sort_by(keys, offsets);
+    const Offset ends[] = {0, Offset(keys.size())};
+    CountingSort sort = sort_by({ends, keys.data(), 1}, offsets);
     for (const Payload &payload : payloads)
       sort.move(payload);
   }
 
-  void transpose(Values<Offset> row_offsets, Values<Index> columns, Array<Offset, 1> offsets,
-                 Array<Index, 1> rows, std::vector<Items<nb::ro>> from,
+  // Rows of two bytes need `runs`, unless they all fit.
+  void transpose(Cells cells, Array<Offset, 1> offsets,
+                 std::variant<Array<Index, 1>, Array<std::uint16_t, 1>> rows,
+                 std::optional<Array<Offset, 1>> runs, std::vector<Items<nb::ro>> from,
                  std::vector<Items<>> to) const {
-    const Pattern pattern = pattern_of(row_offsets, columns);
-    const std::vector<Payload> payloads = payloads_of(from, to, columns.size());
-    CountingSort sort = sort_by(columns, offsets);
-    sort.move_with_rows(pattern, checked(rows, pattern.entries()),
-                        payloads.empty() ? Payload{} : payloads[0]);
+    const Pattern pattern = pattern_of(cells);
+    const std::vector<Payload> payloads = payloads_of(from, to, pattern.entries());
+    const Offset spans = rows.index() ? spans_of(pattern.rows) : 1;
+    require(runs || spans == 1, "so many rows need runs");
+    CountingSort sort = sort_by(pattern, offsets);
+    std::visit(
+        [&](const auto &own) {
+          sort.move_with_rows(checked(own, pattern.entries()),
+                              checked(runs, Offset(offsets.size() - 1) * spans + 1), spans,
+                              payloads.empty() ? Payload{} : payloads[0]);
+        },
+        rows);
     for (std::size_t k = 1; k < payloads.size(); ++k)
       sort.move(payloads[k]);
+  }
+
+  bool narrow(Cells cells, Offset columns, std::optional<Values<Index>> table,
+              Array<std::uint16_t, 1> low, std::optional<Array<Offset, 1>> runs) const {
+    const Pattern pattern = wide_pattern_of(cells);
+    const Offset spans = spans_of(columns);
+    require(runs || spans == 1, "so many columns need runs");
+    return gnlr::narrow(pattern, table ? table->data() : nullptr, table ? table->size() : 0,
+                        checked(low, pattern.entries()), checked(runs, pattern.rows * spans + 1),
+                        spans, threads);
   }
 
   void look_up(Values<Index> table, Values<Index> keys, Array<Index, 1> found) const {
@@ -203,9 +111,9 @@ struct Cpu {
                      sums.size());
   }
 
-  CountingSort sort_by(const Values<Index> &keys, const Array<Offset, 1> &offsets) const {
+  CountingSort sort_by(Pattern keys, const Array<Offset, 1> &offsets) const {
     require(offsets.size() > 0, "offsets is empty");
-    return {keys.data(), Offset(keys.size()), Offset(offsets.size()) - 1, offsets.data(), threads};
+    return {keys, Offset(offsets.size()) - 1, offsets.data(), threads};
   }
 
   Offset parse_triplets(Values<std::uint8_t> text, std::string separator, std::string roles,
@@ -224,10 +132,9 @@ struct Cpu {
   }
 
   template <class T>
-  void sampled_product(Values<Offset> offsets, Values<Index> indices, Matrix<T> left,
-                       Matrix<T> right, bool biased, std::optional<Values<T>> minus,
-                       Array<T, 1> out) const {
-    const Pattern pattern = pattern_of(offsets, indices);
+  void sampled_product(Cells cells, Matrix<T> left, Matrix<T> right, bool biased,
+                       std::optional<Values<T>> minus, Array<T, 1> out) const {
+    const Pattern pattern = pattern_of(cells);
     const Factor<T> v = factor_of(right, biased);
     kernels<T>().sampled_product(pattern, factor_like(left, pattern.rows, v), v,
                                  checked(minus, pattern.entries()), checked(out, pattern.entries()),
@@ -235,10 +142,10 @@ struct Cpu {
   }
 
   template <class T>
-  void sampled_line(Values<Offset> offsets, Values<Index> indices, Matrix<T> left, Matrix<T> right,
-                    Matrix<T> left_step, Matrix<T> right_step, bool biased, Array<T, 1> linear,
+  void sampled_line(Cells cells, Matrix<T> left, Matrix<T> right, Matrix<T> left_step,
+                    Matrix<T> right_step, bool biased, Array<T, 1> linear,
                     Array<T, 1> quadratic) const {
-    const Pattern pattern = pattern_of(offsets, indices);
+    const Pattern pattern = pattern_of(cells);
     const Factor<T> v = factor_of(right, biased);
     kernels<T>().sampled_line(
         pattern, factor_like(left, pattern.rows, v), v, factor_like(left_step, pattern.rows, v),
@@ -247,10 +154,10 @@ struct Cpu {
   }
 
   template <class T>
-  void sparse_product(Values<Offset> offsets, Values<Index> indices,
-                      std::optional<Values<T>> values, std::optional<Values<Offset>> order,
-                      Matrix<T> right, bool biased, Array<T, 2> out) const {
-    const Pattern pattern = pattern_of(offsets, indices);
+  void sparse_product(Cells cells, std::optional<Values<T>> values,
+                      std::optional<Values<Offset>> order, Matrix<T> right, bool biased,
+                      Array<T, 2> out) const {
+    const Pattern pattern = pattern_of(cells);
     const Factor<T> v = factor_of(right, biased);
     require(values || !order, "there are no values to order");
     kernels<T>().sparse_product(
@@ -259,11 +166,10 @@ struct Cpu {
   }
 
   template <class T>
-  void centred_product(Values<Offset> offsets, Values<Index> indices, AnyValues<T> values,
-                       std::optional<Values<T>> weights, Matrix<T> row_biases,
-                       Matrix<T> column_biases, double scale, bool squared, Matrix<T> right,
-                       Array<T, 2> out) const {
-    const Pattern pattern = pattern_of(offsets, indices);
+  void centred_product(Cells cells, AnyValues<T> values, std::optional<Values<T>> weights,
+                       Matrix<T> row_biases, Matrix<T> column_biases, double scale, bool squared,
+                       bool rough, Matrix<T> right, Array<T, 2> out) const {
+    const Pattern pattern = pattern_of(cells);
     const Factor<T> v = factor_of(right, false);
     const SparseEntries<T> entries = {values_of<T>(values, pattern.entries()),
                                       nullptr,
@@ -271,7 +177,8 @@ struct Cpu {
                                       checked(row_biases, pattern.rows, 1),
                                       checked(column_biases, v.rows, 1),
                                       T(scale),
-                                      squared};
+                                      squared,
+                                      rough};
     kernels<T>().sparse_product(pattern, entries, v, checked(out, pattern.rows, v.rank), threads);
   }
 
@@ -286,27 +193,35 @@ struct Cpu {
   template <class T>
   void refine_rows(Systems<T> systems, Matrix<T> start, int steps,
                    std::optional<Matrix<T>> bin_weights, std::optional<Matrix<T>> bin_variances,
-                   Solutions<T> solved) const {
+                   bool rough, int live, Solutions<T> solved) const {
     const RowSystems<T> all = systems_of(systems, solved);
     const Offset rows = all.pattern.rows, width = all.other.width();
     const int bins = bin_weights && bin_variances ? int(bin_variances->shape(0)) : 0;
+    require(1 <= live && live <= all.other.rank, "from one to all components must be live");
     require(steps >= 1, "there must be at least one step");
     kernels<T>().refine_rows({all, checked(start, rows, width), steps, bins,
-                              checked(bin_weights, rows, bins),
-                              checked(bin_variances, bins, width)},
+                              checked(bin_weights, rows, bins), checked(bin_variances, bins, width),
+                              rough, live},
                              threads);
+  }
+
+  template <class T> double misfit(Systems<T> systems, Matrix<T> solution) const {
+    const RowSystems<T> all = systems_of<T>(systems);
+    return kernels<T>().misfit(all, checked(solution, all.pattern.rows, all.other.width()),
+                               threads);
   }
 
   template <class T>
   void moments(Matrix<T> solution, Values<T> misfit, Matrix<T> variance, Matrix<T> neighbours,
-               Matrix<T> mass, Matrix<Index> bins, int count, Array<T, 2> features,
-               Array<double, 1> sums) const {
+               Matrix<T> mass, Matrix<Index> bins, std::optional<Matrix<T>> precision, int count,
+               Array<T, 2> features, Array<double, 1> sums) const {
     const Offset size = solution.shape(0), width = solution.shape(1);
     const RowMoments<T> rows = {solution.data(),
                                 checked(misfit, size),
                                 checked(variance, size, width),
                                 checked(neighbours, size, width),
                                 checked(mass, size, 1),
+                                checked(precision, size, 1),
                                 checked(bins, size, 1),
                                 size,
                                 int(width),
@@ -355,9 +270,8 @@ struct Cpu {
   }
 
   template <class T>
-  void walsh_sampled(Values<Offset> offsets, Values<Index> indices, Matrix<T> left, Matrix<T> right,
-                     Array<T, 1> out) const {
-    const Pattern pattern = walsh_pattern_of(offsets, indices);
+  void walsh_sampled(Cells cells, Matrix<T> left, Matrix<T> right, Array<T, 1> out) const {
+    const Pattern pattern = walsh_pattern_of(cells);
     const int width = int(right.shape(0));
     kernels<T>().walsh_sampled(pattern, checked(left, width, pattern.rows),
                                checked(right, width, pattern.rows), width,
@@ -365,9 +279,8 @@ struct Cpu {
   }
 
   template <class T>
-  void walsh_product(Values<Offset> offsets, Values<Index> indices, Values<T> values,
-                     Matrix<T> right, Array<T, 2> shares) const {
-    const Pattern pattern = walsh_pattern_of(offsets, indices);
+  void walsh_product(Cells cells, Values<T> values, Matrix<T> right, Array<T, 2> shares) const {
+    const Pattern pattern = walsh_pattern_of(cells);
     const Offset width = right.shape(0), count = shares.shape(0);
     kernels<T>().walsh_product(pattern, checked(values, pattern.entries()),
                                checked(right, width, pattern.rows), int(width), count,
@@ -375,12 +288,12 @@ struct Cpu {
   }
 
   template <class T>
-  void best_columns(Values<Offset> offsets, Values<Index> indices, Values<Offset> rows,
-                    Array<T, 2> scores, Array<Offset, 2> columns, Array<T, 2> best) const {
+  void best_columns(Cells cells, Values<Offset> rows, Array<T, 2> scores, Array<Offset, 2> columns,
+                    Array<T, 2> best) const {
     const Offset size = scores.shape(0), width = scores.shape(1), count = columns.shape(1);
     require(count >= 1 && count <= width, "the count must be between 1 and the number of columns");
-    kernels<T>().best_columns({scores.data(), size, width, pattern_of(offsets, indices),
-                               checked(rows, size), int(count), checked(columns, size, count),
+    kernels<T>().best_columns({scores.data(), size, width, pattern_of(cells), checked(rows, size),
+                               int(count), checked(columns, size, count),
                                checked(best, size, count)},
                               threads);
   }
@@ -413,6 +326,7 @@ template <class T> void define_kernels(nb::class_<Cpu> &cpu) {
   define(cpu, "centred_product", &Cpu::centred_product<T>);
   define(cpu, "solve_rows", &Cpu::solve_rows<T>);
   define(cpu, "refine_rows", &Cpu::refine_rows<T>);
+  define(cpu, "misfit", &Cpu::misfit<T>);
   define(cpu, "moments", &Cpu::moments<T>);
   define(cpu, "count_halves", &Cpu::count_halves<T>);
   define(cpu, "inner_products", &Cpu::inner_products<T>);
@@ -442,6 +356,9 @@ NB_MODULE(_cpu, module) {
       names.push_back(set.name);
     return names;
   });
+  module.def("count_bytes", [](Values<std::uint8_t> bytes, Array<Offset, 1> counts) {
+    count_bytes(bytes.data(), bytes.size(), checked(counts, 256));
+  }, nb::arg().noconvert(), nb::arg().noconvert(), nb::call_guard<nb::gil_scoped_release>());
   nb::class_<Vocabulary>(module, "Vocabulary")
       .def(nb::init<>())
       .def("words", [](const Vocabulary &known) {
@@ -452,6 +369,7 @@ NB_MODULE(_cpu, module) {
   define(cpu, "group_by", &Cpu::group_by);
   define(cpu, "look_up", &Cpu::look_up);
   define(cpu, "transpose", &Cpu::transpose);
+  define(cpu, "narrow", &Cpu::narrow);
   define(cpu, "parse_triplets", &Cpu::parse_triplets);
   define_kernels<float>(cpu);
   define_kernels<double>(cpu);

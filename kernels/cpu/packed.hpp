@@ -61,21 +61,38 @@ GNLR_INLINE Vector<T> load_values(const RowSystems<T> &systems, Offset entry, in
 
 // Their weights, which are zero in spare lanes.
 template <class T>
-GNLR_INLINE Vector<T> load_weights(const RowSystems<T> &systems, Offset entry, int count) {
+GNLR_INLINE Vector<T> load_weights(const RowSystems<T> &systems, Offset entry, const Index *columns,
+                                   int count) {
   static constexpr T kOnes[16] = {1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1, 1};
   const Vector<T> own = load_first(systems.weights ? systems.weights + entry : kOnes, count);
   if (!systems.other_weights)
     return own;
-  return own * gather(systems.other_weights, systems.pattern.indices + entry, count);
+  return own * gather(systems.other_weights, columns, count);
 }
 
 struct Entries {
-  Offset begin, end;
+  Offset row, begin, end;
   Offset horizon; // those up to here come soon, and are worth prefetching
 };
 
-template <class T> GNLR_INLINE void prefetch(const Vector<T> *from, int vectors) {
-  for (int byte = 0; byte < vectors * kVectorBytes; byte += kCacheLine)
+// The columns of a chunk of entries, and as many from further on, which are for prefetching.
+template <int Most> class ChunkColumns {
+public:
+  GNLR_INLINE void load(const Pattern &pattern, Entries entries, Offset entry, int count,
+                        int distance) {
+    const Offset further = smaller(entry + distance, entries.horizon - count);
+    own = pattern.columns(entries.row, entry, further + count, room_);
+    ahead = own + (further - entry);
+  }
+
+  const Index *own, *ahead;
+
+private:
+  Index room_[2 * Most];
+};
+
+template <class Word> GNLR_INLINE void prefetch(const Word *from, int words) {
+  for (int byte = 0; byte < words * int(sizeof(Word)); byte += kCacheLine)
     __builtin_prefetch(reinterpret_cast<const char *>(from) + byte);
 }
 

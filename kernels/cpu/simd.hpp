@@ -69,6 +69,12 @@ template <class T> GNLR_INLINE void store(T *to, Vector<T> vector) {
   __builtin_memcpy(to, &vector, sizeof vector);
 }
 
+template <class T> GNLR_INLINE Vector<T> lane_numbers() {
+  Vector<T> numbers;
+  GNLR_UNROLL for (int lane = 0; lane < kLanes<T>; ++lane) { numbers[lane] = T(lane); }
+  return numbers;
+}
+
 template <class T> constexpr unsigned first_lanes(int count) {
   return (1u << smaller(count, kLanes<T>)) - 1;
 }
@@ -203,6 +209,16 @@ template <class T, bool Odd, int... Lane>
 GNLR_INLINE Vector<T> unzip(Vector<T> a, Vector<T> b, std::integer_sequence<int, Lane...>) {
   constexpr int N = 16 / sizeof(T);
   return shuffle<T, (Lane / N * N + 2 * Lane % N + Odd + (2 * Lane & N ? kLanes<T> : 0))...>(a, b);
+}
+
+// The even (or the odd) lanes of a, and then of b.
+template <class T, int Odd, int... Lane>
+GNLR_INLINE Vector<T> every_other(Vector<T> a, Vector<T> b, std::integer_sequence<int, Lane...>) {
+  return shuffle<T, (2 * Lane + Odd)...>(a, b);
+}
+
+template <class T, int Odd> GNLR_INLINE Vector<T> every_other(Vector<T> a, Vector<T> b) {
+  return every_other<T, Odd>(a, b, std::make_integer_sequence<int, kLanes<T>>());
 }
 
 // Lane i of the result is the sum of the lanes of square[i]. Overwrites the square.

@@ -6,13 +6,14 @@
 template <class T>
 __global__ void sum_moments(const T *__restrict__ solution, const T *__restrict__ misfit,
                             const T *__restrict__ variance, const T *__restrict__ neighbours,
-                            const T *__restrict__ mass, const Index *__restrict__ bins, Offset rows,
+                            const T *__restrict__ mass, const Index *__restrict__ bins, const T *__restrict__ precision, Offset rows,
                             int width, int bin_count, int stage, T *__restrict__ features,
                             double *__restrict__ partial) {
   constexpr int kRun = 1024; // rows that are summed in T
   const int side = 2 * width + 2, spreads = (bin_count + 1) * width;
   const Offset begin = rows * blockIdx.x / gridDim.x, end = rows * (blockIdx.x + 1) / gridDim.x;
   double *const gram = partial + blockIdx.x * (Offset(side) * side + spreads + 2);
+  const auto precision_of = [&](Offset row) { return precision ? precision[row] : T(1); };
 
   if (blockIdx.y == gridDim.y - 1) {
     double *const variances = gram + side * side, logarithms = 0, misfits = 0;
@@ -28,11 +29,11 @@ __global__ void sum_moments(const T *__restrict__ solution, const T *__restrict_
       variances[n] = sum;
     }
 #pragma unroll 1
-    for (int n = threadIdx.x; n < (end - begin) * width; n += blockDim.x)
+    for (Offset n = threadIdx.x; n < (end - begin) * width; n += blockDim.x)
       logarithms += mass[begin + n / width] > 0 ? log(variance[begin * width + n]) : T(0);
 #pragma unroll 1
     for (Offset row = begin + threadIdx.x; row < end; row += blockDim.x)
-      misfits += misfit[row];
+      misfits += misfit[row] * precision_of(row);
     logarithms = sum_over_block(logarithms), misfits = sum_over_block(misfits);
     if (threadIdx.x == 0)
       variances[spreads] = logarithms, variances[spreads + 1] = misfits;
@@ -50,7 +51,7 @@ __global__ void sum_moments(const T *__restrict__ solution, const T *__restrict_
         const T number = k == 0          ? T(1)
                          : k == 1        ? log(m)
                          : k < width + 2 ? neighbours[row * width + k - 2] / sqrt(m)
-                                         : solution[row * width + k - width - 2];
+                                         : solution[row * width + k - width - 2] * sqrt(precision_of(row));
         if (blockIdx.y == 0 && k < width + 2)
           features[row * (width + 2) + k] = number;
         return mass[row] > 0 ? number : T(0);

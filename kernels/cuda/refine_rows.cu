@@ -12,18 +12,18 @@ template <class T> struct RowSteps {
   T shift, scale;
 };
 
-// One warp's part of shared memory: five arrays as wide as a row, then a chunk of entries.
+// One warp's part of shared memory: six arrays as wide as a row, then a chunk of entries.
 template <class T> struct Workspace {
   T *operand; // the start in the first pass, and the direction in later ones
-  T *weighted, *squares, *rest, *added;
-  T *residuals, *weights, *energy;
+  T *weighted, *squares, *rest, *added, *mean;
+  T *residuals, *weights, *energy; // the last has Σ w after it
   Index *columns;
 
   __device__ Workspace(int warp, int width)
-      : operand(reinterpret_cast<T *>(shared_memory) + warp * (5 * width + 3 * kWarp + 1)),
+      : operand(reinterpret_cast<T *>(shared_memory) + warp * (6 * width + 3 * kWarp + 2)),
         weighted(operand + width), squares(weighted + width), rest(squares + width),
-        added(rest + width), residuals(added + width), weights(residuals + kWarp),
-        energy(weights + kWarp), columns(reinterpret_cast<Index *>(energy + 1)) {}
+        added(rest + width), mean(added + width), residuals(mean + width), weights(residuals + kWarp),
+        energy(weights + kWarp), columns(reinterpret_cast<Index *>(energy + 2)) {}
 };
 
 enum Pass { kResiduals, kProduct, kCurvature };
@@ -104,7 +104,7 @@ __device__ __forceinline__ void pass_over(const RowSteps<T> &s, Pass pass, Offse
   if (first)
     mass = sum_over_lanes<kWarp>(mass), biases = sum_over_lanes<kWarp>(biases);
   if (lane == 0)
-    *own.energy = energy;
+    own.energy[0] = energy, own.energy[1] = mass;
   if (biased && lane == s.rank % kWarp) {
     own.weighted[s.rank] = residuals;
     if (first)
@@ -144,6 +144,7 @@ __global__ void __launch_bounds__(512)
   for (int k = lane; leads && k < width; k += kWarp)
     own.operand[k] = solution[at + k] = start[at + k];
   T size = 0, fit = 0; // of the system's residual, in the preconditioner's metric; and the misfit
+  T coupling = 0;
 #pragma unroll 1
   for (int step = 0; step <= steps; ++step) {
     const Pass pass = step == 0 ? kResiduals : step < steps ? kProduct : kCurvature;
@@ -153,10 +154,10 @@ __global__ void __launch_bounds__(512)
     meet(); // every warp has its sums
     if (!leads)
       continue;
-    T energy = *own.energy;
+    T energy = own.energy[0], mass = own.energy[1];
     for (int helper = 1; helper < team; ++helper) {
       const Workspace<T> theirs(helper, width);
-      energy += *theirs.energy;
+      energy += theirs.energy[0], mass += theirs.energy[1];
       for (int k = lane; k < width; k += kWarp) {
         own.weighted[k] += theirs.weighted[k];
         if (pass == kResiduals)
@@ -164,20 +165,24 @@ __global__ void __launch_bounds__(512)
       }
     }
 
-    T next_size = 0, change = 0;
+    T change = 0;
     if (pass == kResiduals) {
+      const T share = mass > 0 ? T(0.95) / mass : T(0);
+      T reach = 0;
       for (int k = lane; k < width; k += kWarp) {
         T spread = 0;
         for (int bin = 0; bin < bins; ++bin)
           spread += bin_weights[row * bins + bin] * bin_variances[bin * width + k];
         const T x = own.operand[k],
                 diagonal = own.squares[k] + (own.added[k] = ridge_at(k) + spread);
-        const T inverse = own.squares[k] = diagonal == 0 ? T(0) : 1 / diagonal;
+        const T sum = k == rank ? mass : own.rest[k], centred = diagonal - share * sum * sum;
+        const T inverse = own.squares[k] = centred == 0 ? T(0) : 1 / centred;
         if (variance)
-          variance[at + k] = inverse, neighbours[at + k] = own.rest[k];
-        const T rest = own.rest[k] = own.weighted[k] - spread * x - slope_at(k, x);
-        next_size += rest * rest * inverse, change += spread * x * x;
+          variance[at + k] = diagonal == 0 ? T(0) : 1 / diagonal, neighbours[at + k] = own.rest[k];
+        own.rest[k] = own.weighted[k] - spread * x - slope_at(k, x);
+        reach += sum * (own.mean[k] = inverse * sum), change += spread * x * x;
       }
+      coupling = share / (1 + share * sum_over_lanes<kWarp>(reach));
       fit = energy + sum_over_lanes<kWarp>(change);
     } else {
       T curvature = 0;
@@ -189,16 +194,19 @@ __global__ void __launch_bounds__(512)
         const T move = length * own.operand[k], x = solution[at + k];
         solution[at + k] = x + move;
         change += move * (2 * slope_at(k, x) + ridge_at(k) * move);
-        const T rest = own.rest[k] -= length * own.weighted[k] + own.added[k] * move;
-        next_size += rest * rest * own.squares[k];
+        own.rest[k] -= length * own.weighted[k] + own.added[k] * move;
       }
       fit -= length * size + sum_over_lanes<kWarp>(change);
     }
-    next_size = sum_over_lanes<kWarp>(next_size);
+    T plain = 0, along = 0;
+    for (int k = lane; k < width; k += kWarp)
+      plain += own.squares[k] * own.rest[k] * own.rest[k], along += own.mean[k] * own.rest[k];
+    along = sum_over_lanes<kWarp>(along);
+    const T next_size = larger(sum_over_lanes<kWarp>(plain) - coupling * along * along, T(0));
     const T momentum = size > 0 ? next_size / size : T(0);
     size = next_size;
     for (int k = lane; k < width; k += kWarp)
-      own.operand[k] = own.squares[k] * own.rest[k] + momentum * own.operand[k];
+      own.operand[k] = own.squares[k] * own.rest[k] - coupling * along * own.mean[k] + momentum * own.operand[k];
   }
   if (leads && lane == 0)
     misfit[row] = fit;

@@ -1,11 +1,14 @@
 """The C++ kernels of kernels/cpu, on NumPy arrays."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
 import gnlr.backend._cpu as _cpu
-from gnlr.backend.arrays import Array, Pattern
+from gnlr.backend.arrays import Array, DType, Elementwise, Pattern
+from gnlr.backend.cpu.compact import Compact, LookedUp, Multiples, NarrowColumns
 from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.kernels import HuberShape, walsh_shares
 from gnlr.backend.rows import Centred, Moments, RowSolutions, RowSteps, RowSystems
@@ -15,7 +18,7 @@ INSTRUCTION_SETS: list[str] = _cpu.instruction_sets()  # that run here, the fast
 
 class Native(Reference):
     name = "native"
-    index_bytes = 16
+    index_bytes = 12
     gains_from_bytes = True
 
     def __init__(self, threads: int, instruction_set: str = INSTRUCTION_SETS[0]) -> None:
@@ -25,20 +28,51 @@ class Native(Reference):
     def serial(self) -> "Native":
         return Native(1, self._instruction_set)
 
-    def group_by(self, keys: Array, groups: int, *payloads: Array) -> tuple[Array, list[Array]]:
-        offsets = np.empty(groups + 1, np.int64)
-        grouped = [np.empty(payload.shape, payload.dtype) for payload in payloads]
-        self._cpu.group_by(*_dense(keys), offsets, _dense(*payloads), grouped)
-        return offsets, grouped
+    def kept(self, vector: Array) -> Array:
+        return vector if isinstance(vector, Compact) else self.asarray(vector)
 
     def narrowed(self, values: Array) -> Array:
+        if isinstance(values, Compact) or values.dtype.kind != "f":
+            return values
         halves = np.empty(values.shape, np.int8)
-        return halves if self._cpu.count_halves(*_dense(values), halves) else values
+        fits = self._cpu.count_halves(*_dense(values), halves)
+        return Multiples(halves, 0.5, values.dtype) if fits else values
+
+    def narrowed_pattern(self, pattern: Pattern) -> Pattern:
+        given = pattern.indices
+        if isinstance(given, NarrowColumns):
+            return pattern
+        if (made := NarrowColumns.room(pattern.shape, pattern.size)) is not None:
+            table, keys = (
+                (given.table, given.keys) if isinstance(given, LookedUp) else (None, given)
+            )
+            cells = *_dense(pattern.offsets, keys), None
+            if self._cpu.narrow(cells, pattern.shape[1], table, made.low, made.runs):
+                return replace(pattern, indices=made)
+        return replace(pattern, indices=self.asarray(given))
+
+    def asarray(self, array: Any, dtype: DType | None = None) -> Array:
+        array = self.look_up(array.table, array.keys) if isinstance(array, LookedUp) else array
+        return super().asarray(array, dtype)
+
+    def total(self, array: Array, axis: int | None = None, of: Elementwise | None = None) -> Array:
+        if not _is_bytes(array):
+            return super().total(array, axis, of)
+        values, counts = array.tally
+        return np.sum(counts * (of(values) if of else values), dtype=np.float64)
+
+    def largest(self, array: Array, of: Elementwise | None = None) -> Array:
+        return super().largest(array.tally[0] if _is_bytes(array) else array, of)
+
+    def group_by(self, keys: Array, groups: int, *payloads: Array) -> tuple[Array, list[Array]]:
+        offsets, (given, room, grouped) = np.empty(groups + 1, np.int64), _to_move(payloads)
+        self._cpu.group_by(*_dense(self.asarray(keys)), offsets, given, room)
+        return offsets, grouped
 
     def look_up(self, table: Array, keys: Array) -> Array:
         if table.itemsize != keys.itemsize:
             return np.take(table, keys)
-        found, (table, keys) = np.empty_like(keys), _dense(table, keys)
+        found, (table, keys) = np.empty(keys.shape, np.int32), _dense(table, keys)
         self._cpu.look_up(table.view(np.int32), keys, found)
         return found.view(table.dtype)
 
@@ -49,37 +83,43 @@ class Native(Reference):
 
     def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
         rows, columns = pattern.shape
-        index = np.empty(columns + 1, np.int64), np.empty(pattern.size, np.int32)
-        moved = [np.empty(payload.shape, payload.dtype) for payload in payloads]
-        given = _dense(pattern.offsets, pattern.indices)
-        self._cpu.transpose(*given, *index, _dense(*payloads), moved)
-        return Pattern(*index, (columns, rows)), moved
+        offsets, (given, room, moved) = np.empty(columns + 1, np.int64), _to_move(payloads)
+        indices = NarrowColumns.room((columns, rows), pattern.size)
+        made = Pattern(
+            offsets,
+            np.empty(pattern.size, np.int32) if indices is None else indices,
+            (columns, rows),
+        )
+        self._cpu.transpose(_cells(pattern), *_cells(made), given, room)
+        return made, moved
 
     def sampled_product(
         self, pattern: Pattern, U: Array, V: Array, biased: bool, minus: Array | None = None
     ) -> Array:
         product = np.empty(pattern.size, U.dtype)
-        self._cpu.sampled_product(*_arrays(pattern, V), *_dense(U, V), biased, minus, product)
+        self._cpu.sampled_product(
+            _cells(pattern, V), *_dense(U, V), biased, *_dense(minus), product
+        )
         return product
 
     def sampled_line(
         self, pattern: Pattern, U: Array, V: Array, dU: Array, dV: Array, biased: bool
     ) -> tuple[Array, Array]:
         terms = np.empty(pattern.size, U.dtype), np.empty(pattern.size, U.dtype)
-        self._cpu.sampled_line(*_arrays(pattern, V), *_dense(U, V, dU, dV), biased, *terms)
+        self._cpu.sampled_line(_cells(pattern, V), *_dense(U, V, dU, dV), biased, *terms)
         return terms
 
     def sparse_product(
         self, pattern: Pattern, values: Array, V: Array, biased: bool, order: Array | None = None
     ) -> Array:
         product = np.empty((pattern.shape[0], V.shape[1]), V.dtype)
-        self._cpu.sparse_product(*_arrays(pattern, V), *_dense(values, order, V), biased, product)
+        self._cpu.sparse_product(_cells(pattern, V), *_dense(values, order, V), biased, product)
         return product
 
     def centred_product(self, pattern: Pattern, entries: Centred, V: Array) -> Array:
         product = np.empty((pattern.shape[0], V.shape[1]), V.dtype)
-        given = *_dense(*entries[:4]), entries.scale, entries.squared, *_dense(V)
-        self._cpu.centred_product(*_arrays(pattern, V), *given, product)
+        given = _values(entries.values), *_dense(*entries[1:4]), *entries[4:], *_dense(V)
+        self._cpu.centred_product(_cells(pattern, V), *given, product)
         return product
 
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
@@ -90,15 +130,21 @@ class Native(Reference):
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
         solved, (start,) = RowSolutions.room(np, systems, steps.posterior), _dense(steps.start)
         bins = _dense(steps.bin_weights, steps.bin_variances)
-        self._cpu.refine_rows(_fields(systems), start, steps.count, *bins, solved)
+        live = steps.live or start.shape[1] - systems.biased
+        self._cpu.refine_rows(
+            _fields(systems), start, steps.count, *bins, steps.rough, live, solved
+        )
         return solved
 
+    def misfit(self, systems: RowSystems, solution: Array) -> Array:
+        return np.float64(self._cpu.misfit(_fields(systems), *_dense(solution)))
+
     def moments(
-        self, solved: RowSolutions, mass: Array, bins: Array, count: int
+        self, solved: RowSolutions, mass: Array, bins: Array, count: int, precision: Array = None
     ) -> tuple[Array, Array]:
         rows, width = solved.solution.shape
         made = np.empty((rows, width + 2), mass.dtype), np.empty(Moments.length(width, count))
-        self._cpu.moments(*_dense(*solved, mass, bins), count, *made)
+        self._cpu.moments(*_dense(*solved, mass, bins, precision), count, *made)
         return made
 
     def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
@@ -131,12 +177,12 @@ class Native(Reference):
 
     def walsh_sampled(self, pattern: Pattern, U: Array, V: Array) -> Array:
         sums = np.empty(pattern.size, U.dtype)
-        self._cpu.walsh_sampled(*_arrays(pattern, V), *_dense(U.T, V.T), sums)
+        self._cpu.walsh_sampled(_cells(_widened(pattern), V), *_dense(U.T, V.T), sums)
         return sums
 
     def walsh_product(self, pattern: Pattern, values: Array, V: Array) -> Array:
         shares = np.empty((walsh_shares(V, 32), V.size), V.dtype)
-        self._cpu.walsh_product(*_arrays(pattern, V), *_dense(values, V.T), shares)
+        self._cpu.walsh_product(_cells(_widened(pattern), V), *_dense(values, V.T), shares)
         return shares.sum(axis=0).reshape(V.T.shape).T
 
     def byte_product(self, matrix: Array, vector: Array) -> Array:
@@ -149,7 +195,7 @@ class Native(Reference):
     ) -> tuple[Array, Array]:
         shape = (scores.shape[0], count)
         best = np.empty(shape, np.int64), np.empty(shape, scores.dtype)
-        self._cpu.best_columns(*_arrays(seen, scores.T), *_dense(rows), scores, *best)
+        self._cpu.best_columns(_cells(seen, scores.T), *_dense(rows), scores, *best)
         return best
 
 
@@ -157,15 +203,39 @@ def _dense(*arrays: Array | None) -> list[Array]:
     return [None if array is None else np.ascontiguousarray(array) for array in arrays]
 
 
+def _is_bytes(values: Array) -> bool:
+    return isinstance(values, Multiples) and values.codes.dtype == np.int8
+
+
+def _values(values: Array) -> Array:
+    return values.codes if _is_bytes(values) else _dense(values)[0]
+
+
+def _to_move(payloads: Sequence[Array]) -> tuple[list[Array], list[Array], list[Array]]:
+    """What a sort reads, where it writes, and the payloads that it will then have made."""
+    given = _dense(*(x.codes if isinstance(x, Multiples) else x for x in payloads))
+    room = [np.empty_like(each) for each in given]
+    pairs = zip(payloads, room, strict=True)
+    return given, room, [replace(x, codes=y) if isinstance(x, Multiples) else y for x, y in pairs]
+
+
 def _fields(systems: RowSystems) -> tuple[Array, ...]:
-    weights = systems.weights, systems.other_weights
-    other, *rest = _dense(systems.other, systems.values, *weights, systems.ridge, systems.pull)
-    pattern = _arrays(systems.pattern, other)
-    return *pattern, other, systems.biased, *rest, systems.shift, systems.scale
+    other, *rest = _dense(
+        systems.other, systems.weights, systems.other_weights, systems.ridge, systems.pull
+    )
+    given = _cells(systems.pattern, other), other, systems.biased, _values(systems.values)
+    return *given, *rest, systems.shift, systems.scale
 
 
-def _arrays(pattern: Pattern, indexed: Array) -> tuple[Array, Array]:
+def _widened(pattern: Pattern) -> Pattern:
+    return replace(pattern, indices=np.asarray(pattern.indices))
+
+
+def _cells(pattern: Pattern, indexed: Array = None) -> tuple[Array, Array, Array]:
     """The pattern's arrays, once sure that its indices stay inside `indexed`."""
-    if indexed.shape[0] != pattern.shape[1]:
+    if indexed is not None and indexed.shape[0] != pattern.shape[1]:
         raise ValueError(f"a pattern of shape {pattern.shape} cannot index {indexed.shape}")
-    return pattern.offsets, pattern.indices
+    offsets, indices = np.ascontiguousarray(pattern.offsets), pattern.indices
+    if isinstance(indices, NarrowColumns):
+        return offsets, indices.low, indices.runs
+    return offsets, np.ascontiguousarray(indices), None

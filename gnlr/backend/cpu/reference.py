@@ -30,6 +30,7 @@ from gnlr.errors import InputError
 _CHUNK_NUMBERS = 1 << 20  # bounds every temporary array
 _THREADED_WORK = 1 << 26  # multiplications, counting at least 4 for each number read or written
 _BLOCK_WORK = 1 << 24
+_LEVELS_AT_ONCE = 1 << 15  # rows, whose arrays all stay in the cache
 _SUM_WORK = 32  # for each number of a sum, which NumPy converts to double precision
 
 
@@ -58,7 +59,7 @@ class Reference(Backend):
         with blas_threads(1), ThreadPoolExecutor(self._threads) as pool:
             return list(pool.map(lambda part: context.copy().run(work, part), parts))
 
-    def matmul(self, A: Array, B: Array) -> Array:
+    def matmul(self, A: Array, B: Array, scales: Array = None) -> Array:
         (rows, inner), columns = A.shape, B.shape[1]
         product = np.empty((rows, columns), np.result_type(A, B))
 
@@ -68,9 +69,28 @@ class Reference(Backend):
                     product[block, k] = A[block] @ np.ascontiguousarray(B[:, k])
             else:
                 (np.multiply if inner == 1 else np.matmul)(A[block], B, out=product[block])
+            if scales is not None:
+                product[block] *= scales[block]
 
         self._by_blocks(multiply, rows, max(inner * columns, 4 * inner, 4 * columns))
         return product
+
+    def noise_levels(
+        self,
+        misfit: Array,
+        variance: Array,
+        ridge: Array,
+        counts: Array,
+        noise: float,
+        prior: float,
+    ) -> tuple[Array, Array, Array, Array]:
+        def share(rows: slice) -> tuple[Array, ...]:
+            given = misfit[rows], variance[rows], ridge, counts[rows], noise, prior
+            return Backend.noise_levels(self, *given)
+
+        blocks = stretches(len(misfit), _LEVELS_AT_ONCE) or [slice(None)]
+        levels, precisions, scales, sums = zip(*self.for_each(share, blocks), strict=True)
+        return np.concat(levels), np.concat(precisions), np.concat(scales), sum(sums)
 
     def gram(self, A: Array, B: Array) -> Array:
         def share(block: slice) -> Array:

@@ -2,7 +2,7 @@
 
 from gnlr.backend.arrays import Array
 from gnlr.backend.base import Backend
-from gnlr.backend.rows import RowSolutions, RowSteps, RowSystems
+from gnlr.backend.rows import MEAN_SHARE, RowSolutions, RowSteps, RowSystems
 
 
 def refine_rows(backend: Backend, systems: RowSystems, steps: RowSteps) -> RowSolutions:
@@ -28,20 +28,32 @@ def refine_rows(backend: Backend, systems: RowSystems, steps: RowSteps) -> RowSo
     def dots(a: Array, b: Array) -> Array:
         return xp.sum(a * b, axis=1, keepdims=True)
 
-    inverse = ratio(1.0, backend.sparse_product(pattern, weights, other**2, biased) + added)
+    diagonal = backend.sparse_product(pattern, weights, other**2, biased) + added
+    common = backend.sparse_product(pattern, weights, other, biased)
+    share = ratio(
+        MEAN_SHARE, backend.sparse_product(pattern, weights, xp.ones_like(other[:, :1]), False)
+    )
+    inverse = ratio(1.0, diagonal - share * common**2)
+    coupling = share / (1 + share * dots(common, inverse * common))
+
+    def preconditioned(rest: Array) -> Array:
+        """By the formula of Sherman and Morrison."""
+        return inverse * (rest - coupling * dots(common, inverse * rest) * common)
+
     rest = -summed(residuals(x)) - added * x
     rest = rest if systems.pull is None else rest + systems.pull
-    direction, size = inverse * rest, dots(rest, inverse * rest)
+    size = dots(rest, direction := preconditioned(rest))
     for _ in range(steps.count):
         product = summed(backend.sampled_product(pattern, direction, unbiased, biased))
         product += added * direction
         length = ratio(size, dots(direction, product))
         x, rest = x + length * direction, rest - length * product
-        last_size, size = size, dots(rest, inverse * rest)
-        direction = inverse * rest + ratio(size, last_size) * direction
+        last_size, size = size, dots(rest, turned := preconditioned(rest))
+        direction = turned + ratio(size, last_size) * direction
 
     squares = residuals(x) ** 2
     misfit = (summed(squares, xp.ones_like(other[:, :1])) + dots(spread * x, x))[:, 0]
     if not steps.posterior:
         return RowSolutions(x, misfit)
-    return RowSolutions(x, misfit, inverse, backend.sparse_product(pattern, weights, other, False))
+    neighbours = backend.sparse_product(pattern, weights, other, False)
+    return RowSolutions(x, misfit, ratio(1.0, diagonal), neighbours)

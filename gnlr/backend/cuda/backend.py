@@ -186,9 +186,15 @@ class Cuda(Backend):
         return made[0], made[1], made[2], self.total(made[3], axis=0)
 
     def moments(
-        self, solved: RowSolutions, mass: Array, bins: Array, count: int
+        self, solved: RowSolutions, mass: Array, bins: Array, count: int, precision: Array = None
     ) -> tuple[Array, Array]:
-        given = RowSolutions(*map(self._dense, solved)), self._dense(mass), self._dense(bins), count
+        given = (
+            RowSolutions(*map(self._dense, solved)),
+            self._dense(mass),
+            self._dense(bins),
+            self._dense(precision),
+            count,
+        )
         features, partial = row_stepper.moments_by_share(
             self._cupy, self._program(mass.dtype), *given
         )

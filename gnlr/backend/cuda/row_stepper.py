@@ -31,7 +31,7 @@ def refine_rows(
     rows, width = steps.start.shape
     solved = RowSolutions.room(cupy, systems, steps.posterior)
     order, long_rows = _schedule(backend, pattern)
-    warp_bytes = (5 * width + 3 * WARP + 1) * other.itemsize
+    warp_bytes = (6 * width + 3 * WARP + 2) * other.itemsize
     warps = min(_MOST_WARPS, SHARED_BYTES // warp_bytes)
     bins = 0 if steps.bin_weights is None else steps.bin_weights.shape[1]
     program.launch(
@@ -60,7 +60,13 @@ def _schedule(backend: Backend, pattern: Pattern) -> _Schedule:
 
 
 def moments_by_share(
-    cupy: Any, program: Program, solved: RowSolutions, mass: Array, bins: Array, count: int
+    cupy: Any,
+    program: Program,
+    solved: RowSolutions,
+    mass: Array,
+    bins: Array,
+    precision: Array,
+    count: int,
 ) -> tuple[Array, Array]:
     """The features, and the sums of each of some shares of the rows."""
     rows, width = solved.solution.shape
@@ -68,6 +74,6 @@ def moments_by_share(
     shares = max(min(_MOST_SHARES, rows // WARP, _MOST_PARTIAL_SUMS // length), 1)
     made = cupy.empty((rows, width + 2), mass.dtype), cupy.empty((shares, length), np.float64)
     sizes = np.int64(rows), np.int32(width), np.int32(count), np.int32(tiles.stage)
-    grid, operands = (shares, tiles.blocks + 1), (*solved, mass, bins, *sizes, *made)
+    grid, operands = (shares, tiles.blocks + 1), (*solved, mass, bins, precision, *sizes, *made)
     program.launch("sum_moments", grid, tiles.threads, *operands, shared=tiles.shared)
     return made

@@ -2,12 +2,36 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from gnlr.backend import Compact, select_backend
+from gnlr.backend.cpu.compact import Multiples, Runs
+from gnlr.data.ids import Words
+from gnlr.data.indexing import in_runs
+from gnlr.data.times import in_whole_seconds
 from gnlr.io.deferred import pl
 from gnlr.io.tables.table import integers_or_text
+
+_ROOMY = 1 << 27  # numbers, beyond which a buffer grows by only half
+
+
+def plain(field: Any) -> Any:
+    """As an array, or a series of text."""
+    return field.spelled() if isinstance(field, Words) else field[:]
+
+
+def compact_triplets(fields: list[Any], value_count: int) -> list[Any]:
+    """Each in the smallest form that loses nothing. Any fields after the values are times."""
+    backend = select_backend("cpu", 1)
+    fields[0] = in_runs(fields[0])
+    for k, field in enumerate(fields[2:], 2):
+        if isinstance(field, np.ndarray) and field.dtype.kind == "f":
+            is_time = k >= 2 + value_count
+            fields[k] = in_whole_seconds(field) if is_time else backend.narrowed(field)
+    return fields
 
 
 class Columns:
@@ -25,45 +49,66 @@ class Columns:
 
 
 class _Column:
-    """Numbers of one type grow in one buffer, since joining pieces would hold them twice."""
+    """Numbers of one kind grow in one buffer, since joining pieces would hold them twice."""
 
     def __init__(self) -> None:
-        self._runs: list[Any] = []
+        self._parts: list[Any] = []
+        self._like: Any = None  # the first piece that is in the buffer
         self._buffer, self._length = np.zeros(0, np.int32), 0
 
-    def extend(self, piece: np.ndarray | pl.Series) -> None:
-        if not isinstance(piece, np.ndarray) or piece.dtype.kind not in "iuf":
-            self._end_run()
-            self._runs.append(piece)
-        elif self._length == 0 or piece.dtype != self._buffer.dtype:
-            self._end_run()
-            self._buffer, self._length = piece, len(piece)
+    def extend(self, piece: Any) -> None:
+        numbers = piece.codes if isinstance(piece, Multiples) else piece
+        if not isinstance(numbers, np.ndarray) or numbers.dtype.kind not in "iuf":
+            self._end_part()
+            self._parts.append(piece)
+        elif self._length == 0 or (type(piece), piece.dtype) != (
+            type(self._like),
+            self._like.dtype,
+        ):
+            self._end_part()
+            self._like, self._buffer, self._length = piece, numbers, len(numbers)
         else:
             start, self._length = self._length, self._length + len(piece)
             if self._length > len(self._buffer):
                 # Room that is never written costs nothing, and NumPy asks for huge pages.
-                filled, self._buffer = self._buffer[:start], np.empty(2 * self._length, piece.dtype)
+                room = self._length + max(min(7 * self._length, _ROOMY), self._length // 2)
+                filled, self._buffer = self._buffer[:start], np.empty(room, numbers.dtype)
                 self._buffer[:start] = filled
-            self._buffer[start : self._length] = piece
+            self._buffer[start : self._length] = numbers
 
     def whole(self) -> Any:
-        self._end_run()
-        return _joined(self._runs)
+        self._end_part()
+        return _joined(self._parts)
 
-    def _end_run(self) -> None:
+    def _end_part(self) -> None:
         if self._length:
-            self._runs.append(self._buffer[: self._length])
-            self._length = 0
+            filled, like = self._buffer[: self._length], self._like
+            self._parts.append(
+                replace(like, codes=filled) if isinstance(like, Multiples) else filled
+            )
+            self._like, self._length = None, 0
+
+
+def _joined_runs(parts: list[Runs]) -> Runs:
+    firsts = np.cumulative_sum([len(part) for part in parts], include_initial=True)
+    heads = np.concat([part.heads for part in parts])
+    starts = np.concat(
+        [part.starts[:-1] + first for part, first in zip(parts, firsts, strict=False)]
+    )
+    is_new = np.append(True, heads[1:] != heads[:-1])
+    return Runs(heads[is_new], np.append(starts[is_new], firsts[-1]))
 
 
 def _joined(parts: list[Any]) -> Any:
     """Ids are integers only if those of every part are."""
-    if len(parts) == 1 and isinstance(parts[0], np.ndarray):
+    if len(parts) == 1 and isinstance(parts[0], np.ndarray | Compact):
         return parts[0]
-    if len(parts) == 1 and isinstance(parts[0].dtype, pl.Enum):
-        words = parts[0].dtype.categories
-        if not (words.str.contains(r"^-?\d+(\.0)?$")).all():
-            return parts[0]
+    if parts and all(isinstance(x, Runs) and x.dtype == parts[0].dtype for x in parts):
+        return _joined_runs(parts)
+    is_words = len(parts) == 1 and isinstance(parts[0], Words)
+    if is_words and not parts[0].words.str.contains(r"^-?\d+(\.0)?$").all():
+        return parts[0]
+    parts = [plain(part) for part in parts]
     kinds = {part.dtype.kind if isinstance(part, np.ndarray) else "text" for part in parts}
     if "text" not in kinds and kinds != {"i", "u"}:  # NumPy would join those as floats
         return np.concatenate(parts or [np.zeros(0, np.int32)])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import backend_of
+from gnlr.backend import Compact, backend_of
 from gnlr.data.cells import (
     Cells,
     Headings,
@@ -71,8 +71,7 @@ def from_triplets(
 
 
 def with_values(source: str, triplets: Triplets) -> Triplets:
-    missing = np.isnan(triplets[2])
-    if not missing.any():
+    if isinstance(triplets[2], Compact) or not (missing := np.isnan(triplets[2])).any():
         return triplets
     kept = np.flatnonzero(~missing)
     if len(kept):

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from gnlr.backend import backend_of
 from gnlr.backend.arrays import even_sample
 from gnlr.data.cells import Cells
 from gnlr.errors import warn
@@ -42,7 +43,8 @@ def _markers(values: np.ndarray) -> list[float]:
     """The least or the greatest value, if it repeats and stands apart."""
     if not len(values):
         return []
-    ends = float(values.min()), float(values.max())
+    host = backend_of(values)
+    ends = host.smallest(values), float(host.largest(values))
     levels = np.unique(np.append(even_sample(values), ends)).astype(np.float64)
     found = []
     for end, others in zip(ends, (levels[1:], levels[:-1]), strict=True):

@@ -2,7 +2,7 @@
 
 Each row of a factor has a normal posterior, of which the mean and the diagonal variance are
 kept. After each sweep, the noise and the priors are fitted to the posteriors. A sweep takes a step
-or two of conjugate gradients for each row, or else solves it by Cholesky.
+of conjugate gradients for each row, or else solves it by Cholesky.
 """
 
 import math
@@ -15,7 +15,7 @@ from gnlr.backend import Array
 from gnlr.backend.rows import damping
 from gnlr.errors import InputError
 from gnlr.selection import tuned
-from gnlr.solvers.learner import FADED, Levels, Posterior, Prior
+from gnlr.solvers.learner import FADED, Posterior, Prior
 from gnlr.solvers.loop import Method, Solver, State, Traits
 from gnlr.solvers.parts.posterior_update import Update, fetched, new_levels, refined, solved
 from gnlr.solvers.parts.prior import PosteriorSums
@@ -70,7 +70,7 @@ class VBSolver(Solver[VB, VBState]):
         caps_weights=True,
         reads_raw_values=True,
         objective_has_unit=False,
-        vectors_held=3,
+        vectors_held=2,
     )
 
     @property
@@ -148,9 +148,8 @@ class VBSolver(Solver[VB, VBState]):
             levels = [each and each._replace(shrinkage=FADED) for each in levels]
         shrinkages = [each.prior.shrinkage for each in state.sides]
         last = Sweep(sums, shrinkages, state.noise, state.by_cholesky)
-        sides, rotations, energy = settle(problem, updates, last, noise)
+        sides, rotations, energy = settle(problem, updates, last, noise, levels)
         self._follow(rotations, learned, sides)
-        sides = [_with_levels(*pair) for pair in zip(sides, levels, strict=True)]
 
         objective = energy + sum(x.levels.log_levels / 2 - x.entropy for x in sums)
         objective += sum(divergence for _, divergence in costs)
@@ -177,19 +176,17 @@ class VBSolver(Solver[VB, VBState]):
 
         def update(own: int, other: Array, variance: Array) -> Update:
             """The prior is fitted to what the learners leave, in units of the rows' levels."""
-            side, last, solve = (
-                problem.sides[own],
-                sides[own],
-                solved if state.by_cholesky else refined,
-            )
-            found = solve(problem, own, sides, other, variance)
-            mean, rows = found.solution, found._replace(solution=last.scaled(found.solution, -1))
-            if last.precision is not None:
-                rows = rows._replace(misfit=found.misfit * last.precision[:, 0])
+            side, last = problem.sides[own], sides[own]
+            given = problem, own, sides, other, variance
+            rows = found = solved(*given) if state.by_cholesky else refined(*given, noise)
+            mean, precision = found.solution, last.precision
             if side.weights is not side.given_weights:  # those would tell the prior of the values
-                given = side.pattern, side.given_weights, other, False
-                rows = rows._replace(neighbours=backend.sparse_product(*given))
+                neighbours = backend.sparse_product(side.pattern, side.given_weights, other, False)
+                rows = rows._replace(neighbours=neighbours)
             own_learners = [(k, each) for k, each in enumerate(self.learners) if each.side == own]
+            if own_learners and precision is not None:
+                misfit, precision = found.misfit * precision[:, 0], None
+                rows = rows._replace(solution=last.scaled(mean, -1), misfit=misfit)
             for k, each in own_learners:
                 pull = None if last.prior.pull is None else last.scaled(last.prior.pull, -1)
                 learned[k], moved = each.regressed(
@@ -198,7 +195,7 @@ class VBSolver(Solver[VB, VBState]):
                 mean, rows = last.scaled(moved), rows._replace(solution=moved)
             for k, each in own_learners:
                 rows = rows._replace(solution=rows.solution - each.prior_mean(learned[k]))
-            features, sums = backend.moments(rows, side.mass, side.bins, BINS)
+            features, sums = backend.moments(rows, side.mass, side.bins, BINS, precision)
             return Update(mean, rows.variance, features, sums, last.prior.ridge, found.misfit)
 
         if not state.by_cholesky:
@@ -217,7 +214,7 @@ class VBSolver(Solver[VB, VBState]):
                 learned[k] = learner.rotated(learned[k], rotations[own])
             if own is not None and sides is not None:
                 prior = sides[own].prior
-                pull = learner.prior_mean(learned[k], prior.ridge)
+                pull = sides[own].scaled(learner.prior_mean(learned[k], prior.ridge))
                 pull = pull if prior.pull is None else prior.pull + pull
                 sides[own] = sides[own]._replace(prior=prior._replace(pull=pull))
 
@@ -255,13 +252,6 @@ def _noise(
     # MacKay's update has the same fixed point, and falls as fast as the residual does.
     is_determined = state.noise < _NEARLY_EXACT and parameters < 0.95 * problem.size
     return min(noise, misfit / (problem.size - parameters)) if is_determined else noise
-
-
-def _with_levels(side: Posterior, levels: Levels | None) -> Posterior:
-    side, pull = side._replace(levels=levels), side.prior.pull
-    return (
-        side if pull is None else side._replace(prior=side.prior._replace(pull=side.scaled(pull)))
-    )
 
 
 def _mean_change(objectives: tuple[float, ...]) -> float:

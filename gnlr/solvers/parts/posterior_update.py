@@ -11,6 +11,7 @@ from gnlr.solvers.learner import FADED, Levels, Posterior
 from gnlr.solvers.parts.prior import PosteriorSums
 from gnlr.solvers.problem import Problem
 
+_LEAST_ROUGH_NOISE = 1e-3  # of the heaviest entry; 16 bits add about a ten-thousandth of that
 _LEAST_EXCESS = 2e-3  # in the variance of the levels' logarithms
 _LEAST_EVIDENCE, _LEAST_SHRINKAGE = 1.0, 2.0
 
@@ -42,16 +43,22 @@ def solved(
 
 
 def refined(
-    problem: Problem, own: int, sides: Sequence[Posterior], other: Array, binned: Array
+    problem: Problem,
+    own: int,
+    sides: Sequence[Posterior],
+    other: Array,
+    binned: Array,
+    noise: float,
 ) -> RowSolutions:
-    """A better posterior, by conjugate gradients. On principal axes, few steps are needed."""
+    """A better posterior, by conjugate gradients. On principal axes, one step is enough, but for
+    the short rows of the first sweep, which start from nothing."""
     side, prior, weights = problem.sides[own], sides[own].prior, sides[1 - own].precision
     systems = side.systems(other, prior.ridge, problem.map.biased, prior.pull, None, weights)
     shares = None if binned is None else side.bin_weights(problem.sides[1 - own])
-    count = 1 if side.is_long(other.shape[1]) else 2
-    return problem.backend.refine_rows(
-        systems, RowSteps(sides[own].mean, count, shares, binned, True)
-    )
+    count = 2 if sides[own].binned is None and not side.is_long(other.shape[1]) else 1
+    rough = side.is_large and noise > _LEAST_ROUGH_NOISE * problem.curvature
+    steps = RowSteps(sides[own].mean, count, shares, binned, True, rough)
+    return problem.backend.refine_rows(systems, steps)
 
 
 def fetched(

@@ -6,7 +6,7 @@ import numpy as np
 
 from gnlr.backend import HOST, Array
 from gnlr.selection import tuned
-from gnlr.solvers.learner import Posterior, Prior
+from gnlr.solvers.learner import Levels, Posterior, Prior, scale_of
 from gnlr.solvers.parts.dense import principal_axes
 from gnlr.solvers.parts.posterior_update import Update
 from gnlr.solvers.parts.prior import PosteriorSums, regress, rotated_prior
@@ -39,9 +39,9 @@ _Plans = tuple[list[_Plan], list[float], float]  # with the next shrinkages, and
 
 
 def settle(
-    problem: Problem, updates: list[Update], sweep: Sweep, noise: float
+    problem: Problem, updates: list[Update], sweep: Sweep, noise: float, levels: list[Levels | None]
 ) -> tuple[list[Posterior], list[Array], float]:
-    """The posteriors under the new noise, their rotations, and the priors' free energy.
+    """The posteriors under the new noise and levels, their rotations, and the priors' free energy.
 
     The list of updates is emptied, so that each large array goes as soon as it has served.
     """
@@ -50,14 +50,14 @@ def settle(
     small = [array for plan in plans for array in plan if array is not None]
     sent, posteriors = backend.send(small, problem.map.dtype), []
     plans = [_Plan(*sent[: len(sent) // 2]), _Plan(*sent[len(sent) // 2 :])]
-    for plan, shrinkage in zip(plans, shrinkages, strict=True):
+    for plan, shrinkage, own in zip(plans, shrinkages, levels, strict=True):
         (mean, variance, features, *_), pull = updates.pop(0), None
         if plan.rotation is not None:
-            pull = backend.matmul(features, plan.pulling)
+            pull = backend.matmul(features, plan.pulling, scale_of(own))
             del features
             mean = backend.matmul(mean, plan.rotation)
         prior = Prior(plan.ridge, pull, plan.coefficients, shrinkage)
-        posteriors.append(Posterior(mean, variance, plan.variance_map, plan.binned, prior))
+        posteriors.append(Posterior(mean, variance, plan.variance_map, plan.binned, prior, own))
     return posteriors, [plan.rotation for plan in plans], energy
 
 

@@ -39,16 +39,32 @@ void group_sums(const Index *keys, const T *values, Offset length, double *sums,
     sums[within(keys[e], groups)] += values[e];
 }
 
-// Each thread counts the keys of its own stretch of entries, and so knows where they go.
+// Neighbours count in separate tables, so that a run of one value need not wait for its own stores.
+inline void count_bytes(const std::uint8_t *bytes, Offset length, Offset *counts) {
+  constexpr int kTables = 8;
+  Offset tables[kTables][256 + 8] = {}, e = 0;
+  for (; e + kTables <= length; e += kTables)
+    for (int table = 0; table < kTables; ++table)
+      ++tables[table][bytes[e + table]];
+  for (; e < length; ++e)
+    ++counts[bytes[e]];
+  for (const auto &table : tables)
+    for (int byte = 0; byte < 256; ++byte)
+      counts[byte] += table[byte];
+}
+
+// Each thread counts the keys of its own stretch of entries, and so knows where they go. The keys
+// are the columns of a pattern.
 class CountingSort {
 public:
-  CountingSort(const Index *keys, Offset length, Offset groups, Offset *offsets, int threads)
-      : keys_(keys), length_(length),
-        parts_(int(std::clamp<Offset>(length / (groups + 1), 1, threads_worth(length, threads)))),
+  CountingSort(Pattern keys, Offset groups, Offset *offsets, int threads)
+      : keys_(keys), length_(keys.entries()),
+        parts_(int(std::clamp<Offset>(length_ / (groups + 1), 1, threads_worth(length_, threads)))),
         starts_(parts_, std::vector<Offset>(groups)) {
     for_each_part([=](Offset begin, Offset end, std::vector<Offset> &counts) {
-      for (Offset e = begin; e < end; ++e)
-        ++counts[within(keys[e], groups)];
+      for_each_key(keys, begin, end, [groups, counts = counts.data()](Index, Offset, Index key) {
+        ++counts[within(key, groups)];
+      });
     });
     offsets[0] = 0;
     for (Offset group = 0, next = 0; group < groups; offsets[++group] = next)
@@ -59,39 +75,66 @@ public:
   void move(Payload payload) {
     scatter(payload, [=, keys = keys_](Offset begin, Offset end, Offset *next, auto writer, auto) {
       const auto items = writer();
-      for (Offset e = begin; e < end; ++e)
-        items.put(keys[e], next[keys[e]]++, payload.from + payload.item_size * e);
+      for_each_key(keys, begin, end, [=, &items](Index, Offset e, Index key) {
+        items.put(key, next[key]++, payload.from + payload.item_size * e);
+      });
       items.finish(next);
     });
   }
 
-  // The keys are the pattern's columns. Writes each entry's row, along with any payload.
-  void move_with_rows(Pattern pattern, Index *rows, Payload payload) {
-    scatter(payload, [=](Offset begin, Offset end, Offset *next, auto writer, auto index_writer) {
+  // Writes each entry's row, along with any payload. If a Row has two bytes, it also writes where
+  // each of the `spans` runs of each group starts.
+  template <class Row> void move_with_rows(Row *rows, Offset *runs, Offset spans, Payload payload) {
+    const Offset groups = starts_[0].size();
+    scatter(payload, [=, keys = keys_](Offset begin, Offset end, Offset *next, auto writer,
+                                       auto row_writer) {
       const auto items = writer();
-      const auto indices = index_writer(rows);
-      for (Index row = Index(row_of_entry(pattern, begin)); begin < end; ++row)
-        for (const Offset stop = std::min(end, pattern.offsets[row + 1]); begin < stop; ++begin) {
-          const Index column = pattern.indices[begin];
-          const Offset place = next[column]++;
-          indices.put(column, place, &row);
-          if (payload.to)
-            items.put(column, place, payload.from + payload.item_size * begin);
-        }
+      const auto indices = row_writer(rows);
+      const auto start = [&](Offset span) {
+        return span < spans ? keys.offsets[span << kRunBits] : keys.entries();
+      };
+      for (Offset span = 0; span < spans; ++span) {
+        if (runs && begin <= start(span) && (start(span) < end || end == keys.entries()))
+          for (Offset group = 0; group < groups; ++group)
+            runs[group * spans + span] = next[group];
+        for_each_key(keys, std::max(begin, start(span)), std::min(end, start(span + 1)),
+                     [=, &items, &indices](Index row, Offset e, Index column) {
+                       const Offset place = next[column]++;
+                       const Row stored = Row(row);
+                       indices.put(column, place, &stored);
+                       if (payload.to)
+                         items.put(column, place, payload.from + payload.item_size * e);
+                     });
+      }
       indices.finish(next);
       if (payload.to)
         items.finish(next);
     });
+    if (runs)
+      runs[groups * spans] = length_;
   }
 
 private:
+  // Calls body(row, entry, key).
+  template <class Body>
+  static void for_each_key(Pattern keys, Offset begin, Offset end, Body body) {
+    for (Index row = Index(row_of_entry(keys, begin)); begin < end; ++row) {
+      const Offset stop = std::min(end, keys.offsets[row + 1]);
+      keys.for_each_chunk(row, std::exchange(begin, stop), stop,
+                          [&](Offset entry, const Index *own, int count) {
+                            for (int e = 0; e < count; ++e)
+                              body(row, entry + e, own[e]);
+                          });
+    }
+  }
+
   template <class Body> void for_each_part(Body body) {
     parallel_for(parts_, parts_, [&](Offset part) {
       body(length_ * part / parts_, length_ * (part + 1) / parts_, starts_[part]);
     });
   }
 
-  // Calls body(begin, end, next, writer, index_writer). The last two make the scatters to use.
+  // Calls body(begin, end, next, writer, row_writer). The last two make the scatters to use.
   template <class Body> void scatter(Payload payload, Body body) {
     constexpr Offset kShortestBuffered = 64;
     const bool is_aligned = reinterpret_cast<std::uintptr_t>(payload.to) % 16 == 0;
@@ -109,9 +152,7 @@ private:
         own(
             begin, end, next.data(),
             [&] { return Scatter<decltype(size)::value>(payload.to, starts); },
-            [&](Index *to) {
-              return Scatter<sizeof(Index)>(reinterpret_cast<char *>(to), starts);
-            });
+            [&](auto *to) { return Scatter<sizeof *to>(reinterpret_cast<char *>(to), starts); });
       };
       payload.item_size == 16  ? run(std::integral_constant<std::size_t, 16>())
       : payload.item_size == 1 ? run(std::integral_constant<std::size_t, 1>())
@@ -120,7 +161,7 @@ private:
     });
   }
 
-  const Index *const keys_;
+  const Pattern keys_;
   const Offset length_;
   const int parts_;
   std::vector<std::vector<Offset>> starts_;

@@ -25,9 +25,11 @@ public:
       : separator_(separator), roles_(roles) {}
 
   // The text must end in a newline, which stops every scan below.
-  // For a word it gives the distance from `origin`, which `number_words` then replaces.
+  // For a word it gives ~distance from `origin`, which `number_words` then replaces. A word that
+  // repeats the line before has that line's distance.
   bool parse(std::string_view text, const char *origin, Index *rows, Index *columns, double *values,
              double *times) const {
+    std::string_view last_row, last_column;
     for (const char *at = text.data(), *end = at + text.size(); at < end;) {
       if (*at == '#')
         return false;
@@ -37,8 +39,8 @@ public:
         const char role = roles_[field];
         if (!(role == 'r'   ? read_id(at, end, *rows++)
               : role == 'c' ? read_id(at, end, *columns++)
-              : role == 'R' ? find_word(at, end, origin, *rows++)
-              : role == 'C' ? find_word(at, end, origin, *columns++)
+              : role == 'R' ? find_word(at, end, origin, last_row, *rows++)
+              : role == 'C' ? find_word(at, end, origin, last_column, *columns++)
               : role == 'v' ? read_value(at, *values++)
               : role == 't' ? read_value(at, *times++)
                             : skip_field(at, end)))
@@ -53,18 +55,30 @@ public:
 
   bool has_role(char role) const { return roles_.find(role) != roles_.npos; }
 
-  // Some lines at a time, so that their slots are fetched from memory together.
-  void number_words(std::string_view text, Index *ids, Offset count, Vocabulary &known) const {
+  // Replaces the distances of those words for which number(key) is not -1. It takes some lines at
+  // a time, so that their slots are fetched from memory together.
+  template <class Number>
+  void number_words(std::string_view text, Index *ids, Offset count, const Vocabulary &known,
+                    Number number) const {
+    constexpr int kAtOnce = 32;
     const char *const end = text.data() + text.size();
-    std::array<Vocabulary::Key, 32> keys;
-    for (Offset first = 0; first < count; first += keys.size()) {
-      const Offset some = std::min<Offset>(keys.size(), count - first);
-      for (Offset k = 0; k < some; ++k) {
-        const char *const start = text.data() + ids[first + k];
-        keys[k] = known.key_of(std::string_view(start, end_of_word(start, end) - start), end);
+    Vocabulary::Key keys[kAtOnce];
+    Index *firsts[kAtOnce], *lasts[kAtOnce];
+    for (Index *id = ids, *const stop = ids + count; id < stop;) {
+      int some = 0;
+      for (; id < stop && some < kAtOnce; ++id) {
+        if (*id >= 0)
+          continue;
+        const char *const start = text.data() + ~*id;
+        keys[some] = known.key_of(std::string_view(start, end_of_word(start, end) - start), end);
+        for (firsts[some] = id; id + 1 < stop && id[1] == *id;)
+          ++id;
+        lasts[some++] = id;
       }
-      for (Offset k = 0; k < some; ++k)
-        ids[first + k] = known.number_of(keys[k]);
+      for (int k = 0; k < some; ++k)
+        if (const Index found = number(keys[k]); found >= 0)
+          for (Index *same = firsts[k]; same <= lasts[k]; ++same)
+            *same = found;
     }
   }
 
@@ -90,9 +104,22 @@ private:
     return at;
   }
 
-  bool find_word(const char *&at, const char *end, const char *origin, Index &distance) const {
+  // Most words differ from the last in their first bytes, which spares a call.
+  static bool is_repeat(std::string_view word, std::string_view last, const char *end) {
+    std::uint64_t own, earlier;
+    if (!load_eight(word.data(), end, own) || last.empty() || word.empty())
+      return false;
+    std::memcpy(&earlier, last.data(), 8);
+    const std::uint64_t differ = (own ^ earlier) << 8 * (8 - std::min<std::size_t>(word.size(), 8));
+    return (differ | (word.size() ^ last.size())) == 0 && (word.size() <= 8 || word == last);
+  }
+
+  bool find_word(const char *&at, const char *end, const char *origin, std::string_view &last,
+                 Index &distance) const {
     const char *const start = std::exchange(at, end_of_word(at, end));
-    distance = Index(start - origin);
+    if (!is_repeat(std::string_view(start, at - start), last, end))
+      last = std::string_view(start, at - start);
+    distance = ~Index(last.data() - origin);
     return at > start && *start != ' ' && at[-1] != ' ';
   }
 
@@ -194,14 +221,17 @@ inline Offset parse_triplets(std::string_view text, const PlainParser &parser, I
     const Offset first = first_line[part];
     plain[part] = parser.parse(part_of(part), text.data(), rows + first, columns + first,
                                values + first, times + first);
+    for (const int side : {0, 1})
+      if (plain[part] && parser.has_role("RC"[side]))
+        parser.number_words(text, (side ? columns : rows) + first, first_line[part + 1] - first,
+                            *words[side], [&](const auto &key) { return words[side]->find(key); });
   });
   if (std::count(plain.begin(), plain.end(), 0))
     return -1;
-  if (parser.has_role('R') || parser.has_role('C'))
-    parallel_for(2, parts, [&](Offset side) {
-      if (parser.has_role("RC"[side]))
-        parser.number_words(text, side ? columns : rows, first_line.back(), *words[side]);
-    });
+  for (const int side : {0, 1}) // new words, in the order of the text
+    if (parser.has_role("RC"[side]))
+      parser.number_words(text, side ? columns : rows, first_line.back(), *words[side],
+                          [&](const auto &key) { return words[side]->number_of(key); });
   return first_line.back();
 }
 

@@ -40,16 +40,12 @@ public:
     return key;
   }
 
-  // Words have no zero bytes, so equal heads of under eight bytes are equal words.
+  // It is -1 for a new word. Any number of threads may ask at once.
+  Index find(const Key &key) const { return slots_[place_of(key)].number; }
+
   Index number_of(const Key &key) {
-    for (std::size_t place = key.hash;; ++place) {
-      Slot &slot = slots_[place & (slots_.size() - 1)];
-      if (slot.number < 0)
-        return added(key, slot);
-      if (slot.hash == key.hash && slot.head == key.head &&
-          (key.word.size() < 8 || (*this)[slot.number] == key.word))
-        return slot.number;
-    }
+    Slot &slot = slots_[place_of(key)];
+    return slot.number < 0 ? added(key, slot) : slot.number;
   }
 
   // Each word is followed by a newline.
@@ -68,6 +64,16 @@ private:
 
   std::string_view operator[](Index number) const {
     return {words_.data() + starts_[number], starts_[number + 1] - starts_[number] - 1};
+  }
+
+  // Words have no zero bytes, so equal heads of under eight bytes are equal words.
+  std::size_t place_of(const Key &key) const {
+    for (std::size_t place = key.hash;; ++place) {
+      const Slot &slot = slots_[place &= slots_.size() - 1];
+      if (slot.number < 0 || (slot.hash == key.hash && slot.head == key.head &&
+                              (key.word.size() < 8 || (*this)[slot.number] == key.word)))
+        return place;
+    }
   }
 
   Index added(const Key &key, Slot &slot) {

@@ -1,22 +1,32 @@
-// Entries of U Vᵀ on a pattern. For each entry they read 4 bytes and one packed row of V.
+// Entries of U Vᵀ on a pattern. For each entry they read 2 or 4 bytes and one packed row of V.
 #pragma once
 
 #include "packed.hpp"
 
 namespace gnlr::GNLR_ISA {
 
+constexpr int kColumnsAhead = 32;
+
+// Some entries of one row. At least `readable` columns lie at `columns`, of them and of others.
+struct Run {
+  Offset row, begin, end;
+  const Index *columns;
+  Offset readable;
+};
+
 // Up to kLanes consecutive entries of one row, whose dot products are finished together.
 template <class T> class EntryGroup {
   using V = Vector<T>;
-  static constexpr int W = kLanes<T>, kAhead = 32;
+  static constexpr int W = kLanes<T>;
 
 public:
-  GNLR_INLINE EntryGroup(Pattern pattern, const Packed<T> &right, Offset first, int count)
-      : first(first), count(count), right_(right), columns_(pattern.indices + first) {
+  GNLR_INLINE EntryGroup(const Run &run, const Packed<T> &right, Offset first)
+      : first(first), count(int(smaller<Offset>(W, run.end - first))), right_(right),
+        columns_(run.columns + (first - run.begin)) {
     const V *const rows = right.row(0);
     const Offset stride = right.stride;
-    // Spare lanes work on the entries that follow, unless the pattern ends there.
-    if (first + kAhead + W > pattern.entries()) {
+    // Spare lanes work on the entries that follow, unless there are none.
+    if (first - run.begin + kColumnsAhead + W > run.readable) {
       for (int e = 0; e < W; ++e)
         last_columns_[e] = columns_[smaller(e, count - 1)];
       columns_ = last_columns_;
@@ -24,7 +34,7 @@ public:
       for (int line = 0; line < stride; line += kCacheLine / kVectorBytes) {
         const V *start = opaque(rows + line);
         GNLR_UNROLL for (int e = 0; e < W; ++e) {
-          __builtin_prefetch(start + columns_[kAhead + e] * stride);
+          __builtin_prefetch(start + columns_[kColumnsAhead + e] * stride);
         }
       }
     }
@@ -53,18 +63,22 @@ private:
   Index last_columns_[W];
 };
 
-// Calls body(row, begin, end) on all the entries, with a new body for each task. Tasks are runs
+// Calls body(run) on all the entries, with a new body for each task. Tasks are runs
 // of entries, not of rows, so uneven rows cannot unbalance them.
 template <class MakeBody> void for_each_run(Pattern pattern, int threads, MakeBody make_body) {
-  constexpr Offset kTaskEntries = 16384;
+  constexpr Offset kTaskEntries = 8192;
   parallel_for(blocks_of(kTaskEntries, pattern.entries()), threads, [&](Offset task) {
     const auto body = make_body();
     const Offset task_end = smaller(pattern.entries(), (task + 1) * kTaskEntries);
     Offset entry = task * kTaskEntries;
-    for (Offset row = row_of_entry(pattern, entry); entry < task_end; ++row) {
+    Offset row = row_of_entry(pattern, entry);
+    const Offset horizon = smaller(task_end + 2 * kColumnsAhead, pattern.entries());
+    Index room[kTaskEntries + 2 * kColumnsAhead];
+    for (const Index *columns = pattern.columns(row, entry, horizon, room); entry < task_end;
+         ++row) {
       const Offset end = smaller(task_end, pattern.offsets[row + 1]);
-      body(row, entry, end);
-      entry = end;
+      body(Run{row, entry, end, columns, horizon - entry});
+      columns += end - entry, entry = end;
     }
   });
 }
@@ -74,14 +88,12 @@ template <class T, int Parts, class Body>
 void for_each_group(Pattern pattern, const Factor<T> (&left)[Parts], const Packed<T> &right,
                     int threads, Body body) {
   for_each_run(pattern, threads_worth(4.0 * pattern.entries() * right.stride, threads), [&] {
-    return [&, memory = Memory(sizeof(Vector<T>) * Parts * right.vectors)](Offset row, Offset begin,
-                                                                           Offset end) {
+    return [&, memory = Memory(sizeof(Vector<T>) * Parts * right.vectors)](const Run &run) {
       Vector<T> *const u = memory.template as<Vector<T>>();
       for (int part = 0; part < Parts; ++part)
-        pack(left[part].row(row), left[part].rank, u + part * right.vectors, right.vectors);
-      for (Offset entry = begin; entry < end; entry += kLanes<T>)
-        body(row, u,
-             EntryGroup<T>(pattern, right, entry, int(smaller<Offset>(kLanes<T>, end - entry))));
+        pack(left[part].row(run.row), left[part].rank, u + part * right.vectors, right.vectors);
+      for (Offset entry = run.begin; entry < run.end; entry += kLanes<T>)
+        body(run.row, u, EntryGroup<T>(run, right, entry));
     };
   });
 }
@@ -91,10 +103,10 @@ template <class T>
 void sampled_rank_one(Pattern pattern, Factor<T> left, Factor<T> right, const T *minus, T *out,
                       int threads) {
   for_each_run(pattern, threads_worth(pattern.entries(), threads), [&] {
-    return [=](Offset row, Offset begin, Offset end) {
-      const T u = left.row(row)[0], bias = left.bias(row);
-      for (Offset e = begin; e < end; ++e) {
-        const Index column = pattern.indices[e];
+    return [=](const Run &run) {
+      const T u = left.row(run.row)[0], bias = left.bias(run.row);
+      for (Offset e = run.begin; e < run.end; ++e) {
+        const Index column = run.columns[e - run.begin];
         out[e] = u * right.row(column)[0] + (bias + right.bias(column)) - (minus ? minus[e] : 0);
       }
     };

@@ -1,7 +1,8 @@
-// A sparse matrix times a factor. For each entry it reads 8 bytes and one packed row.
+// A sparse matrix times a factor. For each entry it reads 3 to 8 bytes and one packed row.
 #pragma once
 
 #include "bands.hpp"
+#include "gathered.hpp"
 
 namespace gnlr::GNLR_ISA {
 
@@ -19,9 +20,9 @@ public:
       chunk_[e] = 1;
   }
 
-  GNLR_INLINE const T *values(Offset row, Offset entry, int count) {
+  GNLR_INLINE const T *values(Offset row, Offset entry, const Index *columns, int count) {
     if (entries_.row_biases)
-      centre(row, entry, count);
+      centre(row, entry, columns, count);
     else if (entries_.order)
       reorder(entry, count);
     else if (entries_.values)
@@ -30,13 +31,12 @@ public:
   }
 
 private:
-  void centre(Offset row, Offset entry, int count) {
+  void centre(Offset row, Offset entry, const Index *columns, int count) {
     const SparseEntries<T> given = entries_; // a copy that the stores cannot alias
     const T row_bias = given.row_biases[row], factor = 1 / given.scale;
     for (int e = 0; e < count; e += W) {
       V value = load_values(given.values, entry + e, count - e) - row_bias;
-      value =
-          (value - gather(given.column_biases, pattern_.indices + entry + e, count - e)) * factor;
+      value = (value - gather(given.column_biases, columns + e, count - e)) * factor;
       if (given.weights)
         value *= load_first(given.weights + entry + e, count - e);
       store(chunk_ + e, given.squared ? value * value : value);
@@ -57,39 +57,40 @@ private:
   alignas(V) T chunk_[kMost];
 };
 
-template <class T> class SparseRows {
+// Right is a Gathered.
+template <class T, class Right> class SparseRows {
   using V = Vector<T>;
   static constexpr int W = kLanes<T>;
   static constexpr int kChunk = EntryChunk<T>::kMost, kAhead = 24, kMostVectors = 8;
 
 public:
-  SparseRows(Pattern pattern, const SparseEntries<T> &entries, const Packed<T> &right)
+  SparseRows(Pattern pattern, const SparseEntries<T> &entries, const Right &right)
       : pattern_(pattern), chunk_(pattern, entries), right_(right) {}
 
-  void add(Offset row, Entries entries, int rank, bool biased, T *out) {
-    horizon_ = entries.horizon;
+  void add(Entries entries, int rank, bool biased, T *out) {
     // Summing each chunk from zero keeps long rows accurate in single precision.
     for (Offset entry = entries.begin; entry < entries.end; entry += kChunk) {
       const int count = int(smaller<Offset>(kChunk, entries.end - entry));
-      const T *values = chunk_.values(row, entry, count);
+      columns_.load(pattern_, entries, entry, count, kAhead);
+      const T *values = chunk_.values(entries.row, entry, columns_.own, count);
       for (int first = 0; first < right_.vectors; first += kMostVectors)
         with_constant<kMostVectors>(right_.vectors - first, [&](auto vectors) {
-          add_chunk<vectors()>(entry, values, count, first, out + first * W, rank - first * W);
+          add_chunk<vectors()>(values, count, first, out + first * W, rank - first * W);
         });
       if (biased)
         out[rank] += sum(values, count);
     }
   }
 
-  T dot(Offset row, Offset begin, Offset end, const T *vector) {
+  T dot(Entries entries, const T *vector) {
     double total = 0;
-    for (Offset entry = begin; entry < end; entry += kChunk) {
-      const int count = int(smaller<Offset>(kChunk, end - entry));
-      const T *values = chunk_.values(row, entry, count);
+    for (Offset entry = entries.begin; entry < entries.end; entry += kChunk) {
+      const int count = int(smaller<Offset>(kChunk, entries.end - entry));
+      columns_.load(pattern_, entries, entry, count, 0);
+      const T *values = chunk_.values(entries.row, entry, columns_.own, count);
       V sums = {};
       for (int e = 0; e < count; e += W)
-        sums += load_first(values + e, count - e) *
-                gather(vector, pattern_.indices + entry + e, count - e);
+        sums += load_first(values + e, count - e) * gather(vector, columns_.own + e, count - e);
       total += sum_lanes<T>(sums);
     }
     return T(total);
@@ -105,17 +106,16 @@ private:
 
   // Few vectors would wait for their own last addition, so then entries take turns at several sums.
   template <int Vectors>
-  void add_chunk(Offset entry, const T *values, int count, int first, T *out, int room) const {
+  void add_chunk(const T *values, int count, int first, T *out, int room) const {
     constexpr int kTurns = smaller(4, kMostVectors / Vectors);
-    const Index *columns = pattern_.indices + entry;
-    const Index *ahead = pattern_.indices + smaller(entry + kAhead, horizon_ - count);
-    const V *const panel = right_.row(0) + first;
-    const Offset stride = right_.stride;
+    const Index *const columns = columns_.own, *const ahead = columns_.ahead;
+    const auto *const panel = right_.row(0) + first;
+    const Offset stride = right_.vectors;
     V sums[kTurns][Vectors] = {};
     const auto add_entry = [&](int e, V *to) __attribute__((always_inline)) {
-      prefetch<T>(panel + ahead[e] * stride, Vectors);
-      const V *row = opaque(panel + columns[e] * stride);
-      GNLR_UNROLL for (int v = 0; v < Vectors; ++v) { to[v] += values[e] * row[v]; }
+      prefetch(panel + ahead[e] * stride, Vectors);
+      const auto *row = opaque(panel + columns[e] * stride);
+      GNLR_UNROLL for (int v = 0; v < Vectors; ++v) { to[v] += values[e] * widened(row[v]); }
     };
     int e = 0;
     for (; e + kTurns <= count; e += kTurns)
@@ -130,25 +130,22 @@ private:
 
   const Pattern pattern_;
   EntryChunk<T> chunk_;
-  const Packed<T> &right_;
-  Offset horizon_;
+  const Right &right_;
+  ChunkColumns<kChunk> columns_;
 };
 
-template <class T>
-void sparse_product(Pattern pattern, const SparseEntries<T> &entries, Factor<T> right, T *out,
-                    int threads) {
+template <class T, class Right>
+void multiply_by_bands(Pattern pattern, const SparseEntries<T> &entries, Factor<T> right,
+                       const Right &packed, T *out, int threads) {
   constexpr Offset kTaskRows = 32, kFewestInBand = 32; // entries of an average row
-  // A factor of one column is read as it is: packed, it would take many times the cache.
-  const Offset packed_rows = right.width() == 1 ? 0 : right.rows;
-  const Packed<T> packed({right.data, packed_rows, right.rank, right.biased}, nullptr, threads);
-  const Bands bands(packed_rows, packed.stride);
+  const Bands bands(right.width() == 1 ? 0 : right.rows, packed.row_bytes);
   const bool banded = pattern.entries() >= kFewestInBand * bands.count() * pattern.rows;
   const Offset passes = banded ? bands.count() : 1;
   const Memory next(sizeof(Offset) * pattern.rows * (passes > 1));
   threads = threads_worth(4.0 * pattern.entries() * packed.vectors, threads);
   for (Offset band = 0; band < passes; ++band)
     parallel_for(blocks_of(kTaskRows, pattern.rows), threads, [&](Offset task) {
-      SparseRows<T> rows(pattern, entries, packed);
+      SparseRows<T, Right> rows(pattern, entries, packed);
       const Offset last = smaller(pattern.rows, (task + 1) * kTaskRows);
       for (Offset row = task * kTaskRows; row < last; ++row) {
         T *const sums = out + row * right.width();
@@ -157,14 +154,25 @@ void sparse_product(Pattern pattern, const SparseEntries<T> &entries, Factor<T> 
         const Offset begin = band == 0 ? pattern.offsets[row] : next.as<Offset>()[row];
         Offset end = pattern.offsets[row + 1];
         if (passes > 1)
-          end = next.as<Offset>()[row] = bands.stop(band, pattern, begin, end);
+          end = next.as<Offset>()[row] = bands.stop(band, pattern, row, begin);
         const Offset horizon = passes > 1 ? end : pattern.entries();
         if (right.width() == 1)
-          *sums = rows.dot(row, begin, end, right.data);
+          *sums = rows.dot({row, begin, end, horizon}, right.data);
         else
-          rows.add(row, {begin, end, horizon}, right.rank, right.biased, sums);
+          rows.add({row, begin, end, horizon}, right.rank, right.biased, sums);
       }
     });
+}
+
+template <class T>
+void sparse_product(Pattern pattern, const SparseEntries<T> &entries, Factor<T> right, T *out,
+                    int threads) {
+  // A factor of one column is read as it is: packed, it would take many times the cache.
+  const Factor<T> copied = {right.data, right.width() == 1 ? 0 : right.rows, right.rank,
+                            right.biased};
+  with_gathered(copied, right.rank, entries.rough, threads, [&](const auto &packed) {
+    multiply_by_bands(pattern, entries, right, packed, out, threads);
+  });
 }
 
 } // namespace gnlr::GNLR_ISA

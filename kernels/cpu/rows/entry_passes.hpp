@@ -3,188 +3,140 @@
 // and then sums multiples of those same f, which are by now in the first-level cache.
 #pragma once
 
-#include "packed.hpp"
+#include "gathered.hpp"
+#include "rows/entry_window.hpp"
 
 namespace gnlr::GNLR_ISA {
 
 enum class Pass {
   kResiduals, // with r = t − f·x: Σ w r², Σ w r f, Σ w f² and Σ w other
   kProduct,   // with r = f·x: Σ w r² and Σ w r f
+  kErrors,    // with r = t − f·x: Σ w r²
   kCurvature, // with r = f·x: Σ w r²
 };
+
+constexpr bool has_sums(Pass pass) { return pass == Pass::kResiduals || pass == Pass::kProduct; }
 
 // What passes add to. Each array has the layout of a row of the solution, padded with zeros.
 template <class T> struct PassSums {
   Vector<T> *weighted, *squares, *neighbours;
   double energy;
+  T weight; // Σ w
 };
 
-template <class T, bool Weighted> class EntryPasses {
+// Other is a Gathered.
+template <class T, class Other> class EntryPasses {
   using V = Vector<T>;
-  static constexpr int W = kLanes<T>;
-  static constexpr int kMostChunk = 64;
-  static constexpr int kMostKept = 2048;        // weights, which a short row gathers only once
-  static constexpr int kPanel = kRegisters / 4; // vectors, of each of up to three sums
+  using Word = typename Other::Word;
+  static constexpr int W = kLanes<T>, kAhead = EntryWindow<T>::kAhead;
+  static constexpr int kMostChunk = 256, kChunkBytes = 16 << 10;
   static constexpr int kAtOnce = smaller(W, 8); // rows, whose addresses all fit in registers
 
 public:
-  EntryPasses(const RowSystems<T> &systems, const Packed<T> &other)
-      : systems_(systems), rows_(reinterpret_cast<const char *>(other.row(0))),
-        biases_(other.biases(0)), row_bytes_(other.vectors * kVectorBytes), vectors_(other.vectors),
-        chunk_(row_bytes_ <= 128 ? kMostChunk : kMostChunk / 2),
-        bias_vector_(systems.other.rank / W) {
-    for (int lane = 0; lane < W; ++lane) {
-      lanes_[lane] = T(lane);
-      bias_lane_[lane] = systems.other.biased && lane == systems.other.rank % W;
-    }
-  }
+  EntryPasses(const RowSystems<T> &systems, const Other &other, const EntryWindow<T> &window)
+      : window_(window), row_bytes_(other.row_bytes), vectors_(other.vectors),
+        chunk_(smaller(kMostChunk, larger(32, kChunkBytes / int(row_bytes_) / W * W))),
+        bias_(systems.other.biased ? systems.other.rank : -1),
+        bias_lane_(lane_numbers<T>() == T(bias_ % W) ? V{} + 1 : V{}) {}
 
-  // `Cold` says that the rows of these entries are not yet in the cache. If it is false, the last
-  // pass was over the same entries.
+  // `Cold` says that the rows of these entries are not yet in the cache.
   template <Pass P, bool Cold>
-  __attribute__((noinline)) void add(Entries entries, const V *x, PassSums<T> &sums) {
-    const T bias = systems_.other.biased ? x[bias_vector_][systems_.other.rank % W] : T(0);
-    LaneSums lanes = {};
-    const bool is_kept = entries.end - entries.begin <= kMostKept;
-    for (Offset entry = entries.begin; entry < entries.end; entry += chunk_) {
-      const int count = int(smaller<Offset>(chunk_, entries.end - entry));
-      const Index *columns = systems_.pattern.indices + entry;
-      const Index *ahead = columns + smaller<Offset>(chunk_, entries.horizon - entry - count);
-      take_dots<Cold && P == Pass::kCurvature>(columns, ahead, count, x);
-      T *const weights = weights_ + (Weighted && is_kept ? entry - entries.begin : 0);
-      sums.energy += take_residuals<P>(entry, count, bias, lanes, weights, is_kept && !Cold);
-      if constexpr (P != Pass::kCurvature)
+  __attribute__((noinline)) void add(Stretch<T> stretch, const V *x, PassSums<T> &sums) {
+    // As many vectors as leave room for their sums, of which there are three or one.
+    constexpr int kPanel = P == Pass::kResiduals ? kRegisters / 4 : 8;
+    const T bias = bias_ < 0 ? T(0) : x[bias_ / W][bias_ % W];
+    V residual = {}, energy = {};
+    for (int entry = stretch.begin; entry < stretch.end; entry += chunk_) {
+      const int count = smaller(chunk_, stretch.end - entry);
+      take_residuals<P, Cold>(entry, count, x, bias, residual, energy);
+      if constexpr (has_sums(P))
         for (int first = 0; first < vectors_; first += kPanel)
           with_constant<kPanel>(vectors_ - first, [&](auto vectors) {
-            add_panel<P, Cold, vectors()>(columns, ahead, count, first, weights, sums);
+            add_panel<P, vectors()>(entry, count, first, sums);
           });
     }
-    if (P != Pass::kCurvature && systems_.other.biased) {
-      sums.weighted[bias_vector_] += bias_lane_ * sum_lanes<T>(lanes.residual);
+    sums.energy += sum_lanes<T>(energy);
+    if constexpr (P == Pass::kResiduals)
+      sums.weight += stretch.weight;
+    if (has_sums(P) && bias_ >= 0) {
+      sums.weighted[bias_ / W] += bias_lane_ * sum_lanes<T>(residual);
       if (P == Pass::kResiduals) {
-        sums.squares[bias_vector_] += bias_lane_ * sum_lanes<T>(lanes.weight);
-        sums.neighbours[bias_vector_] += bias_lane_ * sum_lanes<T>(lanes.bias);
+        sums.squares[bias_ / W] += bias_lane_ * stretch.weight;
+        sums.neighbours[bias_ / W] += bias_lane_ * stretch.bias;
       }
-    }
-  }
-
-  // For callers that read entries in too many streams for the processor to follow.
-  template <Pass P> GNLR_INLINE void prefetch_entries(Offset first) const {
-    const Offset end = smaller(first + 2 * kMostChunk, systems_.pattern.entries());
-    for (Offset e = first; e < end; e += kCacheLine / sizeof(T)) {
-      __builtin_prefetch(systems_.pattern.indices + e);
-      if (P == Pass::kResiduals && systems_.values.plain)
-        __builtin_prefetch(systems_.values.plain + e);
-      if (P == Pass::kResiduals && systems_.values.halves)
-        __builtin_prefetch(systems_.values.halves + e);
-      if (Weighted && systems_.weights)
-        __builtin_prefetch(systems_.weights + e);
     }
   }
 
 private:
-  struct LaneSums {
-    V residual, weight, bias;
-  };
-
-  static GNLR_INLINE const V *at(const char *start, Offset bytes) {
-    return reinterpret_cast<const V *>(start + bytes);
+  static GNLR_INLINE V read(const char *row, Offset bytes) {
+    return widened(*reinterpret_cast<const Word *>(row + bytes));
   }
 
-  template <bool Prefetching>
-  GNLR_INLINE void take_dots(const Index *columns, const Index *ahead, int count, const V *x) {
-    const char *const rows = rows_;
+  // Keeps each w r of a chunk, and adds up those and w r².
+  template <Pass P, bool Cold>
+  GNLR_INLINE void take_residuals(int entry, int count, const V *x, T bias, V &residual,
+                                  V &energy) {
     const Offset row_bytes = row_bytes_;
-    int e = 0;
-    for (; e + W <= count; e += W) {
-      for (Offset line = 0; Prefetching && line < row_bytes; line += kCacheLine) {
-        const char *const lines = opaque(rows + line);
+    const char *const *const rows = window_.rows + entry;
+    for (Offset e = 0; e < count; e += W) {
+      for (Offset line = 0; Cold && line < row_bytes; line += kCacheLine)
         GNLR_UNROLL for (int k = 0; k < W; ++k) {
-          __builtin_prefetch(lines + ahead[e + k] * row_bytes);
+          __builtin_prefetch(opaque(rows + e)[kAhead + k] + line);
         }
-      }
-      store(residuals_ + e, dots(rows, row_bytes, x, [&](int k) { return columns[e + k]; }));
+      store(residuals_ + e, dots(rows + e, row_bytes, x));
     }
-    if (e < count)
-      store(residuals_ + e,
-            dots(rows, row_bytes, x, [&](int k) { return columns[smaller(e + k, count - 1)]; }));
+    const T *const targets = window_.targets + entry, *const weights = window_.weights + entry;
+    for (Offset e = 0; e < count; e += W) {
+      V r = load(residuals_ + e) + bias;
+      if constexpr (P == Pass::kResiduals || P == Pass::kErrors)
+        r = load(targets + e) - r;
+      const V weighted = load(weights + e) * r;
+      energy += weighted * r;
+      if constexpr (has_sums(P))
+        residual += weighted, store(residuals_ + e, weighted);
+    }
   }
 
-  template <class Column>
-  static GNLR_INLINE V dots(const char *rows, Offset row_bytes, const V *x, Column column) {
+  static GNLR_INLINE V dots(const char *const *rows, Offset row_bytes, const V *x) {
     V sums[W];
     GNLR_UNROLL for (int first = 0; first < W; first += kAtOnce) {
-      Offset places[kAtOnce];
+      const char *own[kAtOnce];
       GNLR_UNROLL for (int k = 0; k < kAtOnce; ++k) {
-        places[k] = column(first + k) * row_bytes;
-        sums[first + k] = x[0] * *at(rows, places[k]);
+        own[k] = opaque(rows[first + k]);
+        sums[first + k] = x[0] * read(own[k], 0);
       }
       const V *part = x + 1;
-      for (const char *start = rows + sizeof(V); start != rows + row_bytes; start += sizeof(V)) {
-        const char *const hidden = opaque(start);
+      for (Offset bytes = sizeof(Word); bytes != row_bytes; bytes += sizeof(Word)) {
         const V numbers = *part++;
         GNLR_UNROLL for (int k = 0; k < kAtOnce; ++k) {
-          sums[first + k] += numbers * *at(hidden, places[k]);
+          sums[first + k] += numbers * read(own[k], bytes);
         }
       }
     }
     return sum_each<T>(sums);
   }
 
-  // Turns the chunk's dot products into w r, and gives Σ w r².
-  template <Pass P>
-  GNLR_INLINE T take_residuals(Offset entry, int count, T bias, LaneSums &lanes, T *weights,
-                               bool is_known) {
-    const RowSystems<T> systems = systems_; // a copy that the stores cannot alias
-    const T *const all_biases = biases_;
-    V energy = {};
-    const auto take = [&](int e, int left) __attribute__((always_inline)) {
-      V r = load(residuals_ + e) + bias, w = V{} + 1;
-      if constexpr (Weighted)
-        w = is_known ? load(weights + e) : load_weights(systems, entry + e, left);
-      else if (left < W)
-        w = lanes_ < T(left) ? w : V{};
-      if constexpr (P == Pass::kResiduals) {
-        if constexpr (Weighted)
-          store(weights + e, w);
-        const V biases = gather(all_biases, systems.pattern.indices + entry + e, left);
-        r = systems.values ? load_values(systems, entry + e, left) - biases - r : -r;
-        lanes.weight += w;
-        lanes.bias += w * biases;
-      }
-      energy += w * r * r;
-      lanes.residual += w * r;
-      store(residuals_ + e, w * r);
-    };
-    int e = 0;
-    for (; e + W <= count; e += W)
-      take(e, W);
-    if (e < count)
-      take(e, count - e);
-    return sum_lanes<T>(energy);
-  }
-
   // Summing each chunk from zero keeps long rows accurate in single precision.
-  template <Pass P, bool Cold, int Vectors>
-  GNLR_INLINE void add_panel(const Index *columns, const Index *ahead, Offset count, int first,
-                             const T *weights, PassSums<T> &sums) const {
+  template <Pass P, int Vectors>
+  __attribute__((noinline)) void add_panel(int entry, int count, int first,
+                                           PassSums<T> &sums) const {
     V weighted[Vectors] = {}, squares[Vectors] = {}, neighbours[Vectors] = {};
-    const char *const panel = opaque(rows_ + first * sizeof(V));
-    const Offset row_bytes = row_bytes_;
+    const char *const *const rows = window_.rows + entry;
+    const T *const weights = window_.weights + entry;
 #pragma GCC unroll 2
     for (Offset e = 0; e < count; ++e) {
-      if constexpr (Cold)
-        prefetch<T>(opaque(at(panel, ahead[e] * row_bytes)), Vectors);
-      const V *row = opaque(at(panel, columns[e] * row_bytes));
+      const char *const panel = opaque(rows[e] + first * sizeof(Word));
       GNLR_UNROLL for (int v = 0; v < Vectors; ++v) {
+        const V f = read(panel, v * sizeof(Word));
         if constexpr (P == Pass::kResiduals) {
-          const V f = in_register(row[v]), wf = Weighted ? weights[e] * f : f;
-          weighted[v] += residuals_[e] * f;
-          squares[v] += wf * f;
+          const V held = in_register(f), wf = in_register(weights[e] * held);
+          weighted[v] += residuals_[e] * held;
+          squares[v] += wf * held;
           neighbours[v] += wf;
-        } else { // two sums, so that neither waits for its own last addition
-          weighted[v] += residuals_[e] * row[v];
-          std::swap(weighted[v], squares[v]);
+        } else {
+          weighted[v] += residuals_[e] * f;
+          if constexpr (Vectors <= 4) // or each would wait for its own last addition
+            std::swap(weighted[v], squares[v]);
         }
       }
     }
@@ -199,13 +151,11 @@ private:
     }
   }
 
-  const RowSystems<T> &systems_;
-  const char *const rows_;
-  const T *const biases_;
+  const EntryWindow<T> &window_;
   const Offset row_bytes_;
-  const int vectors_, chunk_, bias_vector_;
-  V lanes_, bias_lane_;
-  alignas(V) T residuals_[kMostChunk], weights_[Weighted ? kMostKept : 1];
+  const int vectors_, chunk_, bias_;
+  const V bias_lane_;
+  alignas(V) T residuals_[kMostChunk];
 };
 
 } // namespace gnlr::GNLR_ISA

@@ -47,7 +47,8 @@ public:
 
   RowSums<T> build(Offset row, V *block) {
     const Pattern pattern = systems_.pattern;
-    return add({pattern.offsets[row], pattern.offsets[row + 1], pattern.entries()}, block, true);
+    return add({row, pattern.offsets[row], pattern.offsets[row + 1], pattern.entries()}, block,
+               true);
   }
 
   // Adds these entries to the block or, if it is `fresh`, overwrites it.
@@ -58,7 +59,7 @@ public:
     first_chunk_ = fresh;
     do { // an empty row makes one empty pass, which clears the block
       count_ = int(smaller<Offset>(chunk_, end - entry));
-      gather(entry, entries.horizon);
+      gather(entries, entry);
       stage(block);
       add_triangle(block);
       while (prefetched_bytes_ < row_bytes_)
@@ -71,11 +72,10 @@ public:
   }
 
 private:
-  void gather(Offset entry, Offset horizon) {
-    const Pattern pattern = systems_.pattern;
+  void gather(Entries entries, Offset entry) {
     const int count = count_;
-    const Index *columns = columns_ = pattern.indices + entry;
-    const Index *ahead = ahead_ = pattern.indices + smaller(entry + chunk_, horizon - count);
+    columns_.load(systems_.pattern, entries, entry, count, chunk_);
+    const Index *const columns = columns_.own, *const ahead = columns_.ahead;
     prefetched_bytes_ = 0;
     const T *const biases = other_.biases(0);
     for (int e = 0; e < count; ++e) {
@@ -83,7 +83,8 @@ private:
       prefetch_to_second_level(biases + ahead[e]);
     }
     for (int e = 0; e < count; e += W) {
-      const V w = load_weights(systems_, entry + e, count - e), bias = load(biases_ + e);
+      const V w = load_weights(systems_, entry + e, columns + e, count - e),
+              bias = load(biases_ + e);
       const V t = systems_.values ? load_values(systems_, entry + e, count - e) - bias : V{};
       *reinterpret_cast<V *>(weights_ + e) = w;
       *reinterpret_cast<V *>(weighted_targets_ + e) = w * t;
@@ -101,7 +102,7 @@ private:
     const Offset count = count_, row_bytes = row_bytes_;
     if (prefetched_bytes_ < row_bytes) {
       const char *line = opaque(reinterpret_cast<const char *>(other_.row(0)) + prefetched_bytes_);
-      const Index *ahead = ahead_;
+      const Index *ahead = columns_.ahead;
 #pragma GCC unroll 2
       for (Offset e = 0; e < count; ++e) {
         prefetch_to_second_level(line + ahead[e] * row_bytes);
@@ -131,7 +132,7 @@ private:
     V sums[WithVariance ? kExtras : kVariance][Vectors] = {};
     const Offset vectors = other_.vectors, stride = other_.stride;
     const V *const rows = other_.row(0) + first;
-    const Index *const columns = columns_;
+    const Index *const columns = columns_.own;
     V *staged = staged_.as<V>() + first;
     for (Offset e = 0, count = count_; e < count; ++e) {
       const V *row = opaque(rows + columns[e] * stride), *variances = opaque(row + vectors);
@@ -202,7 +203,7 @@ private:
   V weight_, target_, target_squared_, bias_;
   alignas(V) T weights_[kMostChunk], root_weights_[kMostChunk], weighted_targets_[kMostChunk];
   alignas(V) T biases_[kMostChunk] = {};
-  const Index *columns_, *ahead_;
+  ChunkColumns<kMostChunk> columns_;
   int count_, prefetched_bytes_;
   bool first_chunk_;
 };

@@ -12,7 +12,7 @@ template <class T> class LongRows {
   static constexpr int kReuse = 2;
 
   struct Row {
-    Offset next, end; // entries
+    Offset row, next; // the entry
     RowSums<T> sums;
   };
 
@@ -20,14 +20,15 @@ public:
   LongRows(const RowSystems<T> &systems, const Packed<T> &other, int threads)
       : pattern_(systems.pattern),
         block_size_(GramBlock<T>(systems.other.rank, other.vectors).block_size()),
-        bands_(systems.other.rows, other.stride), slots_(sizeof(Offset) * pattern_.rows),
+        bands_(systems.other.rows, other.stride * kVectorBytes),
+        slots_(sizeof(Offset) * pattern_.rows),
         count_(assign_slots(other.stride, systems.other.rows)), rows_(sizeof(Row) * count_),
         blocks_(sizeof(V) * block_size_ * count_) {
     if (count_ == 0)
       return;
     for (Offset row = 0; row < pattern_.rows; ++row)
       if (has(row))
-        rows_.as<Row>()[slot(row)] = {pattern_.offsets[row], pattern_.offsets[row + 1], {}};
+        rows_.as<Row>()[slot(row)] = {row, pattern_.offsets[row], {}};
     for (Offset band = 0; band < bands_.count(); ++band) {
       Tasks tasks(count_);
       run_workers(threads, [&] {
@@ -66,8 +67,8 @@ private:
 
   void advance(GramBuilder<T> &builder, Offset slot, Offset band) const {
     Row &row = rows_.as<Row>()[slot];
-    const Offset stop = bands_.stop(band, pattern_, row.next, row.end);
-    row.sums += builder.add({row.next, stop, stop}, block(slot), band == 0);
+    const Offset stop = bands_.stop(band, pattern_, row.row, row.next);
+    row.sums += builder.add({row.row, row.next, stop, stop}, block(slot), band == 0);
     row.next = stop;
   }
 

@@ -58,7 +58,7 @@ public:
       add_triangle(stage(first, count));
       scalars[0] += add_variances(first, count);
       for (int e = 0; e < count; ++e)
-        scalars[1] += rows_.misfit[first + e];
+        scalars[1] += rows_.misfit[first + e] * precision_of(first + e);
     }
     for (int i = 0; i < side_; ++i)
       for (int j = 0; j <= i; ++j)
@@ -72,6 +72,8 @@ private:
   V read(const T *matrix, Offset row, int v) const {
     return load_first(matrix + row * width_ + v * W, width_ - v * W);
   }
+
+  T precision_of(Offset row) const { return rows_.precision ? rows_.precision[row] : T(1); }
 
   // Lays features and solutions side by side. Gives the number of rows that have any mass.
   int stage(Offset first, int count) const {
@@ -88,8 +90,9 @@ private:
         store(line + 2 + v * W, scaled);
         store_first(features + 2 + v * W, scaled, width_ - v * W);
       }
+      const T root = T(__builtin_sqrt(precision_of(row)));
       for (int v = 0; v < row_vectors_; ++v)
-        store(line + 2 + width_ + v * W, read(rows_.solution, row, v));
+        store(line + 2 + width_ + v * W, root * read(rows_.solution, row, v));
       staged += rows_.mass[row] > 0;
     }
     return staged;

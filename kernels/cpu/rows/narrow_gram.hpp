@@ -56,17 +56,18 @@ private:
     // Summing each chunk from zero keeps long rows accurate in single precision.
     for (Offset entry = pattern.offsets[row]; entry < end; entry += kChunk) {
       const Offset count = smaller<Offset>(kChunk, end - entry);
-      const Index *columns = pattern.indices + entry;
-      const Index *ahead = pattern.indices + smaller(entry + kAhead, pattern.entries() - count);
+      ChunkColumns<kChunk> chunk;
+      chunk.load(pattern, {row, entry, end, pattern.entries()}, entry, int(count), kAhead);
+      const Index *const columns = chunk.own, *const ahead = chunk.ahead;
       alignas(V) T values[kChunk], weights[kChunk];
       for (int e = 0; e < count; e += W) {
         store(values + e, systems.values ? load_values(systems, entry + e, int(count - e)) : V{});
         if constexpr (Weighted)
-          store(weights + e, load_weights(systems, entry + e, int(count - e)));
+          store(weights + e, load_weights(systems, entry + e, columns + e, int(count - e)));
       }
       V sums[Rows + Block::kExtras] = {}, squares = {};
       for (Offset e = 0; e < count; ++e) {
-        prefetch<T>(packed + ahead[e] * kStride, kStride);
+        prefetch(packed + ahead[e] * kStride, kStride);
         const V *f = opaque(packed + columns[e] * kStride);
         const T *numbers = reinterpret_cast<const T *>(f);
         const T w = Weighted ? weights[e] : T(1);

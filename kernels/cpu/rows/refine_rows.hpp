@@ -1,5 +1,5 @@
-// A few conjugate-gradient steps for each row. For each entry, s steps read 8 bytes and one packed
-// row, make s + 1 passes over them, and do about (4 s + 5) · rank flops.
+// A few conjugate-gradient steps for each row. For each entry, s steps read 3 to 8 bytes and one
+// gathered row, make s + 1 passes over them, and do about (4 s + 5) · rank flops.
 //
 // A short row makes all its passes at once, while the rows that it has gathered stay in the cache.
 // Long rows go in batches, which make each pass together, one band of the other factor at a time.
@@ -14,23 +14,22 @@ namespace gnlr::GNLR_ISA {
 
 // Which rows are long, and how they are dealt into batches. Only the bands affect the rounding.
 class Batches {
-  static constexpr Offset kBandBytes = 512 << 10, kBandRows = 4096;     // a band has at least both
+  static constexpr Offset kBandBytes = 1 << 20, kBandRows = 4096;       // a band has at least both
   static constexpr Offset kFewestInBand = 32, kCachedBytes = 256 << 10; // and so has a long row
   static constexpr Offset kMostEntries = 1 << 22;
 
 public:
   static constexpr Offset kMostRows = 128;
 
-  Batches(Pattern pattern, Offset other_rows, int vectors, int threads)
-      : bands(other_rows, vectors, larger(kBandBytes, kBandRows * vectors * kVectorBytes)),
-        pattern_(pattern),
-        shortest_(bands.count() == 1 ? pattern.entries() + 1
-                                     : larger(kFewestInBand * bands.count(),
-                                              kCachedBytes / (vectors * kVectorBytes))),
+  Batches(Pattern pattern, Offset other_rows, Offset row_bytes, Offset longest, int threads)
+      : bands(other_rows, row_bytes, larger(kBandBytes, kBandRows * row_bytes)), pattern_(pattern),
+        shortest_(bands.count() == 1 ? longest
+                                     : smaller(longest, larger(kFewestInBand * bands.count(),
+                                                               kCachedBytes / row_bytes))),
         firsts_(sizeof(Offset) * (pattern.entries() / shortest_ + 2)) {
     const Offset room = smaller(kMostEntries, pattern.entries() / (4 * threads));
     Offset rows = kMostRows, entries = 0;
-    for (Offset row = 0; bands.count() > 1 && row < pattern.rows; ++row) {
+    for (Offset row = 0; row < pattern.rows; ++row) {
       if (!is_long(row))
         continue;
       if (rows == kMostRows || entries > room)
@@ -55,39 +54,67 @@ private:
   const Memory firsts_;
 };
 
-template <class T, bool Weighted> class RowRefiner {
+template <class T, class Other> class RowRefiner {
   using V = Vector<T>;
   using Descent = RowDescent<T>;
+  using Window = EntryWindow<T>;
+  // A sample has so many runs of entries, or else one run in so many, whichever is more.
+  static constexpr Offset kRun = 32, kFewestRuns = 16, kOneRunIn = 16;
+  static constexpr Offset kMostPrefetched = 512;
 
 public:
-  RowRefiner(const RowSteps<T> &steps, const Packed<T> &other, const Batches &batches)
+  RowRefiner(const RowSteps<T> &steps, const Other &other, const ColumnTerms<T> &terms,
+             const Batches &batches)
       : steps_(steps), pattern_(steps.systems.pattern), batches_(batches),
-        passes_(steps.systems, other), vectors_(blocks_of(kLanes<T>, steps.systems.other.width())),
+        window_(steps.systems, terms, other.row(0), other.row_bytes),
+        passes_(steps.systems, other, window_),
+        vectors_(blocks_of(kLanes<T>, steps.systems.other.width())),
         descents_(sizeof(Descent) * Batches::kMostRows),
-        memory_(sizeof(V) * Descent::kParts * vectors_ * Batches::kMostRows) {}
+        memory_(sizeof(V) * Descent::kParts * vectors_ * Batches::kMostRows),
+        bin_variances_(sizeof(V) * steps.bins * vectors_) {
+    const int width = steps.systems.other.width();
+    for (int bin = 0; bin < steps.bins; ++bin)
+      pack(steps.bin_variances + bin * width, width, bin_variances_.as<V>() + bin * vectors_,
+           vectors_);
+  }
 
-  void refine_short(Offset row) {
-    Descent descent(steps_, row, memory_.as<V>(), vectors_);
-    const Entries entries = {pattern_.offsets[row], pattern_.offsets[row + 1], pattern_.entries()};
-    for_each_pass([&](auto pass) {
-      constexpr Pass P = decltype(pass)::value;
-      passes_.template add<P, P == Pass::kResiduals>(entries, descent.operand(P), descent.sums);
-      descent.template after<P>();
-    });
+  void refine_short(Offset first, Offset end) {
+    while (first < end) {
+      for (; first < end && !window_.is_full(); ++first)
+        if (!batches_.is_long(first))
+          window_.append(first, first, pattern_.offsets[first], pattern_.offsets[first + 1]);
+      window_.flush([&](Offset row, Stretch<T> stretch) {
+        Descent descent(steps_, bin_variances_.as<V>(), row, memory_.as<V>(), vectors_);
+        for_each_pass([&](auto pass) {
+          constexpr Pass P = decltype(pass)::value;
+          passes_.template add<P, P == Pass::kResiduals>(stretch, descent.operand(P), descent.sums);
+          descent.template after<P>();
+        });
+      });
+    }
   }
 
   void refine_batch(Offset batch) {
-    Descent *const descents = descents_.as<Descent>();
     int count = 0;
     for (Offset row = batches_.first(batch); row < batches_.first(batch + 1); ++row)
       if (batches_.is_long(row)) {
         V *const memory = memory_.as<V>() + Offset(count) * Descent::kParts * vectors_;
-        new (descents + count++) Descent(steps_, row, memory, vectors_);
+        new (&descent(count++)) Descent(steps_, bin_variances_.as<V>(), row, memory, vectors_);
       }
-    for_each_pass([&](auto pass) { pass_by_bands<decltype(pass)::value>(descents, count); });
+    for_each_pass([&](auto pass) {
+      constexpr Pass P = decltype(pass)::value;
+      // One heavy weight could hold most of the curvature, and a sample would miss it.
+      if (P == Pass::kCurvature && steps_.rough && !steps_.systems.weights)
+        return step_by_samples(count);
+      pass_by_bands<P>(count);
+      for (int k = 0; k < count; ++k)
+        descent(k).template after<P>();
+    });
   }
 
 private:
+  Descent &descent(Offset k) const { return descents_.as<Descent>()[k]; }
+
   template <class Body> GNLR_INLINE void for_each_pass(Body body) const {
     body(std::integral_constant<Pass, Pass::kResiduals>());
     for (int step = 1; step < steps_.count; ++step)
@@ -95,51 +122,84 @@ private:
     body(std::integral_constant<Pass, Pass::kCurvature>());
   }
 
-  template <Pass P> void pass_by_bands(Descent *descents, int count) {
+  // What a window of a batch's stretches is flushed with.
+  template <Pass P> auto adding() {
+    return [this](Offset k, Stretch<T> stretch) {
+      passes_.template add<P, true>(stretch, descent(k).operand(P), descent(k).sums);
+    };
+  }
+
+  template <Pass P> void feed(int k, Offset begin, Offset end) {
+    window_.feed(k, descent(k).row, begin, end, adding<P>());
+  }
+
+  template <Pass P> void pass_by_bands(int count) {
     Offset next[Batches::kMostRows];
     for (int k = 0; k < count; ++k)
-      next[k] = pattern_.offsets[descents[k].row];
+      next[k] = pattern_.offsets[descent(k).row];
     for (Offset band = 0; band < batches_.bands.count(); ++band)
       for (int k = 0; k < count; ++k) {
-        Descent &descent = descents[k];
-        const Offset end = pattern_.offsets[descent.row + 1];
-        const Offset stop = batches_.bands.stop(band, pattern_, next[k], end);
-        passes_.template prefetch_entries<P>(next[(k + 1) % count]);
-        passes_.template add<P, true>({next[k], stop, end}, descent.operand(P), descent.sums);
-        next[k] = stop;
+        const int coming = (k + 1) % count;
+        const Offset left = pattern_.offsets[descent(coming).row + 1] - next[coming];
+        const Offset expected = left / (batches_.bands.count() - band) + kRun;
+        window_.prefetch(next[coming],
+                         next[coming] + smaller(smaller(left, expected), kMostPrefetched));
+        const Offset stop = batches_.bands.stop(band, pattern_, descent(k).row, next[k]);
+        feed<P>(k, std::exchange(next[k], stop), stop);
       }
+    window_.flush(adding<P>());
+  }
+
+  // The last pass only finds the length of a step, which an even sample of a long row tells.
+  void step_by_samples(int count) {
+    T shares[Batches::kMostRows];
+    for (int k = 0; k < count; ++k) {
+      const Offset begin = pattern_.offsets[descent(k).row];
+      const Offset length = pattern_.offsets[descent(k).row + 1] - begin;
+      const Offset runs = larger(kFewestRuns, length / (kOneRunIn * kRun));
+      shares[k] = 2 * runs * kRun > length ? T(1) : T(runs * kRun) / T(length);
+      if (shares[k] == 1)
+        feed<Pass::kCurvature>(k, begin, begin + length);
+      const auto start = [&](Offset run) { return begin + length / runs * run; };
+      for (Offset run = 0; shares[k] < 1 && run < runs; ++run) {
+        const Offset coming = start(smaller(run + 4, runs - 1));
+        window_.prefetch(coming, coming + kRun + 1);
+        feed<Pass::kCurvature>(k, start(run), start(run) + kRun);
+      }
+    }
+    window_.flush(adding<Pass::kCurvature>());
     for (int k = 0; k < count; ++k)
-      descents[k].template after<P>();
+      descent(k).after_sample(shares[k]);
   }
 
   const RowSteps<T> &steps_;
   const Pattern pattern_;
   const Batches &batches_;
-  EntryPasses<T, Weighted> passes_;
+  Window window_;
+  EntryPasses<T, Other> passes_;
   const int vectors_;
-  const Memory descents_, memory_;
+  const Memory descents_, memory_, bin_variances_;
 };
 
 template <class T> void refine_rows(const RowSteps<T> &steps, int threads) {
   constexpr Offset kTaskRows = 64;
-  const Pattern pattern = steps.systems.pattern;
-  const Packed<T> other(steps.systems.other, nullptr, threads);
-  const double passes = (pattern.entries() + 16.0 * pattern.rows) * (steps.count + 2);
-  threads = threads_worth(passes * (other.vectors + 2), threads);
-  const Batches batches(pattern, steps.systems.other.rows, other.vectors, threads);
-  Tasks tasks(batches.count + blocks_of(kTaskRows, pattern.rows));
-  with_flag(steps.systems.is_weighted(), [&](auto weighted) {
+  const RowSystems<T> &systems = steps.systems;
+  const Pattern pattern = systems.pattern;
+  const ColumnTerms<T> terms(systems);
+  with_gathered(systems.other, steps.live, steps.rough, threads, [&](const auto &other) {
+    const double passes = (pattern.entries() + 16.0 * pattern.rows) * (steps.count + 2);
+    threads = threads_worth(passes * (other.vectors + 2), threads);
+    const Batches batches(pattern, systems.other.rows, other.row_bytes, EntryWindow<T>::kLongest,
+                          threads);
+    Tasks tasks(batches.count + blocks_of(kTaskRows, pattern.rows));
     run_workers(threads, [&] {
-      RowRefiner<T, decltype(weighted)::value> refiner(steps, other, batches);
+      RowRefiner<T, std::decay_t<decltype(other)>> refiner(steps, other, terms, batches);
       for (Offset task; tasks.take(task);) {
-        if (task < batches.count) {
-          refiner.refine_batch(task);
-          continue;
-        }
         const Offset first = (task - batches.count) * kTaskRows;
-        for (Offset row = first; row < smaller(pattern.rows, first + kTaskRows); ++row)
-          if (!batches.is_long(row))
-            refiner.refine_short(row);
+        if (task < batches.count)
+          refiner.refine_batch(task);
+        else
+          refiner.refine_short(first, smaller(pattern.rows, first + kTaskRows));
       }
     });
   });

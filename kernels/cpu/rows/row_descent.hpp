@@ -1,5 +1,5 @@
-// Conjugate gradients on one row's system, preconditioned by its diagonal. This is the algebra
-// between the passes over the row's entries, which the caller makes.
+// Conjugate gradients on one row's system. This is the algebra between the passes over the row's
+// entries, which the caller makes. `RowSteps` in gnlr/backend/rows.py explains the preconditioner.
 #pragma once
 
 #include "rows/entry_passes.hpp"
@@ -9,26 +9,41 @@ namespace gnlr::GNLR_ISA {
 template <class T> class RowDescent {
   using V = Vector<T>;
   static constexpr int W = kLanes<T>;
-  enum Part { kSolution, kWeighted, kSquares, kNeighbours, kDirection, kRest, kAdded, kSlope };
+  static constexpr T kMeanShare = 0.95, kLongestSampledStep = 1.5;
+  enum Part {
+    kSolution,
+    kWeighted,
+    kSquares,
+    kNeighbours,
+    kDirection,
+    kRest,
+    kAdded,
+    kSlope,
+    kRidge,
+    kInverse,
+    kMean
+  };
 
 public:
-  static constexpr int kParts = kSlope + 1;
+  static constexpr int kParts = kMean + 1;
 
   // It works in kParts arrays of `vectors` vectors, which hold a row of the solution each.
-  RowDescent(const RowSteps<T> &steps, Offset row, V *memory, int vectors)
+  // `bin_variances` are packed into such arrays too.
+  RowDescent(const RowSteps<T> &steps, const V *bin_variances, Offset row, V *memory, int vectors)
       : row(row), steps_(steps), width_(steps.systems.other.width()), vectors_(vectors),
         memory_(memory) {
-    sums = {part(kWeighted), part(kSquares), part(kNeighbours), 0};
+    sums = {part(kWeighted), part(kSquares), part(kNeighbours), 0, 0};
     const RowSystems<T> &systems = steps.systems;
     const T *const bin_weights = steps.bin_weights + row * steps.bins;
-    for (int v = 0; v < vectors; ++v) {
-      const V x = part(kSolution)[v] = read(steps.start, row, v), ridge = read_ridge(v);
+    for (int v = 0, bins = steps.bins; v < vectors; ++v) {
+      const V x = part(kSolution)[v] = read(steps.start, row, v);
+      const V ridge = part(kRidge)[v] = read_ridge(v);
       V spread = {};
-      for (int bin = 0; bin < steps.bins; ++bin)
-        spread += bin_weights[bin] * read(steps.bin_variances, bin, v);
+      for (int bin = 0; bin < bins; ++bin)
+        spread += bin_weights[bin] * bin_variances[bin * vectors + v];
       part(kAdded)[v] = ridge + spread;
       part(kSlope)[v] = ridge * x - (systems.pull ? read(systems.pull, row, v) : V{});
-      sums.weighted[v] = sums.squares[v] = sums.neighbours[v] = V{};
+      part(kWeighted)[v] = part(kSquares)[v] = part(kNeighbours)[v] = V{};
     }
   }
 
@@ -41,7 +56,14 @@ public:
     if constexpr (P == Pass::kResiduals)
       begin();
     else
-      step<P == Pass::kCurvature>();
+      step<P == Pass::kCurvature>(0);
+  }
+
+  // The last pass was over only this share of the entries. In case it missed those that matter,
+  // the step is kept within what the preconditioner makes plausible.
+  void after_sample(T share) {
+    sums.energy /= share;
+    step<true>(share < 1 ? size_ / kLongestSampledStep : T(0));
   }
 
   const Offset row;
@@ -49,7 +71,6 @@ public:
 
 private:
   V *part(Part which) const { return memory_ + which * vectors_; }
-  V *inverse_diagonal() const { return sums.squares; }
 
   V read(const T *matrix, Offset i, int v) const {
     return load_first(matrix + i * width_ + v * W, width_ - v * W);
@@ -62,59 +83,86 @@ private:
     return V{} + ridge.at(row, 0);
   }
 
-  void write(const V *from, T *matrix) const {
-    for (int v = 0; matrix && v < vectors_; ++v)
-      store_first(matrix + row * width_ + v * W, from[v], width_ - v * W);
+  void write(Part which, T *matrix) const {
+    if (!matrix)
+      return;
+    const V *const from = part(which);
+    const int width = width_;
+    T *const to = matrix + row * width;
+    for (int v = 0; v * W < width; ++v)
+      store_first(to + v * W, from[v], width - v * W);
   }
 
-  // kRest is the residual of the system, which is minus half the gradient.
+  static V inverse_of(V numbers) { return numbers == 0 ? V{} : 1 / numbers; }
+
+  // kRest is the residual of the system, which is minus half the gradient. The inverse of the
+  // preconditioner is diag(kInverse) − coupling · kMean kMeanᵀ.
   void begin() {
-    V spread_energy = {}, size = {};
+    const Factor<T> other = steps_.systems.other;
+    const T weight = sums.weight, share = weight > 0 ? kMeanShare / weight : T(0);
+    V spread_energy = {}, reach = {};
     for (int v = 0; v < vectors_; ++v) {
-      const V x = part(kSolution)[v], spread = part(kAdded)[v] - read_ridge(v);
-      const V diagonal = sums.squares[v] + part(kAdded)[v];
-      inverse_diagonal()[v] = diagonal == 0 ? V{} : 1 / diagonal;
-      const V rest = part(kRest)[v] = sums.weighted[v] - spread * x - part(kSlope)[v];
-      size += rest * (part(kDirection)[v] = inverse_diagonal()[v] * rest);
+      const V x = part(kSolution)[v], spread = part(kAdded)[v] - part(kRidge)[v];
+      const V diagonal = part(kSquares)[v] + part(kAdded)[v];
+      V sum = part(kNeighbours)[v];
+      if (other.biased && v == other.rank / W)
+        sum = lane_numbers<T>() == T(other.rank % W) ? V{} + weight : sum;
+      const V inverse = part(kInverse)[v] = inverse_of(diagonal - share * sum * sum);
+      reach += sum * (part(kMean)[v] = inverse * sum);
+      part(kSquares)[v] = inverse_of(diagonal);
+      part(kRest)[v] = part(kWeighted)[v] - spread * x - part(kSlope)[v];
+      part(kWeighted)[v] = part(kDirection)[v] = V{};
       spread_energy += spread * x * x;
-      sums.weighted[v] = V{};
     }
-    size_ = sum_lanes<T>(size);
+    coupling_ = share / (1 + share * sum_lanes<T>(reach));
     misfit_ = std::exchange(sums.energy, 0) + sum_lanes<T>(spread_energy);
+    size_ = 0;
+    turn();
+  }
+
+  // To the next direction.
+  void turn() {
+    V along = {}, plain = {};
+    for (int v = 0; v < vectors_; ++v) {
+      along += part(kMean)[v] * part(kRest)[v];
+      plain += part(kInverse)[v] * part(kRest)[v] * part(kRest)[v];
+    }
+    const T reach = sum_lanes<T>(along), correction = coupling_ * reach;
+    const T last_size =
+        std::exchange(size_, larger(sum_lanes<T>(plain) - correction * reach, T(0)));
+    const T momentum = last_size > 0 ? size_ / last_size : T(0);
+    for (int v = 0; v < vectors_; ++v)
+      part(kDirection)[v] = part(kInverse)[v] * part(kRest)[v] - correction * part(kMean)[v] +
+                            momentum * part(kDirection)[v];
   }
 
   // The objective falls by length · size. What the penalty does not lose, the misfit does.
-  template <bool Last> void step() {
-    V *const direction = part(kDirection);
-    V added_curvature = {}, penalty_change = {}, size = {};
+  template <bool Last> void step(T least_curvature) {
+    const V *const direction = part(kDirection);
+    V added_curvature = {}, penalty_change = {};
     for (int v = 0; v < vectors_; ++v)
       added_curvature += part(kAdded)[v] * direction[v] * direction[v];
-    const T curvature = T(std::exchange(sums.energy, 0)) + sum_lanes<T>(added_curvature);
+    const T found = T(std::exchange(sums.energy, 0)) + sum_lanes<T>(added_curvature);
+    const T curvature = larger(found, least_curvature);
     const T length = curvature > 0 ? size_ / curvature : T(0);
     for (int v = 0; v < vectors_; ++v) {
       const V move = length * direction[v], slope = part(kSlope)[v];
       part(kSolution)[v] += move;
-      penalty_change += move * (slope + (part(kSlope)[v] = slope + read_ridge(v) * move));
+      penalty_change += move * (slope + (part(kSlope)[v] = slope + part(kRidge)[v] * move));
       if constexpr (!Last) {
-        const V rest = part(kRest)[v] -= length * sums.weighted[v] + part(kAdded)[v] * move;
-        size += rest * rest * inverse_diagonal()[v];
-        sums.weighted[v] = V{};
+        part(kRest)[v] -= length * part(kWeighted)[v] + part(kAdded)[v] * move;
+        part(kWeighted)[v] = V{};
       }
     }
     misfit_ -= length * size_ + sum_lanes<T>(penalty_change);
-    if constexpr (Last)
-      return finish();
-    const T last_size = std::exchange(size_, sum_lanes<T>(size));
-    const T momentum = last_size > 0 ? size_ / last_size : T(0);
-    for (int v = 0; v < vectors_; ++v)
-      direction[v] = inverse_diagonal()[v] * part(kRest)[v] + momentum * direction[v];
+    Last ? finish() : turn();
   }
 
   void finish() const {
     const RowSystems<T> &systems = steps_.systems;
-    write(part(kSolution), systems.solution);
-    write(inverse_diagonal(), systems.variance);
-    write(sums.neighbours, systems.neighbours);
+    write(kSolution, systems.solution);
+    write(kSquares, systems.variance);
+    write(kNeighbours, systems.neighbours);
     systems.misfit[row] = T(misfit_);
   }
 
@@ -122,6 +170,7 @@ private:
   const int width_, vectors_;
   V *const memory_;
   T size_; // of the residual, in the preconditioner's metric
+  T coupling_;
   double misfit_;
 };
 

@@ -15,7 +15,7 @@ from gnlr.io.formats.text.decoding import with_plain_ends, without_lines
 from gnlr.io.formats.text.dialect import sniff, with_bare_quotes_escaped
 from gnlr.io.formats.text.plain_text import PlainParser
 from gnlr.io.options import ReadOptions
-from gnlr.io.tables.column import Columns
+from gnlr.io.tables.column import Columns, compact_triplets
 from gnlr.io.tables.table import NOTE, Table, without_markers
 
 _SNIFFED_LINES = 200
@@ -103,7 +103,7 @@ class TextFile:
                 fields[values] = [without_markers(each, self._options) for each in fields[values]]
             line += block.count(b"\n") if plain is None else len(fields[0])
             fields[values], letters = map(_narrowed, fields[values]), parser.letters
-            (columns if plain is None else run).extend(fields)
+            (columns if plain is None else run).extend(compact_triplets(fields, values.stop - 2))
         end_run()
         return columns.whole()
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend.threads import thread_count
+from gnlr.data.ids import Words
 from gnlr.io.deferred import pl
 from gnlr.io.tables.table import integers_or_text
 
@@ -45,10 +46,10 @@ class PlainParser:
                 return [field[:count].copy() for field in wanted]
         return None
 
-    def ids(self, side: int, numbers: np.ndarray) -> Any:
-        """From the numbers of words. Text stays numbered, as an Enum."""
+    def ids(self, side: int, numbers: Any) -> Any:
+        """From the numbers of words."""
         text = self._words[side].words().decode()
         words = pl.Series([text[:-1]]).str.split("\n").explode().str.strip_chars()
         if isinstance(ids := integers_or_text(words, pl.Int64), np.ndarray):
-            return ids[numbers]
-        return words.cast(pl.Enum(words.unique().sort())).gather(pl.Series(numbers.view(np.uint32)))
+            return ids[numbers[:]]
+        return Words(words, numbers)
