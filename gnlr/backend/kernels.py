@@ -67,6 +67,16 @@ class Kernels(ArrayHelpers):
         )
         return Pattern(offsets, indices, (columns, rows)), moved
 
+    def sort_rows(
+        self, pattern: Pattern, sources: Array, *payloads: Array
+    ) -> tuple[Pattern, list[Array]]:
+        """Stably, by column. The entries of row i are taken from sources[i] on, not its offset."""
+        moves = self.xp.take(sources - pattern.offsets[:-1], self.entry_rows(pattern))
+        places = self.xp.arange(pattern.size, dtype=self.xp.int64) + moves
+        indices, *moved = (each[places] for each in (pattern.indices, *payloads))
+        by_column, moved = self.transpose(Pattern(pattern.offsets, indices, pattern.shape), *moved)
+        return self.transpose(by_column, *moved)
+
     def centred_product(self, pattern: Pattern, entries: Centred, V: Array) -> Array:
         """`sparse_product` with these entries, which a backend need not store."""
         xp, biases = self.xp, (entries.row_biases, entries.column_biases)

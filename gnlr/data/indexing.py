@@ -3,24 +3,20 @@
 from typing import Any
 
 from gnlr.backend import Array, Backend, Compact, Pattern, backend_of, stretches
-from gnlr.backend.arrays import even_sample
 from gnlr.backend.cpu.compact import Runs
 
-_SHORTEST_RUNS = 4  # on average
+_SHORTEST_RUNS, _SAMPLED = 2, 1000  # on average, among so many neighbours
 
 
 def in_runs(vector: Any) -> Any:
-    """`Runs`, if it is a vector of integers that has long ones, or never falls."""
+    """`Runs`, if it is a vector of integers that has long ones."""
     backend = backend_of(vector)
     xp = backend.xp
     if type(vector) is not xp.ndarray or vector.ndim != 1 or vector.dtype.kind not in "iu":
         return vector
-    sample, following = (even_sample(x) for x in (vector[:-1], vector[1:]))
-    is_rising = not xp.any(following < sample) and not xp.any(sample[1:] < sample[:-1])
-    if not (
-        len(sample)
-        and (is_rising or _SHORTEST_RUNS * xp.count_nonzero(following != sample) <= len(sample))
-    ):
+    step = vector.shape[0] // _SAMPLED + 1
+    sample, following = vector[:-1:step], vector[1::step]
+    if _SHORTEST_RUNS * xp.count_nonzero(following != sample) >= len(sample):
         return vector
     first, last = (xp.full(1, end, dtype=xp.int64) for end in (0, vector.shape[0]))
     starts = xp.concat([first, _steps(backend, vector, xp.not_equal), last])
@@ -33,30 +29,34 @@ def sorted_cells(
     """From rows, columns and any payloads, the pattern, the payloads in its order, and which of
     its entries repeat the one before. The rows may be `Runs`. To save memory, the list is emptied.
     """
-    xp = backend.xp
-    if not isinstance(runs := in_runs(fields.pop(0)), Runs):
-        fields.insert(1, backend.asarray(runs))
+    xp, runs = backend.xp, in_runs(fields[0])
+    if isinstance(runs, Runs) and xp.all(xp.diff(xp.sort(runs.heads)) > 0):
+        del fields[0]
+        sources, offsets = (xp.zeros(shape[0] + k, dtype=xp.int64) for k in (0, 1))
+        sources[runs.heads], offsets[runs.heads + 1] = runs.starts[:-1], xp.diff(runs.starts)
+        pattern = Pattern(xp.cumulative_sum(offsets), fields.pop(0), shape)
+        if xp.all(runs.heads[1:] > runs.heads[:-1]):
+            pattern = backend.narrowed_pattern(pattern)
+            if isinstance(pattern.indices, Compact) or not len(_out_of_order(backend, pattern)):
+                return pattern, fields, offsets[:0]
+        pattern, fields[:] = backend.sort_rows(pattern, sources, *fields)
+    else:
         del runs
-        columns = backend.asarray(fields.pop(0))
+        columns = backend.asarray(fields.pop(1))
+        fields[0] = _expanded(backend, fields[0])
         for k in range(len(fields)):
             offsets, (fields[k],) = backend.group_by(columns, shape[1], fields[k])
         del columns
         pattern = Pattern(offsets, fields.pop(0), shape[::-1])
-    elif xp.all(runs.heads[1:] > runs.heads[:-1]):
-        offsets = runs.starts[xp.searchsorted(runs.heads, xp.arange(shape[0] + 1, dtype=xp.int32))]
-        pattern = backend.narrowed_pattern(Pattern(offsets, fields.pop(0), shape))
-        is_sorted = isinstance(pattern.indices, Compact) or not len(_out_of_order(backend, pattern))
-        if is_sorted:
-            return pattern, fields, offsets[:0]
         pattern, fields[:] = backend.transpose(pattern, *fields)
-    else:  # each run passes for a row, until the cells are in the order of their columns
-        pattern = Pattern(runs.starts, backend.asarray(fields.pop(0)), (len(runs.heads), shape[1]))
-        pattern, fields[:] = backend.transpose(pattern, *fields)
-        pattern = Pattern(
-            pattern.offsets, backend.look_up(runs.heads, pattern.indices), shape[::-1]
-        )
-    pattern, fields[:] = backend.transpose(pattern, *fields)
     return pattern, fields, _out_of_order(backend, pattern)
+
+
+def _expanded(backend: Backend, rows: Any) -> Array:
+    if not isinstance(rows, Runs):
+        return backend.asarray(rows)
+    runs = Pattern(rows.starts, rows, (len(rows.heads), 0))
+    return backend.look_up(rows.heads, backend.entry_rows(runs))
 
 
 def _out_of_order(backend: Backend, pattern: Pattern) -> Array:

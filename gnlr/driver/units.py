@@ -1,11 +1,12 @@
 """Solvers see data of size 1. This converts to that, and back."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from gnlr.backend import Array, Rescaled
+from gnlr.backend.cpu.compact import Multiples
 from gnlr.errors import InputError, real_number
 from gnlr.losses import Loss, LossHooks, Squared
 from gnlr.operators.maps import FactoredMap
@@ -115,6 +116,8 @@ def _standardised(
         raise InputError(f"values of size {peak:g} are beyond {limits.dtype}; rescale them")
     if LossHooks(loss).degree is None:
         return Rescaled(backend.in_precision(b[:], map.dtype)), 0.0, 1.0
+    if isinstance(b, Multiples):  # which any precision holds
+        b = replace(b, dtype=np.dtype(limits.dtype))
     if b.dtype != (wider := xp.result_type(b.dtype, limits.dtype)):
         b = xp.astype(b[:], wider)
     size = backend.count(b.shape[0]) if weights is None else float(backend.total(weights))

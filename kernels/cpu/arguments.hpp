@@ -71,6 +71,10 @@ inline Pattern walsh_pattern_of(const Cells &cells) {
   return pattern;
 }
 
+inline Table table_of(const std::optional<Values<Index>> &table) {
+  return table ? Table{table->data(), Offset(table->size())} : Table{};
+}
+
 inline Offset spans_of(Offset columns) {
   return std::max<Offset>((columns + kRunColumns - 1) / kRunColumns, 1);
 }

@@ -7,6 +7,7 @@
 #include "arguments.hpp"
 #include "indexing/narrow.hpp"
 #include "indexing/parse.hpp"
+#include "indexing/sort_rows.hpp"
 
 using namespace nb::literals;
 
@@ -95,14 +96,21 @@ struct Cpu {
     const Pattern pattern = wide_pattern_of(cells);
     const Offset spans = spans_of(columns);
     require(runs || spans == 1, "so many columns need runs");
-    return gnlr::narrow(pattern, table ? table->data() : nullptr, table ? table->size() : 0,
-                        checked(low, pattern.entries()), checked(runs, pattern.rows * spans + 1),
-                        spans, threads);
+    return gnlr::narrow(pattern, table_of(table), checked(low, pattern.entries()),
+                        checked(runs, pattern.rows * spans + 1), spans, threads);
+  }
+
+  void sort_rows(Cells cells, Offset columns, std::optional<Values<Index>> table,
+                 Values<Offset> sources, Array<Index, 1> indices, std::vector<Items<nb::ro>> from,
+                 std::vector<Items<>> to) const {
+    const Pattern pattern = wide_pattern_of(cells);
+    gnlr::sort_rows(pattern, checked(sources, pattern.rows), table_of(table), columns,
+                    checked(indices, pattern.entries()), payloads_of(from, to, pattern.entries()),
+                    threads);
   }
 
   void look_up(Values<Index> table, Values<Index> keys, Array<Index, 1> found) const {
-    gnlr::look_up(table.data(), table.size(), keys.data(), keys.size(), checked(found, keys.size()),
-                  threads);
+    gnlr::look_up(table_of(table), keys.data(), keys.size(), checked(found, keys.size()), threads);
   }
 
   template <class T>
@@ -121,14 +129,16 @@ struct Cpu {
                         Array<double, 1> times, Vocabulary &row_words,
                         Vocabulary &column_words) const {
     const Offset room = rows.size();
-    require(!separator.empty() && separator.find('\n') == separator.npos, "a bad separator");
+    require(!separator.empty() && separator.find_first_not_of(separator[0]) == separator.npos &&
+                separator.find_first_of("\n\r0") == separator.npos,
+            "a bad separator");
     require(!roles.empty() && &row_words != &column_words, "no roles, or one vocabulary for both");
     for (const char *letters : {"rR", "cC", "v", "t"})
       require(roles.find_first_of(letters) == roles.find_last_of(letters), "a role is given twice");
-    return gnlr::parse_triplets({reinterpret_cast<const char *>(text.data()), text.size()},
-                                {separator, roles}, rows.data(), checked(columns, room),
-                                checked(values, room), checked(times, room), room,
-                                {&row_words, &column_words}, threads);
+    return gnlr::parse_triplets(
+        {reinterpret_cast<const char *>(text.data()), text.size()}, {separator, roles},
+        {{rows.data(), checked(columns, room)}, checked(values, room), checked(times, room)}, room,
+        {&row_words, &column_words}, threads);
   }
 
   template <class T>
@@ -356,9 +366,12 @@ NB_MODULE(_cpu, module) {
       names.push_back(set.name);
     return names;
   });
-  module.def("count_bytes", [](Values<std::uint8_t> bytes, Array<Offset, 1> counts) {
-    count_bytes(bytes.data(), bytes.size(), checked(counts, 256));
-  }, nb::arg().noconvert(), nb::arg().noconvert(), nb::call_guard<nb::gil_scoped_release>());
+  module.def(
+      "count_bytes",
+      [](Values<std::uint8_t> bytes, Array<Offset, 1> counts) {
+        count_bytes(bytes.data(), bytes.size(), checked(counts, 256));
+      },
+      nb::arg().noconvert(), nb::arg().noconvert(), nb::call_guard<nb::gil_scoped_release>());
   nb::class_<Vocabulary>(module, "Vocabulary")
       .def(nb::init<>())
       .def("words", [](const Vocabulary &known) {
@@ -369,6 +382,7 @@ NB_MODULE(_cpu, module) {
   define(cpu, "group_by", &Cpu::group_by);
   define(cpu, "look_up", &Cpu::look_up);
   define(cpu, "transpose", &Cpu::transpose);
+  define(cpu, "sort_rows", &Cpu::sort_rows);
   define(cpu, "narrow", &Cpu::narrow);
   define(cpu, "parse_triplets", &Cpu::parse_triplets);
   define_kernels<float>(cpu);

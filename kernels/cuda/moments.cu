@@ -6,9 +6,9 @@
 template <class T>
 __global__ void sum_moments(const T *__restrict__ solution, const T *__restrict__ misfit,
                             const T *__restrict__ variance, const T *__restrict__ neighbours,
-                            const T *__restrict__ mass, const Index *__restrict__ bins, const T *__restrict__ precision, Offset rows,
-                            int width, int bin_count, int stage, T *__restrict__ features,
-                            double *__restrict__ partial) {
+                            const T *__restrict__ mass, const Index *__restrict__ bins,
+                            const T *__restrict__ precision, Offset rows, int width, int bin_count,
+                            int stage, T *__restrict__ features, double *__restrict__ partial) {
   constexpr int kRun = 1024; // rows that are summed in T
   const int side = 2 * width + 2, spreads = (bin_count + 1) * width;
   const Offset begin = rows * blockIdx.x / gridDim.x, end = rows * (blockIdx.x + 1) / gridDim.x;
@@ -48,10 +48,11 @@ __global__ void sum_moments(const T *__restrict__ solution, const T *__restrict_
       tile.add(reinterpret_cast<T *>(shared_memory), count, [&](int e, int k) {
         const Offset row = first + e;
         const T m = mass[row] > 0 ? mass[row] : T(1);
-        const T number = k == 0          ? T(1)
-                         : k == 1        ? log(m)
-                         : k < width + 2 ? neighbours[row * width + k - 2] / sqrt(m)
-                                         : solution[row * width + k - width - 2] * sqrt(precision_of(row));
+        const T number = k == 0   ? T(1)
+                         : k == 1 ? log(m)
+                         : k < width + 2
+                             ? neighbours[row * width + k - 2] / sqrt(m)
+                             : solution[row * width + k - width - 2] * sqrt(precision_of(row));
         if (blockIdx.y == 0 && k < width + 2)
           features[row * (width + 2) + k] = number;
         return mass[row] > 0 ? number : T(0);

@@ -22,8 +22,9 @@ template <class T> struct Workspace {
   __device__ Workspace(int warp, int width)
       : operand(reinterpret_cast<T *>(shared_memory) + warp * (6 * width + 3 * kWarp + 2)),
         weighted(operand + width), squares(weighted + width), rest(squares + width),
-        added(rest + width), mean(added + width), residuals(mean + width), weights(residuals + kWarp),
-        energy(weights + kWarp), columns(reinterpret_cast<Index *>(energy + 2)) {}
+        added(rest + width), mean(added + width), residuals(mean + width),
+        weights(residuals + kWarp), energy(weights + kWarp),
+        columns(reinterpret_cast<Index *>(energy + 2)) {}
 };
 
 enum Pass { kResiduals, kProduct, kCurvature };
@@ -206,7 +207,8 @@ __global__ void __launch_bounds__(512)
     const T momentum = size > 0 ? next_size / size : T(0);
     size = next_size;
     for (int k = lane; k < width; k += kWarp)
-      own.operand[k] = own.squares[k] * own.rest[k] - coupling * along * own.mean[k] + momentum * own.operand[k];
+      own.operand[k] =
+          own.squares[k] * own.rest[k] - coupling * along * own.mean[k] + momentum * own.operand[k];
   }
   if (leads && lane == 0)
     misfit[row] = fit;

@@ -32,8 +32,9 @@ int main(int, char **arguments) {
     std::vector<double> values(rows.size()), times(rows.size());
     Vocabulary row_words, column_words;
     const Offset lines =
-        parse_triplets({bytes.get(), text.size()}, {separator, roles}, rows.data(), columns.data(),
-                       values.data(), times.data(), rows.size(), {&row_words, &column_words}, 2);
+        parse_triplets({bytes.get(), text.size()}, {separator, roles},
+                       {{rows.data(), columns.data()}, values.data(), times.data()}, rows.size(),
+                       {&row_words, &column_words}, 2);
     accepted += lines >= 0;
     if (lines >= 0 && lines != room)
       return 1;

@@ -42,13 +42,9 @@ class Native(Reference):
         given = pattern.indices
         if isinstance(given, NarrowColumns):
             return pattern
-        if (made := NarrowColumns.room(pattern.shape, pattern.size)) is not None:
-            table, keys = (
-                (given.table, given.keys) if isinstance(given, LookedUp) else (None, given)
-            )
-            cells = *_dense(pattern.offsets, keys), None
-            if self._cpu.narrow(cells, pattern.shape[1], table, made.low, made.runs):
-                return replace(pattern, indices=made)
+        made = NarrowColumns.room(pattern.shape, pattern.size)
+        if made is not None and self._cpu.narrow(*_looked_up(pattern), made.low, made.runs):
+            return replace(pattern, indices=made)
         return replace(pattern, indices=self.asarray(given))
 
     def asarray(self, array: Any, dtype: DType | None = None) -> Array:
@@ -92,6 +88,13 @@ class Native(Reference):
         )
         self._cpu.transpose(_cells(pattern), *_cells(made), given, room)
         return made, moved
+
+    def sort_rows(
+        self, pattern: Pattern, sources: Array, *payloads: Array
+    ) -> tuple[Pattern, list[Array]]:
+        indices, (given, room, moved) = np.empty(pattern.size, np.int32), _to_move(payloads)
+        self._cpu.sort_rows(*_looked_up(pattern), *_dense(sources), indices, given, room)
+        return self.narrowed_pattern(replace(pattern, indices=indices)), moved
 
     def sampled_product(
         self, pattern: Pattern, U: Array, V: Array, biased: bool, minus: Array | None = None
@@ -225,6 +228,13 @@ def _fields(systems: RowSystems) -> tuple[Array, ...]:
     )
     given = _cells(systems.pattern, other), other, systems.biased, _values(systems.values)
     return *given, *rest, systems.shift, systems.scale
+
+
+def _looked_up(pattern: Pattern) -> tuple[Any, ...]:
+    """Its cells with wide indices, its width, and any table that those must be looked up in."""
+    given = pattern.indices
+    table, keys = (given.table, given.keys) if isinstance(given, LookedUp) else (None, given)
+    return (*_dense(pattern.offsets, keys), None), pattern.shape[1], table
 
 
 def _widened(pattern: Pattern) -> Pattern:

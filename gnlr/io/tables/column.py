@@ -25,13 +25,19 @@ def plain(field: Any) -> Any:
 
 def compact_triplets(fields: list[Any], value_count: int) -> list[Any]:
     """Each in the smallest form that loses nothing. Any fields after the values are times."""
-    backend = select_backend("cpu", 1)
     fields[0] = in_runs(fields[0])
     for k, field in enumerate(fields[2:], 2):
         if isinstance(field, np.ndarray) and field.dtype.kind == "f":
-            is_time = k >= 2 + value_count
-            fields[k] = in_whole_seconds(field) if is_time else backend.narrowed(field)
+            fields[k] = _narrowed(field) if k < 2 + value_count else in_whole_seconds(field)
     return fields
+
+
+def _narrowed(values: np.ndarray) -> Any:
+    if isinstance(narrow := select_backend("cpu", 1).narrowed(values), Multiples):
+        return replace(narrow, dtype=np.dtype(np.float32))
+    with np.errstate(over="ignore"):
+        single = values.astype(np.float32)
+    return single if (single == values).all() else values
 
 
 class Columns:

@@ -17,18 +17,33 @@ struct Payload {
   std::size_t item_size;
 };
 
+// Calls body with that size as a compile-time constant.
+template <class Body> void with_item_size(Payload payload, Body body) {
+  payload.item_size == 16  ? body(std::integral_constant<std::size_t, 16>())
+  : payload.item_size == 1 ? body(std::integral_constant<std::size_t, 1>())
+  : payload.item_size == 8 ? body(std::integral_constant<std::size_t, 8>())
+                           : body(std::integral_constant<std::size_t, 4>());
+}
+
 inline Index within(Index key, Offset limit) {
   if (std::uint64_t(key) >= std::uint64_t(limit))
     throw std::out_of_range("a key is out of range");
   return key;
 }
 
-inline void look_up(const Index *table, Offset size, const Index *keys, Offset length, Index *found,
-                    int threads) {
+// With no items, each key stands for itself.
+struct Table {
+  const Index *items;
+  Offset size;
+
+  Index operator[](Index key) const { return items ? items[within(key, size)] : key; }
+};
+
+inline void look_up(Table table, const Index *keys, Offset length, Index *found, int threads) {
   const int parts = threads_worth(0.5 * length, threads);
   parallel_for(parts, parts, [=](Offset part) {
     for (Offset e = length * part / parts, end = length * (part + 1) / parts; e < end; ++e)
-      found[e] = table[within(keys[e], size)];
+      found[e] = table[keys[e]];
   });
 }
 
@@ -147,17 +162,13 @@ private:
   void scatter_with(Payload payload, Body body) {
     for_each_part([=](Offset begin, Offset end, const std::vector<Offset> &starts) {
       std::vector<Offset> next = starts;
-      const auto run = [&](auto size) {
+      with_item_size(payload, [&](auto size) {
         Body own = body; // a copy, which the stores cannot alias
         own(
             begin, end, next.data(),
             [&] { return Scatter<decltype(size)::value>(payload.to, starts); },
             [&](auto *to) { return Scatter<sizeof *to>(reinterpret_cast<char *>(to), starts); });
-      };
-      payload.item_size == 16  ? run(std::integral_constant<std::size_t, 16>())
-      : payload.item_size == 1 ? run(std::integral_constant<std::size_t, 1>())
-      : payload.item_size == 8 ? run(std::integral_constant<std::size_t, 8>())
-                               : run(std::integral_constant<std::size_t, 4>());
+      });
     });
   }
 

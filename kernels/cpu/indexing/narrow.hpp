@@ -1,4 +1,4 @@
-// Between patterns with columns of four bytes and of two.
+// From a pattern with columns of four bytes to one with columns of two.
 #pragma once
 
 #include <algorithm>
@@ -7,17 +7,14 @@
 
 namespace gnlr {
 
-// Of a wide pattern whose columns are first looked up in a table, if there is one. Gives false, and
+// Of a wide pattern whose columns are first looked up in the table. Gives false, and
 // nothing of use, unless they then rise in every row.
-inline bool narrow(Pattern pattern, const Index *table, Offset table_size, std::uint16_t *low,
-                   Offset *runs, Offset spans, int threads) {
+inline bool narrow(Pattern pattern, Table table, std::uint16_t *low, Offset *runs, Offset spans,
+                   int threads) {
   constexpr Offset kTaskRows = 256;
   bool is_spoilt = false;
   const Offset tasks = (pattern.rows + kTaskRows - 1) / kTaskRows;
   parallel_for(tasks, threads_worth(pattern.entries(), threads), [=, &is_spoilt](Offset task) {
-    const auto column = [=](Offset e) {
-      return table ? table[within(pattern.indices[e], table_size)] : pattern.indices[e];
-    };
     bool falls = __atomic_load_n(&is_spoilt, __ATOMIC_RELAXED);
     const Offset last_row = std::min(pattern.rows, (task + 1) * kTaskRows);
     for (Offset row = task * kTaskRows; row < last_row && !falls; ++row) {
@@ -26,7 +23,8 @@ inline bool narrow(Pattern pattern, const Index *table, Offset table_size, std::
       for (Offset span = 0, last = -1; span < spans; ++span) {
         if (runs)
           runs[row * spans + span] = e;
-        for (Offset own; e < end && (own = column(e)) < (span + 1) * kRunColumns; ++e)
+        for (Offset own; e < end && (own = table[pattern.indices[e]]) < (span + 1) * kRunColumns;
+             ++e)
           falls |= own <= last, low[e] = std::uint16_t(last = own);
       }
       falls |= e < end;

@@ -2,236 +2,199 @@
 // line has the same number of fields, ids are words or else digits with no leading zero, values
 // are short decimals, and nothing is quoted. At anything else it gives up, and the general reader
 // takes over.
+//
+// It first finds where the fields of some lines end, and then reads those a column at a time. So no
+// field has to wait for the one before it.
 #pragma once
 
 #include <algorithm>
 #include <array>
-#include <cstring>
 #include <numeric>
-#include <string_view>
-#include <utility>
+#include <string>
 #include <vector>
 
-#include "runtime.hpp"
-#include "vocabulary.hpp"
+#include "indexing/marks.hpp"
+#include "indexing/numerals.hpp"
+#include "indexing/vocabulary.hpp"
 
 namespace gnlr {
+
+// Where what is read goes. The first two are for the ids of rows and of columns.
+struct Triplets {
+  std::array<Index *, 2> ids;
+  double *values, *times;
+
+  Triplets operator+(Offset lines) const {
+    return {{ids[0] + lines, ids[1] + lines}, values + lines, times + lines};
+  }
+};
+
+using Vocabularies = std::array<Vocabulary *, 2>;
 
 class PlainParser {
 public:
   // `roles` has a letter for each field: r for the row id, c the column id, v the value, t the
-  // time. R and C are for ids that are words.
-  PlainParser(std::string_view separator, std::string_view roles)
-      : separator_(separator), roles_(roles) {}
-
-  // The text must end in a newline, which stops every scan below.
-  // For a word it gives ~distance from `origin`, which `number_words` then replaces. A word that
-  // repeats the line before has that line's distance.
-  bool parse(std::string_view text, const char *origin, Index *rows, Index *columns, double *values,
-             double *times) const {
-    std::string_view last_row, last_column;
-    for (const char *at = text.data(), *end = at + text.size(); at < end;) {
-      if (*at == '#')
-        return false;
-      for (std::size_t field = 0; field < roles_.size(); ++field) {
-        if (field > 0 && !skip_separator(at))
-          return false;
-        const char role = roles_[field];
-        if (!(role == 'r'   ? read_id(at, end, *rows++)
-              : role == 'c' ? read_id(at, end, *columns++)
-              : role == 'R' ? find_word(at, end, origin, last_row, *rows++)
-              : role == 'C' ? find_word(at, end, origin, last_column, *columns++)
-              : role == 'v' ? read_value(at, *values++)
-              : role == 't' ? read_value(at, *times++)
-                            : skip_field(at, end)))
-          return false;
-      }
-      at += *at == '\r';
-      if (*at++ != '\n')
-        return false;
-    }
-    return true;
+  // time. R and C are for ids that are words. The separator is one letter, which may be repeated.
+  PlainParser(std::string_view separator, std::string_view roles) : separator_(separator[0]) {
+    for (const char role : roles)
+      roles_.append(roles_.empty() ? 0 : separator.size() - 1, kEmpty).append(1, role);
   }
 
-  bool has_role(char role) const { return roles_.find(role) != roles_.npos; }
+  // Reads the `lines` lines of `text` that start at `first`, and end where it does. A word that is
+  // not yet known gets ~(its place), which `number_new_words` then replaces.
+  bool parse(std::string_view text, std::size_t first, Offset lines, Triplets to,
+             const Vocabularies &words) const {
+    constexpr std::size_t kAtOnce = 1024; // marks
+    const std::size_t width = roles_.size();
+    std::vector<std::uint32_t> marks(1 + width + kAtOnce + MarkFinder::kStep);
+    MarkFinder finder(separator_);
+    Offset returns = 0;
+    marks[0] = std::uint32_t(first - 1); // each field lies between two marks
+    std::size_t count = 0;
+    while (first < text.size()) {
+      for (; first < text.size() && count < width + kAtOnce; first += MarkFinder::kStep)
+        count += finder.find(text, first, &marks[1 + count]);
+      const Offset some = count / width;
+      if (some > lines || !read_lines({text, marks.data(), width, some}, to, words, returns))
+        return false;
+      std::copy(&marks[some * width], &marks[count] + 1, marks.begin());
+      count -= some * width, lines -= some, to = to + some;
+    }
+    return lines == 0 && count == 0 && returns == finder.returns && !finder.met_odd_bytes();
+  }
 
-  // Replaces the distances of those words for which number(key) is not -1. It takes some lines at
-  // a time, so that their slots are fetched from memory together.
-  template <class Number>
-  void number_words(std::string_view text, Index *ids, Offset count, const Vocabulary &known,
-                    Number number) const {
-    constexpr int kAtOnce = 32;
-    const char *const end = text.data() + text.size();
-    Vocabulary::Key keys[kAtOnce];
-    Index *firsts[kAtOnce], *lasts[kAtOnce];
-    for (Index *id = ids, *const stop = ids + count; id < stop;) {
-      int some = 0;
-      for (; id < stop && some < kAtOnce; ++id) {
-        if (*id >= 0)
-          continue;
-        const char *const start = text.data() + ~*id;
-        keys[some] = known.key_of(std::string_view(start, end_of_word(start, end) - start), end);
-        for (firsts[some] = id; id + 1 < stop && id[1] == *id;)
-          ++id;
-        lasts[some++] = id;
+  void number_new_words(std::string_view text, Triplets read, Offset lines,
+                        const Vocabularies &words) const {
+    for (const int side : {0, 1}) {
+      Index *const ids = read.ids[side], place = 0, number = 0;
+      for (Offset k = 0, end = roles_.find("RC"[side]) == roles_.npos ? 0 : lines; k < end; ++k) {
+        if (ids[k] < 0 && ids[k] != place)
+          number = number_of(text, ~(place = ids[k]), *words[side]);
+        ids[k] = ids[k] < 0 ? number : ids[k];
       }
-      for (int k = 0; k < some; ++k)
-        if (const Index found = number(keys[k]); found >= 0)
-          for (Index *same = firsts[k]; same <= lasts[k]; ++same)
-            *same = found;
     }
   }
 
 private:
-  static constexpr std::uint64_t kEach = 0x0101010101010101;
+  static constexpr char kEmpty = '0'; // the role of what lies inside a separator
 
-  static bool load_eight(const char *at, const char *end, std::uint64_t &bytes) {
-    return end - at >= 8 && __BYTE_ORDER__ == __ORDER_LITTLE_ENDIAN__ && std::memcpy(&bytes, at, 8);
-  }
+  // One field of some lines, each of which has `width` marks.
+  struct Fields {
+    std::string_view text;
+    const std::uint32_t *marks;
+    std::size_t width;
+    Offset lines;
+    bool is_last = false;
 
-  // The first separator, quotation mark or control character.
-  const char *end_of_word(const char *at, const char *end) const {
-    const char stop = separator_[0];
-    const auto below = [](std::uint64_t bytes, int limit) { // exact for the first such byte
-      return (bytes - kEach * limit) & ~bytes & (kEach * 128);
-    };
-    for (std::uint64_t bytes; load_eight(at, end, bytes); at += 8)
-      if (const std::uint64_t ends = below(bytes, ' ') | below(bytes ^ kEach * '"', 1) |
-                                     below(bytes ^ kEach * std::uint8_t(stop), 1))
-        return at + __builtin_ctzll(ends) / 8;
-    while (*at != stop && *at != '"' && std::uint8_t(*at) >= ' ')
-      ++at;
-    return at;
-  }
-
-  // Most words differ from the last in their first bytes, which spares a call.
-  static bool is_repeat(std::string_view word, std::string_view last, const char *end) {
-    std::uint64_t own, earlier;
-    if (!load_eight(word.data(), end, own) || last.empty() || word.empty())
-      return false;
-    std::memcpy(&earlier, last.data(), 8);
-    const std::uint64_t differ = (own ^ earlier) << 8 * (8 - std::min<std::size_t>(word.size(), 8));
-    return (differ | (word.size() ^ last.size())) == 0 && (word.size() <= 8 || word == last);
-  }
-
-  bool find_word(const char *&at, const char *end, const char *origin, std::string_view &last,
-                 Index &distance) const {
-    const char *const start = std::exchange(at, end_of_word(at, end));
-    if (!is_repeat(std::string_view(start, at - start), last, end))
-      last = std::string_view(start, at - start);
-    distance = ~Index(last.data() - origin);
-    return at > start && *start != ' ' && at[-1] != ' ';
-  }
-
-  static long read_digits(const char *&at, std::uint64_t &number) {
-    const char *const start = at;
-    for (unsigned digit; (digit = unsigned(*at) - '0') < 10; ++at)
-      number = 10 * number + digit;
-    return at - start;
-  }
-
-  // The next eight bytes, with the digits turned into 0 to 9, and how many of those lead.
-  // Looking at them all at once spares a mispredicted branch at the end of each number.
-  static int leading_digits(const char *at, const char *end, std::uint64_t &word) {
-    if (!load_eight(at, end, word))
-      return 0;
-    word ^= kEach * '0';
-    const std::uint64_t others = ((word + kEach * (128 - 10)) | word) & (kEach * 128);
-    return others ? __builtin_ctzll(others) / 8 : 8;
-  }
-
-  static bool read_id(const char *&at, const char *end, Index &id) {
-    const bool zero = *at == '0';
-    std::uint64_t number = 0, word;
-    long digits = leading_digits(at, end, word);
-    if (digits > 0) { // join the digits into pairs, fours, and eight
-      word <<= 64 - 8 * digits;
-      word = (word * 10 + (word >> 8)) & 0x00ff00ff00ff00ff;
-      word = (word * 100 + (word >> 16)) & 0x0000ffff0000ffff;
-      number = (word * 10000 + (word >> 32)) & 0xffffffff;
-      at += digits;
+    std::string_view operator[](Offset line) const {
+      const std::uint32_t begin = marks[line * width] + 1, end = marks[line * width + 1];
+      return {text.data() + begin, end - begin - (is_last && end > begin && text[end - 1] == '\r')};
     }
-    digits += read_digits(at, number);
-    id = Index(number);
-    return digits == 1 || (digits > 1 && digits <= 9 && !zero);
+  };
+
+  bool read_lines(Fields fields, Triplets to, const Vocabularies &words, Offset &returns) const {
+    const std::string_view text = fields.text;
+    bool is_plain = true;
+    for (Offset line = 0; line < fields.lines; ++line) {
+      const std::uint32_t begin = fields.marks[line * fields.width] + 1;
+      const std::uint32_t end = fields.marks[(line + 1) * fields.width];
+      is_plain &= (text[begin] != '#') & (text[end] == '\n');
+      returns += end > begin && text[end - 1] == '\r';
+    }
+    for (std::size_t k = 0; is_plain && k < roles_.size(); ++k, ++fields.marks) {
+      const char role = roles_[k];
+      const int side = role == 'c' || role == 'C';
+      fields.is_last = k + 1 == roles_.size();
+      if (role == 'r' || role == 'c')
+        is_plain = read_each(fields, to.ids[side], read_id);
+      else if (role == 'R' || role == 'C')
+        is_plain = read_words(fields, to.ids[side], *words[side]);
+      else if (role == 'v' || role == 't')
+        is_plain = read_each(fields, role == 'v' ? to.values : to.times, read_decimal);
+      for (Offset line = 0; role == kEmpty && line < fields.lines; ++line)
+        is_plain &= fields[line].empty();
+    }
+    return is_plain;
   }
 
-  // Up to 15 digits, both the number and the power are exact, so the quotient rounds correctly.
-  static bool read_value(const char *&at, double &value) {
-    static constexpr double kPowers[] = {1e0, 1e1, 1e2,  1e3,  1e4,  1e5,  1e6,  1e7,
-                                         1e8, 1e9, 1e10, 1e11, 1e12, 1e13, 1e14, 1e15};
-    const bool negative = *at == '-';
-    at += negative;
-    std::uint64_t number = 0;
-    const long whole = read_digits(at, number);
-    const long decimals = *at == '.' ? read_digits(++at, number) : 0;
-    if (whole == 0 || whole + decimals > 15)
-      return false;
-    value = (negative ? -1.0 : 1.0) * double(std::int64_t(number)) / kPowers[decimals];
+  template <class Number, class Read> static bool read_each(Fields fields, Number *to, Read read) {
+    const char *const end = fields.text.data() + fields.text.size();
+    bool is_plain = true;
+    for (Offset line = 0; line < fields.lines; ++line)
+      is_plain &= read(fields[line], end, to[line]);
+    return is_plain;
+  }
+
+  // Some lines at a time, so that their slots are fetched from memory together.
+  static bool read_words(Fields fields, Index *ids, const Vocabulary &known) {
+    constexpr Offset kAtOnce = 32;
+    const char *const start = fields.text.data(), *const end = start + fields.text.size();
+    Vocabulary::Key keys[1 + kAtOnce] = {};
+    for (Offset first = 0; first < fields.lines; first += kAtOnce, keys[0] = keys[kAtOnce]) {
+      const Offset some = std::min(kAtOnce, fields.lines - first);
+      for (Offset k = 0; k < some; ++k) {
+        const std::string_view word = fields[first + k];
+        if (word.empty() || word.front() == ' ' || word.back() == ' ')
+          return false;
+        keys[1 + k] = known.key_of(word, end);
+      }
+      for (Offset k = 0; k < some; ++k) {
+        const Index found = keys[1 + k] == keys[k] ? ids[first + k - 1] : known.find(keys[1 + k]);
+        const bool is_new = found < 0 && !(keys[1 + k] == keys[k]);
+        ids[first + k] = is_new ? ~Index(keys[1 + k].word.data() - start) : found;
+      }
+    }
     return true;
   }
 
-  bool skip_field(const char *&at, const char *end) const {
-    std::uint64_t word;
-    at += leading_digits(at, end, word);
-    for (const char stop = separator_[0]; *at != stop && *at != '\n' && *at != '\r'; ++at)
-      if (*at == '"')
-        return false;
-    return true;
+  Index number_of(std::string_view text, std::size_t place, Vocabulary &known) const {
+    std::size_t end = place;
+    while (text[end] != separator_ && text[end] != '\n' && text[end] != '\r')
+      ++end;
+    return known.number_of(
+        known.key_of(text.substr(place, end - place), text.data() + text.size()));
   }
 
-  bool skip_separator(const char *&at) const {
-    for (const char letter : separator_)
-      if (*at++ != letter)
-        return false;
-    return true;
-  }
-
-  std::string_view separator_, roles_;
+  const char separator_;
+  std::string roles_;
 };
 
+inline Offset count_lines(std::string_view text) {
+  Offset count = 0;
+  for (std::size_t at = 0; at < text.size(); at += 240) {
+    unsigned char few = 0; // a byte-wide count vectorises far better
+    for (const char letter : text.substr(at, 240))
+      few += letter == '\n';
+    count += few;
+  }
+  return count;
+}
+
 // Gives the number of lines read, or -1 if the text is not plain or has more than `room` lines.
-inline Offset parse_triplets(std::string_view text, const PlainParser &parser, Index *rows,
-                             Index *columns, double *values, double *times, Offset room,
-                             const std::array<Vocabulary *, 2> &words, int threads) {
+inline Offset parse_triplets(std::string_view text, const PlainParser &parser, Triplets to,
+                             Offset room, const Vocabularies &words, int threads) {
   if (text.empty() || text.size() >> 31 || text.back() != '\n')
     return -1;
   const int parts = threads_worth(text.size(), threads);
-  auto part_of = [&](Offset part) {
-    auto start = [&](Offset k) { return k ? text.find('\n', text.size() * k / parts - 1) + 1 : 0; };
-    return text.substr(start(part), start(part + 1) - start(part));
+  const auto start = [&](Offset k) {
+    return k ? text.find('\n', text.size() * k / parts - 1) + 1 : 0;
   };
   std::vector<Offset> first_line(parts + 1);
   parallel_for(parts, parts, [&](Offset part) {
-    const std::string_view lines = part_of(part);
-    Offset count = 0;
-    for (std::size_t at = 0; at < lines.size(); at += 255) {
-      unsigned char few = 0; // a byte-wide count vectorises far better
-      for (const char letter : lines.substr(at, 255))
-        few += letter == '\n';
-      count += few;
-    }
-    first_line[part + 1] = count;
+    first_line[part + 1] = count_lines(text.substr(start(part), start(part + 1) - start(part)));
   });
   std::partial_sum(first_line.begin(), first_line.end(), first_line.begin());
   if (first_line.back() > room)
     return -1;
   std::vector<char> plain(parts);
   parallel_for(parts, parts, [&](Offset part) {
-    const Offset first = first_line[part];
-    plain[part] = parser.parse(part_of(part), text.data(), rows + first, columns + first,
-                               values + first, times + first);
-    for (const int side : {0, 1})
-      if (plain[part] && parser.has_role("RC"[side]))
-        parser.number_words(text, (side ? columns : rows) + first, first_line[part + 1] - first,
-                            *words[side], [&](const auto &key) { return words[side]->find(key); });
+    const Offset first = first_line[part], lines = first_line[part + 1] - first;
+    plain[part] =
+        parser.parse(text.substr(0, start(part + 1)), start(part), lines, to + first, words);
   });
   if (std::count(plain.begin(), plain.end(), 0))
     return -1;
-  for (const int side : {0, 1}) // new words, in the order of the text
-    if (parser.has_role("RC"[side]))
-      parser.number_words(text, side ? columns : rows, first_line.back(), *words[side],
-                          [&](const auto &key) { return words[side]->number_of(key); });
+  parser.number_new_words(text, to, first_line.back(), words);
   return first_line.back();
 }
 

@@ -21,6 +21,11 @@ public:
     std::string_view word;
     std::uint64_t head; // the first eight bytes, which are all of most ids
     std::uint32_t hash;
+
+    bool operator==(const Key &other) const {
+      return hash == other.hash && head == other.head && word.size() == other.word.size() &&
+             (word.size() <= 8 || word == other.word);
+    }
   };
 
   // Also starts to fetch the word's slot. Eight bytes may be read if they are before `end`.

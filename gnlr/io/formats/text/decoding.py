@@ -84,7 +84,8 @@ def _pieces(stream: io.BufferedReader, encoding: str | None) -> Iterator[bytes]:
 def _whole_records(source: str, pieces: Iterator[bytes]) -> Iterator[bytes]:
     rest = b""
     for piece in pieces:
-        end = max(piece.rfind(b"\n"), piece.rfind(b"\r", 0, -1)) + 1
+        end = piece.rfind(b"\n") + 1
+        end = max(end, piece.rfind(b"\r", end, -1) + 1)
         block = rest + memoryview(piece)[:end]
         inside_quotes = b'"' in block and block.count(b'"') % 2 and len(block) < 8 << 20
         if end == 0 or inside_quotes:

@@ -92,9 +92,9 @@ class TextFile:
                     fields[side] = parser.ids(side, fields[side])
                 columns.extend(fields)
 
-        for block in self._blocks:
-            plain = None if has_commas else parser.parse(block, layout.fields, time)
-            if plain is None or parser.letters != letters:
+        parsed = parser.each_parsed(self._blocks, layout.fields, time)
+        for block, plain, own in ((x, None, "") for x in self._blocks) if has_commas else parsed:
+            if plain is None or own != letters:
                 end_run()
             if (fields := plain) is None:
                 block = with_plain_ends(block)
@@ -102,8 +102,8 @@ class TextFile:
             else:
                 fields[values] = [without_markers(each, self._options) for each in fields[values]]
             line += block.count(b"\n") if plain is None else len(fields[0])
-            fields[values], letters = map(_narrowed, fields[values]), parser.letters
             (columns if plain is None else run).extend(compact_triplets(fields, values.stop - 2))
+            letters = own
         end_run()
         return columns.whole()
 
@@ -190,12 +190,3 @@ class TextFile:
                 f"{self.source}, line {odd}: a quotation mark on or after this line is out of "
                 "place; mend it, or leave the line out with skip_lines"
             ) from None
-
-
-def _narrowed(field: Any) -> Any:
-    """Values in single precision if that loses nothing, as with ratings."""
-    if not isinstance(field, np.ndarray) or field.dtype != np.float64:
-        return field
-    with np.errstate(over="ignore"):
-        single = field.astype(np.float32)
-    return single if (single == field).all() else field

@@ -1,6 +1,11 @@
 """A short cut for plain text, through kernels/cpu/indexing/parse.hpp."""
 
 import contextlib
+import itertools
+import threading
+from collections import deque
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
@@ -19,25 +24,47 @@ class PlainParser:
     def __init__(self, separator: str, width: int) -> None:
         self._separator, self._width, self._cpu = separator, width, None
         self.letters = "rc"  # capitals for words
+        self._using_words = threading.Lock()
+        self._room: list[np.ndarray] = []
         with contextlib.suppress(ImportError):
             import gnlr.backend._cpu as cpu
 
-            self._cpu = cpu.Cpu("portable", thread_count(None))
+            self._cpu = cpu.Cpu("portable", max(thread_count(None) - 1, 1))  # and the caller
             self._words = cpu.Vocabulary(), cpu.Vocabulary()
+
+    def each_parsed(
+        self, blocks: Iterator[bytes], fields: list[int], time: int | None
+    ) -> Iterator[tuple[bytes, list[Any] | None, str]]:
+        """Each block, its `parse` and its letters. The next is parsed meanwhile."""
+
+        def parsed(block: bytes) -> tuple[bytes, list[Any] | None, str]:
+            return block, self.parse(block, fields, time), self.letters
+
+        first = list(itertools.islice(blocks, 2))
+        if len(first) < 2 or thread_count(None) == 1:
+            yield from map(parsed, itertools.chain(first, blocks))
+            return
+        with ThreadPoolExecutor(1) as helper:
+            coming = deque(helper.submit(parsed, first.pop(0)) for _ in range(2))
+            for block in blocks:
+                coming.append(helper.submit(parsed, block))
+                yield coming.popleft().result()
+            yield from (each.result() for each in coming)
 
     def parse(self, block: bytes, fields: list[int], time: int | None = None) -> list[Any] | None:
         """The ids, any values and any times. None asks for the long way: the text is not plain."""
         if self._cpu is None or time in fields:
             return None
-        # Pages that are never written cost nothing.
-        found = [np.empty(len(block) // 4, dtype) for dtype in _NUMBERS]
-        text = np.frombuffer(block, np.uint8)
+        if not self._room or len(self._room[0]) < len(block) // 4:  # unwritten pages cost nothing
+            self._room = [np.empty(len(block) // 3, dtype) for dtype in _NUMBERS]
+        found, text = self._room, np.frombuffer(block, np.uint8)
         for letters in ("rc", "Rc", "rC", "RC"):
             if any(new > old for new, old in zip(letters, self.letters, strict=True)):
                 continue
             known = {time: "t"} | dict(zip(fields, letters + "v", strict=False))
             roles = "".join(known.get(field, "-") for field in range(self._width))
-            count = self._cpu.parse_triplets(text, self._separator, roles, *found, *self._words)
+            with self._using_words:
+                count = self._cpu.parse_triplets(text, self._separator, roles, *found, *self._words)
             if count >= 0:
                 self.letters, wanted = (
                     letters,
@@ -48,7 +75,8 @@ class PlainParser:
 
     def ids(self, side: int, numbers: Any) -> Any:
         """From the numbers of words."""
-        text = self._words[side].words().decode()
+        with self._using_words:
+            text = self._words[side].words().decode()
         words = pl.Series([text[:-1]]).str.split("\n").explode().str.strip_chars()
         if isinstance(ids := integers_or_text(words, pl.Int64), np.ndarray):
             return ids[numbers[:]]
