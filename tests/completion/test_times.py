@@ -7,7 +7,7 @@ import pytest
 
 import gnlr
 from gnlr.backend import Pattern
-from gnlr.factorization.terms.times.periods import ROWS, all_periods
+from gnlr.factorization.terms.times.periods import ROWS, Clock, periods_of
 from gnlr.factorization.terms.times.tree import Root, leaf_sums, refitted
 from gnlr.selection.tuned import FIRST_TIME_VARIANCE
 from tests.problems import sittings
@@ -29,7 +29,8 @@ def test_the_passes_over_the_tree_give_the_dense_posterior(backend, monkeypatch)
     times, rows = np.round(2 ** rng.uniform(0, 20, 60)), np.arange(60) // 20
     errors, weights = rng.normal(size=60), rng.uniform(1, 2, 60)
     pattern = Pattern(np.arange(0, 61, 20), np.arange(60, dtype=np.int32) % 20, (3, 20))
-    origin, (periods, *_) = all_periods(backend, backend.place(pattern), backend.asarray(times))
+    clock = Clock(backend, backend.place(pattern), backend.asarray(times))
+    origin, periods = clock.origin, periods_of(backend, backend.place(pattern), clock, ROWS)
     assert (periods.kind, len(periods.scales) > 3) == (ROWS, True)
     mass, root = (
         leaf_sums(backend, periods, backend.asarray(weights)),
@@ -47,7 +48,7 @@ def test_the_passes_over_the_tree_give_the_dense_posterior(backend, monkeypatch)
     np.testing.assert_allclose(
         np.concat([*map(backend.to_host, effects.means)]), mean[:count], atol=1e-9
     )
-    doubts = backend.to_host(effects.spreads[0])[backend.to_host(periods.leaves)]
+    doubts = backend.to_host(effects.spreads[0])[np.unique_inverse(labels[0])[1]]
     np.testing.assert_allclose(doubts, np.diag(design @ covariance @ design.T))
     assert effects.parameters == pytest.approx(
         np.sum(1 - covariance.diagonal()[:count] / FIRST_TIME_VARIANCE)

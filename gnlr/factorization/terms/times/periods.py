@@ -5,11 +5,11 @@ is its owner's position and then the time, in one integer, shifted right by s.
 """
 
 import itertools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import HOST, Array, Backend, Pattern, on_host, stretches
+from gnlr.backend import Array, Backend, Compact, Pattern, on_host
 from gnlr.errors import InputError
 
 TIME_BITS = 34
@@ -26,6 +26,7 @@ class Block(NamedTuple):
 
     spans: list[slice]  # of its periods at each scale, and last of its owners
     parents: list[Array]  # for each scale, the place in the next span that each period lies in
+    cells: slice | None  # if they lie together; their leaves then count from the block's first
 
 
 class Periods(NamedTuple):
@@ -41,7 +42,8 @@ class _Tree(NamedTuple):
 
     owners: slice
     keys: list[np.ndarray]
-    parents: list[np.ndarray]  # those of the cells, and then as in a `Block`
+    parents: list[np.ndarray]
+    cells: slice | None = None
 
 
 def keys_of(owners: np.ndarray, seconds: np.ndarray) -> np.ndarray:
@@ -49,80 +51,104 @@ def keys_of(owners: np.ndarray, seconds: np.ndarray) -> np.ndarray:
     return owners.astype(np.int64) << TIME_BITS | seconds.astype(np.int64)
 
 
-def all_periods(backend: Backend, pattern: Pattern, times: Array) -> tuple[float, list[Periods]]:
-    """The origin of time, and the periods of each kind that the data can tell anything about.
+class Clock:
+    """The cells' times, on the host, and the scales of each kind of period."""
+
+    def __init__(self, backend: Backend, pattern: Pattern, times: Array) -> None:
+        self._times, self.origin = on_host(times), float(np.floor(backend.smallest(times)))
+        self.span = span = int(float(backend.largest(times)) - self.origin)
+        ids = backend.count(pattern.shape[0]) + pattern.shape[1]
+        if span >= 2**TIME_BITS or ids >= 2 ** (63 - TIME_BITS):
+            raise InputError("the times span over 500 years, or are of over 500 million ids")
+        self.scales = {ROWS: list(_ROW_SCALES)}
+        if common := [scale for scale in _COMMON_SCALES if span >= 2**scale]:
+            by_column = max((span // _COLUMN_PERIODS).bit_length(), common[0])
+            self.scales |= {EVERYONE: common, COLUMNS: [by_column]}
+
+    def seconds(self, cells: Any) -> np.ndarray:
+        """Whole ones, from the origin."""
+        return (self._times[cells] - self.origin).astype(np.int64)
+
+
+class _Leaves(Compact):
+    """Each cell's period, among all those of all the owners. It is quicker to find than to keep."""
+
+    dtype = np.dtype(np.int32)
+
+    def __init__(self, clock: Clock, scale: int, owners: Array, length: int) -> None:
+        self._clock, self._scale, self._owners, self._length = clock, scale, owners, length
+
+    def __len__(self) -> int:
+        return self._length
+
+    def __getitem__(self, cells: Any) -> np.ndarray:
+        leaves = (self._clock.seconds(cells) >> self._scale).astype(np.int32)
+        if self._owners is not None:
+            leaves += self._owners[cells] * np.int32((self._clock.span >> self._scale) + 1)
+        return leaves
+
+
+def periods_of(backend: Backend, pattern: Pattern, clock: Clock, kind: int) -> Periods:
+    """It has no scales if the data can tell nothing about any.
 
     Those of rows are this process's own. The others are the same for all the processes.
     """
-    origin = float(np.floor(backend.smallest(times)))
-    span = float(backend.largest(times)) - origin
-    ids = backend.count(pattern.shape[0]) + pattern.shape[1]
-    if span >= 2**TIME_BITS or ids >= 2 ** (63 - TIME_BITS):
-        raise InputError("the times span over 500 years, or are of over 500 million ids")
-    times, columns = on_host(times), pattern.shape[1]
-    found = [_of_rows(backend, HOST.place(pattern), times, origin)]
-    if common := [scale for scale in _COMMON_SCALES if span >= 2**scale]:
-        days = np.empty(len(times), np.int32)
-        for part in stretches(len(times), HOST.cache_numbers // 32):
-            days[part] = (times[part] - origin) / 2 ** common[0]
-        scale = max(int(span / _COLUMN_PERIODS).bit_length(), common[0])
-        each = np.int32((int(span) >> scale) + 1)
-        own = (days >> scale - common[0]) + on_host(pattern.indices) * each
-        found.append(_in_full(backend, EVERYONE, days, 1, common, int(span)))
-        found.append(_in_full(backend, COLUMNS, own, columns, [scale], int(span)))
-    return origin, [each for each in found if each.scales]
+    if kind == ROWS:
+        return _of_rows(backend, on_host(pattern.offsets), clock)
+    scales, is_own = clock.scales[kind], kind == COLUMNS
+    leaves = _Leaves(clock, scales[0], on_host(pattern.indices) if is_own else None, pattern.size)
+    owners = pattern.shape[1] if is_own else 1
+    keys = keys_of(np.arange(owners)[:, None], np.arange(0, clock.span + 1, 2 ** scales[0])).ravel()
+    tree = _nested(slice(0, owners), keys >> scales[0], scales)
+    return _joined(backend, kind, scales, leaves, [tree])
 
 
-def _of_rows(backend: Backend, pattern: Pattern, times: np.ndarray, origin: float) -> Periods:
+def _of_rows(backend: Backend, offsets: np.ndarray, clock: Clock) -> Periods:
     """Only the periods that have cells."""
-    offsets = pattern.offsets
+    size, height = int(offsets[-1]), len(offsets) - 1
+    leaves = np.empty(size, np.int32)
 
-    def sort(rows: slice) -> tuple[np.ndarray, np.ndarray, list[int]]:
-        """The keys in order, that order, and the number of periods at each scale."""
+    def cells_of(rows: slice) -> slice:
+        return slice(*offsets[[rows.start, rows.stop]].tolist())
+
+    def unsorted_keys(rows: slice) -> np.ndarray:
         owners = np.repeat(np.r_[rows], np.diff(offsets[rows.start : rows.stop + 1]))
-        keys = keys_of(owners, times[offsets[rows.start] : offsets[rows.stop]] - origin)
-        keys = keys[order := np.argsort(keys)]
-        changes = keys[1:] ^ keys[:-1]
-        counts = [int(np.count_nonzero(changes >= 1 << s)) + bool(len(keys)) for s in _ROW_SCALES]
-        return keys, order.astype(np.int32), counts
+        return keys_of(owners, clock.seconds(cells_of(rows)))
 
-    firsts = np.searchsorted(offsets, range(0, pattern.size, backend.cache_numbers // 16))
-    cuts = np.unique([0, *firsts, pattern.shape[0]]).tolist()
+    def sort(rows: slice) -> list[int]:
+        """Leaves the order of the cells in `leaves`. Gives the number of periods at each scale."""
+        keys = unsorted_keys(rows)
+        leaves[cells_of(rows)] = order = np.argsort(keys)
+        changes = (keys := keys[order])[1:] ^ keys[:-1]
+        return [int(np.count_nonzero(changes >= 1 << s)) + bool(len(keys)) for s in _ROW_SCALES]
+
+    firsts = np.searchsorted(offsets, range(0, size, backend.cache_numbers // 16))
+    cuts = np.unique([0, *firsts, height]).tolist()
     parts = [slice(*pair) for pair in itertools.pairwise(cuts)] or [slice(0, 0)]
-    ordered = dict(zip((part.start for part in parts), backend.for_each(sort, parts), strict=True))
+    counts = np.sum(backend.for_each(sort, parts), axis=0)
 
     # The counts are of all the processes, so that all keep the same scales.
-    cells, coarser = backend.count(pattern.size), backend.count(np.count_nonzero(pattern.counts))
+    cells, coarser = backend.count(size), backend.count(np.count_nonzero(np.diff(offsets)))
     scales: list[int] = []
     for k, scale in reversed(list(enumerate(_ROW_SCALES))):
-        count = backend.count(sum(counts[k] for *_, counts in ordered.values()))
+        count = backend.count(counts[k])
         if _NEW_PERIODS * coarser < count < _MOST_PERIODS * cells:
             scales, coarser = [scale, *scales], count
     if not scales:
         return Periods(ROWS, [], [], None, [])
 
     def tree(rows: slice) -> _Tree:
-        keys, order, _ = ordered.pop(rows.start)
-        leaves = np.empty(len(keys), np.int32)
-        keys, leaves[order] = _runs(keys >> scales[0])
-        return _nested(rows, leaves, keys, scales)
+        own = leaves[cells_of(rows)]
+        order = own.astype(np.intp)
+        keys, own[order] = _runs(unsorted_keys(rows)[order] >> scales[0])
+        return _nested(rows, keys, scales)._replace(cells=cells_of(rows))
 
-    return _joined(backend, ROWS, scales, backend.for_each(tree, parts))
-
-
-def _in_full(
-    backend: Backend, kind: int, leaves: np.ndarray, owners: int, scales: list[int], span: int
-) -> Periods:
-    """Every period of every owner, whether or not it has cells."""
-    keys = keys_of(np.arange(owners)[:, None], np.arange(0, span + 1, 2 ** scales[0])).ravel()
-    return _joined(
-        backend, kind, scales, [_nested(slice(0, owners), leaves, keys >> scales[0], scales)]
-    )
+    return _joined(backend, ROWS, scales, leaves, backend.for_each(tree, parts))
 
 
-def _nested(owners: slice, leaves: np.ndarray, finest: np.ndarray, scales: list[int]) -> _Tree:
+def _nested(owners: slice, finest: np.ndarray, scales: list[int]) -> _Tree:
     """From the sorted keys of the finest scale."""
-    keys, parents = [finest], [leaves]
+    keys, parents = [finest], []
     for scale, coarser in itertools.pairwise(scales):
         above, places = _runs(keys[-1] >> coarser - scale)
         keys.append(above)
@@ -131,17 +157,16 @@ def _nested(owners: slice, leaves: np.ndarray, finest: np.ndarray, scales: list[
     return _Tree(owners, keys, parents)
 
 
-def _joined(backend: Backend, kind: int, scales: list[int], trees: list[_Tree]) -> Periods:
+def _joined(
+    backend: Backend, kind: int, scales: list[int], leaves: Any, trees: list[_Tree]
+) -> Periods:
     blocks, ends = [], [0] * len(scales)
-    for owners, keys, (leaves, *parents) in trees:
-        leaves += sum(ends[:1])
+    for owners, keys, parents, cells in trees:
         spans = [slice(end, end + len(each)) for end, each in zip(ends, keys, strict=True)]
-        blocks.append(Block([*spans, owners], list(map(backend.asarray, parents))))
+        blocks.append(Block([*spans, owners], list(map(backend.asarray, parents)), cells))
         ends = [span.stop for span in spans]
     keys = [np.concat([tree.keys.pop(0) for tree in trees]) for _ in scales]
-    return Periods(
-        kind, scales, keys, backend.asarray(np.concat([t.parents[0] for t in trees])), blocks
-    )
+    return Periods(kind, scales, keys, backend.kept(leaves), blocks)
 
 
 def _runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

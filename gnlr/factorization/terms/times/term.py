@@ -36,7 +36,7 @@ class Times(Term):
     @classmethod
     def learner(cls, inputs: Inputs, problem: Problem) -> Timeline | None:
         times = inputs.cells.times
-        return None if times is None else Timeline(problem, inputs.backend.asarray(times))
+        return None if times is None else Timeline(problem, inputs.backend.kept(times))
 
     @classmethod
     def finished(
@@ -45,9 +45,10 @@ class Times(Term):
         """Each owner's average effect moves into its bias, so that a time of which nothing is known
         gets the owner's usual level."""
         backend, scales = outcome.problem.backend, []
-        for k, (periods, each) in enumerate(zip(learner.periods, learned or (), strict=False)):
+        for kind, each in zip(*learned or (), strict=True):
+            periods = learner.periods(kind)
             is_spread = periods.kind == ROWS and backend.local is not backend
-            average = learner.averages(k, each.totals) * model.biased
+            average = learner.averages(kind, each.totals) * model.biased
             average = on_host(backend.allgather(average) if is_spread else average)
             found = periods.scales, each.variances, periods.keys, each.means, each.spreads
             for scale, variance, *arrays in zip(*found, strict=True):
@@ -66,7 +67,7 @@ class Times(Term):
                 factor[:, -1] += backend.asarray(average * model.units.scale, factor.dtype)
                 model = _widened(model, int(top.kind == COLUMNS), float(np.var(average)))
         rows, columns = map(np.arange, model.seen.shape)
-        return model.plus(cls(learner.origin, scales, (rows, columns)))
+        return model.plus(cls(learner.clock.origin, scales, (rows, columns)))
 
     def has_effects(self, with_times: bool) -> bool:
         return with_times

@@ -3,36 +3,55 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 from gnlr.backend import Array, stretches
-from gnlr.factorization.terms.times.periods import COLUMNS, EVERYONE, ROWS, Periods, all_periods
-from gnlr.factorization.terms.times.tree import Root, leaf_sums, refitted
+from gnlr.factorization.terms.times.evidence import telling_kinds
+from gnlr.factorization.terms.times.periods import (
+    COLUMNS,
+    EVERYONE,
+    ROWS,
+    Clock,
+    Periods,
+    periods_of,
+)
+from gnlr.factorization.terms.times.tree import Effects, Root, leaf_sums, refitted, subtract
 from gnlr.solvers.learner import Learner, Posterior
 from gnlr.solvers.problem import Demand, Factors, Problem
 
 
-class Timeline(Learner):
-    """What it has learned is the `Effects` of each kind of period."""
+class Learned(NamedTuple):
+    kinds: tuple[int, ...]  # of the periods that say anything
+    effects: tuple[Effects, ...]  # for each of those
 
+
+class Timeline(Learner):
     name, demand = "times", Demand.EFFECTS
 
     def __init__(self, problem: Problem, times: Array) -> None:
         self._problem, self._times = problem, times
+        self._periods: dict[int, Periods] = {}
+        self._given_masses: dict[int, Array] = {}
 
     @cached_property
-    def periods(self) -> list[Periods]:
-        pattern = self._problem.sides[0].pattern
-        self.origin, periods = all_periods(self._problem.backend, pattern, self._times)
-        return periods
+    def clock(self) -> Clock:
+        return Clock(self._problem.backend, self._problem.sides[0].pattern, self._times)
 
-    def _masses_of(self, problem: Problem) -> list[Array]:
-        ones = problem.backend.xp.ones(self._times.shape, dtype=problem.map.dtype)
-        return [leaf_sums(problem.backend, each, problem.weigh(ones)) for each in self.periods]
+    def periods(self, kind: int) -> Periods:
+        if kind not in self._periods:
+            given = self._problem.backend, self._problem.sides[0].pattern, self.clock
+            self._periods[kind] = periods_of(*given, kind)
+        return self._periods[kind]
 
-    @cached_property
-    def _masses(self) -> list[Array]:
-        return self._masses_of(self._problem)
+    def _masses(self, kind: int, problem: Problem) -> Array:
+        """The total weight of each leaf."""
+        backend, xp, weights = problem.backend, problem.backend.xp, problem.weights
+        if weights is not self._problem.weights:
+            return leaf_sums(backend, self.periods(kind), weights)
+        if kind not in self._given_masses:
+            ones = xp.broadcast_to(xp.ones(1, dtype=problem.map.dtype), self._times.shape)
+            self._given_masses[kind] = leaf_sums(backend, self.periods(kind), problem.weigh(ones))
+        return self._given_masses[kind]
 
     def refitted(
         self, learned: Any, left: Problem, sides: Sequence[Posterior], noise: float, sweeps: int
@@ -40,41 +59,53 @@ class Timeline(Learner):
         """That costs two sweeps and changes less each time, so it is done after the sweeps 1, 3, 6,
         10 and so on. The first kind matters most, and the others take every second turn."""
         turn, backend, found = math.isqrt(2 * sweeps), left.backend, []
-        due = self.periods[: None if turn % 2 else 1]
-        if turn * (turn + 1) != 2 * sweeps or not due:
+        if turn * (turn + 1) != 2 * sweeps or (learned and not learned.kinds):
             return learned
-        masses = self._masses if left.weights is self._problem.weights else self._masses_of(left)
         errors = left.residual(Factors(sides[0].mean, sides[1].mean))
         errors *= -1
-        for k, periods in enumerate(due):
-            old, root = learned and learned[k], self._root(periods, sides, noise)
-            given = masses[k], old, left.weigh(errors), root, noise
-            effects, taken = refitted(backend, periods, *given)
+        kinds, olds = learned or (self._kinds(left.weigh(errors)), ())
+        due = kinds[: None if turn % 2 else 1]
+        for k, kind in enumerate(due):
+            periods, mass = self.periods(kind), self._masses(kind, left)
+            given = olds[k] if olds else None, left.weigh(errors), self._root(periods, sides, noise)
+            effects, taken = refitted(backend, periods, mass, *given, noise)
             found.append(effects)
             if k + 1 < len(due):
-                errors -= backend.look_up(taken, periods.leaves)
-        return (*found, *(learned or ())[len(due) :])
+                subtract(backend, periods, taken, errors)
+        return Learned(kinds, (*found, *olds[len(due) :]))
+
+    def _kinds(self, errors: Array) -> tuple[int, ...]:
+        backend, pattern = self._problem.backend, self._problem.sides[0].pattern
+        kinds = telling_kinds(backend, pattern, self.clock, errors)
+        return tuple(kind for kind in kinds if self.periods(kind).scales)
 
     def left_to_factors(self, learned: Any, problem: Problem) -> Problem:
-        backend, measured, every = problem.backend, problem.measured, self.periods
-        values = backend.xp.empty_like(measured.raw)
+        if not learned.kinds:
+            return problem
+        backend, measured = problem.backend, problem.measured
+        values = backend.xp.empty(measured.raw.shape, dtype=problem.map.dtype)
 
-        def take_out(part: slice) -> None:
+        def fill(part: slice) -> None:
             values[part] = measured.of(measured.raw[part])
-            for periods, each in zip(every, learned, strict=True):
-                values[part] -= backend.serial().look_up(each.totals, periods.leaves[part])
 
-        backend.for_each(take_out, stretches(values.shape[0], backend.cache_numbers // 16))
+        backend.for_each(fill, stretches(values.shape[0], backend.cache_numbers // 16))
+        for kind, effects in zip(*learned, strict=True):
+            subtract(backend, self.periods(kind), effects.totals, values)
         return problem.with_values(values)
 
     def complexity(self, learned: Any) -> tuple[float, float]:
-        return sum(each.parameters for each in learned), sum(each.divergence for each in learned)
+        effects = learned.effects
+        return sum(each.parameters for each in effects), sum(each.divergence for each in effects)
 
-    def averages(self, place: int, totals: Array) -> Array:
-        """Over each owner's cells, for `self.periods[place]`."""
-        backend, periods, mass = self._problem.backend, self.periods[place], self._masses[place]
+    def averages(self, kind: int, totals: Array) -> Array:
+        """Over each owner's cells."""
+        backend, periods, mass = (
+            self._problem.backend,
+            self.periods(kind),
+            self._masses(kind, self._problem),
+        )
         averages = []
-        for spans, every_parents in periods.blocks:
+        for spans, every_parents, _ in periods.blocks:
             sums = [mass[spans[0]] * totals[spans[0]], mass[spans[0]]]
             for parents, above in zip(every_parents, spans[1:], strict=True):
                 sums = [backend.group_sums(parents, x, above.stop - above.start) for x in sums]

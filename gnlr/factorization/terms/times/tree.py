@@ -112,5 +112,33 @@ def _posterior(
 
 
 def leaf_sums(backend: Backend, periods: Periods, entries: Array) -> Array:
-    sums = backend.group_sums(periods.leaves, entries, len(periods.keys[0]))
-    return sums if periods.kind == ROWS else backend.allreduce(sums)
+    serial, count, xp = backend.local.serial(), len(periods.keys[0]), backend.xp
+
+    def summed(cells: slice, groups: int) -> Array:
+        return serial.group_sums(periods.leaves[cells], entries[cells], groups)
+
+    if periods.kind != ROWS:
+        parts = stretches(entries.shape[0], max(backend.cache_numbers // 16, 4 * count))
+        own = sum(backend.for_each(lambda cells: summed(cells, count), parts), xp.zeros(count))
+        return xp.astype(backend.allreduce(own), entries.dtype)
+    sums = xp.empty(count, dtype=entries.dtype)
+
+    def fill(part: slice) -> None:
+        (span, *_), _, cells = periods.blocks[part.start]
+        sums[span] = summed(cells, span.stop - span.start)
+
+    backend.for_each(fill, stretches(len(periods.blocks), 1))
+    return sums
+
+
+def subtract(backend: Backend, periods: Periods, totals: Array, entries: Array) -> None:
+    """Takes its leaf's total from each entry."""
+    parts = [(block.cells, block.spans[0]) for block in periods.blocks]
+    if periods.kind != ROWS:
+        parts = [(x, slice(None)) for x in stretches(entries.shape[0], backend.cache_numbers // 16)]
+
+    def take(part: slice) -> None:
+        cells, span = parts[part.start]
+        entries[cells] -= backend.serial().look_up(totals[span], periods.leaves[cells])
+
+    backend.for_each(take, stretches(len(parts), 1))
