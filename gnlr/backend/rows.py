@@ -71,7 +71,8 @@ class RowSteps:
     # Whether noise hides errors of a thousandth. A backend may then gather `other` in 16 bits, and
     # find the length of a long row's last step from a sample of its entries.
     rough: bool = False
-    live: int | None = None  # a backend may take the later components of `other` for zero
+    # Of the components after these, a backend may take `other` for zero and keep the start.
+    live: int | None = None
 
 
 class RowSolutions(NamedTuple):

@@ -2,12 +2,13 @@
 
 A probe runs three copies of the fit for a few sweeps, with one setting lower, the same and higher,
 and moves that setting to the top of the parabola through their held-out scores. Probes are cheap
-at a low rank, so most are made there. Then the rank is doubled for as long as that helps.
+at a low rank, so most are made there. Then the rank is doubled for as long as that helps,
+unless the model does no better than popularity.
 """
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -62,7 +63,7 @@ def first_state(
             found = supervise("search", problem.backend, *steps, None, controls.progress, saver)
         except Interrupted:
             raise KeyboardInterrupt from None  # there is no model yet
-        if -found.objective <= _LUCK * search.popularity_score():
+        if not search.beats_popularity(found):
             warn(
                 "on events that were held out of its own data, the model ranks no better than "
                 "popularity; the data may be too sparse, or its rows may all have the same taste"
@@ -138,12 +139,13 @@ class Search:
 
     def advance(self, state: SearchState) -> SearchState:
         rank = state.factors.U.shape[1]
-        if state.idle < len(self._free) and state.probes < self._probes_at(rank):
+        is_promising = self.beats_popularity(state)
+        if state.idle < len(self._free) and state.probes < self._probes_at(rank, is_promising):
             return self._probed(state, self._free[state.probes % len(self._free)])
         if self._solver.settings.rank is None:
             live = self._live_part(state.factors)
             is_stalled = -state.objective < tuned.WORTH_DOUBLING * state.score_before
-            if live.U.shape[1] < rank or is_stalled:
+            if live.U.shape[1] < rank or is_stalled or not is_promising:
                 return replace(state, factors=live, change=0.0)
         return self._doubled(state) if rank < self._last_rank else replace(state, change=0.0)
 
@@ -188,7 +190,11 @@ class Search:
         U, V = state.factors.U, backend.allgather(state.factors.V / self._column_targets(position))
         return state.factors, self._score(U, V)
 
-    def popularity_score(self) -> float:
+    def beats_popularity(self, state: SearchState) -> bool:
+        return -state.objective > _LUCK * self._popularity_score
+
+    @cached_property
+    def _popularity_score(self) -> float:
         backend, (rows, columns) = self._problem.backend, self._problem.sides
         return self._score(backend.xp.ones_like(rows.counts), backend.allgather(columns.counts))
 
@@ -205,13 +211,13 @@ class Search:
         state = _state_at(position, Factors(None, None), self._solver, self._problem)
         return state.weighting.all_targets(self._problem).V
 
-    def _probes_at(self, rank: int) -> int:
+    def _probes_at(self, rank: int, is_promising: bool = True) -> int:
         """By counting work, since a clock would make the answer depend on the machine."""
         sweep = partial(_sweep_work, self._problem.map.shape, self._problem.size)
         probe = 3 * (_PROBE_SWEEPS + 1) * sweep(rank)
         affordable = int(max(_EFFORT * sweep(256), _LEAST_EFFORT) / probe)
         fewest = len(self._free) if rank <= tuned.EVENT_RANKS[0] else 0
-        return min(max(affordable, fewest), _MOST_ROUNDS * len(self._free))
+        return min(max(affordable, fewest), (_MOST_ROUNDS if is_promising else 1) * len(self._free))
 
     def _live_part(self, factors: Factors) -> Factors:
         """Without the components that the penalty has driven to zero."""

@@ -6,13 +6,19 @@
 
 namespace gnlr::GNLR_ISA {
 
-// Stored is Vector<T> or Halves.
-template <class T, class Stored> class Gathered {
+template <class T, bool Halved> struct WordOf {
+  using Word = Vector<T>;
+};
+template <> struct WordOf<float, true> {
+  using Word = Halves;
+};
+
+template <class T, bool Halved> class Gathered {
   using V = Vector<T>;
   static constexpr int W = kLanes<T>;
 
 public:
-  using Word = Stored;
+  using Word = typename WordOf<T, Halved>::Word;
 
   // It has only the first `live` numbers of each row. One more row, of zeros, serves as padding.
   Gathered(Factor<T> factor, int live, int threads)
@@ -26,7 +32,7 @@ public:
       for (Offset i = task * kTaskRows; i < smaller(factor.rows, (task + 1) * kTaskRows); ++i)
         for (int v = 0; v < vectors; ++v) {
           const V numbers = load_first(factor.row(i) + v * W, live - v * W);
-          memory_.as<Word>()[i * vectors + v] = narrowed<Word>(numbers);
+          memory_.as<Word>()[i * vectors + v] = stored(numbers);
           peak = numbers * numbers > peak ? numbers * numbers : peak;
         }
       peaks.as<V>()[task] = peak;
@@ -43,6 +49,13 @@ public:
   T largest_square = 0;
 
 private:
+  static GNLR_INLINE Word stored(V numbers) {
+    if constexpr (Halved)
+      return halved(numbers);
+    else
+      return numbers;
+  }
+
   const Memory memory_;
 };
 
@@ -51,12 +64,12 @@ template <class T, class Body>
 void with_gathered(Factor<T> factor, int live, bool may_halve, int threads, Body body) {
   if constexpr (std::is_same_v<T, float> && kHasHalves) {
     if (may_halve) {
-      const Gathered<T, Halves> halved(factor, live, threads);
+      const Gathered<T, true> halved(factor, live, threads);
       if (halved.largest_square > 0x1p-12f && halved.largest_square < 0x1p30f)
         return body(halved);
     }
   }
-  body(Gathered<T, Vector<T>>(factor, live, threads));
+  body(Gathered<T, false>(factor, live, threads));
 }
 
 } // namespace gnlr::GNLR_ISA

@@ -31,14 +31,7 @@ constexpr bool kHasHalves = false;
 Halves halved(Vector<float>); // never called
 #endif
 
-// With these two, a kernel need not know whether what it reads is halved.
+// So a kernel need not know whether what it reads is halved.
 template <class V> GNLR_INLINE V widened(const V &whole) { return whole; }
-
-template <class Word, class V> GNLR_INLINE Word narrowed(V vector) {
-  if constexpr (std::is_same_v<Word, Halves>)
-    return halved(vector);
-  else
-    return vector;
-}
 
 } // namespace gnlr::GNLR_ISA

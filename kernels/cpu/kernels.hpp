@@ -72,7 +72,7 @@ template <class T> struct RowSteps {
   const T *bin_weights;   // rows x bins
   const T *bin_variances; // bins x width
   bool rough;
-  int live; // the numbers of each row of `other` beyond these are taken for zero
+  int live; // components; the rest are left as they start, in whole vectors
 };
 
 // Solved rows, and where their features go. Matrices have `size` rows of `width` numbers.

@@ -21,7 +21,7 @@ from gnlr.solvers.parts.starts import random_factor
 from gnlr.solvers.problem import Demand, Factors, Problem
 from gnlr.solvers.row_rule import HalfSweep, RowRule, refined_against_all_cells
 
-_STEPS = 2  # of conjugate gradients, for each row in a sweep
+_STEPS = 2  # of conjugate gradients, for each row in a sweep, unless rows are long
 _FIRST_SIZE = 0.1  # of a row of V
 
 
@@ -122,7 +122,7 @@ class IALSSolver(Solver[IALS, IALSState]):
             side = problem.sides[own]
             values = backend.sampled_product(side.pattern, targets[own], targets[1 - own], False)
             given = side.with_values(values), factors, ridge, weighting.unseen_weight
-            return refined_against_all_cells(*given, _STEPS)
+            return refined_against_all_cells(*given, 1 if side.is_long(ridge.size) else _STEPS)
 
         U, V, *_ = refined(0, state.factors)
         V, U, _, sizes, misfit = refined(1, Factors(V, U))

@@ -42,6 +42,7 @@ class VBState(State):
     recent: tuple[float, ...] = ()  # the last few objectives, of sweeps of one kind
     sweeps: int = 0
     mean_level: float = 1.0  # by which the noise of an average entry exceeds `noise`
+    live: int | None = None  # components, after which all are dead
     left: Problem | None = None  # to the factors, which follows from what was learned
 
 
@@ -148,7 +149,7 @@ class VBSolver(Solver[VB, VBState]):
             levels = [each and each._replace(shrinkage=FADED) for each in levels]
         shrinkages = [each.prior.shrinkage for each in state.sides]
         last = Sweep(sums, shrinkages, state.noise, state.by_cholesky)
-        sides, rotations, energy = settle(problem, updates, last, noise, levels)
+        sides, rotations, energy, live = settle(problem, updates, last, noise, levels)
         self._follow(rotations, learned, sides)
 
         objective = energy + sum(x.levels.log_levels / 2 - x.entropy for x in sums)
@@ -166,6 +167,7 @@ class VBSolver(Solver[VB, VBState]):
             recent,
             state.sweeps + 1,
             math.prod(x.levels.levels / size for x in sums),
+            live if state.sweeps >= _WINDOW else None,
         )
         factors = Factors(sides[0].mean, sides[1].mean)
         return VBState(factors, objective, change, (*sides,), noise, *rest, learned=(*learned,))
@@ -178,7 +180,9 @@ class VBSolver(Solver[VB, VBState]):
             """The prior is fitted to what the learners leave, in units of the rows' levels."""
             side, last = problem.sides[own], sides[own]
             given = problem, own, sides, other, variance
-            rows = found = solved(*given) if state.by_cholesky else refined(*given, noise)
+            rows = found = (
+                solved(*given) if state.by_cholesky else refined(*given, noise, state.live)
+            )
             mean, precision = found.solution, last.precision
             if side.weights is not side.given_weights:  # those would tell the prior of the values
                 neighbours = backend.sparse_product(side.pattern, side.given_weights, other, False)

@@ -49,6 +49,7 @@ def refined(
     other: Array,
     binned: Array,
     noise: float,
+    live: int | None,
 ) -> RowSolutions:
     """A better posterior, by conjugate gradients. On principal axes, one step is enough, but for
     the short rows of the first sweep, which start from nothing."""
@@ -57,7 +58,7 @@ def refined(
     shares = None if binned is None else side.bin_weights(problem.sides[1 - own])
     count = 2 if sides[own].binned is None and not side.is_long(other.shape[1]) else 1
     rough = side.is_large and noise > _LEAST_ROUGH_NOISE * problem.curvature
-    steps = RowSteps(sides[own].mean, count, shares, binned, True, rough)
+    steps = RowSteps(sides[own].mean, count, shares, binned, True, rough, live if rough else None)
     return problem.backend.refine_rows(systems, steps)
 
 

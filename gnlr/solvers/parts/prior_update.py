@@ -13,6 +13,7 @@ from gnlr.solvers.parts.prior import PosteriorSums, regress, rotated_prior
 from gnlr.solvers.problem import Problem
 
 _MOST_LEVERAGE = 0.5
+_DEAD = 0.02  # a component's mean square, over its posterior variance, in both factors
 
 
 class Sweep(NamedTuple):
@@ -38,15 +39,23 @@ class _Plan(NamedTuple):
 _Plans = tuple[list[_Plan], list[float], float]  # with the next shrinkages, and the priors' energy
 
 
+class Settled(NamedTuple):
+    sides: list[Posterior]
+    rotations: list[Array]
+    energy: float  # the priors' part of the free energy
+    live: int  # the components after these have died away
+
+
 def settle(
     problem: Problem, updates: list[Update], sweep: Sweep, noise: float, levels: list[Levels | None]
-) -> tuple[list[Posterior], list[Array], float]:
-    """The posteriors under the new noise and levels, their rotations, and the priors' free energy.
+) -> Settled:
+    """The posteriors under the new noise and levels.
 
     The list of updates is emptied, so that each large array goes as soon as it has served.
     """
     backend, make_plans = problem.backend, _learned if problem.ridge is None else _kept
     plans, shrinkages, energy = backend.broadcast_object(make_plans(problem, sweep, noise))
+    live = max(map(_live_components, sweep.sides, plans, [problem.map.biased] * 2))
     small = [array for plan in plans for array in plan if array is not None]
     sent, posteriors = backend.send(small, problem.map.dtype), []
     plans = [_Plan(*sent[: len(sent) // 2]), _Plan(*sent[len(sent) // 2 :])]
@@ -58,7 +67,15 @@ def settle(
             mean = backend.matmul(mean, plan.rotation)
         prior = Prior(plan.ridge, pull, plan.coefficients, shrinkage)
         posteriors.append(Posterior(mean, variance, plan.variance_map, plan.binned, prior, own))
-    return posteriors, [plan.rotation for plan in plans], energy
+    return Settled(posteriors, [plan.rotation for plan in plans], energy, live)
+
+
+def _live_components(rows: PosteriorSums, plan: _Plan, biased: bool) -> int:
+    width = len(rows.spread)
+    rotation = np.eye(width) if plan.rotation is None else plan.rotation
+    squares = np.sum(rotation * (rows.gram[-width:, -width:] @ rotation), axis=0) / rows.size
+    (alive,) = np.nonzero((squares > _DEAD * rows.spread @ rotation**2)[: width - biased])
+    return int(alive.max(initial=0)) + 1
 
 
 def _learned(problem: Problem, sweep: Sweep, noise: float) -> _Plans:

@@ -8,7 +8,7 @@ namespace gnlr::GNLR_ISA {
 // The rows' numbers are in `solution`. Tasks are added in an order that no thread count changes.
 template <class T> double misfit(const RowSystems<T> &systems, const T *solution, int threads) {
   using Window = EntryWindow<T>;
-  using Other = Gathered<T, Vector<T>>;
+  using Other = Gathered<T, false>;
   constexpr Offset kTaskEntries = 1 << 15;
   const Pattern pattern = systems.pattern;
   const Other other(systems.other, systems.other.rank, threads);

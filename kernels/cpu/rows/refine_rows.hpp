@@ -186,7 +186,8 @@ template <class T> void refine_rows(const RowSteps<T> &steps, int threads) {
   const RowSystems<T> &systems = steps.systems;
   const Pattern pattern = systems.pattern;
   const ColumnTerms<T> terms(systems);
-  with_gathered(systems.other, steps.live, steps.rough, threads, [&](const auto &other) {
+  const int live = smaller(blocks_of(kLanes<T>, steps.live) * kLanes<T>, systems.other.rank);
+  with_gathered(systems.other, live, steps.rough, threads, [&](const auto &other) {
     const double passes = (pattern.entries() + 16.0 * pattern.rows) * (steps.count + 2);
     threads = threads_worth(passes * (other.vectors + 2), threads);
     const Batches batches(pattern, systems.other.rows, other.row_bytes, EntryWindow<T>::kLongest,

@@ -111,6 +111,8 @@ private:
       reach += sum * (part(kMean)[v] = inverse * sum);
       part(kSquares)[v] = inverse_of(diagonal);
       part(kRest)[v] = part(kWeighted)[v] - spread * x - part(kSlope)[v];
+      if (v * W >= steps_.live)
+        part(kInverse)[v] = lane_numbers<T>() >= T(other.rank - v * W) ? inverse : V{};
       part(kWeighted)[v] = part(kDirection)[v] = V{};
       spread_energy += spread * x * x;
     }
