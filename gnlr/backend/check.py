@@ -39,7 +39,14 @@ def self_check(backend: Backend, dtype: DType = np.float32) -> dict[str, float]:
         "solve_rows": (exact,),
         "solve_rows, for gn": (replace(exact, values=None),),  # a GPU gives these to cuSOLVER
         "refine_rows": (systems, RowSteps(U, 2, U[:, :3] ** 2, V[:3] ** 2, posterior=True)),
-        "moments": (RowSolutions(U, U[:, 0], 1 + U**2, U**2), 1 + U[:, :1] ** 2, bins, 3),
+        "moments": (
+            RowSolutions(U, U[:, 0], 1 + U**2, U**2),
+            1 + U[:, :1] ** 2,
+            bins,
+            3,
+            2 + U[:, 1:2] ** 2,
+        ),
+        "prior_means": (1 + U[:, :1] ** 2, U, V[:9], U[:, 1:2]),
         "noise_levels": (9 * U[:, 0] ** 2, U**2, V[:1] ** 2, 9 + U[:, :1], 0.7, 4.0),
         "inner_products": ([values, weights], weights),
         "hadamard_update": (values, values**2, weights, 0.5),

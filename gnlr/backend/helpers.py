@@ -89,9 +89,13 @@ class ArrayHelpers(ABC):
         """Do independent parts of a job, on threads if there are any. Each should use `serial`."""
         return [work(part) for part in parts]
 
-    def matmul(self, A: Array, B: Array, scales: Array = None) -> Array:
-        """A B, times any column of `scales`, for products large enough to share among threads."""
-        return A @ B if scales is None else A @ B * scales
+    def matmul(self, A: Array, B: Array) -> Array:
+        """A B, for products large enough to share among threads."""
+        return A @ B
+
+    def rotated(self, A: Array, B: Array) -> Array:
+        """The same for a square B. It may be written over A."""
+        return A @ B
 
 
 def _cut_like(arrays: Sequence[Array], flat: Array, xp: Any) -> list[Array]:

@@ -13,7 +13,7 @@ import numpy as np
 
 from gnlr.backend.arrays import Array, DType, Pattern
 from gnlr.backend.helpers import ArrayHelpers
-from gnlr.backend.moments import moments
+from gnlr.backend.moments import features, moments
 from gnlr.backend.noise_levels import noise_levels
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 
@@ -36,13 +36,23 @@ class HuberShape(NamedTuple):
 class Kernels(ArrayHelpers):
     def moments(
         self, solved: RowSolutions, mass: Array, bins: Array, count: int, precision: Array = None
-    ) -> tuple[Array, Array]:
-        """Each row's `moments.features`, and the `Moments` that a prior is fitted to.
+    ) -> Array:
+        """The `Moments` that a prior is fitted to.
 
         `mass` is a column of total weights, and `bins` one of int32 numbers below `count`. With a
         column of `precision`, each solution is first multiplied by its root, and each misfit by it.
         """
         return moments(self.xp, solved, mass, bins, count, precision)
+
+    def prior_means(
+        self, mass: Array, neighbours: Array, coefficients: Array, scales: Array
+    ) -> Array:
+        """The rows' `features` times the coefficients, and times any column of `scales`.
+
+        It may be written over `neighbours`.
+        """
+        means = features(self.xp, mass, neighbours) @ coefficients
+        return means if scales is None else means * scales
 
     def noise_levels(
         self,

@@ -14,7 +14,7 @@ def features(xp: Any, mass: Array, neighbours: Array) -> Array:
 
 def moments(
     xp: Any, solved: RowSolutions, mass: Array, bins: Array, count: int, precision: Array
-) -> tuple[Array, Array]:
+) -> Array:
     if precision is not None:
         solved = solved._replace(
             solution=solved.solution * xp.sqrt(precision), misfit=solved.misfit * precision[:, 0]
@@ -27,4 +27,4 @@ def moments(
     logarithms = xp.log(xp.where(observed, solved.variance, 1.0))
     scalars = [xp.sum(each, dtype=xp.float64) for each in (logarithms, solved.misfit)]
     sums = both.T @ both, shares.T @ solved.variance, xp.stack(scalars)
-    return inputs, xp.concat([xp.reshape(xp.astype(each, xp.float64), (-1,)) for each in sums])
+    return xp.concat([xp.reshape(xp.astype(each, xp.float64), (-1,)) for each in sums])

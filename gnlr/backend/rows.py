@@ -1,5 +1,6 @@
 """What the kernels for per-row least squares take and give. `kernels.py` explains the words."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -84,10 +85,12 @@ class RowSolutions(NamedTuple):
     neighbours: Array | None = None  # Σⱼ wⱼ otherⱼ
 
     @classmethod
-    def room(cls, xp: Any, systems: RowSystems, posterior: bool) -> "RowSolutions":
+    def room(
+        cls, empty: Callable[..., Array], systems: RowSystems, posterior: bool
+    ) -> "RowSolutions":
         shape, dtype = (systems.pattern.shape[0], systems.other.shape[1]), systems.other.dtype
-        more = (xp.empty(shape, dtype=dtype) for _ in range(2 * posterior))
-        return cls(xp.empty(shape, dtype=dtype), xp.empty(shape[0], dtype=dtype), *more)
+        more = (empty(shape, dtype=dtype) for _ in range(2 * posterior))
+        return cls(empty(shape, dtype=dtype), empty(shape[0], dtype=dtype), *more)
 
 
 class Moments(NamedTuple):

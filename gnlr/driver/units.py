@@ -116,7 +116,7 @@ def _standardised(
         raise InputError(f"values of size {peak:g} are beyond {limits.dtype}; rescale them")
     if LossHooks(loss).degree is None:
         return Rescaled(backend.in_precision(b[:], map.dtype)), 0.0, 1.0
-    if isinstance(b, Multiples):  # which any precision holds
+    if isinstance(b, Multiples) and b.dtype != limits.dtype:  # which any precision holds
         b = replace(b, dtype=np.dtype(limits.dtype))
     if b.dtype != (wider := xp.result_type(b.dtype, limits.dtype)):
         b = xp.astype(b[:], wider)

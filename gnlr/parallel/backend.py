@@ -85,9 +85,8 @@ class _Distributed:
     def total(self, *arguments: Any, **more: Any) -> Array:
         return self.allreduce(self.local.total(*arguments, **more))
 
-    def moments(self, *arguments: Any) -> tuple[Array, Array]:
-        features, sums = self.local.moments(*arguments)
-        return features, self.allreduce(sums)
+    def moments(self, *arguments: Any) -> Array:
+        return self.allreduce(self.local.moments(*arguments))
 
     def misfit(self, systems: RowSystems, solution: Array) -> Array:
         return self.allreduce(self.local.misfit(self._with_all_others(systems), solution))

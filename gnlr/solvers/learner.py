@@ -48,7 +48,9 @@ class Posterior(NamedTuple):
 
     def variance(self, backend: Backend) -> Array:
         found = multiplied(backend, self.unrotated, self.variance_map)
-        return found if self.precision is None else found / self.precision
+        if self.precision is not None:
+            found /= self.precision
+        return found
 
     def scaled(self, rows: Array, power: int = 1) -> Array:
         """These rows times the roots of the levels or, with the power −1, divided by them."""

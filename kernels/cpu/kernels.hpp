@@ -75,14 +75,13 @@ template <class T> struct RowSteps {
   int live; // components; the rest are left as they start, in whole vectors
 };
 
-// Solved rows, and where their features go. Matrices have `size` rows of `width` numbers.
+// Solved rows. Matrices have `size` rows of `width` numbers.
 template <class T> struct RowMoments {
   const T *solution, *misfit, *variance, *neighbours, *mass;
   const T *precision; // optional, one for each row
   const Index *bins;
   Offset size;
   int width, bin_count;
-  T *features; // two columns wider
 
   // The sums are the Gram matrix, of this side, then the variances, and then two scalars.
   int side() const { return 2 * width + 2; }

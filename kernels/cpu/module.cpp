@@ -224,7 +224,7 @@ struct Cpu {
   template <class T>
   void moments(Matrix<T> solution, Values<T> misfit, Matrix<T> variance, Matrix<T> neighbours,
                Matrix<T> mass, Matrix<Index> bins, std::optional<Matrix<T>> precision, int count,
-               Array<T, 2> features, Array<double, 1> sums) const {
+               Array<double, 1> sums) const {
     const Offset size = solution.shape(0), width = solution.shape(1);
     const RowMoments<T> rows = {solution.data(),
                                 checked(misfit, size),
@@ -235,8 +235,7 @@ struct Cpu {
                                 checked(bins, size, 1),
                                 size,
                                 int(width),
-                                count,
-                                checked(features, size, width + 2)};
+                                count};
     require(std::all_of(rows.bins, rows.bins + size, [=](Index b) { return b >= 0 && b < count; }),
             "a row is in no bin");
     kernels<T>().moments(rows, checked(sums, rows.sums()), threads);

@@ -115,24 +115,28 @@ Offset row_of_entry(Pattern pattern, Offset entry) {
 }
 
 Memory::Memory(std::size_t bytes) {
-  // Factors are read at random, so without huge pages most reads would miss the TLB.
   constexpr std::size_t kCacheLine = 64, kHugePage = 2 << 20;
-  const std::size_t alignment = bytes >= kHugePage ? kHugePage : kCacheLine;
-  bytes = (bytes / alignment + 1) * alignment;
+  if (bytes < kHugePage) {
+    if (posix_memalign(&start_, kCacheLine, bytes + 1) != 0)
+      throw std::bad_alloc();
+    return;
+  }
+  // A large block is mapped by itself. In the heap, it would split the room that arrays have left,
+  // and that the next ones would just have fitted.
 #ifdef __GLIBC__
-  // A block this large comes on top of the heap, where freed arrays still count towards the peak.
-  constexpr std::size_t kBeyondTheHeap = 16 << 20;
-  if (bytes >= kBeyondTheHeap)
-    malloc_trim(0);
+  malloc_trim(0); // what is free there now would only add to the peak
 #endif
-  if (posix_memalign(&start_, alignment, bytes) != 0)
+  mapped_bytes_ = (bytes / kHugePage + 2) * kHugePage;
+  mapped_ =
+      mmap(nullptr, mapped_bytes_, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+  if (mapped_ == MAP_FAILED)
     throw std::bad_alloc();
-#ifdef MADV_HUGEPAGE
-  if (alignment == kHugePage)
-    madvise(start_, bytes, MADV_HUGEPAGE);
+  start_ = static_cast<char *>(mapped_) + -reinterpret_cast<std::uintptr_t>(mapped_) % kHugePage;
+#ifdef MADV_HUGEPAGE // factors are read at random, so most reads would otherwise miss the TLB
+  madvise(mapped_, mapped_bytes_, MADV_HUGEPAGE);
 #endif
 }
 
-Memory::~Memory() { std::free(start_); }
+Memory::~Memory() { mapped_ ? void(munmap(mapped_, mapped_bytes_)) : std::free(start_); }
 
 } // namespace gnlr

@@ -57,7 +57,8 @@ public:
   template <class T> T *as() const { return static_cast<T *>(start_); }
 
 private:
-  void *start_;
+  void *start_, *mapped_ = nullptr;
+  std::size_t mapped_bytes_ = 0;
 };
 
 } // namespace gnlr

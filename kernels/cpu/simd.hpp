@@ -211,14 +211,26 @@ GNLR_INLINE Vector<T> unzip(Vector<T> a, Vector<T> b, std::integer_sequence<int,
   return shuffle<T, (Lane / N * N + 2 * Lane % N + Odd + (2 * Lane & N ? kLanes<T> : 0))...>(a, b);
 }
 
-// The even (or the odd) lanes of a, and then of b.
-template <class T, int Odd, int... Lane>
-GNLR_INLINE Vector<T> every_other(Vector<T> a, Vector<T> b, std::integer_sequence<int, Lane...>) {
-  return shuffle<T, (2 * Lane + Odd)...>(a, b);
-}
-
-template <class T, int Odd> GNLR_INLINE Vector<T> every_other(Vector<T> a, Vector<T> b) {
-  return every_other<T, Odd>(a, b, std::make_integer_sequence<int, kLanes<T>>());
+// The first and the second numbers of the pairs at these places.
+template <class T>
+GNLR_INLINE void gather_pairs(const T *pairs, const Index *places, Vector<T> &firsts,
+                              Vector<T> &seconds) {
+  if constexpr (std::is_same_v<T, float>) {
+    constexpr std::make_integer_sequence<int, kLanes<T>> kAll;
+    Vector<double> halves[2] = {}; // in the order that unzip undoes
+    GNLR_UNROLL for (int lane = 0; lane < kLanes<T>; ++lane) {
+      double pair;
+      __builtin_memcpy(&pair, pairs + 2 * Offset(places[lane]), sizeof pair);
+      halves[lane / 2 % 2][lane / 4 * 2 + lane % 2] = pair;
+    }
+    firsts = unzip<T, false>(Vector<T>(halves[0]), Vector<T>(halves[1]), kAll);
+    seconds = unzip<T, true>(Vector<T>(halves[0]), Vector<T>(halves[1]), kAll);
+  } else {
+    GNLR_UNROLL for (int lane = 0; lane < kLanes<T>; ++lane) {
+      firsts[lane] = pairs[2 * Offset(places[lane])],
+      seconds[lane] = pairs[2 * Offset(places[lane]) + 1];
+    }
+  }
 }
 
 // Lane i of the result is the sum of the lanes of square[i]. Overwrites the square.

@@ -1,6 +1,24 @@
-// The sums over rows that vb fits its priors to, and each row's features. Each blockIdx.x has a
+// The sums over rows that vb fits its priors to. Each blockIdx.x has a
 // share of the rows, and writes all the sums of that share, which add_partials then adds.
 #include "include/tiles.cuh"
+
+template <class T>
+__device__ __forceinline__ T feature_of(const T *mass, const T *neighbours, int width, Offset row,
+                                        int k) {
+  const T m = mass[row] > 0 ? mass[row] : T(1);
+  return k == 0 ? T(1) : k == 1 ? log(m) : neighbours[row * width + k - 2] / sqrt(m);
+}
+
+// With a thread for each number. `scales` may be null.
+template <class T>
+__global__ void scaled_features(const T *__restrict__ mass, const T *__restrict__ neighbours,
+                                const T *__restrict__ scales, Offset rows, int width,
+                                T *__restrict__ features) {
+  const Offset n = thread_in_grid(), row = n / (width + 2);
+  if (row < rows)
+    features[n] = feature_of(mass, neighbours, width, row, int(n - row * (width + 2))) *
+                  (scales ? scales[row] : T(1));
+}
 
 // The last blockIdx.y sums the variances, and the others the tiles of the Gram matrix.
 template <class T>
@@ -8,7 +26,7 @@ __global__ void sum_moments(const T *__restrict__ solution, const T *__restrict_
                             const T *__restrict__ variance, const T *__restrict__ neighbours,
                             const T *__restrict__ mass, const Index *__restrict__ bins,
                             const T *__restrict__ precision, Offset rows, int width, int bin_count,
-                            int stage, T *__restrict__ features, double *__restrict__ partial) {
+                            int stage, double *__restrict__ partial) {
   constexpr int kRun = 1024; // rows that are summed in T
   const int side = 2 * width + 2, spreads = (bin_count + 1) * width;
   const Offset begin = rows * blockIdx.x / gridDim.x, end = rows * (blockIdx.x + 1) / gridDim.x;
@@ -47,14 +65,9 @@ __global__ void sum_moments(const T *__restrict__ solution, const T *__restrict_
       const int count = int(smaller<Offset>(stage, smaller(end, run + kRun) - first));
       tile.add(reinterpret_cast<T *>(shared_memory), count, [&](int e, int k) {
         const Offset row = first + e;
-        const T m = mass[row] > 0 ? mass[row] : T(1);
-        const T number = k == 0   ? T(1)
-                         : k == 1 ? log(m)
-                         : k < width + 2
-                             ? neighbours[row * width + k - 2] / sqrt(m)
+        const T number = k < width + 2
+                             ? feature_of(mass, neighbours, width, row, k)
                              : solution[row * width + k - width - 2] * sqrt(precision_of(row));
-        if (blockIdx.y == 0 && k < width + 2)
-          features[row * (width + 2) + k] = number;
         return mass[row] > 0 ? number : T(0);
       });
     }

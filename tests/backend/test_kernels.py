@@ -409,9 +409,9 @@ def test_a_signal_ends_a_long_kernel_in_the_middle(threads):
     from gnlr.backend.cpu.native import Native
 
     rows, other = 1_000_000, np.ones((1, 256), np.float32)  # minutes of work
-    pattern = np.zeros(rows + 1, np.int64), np.zeros(0, np.int32)
+    pattern = np.zeros(rows + 1, np.int64), np.zeros(0, np.int32), None
     solution, misfit = np.empty((rows, 256), np.float32), np.full(rows, np.nan, np.float32)
-    systems = *pattern, other, False, None, None, None, other, None, 0.0, 1.0
+    systems = pattern, other, False, None, None, None, other, None, 0.0, 1.0
     given = systems, None, (solution, misfit, None, None)
 
     def interrupt_once_begun(*_):

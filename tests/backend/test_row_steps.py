@@ -36,12 +36,16 @@ def stepped_densely(case, systems, steps):
             t -= case.V[columns, -1] if case.biased else 0
         A = (F.T * w) @ F + np.diag(ridge + spread)
         b = (w * t) @ F + (0 if systems.pull is None else systems.pull[i])
-        start, M = np.float64(steps.start[i]), np.diag(1 / A.diagonal())
+        common = 0.95 * np.outer(w @ F, w @ F) / (w.sum() or 1)
+        start = np.float64(steps.start[i])
+        M = np.linalg.inv(common + np.diag((A - common).diagonal()))
         x = (
             start
             + scipy.sparse.linalg.cg(A, b - A @ start, rtol=1e-15, maxiter=steps.count, M=M)[0]
         )
-        rows.append((x, w @ (t - F @ x) ** 2 + spread @ x**2, M.diagonal(), w @ case.V[columns]))
+        rows.append(
+            (x, w @ (t - F @ x) ** 2 + spread @ x**2, 1 / A.diagonal(), w @ case.V[columns])
+        )
     return [np.array(column) for column in zip(*rows, strict=True)]
 
 
@@ -109,7 +113,7 @@ def test_narrowed_values_give_the_same_bits(kernels, dtype, rank):
     case = Case(kernels, dtype, rank, True)
     case.values = (case.rng.integers(-128, 128, case.pattern.size) / 2).astype(dtype)
     narrow = kernels.narrowed(case.values)
-    assert narrow.dtype == np.int8
+    assert narrow.codes.dtype == np.int8
     systems, steps = problem_of(case, "weighted", 2)
     answers = [
         [
@@ -135,7 +139,7 @@ def test_the_threads_change_no_bit():
     answers = []
     for backend in map(Native, (1, 2, 7)):
         solved = backend.refine_rows(systems, steps)
-        answers.append([*solved, *backend.moments(solved, mass, bins, 1)])
+        answers.append([*solved, backend.moments(solved, mass, bins, 1)])
     for arrays in zip(*answers, strict=True):
         assert all((array == arrays[0]).all() for array in arrays)
 
@@ -174,13 +178,20 @@ def test_moments(kernels, dtype, rows, width):
     variance, misfit = case.positive(rows, width) ** 9, case.positive(rows)
     mass = case.positive(rows, 1) * (np.arange(rows)[:, None] % 5 != 1)
     bins = case.rng.integers(8, size=(rows, 1), dtype=np.int32)
-    got = case.run("moments", RowSolutions(x, misfit, variance, neighbours), mass, bins, 8)
-    features, sums = map(kernels.to_host, got)
+    precision = case.positive(rows, 1) if width % 2 else None
+    solved = RowSolutions(x, misfit, variance, neighbours)
+    sums = kernels.to_host(case.run("moments", solved, mass, bins, 8, precision))
+    if precision is not None:
+        x, misfit = x * np.sqrt(np.float64(precision)), misfit * np.float64(precision[:, 0])
 
     seen, n = mass[:, 0] > 0, np.float64(np.where(mass > 0, mass, 1))
     expected = np.hstack([n**0, np.log(n), neighbours / np.sqrt(n)])
     tolerance = 30 * np.finfo(dtype).eps
-    np.testing.assert_allclose(features, expected, rtol=tolerance, atol=tolerance)
+    picks = np.eye(width + 2, width, dtype=dtype), np.eye(width + 2, width, -2, dtype=dtype)
+    for pick in picks:
+        means = kernels.to_host(case.run("prior_means", mass, neighbours.copy(), pick, precision))
+        scaled = expected @ pick * (1 if precision is None else precision)
+        np.testing.assert_allclose(means, scaled, rtol=tolerance, atol=tolerance)
     both, variance = np.hstack([expected, x])[seen], np.float64(variance)
     binned = [(mass * variance)[bins[:, 0] == b].sum(axis=0) for b in range(8)]
     scalars = np.log(variance[seen]).sum(), np.float64(misfit).sum()

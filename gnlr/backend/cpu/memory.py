@@ -1,10 +1,12 @@
-"""How much more memory this process may take."""
+"""How much more memory this process may take, and taking no more than it needs."""
 
 import contextlib
+import math
 import sys
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import psutil
 
 _MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
@@ -12,6 +14,18 @@ _NAMES = {  # of a group's limit, its use, and the part of that which can be dro
     "": ("memory.max", "memory.current", "inactive_file"),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
 }
+_LARGE, _MAPPED = 8 << 20, 32 << 20  # bytes; glibc maps a block of the second size by itself
+
+
+def outside_heap(shape: int | tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """An empty array that, if it is large, goes back to the system once it is freed.
+
+    In the heap, small arrays would settle in its room, and so raise the next sweep's peak.
+    """
+    size = math.prod(np.atleast_1d(shape).tolist())
+    if _LARGE <= size * dtype.itemsize < _MAPPED:  # pages that are never written cost nothing
+        return np.empty(_MAPPED // dtype.itemsize, dtype)[:size].reshape(shape)
+    return np.empty(shape, dtype)
 
 
 def free_bytes() -> int:

@@ -9,6 +9,7 @@ import numpy as np
 import gnlr.backend._cpu as _cpu
 from gnlr.backend.arrays import Array, DType, Elementwise, Pattern
 from gnlr.backend.cpu.compact import Compact, LookedUp, Multiples, NarrowColumns
+from gnlr.backend.cpu.memory import outside_heap
 from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.kernels import HuberShape, walsh_shares
 from gnlr.backend.rows import Centred, Moments, RowSolutions, RowSteps, RowSystems
@@ -126,12 +127,17 @@ class Native(Reference):
         return product
 
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
-        solved = RowSolutions.room(np, systems, posterior=systems.other_variance is not None)
+        solved = RowSolutions.room(
+            outside_heap, systems, posterior=systems.other_variance is not None
+        )
         self._cpu.solve_rows(_fields(systems), *_dense(systems.other_variance), solved)
         return solved
 
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
-        solved, (start,) = RowSolutions.room(np, systems, steps.posterior), _dense(steps.start)
+        solved, (start,) = (
+            RowSolutions.room(outside_heap, systems, steps.posterior),
+            _dense(steps.start),
+        )
         bins = _dense(steps.bin_weights, steps.bin_variances)
         live = steps.live or start.shape[1] - systems.biased
         self._cpu.refine_rows(
@@ -144,11 +150,10 @@ class Native(Reference):
 
     def moments(
         self, solved: RowSolutions, mass: Array, bins: Array, count: int, precision: Array = None
-    ) -> tuple[Array, Array]:
-        rows, width = solved.solution.shape
-        made = np.empty((rows, width + 2), mass.dtype), np.empty(Moments.length(width, count))
-        self._cpu.moments(*_dense(*solved, mass, bins, precision), count, *made)
-        return made
+    ) -> Array:
+        sums = np.empty(Moments.length(solved.solution.shape[1], count))
+        self._cpu.moments(*_dense(*solved, mass, bins, precision), count, sums)
+        return sums
 
     def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
         products = np.empty((len(vectors), len(vectors)))

@@ -16,6 +16,7 @@ from gnlr.backend.cpu.memory import free_bytes
 from gnlr.backend.cpu.reference_steps import refine_rows
 from gnlr.backend.helpers import too_large
 from gnlr.backend.kernels import HuberShape
+from gnlr.backend.moments import features
 from gnlr.backend.rows import (
     DAMPING_GROWTH,
     FACTORING_ATTEMPTS,
@@ -30,6 +31,7 @@ from gnlr.errors import InputError
 _CHUNK_NUMBERS = 1 << 20  # bounds every temporary array
 _THREADED_WORK = 1 << 26  # multiplications, counting at least 4 for each number read or written
 _BLOCK_WORK = 1 << 24
+_CACHED_NUMBERS = 1 << 16
 _LEVELS_AT_ONCE = 1 << 15  # rows, whose arrays all stay in the cache
 _SUM_WORK = 32  # for each number of a sum, which NumPy converts to double precision
 
@@ -59,7 +61,7 @@ class Reference(Backend):
         with blas_threads(1), ThreadPoolExecutor(self._threads) as pool:
             return list(pool.map(lambda part: context.copy().run(work, part), parts))
 
-    def matmul(self, A: Array, B: Array, scales: Array = None) -> Array:
+    def matmul(self, A: Array, B: Array) -> Array:
         (rows, inner), columns = A.shape, B.shape[1]
         product = np.empty((rows, columns), np.result_type(A, B))
 
@@ -69,11 +71,39 @@ class Reference(Backend):
                     product[block, k] = A[block] @ np.ascontiguousarray(B[:, k])
             else:
                 (np.multiply if inner == 1 else np.matmul)(A[block], B, out=product[block])
-            if scales is not None:
-                product[block] *= scales[block]
 
         self._by_blocks(multiply, rows, max(inner * columns, 4 * inner, 4 * columns))
         return product
+
+    def rotated(self, A: Array, B: Array) -> Array:
+        return self._overwritten(A, lambda rows: A[rows].copy(), B)
+
+    def prior_means(
+        self, mass: Array, neighbours: Array, coefficients: Array, scales: Array
+    ) -> Array:
+        first, roots = np.hsplit(
+            features(np, mass, np.ones_like(mass)) * (1 if scales is None else scales), [2]
+        )
+
+        def scaled_features(rows: slice) -> Array:
+            found = np.empty((rows.stop - rows.start, len(coefficients)), neighbours.dtype)
+            found[:, :2] = first[rows]
+            np.multiply(neighbours[rows], roots[rows], out=found[:, 2:])
+            return found
+
+        return self._overwritten(neighbours, scaled_features, coefficients)
+
+    def _overwritten(self, A: Array, left: Callable[[slice], Array], B: Array) -> Array:
+        """Each stretch of A's rows by left(those) @ B, while they are in the cache."""
+
+        def multiply(block: slice) -> None:
+            first, end, _ = block.indices(len(A))
+            for start in range(first, end, step := max(_CACHED_NUMBERS // len(B), 512)):
+                rows = slice(start, min(start + step, end))
+                np.matmul(left(rows), B, out=A[rows])
+
+        self._by_blocks(multiply, len(A), max(B.size, 4 * len(B)))
+        return A
 
     def noise_levels(
         self,

@@ -187,18 +187,19 @@ class Cuda(Backend):
 
     def moments(
         self, solved: RowSolutions, mass: Array, bins: Array, count: int, precision: Array = None
-    ) -> tuple[Array, Array]:
-        given = (
-            RowSolutions(*map(self._dense, solved)),
-            self._dense(mass),
-            self._dense(bins),
-            self._dense(precision),
-            count,
-        )
-        features, partial = row_stepper.moments_by_share(
-            self._cupy, self._program(mass.dtype), *given
-        )
-        return features, self._added(partial, mass.dtype)
+    ) -> Array:
+        given = RowSolutions(*map(self._dense, solved)), *map(self._dense, (mass, bins, precision))
+        partial = row_stepper.moments_by_share(self._cupy, self._program(mass.dtype), *given, count)
+        return self._added(partial, mass.dtype)
+
+    def prior_means(
+        self, mass: Array, neighbours: Array, coefficients: Array, scales: Array
+    ) -> Array:
+        rows, width = neighbours.shape
+        features = self._cupy.empty((rows, width + 2), mass.dtype)
+        operands = mass, neighbours, scales, np.int64(rows), np.int32(width), features
+        self._launch("scaled_features", mass.dtype, (blocks_of(_BLOCK, features.size),), *operands)
+        return features @ coefficients
 
     def total(self, array: Array, axis: int | None = None, of: Elementwise | None = None) -> Array:
         array = of(array) if of else array

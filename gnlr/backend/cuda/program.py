@@ -19,6 +19,7 @@ KERNELS = (
     "add_segments",
     "refine_rows",
     "sum_moments",
+    "scaled_features",
     "noise_levels",
     "solve_rows",
     "gram_segments",

@@ -29,7 +29,7 @@ def refine_rows(
 ) -> RowSolutions:
     pattern, other, real = systems.pattern, systems.other, systems.other.dtype.type
     rows, width = steps.start.shape
-    solved = RowSolutions.room(cupy, systems, steps.posterior)
+    solved = RowSolutions.room(cupy.empty, systems, steps.posterior)
     order, long_rows = _schedule(backend, pattern)
     warp_bytes = (6 * width + 3 * WARP + 2) * other.itemsize
     warps = min(_MOST_WARPS, SHARED_BYTES // warp_bytes)
@@ -67,13 +67,13 @@ def moments_by_share(
     bins: Array,
     precision: Array,
     count: int,
-) -> tuple[Array, Array]:
-    """The features, and the sums of each of some shares of the rows."""
+) -> Array:
+    """The sums of each of some shares of the rows."""
     rows, width = solved.solution.shape
     length, tiles = Moments.length(width, count), tiling(2 * width + 2, mass.itemsize)
     shares = max(min(_MOST_SHARES, rows // WARP, _MOST_PARTIAL_SUMS // length), 1)
-    made = cupy.empty((rows, width + 2), mass.dtype), cupy.empty((shares, length), np.float64)
+    made = cupy.empty((shares, length), np.float64)
     sizes = np.int64(rows), np.int32(width), np.int32(count), np.int32(tiles.stage)
-    grid, operands = (shares, tiles.blocks + 1), (*solved, mass, bins, precision, *sizes, *made)
+    grid, operands = (shares, tiles.blocks + 1), (*solved, mass, bins, precision, *sizes, made)
     program.launch("sum_moments", grid, tiles.threads, *operands, shared=tiles.shared)
     return made

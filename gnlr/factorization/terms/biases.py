@@ -63,7 +63,11 @@ class Biases(Term):
         shift = -self.centre[side] @ shear
         shift[0, -1] += 0 if side else u[0, :-1] @ v[0, :-1] + u[0, -1] + v[0, -1]
         shear, shift = backend.send([np.linalg.inv(shear) if back else shear, shift], rows.dtype)
-        return backend.matmul(rows - shift, shear) if back else backend.matmul(rows, shear) + shift
+        if back:
+            return backend.matmul(rows - shift, shear)
+        rows = backend.matmul(rows, shear)
+        rows += shift
+        return rows
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
         biases = {f"{side}_bias": X[:, -1] for side, X in zip(SIDES, model.factors, strict=True)}

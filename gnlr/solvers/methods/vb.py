@@ -72,6 +72,7 @@ class VBSolver(Solver[VB, VBState]):
         reads_raw_values=True,
         objective_has_unit=False,
         vectors_held=2,
+        factors_held=9,
     )
 
     @property
@@ -199,8 +200,10 @@ class VBSolver(Solver[VB, VBState]):
                 mean, rows = last.scaled(moved), rows._replace(solution=moved)
             for k, each in own_learners:
                 rows = rows._replace(solution=rows.solution - each.prior_mean(learned[k]))
-            features, sums = backend.moments(rows, side.mass, side.bins, BINS, precision)
-            return Update(mean, rows.variance, features, sums, last.prior.ridge, found.misfit)
+            sums = backend.moments(rows, side.mass, side.bins, BINS, precision)
+            return Update(
+                mean, rows.variance, rows.neighbours, sums, last.prior.ridge, found.misfit
+            )
 
         if not state.by_cholesky:
             rows = update(0, sides[1].mean, sides[1].binned)

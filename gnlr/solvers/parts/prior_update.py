@@ -51,7 +51,7 @@ def settle(
 ) -> Settled:
     """The posteriors under the new noise and levels.
 
-    The list of updates is emptied, so that each large array goes as soon as it has served.
+    The list of updates is emptied, and their arrays may be overwritten.
     """
     backend, make_plans = problem.backend, _learned if problem.ridge is None else _kept
     plans, shrinkages, energy = backend.broadcast_object(make_plans(problem, sweep, noise))
@@ -59,12 +59,11 @@ def settle(
     small = [array for plan in plans for array in plan if array is not None]
     sent, posteriors = backend.send(small, problem.map.dtype), []
     plans = [_Plan(*sent[: len(sent) // 2]), _Plan(*sent[len(sent) // 2 :])]
-    for plan, shrinkage, own in zip(plans, shrinkages, levels, strict=True):
-        (mean, variance, features, *_), pull = updates.pop(0), None
+    for side, plan, shrinkage, own in zip(problem.sides, plans, shrinkages, levels, strict=True):
+        (mean, variance, neighbours, *_), pull = updates.pop(0), None
         if plan.rotation is not None:
-            pull = backend.matmul(features, plan.pulling, scale_of(own))
-            del features
-            mean = backend.matmul(mean, plan.rotation)
+            pull = backend.prior_means(side.mass, neighbours, plan.pulling, scale_of(own))
+            mean = backend.rotated(mean, plan.rotation)
         prior = Prior(plan.ridge, pull, plan.coefficients, shrinkage)
         posteriors.append(Posterior(mean, variance, plan.variance_map, plan.binned, prior, own))
     return Settled(posteriors, [plan.rotation for plan in plans], energy, live)

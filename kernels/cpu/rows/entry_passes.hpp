@@ -24,76 +24,119 @@ template <class T> struct PassSums {
   T weight; // Σ w
 };
 
+// All that an entry takes from the other factor besides its row, in one place.
+template <class T> class ColumnTerms {
+public:
+  // The last pair is for padding.
+  explicit ColumnTerms(const RowSystems<T> &systems)
+      : memory_(sizeof(T) * 2 * (systems.other.rows + 1)) {
+    T *pair = memory_.as<T>();
+    for (Offset i = 0; i < systems.other.rows; ++i) {
+      *pair++ = systems.other.bias(i);
+      *pair++ = systems.other_weights ? systems.other_weights[i] : T(1);
+    }
+    pair[0] = pair[1] = 0;
+  }
+
+  // A bias and a weight for each column.
+  const T *pairs() const { return memory_.as<T>(); }
+
+private:
+  const Memory memory_;
+};
+
 // Other is a Gathered.
 template <class T, class Other> class EntryPasses {
   using V = Vector<T>;
   using Word = typename Other::Word;
   static constexpr int W = kLanes<T>, kAhead = EntryWindow<T>::kAhead;
-  static constexpr int kMostChunk = 256, kChunkBytes = 16 << 10;
   static constexpr int kAtOnce = smaller(W, 8); // rows, whose addresses all fit in registers
 
 public:
-  EntryPasses(const RowSystems<T> &systems, const Other &other, const EntryWindow<T> &window)
-      : window_(window), row_bytes_(other.row_bytes), vectors_(other.vectors),
-        chunk_(smaller(kMostChunk, larger(32, kChunkBytes / int(row_bytes_) / W * W))),
-        bias_(systems.other.biased ? systems.other.rank : -1),
+  EntryPasses(const RowSystems<T> &systems, const Other &other, const ColumnTerms<T> &terms,
+              EntryWindow<T> &window)
+      : window_(window), pairs_(terms.pairs()), row_bytes_(other.row_bytes),
+        vectors_(other.vectors), chunk_(row_bytes_ <= 128 ? kAhead : kAhead / 2),
+        bias_(systems.other.biased ? systems.other.rank : -1), has_values_(systems.values),
+        has_weights_(systems.weights),
         bias_lane_(lane_numbers<T>() == T(bias_ % W) ? V{} + 1 : V{}) {}
 
-  // `Cold` says that the rows of these entries are not yet in the cache.
+  // `Cold` says that this is the first pass over the stretch, so that its rows are not yet in the
+  // cache, and its weights not yet multiplied by their columns'.
   template <Pass P, bool Cold>
-  __attribute__((noinline)) void add(Stretch<T> stretch, const V *x, PassSums<T> &sums) {
+  __attribute__((noinline)) void add(Stretch stretch, const V *x, PassSums<T> &sums) {
     // As many vectors as leave room for their sums, of which there are three or one.
     constexpr int kPanel = P == Pass::kResiduals ? kRegisters / 4 : 8;
     const T bias = bias_ < 0 ? T(0) : x[bias_ / W][bias_ % W];
-    V residual = {}, energy = {};
+    LaneSums lanes = {};
     for (int entry = stretch.begin; entry < stretch.end; entry += chunk_) {
       const int count = smaller(chunk_, stretch.end - entry);
-      take_residuals<P, Cold>(entry, count, x, bias, residual, energy);
+      take_dots<Cold && !has_sums(P)>(entry, count, x);
+      take_residuals<P, Cold>(entry, count, bias, lanes);
       if constexpr (has_sums(P))
         for (int first = 0; first < vectors_; first += kPanel)
           with_constant<kPanel>(vectors_ - first, [&](auto vectors) {
-            add_panel<P, vectors()>(entry, count, first, sums);
+            add_panel<P, Cold, vectors()>(entry, count, first, sums);
           });
     }
-    sums.energy += sum_lanes<T>(energy);
+    sums.energy += sum_lanes<T>(lanes.energy);
+    const T weight = sum_lanes<T>(lanes.weight);
     if constexpr (P == Pass::kResiduals)
-      sums.weight += stretch.weight;
+      sums.weight += weight;
     if (has_sums(P) && bias_ >= 0) {
-      sums.weighted[bias_ / W] += bias_lane_ * sum_lanes<T>(residual);
+      sums.weighted[bias_ / W] += bias_lane_ * sum_lanes<T>(lanes.residual);
       if (P == Pass::kResiduals) {
-        sums.squares[bias_ / W] += bias_lane_ * stretch.weight;
-        sums.neighbours[bias_ / W] += bias_lane_ * stretch.bias;
+        sums.squares[bias_ / W] += bias_lane_ * weight;
+        sums.neighbours[bias_ / W] += bias_lane_ * sum_lanes<T>(lanes.bias);
       }
     }
   }
 
 private:
+  struct LaneSums {
+    V residual, energy, weight, bias;
+  };
+
   static GNLR_INLINE V read(const char *row, Offset bytes) {
     return widened(*reinterpret_cast<const Word *>(row + bytes));
   }
 
-  // Keeps each w r of a chunk, and adds up those and w r².
-  template <Pass P, bool Cold>
-  GNLR_INLINE void take_residuals(int entry, int count, const V *x, T bias, V &residual,
-                                  V &energy) {
-    const Offset row_bytes = row_bytes_;
+  template <bool Prefetching> GNLR_INLINE void take_dots(int entry, int count, const V *x) {
+    const Offset row_bytes = row_bytes_, ahead = chunk_;
     const char *const *const rows = window_.rows + entry;
     for (Offset e = 0; e < count; e += W) {
-      for (Offset line = 0; Cold && line < row_bytes; line += kCacheLine)
-        GNLR_UNROLL for (int k = 0; k < W; ++k) {
-          __builtin_prefetch(opaque(rows + e)[kAhead + k] + line);
-        }
+      for (Offset line = 0; Prefetching && line < row_bytes; line += kCacheLine) {
+        const char *const *const coming = opaque(rows + e + ahead);
+        GNLR_UNROLL for (int k = 0; k < W; ++k) { __builtin_prefetch(coming[k] + line); }
+      }
       store(residuals_ + e, dots(rows + e, row_bytes, x));
     }
-    const T *const targets = window_.targets + entry, *const weights = window_.weights + entry;
+  }
+
+  // Turns the chunk's dot products into w r.
+  template <Pass P, bool Cold>
+  GNLR_INLINE void take_residuals(int entry, int count, T bias, LaneSums &lanes) {
+    constexpr bool kHasTargets = P == Pass::kResiduals || P == Pass::kErrors;
+    static_assert(Cold || !kHasTargets);
+    const bool has_values = has_values_, has_weights = has_weights_;
+    const T *const pairs = pairs_, *const values = window_.values + entry;
+    const Index *const columns = window_.columns + entry;
+    T *const weights = window_.weights + entry;
     for (Offset e = 0; e < count; e += W) {
-      V r = load(residuals_ + e) + bias;
-      if constexpr (P == Pass::kResiduals || P == Pass::kErrors)
-        r = load(targets + e) - r;
-      const V weighted = load(weights + e) * r;
-      energy += weighted * r;
+      V r = load(residuals_ + e) + bias, w, biases;
+      if constexpr (Cold) {
+        gather_pairs(pairs, columns + e, biases, w);
+        store(weights + e, w = has_weights ? w * load(weights + e) : w);
+      } else {
+        w = load(weights + e);
+      }
+      if constexpr (kHasTargets) {
+        r = has_values ? load(values + e) - biases - r : -r;
+        lanes.weight += w, lanes.bias += w * biases;
+      }
+      lanes.energy += w * r * r;
       if constexpr (has_sums(P))
-        residual += weighted, store(residuals_ + e, weighted);
+        lanes.residual += w * r, store(residuals_ + e, w * r);
     }
   }
 
@@ -117,14 +160,22 @@ private:
   }
 
   // Summing each chunk from zero keeps long rows accurate in single precision.
-  template <Pass P, int Vectors>
+  template <Pass P, bool Cold, int Vectors>
   __attribute__((noinline)) void add_panel(int entry, int count, int first,
                                            PassSums<T> &sums) const {
     V weighted[Vectors] = {}, squares[Vectors] = {}, neighbours[Vectors] = {};
     const char *const *const rows = window_.rows + entry;
     const T *const weights = window_.weights + entry;
+    const char *const *const coming = rows + chunk_;
+    const Index *const coming_columns = window_.columns + entry + chunk_;
+    const T *const pairs = pairs_;
 #pragma GCC unroll 2
     for (Offset e = 0; e < count; ++e) {
+      if constexpr (Cold) { // this loop is the longest, and itself waits for nothing
+        prefetch(reinterpret_cast<const Word *>(coming[e]) + first, Vectors);
+        if (first == 0)
+          __builtin_prefetch(pairs + 2 * Offset(coming_columns[e]));
+      }
       const char *const panel = opaque(rows[e] + first * sizeof(Word));
       GNLR_UNROLL for (int v = 0; v < Vectors; ++v) {
         const V f = read(panel, v * sizeof(Word));
@@ -151,11 +202,13 @@ private:
     }
   }
 
-  const EntryWindow<T> &window_;
+  EntryWindow<T> &window_;
+  const T *const pairs_;
   const Offset row_bytes_;
   const int vectors_, chunk_, bias_;
+  const bool has_values_, has_weights_;
   const V bias_lane_;
-  alignas(V) T residuals_[kMostChunk];
+  alignas(V) T residuals_[kAhead];
 };
 
 } // namespace gnlr::GNLR_ISA

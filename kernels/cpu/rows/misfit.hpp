@@ -17,12 +17,12 @@ template <class T> double misfit(const RowSystems<T> &systems, const T *solution
   Tasks tasks(blocks_of(kTaskEntries, pattern.entries()));
   const Memory energies(sizeof(double) * tasks.count());
   run_workers(threads_worth(2.0 * pattern.entries() * vectors, threads), [&] {
-    Window window(systems, terms, other.row(0), other.row_bytes);
-    EntryPasses<T, Other> passes(systems, other, window);
+    Window window(systems, other.row(0), other.row_bytes);
+    EntryPasses<T, Other> passes(systems, other, terms, window);
     const Memory x(sizeof(Vector<T>) * vectors);
     for (Offset task; tasks.take(task);) {
       PassSums<T> sums = {};
-      const auto add = [&](Offset row, Stretch<T> stretch) {
+      const auto add = [&](Offset row, Stretch stretch) {
         pack(solution + row * width, width, x.as<Vector<T>>(), vectors);
         passes.template add<Pass::kErrors, true>(stretch, x.as<Vector<T>>(), sums);
       };

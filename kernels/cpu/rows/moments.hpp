@@ -1,5 +1,5 @@
-// The sums over rows that vb fits its priors to, and each row's features, in one pass. For each
-// row it reads three of the solver's rows and writes one, and does about 4 width² flops.
+// The sums over rows that vb fits its priors to, in one pass. For each
+// row it reads three of the solver's rows, and does about 4 width² flops.
 #pragma once
 
 #include <limits>
@@ -82,14 +82,10 @@ private:
       const T mass = rows_.mass[row] > 0 ? rows_.mass[row] : T(1);
       const T scale = 1 / T(__builtin_sqrt(mass));
       T *const line = staged_.as<T>() + staged * vectors_ * W;
-      T *const features = rows_.features + row * (width_ + 2);
-      features[0] = line[0] = 1;
-      features[1] = line[1] = sizeof(T) == 4 ? __builtin_logf(mass) : __builtin_log(mass);
-      for (int v = 0; v < row_vectors_; ++v) {
-        const V scaled = scale * read(rows_.neighbours, row, v);
-        store(line + 2 + v * W, scaled);
-        store_first(features + 2 + v * W, scaled, width_ - v * W);
-      }
+      line[0] = 1;
+      line[1] = sizeof(T) == 4 ? __builtin_logf(mass) : __builtin_log(mass);
+      for (int v = 0; v < row_vectors_; ++v)
+        store(line + 2 + v * W, scale * read(rows_.neighbours, row, v));
       const T root = T(__builtin_sqrt(precision_of(row)));
       for (int v = 0; v < row_vectors_; ++v)
         store(line + 2 + width_ + v * W, root * read(rows_.solution, row, v));

@@ -66,8 +66,8 @@ public:
   RowRefiner(const RowSteps<T> &steps, const Other &other, const ColumnTerms<T> &terms,
              const Batches &batches)
       : steps_(steps), pattern_(steps.systems.pattern), batches_(batches),
-        window_(steps.systems, terms, other.row(0), other.row_bytes),
-        passes_(steps.systems, other, window_),
+        window_(steps.systems, other.row(0), other.row_bytes),
+        passes_(steps.systems, other, terms, window_),
         vectors_(blocks_of(kLanes<T>, steps.systems.other.width())),
         descents_(sizeof(Descent) * Batches::kMostRows),
         memory_(sizeof(V) * Descent::kParts * vectors_ * Batches::kMostRows),
@@ -83,7 +83,7 @@ public:
       for (; first < end && !window_.is_full(); ++first)
         if (!batches_.is_long(first))
           window_.append(first, first, pattern_.offsets[first], pattern_.offsets[first + 1]);
-      window_.flush([&](Offset row, Stretch<T> stretch) {
+      window_.flush([&](Offset row, Stretch stretch) {
         Descent descent(steps_, bin_variances_.as<V>(), row, memory_.as<V>(), vectors_);
         for_each_pass([&](auto pass) {
           constexpr Pass P = decltype(pass)::value;
@@ -124,7 +124,7 @@ private:
 
   // What a window of a batch's stretches is flushed with.
   template <Pass P> auto adding() {
-    return [this](Offset k, Stretch<T> stretch) {
+    return [this](Offset k, Stretch stretch) {
       passes_.template add<P, true>(stretch, descent(k).operand(P), descent(k).sums);
     };
   }

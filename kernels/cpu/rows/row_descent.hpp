@@ -35,6 +35,12 @@ public:
     sums = {part(kWeighted), part(kSquares), part(kNeighbours), 0, 0};
     const RowSystems<T> &systems = steps.systems;
     const T *const bin_weights = steps.bin_weights + row * steps.bins;
+    const Offset coming = smaller(row + 2, systems.pattern.rows - 1) * width_;
+    const T *const matrices[] = {steps.start, systems.pull, systems.solution, systems.variance,
+                                 systems.neighbours};
+    for (const T *matrix : matrices)
+      for (int k = 0; matrix && k < width_; k += kCacheLine / sizeof(T))
+        prefetch_to_second_level(matrix + coming + k);
     for (int v = 0, bins = steps.bins; v < vectors; ++v) {
       const V x = part(kSolution)[v] = read(steps.start, row, v);
       const V ridge = part(kRidge)[v] = read_ridge(v);
