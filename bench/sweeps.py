@@ -32,6 +32,7 @@ def main() -> None:
     parser.add_argument("--ranks", type=int, nargs="*", default=[10, 32, 64])
     parser.add_argument("--parts", nargs="*", default=["cmfrec", "gn", "admm", "command"])
     parser.add_argument("--against", nargs="*", default=[], help="earlier commits of gnlr")
+    parser.add_argument("--repeats", type=int, default=3, help="of each, when against a commit")
     options = parser.parse_args()
     tables = {}
     with tempfile.TemporaryDirectory() as folder:
@@ -71,8 +72,13 @@ def _sweep(split: Path, rank: int, solvers: dict[str, Any], options: argparse.Na
     als, vb = (_sweep_seconds(split, options, method, rank) for method in ("als", "vb"))
     row = {"rank": rank, "als": als, "vb": vb}
     for commit in options.against:
-        earlier = _sweep_seconds(split, options, "vb", rank, commit)
-        row |= {f"vb at {commit}": earlier, f"vb at {commit} / vb": earlier / vb}
+        # Taking them in turn spreads any drift in the machine's speed over both.
+        pairs = [
+            [_sweep_seconds(split, options, "vb", rank, at) for at in (commit, None)]
+            for _ in range(options.repeats)
+        ]
+        earlier, row["vb"] = np.median(pairs, axis=0).tolist()
+        row |= {f"vb at {commit}": earlier, f"vb at {commit} / vb": earlier / row["vb"]}
     if "implicit" in options.parts:
         given = split, rank, options.threads, options.device == "cuda"
         theirs = isolated(options.threads, implicit_sweep, *given)[0]

@@ -7,6 +7,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import polars as pl
 import pytest
 
 from tests.conftest import needs
@@ -133,6 +134,20 @@ def test_the_gpu_report_goes_on_after_a_failure(tmp_path):
     report = (tmp_path / "gpu-report.txt").read_text()
     assert "refine_rows" in report
     assert report.endswith("failed: data =====\n")
+
+
+def test_jobs(bench, tmp_path):
+    cells = sittings()
+    columns = {
+        name: cells[key]
+        for name, key in zip(("user", "item", "rating", "time"), cells, strict=True)
+    }
+    pl.DataFrame(columns).write_csv(tmp_path / "r.csv")
+    (rows,) = tables(
+        bench("jobs", tmp_path / "r.csv", "--repeats", 1, "--jobs", "with times", "text ids")
+    )
+    assert [row["job"] for row in rows] == ["with times", "text ids"]
+    assert all(0 < row["read_seconds"] < row["seconds"] for row in rows)
 
 
 def test_scale(bench, tmp_path):

@@ -13,7 +13,7 @@ class Backend(Kernels, Reductions):
     name: ClassVar[str]
     highest_rank: ClassVar[float] = math.inf  # that `solve_rows` takes
     cache_numbers: ClassVar[int] = 1 << 25  # a block of work should write about so many
-    gains_from_bytes: ClassVar[bool] = False  # whether `byte_product` is faster than one of floats
+    gains_from_bytes: ClassVar[bool] = False  # whether its kernels read bytes faster than floats
     index_bytes: ClassVar[int] = 32  # for each entry: both patterns, and the sort between them
 
     def serial(self) -> "Backend":

@@ -49,7 +49,6 @@ class Fitter:
             rank = self._plan.rank or min(tuned.RANK, *cells.shape)
             inputs = Inputs(inputs.backend, replace(cells, times=None))
             controls = controls._replace(tol=0, max_iter=_TRIAL_SWEEPS)
-        self._plan.require_memory(inputs.backend, cells, rank)
         return factorization_of(self.prepared(likelihood, inputs, rank).run(None, controls))
 
     def scores(self, model: Factorization, cells: Cells) -> np.ndarray:
@@ -57,6 +56,7 @@ class Fitter:
 
     def prepared(self, likelihood: Likelihood, inputs: Inputs, rank: int) -> Fit:
         (backend, cells, features), home, plan = inputs, inputs.cells.home, self._plan
+        plan.require_memory(backend.local, cells, rank, likelihood)
         loss = Squared() if isinstance(likelihood, Robust) else plan.loss
         with backend.trace("place"):
             map = sampled_map(backend, backend.place(cells.pattern), plan.dtype, rank, plan.biases)

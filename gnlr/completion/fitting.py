@@ -20,7 +20,7 @@ from gnlr.driver.checkpoint import Checkpoint
 from gnlr.driver.run import Controls, Fit, Start, warm_start
 from gnlr.driver.supervisor import check_callback, checked_limits, means_stop
 from gnlr.errors import InputError, warn
-from gnlr.factorization.model import Factorization, Inputs
+from gnlr.factorization.model import Factorization, Inputs, Likelihood
 from gnlr.factorization.terms.features import GivenFeatures
 from gnlr.io.options import ReadOptions
 from gnlr.operators.sampled_maps import SampledMap
@@ -48,7 +48,7 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
             rank = plan.rank or 1
         else:
             rank = highest_rank(cells.shape, cells.pattern.size * team.size)
-        plan.require_memory(local, cells, rank)
+        plan.require_memory(local, cells, rank, Likelihood())
 
         sources = enumerate((arguments.row_features, arguments.col_features))
         features = [GivenFeatures(k, x, cells.ids[k]) for k, x in sources if x is not None]

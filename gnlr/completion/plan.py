@@ -6,21 +6,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Backend
+from gnlr.backend import Backend, Compact
 from gnlr.completion.model import Model, factorization_of
 from gnlr.data.cells import Cells
 from gnlr.driver.run import checked_precision, checked_rank, precision_for, rank_of, require_memory
 from gnlr.errors import InputError, one_of, real_number, whole_number
 from gnlr.factorization.likelihoods import BY_FEEDBACK, BY_NAME
-from gnlr.factorization.model import Factorization
+from gnlr.factorization.model import Factorization, Likelihood
 from gnlr.io.files import PathLike
-from gnlr.losses import Huber, Loss, Squared, as_loss
+from gnlr.losses import Loss, Squared, as_loss
 from gnlr.selection import tuned
 from gnlr.solvers import IALS, solver_for
 from gnlr.solvers.loop import Method, Solver
 from gnlr.solvers.problem import Demand
 
-_VECTORS_OF_REWEIGHTING = 20
+_VECTORS_OF_TIMES = 8
+_BYTES_BY_COLUMN = 5  # for the second order of cells whose values take a byte
 
 
 class Arguments(NamedTuple):
@@ -101,12 +102,19 @@ class Plan(NamedTuple):
     def described(self) -> dict[str, Any]:
         return self._asdict() | {"loss": (type(self.loss).__name__, vars(self.loss))}
 
-    def require_memory(self, backend: Backend, cells: Cells, rank: int) -> None:
-        traits, processes = self.solver.traits, cells.home.count(1)
-        if self.likelihood in ("binary", "counts") or type(self.loss) is Huber:
-            traits = traits._replace(vectors_held=_VECTORS_OF_REWEIGHTING)
+    def require_memory(
+        self, backend: Backend, cells: Cells, rank: int, likelihood: Likelihood
+    ) -> None:
+        traits, index_bytes = self.solver.traits, None
+        more = likelihood.vectors_held + _VECTORS_OF_TIMES * (cells.times is not None)
+        is_plain = not more and cells.weights is None and cells.shard is None
+        is_in_bytes = backend.gains_from_bytes and isinstance(cells.values, Compact)
+        if is_plain and is_in_bytes and traits.reads_raw_values:
+            traits, index_bytes = traits._replace(vectors_held=0, factors_held=8), _BYTES_BY_COLUMN
+        traits = traits._replace(vectors_held=traits.vectors_held + more)
+        size, processes = cells.pattern.size, cells.home.count(1)
         require_memory(
-            backend, traits, cells.shape, cells.pattern.size, rank, self.dtype, 0, processes
+            backend, traits, cells.shape, size, rank, self.dtype, 0, processes, index_bytes
         )
 
 

@@ -145,13 +145,14 @@ def require_memory(
     dtype: np.dtype,
     matrices: int = 0,
     processes: int = 1,
+    index_bytes: int | None = None,
 ) -> None:
     """Refuse a fit whose estimated peak is more than is free. `size` is this process's."""
     factors = (traits.factors_held + traits.blocks_held * rank) // processes
     factors += _GATHERED_FACTORS * (processes > 1)
     numbers = traits.vectors_held * size + factors * (rank + 1) * sum(shape)
     numbers += matrices * shape[0] * shape[1]
-    needed = size * backend.index_bytes + numbers * dtype.itemsize
+    needed = size * (index_bytes or backend.index_bytes) + numbers * dtype.itemsize
     purpose = (
         f"a fit of {size:,} measurements of a {shape[0]:,} × {shape[1]:,} matrix at rank {rank}"
     )

@@ -134,6 +134,7 @@ class Likelihood(Part):
     feedback: ClassVar[str] = "explicit"
     duplicates: ClassVar[str | None] = None  # what becomes of a repeated cell, if not the usual
     measure: ClassVar[str] = "rmse"  # which of its `errors` matters most
+    vectors_held: ClassVar[int] = 0  # as long as the data, beyond those of the method
     for_unknown_ids: ClassVar[str] = "those get the mean, plus whichever bias is known"
 
     @classmethod

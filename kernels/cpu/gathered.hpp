@@ -20,8 +20,9 @@ template <class T, bool Halved> class Gathered {
 public:
   using Word = typename WordOf<T, Halved>::Word;
 
-  // It has only the first `live` numbers of each row. One more row, of zeros, serves as padding.
-  Gathered(Factor<T> factor, int live, int threads)
+  // It has only the first `live` numbers of each row, times the root of the row's weight if there
+  // are `weights`. One more row, of zeros, serves as padding.
+  Gathered(Factor<T> factor, const T *weights, int live, int threads)
       : vectors(blocks_of(W, live)), row_bytes(vectors * sizeof(Word)),
         memory_(row_bytes * (factor.rows + 1)) {
     constexpr Offset kTaskRows = 1024;
@@ -29,12 +30,14 @@ public:
     const Memory peaks(sizeof(V) * tasks);
     parallel_for(tasks, threads_worth(8.0 * factor.rows * vectors, threads), [&](Offset task) {
       V peak = {};
-      for (Offset i = task * kTaskRows; i < smaller(factor.rows, (task + 1) * kTaskRows); ++i)
+      for (Offset i = task * kTaskRows; i < smaller(factor.rows, (task + 1) * kTaskRows); ++i) {
+        const T root = weights ? T(__builtin_sqrt(weights[i])) : T(1);
         for (int v = 0; v < vectors; ++v) {
-          const V numbers = load_first(factor.row(i) + v * W, live - v * W);
+          const V numbers = root * load_first(factor.row(i) + v * W, live - v * W);
           memory_.as<Word>()[i * vectors + v] = stored(numbers);
           peak = numbers * numbers > peak ? numbers * numbers : peak;
         }
+      }
       peaks.as<V>()[task] = peak;
     });
     __builtin_memset(memory_.as<Word>() + factor.rows * vectors, 0, row_bytes);
@@ -61,15 +64,16 @@ private:
 
 // Calls body with the copy. It has 16 bits only if its largest number is well inside their range.
 template <class T, class Body>
-void with_gathered(Factor<T> factor, int live, bool may_halve, int threads, Body body) {
+void with_gathered(Factor<T> factor, const T *weights, int live, bool may_halve, int threads,
+                   Body body) {
   if constexpr (std::is_same_v<T, float> && kHasHalves) {
     if (may_halve) {
-      const Gathered<T, true> halved(factor, live, threads);
+      const Gathered<T, true> halved(factor, weights, live, threads);
       if (halved.largest_square > 0x1p-12f && halved.largest_square < 0x1p30f)
         return body(halved);
     }
   }
-  body(Gathered<T, false>(factor, live, threads));
+  body(Gathered<T, false>(factor, weights, live, threads));
 }
 
 } // namespace gnlr::GNLR_ISA

@@ -130,7 +130,61 @@ def test_narrowed_values_give_the_same_bits(kernels, dtype, rank):
         assert kernels.narrowed(case.values) is case.values
 
 
-def test_the_threads_change_no_bit():
+def rough_case(kernels, counts, size=1.0):
+    case = Case(kernels, np.float32, 33, True, counts, 40_000)
+    systems, steps = problem_of(case, "vb", 1)
+    case.V *= size
+    return case, replace(systems, other_weights=None), replace(steps, rough=True)
+
+
+@on_each_processor
+@pytest.mark.parametrize("size", [1e-6, 1, 3e3, 1e6])
+def test_sixteen_bits_cost_a_thousandth_and_never_overflow(kernels, size):
+    case, systems, steps = rough_case(kernels, [3, 0, 40, 700], size)
+    got = case.run("refine_rows", systems, steps)
+    for own, right in zip(got, stepped_densely(case, systems, steps), strict=True):
+        np.testing.assert_allclose(own, right, rtol=0, atol=2e-3 * abs(right).max())
+
+
+@on_each_processor
+def test_a_sample_finds_the_length_of_a_long_rows_step(kernels):
+    case, systems, steps = rough_case(kernels, [2100, 5000, 30_000])
+    moved = case.run("refine_rows", systems, steps).solution - steps.start
+    right = stepped_densely(case, systems, steps)[0] - steps.start
+    lengths = np.sum(moved * right, axis=1, keepdims=True) / np.sum(right**2, axis=1, keepdims=True)
+    assert 1e-3 < abs(lengths - 1).max() < 0.2
+    np.testing.assert_allclose(moved, lengths * right, atol=2e-3 * abs(right).max())
+
+
+@on_each_processor
+@pytest.mark.parametrize("live", [16, 32])
+def test_dead_components_keep_their_start(kernels, live):
+    case = Case(kernels, np.float32, 40, True)
+    case.V[:, live:-1] = 0
+    systems, steps = problem_of(case, "vb", 1)
+    alive = np.r_[:live, 40]
+    got = case.run("refine_rows", systems, replace(steps, live=live)).solution
+    assert (got[:, live:-1] == steps.start[:, live:-1]).all()
+    fewer = replace(
+        systems, other=case.V[:, alive], ridge=systems.ridge[:, alive], pull=systems.pull[:, alive]
+    )
+    theirs = replace(
+        steps, start=steps.start[:, alive], bin_variances=steps.bin_variances[:, alive]
+    )
+    case.check(got[:, alive], case.run("refine_rows", fewer, theirs).solution)
+
+
+@every_dtype
+@either_bias
+def test_misfit(kernels, dtype, biased):
+    case = Case(kernels, dtype, 9, biased, [0, 5, 40_000, 3], 50_000)
+    systems, steps = problem_of(case, "weighted", 0)
+    right = stepped_densely(case, systems, replace(steps, bin_weights=None))[1].sum()
+    assert float(case.run("misfit", systems, steps.start)) == pytest.approx(right, 1e-5)
+
+
+@pytest.mark.parametrize("rough", [False, True])
+def test_the_threads_change_no_bit(rough):
     from gnlr.backend.cpu.native import Native
 
     case = Case(None, np.float32, 32, True, [2500, 7, 0, 3000] * 150, 20_000)
@@ -138,8 +192,10 @@ def test_the_threads_change_no_bit():
     mass, bins = case.positive(600, 1), np.zeros((600, 1), np.int32)
     answers = []
     for backend in map(Native, (1, 2, 7)):
-        solved = backend.refine_rows(systems, steps)
-        answers.append([*solved, backend.moments(solved, mass, bins, 1)])
+        solved = backend.refine_rows(systems, replace(steps, rough=rough))
+        answers.append(
+            [*solved, backend.misfit(systems, case.U), backend.moments(solved, mass, bins, 1)]
+        )
     for arrays in zip(*answers, strict=True):
         assert all((array == arrays[0]).all() for array in arrays)
 

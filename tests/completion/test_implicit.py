@@ -243,3 +243,10 @@ def test_gowalla(real_data):
     figures = gnlr.evaluate(fitted(training), test, n=20)
     assert figures["recall"] > 0.178
     assert figures["ndcg"] > 0.152
+
+
+def test_the_search_stops_early_where_nothing_can_be_learned():
+    users = np.random.default_rng(0).integers(500, size=5000)
+    with pytest.warns(UserWarning, match="no better than popularity"):
+        model = gnlr.complete(gnlr.Observations(users, np.arange(5000)), feedback="implicit")
+    assert model.settings.rank <= 96

@@ -71,7 +71,7 @@ def test_times_that_say_nothing_cost_nothing():
     cells["times"] = np.random.default_rng(1).permutation(cells["times"])
     rest, held_out = gnlr.Observations(**cells).split(0.2)
     with_time, without = (rmse(gnlr.complete(each, 3), held_out) for each in (rest, timeless(rest)))
-    assert with_time < 1.005 * without
+    assert with_time == without
 
 
 def test_a_trend_that_everyone_shares():

@@ -19,7 +19,7 @@ INSTRUCTION_SETS: list[str] = _cpu.instruction_sets()  # that run here, the fast
 
 class Native(Reference):
     name = "native"
-    index_bytes = 12
+    index_bytes = 16
     gains_from_bytes = True
 
     def __init__(self, threads: int, instruction_set: str = INSTRUCTION_SETS[0]) -> None:

@@ -12,7 +12,7 @@ from gnlr.io.formats.archive import Saved
 class Log(Likelihood):
     """The fit is of asinh((value − origin) / unit). Both ways keep the order of values."""
 
-    name = "log"
+    name, vectors_held = "log", 1
 
     origin: float
     unit: float

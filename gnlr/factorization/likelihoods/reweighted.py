@@ -33,6 +33,8 @@ class Scores(NamedTuple):
 class Reweighted(Likelihood):
     """A subclass is a frozen dataclass of numbers."""
 
+    vectors_held = 17
+
     def updated(self, backend: Backend, cells: Scores, size: int) -> tuple[Self, float]:
         """With its own parameters fitted to these cells; and their loss."""
         raise NotImplementedError

@@ -61,7 +61,7 @@ class ALSSolver(Solver[ALS, ALSState]):
         biased_by_default=True,
         chooses_penalty=True,
         reads_raw_values=True,
-        vectors_held=3,
+        vectors_held=4,
         factors_held=10,
     )
 

@@ -71,8 +71,7 @@ class VBSolver(Solver[VB, VBState]):
         caps_weights=True,
         reads_raw_values=True,
         objective_has_unit=False,
-        vectors_held=2,
-        factors_held=9,
+        vectors_held=3,
     )
 
     @property

@@ -1,6 +1,8 @@
 // Passes over some entries of a row, which multiply by its system without forming it. With f the
 // row of the design that an entry names, each takes the dot products f·x for a chunk of entries,
 // and then sums multiples of those same f, which are by now in the first-level cache.
+//
+// Each f was gathered with the root of its column's weight in it, which saves a multiplication.
 #pragma once
 
 #include "gathered.hpp"
@@ -33,12 +35,12 @@ public:
     T *pair = memory_.as<T>();
     for (Offset i = 0; i < systems.other.rows; ++i) {
       *pair++ = systems.other.bias(i);
-      *pair++ = systems.other_weights ? systems.other_weights[i] : T(1);
+      *pair++ = systems.other_weights ? T(__builtin_sqrt(systems.other_weights[i])) : T(1);
     }
     pair[0] = pair[1] = 0;
   }
 
-  // A bias and a weight for each column.
+  // For each column, its bias and the root of its weight.
   const T *pairs() const { return memory_.as<T>(); }
 
 private:
@@ -62,7 +64,7 @@ public:
         bias_lane_(lane_numbers<T>() == T(bias_ % W) ? V{} + 1 : V{}) {}
 
   // `Cold` says that this is the first pass over the stretch, so that its rows are not yet in the
-  // cache, and its weights not yet multiplied by their columns'.
+  // cache, and the window has no `roots` for them.
   template <Pass P, bool Cold>
   __attribute__((noinline)) void add(Stretch stretch, const V *x, PassSums<T> &sums) {
     // As many vectors as leave room for their sums, of which there are three or one.
@@ -76,7 +78,10 @@ public:
       if constexpr (has_sums(P))
         for (int first = 0; first < vectors_; first += kPanel)
           with_constant<kPanel>(vectors_ - first, [&](auto vectors) {
-            add_panel<P, Cold, vectors()>(entry, count, first, sums);
+            if (P == Pass::kResiduals && has_weights_)
+              add_panel<P, Cold, vectors(), true>(entry, count, first, sums);
+            else
+              add_panel<P, Cold, vectors(), false>(entry, count, first, sums);
           });
     }
     sums.energy += sum_lanes<T>(lanes.energy);
@@ -113,7 +118,7 @@ private:
     }
   }
 
-  // Turns the chunk's dot products into w r.
+  // Turns the chunk's dot products into the multiples of its rows that are summed.
   template <Pass P, bool Cold>
   GNLR_INLINE void take_residuals(int entry, int count, T bias, LaneSums &lanes) {
     constexpr bool kHasTargets = P == Pass::kResiduals || P == Pass::kErrors;
@@ -121,22 +126,28 @@ private:
     const bool has_values = has_values_, has_weights = has_weights_;
     const T *const pairs = pairs_, *const values = window_.values + entry;
     const Index *const columns = window_.columns + entry;
-    T *const weights = window_.weights + entry;
+    const T *const weights = window_.weights + entry;
+    T *const roots = window_.roots + entry;
     for (Offset e = 0; e < count; e += W) {
-      V r = load(residuals_ + e) + bias, w, biases;
+      V root, biases, added = bias - V{};
       if constexpr (Cold) {
-        gather_pairs(pairs, columns + e, biases, w);
-        store(weights + e, w = has_weights ? w * load(weights + e) : w);
+        gather_pairs(pairs, columns + e, biases, root);
+        store(roots + e, root);
       } else {
-        w = load(weights + e);
+        root = load(roots + e);
       }
-      if constexpr (kHasTargets) {
-        r = has_values ? load(values + e) - biases - r : -r;
-        lanes.weight += w, lanes.bias += w * biases;
-      }
-      lanes.energy += w * r * r;
+      if (kHasTargets && has_values)
+        added -= load(values + e) - biases;
+      const V r = (kHasTargets ? -1 : 1) * (load(residuals_ + e) + root * added); // times the root
+      const V weighted = has_weights ? load(weights + e) * r : r;
+      lanes.energy += weighted * r;
       if constexpr (has_sums(P))
-        lanes.residual += w * r, store(residuals_ + e, w * r);
+        lanes.residual += weighted * root, store(residuals_ + e, weighted);
+      if constexpr (P == Pass::kResiduals) {
+        const V share = has_weights ? load(weights + e) * root : root;
+        store(shares_ + e, share);
+        lanes.weight += share * root, lanes.bias += share * root * biases;
+      }
     }
   }
 
@@ -160,7 +171,7 @@ private:
   }
 
   // Summing each chunk from zero keeps long rows accurate in single precision.
-  template <Pass P, bool Cold, int Vectors>
+  template <Pass P, bool Cold, int Vectors, bool Weighted>
   __attribute__((noinline)) void add_panel(int entry, int count, int first,
                                            PassSums<T> &sums) const {
     V weighted[Vectors] = {}, squares[Vectors] = {}, neighbours[Vectors] = {};
@@ -180,10 +191,10 @@ private:
       GNLR_UNROLL for (int v = 0; v < Vectors; ++v) {
         const V f = read(panel, v * sizeof(Word));
         if constexpr (P == Pass::kResiduals) {
-          const V held = in_register(f), wf = in_register(weights[e] * held);
+          const V held = in_register(f);
           weighted[v] += residuals_[e] * held;
-          squares[v] += wf * held;
-          neighbours[v] += wf;
+          neighbours[v] += shares_[e] * held;
+          squares[v] += (Weighted ? weights[e] * held : held) * held;
         } else {
           weighted[v] += residuals_[e] * f;
           if constexpr (Vectors <= 4) // or each would wait for its own last addition
@@ -208,7 +219,7 @@ private:
   const int vectors_, chunk_, bias_;
   const bool has_values_, has_weights_;
   const V bias_lane_;
-  alignas(V) T residuals_[kAhead];
+  alignas(V) T residuals_[kAhead], shares_[kAhead];
 };
 
 } // namespace gnlr::GNLR_ISA

@@ -83,6 +83,7 @@ public:
   alignas(V) const char *rows[kRoom];
   alignas(V) Index columns[kRoom];
   alignas(V) T values[kRoom], weights[kRoom]; // if the systems have any
+  alignas(V) T roots[kRoom]; // of the columns' weights, which the first pass leaves here
 
 private:
   GNLR_INLINE void store_padding(int first, int count) {

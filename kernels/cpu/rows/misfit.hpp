@@ -11,7 +11,7 @@ template <class T> double misfit(const RowSystems<T> &systems, const T *solution
   using Other = Gathered<T, false>;
   constexpr Offset kTaskEntries = 1 << 15;
   const Pattern pattern = systems.pattern;
-  const Other other(systems.other, systems.other.rank, threads);
+  const Other other(systems.other, systems.other_weights, systems.other.rank, threads);
   const ColumnTerms<T> terms(systems);
   const int width = systems.other.width(), vectors = blocks_of(kLanes<T>, width);
   Tasks tasks(blocks_of(kTaskEntries, pattern.entries()));

@@ -187,23 +187,24 @@ template <class T> void refine_rows(const RowSteps<T> &steps, int threads) {
   const Pattern pattern = systems.pattern;
   const ColumnTerms<T> terms(systems);
   const int live = smaller(blocks_of(kLanes<T>, steps.live) * kLanes<T>, systems.other.rank);
-  with_gathered(systems.other, live, steps.rough, threads, [&](const auto &other) {
-    const double passes = (pattern.entries() + 16.0 * pattern.rows) * (steps.count + 2);
-    threads = threads_worth(passes * (other.vectors + 2), threads);
-    const Batches batches(pattern, systems.other.rows, other.row_bytes, EntryWindow<T>::kLongest,
-                          threads);
-    Tasks tasks(batches.count + blocks_of(kTaskRows, pattern.rows));
-    run_workers(threads, [&] {
-      RowRefiner<T, std::decay_t<decltype(other)>> refiner(steps, other, terms, batches);
-      for (Offset task; tasks.take(task);) {
-        const Offset first = (task - batches.count) * kTaskRows;
-        if (task < batches.count)
-          refiner.refine_batch(task);
-        else
-          refiner.refine_short(first, smaller(pattern.rows, first + kTaskRows));
-      }
-    });
-  });
+  with_gathered(
+      systems.other, systems.other_weights, live, steps.rough, threads, [&](const auto &other) {
+        const double passes = (pattern.entries() + 16.0 * pattern.rows) * (steps.count + 2);
+        threads = threads_worth(passes * (other.vectors + 2), threads);
+        const Batches batches(pattern, systems.other.rows, other.row_bytes,
+                              EntryWindow<T>::kLongest, threads);
+        Tasks tasks(batches.count + blocks_of(kTaskRows, pattern.rows));
+        run_workers(threads, [&] {
+          RowRefiner<T, std::decay_t<decltype(other)>> refiner(steps, other, terms, batches);
+          for (Offset task; tasks.take(task);) {
+            const Offset first = (task - batches.count) * kTaskRows;
+            if (task < batches.count)
+              refiner.refine_batch(task);
+            else
+              refiner.refine_short(first, smaller(pattern.rows, first + kTaskRows));
+          }
+        });
+      });
 }
 
 } // namespace gnlr::GNLR_ISA
