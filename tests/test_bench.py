@@ -112,7 +112,7 @@ def test_a_sweep_on_a_gpu_keeps_to_its_counts():
     needs("CuPy", importlib.util.find_spec("cupy"))
     command = [sys.executable, "-m", "bench.launches", "--json"]
     told = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
-    assert (told["launches"], told["waits"]) == (24, 1)
+    assert (told["launches"], told["waits"]) == (22, 1)
     assert told["sweep_gigabytes"] < 1
     assert told["compiles"] <= 50
     assert min(told["host_ms"], told["compile_seconds"]) > 0

@@ -118,7 +118,8 @@ class Kernels(ArrayHelpers):
     def misfit(self, systems: RowSystems, solution: Array) -> Array:
         """Σ w (t − f·x)² over all the entries, in float64, where x is a row of the solution."""
         errors = self.sampled_product(systems.pattern, solution, systems.other, systems.biased)
-        errors -= (systems.values - systems.shift) / systems.scale
+        if systems.values is not None:
+            errors -= (systems.values - systems.shift) / systems.scale
         return self.inner_products([errors], systems.entry_weights())[0, 0]
 
     def look_up(self, table: Array, keys: Array) -> Array:

@@ -9,8 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import HOST, Pattern, on_host
-from gnlr.backend.cpu.compact import NarrowColumns
+from gnlr.backend import HOST, Compact, Pattern, on_host
 from gnlr.data.cells import Labels
 from gnlr.driver.units import Units
 from gnlr.errors import InputError
@@ -31,7 +30,7 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
     arrays: dict[str, Any] = {"U": U[:, : model.rank], "V": V[:, : model.rank]}
     arrays |= {"row_ids": model.ids[0], "col_ids": model.ids[1], "average": model.average}
     arrays |= {"heaviest_weight": model.units.heaviest}
-    arrays |= {"seen_offsets": model.seen.offsets, "seen_columns": _narrowest(model.seen)}
+    arrays |= {"seen_offsets": model.seen.offsets, "seen_columns": _as_saved(model.seen)}
     arrays |= dict(zip(_UNITS, vars(model.units).values(), strict=False))
     arrays |= {name: result.history[name] for name in ("objective", "seconds")}
     arrays |= {name: getattr(result, name) for name in _OF_THE_RESULT}
@@ -49,9 +48,21 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
     return {name: a if hasattr(a, "shape") else np.asarray(a) for name, a in present.items()}
 
 
-def _narrowest(seen: Pattern) -> Any:
-    is_narrow = isinstance(seen.indices, NarrowColumns) and seen.indices.spans == 1
-    return seen.indices.low if is_narrow else seen.indices
+class _TwoBytes(Compact):
+    dtype = np.dtype(np.uint16)
+
+    def __init__(self, columns: Any) -> None:
+        self._columns = columns
+
+    def __len__(self) -> int:
+        return self._columns.shape[0]
+
+    def __getitem__(self, places: Any) -> np.ndarray:
+        return self._columns[places].astype(self.dtype)
+
+
+def _as_saved(seen: Pattern) -> Any:
+    return _TwoBytes(on_host(seen.indices)) if seen.shape[1] <= 1 << 16 else seen.indices
 
 
 def from_arrays(saved: Saved) -> Factorization:

@@ -21,7 +21,7 @@ from gnlr.solvers.loop import Method, Solver
 from gnlr.solvers.problem import Demand
 
 _VECTORS_OF_TIMES = 8
-_BYTES_BY_COLUMN = 5  # for the second order of cells whose values take a byte
+_BYTES_BY_COLUMN = 5  # for each cell's row, and a value of one byte
 
 
 class Arguments(NamedTuple):
@@ -108,9 +108,10 @@ class Plan(NamedTuple):
         traits, index_bytes = self.solver.traits, None
         more = likelihood.vectors_held + _VECTORS_OF_TIMES * (cells.times is not None)
         is_plain = not more and cells.weights is None and cells.shard is None
-        is_in_bytes = backend.gains_from_bytes and isinstance(cells.values, Compact)
-        if is_plain and is_in_bytes and traits.reads_raw_values:
-            traits, index_bytes = traits._replace(vectors_held=0, factors_held=8), _BYTES_BY_COLUMN
+        if is_plain and traits.reads_raw_values and backend.gains_from_bytes:
+            index_bytes = _BYTES_BY_COLUMN
+            if isinstance(cells.values, Compact):
+                traits = traits._replace(vectors_held=0, factors_held=8)
         traits = traits._replace(vectors_held=traits.vectors_held + more)
         size, processes = cells.pattern.size, cells.home.count(1)
         require_memory(

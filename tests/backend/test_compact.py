@@ -37,7 +37,7 @@ def vectors():
         yield Native(2).narrowed_pattern(pattern).indices, pattern.indices
 
 
-@pytest.mark.parametrize(("compact", "plain"), vectors())
+@pytest.mark.parametrize(("compact", "plain"), list(vectors()))
 def test_a_compact_vector_acts_as_its_array(compact, plain):
     assert not isinstance(compact, np.ndarray)
     assert (compact.shape, compact.size, compact.dtype) == (plain.shape, plain.size, plain.dtype)
@@ -107,7 +107,7 @@ def test_rows_in_runs_are_sorted_whatever_their_order(kernels, columns):
     sources = np.zeros(7, np.int64)
     sources[[6, 0, 3, 1, 5, 2, 4]] = np.cumsum(counts) - counts
     offsets = np.cumulative_sum(np.bincount(rows, minlength=7), include_initial=True)
-    given = kernels.place(Pattern(offsets, np.int32(cols), (7, min(columns, cols.max() + 1))))
+    given = kernels.place(Pattern(offsets, np.int32(cols), (7, columns)))
     pattern, (places,) = kernels.sort_rows(
         given, *map(kernels.asarray, (sources, np.arange(len(rows))))
     )

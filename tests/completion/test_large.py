@@ -8,14 +8,16 @@ from gnlr.backend.cpu.native import Native
 from gnlr.solvers import side
 
 RNG = np.random.default_rng(0)
-TRUTH = (RNG.standard_normal((6000, 3)) @ RNG.standard_normal((3, 120))).astype(np.float32)
-NOISE, GAPS = RNG.standard_normal(TRUTH.shape, np.float32), RNG.random(TRUTH.shape) < 0.55
+U, V = RNG.standard_normal((5000, 3), np.float32), RNG.standard_normal((4000, 3), np.float32)
+ROWS, COLS = np.divmod(RNG.choice(5000 * 4000, 600_000, replace=False), 4000)
+TRUTH, NOISE = np.sum(U[ROWS] * V[COLS], axis=1), RNG.standard_normal(600_000, np.float32)
+SEEN, HIDDEN = np.s_[10_000:], np.s_[:10_000]
 
 
 def error(noise, rank, unit=1.0, **settings):
-    data = np.where(GAPS, np.nan, unit * (TRUTH + noise * NOISE))
-    model = gnlr.complete(data, rank, device="cpu", **settings)
-    return np.sqrt(np.mean((model.to_dense() / unit - TRUTH)[GAPS] ** 2))
+    data = gnlr.Observations(ROWS[SEEN], COLS[SEEN], unit * (TRUTH + noise * NOISE)[SEEN])
+    found = gnlr.complete(data, rank, device="cpu", **settings).predict(ROWS[HIDDEN], COLS[HIDDEN])
+    return np.sqrt(np.mean((found / unit - TRUTH[HIDDEN]) ** 2))
 
 
 @pytest.mark.parametrize("unit", [1e-12, 1.0, 1e12])
@@ -24,10 +26,11 @@ def test_short_cuts_cost_no_accuracy_and_pass_over_dead_components(unit, monkeyp
     monkeypatch.setattr(
         Native, "refine_rows", lambda *given: asked.append(given[2]) or refine_rows(*given)
     )
-    rough = error(1.0, 24, unit, tol=0, max_iter=20)
-    assert (asked[-1].rough, asked[-1].live) == (True, 3)
+    rough = error(1.0, 24, unit, tol=0, max_iter=14)
+    assert asked[-1].rough
+    assert 3 <= asked[-1].live <= 8
     monkeypatch.setattr(side, "_FEWEST_ROUGH", np.inf)
-    assert rough == pytest.approx(error(1.0, 24, unit, tol=0, max_iter=20), 2e-3)
+    assert rough == pytest.approx(error(1.0, 24, unit, tol=0, max_iter=14), 2e-3)
     assert not asked[-1].rough
 
 

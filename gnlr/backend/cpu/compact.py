@@ -34,6 +34,13 @@ class Compact(np.lib.mixins.NDArrayOperatorsMixin):
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
 
+    def __array_ufunc__(self, ufunc: Any, method: str, *given: Any, **named: Any) -> Any:
+        if any(isinstance(each, Compact) for each in named.get("out", ())):
+            return NotImplemented
+        return getattr(ufunc, method)(
+            *(x[:] if isinstance(x, Compact) else x for x in given), **named
+        )
+
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_") or not hasattr(np.ndarray, name):
             raise AttributeError(name)

@@ -188,8 +188,10 @@ class Cuda(Backend):
     def moments(
         self, solved: RowSolutions, mass: Array, bins: Array, count: int, precision: Array = None
     ) -> Array:
-        given = RowSolutions(*map(self._dense, solved)), *map(self._dense, (mass, bins, precision))
-        partial = row_stepper.moments_by_share(self._cupy, self._program(mass.dtype), *given, count)
+        given = RowSolutions(*map(self._dense, solved)), self._dense(mass), self._dense(bins)
+        partial = row_stepper.moments_by_share(
+            self._cupy, self._program(mass.dtype), *given, self._dense(precision), count
+        )
         return self._added(partial, mass.dtype)
 
     def prior_means(

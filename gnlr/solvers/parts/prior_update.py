@@ -13,7 +13,7 @@ from gnlr.solvers.parts.prior import PosteriorSums, regress, rotated_prior
 from gnlr.solvers.problem import Problem
 
 _MOST_LEVERAGE = 0.5
-_DEAD = 0.02  # a component's mean square, over its posterior variance, in both factors
+_DEAD = 0.005  # a component's mean square, over its posterior variance, in both factors
 
 
 class Sweep(NamedTuple):
