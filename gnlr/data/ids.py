@@ -51,7 +51,7 @@ def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
 class Words:
     """A column of text ids, as numbers in a list of them."""
 
-    words: Any  # a Polars series
+    words: np.ndarray
     numbers: Any
 
     def __len__(self) -> int:
@@ -61,7 +61,9 @@ class Words:
         return Words(self.words, self.numbers[places])
 
     def spelled(self) -> Any:
-        return self.words.gather(self.numbers[:])
+        import polars as pl
+
+        return pl.Series(self.words).gather(self.numbers[:])
 
 
 def encode(name: str, ids: Any) -> tuple[Array, Array]:
@@ -77,7 +79,7 @@ def encode_compactly(name: str, ids: Any) -> tuple[Array, Array]:
         return distinct, Runs(positions, ids.starts)
     if isinstance(ids, Words):
         used, among_used = encode_compactly(name, ids.numbers)
-        distinct, positions = encode(name, ids.words.gather(used))
+        distinct, positions = encode(name, ids.words[used])
         if isinstance(among_used, Runs):
             return distinct, replace(among_used, heads=positions[among_used.heads])
         if isinstance(among_used, LookedUp):

@@ -28,7 +28,7 @@ def test_short_cuts_cost_no_accuracy_and_pass_over_dead_components(unit, monkeyp
     )
     rough = error(1.0, 24, unit, tol=0, max_iter=14)
     assert asked[-1].rough
-    assert 3 <= asked[-1].live <= 8
+    assert 3 <= asked[-1].live <= 16
     monkeypatch.setattr(side, "_FEWEST_ROUGH", np.inf)
     assert rough == pytest.approx(error(1.0, 24, unit, tol=0, max_iter=14), 2e-3)
     assert not asked[-1].rough

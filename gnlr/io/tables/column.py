@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from gnlr.data.times import in_whole_seconds
 from gnlr.io.deferred import pl
 from gnlr.io.tables.table import integers_or_text
 
+_INTEGER = re.compile(r"-?\d+(\.0)?")
 _ROOMY = 1 << 27  # numbers, beyond which a buffer grows by only half
 
 
@@ -112,7 +114,7 @@ def _joined(parts: list[Any]) -> Any:
     if parts and all(isinstance(x, Runs) and x.dtype == parts[0].dtype for x in parts):
         return _joined_runs(parts)
     is_words = len(parts) == 1 and isinstance(parts[0], Words)
-    if is_words and not parts[0].words.str.contains(r"^-?\d+(\.0)?$").all():
+    if is_words and not all(map(_INTEGER.fullmatch, parts[0].words)):
         return parts[0]
     parts = [plain(part) for part in parts]
     kinds = {part.dtype.kind if isinstance(part, np.ndarray) else "text" for part in parts}

@@ -51,12 +51,12 @@ def refined(
     noise: float,
     live: int | None,
 ) -> RowSolutions:
-    """A better posterior, by conjugate gradients. On principal axes, one step is enough. Small
-    data takes two in the first sweep, lest the noise that it leaves smother weak components."""
+    """A better posterior, by conjugate gradients. On principal axes, one step is enough, but for
+    short rows in the first sweep, which start from nothing."""
     side, prior, weights = problem.sides[own], sides[own].prior, sides[1 - own].precision
     systems = side.systems(other, prior.ridge, problem.map.biased, prior.pull, None, weights)
     shares = None if binned is None else side.bin_weights(problem.sides[1 - own])
-    count = 2 if sides[own].binned is None and not side.is_large else 1
+    count = 2 if sides[own].binned is None and not side.is_long(other.shape[1]) else 1
     rough = side.is_large and noise > _LEAST_ROUGH_NOISE * problem.curvature
     steps = RowSteps(sides[own].mean, count, shares, binned, True, rough, live if rough else None)
     return problem.backend.refine_rows(systems, steps)

@@ -29,7 +29,9 @@ class PlainParser:
         with contextlib.suppress(ImportError):
             import gnlr.backend._cpu as cpu
 
-            self._cpu = cpu.Cpu("portable", max(thread_count(None) - 1, 1))  # and the caller
+            # With integers the caller has as much to do as the parser, and so needs a core.
+            threads = thread_count(None)
+            self._cpu = [cpu.Cpu("portable", count) for count in (max(threads - 1, 1), threads)]
             self._words = cpu.Vocabulary(), cpu.Vocabulary()
 
     def each_parsed(
@@ -64,7 +66,8 @@ class PlainParser:
             known = {time: "t"} | dict(zip(fields, letters + "v", strict=False))
             roles = "".join(known.get(field, "-") for field in range(self._width))
             with self._using_words:
-                count = self._cpu.parse_triplets(text, self._separator, roles, *found, *self._words)
+                cpu = self._cpu[letters != "rc"]
+                count = cpu.parse_triplets(text, self._separator, roles, *found, *self._words)
             if count >= 0:
                 self.letters, wanted = (
                     letters,
@@ -77,7 +80,9 @@ class PlainParser:
         """From the numbers of words."""
         with self._using_words:
             text = self._words[side].words().decode()
-        words = pl.Series([text[:-1]]).str.split("\n").explode().str.strip_chars()
-        if isinstance(ids := integers_or_text(words, pl.Int64), np.ndarray):
-            return ids[numbers[:]]
-        return Words(words, numbers)
+        words = [word.strip() for word in text[:-1].split("\n")]
+        is_numeric = all(
+            word.lstrip("-").isdecimal() for word in words
+        )  # else Polars is not needed
+        ids = is_numeric and integers_or_text(pl.Series(words), pl.Int64)
+        return ids[numbers[:]] if isinstance(ids, np.ndarray) else Words(np.array(words), numbers)
