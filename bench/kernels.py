@@ -9,7 +9,7 @@ import numpy as np
 
 import gnlr
 from bench.harness import Row, arguments, fastest, read_split, report
-from gnlr.backend import Backend, RowSteps, RowSystems, select_backend
+from gnlr.backend import Backend, RowSolutions, RowSteps, RowSystems, select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.data.observations import unwrap
 
@@ -61,15 +61,22 @@ def _kernels(backend: Backend, data: gnlr.Observations, rank: int, machine: Row)
     rows = [
         {"kernel": "solve_rows, both sides", "rank": rank, "seconds": seconds, "GFLOP/s": rate}
         | {"% of GEMM": 100 * rate / machine["GEMM, GFLOP/s"]}
+        | {"% of copy": 100 * 8 * (width + 2) * entries / seconds / 1e9 / machine["copy, GB/s"]}
     ]
 
-    def refine() -> None:
+    def refine(rough: bool) -> None:
         for (pattern, given, other), own in zip(sides, (U, V), strict=True):
             systems = RowSystems(pattern, other, ridge, True, given)
-            backend.refine_rows(systems, RowSteps(own, 2, posterior=True))
+            backend.refine_rows(systems, RowSteps(own, 1, posterior=True, rough=rough))
 
+    mass, bins = xp.ones_like(U[:, :1]), xp.zeros((U.shape[0], 1), dtype=xp.int32)
+    solved = RowSolutions(U, mass[:, 0], U**2 + 1, U + 1)
     streams = {
-        "refine_rows, both sides, two steps": (refine, 2 * (width + 2)),
+        "refine_rows, both sides": (lambda: refine(False), 2 * (width + 2)),
+        "the same in 16 bits": (lambda: refine(True), 2 * (rank / 2 + 3)),
+        "hadamard_update": (lambda: backend.hadamard_update(values, moved, None, 1.0), 4),
+        "inner_products": (lambda: backend.inner_products([values, moved]), 2),
+        "moments": (lambda: backend.moments(solved, mass, bins, 1), 3 * U.size / entries),
         "sampled_product": (lambda: backend.sampled_product(by_row, U, V, True, values), width + 3),
         "sampled_line": (lambda: backend.sampled_line(by_row, U, V, U, V, True), 2 * width + 3),
         "sparse_product, by row": (lambda: backend.sparse_product(*sides[0], True), rank + 2),

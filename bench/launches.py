@@ -4,22 +4,20 @@ Nothing here is a time on a GPU. Bytes are by arithmetic: a launch moves each of
 """
 
 import argparse
-import io
 import json
-import re
+import os
+import tempfile
 from pathlib import Path
 
-import numpy as np
-
 from bench.harness import Row, isolated_at, report
-from bench.null import fits
+from bench.null import fits, machine_code
 from gnlr.backend.cuda import program
 
 # For each processor of an sm_89 card, such as an RTX 4090.
 _ARCHITECTURE = "sm_89"
 _WARPS, _BLOCKS, _REGISTERS, _SHARED_BYTES = 48, 24, 65_536, 100 << 10
 _USUAL_THREADS = 128
-_SWEEPS = 50
+_SWEEPS, _RANKS = 50, (32, 64, 128)
 
 
 def main() -> None:
@@ -27,24 +25,39 @@ def main() -> None:
     parser.add_argument("--json", action="store_true", help="print JSON in place of the tables")
     parser.add_argument("--against", nargs="*", default=[], help="earlier commits of gnlr")
     parser.add_argument("-o", "--output", type=Path, default=Path("results"))
+    parser.add_argument("--ratings", type=Path, help="a file, for a whole run of gnlr fit")
     options = parser.parse_args(namespace=argparse.Namespace(device="null", threads=1))
 
     sweeps = {
         commit: isolated_at(commit, 1, fits.sweep, _SWEEPS)[0]
         for commit in (None, *options.against)
     }
-    totals = {commit: _totals(commit, sweep) for commit, sweep in sweeps.items()}
+    totals = {commit: _totals(commit, sweep, options.ratings) for commit, sweep in sweeps.items()}
     own, kernels = totals.pop(None), _kernels(sweeps[None]["ours"])
     own["sweep_gigabytes"] = sum(launch["bytes"] for launch in sweeps[None]["ours"]) / 1e9
+    counts = {
+        kernel: {
+            str(rank): machine_code.gather_instructions(kernel, rank, kernel == "refine_rows")
+            for rank in _RANKS
+        }
+        for kernel in program.GATHERING
+    }
     if options.json:
+        own |= {
+            "gather_instructions": counts.pop("refine_rows"),
+            "other_gather_instructions": counts,
+        }
         print(json.dumps(own | {"kernels": kernels, "against": totals}))
         return
     rows = [{"gnlr": name} | row for name, row in ({"the checkout": own} | totals).items()]
     tables = {"A sweep at MovieLens-20M's shape, and a first run": rows}
+    tables["Gathering instructions for each entry on sm_86, by rank"] = [
+        {"kernel": kernel} | row for kernel, row in counts.items()
+    ]
     report(options, "launches", tables | {f"Kernels in float32, for {_ARCHITECTURE}": kernels})
 
 
-def _totals(commit: str | None, sweep: Row) -> Row:
+def _totals(commit: str | None, sweep: Row, ratings: Path | None) -> Row:
     compiles = isolated_at(commit, 1, fits.first_run)[0]
     return {
         "launches": len(sweep["launched"]),
@@ -52,13 +65,27 @@ def _totals(commit: str | None, sweep: Row) -> Row:
         "host_ms": sweep["host_ms"],
         "compiles": len(compiles),
         "compile_seconds": sum(seconds for _, seconds in compiles),
-    }
+    } | (_job(commit, ratings) if ratings else {})
+
+
+def _job(commit: str | None, ratings: Path) -> Row:
+    """A first run, and then one that finds everything compiled."""
+    with tempfile.TemporaryDirectory() as cache:
+        first, later = (
+            isolated_at(commit, os.cpu_count(), fits.job, ratings, cache)[0] for _ in range(2)
+        )
+    return later | {"first_run_waits_seconds": first["job_seconds"] - later["job_seconds"]}
 
 
 def _kernels(launched: list[Row]) -> list[Row]:
     """A kernel that the default sweep does not launch is given with no dynamic shared memory."""
     rows = []
-    for kernel, used in resources(_ARCHITECTURE, np.float32).items():
+    names = {
+        kernel: machine_code.instance_of(kernel, _RANKS[0], rough=kernel != "sampled_product")
+        for kernel in (*program.GATHERING, *program.KERNELS)
+    }
+    resources = machine_code.compiled(_ARCHITECTURE, list(names.values()))[1]
+    for kernel, used in zip(names, resources.values(), strict=True):
         own = [launch for launch in launched if launch["kernel"] == kernel]
         threads, dynamic = (own[0]["threads"], own[0]["shared"]) if own else (_USUAL_THREADS, 0)
         row = {"kernel": kernel, **used, "shared_bytes": used["shared_bytes"] + dynamic}
@@ -68,31 +95,6 @@ def _kernels(launched: list[Row]) -> list[Row]:
         }
         rows.append(row | {"launches": len(own), "bytes_moved": sum(each["bytes"] for each in own)})
     return rows
-
-
-def resources(architecture: str, dtype: type) -> dict[str, Row]:
-    """What ptxas says of each kernel, compiled as CuPy compiles it, which always adds -ftz."""
-    from cuda.core import Program, ProgramOptions
-
-    settings = ProgramOptions(
-        arch=architecture, std="c++17", ftz=True, ptxas_options="-v", no_cache=True
-    )
-    log, names = io.StringIO(), program.instances(dtype)
-    Program(program.source(), "c++", settings).compile("cubin", name_expressions=names, logs=log)
-    if "warning" in log.getvalue():
-        raise RuntimeError(log.getvalue())
-    parts = log.getvalue().split("Compiling entry function '_Z")[1:]
-
-    def used(kernel: str) -> Row:
-        (part,) = (part for part in parts if part.startswith(f"{len(kernel)}{kernel}I"))
-        numbers = {
-            "registers": r"Used (\d+) registers",
-            "shared_bytes": r"(\d+) bytes smem",
-            "spilled_bytes": r"(\d+) bytes (?:stack frame|spill)",
-        }
-        return {name: sum(map(int, re.findall(text, part))) for name, text in numbers.items()}
-
-    return {kernel: used(kernel) for kernel in program.KERNELS}
 
 
 def occupancy(registers: int, shared_bytes: int, threads: int) -> float:

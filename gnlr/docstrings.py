@@ -19,7 +19,8 @@ init : {"spectral", "random"}, an earlier answer, or (U, V), optional
 seed : int, default 0
     The same seed gives the same answer.
 device : {"auto", "cpu", "cuda"}, default "auto"
-    "auto" takes a GPU if one passes a self-check. Arrays come back where they came from.
+    "auto" takes a GPU if one passes a self-check, unless the problem is small. Arrays come back
+    where they came from.
 threads : int, optional
     By default OMP_NUM_THREADS, or else one for each core.""",
     "{dtype}": """\

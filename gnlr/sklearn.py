@@ -8,6 +8,7 @@ from gnlr.applications.imputation.frames import Frame
 from gnlr.applications.imputation.model import MixedTable, as_plain, from_plain
 from gnlr.applications.imputation.normal import NormalModel
 from gnlr.applications.imputation.training import fit_table
+from gnlr.backend import takes_any_array
 from gnlr.docstrings import documented
 from gnlr.errors import import_extra, true_or_false, warn
 
@@ -74,6 +75,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         self.device = device
         self.threads = threads
 
+    @takes_any_array
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the model.
 
@@ -113,6 +115,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         self.n_iter_ = model.linear.iterations
         return self
 
+    @takes_any_array
     def transform(self, X: Any) -> Any:
         """Fill the gaps. Unless `ordered`, a row's answer does not depend on the other rows.
 

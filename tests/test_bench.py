@@ -112,12 +112,20 @@ def test_a_sweep_on_a_gpu_keeps_to_its_counts():
     needs("CuPy", importlib.util.find_spec("cupy"))
     command = [sys.executable, "-m", "bench.launches", "--json"]
     told = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
-    assert (told["launches"], told["waits"]) == (22, 1)
+    assert (told["launches"], told["waits"]) == (26, 1)
     assert told["sweep_gigabytes"] < 1
     assert told["compiles"] <= 50
+    for rank, most in {
+        "32": 22,
+        "64": 34,
+        "128": 55,
+    }.items():  # each number takes 7 multiplications
+        assert 7 * int(rank) / 32 < told["gather_instructions"][rank] <= most
     assert min(told["host_ms"], told["compile_seconds"]) > 0
     launched = {row["kernel"]: row for row in told["kernels"] if row["launches"]}
     assert set(launched) == {
+        "pack_factor",
+        "scaled_features",
         "refine_rows",
         "sum_moments",
         "noise_levels",

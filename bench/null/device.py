@@ -12,6 +12,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -34,6 +35,7 @@ class Record:
     launches: list[tuple[str, int]] = field(default_factory=list)  # names, and blocks if known
     compiles: list[tuple[str, float]] = field(default_factory=list)  # names and seconds
     waits: int = 0
+    copied: Counter[int] = field(default_factory=Counter)  # bytes, by cudaMemcpyKind
 
 
 record = Record()
@@ -70,7 +72,8 @@ def _hollow_runtime(runtime: ModuleType) -> None:
         size = size if size < 1 << 32 else 0  # a hollow cuFFT leaves the size of its work unset
         return -(-_libc.calloc(size + 512, 1) // 512) * 512
 
-    def copy(target: int, source: int, size: int, *_: Any) -> None:
+    def copy(target: int, source: int, size: int, kind: int, *_: Any) -> None:
+        record.copied[kind] += size
         ctypes.memmove(target, source, size)
 
     def wait(*_: Any) -> None:
@@ -112,11 +115,11 @@ def _hollow_cupy(libraries: list[ctypes.CDLL]) -> None:
     compile_with_nvrtc = compiler._compile_using_nvrtc_no_warning
 
     def timed(source: str, *arguments: Any, **settings: Any) -> Any:
-        started = time.process_time()
+        started = time.thread_time()
         code = compile_with_nvrtc(source, *arguments, **settings)
         names = re.findall(r"__global__ void\s+(\w+)", source)
         name = names[0] if len(names) == 1 else f"{len(names)} kernels"
-        record.compiles.append((name, time.process_time() - started))
+        record.compiles.append((name, time.thread_time() - started))
         return code
 
     compiler._compile_using_nvrtc_no_warning = timed

@@ -9,16 +9,19 @@ import time
 import types
 import warnings
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from bench.harness import Row
+from bench.harness import Row, fit_command
 from bench.null import device
 from bench.null.device import record
 
 MOVIELENS_20M = 138_493, 26_744, 20_000_263
-_SMALL = 2000, 1000, 100_000
+_SMALL = 4000, 1000, 300_000
+_JOB_SWEEPS = 13
+_TO_DEVICE, _TO_HOST = 1, 2
 
 
 def sweep(sweeps: int, shape: tuple[int, int, int] = MOVIELENS_20M) -> Row:
@@ -37,18 +40,47 @@ def sweep(sweeps: int, shape: tuple[int, int, int] = MOVIELENS_20M) -> Row:
 def first_run() -> list[tuple[str, float]]:
     """What is compiled for the probe, a fit, a prediction and a recommendation."""
     with tempfile.TemporaryDirectory() as cache:
-        os.environ |= {"CUPY_CACHE_DIR": cache, "CUDA_CACHE_DISABLE": "1"}
-        device.plug_in()
+        backend = _with_cache(cache, _SMALL)
         import gnlr
-        from gnlr.backend.check import self_check
+        from gnlr.backend.select import probe
 
-        backend = _backend(_SMALL)
         with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
-            self_check(backend)
+            probe()
             model = gnlr.complete(_ratings(*_SMALL), device=backend, tol=0, max_iter=2)
             model.predict([1, 2], [3, 4])
             model.recommend([1, 2])
     return record.compiles
+
+
+def job(ratings: Path, cache: str) -> Row:
+    """`gnlr fit` from a file of about MovieLens-20M's shape to a saved model."""
+    _with_cache(cache, MOVIELENS_20M)
+    words = ratings, "-o", Path(cache) / "model.npz", "--tol", 0, "--max-iter", _JOB_SWEEPS
+    with np.errstate(all="ignore"), warnings.catch_warnings(action="ignore"):
+        seconds = fit_command(*words)["seconds"]
+    sent, fetched = (record.copied[kind] / 1e6 for kind in (_TO_DEVICE, _TO_HOST))
+    return {"job_seconds": seconds, "job_megabytes_sent": sent, "job_megabytes_fetched": fetched}
+
+
+def _with_cache(cache: str, shape: tuple[int, int, int]) -> Any:
+    """A backend whose probe runs that commit's self-check, though nothing can come of it."""
+    from gnlr.backend import select
+    from gnlr.backend.check import self_check
+    from gnlr.backend.cuda import probe
+
+    os.environ |= {"CUPY_CACHE_DIR": cache, "CUDA_CACHE_DISABLE": "1"}
+    os.environ |= getattr(probe, "CUPY_SETTINGS", {})
+    device.plug_in()
+    backend, quickly = _backend(shape), {"quick": True} if hasattr(probe, "CUPY_SETTINGS") else {}
+
+    @functools.cache
+    def checked() -> Any:
+        with np.errstate(all="ignore"):
+            self_check(backend, **quickly)
+        return probe.Probe(True, None)
+
+    select.probe = checked
+    return backend
 
 
 def _ratings(rows: int, columns: int, size: int) -> Any:
@@ -123,12 +155,12 @@ def _note_launches(backend: Any) -> None:
         backend.kernels.append({"kernel": "cuBLAS", "bytes": A.nbytes + B.nbytes + product.nbytes})
         return product
 
-    def noted(self: Any, kernel: str, grid: Any, block: int, *given: Any, shared: int = 0) -> None:
+    def noted(self: Any, kernel: str, grid: Any, block: int, *given: Any, **named: Any) -> None:
         moved = sum(each.nbytes for each in given if isinstance(each, backend._cupy.ndarray))
         backend.kernels.append(
-            {"kernel": kernel, "threads": block, "shared": shared, "bytes": moved}
+            {"kernel": kernel, "threads": block, "shared": named.get("shared", 0), "bytes": moved}
         )
-        launch(self, kernel, grid, block, *given, shared=shared)
+        launch(self, kernel, grid, block, *given, **named)
 
     program.Program.launch, backend.matmul = noted, multiplied
 

@@ -67,6 +67,13 @@ def _surprise(
 
 def implicit_sweep(split_file: Path, rank: int, threads: int, on_gpu: bool) -> float:
     """The median seconds of a sweep of implicit's ALS. Its model is another, on the same cells."""
+    if (
+        on_gpu
+    ):  # implicit does not say where these lie among the wheels, so it must find them loaded
+        from cuda.pathfinder import load_nvidia_dynamic_lib
+
+        for library in ("cudart", "cublas", "curand"):
+            load_nvidia_dynamic_lib(library)
     from implicit.als import AlternatingLeastSquares
 
     split, seconds = Split.load(split_file), []

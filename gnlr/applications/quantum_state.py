@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, backend_of, on_host
+from gnlr.backend import Array, backend_of, on_host, takes_any_array
 from gnlr.data.numbers import as_numbers
 from gnlr.errors import InputError
 from gnlr.solvers.result import Result
@@ -61,6 +61,7 @@ class QuantumState:
         matrix /= 2
         return matrix
 
+    @takes_any_array
     def fidelity(self, ket: Any) -> float:
         """The fidelity ⟨ψ|ρ|ψ⟩ to a pure state, or (tr √(√ρ σ √ρ))² to a mixed one.
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, select_backend
+from gnlr.backend import Array, Backend, device_for, select_backend, takes_any_array
 from gnlr.backend.threads import blas_threads
 from gnlr.data.numbers import floating
 from gnlr.docstrings import documented
@@ -16,6 +16,7 @@ from gnlr.errors import InputError, one_of, warn
 from gnlr.losses import L1
 from gnlr.operators.identity import IdentityMap
 from gnlr.operators.matrix import AnyMatrix
+from gnlr.selection import tuned
 from gnlr.selection.robust_rank import RobustRankSearch, padded
 from gnlr.solvers import ADMMGN, solver_for
 from gnlr.solvers.result import Result
@@ -53,6 +54,7 @@ class Parts:
 
 
 @documented
+@takes_any_array
 def robust_pca(
     matrix: Any,
     rank: int | str = 1,
@@ -100,13 +102,13 @@ def robust_pca(
     >>> print(gnlr.robust_pca(matrix).sparse[2, 3].round(2))
     9.0
     """
-    backend = select_backend(device, threads)
     given = AnyMatrix("matrix", np.ma.getdata(matrix) if np.ma.isMA(matrix) else matrix, False)
     if not given.is_dense:
         raise InputError(
             "robust_pca takes a dense matrix; for a sparse one, use complete with loss='l1'"
         )
     home, entries, shape = given.home, given.given, (given.shape[0], given.shape[1])
+    backend = select_backend(device_for(device, tuned.RANK * shape[0] * shape[1], home), threads)
     is_chosen = isinstance(rank, str) and one_of("rank", rank, ("auto",))
     most = max(min(shape) // 2, 1) if isinstance(rank, str) else checked_rank(rank, shape)
     if is_chosen and not (init is None or isinstance(init, str)):

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, backend_of, select_backend
+from gnlr.backend import Array, Backend, backend_of, device_for, select_backend, takes_any_array
 from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.data.numbers import as_numbers
 from gnlr.docstrings import documented
@@ -40,6 +40,7 @@ from gnlr.solvers.result import Result
 
 
 @documented
+@takes_any_array
 def solve(
     operator: Operator,
     b: Any,
@@ -116,7 +117,7 @@ def solve(
         raise InputError(f"a symmetric problem must be square, not {operator.shape}")
     if device == "auto" and not OperatorHooks(operator).runs_anywhere:
         device = "cuda" if home.name == "cuda" else "cpu"
-    backend = select_backend(device, threads)
+    backend = select_backend(device_for(device, operator.size * sum(operator.shape), home), threads)
     b, precision = as_numbers("b", b, home)
     if b.shape[0] != operator.size:
         raise InputError(

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, on_host, select_backend
+from gnlr.backend import Array, device_for, on_host, select_backend, takes_any_array
 from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.data.numbers import floating
 from gnlr.docstrings import documented
@@ -27,6 +27,7 @@ _DOUBTFUL = 1e3  # roundings of the largest value
 
 
 @documented
+@takes_any_array
 def svd(
     matrix: Any,
     rank: int,
@@ -76,9 +77,10 @@ def svd(
     given = AnyMatrix("matrix", matrix, check_finite=False)
     if device == "auto" and not given.runs_anywhere:
         device = "cpu"
-    backend = select_backend(device, threads)
     shape = given.shape[0], given.shape[1]
     rank, rng = checked_rank(rank, shape), seeded(seed)
+    work = getattr(matrix, "nnz", shape[0] * shape[1]) * truncated_svd.block_width(rank, shape)
+    backend = select_backend(device_for(device, work, given.home), threads)
     is_whole = given.dtype.kind in "biu"
     natural = np.dtype(np.float64) if is_whole else floating(given.dtype)[1]
     dtype = given.working_dtype(checked_precision(dtype, natural))

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.applications.quantum_state import QuantumState
-from gnlr.backend import Array, backend_of, select_backend
+from gnlr.backend import Array, backend_of, device_for, select_backend, takes_any_array
 from gnlr.backend.threads import blas_threads
 from gnlr.docstrings import documented
 from gnlr.driver.run import Controls, Fit, checked_precision, checked_rank, rank_of, warm_start
@@ -31,6 +31,7 @@ _COLUMNS_HELD = 100, 40  # of the length of a ket: for any rank, and for each un
 
 
 @documented
+@takes_any_array
 def tomography(
     labels: Iterable[Any],
     values: Any = None,
@@ -80,10 +81,11 @@ def tomography(
     >>> round(state.fidelity([1, 1]), 3)
     1.0
     """
-    backend, home, solver = select_backend(device, threads), backend_of(values), solver_for("gn")
+    home, solver = backend_of(values), solver_for("gn")
     data = measurements(labels, values)
     init = _as_start(init, rank) if isinstance(init, QuantumState) else init
     operator, side = Pauli(data.strings), 2**data.strings.qubits
+    backend = select_backend(device_for(device, data.strings.qubits * side**2, home), threads)
     is_chosen = rank is None
     rank = checked_rank((rank_of(init) or 1) if rank is None else rank, operator.shape)
     dtype = np.result_type(checked_precision(dtype, data.values.dtype), np.complex64)

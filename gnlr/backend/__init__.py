@@ -7,6 +7,7 @@ from gnlr.backend.arrays import stretches as stretches
 from gnlr.backend.base import Backend as Backend
 from gnlr.backend.cpu.compact import Compact as Compact
 from gnlr.backend.cpu.reference import HOST as HOST
+from gnlr.backend.foreign import takes_any_array as takes_any_array
 from gnlr.backend.kernels import HuberShape as HuberShape
 from gnlr.backend.rows import Centred as Centred
 from gnlr.backend.rows import Moments as Moments
@@ -15,6 +16,7 @@ from gnlr.backend.rows import RowSolutions as RowSolutions
 from gnlr.backend.rows import RowSteps as RowSteps
 from gnlr.backend.rows import RowSystems as RowSystems
 from gnlr.backend.select import backend_of as backend_of
+from gnlr.backend.select import device_for as device_for
 from gnlr.backend.select import namespace_of as namespace_of
 from gnlr.backend.select import on_host as on_host
 from gnlr.backend.select import select_backend as select_backend

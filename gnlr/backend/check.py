@@ -12,10 +12,16 @@ from gnlr.backend.kernels import HuberShape
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 
 _TOLERANCE = 1000  # rounding errors
+_QUICK = "sparse_product", "refine_rows, rough", "moments", "noise_levels", "gram"
 
 
-def self_check(backend: Backend, dtype: DType = np.float32) -> dict[str, float]:
-    """Each kernel's largest error, in units of rounding in its largest result."""
+def self_check(
+    backend: Backend, dtype: DType = np.float32, quick: bool = False
+) -> dict[str, float]:
+    """Each kernel's largest error, in units of rounding in its largest result.
+
+    If it is `quick`, only of kernels that a default fit would have to compile anyway.
+    """
     rng = np.random.default_rng(0)
     observed = rng.random((5, 1100)) < np.array([[0], [0.002], [0.03], [1], [0.1]])
     offsets = np.cumulative_sum(observed.sum(axis=1), include_initial=True, dtype=np.int64)
@@ -29,9 +35,12 @@ def self_check(backend: Backend, dtype: DType = np.float32) -> dict[str, float]:
         pattern, V, 1 + U**2, True, values, weights, U, None, 0.5, 2.0, 1 + V[:, :1] ** 2
     )
     exact = replace(systems, other_variance=V**2)
+    wide = (rng.integers(-99, 99, (1100, 33)) / 256).astype(dtype)  # which 16 bits hold exactly
+    rough = RowSystems(pattern, wide, 1 + wide[:1] ** 2, True, values)
     bins = np.arange(5, dtype=np.int32)[:, None] % 3
     calls = {
         "group_by": (pattern.indices, 1100, values),
+        "group_sums": (pattern.indices, values, 1100),
         "sampled_product": (pattern, U, V, True, values),
         "sampled_line": (pattern, U, V, U**2, V**2, True),
         "sparse_product": (pattern, values, V, True),
@@ -39,6 +48,7 @@ def self_check(backend: Backend, dtype: DType = np.float32) -> dict[str, float]:
         "solve_rows": (exact,),
         "solve_rows, for gn": (replace(exact, values=None),),  # a GPU gives these to cuSOLVER
         "refine_rows": (systems, RowSteps(U, 2, U[:, :3] ** 2, V[:3] ** 2, posterior=True)),
+        "refine_rows, rough": (rough, RowSteps(wide[:5], 2, posterior=True, rough=True)),
         "moments": (
             RowSolutions(U, U[:, 0], 1 + U**2, U**2),
             1 + U[:, :1] ** 2,
@@ -58,8 +68,8 @@ def self_check(backend: Backend, dtype: DType = np.float32) -> dict[str, float]:
         "gram": (V, V),
     }
     errors = {}
-    for kernel, arguments in calls.items():
-        got, expected = (_run(each, kernel, arguments) for each in (backend, Reference()))
+    for kernel in _QUICK if quick else calls:
+        got, expected = (_run(each, kernel, calls[kernel]) for each in (backend, Reference()))
         worst = np.max(
             [abs(a - b).max() / abs(b).max() for a, b in zip(got, expected, strict=True)]
         )

@@ -39,6 +39,14 @@ class ArrayHelpers(ABC):
         """Names a stretch of work for a profiler."""
         return nullcontext()
 
+    def home_of(self, array: Array) -> AbstractContextManager[Any]:
+        """Within it, work goes to the card that holds this array."""
+        return nullcontext()
+
+    def is_numerical_failure(self, error: Exception) -> bool:
+        """Whether it is how a factorisation meets a number that is not finite."""
+        return isinstance(error, np.linalg.LinAlgError)
+
     def synchronize(self) -> None:  # noqa: B027
         """Wait for all queued work."""
 
@@ -95,7 +103,7 @@ class ArrayHelpers(ABC):
 
     def rotated(self, A: Array, B: Array) -> Array:
         """The same for a square B. It may be written over A."""
-        return A @ B
+        return self.matmul(A, B)
 
 
 def _cut_like(arrays: Sequence[Array], flat: Array, xp: Any) -> list[Array]:

@@ -6,7 +6,7 @@ factor with ones in place of those biases.
 """
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -131,6 +131,10 @@ class Kernels(ArrayHelpers):
         if not keys.shape[0]:
             return self.xp.zeros(groups, dtype=values.dtype)
         return self.xp.astype(self.xp.bincount(keys, values, groups), values.dtype, copy=False)
+
+    def adder(self, keys: Array, groups: int) -> Callable[[Array], Array]:
+        """`group_sums` for keys that serve many times."""
+        return lambda values: self.group_sums(keys, values, groups)
 
     def byte_product(self, matrix: Array, vector: Array) -> Array:
         """matrix @ vector, for a matrix of int8."""

@@ -1,6 +1,9 @@
 """Choosing a backend."""
 
+import contextlib
 import sys
+import threading
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -10,6 +13,10 @@ from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.cuda.probe import choose_gpu, cuda_backend, probe
 from gnlr.backend.threads import thread_count
 from gnlr.errors import DeviceError, one_of, warn
+
+# Multiplications in an iteration. With fewer, a CPU has finished before a GPU has been set up.
+_LEAST_GPU_WORK = 1 << 26
+_TEXT_BYTES = 16  # for each cell of a file
 
 
 def select_backend(
@@ -30,6 +37,36 @@ def select_backend(
         if gpu_present:
             warn(f"running on the CPU, because {trouble}")
     return _cpu_backend(threads)
+
+
+def device_for(device: Any, work: float, home: Backend | None = None) -> Any:
+    """It settles "auto" as the CPU if there is little work, unless the data's `home` is a GPU."""
+    is_small = work < _LEAST_GPU_WORK and (home is None or home.name != "cuda")
+    return "cpu" if isinstance(device, str) and device == "auto" and is_small else device
+
+
+def compile_ahead(device: Any, gpu: int | None, file_bytes: int, rank: int) -> Callable[[], Any]:
+    """Has a GPU made ready while a file is read. Call the result before selecting a backend."""
+    is_likely = file_bytes // _TEXT_BYTES * rank >= max(_LEAST_GPU_WORK, 1 << 20)
+    if not (is_likely and isinstance(device, str) and device in ("auto", "cuda")):
+        return lambda: None
+    with contextlib.suppress(Exception):  # a new thread would start on the first card
+        gpu = sys.modules["cupy"].cuda.runtime.getDevice() if gpu is None else gpu
+    probed = threading.Event()
+
+    def prepare() -> None:
+        with contextlib.suppress(Exception):  # the fit will meet the same fault, and report it
+            try:
+                if gpu is not None:
+                    choose_gpu(gpu)
+                is_usable = probe().trouble is None
+            finally:
+                probed.set()
+            if is_usable:
+                cuda_backend().compile_for_fit(rank)
+
+    threading.Thread(target=prepare).start()
+    return probed.wait
 
 
 def backend_of(array: Any) -> Backend:

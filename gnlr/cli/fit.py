@@ -14,13 +14,12 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from gnlr.backend import select_backend
 from gnlr.backend.threads import thread_count, threads_by_default
 from gnlr.cli.messages import REFUSALS, say
 from gnlr.cli.plot import check_plot, plot_fit
 from gnlr.cli.reading import ColFeatures, RowFeatures, reads_tables
 from gnlr.cli.report import fit_in_words, fit_report, judged, what_was_read
-from gnlr.completion.fitting import fitted_model
+from gnlr.completion.fitting import expect_fit, fitted_model
 from gnlr.completion.model import Model, load, more_cells, read_as
 from gnlr.completion.plan import Arguments
 from gnlr.completion.team import Team
@@ -92,7 +91,6 @@ def fit(
             raise InputError("--holdout-by goes with --holdout")
         if team.leads:
             _check_outputs([data, test, row_features, col_features], init, output, plot, checkpoint)
-        select_backend(device, threads, team.gpu)
         whole_number("-n", n, 1)
         flags |= {"feedback": "implicit" if implicit else None, "init": init and load(init)}
         flags["rank"] = int(rank) if rank and rank.lstrip("+-").isdecimal() else rank
@@ -103,7 +101,7 @@ def fit(
         )
         os.environ.setdefault("POLARS_MAX_THREADS", str(thread_count(threads)))
 
-        started = time.perf_counter()
+        started, wait = time.perf_counter(), expect_fit(team, data, arguments)
         to_split = replace(options, time=options.time or holdout_by == "time")
         training, feedback = read_as(stated, data, to_split, team.read)
         read_seconds, held_out = time.perf_counter() - started, None
@@ -123,6 +121,7 @@ def fit(
 
         errors: dict[int, float] = {}
         started = time.perf_counter()
+        wait()
 
         def note_error(model: Model) -> None:
             nonlocal started

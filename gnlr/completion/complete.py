@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from typing import Any
 
+from gnlr.backend import takes_any_array
 from gnlr.completion.fitting import fitted_model
 from gnlr.completion.model import Model
 from gnlr.completion.plan import Arguments
@@ -15,6 +16,7 @@ from gnlr.solvers.result import Result
 
 
 @documented
+@takes_any_array
 def complete(
     data: Any,
     rank: int | str | None = None,

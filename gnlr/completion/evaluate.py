@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import HOST, Array, Pattern, on_host, select_backend, stretches
-from gnlr.completion.model import Model, cells_for, entries_of, factorization_of
+from gnlr.backend import HOST, Array, Pattern, on_host, select_backend, stretches, takes_any_array
+from gnlr.completion.model import Model, cells_for, entries_of, factorization_of, home_of
 from gnlr.completion.queries.entries import effects
 from gnlr.completion.queries.recommend import Choices, rank_columns
 from gnlr.data.cells import Cells
@@ -19,6 +19,7 @@ _LISTED_AT_ONCE = 1 << 20
 _MEASURES = "recall", "precision", "ndcg", "hit_rate"
 
 
+@takes_any_array
 def evaluate(model: Model, held_out: Any, *, n: int = 10) -> dict[str, Any]:
     """How well a model finds, and predicts, cells that it was not fitted to.
 
@@ -61,8 +62,9 @@ def evaluate(model: Model, held_out: Any, *, n: int = 10) -> dict[str, Any]:
         raise InputError(f"evaluate takes a Model first, not {type(model).__name__}")
     n = whole_number("n", n, 1)
     entries_of(model).require_real("evaluate")
-    cells = cells_for(model, held_out)
-    lists, errors = ranking_figures(model, cells, n), error_figures(model, cells)
+    with home_of(model):
+        cells = cells_for(model, held_out)
+        lists, errors = ranking_figures(model, cells, n), error_figures(model, cells)
     baseline = lists.pop("baseline") | errors.pop("baseline")
     return lists | errors | {"baseline": baseline}
 

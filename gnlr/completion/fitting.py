@@ -1,9 +1,14 @@
 """The one path from data to a `Model`, for any feedback and any number of processes."""
 
+import contextlib
+import os
 from collections.abc import Callable
 from typing import Any
 
-from gnlr.backend import select_backend
+import numpy as np
+
+from gnlr.backend import device_for, select_backend
+from gnlr.backend.select import compile_ahead
 from gnlr.backend.threads import blas_threads, threads_by_default
 from gnlr.completion.fitter import Fitter
 from gnlr.completion.identifiability import (
@@ -23,7 +28,9 @@ from gnlr.errors import InputError, warn
 from gnlr.factorization.model import Factorization, Inputs, Likelihood
 from gnlr.factorization.terms.features import GivenFeatures
 from gnlr.io.options import ReadOptions
+from gnlr.io.parts import data_files, stamps
 from gnlr.operators.sampled_maps import SampledMap
+from gnlr.selection import tuned
 from gnlr.selection.growing_rank import grown_rank
 from gnlr.selection.likelihood import chosen_likelihood
 from gnlr.selection.settings import first_state, highest_rank
@@ -40,9 +47,13 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
     # same way whatever `threads` is.
     with threads_by_default(arguments.threads), team.together(), blas_threads(1):
         feedback = arguments.stated_feedback()
-        local = select_backend(arguments.device, arguments.threads, team.gpu)
+        wait = expect_fit(team, data, arguments)
         _check_agreement(team, {"feedback": feedback})
         whole, feedback = read_as(feedback, data, ReadOptions(), team.read)
+        wait()
+        work = whole.home.count(whole.pattern.size) * _likely_rank(arguments, feedback)
+        device = device_for(arguments.device, work, whole.home)
+        local = select_backend(device, arguments.threads, team.gpu)
         plan, cells = plan_for(arguments, feedback, whole, local), whole.with_weight()
         if plan.rank or feedback == "explicit":
             rank = plan.rank or 1
@@ -61,6 +72,8 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
         inputs, seen = Inputs(cells.shared(local), cells, features), None
         if whole.shard is not None:
             seen = whole.shard.whole_pattern(whole.pattern)
+        elif whole.home.xp is np:  # even beside a GPU, since it is only sliced and saved
+            seen = whole.pattern
         elif whole is not cells:
             seen = local.place(whole.pattern)
         fitter, remembered = (
@@ -83,6 +96,23 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
             if float(local.xp.max(abs(U)) * local.xp.max(abs(V))) < _LEAST_SCORE:
                 warn("reg is so large that every score is about 0; lower it, or leave it unset")
         return model
+
+
+def expect_fit(team: Team, data: Any, arguments: Arguments) -> Callable[[], Any]:
+    """Refuses a device before a long read, or has it made ready meanwhile, as `compile_ahead`."""
+    if not isinstance(arguments.device, str) or arguments.device != "auto":
+        select_backend(arguments.device, arguments.threads, team.gpu)
+    size = 0
+    with contextlib.suppress(InputError):  # the reader will say what is wrong
+        files = data_files(data) if isinstance(data, str | os.PathLike) else []
+        size = sum(size for _, size, _ in stamps(files))
+    return compile_ahead(arguments.device, team.gpu, size, _likely_rank(arguments, "explicit"))
+
+
+def _likely_rank(arguments: Arguments, feedback: str) -> int:
+    if isinstance(arguments.rank, int) and arguments.rank > 0:
+        return arguments.rank
+    return tuned.RANK if feedback == "explicit" else tuned.EVENT_RANKS[1]
 
 
 def _choose(name: str, choose: Callable[[], Any]) -> Any:

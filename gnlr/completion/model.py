@@ -1,14 +1,26 @@
 """A completed matrix."""
 
+import functools
 import math
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
-from typing import Any
+from typing import Any, ParamSpec, cast
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, backend_of, on_host, select_backend, stretches
+from gnlr.backend import (
+    Array,
+    Backend,
+    backend_of,
+    on_host,
+    select_backend,
+    stretches,
+    takes_any_array,
+)
+from gnlr.backend.arrays import T
 from gnlr.completion import model_format
+from gnlr.completion.forks import survive_forks
 from gnlr.completion.queries.entries import Entries
 from gnlr.completion.queries.fold_in import fold_in
 from gnlr.completion.queries.frame import as_frame
@@ -29,7 +41,20 @@ from gnlr.io.read import as_cells
 from gnlr.solvers import IALS
 from gnlr.solvers.result import Result
 
+P = ParamSpec("P")
 Reader = Callable[[Any, ReadOptions], Cells]
+
+
+def _query(method: Callable[P, T]) -> Callable[P, T]:
+    """For a method of a model, which then runs on that model's own card."""
+
+    @takes_any_array
+    @functools.wraps(method)
+    def at_home(*given: P.args, **named: P.kwargs) -> T:
+        with home_of(cast(Model, given[0])):
+            return method(*given, **named)
+
+    return at_home
 
 
 class Model:
@@ -50,6 +75,8 @@ class Model:
     def __init__(self, backend: Backend, model: Factorization) -> None:
         self._backend, self._model, self._entries = backend, model, Entries(backend, model)
         self._neighbours = Neighbours(self._entries, 0), Neighbours(self._entries, 1)
+        if backend.name == "cuda":
+            survive_forks(self)
 
     @property
     def feedback(self) -> str:
@@ -72,11 +99,13 @@ class Model:
         return self._model.result
 
     @property
+    @_query
     def row_ids(self) -> Array:
         """The id of each row of `to_dense()` and of `result.U`."""
         return self._model.ids[0].copy()
 
     @property
+    @_query
     def col_ids(self) -> Array:
         """The id of each column of `to_dense()`, and of each row of `result.V`."""
         return self._model.ids[1].copy()
@@ -85,6 +114,7 @@ class Model:
         (rows, columns), rank = self._model.seen.shape, self._model.rank
         return f"<Model: {rows:,} × {columns:,}, rank {rank}>"
 
+    @_query
     def predict(
         self,
         rows: Any,
@@ -150,6 +180,7 @@ class Model:
         )
         return (means, std) if return_std else means
 
+    @_query
     def fold_in(
         self, data: Any = None, *, row_features: Any = None, col_features: Any = None
     ) -> "Model":
@@ -194,6 +225,7 @@ class Model:
         larger = fold_in(self._backend, model, self._entries.counts, cells, features)
         return Model(self._backend, larger)
 
+    @_query
     def recommend(
         self,
         rows: Any,
@@ -264,6 +296,7 @@ class Model:
         return as_lists(backend, ranking, self._model.ids[1], asked)
 
     @documented
+    @_query
     def similar_rows(self, ids: Any, n: int = 10) -> tuple[Any, Any]:
         """The rows that are most like each of these.
 
@@ -278,6 +311,7 @@ class Model:
         return self._similar(0, ids, n)
 
     @documented
+    @_query
     def similar_cols(self, ids: Any, n: int = 10) -> tuple[Any, Any]:
         """The columns that are most like each of these.
 
@@ -291,6 +325,7 @@ class Model:
         """
         return self._similar(1, ids, n)
 
+    @_query
     def to_dense(self) -> Array:
         """Every entry. Observed cells are fitted too.
 
@@ -323,6 +358,7 @@ class Model:
             dense[part] = self._model.likelihood.predicted(home.xp, dense[part])
         return dense
 
+    @_query
     def to_frame(self) -> Any:
         """Every entry, as from `to_dense`, with the ids as labels.
 
@@ -345,6 +381,7 @@ class Model:
         """
         return as_frame(on_host(self.to_dense()), self._model)
 
+    @_query
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file, which every later release opens.
 
@@ -365,6 +402,7 @@ class Model:
         """
         write_archive(path, self._arrays())
 
+    @_query
     def __reduce__(self) -> tuple[Any, ...]:
         return _from_arrays, (self._arrays(),)
 
@@ -424,6 +462,10 @@ def load(path: PathLike) -> Model:
 
 def factorization_of(model: Model) -> Factorization:
     return model._model
+
+
+def home_of(model: Model) -> AbstractContextManager[Any]:
+    return model._backend.home_of(model._model.factors.U)
 
 
 def entries_of(model: Model) -> Entries:

@@ -3,7 +3,7 @@
 from dataclasses import replace
 from typing import Any
 
-from gnlr.backend import Array
+from gnlr.backend import Array, takes_any_array
 from gnlr.data.cells import Cells, cells_from, ones_for, rule_for_repeats
 
 
@@ -41,6 +41,7 @@ class Observations:
     <Observations: 3 cells of 2 × 2>
     """
 
+    @takes_any_array
     def __init__(
         self,
         rows: Any,

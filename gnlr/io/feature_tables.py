@@ -83,14 +83,10 @@ def _column(table: Table, field: int) -> np.ndarray:
 
 
 def _from_matrix(source: str, matrix: Any) -> FeatureTable:
-    from scipy.sparse import csr_array
+    from scipy.sparse import csr_array, issparse
 
     if hasattr(matrix, "tocsr"):
-        matrix = csr_array(
-            matrix.get()
-            if hasattr(matrix, "indptr") and not isinstance(matrix.indptr, np.ndarray)
-            else matrix
-        )
+        matrix = csr_array(matrix if issparse(matrix) else matrix.get())  # or else it is CuPy's
         if matrix.ndim != 2 or matrix.dtype.kind == "c" or not np.isfinite(matrix.data).all():
             raise InputError(f"{source} must be a matrix of finite real numbers")
         return FeatureTable(source, None, [""], [matrix.astype(np.float64)])

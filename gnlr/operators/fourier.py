@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, DType, backend_of
+from gnlr.backend import Array, Backend, DType, backend_of, takes_any_array
 from gnlr.errors import InputError
 from gnlr.operators.base import Operator, as_positions, matrix_shape, operand
 from gnlr.operators.maps import DenseMap
@@ -37,6 +37,7 @@ class Fourier(Operator):
     _runs_anywhere = True
     _matrices_held = 12
 
+    @takes_any_array
     def __init__(self, indices: Any, shape: tuple[int, int]) -> None:
         rows, columns = matrix_shape(shape)
         if rows * columns >= 2**31:

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, DType, backend_of
+from gnlr.backend import Array, Backend, DType, backend_of, takes_any_array
 from gnlr.errors import InputError
 from gnlr.operators.base import Operator, OperatorHooks, matrix_shape, operand
 from gnlr.operators.maps import DenseMap, Products, dense_products
@@ -35,6 +35,7 @@ class Matrix(Operator):
 
     _runs_anywhere = True
 
+    @takes_any_array
     def __init__(self, a: Any, shape: tuple[int, int]) -> None:
         rows, columns = matrix_shape(shape)
         self._a = AnyMatrix("a", a)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from gnlr.backend import Array, Backend, DType, Pattern
+from gnlr.backend import Array, Backend, DType, Pattern, takes_any_array
 from gnlr.errors import InputError
 from gnlr.operators.base import Operator, as_positions, matrix_shape, operand
 from gnlr.operators.sampled_maps import SampledMap, sampled_map
@@ -33,6 +33,7 @@ class Sampling(Operator):
     _runs_anywhere = True
     _matrices_held = 0
 
+    @takes_any_array
     def __init__(self, rows: Any, cols: Any, shape: tuple[int, int]) -> None:
         shape = matrix_shape(shape)
         self._rows = as_positions("rows", rows, shape[0])

@@ -3,6 +3,7 @@
 import ctypes
 import enum
 import functools
+import itertools
 import math
 import os
 import pickle
@@ -17,14 +18,16 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.arrays import Array, T
+from gnlr.backend.arrays import Array, T, stretches
 from gnlr.backend.select import backend_of
 from gnlr.backend.threads import allowed_cores, fair_threads, threads_by_default
 from gnlr.errors import DeviceError, InputError, import_extra
-from gnlr.parallel.windows import Windows
+from gnlr.parallel import windows
 
 _SPIN_SECONDS = 3e-5
 _LATE_SIGNAL_SECONDS = 1.0
+_PIECE_TAG = 1  # alarms have the tag 0
+_IN_PIECES = 1 << 62  # added to a count, to say so
 _SLOWEST_RATE = 1e8  # bytes a second
 
 
@@ -76,7 +79,7 @@ class Communicator:
         self.local_rank = host.rank
         self._threads = fair_threads(allowed_cores(), host.allgather(allowed_cores()))
         host.Free()
-        self._windows = Windows(MPI, comm)
+        self._windows = windows.Windows(MPI, comm)
         self._takes_gpu_arrays = all(comm.allgather(_is_cuda_aware(MPI)))
         self._interrupted = False
         self.bytes_sent = 0  # counted once for each process that gets them
@@ -119,17 +122,25 @@ class Communicator:
         counts = self._barrier(operation, array.shape[0])
         with self._transfer(array, sum(counts)) as (sent, row, received):
             buffers = [sent, len(sent), row], [received, counts, row]
-            self._collective("Allgatherv", buffers, received.nbytes)
+            if sum(counts) > windows.MOST_COUNTED:
+                self._in_pieces([sent] * self.size, _cut(received, counts), row)
+            else:
+                self._collective("Allgatherv", buffers, received.nbytes)
         self.bytes_sent += sent.nbytes * (self.size - 1)
         return backend_of(array).asarray(received), counts
 
     def alltoall(self, array: Array, counts: Sequence[int]) -> Array:
         """Send the next counts[k] rows to process k. Gives what arrives, in the senders' order."""
         counts = list(map(int, counts))
-        arriving = self._barrier(_Operation.ALLTOALL, counts)
+        is_large = max(counts) > windows.MOST_COUNTED // self.size  # then some sum may be
+        heard = self._barrier(_Operation.ALLTOALL, [x + _IN_PIECES * is_large for x in counts])
+        arriving = [count % _IN_PIECES for count in heard]
         with self._transfer(array, sum(arriving)) as (sent, row, received):
             buffers = [sent, counts, row], [received, arriving, row]
-            self._collective("Alltoallv", buffers, sent.nbytes + received.nbytes)
+            if heard != arriving:
+                self._in_pieces(_cut(sent, counts), _cut(received, arriving), row)
+            else:
+                self._collective("Alltoallv", buffers, sent.nbytes + received.nbytes)
         self.bytes_sent += sent.nbytes - sent[: counts[self.rank]].nbytes
         return backend_of(array).asarray(received)
 
@@ -140,6 +151,16 @@ class Communicator:
             getattr(self._comm, name)(*buffers)
         else:
             self._wait(getattr(self._comm, f"I{name.lower()}")(*buffers), size)
+
+    def _in_pieces(self, sent: list[Array], received: list[Array], row: Any) -> None:
+        """An array to each process and one from each, by messages that need no displacement."""
+        requests = [
+            start([array[part], part.stop - part.start, row], process, _PIECE_TAG)
+            for start, arrays in ((self._comm.Irecv, received), (self._comm.Isend, sent))
+            for process, array in enumerate(arrays)
+            for part in stretches(len(array), windows.MOST_COUNTED)
+        ]
+        self._MPI.Request.Waitall(requests)
 
     def expose(self, vector: np.ndarray) -> Any:
         """Like `allgather_rows`, but if MPI allows, the parts stay put until they are sliced."""
@@ -247,6 +268,10 @@ class Communicator:
             yield
         finally:
             signal.signal(signal.SIGINT, usual)
+
+
+def _cut(array: Array, counts: Sequence[int]) -> list[Array]:
+    return [array[a:b] for a, b in itertools.pairwise([0, *itertools.accumulate(counts)])]
 
 
 def _other_cause(operations: list[int]) -> BaseException:

@@ -8,6 +8,10 @@ from typing import Any
 
 import numpy as np
 
+from gnlr.backend.arrays import stretches
+
+MOST_COUNTED = 2**31 - 1  # Open MPI's counts and displacements have 32 bits
+
 
 class DistributedVector:
     """A slice is fetched by one-sided MPI, which is served whenever the owner is in an MPI call."""
@@ -26,9 +30,9 @@ class DistributedVector:
             low, high = max(start, first), min(stop, self._cuts[process + 1])
             if low < high:
                 self._window.Lock(process, self._MPI.LOCK_SHARED)
-                self._window.Get(
-                    fetched[low - start : high - start].view(np.uint8), process, low - first
-                )
+                for part in stretches(high - low, MOST_COUNTED // self.dtype.itemsize):
+                    piece = fetched[low - start :][part].view(np.uint8)
+                    self._window.Get(piece, process, low - first + part.start)
                 self._window.Unlock(process)
         return fetched
 

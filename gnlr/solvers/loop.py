@@ -173,8 +173,10 @@ def _finite_step(
     try:
         with backend.trace("iteration"), np.errstate(all="ignore"):  # the objective shows overflow
             following = advance(state)
-    except np.linalg.LinAlgError:  # LAPACK's way of meeting a number that is not finite
-        return None
+    except Exception as error:
+        if backend.is_numerical_failure(error):
+            return None
+        raise
     return following if math.isfinite(following.objective) else None
 
 

@@ -7,9 +7,9 @@ template <class T>
 __global__ void gram_segments(const Offset *__restrict__ offsets, Offset first_row, Offset end_row,
                               Offset length, int whole_only, const Index *__restrict__ indices,
                               const T *__restrict__ values, T shift, T scale,
-                              const T *__restrict__ weights, const T *__restrict__ other_weights,
-                              const T *__restrict__ other, int rank, int width, int stage,
-                              T *__restrict__ partial) {
+                              const T *__restrict__ weights, const Byte *__restrict__ other,
+                              const T *__restrict__ terms, int row_bytes, Index blank, int rank,
+                              int width, int stage, T *__restrict__ partial) {
   const Segments segments{offsets, length};
   Segments::Span span = {0, blockIdx.x * length, (blockIdx.x + 1) * length};
   if (whole_only) {
@@ -24,8 +24,8 @@ __global__ void gram_segments(const Offset *__restrict__ offsets, Offset first_r
   }
 
   Tile<T> tile(width + 1);
-  const EntryStage<T> entries{indices,       values, shift, scale, weights,
-                              other_weights, other,  rank,  width, stage};
+  const EntryStage<T> entries{
+      indices, values, shift, scale, weights, {other, terms, row_bytes, blank}, rank, width, stage};
   entries.add(tile, reinterpret_cast<T *>(shared_memory), span.begin, span.end);
   T *const out = partial + Offset(blockIdx.x) * tile.side * tile.side;
   tile.give([&](int row, int column, T sum) { out[row * tile.side + column] = sum; });

@@ -63,12 +63,17 @@ __global__ void sum_moments(const T *__restrict__ solution, const T *__restrict_
   do {
     for (Offset first = run; first < smaller(end, run + kRun); first += stage) {
       const int count = int(smaller<Offset>(stage, smaller(end, run + kRun) - first));
-      tile.add(reinterpret_cast<T *>(shared_memory), count, [&](int e, int k) {
-        const Offset row = first + e;
-        const T number = k < width + 2
-                             ? feature_of(mass, neighbours, width, row, k)
+      const auto number = [&](Offset row, int k) {
+        if (k >= side || !(mass[row] > 0))
+          return T(0);
+        return k < width + 2 ? feature_of(mass, neighbours, width, row, k)
                              : solution[row * width + k - width - 2] * sqrt(precision_of(row));
-        return mass[row] > 0 ? number : T(0);
+      };
+      T *const z = reinterpret_cast<T *>(shared_memory);
+      tile.add(z, count, [&] {
+#pragma unroll 1
+        for (int n = threadIdx.x; n < count * tile.padded; n += blockDim.x)
+          z[n] = number(first + n / tile.padded, n % tile.padded);
       });
     }
     tile.give([&](int i, int j, T sum) {

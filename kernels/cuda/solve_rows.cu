@@ -9,10 +9,11 @@ template <class T>
 __global__ void
 solve_rows(const Offset *__restrict__ offsets, Offset length, const T *__restrict__ partial,
            const Index *__restrict__ indices, const T *__restrict__ values, T shift, T scale,
-           const T *__restrict__ weights, const T *__restrict__ other_weights,
-           const T *__restrict__ other, int rank, int width, int stage, const T *spread,
-           const T *ridge, Offset ridge_row_stride, int ridge_column_stride, const T *pull,
-           T damping, T growth, int attempts, T not_a_number, T *solution, T *misfit, T *variance) {
+           const T *__restrict__ weights, const Byte *__restrict__ other,
+           const T *__restrict__ terms, int row_bytes, Index blank, int rank, int width, int stage,
+           const T *spread, const T *ridge, Offset ridge_row_stride, int ridge_column_stride,
+           const T *pull, T damping, T growth, int attempts, T not_a_number, T *solution, T *misfit,
+           T *variance) {
   const Offset row = blockIdx.x, begin = offsets[row], end = offsets[row + 1];
   const Offset first = (begin + length - 1) / length,
                summed = larger<Offset>(end / length - first, 0);
@@ -21,8 +22,8 @@ solve_rows(const Offset *__restrict__ offsets, Offset length, const T *__restric
   T *const added = matrix + width * width, *const x = added + width;
 
   Tile<T> tile(side);
-  const EntryStage<T> entries{indices,       values, shift, scale, weights,
-                              other_weights, other,  rank,  width, stage};
+  const EntryStage<T> entries{
+      indices, values, shift, scale, weights, {other, terms, row_bytes, blank}, rank, width, stage};
 #pragma unroll 1
   for (int part = 0; part < 2; ++part) // before the whole stretches, and after them
     entries.add(tile, total, part ? (first + summed) * length : begin,

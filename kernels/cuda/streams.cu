@@ -26,17 +26,33 @@ __global__ void inner_products(const T *__restrict__ a, const T *__restrict__ b,
     }
 }
 
-// X = (2wM + μY − Λ) ⊘ (2w + μ) and Λ + μ(X − Y), in terms of Y − M and X − Y.
+// X = (2wM + μY − Λ) ⊘ (2w + μ) and Λ + μ(X − Y), in terms of Y − M and X − Y. A thread takes
+// four entries, as whole words if the arrays allow it.
 template <class T>
 __global__ void hadamard_update(const T *__restrict__ residual, const T *__restrict__ multiplier,
                                 const T *__restrict__ weights, T mu, Offset length,
                                 T *__restrict__ gap, T *__restrict__ next_multiplier) {
-  const Offset e = thread_in_grid();
-  if (e >= length)
+  const Offset first = 4 * thread_in_grid();
+  const auto update = [=](T y, T last, T w, T &own_gap, T &next) {
+    own_gap = -(2 * w * y + last) / (2 * w + mu), next = last + mu * own_gap;
+  };
+  const auto skew = [](const T *array) { return reinterpret_cast<unsigned long long>(array) % 16; };
+  if (first + 4 > length || skew(residual) || skew(multiplier) || skew(weights)) {
+    for (Offset e = first; e < smaller(first + 4, length); ++e)
+      update(residual[e], multiplier[e], weights ? weights[e] : T(1), gap[e], next_multiplier[e]);
     return;
-  const T twice = weights ? 2 * weights[e] : T(2);
-  gap[e] = -(twice * residual[e] + multiplier[e]) / (twice + mu);
-  next_multiplier[e] = multiplier[e] + mu * gap[e];
+  }
+  const auto read = [=](const T *array) {
+    return *reinterpret_cast<const Quad<T> *>(array + first);
+  };
+  const Quad<T> y = read(residual), last = read(multiplier),
+                w = weights ? read(weights) : Quad<T>{{1, 1, 1, 1}};
+  Quad<T> gaps, nexts;
+#pragma unroll
+  for (int k = 0; k < 4; ++k)
+    update(y.at[k], last.at[k], w.at[k], gaps.at[k], nexts.at[k]);
+  *reinterpret_cast<Quad<T> *>(gap + first) = gaps;
+  *reinterpret_cast<Quad<T> *>(next_multiplier + first) = nexts;
 }
 
 // ADMM's W and Λ steps in one pass, in place. Each warp writes its share of the loss and ‖Y − W‖².

@@ -36,3 +36,17 @@ __global__ void add_partials(const double *__restrict__ partial, Offset rows, Of
   if (threadIdx.x % kWarp == 0)
     out[column] = result;
 }
+
+// Eight lanes for each group, whose values are those that `order` lists between its offsets.
+template <class T>
+__global__ void sum_groups(const Offset *__restrict__ offsets, const Offset *__restrict__ order,
+                           Offset groups, const T *__restrict__ values, T *__restrict__ sums) {
+  constexpr int kTeam = 8;
+  const Offset group = smaller(thread_in_grid() / kTeam, groups - 1);
+  double sum = 0;
+  for (Offset e = offsets[group] + threadIdx.x % kTeam; e < offsets[group + 1]; e += kTeam)
+    sum += values[order[e]];
+  sum = sum_over_lanes<kTeam>(sum);
+  if (thread_in_grid() == group * kTeam)
+    sums[group] = T(sum);
+}

@@ -130,6 +130,25 @@ def test_narrowed_values_give_the_same_bits(kernels, dtype, rank):
         assert kernels.narrowed(case.values) is case.values
 
 
+@pytest.mark.parametrize("rank", [7, 32, 100, 1024])
+def test_sixteen_bits_lose_nothing_of_numbers_that_they_hold(kernels, rank):
+    case = Case(kernels, np.float32, rank, True, [9, 0, 1030, 70])
+    case.V[:] = np.round(case.V * 32) / 32
+    systems, steps = problem_of(case, "weighted", 2)
+    systems = replace(systems, other_weights=np.float32(4 ** np.round(systems.other_weights)))
+    rough, exact = (
+        case.run("refine_rows", systems, replace(steps, rough=x)) for x in (True, False)
+    )
+    for got, expected in zip(rough, exact, strict=True):
+        case.check(got, kernels.to_host(expected), slack=4)
+    entries = Centred(case.values, None, case.U[:, :1], case.V[:, :1], 2.0)
+    rough, exact = (
+        case.run("centred_product", case.pattern, entries._replace(rough=x), case.V)
+        for x in (True, False)
+    )
+    case.check(rough, kernels.to_host(exact))
+
+
 def rough_case(kernels, counts, size=1.0):
     case = Case(kernels, np.float32, 33, True, counts, 40_000)
     systems, steps = problem_of(case, "vb", 1)
@@ -137,13 +156,14 @@ def rough_case(kernels, counts, size=1.0):
     return case, replace(systems, other_weights=None), replace(steps, rough=True)
 
 
-@on_each_processor
 @pytest.mark.parametrize("size", [1e-6, 1, 3e3, 1e6])
-def test_sixteen_bits_cost_a_thousandth_and_never_overflow(kernels, size):
+def test_sixteen_bits_cost_little_and_never_overflow(kernels, size):
     case, systems, steps = rough_case(kernels, [3, 0, 40, 700], size)
     got = case.run("refine_rows", systems, steps)
     for own, right in zip(got, stepped_densely(case, systems, steps), strict=True):
-        np.testing.assert_allclose(own, right, rtol=0, atol=2e-3 * abs(right).max())
+        rounding = 2.0**-8 if kernels.name == "cuda" else 2.0**-11  # bfloat16, or float16
+        tolerance = 4 * rounding * abs(right).max()
+        np.testing.assert_allclose(kernels.to_host(own), right, rtol=0, atol=tolerance)
 
 
 @on_each_processor

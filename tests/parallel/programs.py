@@ -12,7 +12,7 @@ import numpy as np
 import gnlr
 from gnlr.backend.threads import thread_count
 from gnlr.io.options import ReadOptions
-from gnlr.parallel import checkpoint
+from gnlr.parallel import checkpoint, windows
 from gnlr.parallel.communicator import communicator_for
 from gnlr.parallel.team import MpiTeam
 from tests.problems import VB_TRANSFERS, clicks, low_rank, plays, sampled, sittings
@@ -101,6 +101,18 @@ def outcome(action):
 def fits(comm, folder):
     idle = 1 if comm.size == 3 else None
     return [fit(part_of(DATA[name], comm, idle), settings, comm=comm) for name, settings in FITS]
+
+
+def small_counts(comm, folder):
+    """As if MPI could count to only 50."""
+    with mock.patch.object(windows, "MOST_COUNTED", 50):
+        team = communicator_for(comm)
+        rows = team.allgather_rows(np.full((40 * comm.rank, 2), comm.rank))
+        counts = [70 * (comm.rank == 0), 1, 0]
+        dealt = team.alltoall(np.arange(sum(counts)) + 100 * comm.rank, counts)
+        spread = team.expose(np.arange(90, dtype=np.int32) + 90 * comm.rank)[5:265]
+        comm.Barrier()
+    return rows, dealt, spread
 
 
 def serving(comm, folder):

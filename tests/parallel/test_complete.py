@@ -44,6 +44,14 @@ def test_every_process_gets_the_model_of_one(program, processes):
         assert all((other.to_dense() == first.to_dense()).all() for other in others), case
 
 
+def test_exchanges_beyond_mpis_counts_go_in_pieces(program):
+    for (rows, dealt, spread), wanted in zip(
+        program(3, programs.small_counts), (range(70), [70, 100, 200], []), strict=True
+    ):
+        assert rows.tolist() == [[1, 1]] * 40 + [[2, 2]] * 80
+        assert (dealt.tolist(), spread.tolist()) == ([*wanted], [*range(5, 265)])
+
+
 def test_any_process_can_save_and_serve_by_itself(program):
     model = alone("noisy", {})
     with pytest.warns(UserWarning, match="not in the model"):

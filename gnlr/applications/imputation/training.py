@@ -7,7 +7,7 @@ from gnlr.applications.imputation.marginals import ENOUGH, Marginal, marginal_of
 from gnlr.applications.imputation.model import MixedTable, TableModel
 from gnlr.applications.imputation.neighbours import Donors, relevance_of
 from gnlr.applications.imputation.normal import Fitting, column_scales, fit_normal
-from gnlr.backend import Backend, select_backend
+from gnlr.backend import Backend, device_for, select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.driver.supervisor import checked_limits
 from gnlr.errors import seeded, true_or_false, whole_number
@@ -32,6 +32,7 @@ def fit_table(
     threads: int | None = None,
     progress: bool = False,
 ) -> TableModel:
+    device = device_for(device, tuned.TABLE_RANK * table.numbers.size)
     backend, rng = select_backend(device, threads), seeded(seed)
     limits = checked_limits(tol, max_iter, tuned.TABLE_TOL, _DEFAULT_MAX_ITER)
     ordered, scales = true_or_false("ordered", ordered), column_scales(table.numbers)

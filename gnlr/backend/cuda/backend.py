@@ -2,7 +2,7 @@
 
 import importlib
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
@@ -10,18 +10,20 @@ import numpy as np
 
 from gnlr.backend.arrays import Array, DType, Elementwise, Pattern
 from gnlr.backend.base import Backend
-from gnlr.backend.cuda import row_stepper
-from gnlr.backend.cuda.program import WARP, Program, blocks_of
-from gnlr.backend.cuda.row_solver import SEGMENT_ENTRIES, RowSolver
+from gnlr.backend.cpu.compact import Multiples, NarrowColumns
+from gnlr.backend.cuda import products, row_stepper
+from gnlr.backend.cuda.layout import Layout
+from gnlr.backend.cuda.program import BLOCK, WARP, Program, blocks_of
+from gnlr.backend.cuda.row_solver import RowSolver
 from gnlr.backend.helpers import too_large
 from gnlr.backend.kernels import HuberShape, walsh_shares
 from gnlr.backend.noise_levels import BOUND, LevelSums
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 from gnlr.errors import DeviceError
 
-_BLOCK = 128
 _WALSH_BLOCKS = 512
-_MOST_NARROW = 4
+_NOT_CONVERGED = 6, 7  # cuSOLVER's statuses for a failed execution, and an internal error
+_GROUP_LANES = 8
 _LOOK_EVERY = 4  # steps
 _REDUCTION_THREADS = 1 << 15
 _REDUCTION_BLOCKS = 1024  # fixed, so that every GPU adds in the same order
@@ -45,8 +47,59 @@ class Cuda(Backend):
 
     def asarray(self, array: Any, dtype: DType | None = None) -> Array:
         if not isinstance(array, self._cupy.ndarray):
-            array = np.asarray(array, dtype)
+            widened = self._widened(array)
+            array = np.asarray(array, dtype) if widened is None else widened
         return self._cupy.asarray(array, dtype, order="C")
+
+    def _widened(self, compact: Any) -> Array:
+        """If it can go up in its own bytes, and be decoded here. Otherwise None."""
+        if isinstance(compact, NarrowColumns):
+            runs = None if compact.runs is None else self.asarray(compact.runs)
+            sizes = np.int64(0 if runs is None else runs.size - 1), np.int32(compact.spans)
+            kernel, given = (
+                "widen_columns",
+                [self.asarray(compact.low.view(np.int16)), runs, *sizes],
+            )
+        elif isinstance(compact, Multiples) and compact.codes.dtype == np.int8:
+            kernel, given = (
+                "widen_values",
+                [self.asarray(compact.codes), compact.dtype.type(compact.step)],
+            )
+        else:
+            return None
+        made, grid = (
+            self._cupy.empty(len(compact), compact.dtype),
+            (blocks_of(BLOCK, len(compact)),),
+        )
+        self._launch(
+            kernel,
+            made.dtype if kernel == "widen_values" else np.dtype(np.float32),
+            grid,
+            *given,
+            np.int64(made.size),
+            made,
+        )
+        return made
+
+    def home_of(self, array: Array) -> AbstractContextManager[Any]:
+        return self._cupy.cuda.Device(array.device.id)
+
+    def is_numerical_failure(self, error: Exception) -> bool:
+        is_cusolvers = type(error).__name__ == "CUSOLVERError"
+        return super().is_numerical_failure(error) or (
+            is_cusolvers and getattr(error, "status", 0) in _NOT_CONVERGED
+        )
+
+    def compile_for_fit(self, rank: int) -> None:
+        """What a default fit of much data will launch, in that order."""
+        program = self._program(dtype := np.dtype(np.float32))
+        for kernel in ("widen_columns", "widen_values", "reduce_strided", "scaled_features"):
+            program.compiled(kernel)
+        for width, rough in ((1, False), (rank, True)):
+            program.compiled("multiply_segments", Layout.of(width, dtype, rough, True).variant())
+        program.compiled("refine_rows", Layout.of(rank, dtype, rough=True).variant(False))
+        program.compiled("inner_products")
+        program.compiled("sampled_product", Layout.of(rank, dtype, in_panels=True).variant(False))
 
     def to_host(self, array: Array) -> np.ndarray:
         return array.get()
@@ -61,8 +114,9 @@ class Cuda(Backend):
         return step > 0 and (step <= 2 or step % _LOOK_EVERY == 0) and bool(flag)
 
     def free_bytes(self) -> int:
-        cached = self._cupy.get_default_memory_pool().free_bytes()
-        return self._cupy.cuda.runtime.memGetInfo()[0] + cached
+        pool = self._cupy.get_default_memory_pool()
+        free = self._cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+        return min(free, max(limit - pool.used_bytes(), 0)) if (limit := pool.get_limit()) else free
 
     def require_memory(self, needed: int, purpose: str, advice: str) -> None:
         if needed > (free := self.free_bytes()):
@@ -87,68 +141,48 @@ class Cuda(Backend):
                 payload[order] for payload in payloads
             ]
 
+    def adder(self, keys: Array, groups: int) -> Callable[[Array], Array]:
+        """CuPy's `bincount` would add atomically, and wait twice."""
+        offsets, (order,) = self.group_by(keys, groups, self.xp.arange(keys.size, dtype=np.int64))
+
+        def add(values: Array) -> Array:
+            sums, grid = (
+                self._cupy.empty(groups, values.dtype),
+                (blocks_of(BLOCK, _GROUP_LANES * groups),),
+            )
+            self._launch(
+                "sum_groups", values.dtype, grid, offsets, order, np.int64(groups), values, sums
+            )
+            return sums
+
+        return add
+
+    def group_sums(self, keys: Array, values: Array, groups: int) -> Array:
+        return self.adder(keys, groups)(values)
+
     def sampled_product(
         self, pattern: Pattern, U: Array, V: Array, biased: bool, minus: Array | None = None
     ) -> Array:
-        product = self._cupy.empty(pattern.size, U.dtype)
-        self._each_entry("sampled_product", pattern, (U, V), biased, minus, product)
-        return product
+        given = pattern, [self._dense(U), self._dense(V)], biased, self._dense(minus)
+        return products.sampled(self._cupy, self._program(U.dtype), *given)[0]
 
     def sampled_line(
         self, pattern: Pattern, U: Array, V: Array, dU: Array, dV: Array, biased: bool
     ) -> tuple[Array, Array]:
-        terms = self._cupy.empty(pattern.size, U.dtype), self._cupy.empty(pattern.size, U.dtype)
-        self._each_entry("sampled_line", pattern, (U, V, dU, dV), biased, *terms)
-        return terms
-
-    def _each_entry(
-        self, kernel: str, pattern: Pattern, factors: Sequence[Array], biased: bool, *rest: Array
-    ) -> None:
-        width = factors[0].shape[1]
-        self._launch(
-            kernel,
-            factors[0].dtype,
-            (blocks_of(_BLOCK, pattern.size),),
-            *(pattern.offsets, pattern.indices, np.int64(pattern.shape[0]), np.int64(pattern.size)),
-            *factors,
-            *(np.int32(width - biased), np.int32(width)),
-            *rest,
-        )
+        given = pattern, [*map(self._dense, (U, V, dU, dV))], biased, None
+        linear, quadratic = products.sampled(self._cupy, self._program(U.dtype), *given)
+        return linear, quadratic
 
     def sparse_product(
         self, pattern: Pattern, values: Array, V: Array, biased: bool, order: Array | None = None
     ) -> Array:
-        return self._multiply(pattern, (values, order, None, None, None), 1.0, False, V, biased)
+        entries = Centred(self._dense(values), None, None, None, 1.0)
+        given = pattern, entries, self._dense(order), self._dense(V), biased
+        return products.multiplied(self._cupy, self._program(V.dtype), *given)
 
     def centred_product(self, pattern: Pattern, entries: Centred, V: Array) -> Array:
-        arrays = entries.values, None, *entries[1:4]
-        return self._multiply(pattern, arrays, entries.scale, entries.squared, V, False)
-
-    def _multiply(
-        self,
-        pattern: Pattern,
-        entries: Sequence[Array],
-        scale: float,
-        squared: bool,
-        V: Array,
-        biased: bool,
-    ) -> Array:
-        rows, width = pattern.shape[0], V.shape[1]
-        segments = rows + pattern.size // SEGMENT_ENTRIES
-        narrow = width % WARP if width % WARP <= _MOST_NARROW else 0
-        partial, product = (self._cupy.empty((n, width), V.dtype) for n in (segments, rows))
-        cuts = np.int64(rows), np.int64(SEGMENT_ENTRIES)
-        self._launch(
-            "multiply_segments",
-            V.dtype,
-            (blocks_of(_BLOCK // WARP, segments), max(blocks_of(WARP, width - narrow), 1)),
-            *(pattern.offsets, pattern.indices, *cuts, *entries),
-            *(V.dtype.type(scale), np.int32(squared), V),
-            *(*map(np.int32, (width - biased, width, narrow)), partial),
-        )
-        grid, operands = (blocks_of(_BLOCK, rows * width),), (partial, np.int32(width), product)
-        self._launch("add_segments", V.dtype, grid, pattern.offsets, *cuts, *operands)
-        return product
+        given = pattern, Centred(*map(self._dense, entries)), None, self._dense(V), False
+        return products.multiplied(self._cupy, self._program(V.dtype), *given)
 
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
         systems = self._with_dense_fields(systems)
@@ -182,7 +216,7 @@ class Cuda(Backend):
         made = [self._cupy.empty((rows, n), real) for n in (1, 1, 1, len(LevelSums._fields))]
         sizes = np.int64(rows), np.int32(width), real(noise), real(prior), real(BOUND)
         operands = misfit, variance, ridge, counts, *sizes, *made
-        self._launch("noise_levels", variance.dtype, (blocks_of(_BLOCK, rows),), *operands)
+        self._launch("noise_levels", variance.dtype, (blocks_of(BLOCK, rows),), *operands)
         return made[0], made[1], made[2], self.total(made[3], axis=0)
 
     def moments(
@@ -200,8 +234,8 @@ class Cuda(Backend):
         rows, width = neighbours.shape
         features = self._cupy.empty((rows, width + 2), mass.dtype)
         operands = mass, neighbours, scales, np.int64(rows), np.int32(width), features
-        self._launch("scaled_features", mass.dtype, (blocks_of(_BLOCK, features.size),), *operands)
-        return features @ coefficients
+        self._launch("scaled_features", mass.dtype, (blocks_of(BLOCK, features.size),), *operands)
+        return self.matmul(features, coefficients)
 
     def total(self, array: Array, axis: int | None = None, of: Elementwise | None = None) -> Array:
         array = of(array) if of else array
@@ -221,20 +255,20 @@ class Cuda(Backend):
         rows = min(blocks_of(16, array.size // width), max(_REDUCTION_THREADS // width, 1))
         partial = self._cupy.empty((rows, width), np.float64)
         operands = array, np.int64(array.size), np.int64(partial.size), np.int32(largest), partial
-        self._launch("reduce_strided", array.dtype, (blocks_of(_BLOCK, partial.size),), *operands)
+        self._launch("reduce_strided", array.dtype, (blocks_of(BLOCK, partial.size),), *operands)
         return self._added(partial, array.dtype, largest)
 
     def _added(self, partial: Array, dtype: DType, largest: bool = False) -> Array:
         """Over the axis 0. `dtype` only says which program is at hand."""
         out = self._cupy.empty(partial.shape[1:], np.float64)
         operands = partial, np.int64(partial.shape[0]), np.int64(out.size), np.int32(largest), out
-        self._launch("add_partials", dtype, (blocks_of(_BLOCK // WARP, out.size),), *operands)
+        self._launch("add_partials", dtype, (blocks_of(BLOCK // WARP, out.size),), *operands)
         return out
 
     def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
         count, length = len(vectors), vectors[0].shape[0]
         blocks = _reduction_blocks(length)
-        partial = self._cupy.empty((blocks * _BLOCK // WARP, 3, 3), np.float64)
+        partial = self._cupy.empty((blocks * BLOCK // WARP, 3, 3), np.float64)
         three = [*vectors, *[vectors[0]] * (3 - count)]
         operands = *three, weights, np.int64(length), partial
         self._launch("inner_products", vectors[0].dtype, (blocks,), *operands)
@@ -246,7 +280,7 @@ class Cuda(Backend):
         length, dtype = residual.shape[0], residual.dtype
         updated = self._cupy.empty(length, dtype), self._cupy.empty(length, dtype)
         operands = residual, multiplier, weights, dtype.type(mu), np.int64(length), *updated
-        self._launch("hadamard_update", dtype, (blocks_of(_BLOCK, length),), *operands)
+        self._launch("hadamard_update", dtype, (blocks_of(4 * BLOCK, length),), *operands)
         return updated
 
     def multiplier_update(
@@ -262,7 +296,7 @@ class Cuda(Backend):
         prediction, multiplier = self._dense(prediction), self._dense(multiplier)
         length, real = b.shape[0], b.dtype.type
         blocks = _reduction_blocks(length)
-        partial = self._cupy.empty((blocks * _BLOCK // WARP, 2), np.float64)
+        partial = self._cupy.empty((blocks * BLOCK // WARP, 2), np.float64)
         bound = loss.finite_bound(real)
         settings = np.int32(loss.smooth), real(bound), real(rho), real(next_rho), np.int64(length)
         operands = prediction, b, multiplier, weights, *settings, partial
@@ -299,7 +333,7 @@ class Cuda(Backend):
         return best
 
     def _launch(self, kernel: str, dtype: DType, grid: tuple[int, ...], *arguments: Any) -> None:
-        self._program(dtype).launch(kernel, grid, _BLOCK, *map(self._dense, arguments))
+        self._program(dtype).launch(kernel, grid, BLOCK, *map(self._dense, arguments))
 
     def _dense(self, given: Any) -> Any:
         has_gaps = isinstance(given, self._cupy.ndarray) and not given.flags.c_contiguous
@@ -311,7 +345,7 @@ class Cuda(Backend):
     def _program(self, dtype: DType) -> Program:
         key = dtype, self._cupy.cuda.runtime.getDevice()
         if key not in self._programs:
-            self._programs[key] = Program(self._cupy, dtype, self.trace)
+            self._programs.setdefault(key, Program(self._cupy, dtype, self.trace))
         return self._programs[key]
 
 
@@ -325,4 +359,4 @@ def _working_nvtx() -> Any:
 
 
 def _reduction_blocks(length: int) -> int:
-    return min(_REDUCTION_BLOCKS, blocks_of(16 * _BLOCK, length))
+    return min(_REDUCTION_BLOCKS, blocks_of(16 * BLOCK, length))

@@ -4,12 +4,14 @@ import contextlib
 import functools
 import importlib
 import os
+import sys
 from typing import Any, NamedTuple
 
 from gnlr.backend.check import failures, self_check
 from gnlr.backend.cuda.backend import Cuda
 from gnlr.backend.cuda.program import compiling
 
+CUPY_SETTINGS = {"CUPY_NVRTC_USE_PCH": "1"}  # with which it compiles its kernels in half the time
 _OLDEST_FOR_CUDA_13 = (7, 5)
 _CUDA_12 = 'run  pip install ".[cuda12]"  in the gnlr folder'
 _EXTRA = (
@@ -37,10 +39,17 @@ def cuda_backend() -> Cuda:
     return Cuda()
 
 
+def _cupy() -> Any:
+    if "cupy" not in sys.modules:
+        for name, value in CUPY_SETTINGS.items():
+            os.environ.setdefault(name, value)
+    return importlib.import_module("cupy")
+
+
 def choose_gpu(number: int) -> None:
     """Before `probe`, so that no process touches another's GPU. That names what is missing."""
     with contextlib.suppress(Exception):
-        cuda = importlib.import_module("cupy").cuda
+        cuda = _cupy().cuda
         if count := cuda.runtime.getDeviceCount():
             cuda.Device(number % count).use()
 
@@ -51,7 +60,7 @@ def probe() -> Probe:
     if _owners - {os.getpid()}:
         return _FORKED
     try:
-        runtime = importlib.import_module("cupy").cuda.runtime
+        runtime = _cupy().cuda.runtime
     except Exception as error:
         if isinstance(error, ModuleNotFoundError) and error.name == "cupy":
             return Probe(False, f"the package CuPy is not installed; {_EXTRA}")
@@ -85,7 +94,8 @@ def _tried(runtime: Any) -> Probe:
                     "pip uninstall cupy-cuda13x  and then {}".format(*capability, advice),
                 )
         with compiling():
-            wrong = ", ".join(failures(self_check(cuda_backend())))
+            wrong = ", ".join(failures(self_check(cuda_backend(), quick=True)))
+        importlib.import_module("cupy_backends.cuda.libs").cusolver  # noqa: B018
         trouble = f"on this GPU {wrong} gave wrong results; see gnlr doctor" if wrong else None
     except MemoryError as error:
         trouble = f"the GPU has no free memory ({_gist(error)})"

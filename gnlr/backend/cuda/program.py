@@ -3,7 +3,7 @@
 import re
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -12,12 +12,13 @@ import numpy as np
 
 from gnlr.backend.arrays import Array, DType
 
+GATHERING = "sampled_product", "multiply_segments", "refine_rows"  # compiled for each `Layout`
 KERNELS = (
-    "sampled_product",
-    "sampled_line",
-    "multiply_segments",
+    "pack_factor",
+    "widen_values",
+    "widen_columns",
     "add_segments",
-    "refine_rows",
+    "sum_groups",
     "sum_moments",
     "scaled_features",
     "noise_levels",
@@ -36,8 +37,9 @@ KERNELS = (
     "best_columns",
 )
 OPTIONS = ("--std=c++17",)
-WARP = 32
+WARP, BLOCK = 32, 128
 SHARED_BYTES = 48 << 10  # what every GPU gives a block without being asked
+_HEADERS = "common", "gathered", "entry_pass", "tiles", "row_system"  # each needs those before it
 _TILE = 4
 _QUIET_SECONDS = 1.0  # loading from CuPy's cache should take less, and compiling takes more
 _C_TYPES = {"float32": "float", "float64": "double"}
@@ -48,14 +50,15 @@ def source() -> str:
     package = Path(__file__).parents[2]
     installed, checked_out = package / "kernels/cuda", package.parent / "kernels/cuda"
     folder = installed if installed.is_dir() else checked_out
-    files = [*sorted(folder.glob("include/*.cuh")), *sorted(folder.glob("*.cu"))]
+    files = [*(folder / f"include/{name}.cuh" for name in _HEADERS), *sorted(folder.glob("*.cu"))]
     text = "".join(f'#line 1 "{file.name}"\n{file.read_text("utf-8")}' for file in files)
     # Only comments go beyond ASCII, and CuPy writes the text out in the locale's encoding.
     return re.sub(r'#include ".*"', "", text).encode("ascii", "replace").decode()
 
 
-def instances(dtype: DType) -> list[str]:
-    return [f"{kernel}<{_C_TYPES[np.dtype(dtype).name]}>" for kernel in KERNELS]
+def instance(kernel: str, dtype: DType, variant: Sequence[int] = ()) -> str:
+    constants = "".join(f", {each}".lower() for each in variant)
+    return f"{kernel}<{_C_TYPES[np.dtype(dtype).name]}{constants}>"
 
 
 def blocks_of(size: int, total: int) -> int:
@@ -75,13 +78,14 @@ class Tiling(NamedTuple):
     blocks: int
     stage: int
     shared: int  # bytes
+    padded: int  # the numbers of each
 
 
 def tiling(side: int, itemsize: int) -> Tiling:
     quads = blocks_of(_TILE, side)
-    tiles, entry_bytes = quads * (quads + 1) // 2, (quads * _TILE + 2) * itemsize + 4
+    tiles, entry_bytes = quads * (quads + 1) // 2, quads * _TILE * itemsize
     threads, stage = min(256, WARP * blocks_of(WARP, tiles)), min(WARP, SHARED_BYTES // entry_bytes)
-    return Tiling(threads, blocks_of(threads, tiles), stage, stage * entry_bytes)
+    return Tiling(threads, blocks_of(threads, tiles), stage, stage * entry_bytes, quads * _TILE)
 
 
 _said = threading.Event()
@@ -106,21 +110,36 @@ def compiling() -> Iterator[None]:
 
 
 class Program:
-    """The kernels in one precision, compiled at first use and cached on disk by CuPy."""
+    """The kernels in one precision. Each is compiled at first use, and cached on disk by CuPy."""
 
     def __init__(
         self, cupy: Any, dtype: DType, trace: Callable[[str], AbstractContextManager[Any]]
     ) -> None:
-        names, self._trace = instances(dtype), trace
-        self._module = cupy.RawModule(code=source(), options=OPTIONS, name_expressions=names)
-        with compiling():
-            self._kernels = dict(zip(KERNELS, map(self._module.get_function, names), strict=True))
+        self._cupy, self._dtype, self._trace, self._source = cupy, dtype, trace, source()
+        self._functions: dict[tuple[str, tuple[int, ...]], Any] = {}
+        self._locks: dict[str, threading.Lock] = {}
+
+    def compiled(self, kernel: str, variant: tuple[int, ...] = ()) -> Any:
+        """A thread that wants what another is compiling waits for that."""
+        if (key := (kernel, variant)) not in self._functions:
+            name = instance(kernel, self._dtype, variant)
+            with self._locks.setdefault(name, threading.Lock()), compiling():
+                if key not in self._functions:
+                    given = {"code": self._source, "options": OPTIONS, "name_expressions": [name]}
+                    self._functions[key] = self._cupy.RawModule(**given).get_function(name)
+        return self._functions[key]
 
     def launch(
-        self, kernel: str, grid: tuple[int, ...], block: int, *arguments: Any, shared: int = 0
+        self,
+        kernel: str,
+        grid: tuple[int, ...],
+        block: int,
+        *arguments: Any,
+        shared: int = 0,
+        variant: tuple[int, ...] = (),
     ) -> None:
         """CuPy checks nothing: numbers need the kernel's own types, and arrays no gaps."""
         if 0 not in grid:
             pointers = tuple(np.uintp(0) if given is None else given for given in arguments)
             with self._trace(kernel):
-                self._kernels[kernel](grid, (block,), pointers, shared_mem=shared)
+                self.compiled(kernel, variant)(grid, (block,), pointers, shared_mem=shared)

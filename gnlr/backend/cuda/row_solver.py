@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend.arrays import Array, stretches
+from gnlr.backend.cuda.layout import gathered
 from gnlr.backend.cuda.program import SHARED_BYTES, WARP, Program, blocks_of, strides_of, tiling
 from gnlr.backend.rows import DAMPING_GROWTH, FACTORING_ATTEMPTS, RowSolutions, RowSystems, damping
 
@@ -29,6 +30,8 @@ class RowSolver:
         self._length = max(SEGMENT_ENTRIES, entries * self._gram_bytes // _SEGMENT_BYTES)
         self._spare_segments = entries // self._length
         self._tiles = tiling(self._width + 1, self._dtype.itemsize)
+        given = systems.other, systems.biased, self._tiles.padded
+        self._other = gathered(cupy, program, *given, weights=systems.other_weights)
         real = self._dtype.type
         self._damping = real(damping(float(np.finfo(real).eps), self._width))
         self._retries = (
@@ -122,7 +125,7 @@ class RowSolver:
         systems, real = self._systems, self._dtype.type
         values = systems.values, real(systems.shift), real(systems.scale), systems.weights
         sizes = map(np.int32, (self._rank, self._width, self._tiles.stage))
-        return systems.pattern.indices, *values, systems.other_weights, systems.other, *sizes
+        return systems.pattern.indices, *values, *self._other, *sizes
 
     def _addresses(self, rows: Array) -> Array:
         first, step = rows.data.ptr, rows.shape[1] * self._dtype.itemsize

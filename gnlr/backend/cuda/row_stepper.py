@@ -7,11 +7,12 @@ import numpy as np
 
 from gnlr.backend.arrays import Array, Pattern
 from gnlr.backend.base import Backend
+from gnlr.backend.cuda.layout import Layout, gathered
 from gnlr.backend.cuda.program import SHARED_BYTES, WARP, Program, blocks_of, strides_of, tiling
-from gnlr.backend.rows import Moments, RowSolutions, RowSteps, RowSystems
+from gnlr.backend.rows import MEAN_SHARE, Moments, RowSolutions, RowSteps, RowSystems
 
 LONG_ROW = 1024  # entries, from which a row gets a block and not a warp
-_MOST_WARPS = 16
+_MOST_WARPS = 8
 _MOST_SHARES = 256
 _MOST_PARTIAL_SUMS = 1 << 22
 
@@ -31,7 +32,10 @@ def refine_rows(
     rows, width = steps.start.shape
     solved = RowSolutions.room(cupy.empty, systems, steps.posterior)
     order, long_rows = _schedule(backend, pattern)
-    warp_bytes = (6 * width + 3 * WARP + 2) * other.itemsize
+    layout = Layout.of(width - systems.biased, other.dtype, steps.rough)
+    given = other, systems.biased, layout.padded, layout.halved, systems.other_weights
+    packed = gathered(cupy, program, *given)
+    warp_bytes = (5 * (layout.padded + 1) + 2) * other.itemsize  # of a Workspace
     warps = min(_MOST_WARPS, SHARED_BYTES // warp_bytes)
     bins = 0 if steps.bin_weights is None else steps.bin_weights.shape[1]
     program.launch(
@@ -39,12 +43,19 @@ def refine_rows(
         (long_rows + blocks_of(warps, rows - long_rows),),
         warps * WARP,
         *(pattern.offsets, pattern.indices, order, np.int64(rows), np.int64(long_rows)),
-        *(systems.values, real(systems.shift), real(systems.scale), systems.weights),
-        *(systems.other_weights, other, np.int32(width - systems.biased), np.int32(width)),
+        *(systems.values, real(systems.shift), real(1 / systems.scale), systems.weights),
+        *(
+            packed.rows,
+            packed.terms,
+            packed.blank,
+            np.int32(width - systems.biased),
+            np.int32(width),
+        ),
         *(systems.ridge, *strides_of(systems.ridge), systems.pull),
         *(steps.bin_weights, steps.bin_variances, np.int32(bins)),
-        *(steps.start, np.int32(steps.count), *solved),
+        *(steps.start, np.int32(steps.count), real(MEAN_SHARE), *solved),
         shared=warps * warp_bytes,
+        variant=layout.variant(systems.weights is not None),
     )
     return solved
 

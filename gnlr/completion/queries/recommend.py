@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, backend_of, on_host
+from gnlr.backend import Array, Backend, Compact, Pattern, backend_of, on_host
 from gnlr.completion.queries.entries import Entries
 from gnlr.data.ids import as_ids, locate
 from gnlr.errors import InputError, warn
@@ -80,7 +80,8 @@ def rank_columns(
     """The scores of some of the `rows` are left(those) @ right.T."""
     xp, (among, exclude, keep_seen) = backend.xp, choices
     places = backend.asarray(np.full(len(rows), -1)) if keep_seen else rows
-    if among is not None or not isinstance(seen.indices, xp.ndarray):
+    is_here = isinstance(seen.indices, (xp.ndarray, Compact) if xp is np else xp.ndarray)
+    if among is not None or not is_here:
         seen, places = cells_of_rows(seen, on_host(places)), xp.arange(len(rows), dtype=xp.int64)
     if among is not None:  # only these columns are scored at all
         candidates = np.unique(among.indices if among.size else 0)

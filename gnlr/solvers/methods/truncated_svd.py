@@ -44,8 +44,9 @@ def advance(backend: Backend, matrix: Products, rank: int, state: SVDState) -> S
     last, basis = state.factors[side], state.factors[1 - side]
     product = matrix[side](basis)
     peak = xp.max(abs(product))
-    peak = xp.where(peak > 0, peak, 1.0)
-    product = product / peak  # so that no square overflows
+    peak = xp.where(peak == 0, 1.0, peak)
+    # No square may overflow, and no NaN may reach cuSOLVER. The objective still shows one.
+    product = xp.where(xp.isfinite(peak), product / peak, 0.0)
     if state.well_conditioned:
         found, values, axes = svd_by_gram(backend, product)
     else:

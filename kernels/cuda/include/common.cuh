@@ -6,6 +6,7 @@
 
 using Offset = long long;
 using Index = int;
+using Byte = signed char;
 
 constexpr int kWarp = 32;
 constexpr unsigned kWholeWarp = 0xffffffffu;
@@ -75,11 +76,8 @@ struct Segments {
   }
 };
 
-// An entry's own weight times that of its row of the other factor. Either array may be null.
-template <class T>
-__device__ __forceinline__ T weight_of(const T *weights, Offset entry, const T *other_weights,
-                                       Index column) {
-  return (weights ? weights[entry] : T(1)) * (other_weights ? other_weights[column] : T(1));
-}
+template <class T> struct alignas(16) Quad {
+  T at[4];
+};
 
 #endif

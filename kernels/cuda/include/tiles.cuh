@@ -3,13 +3,9 @@
 #ifndef GNLR_TILES_CUH
 #define GNLR_TILES_CUH
 
-#include "common.cuh"
+#include "gathered.cuh"
 
 constexpr int kTile = 4;
-
-template <class T> struct alignas(16) Quad {
-  T at[kTile];
-};
 
 // Tile number n of the lower triangle, counted along its rows, lies in this row.
 __device__ __forceinline__ int tile_row(int n) {
@@ -30,14 +26,10 @@ template <class T> struct Tile {
 
   static __device__ int number() { return blockIdx.y * blockDim.x + threadIdx.x; }
 
-  // Stages number(e, k) for `count` vectors, in `z`, and adds them. It takes the whole block.
-  template <class Number> __device__ __forceinline__ void add(T *z, int count, Number number) {
-    __syncthreads(); // what `number` reads is known, and the last stage is used up
-#pragma unroll 1
-    for (int n = threadIdx.x; n < count * padded; n += blockDim.x) {
-      const int e = n / padded, k = n - e * padded;
-      z[n] = k < side ? number(e, k) : T(0);
-    }
+  // Adds the `count` padded vectors that fill() stages in `z`. It takes the whole block.
+  template <class Fill> __device__ __forceinline__ void add(const T *z, int count, Fill fill) {
+    __syncthreads(); // the last stage is used up
+    fill();
     __syncthreads(); // the stage is full
     if (down * kTile < side)
 #pragma unroll 2
@@ -69,30 +61,45 @@ template <class T> struct Tile {
 // The normal equations of some entries of a row: z = √w (f, t). So the triangle holds the Gram
 // matrix, below that the right-hand side, and in the corner Σ w t².
 template <class T> struct EntryStage {
+  static constexpr int kTeam = 8; // lanes, which stage one entry
   const Index *indices;
   const T *values;
   T shift, scale;
-  const T *weights, *other_weights, *other;
+  const T *weights;
+  Gathered<T> other; // whose rows are padded as z is
   int rank, width, stage;
 
-  // `z` has room for `stage` entries: their z padded to whole tiles, their √w and t, their columns.
+  // `z` has room for `stage` entries.
   __device__ __forceinline__ void add(Tile<T> &tile, T *z, Offset begin, Offset end) const {
-    T *const roots = z + stage * tile.padded, *const targets = roots + stage;
-    Index *const columns = reinterpret_cast<Index *>(targets + stage);
     for (Offset start = begin; start < end; start += stage) {
-      const int count = int(smaller<Offset>(stage, end - start)), e = threadIdx.x;
-      if (e < count) {
-        const Index column = columns[e] = indices[start + e];
-        const T bias = rank < width ? other[Offset(column) * width + rank] : T(0);
-        roots[e] = sqrt(weight_of(weights, start + e, other_weights, column));
-        targets[e] = values ? (values[start + e] - shift) / scale - bias : T(0);
-      }
-      tile.add(z, count, [&](int e, int k) {
-        return roots[e] * (k < rank    ? other[Offset(columns[e]) * width + k]
-                           : k < width ? T(1)
-                                       : targets[e]);
+      const int count = int(smaller<Offset>(stage, end - start));
+      tile.add(z, count, [&] {
+#pragma unroll 1
+        for (int e = threadIdx.x / kTeam; e < count; e += blockDim.x / kTeam)
+          put(start + e, z + e * tile.padded, tile.padded / kTile);
       });
     }
+  }
+
+  __device__ __forceinline__ void put(Offset entry, T *z, int quads) const {
+    const Index column = indices[entry];
+    const int place = threadIdx.x % kTeam;
+    const T root = weights ? sqrt(weights[entry]) : T(1);
+    const Quad<T> *const row = reinterpret_cast<const Quad<T> *>(other.row(column));
+#pragma unroll 1
+    for (int q = place; q < quads; q += kTeam) {
+      Quad<T> quad = row[q];
+#pragma unroll
+      for (int k = 0; k < kTile; ++k)
+        quad.at[k] *= root;
+      reinterpret_cast<Quad<T> *>(z)[q] = quad;
+    }
+    // Each of these takes the place of a zero that the same lane has just written.
+    const ColumnTerms<T> terms = other.terms[column];
+    if (rank < width && place == rank / kTile % kTeam)
+      z[rank] = root * terms.root;
+    if (values && place == width / kTile % kTeam)
+      z[width] = root * terms.root * ((values[entry] - shift) / scale - terms.bias);
   }
 };
 

@@ -25,13 +25,16 @@
 #define __device__
 #define __forceinline__ inline
 #define __align__(bytes)
-#define __launch_bounds__(threads)
+#define __launch_bounds__(...)
 #define __shared__ thread_local // the one storage class that may also be extern
 #define __syncthreads() emulator::wait(emulator::Waiting::barrier, __LINE__)
 
 #define __syncwarp() emulator::wait(emulator::Waiting::shuffle, __LINE__)
 
 using std::exp, std::log, std::sqrt, std::tanh;
+
+inline float __uint_as_float(unsigned bits) { return __builtin_bit_cast(float, bits); }
+inline unsigned __float_as_uint(float number) { return __builtin_bit_cast(unsigned, number); }
 
 struct Dimensions {
   unsigned x, y;

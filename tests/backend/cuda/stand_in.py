@@ -14,15 +14,26 @@ import re
 import sys
 import types
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import scipy.linalg
+import scipy.sparse
 
+from gnlr.backend import select
 from gnlr.backend.cuda import probe as probe_module
 from gnlr.backend.cuda import program
 from gnlr.backend.cuda.probe import cuda_backend, probe
 from tests.backend.cuda import emulator
-from tests.backend.cuda.stand_in_array import ledger, ndarray, on_device, unwrap, wrap
+from tests.backend.cuda.stand_in_array import (
+    FRESH_GPU,
+    gpu,
+    ledger,
+    ndarray,
+    on_device,
+    unwrap,
+    wrap,
+)
 
 # The size of these results depends on the data, or cuSOLVER iterates on the host's orders.
 WAITING = {
@@ -38,9 +49,6 @@ WAITING = {
 }
 # CuPy's reductions give arrays where NumPy's give Python numbers, and its results no names.
 ADAPTED = {"count_nonzero": lambda a, axis=None: np.asarray(np.count_nonzero(a, axis))}
-
-_FRESH_GPU = {"count": 1, "current": 0, "free_bytes": 1 << 30, "card": (8, 9), "cuda": 13_000}
-gpu = types.SimpleNamespace(**_FRESH_GPU)
 
 
 def garbage(shape, dtype=float, order="C"):
@@ -99,7 +107,9 @@ def _strict_array(obj, dtype=None, copy=True, order="K", **_):
 
 class RawModule:
     def __init__(self, *, code, options, name_expressions):
-        self._names = tuple(name_expressions)
+        (name,) = name_expressions
+        plain = [program.instance(x, "f" if "<float" in name else "d") for x in program.KERNELS]
+        self._names = tuple(plain if name in plain else [name])  # g++ is slow to start
         self._library = emulator.build(code, self._names)
 
     def get_function(self, name):
@@ -112,17 +122,23 @@ class RawModule:
         return kernel
 
 
-class Device(contextlib.nullcontext):
+class Device:
     def __init__(self, device=None):
-        super().__init__()
         self.id = gpu.current if device is None else device
 
     def use(self):
         assert 0 <= self.id < gpu.count
         gpu.current = self.id
 
+    def __enter__(self):
+        self._before = gpu.current
+        self.use()
+
+    def __exit__(self, *_):
+        gpu.current = self._before
+
     def __eq__(self, other):
-        return isinstance(other, Device)
+        return isinstance(other, Device) and other.id == self.id
 
 
 class coo_matrix:
@@ -135,6 +151,13 @@ class coo_matrix:
 
     def tocoo(self):
         return self
+
+    def tocsr(self):
+        raise NotImplementedError
+
+    def get(self):
+        cells = self.data.get(), (self.row.get(), self.col.get())
+        return scipy.sparse.coo_matrix(cells, self.shape)
 
 
 def _at(address, dtype, *shape):
@@ -200,7 +223,8 @@ def _modules():
         real.cuda, runtime=runtime, device=device, Device=Device, get_current_stream=lambda: stream
     )
     linalg, fft = _mirror(real.linalg, np.linalg), _mirror(real.fft, np.fft)
-    assert hasattr(real.cuda.MemoryPool, "free_bytes")
+    pool = {"free_bytes": lambda: 0, "used_bytes": lambda: gpu.used, "get_limit": lambda: gpu.limit}
+    assert all(hasattr(real.cuda.MemoryPool, name) for name in pool)
     assert hasattr(real.RawModule, "get_function")
     cupy = _mirror(
         real,
@@ -211,7 +235,8 @@ def _modules():
         empty=on_device(garbage, real.empty),
         empty_like=lambda a, dtype=None: wrap(garbage(unwrap(a).shape, dtype or a.dtype)),
         RawModule=RawModule,
-        get_default_memory_pool=lambda: types.SimpleNamespace(free_bytes=lambda: 0),
+        from_dlpack=lambda x, **_: ndarray(np.from_dlpack(x.on_the_host)),
+        get_default_memory_pool=lambda: types.SimpleNamespace(**pool),
         cuda=cuda,
         linalg=linalg,
         fft=fft,
@@ -252,9 +277,9 @@ def forget_gpu():
 
 @contextlib.contextmanager
 def installed():
-    """Until this ends, `import cupy` gives the stand-in."""
-    with _swapped(_modules()):
-        vars(gpu).update(_FRESH_GPU)
+    """Until this ends, `import cupy` gives the stand-in, and no problem is too small for it."""
+    with _swapped(_modules()), mock.patch.object(select, "_LEAST_GPU_WORK", 0):
+        vars(gpu).update(FRESH_GPU)
         ledger.take()
         program._said.set()  # g++ takes its time only in whichever test comes first
         yield sys.modules["cupy"]

@@ -23,10 +23,14 @@ class Ledger:
 
 
 ledger = Ledger()
+FRESH_GPU = {"count": 1, "current": 0, "card": (8, 9), "cuda": 13_000}
+FRESH_GPU |= {"free_bytes": 1 << 30, "used": 0, "limit": 0}
+gpu = types.SimpleNamespace(**FRESH_GPU)
 
 
 def unwrap(given):
     if isinstance(given, ndarray):
+        assert given._card == gpu.current, "an array was used while another card was current"
         return given._array
     if isinstance(given, np.ndarray):
         raise TypeError("a host array was mixed with device arrays")
@@ -69,7 +73,7 @@ class ndarray:
     def __init__(self, array):
         if array.dtype.kind not in "biufc":
             raise TypeError(f"Unsupported dtype {array.dtype}")
-        self._array = array
+        self._array, self._card = array, gpu.current
 
     def __array__(self, *args, **kwargs):
         raise TypeError("Implicit conversion to a NumPy array is not allowed. Use .get()")
@@ -86,7 +90,7 @@ class ndarray:
     def device(self):
         import cupy
 
-        return cupy.cuda.Device()
+        return cupy.cuda.Device(self._card)
 
     def __getattr__(self, name):
         if name.startswith("_") or not hasattr(self.real_class, name):

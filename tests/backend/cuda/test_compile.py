@@ -6,7 +6,7 @@ import re
 import numpy as np
 import pytest
 
-from bench.launches import resources
+from bench.null.machine_code import compiled, instance_of
 from gnlr.backend.cuda import program
 from tests.conftest import needs
 
@@ -15,13 +15,20 @@ from tests.conftest import needs
 @pytest.mark.parametrize("architecture", ["sm_75", "sm_80", "sm_90", "sm_120"])
 def test_kernels_compile_with_no_spills(architecture, dtype):
     needs("cuda-core", importlib.util.find_spec("cuda") and importlib.util.find_spec("cuda.core"))
-    for kernel, used in resources(architecture, dtype).items():
-        assert used["spilled_bytes"] == 0, kernel
-        # 512 threads, the largest block, must fit in 65,536 registers.
-        assert 0 < used["registers"] <= 128, kernel
+    # Each of these ranks is the highest of a layout that is short of registers.
+    widest = {np.float32: (512, 1024), np.float64: (256, 1024)}[dtype]
+    names = {instance_of(kernel, 0, dtype) for kernel in program.KERNELS}
+    names |= {instance_of(kernel, 128, dtype, flag=True) for kernel in program.GATHERING}
+    names |= {instance_of("refine_rows", rank, dtype, True, True) for rank in (32, 128, *widest)}
+    for name, used in compiled(architecture, sorted(names))[1].items():
+        assert used["spilled_bytes"] == 0, name
+        # Only a row that is too wide for registers may cost a processor its second block.
+        assert 0 < used["registers"] <= (255 if ", 32, 32," in name else 128), name
 
 
 def test_every_kernel_in_the_source_is_listed():
     assert sorted(
-        re.findall(r"__global__ void\s+(?:__launch_bounds__\S+\s+)?(\w+)", program.source())
-    ) == sorted(program.KERNELS)
+        re.findall(
+            r"__global__ void\s+(?:__launch_bounds__.*?\)(?: >.*?\))?\s+)?(\w+)", program.source()
+        )
+    ) == sorted(program.KERNELS + program.GATHERING)

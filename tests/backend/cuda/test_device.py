@@ -16,14 +16,16 @@ import scipy.sparse
 import gnlr
 from gnlr.applications.imputation.model import MixedTable
 from gnlr.applications.imputation.training import fit_table
-from gnlr.backend import RowSystems
+from gnlr.backend import RowSystems, select
 from gnlr.backend.check import placed
+from gnlr.backend.cpu.native import Native
 from gnlr.backend.cuda import program, row_solver
 from gnlr.backend.cuda.backend import Cuda
 from gnlr.backend.cuda.probe import cuda_backend, probe
 from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
 from tests.backend.cuda.stand_in import coo_matrix, forget_gpu, gpu
 from tests.backend.cuda.stand_in_array import ledger
+from tests.backend.test_compact import PATTERN
 from tests.backend.test_kernels import Case
 from tests.problems import (
     EXPLICIT_METHODS,
@@ -33,6 +35,7 @@ from tests.problems import (
     operator_and_matrix,
     product,
     sampled,
+    sittings,
 )
 
 DATA = sampled(low_rank(60, 50, 2) + 3, 0.5, noise=0.1)
@@ -98,6 +101,117 @@ def test_and_one_of_each_application(stand_in, task):
         *(stand_in.asarray(x) if isinstance(x, np.ndarray) else x for x in given), **QUICKLY
     )
     assert isinstance(answer[0] if task == "svd" else answer.result.U, stand_in.ndarray)
+
+
+def test_and_one_with_times_which_adds_nothing_atomically(stand_in, monkeypatch):
+    monkeypatch.setattr(cuda_backend().xp, "bincount", pytest.fail)
+    data = gnlr.Observations(**sittings())
+    assert_iterations_stay_on_the_device(lambda **limits: gnlr.complete(data, 2, **limits))
+
+
+def test_cells_go_up_in_their_own_few_bytes(stand_in):
+    host, values = Native(1), np.arange(PATTERN.size, dtype=np.float32) % 11 / 2 - 2
+    assert probe().trouble is None
+    for compact in (host.narrowed_pattern(PATTERN).indices, host.narrowed(values)):
+        with pytest.MonkeyPatch.context() as patch:
+            patch.setattr(type(compact), "__getitem__", pytest.fail)
+            placed = cuda_backend().asarray(compact)
+        np.testing.assert_array_equal(placed.get(), compact[:], strict=True)
+
+
+def test_a_small_problem_stays_on_the_cpu_unless_it_is_on_the_card(stand_in, monkeypatch):
+    monkeypatch.setattr(select, "_LEAST_GPU_WORK", 20_000)
+    cases = (
+        (DATA, 2, "auto"),
+        (DATA, 2, "cuda"),
+        (stand_in.asarray(DATA), 2, "auto"),
+        (DATA, 20, "auto"),
+    )
+    found = [
+        gnlr.complete(data, rank, device=x, **QUICKLY).result.backend for data, rank, x in cases
+    ]
+    assert found == ["native", "cuda", "cuda", "cuda"]
+    monkeypatch.setattr(select, "probe", pytest.fail)
+    operator, a = operator_and_matrix("gaussian", (8, 8))
+    gnlr.solve(operator, a @ low_rank(8, 8, 2).ravel(), 2, **QUICKLY)
+    gnlr.tomography({"X": 1.0, "Y": 0.0, "Z": 0.0})
+    gnlr.svd(np.eye(9), 2)
+    gnlr.robust_pca(low_rank(9, 9, 1), 1, **QUICKLY)
+
+
+def test_the_sweep_is_compiled_while_a_large_file_is_read(stand_in, monkeypatch):
+    names, done = [], threading.Event()
+    compile_for_fit = Cuda.compile_for_fit
+    monkeypatch.setattr(program.Program, "compiled", lambda _, *name: names.append(name))
+    monkeypatch.setattr(select, "probe", lambda: types.SimpleNamespace(trouble=None))
+    monkeypatch.setattr(Cuda, "compile_for_fit", lambda *x: (compile_for_fit(*x), done.set()))
+    select.compile_ahead("auto", None, 10**9, 64)()
+    assert done.wait(60)
+    assert ("refine_rows", (True, 4, 16, False)) in names
+
+
+def test_a_model_goes_back_to_its_own_card(stand_in, tmp_path):
+    gpu.count = 2
+    model, more = gnlr.complete(DATA, 2, **QUICKLY), gnlr.Observations([99, 3], [1, 2], [3, 4])
+    expected = (
+        model.predict(1, 2),
+        model.recommend(1)[0].tolist(),
+        model.fold_in(more).predict(99, 2),
+    )
+    gpu.current = 1
+    found = model.predict(1, 2), model.recommend(1)[0].tolist(), model.fold_in(more).predict(99, 2)
+    assert found == expected
+    model.save(tmp_path / "m")
+    assert model.to_dense()[1, 2] == pytest.approx(pickle.loads(pickle.dumps(model)).predict(1, 2))
+    assert gnlr.evaluate(model, DATA)["rmse"] < 1 < len(model.similar_cols(0)[0])
+    assert gpu.current == 1
+
+
+def test_the_limit_of_cupys_pool_is_kept(stand_in):
+    vars(gpu).update(limit=60_000_000, used=10_000_000)
+    assert cuda_backend().free_bytes() == 50_000_000
+    with pytest.raises(gnlr.DeviceError, match=r"0\.05 GB is"):
+        gnlr.complete(scipy.sparse.eye_array(500_000), device="cuda")
+
+
+class CUSOLVERError(RuntimeError):
+    def __init__(self, status):
+        self.status = status
+
+
+def test_a_failure_of_cusolver_is_a_divergence_or_else_is_named(stand_in, monkeypatch):
+    eigh, linalg, matrix = (
+        cuda_backend().xp.linalg.eigh,
+        cuda_backend().xp.linalg,
+        low_rank(30, 20, 9),
+    )
+    assert probe().trouble is None
+
+    def strict(matrix):
+        assert np.isfinite(matrix.get()).all()
+        if (status := statuses.pop(0)) is not None:
+            raise CUSOLVERError(status)
+        return eigh(matrix)
+
+    monkeypatch.setattr(linalg, "eigh", strict)
+    statuses = [None, 7]
+    with pytest.warns(UserWarning, match="diverged"):
+        gnlr.svd(matrix, 2)
+    statuses = [2]
+    with pytest.raises(gnlr.DeviceError, match="cuSOLVER failed"):
+        gnlr.svd(matrix, 2)
+    statuses, matrix[0, 0] = [None], np.nan
+    with pytest.raises(gnlr.InputError, match="finite"):
+        gnlr.svd(matrix, 2)
+
+
+def test_features_may_be_a_sparse_matrix_on_the_card(stand_in):
+    tags = scipy.sparse.random_array((50, 4), density=0.5, rng=0)
+    got, expected = (
+        gnlr.complete(DATA, 2, col_features=each, **QUICKLY).to_dense()
+        for each in (coo_matrix(tags, "int32"), tags)
+    )
+    np.testing.assert_array_equal(got, expected)
 
 
 def test_and_one_of_the_imputer(stand_in):
@@ -307,6 +421,21 @@ def test_a_forked_worker_leaves_its_parents_gpu_alone(stand_in):
     with multiprocessing.get_context("fork").Pool(1) as pool:
         backend, (warning,) = pool.apply_async(fitted_on).get(60)
     assert (backend, "forked" in warning, "'spawn'" in warning) == ("native", True, True)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_worker_serves_its_parents_model_on_the_cpu(stand_in):
+    model, context = gnlr.complete(DATA, 2, **QUICKLY), multiprocessing.get_context("fork")
+    answers = context.SimpleQueue()
+
+    def serve():
+        gpu.current = None  # with which any use of a card fails
+        answers.put((model.predict(1, 2), model.recommend(1)[0].tolist()))
+
+    (worker := context.Process(target=serve)).start()
+    worker.join(60)
+    assert worker.exitcode == 0
+    assert answers.get() == (pytest.approx(model.predict(1, 2)), model.recommend(1)[0].tolist())
 
 
 def test_only_a_long_compile_is_announced_and_only_once(monkeypatch, capsys):

@@ -82,7 +82,7 @@ def test_a_barrier_that_some_threads_miss_is_caught(stand_in):
 @pytest.mark.parametrize(
     ("right", "wrong", "report"),
     [
-        ("if (e >= length)", "if (e > length)", "heap-buffer-overflow"),
+        ("(first + 4, length); ++e", "(first + 4, length + 1); ++e", "heap-buffer-overflow"),
         ("kMostWarps = 32", "kMostWarps = 3", "insufficient space"),
     ],
 )

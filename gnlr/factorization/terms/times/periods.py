@@ -5,11 +5,12 @@ is its owner's position and then the time, in one integer, shifted right by s.
 """
 
 import itertools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Compact, Pattern, on_host
+from gnlr.backend import Array, Backend, Compact, Pattern, on_host, stretches
 from gnlr.errors import InputError
 
 TIME_BITS = 34
@@ -26,14 +27,23 @@ class Block(NamedTuple):
 
     spans: list[slice]  # of its periods at each scale, and last of its owners
     parents: list[Array]  # for each scale, the place in the next span that each period lies in
-    cells: slice | None  # if they lie together; their leaves then count from the block's first
+    adders: list[Callable[[Array], Array]]  # which sum into those places
+
+
+class Leaves(NamedTuple):
+    """For a stretch of cells, their periods at the finest scale."""
+
+    cells: slice
+    span: slice  # of the periods that they may have
+    places: Array  # in that span
+    add: Callable[[Array], Array]  # sums a number for each cell into those
 
 
 class Periods(NamedTuple):
     kind: int
     scales: list[int]  # the finest first
     keys: list[np.ndarray]  # for each scale
-    leaves: Array  # each cell's period at the finest scale
+    leaves: list[Leaves]
     blocks: list[Block]
 
 
@@ -43,7 +53,6 @@ class _Tree(NamedTuple):
     owners: slice
     keys: list[np.ndarray]
     parents: list[np.ndarray]
-    cells: slice | None = None
 
 
 def keys_of(owners: np.ndarray, seconds: np.ndarray) -> np.ndarray:
@@ -75,17 +84,17 @@ class _Leaves(Compact):
 
     dtype = np.dtype(np.int32)
 
-    def __init__(self, clock: Clock, scale: int, owners: Array, length: int) -> None:
-        self._clock, self._scale, self._owners, self._length = clock, scale, owners, length
+    def __init__(self, clock: Clock, scale: int, owners: Array, cells: slice) -> None:
+        self._clock, self._scale, self._owners, self._cells = clock, scale, owners, cells
 
     def __len__(self) -> int:
-        return self._length
+        return self._cells.stop - self._cells.start
 
-    def __getitem__(self, cells: Any) -> np.ndarray:
-        leaves = (self._clock.seconds(cells) >> self._scale).astype(np.int32)
+    def __getitem__(self, places: Any) -> np.ndarray:
+        leaves = (self._clock.seconds(self._cells) >> self._scale).astype(np.int32)
         if self._owners is not None:
-            leaves += self._owners[cells] * np.int32((self._clock.span >> self._scale) + 1)
-        return leaves
+            leaves += self._owners[self._cells] * np.int32((self._clock.span >> self._scale) + 1)
+        return leaves[places]
 
 
 def periods_of(backend: Backend, pattern: Pattern, clock: Clock, kind: int) -> Periods:
@@ -96,11 +105,14 @@ def periods_of(backend: Backend, pattern: Pattern, clock: Clock, kind: int) -> P
     if kind == ROWS:
         return _of_rows(backend, on_host(pattern.offsets), clock)
     scales, is_own = clock.scales[kind], kind == COLUMNS
-    leaves = _Leaves(clock, scales[0], on_host(pattern.indices) if is_own else None, pattern.size)
-    owners = pattern.shape[1] if is_own else 1
+    owners, whose = (pattern.shape[1], on_host(pattern.indices)) if is_own else (1, None)
     keys = keys_of(np.arange(owners)[:, None], np.arange(0, clock.span + 1, 2 ** scales[0])).ravel()
     tree = _nested(slice(0, owners), keys >> scales[0], scales)
-    return _joined(backend, kind, scales, leaves, [tree])
+    periods = _joined(backend, kind, scales, [tree])
+    for cells in stretches(pattern.size, max(backend.cache_numbers // 16, 4 * len(keys))):
+        places = _Leaves(clock, scales[0], whose, cells)
+        periods.leaves.append(_leaves(backend, cells, slice(0, len(keys)), places))
+    return periods
 
 
 def _of_rows(backend: Backend, offsets: np.ndarray, clock: Clock) -> Periods:
@@ -135,15 +147,23 @@ def _of_rows(backend: Backend, offsets: np.ndarray, clock: Clock) -> Periods:
         if _NEW_PERIODS * coarser < count < _MOST_PERIODS * cells:
             scales, coarser = [scale, *scales], count
     if not scales:
-        return Periods(ROWS, [], [], None, [])
+        return Periods(ROWS, [], [], [], [])
 
     def tree(rows: slice) -> _Tree:
         own = leaves[cells_of(rows)]
         order = own.astype(np.intp)
         keys, own[order] = _runs(unsorted_keys(rows)[order] >> scales[0])
-        return _nested(rows, keys, scales)._replace(cells=cells_of(rows))
+        return _nested(rows, keys, scales)
 
-    return _joined(backend, ROWS, scales, leaves, backend.for_each(tree, parts))
+    periods = _joined(backend, ROWS, scales, backend.for_each(tree, parts))
+    for cells, block in zip(map(cells_of, parts), periods.blocks, strict=True):
+        periods.leaves.append(_leaves(backend, cells, block.spans[0], leaves[cells]))
+    return periods
+
+
+def _leaves(backend: Backend, cells: slice, span: slice, places: Any) -> Leaves:
+    places = backend.kept(places)
+    return Leaves(cells, span, places, backend.adder(places, span.stop - span.start))
 
 
 def _nested(owners: slice, finest: np.ndarray, scales: list[int]) -> _Tree:
@@ -157,16 +177,16 @@ def _nested(owners: slice, finest: np.ndarray, scales: list[int]) -> _Tree:
     return _Tree(owners, keys, parents)
 
 
-def _joined(
-    backend: Backend, kind: int, scales: list[int], leaves: Any, trees: list[_Tree]
-) -> Periods:
+def _joined(backend: Backend, kind: int, scales: list[int], trees: list[_Tree]) -> Periods:
+    """They have no leaves yet."""
     blocks, ends = [], [0] * len(scales)
-    for owners, keys, parents, cells in trees:
+    for owners, keys, parents in trees:
         spans = [slice(end, end + len(each)) for end, each in zip(ends, keys, strict=True)]
-        blocks.append(Block([*spans, owners], list(map(backend.asarray, parents)), cells))
-        ends = [span.stop for span in spans]
+        ends, parents = [span.stop for span in spans], list(map(backend.asarray, parents))
+        sizes = [above.stop - above.start for above in (*spans[1:], owners)]
+        blocks.append(Block([*spans, owners], parents, list(map(backend.adder, parents, sizes))))
     keys = [np.concat([tree.keys.pop(0) for tree in trees]) for _ in scales]
-    return Periods(kind, scales, keys, backend.kept(leaves), blocks)
+    return Periods(kind, scales, keys, [], blocks)
 
 
 def _runs(keys: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -105,10 +105,10 @@ class Timeline(Learner):
             self._masses(kind, self._problem),
         )
         averages = []
-        for spans, every_parents, _ in periods.blocks:
+        for spans, _, adders in periods.blocks:
             sums = [mass[spans[0]] * totals[spans[0]], mass[spans[0]]]
-            for parents, above in zip(every_parents, spans[1:], strict=True):
-                sums = [backend.group_sums(parents, x, above.stop - above.start) for x in sums]
+            for add in adders:
+                sums = list(map(add, sums))
             averages.append(sums[0] / backend.xp.where(sums[1] > 0, sums[1], 1.0))
         return backend.xp.concat(averages)
 
@@ -122,6 +122,6 @@ class Timeline(Learner):
             owners = periods.blocks[-1].spans[-1].stop
             return Root(backend.xp.zeros(owners, dtype=map.dtype), float(map.biased))
         mean, prior = sides[kind != ROWS].mean, sides[kind != ROWS].prior
-        (ridge,) = backend.floats(prior.ridge[0, -1])
+        ridge = prior.ridge[0, -1]
         excess = mean[:, -1] if prior.pull is None else mean[:, -1] - prior.pull[:, -1] / ridge
         return Root(-(backend.allgather(excess) if kind == COLUMNS else excess), noise / ridge)

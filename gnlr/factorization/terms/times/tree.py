@@ -32,7 +32,7 @@ class Root(NamedTuple):
     """The prior of the change in each owner's bias."""
 
     mean: Array
-    variance: float
+    variance: Array | float
 
 
 def refitted(
@@ -89,12 +89,10 @@ def _posterior(
     Gives those totals with the root and without, and three sums for each scale, from the top.
     """
     xp, messages, sums = backend.xp, [], []
-    for parents, variance, above in zip(block.parents, variances, block.spans[1:], strict=True):
+    for add, variance in zip(block.adders, variances, strict=True):
         passed = 1 / (1 + variance * precision)
         messages.append((passed, passed * precision, passed * pull))
-        precision, pull = (
-            backend.group_sums(parents, x, above.stop - above.start) for x in messages[-1][1:]
-        )
+        precision, pull = map(add, messages[-1][1:])
 
     spread, expected = root.variance / (1 + root.variance * precision), root.mean[block.spans[-1]]
     total = moved = expected + spread * (pull - precision * expected)
@@ -112,33 +110,22 @@ def _posterior(
 
 
 def leaf_sums(backend: Backend, periods: Periods, entries: Array) -> Array:
-    serial, count, xp = backend.local.serial(), len(periods.keys[0]), backend.xp
+    def summed(part: slice) -> Array:
+        leaves = periods.leaves[part.start]
+        return leaves.add(entries[leaves.cells])
 
-    def summed(cells: slice, groups: int) -> Array:
-        return serial.group_sums(periods.leaves[cells], entries[cells], groups)
-
-    if periods.kind != ROWS:
-        parts = stretches(entries.shape[0], max(backend.cache_numbers // 16, 4 * count))
-        own = sum(backend.for_each(lambda cells: summed(cells, count), parts), xp.zeros(count))
-        return xp.astype(backend.allreduce(own), entries.dtype)
-    sums = xp.empty(count, dtype=entries.dtype)
-
-    def fill(part: slice) -> None:
-        (span, *_), _, cells = periods.blocks[part.start]
-        sums[span] = summed(cells, span.stop - span.start)
-
-    backend.for_each(fill, stretches(len(periods.blocks), 1))
-    return sums
+    sums = backend.xp.zeros(len(periods.keys[0]), dtype=entries.dtype)
+    found = backend.for_each(summed, stretches(len(periods.leaves), 1))
+    for leaves, own in zip(periods.leaves, found, strict=True):
+        sums[leaves.span] += own
+    return sums if periods.kind == ROWS else backend.allreduce(sums)
 
 
 def subtract(backend: Backend, periods: Periods, totals: Array, entries: Array) -> None:
     """Takes its leaf's total from each entry."""
-    parts = [(block.cells, block.spans[0]) for block in periods.blocks]
-    if periods.kind != ROWS:
-        parts = [(x, slice(None)) for x in stretches(entries.shape[0], backend.cache_numbers // 16)]
 
     def take(part: slice) -> None:
-        cells, span = parts[part.start]
-        entries[cells] -= backend.serial().look_up(totals[span], periods.leaves[cells])
+        cells, span, places, _ = periods.leaves[part.start]
+        entries[cells] -= backend.serial().look_up(totals[span], places)
 
-    backend.for_each(take, stretches(len(parts), 1))
+    backend.for_each(take, stretches(len(periods.leaves), 1))

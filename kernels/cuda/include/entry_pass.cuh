@@ -1,0 +1,140 @@
+// One warp's pass over its share of a row's entries, which multiplies by the row's system without
+// forming it. Each gathered row f is read once: for f·x, and then for the sums of its multiples.
+#ifndef GNLR_ENTRY_PASS_CUH
+#define GNLR_ENTRY_PASS_CUH
+
+#include "gathered.cuh"
+
+enum Pass {
+  kResiduals, // with r = f·x − t: Σ w r², Σ w r f, Σ w f², Σ w other and Σ w
+  kProduct,   // with r = f·x: Σ w r² and Σ w r f
+  kCurvature, // with r = f·x: Σ w r²
+};
+
+// Of the `count` entries of a row, a warp has 32 from `first` on, and so again after every
+// `stride`.
+template <class T> struct Entries {
+  const Index *indices;
+  const T *values, *weights;
+  int count, first, stride;
+  T shift, inverse_scale;
+  Gathered<T> other;
+  int bias; // its place in a row, or -1
+};
+
+// One warp's part of shared memory. Each array has room for a padded row and a bias.
+template <class L> struct Workspace {
+  using T = typename L::T;
+  T operand[L::kRank + 1]; // the start in the first pass, and the direction in later ones
+  T weighted[L::kRank + 1], squares[L::kRank + 1], neighbours[L::kRank + 1], rest[L::kRank + 1];
+  T energy, mass;
+};
+
+// A lane's numbers of one such array. They are in registers, unless those would not suffice: then
+// the whole warp is one team, and each lane works where its numbers lie.
+template <class L> struct Share {
+  using T = typename L::T;
+  static constexpr bool kInPlace = L::kHeld * sizeof(T) > 64;
+  static_assert(!kInPlace || L::kTeams == 1);
+  T *const home;
+  T held[L::kHeld];
+
+  __device__ Share(T *home) : home(home) {}
+  __device__ T &operator[](int p) { return kInPlace ? home[L::number(p)] : held[p]; }
+
+  __device__ __forceinline__ void load() {
+#pragma unroll
+    for (int p = 0; p < L::kHeld; ++p)
+      held[p] = home[L::number(p)];
+  }
+
+  __device__ __forceinline__ void clear() {
+#pragma unroll
+    for (int p = 0; p < L::kHeld; ++p)
+      (*this)[p] = 0;
+  }
+
+  __device__ __forceinline__ void add_up() {
+    if constexpr (!kInPlace)
+      L::sum_over_teams(held, [&](int number, T sum) { home[number] = sum; });
+  }
+};
+
+// Each f has the root of its column's weight in it, and so r is found with that root in it too.
+template <Pass P, bool Weighted, class L, class T>
+__device__ __forceinline__ void pass_over(const Entries<T> &s, T *operand, Workspace<L> &own) {
+  Share<L> x(operand), weighted(own.weighted), squares(own.squares), neighbours(own.neighbours);
+  x.load();
+  if constexpr (P != kCurvature)
+    weighted.clear();
+  if constexpr (P == kResiduals)
+    squares.clear(), neighbours.clear();
+  const T own_bias = s.bias < 0 ? T(0) : operand[s.bias];
+  const auto column_of = [&](int entry) {
+    return entry < s.count ? s.indices[entry] : s.other.blank;
+  };
+  T energy = 0, residuals = 0, mass = 0, biases = 0;
+  Index next = column_of(s.first + L::own_entry());
+#pragma unroll 1
+  for (int start = s.first; start < s.count; start += s.stride) {
+    const int entry = start + L::own_entry();
+    const Index column = next;
+    next = column_of(entry + s.stride);
+    const ColumnTerms<T> terms = s.other.terms[column];
+    const T weight = Weighted && entry < s.count ? s.weights[entry] : T(1);
+    T lead = own_bias, own_residual = 0;
+    if (P == kResiduals && s.values && entry < s.count)
+      lead += terms.bias - (s.values[entry] - s.shift) * s.inverse_scale;
+    lead *= terms.root;
+#pragma unroll 1
+    for (int turn = 0; turn * L::kTeams < smaller(s.count - start, kWarp); turn += L::kBatch) {
+      T f[L::kBatch][L::kHeld], r[L::kBatch];
+#pragma unroll
+      for (int b = 0; b < L::kBatch; ++b)
+        L::gather(s.other, L::in_turn(column, turn + b), f[b]);
+#pragma unroll
+      for (int b = 0; b < L::kBatch; ++b) {
+        r[b] = L::place() == turn + b ? lead : T(0);
+#pragma unroll
+        for (int p = 0; p < L::kHeld; ++p)
+          r[b] += x[p] * f[b][p];
+      }
+      L::sum_in_teams(r);
+#pragma unroll
+      for (int b = 0; b < L::kBatch; ++b) {
+        own_residual = L::place() == turn + b ? r[b] : own_residual;
+        const T w = Weighted && P != kCurvature ? L::in_turn(weight, turn + b) : T(1);
+        const T share = P == kResiduals ? L::in_turn(weight * terms.root, turn + b) : T(0);
+#pragma unroll
+        for (int p = 0; P != kCurvature && p < L::kHeld; ++p) {
+          weighted[p] += w * r[b] * f[b][p];
+          if constexpr (P == kResiduals)
+            squares[p] += w * f[b][p] * f[b][p], neighbours[p] += share * f[b][p];
+        }
+      }
+    }
+    const T share = weight * terms.root;
+    energy += weight * own_residual * own_residual, residuals += share * own_residual;
+    mass += share * terms.root, biases += share * terms.root * terms.bias;
+  }
+
+  energy = sum_over_lanes<kWarp>(energy);
+  if constexpr (P != kCurvature)
+    weighted.add_up(), residuals = sum_over_lanes<kWarp>(residuals);
+  if constexpr (P == kResiduals) {
+    squares.add_up(), neighbours.add_up();
+    mass = sum_over_lanes<kWarp>(mass), biases = sum_over_lanes<kWarp>(biases);
+  }
+  __syncwarp(); // the padding has been written, where the bias may now go
+  if (threadIdx.x % kWarp == 0) {
+    own.energy = energy;
+    if (P == kResiduals)
+      own.mass = mass;
+    if (P != kCurvature && s.bias >= 0)
+      own.weighted[s.bias] = residuals;
+    if (P == kResiduals && s.bias >= 0)
+      own.squares[s.bias] = mass, own.neighbours[s.bias] = biases;
+  }
+}
+
+#endif
