@@ -112,9 +112,9 @@ def test_a_sweep_on_a_gpu_keeps_to_its_counts():
     needs("CuPy", importlib.util.find_spec("cupy"))
     command = [sys.executable, "-m", "bench.launches", "--json"]
     told = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
-    assert (told["launches"], told["waits"]) == (26, 1)
+    assert (told["launches"], told["waits"]) == (28, 1)
     assert told["sweep_gigabytes"] < 1
-    assert told["compiles"] <= 50
+    assert told["compiles"] <= 60  # each of our own kernels counts as one
     for rank, most in {
         "32": 22,
         "64": 34,

@@ -79,7 +79,7 @@ def _with_cache(cache: str, shape: tuple[int, int, int]) -> Any:
             self_check(backend, **quickly)
         return probe.Probe(True, None)
 
-    select.probe = checked
+    select.probe, select.gpu_is_present = checked, lambda: True
     return backend
 
 

@@ -10,13 +10,13 @@ import numpy as np
 
 from gnlr.backend.base import Backend
 from gnlr.backend.cpu.reference import Reference
-from gnlr.backend.cuda.probe import choose_gpu, cuda_backend, probe
+from gnlr.backend.cuda.probe import choose_gpu, cuda_backend, gpu_is_present, probe
 from gnlr.backend.threads import thread_count
 from gnlr.errors import DeviceError, one_of, warn
 
 # Multiplications in an iteration. With fewer, a CPU has finished before a GPU has been set up.
 _LEAST_GPU_WORK = 1 << 26
-_TEXT_BYTES = 16  # for each cell of a file
+_LEAST_REHEARSED_WORK = _LEAST_GPU_WORK
 
 
 def select_backend(
@@ -45,28 +45,33 @@ def device_for(device: Any, work: float, home: Backend | None = None) -> Any:
     return "cpu" if isinstance(device, str) and device == "auto" and is_small else device
 
 
-def compile_ahead(device: Any, gpu: int | None, file_bytes: int, rank: int) -> Callable[[], Any]:
-    """Has a GPU made ready while a file is read. Call the result before selecting a backend."""
-    is_likely = file_bytes // _TEXT_BYTES * rank >= max(_LEAST_GPU_WORK, 1 << 20)
-    if not (is_likely and isinstance(device, str) and device in ("auto", "cuda")):
-        return lambda: None
+def compile_ahead(
+    device: Any, gpu: int | None, work: float, rehearse: Callable[[Backend], Any]
+) -> Callable[[], None]:
+    """Has a GPU checked, and `rehearse` run on it, so that both compile while a file is read.
+
+    Call the result before selecting a backend.
+    """
+    is_worth_it = work >= _LEAST_REHEARSED_WORK and isinstance(device, str) and device != "cpu"
     with contextlib.suppress(Exception):  # a new thread would start on the first card
-        gpu = sys.modules["cupy"].cuda.runtime.getDevice() if gpu is None else gpu
-    probed = threading.Event()
+        gpu = sys.modules["cupy"].cuda.runtime.getDevice() if gpu is None and is_worth_it else gpu
 
-    def prepare() -> None:
+    def prepare(step: Callable[[], Any]) -> None:
         with contextlib.suppress(Exception):  # the fit will meet the same fault, and report it
-            try:
-                if gpu is not None:
-                    choose_gpu(gpu)
-                is_usable = probe().trouble is None
-            finally:
-                probed.set()
-            if is_usable:
-                cuda_backend().compile_for_fit(rank)
+            if gpu is not None:
+                choose_gpu(gpu)
+            step()
 
-    threading.Thread(target=prepare).start()
-    return probed.wait
+    steps = [probe, lambda: gpu_is_present() and rehearse(cuda_backend())] * is_worth_it
+    threads = [threading.Thread(target=prepare, args=(step,)) for step in steps]
+    for thread in threads:
+        thread.start()
+
+    def wait() -> None:
+        for thread in threads:
+            thread.join()
+
+    return wait
 
 
 def backend_of(array: Any) -> Backend:

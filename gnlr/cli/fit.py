@@ -19,9 +19,10 @@ from gnlr.cli.messages import REFUSALS, say
 from gnlr.cli.plot import check_plot, plot_fit
 from gnlr.cli.reading import ColFeatures, RowFeatures, reads_tables
 from gnlr.cli.report import fit_in_words, fit_report, judged, what_was_read
-from gnlr.completion.fitting import expect_fit, fitted_model
+from gnlr.completion.fitting import fitted_model
 from gnlr.completion.model import Model, load, more_cells, read_as
 from gnlr.completion.plan import Arguments
+from gnlr.completion.rehearsal import expect_fit
 from gnlr.completion.team import Team
 from gnlr.data.cells import Cells
 from gnlr.data.observations import wrap

@@ -1,14 +1,11 @@
 """The one path from data to a `Model`, for any feedback and any number of processes."""
 
-import contextlib
-import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 from gnlr.backend import device_for, select_backend
-from gnlr.backend.select import compile_ahead
 from gnlr.backend.threads import blas_threads, threads_by_default
 from gnlr.completion.fitter import Fitter
 from gnlr.completion.identifiability import (
@@ -18,6 +15,7 @@ from gnlr.completion.identifiability import (
 )
 from gnlr.completion.model import Model, factorization_of, read_as
 from gnlr.completion.plan import Arguments, Plan, plan_for
+from gnlr.completion.rehearsal import expect_fit, likely_rank
 from gnlr.completion.team import Team
 from gnlr.data.cells import Cells
 from gnlr.data.ids import locate
@@ -28,9 +26,7 @@ from gnlr.errors import InputError, warn
 from gnlr.factorization.model import Factorization, Inputs, Likelihood
 from gnlr.factorization.terms.features import GivenFeatures
 from gnlr.io.options import ReadOptions
-from gnlr.io.parts import data_files, stamps
 from gnlr.operators.sampled_maps import SampledMap
-from gnlr.selection import tuned
 from gnlr.selection.growing_rank import grown_rank
 from gnlr.selection.likelihood import chosen_likelihood
 from gnlr.selection.settings import first_state, highest_rank
@@ -51,7 +47,7 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
         _check_agreement(team, {"feedback": feedback})
         whole, feedback = read_as(feedback, data, ReadOptions(), team.read)
         wait()
-        work = whole.home.count(whole.pattern.size) * _likely_rank(arguments, feedback)
+        work = whole.home.count(whole.pattern.size) * likely_rank(arguments, feedback)
         device = device_for(arguments.device, work, whole.home)
         local = select_backend(device, arguments.threads, team.gpu)
         plan, cells = plan_for(arguments, feedback, whole, local), whole.with_weight()
@@ -96,23 +92,6 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
             if float(local.xp.max(abs(U)) * local.xp.max(abs(V))) < _LEAST_SCORE:
                 warn("reg is so large that every score is about 0; lower it, or leave it unset")
         return model
-
-
-def expect_fit(team: Team, data: Any, arguments: Arguments) -> Callable[[], Any]:
-    """Refuses a device before a long read, or has it made ready meanwhile, as `compile_ahead`."""
-    if not isinstance(arguments.device, str) or arguments.device != "auto":
-        select_backend(arguments.device, arguments.threads, team.gpu)
-    size = 0
-    with contextlib.suppress(InputError):  # the reader will say what is wrong
-        files = data_files(data) if isinstance(data, str | os.PathLike) else []
-        size = sum(size for _, size, _ in stamps(files))
-    return compile_ahead(arguments.device, team.gpu, size, _likely_rank(arguments, "explicit"))
-
-
-def _likely_rank(arguments: Arguments, feedback: str) -> int:
-    if isinstance(arguments.rank, int) and arguments.rank > 0:
-        return arguments.rank
-    return tuned.RANK if feedback == "explicit" else tuned.EVENT_RANKS[1]
 
 
 def _choose(name: str, choose: Callable[[], Any]) -> Any:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Array, Rescaled
-from gnlr.backend.cpu.compact import Multiples
+from gnlr.backend.cpu.compact import Multiples, is_in_bytes
 from gnlr.errors import InputError, real_number
 from gnlr.losses import Loss, LossHooks, Squared
 from gnlr.operators.maps import FactoredMap
@@ -60,7 +60,8 @@ def scaled_problem(
 ) -> tuple[Problem, Units]:
     backend, xp = map.backend, map.backend.xp
     precision = xp.finfo(map.dtype).dtype
-    b, mean_weight = None if b is None else backend.kept(b), 1.0
+    is_summed_at_home = is_in_bytes(b) and weights is None and type(loss) is Squared
+    b, mean_weight = b if b is None or is_summed_at_home else backend.kept(b), 1.0
     heaviest = None
     if weights is not None:
         weights = backend.asarray(weights)
@@ -110,7 +111,7 @@ def _standardised(
 ) -> tuple[Rescaled, float, float]:
     """b with a mean square of 1 and, if there are biases, a mean of 0; its mean; its scale."""
     backend, xp = map.backend, map.backend.xp
-    peak = float(backend.largest(b, of=xp.abs))
+    peak = float(backend.largest(b, of=abs))
     limits = xp.finfo(map.dtype)
     if peak and not float(limits.smallest_normal) * 1e3 < peak < float(limits.max) / 1e3:
         raise InputError(f"values of size {peak:g} are beyond {limits.dtype}; rescale them")
@@ -132,8 +133,8 @@ def _standardised(
         spread = (float(backend.total(b, of=lambda x: ((x - mean) / peak) ** 2)) / size) ** 0.5
         # Kernels take biases from raw values, which must neither cancel nor leave the range.
         if spread > _LEAST_LAZY_SPREAD and 1 / _LAZY_RANGE < peak < _LAZY_RANGE:
-            return Rescaled(b, mean, spread * peak), mean, spread * peak
-    b = b[:] - mean
+            return Rescaled(backend.kept(b), mean, spread * peak), mean, spread * peak
+    b = backend.asarray(b) - mean
     b /= peak or 1.0  # so that no square overflows
     b = backend.in_precision(b, map.dtype)
     spread = (float(backend.dots(b, weights=weights)[0, 0]) / size) ** 0.5

@@ -14,7 +14,7 @@ template <class T> struct RowTerms {
 // diag(squares) − coupling · neighbours neighboursᵀ.
 template <class L, class T> struct Descent {
   const RowTerms<T> row;
-  Workspace<L> &own;
+  Workspace<T, L::kRank> &own;
   T size = 0, coupling = 0,
     misfit = 0; // the first is the residual's, in the preconditioner's metric
 
@@ -39,7 +39,7 @@ template <class L, class T> struct Descent {
   __device__ __forceinline__ void pool(int warps, bool is_first, T &energy, T &mass) const {
     energy = own.energy, mass = is_first ? own.mass : T(0);
 #pragma unroll 1
-    for (const Workspace<L> *theirs = &own + 1; theirs < &own + warps; ++theirs) {
+    for (const Workspace<T, L::kRank> *theirs = &own + 1; theirs < &own + warps; ++theirs) {
       energy += theirs->energy, mass += is_first ? theirs->mass : T(0);
       each_number([&](int k) {
         own.weighted[k] += theirs->weighted[k];
@@ -114,6 +114,9 @@ __global__ void __launch_bounds__(256, Held * sizeof(T) > 64 ? 1 : 2)
                 int steps, T mean_share, T *__restrict__ solution, T *__restrict__ misfit,
                 T *__restrict__ variance, T *__restrict__ neighbours) {
   using L = Layout<T, Halved, Lanes, Held>;
+  // The last pass keeps no sums, so half as many lanes can hold a row, and shuffle less.
+  constexpr int kDensity = Lanes >= 8 && !Share<L>::kInPlace ? 2 : 1;
+  using Denser = Layout<T, Halved, Lanes / kDensity, Held * kDensity>;
   const int lane = threadIdx.x % kWarp, warp = warp_in_block(), warps = blockDim.x / kWarp;
   const bool is_long = blockIdx.x < long_rows, leads = !is_long || warp == 0;
   const Offset place = is_long ? blockIdx.x : long_rows + (blockIdx.x - long_rows) * warps + warp;
@@ -130,9 +133,10 @@ __global__ void __launch_bounds__(256, Held * sizeof(T) > 64 ? 1 : 2)
                            team * kWarp,
                            shift,
                            inverse_scale,
-                           L::own_part({other, terms, L::kBytes, blank}),
+                           {other, terms, L::kBytes, blank},
                            bias};
-  Workspace<L> *const spaces = reinterpret_cast<Workspace<L> *>(shared_memory), &own = spaces[warp];
+  Workspace<T, L::kRank> *const spaces = reinterpret_cast<Workspace<T, L::kRank> *>(shared_memory),
+                                &own = spaces[warp];
   T *const operand = spaces[is_long ? 0 : warp].operand;
   const auto meet = [&] { is_long ? __syncthreads() : __syncwarp(); };
   const Offset at = row * width;
@@ -148,11 +152,11 @@ __global__ void __launch_bounds__(256, Held * sizeof(T) > 64 ? 1 : 2)
   for (int step = 0; step <= steps; ++step) {
     meet(); // the operand is ready
     if (step == 0)
-      pass_over<kResiduals, Weighted>(entries, operand, own);
+      pass_over<kResiduals, Weighted, L>(entries, operand, own);
     else if (step < steps)
-      pass_over<kProduct, Weighted>(entries, operand, own);
+      pass_over<kProduct, Weighted, L>(entries, operand, own);
     else
-      pass_over<kCurvature, Weighted>(entries, operand, own);
+      pass_over<kCurvature, Weighted, Denser>(entries, operand, own);
     meet(); // every warp has its sums
     if (!leads)
       continue;

@@ -5,7 +5,7 @@
 // For a Line, `out` gets dU·V + U·dV with the biases of the steps, and `quadratic` gets dU·dV.
 // Otherwise the steps and `quadratic` are null, and `out` gets U·V less any `minus`.
 template <class T, bool Halved, int Lanes, int Held, bool Line>
-__global__ void __launch_bounds__(128)
+__global__ void __launch_bounds__(128, 4)
     sampled_product(const Offset *__restrict__ offsets, const Index *__restrict__ indices,
                     Offset rows, Offset length, const T *__restrict__ U, const T *__restrict__ dU,
                     int rank, int width, const Byte *__restrict__ V, const Byte *__restrict__ dV,
@@ -36,7 +36,7 @@ __global__ void __launch_bounds__(128)
       const Index column = entry < span.end ? indices[entry] : blank;
       T own[2] = {};
 #pragma unroll 1
-      for (int turn = 0; turn * L::kTeams < smaller(count - start, kWarp); turn += L::kBatch) {
+      for (int turn = 0, turns = L::turns(count - start); turn < turns; turn += L::kBatch) {
         T sums[L::kBatch * (1 + Line)] = {};
 #pragma unroll
         for (int b = 0; b < L::kBatch; ++b) {

@@ -6,7 +6,7 @@
 // With no `values`, every entry is 1. With biases, the entries are as in `Centred`. A column after
 // the first `rank` is taken as ones.
 template <class T, bool Halved, int Lanes, int Held>
-__global__ void __launch_bounds__(128)
+__global__ void __launch_bounds__(128, 4)
     multiply_segments(const Offset *__restrict__ offsets, const Index *__restrict__ indices,
                       Offset rows, Offset length, const T *__restrict__ values,
                       const Offset *__restrict__ order, const T *__restrict__ weights,
@@ -38,7 +38,7 @@ __global__ void __launch_bounds__(128)
     }
     total += value;
 #pragma unroll 1
-    for (int turn = 0; turn * L::kTeams < smaller(count - start, kWarp); turn += L::kBatch)
+    for (int turn = 0, turns = L::turns(count - start); turn < turns; turn += L::kBatch)
 #pragma unroll
       for (int b = 0; b < L::kBatch; ++b) {
         T v[Held];

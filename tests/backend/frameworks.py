@@ -21,7 +21,7 @@ FORMS = {
     "torch": torch.tensor,
     "torch, with a gradient": lambda x: torch.nn.Parameter(torch.tensor(x)) * 1,
     "torch, bfloat16": lambda x: torch.tensor(x).bfloat16(),
-    "torch, transposed": lambda x: torch.tensor(x.T.copy()).T,
+    "torch, transposed": lambda x: torch.tensor(x.T.copy()).t(),
     "jax": jnp.asarray,
     "jax, bfloat16": lambda x: jnp.asarray(x, jnp.bfloat16),
 }

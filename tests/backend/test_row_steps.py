@@ -152,18 +152,26 @@ def test_sixteen_bits_lose_nothing_of_numbers_that_they_hold(kernels, rank):
 def rough_case(kernels, counts, size=1.0):
     case = Case(kernels, np.float32, 33, True, counts, 40_000)
     systems, steps = problem_of(case, "vb", 1)
-    case.V *= size
-    return case, replace(systems, other_weights=None), replace(steps, rough=True)
+    units = np.float32([size] * 33 + [1])  # in which the problem is the same
+    case.V *= units
+    ridge, pull = systems.ridge * units**2, systems.pull * units
+    steps = replace(steps, start=steps.start / units, bin_variances=steps.bin_variances * units**2)
+    return case, replace(systems, ridge=ridge, pull=pull), replace(steps, rough=True)
 
 
 @pytest.mark.parametrize("size", [1e-6, 1, 3e3, 1e6])
 def test_sixteen_bits_cost_little_and_never_overflow(kernels, size):
     case, systems, steps = rough_case(kernels, [3, 0, 40, 700], size)
     got = case.run("refine_rows", systems, steps)
-    for own, right in zip(got, stepped_densely(case, systems, steps), strict=True):
+    units = np.array([size] * 33 + [1])
+    for own, right, unit in zip(
+        got, stepped_densely(case, systems, steps), (1 / units, 1, units**-2, units), strict=True
+    ):
         rounding = 2.0**-8 if kernels.name == "cuda" else 2.0**-11  # bfloat16, or float16
-        tolerance = 4 * rounding * abs(right).max()
-        np.testing.assert_allclose(kernels.to_host(own), right, rtol=0, atol=tolerance)
+        assert (
+            abs((kernels.to_host(own) - right) / unit).max()
+            < 4 * rounding * abs(right / unit).max()
+        )
 
 
 @on_each_processor

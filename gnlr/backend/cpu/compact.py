@@ -10,6 +10,8 @@ from typing import Any
 
 import numpy as np
 
+from gnlr.backend.arrays import Elementwise
+
 RUN_COLUMNS = 1 << 16
 
 
@@ -80,14 +82,26 @@ class Multiples(Compact):
     def __getitem__(self, places: Any) -> Any:
         return np.multiply(self.codes[places], self.step, dtype=self.dtype)
 
+    def total(self, of: Elementwise | None) -> np.float64:
+        """This and `largest` are for codes that are bytes, and read them only once."""
+        values, counts = self._tally
+        return np.sum(counts * (of(values) if of else values), dtype=np.float64)
+
+    def largest(self, of: Elementwise | None) -> np.floating[Any]:
+        return np.max(of(self._tally[0]) if of else self._tally[0])
+
     @cached_property
-    def tally(self) -> tuple[np.ndarray, np.ndarray]:
-        """If the codes are bytes, the values that occur and how often each does."""
+    def _tally(self) -> tuple[np.ndarray, np.ndarray]:
+        """The values that occur, and how often each does."""
         from gnlr.backend._cpu import count_bytes
 
         count_bytes(self.codes.view(np.uint8), counts := np.zeros(256, np.int64))
         (present,) = np.nonzero(counts)
         return np.multiply(present.astype(np.int8), self.step, dtype=self.dtype), counts[present]
+
+
+def is_in_bytes(values: Any) -> bool:
+    return isinstance(values, Multiples) and values.codes.dtype == np.int8
 
 
 @dataclass(frozen=True, eq=False)

@@ -8,7 +8,7 @@ import numpy as np
 
 import gnlr.backend._cpu as _cpu
 from gnlr.backend.arrays import Array, DType, Elementwise, Pattern
-from gnlr.backend.cpu.compact import Compact, LookedUp, Multiples, NarrowColumns
+from gnlr.backend.cpu.compact import Compact, LookedUp, Multiples, NarrowColumns, is_in_bytes
 from gnlr.backend.cpu.memory import outside_heap
 from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.kernels import HuberShape, walsh_shares
@@ -53,13 +53,10 @@ class Native(Reference):
         return super().asarray(array, dtype)
 
     def total(self, array: Array, axis: int | None = None, of: Elementwise | None = None) -> Array:
-        if not _is_bytes(array):
-            return super().total(array, axis, of)
-        values, counts = array.tally
-        return np.sum(counts * (of(values) if of else values), dtype=np.float64)
+        return array.total(of) if is_in_bytes(array) else super().total(array, axis, of)
 
     def largest(self, array: Array, of: Elementwise | None = None) -> Array:
-        return super().largest(array.tally[0] if _is_bytes(array) else array, of)
+        return array.largest(of) if is_in_bytes(array) else super().largest(array, of)
 
     def group_by(self, keys: Array, groups: int, *payloads: Array) -> tuple[Array, list[Array]]:
         offsets, (given, room, grouped) = np.empty(groups + 1, np.int64), _to_move(payloads)
@@ -211,12 +208,8 @@ def _dense(*arrays: Array | None) -> list[Array]:
     return [None if array is None else np.ascontiguousarray(array) for array in arrays]
 
 
-def _is_bytes(values: Array) -> bool:
-    return isinstance(values, Multiples) and values.codes.dtype == np.int8
-
-
 def _values(values: Array) -> Array:
-    return values.codes if _is_bytes(values) else _dense(values)[0]
+    return values.codes if is_in_bytes(values) else _dense(values)[0]
 
 
 def _to_move(payloads: Sequence[Array]) -> tuple[list[Array], list[Array], list[Array]]:

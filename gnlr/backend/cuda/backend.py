@@ -10,9 +10,8 @@ import numpy as np
 
 from gnlr.backend.arrays import Array, DType, Elementwise, Pattern
 from gnlr.backend.base import Backend
-from gnlr.backend.cpu.compact import Multiples, NarrowColumns
+from gnlr.backend.cpu.compact import NarrowColumns, is_in_bytes
 from gnlr.backend.cuda import products, row_stepper
-from gnlr.backend.cuda.layout import Layout
 from gnlr.backend.cuda.program import BLOCK, WARP, Program, blocks_of
 from gnlr.backend.cuda.row_solver import RowSolver
 from gnlr.backend.helpers import too_large
@@ -60,7 +59,7 @@ class Cuda(Backend):
                 "widen_columns",
                 [self.asarray(compact.low.view(np.int16)), runs, *sizes],
             )
-        elif isinstance(compact, Multiples) and compact.codes.dtype == np.int8:
+        elif is_in_bytes(compact):
             kernel, given = (
                 "widen_values",
                 [self.asarray(compact.codes), compact.dtype.type(compact.step)],
@@ -89,17 +88,6 @@ class Cuda(Backend):
         return super().is_numerical_failure(error) or (
             is_cusolvers and getattr(error, "status", 0) in _NOT_CONVERGED
         )
-
-    def compile_for_fit(self, rank: int) -> None:
-        """What a default fit of much data will launch, in that order."""
-        program = self._program(dtype := np.dtype(np.float32))
-        for kernel in ("widen_columns", "widen_values", "reduce_strided", "scaled_features"):
-            program.compiled(kernel)
-        for width, rough in ((1, False), (rank, True)):
-            program.compiled("multiply_segments", Layout.of(width, dtype, rough, True).variant())
-        program.compiled("refine_rows", Layout.of(rank, dtype, rough=True).variant(False))
-        program.compiled("inner_products")
-        program.compiled("sampled_product", Layout.of(rank, dtype, in_panels=True).variant(False))
 
     def to_host(self, array: Array) -> np.ndarray:
         return array.get()
@@ -238,6 +226,8 @@ class Cuda(Backend):
         return self.matmul(features, coefficients)
 
     def total(self, array: Array, axis: int | None = None, of: Elementwise | None = None) -> Array:
+        if is_in_bytes(array):
+            return self.asarray(array.total(of))
         array = of(array) if of else array
         if array.dtype.kind != "f" or not array.size:
             return super().total(array, axis)
@@ -245,6 +235,8 @@ class Cuda(Backend):
         return self._reduced(array, math.prod(shape), largest=False).reshape(shape)
 
     def largest(self, array: Array, of: Elementwise | None = None) -> Array:
+        if is_in_bytes(array):
+            return self.asarray(array.largest(of))
         array = of(array) if of else array
         if array.dtype.kind != "f" or not array.size:
             return super().largest(array)

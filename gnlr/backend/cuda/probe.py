@@ -54,6 +54,11 @@ def choose_gpu(number: int) -> None:
             cuda.Device(number % count).use()
 
 
+def gpu_is_present() -> bool:
+    """Sooner than `probe`, which also tries it. It may raise anything."""
+    return not _owners - {os.getpid()} and _cupy().cuda.runtime.getDeviceCount() > 0
+
+
 @functools.cache
 def probe() -> Probe:
     """Never raises: an install can be broken in any way, and the CPU is always there."""

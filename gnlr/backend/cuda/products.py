@@ -16,7 +16,7 @@ def sampled(
     cupy: Any, program: Program, pattern: Pattern, factors: list[Array], biased: bool, minus: Array
 ) -> list[Array]:
     """Of U and V, the product less any `minus`. With dU and dV after them, both terms of a line."""
-    U, V, dU, dV = [*factors, None, None][:4]
+    (U, V), (dU, dV) = factors[:2], factors[2:] or (None, None)
     width, is_line = U.shape[1], dU is not None
     layout = Layout.of(width - biased, U.dtype, in_panels=True)
     right = [gathered(cupy, program, x, biased, layout.padded) for x in (V, dV) if x is not None]

@@ -89,6 +89,7 @@ def tiling(side: int, itemsize: int) -> Tiling:
 
 
 _said = threading.Event()
+_locks: dict[str, threading.Lock] = {}  # for each instance, held while it is compiled
 
 
 @contextmanager
@@ -117,13 +118,12 @@ class Program:
     ) -> None:
         self._cupy, self._dtype, self._trace, self._source = cupy, dtype, trace, source()
         self._functions: dict[tuple[str, tuple[int, ...]], Any] = {}
-        self._locks: dict[str, threading.Lock] = {}
 
     def compiled(self, kernel: str, variant: tuple[int, ...] = ()) -> Any:
         """A thread that wants what another is compiling waits for that."""
         if (key := (kernel, variant)) not in self._functions:
             name = instance(kernel, self._dtype, variant)
-            with self._locks.setdefault(name, threading.Lock()), compiling():
+            with _locks.setdefault(name, threading.Lock()), compiling():
                 if key not in self._functions:
                     given = {"code": self._source, "options": OPTIONS, "name_expressions": [name]}
                     self._functions[key] = self._cupy.RawModule(**given).get_function(name)

@@ -23,10 +23,9 @@ template <class T> struct Entries {
 };
 
 // One warp's part of shared memory. Each array has room for a padded row and a bias.
-template <class L> struct Workspace {
-  using T = typename L::T;
-  T operand[L::kRank + 1]; // the start in the first pass, and the direction in later ones
-  T weighted[L::kRank + 1], squares[L::kRank + 1], neighbours[L::kRank + 1], rest[L::kRank + 1];
+template <class T, int Rank> struct Workspace {
+  T operand[Rank + 1]; // the start in the first pass, and the direction in later ones
+  T weighted[Rank + 1], squares[Rank + 1], neighbours[Rank + 1], rest[Rank + 1];
   T energy, mass;
 };
 
@@ -34,8 +33,7 @@ template <class L> struct Workspace {
 // the whole warp is one team, and each lane works where its numbers lie.
 template <class L> struct Share {
   using T = typename L::T;
-  static constexpr bool kInPlace = L::kHeld * sizeof(T) > 64;
-  static_assert(!kInPlace || L::kTeams == 1);
+  static constexpr bool kInPlace = L::kHeld * sizeof(T) > 64 && L::kTeams == 1;
   T *const home;
   T held[L::kHeld];
 
@@ -62,7 +60,9 @@ template <class L> struct Share {
 
 // Each f has the root of its column's weight in it, and so r is found with that root in it too.
 template <Pass P, bool Weighted, class L, class T>
-__device__ __forceinline__ void pass_over(const Entries<T> &s, T *operand, Workspace<L> &own) {
+__device__ __forceinline__ void pass_over(const Entries<T> &s, T *operand,
+                                          Workspace<T, L::kRank> &own) {
+  const Gathered<T> other = L::own_part(s.other);
   Share<L> x(operand), weighted(own.weighted), squares(own.squares), neighbours(own.neighbours);
   x.load();
   if constexpr (P != kCurvature)
@@ -91,7 +91,7 @@ __device__ __forceinline__ void pass_over(const Entries<T> &s, T *operand, Works
       T f[L::kBatch][L::kHeld], r[L::kBatch];
 #pragma unroll
       for (int b = 0; b < L::kBatch; ++b)
-        L::gather(s.other, L::in_turn(column, turn + b), f[b]);
+        L::gather(other, L::in_turn(column, turn + b), f[b]);
 #pragma unroll
       for (int b = 0; b < L::kBatch; ++b) {
         r[b] = L::place() == turn + b ? lead : T(0);

@@ -25,7 +25,14 @@ template <class T> struct Gathered {
         blank(blank) {}
 
   __device__ const Byte *row(Index column) const {
-    return rows + (unsigned long long)(unsigned(column)) * row_bytes;
+#ifdef __CUDA_ARCH__ // one instruction, where the compiler would take four
+    const Byte *at;
+    asm("mad.wide.u32 %0, %1, %2, %3;" : "=l"(at) : "r"(column), "r"(row_bytes), "l"(rows));
+    __builtin_assume(__isGlobal(at));
+    return at;
+#else
+    return rows + Offset(column) * row_bytes;
+#endif
   }
 };
 
@@ -46,6 +53,11 @@ template <class T_, bool Halved, int Lanes, int Held> struct Layout {
 
   // Of 32 entries, each lane looks after the one that its team takes in the turn place().
   static __device__ int own_entry() { return place() * kTeams + threadIdx.x % kWarp / Lanes; }
+
+  // The turns that it takes to get through so many entries, or through 32 of them.
+  static __device__ int turns(int entries) {
+    return (unsigned(smaller(entries, kWarp)) + kTeams - 1) / kTeams;
+  }
 
   // Which number of a row a lane holds in its register p.
   static __device__ int number(int p) {

@@ -124,7 +124,7 @@ class RawModule:
 
 class Device:
     def __init__(self, device=None):
-        self.id = gpu.current if device is None else device
+        self.id = gpu.current if device is None else getattr(device, "id", device)
 
     def use(self):
         assert 0 <= self.id < gpu.count

@@ -22,6 +22,7 @@ from gnlr.backend.cpu.native import Native
 from gnlr.backend.cuda import program, row_solver
 from gnlr.backend.cuda.backend import Cuda
 from gnlr.backend.cuda.probe import cuda_backend, probe
+from gnlr.completion import rehearsal
 from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
 from tests.backend.cuda.stand_in import coo_matrix, forget_gpu, gpu
 from tests.backend.cuda.stand_in_array import ledger
@@ -139,15 +140,20 @@ def test_a_small_problem_stays_on_the_cpu_unless_it_is_on_the_card(stand_in, mon
     gnlr.robust_pca(low_rank(9, 9, 1), 1, **QUICKLY)
 
 
-def test_the_sweep_is_compiled_while_a_large_file_is_read(stand_in, monkeypatch):
-    names, done = [], threading.Event()
-    compile_for_fit = Cuda.compile_for_fit
-    monkeypatch.setattr(program.Program, "compiled", lambda _, *name: names.append(name))
-    monkeypatch.setattr(select, "probe", lambda: types.SimpleNamespace(trouble=None))
-    monkeypatch.setattr(Cuda, "compile_for_fit", lambda *x: (compile_for_fit(*x), done.set()))
-    select.compile_ahead("auto", None, 10**9, 64)()
-    assert done.wait(60)
-    assert ("refine_rows", (True, 4, 16, False)) in names
+def test_a_fit_is_rehearsed_on_the_card_while_a_large_file_is_read(stand_in, monkeypatch, tmp_path):
+    np.savetxt(tmp_path / "r.csv", np.c_[np.argwhere(DATA > 0), DATA[DATA > 0]], "%d,%d,%f")
+    threads, compiled = {}, program.Program.compiled
+
+    def noted(self, *name):
+        threads.setdefault(name, threading.current_thread())
+        return compiled(self, *name)
+
+    monkeypatch.setattr(program.Program, "compiled", noted)
+    monkeypatch.setattr(select, "_LEAST_REHEARSED_WORK", 1)
+    monkeypatch.setattr(rehearsal, "_SHAPE", (30, 25))
+    monkeypatch.setattr(rehearsal, "_CELLS", 300)
+    assert gnlr.complete(tmp_path / "r.csv", 2, **QUICKLY).result.backend == "cuda"
+    assert threading.main_thread() not in (threads["solve_rows", ()], threads["sum_moments", ()])
 
 
 def test_a_model_goes_back_to_its_own_card(stand_in, tmp_path):
@@ -183,7 +189,7 @@ def test_a_failure_of_cusolver_is_a_divergence_or_else_is_named(stand_in, monkey
     eigh, linalg, matrix = (
         cuda_backend().xp.linalg.eigh,
         cuda_backend().xp.linalg,
-        low_rank(30, 20, 9),
+        low_rank(30, 20, 20),
     )
     assert probe().trouble is None
 

@@ -156,8 +156,8 @@ def _of_rows(backend: Backend, offsets: np.ndarray, clock: Clock) -> Periods:
         return _nested(rows, keys, scales)
 
     periods = _joined(backend, ROWS, scales, backend.for_each(tree, parts))
-    for cells, block in zip(map(cells_of, parts), periods.blocks, strict=True):
-        periods.leaves.append(_leaves(backend, cells, block.spans[0], leaves[cells]))
+    for own, block in zip(map(cells_of, parts), periods.blocks, strict=True):
+        periods.leaves.append(_leaves(backend, own, block.spans[0], leaves[own]))
     return periods
 
 
