@@ -102,7 +102,7 @@ template <class L, class T> struct Descent {
 
 // `order` lists the rows, the longest first, and the first `long_rows` of them get a block each.
 template <class T, bool Halved, int Lanes, int Held, bool Weighted>
-__global__ void __launch_bounds__(256, Held * sizeof(T) > 64 ? 1 : 2)
+__global__ void __launch_bounds__(256, sizeof(T) > 4 || Held > 16 ? 1 : 2)
     refine_rows(const Offset *__restrict__ offsets, const Index *__restrict__ indices,
                 const Offset *__restrict__ order, Offset rows, Offset long_rows,
                 const T *__restrict__ values, T shift, T inverse_scale,

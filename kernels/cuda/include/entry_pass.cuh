@@ -38,7 +38,12 @@ template <class L> struct Share {
   T held[L::kHeld];
 
   __device__ Share(T *home) : home(home) {}
-  __device__ T &operator[](int p) { return kInPlace ? home[L::number(p)] : held[p]; }
+  __device__ auto &operator[](int p) {
+    if constexpr (kInPlace) // or the compiler would move them to registers after all
+      return const_cast<volatile T &>(home[L::number(p)]);
+    else
+      return held[p];
+  }
 
   __device__ __forceinline__ void load() {
 #pragma unroll

@@ -22,8 +22,10 @@ def test_kernels_compile_with_no_spills(architecture, dtype):
     names |= {instance_of("refine_rows", rank, dtype, True, True) for rank in (32, 128, *widest)}
     for name, used in compiled(architecture, sorted(names))[1].items():
         assert used["spilled_bytes"] == 0, name
-        # Only a row that is too wide for registers may cost a processor its second block.
-        assert 0 < used["registers"] <= (255 if ", 32, 32," in name else 128), name
+        # Only double precision, or a very wide row, may cost a processor its second block.
+        assert (
+            0 < used["registers"] <= (255 if re.search("rows<double|, 32, 32,", name) else 128)
+        ), name
 
 
 def test_every_kernel_in_the_source_is_listed():
