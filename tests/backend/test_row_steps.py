@@ -159,7 +159,7 @@ def rough_case(kernels, counts, size=1.0):
     return case, replace(systems, ridge=ridge, pull=pull), replace(steps, rough=True)
 
 
-@pytest.mark.parametrize("size", [1e-6, 1, 3e3, 1e6])
+@pytest.mark.parametrize("size", [1e-6, 1.0, 3e3, 1e6])
 def test_sixteen_bits_cost_little_and_never_overflow(kernels, size):
     case, systems, steps = rough_case(kernels, [3, 0, 40, 700], size)
     got = case.run("refine_rows", systems, steps)
