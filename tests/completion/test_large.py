@@ -6,6 +6,7 @@ import pytest
 import gnlr
 from gnlr.backend.cpu.native import Native
 from gnlr.solvers import side
+from gnlr.solvers.parts import prior_update
 
 RNG = np.random.default_rng(0)
 U, V = RNG.standard_normal((5000, 3), np.float32), RNG.standard_normal((4000, 3), np.float32)
@@ -26,11 +27,14 @@ def test_short_cuts_cost_no_accuracy_and_pass_over_dead_components(unit, monkeyp
     monkeypatch.setattr(
         Native, "refine_rows", lambda *given: asked.append(given[2]) or refine_rows(*given)
     )
+    frozen = error(1.0, 24, unit, tol=0, max_iter=14)
+    assert 3 <= asked[-1].live <= 16
+    monkeypatch.setattr(prior_update, "_DEAD", 0)
     rough = error(1.0, 24, unit, tol=0, max_iter=14)
     assert asked[-1].rough
-    assert 3 <= asked[-1].live <= 16
+    assert frozen <= rough  # a component that is left alone cannot grow back on the noise
     monkeypatch.setattr(side, "_FEWEST_ROUGH", np.inf)
-    assert rough == pytest.approx(error(1.0, 24, unit, tol=0, max_iter=14), 2e-3)
+    assert rough == pytest.approx(error(1.0, 24, unit, tol=0, max_iter=14), 2e-4)
     assert not asked[-1].rough
 
 

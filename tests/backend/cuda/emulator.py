@@ -12,7 +12,9 @@ from pathlib import Path
 import numpy as np
 
 HEADER = Path(__file__).with_name("emulator.hpp")
-SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g1"]
+FLAGS = ["-std=c++17", "-fPIC", "-fno-extern-tls-init", "-fcf-protection=none"]
+FLAGS += ["-fno-strict-aliasing", "-U_FORTIFY_SOURCE"]
+SANITIZERS = ["-fsanitize=address,undefined", "-fno-sanitize-recover=all", "-g1", "-Og"]
 _ONE_AT_A_TIME = threading.Lock()
 
 
@@ -20,31 +22,29 @@ _ONE_AT_A_TIME = threading.Lock()
 def build(code, names):
     """Sanitized if this process has the address sanitizer preloaded."""
     table = ", ".join(f"describe<{name}>({name})" for name in (f"::{name}" for name in names))
-    text = (
-        f"{HEADER.read_text()}\n{code}\nconst emulator::Kernel emulator::kernels[] = {{{table}}};"
-    )
-    flags = [
-        "-std=c++17",
-        "-O1",
-        "-shared",
-        "-fPIC",
-        "-fno-extern-tls-init",
-        "-fcf-protection=none",
-    ]
-    flags += ["-fno-strict-aliasing", "-U_FORTIFY_SOURCE"]
-    environment = dict(os.environ)
-    flags += SANITIZERS if "libasan" in environment.pop("LD_PRELOAD", "") else []
-    # Other workers and subprocesses of this run of the tests need the same builds.
-    with tempfile.TemporaryDirectory(dir=environment.get("GNLR_TEST_BUILDS")) as own:
-        name = hashlib.sha1(f"{flags}{text}".encode()).hexdigest() + ".so"
-        library = Path(environment.get("GNLR_TEST_BUILDS", own)) / name
-        if not library.exists():
-            command = ["g++", *flags, "-x", "c++", "-", "-o", Path(own) / "built"]
-            subprocess.run(command, input=text, text=True, check=True, env=environment)
-            (Path(own) / "built").replace(library)
+    text = f"{code}\nconst emulator::Kernel emulator::kernels[] = {{{table}}};"
+    with tempfile.TemporaryDirectory() as own:
+        # Other workers and subprocesses of this run of the tests need the same builds.
+        folder = Path(os.environ.get("GNLR_TEST_BUILDS", own))
+        header = _compile(folder, HEADER.read_text(), ".gch", "-x", "c++-header").with_suffix("")
+        library = _compile(folder, text, ".so", "-shared", "-include", header, "-x", "c++")
         built = ctypes.CDLL(str(library))
     built.signature.restype = ctypes.c_char_p
     return built
+
+
+def _compile(folder, text, suffix, *flags):
+    environment = dict(os.environ)
+    sanitized = "libasan" in environment.pop("LD_PRELOAD", "")
+    command = ["g++", *FLAGS, *(SANITIZERS if sanitized else ["-O1"]), *flags]
+    made = folder / (hashlib.sha1(f"{command}{text}".encode()).hexdigest() + suffix)
+    if not made.exists():
+        with tempfile.TemporaryDirectory(dir=folder) as own:
+            source, draft = Path(own) / "source", Path(own) / "draft"
+            source.write_text(text)
+            subprocess.run([*command, source, "-o", draft], check=True, env=environment)
+            draft.replace(made)
+    return made
 
 
 def launch(library, index, grid, block, shared, arguments):
