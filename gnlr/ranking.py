@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Compact, Pattern, on_host, stretches
+from gnlr.backend import Array, Backend, Pattern, on_host, stretches
+from gnlr.patterns import has_cells
 
 _FEWEST_ROWS = 128  # in a block of scores, or reading the other factor would take longest
 _MOST_SCORES = 1 << 24
@@ -39,28 +40,6 @@ def best_columns(
     return Ranking(*(xp.concat(pieces) for pieces in zip(*parts, strict=True)))
 
 
-def cells_of_rows(pattern: Pattern, rows: np.ndarray) -> Pattern:
-    """A pattern of these rows alone, on the host. The row −1 is empty."""
-    offsets = on_host(pattern.offsets)
-    starts = offsets[rows]
-    counts = np.where(rows < 0, 0, offsets[rows + 1] - starts)
-    ends = np.cumulative_sum(counts, include_initial=True)
-    if isinstance(pattern.indices, np.ndarray | Compact):
-        indices = pattern.indices[np.repeat(starts - ends[:-1], counts) + np.arange(ends[-1])]
-    else:  # they lie on a device, or with other processes
-        spans = [(0, 0), *zip(starts.tolist(), counts.tolist(), strict=True)]
-        indices = np.concat([on_host(pattern.indices[at : at + count]) for at, count in spans])
-    return Pattern(ends, indices, (len(rows), pattern.shape[1]))
-
-
-def has_cells(pattern: Pattern, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-    """Whether each (row, column) is a cell of a pattern on the host."""
-    starts = np.arange(pattern.shape[0]) * pattern.shape[1]
-    cells = np.sort(np.append(np.repeat(starts, pattern.counts) + pattern.indices, -2))
-    sought = starts[rows] + columns
-    return cells[np.searchsorted(cells, sought, side="right") - 1] == sought
-
-
 def hits(ranking: Ranking, wanted: Pattern) -> np.ndarray:
     """Whether each place in the ranking has one of the wanted cells of its row."""
     found = has_cells(wanted, np.arange(wanted.shape[0])[:, None], on_host(ranking.columns))
@@ -73,3 +52,17 @@ def ndcg(hits: np.ndarray, wanted: np.ndarray, n: int) -> np.ndarray:
     places = max(hits.shape[1], int(ideal_hits.max(initial=0)))
     gains = 1 / np.log2(np.arange(places) + 2)
     return hits @ gains[: hits.shape[1]] / np.cumsum(gains)[ideal_hits - 1]
+
+
+def measures(hits: np.ndarray, wanted: np.ndarray, n: int) -> dict[str, np.ndarray]:
+    """Of the first `n` places of each row's list."""
+    hits = hits[:, :n]
+    count, reciprocals = hits.sum(axis=1), hits / np.arange(1, hits.shape[1] + 1)
+    return {
+        "recall": count / wanted,
+        "precision": count / n,
+        "ndcg": ndcg(hits, wanted, n),
+        "map": (reciprocals * hits.cumsum(axis=1)).sum(axis=1) / np.minimum(wanted, n),
+        "mrr": reciprocals.max(axis=1),
+        "hit_rate": 1.0 * (count > 0),
+    }

@@ -14,6 +14,7 @@ ROOT = Path(__file__).parents[1]
 LAYERS = [
     {"errors", "subclassing", "legacy", "docstrings", "selection.tuned"},
     {"backend"},
+    {"patterns"},
     {"losses", "operators", "ranking", "selection.holdout"},
     {"data", "solvers"},
     {"io"},

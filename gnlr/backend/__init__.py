@@ -3,6 +3,7 @@
 from gnlr.backend.arrays import Array as Array
 from gnlr.backend.arrays import DType as DType
 from gnlr.backend.arrays import Pattern as Pattern
+from gnlr.backend.arrays import Sparse as Sparse
 from gnlr.backend.arrays import stretches as stretches
 from gnlr.backend.base import Backend as Backend
 from gnlr.backend.cpu.compact import Compact as Compact
@@ -17,6 +18,7 @@ from gnlr.backend.rows import RowSteps as RowSteps
 from gnlr.backend.rows import RowSystems as RowSystems
 from gnlr.backend.select import backend_of as backend_of
 from gnlr.backend.select import device_for as device_for
+from gnlr.backend.select import host_backend as host_backend
 from gnlr.backend.select import namespace_of as namespace_of
 from gnlr.backend.select import on_host as on_host
 from gnlr.backend.select import select_backend as select_backend

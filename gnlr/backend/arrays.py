@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 Array: TypeAlias = Any  # of the backend's own library
 DType: TypeAlias = Any
@@ -33,6 +33,13 @@ class Pattern:
         if offsets is None:
             offsets = xp.searchsorted(xp.nonzero(chosen)[0], self.offsets)
         return Pattern(offsets, self.indices[chosen], self.shape)
+
+
+class Sparse(NamedTuple):
+    """A matrix of float32 on the host. Entries of one cell add up."""
+
+    pattern: Pattern
+    values: Array = None  # None stands for ones
 
 
 def stretches(length: int, step: int) -> list[slice]:

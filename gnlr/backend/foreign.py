@@ -23,10 +23,7 @@ def takes_any_array(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(*given: Any, **named: Any) -> T:
         if "torch" in sys.modules or "jax" in sys.modules:
-            given, named = (
-                _adopted(given),
-                dict(zip(named, _adopted((*named.values(),)), strict=True)),
-            )
+            given, named = _adopted(given), {name: _adopted(x) for name, x in named.items()}
         try:
             return function(*given, **named)
         except RuntimeError as error:

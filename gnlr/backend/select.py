@@ -16,7 +16,6 @@ from gnlr.errors import DeviceError, one_of, warn
 
 # Multiplications in an iteration. With fewer, a CPU has finished before a GPU has been set up.
 _LEAST_GPU_WORK = 1 << 26
-_LEAST_REHEARSED_WORK = _LEAST_GPU_WORK
 
 
 def select_backend(
@@ -36,7 +35,7 @@ def select_backend(
             raise DeviceError(f"device='cuda' cannot be used: {trouble}")
         if gpu_present:
             warn(f"running on the CPU, because {trouble}")
-    return _cpu_backend(threads)
+    return host_backend(threads)
 
 
 def device_for(device: Any, work: float, home: Backend | None = None) -> Any:
@@ -52,7 +51,7 @@ def compile_ahead(
 
     Call the result before selecting a backend.
     """
-    is_worth_it = work >= _LEAST_REHEARSED_WORK and isinstance(device, str) and device != "cpu"
+    is_worth_it = work >= _LEAST_GPU_WORK and isinstance(device, str) and device != "cpu"
     with contextlib.suppress(Exception):  # a new thread would start on the first card
         gpu = sys.modules["cupy"].cuda.runtime.getDevice() if gpu is None and is_worth_it else gpu
 
@@ -87,7 +86,7 @@ def _on_gpu(array: Any) -> bool:
     return isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ()))
 
 
-def _cpu_backend(threads: int) -> Backend:
+def host_backend(threads: int | None = None) -> Reference:
     try:
         from gnlr.backend.cpu.native import Native
     except ImportError:
@@ -96,7 +95,7 @@ def _cpu_backend(threads: int) -> Backend:
             "GCC or Clang and install gnlr again; in a checkout, use  pip install -e ."
         )
         return Reference()
-    return Native(threads)
+    return Native(thread_count(threads))
 
 
 def on_host(array: Any) -> np.ndarray:

@@ -17,8 +17,8 @@ from typer import Argument, Exit, Option
 from gnlr.backend.threads import thread_count, threads_by_default
 from gnlr.cli.messages import REFUSALS, say
 from gnlr.cli.plot import check_plot, plot_fit
-from gnlr.cli.reading import ColFeatures, RowFeatures, reads_tables
-from gnlr.cli.report import fit_in_words, fit_report, judged, what_was_read
+from gnlr.cli.reading import ColFeatures, Lengths, RowFeatures, lengths_in, reads_tables
+from gnlr.cli.report import fit_in_words, fit_report, main_figure, what_was_read
 from gnlr.completion.fitting import fitted_model
 from gnlr.completion.model import Model, load, more_cells, read_as
 from gnlr.completion.plan import Arguments
@@ -26,13 +26,20 @@ from gnlr.completion.rehearsal import expect_fit
 from gnlr.completion.team import Team
 from gnlr.data.cells import Cells
 from gnlr.data.observations import wrap
+from gnlr.data.splits import WAYS, checked_way, split
 from gnlr.driver.supervisor import Interrupted
-from gnlr.errors import InputError, one_of, warn, whole_number
+from gnlr.errors import InputError, one_of, warn
 from gnlr.factorization.likelihoods import BY_NAME
 from gnlr.io.files import check_output
 from gnlr.io.options import IF_ANY, ReadOptions
 from gnlr.io.parts import data_files
+from gnlr.selection.events import history_of
 from gnlr.solvers import IALS, METHODS
+
+_USE_OF_TIMES = {
+    "vb": "",
+    "ials": " to learn what is popular now, and what follows what",
+}
 
 
 @reads_tables()
@@ -43,10 +50,13 @@ def fit(
     ] = False,
     test: Annotated[Path | None, Option(help="Judge the model by these cells.")] = None,
     holdout: Annotated[float | None, Option(help="Or by this share, kept out of the fit.")] = None,
-    holdout_by: Annotated[str, Option(help="random, or time to hold out the latest.")] = "random",
+    holdout_by: Annotated[
+        str | None, Option(help="random; time, for the latest; or last, for each row's last.")
+    ] = None,
+    holdout_from: Annotated[str | None, Option(help="Or by all from this date on.")] = None,
     row_features: RowFeatures = None,
     col_features: ColFeatures = None,
-    n: Annotated[int, Option("-n", help="For events, the length of the judged lists.")] = 10,
+    n: Lengths = "10",
     rank: Annotated[
         str | None, Option(help="A number or auto. By default 32, or auto for events.")
     ] = None,
@@ -60,6 +70,7 @@ def fit(
     reg: Annotated[float | None, Option(help="A fixed penalty; vb learns its own.")] = None,
     unseen_weight: Annotated[float | None, Option(help="For events; chosen by default.")] = None,
     popularity: Annotated[float | None, Option(help="Its correction, likewise.")] = None,
+    neighbours: Annotated[float | None, Option(help="Their weight, likewise.")] = None,
     biases: Annotated[bool | None, Option(help="On by default for vb and als.")] = None,
     tol: Annotated[float | None, Option(help="Stop at this change; 0 never does.")] = None,
     max_iter: Annotated[int | None, Option(help="The most iterations to run.")] = None,
@@ -86,39 +97,39 @@ def fit(
     output = output if team.leads else None
     with _saving_if_interrupted(output, team), threads_by_default(threads), _with_one_voice(team):
         # Refuse what can be refused before the long read.
-        if test is not None and holdout is not None:
-            raise InputError("give --test or --holdout, not both")
-        if one_of("--holdout-by", holdout_by, ("random", "time")) == "time" and holdout is None:
-            raise InputError("--holdout-by goes with --holdout")
+        way, lengths = _way_to_split(test, holdout, holdout_by, holdout_from), lengths_in(n)
+        implicit |= options.event_weights is not None
         if team.leads:
             _check_outputs([data, test, row_features, col_features], init, output, plot, checkpoint)
-        whole_number("-n", n, 1)
         flags |= {"feedback": "implicit" if implicit else None, "init": init and load(init)}
         flags["rank"] = int(rank) if rank and rank.lstrip("+-").isdecimal() else rank
         arguments = Arguments(**flags, callback=None, progress=sys.stderr.isatty())
         stated, settings = (
             arguments.stated_feedback(),
-            IALS(unseen_weight=unseen_weight, popularity=popularity),
+            IALS(unseen_weight=unseen_weight, popularity=popularity, neighbours=neighbours),
         )
         os.environ.setdefault("POLARS_MAX_THREADS", str(thread_count(threads)))
 
         started, wait = time.perf_counter(), expect_fit(team, data, arguments)
-        to_split = replace(options, time=options.time or holdout_by == "time")
+        to_split = replace(options, time=options.time or way in ("time", "last"))
         training, feedback = read_as(stated, data, to_split, team.read)
         read_seconds, held_out = time.perf_counter() - started, None
         method = method or ("ials" if feedback == "implicit" else "vb")
         if method != "ials" and settings != IALS():
-            raise InputError("--unseen-weight and --popularity go with --implicit")
-        _advise(team, data, training, stated, method == "vb" and not options.wants_times)
-        reading = what_was_read(training if options.wants_times else replace(training, times=None))
+            raise InputError("--unseen-weight, --popularity and --neighbours go with --implicit")
+        _advise(team, data, training, stated, None if options.wants_times else method)
+        reading = what_was_read(training if options.wants_times else training.without_times())
         if test is not None:
             timed = IF_ANY if options.time is True else options.time
             held_out = more_cells(
                 feedback, test, replace(options, time=timed, skip_lines=None), team.read
             )
-        if holdout is not None:
-            training, held_out = training.split(holdout, seed, holdout_by)
-        training = training if options.wants_times else replace(training, times=None)
+        if way is not None:
+            training, held_out = split(training, holdout, seed, way, holdout_from)
+        history = None
+        if training.times is not None and not options.wants_times:
+            history = history_of(training) if feedback == "implicit" else None
+            training = training.without_times()
 
         errors: dict[int, float] = {}
         started = time.perf_counter()
@@ -128,8 +139,7 @@ def fit(
             nonlocal started
             paused = time.perf_counter()
             with warnings.catch_warnings(action="ignore"):  # the report warns of unknown ids once
-                figures = judged(model, held_out, n)  # type: ignore[arg-type]
-            errors[model.result.iterations] = figures["ndcg" if model.settings else "rmse"]
+                errors[model.result.iterations] = main_figure(model, held_out, lengths)  # type: ignore[arg-type]
             started += time.perf_counter() - paused
 
         chosen = settings if method == "ials" else method
@@ -137,21 +147,46 @@ def fit(
         arguments = arguments._replace(feedback=feedback, method=chosen, callback=callback)
         model = fitted_model(team, wrap(training), arguments)
         seconds = {"read_seconds": read_seconds, "fit_seconds": time.perf_counter() - started}
-        report = fit_report(model, method, training, held_out, n) | seconds
+        report = fit_report(model, method, training, held_out, lengths, history) | seconds
         if output is not None:
             model.save(output)
         if plot is not None and team.leads:
-            plot_fit(plot, model.result, errors, f"NDCG@{n}" if model.settings else "RMSE")
+            plot_fit(
+                plot, model.result, errors, f"NDCG@{lengths.flat[0]}" if model.settings else "RMSE"
+            )
     if team.leads:
         print(json.dumps(report) if as_json else fit_in_words(report, reading, output))
 
 
-def _advise(team: Team, path: Path, cells: Cells, stated: str | None, may_use_times: bool) -> None:
+def _way_to_split(
+    test: Path | None, share: float | None, by: str | None, moment: str | None
+) -> str | None:
+    by = by and one_of("--holdout-by", by, WAYS)
+    flags = {"--test": test, "--holdout": share, "--holdout-from": moment}
+    flags["--holdout-by last"] = by if by == "last" else None
+    given = [flag for flag, value in flags.items() if value is not None]
+    if len(given) > 1:
+        raise InputError(f"give {given[0]} or {given[1]}, not both")
+    if given in ([], ["--test"]):
+        if by == "time":
+            raise InputError("--holdout-by goes with --holdout")
+        return None
+    return checked_way(share, by, moment)
+
+
+def _advise(team: Team, path: Path, cells: Cells, stated: str | None, untimed: str | None) -> None:
+    """`untimed` is the method, unless it is given times."""
     home, size = cells.home, cells.home.count(cells.pattern.size)
     if stated is None and cells.are_pairs and team.leads:
         say("note", f"{path} has no column of values, so it is read as implicit feedback")
-    if may_use_times and team.leads and cells.headings and cells.headings.time is not None:
-        say("note", f"the column {cells.headings.time!r} has times, which --time would use")
+    if (
+        untimed in _USE_OF_TIMES
+        and team.leads
+        and cells.headings
+        and cells.headings.time is not None
+    ):
+        use = "which --time would use" + _USE_OF_TIMES[untimed]
+        say("note", f"the column {cells.headings.time!r} has times, {use}")
     if size == math.prod(cells.shape) and 2 * home.count((cells.values == 0).sum()) > size:
         warn(
             f"{path} has a value in every cell, and most are 0, so there is nothing to "

@@ -25,7 +25,7 @@ from gnlr.io.records.reading import Records
 from gnlr.io.records.writing import Fill, spelled, write_filled
 
 
-@reads_tables("layout", "columns", "duplicates", "time")
+@reads_tables("layout", "columns", "duplicates", "time", "event_weights")
 def impute(
     table: Annotated[Path, Argument(help="A table with a row for each record.")],
     output: Annotated[Path, Option("-o", "--output", help="CSV, .tsv, .parquet or .xlsx.")],

@@ -32,7 +32,7 @@ _LISTS = "a file of column ids, or of (row id, column id)"
 _LINES_AT_ONCE = 100_000
 
 
-@reads_tables("duplicates")
+@reads_tables("duplicates", "event_weights")
 def predict(
     model: ModelFile,
     pairs: Annotated[Path, Argument(help="Lines of (row id, column id), in any layout fit reads.")],
@@ -45,7 +45,9 @@ def predict(
     """Predict the entry of each pair, in the order given."""
     check_output(output, model, *data_files(pairs))
     fitted = load(model)
-    rows, cols, *times = read_fields(pairs, 2, options_for(fitted, options))
+    rows, cols, *times = read_fields(
+        pairs, 2, options if fitted.settings else options_for(fitted, options)
+    )
     answer = fitted.predict(
         rows, cols, times=times[0] if times else None, clip=clip, return_std=std
     )
@@ -64,6 +66,7 @@ def recommend(
     among: Annotated[Path | None, Option(help=f"Choose only from these: {_LISTS}.")] = None,
     exclude: Annotated[Path | None, Option(help=f"Leave these out: {_LISTS}.")] = None,
     keep_seen: Annotated[bool, Option("--keep-seen", help="Allow the row's own columns.")] = False,
+    at: Annotated[str | None, Option(help="The date or Unix time of asking.")] = None,
     clip: Clip = None,
     labels: Labels = None,
     output: Output = None,
@@ -78,7 +81,7 @@ def recommend(
 
     def lists_for(rows: np.ndarray) -> dict[str, Any]:
         choices = allowed and allowed.of(rows), banned and banned.of(rows)
-        found = fitted.recommend(rows, n, *choices, keep_seen, clip)
+        found = fitted.recommend(rows, n, *choices, keep_seen, clip, times=at)
         return _listed(("row", "col"), rows, *found, titles)
 
     parts = stretches(len(rows), _LINES_AT_ONCE // whole_number("-n", n, 1))

@@ -8,9 +8,10 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 from typer import Option
 
-from gnlr.errors import InputError
+from gnlr.errors import InputError, whole_number
 from gnlr.io.options import ReadOptions
 
 _OPTIONS: dict[str, tuple[Any, str]] = {
@@ -28,12 +29,20 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "sheet": (str | None, "Of a workbook that has several, or a MATLAB variable."),
     "duplicates": (str | None, "For a repeated cell: last, mean, error, or sum, as events do."),
     "skip_lines": (str | None, "Lines to leave out, counted from 1, as in 2,5-7."),
+    "event_weights": (str | None, "What each kind of event counts, as in view=1,cart=3,buy=10."),
     "time": (bool, "Read the column of times."),
     "time_column": (str | None, "The same, naming it, or giving its position from 0."),
 }
 Command = Callable[..., None]
 RowFeatures = Annotated[Path | None, Option(help="A table of row ids and what is known of them.")]
 ColFeatures = Annotated[Path | None, Option(help="The same for columns, such as movies.csv.")]
+Lengths = Annotated[str, Option("-n", help="The length of the judged lists, or several: 5,10.")]
+
+
+def lengths_in(text: str) -> np.ndarray:
+    numbers = [int(x) if re.fullmatch(r"\s*[-+]?\d+\s*", x) else x for x in text.split(",")]
+    lengths = [whole_number("-n", each, 1) for each in numbers]
+    return np.array(lengths if lengths[1:] else lengths[0])
 
 
 def reads_tables(*without: str) -> Callable[[Command], Command]:
@@ -58,6 +67,8 @@ def reads_tables(*without: str) -> Callable[[Command], Command]:
                 if chosen.get(name) is not None:
                     chosen[name] = chosen[name].split(",")
             chosen["skip_lines"] = chosen["skip_lines"] and _line_numbers(chosen["skip_lines"])
+            if chosen.get("event_weights") is not None:
+                chosen["event_weights"] = _kinds(chosen["event_weights"])
             command(**given, options=ReadOptions(**chosen))
 
         own = [p for p in inspect.signature(command).parameters.values() if p.name != "options"]
@@ -74,3 +85,14 @@ def _line_numbers(text: str) -> list[int]:
     if not all(span and int(span[1]) <= int(span[2] or span[1]) for span in spans):
         raise InputError(f"--skip-lines takes line numbers, as in 2,5-7, not {text!r}")
     return [n for span in spans if span for n in range(int(span[1]), int(span[2] or span[1]) + 1)]
+
+
+def _kinds(text: str) -> dict[str, float]:
+    pairs = [re.fullmatch(r"\s*(\S.*?)\s*=\s*(\d+\.?\d*|\.\d+)\s*", x) for x in text.split(",")]
+    kinds = {pair[1].lower(): float(pair[2]) for pair in pairs if pair}
+    if len(kinds) < len(pairs):
+        raise InputError(
+            "--event-weights takes each kind once, with a number that is not negative, as in "
+            f"view=1,cart=3,buy=10, not {text!r}"
+        )
+    return kinds

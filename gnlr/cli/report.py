@@ -3,9 +3,13 @@
 from pathlib import Path
 from typing import Any
 
-from gnlr.completion.evaluate import error_figures, ranking_figures
+import numpy as np
+
+from gnlr.completion.evaluate import error_figures
+from gnlr.completion.list_figures import judged_lists
 from gnlr.completion.model import Model, factorization_of
 from gnlr.data.cells import Cells
+from gnlr.data.history import History
 from gnlr.errors import warn
 from gnlr.factorization.model import Likelihood
 
@@ -15,15 +19,23 @@ _RANKING_NAMES = {
     "recall": "recall",
     "precision": "precision",
     "ndcg": "NDCG",
+    "map": "MAP",
+    "mrr": "MRR",
     "hit_rate": "hit rate",
     "coverage": "coverage",
 }
 
 
 def fit_report(
-    model: Model, method: str, cells: Cells, held_out: Cells | None, n: int
+    model: Model,
+    method: str,
+    cells: Cells,
+    held_out: Cells | None,
+    n: np.ndarray,
+    history: History | None,
 ) -> dict[str, Any]:
-    """It also warns if the model does no better than its baseline."""
+    """It also warns if the model does no better than its baseline, which any `history` makes
+    recent popularity."""
     result, settings = model.result, model.settings
     report = {
         "rows": cells.shape[0],
@@ -39,15 +51,22 @@ def fit_report(
         "converged": result.converged,
         "train_rmse": None if settings else _training_rmse(model, cells),
         "test_rmse": None,
-    } | ({"settings": vars(settings)} if settings else {"baseline_rmse": None})
+    } | (
+        {"settings": vars(settings), "terms": _terms(model)}
+        if settings
+        else {"baseline_rmse": None}
+    )
     if held_out is None:
         return report
-    figures = judged(model, held_out, n)
-    baseline = figures["baseline"]
     if settings:
-        if figures["ndcg"] <= baseline["ndcg"]:
-            warn("the model ranks no better than popularity; check which columns were read")
-        return report | {"n": n} | figures
+        figures = list_report(model, held_out, n, history)
+        if np.all(np.less_equal(figures["ndcg"], figures["baseline"]["ndcg"])):
+            timeless = history and not factorization_of(model).history
+            advice = "pass --time" if timeless else "check which columns were read"
+            warn(f"the model ranks no better than {figures['baseline_is']}; {advice}")
+        return report | figures
+    figures = error_figures(model, held_out)
+    baseline = figures["baseline"]
     measure = factorization_of(model).likelihood.measure
     if figures[measure] >= baseline[measure]:
         warn(
@@ -59,10 +78,30 @@ def fit_report(
     return report
 
 
-def judged(model: Model, cells: Cells, n: int) -> dict[str, Any]:
-    """Those figures of `evaluate` that matter most for this feedback."""
-    is_implicit = model.feedback == "implicit"
-    return ranking_figures(model, cells, n) if is_implicit else error_figures(model, cells)
+def list_report(
+    model: Model, cells: Cells, n: np.ndarray, history: History | None = None
+) -> dict[str, Any]:
+    own, rival = (
+        each.means() | {"standard_errors": each.standard_errors()}
+        for each in judged_lists(model, cells, n, history)
+    )
+    name = "recent popularity" if history or factorization_of(model).history else "popularity"
+    return {"n": n.tolist()} | own | {"baseline": rival, "baseline_is": name}
+
+
+def main_figure(model: Model, cells: Cells, n: np.ndarray) -> float:
+    """The NDCG of the first length of list, or the RMSE."""
+    if model.feedback == "explicit":
+        return error_figures(model, cells)["rmse"]
+    return judged_lists(model, cells, np.array(n.flat[0]))[0].means()["ndcg"]
+
+
+def _terms(model: Model) -> list[str]:
+    """Those that re-rank its lists."""
+    fitted, neighbours = factorization_of(model), model.settings and model.settings.neighbours
+    return ["neighbours"] * bool(neighbours) + [
+        x for x in ("sequence", "trend", "audience") if fitted.term(x)
+    ]
 
 
 def _training_rmse(model: Model, cells: Cells) -> float:
@@ -111,8 +150,11 @@ def fit_in_words(report: dict[str, Any], reading: str, output: Path | None) -> s
         lines.append(
             "with   --reg {settings[reg]:.3g} --unseen-weight {settings[unseen_weight]:.3g} "
             "--popularity {settings[popularity]:.3g}"
+            + " --neighbours {settings[neighbours]:.3g}"
+            * (report["settings"]["neighbours"] is not None)
         )
-        lines += [figures_in_words(report, report["n"])] if "baseline" in report else []
+        lines += ["terms  " + ", ".join(report["terms"])] * bool(report["terms"])
+        lines += [figures_in_words(report)] if "baseline" in report else []
     else:
         held_out = ", {test_rmse:.4f} held out, where the mean has {baseline_rmse:.4f}"
         lines.append(
@@ -128,16 +170,19 @@ def fit_in_words(report: dict[str, Any], reading: str, output: Path | None) -> s
     )
 
 
-def figures_in_words(figures: dict[str, Any], n: int) -> str:
-    """`figures` are as from `evaluate`."""
-    rows: list[tuple[str, str, str]] = [
-        (_LOSS_NAMES.get(key, key.upper()), key, "the mean")
-        for key in ("rmse", "mae", *_LOSS_NAMES)
-        if key in figures
-    ]
-    rows += [(f"{name}@{n}", key, "popularity") for key, name in _RANKING_NAMES.items()]
-    width = max(len(name) for name, *_ in rows)
-    return "\n".join(
-        f"{name:{width}}  {figures[key]:.4f}, where {rival} has {figures['baseline'][key]:.4f}"
-        for name, key, rival in rows
-    )
+def figures_in_words(figures: dict[str, Any]) -> str:
+    """`figures` are as from `list_report`, with any errors."""
+    baseline, lines = figures["baseline"], {}
+    for key in filter(figures.__contains__, ("rmse", "mae", *_LOSS_NAMES)):
+        name = _LOSS_NAMES.get(key, key.upper())
+        lines[name] = f"{figures[key]:.4f}, where the mean has {baseline[key]:.4f}"
+    for k, n in enumerate(np.ravel(figures["n"])):
+        for key, name in _RANKING_NAMES.items():
+            own, rival = (np.ravel(each[key])[k] for each in (figures, baseline))
+            errors = figures["standard_errors"].get(key)
+            error = "" if errors is None else f" ± {np.ravel(errors)[k]:.4f}"
+            lines[f"{name}@{n}"] = (
+                f"{own:.4f}{error}, where {figures['baseline_is']} has {rival:.4f}"
+            )
+    width = max(map(len, lines))
+    return "\n".join(f"{name:{width}}  {words}" for name, words in lines.items())

@@ -21,6 +21,7 @@ from gnlr.factorization.terms.biases import Biases
 from gnlr.losses import Squared
 from gnlr.operators.sampled_maps import sampled_map
 from gnlr.selection import tuned
+from gnlr.selection.events import EventChoices
 from gnlr.solvers import check_pairing
 from gnlr.solvers.learner import Learner
 from gnlr.solvers.loop import State
@@ -47,7 +48,7 @@ class Fitter:
         )
         if rank is None:
             rank = self._plan.rank or min(tuned.RANK, *cells.shape)
-            inputs = Inputs(inputs.backend, replace(cells, times=None))
+            inputs = Inputs(inputs.backend, cells.without_times())
             controls = controls._replace(tol=0, max_iter=_TRIAL_SWEEPS)
         return factorization_of(self.prepared(likelihood, inputs, rank).run(None, controls))
 
@@ -76,7 +77,9 @@ class Fitter:
         may_sample = plan.reg is None and terms.keys() - priors <= {Biases}
         may_sample &= own is None or problem.noise is not None
 
-        def answer(result: Result, factors: Factors, state: State) -> Model:
+        def answer(
+            result: Result, factors: Factors, state: State, choices: EventChoices | None = None
+        ) -> Model:
             has_rule = problem.has_row_systems and problem.is_least_squares
             rule = solver.row_rule(problem, state) if has_rule else None
             parts = cells.ids, factors, likelihood, units, self._seen or map.pattern, result, rule
@@ -95,6 +98,7 @@ class Fitter:
                     model, learned = better, {}
             for term, learner in priors.items():
                 model = term.finished(model, outcome, learner, learned.get(learner))
+            model = choices.finished(model) if choices else model
             if features:  # which may be of ids that have no cells
                 counts = [on_host(outcome.masses(side))[:, 0] for side in (0, 1)]
                 model = fold_in(backend.local, model, counts, None, features)

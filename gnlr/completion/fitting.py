@@ -1,6 +1,8 @@
 """The one path from data to a `Model`, for any feedback and any number of processes."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -27,10 +29,10 @@ from gnlr.factorization.model import Factorization, Inputs, Likelihood
 from gnlr.factorization.terms.features import GivenFeatures
 from gnlr.io.options import ReadOptions
 from gnlr.operators.sampled_maps import SampledMap
+from gnlr.selection.events import EventChoices
 from gnlr.selection.growing_rank import grown_rank
 from gnlr.selection.likelihood import chosen_likelihood
-from gnlr.selection.settings import first_state, highest_rank
-from gnlr.solvers.loop import State
+from gnlr.selection.settings import highest_rank
 from gnlr.solvers.methods.ials import IALSSolver
 from gnlr.solvers.problem import Factors
 
@@ -84,7 +86,8 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
             rank = remembered("rank", lambda: grown_rank(cells, likelihood, fitter, most))
         fit = fitter.prepared(likelihood, inputs, rank)
         _warn_of_the_data(plan, cells, rank)
-        model = fit.run(_start(fit, cells, arguments, controls, checkpoint), controls, checkpoint)
+        fit, start = _started(fit, cells, arguments, controls, checkpoint)
+        model = fit.run(start, controls, checkpoint)
         if feedback == "explicit" and model.result.converged:
             warn_if_no_better(model, cells, fit.problem)
         if feedback == "implicit" and getattr(plan.method, "reg", None):
@@ -128,20 +131,17 @@ def _warn_of_the_data(plan: Plan, cells: Cells, rank: int) -> None:
         warn_if_all_equal(cells.home, cells.values, cells.shape)
 
 
-def _start(
+def _started(
     fit: Fit, cells: Cells, arguments: Arguments, controls: Controls, checkpoint: Checkpoint | None
-) -> Start:
-    if arguments.earlier:
-        return _matched_by_id(arguments.earlier, cells, fit)
+) -> tuple[Fit, Start]:
+    earlier, init = arguments.earlier, arguments.init
+    start = earlier and _matched_by_id(earlier, cells, fit)
     if not isinstance(fit.solver, IALSSolver):
-        return warm_start(arguments.init, fit.problem, fit.rank)
-    if not (
-        arguments.init is None or (isinstance(arguments.init, str) and arguments.init == "random")
-    ):
+        return fit, start or warm_start(init, fit.problem, fit.rank)
+    if not (earlier or init is None or (isinstance(init, str) and init == "random")):
         raise InputError("for implicit feedback, init must be 'random' or an earlier Model")
-    # From a list, so that the first factors are let go of once the sweeps have begun.
-    pop: Callable[[], State] = [first_state(fit.solver, fit.problem, controls, checkpoint)].pop
-    return pop
+    choices = EventChoices(fit.solver, fit.problem, cells, controls, checkpoint)
+    return replace(fit, answer=partial(fit.answer, choices=choices)), start or choices.first_state
 
 
 def _matched_by_id(model: Factorization, cells: Cells, fit: Fit) -> Factors:

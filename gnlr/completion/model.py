@@ -42,6 +42,10 @@ from gnlr.solvers import IALS
 from gnlr.solvers.result import Result
 
 P = ParamSpec("P")
+_NO_TIMES = "times were given, but the model was fitted without any"
+_TIMES_ONLY_RANK = (
+    "for events, predict gives the low-rank score at any time; give recommend the times"
+)
 Reader = Callable[[Any, ReadOptions], Cells]
 
 
@@ -91,7 +95,7 @@ class Model:
     @property
     def settings(self) -> IALS | None:
         """For implicit feedback, those chosen or given. As `method`, they skip the search."""
-        return self._model.likelihood.settings(self._model.rank)
+        return self._model.settings
 
     @property
     def result(self) -> Result:
@@ -162,7 +166,7 @@ class Model:
         """
         backend, entries, home = self._backend, self._entries, backend_of(rows)
         if times is not None and not self._model.term("times"):
-            raise InputError("times were given, but the model was fitted without any")
+            raise InputError(_TIMES_ONLY_RANK if self._model.history else _NO_TIMES)
         if clip is not None:
             entries.require_real("clip")
         given = as_ids("rows", rows), as_ids("cols", cols)
@@ -193,7 +197,8 @@ class Model:
         ----------
         data : anything that `complete` takes, optional
             A row that has cells in the model's columns is found afresh from those alone, so
-            give all of them. Any times serve to take out the effects that the model knows.
+            give all of them. Times of ratings serve to take out the effects that the model
+            knows. Times of events add them to its history, and so move the trend.
         row_features, col_features : as for `complete`, optional
             With the columns that the model was fitted with. An id may have these and no cells.
 
@@ -218,7 +223,7 @@ class Model:
         if data is None and row_features is None and col_features is None:
             raise InputError("fold_in needs data, row_features or col_features")
         model, cells = self._model, None if data is None else cells_for(self, data)
-        if cells is not None and cells.times is not None and not model.term("times"):
+        if cells is not None and cells.times is not None and not model.has_times:
             raise InputError("the new cells have times, but the model was fitted without any")
         sources = enumerate((row_features, col_features))
         features = [self._features(side, x, cells) for side, x in sources if x is not None]
@@ -234,6 +239,8 @@ class Model:
         exclude: Any = None,
         keep_seen: bool = False,
         clip: tuple[float, float] | None = None,
+        *,
+        times: Any = None,
     ) -> tuple[Any, Any]:
         """Each row's best columns, leaving out those that it has in the data.
 
@@ -252,6 +259,9 @@ class Model:
             Whether to allow the columns that a row has in the data.
         clip : (float, float), optional
             The range to keep scores in. Their order is found before they are clipped.
+        times : Unix time or date, or one for each row, optional
+            The moment of asking, for a model of events with times. The trend, and what a row did
+            just before, are those of the events up to then. By default it is the end of the data.
 
         Returns
         -------
@@ -261,8 +271,8 @@ class Model:
         Raises
         ------
         InputError
-            If the model is complex, `n` is not a positive whole number, or the lists and the
-            rows differ in number.
+            If the model is complex, `n` is not a positive whole number, the lists or times and
+            the rows differ in number, or times are given to a model that has no use for them.
 
         Examples
         --------
@@ -286,7 +296,7 @@ class Model:
             column_lists("exclude", exclude, self._model.ids[1], len(positions)),
             true_or_false("keep_seen", keep_seen),
         )
-        ranking = recommend(entries, positions, n, choices)
+        ranking = recommend(entries, positions, n, choices, self._moments(times, len(positions)))
         scores = self._model.likelihood.predicted(xp, ranking.scores)
         scores = scores if clip is None else xp.clip(scores, *_bounds(clip))
         if scores is not ranking.scores:  # the fillers must stay as they are
@@ -416,6 +426,17 @@ class Model:
         ids = ids if cells is None else joined(ids, on_host(cells.ids[side]))[0]
         return GivenFeatures(side, source, ids, term.codes)
 
+    def _moments(self, times: Any, rows: int) -> np.ndarray | None:
+        if times is None:
+            return None
+        if self._model.history is None:
+            only_events = "only a model of events changes its lists with time; use predict"
+            raise InputError(only_events if self._model.has_times else _NO_TIMES)
+        moments = as_seconds("the times", times, allow_gaps=True).reshape(-1)
+        if len(moments) not in (1, rows):
+            raise InputError(f"there are {len(moments):,} times, but {rows:,} rows")
+        return np.broadcast_to(moments, rows)
+
     def _similar(self, side: int, ids: Any, n: int) -> tuple[Any, Any]:
         self._entries.require_real("find similar ids")
         positions = self._backend.asarray((asked := self._locate(side, ids)).reshape(-1), np.int64)
@@ -476,6 +497,8 @@ def read_as(
     feedback: str | None, data: Any, options: ReadOptions, read: Reader
 ) -> tuple[Cells, str]:
     """The cells for this feedback. If none is stated, pairs with no values are events."""
+    if options.event_weights and feedback == "explicit":
+        raise InputError("event_weights is for implicit feedback")
     duplicates = options.duplicates or BY_FEEDBACK[feedback or "explicit"].duplicates
     cells = read(data, replace(options, duplicates=duplicates))
     feedback = feedback or ("implicit" if cells.are_pairs else "explicit")
@@ -491,7 +514,7 @@ def more_cells(feedback: str, data: Any, options: ReadOptions, read: Reader = as
 
 def options_for(model: Model, options: ReadOptions) -> ReadOptions:
     """With any times, if the model has learned from them."""
-    takes_times = model._model.term("times") and not options.wants_times
+    takes_times = model._model.has_times and not options.wants_times
     return replace(options, time=IF_ANY) if takes_times else options
 
 

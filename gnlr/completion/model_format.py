@@ -11,6 +11,7 @@ import numpy as np
 
 from gnlr.backend import HOST, Compact, Pattern, on_host
 from gnlr.data.cells import Labels
+from gnlr.data.history import History
 from gnlr.driver.units import Units
 from gnlr.errors import InputError
 from gnlr.factorization.likelihoods import LIKELIHOODS
@@ -42,6 +43,10 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
             arrays |= {f"{side}_{name}": x for side, x in zip(SIDES, pair or (), strict=False)}
     for side, (ids, *words) in zip(SIDES, model.labels, strict=False):
         arrays |= {f"{side}_order": ids, f"{side}_index": np.array(words)}
+    if history := model.history:
+        arrays |= {"event_offsets": history.pattern.offsets, "event_times": history.times}
+        arrays |= {"event_columns": _as_saved(history.pattern), "half_life": history.half_life}
+        arrays |= {"usual_wait": history.usual_wait}
     for part in model.parts:
         arrays |= part.arrays(model)
     present = {name: on_host(array) for name, array in arrays.items() if array is not None}
@@ -75,14 +80,7 @@ def from_arrays(saved: Saved) -> Factorization:
     V = saved("V", columns, U.shape[1], kinds=U.dtype.kind)
     if not (U.size and V.size):
         raise InputError("its factors are empty")
-    offsets, seen = (
-        saved("seen_offsets", rows + 1, kinds="i"),
-        saved("seen_columns", None, kinds="iu"),
-    )
-    spans = offsets[0] == 0 and offsets[-1] == len(seen) and (np.diff(offsets) >= 0).all()
-    if not spans or seen.min(initial=0) < 0 or seen.max(initial=0) >= columns:
-        raise InputError("its list of observed cells does not fit its shape")
-    pattern = Pattern(offsets.astype(np.int64), seen.astype(np.int32, copy=False), shape)
+    pattern = saved.pattern("seen", shape)
 
     if "mean_confidence" in saved:  # format 2 kept events apart, and weighed them by log, not log₂
         saved["mean_weight"] = np.asarray(saved("mean_confidence") / math.log(2))
@@ -91,6 +89,8 @@ def from_arrays(saved: Saved) -> Factorization:
     units, result = Units(*(float(saved(name)) for name in _UNITS)), _result(saved, U, V)
     units = replace(units, heaviest=saved.optional("heaviest_weight"))
     model = Factorization((row_ids, col_ids), Factors(U, V), Likelihood(), units, pattern, result)
+    if "half_life" in saved:
+        model = replace(model, history=_history(saved, shape))
     for term in TERMS:
         model = term.loaded(saved, model)
     rule = _rule(saved, model) if "row_ridge" in saved and U.dtype.kind == "f" else None
@@ -108,6 +108,16 @@ def from_arrays(saved: Saved) -> Factorization:
         fitted = float(np.sum(U * sums, dtype=np.float64)) / max(pattern.size, 1)
         model = replace(model, average=units.mean if model.biased else fitted)
     return model
+
+
+def _history(saved: Saved, shape: tuple[int, int]) -> History:
+    events, spans = (
+        saved.pattern("event", shape),
+        [float(saved(x)) for x in ("half_life", "usual_wait")],
+    )
+    if min(spans) <= 0 or "unseen_weight" not in saved:
+        raise InputError("its history is impossible")
+    return History(events, saved("event_times", events.size), *spans)
 
 
 def _result(saved: Saved, U: np.ndarray, V: np.ndarray) -> Result:

@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, backend_of
-from gnlr.backend.cpu.compact import Multiples, Runs
+from gnlr.backend import Array, Backend, Pattern, backend_of, on_host
+from gnlr.backend.cpu.compact import Runs, codes_of, with_codes
 from gnlr.data.ids import encode_compactly
-from gnlr.data.indexing import in_runs, sorted_cells
+from gnlr.data.indexing import in_runs, out_of_order, sorted_cells
 from gnlr.data.numbers import as_numbers, as_weights
-from gnlr.data.times import as_compact_seconds
+from gnlr.data.times import as_compact_seconds, in_whole_seconds
 from gnlr.errors import InputError, NoData, one_of, warn
 from gnlr.operators.base import as_positions, matrix_shape
-from gnlr.selection.holdout import share_of_cells
 
 _BYTES_PER_ROW = 64  # or column, for the ids and offsets, and the smallest of fits
 
@@ -40,6 +39,16 @@ class Labels(NamedTuple):
     name: str = ""
 
 
+class Repeats(NamedTuple):
+    """Entries with times, as they were before those of one cell were merged by the rule."""
+
+    rule: str
+    pattern: Pattern
+    values: Array
+    weights: Array | None
+    times: Array
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """Sorted by row and column. The pattern has positions in the lists of ids."""
@@ -55,6 +64,7 @@ class Cells:
     given_as_pairs: bool = False
     labels: tuple[Labels, ...] = ()
     shard: Any = None  # if these are one process's rows, what it knows of the others'
+    repeats: Repeats | None = None
 
     @property
     def ids(self) -> tuple[Array, Array]:
@@ -97,32 +107,49 @@ class Cells:
     def cols(self) -> Array:
         return self.col_ids[backend_of(self.col_ids).asarray(self.pattern.indices)]
 
+    @property
+    def events(self) -> "Cells":
+        """Each entry with its own time, so that a cell may come more than once."""
+        if self.repeats is None:
+            return self
+        _, pattern, values, weights, times = self.repeats
+        return replace(
+            self, pattern=pattern, values=values, weights=weights, times=times, repeats=None
+        )
+
+    def cell_of_each_event(self) -> Array:
+        xp, events = self.home.xp, self.events.pattern
+        is_first = xp.ones(events.size, dtype=xp.bool)
+        is_first[out_of_order(self.home, events)] = False
+        return xp.cumulative_sum(is_first, dtype=xp.int64) - 1
+
     def where(self, chosen: Array, offsets: Array | None = None) -> "Cells":
         """Those of a mask. `offsets` are theirs, if they are known."""
+        if self.repeats is not None:
+            return self.of_events(chosen[self.cell_of_each_event()])
         home = self.home
         pattern = home.narrowed_pattern(self.pattern.where(home.xp, chosen, offsets))
         values, weights, times = (
-            _where(x, chosen) for x in (self.values, self.weights, self.times)
+            x if x is None else with_codes(x, codes_of(x)[chosen])
+            for x in (self.values, self.weights, self.times)
         )
         return replace(self, pattern=pattern, values=values, weights=weights, times=times)
 
-    def split(self, fraction: float, seed: int, by: str = "random") -> tuple["Cells", "Cells"]:
-        """The rest, and those held out."""
-        chosen = share_of_cells(self.home, self.pattern.size, self.times, fraction, seed, by)
-        held_out = self.where(chosen)
-        return self.where(~chosen, self.pattern.offsets - held_out.pattern.offsets), held_out
+    def of_events(self, chosen: Array) -> "Cells":
+        """The cells that a mask of the `events` makes."""
+        kept = self.events.where(chosen)
+        if self.repeats is None:
+            return kept
+        return merged(kept, out_of_order(self.home, kept.pattern), self.repeats.rule)
+
+    def without_times(self) -> "Cells":
+        return replace(self, times=None, repeats=None)
 
     def with_weight(self) -> "Cells":
         """Without those of weight zero."""
         if self.weights is None or self.home.xp.all(kept := self.weights > 0):
             return self
         return self.where(kept)
-
-
-def _where(entries: Array, chosen: Array) -> Array:
-    if isinstance(entries, Multiples):
-        return replace(entries, codes=entries.codes[chosen])
-    return None if entries is None else entries[chosen]
 
 
 def cells_from(
@@ -201,10 +228,16 @@ def merged(cells: Cells, repeats: Array, rule: str) -> Cells:
     last = xp.ones(cells.pattern.size, dtype=xp.bool)
     last[repeats - 1] = False
     kept = cells.where(last, offsets - xp.searchsorted(repeats, offsets))
+    weights, times = cells.weights, cells.times
+    if times is not None:
+        kept = replace(kept, repeats=Repeats(rule, cells.pattern, cells.values, weights, times))
     if rule == "last":
         return kept
-    weights = cells.weights
-    if rule == "sum":  # such a cell has the weight, like the time, of its last entry
+    if times is not None:
+        starts = np.flatnonzero(np.roll(on_host(last), 1))
+        latest = in_whole_seconds(np.maximum.reduceat(on_host(times)[:], starts))
+        kept = replace(kept, times=cells.home.kept(latest))
+    if rule == "sum":  # such a cell has the weight of its last entry
         return replace(
             kept, values=cells.home.narrowed(_run_sums(cells.home, last, cells.values[:]))
         )

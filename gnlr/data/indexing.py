@@ -37,7 +37,7 @@ def sorted_cells(
         pattern = Pattern(xp.cumulative_sum(offsets), fields.pop(0), shape)
         if xp.all(runs.heads[1:] > runs.heads[:-1]):
             pattern = backend.narrowed_pattern(pattern)
-            if isinstance(pattern.indices, Compact) or not len(_out_of_order(backend, pattern)):
+            if isinstance(pattern.indices, Compact) or not len(out_of_order(backend, pattern)):
                 return pattern, fields, offsets[:0]
         pattern, fields[:] = backend.sort_rows(pattern, sources, *fields)
     else:
@@ -49,7 +49,7 @@ def sorted_cells(
         del columns
         pattern = Pattern(offsets, fields.pop(0), shape[::-1])
         pattern, fields[:] = backend.transpose(pattern, *fields)
-    return pattern, fields, _out_of_order(backend, pattern)
+    return pattern, fields, out_of_order(backend, pattern)
 
 
 def _expanded(backend: Backend, rows: Any) -> Array:
@@ -59,7 +59,7 @@ def _expanded(backend: Backend, rows: Any) -> Array:
     return backend.look_up(rows.heads, backend.entry_rows(runs))
 
 
-def _out_of_order(backend: Backend, pattern: Pattern) -> Array:
+def out_of_order(backend: Backend, pattern: Pattern) -> Array:
     """The entries whose column is not beyond that of the entry before, in the same row."""
     xp = backend.xp
 

@@ -5,6 +5,7 @@ from typing import Any
 
 from gnlr.backend import Array, takes_any_array
 from gnlr.data.cells import Cells, cells_from, ones_for, rule_for_repeats
+from gnlr.data.splits import split
 
 
 class Observations:
@@ -21,7 +22,8 @@ class Observations:
         They are copied, like all the arguments. Without them each pair is one event, of value 1.
     times : sequence of Unix times or dates, optional
         When each value was given. They may be seconds, milliseconds, datetimes, or text such as
-        "2024-01-31 14:30". A fit by "vb" then learns how values vary with time.
+        "2024-01-31 14:30". A fit by "vb" then learns how values vary with time, and one of events
+        learns what comes next. Entries that repeat a cell each keep their own time.
     weights : sequence of numbers, optional
         An entry of weight 2 counts as much as two of weight 1.
     shape : (int, int), optional
@@ -98,7 +100,7 @@ class Observations:
 
     @property
     def times(self) -> Array | None:
-        """The time of each cell in Unix seconds, or None if none were given."""
+        """The time of each cell in Unix seconds, or None. A sum or a mean has its latest."""
         return None if self._cells.times is None else self._cells.times.copy()
 
     def __len__(self) -> int:
@@ -112,18 +114,23 @@ class Observations:
         self._cells = state.get("_cells") or Cells(**{k[1:]: v for k, v in state.items()})
 
     def split(
-        self, fraction: float, seed: int = 0, *, by: str = "random"
+        self, fraction: float | None = None, seed: int = 0, *, by: str | None = None, at: Any = None
     ) -> tuple["Observations", "Observations"]:
         """Hold out some of the cells.
 
         Parameters
         ----------
-        fraction : float
+        fraction : float, optional
             The share to hold out, between 0 and 1.
         seed : int, default 0
             The same seed holds out the same cells.
-        by : {"random", "time"}, default "random"
-            "time" holds out the latest cells, which shows how well a model predicts the future.
+        by : {"random", "time", "last"}, optional
+            The first is the default, unless `at` is given. "time" holds out the latest events,
+            which shows how well a model predicts the future. All that happened before them stays,
+            so a cell that was repeated may be in both parts. "last" takes no fraction. It holds
+            out the last event of each row that has several, and `seed` breaks any tie.
+        at : Unix time or date, optional
+            In place of `fraction`, the moment from which events are held out.
 
         Returns
         -------
@@ -133,7 +140,7 @@ class Observations:
         Raises
         ------
         InputError
-            If either part would be empty, or there are no times to split by.
+            If either part would be empty, there are no times to split by, or the arguments clash.
 
         Examples
         --------
@@ -141,7 +148,7 @@ class Observations:
         >>> len(rest), len(held_out)
         (8, 2)
         """
-        rest, held_out = self._cells.split(fraction, seed, by)
+        rest, held_out = split(self._cells, fraction, seed, by, at)
         return wrap(rest), wrap(held_out)
 
 

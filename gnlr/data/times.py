@@ -51,6 +51,10 @@ def as_seconds(name: str, given: Any, allow_gaps: bool = False) -> np.ndarray:
     return np.asarray(seconds)
 
 
+def as_date(seconds: float) -> str:
+    return str(np.datetime64(int(seconds), "s")).replace("T", " ")
+
+
 def in_whole_seconds(seconds: np.ndarray) -> Any:
     """`Compact` if they are whole, and between 1970 and 2106."""
     with np.errstate(invalid="ignore"):

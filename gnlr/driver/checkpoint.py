@@ -18,7 +18,7 @@ from gnlr.io.formats.archive import read_archive, read_pieces, write_archive
 from gnlr.solvers.loop import Ending, Run, State
 
 _EVERY = 3  # iterations
-_LAYOUT = 5  # raise it whenever a method's state changes its fields or their meaning
+_LAYOUT = 6  # raise it whenever a method's state changes its fields or their meaning
 _HASHED_AT_ONCE = 1 << 16
 
 Shapes = Sequence[Sequence[int]]  # of the parts in which one array was saved
@@ -120,7 +120,7 @@ def recut(stored: Shapes, wanted: Shapes) -> tuple[Shapes, bool]:
 
 def _digest(cells: Cells) -> str:
     """The same however many processes share the cells."""
-    home, sums = cells.home, []
+    home, sums, cells = cells.home, [], cells.events
     for x in cells.pattern.counts, cells.pattern.indices, cells.values, cells.weights, cells.times:
         vector = np.zeros(0) if x is None else on_host(x)
         sums.append(home.count(checksum(vector, home.span(len(vector))[0])) % 2**64)

@@ -44,7 +44,7 @@ class Fit:
     units: Units
     rank: int
     home: Backend  # where the data came from, and so where the result goes
-    answer: Callable[[Result, Factors, State], Any] = lambda result, *_: result
+    answer: Callable[..., Any] = lambda result, *_: result
 
     def run(
         self,

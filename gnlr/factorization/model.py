@@ -8,7 +8,10 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern
 from gnlr.data.cells import Cells, Labels
+from gnlr.data.history import History
 from gnlr.driver.units import Units
+from gnlr.factorization.renumbering import Renumbering
+from gnlr.factorization.reranking import Reranker
 from gnlr.io.formats.archive import Saved
 from gnlr.solvers.learner import Learner
 from gnlr.solvers.loop import State
@@ -18,8 +21,6 @@ from gnlr.solvers.row_rule import RowRule, Solved
 from gnlr.solvers.side import Side
 
 SIDES = "row", "col"
-# Given a side, an array with a row for each of its ids and a filler, makes room for more ids.
-Room = Callable[[int, Array, Array], Array]
 At = Callable[[int], Array]  # given a side, each cell's position on it
 
 
@@ -38,6 +39,7 @@ class Factorization:
     average: float | None = None  # of the training values, if they are real
     terms: tuple["Term", ...] = ()
     labels: tuple[Labels, ...] = ()  # of the rows and columns, if the data was a wide table
+    history: History | None = None  # if the data was events with times
 
     @property
     def rank(self) -> int:
@@ -50,6 +52,18 @@ class Factorization:
     @property
     def parts(self) -> tuple["Part", ...]:
         return *self.terms, self.likelihood
+
+    @property
+    def has_times(self) -> bool:
+        return bool(self.history or self.term("times"))
+
+    @property
+    def settings(self) -> Any:
+        """Those of its method that would skip a search."""
+        known = self.likelihood.settings(self.rank)
+        for term in self.terms:
+            known = term.settings(known)
+        return known
 
     def term(self, name: str) -> Any:
         return next((each for each in self.terms if each.name == name), None)
@@ -114,7 +128,7 @@ class Part:
         """The rows at these positions, with columns whose product adds its part of the score."""
         return rows
 
-    def enlarged(self, room: Room) -> Self:
+    def renumbered(self, moves: Renumbering) -> Self:
         return self
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
@@ -194,7 +208,7 @@ class Likelihood(Part):
         return {"rmse": peak * (squares / count) ** 0.5, "mae": float(host.total(sizes)) / count}
 
     def settings(self, rank: int) -> Any:
-        """Those of its method that would skip a search."""
+        return None
 
 
 class Term(Part):
@@ -202,8 +216,8 @@ class Term(Part):
 
     @classmethod
     def learner(cls, inputs: Inputs, problem: Problem) -> Learner | None:
-        """What fits it, if the inputs call for it."""
-        raise NotImplementedError
+        """What fits it beside the factors, if the inputs call for that."""
+        return None
 
     @classmethod
     def finished(
@@ -223,3 +237,10 @@ class Term(Part):
 
     def shifted(self, backend: Backend, side: int, rows: Array, back: bool) -> Array:
         return rows
+
+    def reranker(self, seen: Pattern, history: History | None) -> Reranker | None:
+        """What it does to lists alone. This is made once, for a model that has these cells."""
+        return None
+
+    def settings(self, known: Any) -> Any:
+        return known

@@ -43,6 +43,7 @@ class ReadOptions:
     duplicates: str | None = None
     time: Any = None
     skip_lines: Any = None
+    event_weights: dict[str, float] | None = None  # by kind, in lower case; only commands have it
 
     def __post_init__(self) -> None:
         one_of("layout", self.layout, ("auto", "triplets", "wide", "lists"))
@@ -59,6 +60,8 @@ class ReadOptions:
             listed(self.columns) or listed(self.skip) or self.needs_times
         ):
             raise InputError("lists have no fixed columns, so they take no columns, skip or time")
+        if self.event_weights and self.layout in ("wide", "lists"):
+            raise InputError(f"event_weights needs a column of kinds, which {self.layout} lacks")
         try:
             "".encode(self.encoding or "utf-8")
         except (LookupError, TypeError):

@@ -47,6 +47,8 @@ def deal(
     `timed` says that triplets end with times.
     """
     host = select_backend("cpu")
+    if isinstance(given, Cells) and given.repeats and given.repeats.rule == duplicates == "sum":
+        given = given.events
     home = given.home if isinstance(given, Cells) else host
     times = given.times if isinstance(given, Cells) else given.pop() if given and timed else None
     own_ids, fields, precision = _unpacked(given, host)

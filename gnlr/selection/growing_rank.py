@@ -4,6 +4,7 @@ import numpy as np
 
 from gnlr.backend import HOST, on_host
 from gnlr.data.cells import Cells
+from gnlr.data.splits import split
 from gnlr.factorization.model import Factorization, Likelihood
 from gnlr.selection import tuned
 from gnlr.selection.trials import Trials
@@ -22,7 +23,7 @@ def grown_rank(cells: Cells, likelihood: Likelihood, trials: Trials, most: int) 
         model = trials.fitted(likelihood, cells, min(tuned.RANK, most))
         if model.rule and model.rule.variances:
             return _above_the_noise(model)
-    rest, held_out = cells.split(_HELD_OUT, trials.seed)
+    rest, held_out = split(cells, _HELD_OUT, trials.seed)
     margin = 1 + max(tuned.WORTH_A_RANK, _CHANCE / (_HELD_OUT * size) ** 0.5)
     errors: dict[int, float] = {}
 

@@ -5,28 +5,46 @@ import numbers
 import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, on_host
-from gnlr.errors import InputError, one_of, seeded
+from gnlr.errors import InputError, seeded
 
 _SPLIT_AT_ONCE = 1 << 20
 _SHARE = 0.15  # of the cells of a judged row, or of the rows of a table
 _LONGEST_BLOCK = 48  # of ordered rows
 
 
-def share_of_cells(
-    backend: Backend, length: int, times: Array, fraction: float, seed: int, by: str
-) -> Array:
-    """Drawn at random, or the latest. `length` is the number of this process's cells."""
-    if not isinstance(fraction, numbers.Real) or not 0 < float(fraction) < 1:
-        raise InputError(f"the fraction to hold out must be between 0 and 1, not {fraction!r}")
+def share_of_cells(backend: Backend, length: int, fraction: float, seed: int) -> Array:
+    """Drawn at random. `length` is the number of this process's cells."""
     first, size = backend.span(length)
-    own, count = slice(first, first + length), round(fraction * size)
-    if not 0 < count < size:
-        raise InputError(f"holding out {fraction} of {size} cells leaves one part empty")
-    if one_of("by", by, ("random", "time")) == "random":
-        return backend.asarray(_drawn(float(fraction), seeded(seed), size, own))
-    if times is None:
-        raise InputError("the data has no times to split by; read it with time=True")
-    return backend.asarray(_latest(on_host(backend.allgather(times)), count)[own])
+    _count_held_out(fraction, size)
+    own = slice(first, first + length)
+    return backend.asarray(_drawn(float(fraction), seeded(seed), size, own))
+
+
+def latest_share(backend: Backend, times: Array, fraction: float) -> Array:
+    """Of the entries whose time is on the border, it has the last ones."""
+    first, size = backend.span(len(times))
+    count, everyones = _count_held_out(fraction, size), on_host(backend.allgather(times[:]))
+    border = np.partition(everyones, -count)[-count]
+    mask = everyones > border
+    mask[np.flatnonzero(everyones == border)[mask.sum() - count :]] = True
+    return backend.asarray(mask[first : first + len(times)])
+
+
+def last_of_each_row(backend: Backend, pattern: Pattern, times: Array, seed: int) -> Array:
+    """Of rows that have several entries. Chance decides among those of one moment."""
+    counts, moments, (first, size) = (
+        on_host(pattern.counts),
+        on_host(times)[:],
+        backend.span(pattern.size),
+    )
+    counts = counts[counts > 0]
+
+    def is_highest(keys: np.ndarray) -> np.ndarray:
+        return keys == np.repeat(np.maximum.reduceat(keys, np.cumsum(counts) - counts), counts)
+
+    lots = seeded(seed).permutation(size)[first : first + pattern.size]
+    mask = is_highest(np.where(is_highest(moments), lots, -1))
+    return backend.asarray(mask & np.repeat(counts > 1, counts))
 
 
 def cells_of_some_rows(backend: Backend, pattern: Pattern, judged: float, seed: int) -> Array:
@@ -57,12 +75,12 @@ def like_the_gaps(
     return hidden
 
 
-def _latest(times: np.ndarray, count: int) -> np.ndarray:
-    """A mask. Of the cells whose time is on the border, it has the last ones."""
-    border = np.partition(times, -count)[-count]
-    mask = times > border
-    mask[np.flatnonzero(times == border)[mask.sum() - count :]] = True
-    return mask
+def _count_held_out(fraction: float, size: int) -> int:
+    if not isinstance(fraction, numbers.Real) or not 0 < float(fraction) < 1:
+        raise InputError(f"the fraction to hold out must be between 0 and 1, not {fraction!r}")
+    if not 0 < (count := round(float(fraction) * size)) < size:
+        raise InputError(f"holding out {fraction} of {size} cells leaves one part empty")
+    return count
 
 
 def _drawn(fraction: float, rng: np.random.Generator, size: int, own: slice) -> np.ndarray:

@@ -13,6 +13,7 @@ import numpy as np
 
 from gnlr.backend import HOST, Array, on_host
 from gnlr.data.cells import Cells
+from gnlr.data.splits import split
 from gnlr.factorization.likelihoods.log import Log
 from gnlr.factorization.likelihoods.own_units import InOwnUnits, moments_by_id
 from gnlr.factorization.model import Likelihood
@@ -118,13 +119,13 @@ def _log_scale(
     """The fields of a `Log`, or None if the rival predicts held-out cells clearly better."""
     home, size = cells.home, cells.home.count(cells.pattern.size)
     rest, held_out = (
-        cells.split(_HELD_OUT, trials.seed) if size >= _FEWEST_CELLS else (cells, cells)
+        split(cells, _HELD_OUT, trials.seed) if size >= _FEWEST_CELLS else (cells, cells)
     )
     mean, truth = float(home.total(cells.values)) / size, on_host(home.allgather(held_out.values))
     truth, spread = truth.astype(np.float64), np.ptp(sample) or 1.0
 
     def scores(likelihood: Likelihood) -> np.ndarray:
-        own = trials.scores(trials.fitted(likelihood, rest), replace(held_out, times=None))
+        own = trials.scores(trials.fitted(likelihood, rest), held_out.without_times())
         return cells.shared(HOST).allgather(own).astype(np.float64)
 
     def error(predicted: np.ndarray | float) -> float:

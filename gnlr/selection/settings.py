@@ -19,7 +19,8 @@ from gnlr.driver.run import Controls
 from gnlr.driver.supervisor import Interrupted, supervise
 from gnlr.errors import warn
 from gnlr.operators.sampled_maps import SampledMap
-from gnlr.ranking import best_columns, cells_of_rows, hits, ndcg
+from gnlr.patterns import cells_of_rows
+from gnlr.ranking import best_columns, hits, ndcg
 from gnlr.selection import tuned
 from gnlr.selection.holdout import cells_of_some_rows
 from gnlr.solvers.loop import Limits, State
@@ -50,27 +51,9 @@ class Position(NamedTuple):
     popularity: float = 0.0
 
 
-def first_state(
-    solver: IALSSolver, problem: Problem, controls: Controls, checkpoint: Checkpoint | None
-) -> IALSState:
-    """Where the fit proper starts, with every setting chosen."""
-    is_past_search = checkpoint is not None and checkpoint.saved_stage() == "fit"
-    is_open = None in vars(solver.settings).values() and not is_past_search
-    if is_open and (search := Search(solver, problem, controls.seed)).is_informed:
-        steps = search.begin, search.advance, _LIMITS, lambda run: run.state
-        saver = checkpoint and checkpoint.for_stage("search")
-        try:
-            found = supervise("search", problem.backend, *steps, None, controls.progress, saver)
-        except Interrupted:
-            raise KeyboardInterrupt from None  # there is no model yet
-        if not search.beats_popularity(found):
-            warn(
-                "on events that were held out of its own data, the model ranks no better than "
-                "popularity; the data may be too sparse, or its rows may all have the same taste"
-            )
-        return _state_at(found.position, found.factors, solver, problem)
+def first_guess(solver: IALSSolver, problem: Problem, seed: int) -> IALSState:
     rank = solver.settings.rank or min(tuned.RANK, *problem.map.shape)
-    return _state_at(Position(), _start(solver, problem, rank, controls.seed), solver, problem)
+    return _state_at(Position(), _start(solver, problem, rank, seed), solver, problem)
 
 
 def _start(solver: IALSSolver, problem: Problem, rank: int, seed: int) -> Factors:
@@ -110,15 +93,20 @@ class SearchState(State):
     probes: int = 0  # made at this rank
     idle: int = 0  # the last probes in a row that moved nothing
     score_before: float = 0.0  # at half this rank
+    last_rank: int = 0  # if the fit proper is to start afresh, at this higher one
 
 
 class Search:
-    def __init__(self, solver: IALSSolver, whole: Problem, seed: int) -> None:
+    def __init__(self, solver: IALSSolver, whole: Problem, seed: int, hidden: Array = None) -> None:
+        """It neither fits nor judges by any mask of `hidden` cells."""
         backend, pattern, given = whole.backend, whole.sides[0].pattern, solver.settings
         judged = np.clip(_SCORES_PER_EVENT * whole.size / pattern.shape[1], *_JUDGED)
         chosen = cells_of_some_rows(backend, pattern, judged, seed)
-        held_out, rest = (pattern.where(backend.xp, mask) for mask in (chosen, ~chosen))
-        weights = None if whole.weights is None else whole.weights[~chosen]
+        kept = ~chosen
+        if hidden is not None:
+            chosen, kept = chosen & ~hidden, kept & ~hidden
+        self.parts = rest, held_out = [pattern.where(backend.xp, mask) for mask in (kept, chosen)]
+        weights = None if whole.weights is None else whole.weights[kept]
         map = SampledMap(backend, rest, whole.precision)
         self._problem, self._whole = replace(whole, map=map, weights=weights), whole
         rows = np.flatnonzero(on_host((held_out.counts > 0) & (rest.counts > 0)))
@@ -129,7 +117,37 @@ class Search:
 
     @property
     def is_informed(self) -> bool:
-        return 0 < self._problem.size <= self._whole.size - _FEWEST_HELD_OUT
+        kept, held_out = (self._problem.backend.count(part.size) for part in self.parts)
+        return kept > 0 and held_out >= _FEWEST_HELD_OUT
+
+    def run(self, controls: Controls, checkpoint: Checkpoint | None) -> SearchState | None:
+        if not self.is_informed:
+            return None
+        steps = self.begin, self.advance, _LIMITS, lambda run: run.state
+        backend, saver = self._problem.backend, checkpoint and checkpoint.for_stage("search")
+        try:
+            found = supervise("search", backend, *steps, None, controls.progress, saver)
+        except Interrupted:
+            raise KeyboardInterrupt from None  # there is no model yet
+        if not self.beats_popularity(found):
+            warn(
+                "on events that were held out of its own data, the model ranks no better than "
+                "popularity; the data may be too sparse, or its rows may all have the same taste"
+            )
+        return found
+
+    def first_state(self, found: SearchState) -> IALSState:
+        """That of the fit proper, to all the cells."""
+        if not found.last_rank:
+            return _state_at(found.position, found.factors, self._solver, self._whole)
+        start = _start(self._solver, self._problem, found.last_rank, self._seed)
+        return _state_at(_at_twice_the_rank(found.position), start, self._solver, self._whole)
+
+    def judged_factors(self, found: SearchState | None) -> Factors:
+        """The last that it fitted, whose product is the score."""
+        found = found or self.begin()
+        state = self._swept(found.factors, found.position, _PROBE_SWEEPS)
+        return self._solver.factors_of(self._problem, state)
 
     def begin(self) -> SearchState:
         rank = min(tuned.EVENT_RANKS[0], self._last_rank)
@@ -172,23 +190,25 @@ class Search:
     def _doubled(self, state: SearchState) -> SearchState:
         rank = 2 * state.factors.U.shape[1]
         rank = rank if 1.25 * rank < self._last_rank else self._last_rank
+        if rank == self._last_rank and not self._probes_at(rank):  # a score would decide nothing
+            return replace(state, last_rank=rank, change=0.0)
         # Afresh, since components that are added to a fit take longer to grow than a whole new fit.
         start = _start(self._solver, self._problem, rank, self._seed)
-        # A rank that is too low restrains the fit by itself, and so favours low settings.
-        position = Position(*(max(steps, tuned.STEPS_KEPT * steps) for steps in state.position))
-        if rank == self._last_rank and not self._probes_at(rank):  # a score would decide nothing
-            return replace(state, factors=start, position=position, change=0.0)
         factors, score = self._trial(start, state.position, _FIRST_SWEEPS)
+        position = _at_twice_the_rank(state.position)
         return SearchState(factors, -score, math.inf, position, 0, 0, -state.objective)
 
     def _trial(self, start: Factors, position: Position, sweeps: int) -> tuple[Factors, float]:
         """The factors after so many sweeps, and their score."""
-        problem, backend = self._problem, self._problem.backend
-        state = _state_at(position, start, self._solver, problem)
-        for _ in range(sweeps):
-            state = self._solver.advance(problem, state)
+        backend, state = self._problem.backend, self._swept(start, position, sweeps)
         U, V = state.factors.U, backend.allgather(state.factors.V / self._column_targets(position))
         return state.factors, self._score(U, V)
+
+    def _swept(self, start: Factors, position: Position, sweeps: int) -> IALSState:
+        state = _state_at(position, start, self._solver, self._problem)
+        for _ in range(sweeps):
+            state = self._solver.advance(self._problem, state)
+        return state
 
     def beats_popularity(self, state: SearchState) -> bool:
         return -state.objective > _LUCK * self._popularity_score
@@ -227,6 +247,11 @@ class Search:
         if live == len(strengths):
             return factors
         return Factors(*(multiplied(backend, X, axes[:, : max(int(live), 1)]) for X in factors))
+
+
+def _at_twice_the_rank(position: Position) -> Position:
+    """A rank that is too low restrains the fit by itself, and so favours low settings."""
+    return Position(*(max(steps, tuned.STEPS_KEPT * steps) for steps in position))
 
 
 def _towards_peak(middle: float, low: float, high: float) -> float:

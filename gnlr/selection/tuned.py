@@ -42,11 +42,28 @@ SLOPE_CAUTION = 0.8  # since only too steep a line can lose to the mean
 UNSEEN_WEIGHT = 2.0, 2.0  # times the root of the density; a factor
 EVENT_REG = 0.35, 1.4  # times the largest singular value of random events; a factor
 POPULARITY = 0.15, 0.1
+SMALL_COUNT = 0.1  # the quantile of the counts that has the weight 1
 ROW_POPULARITY = 0.15  # on which little depends
 EVENT_RANKS = 96, 384, 768  # the first, the usual last, and the last for small data
 WORTH_DOUBLING = 1.01  # the gain in the held-out score for which the rank doubles again
 STEPS_KEPT = 0.7  # of those by which a setting was lowered, when the rank doubles
 STEP_COST = 0.002  # the share of the score that a setting must gain for each squared step
+
+# Neighbours: Gowalla, CiteULike, Last.fm 2K, and the three MovieLens sets as clicks.
+NEIGHBOURS = 300
+COSINE_VOTE = 0.7
+NEIGHBOUR_POPULARITY = 0.2  # the power of its count by which a column's votes are divided
+
+# Events in time: Globo, and the three MovieLens sets, each cut by time and at each row's last.
+FOLLOWERS = 100  # of each column
+FOLLOWER_POPULARITY = 0.25  # as for neighbours
+FEW_EVENTS = 5  # added to a column's count, since a rare one's followers are mostly chance
+STEP_BACK = 0.8  # the weight of an event, as a share of that of the next
+PATIENCE, LONG_ABSENCE = 2.0, 30.0  # usual waits: until an event fades, and a row's taste
+FADING = 0.75  # the power of its age by which an event then fades
+HOT_COLUMNS = 31  # that have an audience
+AUDIENCE_SHARE = 0.06  # of the events: the latest, from which that is found
+FEW_MEETINGS = 3  # added to those that are found, and to those that are expected
 
 # Imputation: 23 public tables, among them those of docs/benchmarks.md.
 TABLE_RANK, TABLE_TOL = 32, 2e-3

@@ -11,6 +11,7 @@
 
 #include "indexing/group_by.hpp"
 #include "kernels.hpp"
+#include "products/links.hpp"
 
 namespace nb = nanobind;
 
@@ -69,6 +70,13 @@ inline Pattern walsh_pattern_of(const Cells &cells) {
   const Pattern pattern = wide_pattern_of(cells);
   require((pattern.rows & (pattern.rows - 1)) == 0, "the side must be a power of two");
   return pattern;
+}
+
+using Sparse = std::tuple<Cells, std::optional<Values<float>>>;
+
+inline SparseRows sparse_rows_of(const Sparse &matrix) {
+  const Pattern pattern = pattern_of(std::get<0>(matrix));
+  return {pattern, checked(std::get<1>(matrix), pattern.entries())};
 }
 
 inline Table table_of(const std::optional<Values<Index>> &table) {

@@ -119,6 +119,21 @@ struct Cpu {
                      sums.size());
   }
 
+  void dense_product(Sparse left, Sparse right, Array<float, 2> out) const {
+    const SparseRows rows = sparse_rows_of(left);
+    const Offset width = out.shape(1);
+    gnlr::dense_product(rows, sparse_rows_of(right), width, checked(out, rows.pattern.rows, width),
+                        threads);
+  }
+
+  void strongest_products(Sparse left, Sparse right, Values<float> scales, Array<Index, 2> columns,
+                          Array<float, 2> values) const {
+    const SparseRows rows = sparse_rows_of(left);
+    const Offset size = rows.pattern.rows, count = columns.shape(1);
+    gnlr::strongest_products(rows, sparse_rows_of(right), scales.data(), scales.size(), count,
+                             checked(columns, size, count), checked(values, size, count), threads);
+  }
+
   CountingSort sort_by(Pattern keys, const Array<Offset, 1> &offsets) const {
     require(offsets.size() > 0, "offsets is empty");
     return {keys, Offset(offsets.size()) - 1, offsets.data(), threads};
@@ -383,6 +398,8 @@ NB_MODULE(_cpu, module) {
   define(cpu, "transpose", &Cpu::transpose);
   define(cpu, "sort_rows", &Cpu::sort_rows);
   define(cpu, "narrow", &Cpu::narrow);
+  define(cpu, "dense_product", &Cpu::dense_product);
+  define(cpu, "strongest_products", &Cpu::strongest_products);
   define(cpu, "parse_triplets", &Cpu::parse_triplets);
   define_kernels<float>(cpu);
   define_kernels<double>(cpu);

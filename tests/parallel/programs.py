@@ -11,6 +11,7 @@ import numpy as np
 
 import gnlr
 from gnlr.backend.threads import thread_count
+from gnlr.data.splits import split
 from gnlr.io.options import ReadOptions
 from gnlr.parallel import checkpoint, windows
 from gnlr.parallel.communicator import communicator_for
@@ -135,7 +136,7 @@ def shares(comm, folder, sources):
         opened.clear()
         with warnings.catch_warnings(record=True, action="always") as caught:
             own = MpiTeam(comm).read(source, ReadOptions())
-        cells = [own.rows(), own.cols(), own.values, own.split(0.3, seed=4)[1].values]
+        cells = [own.rows(), own.cols(), own.values, split(own, 0.3, 4)[1].values]
         files = {Path(name).name for name in opened if name.startswith(str(source))}
         results.append((cells, own.shape, files, [str(each.message) for each in caught]))
     return results

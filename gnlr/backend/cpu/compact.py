@@ -4,7 +4,7 @@ Each acts as the array that it stands for. Indexing decodes only what is asked f
 else decodes the whole for the moment. The C++ kernels read them as they are.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -98,6 +98,15 @@ class Multiples(Compact):
         count_bytes(self.codes.view(np.uint8), counts := np.zeros(256, np.int64))
         (present,) = np.nonzero(counts)
         return np.multiply(present.astype(np.int8), self.step, dtype=self.dtype), counts[present]
+
+
+def codes_of(vector: Any) -> Any:
+    return vector.codes if isinstance(vector, Multiples) else vector
+
+
+def with_codes(like: Any, codes: Any) -> Any:
+    """A vector of the same form, from `codes_of` it that have been moved or thinned."""
+    return replace(like, codes=codes) if isinstance(like, Multiples) else codes
 
 
 def is_in_bytes(values: Any) -> bool:

@@ -7,8 +7,16 @@ from typing import Any
 import numpy as np
 
 import gnlr.backend._cpu as _cpu
-from gnlr.backend.arrays import Array, DType, Elementwise, Pattern
-from gnlr.backend.cpu.compact import Compact, LookedUp, Multiples, NarrowColumns, is_in_bytes
+from gnlr.backend.arrays import Array, DType, Elementwise, Pattern, Sparse
+from gnlr.backend.cpu.compact import (
+    Compact,
+    LookedUp,
+    Multiples,
+    NarrowColumns,
+    codes_of,
+    is_in_bytes,
+    with_codes,
+)
 from gnlr.backend.cpu.memory import outside_heap
 from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.kernels import HuberShape, walsh_shares
@@ -123,6 +131,19 @@ class Native(Reference):
         self._cpu.centred_product(_cells(pattern, V), *given, product)
         return product
 
+    def dense_product(self, left: Sparse, right: Sparse) -> np.ndarray:
+        product = np.empty((left.pattern.shape[0], right.pattern.shape[1]), np.float32)
+        self._cpu.dense_product(*_chained(left, right, product.T), product)
+        return product
+
+    def strongest_products(
+        self, left: Sparse, right: Sparse, scales: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        shape = left.pattern.shape[0], count
+        strongest = np.empty(shape, np.int32), np.empty(shape, np.float32)
+        self._cpu.strongest_products(*_chained(left, right, scales), scales, *strongest)
+        return strongest
+
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
         solved = RowSolutions.room(
             outside_heap, systems, posterior=systems.other_variance is not None
@@ -214,10 +235,9 @@ def _values(values: Array) -> Array:
 
 def _to_move(payloads: Sequence[Array]) -> tuple[list[Array], list[Array], list[Array]]:
     """What a sort reads, where it writes, and the payloads that it will then have made."""
-    given = _dense(*(x.codes if isinstance(x, Multiples) else x for x in payloads))
+    given = _dense(*map(codes_of, payloads))
     room = [np.empty_like(each) for each in given]
-    pairs = zip(payloads, room, strict=True)
-    return given, room, [replace(x, codes=y) if isinstance(x, Multiples) else y for x, y in pairs]
+    return given, room, [*map(with_codes, payloads, room)]
 
 
 def _fields(systems: RowSystems) -> tuple[Array, ...]:
@@ -226,6 +246,11 @@ def _fields(systems: RowSystems) -> tuple[Array, ...]:
     )
     given = _cells(systems.pattern, other), other, systems.biased, _values(systems.values)
     return *given, *rest, systems.shift, systems.scale
+
+
+def _chained(left: Sparse, right: Sparse, indexed: Array) -> list[tuple[Any, Array]]:
+    pairs = (left, right.pattern.offsets[1:]), (right, indexed)
+    return [(_cells(each.pattern, after), *_dense(each.values)) for each, after in pairs]
 
 
 def _looked_up(pattern: Pattern) -> tuple[Any, ...]:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import scipy  # whose parts load on first use
 
-from gnlr.backend.arrays import Array, DType, Elementwise, Pattern, T, stretches
+from gnlr.backend.arrays import Array, DType, Elementwise, Pattern, Sparse, T, stretches
 from gnlr.backend.base import Backend
 from gnlr.backend.cpu.memory import free_bytes
 from gnlr.backend.cpu.reference_steps import refine_rows
@@ -41,6 +41,9 @@ class Reference(Backend):
     xp: Any = np
     cache_numbers = 1 << 21
     _threads = 1
+
+    def serial(self) -> "Reference":
+        return self
 
     def asarray(self, array: Any, dtype: DType | None = None) -> Array:
         on_gpu = hasattr(array, "__cuda_array_interface__") and hasattr(array, "get")
@@ -188,6 +191,28 @@ class Reference(Backend):
         matrix = scipy.sparse.csr_array((entries, pattern.indices, pattern.offsets), pattern.shape)
         return matrix @ _design(V, biased)
 
+    def dense_product(self, left: Sparse, right: Sparse) -> np.ndarray:
+        """This and the next kernel run on the host alone."""
+        return (_as_scipy(left) @ _as_scipy(right)).toarray()
+
+    def strongest_products(
+        self, left: Sparse, right: Sparse, scales: np.ndarray, count: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The columns and values of the `count` largest in each row of left · right · diag(scales).
+
+        None is negative. They come in any order, and zeros fill a row that has too few.
+        """
+        product, shape = _as_scipy(left) @ _as_scipy(right), (left.pattern.shape[0], count)
+        rows = np.repeat(np.arange(shape[0]), np.diff(product.indptr))
+        scaled = product.data * scales[product.indices]
+        order = np.lexsort((product.indices, -scaled, rows))
+        places = np.arange(len(rows)) - product.indptr[rows]
+        kept = places < count
+        columns, values = np.zeros(shape, np.int32), np.zeros(shape, np.float32)
+        for table, entries in ((columns, product.indices), (values, scaled)):
+            table[rows[kept], places[kept]] = entries[order[kept]]
+        return columns, values
+
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
         shape, dtype = (systems.pattern.shape[0], systems.other.shape[1]), systems.other.dtype
         solution, variance, neighbours = (np.empty(shape, dtype) for _ in range(3))
@@ -278,6 +303,12 @@ class Reference(Backend):
 
 
 HOST = Reference()  # for algebra too small for any device
+
+
+def _as_scipy(matrix: Sparse) -> Any:
+    pattern, values = matrix
+    values = np.ones(pattern.size, np.float32) if values is None else values
+    return scipy.sparse.csr_array((values, pattern.indices[:], pattern.offsets), pattern.shape)
 
 
 def walsh_hadamard(lines: np.ndarray) -> np.ndarray:

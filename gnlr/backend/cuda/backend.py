@@ -52,32 +52,18 @@ class Cuda(Backend):
 
     def _widened(self, compact: Any) -> Array:
         """If it can go up in its own bytes, and be decoded here. Otherwise None."""
+        if not (isinstance(compact, NarrowColumns) or is_in_bytes(compact)):
+            return None
+        made = self._cupy.empty(len(compact), compact.dtype)
+        grid, output = (blocks_of(BLOCK, made.size),), (np.int64(made.size), made)
         if isinstance(compact, NarrowColumns):
             runs = None if compact.runs is None else self.asarray(compact.runs)
             sizes = np.int64(0 if runs is None else runs.size - 1), np.int32(compact.spans)
-            kernel, given = (
-                "widen_columns",
-                [self.asarray(compact.low.view(np.int16)), runs, *sizes],
-            )
-        elif is_in_bytes(compact):
-            kernel, given = (
-                "widen_values",
-                [self.asarray(compact.codes), compact.dtype.type(compact.step)],
-            )
+            low = self.asarray(compact.low.view(np.int16))
+            self._launch("widen_columns", np.dtype(np.float32), grid, low, runs, *sizes, *output)
         else:
-            return None
-        made, grid = (
-            self._cupy.empty(len(compact), compact.dtype),
-            (blocks_of(BLOCK, len(compact)),),
-        )
-        self._launch(
-            kernel,
-            made.dtype if kernel == "widen_values" else np.dtype(np.float32),
-            grid,
-            *given,
-            np.int64(made.size),
-            made,
-        )
+            codes, step = self.asarray(compact.codes), compact.dtype.type(compact.step)
+            self._launch("widen_values", made.dtype, grid, codes, step, *output)
         return made
 
     def home_of(self, array: Array) -> AbstractContextManager[Any]:

@@ -10,6 +10,8 @@ from gnlr.completion.queries.shortlist import Shortlist
 from gnlr.data.ids import locate
 from gnlr.errors import InputError, warn
 from gnlr.factorization.model import Factorization
+from gnlr.factorization.reranking import Reranker
+from gnlr.patterns import column_counts
 
 _NUMBERS_AT_ONCE = 1 << 20  # of each factor
 
@@ -69,11 +71,12 @@ class Entries:
     @cached_property
     def counts(self) -> tuple[np.ndarray, np.ndarray]:
         """How many cells each row has in the data, and each column."""
-        seen = self.model.seen
-        columns = np.zeros(seen.shape[1], np.int64)
-        for part in stretches(seen.size, max(4 * _NUMBERS_AT_ONCE, len(columns))):
-            columns += np.bincount(on_host(seen.indices[part]), minlength=len(columns))
-        return on_host(seen.counts), columns
+        return on_host(self.model.seen.counts), column_counts(self.model.seen)
+
+    @cached_property
+    def rerankers(self) -> list[Reranker]:
+        model = self.model
+        return [*filter(None, (term.reranker(model.seen, model.history) for term in model.terms))]
 
     def has_effects(self, times: Array) -> bool:
         return any(term.has_effects(times is not None) for term in self.model.terms)

@@ -5,14 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, Rescaled, backend_of, on_host
+from gnlr.backend import HOST, Array, Backend, Pattern, Rescaled, backend_of, on_host
 from gnlr.completion.queries.entries import Entries, effects
 from gnlr.data.cells import Cells
 from gnlr.data.ids import joined, locate
 from gnlr.errors import InputError
 from gnlr.factorization.model import Factorization, NewRows
+from gnlr.factorization.renumbering import Renumbering
 from gnlr.factorization.terms.features import GivenFeatures
-from gnlr.ranking import cells_of_rows
+from gnlr.patterns import cells_of_rows, distinct_cells, with_rows
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.side import Side
 
@@ -51,42 +52,28 @@ def _enlarged(
         ids[side], moved, _ = joined(ids[side], on_host(added))
         places[side] = moved[places[side]]
 
-    def room(side: int, array: Array, filler: Array) -> Array:
-        place = backend_of(array)
-        larger = place.xp.empty((len(ids[side]), *array.shape[1:]), dtype=array.dtype)
-        larger[...] = filler
-        larger[place.asarray(places[side])] = array
-        return larger
-
+    moves = Renumbering(places, (len(ids[0]), len(ids[1])))
     rule, entries = model.rule, Entries(backend, model)
     if rule and rule.variances:
-        variances = (room(k, rule.variances[k], entries.cold_variances(k)) for k in (0, 1))
+        variances = (moves.rows(k, rule.variances[k], entries.cold_variances(k)) for k in (0, 1))
         rule = rule._replace(variances=Factors(*variances))
     if rule and rule.levels:
-        levels = (room(k, rule.levels[k], entries.cold_level(k)) for k in (0, 1))
+        levels = (moves.rows(k, rule.levels[k], entries.cold_level(k)) for k in (0, 1))
         rule = rule._replace(levels=Factors(*levels))
+    if history := model.history:
+        events, (times,) = moves.cells(history.pattern, history.times)
+        history = replace(history, pattern=events, times=times)
     rows, columns = (x if x.dtype.kind == "U" else backend_of(model.ids[0]).asarray(x) for x in ids)
     return replace(
         model,
         ids=(rows, columns),
-        factors=Factors(*(room(k, model.factors[k], entries.cold_row(k)) for k in (0, 1))),
-        likelihood=model.likelihood.enlarged(room),
-        terms=tuple(term.enlarged(room) for term in model.terms),
-        seen=_moved(backend, model.seen, places, (len(rows), len(columns))),
+        factors=Factors(*(moves.rows(k, model.factors[k], entries.cold_row(k)) for k in (0, 1))),
+        likelihood=model.likelihood.renumbered(moves),
+        terms=tuple(term.renumbered(moves) for term in model.terms),
+        seen=moves.cells(model.seen)[0],
+        history=history,
         rule=rule,
     ), places
-
-
-def _moved(backend: Backend, seen: Pattern, places: list[Array], shape: tuple[int, int]) -> Pattern:
-    (rows, columns), counts, indices = places, np.zeros(shape[0], np.int64), seen.indices
-    counts[rows] = on_host(seen.counts)
-    if (np.diff(rows) < 0).any():  # integer ids became text, which sorts otherwise
-        order = np.argsort(np.repeat(rows, counts[rows]), kind="stable")
-        indices = backend.asarray(np.asarray(on_host(indices))[order])
-    if (columns != np.arange(len(columns))).any():
-        indices = backend.asarray(columns.astype(np.int32)[np.asarray(on_host(indices))])
-    offsets = np.cumulative_sum(counts, include_initial=True)
-    return Pattern(backend_of(seen.offsets).asarray(offsets), indices, shape)
 
 
 class _NewCells:
@@ -111,15 +98,20 @@ class _NewCells:
         if weights is not None:
             weights = np.minimum(weights, units.heaviest or np.inf) / units.weight
         self._payloads = values - added, weights, given, added
+        self._history = model.history
+        if model.history and data.times is not None:
+            cells = on_host(data.cell_of_each_event())
+            times = on_host(data.events.times)[:]
+            self._history = model.history.joined(at(0)[cells], at(1)[cells], times)
 
     def folded_in(self, is_cold_row: np.ndarray, is_cold_column: np.ndarray) -> Factorization:
         """Rows are found from known columns, new columns from the rows, and then any rows left."""
-        backend, model, (rows, columns) = self._backend, self._model, self._positions
+        model, (rows, columns) = self._model, self._positions
         in_new_column = is_cold_column[columns]
         self._solve(0, ~in_new_column)
         self._solve(1, in_new_column)
         self._solve(0, is_cold_row[rows] & ~np.isin(rows, rows[~in_new_column]))
-        return replace(model, seen=backend.place(self._seen()))
+        return replace(model, seen=self._seen(), history=self._history)
 
     def _solve(self, side: int, is_used: np.ndarray) -> None:
         """Find afresh the rows (side 0) or columns that these cells lie in."""
@@ -155,18 +147,8 @@ class _NewCells:
             model.rule.levels[side][at] = levels
 
     def _seen(self) -> Pattern:
-        """Only the rows with new cells are merged. The long runs between them are copied."""
-        from scipy.sparse import csr_array
-
         seen, (rows, columns) = self._model.seen, self._positions
-        offsets, indices = on_host(seen.offsets), np.asarray(on_host(seen.indices))
         touched, places = np.unique_inverse(rows)
-        old = cells_of_rows(Pattern(offsets, indices, seen.shape), touched)
-        both = csr_array((np.ones(old.size, bool), old.indices, old.offsets), old.shape)
-        both += csr_array((np.ones(len(rows), bool), (places, columns)), old.shape)
-        merged, counts = np.split(both.indices, both.indptr[1:]), np.diff(offsets)
-        counts[touched] = np.diff(both.indptr)
-        runs = np.split(indices, offsets[np.c_[touched, touched + 1].ravel()])[::2]
-        pieces = [piece for pair in zip(runs, merged, strict=True) for piece in pair]
-        offsets = np.cumulative_sum(counts, include_initial=True)
-        return Pattern(offsets, np.concat(pieces, dtype=np.int32), seen.shape)
+        old = cells_of_rows(seen, touched)
+        both = np.r_[HOST.entry_rows(old), places], np.r_[old.indices, columns]
+        return with_rows(seen, touched, distinct_cells(*both, old.shape))[0]

@@ -10,7 +10,9 @@ from gnlr.backend import Array, Backend, Compact, Pattern, backend_of, on_host
 from gnlr.completion.queries.entries import Entries
 from gnlr.data.ids import as_ids, locate
 from gnlr.errors import InputError, warn
-from gnlr.ranking import Ranking, best_columns, cells_of_rows
+from gnlr.factorization.reranking import Adjustment, asked_of, combined
+from gnlr.patterns import cells_of_rows
+from gnlr.ranking import Ranking, best_columns
 
 
 class Choices(NamedTuple):
@@ -54,31 +56,46 @@ def _split_up(given: Any) -> list[Any]:
     return [plain(each) for each in given] if is_list(first) else [given]
 
 
-def recommend(entries: Entries, rows: Array, n: int, choices: Choices) -> Ranking:
-    backend, right, seen = entries.backend, entries.every_right, entries.model.seen
+def recommend(
+    entries: Entries, rows: Array, n: int, choices: Choices, moments: np.ndarray | None = None
+) -> Ranking:
+    backend, right, model = entries.backend, entries.every_right, entries.model
+    rerankers, positions = entries.rerankers, on_host(rows)
+
+    def adjustment(part: slice) -> Adjustment:
+        if not rerankers:
+            return Adjustment()
+        own = positions[part], cells_of_rows(model.seen, positions[part]), model.history
+        return combined(rerankers, asked_of(*own, None if moments is None else moments[part]))
+
     if len(rows) != 1 or choices.among is not None or entries.shortlist is None:
-        return rank_columns(backend, entries.left, right, seen, rows, n, choices)
-    hidden = cells_of_rows(seen, np.full(1, -1) if choices.keep_seen else rows).indices
+
+        def scores_of(part: slice, right: Array, columns: Any) -> Array:
+            return adjustment(part).of(backend, entries.left(rows[part]) @ right.T, columns)
+
+        return _ranked(backend, scores_of, right, model.seen, rows, n, choices)
+    hidden = cells_of_rows(model.seen, np.full(1, -1) if choices.keep_seen else rows).indices
     hidden = hidden if choices.exclude is None else np.append(hidden, choices.exclude.indices)
-    (left,) = entries.left(rows)
-    columns = entries.shortlist.of(left, n + len(hidden))
+    (left,), adjusted = entries.left(rows), adjustment(slice(1))
+    columns = entries.shortlist.of(left, n + len(hidden), adjusted)
     columns = columns[~np.isin(columns, hidden)]
-    scores = right[columns] @ left
+    (scores,) = adjusted.of(backend, (right[columns] @ left)[None], columns)
     best = np.argsort(-scores, kind="stable")[None, :n]
     return Ranking(columns[best], scores[best])
 
 
-def rank_columns(
+def _ranked(
     backend: Backend,
-    left: Callable[[Array], Array],
+    scored: Callable[[slice, Array, Any], Array],
     right: Array,
     seen: Pattern,
     rows: Array,
     n: int,
     choices: Choices,
 ) -> Ranking:
-    """The scores of some of the `rows` are left(those) @ right.T."""
+    """`scored` is given a stretch of the `rows`, a part of `right`, and which columns that has."""
     xp, (among, exclude, keep_seen) = backend.xp, choices
+    candidates: Any = slice(None)
     places = backend.asarray(np.full(len(rows), -1)) if keep_seen else rows
     is_here = isinstance(seen.indices, (xp.ndarray, Compact) if xp is np else xp.ndarray)
     if among is not None or not is_here:
@@ -92,7 +109,7 @@ def rank_columns(
         right = right[backend.asarray(candidates)]
 
     def scores_of(part: slice) -> Array:
-        scores = left(rows[part]) @ right.T
+        scores = scored(part, right, candidates)
         if among is not None:
             allowed = _cells_in(backend, among, part)
             scores, every = xp.full_like(scores, -math.inf), scores

@@ -3,6 +3,7 @@
 import numpy as np
 
 from gnlr.backend import Backend, stretches
+from gnlr.factorization.reranking import Adjustment
 
 _ROUNDED_AT_ONCE = 1 << 18
 
@@ -24,10 +25,12 @@ class Shortlist:
             lost, size = (np.linalg.norm(X, axis=1) for X in (exact - self._bytes[part], exact))
             self._errors[part] = steps[:, 0] * (lost + rounding * size)
 
-    def of(self, left: np.ndarray, count: int) -> np.ndarray:
+    def of(self, left: np.ndarray, count: int, adjustment: Adjustment) -> np.ndarray:
         """Some columns, in order, among which are the `count` with the highest scores."""
         scores = self._backend.byte_product(self._bytes, left)
         scores *= self._steps
         errors = self._errors * np.linalg.norm(left.astype(np.float64)).astype(left.dtype)
+        adjustment.of(self._backend, scores[None])
+        adjustment._replace(bonus=0).of(self._backend, errors[None])
         place = max(len(scores) - count, 0)
         return np.flatnonzero(scores + errors >= np.partition(scores - errors, place)[place])

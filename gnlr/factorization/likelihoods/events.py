@@ -4,11 +4,15 @@ import math
 from dataclasses import dataclass, replace
 from typing import Any, Self
 
-from gnlr.backend import Array
+import numpy as np
+
+from gnlr.backend import Array, on_host
 from gnlr.data.cells import Cells
 from gnlr.errors import InputError, NoData
-from gnlr.factorization.model import At, Factorization, Likelihood, NewRows, Outcome, Room
+from gnlr.factorization.model import At, Factorization, Likelihood, NewRows, Outcome
+from gnlr.factorization.renumbering import Renumbering
 from gnlr.io.formats.archive import Saved
+from gnlr.selection import tuned
 from gnlr.solvers.methods.ials import IALS, IALSState, Weighting
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.row_rule import Solved
@@ -21,7 +25,7 @@ class Events(Likelihood):
     name, feedback, duplicates, centres = "events", "implicit", "sum", True
     for_unknown_ids = "a new row gets the popular columns, and a new column gets 0"
 
-    least_count: float
+    small_count: float
     weighting: Any = None
     counts: Any = None  # of the cells that each row, and each column, was found from
     mean_counts: Any = None
@@ -41,15 +45,20 @@ class Events(Likelihood):
         happened = counts > 0 if cells.weights is None else (counts > 0) & (cells.weights > 0)
         if not cells.home.count(xp.count_nonzero(happened)):
             raise NoData("the data is empty: every count is zero")
-        return cells if xp.all(happened) else cells.where(happened)
+        cells = cells if xp.all(happened) else cells.where(happened)
+        if cells.repeats and cells.repeats.rule == "sum" and not xp.all(cells.events.values != 0):
+            return cells.of_events(cells.events.values != 0)
+        return cells
 
     @classmethod
     def of(cls, cells: Cells) -> Self:
-        return cls(cells.home.smallest(cells.values))
+        """Not the least, beside which all the others might look alike."""
+        counts = on_host(cells.home.sample(cells.values))[:]
+        return cls(float(np.quantile(counts, tuned.SMALL_COUNT, method="higher")))
 
     def measured(self, xp: Any, values: Array, weights: Array, at: At) -> tuple[Array, Array]:
-        """A cell's weight is log₂(1 + count / least count)."""
-        grown = xp.log(values) - math.log(self.least_count)
+        """A cell's weight is log₂(1 + count / a small count)."""
+        grown = xp.log(values) - math.log(self.small_count)
         grown = xp.logaddexp(grown, xp.zeros_like(grown[:1])) / math.log(2)
         return None, grown if weights is None else weights * grown
 
@@ -58,7 +67,7 @@ class Events(Likelihood):
         assert isinstance(state, IALSState)
         counts = [problem.backend.allgather(side.counts) for side in sides]
         means = [problem.size / side.count for side in sides]
-        return replace(model, likelihood=Events(self.least_count, state.weighting, counts, means))
+        return replace(model, likelihood=Events(self.small_count, state.weighting, counts, means))
 
     def extended(self, xp: Any, model: Factorization, side: int, rows: Array, at: Array) -> Array:
         """A row of which nothing is known gets the share of the rows that have each column."""
@@ -67,8 +76,8 @@ class Events(Likelihood):
         shares = self.counts[1][at] / len(model.ids[0])
         return xp.concat([rows, xp.where(at[:, None] < 0, 0, shares)], axis=1)
 
-    def enlarged(self, room: Room) -> Self:
-        return replace(self, counts=[room(side, self.counts[side], 0) for side in (0, 1)])
+    def renumbered(self, moves: Renumbering) -> Self:
+        return replace(self, counts=[moves.rows(side, self.counts[side], 0) for side in (0, 1)])
 
     def solved(self, model: Factorization, new: NewRows) -> Solved:
         """A row's own target cancels out."""
@@ -85,7 +94,7 @@ class Events(Likelihood):
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
         names = "least_count", "row_counts", "col_counts", "mean_counts"
-        own = self.least_count, *self.counts, self.mean_counts
+        own = self.small_count, *self.counts, self.mean_counts
         return self.weighting._asdict() | dict(zip(names, own, strict=True))
 
     @classmethod
@@ -96,7 +105,7 @@ class Events(Likelihood):
         weighting = Weighting(*(float(saved(name)) for name in Weighting._fields))
         counts = Factors(saved("row_counts", rows, 1), saved("col_counts", columns, 1))
         own = cls(float(saved("least_count")), weighting, counts, means)
-        least = min(*weighting[:2], own.least_count, model.units.weight, *means)
+        least = min(*weighting[:2], own.small_count, model.units.weight, *means)
         if least <= 0 or abs(weighting.popularity) > 1 or model.biased or model.rule is None:
             raise InputError("its settings for implicit feedback are impossible")
         return replace(model, likelihood=own)

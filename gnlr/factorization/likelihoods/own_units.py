@@ -9,7 +9,8 @@ import numpy as np
 from gnlr.backend import HOST, Array, Backend, Pattern, backend_of, on_host
 from gnlr.data.cells import Cells
 from gnlr.errors import InputError
-from gnlr.factorization.model import SIDES, At, Factorization, Likelihood, Outcome, Room
+from gnlr.factorization.model import SIDES, At, Factorization, Likelihood, Outcome
+from gnlr.factorization.renumbering import Renumbering
 from gnlr.io.formats.archive import Saved
 
 _AT_ONCE = 1 << 17  # cells
@@ -51,8 +52,10 @@ class InOwnUnits(Likelihood):
         last = self._at(self.origins, at, rows) if side == self.side else xp.ones_like(rows[:, :1])
         return xp.concat([self.in_data_units(side, rows, at), last], axis=1)
 
-    def enlarged(self, room: Room) -> Self:
-        origins, scales = (room(self.side, x, np.median(x)) for x in (self.origins, self.scales))
+    def renumbered(self, moves: Renumbering) -> Self:
+        origins, scales = (
+            moves.rows(self.side, x, np.median(x)) for x in (self.origins, self.scales)
+        )
         return replace(self, origins=origins, scales=scales)
 
     def admit(self, at: At, values: np.ndarray, is_cold: Sequence[np.ndarray]) -> None:

@@ -11,7 +11,8 @@ from gnlr.data.feature_codes import Code, FeatureTable, encoded, feature_count, 
 from gnlr.data.ids import locate
 from gnlr.driver.checkpoint import checksum
 from gnlr.errors import InputError
-from gnlr.factorization.model import SIDES, Factorization, Inputs, Outcome, Room, Term
+from gnlr.factorization.model import SIDES, Factorization, Inputs, Outcome, Term
+from gnlr.factorization.renumbering import Renumbering
 from gnlr.factorization.terms.regression import Design, FeatureRegression, blank, improved
 from gnlr.io.feature_tables import read_features
 from gnlr.io.formats.archive import Saved
@@ -130,10 +131,10 @@ class RowFeatures(Term):
     def prior_means(self, side: int, at: Array) -> Array:
         return self.means[at] if side == self.side and self.prior is not None else None
 
-    def enlarged(self, room: Room) -> Self:
+    def renumbered(self, moves: Renumbering) -> Self:
         if self.prior is None:
             return self
-        return replace(self, means=room(self.side, self.means, self.means.mean(axis=0)))
+        return replace(self, means=moves.rows(self.side, self.means, self.means.mean(axis=0)))
 
     def admit(
         self, backend: Backend, model: Factorization, given: GivenFeatures, is_cold: np.ndarray

@@ -7,7 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from gnlr.backend import stretches
+from gnlr.backend import Pattern, stretches
 from gnlr.errors import InputError
 from gnlr.io.files import UNREADABLE, PathLike, reason, replacing, require_room
 
@@ -33,6 +33,14 @@ class Saved(dict[str, np.ndarray]):
     def optional(self, name: str, *shape: int | None) -> Any:
         """A number, if it has no shape, and None if it is absent."""
         return None if name not in self else self(name, *shape) if shape else float(self(name))
+
+    def pattern(self, name: str, shape: tuple[int, int]) -> Pattern:
+        offsets = self(f"{name}_offsets", shape[0] + 1, kinds="i")
+        columns = self(f"{name}_columns", None, kinds="iu")
+        spans = offsets[0] == 0 and offsets[-1] == len(columns) and (np.diff(offsets) >= 0).all()
+        if not spans or columns.min(initial=0) < 0 or columns.max(initial=0) >= shape[1]:
+            raise InputError(f"its list of {name} cells does not fit its shape")
+        return Pattern(offsets.astype(np.int64), columns.astype(np.int32, copy=False), shape)
 
 
 def write_archive(path: PathLike, arrays: Mapping[str, Any]) -> None:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Compact, select_backend
-from gnlr.backend.cpu.compact import Multiples, Runs
+from gnlr.backend.cpu.compact import Multiples, Runs, codes_of, with_codes
 from gnlr.data.ids import Words
 from gnlr.data.indexing import in_runs
 from gnlr.data.times import in_whole_seconds
@@ -65,7 +65,7 @@ class _Column:
         self._buffer, self._length = np.zeros(0, np.int32), 0
 
     def extend(self, piece: Any) -> None:
-        numbers = piece.codes if isinstance(piece, Multiples) else piece
+        numbers: Any = codes_of(piece)
         if not isinstance(numbers, np.ndarray) or numbers.dtype.kind not in "iuf":
             self._end_part()
             self._parts.append(piece)
@@ -91,9 +91,7 @@ class _Column:
     def _end_part(self) -> None:
         if self._length:
             filled, like = self._buffer[: self._length], self._like
-            self._parts.append(
-                replace(like, codes=filled) if isinstance(like, Multiples) else filled
-            )
+            self._parts.append(with_codes(like, filled))
             self._like, self._length = None, 0
 
 

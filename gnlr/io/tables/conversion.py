@@ -33,8 +33,9 @@ def cells_of(found: Any, options: ReadOptions) -> Cells:
     """`found` is a `TextFile`, a `Table` or a matrix."""
     if has_triplets(found):
         return from_triplets(found.source, triplets_of(found), options, found.layout.headings)
-    if options.needs_times:
-        raise InputError("the data is a matrix, which has no column of times")
+    if options.needs_times or options.event_weights:
+        lacking = "times" if options.needs_times else "kinds of event"
+        raise InputError(f"the data is a matrix, which has no column of {lacking}")
     if hasattr(found, "layout"):
         return _from_wide(found.whole() if hasattr(found, "whole") else found)
     if not hasattr(found, "tocoo"):

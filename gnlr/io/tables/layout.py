@@ -49,11 +49,32 @@ def arrange(names: list[str], sample: Sample, roles: int, options: ReadOptions) 
         unlabelled = len(names) > 1 and any(names) and names[0] in ("", "index", "Unnamed: 0")
         return Layout(names, kept[unlabelled:], wide=True)
     columns = {field: [row[field] if field < len(row) else "" for row in sample] for field in kept}
-    layout = _arranged(names, columns, roles, options)
+    if options.event_weights and roles == len(ROLES):
+        layout = _with_kinds(names, columns, options)
+    else:
+        layout = _arranged(names, columns, roles, options)
     if layout.wide:
         return layout
     spare = {field: cells for field, cells in columns.items() if field not in layout.fields}
     return layout._replace(time_field=_time_field(names, spare, options))
+
+
+def _with_kinds(names: list[str], columns: dict[int, list[str]], options: ReadOptions) -> Layout:
+    """The column of the kinds of event stands where the values would."""
+    weighted, named = options.event_weights or {}, find_columns("columns", options.columns, names)
+    shares = {
+        field: sum(cell.strip().lower() in weighted for cell in cells) / len(cells)
+        for field, cells in columns.items()
+        if field not in named[:2]
+    }
+    found = named[2:] or [k for k, share in shares.items() if 0 < share == max(shares.values())]
+    if len(found) != 1:
+        raise InputError(
+            f"{'several columns have' if found else 'no column has'} such kinds of event as "
+            f"{next(iter(weighted))!r}; name the two ids and the kinds with columns"
+        )
+    others = {field: cells for field, cells in columns.items() if field != found[0]}
+    return Layout(names, [*_arranged(names, others, 2, options).fields, found[0]])
 
 
 def _named_time(names: list[str], options: ReadOptions) -> int | None:

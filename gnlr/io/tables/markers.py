@@ -18,6 +18,8 @@ def warn_of_markers(source: str, cells: Cells, options: ReadOptions) -> None:
     """In a table that is the matrix itself, each column may have a scale of its own."""
     if options.missing is not None or cells.values.dtype.kind == "c" or not cells.has_values:
         return
+    if options.event_weights:
+        return
     found = _markers(cells.values)
     if not found and cells.headings is None and cells.shape[1] <= _MOST_COLUMNS:
         offsets, (values,) = cells.home.group_by(

@@ -32,10 +32,19 @@ class Table:
     def triplets(self) -> list[Any]:
         """The row ids, the column ids and, if the layout has them, the values and times."""
         fields, time = self.layout.fields, self.layout.time_field
-        found = [*map(self.ids, fields[:2]), *(self.numbers([field])[:, 0] for field in fields[2:])]
+        found = [*map(self.ids, fields[:2]), *map(self._values, fields[2:])]
         return (
             [*found, self._times(time)] if time is not None and self.options.wants_times else found
         )
+
+    def _values(self, field: int) -> np.ndarray:
+        if not (weights := self.options.event_weights):
+            return self.numbers([field])[:, 0]
+        kinds = self.text(field).str.strip_chars().str.to_lowercase()
+        values = kinds.replace_strict(weights, default=None, return_dtype=pl.Float64)
+        advice = "give it one in event_weights, or 0 to leave it out"
+        self._refuse(values.is_null().to_numpy(), [field], f"is a kind with no weight; {advice}")
+        return values.to_numpy()
 
     def _times(self, field: int) -> Any:
         """Numbers, or else text: only the whole column shows whether days or months come first."""

@@ -30,7 +30,8 @@ class IALS(Method):
     """The method for implicit feedback, named "ials". What is left as None is chosen for you.
 
     The choice is made by a short search on cells held out of the training data, and
-    `Model.settings` reports it. With all four given, there is no search.
+    `Model.settings` reports it. With the first four given, there is no search, and the model is
+    then the low-rank one alone. With all five, only the terms of any times are still weighed.
 
     Parameters
     ----------
@@ -44,6 +45,8 @@ class IALS(Method):
     popularity : float, optional
         From -1 to 1. Above 0, the fit attends more to rarely seen columns, and less to popular
         ones.
+    neighbours : float, optional
+        The weight, in a row's list, of what the rows that are most like it have. 0 turns it off.
 
     Raises
     ------
@@ -62,6 +65,7 @@ class IALS(Method):
     reg: float | None = None
     unseen_weight: float | None = None
     popularity: float | None = None
+    neighbours: float | None = None
 
     def __post_init__(self) -> None:
         if self.rank is not None:
@@ -69,6 +73,8 @@ class IALS(Method):
         for name in ("reg", "unseen_weight"):
             if getattr(self, name) is not None:
                 real_number(name, getattr(self, name), positive=True)
+        if self.neighbours is not None:
+            real_number("neighbours", self.neighbours)
         power = self.popularity
         if power is not None and not (
             isinstance(power, int | float | np.number) and abs(power) <= 1

@@ -7,11 +7,12 @@ import numpy as np
 
 from gnlr.backend import on_host
 from gnlr.errors import InputError
-from gnlr.factorization.model import Factorization, Inputs, Outcome, Room, Term
+from gnlr.factorization.model import Factorization, Inputs, Outcome, Term
+from gnlr.factorization.renumbering import Renumbering
 from gnlr.factorization.terms.times.periods import COLUMNS, EVERYONE, ROWS, TIME_BITS, keys_of
 from gnlr.factorization.terms.times.timeline import Timeline
 from gnlr.io.formats.archive import Saved
-from gnlr.solvers.problem import Problem
+from gnlr.solvers.problem import Demand, Problem
 
 _VANISHED = 1e-5  # the variance of a scale that is not worth keeping
 
@@ -35,8 +36,10 @@ class Times(Term):
 
     @classmethod
     def learner(cls, inputs: Inputs, problem: Problem) -> Timeline | None:
-        times = inputs.cells.times
-        return None if times is None else Timeline(problem, inputs.backend.kept(times))
+        times, is_implicit = inputs.cells.times, Demand.IMPLICIT in problem.demands
+        return (
+            None if times is None or is_implicit else Timeline(problem, inputs.backend.kept(times))
+        )
 
     @classmethod
     def finished(
@@ -92,8 +95,10 @@ class Times(Term):
             variance[kind] = np.where(found, variances[places], variance[kind] + prior_variance)
         return mean, np.sum(variance, axis=0)
 
-    def enlarged(self, room: Room) -> Self:
-        return replace(self, owners=(room(0, self.owners[0], -1), room(1, self.owners[1], -1)))
+    def renumbered(self, moves: Renumbering) -> Self:
+        return replace(
+            self, owners=(moves.rows(0, self.owners[0], -1), moves.rows(1, self.owners[1], -1))
+        )
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
         own = {"origin": self.origin, "rows": self.owners[0], "cols": self.owners[1]}

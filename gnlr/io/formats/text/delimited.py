@@ -82,7 +82,8 @@ class TextFile:
         layout, line = self.layout, self._first_line
         time = layout.time_field if self._options.wants_times else None
         parser = PlainParser(self.dialect.separator, len(layout.names))
-        values, has_commas = slice(2, len(layout.fields)), self.dialect.decimal == ","
+        values = slice(2, len(layout.fields))
+        is_plain = self.dialect.decimal != "," and not self._options.event_weights
         columns, run, letters = Columns(len(layout.fields) + (time is not None)), Columns(), ""
 
         def end_run() -> None:
@@ -93,7 +94,7 @@ class TextFile:
                 columns.extend(fields)
 
         parsed = parser.each_parsed(self._blocks, layout.fields, time)
-        for block, plain, own in ((x, None, "") for x in self._blocks) if has_commas else parsed:
+        for block, plain, own in parsed if is_plain else ((x, None, "") for x in self._blocks):
             if plain is None or own != letters:
                 end_run()
             if (fields := plain) is None:

@@ -1,0 +1,94 @@
+"""Every event with its own time, on the host."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from gnlr.backend import Pattern, host_backend, on_host
+from gnlr.data.cells import Cells
+from gnlr.patterns import bounds_of_rows, gathered, spans, with_rows
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """By row, and then oldest first. A row may have a column more than once."""
+
+    pattern: Pattern
+    times: np.ndarray
+    half_life: float = math.inf  # at which recent popularity best foretold what came next
+    usual_wait: float = 1.0  # between two moments at which a row had events
+
+    @classmethod
+    def of(cls, cells: Cells) -> "History":
+        """Those of every process."""
+        host, events = cells.shared(host_backend()), cells.events
+        pattern, times = gathered(host, events.pattern), host.allgather(on_host(events.times)[:])
+        rows = host.entry_rows(pattern)
+        history = _in_order(rows, pattern.indices[:], times, pattern.shape)
+        waits = np.diff(history.times)[rows[1:] == rows[:-1]]
+        return replace(
+            history, usual_wait=float(np.median(waits[waits > 0])) if waits.any() else 1.0
+        )
+
+    @cached_property
+    def end(self) -> float:
+        return float(self.times.max(initial=-math.inf))
+
+    @cached_property
+    def timeline(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The rows, columns and times of all the events, oldest first."""
+        order, rows = np.argsort(self.times, kind="stable"), host_backend().entry_rows(self.pattern)
+        return rows[order], self.pattern.indices[order], self.times[order]
+
+    def time_before_latest(self, share: float) -> float:
+        """Of the events, about this share are later. If there are two moments, some always are."""
+        earlier = self.times[self.times < self.end]
+        place = min(int((1 - share) * len(self.times)), len(earlier) - 1)
+        return float(np.partition(earlier, place)[place]) if len(earlier) else self.end
+
+    def where(self, chosen: np.ndarray) -> "History":
+        return replace(self, pattern=self.pattern.where(np, chosen), times=self.times[chosen])
+
+    def of_rows(self, rows: np.ndarray) -> "History":
+        return self._runs(*bounds_of_rows(self.pattern, rows))
+
+    def latest(self, rows: np.ndarray, moments: np.ndarray, most: int) -> "History":
+        """Of each of these rows, the last few events up to its own moment."""
+        starts, counts = bounds_of_rows(self.pattern, rows)
+        if (moments < self.end).any():
+            own = self._runs(starts, counts)
+            counts = own.pattern.where(np, own.times <= moments.repeat(counts)).counts
+        kept = np.minimum(counts, most)
+        return self._runs(starts + counts - kept, kept)
+
+    def joined(self, rows: np.ndarray, columns: np.ndarray, times: np.ndarray) -> "History":
+        """With these events too, except those that it already has."""
+        touched, places = np.unique_inverse(rows)
+        old = self.of_rows(touched)
+        known, added = (
+            np.rec.fromarrays(each, dtype="i8,i4,f8")
+            for each in (
+                (host_backend().entry_rows(old.pattern), old.pattern.indices, old.times),
+                (places, columns, times),
+            )
+        )
+        events = np.concat([known, added[~np.isin(added, known)]])
+        new = _in_order(events["f0"], events["f1"], events["f2"], old.pattern.shape)
+        pattern, (times,) = with_rows(self.pattern, touched, new.pattern, (self.times, new.times))
+        return replace(self, pattern=pattern, times=times)
+
+    def _runs(self, starts: np.ndarray, counts: np.ndarray) -> "History":
+        (offsets, places), shape = spans(starts, counts), (len(starts), self.pattern.shape[1])
+        return History(Pattern(offsets, self.pattern.indices[places], shape), self.times[places])
+
+
+def _in_order(
+    rows: np.ndarray, columns: np.ndarray, times: np.ndarray, shape: tuple[int, int]
+) -> History:
+    """Events of one moment are shuffled, or the order of their ids would pass for a sequence."""
+    order = np.random.default_rng(0).permutation(len(times))
+    order = order[np.argsort(times[order], kind="stable")]
+    offsets, (order,) = host_backend().group_by(rows[order].astype(np.int32), shape[0], order)
+    return History(Pattern(offsets, columns[order], shape), times[order])

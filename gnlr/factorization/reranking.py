@@ -1,0 +1,59 @@
+"""What terms know of the rows whose lists are asked for, and what they may do to the scores."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, Pattern
+from gnlr.data.history import History
+
+
+class Asked(NamedTuple):
+    """All is on the host."""
+
+    rows: np.ndarray  # their positions, or −1
+    cells: Pattern
+    moments: Any = None  # these three, if the model has a history
+    latest: Any = None  # a pattern of each row's last few events before its moment, oldest first
+    ages: Any = None  # of those, in the history's usual waits
+
+
+class Adjustment(NamedTuple):
+    """Scores become (scores + bonus) × boost. Each is a number, one row, or a row for each."""
+
+    bonus: Any = 0
+    boost: Any = 1  # above 0
+
+    def of(self, backend: Backend, scores: Array, columns: Any = slice(None)) -> Array:
+        """In place, for the scores of these columns."""
+        if np.ndim(self.bonus):
+            scores += backend.asarray(self.bonus[:, columns])
+        if np.ndim(self.boost):
+            scores *= backend.asarray(self.boost[:, columns])
+        return scores
+
+
+Reranker = Callable[[Asked], Adjustment]
+LATEST = 12  # events of a row that may bear on its next
+
+
+def asked_of(
+    rows: np.ndarray, cells: Pattern, history: History | None, moments: np.ndarray | None
+) -> Asked:
+    """A moment that is missing is the end of the history."""
+    if history is None:
+        return Asked(rows, cells)
+    moments = np.full(len(rows), history.end) if moments is None else moments
+    moments = np.where(np.isnan(moments), history.end, moments)
+    latest = history.latest(rows, moments, LATEST)
+    ages = (moments.repeat(latest.pattern.counts) - latest.times) / history.usual_wait
+    return Asked(rows, cells, moments, latest.pattern, ages)
+
+
+def combined(rerankers: Sequence[Reranker], asked: Asked) -> Adjustment:
+    whole, *others = (each(asked) for each in rerankers)
+    for each in others:
+        boost = whole.boost * each.boost if np.ndim(whole.boost) else each.boost
+        whole = Adjustment(whole.bonus + each.bonus, boost)
+    return whole

@@ -1,0 +1,98 @@
+"""What tends to follow the columns that a row has just met. It fades with the time since."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from gnlr.backend import Pattern, Sparse, host_backend
+from gnlr.data.history import History
+from gnlr.errors import InputError
+from gnlr.factorization.model import Factorization, Term
+from gnlr.factorization.renumbering import Renumbering
+from gnlr.factorization.reranking import LATEST, Adjustment, Asked, Reranker
+from gnlr.io.formats.archive import Saved
+from gnlr.patterns import cells_of_rows, spans
+from gnlr.selection import tuned
+
+_LINKED_AT_ONCE = 1 << 16  # events
+
+
+@dataclass(frozen=True)
+class Succession(Term):
+    name = "sequence"
+
+    followers: Sparse  # the strongest of each column
+    weight: float = 1.0
+
+    @classmethod
+    def of(cls, history: History) -> Self:
+        host, pattern, times = host_backend(), history.pattern, history.times
+        width, rows = pattern.shape[1], host.entry_rows(pattern)
+        offsets, (places,) = host.group_by(pattern.indices, width, np.arange(pattern.size))
+        events = Pattern(offsets, places, (width, pattern.size))
+        scales = ((events.counts + tuned.FEW_EVENTS) ** -tuned.FOLLOWER_POPULARITY).astype("f4")
+        same = Sparse(Pattern(np.arange(width + 1), np.arange(width, dtype="i4"), (width, width)))
+
+        def strongest(part: slice) -> tuple[np.ndarray, ...]:
+            own = cells_of_rows(events, np.r_[part])
+            counts = np.minimum(pattern.offsets[rows[own.indices] + 1] - own.indices - 1, LATEST)
+            (starts, later), earlier = spans(own.indices + 1, counts), own.indices.repeat(counts)
+            weights = _recency(
+                later - earlier, (times[later] - times[earlier]) / history.usual_wait
+            )
+            pairs = Pattern(starts[own.offsets], pattern.indices[later], (own.shape[0], width))
+            given = Sparse(pairs, weights), same, scales, tuned.FOLLOWERS
+            columns, values = host.serial().strongest_products(*given)
+            values /= own.counts[:, None] + tuned.FEW_EVENTS
+            return np.count_nonzero(values, axis=1), columns[values > 0], values[values > 0]
+
+        parts = host.for_each(strongest, _by_events(offsets))
+        counts, columns, values = map(np.concat, zip(*parts, strict=True))
+        links = Pattern(np.cumulative_sum(counts, include_initial=True), columns, (width, width))
+        return cls(Sparse(links, values))
+
+    def reranker(self, seen: Pattern, history: History | None) -> Reranker:
+        host = host_backend(1)
+
+        def adjustment(asked: Asked) -> Adjustment:
+            pattern = asked.latest
+            steps = pattern.offsets[1:].repeat(pattern.counts) - np.arange(pattern.size)
+            weights = self.weight * _recency(steps, asked.ages)
+            return Adjustment(host.dense_product(Sparse(pattern, weights), self.followers))
+
+        return adjustment
+
+    def renumbered(self, moves: Renumbering) -> Self:
+        links, (values,) = moves.cells(*self.followers, side=1)
+        return replace(self, followers=Sparse(links, values))
+
+    def arrays(self, model: Factorization) -> dict[str, Any]:
+        links, values = self.followers
+        own = {"follower_offsets": links.offsets, "follower_columns": links.indices}
+        return own | {"follower_strengths": values, "sequence": self.weight}
+
+    @classmethod
+    def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
+        if (weight := saved.optional("sequence")) is None:
+            return model
+        if model.history is None or weight <= 0:
+            raise InputError("its sequence is impossible")
+        links = saved.pattern("follower", (model.seen.shape[1],) * 2)
+        values = saved("follower_strengths", links.size).astype(np.float32, copy=False)
+        return model.plus(cls(Sparse(links, values), weight))
+
+
+def _recency(steps: np.ndarray, ages: np.ndarray) -> np.ndarray:
+    """The weight of events that lie so many steps, and so many usual waits, in the past."""
+    faded = np.float32(tuned.STEP_BACK) ** np.arange(-1, LATEST, dtype=np.float32)
+    return faded[steps] * (1 + ages.astype(np.float32) / tuned.PATIENCE) ** np.float32(
+        -tuned.FADING
+    )
+
+
+def _by_events(offsets: np.ndarray) -> list[slice]:
+    """Stretches of columns that have about as many events each."""
+    work = offsets + np.arange(len(offsets)) * (tuned.FOLLOWERS // LATEST)
+    starts = np.unique(np.searchsorted(work, np.arange(0, work[-2] + 1, _LINKED_AT_ONCE)))
+    return [*map(slice, starts, [*starts[1:], len(offsets) - 1])]
