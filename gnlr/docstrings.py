@@ -33,7 +33,8 @@ progress : bool, default False
     Whether to show a bar on standard error.""",
     "{similar}": """\
 A score is the cosine of the two factors, times c² / (c² + 25) for a neighbour that has c cells.
-That holds back rare ids, whose factors are mostly chance.
+That holds back rare ids, whose factors are mostly chance. One that is known only by its features
+counts as if it had 5.
 
 Parameters
 ----------
@@ -41,6 +42,8 @@ ids : id, or list of them
     An unknown one gets an empty list, with a warning.
 n : int, default 10
     How many for each.
+among : list of ids, or a list for each, optional
+    The only neighbours to choose from.
 
 Returns
 -------

@@ -166,6 +166,28 @@ def clicks(rows=150, columns=60, groups=4, seed=0):
     return (rng.random((rows, columns)) < chance) * rng.geometric(0.5, (rows, columns))
 
 
+def news(rows=400, columns=120, seed=0):
+    """Synthetic clicks. Column j is read around day j, mostly by rows that equal it modulo 2."""
+    rng, size = np.random.default_rng(seed), 14 * rows
+    cols = rng.integers(columns, size=size)
+    readers = 2 * rng.integers(rows // 2, size=size) + (cols + (rng.random(size) < 0.1)) % 2
+    days = cols + rng.exponential(4, size)
+    kept = days < columns
+    return {
+        "rows": readers[kept],
+        "cols": cols[kept],
+        "times": np.round(1.7e9 + 86_400 * days[kept]),
+    }
+
+
+def serials(rows=300, columns=80, seed=0):
+    """Synthetic clicks. In each of two sittings, a row goes through some columns in order."""
+    rng = np.random.default_rng(seed)
+    cols = (rng.integers(columns, size=(rows, 2, 1)) + np.arange(6)) % columns
+    times = 1.7e9 + 86_400 * rng.integers(300, size=(rows, 2, 1)) + 60 * np.arange(6)
+    return {"rows": np.arange(rows).repeat(12), "cols": cols.ravel(), "times": times.ravel()}
+
+
 def sittings(seed=0, rows=80, columns=50):
     """Synthetic ratings with a mood of deviation 0.8 in each of four sittings, and noise of 0.3."""
     rng = np.random.default_rng(seed)

@@ -12,7 +12,7 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # Each may import only those on the lines above it.
 LAYERS = [
-    {"errors", "subclassing", "legacy", "docstrings", "selection.tuned"},
+    {"errors", "subclassing", "legacy", "docstrings", "summaries", "selection.tuned"},
     {"backend"},
     {"patterns"},
     {"losses", "operators", "ranking", "selection.holdout"},

@@ -1,6 +1,7 @@
 """Choosing a backend."""
 
 import contextlib
+import functools
 import sys
 import threading
 from collections.abc import Callable
@@ -95,7 +96,13 @@ def host_backend(threads: int | None = None) -> Reference:
             "GCC or Clang and install gnlr again; in a checkout, use  pip install -e ."
         )
         return Reference()
-    return Native(thread_count(threads))
+    return _made_once(Native, thread_count(threads))
+
+
+@functools.cache
+def _made_once(kind: Callable[[int], Reference], threads: int) -> Reference:
+    """Asking the processor what it can do takes longer than many a query."""
+    return kind(threads)
 
 
 def on_host(array: Any) -> np.ndarray:

@@ -15,8 +15,8 @@ from gnlr.cli.doctor import doctor
 from gnlr.cli.fit import fit
 from gnlr.cli.impute import impute
 from gnlr.cli.messages import REFUSALS, say, show_warning
-from gnlr.cli.more_data import evaluate, fold_in
-from gnlr.cli.query import predict, recommend, similar
+from gnlr.cli.more_data import evaluate, fold_in, forget
+from gnlr.cli.query import embeddings, predict, recommend, similar
 
 app = typer.Typer(
     help="Recover low-rank matrices from partial measurements.",
@@ -31,7 +31,9 @@ for command in (
     predict,
     recommend,
     similar,
+    embeddings,
     fold_in,
+    forget,
     impute,
     background,
     data,

@@ -19,8 +19,9 @@ from gnlr.cli.messages import REFUSALS, say
 from gnlr.cli.plot import check_plot, plot_fit
 from gnlr.cli.reading import ColFeatures, Lengths, RowFeatures, lengths_in, reads_tables
 from gnlr.cli.report import fit_in_words, fit_report, main_figure, what_was_read
+from gnlr.completion.feedback import more_cells, read_as
 from gnlr.completion.fitting import fitted_model
-from gnlr.completion.model import Model, load, more_cells, read_as
+from gnlr.completion.model import Model, load
 from gnlr.completion.plan import Arguments
 from gnlr.completion.rehearsal import expect_fit
 from gnlr.completion.team import Team

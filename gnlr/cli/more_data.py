@@ -1,4 +1,4 @@
-"""`gnlr evaluate` and `gnlr fold-in`, which bring more cells to a saved model."""
+"""`gnlr evaluate`, `gnlr fold-in` and `gnlr forget`, which judge or change a saved model."""
 
 import json
 from pathlib import Path
@@ -9,9 +9,9 @@ from typer import Argument, Option
 import gnlr
 from gnlr.cli.query import ModelFile
 from gnlr.cli.reading import ColFeatures, Lengths, RowFeatures, lengths_in, reads_tables
-from gnlr.cli.report import figures_in_words, list_report
+from gnlr.cli.report import baseline_name, figures_in_words, list_report
 from gnlr.completion.evaluate import error_figures
-from gnlr.completion.model import cells_for, entries_of
+from gnlr.completion.model import cells_for, entries_of, folded_in
 from gnlr.data.observations import wrap
 from gnlr.io.files import check_output
 from gnlr.io.options import ReadOptions
@@ -33,14 +33,15 @@ def evaluate(
     cells = cells_for(fitted, test, options)
     figures, errors = list_report(fitted, cells, lengths), error_figures(fitted, cells)
     figures["baseline"] |= errors.pop("baseline")
-    print(json.dumps(figures | errors) if as_json else figures_in_words(figures | errors))
+    context = {"n": lengths, "baseline_is": baseline_name(fitted)}
+    print(json.dumps(figures | errors) if as_json else figures_in_words(figures | errors | context))
 
 
 @reads_tables()
 def fold_in(
     model: ModelFile,
     data: Annotated[
-        Path | None, Argument(help="All the cells of the new rows and columns.")
+        Path | None, Argument(help="New cells, of known or new rows and columns.")
     ] = None,
     *,
     output: Annotated[Path, Option("-o", "--output", help="Save the larger model here.")],
@@ -48,14 +49,35 @@ def fold_in(
     col_features: ColFeatures = None,
     options: ReadOptions,
 ) -> None:
-    """Add rows and columns to a model, with no refit."""
+    """Add cells, rows and columns to a model, with no refit."""
     check_output(output, row_features, col_features, *data_files(data) if data else ())
     before = gnlr.load(model)
-    after = before.fold_in(
-        data and wrap(cells_for(before, data, options)),
-        row_features=row_features,
-        col_features=col_features,
-    )
+    cells = data and wrap(cells_for(before, data, options))
+    after, changes = folded_in(before, cells, row_features, col_features)
     after.save(output)
-    rows, cols = len(after.row_ids) - len(before.row_ids), len(after.col_ids) - len(before.col_ids)
-    print(f"added  {rows:,} rows and {cols:,} columns\nsaved  {output}")
+    print(f"added     {_both(_more_ids(after, before))}")
+    print(f"updated   {_both(changes.updated)}, whose new cells were added to what was known")
+    print(f"replaced  {_both(changes.replaced)}, which came with all their earlier cells")
+    print(f"saved     {output}")
+
+
+def forget(
+    model: ModelFile,
+    ids: Annotated[list[str], Argument(help="Row ids, such as users.")],
+    output: Annotated[Path, Option("-o", "--output", help="Save the smaller model here.")],
+    cols: Annotated[bool, Option("--cols", help="The ids are of columns.")] = False,
+) -> None:
+    """Remove rows from a model: their ids, factors, cells and times."""
+    check_output(output)
+    before = gnlr.load(model)
+    after = before.without(cols=ids) if cols else before.without(ids)
+    after.save(output)
+    print(f"forgot  {_both(_more_ids(before, after))}\nsaved   {output}")
+
+
+def _more_ids(larger: gnlr.Model, smaller: gnlr.Model) -> list[int]:
+    return [len(larger.row_ids) - len(smaller.row_ids), len(larger.col_ids) - len(smaller.col_ids)]
+
+
+def _both(counts: list[int]) -> str:
+    return f"{counts[0]:,} rows and {counts[1]:,} columns"

@@ -1,16 +1,18 @@
-"""`gnlr predict`, `gnlr recommend` and `gnlr similar`."""
+"""`gnlr predict`, `gnlr recommend`, `gnlr similar` and `gnlr embeddings`."""
 
 import itertools
 from collections.abc import Iterable
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 from typer import Argument, Option
 
-from gnlr.backend import stretches
+from gnlr.backend import host_backend, stretches
 from gnlr.cli.reading import reads_tables
-from gnlr.completion.model import load, options_for
+from gnlr.completion.model import Model, factorization_of, load, options_for
+from gnlr.data.ids import integers_in
 from gnlr.errors import InputError, whole_number
 from gnlr.io.deferred import pl
 from gnlr.io.files import check_output
@@ -62,6 +64,10 @@ def recommend(
     ids: Annotated[list[str] | None, Argument(help="Row ids, such as users.")] = None,
     everyone: Annotated[bool, Option("--all", help="For every row of the model.")] = False,
     id_file: Annotated[Path | None, Option("--ids", help="For the rows in this file.")] = None,
+    visitor: Annotated[
+        bool, Option("--for", help="The ids are instead a visitor's columns, the oldest first.")
+    ] = False,
+    values: Annotated[str | None, Option(help="With --for, their values, as in 5,3.5,1.")] = None,
     n: HowMany = 10,
     among: Annotated[Path | None, Option(help=f"Choose only from these: {_LISTS}.")] = None,
     exclude: Annotated[Path | None, Option(help=f"Leave these out: {_LISTS}.")] = None,
@@ -74,10 +80,22 @@ def recommend(
     """List each row's best columns, leaving out those it has in the data."""
     if bool(ids) + everyone + (id_file is not None) != 1:
         raise InputError("give row ids, or --all, or --ids with a file of them")
+    if visitor and (everyone or keep_seen or at or clip):
+        raise InputError("--for does not go with --all, --keep-seen, --at or --clip")
+    if values is not None and not visitor:
+        raise InputError("--values goes with --for")
     check_output(output, model, labels, id_file, among, exclude)
-    fitted, titles = load(model), None if labels is None else read_titles(labels)
+    fitted, titles = _opened(model), None if labels is None else read_titles(labels)
     rows = fitted.row_ids if everyone else read_ids(id_file) if id_file else np.array(ids)
     allowed, banned = (None if path is None else IdLists(path) for path in (among, exclude))
+    if visitor:
+        among_ids, excluded = (x and x.for_all() for x in (allowed, banned))
+        numbers = None if values is None else _numbers(values)
+        found, scores = fitted.recommend_for(
+            rows, n, values=numbers, among=among_ids, exclude=excluded
+        )
+        return _write([_titled({"col": found, "score": scores}, found, titles)], output)
+    rows = _as_in(fitted, 0, rows)
 
     def lists_for(rows: np.ndarray) -> dict[str, Any]:
         choices = allowed and allowed.of(rows), banned and banned.of(rows)
@@ -85,7 +103,7 @@ def recommend(
         return _listed(("row", "col"), rows, *found, titles)
 
     parts = stretches(len(rows), _LINES_AT_ONCE // whole_number("-n", n, 1))
-    _write((lists_for(rows[part]) for part in parts), output)
+    return _write((lists_for(rows[part]) for part in parts), output)
 
 
 def similar(
@@ -93,14 +111,57 @@ def similar(
     ids: Annotated[list[str], Argument(help="Column ids, such as movies.")],
     rows: Annotated[bool, Option("--rows", help="The ids are of rows.")] = False,
     n: HowMany = 10,
+    among: Annotated[Path | None, Option(help="Choose only from the ids in this file.")] = None,
     labels: Labels = None,
     output: Output = None,
 ) -> None:
     """List the columns, or the rows, that are most like each of these."""
-    check_output(output, model, labels)
-    fitted, titles = load(model), None if labels is None else read_titles(labels)
-    found = (fitted.similar_rows if rows else fitted.similar_cols)(ids, n)
-    _write([_listed(("id", "similar"), np.array(ids), *found, titles)], output)
+    check_output(output, model, labels, among)
+    fitted, titles = _opened(model), None if labels is None else read_titles(labels)
+    found = (fitted.similar_rows if rows else fitted.similar_cols)(
+        ids, n, among and read_ids(among)
+    )
+    _write(
+        [_listed(("id", "similar"), _as_in(fitted, not rows, np.array(ids)), *found, titles)],
+        output,
+    )
+
+
+def embeddings(
+    model: ModelFile,
+    output: Annotated[Path, Option("-o", "--output", help="A .parquet file, or any other table.")],
+    rows: Annotated[bool, Option("--rows", help="Those of the rows, such as users.")] = False,
+) -> None:
+    """Write the id and the vector of each column, for an index that searches by inner product."""
+    check_output(output, model)
+    ids, vectors = _opened(model).embeddings()[not rows]
+    if np.iscomplexobj(vectors):
+        raise InputError("the model is complex, and a table holds only real numbers")
+    columns = {"vector": vectors}
+    if output.suffix.lower() != ".parquet":  # only that can hold a vector in a cell
+        columns = {f"v{k}": each for k, each in enumerate(vectors.T)}
+    _write([{"id": ids} | columns], output)
+
+
+def _opened(path: Path) -> Model:
+    """A column of a table has one type, so integer ids that text has joined are text."""
+    return Model(host_backend(), replace(factorization_of(load(path)), numbered=(False, False)))
+
+
+def _as_in(model: Model, side: int, ids: np.ndarray) -> np.ndarray:
+    """As integers, if the model has those and all these are."""
+    known = factorization_of(model).ids[side]
+    if known.dtype.kind == "U" or ids.dtype.kind != "U":
+        return ids
+    numbers, is_number = integers_in(ids, known.dtype)
+    return numbers if is_number.all() else ids
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(each) for each in text.split(",")]
+    except ValueError:
+        raise InputError(f"--values takes numbers, as in 5,3.5,1, not {text!r}") from None
 
 
 def _listed(
@@ -108,7 +169,12 @@ def _listed(
 ) -> dict[str, Any]:
     found = np.concat(ids)
     table = dict(zip(names, (np.repeat(asked, list(map(len, ids))), found), strict=True))
-    table["score"] = np.concat(scores)
+    return _titled(table | {"score": np.concat(scores)}, found, titles)
+
+
+def _titled(
+    table: dict[str, Any], found: np.ndarray, titles: dict[str, str] | None
+) -> dict[str, Any]:
     if titles is not None:
         table["title"] = np.array([titles.get(str(id), "") for id in found], str)
     return table

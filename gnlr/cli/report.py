@@ -52,14 +52,15 @@ def fit_report(
         "train_rmse": None if settings else _training_rmse(model, cells),
         "test_rmse": None,
     } | (
-        {"settings": vars(settings), "terms": _terms(model)}
+        {"settings": vars(settings), "terms": factorization_of(model).term_names}
         if settings
         else {"baseline_rmse": None}
     )
     if held_out is None:
         return report
     if settings:
-        figures = list_report(model, held_out, n, history)
+        figures = {"n": n.tolist()} | list_report(model, held_out, n, history)
+        figures["baseline_is"] = baseline_name(model, history)
         if np.all(np.less_equal(figures["ndcg"], figures["baseline"]["ndcg"])):
             timeless = history and not factorization_of(model).history
             advice = "pass --time" if timeless else "check which columns were read"
@@ -81,12 +82,12 @@ def fit_report(
 def list_report(
     model: Model, cells: Cells, n: np.ndarray, history: History | None = None
 ) -> dict[str, Any]:
-    own, rival = (
-        each.means() | {"standard_errors": each.standard_errors()}
-        for each in judged_lists(model, cells, n, history)
-    )
-    name = "recent popularity" if history or factorization_of(model).history else "popularity"
-    return {"n": n.tolist()} | own | {"baseline": rival, "baseline_is": name}
+    own, rival = judged_lists(model, cells, n, history)
+    return own.means() | {"standard_errors": own.standard_errors(), "baseline": rival.means()}
+
+
+def baseline_name(model: Model, history: History | None = None) -> str:
+    return "recent popularity" if history or factorization_of(model).history else "popularity"
 
 
 def main_figure(model: Model, cells: Cells, n: np.ndarray) -> float:
@@ -94,14 +95,6 @@ def main_figure(model: Model, cells: Cells, n: np.ndarray) -> float:
     if model.feedback == "explicit":
         return error_figures(model, cells)["rmse"]
     return judged_lists(model, cells, np.array(n.flat[0]))[0].means()["ndcg"]
-
-
-def _terms(model: Model) -> list[str]:
-    """Those that re-rank its lists."""
-    fitted, neighbours = factorization_of(model), model.settings and model.settings.neighbours
-    return ["neighbours"] * bool(neighbours) + [
-        x for x in ("sequence", "trend", "audience") if fitted.term(x)
-    ]
 
 
 def _training_rmse(model: Model, cells: Cells) -> float:
@@ -171,7 +164,7 @@ def fit_in_words(report: dict[str, Any], reading: str, output: Path | None) -> s
 
 
 def figures_in_words(figures: dict[str, Any]) -> str:
-    """`figures` are as from `list_report`, with any errors."""
+    """`figures` are as from `list_report`, with any errors, `n` and `baseline_is`."""
     baseline, lines = figures["baseline"], {}
     for key in filter(figures.__contains__, ("rmse", "mae", *_LOSS_NAMES)):
         name = _LOSS_NAMES.get(key, key.upper())

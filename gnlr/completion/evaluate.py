@@ -13,6 +13,23 @@ from gnlr.data.cells import Cells
 from gnlr.data.ids import locate
 from gnlr.errors import InputError, true_or_false
 from gnlr.operators.sampled_maps import sampled_map
+from gnlr.summaries import as_html
+
+
+class Figures(dict[str, Any]):
+    """A plain dict, but for how a notebook shows it."""
+
+    def __init__(self, figures: Any = (), n: Any = None) -> None:
+        super().__init__(figures)
+        self._n = n
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return dict, (dict(self),)
+
+    def _repr_html_(self) -> str:
+        baseline = self.get("baseline", {})
+        rows = [(x, self[x], baseline[x]) for x in self if x in baseline and x != "rows"]
+        return as_html(f"Held-out figures, with n = {self._n}", rows, ("", "model", "baseline"))
 
 
 @takes_any_array
@@ -69,7 +86,7 @@ def evaluate(
         judged, errors = judged_lists(model, cells, lengths), error_figures(model, cells)
     own, baseline = (each.means() | ({"rows": each.by_row()} if per_row else {}) for each in judged)
     baseline |= errors.pop("baseline")
-    return own | errors | {"baseline": baseline}
+    return Figures(own | errors | {"baseline": baseline}, lengths.tolist())
 
 
 def error_figures(model: Model, cells: Cells) -> dict[str, Any]:

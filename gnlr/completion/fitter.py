@@ -9,6 +9,7 @@ from gnlr.backend import Pattern, on_host
 from gnlr.completion.evaluate import scores_at
 from gnlr.completion.model import Model, factorization_of
 from gnlr.completion.plan import Plan
+from gnlr.completion.queries.embeddings import aligned
 from gnlr.completion.queries.fold_in import fold_in
 from gnlr.data.cells import Cells
 from gnlr.driver.run import Controls, Fit
@@ -78,7 +79,11 @@ class Fitter:
         may_sample &= own is None or problem.noise is not None
 
         def answer(
-            result: Result, factors: Factors, state: State, choices: EventChoices | None = None
+            result: Result,
+            factors: Factors,
+            state: State,
+            choices: EventChoices | None = None,
+            earlier: Factorization | None = None,
         ) -> Model:
             has_rule = problem.has_row_systems and problem.is_least_squares
             rule = solver.row_rule(problem, state) if has_rule else None
@@ -101,8 +106,8 @@ class Fitter:
             model = choices.finished(model) if choices else model
             if features:  # which may be of ids that have no cells
                 counts = [on_host(outcome.masses(side))[:, 0] for side in (0, 1)]
-                model = fold_in(backend.local, model, counts, None, features)
-            return Model(backend.local, model)
+                model, _ = fold_in(backend.local, model, counts, None, features)
+            return Model(backend.local, aligned(model, earlier) if earlier else model)
 
         return Fit(solver, problem, units, rank, home.local, answer)
 

@@ -9,13 +9,14 @@ import numpy as np
 
 from gnlr.backend import device_for, select_backend
 from gnlr.backend.threads import blas_threads, threads_by_default
+from gnlr.completion.feedback import read_as
 from gnlr.completion.fitter import Fitter
 from gnlr.completion.identifiability import (
     warn_if_all_equal,
     warn_if_no_better,
     warn_if_undetermined,
 )
-from gnlr.completion.model import Model, factorization_of, read_as
+from gnlr.completion.model import Model, factorization_of
 from gnlr.completion.plan import Arguments, Plan, plan_for
 from gnlr.completion.rehearsal import expect_fit, likely_rank
 from gnlr.completion.team import Team
@@ -136,6 +137,7 @@ def _started(
 ) -> tuple[Fit, Start]:
     earlier, init = arguments.earlier, arguments.init
     start = earlier and _matched_by_id(earlier, cells, fit)
+    fit = replace(fit, answer=partial(fit.answer, earlier=earlier))
     if not isinstance(fit.solver, IALSSolver):
         return fit, start or warm_start(init, fit.problem, fit.rank)
     if not (earlier or init is None or (isinstance(init, str) and init == "random")):
@@ -158,7 +160,7 @@ def _matched_by_id(model: Factorization, cells: Cells, fit: Fit) -> Factors:
         at = backend.asarray(locate(model.ids[side], cells.ids[side]))
         if not backend.xp.any(at >= 0):
             raise InputError("init has no row ids, or no column ids, in common with the data")
-        factor = model.shifted(backend, side, backend.asarray(factor), back=True)
+        factor = model.shifted(backend, side, backend.asarray(factor[:]), back=True)
         factors.append(backend.xp.where(at[:, None] < 0, 0, factor[at]))
     if map.biased:
         factors[1][:, -1] += model.units.mean - fit.units.mean

@@ -7,7 +7,8 @@ import numpy as np
 
 from gnlr.backend import HOST, Backend, Pattern, host_backend, on_host, stretches
 from gnlr.completion.model import Model, entries_of, factorization_of
-from gnlr.completion.queries.recommend import Choices, recommend
+from gnlr.completion.queries.choices import Choices
+from gnlr.completion.queries.recommend import recommend
 from gnlr.data.cells import Cells
 from gnlr.data.history import History
 from gnlr.data.ids import locate

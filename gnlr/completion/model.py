@@ -20,33 +20,35 @@ from gnlr.backend import (
 )
 from gnlr.backend.arrays import T
 from gnlr.completion import model_format
+from gnlr.completion.feedback import more_cells
 from gnlr.completion.forks import survive_forks
+from gnlr.completion.queries.arguments import bounds, broadcast, moments_of_asking, times_of_cells
+from gnlr.completion.queries.choices import Choices, column_lists, plain_ids
+from gnlr.completion.queries.embeddings import Embeddings, embeddings
 from gnlr.completion.queries.entries import Entries
-from gnlr.completion.queries.fold_in import fold_in
+from gnlr.completion.queries.explain import contributions
+from gnlr.completion.queries.fold_in import Changes, fold_in
 from gnlr.completion.queries.frame import as_frame
-from gnlr.completion.queries.recommend import Choices, as_lists, column_lists, recommend
+from gnlr.completion.queries.other_ids import without
+from gnlr.completion.queries.recommend import as_lists, recommend, recommend_for
 from gnlr.completion.queries.similar import Neighbours
+from gnlr.completion.queries.visitor import visitor_of
 from gnlr.data.cells import Cells
-from gnlr.data.ids import as_ids, joined, locate
-from gnlr.data.times import as_seconds
+from gnlr.data.ids import as_ids, locate
 from gnlr.docstrings import documented
 from gnlr.errors import InputError, true_or_false, warn, whole_number
-from gnlr.factorization.likelihoods import BY_FEEDBACK, BY_NAME
+from gnlr.factorization.likelihoods import BY_NAME
 from gnlr.factorization.model import SIDES, Factorization
-from gnlr.factorization.terms.features import GivenFeatures
+from gnlr.factorization.terms.features import more_features
 from gnlr.io.files import PathLike
-from gnlr.io.formats.archive import Saved, read_archive, write_archive
+from gnlr.io.formats.archive import Saved, map_archive, read_archive, write_archive
 from gnlr.io.options import IF_ANY, ReadOptions
-from gnlr.io.read import as_cells
+from gnlr.ranking import Ranking
 from gnlr.solvers import IALS
-from gnlr.solvers.result import Result
+from gnlr.solvers.result import Result, facts_of
+from gnlr.summaries import as_html
 
 P = ParamSpec("P")
-_NO_TIMES = "times were given, but the model was fitted without any"
-_TIMES_ONLY_RANK = (
-    "for events, predict gives the low-rank score at any time; give recommend the times"
-)
-Reader = Callable[[Any, ReadOptions], Cells]
 
 
 def _query(method: Callable[P, T]) -> Callable[P, T]:
@@ -79,6 +81,7 @@ class Model:
     def __init__(self, backend: Backend, model: Factorization) -> None:
         self._backend, self._model, self._entries = backend, model, Entries(backend, model)
         self._neighbours = Neighbours(self._entries, 0), Neighbours(self._entries, 1)
+        self._check_file: Callable[[], None] | None = None  # if it is mapped
         if backend.name == "cuda":
             survive_forks(self)
 
@@ -100,23 +103,40 @@ class Model:
     @property
     def result(self) -> Result:
         """The factors, and how the method got there."""
-        return self._model.result
+        return factorization_of(self).result
 
     @property
     @_query
     def row_ids(self) -> Array:
         """The id of each row of `to_dense()` and of `result.U`."""
-        return self._model.ids[0].copy()
+        return self._model.as_given(0, self._model.ids[0].copy())
 
     @property
     @_query
     def col_ids(self) -> Array:
         """The id of each column of `to_dense()`, and of each row of `result.V`."""
-        return self._model.ids[1].copy()
+        return self._model.as_given(1, self._model.ids[1].copy())
 
     def __repr__(self) -> str:
         (rows, columns), rank = self._model.seen.shape, self._model.rank
         return f"<Model: {rows:,} × {columns:,}, rank {rank}>"
+
+    @_query
+    def _repr_html_(self) -> str:
+        model, facts = self._model, facts_of(self.result)
+        own: dict[str, Any] = {
+            "feedback": self.feedback,
+            "likelihood": self.likelihood,
+            "cells": model.seen.size,
+        }
+        own |= {"terms": model.term_names or None}
+        own |= {
+            x: y for x, y in (vars(self.settings) if self.settings else {}).items() if x != "rank"
+        }
+        for side, name in enumerate(("first rows", "first columns")):
+            own[name] = [str(each)[:40] for each in on_host(model.ids[side][:5]).tolist()]
+        facts = {"shape": facts.pop("shape")} | own | facts
+        return as_html("gnlr.Model", [each for each in facts.items() if each[1] is not None])
 
     @_query
     def predict(
@@ -165,20 +185,18 @@ class Model:
         [6. 8.]
         """
         backend, entries, home = self._backend, self._entries, backend_of(rows)
-        if times is not None and not self._model.term("times"):
-            raise InputError(_TIMES_ONLY_RANK if self._model.history else _NO_TIMES)
         if clip is not None:
             entries.require_real("clip")
         given = as_ids("rows", rows), as_ids("cols", cols)
-        shape, (rows, cols, times) = _broadcast(
+        shape, (rows, cols, times) = broadcast(
             rows=self._locate(0, given[0]),
             cols=self._locate(1, given[1]),
-            times=None if times is None else as_seconds("the times", times, allow_gaps=True),
+            times=times_of_cells(self._model, times),
         )
         entries.warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is", given)
         means, std = entries.scores(rows, cols, times, return_std)
         means = self._model.likelihood.predicted(backend.xp, means)
-        means = means if clip is None else backend.xp.clip(means, *_bounds(clip))
+        means = means if clip is None else backend.xp.clip(means, *bounds(clip))
         means, std = (
             x if x is None else backend.move(x.reshape(shape), home)[()] for x in (means, std)
         )
@@ -188,17 +206,18 @@ class Model:
     def fold_in(
         self, data: Any = None, *, row_features: Any = None, col_features: Any = None
     ) -> "Model":
-        """Add rows and columns with no refit.
+        """Add cells, rows and columns with no refit.
 
-        A new column is found from the rows that have cells in it. The model's own columns stay
-        as they are, and so do its rows that have no cells here but in new columns.
+        Rows are found from their cells in the model's columns, and a new column from the rows
+        that have cells in it. A column that was folded in goes on learning from later cells, as
+        does one whose cells more than double. The other columns stay as they are.
 
         Parameters
         ----------
         data : anything that `complete` takes, optional
-            A row that has cells in the model's columns is found afresh from those alone, so
-            give all of them. Times of ratings serve to take out the effects that the model
-            knows. Times of events add them to its history, and so move the trend.
+            If a known id's cells include all its earlier ones, they replace them. Otherwise they
+            are added to what is known. Times of ratings serve to take out the effects that the
+            model knows. Times of events add them to its history, and so move the trend.
         row_features, col_features : as for `complete`, optional
             With the columns that the model was fitted with. An id may have these and no cells.
 
@@ -220,15 +239,43 @@ class Model:
         >>> print(model.fold_in(newcomer).predict("Ada", 1).round(2))
         10.0
         """
-        if data is None and row_features is None and col_features is None:
-            raise InputError("fold_in needs data, row_features or col_features")
-        model, cells = self._model, None if data is None else cells_for(self, data)
-        if cells is not None and cells.times is not None and not model.has_times:
-            raise InputError("the new cells have times, but the model was fitted without any")
-        sources = enumerate((row_features, col_features))
-        features = [self._features(side, x, cells) for side, x in sources if x is not None]
-        larger = fold_in(self._backend, model, self._entries.counts, cells, features)
-        return Model(self._backend, larger)
+        return folded_in(self, data, row_features, col_features)[0]
+
+    @_query
+    def without(self, rows: Any = (), cols: Any = ()) -> "Model":
+        """Forget some rows or columns, as when a person asks to be deleted.
+
+        Their ids, factors, cells and times all go. What they taught the other factors stays,
+        until the next fit that has neither their data nor an `init`.
+
+        Parameters
+        ----------
+        rows, cols : id, or list of ids, optional
+            An unknown one warns.
+
+        Returns
+        -------
+        Model
+            A new one.
+
+        Raises
+        ------
+        InputError
+            If no row, or no column, would be left.
+
+        Examples
+        --------
+        >>> model = gnlr.complete([[1, 2, 3], [2, 4, 6], [3, np.nan, np.nan]], 1, method="gn")
+        >>> print(model.without(rows=[1]).row_ids)
+        [0 2]
+        """
+        gone = [
+            on_host(self._locate(k, plain_ids(x))).reshape(-1) for k, x in enumerate((rows, cols))
+        ]
+        for name, at in zip(("row", "column"), gone, strict=True):
+            if unknown := np.count_nonzero(at < 0):
+                warn(f"{unknown:,} of {len(at):,} {name} ids to forget are not in the model")
+        return Model(self._backend, without(self._backend, self._model, [x[x >= 0] for x in gone]))
 
     @_query
     def recommend(
@@ -281,7 +328,7 @@ class Model:
         >>> print(ids, scores.round(2))
         [2 1] [9. 6.]
         """
-        backend, xp, entries = self._backend, self._backend.xp, self._entries
+        entries = self._entries
         entries.require_real("recommend")
         asked, n = self._locate(0, rows), whole_number("n", n, 1)
         entries.warn_of_unknown(asked < 0, "row ids are")
@@ -290,24 +337,116 @@ class Model:
                 "every cell was in the data, so there is nothing to recommend; if its zeros were "
                 "gaps, read it with missing=0, or else pass keep_seen=True"
             )
-        positions = backend.asarray(asked.reshape(-1), np.int64)
-        choices = Choices(
-            column_lists("among", among, self._model.ids[1], len(positions)),
-            column_lists("exclude", exclude, self._model.ids[1], len(positions)),
-            true_or_false("keep_seen", keep_seen),
+        positions = self._backend.asarray(asked.reshape(-1), np.int64)
+        choices = self._choices(
+            among, exclude, len(positions), true_or_false("keep_seen", keep_seen)
         )
-        ranking = recommend(entries, positions, n, choices, self._moments(times, len(positions)))
-        scores = self._model.likelihood.predicted(xp, ranking.scores)
-        scores = scores if clip is None else xp.clip(scores, *_bounds(clip))
-        if scores is not ranking.scores:  # the fillers must stay as they are
-            ranking = ranking._replace(
-                scores=xp.where(xp.isinf(ranking.scores), ranking.scores, scores)
-            )
-        return as_lists(backend, ranking, self._model.ids[1], asked)
+        moments = moments_of_asking(self._model, times, len(positions))
+        return self._lists(recommend(entries, positions, n, choices, moments), asked, clip)
+
+    @_query
+    def recommend_for(
+        self, cols: Any, n: int = 10, *, values: Any = None, among: Any = None, exclude: Any = None
+    ) -> tuple[Any, Any]:
+        """The best columns for a visitor or a basket: a row that is not in the model.
+
+        It is found as `fold_in` would find it, but nothing is copied and nothing is kept.
+
+        Parameters
+        ----------
+        cols : id, or list of ids
+            The row's columns, the oldest first. They are left out of the list. Unknown ones
+            warn, and with no known one the list is that of an unknown row.
+        n : int, default 10
+            How many.
+        values : sequence of numbers, optional
+            One for each of `cols`. Explicit feedback needs them, and for implicit they are counts.
+        among, exclude : list of column ids, optional
+            As for `recommend`.
+
+        Returns
+        -------
+        ids, scores : arrays
+            Best first.
+
+        Raises
+        ------
+        InputError
+            If the model is not of real least squares, or the values are missing or cannot be used.
+
+        Examples
+        --------
+        >>> model = gnlr.complete([[1, 2, 3], [2, 4, 6], [3, np.nan, np.nan]], 1, method="gn")
+        >>> ids, scores = model.recommend_for([0], values=[5])
+        >>> print(ids, scores.round(2))
+        [2 1] [15. 10.]
+        """
+        n, choices = whole_number("n", n, 1), self._choices(among, exclude, 1)
+        ranking = recommend_for(self._entries, visitor_of(self._entries, cols, values), n, choices)
+        return self._lists(ranking, backend_of(cols).asarray(np.array(0)))
+
+    @_query
+    def explain(self, row: Any, col: Any, n: int = 5) -> tuple[np.ndarray, np.ndarray]:
+        """The row's own columns that did most for its score in a column.
+
+        The contributions of all of them add up to about the low-rank score less that of an
+        average row or, for events, to that score itself.
+
+        Parameters
+        ----------
+        row, col : ids
+            One of each.
+        n : int, default 5
+            How many.
+
+        Returns
+        -------
+        ids, contributions : arrays
+            The highest first.
+
+        Raises
+        ------
+        InputError
+            If an id is unknown, or the model is not of real least squares.
+
+        Examples
+        --------
+        >>> model = gnlr.complete([[1, 2, 3], [2, 4, 6], [3, 6, np.nan]], 1, method="gn")
+        >>> ids, contributions = model.explain(2, 2)
+        >>> print(ids, contributions.round(1))
+        [1 0] [7.2 1.8]
+        """
+        n, at = whole_number("n", n, 1), [self._locate(0, row), self._locate(1, col)]
+        for name, given, found in zip(SIDES, (row, col), at, strict=True):
+            if found.ndim or found < 0:
+                raise InputError(f"{name} must be one id that the model has, not {given!r:.60}")
+        columns, sizes = contributions(self._entries, *map(int, at))
+        best = np.argsort(-sizes, kind="stable")[:n]
+        return self._model.as_given(1, on_host(self._model.ids[1])[columns[best]]), sizes[best]
+
+    @_query
+    def embeddings(self) -> tuple[Embeddings, Embeddings]:
+        """A vector for each row and each column, for an index that searches by inner product.
+
+        Their product is the low-rank score, with the mean and biases folded in. If the model went
+        on from an `init`, they are aligned to that one's, so either index serves both for a while.
+
+        Returns
+        -------
+        rows, cols : named tuples (ids, vectors)
+
+        Examples
+        --------
+        >>> model = gnlr.complete([[1, 2, 3], [2, 4, 6], [3, np.nan, np.nan]], 1, method="gn")
+        >>> rows, cols = model.embeddings()
+        >>> print((rows.vectors[2] @ cols.vectors.T).round(2))
+        [3. 6. 9.]
+        """
+        return embeddings(self._entries, 0), embeddings(self._entries, 1)
 
     @documented
     @_query
-    def similar_rows(self, ids: Any, n: int = 10) -> tuple[Any, Any]:
+    def similar_rows(self, ids: Any, n: int = 10, among: Any = None) -> tuple[Any, Any]:
         """The rows that are most like each of these.
 
         {similar}
@@ -318,11 +457,11 @@ class Model:
         >>> print(model.similar_rows(0, n=1)[0])
         [2]
         """
-        return self._similar(0, ids, n)
+        return self._similar(0, ids, n, among)
 
     @documented
     @_query
-    def similar_cols(self, ids: Any, n: int = 10) -> tuple[Any, Any]:
+    def similar_cols(self, ids: Any, n: int = 10, among: Any = None) -> tuple[Any, Any]:
         """The columns that are most like each of these.
 
         {similar}
@@ -333,7 +472,7 @@ class Model:
         >>> print(model.similar_cols(0, n=1)[0])
         [2]
         """
-        return self._similar(1, ids, n)
+        return self._similar(1, ids, n, among)
 
     @_query
     def to_dense(self) -> Array:
@@ -362,7 +501,7 @@ class Model:
             f"a dense {rows:,} × {columns:,} matrix",
             "use predict or recommend",
         )
-        left, right = self._entries.left(backend.xp.arange(rows)), self._entries.every_right
+        left, right = self._entries.left(backend.xp.arange(rows)), self._entries.every_right[:]
         dense = backend.move(left, home) @ backend.move(right, home).T
         for part in stretches(rows, home.cache_numbers // columns):
             dense[part] = self._model.likelihood.predicted(home.xp, dense[part])
@@ -419,29 +558,25 @@ class Model:
     def _arrays(self) -> dict[str, np.ndarray]:
         return model_format.to_arrays(self._model)
 
-    def _features(self, side: int, source: Any, cells: Cells | None) -> GivenFeatures:
-        if (term := self._model.term(name := f"{SIDES[side]}_features")) is None:
-            raise InputError(f"the model was fitted without {name}")
-        ids = on_host(self._model.ids[side])
-        ids = ids if cells is None else joined(ids, on_host(cells.ids[side]))[0]
-        return GivenFeatures(side, source, ids, term.codes)
-
-    def _moments(self, times: Any, rows: int) -> np.ndarray | None:
-        if times is None:
-            return None
-        if self._model.history is None:
-            only_events = "only a model of events changes its lists with time; use predict"
-            raise InputError(only_events if self._model.has_times else _NO_TIMES)
-        moments = as_seconds("the times", times, allow_gaps=True).reshape(-1)
-        if len(moments) not in (1, rows):
-            raise InputError(f"there are {len(moments):,} times, but {rows:,} rows")
-        return np.broadcast_to(moments, rows)
-
-    def _similar(self, side: int, ids: Any, n: int) -> tuple[Any, Any]:
+    def _similar(self, side: int, ids: Any, n: int, among: Any) -> tuple[Any, Any]:
         self._entries.require_real("find similar ids")
         positions = self._backend.asarray((asked := self._locate(side, ids)).reshape(-1), np.int64)
-        ranking = self._neighbours[side].nearest(positions, whole_number("n", n, 1))
-        return as_lists(self._backend, ranking, self._model.ids[side], asked)
+        among = column_lists("among", among, self._model.ids[side], len(positions))
+        ranking = self._neighbours[side].nearest(positions, whole_number("n", n, 1), among)
+        return as_lists(self._entries, ranking, side, asked)
+
+    def _choices(self, among: Any, exclude: Any, rows: int, keep_seen: bool = False) -> Choices:
+        ids = self._model.ids[1]
+        lists = column_lists("among", among, ids, rows), column_lists("exclude", exclude, ids, rows)
+        return Choices(*lists, keep_seen)
+
+    def _lists(self, ranking: Ranking, asked: Array, clip: Any = None) -> tuple[Any, Any]:
+        xp = self._backend.xp
+        scores = self._model.likelihood.predicted(xp, ranking.scores)
+        scores = scores if clip is None else xp.clip(scores, *bounds(clip))
+        if scores is not ranking.scores:  # the fillers must stay as they are
+            scores = xp.where(xp.isinf(ranking.scores), ranking.scores, scores)
+        return as_lists(self._entries, ranking._replace(scores=scores), 1, asked)
 
     def _locate(self, side: int, ids: Any) -> Array:
         """Positions, which stay where the ids were given."""
@@ -449,13 +584,17 @@ class Model:
         return backend_of(ids).asarray(locate(self._model.ids[side], ids))
 
 
-def load(path: PathLike) -> Model:
+def load(path: PathLike, *, mmap: bool = False) -> Model:
     """Open a model that `Model.save` wrote, in this or any earlier release.
 
     Parameters
     ----------
     path : path
         Nothing in the file is unpickled.
+    mmap : bool, default False
+        Whether to leave the large arrays in the file, where all the processes that open it share
+        them. It then opens at once, and the first query checks it for damage. `save` may replace
+        the file meanwhile, but nothing may write into it.
 
     Returns
     -------
@@ -472,44 +611,51 @@ def load(path: PathLike) -> Model:
     >>> gnlr.load("model.npz")
     <Model: 2 × 2, rank 1>
     """
-    arrays = read_archive(path)
-    if "checkpoint" in arrays:
+    saved = map_archive(path) if true_or_false("mmap", mmap) else Saved(read_archive(path))
+    if "checkpoint" in saved:
         raise InputError(f"{path} is a checkpoint, not a model; run its fit again to get that")
-    try:
-        return _from_arrays(arrays)
-    except InputError as error:
-        raise InputError(f"{path} is damaged: {error}") from None
+
+    def checked(step: Callable[[], T]) -> T:
+        try:
+            return step()
+        except InputError as error:
+            raise InputError(f"{path} is damaged: {error}") from None
+
+    def check_file() -> None:
+        checked(lambda: [check() for check in saved.later])
+
+    model = Model(select_backend("cpu"), checked(lambda: model_format.from_arrays(saved)))
+    model._check_file = check_file if saved.later else None
+    return model
+
+
+def folded_in(model: Model, data: Any, *sources: Any) -> tuple[Model, Changes]:
+    """`sources` are the features of rows, and of columns."""
+    if data is None and all(each is None for each in sources):
+        raise InputError("fold_in needs data, row_features or col_features")
+    fitted, cells = factorization_of(model), None if data is None else cells_for(model, data)
+    if cells is not None and cells.times is not None and not fitted.has_times:
+        raise InputError("the new cells have times, but the model was fitted without any")
+    features = [more_features(fitted, k, x, cells) for k, x in enumerate(sources) if x is not None]
+    larger, changes = fold_in(model._backend, fitted, model._entries.counts, cells, features)
+    return Model(model._backend, larger), changes
 
 
 def factorization_of(model: Model) -> Factorization:
+    """The first call checks a mapped file. Every query makes one."""
+    if check_file := model._check_file:
+        check_file()
+        model._check_file = None
     return model._model
 
 
 def home_of(model: Model) -> AbstractContextManager[Any]:
-    return model._backend.home_of(model._model.factors.U)
+    return model._backend.home_of(factorization_of(model).factors.U)
 
 
 def entries_of(model: Model) -> Entries:
+    factorization_of(model)
     return model._entries
-
-
-def read_as(
-    feedback: str | None, data: Any, options: ReadOptions, read: Reader
-) -> tuple[Cells, str]:
-    """The cells for this feedback. If none is stated, pairs with no values are events."""
-    if options.event_weights and feedback == "explicit":
-        raise InputError("event_weights is for implicit feedback")
-    duplicates = options.duplicates or BY_FEEDBACK[feedback or "explicit"].duplicates
-    cells = read(data, replace(options, duplicates=duplicates))
-    feedback = feedback or ("implicit" if cells.are_pairs else "explicit")
-    return BY_FEEDBACK[feedback].usable(cells), feedback
-
-
-def more_cells(feedback: str, data: Any, options: ReadOptions, read: Reader = as_cells) -> Cells:
-    cells, _ = read_as(feedback, data, options, read)
-    if feedback == "explicit" and not cells.has_values:
-        raise InputError("the model is of explicit feedback, but this data has no column of values")
-    return cells
 
 
 def options_for(model: Model, options: ReadOptions) -> ReadOptions:
@@ -526,28 +672,3 @@ def cells_for(model: Model, data: Any, options: ReadOptions | None = None) -> Ce
 def _from_arrays(arrays: dict[str, np.ndarray]) -> Model:
     """Pickles name this function, so it must stay in this module."""
     return Model(select_backend("cpu"), model_format.from_arrays(Saved(arrays)))
-
-
-def _broadcast(**arrays: Array) -> tuple[tuple[int, ...], list[Array]]:
-    """Their common shape, and each as a vector of that size."""
-    shapes = {name: array.shape for name, array in arrays.items() if array is not None}
-    try:
-        shape = np.broadcast_shapes(*shapes.values())
-    except ValueError:
-        found = ", ".join(f"{name} has the shape {shape}" for name, shape in shapes.items())
-        raise InputError(f"the lengths differ: {found}") from None
-    place = backend_of(arrays["rows"])
-    spread = (
-        x if x is None else place.xp.broadcast_to(place.asarray(x), shape) for x in arrays.values()
-    )
-    return shape, [x if x is None else x.reshape(-1) for x in spread]
-
-
-def _bounds(clip: Any) -> tuple[float, float]:
-    try:
-        low, high = map(float, clip)
-    except (TypeError, ValueError):
-        low = high = math.nan
-    if not low <= high:
-        raise InputError(f"clip must be two numbers (low, high), not {clip!r}")
-    return low, high

@@ -30,7 +30,9 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
     (U, V), result, rule = model.factors, model.result, model.rule
     arrays: dict[str, Any] = {"U": U[:, : model.rank], "V": V[:, : model.rank]}
     arrays |= {"row_ids": model.ids[0], "col_ids": model.ids[1], "average": model.average}
-    arrays |= {"heaviest_weight": model.units.heaviest}
+    arrays |= {"heaviest_weight": model.units.heaviest, "alignment": model.alignment}
+    arrays |= {"late_columns": model.late_columns}
+    arrays |= {"numbered": np.array(model.numbered) if any(model.numbered) else None}
     arrays |= {"seen_offsets": model.seen.offsets, "seen_columns": _as_saved(model.seen)}
     arrays |= dict(zip(_UNITS, vars(model.units).values(), strict=False))
     arrays |= {name: result.history[name] for name in ("objective", "seconds")}
@@ -73,8 +75,8 @@ def _as_saved(seen: Pattern) -> Any:
 def from_arrays(saved: Saved) -> Factorization:
     """Checks everything, because the kernels trust the indices that they are given."""
     row_ids, col_ids = (saved(f"{side}_ids", None, kinds="iuU") for side in SIDES)
-    if any((ids[1:] <= ids[:-1]).any() for ids in (row_ids, col_ids)):
-        raise InputError("its ids are out of order")
+    for ids in (row_ids, col_ids):
+        saved.require(ids, lambda x: x[1:] > x[:-1], "its ids are out of order")
     rows, columns = shape = len(row_ids), len(col_ids)
     U = saved("U", rows, None, kinds="fc")
     V = saved("V", columns, U.shape[1], kinds=U.dtype.kind)
@@ -89,6 +91,13 @@ def from_arrays(saved: Saved) -> Factorization:
     units, result = Units(*(float(saved(name)) for name in _UNITS)), _result(saved, U, V)
     units = replace(units, heaviest=saved.optional("heaviest_weight"))
     model = Factorization((row_ids, col_ids), Factors(U, V), Likelihood(), units, pattern, result)
+    if "alignment" in saved:
+        model = replace(model, alignment=saved("alignment", U.shape[1], None, kinds=U.dtype.kind))
+    if "late_columns" in saved:
+        model = replace(model, late_columns=saved("late_columns", columns, kinds="b"))
+    if "numbered" in saved:
+        flags = zip(saved("numbered", 2, kinds="b").tolist(), model.ids, strict=True)
+        model = replace(model, numbered=tuple(x and ids.dtype.kind == "U" for x, ids in flags))
     if "half_life" in saved:
         model = replace(model, history=_history(saved, shape))
     for term in TERMS:
@@ -149,6 +158,6 @@ def _rule(saved: Saved, model: Factorization) -> RowRule:
         *(saved(f"{x}_noise", n, 1) for x, n in zip(SIDES, model.seen.shape, strict=True))
     )
     level_priors = [float(saved(f"{side}_noise_prior")) for side in SIDES]
-    if min(*(each.min() for each in levels), *level_priors) <= 0:
-        raise InputError("its levels of noise are impossible")
+    for each in (*levels, np.array(level_priors)):
+        saved.require(each, lambda x: x > 0, "its levels of noise are impossible")
     return rule._replace(levels=levels, level_priors=level_priors)

@@ -1,5 +1,6 @@
 """Between the user's ids, which are integers or text, and positions."""
 
+import re
 import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
@@ -11,13 +12,19 @@ from gnlr.backend import Array, Backend, backend_of, on_host
 from gnlr.backend.cpu.compact import LookedUp, Runs
 from gnlr.errors import InputError
 
+_NUMERAL = re.compile(r"0|-?[1-9][0-9]{0,19}")
+_FEW_WORDS = 16
+
 
 def as_ids(name: str, ids: Any) -> Array:
     """An array of integers or of text, of any shape, left on its device."""
     backend = backend_of(ids)
     if isinstance(ids, list | tuple):  # NumPy would turn large integers into floats
         guess = np.asarray(ids)
-        ids = guess if guess.dtype.kind in "iu" else np.asarray(ids, dtype=object)
+        is_plain = guess.dtype.kind in "iu" or (
+            guess.dtype.kind == "U" and {*map(type, ids)} == {str}
+        )
+        ids = guess if is_plain else np.asarray(ids, dtype=object)
     array = backend.asarray(ids)
     if array.dtype.kind in "OT":
         array = _from_objects(name, array)
@@ -122,13 +129,13 @@ def _encode_by_table(backend: Backend, ids: Array, limit: int) -> tuple[Array, A
 def locate(known: Array, wanted: Array) -> Array:
     """The position of each wanted id among the sorted known ones, or −1. "42" finds 42."""
     backend = backend_of(wanted)
-    if known.dtype.kind == "U":
-        return backend.asarray(_search(np, known, on_host(wanted).astype(str, copy=False)))
+    if known.dtype.kind == "U":  # with words of another length, NumPy would copy all that are known
+        words = on_host(wanted).astype(str, copy=False)
+        found = _search(np, known, words.astype(known.dtype, copy=False))
+        return backend.asarray(np.where(np.strings.str_len(words) * 4 > known.itemsize, -1, found))
     if wanted.dtype.kind == "U":
-        known = on_host(known).astype(str)
-        order = np.argsort(known)
-        found = _search(np, known[order], wanted)
-        return backend.asarray(np.where(found < 0, -1, order[found]))
+        numbers, is_number = integers_in(wanted, known.dtype)
+        return np.where(is_number, locate(known, numbers), -1)
     xp = backend.xp
     converted = xp.astype(wanted, known.dtype)  # mixed signedness would be compared as floats
     found = _search(xp, backend.asarray(known), converted)
@@ -136,8 +143,42 @@ def locate(known: Array, wanted: Array) -> Array:
 
 
 def _search(xp: Any, known: Array, wanted: Array) -> Array:
-    positions = xp.minimum(xp.searchsorted(known, wanted), known.shape[0] - 1)
+    last = known.shape[0] - 1
+    if xp is np and known.dtype == np.int64 and int(known[-1]) - int(known[0]) == last:
+        return np.where((wanted >= known[0]) & (wanted <= known[-1]), wanted - known[0], -1)
+    positions = xp.minimum(xp.searchsorted(known, wanted), last)
     return xp.where(known[positions] == wanted, positions, -1)
+
+
+def integers_in(words: np.ndarray, dtype: Any = np.int64) -> tuple[np.ndarray, np.ndarray]:
+    """The number that each word is, and whether it is spelled as that is: "7", but not "07"."""
+    flat, limits = np.ascontiguousarray(words).reshape(-1), np.iinfo(dtype)
+    numbers, is_number = np.zeros(len(flat), dtype), np.zeros(len(flat), bool)
+    others: Any = range(len(flat))
+    if len(flat) > _FEW_WORDS:  # short, plain numerals are read all at once
+        letters, lengths = flat.view(np.uint32).reshape(len(flat), -1), np.strings.str_len(flat)
+        is_short = lengths < len(str(limits.max))
+        is_number = is_short & (lengths > 0) & ((letters[:, 0] != ord("0")) | (lengths == 1))
+        for place in range(lengths.max(initial=0, where=is_short)):
+            digits, is_inside = letters[:, place] - np.uint32(ord("0")), lengths > place
+            is_number &= (digits < 10) | ~is_inside
+            numbers = np.where(is_inside, 10 * numbers + digits.astype(dtype), numbers)
+        is_digit = letters[:, 0] - np.uint32(ord("0")) < 10
+        others = np.flatnonzero((letters[:, 0] == ord("-")) | (is_digit & ~is_short))
+    for k in others:
+        if _NUMERAL.fullmatch(flat[k]) and limits.min <= (number := int(flat[k])) <= limits.max:
+            numbers[k], is_number[k] = number, True
+    return numbers.reshape(words.shape), is_number.reshape(words.shape)
+
+
+def with_integers(words: np.ndarray) -> np.ndarray:
+    """Ids that were kept as text, with those that are numbers as numbers again."""
+    numbers, is_number = integers_in(words)
+    if is_number.all():
+        return numbers
+    mixed = words.astype(object)
+    mixed[is_number] = numbers[is_number].tolist()
+    return mixed
 
 
 def united(lists: Iterable[np.ndarray]) -> np.ndarray:
@@ -155,12 +196,13 @@ def united(lists: Iterable[np.ndarray]) -> np.ndarray:
 def joined(known: np.ndarray, added: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """All the ids in order, and the positions of both lists there. "42" joins integers as 42."""
     if known.dtype.kind != added.dtype.kind:
-        words = added.astype(str)
-        try:
-            added = np.array([int(word) for word in words], known.dtype)
-        except (ValueError, OverflowError):
-            added = words
-        if known.dtype.kind == "U" or (added.astype(str) != words).any() or added.dtype.kind == "U":
-            known, added = known.astype(str), words
+        added = added.astype(str)
+        if known.dtype.kind != "U":
+            numbers, is_number = integers_in(added, known.dtype)
+            known, added = (known, numbers) if is_number.all() else (_spelled(known), added)
     ids, positions = np.unique_inverse(np.concat([known, added]))
     return ids, positions[: len(known)], positions[len(known) :]
+
+
+def _spelled(numbers: np.ndarray) -> np.ndarray:
+    return numbers.astype(f"U{max(len(str(each)) for each in (numbers.min(), numbers.max()))}")

@@ -1,6 +1,6 @@
 """Parting cells into those to fit, and those to judge by."""
 
-from typing import Any
+from typing import Any, cast
 
 from gnlr.backend import Array
 from gnlr.data.cells import Cells
@@ -45,13 +45,17 @@ def checked_way(fraction: Any, by: str | None, at: Any) -> str:
 
 
 def _since(events: Cells, at: Any) -> Array:
-    home, moment = events.home, as_seconds("the moment to cut at", at)
+    home, times, moment = (
+        events.home,
+        cast(Array, events.times),
+        as_seconds("the moment to cut at", at),
+    )
     if moment.ndim:
         raise InputError(f"a split is cut at one moment, not at {moment.size:,}")
-    first, last = home.smallest(events.times), float(home.largest(events.times))
+    first, last = home.smallest(times), float(home.largest(times))
     if not first < float(moment) <= last:
         raise InputError(
             f"a cut at {as_date(float(moment))} leaves one part empty, since the times run from "
             f"{as_date(first)} to {as_date(last)}"
         )
-    return events.times >= float(moment)
+    return times >= float(moment)

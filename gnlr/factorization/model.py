@@ -9,6 +9,7 @@ import numpy as np
 from gnlr.backend import Array, Backend, Pattern
 from gnlr.data.cells import Cells, Labels
 from gnlr.data.history import History
+from gnlr.data.ids import with_integers
 from gnlr.driver.units import Units
 from gnlr.factorization.renumbering import Renumbering
 from gnlr.factorization.reranking import Reranker
@@ -40,6 +41,9 @@ class Factorization:
     terms: tuple["Term", ...] = ()
     labels: tuple[Labels, ...] = ()  # of the rows and columns, if the data was a wide table
     history: History | None = None  # if the data was events with times
+    numbered: tuple[bool, ...] = (False, False)  # whether ids were integers until text joined them
+    late_columns: np.ndarray | None = None  # a mask of those that were folded in, if any were
+    alignment: np.ndarray | None = None  # which turns its embeddings to those of its init
 
     @property
     def rank(self) -> int:
@@ -54,6 +58,11 @@ class Factorization:
         return *self.terms, self.likelihood
 
     @property
+    def term_names(self) -> list[str]:
+        """Of those that do anything."""
+        return [term.name for term in self.terms if getattr(term, "weight", 1)]
+
+    @property
     def has_times(self) -> bool:
         return bool(self.history or self.term("times"))
 
@@ -64,6 +73,14 @@ class Factorization:
         for term in self.terms:
             known = term.settings(known)
         return known
+
+    def as_given(self, side: int, ids: Array) -> Array:
+        """Some of its ids, of the types that they came with."""
+        return with_integers(ids) if self.numbered[side] else ids
+
+    def as_solved(self, backend: Backend, side: int, rows: Array) -> Array:
+        """Rows of a factor as the solver had them, in float64."""
+        return self.shifted(backend, side, rows, back=True) / self.stretch(backend)
 
     def term(self, name: str) -> Any:
         return next((each for each in self.terms if each.name == name), None)
@@ -78,6 +95,12 @@ class Factorization:
         """Rows as the solver found them, moved to where the model keeps them; or back."""
         for term in self.terms:
             rows = term.shifted(backend, side, rows, back)
+        return rows
+
+    def extended(self, xp: Any, side: int, rows: Array, at: Array) -> Array:
+        """The rows at these positions, with more columns so that a product is the score."""
+        for part in self.parts:
+            rows = part.extended(xp, self, side, rows, at)
         return rows
 
     def with_factors(self, backend: Backend, home: Backend, factors: Factors) -> "Factorization":
@@ -106,16 +129,30 @@ class Outcome(NamedTuple):
         return self.problem.backend.allgather(self.problem.sides[side].mass)
 
 
+class AllCells(NamedTuple):
+    """The pull of every cell towards zero. Along these axes it is only a ridge."""
+
+    targets: Array  # of each id of the other side, by which its row is multiplied
+    axes: Array
+    ridge: Array
+
+
 class NewRows(NamedTuple):
-    """Ids of one side that are to be found from their cells. All is float64."""
+    """Ids of one side that are to be found from their cells. All is float64.
+
+    If any cells are `earlier`, the unknowns are the changes to the rows, and those hold them back.
+    """
 
     side: int
-    at: Array  # their positions in the model
     cells: Side  # with the values that were `measured`, less any effects, in the solver's units
     values: Array  # as they were given
     effects: Array
-    other: Array  # the other factor
+    met: Array  # the positions of the other side's ids, which are the columns of the cells
+    other: Array  # their rows
+    rule: RowRule  # likewise for those alone
     means: Array  # the terms' part of the prior mean, or None
+    all_cells: AllCells | None
+    earlier: Array = None  # a mask
 
 
 class Part:
@@ -178,9 +215,19 @@ class Likelihood(Part):
     def admit(self, at: At, values: np.ndarray, is_cold: Sequence[np.ndarray]) -> None:
         """See the cells that are being folded in, before they are `measured`."""
 
+    def for_visitor(self, values: np.ndarray) -> Self:
+        """As it would be if the first row were new, and had these values."""
+        return self
+
+    def all_cells(self, backend: Backend, model: Factorization, side: int) -> AllCells | None:
+        """What the cells that a row of this side lacks say of it, if anything."""
+        return None
+
+    def count(self, side: int, at: Array, counts: Array) -> None:
+        """See how many cells these ids have been found from, while they are being folded in."""
+
     def solved(self, model: Factorization, new: NewRows) -> Solved:
-        assert model.rule is not None
-        return model.rule.solve(new.side, new.cells, new.other, model.biased, new.means)
+        return new.rule.solve(new.side, new.cells, new.other, model.biased, new.means)
 
     def in_data_units(self, side: int, rows: Array, at: Array = None) -> Array:
         """Rows of this side, or those at some positions, times any unit that each id has."""
@@ -233,7 +280,7 @@ class Term(Part):
         """What it adds to these cells beyond `extended`, and its variance, for data of size 1."""
 
     def prior_means(self, side: int, at: Array) -> Array:
-        """What it adds to the prior means of these ids."""
+        """What it adds to the prior means of these ids or, for None, of a stranger."""
 
     def shifted(self, backend: Backend, side: int, rows: Array, back: bool) -> Array:
         return rows
@@ -241,6 +288,10 @@ class Term(Part):
     def reranker(self, seen: Pattern, history: History | None) -> Reranker | None:
         """What it does to lists alone. This is made once, for a model that has these cells."""
         return None
+
+    def after_forgetting(self, model: Factorization) -> Self:
+        """Without any trace of the ids that have been `renumbered` away."""
+        return self
 
     def settings(self, known: Any) -> Any:
         return known

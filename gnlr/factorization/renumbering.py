@@ -18,7 +18,7 @@ class Renumbering:
         home, places = backend_of(array), self.places[side]
         moved = home.xp.empty((self.shape[side] + 1, *array.shape[1:]), dtype=array.dtype)
         moved[...] = filler
-        moved[home.asarray(np.where(places < 0, self.shape[side], places))] = array
+        moved[home.asarray(np.where(places < 0, self.shape[side], places))] = array[:]
         return moved[:-1]
 
     def cells(

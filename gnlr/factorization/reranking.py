@@ -51,9 +51,19 @@ def asked_of(
     return Asked(rows, cells, moments, latest.pattern, ages)
 
 
+def asked_by_visitor(oldest_first: Pattern, cells: Pattern, history: History | None) -> Asked:
+    """Its last event is taken to be now, and the others to have come at the usual pace."""
+    rows, last = np.full(1, -1), oldest_first.indices[-LATEST:]
+    if history is None:
+        return Asked(rows, cells)
+    latest = Pattern(np.array([0, len(last)]), last, cells.shape)
+    return Asked(rows, cells, np.full(1, history.end), latest, np.arange(1.0 * len(last))[::-1])
+
+
 def combined(rerankers: Sequence[Reranker], asked: Asked) -> Adjustment:
-    whole, *others = (each(asked) for each in rerankers)
+    whole, *others = [each(asked) for each in rerankers] or [Adjustment()]
     for each in others:
         boost = whole.boost * each.boost if np.ndim(whole.boost) else each.boost
-        whole = Adjustment(whole.bonus + each.bonus, boost)
+        bonus = whole.bonus + each.bonus if np.ndim(each.bonus) else whole.bonus
+        whole = Adjustment(bonus, boost)
     return whole

@@ -45,6 +45,11 @@ class IdLists:
                 f"{path} may list column ids, or pairs; give it a header, as in 'row,col'"
             )
 
+    def for_all(self) -> np.ndarray:
+        if self._shared is None:
+            raise InputError("a visitor has no row id, so give a file of column ids alone")
+        return self._shared
+
     def of(self, rows: np.ndarray) -> np.ndarray | list[np.ndarray]:
         if self._shared is not None:
             return self._shared

@@ -14,7 +14,6 @@ _CUTS = np.linspace(0.6, 0.97, 16)  # as shares of the events
 _HORIZON = 0.03  # likewise
 _ROWS, _CANDIDATES, _DEPTH = 300, 300, 20
 _FEWEST_EVENTS = 30  # in a half-life
-_AS_GOOD = 0.996  # as the best; of such half-lives, the longest is the steadiest
 _SEEN, _WANTED = 1, 2
 
 
@@ -33,7 +32,7 @@ def chosen_half_life(history: History) -> float:
         recent = RecentCounts(history, half_life)
         gains.append(sum(cut.gain(recent.at(cut.moment)) for cut in cuts))
     smoothed = np.convolve(np.pad(gains, 1, "edge"), [1, 2, 1], "valid")
-    return float(half_lives[np.argmax(smoothed >= _AS_GOOD * smoothed.max())])
+    return float(half_lives[np.argmax(smoothed)])
 
 
 class _Cut:

@@ -1,10 +1,12 @@
 """What a fit gives back."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gnlr.backend import Array
+from gnlr.summaries import as_html
 
 HISTORY_DTYPE = np.dtype([("objective", np.float64), ("seconds", np.float64)])
 
@@ -58,3 +60,20 @@ class Result:
             f"<Result: {rows:,} × {self.V.shape[0]:,} of rank {rank}{residual}, {ending} after "
             f"{self.iterations:,} iterations, on {self.backend}>"
         )
+
+    def _repr_html_(self) -> str:
+        return as_html("gnlr.Result", facts_of(self).items())
+
+
+def facts_of(result: Result) -> dict[str, Any]:
+    facts = {
+        "shape": f"{result.U.shape[0]:,} × {result.V.shape[0]:,}",
+        "rank": result.U.shape[1],
+        "status": result.status,
+        "iterations": result.iterations,
+        "seconds": float(result.history.seconds.sum()),
+        "residual": result.residual,
+        "certificate": result.certificate,
+        "backend": result.backend,
+    }
+    return {name: fact for name, fact in facts.items() if fact is not None}

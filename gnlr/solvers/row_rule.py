@@ -3,15 +3,15 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gnlr.backend import Array, RowSteps
+from gnlr.backend import Array, Backend, RowSteps
 from gnlr.backend.moments import features
 from gnlr.backend.noise_levels import precision_of
-from gnlr.solvers.parts.dense import adjoint, eigenpairs, multiplied
+from gnlr.solvers.parts.dense import eigenpairs, multiplied
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.side import Side
 
 _LEAST_RIDGE = 1e-10  # with no penalty, this gives a row with too few entries the least norm
-_STEPS_FROM_ZERO, _LEVEL_ROUNDS = 30, 3
+_LEVEL_ROUNDS = 3
 
 
 class Solved(NamedTuple):
@@ -32,38 +32,50 @@ class RowRule(NamedTuple):
     noise: float = 0.0  # the variance of an entry of average weight
     variances: Factors | None = None  # of each number in the factors
     levels: Factors | None = None  # by which each id multiplies the noise, and its prior's variance
-    level_priors: Sequence[float] = ()  # their degrees of freedom
+    level_priors: Sequence[float] = ()  # their degrees of freedom; without, new rows have 1
 
-    def solve(
-        self, side: int, rows: Side, V: Array, biased: bool, means: Array, unseen: float = 0.0
-    ) -> Solved:
-        """New rows of this side. All is float64.
+    def among(self, side: int, at: Array) -> "RowRule":
+        """As if only these ids of this side existed."""
 
-        `means` are added to the prior's. With the weight `unseen`, every cell is pulled to zero.
-        """
-        backend, xp = rows.backend, rows.backend.xp
-        ridge = backend.doubled(self.ridges[side]) * (xp.sqrt(rows.mass) if self.by_count else 1.0)
-        if unseen:
-            start = Factors(xp.zeros((rows.mass.shape[0], V.shape[1]), dtype=V.dtype), V)
-            moved = refined_against_all_cells(rows, start, ridge, unseen, _STEPS_FROM_ZERO)
-            return Solved(moved.own @ adjoint(backend, moved.axes))
+        def some(pair: Factors | None) -> Factors | None:
+            return pair and pair._replace(**{pair._fields[side]: pair[side][at]})
+
+        return self._replace(variances=some(self.variances), levels=some(self.levels))
+
+    def ridge(self, side: int, rows: Side) -> Array:
+        backend = rows.backend
+        return backend.doubled(self.ridges[side]) * (rows.mass**0.5 if self.by_count else 1.0)
+
+    def prior_means(self, side: int, rows: Side, V: Array) -> Array:
+        """What the rows' choice of cells says of them, or 0."""
+        if (prior := self.priors[side]) is None:
+            return 0.0
+        backend, weights = rows.backend, self._weights(rows.backend, 1 - side)
+        met = V if weights is None else V * weights
+        neighbours = backend.sparse_product(rows.pattern, rows.given_weights, met, False)
+        return features(backend.xp, rows.mass, neighbours) @ prior
+
+    def solve(self, side: int, rows: Side, V: Array, biased: bool, means: Array) -> Solved:
+        """New rows of this side. All is float64. Any `means` are added to the prior's."""
+        backend, xp, ridge = rows.backend, rows.backend.xp, self.ridge(side, rows)
         ridge = xp.maximum(ridge, _LEAST_RIDGE * xp.mean(V**2))
-        weights = self.levels and precision_of(xp, backend.doubled(self.levels[1 - side]))
-        if (prior := self.priors[side]) is not None:
-            met = V if weights is None else V * weights
-            neighbours = backend.sparse_product(rows.pattern, rows.given_weights, met, False)
-            means = features(xp, rows.mass, neighbours) @ prior + (0.0 if means is None else means)
+        weights = self._weights(backend, 1 - side)
+        if self.priors[side] is not None:
+            means = self.prior_means(side, rows, V) + (0.0 if means is None else means)
         variance, scale = self.variances and backend.doubled(self.variances[1 - side]), 1.0
         levels = None
-        for _ in range(_LEVEL_ROUNDS if self.levels else 1):
+        for _ in range(_LEVEL_ROUNDS if self.level_priors else 1):
             pull = None if means is None else ridge * means * scale
             found = backend.solve_rows(rows.systems(V, ridge, biased, pull, variance, weights))
-            if self.levels and found.variance is not None:
+            if self.level_priors and found.variance is not None:
                 given = found.misfit, found.variance, ridge, rows.counts, self.noise
                 levels, _, scale, _ = backend.noise_levels(*given, self.level_priors[side])
         if found.variance is None:
             return Solved(found.solution)
         return Solved(found.solution, self.noise * scale**2 * found.variance, levels)
+
+    def _weights(self, backend: Backend, side: int) -> Array:
+        return self.levels and precision_of(backend.xp, backend.doubled(self.levels[side]))
 
 
 class HalfSweep(NamedTuple):

@@ -29,6 +29,7 @@ def test_times_are_mentioned_or_used(command):
     assert (code, err) == (0, "")
     model, (rows, cols, times) = gnlr.load("m"), pl.read_csv("pairs.csv")
     figures = json.loads(command("evaluate", "m", "all.csv", "--json")[1])
+    del figures["standard_errors"]
     assert figures == gnlr.evaluate(model, gnlr.read("all.csv", time=True))
     assert json.loads(out)["test_rmse"] == json.loads(out)["train_rmse"] == figures["rmse"] < 0.3
     for flags in ((), ("--time-column", "times")):

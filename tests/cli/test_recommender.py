@@ -7,9 +7,10 @@ from pathlib import Path
 import numpy as np
 import polars as pl
 import pytest
+import scipy.stats
 
 import gnlr
-from tests.problems import clicks
+from tests.problems import clicks, news
 
 GIVEN = "--rank", 5, "--reg", 2, "--unseen-weight", 0.3, "--popularity", 0.1
 
@@ -34,15 +35,21 @@ def table(result):
 
 def test_fit_and_evaluate_print_the_same_figures(command, model):
     expected = gnlr.evaluate(model, "test.csv", n=5)
-    assert json.loads(command("evaluate", "m.npz", "test.csv", "-n", 5, "--json")[1]) == expected
+    printed = json.loads(command("evaluate", "m.npz", "test.csv", "-n", 5, "--json")[1])
+    error = scipy.stats.sem(gnlr.evaluate(model, "test.csv", n=5, per_row=True)["rows"]["ndcg"])
+    assert printed.pop("standard_errors")["ndcg"] == pytest.approx(error)
+    assert printed == expected
     words = "fit", "train.csv", "--test", "test.csv", "-n", 5, "--implicit", *GIVEN
     report = json.loads(command(*words, "--json")[1])
     assert {key: report[key] for key in expected} == expected
     assert (report["columns"], report["feedback"]) == (["user", "book", None], "implicit")
     assert report["settings"] == vars(model.settings)
-    line = f"{expected['ndcg']:.4f}, where popularity has {expected['baseline']['ndcg']:.4f}"
+    own, rival = expected["ndcg"], expected["baseline"]["ndcg"]
+    line = f"{own:.4f} ± {error:.4f}, where popularity has {rival:.4f}"
     assert line in command(*words, "--plot", "p.png")[1]
     assert line in command("evaluate", "m.npz", "test.csv", "-n", 5)[1]
+    assert line in (both := command("evaluate", "m.npz", "test.csv", "-n", "5,20")[1])
+    assert "MRR@20" in both
     assert "recall@10" in command("fit", "train.csv", "--holdout", 0.2, "--init", "m.npz")[1]
 
 
@@ -99,3 +106,82 @@ def test_fold_in(command, model):
     assert (code, "1 rows and 1 columns" in out) == (0, True)
     expected = model.fold_in("new.csv").to_dense()
     np.testing.assert_array_equal(gnlr.load("larger.npz").to_dense(), expected)
+    Path("more.csv").write_text("user,book\n2,b0\n3,new\n")
+    assert (
+        "updated   2 rows and 1 columns"
+        in command("fold-in", "larger.npz", "more.csv", "-o", "l")[1]
+    )
+
+
+def test_a_visitor(command, model):
+    Path("stock").write_text("b3\nb7\nb9\n")
+    found = table(
+        command("recommend", "m.npz", "--for", "b1", "b5", "--values", "1,4", "--among", "stock")
+    )
+    ids, scores = model.recommend_for(["b1", "b5"], values=[1, 4], among=["b3", "b7", "b9"])
+    assert found["col"].to_list() == ids.tolist()
+    np.testing.assert_allclose(found["score"], scores, rtol=1e-6)
+    assert "does not go with" in command("recommend", "m.npz", "--for", "b1", "--keep-seen")[2]
+    assert "goes with --for" in command("recommend", "m.npz", 1, "--values", 1)[2]
+
+
+def test_embeddings_and_the_types_of_ids(command, model):
+    for flags, (ids, vectors) in zip((["--rows"], []), model.embeddings(), strict=True):
+        assert command("embeddings", "m.npz", "-o", "e.parquet", *flags) == (0, "", "")
+        written = pl.read_parquet("e.parquet")
+        assert written["id"].to_list() == ids.tolist()
+        np.testing.assert_array_equal(written["vector"].to_numpy(), vectors)
+    command("embeddings", "m.npz", "-o", "e.csv")
+    np.testing.assert_allclose(pl.read_csv("e.csv").drop("id"), vectors, atol=1e-6)
+    command("recommend", "m.npz", 4, 5, "-n", 1, "-o", "r.parquet")
+    assert pl.read_parquet("r.parquet")["row"].to_list() == [4, 5]
+    model.fold_in(gnlr.Observations(["guest"], ["b1"])).save("mixed.npz")
+    assert command("recommend", "mixed.npz", "--all", "-n", 1)[1].count("\n") == 1 + 151
+
+
+def test_forget(command, model):
+    code, out, err = command("forget", "m.npz", 4, 5, 999, "-o", "m.npz")
+    assert (code, "2 rows and 0 columns" in out, "1 of 3 row ids" in err) == (0, True, True)
+    command("forget", "m.npz", "b1", "--cols", "-o", "m.npz")
+    assert repr(gnlr.load("m.npz")) == "<Model: 148 × 59, rank 5>"
+
+
+def test_a_log_is_judged_on_its_future(command, model):
+    log = pl.DataFrame(news()).select(user="rows", item="cols", time=pl.col("times").cast(int))
+    log.sample(fraction=1, shuffle=True, seed=0).write_csv("log.csv")
+    words = "fit", "log.csv", "--rank", 8, "--holdout-from", log["time"].quantile(0.97), "--json"
+    (_, out, err), timed = command(*words), json.loads(command(*words, "--time", "-o", "t")[1])
+    assert "--time would use to learn what is popular now" in err
+    assert "no better than recent popularity; pass --time" in err
+    assert json.loads(out)["baseline"] == timed["baseline"]
+    assert timed["ndcg"] > timed["baseline"]["ndcg"] > 2 * json.loads(out)["ndcg"]
+    assert "trend" in timed["terms"]
+    early = table(command("recommend", "t", 3, "--at", log["time"].quantile(0.3)))
+    assert early["col"].max() < table(command("recommend", "t", 3))["col"].min()
+    last = command("fit", "log.csv", *GIVEN, "--neighbours", 0, "--time", "--holdout-by", "last")
+    assert "where recent popularity has" in last[1]
+    assert "not both" in command("fit", "log.csv", "--holdout-by", "last", "--holdout", 0.1)[2]
+    assert "one part empty" in command("fit", "log.csv", "--holdout-from", "1999-01-01")[2]
+
+
+@pytest.mark.parametrize("name", ["kinds.csv", "kinds.parquet"])
+@pytest.mark.parametrize("kinds", [("View", "cart", "remove"), ("1", "2", "3")])
+def test_kinds_of_event(command, model, name, kinds):
+    events, weights = pl.read_csv("train.csv"), np.array([1, 3.5, 0])
+    which = np.arange(len(events)) % 7 % 3
+    log = events.select(pl.col("user") + 10, kind=np.array(kinds)[which], book="book", price=2.5)
+    (log.write_csv if name.endswith("csv") else log.write_parquet)(name)
+    given = [f"{kind.lower()}={weight}" for kind, weight in zip(kinds, weights, strict=True)]
+    assert command("fit", name, "--event-weights", ",".join(given), *GIVEN, "-o", "k")[::2] == (
+        0,
+        "",
+    )
+    counts = gnlr.Observations(log["user"], log["book"], weights[which])
+    expected = gnlr.complete(counts, method=model.settings).to_dense()
+    np.testing.assert_allclose(gnlr.load("k").to_dense(), expected, atol=1e-5)
+    assert (
+        f"'{kinds[2]}' is a kind with no weight"
+        in command("fit", name, "--event-weights", ",".join(given[:2]))[2]
+    )
+    assert "no column has such kinds" in command("fit", name, "--event-weights", "like=1")[2]
+    assert "each kind once" in command("fit", name, "--event-weights", "view=-1")[2]

@@ -4,6 +4,7 @@ The table is the manual's, and is written out here so that no method can widen i
 """
 
 import pickle
+import warnings
 
 import numpy as np
 import polars as pl
@@ -12,7 +13,7 @@ import pytest
 import gnlr
 from gnlr.solvers import IALS, METHODS, solver_for
 from gnlr.solvers.problem import Demand
-from tests.problems import Quantile, clicks, films, sampled, sittings
+from tests.problems import Quantile, clicks, films, news, sampled, sittings
 
 CAN = {
     "vb": {"ratings", "biases", "times", "row_features", "col_features", "huber", "counts"},
@@ -22,7 +23,7 @@ CAN = {
     "rc-admm": {"ratings", "complex", "operator"},
     "ama": {"ratings", "complex", "operator", "huber", "logistic"},
     "varpro": {"ratings"},
-    "ials": {"events", "row_features", "col_features"},
+    "ials": {"events", "times", "row_features", "col_features"},
 }
 EVERYONES = {"weights", "reg", "init", "checkpoint", "saving"}
 TRUTH = 2 * np.outer(np.cos(np.arange(24)), np.sin(np.arange(1, 19)))
@@ -68,6 +69,16 @@ def biases(case):
 
 
 def times(case):
+    if case.method == "ials":
+        past, future = gnlr.Observations(**news(120, 40)).split(0.05, by="time")
+        method = IALS(unseen_weight=0.3, popularity=0.1, neighbours=0)
+        with warnings.catch_warnings(action="ignore"):  # of cells that cannot be found
+            with_them, without = (
+                gnlr.evaluate(case.fit(x, 2, method=method), future, n=3)["ndcg"]
+                for x in (past, gnlr.Observations(past.rows, past.cols))
+            )
+        assert with_them > 2 * without
+        return
     cells = sittings(rows=24, columns=30)
     cells["values"] = abs(cells["values"])
     timed = gnlr.Observations(**cells)

@@ -75,19 +75,21 @@ def test_the_rank_doubles_for_as_long_as_that_helps(monkeypatch, groups, least, 
         Search, "_doubled", lambda own, x: ranks.append(x.factors.U.shape[1]) or doubled(own, x)
     )
     rest, held_out = gnlr.Observations(*np.nonzero(clicks(900, 240, groups))).split(0.2)
-    model = fitted(rest)
+    model = fitted(rest, method=IALS(neighbours=0))
     assert least <= model.settings.rank <= most
     assert ranks == [2, 4, 8, 16, 32, 64][: len(ranks)] != []
     found, narrow = (
-        gnlr.evaluate(each, held_out)["ndcg"] for each in (model, fitted(rest, rank=2))
+        gnlr.evaluate(each, held_out)["ndcg"]
+        for each in (model, fitted(rest, method=IALS(rank=2, neighbours=0)))
     )
     assert found > 1.1 * narrow
 
 
 @pytest.mark.parametrize("name", vars(GIVEN))
 def test_a_given_setting_is_kept(name):
-    model = fitted(method=IALS(**{name: getattr(GIVEN, name)}))
-    assert getattr(model.settings, name) == getattr(GIVEN, name)
+    value = getattr(replace(GIVEN, neighbours=0.7), name)
+    model = fitted(method=IALS(**{name: value}))
+    assert getattr(model.settings, name) == value
     assert None not in vars(model.settings).values()
 
 
@@ -126,6 +128,15 @@ def test_neither_threads_nor_the_unit_of_the_counts_matter():
     same(fitted(threads=1), fitted(threads=3))
     models = (fitted(COUNTS * unit, method=GIVEN).to_dense() for unit in (1, 1e-20, 1e20))
     assert np.ptp(list(models), axis=0).max() < 1e-3
+
+
+def test_one_tiny_count_flattens_no_confidence():
+    counts, cell = 1.0 * COUNTS, tuple(np.argwhere(COUNTS == 0)[0])
+    counts[cell] = 1e-12
+    plain, with_it, flat = (
+        fitted(x, method=GIVEN).to_dense() for x in (COUNTS, counts, COUNTS > 0)
+    )
+    assert abs(with_it - plain).mean() < 0.05 * abs(flat - plain).mean()
 
 
 def test_rows_with_no_events_get_the_popular_columns(backend):
@@ -241,8 +252,8 @@ def test_gowalla(real_data):
     )
     assert (len(training), len(test), training.shape) == (810_128, 217_242, (29_858, 40_981))
     figures = gnlr.evaluate(fitted(training), test, n=20)
-    assert figures["recall"] > 0.178
-    assert figures["ndcg"] > 0.152
+    assert figures["recall"] > 0.193
+    assert figures["ndcg"] > 0.161
 
 
 def test_the_search_stops_early_where_nothing_can_be_learned():

@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import mean_absolute_error, ndcg_score, root_mean_squared_error
 
 import gnlr
+from gnlr.factorization.reranking import Adjustment
 from gnlr.solvers import IALS
 from tests.problems import clicks, low_rank, sampled
 
@@ -83,7 +84,17 @@ def test_the_short_cut_for_one_row_gives_the_same_lists(monkeypatch, dtype):
             ids, scores = model.recommend(row, **choices)
             np.testing.assert_allclose(scores, together[row], atol=1e-6)
             np.testing.assert_allclose(scores, model.to_dense()[row, ids], atol=1e-6)
-    assert len(model._entries.shortlist.of(model._entries.left(np.array([0]))[0], 10)) < 300
+    assert (
+        len(
+            model._entries.shortlist.of(
+                model._entries.left(np.array([0]))[0],
+                10,
+                Adjustment(),
+                np.zeros(len(model.col_ids), bool),
+            )
+        )
+        < 300
+    )
 
 
 def test_neighbours_are_of_the_same_group_and_not_rare(backend):
@@ -118,7 +129,11 @@ def by_hand(scores, seen, wanted, n):
     scores, wanted = np.where(seen, -1e9, scores)[rows], wanted[rows]
     lists = np.argsort(-scores, axis=1, kind="stable")[:, :n]
     hits = np.take_along_axis(wanted, lists, axis=1).sum(axis=1)
+    places = [1 + np.flatnonzero(row[own]) for row, own in zip(wanted, lists, strict=True)]
+    precisions = [sum(k / place for k, place in enumerate(each, 1)) for each in places]
     return {
+        "map": np.mean(precisions / np.minimum(wanted.sum(axis=1), n)),
+        "mrr": np.mean([1 / each[0] if len(each) else 0 for each in places]),
         "recall": np.mean(hits / wanted.sum(axis=1)),
         "precision": np.mean(hits / n),
         "ndcg": ndcg_score(wanted, scores, k=n),
@@ -147,6 +162,26 @@ def test_the_figures_are_those_of_scikit_learn(backend, feedback, n):
     figures = gnlr.evaluate(model, held_out, n=n)
     assert figures.pop("baseline") == pytest.approx(baseline)
     assert figures == pytest.approx(own)
+
+
+def test_several_lengths_and_each_row():
+    rest, held_out = gnlr.Observations(*np.nonzero(clicks())).split(0.2)
+    model = gnlr.complete(rest, method=SETTINGS)
+    several = gnlr.evaluate(model, held_out, n=[7, 1, 100], per_row=True)
+    for k, n in enumerate([7, 1, 100]):
+        single = gnlr.evaluate(model, held_out, n=n, per_row=True)
+        for both, one in ((several, single), (several["baseline"], single["baseline"])):
+            assert both["coverage"][k] == one["coverage"]
+            assert one["rows"].pop("ids").tolist() == sorted(set(held_out.rows))
+            for name, each in one["rows"].items():
+                assert both[name][k] == pytest.approx(one[name]) == each.mean()
+                np.testing.assert_allclose(both["rows"][name][:, k], each)
+    own = held_out.cols[held_out.rows == several["rows"]["ids"][3]]
+    found = np.isin(own, model.recommend(several["rows"]["ids"][3], 7)[0]).mean()
+    assert several["rows"]["recall"][3, 0] == found
+    for n in ([], [3, 0], 2.5):
+        with pytest.raises(gnlr.InputError, match="n must be a whole number"):
+            gnlr.evaluate(model, held_out, n=n)
 
 
 def test_the_mean_is_the_baseline_of_a_model_with_no_biases():

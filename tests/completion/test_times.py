@@ -120,7 +120,5 @@ def test_one_time_for_all_or_one_for_each(times):
 def test_what_cannot_use_times_says_so():
     with pytest.raises(gnlr.InputError, match=r"als cannot handle times; use the method 'vb'"):
         gnlr.complete(REST, method="als")
-    with pytest.raises(gnlr.InputError, match="ials cannot handle times"):
-        gnlr.complete(gnlr.Observations([1], [1], times=[0]), feedback="implicit")
     with pytest.raises(gnlr.InputError, match="fitted without"):
         gnlr.complete(timeless(REST), 2).predict(0, 0, times=0)

@@ -1,6 +1,8 @@
 """Times in every form, and holding out the latest cells."""
 
 import datetime
+import pickle
+from collections import Counter
 
 import numpy as np
 import pandas as pd
@@ -129,3 +131,66 @@ def test_the_latest_cells_are_held_out(times):
     np.testing.assert_array_equal(held_out.times, held_out.values)
     with pytest.raises(gnlr.InputError, match="no times to split by"):
         gnlr.Observations(places, places).split(0.3, by="time")
+
+
+EVENTS = st.lists(st.tuples(*[st.integers(0, 2)] * 2, st.integers(0, 6)), min_size=2, max_size=25)
+
+
+def tally(data):
+    return Counter(dict(zip(zip(data.rows, data.cols, strict=True), data.values, strict=True)))
+
+
+@given(EVENTS, st.randoms())
+def test_all_that_happened_before_a_cut_stays_whatever_the_order(events, random):
+    events = [*events, (0, 0, 0), (0, 0, 6)]
+    random.shuffle(events)
+    rows, cols, times = zip(*events, strict=True)
+    data = pickle.loads(pickle.dumps(gnlr.Observations(rows, cols, times=times)))
+    past, future = data.split(at=3)
+    assert tally(past) == Counter(each[:2] for each in events if each[2] < 3)
+    assert tally(future) == Counter(each[:2] for each in events if each[2] >= 3)
+    assert past.times.max() < 3 <= future.times.min()
+    if min(each[2] for each in events if each[2] >= 3) < 5:  # a part can be split again
+        assert tally(future.split(at=5)[1]) == tally(data.split(at=5)[1])
+    rest, latest = data.split(0.3, by="time")
+    assert latest.values.sum() == round(0.3 * len(events))
+    assert tally(rest) + tally(latest) == tally(data)
+
+
+@given(EVENTS, st.integers(0, 3))
+def test_the_last_event_of_each_row_is_held_out(events, seed):
+    rows, cols, times = np.array([*events, (0, 0, 0), (0, 1, 0), (7, 0, 0)]).T
+    data = gnlr.Observations(rows, cols, times=times)
+    rest, last = data.split(by="last", seed=seed)
+    assert last.rows.tolist() == np.flatnonzero(np.bincount(rows) > 1).tolist()
+    assert last.times.tolist() == [times[rows == row].max() for row in last.rows]
+    assert tally(rest) + tally(last) == tally(data)
+
+
+def test_ties_for_the_last_event_favour_no_id():
+    data = gnlr.Observations(*np.indices((900, 3)).reshape(2, -1), times=np.zeros(2700))
+    assert np.bincount(data.split(by="last")[1].cols).min() > 250
+
+
+def test_a_rating_that_was_changed_later_stays_as_it_was():
+    with pytest.warns(UserWarning, match="repeat"):
+        data = gnlr.Observations([1, 1], [7, 7], [2, 5], times=["2024-01-01", "2024-06-01"])
+    assert [part.values.tolist() for part in data.split(at="2024-03-01")] == [[2], [5]]
+
+
+@pytest.mark.parametrize(
+    ("given", "message"),
+    [
+        ({}, "give a fraction"),
+        ({"fraction": 0.5, "at": 5}, "or else a moment"),
+        ({"fraction": 0.5, "by": "last"}, "takes no fraction"),
+        ({"at": 5, "by": "random"}, "goes with a split by 'time'"),
+        ({"at": [4, 5]}, "one moment"),
+        ({"at": "2024-01-01"}, "leaves one part empty, since the times run from 1970-01-01"),
+        ({"by": "last"}, "no row has more than one"),
+    ],
+    ids=str,
+)
+def test_splits_that_cannot_be(given, message):
+    with pytest.raises(gnlr.InputError, match=message):
+        gnlr.Observations([1, 2], [1, 2], times=[0, 10]).split(**given)

@@ -16,7 +16,7 @@ from gnlr.io.options import ReadOptions
 from gnlr.parallel import checkpoint, windows
 from gnlr.parallel.communicator import communicator_for
 from gnlr.parallel.team import MpiTeam
-from tests.problems import VB_TRANSFERS, clicks, low_rank, plays, sampled, sittings
+from tests.problems import VB_TRANSFERS, clicks, low_rank, news, plays, sampled, serials, sittings
 
 QUICKLY = {"tol": 0, "max_iter": 5}
 
@@ -42,6 +42,8 @@ DATA = {
     "timed": sittings(),
     "plays": plays(),
     "events": cells_of(np.where(clicks() | np.eye(150, 60, dtype=int), clicks(), np.nan)),
+    "news": news(),
+    "serials": serials(),
     "smaller than the shared": cells_of(np.array([[1.0, 2.0], [3.0, 4.5]])),
 }
 FEATURES = np.random.default_rng(0).integers(3, size=(90, 2))
@@ -71,6 +73,7 @@ FITS = [
     ("timed", {"rank": 8, "row_features": FEATURES, "col_features": FEATURES}),
     ("events", IMPLICIT | {"rank": 4, "col_features": FEATURES}),
     ("events", IMPLICIT),
+    *((data, IMPLICIT | {"rank": 4}) for data in ("news", "serials")),
     ("events", IMPLICIT | {"rank": 6, "reg": 1.0}),
     ("smaller than the shared", IMPLICIT),
 ]

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -35,6 +36,10 @@ class Native(Reference):
         self._instruction_set = instruction_set
 
     def serial(self) -> "Native":
+        return self._on_one_thread
+
+    @cached_property
+    def _on_one_thread(self) -> "Native":
         return Native(1, self._instruction_set)
 
     def kept(self, vector: Array) -> Array:

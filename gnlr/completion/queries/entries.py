@@ -1,19 +1,22 @@
 """A model's scores, each as one dot product plus any effects, and their deviations."""
 
+import math
 from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
 
 from gnlr.backend import Array, Backend, on_host, stretches
+from gnlr.backend.cpu.side_by_side import SideBySide
 from gnlr.completion.queries.shortlist import Shortlist
 from gnlr.data.ids import locate
 from gnlr.errors import InputError, warn
-from gnlr.factorization.model import Factorization
+from gnlr.factorization.model import AllCells, Factorization
 from gnlr.factorization.reranking import Reranker
 from gnlr.patterns import column_counts
 
 _NUMBERS_AT_ONCE = 1 << 20  # of each factor
+_LARGEST_COPY = 1 << 23  # bytes that each process may copy from a mapped factor
 
 
 class Entries:
@@ -21,6 +24,7 @@ class Entries:
 
     def __init__(self, backend: Backend, model: Factorization) -> None:
         self.backend, self.model = backend, model
+        self._is_mapped = isinstance(V := model.result.V, np.ndarray) and not V.flags.writeable
         self._is_centred = any(part.centres for part in model.parts)
 
     def left(self, positions: Array) -> Array:
@@ -32,12 +36,28 @@ class Entries:
     @cached_property
     def every_right(self) -> Array:
         """Kept, since making it takes longer than serving one row."""
-        return self.right(self.backend.xp.arange(len(self.model.ids[1])))
+        V, positions = self.model.result.V, self.backend.xp.arange(len(self.model.ids[1]))
+        if not (self._is_mapped and V.nbytes > _LARGEST_COPY):
+            return self.right(positions)
+        parts = stretches(len(V), _NUMBERS_AT_ONCE // V.shape[1])
+        tails = [self.right(positions[part])[:, V.shape[1] :].copy() for part in parts]
+        return self.backend.conj(V) if not tails[0].size else SideBySide(V, np.concat(tails))
 
     @cached_property
     def shortlist(self) -> Shortlist | None:
-        is_worth_it = self.backend.gains_from_bytes and self.every_right.size > _NUMBERS_AT_ONCE
-        return Shortlist(self.backend, self.every_right) if is_worth_it else None
+        most = _LARGEST_COPY if self._is_mapped else math.inf
+        if self.backend.gains_from_bytes and _NUMBERS_AT_ONCE < self.every_right.size <= most:
+            return Shortlist(self.backend, self.every_right)
+        return None
+
+    @cached_property
+    def cold_scores(self) -> Array:
+        """Those of an unknown row."""
+        return products(self.left(self.backend.asarray(np.full(1, -1))), self.every_right)
+
+    @cached_property
+    def all_cells(self) -> AllCells | None:
+        return self.model.likelihood.all_cells(self.backend, self.model, 0)
 
     def scores(self, rows: Array, cols: Array, times: Array, with_std: bool) -> tuple[Array, Array]:
         """Of these pairs and, if asked, the deviations of observations, noise included."""
@@ -105,7 +125,7 @@ class Entries:
 
     def cold_variances(self, side: int) -> Array:
         """An unknown id may be like any of the known ones."""
-        squares = (self.model.factors[side] / self.model.stretch(self.backend)) ** 2
+        squares = (self.model.factors[side][:] / self.model.stretch(self.backend)) ** 2
         return self.backend.xp.mean(squares + self.model.rule.variances[side], axis=0)  # type: ignore[union-attr,index]
 
     def cold_level(self, side: int) -> Array:
@@ -117,9 +137,7 @@ class Entries:
             rows *= xp.astype(xp.astype(positions, xp.float32) > -1.0, rows.dtype)[..., None]
         elif xp.any(unknown := positions < 0):
             rows[unknown] = self.cold_row(side)
-        for part in self.model.parts:
-            rows = part.extended(xp, self.model, side, rows, positions)
-        return rows
+        return self.model.extended(xp, side, rows, positions)
 
     def _variances(self, rows: Array, cols: Array) -> tuple[Array, Array]:
         """That of u·v + b + c, whose terms are independent; and that of the noise."""
@@ -134,12 +152,16 @@ class Entries:
             if xp.any(unknown := at < 0):
                 means[unknown], variances[unknown] = 0, self.cold_variances(side)
             moments += [
-                model.shifted(backend, side, means, True) / model.stretch(backend),
+                model.as_solved(backend, side, means),
                 variances,
             ]
         u, var_u, v, var_v = moments
         products = xp.sum((var_u * (v**2 + var_v) + u**2 * var_v)[:, : model.rank], axis=1)
         return products + xp.sum((var_u + var_v)[:, model.rank :], axis=1), noise
+
+
+def products(left: Array, right: Array) -> Array:
+    return right.products(left) if isinstance(right, SideBySide) else left @ right.T
 
 
 def effects(

@@ -1,21 +1,30 @@
-"""Adding rows and columns to a model, with all its others held as they are."""
+"""Adding cells, rows and columns to a model, with no refit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import HOST, Array, Backend, Pattern, Rescaled, backend_of, on_host
+from gnlr.backend import HOST, Backend, Pattern, backend_of, on_host
 from gnlr.completion.queries.entries import Entries, effects
+from gnlr.completion.queries.new_rows import Evidence, RowFinder, evidence_of, rule_of
+from gnlr.completion.queries.other_ids import enlarged
 from gnlr.data.cells import Cells
-from gnlr.data.ids import joined, locate
+from gnlr.data.ids import locate
 from gnlr.errors import InputError
-from gnlr.factorization.model import Factorization, NewRows
-from gnlr.factorization.renumbering import Renumbering
+from gnlr.factorization.model import Factorization
 from gnlr.factorization.terms.features import GivenFeatures
-from gnlr.patterns import cells_of_rows, distinct_cells, with_rows
-from gnlr.solvers.problem import Factors
-from gnlr.solvers.side import Side
+from gnlr.patterns import cells_of_rows, distinct_cells, has_cells, with_rows
+from gnlr.solvers.row_rule import Solved
+
+
+class Changes(NamedTuple):
+    """How many ids that already had cells were changed. Each is (rows, columns)."""
+
+    updated: list[int]
+    replaced: list[int]
 
 
 def fold_in(
@@ -24,131 +33,136 @@ def fold_in(
     counts: Sequence[np.ndarray],
     data: Cells | None,
     features: Sequence[GivenFeatures],
-) -> Factorization:
+) -> tuple[Factorization, Changes]:
     """`counts` are of the cells that each row, and each column, has in the model."""
-    if model.rule is None or (data is not None and data.dtype.kind == "c"):
-        raise InputError("fold_in takes real values, and a model fitted by least squares")
-    more = [] if data is None else [*enumerate(data.ids)]
-    larger, places = _enlarged(backend, model, more + [(x.side, x.ids) for x in features])
-    is_cold = [np.ones(len(ids), bool) for ids in larger.ids]
+    rule_of(
+        model if data is None or data.dtype.kind != "c" else replace(model, rule=None), "fold_in"
+    )
+    more, changes = [] if data is None else [*enumerate(data.ids)], Changes([0, 0], [0, 0])
+    larger, places = enlarged(backend, model, more + [(x.side, x.ids) for x in features])
+    before = [np.zeros(len(ids), np.int64) for ids in larger.ids]
     for side in (0, 1):
-        is_cold[side][places[side]] = counts[side] == 0
+        before[side][places[side]] = counts[side]
     for given in features:
-        larger.term(given.name).admit(backend, larger, given, is_cold[given.side])
+        larger.term(given.name).admit(backend, larger, given, before[given.side] == 0)
     if data is not None:
         sides = zip(model.ids, (data.rows(), data.cols()), strict=True)
         if not features and all((locate(known, ids) < 0).all() for known, ids in sides):
             raise InputError("none of the new cells is in a row or a column that the model has")
-        larger = _NewCells(backend, larger, data, is_cold).folded_in(*is_cold)
-    return larger.with_factors(backend, backend_of(model.result.U), larger.factors)
-
-
-def _enlarged(
-    backend: Backend, model: Factorization, more: Sequence[tuple[int, Array]]
-) -> tuple[Factorization, list[np.ndarray]]:
-    """A copy, in which each new id is like an unknown one; and where the old ids now lie."""
-    ids, places = [*map(on_host, model.ids)], [*map(np.arange, model.seen.shape)]
-    for side, added in more:
-        ids[side], moved, _ = joined(ids[side], on_host(added))
-        places[side] = moved[places[side]]
-
-    moves = Renumbering(places, (len(ids[0]), len(ids[1])))
-    rule, entries = model.rule, Entries(backend, model)
-    if rule and rule.variances:
-        variances = (moves.rows(k, rule.variances[k], entries.cold_variances(k)) for k in (0, 1))
-        rule = rule._replace(variances=Factors(*variances))
-    if rule and rule.levels:
-        levels = (moves.rows(k, rule.levels[k], entries.cold_level(k)) for k in (0, 1))
-        rule = rule._replace(levels=Factors(*levels))
-    if history := model.history:
-        events, (times,) = moves.cells(history.pattern, history.times)
-        history = replace(history, pattern=events, times=times)
-    rows, columns = (x if x.dtype.kind == "U" else backend_of(model.ids[0]).asarray(x) for x in ids)
-    return replace(
-        model,
-        ids=(rows, columns),
-        factors=Factors(*(moves.rows(k, model.factors[k], entries.cold_row(k)) for k in (0, 1))),
-        likelihood=model.likelihood.renumbered(moves),
-        terms=tuple(term.renumbered(moves) for term in model.terms),
-        seen=moves.cells(model.seen)[0],
-        history=history,
-        rule=rule,
-    ), places
+        larger = _NewCells(backend, larger, data, before, changes).folded_in()
+    return larger.with_factors(backend, backend_of(model.result.U), larger.factors), changes
 
 
 class _NewCells:
     """The model has room for them, and is changed in place. A pair is (of rows, of columns)."""
 
     def __init__(
-        self, backend: Backend, model: Factorization, data: Cells, is_cold: list[Array]
+        self,
+        backend: Backend,
+        model: Factorization,
+        data: Cells,
+        before: list[np.ndarray],
+        changes: Changes,
     ) -> None:
-        self._backend, self._model = backend, model
-        units, likelihood = model.units, model.likelihood
-        likelihood.check(data.home, data.values)
+        """`before` has how many cells each id had."""
+        self._backend, self._model, self._data = backend, model, data
+        self._before, self._changes = before, changes
+        model.likelihood.check(data.home, data.values)
         own = on_host(data.home.entry_rows(data.pattern)), on_host(data.pattern.indices)
-        self._positions = [locate(model.ids[k], on_host(data.ids[k]))[own[k]] for k in (0, 1)]
-        given, at = on_host(data.values).astype(np.float64), self._positions.__getitem__
-        likelihood.admit(at, given, is_cold)
+        at = [locate(model.ids[k], on_host(data.ids[k]))[own[k]] for k in (0, 1)]
+        given, added = on_host(data.values).astype(np.float64), np.zeros(data.pattern.size)
+        model.likelihood.admit(at.__getitem__, given, [each == 0 for each in before])
         weights = None if data.weights is None else on_host(data.weights).astype(np.float64)
-        values, weights = likelihood.measured(np, given, weights, at)
-        values = np.ones(len(given)) if values is None else (values - units.mean) / units.scale
-        added = np.zeros(len(given))
         if Entries(backend, model).has_effects(data.times):
-            added += effects(backend, model, at(0), at(1), data.times)[0]
-        if weights is not None:
-            weights = np.minimum(weights, units.heaviest or np.inf) / units.weight
-        self._payloads = values - added, weights, given, added
-        self._history = model.history
-        if model.history and data.times is not None:
-            cells = on_host(data.cell_of_each_event())
-            times = on_host(data.events.times)[:]
-            self._history = model.history.joined(at(0)[cells], at(1)[cells], times)
+            added += effects(backend, model, at[0], at[1], data.times)[0]
+        self._cells = evidence_of(model, at, given, weights, added)
+        self._touched, self._places = np.unique_inverse(at[0])
+        self._old = cells_of_rows(model.seen, self._touched)
+        self._is_repeat = has_cells(self._old, self._places, at[1])
 
-    def folded_in(self, is_cold_row: np.ndarray, is_cold_column: np.ndarray) -> Factorization:
+    def folded_in(self) -> Factorization:
         """Rows are found from known columns, new columns from the rows, and then any rows left."""
-        model, (rows, columns) = self._model, self._positions
-        in_new_column = is_cold_column[columns]
-        self._solve(0, ~in_new_column)
+        model, (rows, columns, *_), is_repeat = self._model, self._cells, self._is_repeat
+        in_new_row, in_new_column = (self._before[k][self._cells[k]] == 0 for k in (0, 1))
+        in_whole_row, in_whole_column = map(self._has_all_earlier, (0, 1))
+        is_learning = self._learning_columns(~in_new_row & ~is_repeat, ~in_whole_row)[columns]
+        self._solve(1, is_learning & in_whole_column & ~in_new_column)
+        self._update(1, is_learning & ~in_whole_column & ~in_new_row)
+        self._solve(0, in_whole_row & ~in_new_column)
+        self._update(
+            0, ~in_whole_row & ~in_new_column & ~(is_repeat & in_whole_column & is_learning)
+        )
         self._solve(1, in_new_column)
-        self._solve(0, is_cold_row[rows] & ~np.isin(rows, rows[~in_new_column]))
-        return replace(model, seen=self._seen(), history=self._history)
+        self._solve(0, in_new_row & ~np.isin(rows, rows[~in_new_column]))
+
+        late, history, data = model.late_columns, model.history, self._data
+        if in_new_column.any():
+            late = np.zeros(model.seen.shape[1], bool) if late is None else late
+            late[columns[in_new_column]] = True
+        if history and data.times is not None:
+            cells, times = on_host(data.cell_of_each_event()), on_host(data.events.times)[:]
+            history = history.joined(rows[cells], columns[cells], times)
+        return replace(model, seen=self._seen(), history=history, late_columns=late)
+
+    def _has_all_earlier(self, side: int) -> np.ndarray:
+        """For each cell, whether every cell that its id had has come again."""
+        at, before = self._cells[side], self._before[side]
+        return (np.bincount(at[self._is_repeat], minlength=len(before)) >= before)[at]
+
+    def _learning_columns(self, is_news: np.ndarray, in_partial_row: np.ndarray) -> np.ndarray:
+        """Those that came after the fit, or that have more than doubled their cells. The others
+        stay, and so does any index that was built of them."""
+        columns, before, late = self._cells.columns, self._before[1], self._model.late_columns
+        is_learning = np.bincount(columns[is_news & in_partial_row], minlength=len(before)) > before
+        if late is not None:
+            is_learning[columns[is_news & late[columns]]] = True
+        return is_learning & (before > 0)
 
     def _solve(self, side: int, is_used: np.ndarray) -> None:
         """Find afresh the rows (side 0) or columns that these cells lie in."""
-        backend, model = self._backend, self._model
-        wanted, own = np.unique_inverse(self._positions[side][is_used])
-        if not len(wanted):
+        if is_used.any():
+            cells = self._cells.where(is_used)
+            self._changes.replaced[side] += int(
+                np.sum(self._before[side][np.unique(cells[side])] > 0)
+            )
+            self._store(side, cells, RowFinder.afresh)
+
+    def _update(self, side: int, is_used: np.ndarray) -> None:
+        """Add these cells to what is known of their ids. A repeat replaces the old cell."""
+        if not is_used.any():
             return
-        order = np.flatnonzero(is_used)[np.argsort(own, kind="stable")]
-        offsets = np.cumulative_sum(np.bincount(own), include_initial=True)
-        met, shape = (
-            self._positions[1 - side][order].astype(np.int32),
-            (len(wanted), model.seen.shape[1 - side]),
+        cells, seen = self._cells.where(is_used), self._model.seen
+        wanted = np.unique(cells[side])
+        if side:
+            (places,) = np.nonzero(np.isin(seen.indices, wanted))
+            old = np.searchsorted(seen.offsets, places, "right") - 1, seen.indices[places]
+        else:
+            own = cells_of_rows(seen, wanted)
+            old = wanted.repeat(own.counts), own.indices
+        is_kept = ~has_cells(distinct_cells(cells.rows, cells.columns, seen.shape), *old)
+        zeros = np.zeros(np.count_nonzero(is_kept))
+        earlier = *(each[is_kept] for each in old), zeros, zeros, zeros, zeros + 1
+        both = Evidence._make(
+            x if x is None else np.r_[x, y] for x, y in zip(cells, earlier, strict=True)
         )
-        values, weights, *given = (
-            x if x is None else backend.asarray(x[order]) for x in self._payloads
+        is_earlier = np.arange(len(both.rows)) >= len(cells.rows)
+        was_seen = np.r_[self._is_repeat[is_used], zeros == 0]
+        self._changes.updated[side] += len(wanted)
+        self._store(
+            side, both, partial(RowFinder.updated, is_earlier=is_earlier, was_seen=was_seen)
         )
-        cells = Side(
-            backend,
-            backend.place(Pattern(offsets, met, shape)),
-            Rescaled(values),
-            weights,
-            np.float64,
-        )
-        at, stretch = backend.asarray(wanted), model.stretch(backend)
-        means = [x for term in model.terms if (x := term.prior_means(side, at)) is not None]
-        other = model.shifted(backend, 1 - side, model.factors[1 - side], back=True) / stretch
-        new = NewRows(side, at, cells, given[0], given[1], other, sum(means) if means else None)
-        found, variances, levels = model.likelihood.solved(model, new)
-        model.factors[side][at] = model.shifted(backend, side, found * stretch)
-        if model.rule and model.rule.variances:
-            model.rule.variances[side][at] = variances
-        if model.rule and model.rule.levels:
-            model.rule.levels[side][at] = levels
+
+    def _store(self, side: int, cells: Evidence, find: Callable[..., Solved]) -> None:
+        backend, model = self._backend, self._model
+        at, counts = map(backend.asarray, np.unique_counts(cells[side]))
+        finder = RowFinder(backend, model, side, model.likelihood.all_cells(backend, model, side))
+        found, rule = find(finder, cells, at), rule_of(model, "fold_in")
+        model.likelihood.count(side, at, counts[:, None])
+        for kept, new in zip((model.factors, rule.variances, rule.levels), found, strict=True):
+            if kept and new is not None:
+                kept[side][at] = new
 
     def _seen(self) -> Pattern:
-        seen, (rows, columns) = self._model.seen, self._positions
-        touched, places = np.unique_inverse(rows)
-        old = cells_of_rows(seen, touched)
-        both = np.r_[HOST.entry_rows(old), places], np.r_[old.indices, columns]
-        return with_rows(seen, touched, distinct_cells(*both, old.shape))[0]
+        old, columns = self._old, self._cells.columns
+        both = np.r_[HOST.entry_rows(old), self._places], np.r_[old.indices, columns]
+        return with_rows(self._model.seen, self._touched, distinct_cells(*both, old.shape))[0]

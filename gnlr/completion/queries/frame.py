@@ -17,7 +17,10 @@ def as_frame(dense: np.ndarray, model: Factorization) -> Any:
     for side, ids in enumerate(map(on_host, model.ids)):
         given, kind, name = model.labels[side] if model.labels else Labels(ids)
         order = pandas.unique(np.append(locate(ids, given), np.arange(len(ids))))
-        order, index = (order := order[order >= 0]), pandas.Index(ids[order], name=name or None)
+        order, index = (
+            (order := order[order >= 0]),
+            pandas.Index(model.as_given(side, ids[order]), name=name or None),
+        )
         with contextlib.suppress(TypeError, ValueError):  # a later id may be of another kind
             index = index.astype(kind) if kind and kind != "bool" else index
         dense = dense if (np.diff(order) > 0).all() else dense.take(order, axis=side)

@@ -25,12 +25,15 @@ class Shortlist:
             lost, size = (np.linalg.norm(X, axis=1) for X in (exact - self._bytes[part], exact))
             self._errors[part] = steps[:, 0] * (lost + rounding * size)
 
-    def of(self, left: np.ndarray, count: int, adjustment: Adjustment) -> np.ndarray:
-        """Some columns, in order, among which are the `count` with the highest scores."""
+    def of(
+        self, left: np.ndarray, count: int, adjustment: Adjustment, is_out: np.ndarray
+    ) -> np.ndarray:
+        """Some columns, in order, among which are the best `count` of those that are not out."""
         scores = self._backend.byte_product(self._bytes, left)
         scores *= self._steps
         errors = self._errors * np.linalg.norm(left.astype(np.float64)).astype(left.dtype)
         adjustment.of(self._backend, scores[None])
         adjustment._replace(bonus=0).of(self._backend, errors[None])
-        place = max(len(scores) - count, 0)
-        return np.flatnonzero(scores + errors >= np.partition(scores - errors, place)[place])
+        scores[is_out], place = -np.inf, max(len(scores) - count, 0)
+        bar = np.partition(scores - errors, place)[place]
+        return np.flatnonzero((scores + errors >= bar) & ~is_out)

@@ -2,13 +2,16 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Pattern
+from gnlr.backend import Array, Pattern, on_host
+from gnlr.completion.queries.choices import Choices, ranked
 from gnlr.completion.queries.entries import Entries
 from gnlr.errors import warn
-from gnlr.ranking import Ranking, best_columns
+from gnlr.factorization.model import SIDES
+from gnlr.ranking import Ranking
 from gnlr.solvers.parts.dense import damped, multiplied, principal_axes
 
 _HALF_WEIGHT = 5  # cells, with which a neighbour's cosine counts half
@@ -25,20 +28,23 @@ class Neighbours:
     def __init__(self, entries: Entries, side: int) -> None:
         self._entries, self._backend, self._side = entries, entries.backend, side
 
-    def nearest(self, positions: Array, n: int) -> Ranking:
+    def nearest(self, positions: Array, n: int, among: Pattern | None) -> Ranking:
         backend, xp, directions = self._backend, self._backend.xp, self._directions
         unknown = (positions < 0) | (self._discounts[positions] == 0)
         if count := int(xp.count_nonzero(unknown)):
             warn(f"{count:,} of {len(positions):,} ids are not in the model, and get empty lists")
 
-        def scores_of(part: slice) -> Array:
-            scores = directions[positions[part]] @ directions.T
-            scores *= self._discounts
-            scores[:, self._discounts == 0] = -math.inf
+        def scores_of(part: slice, others: Array, chosen: Any) -> Array:
+            discounts = self._discounts[
+                chosen if isinstance(chosen, slice) else backend.asarray(chosen)
+            ]
+            scores = directions[positions[part]] @ others.T
+            scores *= discounts
+            scores[:, discounts == 0] = -math.inf
             scores[unknown[part]] = -math.inf
             return scores
 
-        return best_columns(backend, scores_of, self._diagonal, positions, n)
+        return ranked(backend, scores_of, directions, self._diagonal, positions, n, Choices(among))
 
     @cached_property
     def _directions(self) -> Array:
@@ -54,6 +60,9 @@ class Neighbours:
     @cached_property
     def _discounts(self) -> Array:
         squares = self._entries.counts[self._side] ** 2.0
+        if self._entries.model.term(f"{SIDES[self._side]}_features"):  # which stand in for cells
+            has_factor = on_host(self._backend.xp.any(self._directions != 0, axis=1))
+            squares = np.where(has_factor & (squares == 0), _HALF_WEIGHT**2, squares)
         return self._backend.asarray(squares / (squares + _HALF_WEIGHT**2), self._directions.dtype)
 
     @cached_property

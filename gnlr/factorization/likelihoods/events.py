@@ -6,16 +6,20 @@ from typing import Any, Self
 
 import numpy as np
 
-from gnlr.backend import Array, on_host
+from gnlr.backend import Array, Backend, RowSteps, on_host, stretches
 from gnlr.data.cells import Cells
 from gnlr.errors import InputError, NoData
-from gnlr.factorization.model import At, Factorization, Likelihood, NewRows, Outcome
+from gnlr.factorization.model import AllCells, At, Factorization, Likelihood, NewRows, Outcome
 from gnlr.factorization.renumbering import Renumbering
 from gnlr.io.formats.archive import Saved
 from gnlr.selection import tuned
 from gnlr.solvers.methods.ials import IALS, IALSState, Weighting
+from gnlr.solvers.parts.dense import eigenpairs
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.row_rule import Solved
+
+_AT_ONCE = 1 << 20  # numbers
+_STEPS = 30  # of conjugate gradients, for a new row
 
 
 @dataclass(frozen=True)
@@ -79,15 +83,30 @@ class Events(Likelihood):
     def renumbered(self, moves: Renumbering) -> Self:
         return replace(self, counts=[moves.rows(side, self.counts[side], 0) for side in (0, 1)])
 
+    def all_cells(self, backend: Backend, model: Factorization, side: int) -> AllCells:
+        xp, weighting, V = backend.xp, self.weighting, model.factors[1 - side]
+        counts = backend.doubled(self.counts[1 - side])
+        targets = weighting.targets(xp, 1 - side, counts, self.mean_counts[1 - side])
+        blocks = (V[part] * targets[part] for part in stretches(len(V), _AT_ONCE // V.shape[1]))
+        strengths, axes = eigenpairs(backend, sum(backend.gram(X, X) for X in blocks))
+        ridge = weighting.reg + weighting.unseen_weight * xp.maximum(strengths, 0.0)[None, :]
+        return AllCells(targets, xp.astype(axes, V.dtype), ridge)
+
+    def count(self, side: int, at: Array, counts: Array) -> None:
+        self.counts[side][at] = counts
+
     def solved(self, model: Factorization, new: NewRows) -> Solved:
         """A row's own target cancels out."""
-        assert model.rule is not None
-        side, cells = new.side, new.cells
-        backend, weighting, k = cells.backend, self.weighting, 1 - side
-        self.counts[side][new.at] = cells.counts
-        t = weighting.targets(backend.xp, k, backend.doubled(self.counts[k]), self.mean_counts[k])
-        cells = cells.with_values(backend.look_up(t[:, 0], cells.pattern.indices))
-        return model.rule.solve(side, cells, new.other * t, False, None, weighting.unseen_weight)
+        assert new.all_cells is not None
+        (targets, axes, ridge), backend, xp = new.all_cells, new.cells.backend, new.cells.backend.xp
+        cells, targets = new.cells, targets[new.met]
+        cells = cells.with_values(
+            cells.values * backend.look_up(targets[:, 0], cells.pattern.indices)
+        )
+        other = backend.doubled(xp.astype(new.other * targets, axes.dtype) @ axes)
+        descent = RowSteps(xp.zeros((len(cells.mass), len(axes)), dtype=other.dtype), _STEPS)
+        found = backend.refine_rows(cells.systems(other, ridge, False), descent).solution
+        return Solved(backend.doubled(xp.astype(found, axes.dtype) @ axes.T))
 
     def settings(self, rank: int) -> IALS:
         return IALS(rank=rank, **self.weighting._asdict())

@@ -64,6 +64,15 @@ class InOwnUnits(Likelihood):
         np.copyto(self.origins, origins, where=cold & (counts > 0))
         np.copyto(self.scales, spreads, where=cold & (spreads > 0))
 
+    def for_visitor(self, values: np.ndarray) -> Self:
+        if self.side:
+            return self
+        own = replace(
+            self, origins=np.median(self.origins)[None], scales=np.median(self.scales)[None]
+        )
+        own.admit(lambda _: np.zeros(len(values), np.int64), values, [np.ones(1, bool)])
+        return own
+
     def arrays(self, model: Factorization) -> dict[str, Any]:
         return {f"{SIDES[self.side]}_units": np.stack([self.origins, self.scales])}
 

@@ -61,10 +61,9 @@ class Reweighted(Likelihood):
         return replace(model, likelihood=own, result=replace(model.result, residual=None))
 
     def solved(self, model: Factorization, new: NewRows) -> Solved:
-        assert model.rule is not None
-        assert model.rule.variances is not None
+        assert new.rule.variances is not None
         backend, units, pattern = new.cells.backend, model.units, new.cells.pattern
-        other = new.other, backend.doubled(model.rule.variances[1 - new.side])
+        other = new.other, backend.doubled(new.rule.variances[1 - new.side])
         found = super().solved(model, new)
         for _ in range(_ROUNDS):
             means = (
@@ -76,6 +75,7 @@ class Reweighted(Likelihood):
                 backend.xp, Scores(new.values, new.cells.weights, *given)
             )
             values = (values - units.mean) / units.scale - new.effects
+            values = values if new.earlier is None else backend.xp.where(new.earlier, 0.0, values)
             cells = (
                 new.cells.with_values(values)
                 if weights is None

@@ -5,11 +5,13 @@ to sweep. So the factors are then shifted to make a typical id's row zero. No sc
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from gnlr.backend import Array, Backend
+from gnlr.backend.cpu.side_by_side import SideBySide
 from gnlr.factorization.model import SIDES, Factorization, Inputs, Outcome, Term
 from gnlr.io.formats.archive import Saved
 from gnlr.selection import tuned
@@ -58,16 +60,25 @@ class Biases(Term):
         """To row @ shear + shift. A bias takes over its row's product with the other centre."""
         if self.centre is None:
             return rows
-        (u, v), shear = self.centre, np.eye(rows.shape[1])
-        shear[:-1, -1] = self.centre[1 - side][0, :-1]
-        shift = -self.centre[side] @ shear
-        shift[0, -1] += 0 if side else u[0, :-1] @ v[0, :-1] + u[0, -1] + v[0, -1]
-        shear, shift = backend.send([np.linalg.inv(shear) if back else shear, shift], rows.dtype)
+        shear, shift = backend.send(self._shears[side][back], rows.dtype)
         if back:
             return backend.matmul(rows - shift, shear)
         rows = backend.matmul(rows, shear)
         rows += shift
         return rows
+
+    @cached_property
+    def _shears(self) -> list[list[list[np.ndarray]]]:
+        """For each side: the shear and the shift, and then the same with the inverse shear."""
+        assert self.centre is not None
+        (u, v), found = self.centre, []
+        for side in (0, 1):
+            shear = np.eye(u.shape[1])
+            shear[:-1, -1] = self.centre[1 - side][0, :-1]
+            shift = -self.centre[side] @ shear
+            shift[0, -1] += 0 if side else u[0, :-1] @ v[0, :-1] + u[0, -1] + v[0, -1]
+            found.append([[shear, shift], [np.linalg.inv(shear), shift]])
+        return found
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
         biases = {f"{side}_bias": X[:, -1] for side, X in zip(SIDES, model.factors, strict=True)}
@@ -80,7 +91,8 @@ class Biases(Term):
         if not saved.keys() & {"row_bias", "col_bias"}:
             return model
         pairs, centre = zip(SIDES, model.factors, strict=True), None
-        factors = Factors(*(np.column_stack([X, saved(f"{x}_bias", len(X))]) for x, X in pairs))
+        both = (SideBySide(X, saved(f"{x}_bias", len(X))[:, None]) for x, X in pairs)
+        factors = Factors(*(X if saved.is_mapped else X[:] for X in both))
         if saved.keys() & {"row_centre", "col_centre"}:
             centre = Factors(*(saved(f"{side}_centre", 1, model.rank + 1) for side in SIDES))
         return model.plus(cls(centre), factors=factors)

@@ -2,13 +2,15 @@
 
 import json
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, RowSolutions, on_host
+from gnlr.data.cells import Cells
 from gnlr.data.feature_codes import Code, FeatureTable, encoded, feature_count, learn_codes
-from gnlr.data.ids import locate
+from gnlr.data.ids import joined, locate
 from gnlr.driver.checkpoint import checksum
 from gnlr.errors import InputError
 from gnlr.factorization.model import SIDES, Factorization, Inputs, Outcome, Term
@@ -54,6 +56,17 @@ class GivenFeatures:
         )
         values, groups = backend.asarray(matrix.data, dtype), backend.asarray(self._groups)
         return Design(backend, backend.place(pattern), values, groups)
+
+
+def more_features(
+    model: Factorization, side: int, source: Any, cells: Cells | None
+) -> GivenFeatures:
+    """Encoded as the model's own were, for its ids and those of any new cells."""
+    if (term := model.term(name := f"{SIDES[side]}_features")) is None:
+        raise InputError(f"the model was fitted without {name}")
+    ids = on_host(model.ids[side])
+    ids = ids if cells is None else joined(ids, on_host(cells.ids[side]))[0]
+    return GivenFeatures(side, source, ids, term.codes)
 
 
 class _PriorRegression(Learner):
@@ -129,12 +142,18 @@ class RowFeatures(Term):
         return model.plus(cls(learner.given.codes, fit.coefficients, variance, *prior))
 
     def prior_means(self, side: int, at: Array) -> Array:
-        return self.means[at] if side == self.side and self.prior is not None else None
+        if side != self.side or self.prior is None:
+            return None
+        return self.means[at] if at is not None else self._typical_means
+
+    @cached_property
+    def _typical_means(self) -> Array:
+        return self.means.mean(axis=0)[None, :]
 
     def renumbered(self, moves: Renumbering) -> Self:
         if self.prior is None:
             return self
-        return replace(self, means=moves.rows(self.side, self.means, self.means.mean(axis=0)))
+        return replace(self, means=moves.rows(self.side, self.means, self._typical_means))
 
     def admit(
         self, backend: Backend, model: Factorization, given: GivenFeatures, is_cold: np.ndarray

@@ -1,22 +1,53 @@
 """Versioned .npz files of plain arrays. Nothing in them is ever unpickled."""
 
+import io
+import math
+import mmap
+import struct
 import zipfile
-from collections.abc import Collection, Iterable, Iterator, Mapping
+import zlib
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
 
 from gnlr.backend import Pattern, stretches
-from gnlr.errors import InputError
+from gnlr.backend.cpu.compact import NarrowColumns
+from gnlr.errors import InputError, warn
 from gnlr.io.files import UNREADABLE, PathLike, reason, replacing, require_room
 
 FORMAT_VERSION = 3
-_WRITTEN_AT_ONCE = 1 << 20
+_AT_ONCE = 1 << 20  # numbers
+_LEAST_MAPPED = 1 << 16  # bytes
+_ALIGNMENT = 64
+_HEADER, _ZIP64, _PADDING = 30, 20, 0xD935  # of a member: two sizes, and the tag of a field
 
 
 class Saved(dict[str, np.ndarray]):
     """The arrays of a file. Calling it gives one, once sure of its kind and shape."""
+
+    def __init__(self, arrays: Mapping[str, np.ndarray], is_mapped: bool = False) -> None:
+        super().__init__(arrays)
+        self.is_mapped = is_mapped
+        self.later: list[
+            Callable[[], None]
+        ] = []  # checks that must come before a mapped one is used
+
+    def require(self, array: np.ndarray, test: Callable[[np.ndarray], Any], fault: str) -> None:
+        """The test sees a vector in stretches, each of which starts with the end of the last."""
+
+        def check() -> None:
+            vector = array.ravel("K")
+            for part in stretches(len(vector), _AT_ONCE):
+                if not np.all(test(vector[max(part.start - 1, 0) : part.stop])):
+                    raise InputError(fault)
+
+        if self.is_mapped and array.nbytes >= _LEAST_MAPPED:
+            self.later.append(check)
+        else:
+            check()
 
     def __call__(self, name: str, *shape: int | None, kinds: str = "f") -> np.ndarray:
         if (array := self.get(name)) is None:
@@ -26,8 +57,8 @@ class Saved(dict[str, np.ndarray]):
         )
         if not fits or array.dtype.kind not in kinds:
             raise InputError(f"{name!r} has the type {array.dtype} and the shape {array.shape}")
-        if array.dtype.kind in "fc" and name != "objective" and not np.isfinite(array).all():
-            raise InputError(f"{name!r} is not finite")
+        if array.dtype.kind in "fc" and name != "objective":
+            self.require(array, np.isfinite, f"{name!r} is not finite")
         return array
 
     def optional(self, name: str, *shape: int | None) -> Any:
@@ -37,18 +68,30 @@ class Saved(dict[str, np.ndarray]):
     def pattern(self, name: str, shape: tuple[int, int]) -> Pattern:
         offsets = self(f"{name}_offsets", shape[0] + 1, kinds="i")
         columns = self(f"{name}_columns", None, kinds="iu")
-        spans = offsets[0] == 0 and offsets[-1] == len(columns) and (np.diff(offsets) >= 0).all()
-        if not spans or columns.min(initial=0) < 0 or columns.max(initial=0) >= shape[1]:
-            raise InputError(f"its list of {name} cells does not fit its shape")
-        return Pattern(offsets.astype(np.int64), columns.astype(np.int32, copy=False), shape)
+        fault = f"its list of {name} cells does not fit its shape"
+        if offsets[0] != 0 or offsets[-1] != len(columns):
+            raise InputError(fault)
+        self.require(offsets, lambda x: x[1:] >= x[:-1], fault)
+        self.require(columns, lambda x: x.min() >= 0 and x.max() < shape[1], fault)
+        is_narrow = self.is_mapped and columns.dtype == np.uint16
+        indices = NarrowColumns(columns, None, 1) if is_narrow else columns.astype("i4", copy=False)
+        return Pattern(offsets.astype(np.int64, copy=False), indices, shape)
 
 
 def write_archive(path: PathLike, arrays: Mapping[str, Any]) -> None:
     """A vector need only have a shape, a dtype and slices, and is never held whole."""
     with replacing(path) as file, zipfile.ZipFile(file, "w") as archive:
         for name, array in {"format_version": np.array(FORMAT_VERSION), **arrays}.items():
-            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+            with archive.open(_aligned(f"{name}.npy", archive), "w", force_zip64=True) as member:
                 _write_array(member, array)
+
+
+def _aligned(name: str, archive: zipfile.ZipFile) -> zipfile.ZipInfo:
+    """Padded so that its numbers can be used where they lie."""
+    member = zipfile.ZipInfo(name)
+    gap = -(archive.start_dir + _HEADER + len(name) + 4 + _ZIP64) % _ALIGNMENT
+    member.extra = struct.pack("<HH", _PADDING, gap) + bytes(gap)
+    return member
 
 
 def _write_array(file: IO[bytes], array: Any) -> None:
@@ -56,7 +99,7 @@ def _write_array(file: IO[bytes], array: Any) -> None:
         return np.lib.format.write_array(file, array, allow_pickle=False)
     header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
     np.lib.format.write_array_header_1_0(file, header)
-    for part in stretches(array.shape[0], _WRITTEN_AT_ONCE):
+    for part in stretches(array.shape[0], _AT_ONCE):
         file.write(np.ascontiguousarray(array[part]).view(np.uint8).data)
     return None
 
@@ -70,6 +113,42 @@ def read_archive(
         require_room(path, sum(member.file_size for member in members))
         _check_version(path, kind, archive.get("format_version"))
         return {name: np.asarray(archive[name]) for name in names}
+
+
+def map_archive(path: PathLike) -> Saved:
+    """Large arrays stay in the file, unless they are compressed or out of line."""
+    with _opened(path, "model") as archive:
+        _check_version(path, "model", archive.get("format_version"))
+        file, saved = archive.zip.fp, Saved({}, is_mapped=True)
+        whole = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
+        for member in archive.zip.infolist():
+            name, array = member.filename.removesuffix(".npy"), None
+            if member.file_size >= _LEAST_MAPPED:
+                lengths = whole[member.header_offset + _HEADER - 4 :][:4]
+                start = member.header_offset + _HEADER + sum(struct.unpack("<HH", lengths))
+                content = whole[start : start + member.file_size]
+                array = None if member.compress_type else _in_place(content)
+                if array is None:
+                    require_room(path, member.file_size)
+                    warn(f"{path} has arrays that cannot be mapped, and are read; save it again")
+                else:
+                    saved.later.append(partial(_check_sum, name, content, member.CRC))
+            saved[name] = np.asarray(archive[name]) if array is None else array
+        return saved
+
+
+def _in_place(content: memoryview) -> np.ndarray | None:
+    header = io.BytesIO(content[:_LEAST_MAPPED])
+    if np.lib.format.read_magic(header) != (1, 0):
+        return None
+    shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(header)
+    array = np.frombuffer(content, dtype, math.prod(shape), header.tell())
+    return array.reshape(shape, order="F" if is_fortran else "C") if array.flags.aligned else None
+
+
+def _check_sum(name: str, content: memoryview, expected: int) -> None:
+    if zlib.crc32(content) != expected:
+        raise InputError(f"{name!r} is not as it was written")
 
 
 def read_pieces(path: PathLike, name: str, lengths: Iterable[int]) -> Iterator[np.ndarray]:
@@ -94,7 +173,7 @@ def _opened(path: PathLike, kind: str) -> Iterator[Any]:
         raise InputError(f"cannot read {path}: {reason(error)}") from None
     except InputError:
         raise
-    except (*UNREADABLE, KeyError, ValueError, RuntimeError, MemoryError) as error:
+    except (*UNREADABLE, KeyError, ValueError, RuntimeError, MemoryError, struct.error) as error:
         raise InputError(f"{path} is truncated or damaged: {reason(error)}") from None
 
 

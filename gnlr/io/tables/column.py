@@ -65,7 +65,7 @@ class _Column:
         self._buffer, self._length = np.zeros(0, np.int32), 0
 
     def extend(self, piece: Any) -> None:
-        numbers: Any = codes_of(piece)
+        numbers = codes_of(piece)
         if not isinstance(numbers, np.ndarray) or numbers.dtype.kind not in "iuf":
             self._end_part()
             self._parts.append(piece)

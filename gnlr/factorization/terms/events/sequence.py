@@ -67,6 +67,10 @@ class Succession(Term):
         links, (values,) = moves.cells(*self.followers, side=1)
         return replace(self, followers=Sparse(links, values))
 
+    def after_forgetting(self, model: Factorization) -> Self:
+        assert model.history is not None
+        return replace(self.of(model.history), weight=self.weight)
+
     def arrays(self, model: Factorization) -> dict[str, Any]:
         links, values = self.followers
         own = {"follower_offsets": links.offsets, "follower_columns": links.indices}

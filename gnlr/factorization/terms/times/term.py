@@ -100,6 +100,14 @@ class Times(Term):
             self, owners=(moves.rows(0, self.owners[0], -1), moves.rows(1, self.owners[1], -1))
         )
 
+    def after_forgetting(self, model: Factorization) -> Self:
+        scales = []
+        for each in self.scales:
+            owners = [0] if each.kind == EVERYONE else self.owners[each.kind == COLUMNS]
+            if (kept := np.isin(each.keys >> TIME_BITS - each.scale, owners)).any():
+                scales.append(Scale(*each[:3], *(array[kept] for array in each[3:])))
+        return replace(self, scales=scales)
+
     def arrays(self, model: Factorization) -> dict[str, Any]:
         own = {"origin": self.origin, "rows": self.owners[0], "cols": self.owners[1]}
         own["scales"] = np.array([each[:2] for each in self.scales], np.int64).reshape(-1, 2)

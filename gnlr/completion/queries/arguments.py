@@ -1,0 +1,57 @@
+"""Checking what a user asks of a model."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, backend_of
+from gnlr.data.times import as_seconds
+from gnlr.errors import InputError
+from gnlr.factorization.model import Factorization
+
+_NO_TIMES = "times were given, but the model was fitted without any"
+
+
+def times_of_cells(model: Factorization, times: Any) -> np.ndarray | None:
+    if times is not None and not model.term("times"):
+        timeless = "for events, predict gives the low-rank score; give recommend the times"
+        raise InputError(timeless if model.history else _NO_TIMES)
+    return None if times is None else as_seconds("the times", times, allow_gaps=True)
+
+
+def moments_of_asking(model: Factorization, times: Any, rows: int) -> np.ndarray | None:
+    if times is None:
+        return None
+    if model.history is None:
+        timeless = "only a model of events changes its lists with time; use predict"
+        raise InputError(timeless if model.has_times else _NO_TIMES)
+    moments = as_seconds("the times", times, allow_gaps=True).reshape(-1)
+    if len(moments) not in (1, rows):
+        raise InputError(f"there are {len(moments):,} times, but {rows:,} rows")
+    return np.broadcast_to(moments, rows)
+
+
+def broadcast(**arrays: Array) -> tuple[tuple[int, ...], list[Array]]:
+    """Their common shape, and each as a vector of that size."""
+    shapes = {name: array.shape for name, array in arrays.items() if array is not None}
+    try:
+        shape = np.broadcast_shapes(*shapes.values())
+    except ValueError:
+        found = ", ".join(f"{name} has the shape {shape}" for name, shape in shapes.items())
+        raise InputError(f"the lengths differ: {found}") from None
+    place = backend_of(arrays["rows"])
+    spread = (
+        x if x is None else place.xp.broadcast_to(place.asarray(x), shape) for x in arrays.values()
+    )
+    return shape, [x if x is None else x.reshape(-1) for x in spread]
+
+
+def bounds(clip: Any) -> tuple[float, float]:
+    try:
+        low, high = map(float, clip)
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if not low <= high:
+        raise InputError(f"clip must be two numbers (low, high), not {clip!r}")
+    return low, high

@@ -1,0 +1,87 @@
+"""A copy of a model with more ids, or with fewer."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, backend_of, on_host
+from gnlr.completion.queries.entries import Entries
+from gnlr.data.ids import joined, locate
+from gnlr.errors import InputError
+from gnlr.factorization.model import Factorization
+from gnlr.factorization.renumbering import Renumbering
+from gnlr.solvers.problem import Factors
+
+
+def enlarged(
+    backend: Backend, model: Factorization, more: Sequence[tuple[int, Array]]
+) -> tuple[Factorization, list[np.ndarray]]:
+    """Each new id, of a side, is like an unknown one. Also gives where the old ids now lie."""
+    ids, places = [*map(on_host, model.ids)], [*map(np.arange, model.seen.shape)]
+    for side, added in more:
+        ids[side], moved, _ = joined(ids[side], on_host(added))
+        places[side] = moved[places[side]]
+    return _renumbered(backend, model, ids, places), places
+
+
+def without(backend: Backend, model: Factorization, gone: Sequence[np.ndarray]) -> Factorization:
+    """`gone` has the positions of rows, and of columns."""
+    ids, places = [], []
+    for side, name in enumerate(("row", "column")):
+        is_kept = np.ones(model.seen.shape[side], bool)
+        is_kept[gone[side]] = False
+        if not is_kept.any():
+            raise InputError(f"that would leave the model with no {name}")
+        ids.append(_trimmed(on_host(model.ids[side])[is_kept]))
+        places.append(np.where(is_kept, np.cumsum(is_kept) - 1, -1))
+    smaller = _renumbered(backend, model, ids, places)
+    labels = [
+        each._replace(ids=_trimmed(each.ids[locate(kept, each.ids) >= 0]))
+        for each, kept in zip(model.labels, ids, strict=False)
+    ]
+    terms = tuple(term.after_forgetting(smaller) for term in smaller.terms)
+    smaller = replace(smaller, terms=terms, labels=tuple(labels))
+    return smaller.with_factors(backend, backend_of(model.result.U), smaller.factors)
+
+
+def _trimmed(ids: np.ndarray) -> np.ndarray:
+    """The width of text would tell the length of an id that is gone."""
+    return (
+        ids.astype(f"U{np.strings.str_len(ids).max(initial=1)}") if ids.dtype.kind == "U" else ids
+    )
+
+
+def _renumbered(
+    backend: Backend, model: Factorization, ids: list[np.ndarray], places: list[np.ndarray]
+) -> Factorization:
+    moves, rule, entries = (
+        Renumbering(places, (len(ids[0]), len(ids[1]))),
+        model.rule,
+        Entries(backend, model),
+    )
+    if rule and rule.variances:
+        variances = (moves.rows(k, rule.variances[k], entries.cold_variances(k)) for k in (0, 1))
+        rule = rule._replace(variances=Factors(*variances))
+    if rule and rule.levels:
+        levels = (moves.rows(k, rule.levels[k], entries.cold_level(k)) for k in (0, 1))
+        rule = rule._replace(levels=Factors(*levels))
+    if history := model.history:
+        events, (times,) = moves.cells(history.pattern, history.times)
+        history = replace(history, pattern=events, times=times)
+    rows, columns = (x if x.dtype.kind == "U" else backend_of(model.ids[0]).asarray(x) for x in ids)
+    were_integers = (model.numbered[k] or model.ids[k].dtype.kind != "U" for k in (0, 1))
+    return replace(
+        model,
+        ids=(rows, columns),
+        numbered=tuple(x and y.dtype.kind == "U" for x, y in zip(were_integers, ids, strict=True)),
+        factors=Factors(*(moves.rows(k, model.factors[k], entries.cold_row(k)) for k in (0, 1))),
+        likelihood=model.likelihood.renumbered(moves),
+        terms=tuple(term.renumbered(moves) for term in model.terms),
+        seen=moves.cells(model.seen)[0],
+        history=history,
+        late_columns=None
+        if model.late_columns is None
+        else moves.rows(1, model.late_columns, True),
+        rule=rule,
+    )
