@@ -1,7 +1,7 @@
 """Held-out error against time: gnlr with its defaults, and its peers after a search.
 
 The peers' settings are chosen on the held-out ratings themselves, which favours them. With
---implicit the data is events, the figures are of ranking, and the peer is the library `implicit`.
+--implicit the data is events, the figures are of ranking, and the peers are `implicit` and irspack.
 """
 
 import argparse
@@ -25,7 +25,9 @@ def main() -> None:
     parser.add_argument("--implicit", action="store_true")
     parser.add_argument("--layout", default="auto", help="as for gnlr.read")
     parser.add_argument("-n", type=int, default=20, help="the length of the lists, for events")
-    parser.add_argument("--peers", nargs="*", choices=[*PEERS, "myfm"], help="by default all")
+    parser.add_argument(
+        "--peers", nargs="*", choices=[*PEERS, "myfm", *events.PEERS], help="by default all"
+    )
     parser.add_argument("--time", action="store_true", help="this and the next three race myFM")
     parser.add_argument("--row-features", type=Path)
     parser.add_argument("--col-features", type=Path)
@@ -38,11 +40,10 @@ def main() -> None:
         options.time or options.row_features or options.col_features or options.hold_out != "random"
     )
     if options.peers is None:
-        options.peers = list(context.PEERS if has_context else PEERS)
-    modules = [
-        "implicit" if options.implicit else PEERS[p].module if p in PEERS else p
-        for p in options.peers
-    ]
+        options.peers = list(
+            events.PEERS if options.implicit else context.PEERS if has_context else PEERS
+        )
+    modules = [PEERS[name].module if name in PEERS else name for name in options.peers]
     if missing := sorted(name for name in set(modules) if not importlib.util.find_spec(name)):
         parser.error(f'{", ".join(missing)} not installed; run  pip install ".[bench]"')
 

@@ -1,4 +1,4 @@
-"""The race on implicit feedback: gnlr, and the library `implicit` at its defaults and tuned."""
+"""The race on implicit feedback: gnlr, the library `implicit`, and irspack, both tuned."""
 
 import argparse
 import itertools
@@ -15,8 +15,14 @@ from threadpoolctl import threadpool_limits
 import gnlr
 from bench.harness import Row, Split, isolated, timed
 
+PEERS = "implicit", "irspack"
 _ALPHAS, _PENALTIES = (10, 30, 100), (10, 30, 100)
+_IRSPACK = {
+    "IALS": {"alpha0": (0.03, 0.1), "reg": (0.001, 0.003, 0.01)},
+    "RP3beta": {"alpha": (0.6, 1.0), "beta": (0.2, 0.4), "top_k": (500,)},
+}
 _NEAR_ENOUGH = 0.0005  # of NDCG
+_EPOCHS = 12
 _SERVED = 300  # rows, one at a time
 
 
@@ -27,7 +33,16 @@ def race(split: Path, options: argparse.Namespace) -> list[Row]:
         return [point | {"peak GB": peak} for point in curve]
 
     rows = [{"contender": "gnlr, defaults"} | run(_gnlr)[-1]]
-    if not options.peers:
+    if "irspack" in options.peers:
+        for name, grid in _IRSPACK.items():
+            points = (
+                dict(zip(grid, each, strict=True)) for each in itertools.product(*grid.values())
+            )
+            tried = [run(_irspack, recommender=name, **settings)[-1] for settings in points]
+            rows.append(
+                {"contender": f"irspack {name}, tuned"} | max(tried, key=lambda x: x["NDCG"])
+            )
+    if "implicit" not in options.peers:
         return rows
     rows.append({"contender": "implicit, defaults"} | run(_implicit)[-1])
     tried = (
@@ -81,7 +96,9 @@ def _gnlr(split: Path, options: argparse.Namespace, settings: Row) -> list[Row]:
     judge, watched = _Judge(split, options.n), settings.pop("watched", False)
 
     def note(model: gnlr.Model) -> None:
-        chosen = {name: type(x)(f"{x:.3g}") for name, x in vars(model.settings).items()}
+        chosen = {
+            name: type(x)(f"{x:.3g}") for name, x in vars(model.settings).items() if x is not None
+        }
         judge.note(
             lambda rows: model.recommend(rows, options.n)[0], model.result.iterations, chosen
         )
@@ -115,4 +132,25 @@ def _implicit(split: Path, options: argparse.Namespace, settings: Row) -> list[R
         model.fit(train, False, (lambda done, *_: note(done + 1)) if watched else None)
     note(model.iterations)
     judge.time_one_row(lambda row: model.recommend(row, train[row], options.n))
+    return judge.curve
+
+
+def _irspack(split: Path, options: argparse.Namespace, settings: Row) -> list[Row]:
+    import irspack
+
+    judge, given = _Judge(split, options.n), dict(settings, n_threads=options.threads)
+    if (name := given.pop("recommender")) == "IALS":
+        given |= {"n_components": options.rank, "train_epochs": _EPOCHS}
+    model = getattr(irspack, f"{name}Recommender")(judge.train.sign(), **given).learn()
+
+    def lists_of(rows: np.ndarray) -> np.ndarray:
+        def best(some: np.ndarray) -> np.ndarray:
+            scores = -model.get_score_remove_seen(some)
+            top = np.argpartition(scores, options.n)[:, : options.n]
+            return np.take_along_axis(top, np.argsort(np.take_along_axis(scores, top, 1)), 1)
+
+        return np.concat([*map(best, np.array_split(rows, len(rows) // 500 + 1))])
+
+    judge.note(lists_of, given.get("train_epochs", 1), settings)
+    judge.time_one_row(lambda row: lists_of(np.array([row])))
     return judge.curve

@@ -1,7 +1,10 @@
-"""The speed of recommend and fold_in."""
+"""The speed of lists, of fold_in and of opening a model."""
 
 import argparse
+import tempfile
+import warnings
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
@@ -12,12 +15,33 @@ from gnlr.backend.threads import blas_threads
 
 def main() -> None:
     options = arguments(__doc__).parse_args()
-    report(options, "serving", {"Seconds": [_serve(options)]})
-
-
-def _serve(options: argparse.Namespace) -> Row:
     settings = {"device": options.device, "threads": options.threads}
     model = gnlr.complete(options.ratings, tol=0, max_iter=2, **settings)
+    report(
+        options, "serving", {"Seconds": [_serve(model, options)], "One request, ms": [_one(model)]}
+    )
+
+
+def _one(model: gnlr.Model) -> Row:
+    rng, cols = np.random.default_rng(0), model.col_ids
+    rows, half = rng.choice(model.row_ids, 200).tolist(), rng.permutation(cols)[::2]
+    basket, values = half[:20].tolist(), None if model.settings else [4] * len(half[:20])
+    with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings(action="ignore"):
+        model.save(path := Path(folder, "model.npz"))
+        asks = {
+            "known row": model.recommend,
+            "its id as text": lambda row: model.recommend(str(row)),
+            "unknown row": lambda _: model.recommend("?"),
+            "among half the columns": lambda row: model.recommend(row, among=half),
+            "visitor": lambda _: model.recommend_for(basket, values=values),
+            "open, mapped": lambda _: gnlr.load(path, mmap=True),
+        }
+        times = {name: [timed(partial(ask, row))[1] for row in rows] for name, ask in asks.items()}
+        size = {"file MB": path.stat().st_size / 1e6}
+    return {name: 1e3 * float(np.median(each)) for name, each in times.items()} | size
+
+
+def _serve(model: gnlr.Model, options: argparse.Namespace) -> Row:
     U, V = (np.ascontiguousarray(factor) for factor in (model.result.U, model.result.V))
 
     def product(step: int) -> None:

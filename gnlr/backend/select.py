@@ -107,4 +107,4 @@ def _made_once(kind: Callable[[int], Reference], threads: int) -> Reference:
 
 def on_host(array: Any) -> np.ndarray:
     """The array in NumPy, wherever it lies."""
-    return backend_of(array).to_host(array)
+    return backend_of(array).to_host(array) if _on_gpu(array) else array

@@ -349,6 +349,7 @@ def test_a_mapped_model_copies_no_factor(tmp_path, monkeypatch):
     data = gnlr.Observations((ids + 1) // 2, ids // 2, np.cos(ids))
     gnlr.complete(data, 64, method="als", tol=0, max_iter=1).save(path := tmp_path / "m.npz")
     monkeypatch.setattr("gnlr.completion.queries.entries._NUMBERS_AT_ONCE", 1 << 14)
+    monkeypatch.setattr("gnlr.completion.queries.entries._LARGEST_COPY", 1 << 20)
     tracemalloc.start()
     model = gnlr.load(path, mmap=True)
     model.recommend(5), model.recommend_for([1], values=[1]), model.predict(5, 5)

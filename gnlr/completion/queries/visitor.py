@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnlr.backend import HOST, Array, Pattern, on_host
+from gnlr.backend.threads import blas_threads
 from gnlr.completion.queries.choices import plain_ids
 from gnlr.completion.queries.entries import Entries, effects
 from gnlr.completion.queries.new_rows import RowFinder, evidence_of, rule_of
@@ -45,7 +46,9 @@ def visitor_of(entries: Entries, cols: Any, values: Any) -> Visitor | None:
     if entries.has_effects(None):
         added += effects(backend, model, row - 1, columns, None)[0]
     cells = evidence_of(model, [row, columns], merged, None, added)
-    found = RowFinder(backend, model, 0, entries.all_cells).afresh(cells, None).rows
+    finder = RowFinder(backend, model, 0, entries.all_cells)
+    with blas_threads(1):  # its others would still be spinning while the columns are scored
+        found = finder.afresh(cells, None).rows
     found = backend.xp.astype(found, model.factors.U.dtype)
     left = model.extended(backend.xp, 0, found, backend.asarray(row[:1]))
     return Visitor(

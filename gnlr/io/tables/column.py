@@ -62,7 +62,8 @@ class _Column:
     def __init__(self) -> None:
         self._parts: list[Any] = []
         self._like: Any = None  # the first piece that is in the buffer
-        self._buffer, self._length = np.zeros(0, np.int32), 0
+        self._buffer: np.ndarray = np.zeros(0)
+        self._length = 0
 
     def extend(self, piece: Any) -> None:
         numbers = codes_of(piece)

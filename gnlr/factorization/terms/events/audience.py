@@ -33,7 +33,13 @@ class Audience(Term):
         lifts = self.weight * _lifts(host_pattern(seen), history, hot)
 
         def adjustment(asked: Asked) -> Adjustment:
-            sums = host.sparse_product(asked.cells, None, lifts, False)
+            met, places = np.unique_inverse(
+                asked.cells.indices
+            )  # the kernel copies all it is given
+            cells = Pattern(
+                asked.cells.offsets, places.astype(np.int32), (len(asked.rows), len(met))
+            )
+            sums = host.sparse_product(cells, None, lifts[met], False)
             sums *= ((asked.moments >= history.end) / np.maximum(asked.cells.counts, 1) ** 0.5)[
                 :, None
             ]
