@@ -11,7 +11,7 @@ import polars as pl
 import pytest
 
 from tests.conftest import needs
-from tests.problems import clicks, low_rank, sampled, sittings
+from tests.problems import clicks, low_rank, news, sampled, sittings
 
 
 @pytest.fixture
@@ -51,6 +51,13 @@ def test_the_race_with_times(bench, tmp_path, hold_out):
     assert timed["RMSE"] < (0.7 if hold_out == "random" else 1.05) * without["RMSE"]
 
 
+def test_what_happens_next(bench, tmp_path):
+    np.savetxt(tmp_path / "log", np.column_stack([*news().values()]), "%d")
+    ((row,),) = tables(bench("tasks.next", tmp_path / "log", "--cuts", 2000, "--hours", 48))
+    assert row["gnlr"] > row["best recent popularity"] >= row["its own baseline"] - 1e-9
+    assert row["its own baseline"] > 2 * row["without times"]
+
+
 def test_race(bench, ratings, tmp_path):
     curve = bench("race", ratings, "--rank", "4", "--peers")["curves"]["gnlr"]
     assert 0.3 < curve[-1]["RMSE"] < 0.4
@@ -88,10 +95,11 @@ def test_limits(bench):
 def test_everyday(bench, ratings):
     words = "--tables", "iris", "--seeds", 1, "--trees", 2, "--rows", 300
     imputed, long = tables(bench("tasks.imputation", *words))
-    (served,) = tables(bench("tasks.serving", ratings))
+    served, one = tables(bench("tasks.serving", ratings))
     assert 0.2 < imputed[0]["gnlr"] < 0.8
     assert long[0]["seconds"] > 0
     assert served[0]["share of its speed"] > 0
+    assert one[0]["visitor"] > 0
 
 
 def test_likelihoods(bench, ratings):

@@ -64,7 +64,7 @@ def _fit(name: str, seen: scipy.sparse.csr_matrix, rank: int, path: Path) -> Non
 def _measured(
     name: str, model: Path, requests: dict[str, list[str]], options: argparse.Namespace
 ) -> list[Row]:
-    """The server is handed a socket that is already bound, so no other can be reached by mistake."""
+    """The server is handed a bound socket, so no other can be reached by mistake."""
     settings = {"MODEL": str(model), "OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
     with socket.create_server((_HOST, 0)) as listener:
         listener.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
