@@ -21,7 +21,8 @@ LAYERS = [
     {"driver"},
     {"factorization"},
     {"selection"},
-    {"completion", "applications"},
+    {"completion"},
+    {"applications"},
     {"parallel"},
     {"cli", "sklearn"},
 ]

@@ -18,8 +18,8 @@ from bench.harness import Row, Split, isolated, timed
 PEERS = "implicit", "irspack"
 _ALPHAS, _PENALTIES = (10, 30, 100), (10, 30, 100)
 _IRSPACK = {
-    "IALS": {"alpha0": (0.03, 0.1), "reg": (0.001, 0.003, 0.01)},
-    "RP3beta": {"alpha": (0.6, 1.0), "beta": (0.2, 0.4), "top_k": (500,)},
+    "IALS": {"alpha0": (0.01, 0.03, 0.1), "reg": (0.0003, 0.001, 0.003, 0.01)},
+    "RP3beta": {"beta": (0.01, 0.1, 0.2, 0.4), "top_k": (500,)},
 }
 _NEAR_ENOUGH = 0.0005  # of NDCG
 _EPOCHS = 12

@@ -27,7 +27,14 @@ _Settings = _struct(
 
 
 def fit(
-    split: Split, rank: int, threads: int, iterations: int, penalty: float, eta: float, bins: int
+    split: Split,
+    rank: int,
+    threads: int,
+    iterations: int,
+    penalty: float,
+    eta: float,
+    bins: int,
+    nonnegative: bool = False,
 ) -> tuple[float, np.ndarray]:
     """It is handed the entries in its own layout, off the clock, and need not copy them."""
     train = ctypes.CDLL(str(builds.libmf(processor()))).mf_train
@@ -36,6 +43,7 @@ def fit(
     problem = _Problem(*split.shape, len(entries), entries.ctypes.data)
     settings = _Settings(k=rank, nr_threads=threads, nr_iters=iterations, eta=eta, quiet=True)
     settings.lambda_p2 = settings.lambda_q2 = penalty
+    settings.do_nmf = nonnegative
     settings.nr_bins = max(bins, 2 * threads + 1)  # the fewest that it takes
 
     model, seconds = timed(lambda: train(problem, settings).contents)

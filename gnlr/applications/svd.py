@@ -12,17 +12,18 @@ from gnlr.data.numbers import floating
 from gnlr.docstrings import documented
 from gnlr.driver.run import checked_precision, checked_rank
 from gnlr.driver.supervisor import checked_limits, supervise
-from gnlr.errors import InputError, one_of, seeded, warn
+from gnlr.errors import InputError, one_of, seeded, true_or_false, warn
+from gnlr.operators.maps import centred
 from gnlr.operators.matrix import AnyMatrix
 from gnlr.solvers.loop import Run
 from gnlr.solvers.methods import truncated_svd
-from gnlr.solvers.parts.starts import normal_numbers
+from gnlr.solvers.methods.leading import Leading
 
 Triple = tuple[Array, Array, Array]
 
 _DEFAULT_TOL = 1e-6
 _DEFAULT_MAX_ITER = 2000
-_BLOCKS_HELD = 8
+_BLOCKS_HELD = 10
 _DOUBTFUL = 1e3  # roundings of the largest value
 
 
@@ -32,6 +33,7 @@ def svd(
     matrix: Any,
     rank: int,
     *,
+    center: bool = False,
     tol: float | None = None,
     max_iter: int | None = None,
     init: str | Triple | None = None,
@@ -52,6 +54,8 @@ def svd(
         Real or complex.
     rank : int
         How many values.
+    center : bool, default False
+        Whether to take the mean of each column from it first. That matrix is never formed.
     {stopping}
     init : "random", or an earlier answer, optional
         Where to start. The default is "random".
@@ -63,7 +67,7 @@ def svd(
     Returns
     -------
     u, s, vt : arrays
-        With the values in descending order.
+        With the values in descending order. The largest entry of each row of `vt` is positive.
 
     Raises
     ------
@@ -93,25 +97,23 @@ def svd(
         "lower the rank",
     )
 
+    known, is_centred = _earlier(init, shape[1], rank, dtype), true_or_false("center", center)
+
     def answer(run: Run) -> Triple:
-        assert isinstance(run.state, truncated_svd.SVDState)
-        if run.state.factors.U is None or not np.isfinite(run.state.objective):
+        if not np.isfinite(run.state.objective):
             raise InputError("matrix must be finite, but its products are infinite or NaN")
-        U, V = run.state.factors
-        values = backend.in_precision(run.state.values[:rank], V.dtype)
-        parts = U[:, :rank], values, backend.conj(V[:, :rank]).T
+        U, values, V = method.triplets(run.state)
+        parts = U, backend.in_precision(values, V.dtype), backend.conj(V).T
         u, s, vt = (backend.move(backend.asarray(part), given.home) for part in parts)
         return u, s, vt
 
-    block = normal_numbers(rng, (shape[1], width), dtype.kind == "c") / shape[1] ** 0.5
-    if init is not None and not isinstance(init, str):
-        block = _with_earlier(block, init, rank)
-    elif init is not None:
-        one_of("init", init, ("random",))
-    with blas_threads(thread_count(threads)):
-        advance = partial(truncated_svd.advance, backend, given.products(backend, dtype), rank)
-        begin = partial(truncated_svd.begin, backend, backend.asarray(block, dtype))
-        u, s, vt = supervise("svd", backend, begin, advance, limits, answer, callback, progress)
+    # BLAS's idle threads would spin against those of the sparse product.
+    with blas_threads(1 if given.is_sparse else thread_count(threads)):
+        products = given.products(backend, dtype)
+        products = centred(backend, products) if is_centred else products
+        method = Leading(backend, products, shape, dtype, given.is_dense, rank, limits.tol, rng)
+        steps = partial(method.begin, known), method.advance, limits, answer
+        u, s, vt = supervise("svd", backend, *steps, callback, progress)
     epsilon = float(np.finfo(dtype).eps)
     if epsilon > np.finfo(natural).eps and float(s[-1]) < _DOUBTFUL * epsilon * float(s[0]):
         warn(
@@ -121,15 +123,13 @@ def svd(
     return u, s, vt
 
 
-def _with_earlier(block: np.ndarray, init: Any, rank: int) -> np.ndarray:
+def _earlier(init: Any, length: int, rank: int, dtype: np.dtype) -> np.ndarray | None:
+    """Its right vectors."""
+    if init is None or (isinstance(init, str) and one_of("init", init, ("random",))):
+        return None
     vt = init[-1] if isinstance(init, tuple | list) and len(init) == 3 else None
     vt = np.asarray(on_host(vt))
-    fits = (
-        vt.ndim == 2 and vt.shape[1] == block.shape[0] and vt.dtype.kind in "f" + block.dtype.kind
-    )
+    fits = vt.ndim == 2 and vt.shape[1] == length and vt.dtype.kind in "f" + dtype.kind
     if not fits or not np.isfinite(vt).all():
         raise InputError("init must be 'random', or the (u, s, vt) of a matrix like this one")
-    known = vt[:rank].conj().T
-    block = block.astype(np.result_type(block, known))
-    block[:, : known.shape[1]] = known
-    return np.linalg.qr(block)[0]
+    return vt[:rank].conj().T

@@ -47,6 +47,8 @@ def self_check(
         "centred_product": (pattern, Centred(values, weights, U[:, :1], V[:, :1], 2.0), V),
         "solve_rows": (exact,),
         "solve_rows, for gn": (replace(exact, values=None),),  # a GPU gives these to cuSOLVER
+        "solve_rows, not negative": (replace(systems, start=U**2, sweeps=2),),
+        "descend_shared": (V.T @ V, V[:40], V[40:80] ** 2, 2),
         "refine_rows": (systems, RowSteps(U, 2, U[:, :3] ** 2, V[:3] ** 2, posterior=True)),
         "refine_rows, rough": (rough, RowSteps(wide[:5], 2, posterior=True, rough=True)),
         "moments": (
@@ -85,7 +87,7 @@ def _run(backend: Backend, kernel: str, arguments: tuple[Any, ...]) -> list[np.n
     def fetched(output: Any) -> list[np.ndarray]:
         if isinstance(output, tuple | list):
             return [array for part in output for array in fetched(part)]
-        return [backend.to_host(output)]
+        return [] if output is None else [backend.to_host(output)]
 
     return fetched(
         getattr(backend, kernel.partition(",")[0])(*(placed(backend, given) for given in arguments))

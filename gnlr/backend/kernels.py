@@ -171,6 +171,10 @@ class Kernels(ArrayHelpers):
         """Gram matrices and Cholesky. With `other_variance`, fills every field of the result."""
 
     @abstractmethod
+    def descend_shared(self, gram: Array, targets: Array, start: Array, sweeps: int) -> Array:
+        """Sweeps of coordinate descent on ½ xᵀ gram x − target·x with x ≥ 0, for each row."""
+
+    @abstractmethod
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
         """Move each row towards its solution, at a cost that is linear in the width.
 

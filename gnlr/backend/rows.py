@@ -42,6 +42,9 @@ class RowSystems:
     shift: float = 0.0  # an entry's value is (values − shift) / scale
     scale: float = 1.0
     other_weights: Array | None = None  # a column, by which each entry's weight is multiplied
+    # With a start, x may not be negative, and is found by so many sweeps of coordinate descent.
+    start: Array | None = None
+    sweeps: int = 0
 
     def entry_weights(self) -> Array | None:
         """As one array, which the fast kernels never form."""

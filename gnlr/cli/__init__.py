@@ -10,6 +10,7 @@ import typer
 
 import gnlr
 from gnlr.cli.background import background
+from gnlr.cli.components import components
 from gnlr.cli.data import data
 from gnlr.cli.doctor import doctor
 from gnlr.cli.fit import fit
@@ -35,6 +36,7 @@ for command in (
     fold_in,
     forget,
     impute,
+    components,
     background,
     data,
     doctor,

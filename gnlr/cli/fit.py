@@ -22,7 +22,7 @@ from gnlr.cli.report import fit_in_words, fit_report, main_figure, what_was_read
 from gnlr.completion.feedback import more_cells, read_as
 from gnlr.completion.fitting import fitted_model
 from gnlr.completion.model import Model, load
-from gnlr.completion.plan import Arguments
+from gnlr.completion.plan import Arguments, default_method
 from gnlr.completion.rehearsal import expect_fit
 from gnlr.completion.team import Team
 from gnlr.data.cells import Cells
@@ -64,6 +64,7 @@ def fit(
     likelihood: Annotated[
         str | None, Option(help=f"{', '.join(BY_NAME)}; chosen by default.")
     ] = None,
+    nonnegative: Annotated[bool, Option("--nonnegative", help="No factor may be below 0.")] = False,
     method: Annotated[
         str | None, Option(help=f"{', '.join(METHODS)}; the first is the default.")
     ] = None,
@@ -115,7 +116,7 @@ def fit(
         to_split = replace(options, time=options.time or way in ("time", "last"))
         training, feedback = read_as(stated, data, to_split, team.read)
         read_seconds, held_out = time.perf_counter() - started, None
-        method = method or ("ials" if feedback == "implicit" else "vb")
+        method = method or default_method(feedback, arguments.is_nonnegative)
         if method != "ials" and settings != IALS():
             raise InputError("--unseen-weight, --popularity and --neighbours go with --implicit")
         _advise(team, data, training, stated, None if options.wants_times else method)

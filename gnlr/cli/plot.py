@@ -1,12 +1,15 @@
-"""The picture of `gnlr fit --plot`."""
+"""The pictures of `--plot`."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from gnlr.errors import InputError, import_extra
 from gnlr.io.files import replacing
 from gnlr.solvers.result import Result
+
+_MOST_DRAWN, _MOST_NAMED = 8, 30  # components, and columns
 
 
 def check_plot(path: Path) -> None:
@@ -39,5 +42,32 @@ def plot_fit(path: Path, result: Result, held_out_errors: dict[int, float], meas
     spectrum.set(title="Spectrum", xlabel="component", ylabel="singular value")
     for axes in (convergence, error, spectrum):
         axes.xaxis.get_major_locator().set_params(integer=True)
+    _save(figure, path)
+
+
+def plot_components(
+    path: Path, shares: dict[str, float], whole: str, columns: list[str], loadings: np.ndarray
+) -> None:
+    drawn, is_narrow = [*shares][:_MOST_DRAWN], len(columns) <= _MOST_NAMED
+    size = 11, max(3.3, 1 + 0.8 * len(drawn))
+    figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
+    panels = figure.subplot_mosaic([["shares", name] for name in drawn], width_ratios=[1, 2])
+    colours = [f"C{k}" if k < len(drawn) else "0.7" for k in range(len(shares))]
+    panels["shares"].bar(
+        np.arange(1, len(shares) + 1), 100 * np.array([*shares.values()]), color=colours
+    )
+    panels["shares"].set(title=f"Share of {whole}", xlabel="component", ylabel="%")
+    panels["shares"].xaxis.get_major_locator().set_params(integer=True)
+    for name, row, colour in zip(drawn, loadings, colours, strict=False):
+        (panels[name].bar if is_narrow else panels[name].plot)(range(len(row)), row, color=colour)
+        panels[name].set(ylabel=name, xticks=[])
+    named = range(0, len(columns), 1 if is_narrow else len(columns) // 10)
+    style = {"rotation": 30, "ha": "right", "parse_math": False}
+    panels[drawn[-1]].set_xticks(named, [columns[k][:20] for k in named], **style)
+    panels[drawn[0]].set(title="Loadings")
+    _save(figure, path)
+
+
+def _save(figure: Any, path: Path) -> None:
     with replacing(path) as file:
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=120)

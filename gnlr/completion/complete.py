@@ -23,6 +23,7 @@ def complete(
     *,
     feedback: str | None = None,
     likelihood: str | None = None,
+    nonnegative: bool = False,
     row_features: Any = None,
     col_features: Any = None,
     method: str | Method | None = None,
@@ -69,6 +70,9 @@ def complete(
         and its own unit. "log" is for heavy tails. "binary" takes 0 and 1, Booleans, or ±1.
         "counts" are Poisson, with any overdispersion learned. All but the first need "vb". By
         default, that takes "binary" if the values are just 0 and 1, and else one of the first two.
+    nonnegative : bool, default False
+        Whether both factors must be at least 0, so that the values are sums of parts. There are
+        then no biases, the method is "als", and the likelihood is "normal" or "counts".
     row_features, col_features : path, data frame or matrix, optional
         What is known of the ids, for "vb" or implicit feedback. In a table, the first column or a
         named index has the ids, and the others may be numbers, dates, categories or lists such as
@@ -88,8 +92,8 @@ def complete(
         "vb" and "als" with real data.
     {stopping}
     {init}
-        A Model is matched to the data by id, and brings its rank, feedback, biases and settings.
-        Implicit feedback starts at random or from a Model.
+        A Model is matched to the data by id, and brings its rank, feedback, biases, settings and
+        `nonnegative`. Implicit feedback starts at random or from a Model.
     {machine}
     {dtype}
     {watching}

@@ -32,7 +32,7 @@ from gnlr.io.options import ReadOptions
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.selection.events import EventChoices
 from gnlr.selection.growing_rank import grown_rank
-from gnlr.selection.likelihood import chosen_likelihood
+from gnlr.selection.likelihood import chosen_likelihood, nonnegative_likelihood
 from gnlr.selection.settings import highest_rank
 from gnlr.solvers.methods.ials import IALSSolver
 from gnlr.solvers.problem import Factors
@@ -81,7 +81,10 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
         )
         start = arguments.earlier or (None if isinstance(arguments.init, str) else arguments.init)
         asked = feedback, plan.likelihood, plan.loss, plan.reg, plan.biases
-        likelihood = chosen_likelihood(cells, plan.solver, *asked, start, fitter, remembered)
+        if plan.nonnegative:
+            likelihood = nonnegative_likelihood(cells, plan.likelihood, arguments.earlier)
+        else:
+            likelihood = chosen_likelihood(cells, plan.solver, *asked, start, fitter, remembered)
         if plan.rank is None and feedback == "explicit":
             most = min(_HIGHEST_GROWN_RANK, *cells.shape)
             rank = remembered("rank", lambda: grown_rank(cells, likelihood, fitter, most))

@@ -10,7 +10,7 @@ from gnlr.backend import Backend, Compact
 from gnlr.completion.model import Model, factorization_of
 from gnlr.data.cells import Cells
 from gnlr.driver.run import checked_precision, checked_rank, precision_for, rank_of, require_memory
-from gnlr.errors import InputError, one_of, real_number, whole_number
+from gnlr.errors import InputError, one_of, real_number, true_or_false, whole_number
 from gnlr.factorization.likelihoods import BY_FEEDBACK, BY_NAME
 from gnlr.factorization.model import Factorization, Likelihood
 from gnlr.io.files import PathLike
@@ -30,6 +30,7 @@ class Arguments(NamedTuple):
     rank: int | str | None
     feedback: str | None
     likelihood: str | None
+    nonnegative: bool
     row_features: Any
     col_features: Any
     method: str | Method | None
@@ -50,6 +51,11 @@ class Arguments(NamedTuple):
     @property
     def earlier(self) -> Factorization | None:
         return factorization_of(self.init) if isinstance(self.init, Model) else None
+
+    @property
+    def is_nonnegative(self) -> bool:
+        is_inherited = self.earlier is not None and self.earlier.likelihood.nonnegative
+        return true_or_false("nonnegative", self.nonnegative) or is_inherited
 
     def stated_feedback(self) -> str | None:
         """None leaves it to the data. It also refuses what it can before that is read."""
@@ -74,8 +80,12 @@ class Arguments(NamedTuple):
         )
         if self.earlier and given not in (None, own := self.init.feedback):
             raise InputError(f"init has {own} feedback, but this fit has {given}")
+        if self.is_nonnegative and (given or (self.earlier and own)) == "implicit":
+            raise InputError("nonnegative is for explicit feedback, not implicit")
         if given or self.earlier:
             return given or own
+        if self.is_nonnegative:
+            return "explicit"
         if self.method is not None:
             return "implicit" if Demand.IMPLICIT in solver.abilities else "explicit"
         return "explicit" if self.biases or self.likelihood or type(loss) is not Squared else None
@@ -93,10 +103,11 @@ class Plan(NamedTuple):
     biases: bool
     dtype: np.dtype
     seed: int
+    nonnegative: bool = False
 
     @property
     def solver(self) -> Solver[Any, Any]:
-        return solver_for(self.method)
+        return solver_for(self.method, self.nonnegative)
 
     @property
     def described(self) -> dict[str, Any]:
@@ -119,9 +130,14 @@ class Plan(NamedTuple):
         )
 
 
+def default_method(feedback: str, nonnegative: bool) -> str:
+    return "ials" if feedback == "implicit" else "als" if nonnegative else "vb"
+
+
 def plan_for(arguments: Arguments, feedback: str, cells: Cells, backend: Backend) -> Plan:
     is_implicit, earlier = feedback == "implicit", arguments.earlier
-    solver = solver_for(arguments.method or ("ials" if is_implicit else "vb"))
+    nonnegative = arguments.is_nonnegative
+    solver = solver_for(arguments.method or default_method(feedback, nonnegative), nonnegative)
     if is_implicit and arguments.likelihood is not None:
         raise InputError("implicit feedback has no likelihood; give only one of the two")
     is_chosen = arguments.rank == "auto"
@@ -161,6 +177,7 @@ def plan_for(arguments: Arguments, feedback: str, cells: Cells, backend: Backend
         bool(biases),
         dtype,
         seed,
+        nonnegative,
     )
 
 

@@ -153,6 +153,7 @@ class NewRows(NamedTuple):
     means: Array  # the terms' part of the prior mean, or None
     all_cells: AllCells | None
     earlier: Array = None  # a mask
+    current: Array = None  # the rows that are then changed
 
 
 class Part:
@@ -183,6 +184,7 @@ class Likelihood(Part):
 
     name = "normal"
     feedback: ClassVar[str] = "explicit"
+    nonnegative: ClassVar[bool] = False  # whether the factors are
     duplicates: ClassVar[str | None] = None  # what becomes of a repeated cell, if not the usual
     measure: ClassVar[str] = "rmse"  # which of its `errors` matters most
     vectors_held: ClassVar[int] = 0  # as long as the data, beyond those of the method

@@ -27,6 +27,16 @@ def dense_products(backend: Backend, matrix: Array) -> Products:
     )
 
 
+def centred(backend: Backend, matrix: Products) -> Products:
+    """Of the matrix less the mean of each column, which is a projection of its left side."""
+
+    def less_means(block: Array) -> Array:
+        means = backend.xp.mean(block, axis=0, dtype=backend.doubled(block[:0, :]).dtype)
+        return block - backend.in_precision(means, block.dtype)
+
+    return Products(lambda V: less_means(matrix.matmat(V)), lambda U: matrix.rmatmat(less_means(U)))
+
+
 class FactoredMap(ABC):
     """An operator A, applied to matrices that are given as U Vᴴ."""
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from gnlr.data.cells import Cells
 from gnlr.errors import InputError, warn
-from gnlr.factorization.likelihoods import BY_FEEDBACK, BY_NAME
+from gnlr.factorization.likelihoods import BY_FEEDBACK, BY_NAME, NON_NEGATIVE
 from gnlr.factorization.likelihoods.binary import Binary
 from gnlr.factorization.likelihoods.implied import implied_by
 from gnlr.factorization.likelihoods.log import Log
@@ -63,6 +63,17 @@ def chosen_likelihood(
             "the values have a heavy tail, so they are fitted on a logarithmic scale; if they "
             "count events such as plays, pass feedback='implicit'"
         )
+    return found
+
+
+def nonnegative_likelihood(
+    cells: Cells, name: str | None, earlier: Factorization | None
+) -> Likelihood:
+    if earlier and not earlier.likelihood.nonnegative:
+        raise InputError("init was not fitted with nonnegative, so this fit cannot go on from it")
+    if (name := name or (earlier.likelihood.name if earlier else "normal")) not in NON_NEGATIVE:
+        raise InputError(f"nonnegative takes the likelihood 'normal' or 'counts', not {name!r}")
+    (found := NON_NEGATIVE[name]()).check(cells.home, cells.values)
     return found
 
 

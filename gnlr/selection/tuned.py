@@ -65,6 +65,13 @@ HOT_COLUMNS = 31  # that have an audience
 AUDIENCE_SHARE = 0.06  # of the events: the latest, from which that is found
 FEW_MEETINGS = 3  # added to those that are found, and to those that are expected
 
+# Non-negative factors: the three MovieLens sets, the digits, and synthetic spectra and counts.
+NONNEGATIVE_REG = 1.3  # times the deviation of the residuals, and the root of a row's count
+FIRST_NONNEGATIVE_NOISE = 0.1
+CENTRE_SHARE = 0.9  # of the mean row, towards which each is pulled
+COUNT_PRIOR = 0.3  # the events that each number of a factor is credited with beforehand
+NONNEGATIVE_TOL = 1e-4
+
 # Imputation: 23 public tables, among them those of docs/benchmarks.md.
 TABLE_RANK, TABLE_TOL = 32, 2e-3
 BLEND_PSEUDO_COUNT = 4.0  # cells' worth of belief in the first guess at a share

@@ -26,6 +26,7 @@ from gnlr.solvers.problem import Factors
 _DEPTH, _NOMINATED = 20, 50  # the length of a judged list, and the candidates that a term names
 _SCORES_AT_ONCE = 1 << 21
 _ROUNDS = 2
+_LEFT = 0.75  # for neighbours to do, since the fit proper has more cells and often a higher rank
 _FIRST_AUDIENCE = 0.25
 _SLIGHT = 0.01  # a weight of the audience at which no boost is cut short
 
@@ -103,12 +104,13 @@ def chosen_weights(held_out: HeldOut, factors: Factors, neighbours: float | None
     for name in free * _ROUNDS:
         unit = lists.sequence_unit if name == "sequence" else 1.0
         trials = [weights._replace(**{name: unit * x}) for x in _CHOICES[name]]
-        best = trials[np.argmax([gained(each, weights).sum() for each in trials])]
+        sums = np.pad([gained(each, weights).sum() for each in trials], 1, "edge")
+        best = trials[np.argmax(np.convolve(sums, [1, 2, 1], "valid"))]
         weights = best if _is_gain(gained(best, weights)) else weights
     for names, worth in _WORTH.items():
         without = weights._replace(**{name: 0.0 for name in names if name in free})
         weights = weights if _is_gain(gained(weights, without), *worth) else without
-    return weights
+    return weights._replace(neighbours=weights.neighbours * (_LEFT if neighbours is None else 1))
 
 
 def _is_gain(differences: np.ndarray, errors: float = 1.0, least: float = 0.0) -> bool:

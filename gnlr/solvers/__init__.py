@@ -8,6 +8,7 @@ from gnlr.solvers.methods.admm_gn import ADMMGN, ADMMGNSolver
 from gnlr.solvers.methods.als import ALS, ALSSolver
 from gnlr.solvers.methods.ama import AMA, AMASolver
 from gnlr.solvers.methods.gn import GN, GNSolver
+from gnlr.solvers.methods.hals import HALSSolver
 from gnlr.solvers.methods.ials import IALS, IALSSolver
 from gnlr.solvers.methods.rc_admm import RCADMM, RCADMMSolver
 from gnlr.solvers.methods.varpro import VarPro, VarProSolver
@@ -29,10 +30,16 @@ _SOLVERS: dict[type[Method], type[Solver[Any, Any]]] = {
 METHODS = {solver.traits.name: method for method, solver in _SOLVERS.items()}
 
 
-def solver_for(method: str | Method) -> Solver[Any, Any]:
-    for kind, solver in _SOLVERS.items():
+def solver_for(method: str | Method, nonnegative: bool = False) -> Solver[Any, Any]:
+    if nonnegative:
+        if not isinstance(solver := solver_for(method), ALSSolver):
+            raise InputError(
+                f"{solver.traits.name} cannot handle nonnegative; use the method 'als'"
+            )
+        return HALSSolver(solver.settings)
+    for kind, its_solver in _SOLVERS.items():
         if isinstance(method, kind):
-            return solver(method)
+            return its_solver(method)
     return solver_for(METHODS[one_of("method", method, METHODS)]())
 
 
@@ -45,6 +52,7 @@ def check_pairing(solver: Solver[Any, Any], problem: Problem) -> None:
         settings = solver.settings
         named = solver.traits.name if settings == type(settings)() else repr(settings)
         advice = f"use the method {' or '.join(able)}" if able else "no method takes all of this"
+        advice = "leave out nonnegative" if isinstance(solver, HALSSolver) else advice
         optional = sorted(causes & {learner.name for learner in solver.learners})
         advice += f", or leave out the {' and '.join(optional)}" * bool(optional)
         raise InputError(f"{named} cannot handle {' or '.join(sorted(causes))}; {advice}")

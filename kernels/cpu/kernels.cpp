@@ -15,7 +15,7 @@ template <class T> Kernels<T> kernels() {
   return {sampled_product<T>, sampled_line<T>,    sparse_product<T>,    solve_rows<T>,
           refine_rows<T>,     misfit<T>,          moments<T>,           count_halves<T>,
           inner_products<T>,  hadamard_update<T>, multiplier_update<T>, walsh_sampled<T>,
-          walsh_product<T>,   best_columns<T>,    byte_product<T>};
+          walsh_product<T>,   best_columns<T>,    byte_product<T>,      descend_shared<T>};
 }
 
 template Kernels<float> kernels();

@@ -59,6 +59,8 @@ template <class T> struct RowSystems {
   T *misfit;               // one for each row
   T *variance;             // optional, rows x width
   T *neighbours;           // rows x width, given along with `variance`
+  const T *start;          // optional, rows x width; the solution is then not negative
+  int sweeps;              // of coordinate descent from there
 
   bool is_weighted() const { return weights || other_weights; }
 };
@@ -132,6 +134,8 @@ template <class T> struct Kernels {
   void (*best_columns)(const Ranking<T> &, int threads);
   void (*byte_product)(const std::int8_t *matrix, Offset rows, int width, const T *vector, T *out,
                        int threads);
+  void (*descend_shared)(const T *gram, const T *targets, const T *start, Offset rows, int width,
+                         int sweeps, T *out, int threads);
 };
 
 namespace portable {

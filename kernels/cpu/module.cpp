@@ -209,10 +209,21 @@ struct Cpu {
 
   template <class T>
   void solve_rows(Systems<T> systems, std::optional<Matrix<T>> other_variance,
-                  Solutions<T> solved) const {
+                  std::optional<Matrix<T>> start, int sweeps, Solutions<T> solved) const {
     RowSystems<T> all = systems_of(systems, solved);
     all.other_variance = checked(other_variance, all.other.rows, all.other.width());
+    all.start = checked(start, all.pattern.rows, all.other.width()), all.sweeps = sweeps;
+    require(!all.start || !all.variance, "a solution that is not negative has no variance");
     kernels<T>().solve_rows(all, threads);
+  }
+
+  template <class T>
+  void descend_shared(Matrix<T> gram, Matrix<T> targets, Matrix<T> start, int sweeps,
+                      Array<T, 2> out) const {
+    const Offset rows = start.shape(0), width = start.shape(1);
+    kernels<T>().descend_shared(checked(gram, width, width), checked(targets, rows, width),
+                                start.data(), rows, int(width), sweeps, checked(out, rows, width),
+                                threads);
   }
 
   template <class T>
@@ -349,6 +360,7 @@ template <class T> void define_kernels(nb::class_<Cpu> &cpu) {
   define(cpu, "sparse_product", &Cpu::sparse_product<T>);
   define(cpu, "centred_product", &Cpu::centred_product<T>);
   define(cpu, "solve_rows", &Cpu::solve_rows<T>);
+  define(cpu, "descend_shared", &Cpu::descend_shared<T>);
   define(cpu, "refine_rows", &Cpu::refine_rows<T>);
   define(cpu, "misfit", &Cpu::misfit<T>);
   define(cpu, "moments", &Cpu::moments<T>);

@@ -1,5 +1,6 @@
-// What comes before and after cuSOLVER's batched Cholesky. One block serves each row of a batch.
-// `partial` is the output of gram_segments, and a row's total takes the place of its first segment.
+// What comes before and after cuSOLVER's batched Cholesky, and coordinate descent in its place. One
+// block serves each row of a batch. `partial` is the output of gram_segments, and a row's total
+// takes the place of its first segment.
 #include "include/row_system.cuh"
 
 template <class T>
@@ -44,5 +45,47 @@ __global__ void finish_systems(const Offset *offsets, Offset first_row, Offset l
                                const T *solution, T *misfit, T *variance) {
   const RowSystem<T> system =
       system_in_batch({offsets, length}, first_row, width, partial, matrices, additions);
-  system.finish(pull, solution + system.row * width, misfit, variance);
+  system.finish(pull ? pull + system.row * width : nullptr, solution + system.row * width, misfit,
+                variance);
+}
+
+// Each thread keeps the slopes of its own unknowns, so a step is one barrier and one row of the
+// matrix, and a step that stays at zero reads nothing. `solution` comes with the right-hand side.
+template <class T>
+__global__ void descend_systems(const Offset *offsets, Offset first_row, Offset length, int width,
+                                T *partial, T *matrices, T *additions, const T *pull,
+                                const T *start, int sweeps, T *solution, T *misfit) {
+  const RowSystem<T> system =
+      system_in_batch({offsets, length}, first_row, width, partial, matrices, additions);
+  const Offset first = system.row * width;
+  T *const slopes = reinterpret_cast<T *>(shared_memory), *const moves = slopes + width;
+  T *const matrix = system.matrix, *const x = solution + first;
+#pragma unroll 1
+  for (int j = threadIdx.x; j < width; j += blockDim.x) {
+    T slope = x[j];
+#pragma unroll 1
+    for (int k = 0; k < width; ++k) {
+      if (k < j)
+        matrix[k * width + j] = matrix[j * width + k];
+      slope -= matrix[k * width + j] * start[first + k];
+    }
+    slopes[j] = slope, x[j] = start[first + j];
+  }
+#pragma unroll 1
+  for (int step = 0; step < sweeps * width; ++step) {
+    const int k = step % width;
+    if (k % blockDim.x == threadIdx.x) {
+      const T moved = x[k] + slopes[k] / matrix[k * width + k], kept = moved < 0 ? T(0) : moved;
+      moves[k] = kept - x[k], x[k] = kept;
+    }
+    __syncthreads(); // the move is known
+#pragma unroll 1
+    for (int j = threadIdx.x; j < width && moves[k] != 0; j += blockDim.x)
+      slopes[j] -= moves[k] * matrix[k * width + j];
+  }
+  // The answer is exact for a pull that is less by the slope.
+  for (int j = threadIdx.x; j < width; j += blockDim.x)
+    slopes[j] = (pull ? pull[first + j] : T(0)) - slopes[j];
+  __syncthreads(); // every thread's part is known
+  system.finish(slopes, x, misfit, nullptr);
 }

@@ -53,5 +53,5 @@ solve_rows(const Offset *__restrict__ offsets, Offset length, const T *__restric
   }
   if (own < width)
     solution[row * width + own] = rest;
-  system.finish(pull, x, misfit, variance);
+  system.finish(pull ? pull + row * width : nullptr, x, misfit, variance);
 }

@@ -412,7 +412,7 @@ def test_a_signal_ends_a_long_kernel_in_the_middle(threads):
     pattern = np.zeros(rows + 1, np.int64), np.zeros(0, np.int32), None
     solution, misfit = np.empty((rows, 256), np.float32), np.full(rows, np.nan, np.float32)
     systems = pattern, other, False, None, None, None, other, None, 0.0, 1.0
-    given = systems, None, (solution, misfit, None, None)
+    given = systems, None, None, 0, (solution, misfit, None, None)
 
     def interrupt_once_begun(*_):
         if misfit[0] == 0:

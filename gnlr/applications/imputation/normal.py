@@ -54,6 +54,18 @@ class NormalModel(NamedTuple):
         filled = np.where(np.isnan(table), self.values(scores), table)
         return filled.astype(table.dtype)
 
+    def doubts(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """One draw of how far the truth lies from the fills. It is 0 in the observed cells."""
+        found, varied = np.zeros(table.shape), self.spreads > 0
+        data, backend = self.scores(table)[:, varied], select_backend("cpu")
+        if self.loadings is None:
+            found[:, varied] = np.isnan(data) * rng.standard_normal(data.shape)
+        else:
+            normal = ppca.Normal(self.loadings, np.zeros(data.shape[1]), self.noise)
+            draws = rng.standard_normal((len(data), sum(self.loadings.shape)))
+            found[:, varied] = ppca.posterior(backend, _gappy(backend, 0 * data), normal, draws)
+        return found * self.spreads
+
     def guess(self, backend: Backend, table: np.ndarray) -> Guess:
         """An observed cell is left out of its own guess, which so shows the error to expect."""
         fitted = self.values(self._fitted(backend, table))

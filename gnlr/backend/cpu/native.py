@@ -153,8 +153,14 @@ class Native(Reference):
         solved = RowSolutions.room(
             outside_heap, systems, posterior=systems.other_variance is not None
         )
-        self._cpu.solve_rows(_fields(systems), *_dense(systems.other_variance), solved)
+        given = _dense(systems.other_variance, systems.start)
+        self._cpu.solve_rows(_fields(systems), *given, systems.sweeps, solved)
         return solved
+
+    def descend_shared(self, gram: Array, targets: Array, start: Array, sweeps: int) -> Array:
+        found = np.empty(start.shape, start.dtype)
+        self._cpu.descend_shared(*_dense(gram, targets, start), sweeps, found)
+        return found
 
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
         solved, (start,) = (

@@ -223,11 +223,15 @@ class Reference(Backend):
         with np.errstate(all="ignore"):  # like the other backends, which pass on what they get
             for row in range(shape[0]):
                 gram, target, constant, neighbours[row] = _normal_equations(systems, row)
-                lower = _damped_cholesky(gram, ridge[row])
                 pulled = target if systems.pull is None else target + systems.pull[row]
-                x = solution[row] = scipy.linalg.cho_solve(
-                    (lower, True), pulled, check_finite=False
-                )
+                if systems.start is None:
+                    lower = _damped_cholesky(gram, ridge[row])
+                    x = scipy.linalg.cho_solve((lower, True), pulled, check_finite=False)
+                else:
+                    added = np.where(gram.diagonal() + ridge[row] == 0, 1, ridge[row])
+                    given = gram + np.diag(added), pulled[None], systems.start[row, None]
+                    (x,) = self.descend_shared(*given, systems.sweeps)
+                solution[row] = x
                 misfit[row] = constant - 2 * x @ target + x @ gram @ x
                 if uncertain:
                     invert = scipy.linalg.get_lapack_funcs("trtri", (lower,))
@@ -235,6 +239,12 @@ class Reference(Backend):
         if uncertain:
             return RowSolutions(solution, misfit, variance, neighbours)
         return RowSolutions(solution, misfit)
+
+    def descend_shared(self, gram: Array, targets: Array, start: Array, sweeps: int) -> Array:
+        x = start.copy()
+        for k in np.flatnonzero(gram.diagonal()).tolist() * sweeps:
+            x[:, k] = np.maximum(x[:, k] + (targets[:, k] - x @ gram[k]) / gram[k, k], 0)
+        return x
 
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
         with np.errstate(all="ignore"):

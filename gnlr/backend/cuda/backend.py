@@ -173,6 +173,12 @@ class Cuda(Backend):
             solver = RowSolver(self._cupy, self._program(systems.other.dtype), systems)
             return solver.solve(spread, self.free_bytes())._replace(neighbours=neighbours)
 
+    def descend_shared(self, gram: Array, targets: Array, start: Array, sweeps: int) -> Array:
+        (rows, width), found = start.shape, start.T.copy("C")
+        operands = gram, targets.T, np.int64(rows), np.int32(width), np.int32(sweeps), found
+        self._launch("descend_shared", start.dtype, (blocks_of(BLOCK, rows),), *operands)
+        return self.asarray(found.T)
+
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
         given = map(self._with_dense_fields, (systems, steps))
         return row_stepper.refine_rows(self._cupy, self, self._program(systems.other.dtype), *given)

@@ -27,6 +27,8 @@ KERNELS = (
     "assemble_systems",
     "rescue_systems",
     "finish_systems",
+    "descend_systems",
+    "descend_shared",
     "reduce_strided",
     "add_partials",
     "inner_products",

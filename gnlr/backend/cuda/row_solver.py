@@ -51,7 +51,8 @@ class RowSolver:
 
         shared = self._gram_bytes + (width + 2) * width * self._dtype.itemsize
         # Systems with no values are the blocks of gn's normal equations.
-        if width <= _WIDEST_FUSED and shared <= SHARED_BYTES and self._systems.values is not None:
+        is_plain = self._systems.values is not None and self._systems.start is None
+        if width <= _WIDEST_FUSED and shared <= SHARED_BYTES and is_plain:
             self._solve_fused(spread, solved, max(shared, self._tiles.shared))
             return solved
 
@@ -83,15 +84,18 @@ class RowSolver:
         partial, matrices, _ = work
         batch = systems.pattern.offsets, np.int64(first), np.int64(self._length), np.int32(width)
 
-        def each_row(kernel: str, *arguments: Any) -> None:
+        def each_row(kernel: str, *arguments: Any, shared: int = 0) -> None:
             threads = min(256, WARP * blocks_of(WARP, width))
-            self._launch(kernel, (count,), threads, *batch, *work, *arguments)
+            self._launch(kernel, (count,), threads, *batch, *work, *arguments, shared=shared)
 
         self._gram(first, count, count + self._spare_segments, partial, whole_only=False)
         rank, solution = np.int32(self._rank), solved.solution
-        each_row(
-            "assemble_systems", rank, spread, *self._ridge, systems.pull, self._damping, solution
-        )
+        added = self._damping if systems.start is None else real(0)
+        each_row("assemble_systems", rank, spread, *self._ridge, systems.pull, added, solution)
+        if systems.start is not None:
+            given = systems.pull, systems.start, np.int32(systems.sweeps), solution, solved.misfit
+            each_row("descend_systems", *given, shared=2 * width * self._dtype.itemsize)
+            return
 
         # CuPy's own wrappers copy the matrices, and either hide a failure or wait for it.
         # Only when it is reached as an attribute does CuPy look for the library among the wheels.

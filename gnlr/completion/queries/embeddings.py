@@ -35,6 +35,8 @@ def aligned(model: Factorization, earlier: Factorization) -> Factorization:
 
     The factors themselves must keep their axes, along which the priors were learned.
     """
+    if model.likelihood.nonnegative:  # which cannot turn
+        return model
     cross = np.zeros((model.rank, earlier.rank), np.result_type(model.result.U.dtype, np.float64))
     for side, name in enumerate("UV"):
         new, old = (on_host(getattr(each.result, name)) for each in (model, earlier))

@@ -88,6 +88,7 @@ class RowFinder:
             rule=rule._replace(priors=(None, None), level_priors=()),
             means=moved * spread**0.5 - slackened + xp.zeros_like(current),
             earlier=earlier,
+            current=current,
         )
         found = model.likelihood.solved(model, change)
         variances = None if found.variances is None else found.variances * spread

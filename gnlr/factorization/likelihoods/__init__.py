@@ -5,6 +5,7 @@ from gnlr.factorization.likelihoods.counts import Counts
 from gnlr.factorization.likelihoods.events import Events
 from gnlr.factorization.likelihoods.implied import ImpliedByLoss
 from gnlr.factorization.likelihoods.log import Log
+from gnlr.factorization.likelihoods.nonnegative import NonNegative, NonNegativeCounts
 from gnlr.factorization.likelihoods.own_units import InOwnUnits
 from gnlr.factorization.likelihoods.robust import Robust
 from gnlr.factorization.model import Likelihood
@@ -12,4 +13,6 @@ from gnlr.factorization.model import Likelihood
 # Those that a user may ask for by name, and then those that follow from the data or the arguments.
 BY_NAME: dict[str, type[Likelihood]] = {x.name: x for x in (Likelihood, Log, Binary, Counts)}
 LIKELIHOODS: list[type[Likelihood]] = [*BY_NAME.values(), InOwnUnits, Robust, Events, ImpliedByLoss]
+NON_NEGATIVE = {each.name: each for each in (NonNegative, NonNegativeCounts)}
+LIKELIHOODS += NON_NEGATIVE.values()
 BY_FEEDBACK = {each.feedback: each for each in (Likelihood, Events)}

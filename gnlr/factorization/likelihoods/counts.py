@@ -90,15 +90,7 @@ class Counts(Reweighted):
         return xp.sqrt(rates + rates**2 * ((1 + self.dispersion) * growth - 1))
 
     def errors(self, host: Backend, expected: Any, values: np.ndarray) -> dict[str, float]:
-        """Those of Poisson counts, so that they compare with any other model's."""
-        from scipy.special import gammaln, xlogy
-
-        counts, size = values.astype(np.float64), host.count(len(values))
-        rates = np.maximum(expected, _LEAST_RATE, dtype=np.float64)
-        losses = rates - xlogy(counts, rates)
-        loss = float(host.total(losses + gammaln(counts + 1))) / size
-        deviance = 2 * float(host.total(losses - counts + xlogy(counts, counts))) / size
-        return super().errors(host, expected, values) | {"log_loss": loss, "deviance": deviance}
+        return super().errors(host, expected, values) | poisson_errors(host, expected, values)
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
         return {"counts": astuple(self)}
@@ -114,3 +106,15 @@ class Counts(Reweighted):
     def _rates(self, xp: Any, means: Array, variances: Array) -> Array:
         scores = means + xp.minimum(variances, _MOST_VARIANCE) / 2
         return xp.exp(xp.minimum(scores, self.highest)) + _LEAST_RATE
+
+
+def poisson_errors(host: Backend, expected: Any, values: np.ndarray) -> dict[str, float]:
+    """Those of Poisson counts, so that they compare with any other model's."""
+    from scipy.special import gammaln, xlogy
+
+    counts, size = values.astype(np.float64), host.count(len(values))
+    rates = np.maximum(expected, _LEAST_RATE, dtype=np.float64)
+    losses = rates - xlogy(counts, rates)
+    loss = float(host.total(losses + gammaln(counts + 1))) / size
+    deviance = 2 * float(host.total(losses - counts + xlogy(counts, counts))) / size
+    return {"log_loss": loss, "deviance": deviance}

@@ -27,6 +27,7 @@ class SVDState(State):
     side: int  # the factor that the next iteration finds
     gain: float  # the last iteration's largest relative rise in a value
     well_conditioned: bool
+    rate: float = 0.0  # at which the errors fall
 
 
 def block_width(rank: int, shape: tuple[int, int]) -> int:
@@ -78,6 +79,7 @@ def advance(backend: Backend, matrix: Products, rank: int, state: SVDState) -> S
         1 - side,
         math.inf if last is None else gain,
         well_conditioned,
+        rate,
     )
 
 

@@ -1,10 +1,12 @@
-// The per-row ridge solves: Gram matrices one row at a time, then Cholesky across the lanes.
+// The per-row ridge solves: Gram matrices one row at a time, then Cholesky, or coordinate
+// descent, across the lanes.
 // For each entry it reads 8 bytes and one packed row, and does about rank² flops.
 #pragma once
 
 #include <limits>
 
 #include "rows/cholesky.hpp"
+#include "rows/descent.hpp"
 #include "rows/long_rows.hpp"
 #include "rows/narrow_gram.hpp"
 
@@ -28,25 +30,26 @@ public:
         pull_(column(2)), added_(column(3)), solution_(column(4)), scratch_(column(5)) {}
 
   void solve(Offset first_row) {
-    first_row_ = first_row;
-    count_ = int(smaller<Offset>(W, systems_.pattern.rows - first_row));
+    rows_ = {first_row, int(smaller<Offset>(W, systems_.pattern.rows - first_row)), width_};
     build_blocks();
-    read_lanes(systems_.ridge, ridge_);
+    rows_.read(systems_.ridge, ridge_);
     static constexpr T kZero = 0;
     const bool pulled = systems_.pull;
-    read_lanes({pulled ? systems_.pull : &kZero, pulled * width_, pulled}, pull_);
+    rows_.read({pulled ? systems_.pull : &kZero, pulled * width_, pulled}, pull_);
+    if (systems_.start)
+      return descend_from_start();
     factor();
     for (int k = 0; k < width_; ++k)
       solution_[k] = target_[k] + pull_[k];
     cholesky_.solve(solution_);
-    write_lanes(solution_, systems_.solution);
+    rows_.write(solution_, systems_.solution);
     write_misfit();
     if (systems_.variance) {
       cholesky_.inverse_diagonal(scratch_);
-      write_lanes(scratch_, systems_.variance);
+      rows_.write(scratch_, systems_.variance);
       to_lanes(builder_.extra_row(GramBlock<T>::kSum), rank_, scratch_);
       scratch_[rank_] = sums_.bias;
-      write_lanes(scratch_, systems_.neighbours);
+      rows_.write(scratch_, systems_.neighbours);
     }
   }
 
@@ -54,13 +57,10 @@ private:
   V *column(int which) const { return columns_.as<V>() + which * (width_ + W); }
   V *block(int lane) const { return blocks_.as<V>() + lane * builder_.block_size(); }
 
-  // Spare lanes repeat the last row, so that they factor whenever it does.
-  int source_lane(int lane) const { return smaller(lane, count_ - 1); }
-
   void build_blocks() {
     RowSums<T> row = {};
     for (int lane = 0; lane < W; ++lane) {
-      if (const Offset i = first_row_ + lane; lane < count_)
+      if (const Offset i = rows_.first + lane; lane < rows_.count)
         row = long_rows_.has(i) ? long_rows_.copy(i, block(lane)) : builder_.build(i, block(lane));
       sums_.weight[lane] = row.weight;
       sums_.target[lane] = row.target;
@@ -78,39 +78,10 @@ private:
       const V *from = block(0) + row * vectors_ + v;
       V square[W];
       GNLR_UNROLL for (int lane = 0; lane < W; ++lane) {
-        square[lane] = from[source_lane(lane) * block_size];
+        square[lane] = from[rows_.source(lane) * block_size];
       }
       transpose<T>(square);
       GNLR_UNROLL for (int k = 0; k < W; ++k) { to[v * W + k] = square[k]; }
-    }
-  }
-
-  void read_lanes(Broadcast<T> from, V *to) const {
-    if (from.row_stride == 0) {
-      for (int k = 0; k < width_; ++k)
-        to[k] = V{} + from.at(0, k);
-    } else if (from.column_stride == 0) {
-      for (int lane = 0; lane < W; ++lane)
-        to[0][lane] = from.at(first_row_ + source_lane(lane), 0);
-      for (int k = 1; k < width_; ++k)
-        to[k] = to[0];
-    } else {
-      for (int k = 0; k < width_; k += W) {
-        for (int lane = 0; lane < W; ++lane)
-          to[k + lane] =
-              load_first(from.data + (first_row_ + source_lane(lane)) * width_ + k, width_ - k);
-        transpose<T>(to + k);
-      }
-    }
-  }
-
-  void write_lanes(const V *from, T *to) const {
-    for (int k = 0; k < width_; k += W) {
-      V square[W];
-      GNLR_UNROLL for (int i = 0; i < W; ++i) { square[i] = from[k + i]; }
-      transpose<T>(square);
-      for (int lane = 0; lane < count_; ++lane)
-        store_first(to + (first_row_ + lane) * width_ + k, square[lane], width_ - k);
     }
   }
 
@@ -147,12 +118,30 @@ private:
     }
   }
 
+  void descend_from_start() {
+    assemble(V{});
+    V *const inverses = ridge_, *const matrix = cholesky_.row(0);
+    const Offset stride = cholesky_.row(1) - matrix;
+    for (int i = 0; i < width_; ++i) {
+      for (int j = 0; j < i; ++j)
+        matrix[j * stride + i] = matrix[i * stride + j];
+      inverses[i] = T(1) / matrix[i * stride + i];
+      scratch_[i] = target_[i] + pull_[i];
+    }
+    rows_.read({systems_.start, width_, 1}, solution_);
+    descend<T, 1>(matrix, stride, inverses, scratch_, solution_, 0, width_, systems_.sweeps);
+    rows_.write(solution_, systems_.solution);
+    for (int k = 0; k < width_; ++k) // the answer is exact for a pull that is less by the slope
+      pull_[k] -= slope_of<T>(matrix + k * stride, scratch_[k], solution_, width_);
+    write_misfit();
+  }
+
   // Σ w (t − f·x)² = Σ w t² − 2 x·target + xᵀG x, where (G + added) x = target + pull.
   void write_misfit() const {
     V misfit = sums_.target_squared;
     for (int k = 0; k < width_; ++k)
       misfit += solution_[k] * (pull_[k] - target_[k] - added_[k] * solution_[k]);
-    store_first(systems_.misfit + first_row_, misfit, count_);
+    store_first(systems_.misfit + rows_.first, misfit, rows_.count);
   }
 
   const RowSystems<T> &systems_;
@@ -165,8 +154,7 @@ private:
   struct {
     V weight, target, target_squared, bias;
   } sums_;
-  Offset first_row_;
-  int count_;
+  LaneRows<T> rows_;
 };
 
 template <class T, class Builder>

@@ -88,14 +88,14 @@ template <class T> struct RowSystem {
       x[k] = not_a_number;
   }
 
-  // The misfit of the solved row and, if asked for, the diagonal of its inverse.
+  // The misfit of the solved row and, if asked for, the diagonal of its inverse. `pull` is its own.
   __device__ void finish(const T *pull, const T *x, T *misfit, T *variance) const {
     // Σ w (t − f·x)² = Σ w t² − 2 x·target + xᵀG x, where (G + added) x = target + pull.
     if (threadIdx.x < kWarp) {
       T sum = 0;
 #pragma unroll 1
       for (int k = threadIdx.x; k < width; k += kWarp)
-        sum += x[k] * ((pull ? pull[row * width + k] : T(0)) - target(k) - added[k] * x[k]);
+        sum += x[k] * ((pull ? pull[k] : T(0)) - target(k) - added[k] * x[k]);
       sum = sum_over_lanes<kWarp>(sum);
       if (threadIdx.x == 0)
         misfit[row] = target(width) + sum;

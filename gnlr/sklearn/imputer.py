@@ -1,8 +1,11 @@
-"""gnlr in scikit-learn's pipelines."""
+"""Filling a table."""
 
 from typing import Any, Self
 
 import numpy as np
+from sklearn import get_config
+from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from gnlr.applications.imputation.frames import Frame
 from gnlr.applications.imputation.model import MixedTable, as_plain, from_plain
@@ -10,14 +13,8 @@ from gnlr.applications.imputation.normal import NormalModel
 from gnlr.applications.imputation.training import fit_table
 from gnlr.backend import takes_any_array
 from gnlr.docstrings import documented
-from gnlr.errors import import_extra, true_or_false, warn
-
-import_extra("sklearn", "sklearn")
-from sklearn import get_config  # noqa: E402
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin  # noqa: E402
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data  # noqa: E402
-
-__all__ = ["LowRankImputer"]
+from gnlr.errors import true_or_false, warn
+from gnlr.sklearn.base import with_plain_gaps
 
 
 @documented
@@ -185,7 +182,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
 
     def _checked(self, X: Any, reset: bool) -> tuple[MixedTable, Frame | None]:
         rules = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
-        X = _with_plain_gaps(X)
+        X = with_plain_gaps(X)
         if not _may_have_text(X):
             if reset:
                 self._texts = []
@@ -211,16 +208,6 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _with_plain_gaps(X: Any) -> Any:
-    """A masked cell becomes NaN, and a list that has text an array of objects."""
-    if np.ma.isMaskedArray(X):
-        kind = object if X.dtype.kind in "OU" else np.result_type(X.dtype, np.float32)
-        return np.ma.filled(X.astype(kind), np.nan)
-    if isinstance(X, list | tuple | np.ndarray) and np.asarray(X).dtype.kind in "OU":
-        return np.asarray(X, object)
-    return X
 
 
 def _may_have_text(X: Any) -> bool:

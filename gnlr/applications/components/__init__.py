@@ -1,0 +1,1 @@
+"""The components of a table: principal ones, or parts that add up."""

@@ -1,0 +1,68 @@
+"""How many components stand out of the noise."""
+
+import warnings
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gnlr.applications.components.tables import has_gaps
+from gnlr.applications.svd import svd
+from gnlr.completion.complete import complete
+from gnlr.errors import warn
+
+_FIRST, _MOST = 16, 256
+_MARGIN = 3.0  # in the scale on which the largest singular value of noise varies
+_ROUNDINGS = 100
+
+
+class Spectrum(NamedTuple):
+    values: np.ndarray  # the singular values that stand out, and always one
+    edge: float  # the largest that the noise alone would give
+
+
+def spectrum_of(table: Any, energy: float, center: bool, machine: dict[str, Any]) -> Spectrum:
+    """`energy` is the sum of the squares, about the means if it is to be centred."""
+    if has_gaps(table):
+        return _by_completion(table, machine)
+    rows, columns = table.shape[0] - center, table.shape[1]
+    count, most = _FIRST, min(rows, columns) - 1
+    floor = _ROUNDINGS * np.finfo(table.dtype).eps * energy
+    while True:
+        count = max(min(count, most, _MOST), 1)
+        values = svd(table, count, center=center, **machine)[1].astype(np.float64)
+        edges = _edges(np.maximum(energy - np.cumsum(values**2), floor), rows, columns)
+        found = 1 + int(np.flatnonzero(values > edges).max(initial=0))
+        if count >= most or (found < count and _is_flat(values[found:], edges[found:])):
+            break
+        if count == _MOST:
+            warn(f"at least {found} components stand out; for more than {_MOST}, give their number")
+            break
+        count *= 2
+    return Spectrum(values[:found], float(edges[found - 1]))
+
+
+def _edges(left: np.ndarray, rows: int, columns: int) -> np.ndarray:
+    """For each value, if all that follow it are noise (Marchenko and Pastur; Johnstone 2001)."""
+    m, n = (np.maximum(side - np.arange(len(left)), 2) for side in (rows, columns))
+    reach = m**0.5 + n**0.5
+    squares = reach**2 + _MARGIN * reach * (m**-0.5 + n**-0.5) ** (1 / 3)
+    return np.sqrt(squares * left / ((m - 1) * (n - 1)))
+
+
+def _is_flat(values: np.ndarray, edges: np.ndarray) -> bool:
+    """Weak values may pass for noise only because many more are yet to come."""
+    return len(values) > 2 or bool(values[-1] < edges[-1] / 2)
+
+
+def _by_completion(table: np.ndarray, machine: dict[str, Any]) -> Spectrum:
+    known, (rows, columns) = ~np.isnan(table), table.shape
+    with warnings.catch_warnings(action="ignore"):  # it is only a trial
+        model = complete(table, "auto", likelihood="normal", biases=False, **machine)
+    U, V = (
+        np.asarray(np.linalg.qr(factor, mode="r")) for factor in (model.result.U, model.result.V)
+    )
+    freedom = max(known.sum() - len(U) * (rows + columns - len(U)), 1)
+    noise = np.sum((model.to_dense() - table)[known] ** 2, dtype=np.float64) / freedom
+    edge = (noise / known.mean()) ** 0.5 * (rows**0.5 + columns**0.5)
+    values = np.linalg.svd(U @ V.T, compute_uv=False)
+    return Spectrum(values[: max(np.count_nonzero(values > edge / 2), 1)], float(edge))

@@ -1,0 +1,96 @@
+"""`gnlr components`."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+from typer import Argument, Option
+
+from gnlr.applications.components.parts import nonnegative_parts
+from gnlr.applications.components.principal import principal_components
+from gnlr.applications.components.tables import as_table, is_sparse, stored
+from gnlr.cli.messages import printable
+from gnlr.cli.plot import check_plot, plot_components
+from gnlr.cli.reading import reads_tables
+from gnlr.errors import InputError
+from gnlr.io.deferred import pl
+from gnlr.io.files import check_output, make_folder
+from gnlr.io.formats.detect import opened
+from gnlr.io.options import ReadOptions
+from gnlr.io.parts import Part
+from gnlr.io.records.reading import Records
+from gnlr.io.tables.table import without_markers
+from gnlr.io.write import write_table
+
+
+@reads_tables("layout", "columns", "duplicates", "time", "event_weights")
+def components(
+    table: Annotated[Path, Argument(help="A table with a row for each record, or a matrix.")],
+    output: Annotated[
+        Path, Option("-o", "--output", help="The folder for scores.csv and loadings.csv.")
+    ] = Path("components"),
+    rank: Annotated[int | None, Option(help="How many; by default, all that stand out.")] = None,
+    scale: Annotated[bool, Option("--scale", help="Give each column a variance of 1.")] = False,
+    nonnegative: Annotated[bool, Option("--nonnegative", help="Find parts that add up.")] = False,
+    likelihood: Annotated[str, Option(help="With that, normal or counts.")] = "normal",
+    plot: Annotated[Path | None, Option(help="Draw their shares, and the loadings.")] = None,
+    seed: Annotated[int, Option(help="For the start.")] = 0,
+    device: Annotated[str, Option(help="auto, cpu or cuda.")] = "auto",
+    threads: Annotated[int | None, Option(help="By default, one for each core.")] = None,
+    *,
+    options: ReadOptions,
+) -> None:
+    """Find the principal components, or the parts, of a table that may have gaps."""
+    if scale if nonnegative else likelihood != "normal":
+        raise InputError("--likelihood goes with --nonnegative, and --scale does not")
+    files = [output / f"{name}.csv" for name in ("scores", "loadings")]
+    for path in (*(files if output.is_dir() else ()), plot):
+        check_output(path, table)
+    if plot is not None:
+        check_plot(plot)
+    numbers, labels, columns = _read(table, options)
+    count, machine = (
+        "auto" if rank is None else rank,
+        {"seed": seed, "device": device, "threads": threads},
+    )
+    if nonnegative:
+        parts, scores, *_ = nonnegative_parts(numbers, count, likelihood, None, None, machine)
+        loadings, sizes = parts.components, scores.sum(axis=0) * parts.components.sum(axis=1)
+        names, whole = [f"part{k + 1}" for k in range(len(sizes))], "the fitted total"
+        shares = sizes / (sizes.sum() or 1.0)
+    else:
+        found = principal_components(numbers, count, scale, machine)
+        scores, loadings = found.scores(numbers, threads), found.components
+        names, whole = [f"PC{k + 1}" for k in range(len(loadings))], "the variance"
+        shares = found.variances / (found.total or 1.0)
+
+    make_folder(output)
+    write_table([*labels, *names], [*labels.values(), *map(pl.Series, scores.T)], files[0])
+    write_table(["column", *names], [pl.Series(columns), *map(pl.Series, loadings)], files[1])
+    if plot is not None:
+        plot_components(plot, dict(zip(names, shares, strict=True)), whole, columns, loadings)
+    gaps = np.count_nonzero(np.isnan(stored(numbers)))
+    print(
+        f"read   {numbers.shape[0]:,} rows × {len(columns):,} numeric columns, with {gaps:,} gaps"
+    )
+    for name, share, row in zip(names, shares, loadings, strict=True):
+        most = ", ".join(columns[k] for k in np.argsort(-abs(row), kind="stable")[:3])
+        print(printable(f"{name:6} {share:6.1%} of {whole}, most of all in {most}"))
+    print(f"saved  {files[0]} and {files[1]}")
+
+
+def _read(path: Path, options: ReadOptions) -> tuple[Any, dict[str, Any], list[str]]:
+    """The numbers, the columns of text that go with the scores, and the names of the others."""
+    with opened(Part(path), 0, options) as found:
+        if is_sparse(found) and found.dtype.kind != "c":
+            matrix = found.tocsr().astype(np.float64)
+            matrix.data = without_markers(matrix.data, options)
+            names = [str(k) for k in range(matrix.shape[1])]
+            return as_table(matrix), {"row": pl.Series(np.arange(matrix.shape[0]))}, names
+    records = Records(path, options)
+    is_known: Any = ~np.isnan(records.numbers).all(axis=0)
+    if not is_known.any():
+        raise InputError(f"{path} has no numeric columns")
+    labels = {records.name(k): records.table.text(k).gather(records.rows) for k in records.textual}
+    names = [records.name(k) for k, known in zip(records.numeric, is_known, strict=True) if known]
+    return records.numbers[:, is_known], labels or {"row": pl.Series(records.rows)}, names

@@ -1,0 +1,54 @@
+"""What the estimators share."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+
+from gnlr.applications.components.tables import as_table
+
+_FLOATS = [np.float64, np.float32]
+
+
+def with_plain_gaps(X: Any) -> Any:
+    """A masked cell becomes NaN, and a list that has text an array of objects."""
+    if np.ma.isMaskedArray(X):
+        kind = object if X.dtype.kind in "OU" else np.result_type(X.dtype, np.float32)
+        return np.ma.filled(X.astype(kind), np.nan)
+    if isinstance(X, list | tuple | np.ndarray) and np.asarray(X).dtype.kind in "OU":
+        return np.asarray(X, object)
+    return X
+
+
+class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+    """A subclass has `seed`, `device` and `threads`, and its fit sets `components_`."""
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.components_)
+
+    @property
+    def _machine(self) -> dict[str, Any]:
+        return {"seed": self.seed, "device": self.device, "threads": self.threads}
+
+    def _table(self, X: Any, reset: bool) -> Any:
+        if not reset:
+            check_is_fitted(self, "components_")
+        rules = {"accept_sparse": "csr", "dtype": _FLOATS, "ensure_all_finite": "allow-nan"}
+        return as_table(validate_data(self, with_plain_gaps(X), reset=reset, **rules))
+
+    def _combined(self, scores: Any) -> np.ndarray:
+        check_is_fitted(self, "components_")
+        scores = check_array(scores, accept_sparse=True, dtype=_FLOATS)
+        if scores.shape[1] != self._n_features_out:
+            raise ValueError(
+                f"X has {scores.shape[1]} scores for {self._n_features_out} components"
+            )
+        return np.asarray(scores @ self.components_)
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.allow_nan = tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = ["float64", "float32"]
+        return tags
