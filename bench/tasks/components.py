@@ -114,7 +114,7 @@ def _nmf(table: Any, rank: int, likelihood: str, options: argparse.Namespace) ->
     row = {"rank": rank, "likelihood": likelihood, "scikit-learn, s": theirs, "gnlr, s": ours}
     row |= {
         "sweeps": whole.n_iter_,
-        "error / theirs": whole.reconstruction_err_ / peer.reconstruction_err_,
+        "error / theirs": whole.reconstruction_err_ / float(peer.reconstruction_err_),
     }
     for sweeps in np.unique(np.geomspace(2, whole.n_iter_, 14).round().astype(int)).tolist():
         stopped = estimator(tol=0, max_iter=sweeps)

@@ -24,6 +24,7 @@ Triple = tuple[Array, Array, Array]
 _DEFAULT_TOL = 1e-6
 _DEFAULT_MAX_ITER = 2000
 _BLOCKS_HELD = 10
+_ROUGH_TOL = 1e-7  # down to which the vectors may be found in single precision
 _DOUBTFUL = 1e3  # roundings of the largest value
 
 
@@ -112,6 +113,8 @@ def svd(
         products = given.products(backend, dtype)
         products = centred(backend, products) if is_centred else products
         method = Leading(backend, products, shape, dtype, given.is_dense, rank, limits.tol, rng)
+        is_plain = given.is_sparse and dtype == np.float64 and not is_centred
+        method.is_rough = is_plain and limits.tol >= _ROUGH_TOL
         steps = partial(method.begin, known), method.advance, limits, answer
         u, s, vt = supervise("svd", backend, *steps, callback, progress)
     epsilon = float(np.finfo(dtype).eps)

@@ -66,6 +66,7 @@ def self_check(
         "walsh_sampled": (strings, V[:128], V[128:256]),
         "walsh_product": (strings, values[: strings.size], V[:128]),
         "best_columns": (U[:3] @ V.T, pattern, np.array([-1, 1, 2], np.int64), 3),
+        "projected_out": (V.T.copy(), V[:, :5] ** 2),
         "fft2": (U,),
         "gram": (V, V),
     }

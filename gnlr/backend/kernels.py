@@ -136,6 +136,14 @@ class Kernels(ArrayHelpers):
         """`group_sums` for keys that serve many times."""
         return lambda values: self.group_sums(keys, values, groups)
 
+    def projected_out(self, basis: Array, block: Array) -> tuple[Array, Array]:
+        """The block less its part along some orthonormal vectors, and the coefficients of that.
+
+        `basis` has the conjugate of one in each row.
+        """
+        coefficients = self.matmul(basis, block)
+        return block - self.conj(self.matmul(basis.T, self.conj(coefficients))), coefficients
+
     def byte_product(self, matrix: Array, vector: Array) -> Array:
         """matrix @ vector, for a matrix of int8."""
         return self.xp.astype(matrix, vector.dtype) @ vector

@@ -2,12 +2,13 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from functools import cached_property
+from dataclasses import replace
+from functools import cache, cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, DType
+from gnlr.backend import Array, Backend, DType, Pattern
 
 _POWER_STEPS = 100
 _POWER_TOLERANCE = 1e-3
@@ -25,6 +26,25 @@ def dense_products(backend: Backend, matrix: Array) -> Products:
     return Products(
         lambda V: backend.matmul(matrix, V), lambda U: conj(backend.matmul(matrix.T, conj(U)))
     )
+
+
+def sparse_products(backend: Backend, pattern: Pattern, values: Array) -> Products:
+    """Of a real matrix that serves many times, in the precision of each operand."""
+
+    @cache
+    def transposed() -> tuple[Pattern, Array]:
+        cells, (moved,) = backend.transpose(pattern, values)
+        return replace(cells, indices=backend.asarray(cells.indices)), moved
+
+    @cache
+    def entries(side: int, dtype: DType) -> tuple[Pattern, Array]:
+        cells, own = transposed() if side else (pattern, values)
+        return cells, backend.xp.astype(own, dtype, copy=False)
+
+    def product(side: int, X: Array) -> Array:
+        return backend.sparse_product(*entries(side, X.dtype), X, False)
+
+    return Products(partial(product, 0), partial(product, 1))
 
 
 def centred(backend: Backend, matrix: Products) -> Products:

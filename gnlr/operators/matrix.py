@@ -5,11 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, DType, backend_of, takes_any_array
+from gnlr.backend import Array, Backend, DType, Pattern, backend_of, takes_any_array
 from gnlr.errors import InputError
-from gnlr.operators.base import Operator, OperatorHooks, matrix_shape, operand
-from gnlr.operators.maps import DenseMap, Products, dense_products
-from gnlr.operators.sampling import Sampling
+from gnlr.operators.base import Operator, matrix_shape, operand
+from gnlr.operators.maps import DenseMap, Products, dense_products, sparse_products
+from gnlr.operators.sampled_maps import sampled_map
 
 
 class Matrix(Operator):
@@ -73,7 +73,7 @@ class AnyMatrix:
             self.given = backend_of(given).asarray(given) if self.is_dense else given
         except ValueError:
             raise InputError(f"the rows of {name} differ in length") from None
-        self._cells = given.tocoo() if self.is_sparse else None
+        self._cells = given.tocsr() if self.is_sparse and len(given.shape) == 2 else None
         numbers = self.given if self._cells is None else self._cells.data
         self.shape, self.dtype = tuple(self.given.shape), np.dtype(numbers.dtype)
         if len(self.shape) != 2 or 0 in self.shape or self.dtype.kind not in "biufc":
@@ -83,6 +83,9 @@ class AnyMatrix:
             )
         self.home = backend_of(numbers)
         xp = self.home.xp
+        columns = () if self._cells is None else self._cells.indices
+        if len(columns) and not 0 <= int(xp.min(columns)) <= int(xp.max(columns)) < self.shape[1]:
+            raise InputError(f"{name} has entries that lie outside its shape {self.shape}")
         if check_finite and self.runs_anywhere and not xp.all(xp.isfinite(numbers)):
             raise InputError(f"{name} must be finite, but has entries that are infinite or NaN")
 
@@ -97,8 +100,17 @@ class AnyMatrix:
         if (cells := self._cells) is not None:
             if cells.data.shape[0] == 0:
                 return Products(*(partial(_zeros, backend, side) for side in self.shape))
-            map = OperatorHooks(Sampling(cells.row, cells.col, cells.shape)).bind(backend, dtype, 1)
-            return map.pull_back(map.arrange(backend.asarray(cells.data, dtype)))
+            offsets, columns = (
+                backend.asarray(cells.indptr, np.int64),
+                backend.asarray(cells.indices, np.int32),
+            )
+            pattern, values = (
+                Pattern(offsets, columns, cells.shape),
+                backend.asarray(cells.data, dtype),
+            )
+            if backend.is_complex(values):
+                return sampled_map(backend, pattern, dtype, 1).pull_back(values)
+            return sparse_products(backend, pattern, values)
 
         def through(product: str, block: Array) -> Array:
             try:

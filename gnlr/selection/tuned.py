@@ -66,11 +66,11 @@ AUDIENCE_SHARE = 0.06  # of the events: the latest, from which that is found
 FEW_MEETINGS = 3  # added to those that are found, and to those that are expected
 
 # Non-negative factors: the three MovieLens sets, the digits, and synthetic spectra and counts.
-NONNEGATIVE_REG = 1.3  # times the deviation of the residuals, and the root of a row's count
+NONNEGATIVE_REG = 1.5  # times the deviation of the residuals, and the root of a row's count
 FIRST_NONNEGATIVE_NOISE = 0.1
 CENTRE_SHARE = 0.9  # of the mean row, towards which each is pulled
 COUNT_PRIOR = 0.3  # the events that each number of a factor is credited with beforehand
-NONNEGATIVE_TOL = 1e-4
+NONNEGATIVE_TOL, WHOLE_NONNEGATIVE_TOL = 1e-4, 2e-5  # the second if no cell is missing
 
 # Imputation: 23 public tables, among them those of docs/benchmarks.md.
 TABLE_RANK, TABLE_TOL = 32, 2e-3

@@ -1,5 +1,6 @@
 // Compiled once for each instruction set, into the namespace that GNLR_ISA names.
 #include "best_columns.hpp"
+#include "products/basis.hpp"
 #include "products/sampled.hpp"
 #include "products/sparse_product.hpp"
 #include "products/walsh.hpp"
@@ -15,7 +16,8 @@ template <class T> Kernels<T> kernels() {
   return {sampled_product<T>, sampled_line<T>,    sparse_product<T>,    solve_rows<T>,
           refine_rows<T>,     misfit<T>,          moments<T>,           count_halves<T>,
           inner_products<T>,  hadamard_update<T>, multiplier_update<T>, walsh_sampled<T>,
-          walsh_product<T>,   best_columns<T>,    byte_product<T>,      descend_shared<T>};
+          walsh_product<T>,   best_columns<T>,    byte_product<T>,      descend_shared<T>,
+          onto_basis<T>,      less_basis<T>};
 }
 
 template Kernels<float> kernels();

@@ -136,6 +136,10 @@ template <class T> struct Kernels {
                        int threads);
   void (*descend_shared)(const T *gram, const T *targets, const T *start, Offset rows, int width,
                          int sweeps, T *out, int threads);
+  void (*onto_basis)(const T *basis, int count, Offset length, const T *block, int width,
+                     Offset shares, T *out, int threads);
+  void (*less_basis)(const T *basis, int count, Offset length, const T *block, int width,
+                     const T *coefficients, T *out, int threads);
 };
 
 namespace portable {

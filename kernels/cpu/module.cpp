@@ -217,6 +217,21 @@ struct Cpu {
     kernels<T>().solve_rows(all, threads);
   }
 
+  template <class T> void onto_basis(Matrix<T> basis, Matrix<T> block, Array<T, 2> shares) const {
+    const Offset count = basis.shape(0), length = basis.shape(1), width = block.shape(1);
+    kernels<T>().onto_basis(basis.data(), int(count), length, checked(block, length, width),
+                            int(width), shares.shape(0),
+                            checked(shares, shares.shape(0), count * width), threads);
+  }
+
+  template <class T>
+  void less_basis(Matrix<T> basis, Matrix<T> block, Matrix<T> coefficients, Array<T, 2> out) const {
+    const Offset count = basis.shape(0), length = basis.shape(1), width = block.shape(1);
+    kernels<T>().less_basis(basis.data(), int(count), length, checked(block, length, width),
+                            int(width), checked(coefficients, count, width),
+                            checked(out, length, width), threads);
+  }
+
   template <class T>
   void descend_shared(Matrix<T> gram, Matrix<T> targets, Matrix<T> start, int sweeps,
                       Array<T, 2> out) const {
@@ -361,6 +376,8 @@ template <class T> void define_kernels(nb::class_<Cpu> &cpu) {
   define(cpu, "centred_product", &Cpu::centred_product<T>);
   define(cpu, "solve_rows", &Cpu::solve_rows<T>);
   define(cpu, "descend_shared", &Cpu::descend_shared<T>);
+  define(cpu, "onto_basis", &Cpu::onto_basis<T>);
+  define(cpu, "less_basis", &Cpu::less_basis<T>);
   define(cpu, "refine_rows", &Cpu::refine_rows<T>);
   define(cpu, "misfit", &Cpu::misfit<T>);
   define(cpu, "moments", &Cpu::moments<T>);

@@ -66,6 +66,7 @@ FITS = [
     ("counts", {"likelihood": "counts", "rank": 8}),
     ("weighted", {"loss": "huber"}),
     ("units", {}),
+    *(("counts", {"nonnegative": True, "likelihood": x}) for x in ("normal", "counts")),
     ("noisy", {"rank": "auto"}),
     ("small", {"rank": None, "tol": None, "max_iter": None}),
     ("timed", {}),

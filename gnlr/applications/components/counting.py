@@ -5,13 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.applications.components.tables import has_gaps
+from gnlr.applications.components.tables import has_gaps, is_sparse
 from gnlr.applications.svd import svd
 from gnlr.completion.complete import complete
 from gnlr.errors import warn
 
 _FIRST, _MOST = 16, 256
 _MARGIN = 3.0  # in the scale on which the largest singular value of noise varies
+_EVEN = 1.3  # the ratio of variances within which noise is, apart from chance
+_MOST_CELLS = 500_000  # of a tall table, that trial fits use
 _ROUNDINGS = 100
 
 
@@ -21,7 +23,8 @@ class Spectrum(NamedTuple):
 
 
 def spectrum_of(table: Any, energy: float, center: bool, machine: dict[str, Any]) -> Spectrum:
-    """`energy` is the sum of the squares, about the means if it is to be centred."""
+    """`energy` is the sum of the squares, about the means if it is to be centred. A dense table
+    must be centred already."""
     if has_gaps(table):
         return _by_completion(table, machine)
     rows, columns = table.shape[0] - center, table.shape[1]
@@ -29,9 +32,12 @@ def spectrum_of(table: Any, energy: float, center: bool, machine: dict[str, Any]
     floor = _ROUNDINGS * np.finfo(table.dtype).eps * energy
     while True:
         count = max(min(count, most, _MOST), 1)
-        values = svd(table, count, center=center, **machine)[1].astype(np.float64)
+        _, values, axes = svd(table, count, center=center, **machine)
+        values = values.astype(np.float64)
         edges = _edges(np.maximum(energy - np.cumsum(values**2), floor), rows, columns)
         found = 1 + int(np.flatnonzero(values > edges).max(initial=0))
+        if not is_sparse(table) and _is_uneven(table, values[:found], axes[:found], floor):
+            return _by_completion(table, machine)
         if count >= most or (found < count and _is_flat(values[found:], edges[found:])):
             break
         if count == _MOST:
@@ -54,7 +60,16 @@ def _is_flat(values: np.ndarray, edges: np.ndarray) -> bool:
     return len(values) > 2 or bool(values[-1] < edges[-1] / 2)
 
 
+def _is_uneven(table: np.ndarray, values: np.ndarray, axes: np.ndarray, floor: float) -> bool:
+    """Whether the columns differ in the noise that is left, so that theory has no edge for it."""
+    left = np.einsum("ij,ij->j", table, table, dtype=np.float64) - values**2 @ axes**2
+    low, high = np.quantile(left / np.maximum(1 - np.sum(axes**2, axis=0), 1e-3), [0.1, 0.9])
+    return bool(high > max(low * (_EVEN + 8 / len(table) ** 0.5), floor))
+
+
 def _by_completion(table: np.ndarray, machine: dict[str, Any]) -> Spectrum:
+    """The rank that best predicts cells which are held out."""
+    table = table[:: max(min(table.size // _MOST_CELLS, len(table) // table.shape[1]), 1)]
     known, (rows, columns) = ~np.isnan(table), table.shape
     with warnings.catch_warnings(action="ignore"):  # it is only a trial
         model = complete(table, "auto", likelihood="normal", biases=False, **machine)

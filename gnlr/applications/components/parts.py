@@ -22,7 +22,7 @@ from gnlr.solvers.parts.subspace import SPARE_VECTORS, subspace_iteration
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.side import Side
 
-_FAINT = 4.0  # a last value that is so many times below the one before, and this near the noise
+_FAINT = 4.0  # a value that is so many times below the one before, and this near the noise
 _SWEEPS, _NEWTON_STEPS = 200, 25  # for new rows
 _FACTORS_HELD = 16
 
@@ -111,13 +111,13 @@ def nonnegative_parts(
     scores = parts.scores(table, machine["threads"]) if is_gappy else (unit * U).astype(table.dtype)
     if is_gappy:
         loss = _loss(table / unit, scores / unit @ V.T, likelihood)
-    error = (2 * loss) ** 0.5 * (unit**0.5 if likelihood == "counts" else unit)
+    error = float(2 * loss) ** 0.5 * (unit**0.5 if likelihood == "counts" else unit)
     return FittedParts(parts, scores, error, iterations)
 
 
 def _count(table: Any, likelihood: str, machine: dict[str, Any]) -> int:
     """Counts are first scaled so that their noise is even. Noise that is cut off at 0 has a mean,
-    which shows as one more component, and a faint one."""
+    which shows as further components, but faint ones."""
     if likelihood == "counts":
         means = (
             np.asarray(table.mean(axis)).ravel()
@@ -130,8 +130,8 @@ def _count(table: Any, likelihood: str, machine: dict[str, Any]) -> int:
     values, edge = spectrum_of(
         table, float(np.sum(stored(table) ** 2, dtype=float)), False, machine
     )
-    is_faint = len(values) > 1 and _FAINT * values[-1] < values[-2] and values[-1] < _FAINT * edge
-    return len(values) - bool(is_faint)
+    (faint,) = np.nonzero((_FAINT * values[1:] < values[:-1]) & (values[1:] < _FAINT * edge))
+    return int(faint[0]) + 1 if len(faint) else len(values)
 
 
 def _mean_of_known(table: np.ndarray, axis: int) -> np.ndarray:
@@ -150,7 +150,7 @@ def _of_whole(
     """Both factors of table / unit, the number of sweeps, and the loss."""
     device, threads = device_for(machine["device"], count * stored(table).size), machine["threads"]
     backend, rng = select_backend(device, threads), seeded(machine["seed"])
-    limits = checked_limits(*stops, tuned.NONNEGATIVE_TOL, hals.HALSSolver.traits.max_iter)
+    limits = checked_limits(*stops, tuned.WHOLE_NONNEGATIVE_TOL, hals.HALSSolver.traits.max_iter)
     needed = 16 * stored(table).size + 8 * _FACTORS_HELD * count * sum(table.shape)
     backend.require_memory(needed, f"{count} parts of this table", "ask for fewer")
     given, table = table, _in_single_precision(table, unit)

@@ -24,6 +24,7 @@ from gnlr.backend.kernels import HuberShape, walsh_shares
 from gnlr.backend.rows import Centred, Moments, RowSolutions, RowSteps, RowSystems
 
 INSTRUCTION_SETS: list[str] = _cpu.instruction_sets()  # that run here, the fastest first
+_BASIS_SHARES = 16  # fixed, so that the number of threads cannot change the rounding
 
 
 class Native(Reference):
@@ -221,6 +222,16 @@ class Native(Reference):
         shares = np.empty((walsh_shares(V, 32), V.size), V.dtype)
         self._cpu.walsh_product(_cells(_widened(pattern), V), *_dense(values, V.T), shares)
         return shares.sum(axis=0).reshape(V.T.shape).T
+
+    def projected_out(self, basis: Array, block: Array) -> tuple[Array, Array]:
+        if self.is_complex(block):
+            return super().projected_out(basis, block)
+        given, left = _dense(basis, block), np.empty(block.shape, block.dtype)
+        shares = np.empty((_BASIS_SHARES, len(basis) * block.shape[1]), block.dtype)
+        self._cpu.onto_basis(*given, shares)
+        coefficients = shares.sum(axis=0).reshape(len(basis), -1)
+        self._cpu.less_basis(*given, coefficients, left)
+        return left, coefficients
 
     def byte_product(self, matrix: Array, vector: Array) -> Array:
         product = np.empty(matrix.shape[0], vector.dtype)

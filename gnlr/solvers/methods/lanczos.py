@@ -15,9 +15,10 @@ from gnlr.operators.maps import Products, dense_products
 from gnlr.solvers.loop import State
 from gnlr.solvers.problem import Factors
 
-_SAFETY = 4.0
+_SAFETY = 2.0
 _LEAST_NEW = 300  # roundings of the largest square, below which a block holds nothing new
 _LEAST_SQUARE = 3e3, 1e-7  # that is trusted: in those roundings, and as a share of the largest
+_WIDEST_SINGLE = 1e25  # beyond which single precision may have lost some entries
 _CLUSTER = 10.0  # residuals, within which values may be copies of one
 
 
@@ -38,7 +39,7 @@ class LanczosState(State):
 
 def block_width(rank: int, is_dense: bool) -> int:
     """A narrow block needs the fewest products, and a wide one makes each cheaper."""
-    return (4 if rank <= 24 else 8 if rank <= 128 else 16) * (1 + is_dense)
+    return (16 if rank <= 128 else 32) if is_dense else 8
 
 
 def suits(rank: int, length: int, width: int) -> bool:
@@ -63,7 +64,7 @@ def advance(
     epsilon = float(backend.xp.finfo(state.block.dtype).eps)
     if state.size + width > room:
         state = _restarted(backend, state, (2 * rank + room) // 3)
-    goal = max(state.size + max(2 * width, state.size // 7), 2 * rank + 2 * width)
+    goal = max(state.size + max(state.size // 16, 1), 2 * rank + width)
     while state.size < goal and state.size + width <= room:
         state, link = _extended(backend, matrix, state, epsilon)
         if state.gave_up:
@@ -99,12 +100,14 @@ def _extended(
     product = matrix.matmat(state.block)
     scale = state.scale or float(backend.xp.max(abs(product))) or 1.0  # so that no square overflows
     product = matrix.rmatmat(product / scale) / scale
-    near, whole = (dense_products(backend, basis[first:end, :]) for first in (state.coupled, 0))
-    coefficients = near.matmat(product)
+    block, coefficients = backend.projected_out(basis[state.coupled : end, :], product)
     state.projected[state.coupled : end, start:end] = backend.to_host(coefficients)
-    block, link, least = _normalised(backend, product - near.rmatmat(coefficients))
-    if least > _LEAST_NEW * epsilon * abs(state.projected.diagonal()[:end]).max():
-        block, correction, least = _normalised(backend, block - whole.rmatmat(whole.matmat(block)))
+    block, link, least = _normalised(backend, block)
+    is_in_range = epsilon < 1e-10 or 1 / _WIDEST_SINGLE < scale < _WIDEST_SINGLE
+    if is_in_range and least > _LEAST_NEW * epsilon * abs(state.projected.diagonal()[:end]).max():
+        block, correction, least = _normalised(
+            backend, backend.projected_out(basis[:end, :], block)[0]
+        )
         if least > 0.5:
             basis[end : end + width, :] = backend.conj(block).T
             return replace(
@@ -115,10 +118,9 @@ def _extended(
 
 def _normalised(backend: Backend, block: Array) -> tuple[Array, np.ndarray, float]:
     """Orthonormal columns, the matrix that gives the block from them, and its least value."""
-    precise = backend.doubled(block)
-    gram = backend.to_host(backend.gram(precise, precise))
+    gram = backend.to_host(backend.gram(block, block))
     squares, axes = np.linalg.eigh(gram if np.isfinite(gram).all() else np.zeros_like(gram))
-    if squares[0] <= 1e-14 * squares[-1]:
+    if squares[0] <= 10 * np.finfo(block.dtype).eps * squares[-1]:
         return block, gram, 0.0
     values = np.sqrt(squares)
     columns = backend.matmul(block, backend.asarray(axes / values, block.dtype))

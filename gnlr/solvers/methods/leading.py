@@ -5,7 +5,7 @@ ones, and leaves it if it proves slow. Any other starts with Lanczos, until that
 """
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,9 +15,9 @@ from gnlr.solvers.loop import State
 from gnlr.solvers.methods import lanczos, truncated_svd
 from gnlr.solvers.methods.lanczos import LanczosState
 from gnlr.solvers.methods.truncated_svd import SVDState
+from gnlr.solvers.parts.dense import adjoint, axes_of_gram, multiplied
 from gnlr.solvers.parts.starts import normal_numbers
 from gnlr.solvers.parts.subspace import Triplets
-from gnlr.solvers.problem import Factors
 
 _TRIAL_STEPS, _SLOW_STEPS = 5, 20  # of the paper's method: those that show its rate, and those left
 _TIE = 1e-6  # between the sizes of two entries
@@ -33,6 +33,7 @@ class Leading:
     rank: int
     tol: float
     rng: np.random.Generator
+    is_rough: bool = False  # whether Lanczos may try single precision, which the products then take
     steps: int = 0
     has_switched: bool = False
 
@@ -48,6 +49,9 @@ class Leading:
             state = lanczos.advance(self.backend, products, self.rank, self.tol, state)
             if not state.gave_up:
                 return state
+            if self.is_rough:
+                self.is_rough = False
+                return self.advance(self._by_lanczos())
             state = self._by_blocks(truncated_svd.block_width(self.rank, self.shape))
         assert isinstance(state, SVDState)
         if self.steps >= _TRIAL_STEPS and not self.has_switched and self._is_slow(state):
@@ -61,19 +65,39 @@ class Leading:
 
     def triplets(self, state: State) -> Triplets:
         """The largest entry of each right vector is positive; of equal ones, the first."""
-        backend, xp, rank = self.backend, self.backend.xp, self.rank
+        backend, rank = self.backend, self.rank
         if isinstance(state, LanczosState):
-            state = truncated_svd.begin(backend, lanczos.ritz_vectors(backend, state, rank))
-            if self._is_wide:
-                state = replace(state, factors=Factors(*state.factors[::-1]), side=1)
-            state = truncated_svd.advance(backend, self.matrix, rank, state)
-        assert isinstance(state, SVDState)
-        U, V = (factor[:, :rank] for factor in state.factors)
-        sizes = abs(V)
-        places = xp.argmax(sizes >= (1 - _TIE) * xp.max(sizes, axis=0), axis=0)
-        largest = V[places, xp.arange(rank)]
-        signs = xp.where(largest == 0, 1.0, backend.conj(xp.sign(largest)))
-        return Triplets(U * signs, state.values[:rank], V * signs)
+            U, values, V = self._from_one_side(
+                lanczos.ritz_vectors(backend, state, rank), state.scale
+            )
+        else:
+            assert isinstance(state, SVDState)
+            U, V = (factor[:, :rank].copy() for factor in state.factors)
+            values = state.values[:rank]
+        signs = _signs(backend, V)
+        U *= signs
+        V *= signs
+        return Triplets(U, values, V)
+
+    def _from_one_side(self, vectors: Array, scale: float) -> Triplets:
+        """Rayleigh-Ritz in full precision, whose values have the square of the vectors' error."""
+        backend, xp, vectors = (
+            self.backend,
+            self.backend.xp,
+            self.backend.asarray(vectors, self.dtype),
+        )
+        product = self.matrix[self._is_wide](vectors)
+        product = product if self.is_rough else product / scale  # so that no square overflows
+        own, theirs = (backend.gram(X, X) for X in map(backend.doubled, (vectors, product)))
+        whitening = xp.linalg.inv(xp.linalg.cholesky(own))
+        gram = whitening @ theirs @ adjoint(backend, whitening)
+        inverse, values, axes = axes_of_gram(backend, gram, xp.float64)
+        other, own = (
+            multiplied(backend, X, adjoint(backend, whitening) @ small)
+            for X, small in ((product, inverse), (vectors, axes))
+        )
+        U, V = (own, other) if self._is_wide else (other, own)
+        return Triplets(U, values if self.is_rough else values * scale, V)
 
     @property
     def _is_wide(self) -> bool:
@@ -91,7 +115,8 @@ class Leading:
     def _by_lanczos(self) -> LanczosState:
         self.has_switched = True
         block = self._random(min(self.shape), lanczos.block_width(self.rank, self.is_dense))
-        return lanczos.begin(self.backend, self.backend.asarray(block, self.dtype), self.rank)
+        block = self.backend.asarray(block, np.float32 if self.is_rough else self.dtype)
+        return lanczos.begin(self.backend, block, self.rank)
 
     def _by_blocks(self, width: int, known: np.ndarray | None = None) -> SVDState:
         block = self._random(self.shape[1], width)
@@ -106,3 +131,15 @@ class Leading:
             normal_numbers(self.rng, (length, width), np.dtype(self.dtype).kind == "c")
             / length**0.5
         )
+
+
+def _signs(backend: Backend, V: Array) -> Array:
+    xp = backend.xp
+    if not backend.is_complex(V):  # this is far quicker, and nearly always enough
+        highest, lowest = xp.max(V, axis=0), xp.min(V, axis=0)
+        if xp.all(abs(highest + lowest) > _TIE * (highest - lowest)):
+            return xp.sign(highest + lowest)
+    sizes = abs(V)
+    places = xp.argmax(sizes >= (1 - _TIE) * xp.max(sizes, axis=0), axis=0)
+    largest = V[places, xp.arange(V.shape[1])]
+    return xp.where(largest == 0, 1.0, backend.conj(xp.sign(largest)))

@@ -134,25 +134,49 @@ private:
   ChunkColumns<kChunk> columns_;
 };
 
+// A short row of plain entries, times a factor of one vector. Its chunk would cost more than it.
+template <class T, class Right>
+GNLR_INLINE Vector<T> short_row(const Index *columns, const T *values, int count,
+                                const Right &right) {
+  const auto *const rows = right.row(0);
+  Vector<T> even = {}, odd = {};
+  for (int e = count % 2; e < count; e += 2) {
+    even += values[e] * widened(rows[columns[e]]);
+    odd += values[e + 1] * widened(rows[columns[e + 1]]);
+  }
+  return count ? even + odd + T(count % 2) * values[0] * widened(rows[columns[0]]) : even;
+}
+
 template <class T, class Right>
 void multiply_by_bands(Pattern pattern, const SparseEntries<T> &entries, Factor<T> right,
                        const Right &packed, T *out, int threads) {
-  constexpr Offset kTaskRows = 32, kFewestInBand = 32; // entries of an average row
+  constexpr Offset kFewestInBand = 32; // entries of an average row
+  const Offset task_rows = pattern.entries() < 128 * pattern.rows ? 256 : 32;
   const Bands bands(right.width() == 1 ? 0 : right.rows, packed.row_bytes);
   const bool banded = pattern.entries() >= kFewestInBand * bands.count() * pattern.rows;
   const Offset passes = banded ? bands.count() : 1;
   const Memory next(sizeof(Offset) * pattern.rows * (passes > 1));
   threads = threads_worth(4.0 * pattern.entries() * packed.vectors, threads);
+  const bool is_plain = entries.values.plain && !entries.order && !entries.row_biases &&
+                        passes == 1 && packed.vectors == 1 && right.rank > 1 && !right.biased &&
+                        pattern.indices;
   for (Offset band = 0; band < passes; ++band)
-    parallel_for(blocks_of(kTaskRows, pattern.rows), threads, [&](Offset task) {
+    parallel_for(blocks_of(task_rows, pattern.rows), threads, [&](Offset task) {
       SparseRows<T, Right> rows(pattern, entries, packed);
-      const Offset last = smaller(pattern.rows, (task + 1) * kTaskRows);
-      for (Offset row = task * kTaskRows; row < last; ++row) {
+      const Offset last = smaller(pattern.rows, (task + 1) * task_rows);
+      for (Offset row = task * task_rows; row < last; ++row) {
         T *const sums = out + row * right.width();
+        const Offset start = pattern.offsets[row], count = pattern.offsets[row + 1] - start;
+        if (is_plain && count <= EntryChunk<T>::kMost) {
+          const Vector<T> sum =
+              short_row(pattern.indices + start, entries.values.plain + start, int(count), packed);
+          store_first(sums, sum, right.rank);
+          continue;
+        }
         for (int k = 0; band == 0 && k < right.width(); ++k)
           sums[k] = 0;
-        const Offset begin = band == 0 ? pattern.offsets[row] : next.as<Offset>()[row];
-        Offset end = pattern.offsets[row + 1];
+        const Offset begin = band == 0 ? start : next.as<Offset>()[row];
+        Offset end = start + count;
         if (passes > 1)
           end = next.as<Offset>()[row] = bands.stop(band, pattern, row, begin);
         const Offset horizon = passes > 1 ? end : pattern.entries();
