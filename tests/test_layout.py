@@ -64,7 +64,7 @@ def test_imports_go_down_the_layers():
 def test_no_modules_import_each_other_and_none_is_unused():
     order = list(graphlib.TopologicalSorter(IMPORTS).static_order())  # raises on a cycle
     unused = set(order).difference(*IMPORTS.values())
-    entrances = {"gnlr.__main__", "gnlr.sklearn"}
+    entrances = {"gnlr.__main__"}
     assert {module for module in unused if FILES[module].name != "__init__.py"} == entrances
 
 
@@ -92,7 +92,7 @@ def test_an_underscore_means_this_file_and_its_subclasses(module):
     own = {node.attr for node in attributes if ast.unparse(node.value) in ("self", "super()")}
     own |= {node.name for node in nodes if isinstance(node, ast.FunctionDef)}
     own |= {n.id for n in nodes if isinstance(n, ast.Name) and isinstance(n.ctx, ast.Store)}
-    used = {node.attr for node in attributes} - own - {"_replace", "_asdict", "_fields"}
+    used = {node.attr for node in attributes} - own - {"_replace", "_asdict", "_fields", "_make"}
     used |= {
         alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names
     }

@@ -13,6 +13,7 @@ _FIRST_RANK, _HELD_OUT = 8, 0.1
 _FEWEST_CELLS, _FEWEST_FOR_TRIALS = 10, 1000  # with fewer, those that are held out say too little
 _CHANCE = 0.1  # over the root of their number, is the share of their error that luck may save
 _NEGLIGIBLE = 1e-4  # an error, as a share of that of rank 1
+_SPARE_PART = 0.03
 
 
 def grown_rank(cells: Cells, likelihood: Likelihood, trials: Trials, most: int) -> int:
@@ -36,6 +37,8 @@ def grown_rank(cells: Cells, likelihood: Likelihood, trials: Trials, most: int) 
     low, rank = 0, min(_FIRST_RANK, most)
     while error(rank) > margin * error(wider := min(2 * rank, most)):
         low, rank = rank, wider
+    if likelihood.nonnegative:  # a spare part gains a little, by making up for the shrinkage
+        margin = max(margin, 1 + _SPARE_PART * (1 - error(rank) / (error(1) or 1.0)) ** 2)
     while rank - low > 1 and rank <= tuned.RANK:
         middle = (low + rank) // 2
         is_as_good = error(middle) <= margin * min(map(error, errors))

@@ -63,7 +63,7 @@ def test_with_no_gaps_it_is_scikit_learns_pca(form, table, count):
 
 
 @forms
-@pytest.mark.parametrize("unit", [1e-120, 1, 1e120])
+@pytest.mark.parametrize("unit", [1e-120, 1.0, 1e120])
 def test_scaling_is_that_of_a_standard_scaler(form, unit):
     expected = decomposition.PCA(2).fit_transform(scipy.stats.zscore(IRIS.values))
     pca = PCA(2, scale=True).fit(table := form(IRIS.values * unit ** np.array([1, 0, -1, 1])))

@@ -14,13 +14,16 @@ DATA = {
     "normal": np.maximum(sampled(TRUTH, 0.6, noise=0.3), 0),
     "counts": sampled(1.0 * RNG.poisson(TRUTH), 0.6),
 }
-BOUNDS = {"normal": 0.03, "counts": 0.13}
 both = pytest.mark.parametrize("likelihood", DATA)
 
 
 def fitted(likelihood, rank=3, data=None, **settings):
     data = DATA[likelihood] if data is None else data
     return gnlr.complete(data, rank, nonnegative=True, likelihood=likelihood, **settings)
+
+
+def signed_error(likelihood):
+    return error(gnlr.complete(DATA[likelihood], likelihood=likelihood).to_dense(), TRUTH)
 
 
 def test_it_meets_the_conditions_of_its_optimum():
@@ -38,7 +41,7 @@ def test_the_defaults_recover_the_matrix(likelihood, rank):
     assert (model.likelihood, model.result.converged) == (likelihood, True)
     assert min(model.result.U.min(), model.result.V.min()) >= 0
     np.testing.assert_allclose(model.to_dense(), model.result.U @ model.result.V.T)
-    assert error(model.to_dense(), TRUTH) < BOUNDS[likelihood] * (1 if rank else 2)
+    assert error(model.to_dense(), TRUTH) < signed_error(likelihood) * (1 if rank else 1.5)
     assert rank is None or model.result.U.shape[1] == 3
     assert ("deviance" in gnlr.evaluate(model, DATA[likelihood])) == (likelihood == "counts")
 
@@ -61,7 +64,7 @@ def test_new_rows_and_cells_stay_non_negative(likelihood):
     halves = [gnlr.Observations([85] * len(x), x, values[x]) for x in (cols[::2], cols[1::2])]
     larger = model.fold_in(halves[0]).fold_in(halves[1])
     assert larger.result.U.min() >= 0
-    assert error(larger.to_dense()[-1], TRUTH[85]) < 2 * BOUNDS[likelihood]
+    assert error(larger.to_dense()[-1], TRUTH[85]) < 2 * signed_error(likelihood)
     ids, scores = model.recommend_for(cols, 5, values=values[cols])
     np.testing.assert_allclose(scores, larger.predict(85, ids), rtol=0.1)
 

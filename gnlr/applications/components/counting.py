@@ -26,7 +26,7 @@ def spectrum_of(table: Any, energy: float, center: bool, machine: dict[str, Any]
     """`energy` is the sum of the squares, about the means if it is to be centred. A dense table
     must be centred already."""
     if has_gaps(table):
-        return _by_completion(table, machine)
+        return _by_completion(table, center, machine)
     rows, columns = table.shape[0] - center, table.shape[1]
     count, most = _FIRST, min(rows, columns) - 1
     floor = _ROUNDINGS * np.finfo(table.dtype).eps * energy
@@ -37,7 +37,7 @@ def spectrum_of(table: Any, energy: float, center: bool, machine: dict[str, Any]
         edges = _edges(np.maximum(energy - np.cumsum(values**2), floor), rows, columns)
         found = 1 + int(np.flatnonzero(values > edges).max(initial=0))
         if not is_sparse(table) and _is_uneven(table, values[:found], axes[:found], floor):
-            return _by_completion(table, machine)
+            return _by_completion(table, center, machine)
         if count >= most or (found < count and _is_flat(values[found:], edges[found:])):
             break
         if count == _MOST:
@@ -67,17 +67,18 @@ def _is_uneven(table: np.ndarray, values: np.ndarray, axes: np.ndarray, floor: f
     return bool(high > max(low * (_EVEN + 8 / len(table) ** 0.5), floor))
 
 
-def _by_completion(table: np.ndarray, machine: dict[str, Any]) -> Spectrum:
+def _by_completion(table: np.ndarray, center: bool, machine: dict[str, Any]) -> Spectrum:
     """The rank that best predicts cells which are held out."""
     table = table[:: max(min(table.size // _MOST_CELLS, len(table) // table.shape[1]), 1)]
     known, (rows, columns) = ~np.isnan(table), table.shape
     with warnings.catch_warnings(action="ignore"):  # it is only a trial
         model = complete(table, "auto", likelihood="normal", biases=False, **machine)
-    U, V = (
-        np.asarray(np.linalg.qr(factor, mode="r")) for factor in (model.result.U, model.result.V)
-    )
+    # The means of the known cells are a little off, and that is no component.
+    factors = model.result.U - center * model.result.U.mean(axis=0), model.result.V
+    U, V = (np.asarray(np.linalg.qr(factor, mode="r")) for factor in factors)
     freedom = max(known.sum() - len(U) * (rows + columns - len(U)), 1)
     noise = np.sum((model.to_dense() - table)[known] ** 2, dtype=np.float64) / freedom
     edge = (noise / known.mean()) ** 0.5 * (rows**0.5 + columns**0.5)
     values = np.linalg.svd(U @ V.T, compute_uv=False)
+    edge = max(edge, (_ROUNDINGS * np.finfo(table.dtype).eps) ** 0.5 * values[0])
     return Spectrum(values[: max(np.count_nonzero(values > edge / 2), 1)], float(edge))

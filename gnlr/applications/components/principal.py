@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnlr.applications.components.counting import spectrum_of
-from gnlr.applications.components.tables import has_gaps, is_sparse, require_values, scaled, stored
+from gnlr.applications.components.tables import has_gaps, is_sparse, require_values, scaled
 from gnlr.applications.imputation.normal import Fitting, NormalModel, column_scales, fit_normal
 from gnlr.applications.svd import svd
 from gnlr.backend import device_for, select_backend, stretches
@@ -111,8 +111,8 @@ def _moments(table: Any) -> tuple[np.ndarray, np.ndarray]:
     if not is_sparse(table):
         return column_scales(table)[:2]
     (rows, columns), at = table.shape, table.indices
-    peak = float(abs(stored(table)).max(initial=0)) or 1.0
-    values = table.data / np.float64(peak)
+    np.maximum.at(peak := np.full(columns, np.finfo(float).tiny), at, abs(table.data.astype(float)))
+    values = table.data / peak[at]
     mean = np.bincount(at, values, columns) / rows
     squares = np.bincount(at, (values - mean[at]) ** 2, columns)
     squares += (rows - np.bincount(at, minlength=columns)) * mean**2

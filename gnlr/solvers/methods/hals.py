@@ -107,9 +107,9 @@ class HALSSolver(Solver[ALS, HALSState]):
         if problem.count_unit:
             shape = tuned.COUNT_PRIOR * problem.count_unit
             return advance(Counts(backend, size, sides, False, shape, (*centres,)), state)
+        ridge = self._ridge(problem, state)
         ridges = [
-            self._ridge(problem, state)
-            * (backend.xp.maximum(side.mass, 1.0) ** 0.5 if problem.ridge is None else 1.0)
+            ridge * (backend.xp.maximum(side.mass, 1.0) ** 0.5 if problem.ridge is None else 1.0)
             for side in sides
         ]
         state = advance(SampledSquares(backend, size, sides, ridges, centres), state)
@@ -128,8 +128,15 @@ class HALSSolver(Solver[ALS, HALSState]):
         """Unless it is given, it is multiplied by the root of each row's count."""
         if problem.ridge is not None:
             return problem.ridge
-        ones = problem.backend.xp.ones_like(state.factors.U, shape=(1, state.factors.U.shape[1]))
-        return ones * (tuned.NONNEGATIVE_REG * max(state.noise, problem.epsilon))
+        backend, noise = problem.backend, max(state.noise, problem.epsilon)
+        U, V = (
+            _centre(problem, k, (X - _centre(problem, k, X)) ** 2)
+            * (problem.size / side.count) ** 0.5
+            for k, (X, side) in enumerate(zip(state.factors, problem.sides, strict=True))
+        )
+        # A part far above the noise is shrunk less, as its own variance says it should be.
+        faintness = backend.xp.minimum(noise / (U * V) ** 0.5, 1.0)
+        return tuned.NONNEGATIVE_REG * noise * faintness
 
     def _centres(self, problem: Problem, state: HALSState) -> list[Array]:
         share = 1.0 if problem.count_unit else tuned.CENTRE_SHARE * (problem.ridge is None)
