@@ -9,8 +9,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 import gnlr
+from bench.tasks.components import spectra
 from gnlr.cli import app
 from gnlr.io.formats.video import write_picture
+from gnlr.sklearn import NMF
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
 
@@ -20,6 +22,7 @@ def main() -> None:
     _svd()
     _tomography(rng)
     _background(rng)
+    _components()
 
 
 def _row(name: str, pictures: dict[str, np.ndarray], colours: str) -> None:
@@ -42,6 +45,19 @@ def _svd() -> None:
         {"whole": picture} | {f"rank {r}": u * s @ vt for r, (u, s, vt) in parts.items()},
         "gray",
     )
+
+
+def _components() -> None:
+    table, pure = spectra(200, 120, 3, seed=3)
+    table[np.random.default_rng(0).random(table.shape) < 0.4] = np.nan
+    figure = Figure(figsize=(8.4, 2.5), layout="constrained")
+    given, found = figure.subplots(1, 2)
+    given.plot(table[:4].T, ".", markersize=4)
+    found.plot(NMF().fit(table).components_.T, linewidth=2)
+    found.plot(pure.T / np.linalg.norm(pure, axis=1), ":", color="black", linewidth=1)
+    given.set(title="four of 200 mixtures", yticks=[])
+    found.set(title="the parts, and the true ones dotted", yticks=[])
+    figure.savefig(IMAGES / "components.png", dpi=80)
 
 
 def _tomography(rng: np.random.Generator) -> None:
