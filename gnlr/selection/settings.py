@@ -131,8 +131,8 @@ class Search:
             raise KeyboardInterrupt from None  # there is no model yet
         if not self.beats_popularity(found):
             warn(
-                "on events that were held out of its own data, the model ranks no better than "
-                "popularity; the data may be too sparse, or its rows may all have the same taste"
+                "on events that were held out of its own data, the low-rank model ranks no better "
+                "than popularity; the data may be too sparse, or its rows may all have one taste"
             )
         return found
 

@@ -27,7 +27,8 @@ def answers(model):
     said = {"dense": abs(model.to_dense()[1]), "objective": result.history.objective}
     if {"row_ridge", "unseen_weight"} & model._arrays().keys():
         newcomer = gnlr.Observations([7, 7], col[[2, 0]], possible(model, [4.0, 1.0]))
-        said["folded in"] = model.fold_in(newcomer).predict(7, col)
+        others = model.without(7) if 7 in model.row_ids else model  # or its cells would be added to
+        said["folded in"] = others.fold_in(newcomer).predict(7, col)
     if not np.iscomplexobj(result.U):
         said["scores"] = model.recommend(row, n=3)[1]
     if "row_variance" in model._arrays():
@@ -123,6 +124,12 @@ def test_a_pickled_imputer():
     imputer = pickle.loads((FOLDER / "1-imputer.pickle").read_bytes())
     filled = imputer.transform([[4.0, 1.0] + [np.nan] * 7])
     np.testing.assert_allclose(filled[0], ANSWERS["1-imputer.pickle"])
+
+
+def test_pickled_components():
+    estimators = pickle.loads((FOLDER / (name := "format-3-components.pickle")).read_bytes())
+    scores = [each.transform([[4.0, 1, 9, 2] + [np.nan] * 5])[0] for each in estimators]
+    np.testing.assert_allclose(scores, ANSWERS[name], rtol=1e-4)
 
 
 def test_the_other_things_that_release_1_pickled():
