@@ -17,6 +17,7 @@ from gnlr.errors import DeviceError, one_of, warn
 
 # Multiplications in an iteration. With fewer, a CPU has finished before a GPU has been set up.
 _LEAST_GPU_WORK = 1 << 26
+_LEAST_REHEARSED_WORK = _LEAST_GPU_WORK  # apart, so that tests can lower the first alone
 
 
 def select_backend(
@@ -52,7 +53,7 @@ def compile_ahead(
 
     Call the result before selecting a backend.
     """
-    is_worth_it = work >= _LEAST_GPU_WORK and isinstance(device, str) and device != "cpu"
+    is_worth_it = work >= _LEAST_REHEARSED_WORK and isinstance(device, str) and device != "cpu"
     with contextlib.suppress(Exception):  # a new thread would start on the first card
         gpu = sys.modules["cupy"].cuda.runtime.getDevice() if gpu is None and is_worth_it else gpu
 

@@ -101,8 +101,8 @@ class AnyMatrix:
             if cells.data.shape[0] == 0:
                 return Products(*(partial(_zeros, backend, side) for side in self.shape))
             offsets, columns = (
-                backend.asarray(cells.indptr, np.int64),
-                backend.asarray(cells.indices, np.int32),
+                backend.asarray(cells.indptr, backend.xp.int64),
+                backend.asarray(cells.indices, backend.xp.int32),
             )
             pattern, values = (
                 Pattern(offsets, columns, cells.shape),

@@ -41,7 +41,7 @@ def test_every_process_gets_the_model_of_one(program, processes):
             k for k in got if "time_" in k
         }:
             np.testing.assert_allclose(got[key], expected[key], 1e-6, 1e-12, err_msg=case)
-        if model.feedback == "implicit":
+        if model.feedback == "implicit" and name != "smaller than the shared":  # which is full
             lists = (np.concat(each.recommend(model.row_ids, 3)[1]) for each in (first, model))
             np.testing.assert_allclose(*lists, rtol=1e-4, atol=1e-6, err_msg=case)
         assert all((other.to_dense() == first.to_dense()).all() for other in others), case

@@ -72,7 +72,7 @@ class Leading:
             )
         else:
             assert isinstance(state, SVDState)
-            U, V = (factor[:, :rank].copy() for factor in state.factors)
+            U, V = (backend.xp.asarray(factor[:, :rank], copy=True) for factor in state.factors)
             values = state.values[:rank]
         signs = _signs(backend, V)
         U *= signs
@@ -140,6 +140,6 @@ def _signs(backend: Backend, V: Array) -> Array:
         if xp.all(abs(highest + lowest) > _TIE * (highest - lowest)):
             return xp.sign(highest + lowest)
     sizes = abs(V)
-    places = xp.argmax(sizes >= (1 - _TIE) * xp.max(sizes, axis=0), axis=0)
+    places = xp.argmax(xp.astype(sizes >= (1 - _TIE) * xp.max(sizes, axis=0), xp.int8), axis=0)
     largest = V[places, xp.arange(V.shape[1])]
     return xp.where(largest == 0, 1.0, backend.conj(xp.sign(largest)))

@@ -149,7 +149,7 @@ def test_a_fit_is_rehearsed_on_the_card_while_a_large_file_is_read(stand_in, mon
         return compiled(self, *name)
 
     monkeypatch.setattr(program.Program, "compiled", noted)
-    monkeypatch.setattr(select, "_LEAST_GPU_WORK", 1)
+    monkeypatch.setattr(select, "_LEAST_REHEARSED_WORK", 1)
     monkeypatch.setattr(rehearsal, "_SHAPE", (30, 25))
     monkeypatch.setattr(rehearsal, "_CELLS", 300)
     assert gnlr.complete(tmp_path / "r.csv", 2, **QUICKLY).result.backend == "cuda"
