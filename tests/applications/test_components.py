@@ -70,6 +70,12 @@ def test_scaling_is_that_of_a_standard_scaler(form, unit):
     np.testing.assert_allclose(pca.transform(table), expected, atol=1e-7)
 
 
+def test_the_shares_of_a_tiny_table_do_not_hang_on_the_seed():
+    table = [[1.5, 2.25, 3], [2.5, np.nan, 5], [4, 7.5, 1], [3, 1.25, 2], [6, 3, 8.5]]
+    shares = [PCA(1, seed=seed).fit(table).explained_variance_ratio_[0] for seed in range(4)]
+    assert np.ptp(shares) < 0.01
+
+
 def test_the_components_of_digits_with_gaps():
     gappy, truth = sampled(DIGITS, 0.7), decomposition.PCA(5).fit(DIGITS)
     pca = pickle.loads(pickle.dumps(PCA(5).fit(gappy)))

@@ -17,6 +17,7 @@ from gnlr.solvers.loop import Limits
 _LIMITS = Limits(tuned.TABLE_TOL, 1000)
 _MOST_ROWS = 50_000  # that the model of the gaps is fitted to
 _AT_ONCE = 1 << 22  # numbers
+_LEAST_DRAWN = 100_000  # cells, so that a small table's variances do not hang on the seed
 _LEAST_NOISE = 1e-9  # as a share of the first variance
 
 
@@ -80,7 +81,9 @@ def principal_components(
         wanted = len(spectrum_of(standard(table), total, True, machine).values)
     if has_gaps(table):
         filler = _model_of_gaps(table, wanted, machine)
-        doubts = filler.doubts(table, seeded(machine["seed"])) / units / peak
+        copies = max(_LEAST_DRAWN // table.size, 1)
+        doubts = filler.doubts(np.tile(table, (copies, 1)), seeded(machine["seed"]))
+        doubts = doubts / (units * peak * copies**0.5)
         mean = (table := filler.fill(table, machine["threads"])).mean(axis=0, dtype=np.float64)
     table = standard(table)
     if doubts is not None:
