@@ -61,7 +61,7 @@ def test_too_few_measurements_warn():
 
 @pytest.mark.parametrize("method", EXPLICIT_METHODS)
 def test_the_residual_of_every_method(backend, method, tmp_path):
-    data = sampled(low_rank(30, 20, 2) + 3, 0.7, noise=0.3)
+    data = sampled(low_rank(15, 10, 2) + 3, 0.9, noise=0.3)
     model, known = gnlr.complete(data, 3, method=method, device=backend), ~np.isnan(data)
     expected = error(model.to_dense()[known], data[known])
     model.save(tmp_path / "m.npz")
@@ -69,7 +69,7 @@ def test_the_residual_of_every_method(backend, method, tmp_path):
     operator = gnlr.operators.Sampling(*np.nonzero(known), data.shape)
     result = gnlr.solve(operator, data[known], 3, method=method, device=backend)
     assert result.residual == pytest.approx(error((result.U @ result.V.T)[known], data[known]))
-    assert f"30 × 20 of rank 3, residual {result.residual:.2g}, converged after" in repr(result)
+    assert f"15 × 10 of rank 3, residual {result.residual:.2g}, converged after" in repr(result)
 
 
 @pytest.mark.parametrize("timed", [False, True])

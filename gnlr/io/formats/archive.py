@@ -68,7 +68,7 @@ class Saved(dict[str, np.ndarray]):
     def pattern(self, name: str, shape: tuple[int, int]) -> Pattern:
         offsets = self(f"{name}_offsets", shape[0] + 1, kinds="i")
         columns = self(f"{name}_columns", None, kinds="iu")
-        fault = f"its list of {name} cells does not fit its shape"
+        fault = f"its list of observed cells, {name}_columns, does not fit its shape"
         if offsets[0] != 0 or offsets[-1] != len(columns):
             raise InputError(fault)
         self.require(offsets, lambda x: x[1:] >= x[:-1], fault)
