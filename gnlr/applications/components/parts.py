@@ -23,7 +23,7 @@ from gnlr.solvers.problem import Factors
 from gnlr.solvers.side import Side
 
 _FAINT = 4.0  # a value that is so many times below the one before, and this near the noise
-_SWEEPS, _NEWTON_STEPS = 200, 25  # for new rows
+_SWEEPS = 200  # for new rows
 _FACTORS_HELD = 16
 
 
@@ -65,9 +65,7 @@ class Parts(NamedTuple):
         self, rows: Side, V: np.ndarray, found: np.ndarray, is_whole: bool
     ) -> np.ndarray:
         shape = 0.0 if is_whole else tuned.COUNT_PRIOR / self.unit
-        for _ in range(_NEWTON_STEPS):
-            found, _ = nonnegative.newton_step(rows, found, V, is_whole, shape, self.typical)
-        return found
+        return nonnegative.rows_of_counts(rows, found, V, is_whole, shape, self.typical)
 
 
 class FittedParts(NamedTuple):

@@ -12,11 +12,11 @@ from gnlr.factorization.likelihoods.counts import poisson_errors
 from gnlr.factorization.model import Factorization, Inputs, Likelihood, NewRows
 from gnlr.io.formats.archive import Saved
 from gnlr.selection import tuned
-from gnlr.solvers.parts.nonnegative import descended, newton_step
+from gnlr.solvers.parts.nonnegative import descended, rows_of_counts
 from gnlr.solvers.problem import Problem
 from gnlr.solvers.row_rule import Solved
 
-_SWEEPS, _NEWTON_STEPS = 300, 25  # for a new row
+_SWEEPS = 300  # for a new row
 
 
 @dataclass(frozen=True)
@@ -70,6 +70,4 @@ class NonNegativeCounts(NonNegative):
 
     def _found(self, model: Factorization, new: NewRows, start: Array, centre: Array) -> Array:
         shape = tuned.COUNT_PRIOR / (model.units.scale * model.units.weight)
-        for _ in range(_NEWTON_STEPS):
-            start, _ = newton_step(new.cells, start, new.other, False, shape, centre)
-        return start
+        return rows_of_counts(new.cells, start, new.other, False, shape, centre)

@@ -12,6 +12,7 @@ SWEEPS = 6  # of coordinate descent, which cost little beside making their syste
 _FILL = 0.01  # of a start's mean, in place of its zeros
 _STEPS = 0.95, 0.5, 0.2, 0.05  # of Newton's; short of the whole, so that no rate falls to 0
 _LEAST_RATE = 1e-9
+_NEWTON_STEPS = 25  # for new rows
 
 
 @dataclass(frozen=True)
@@ -108,6 +109,15 @@ class Counts(Halves):
     def penalty(self, factors: Factors) -> Array:
         pairs = zip(factors, self.centres, strict=True)
         return sum(self.backend.total(_gamma(self.backend, X, self.shape, y)) for X, y in pairs)
+
+
+def rows_of_counts(
+    side: Side, start: Array, other: Array, is_whole: bool, shape: float, centre: Array
+) -> Array:
+    """New rows, with the other factor held as it is."""
+    for _ in range(_NEWTON_STEPS):
+        start, _ = newton_step(side, start, other, is_whole, shape, centre)
+    return start
 
 
 def newton_step(
