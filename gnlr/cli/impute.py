@@ -1,5 +1,8 @@
 """`gnlr impute`."""
 
+import contextlib
+import itertools
+import re
 import sys
 import warnings
 from functools import partial
@@ -10,19 +13,23 @@ import numpy as np
 from typer import Argument, Option
 
 from gnlr.applications.imputation.categories import labels_of
+from gnlr.applications.imputation.draws import drawn_tables
 from gnlr.applications.imputation.held_out import expected_errors
 from gnlr.applications.imputation.marginals import nearest_possible
-from gnlr.applications.imputation.model import MixedTable
-from gnlr.applications.imputation.training import fit_table
-from gnlr.cli.impute_report import report_lines
+from gnlr.applications.imputation.model import TableModel
+from gnlr.applications.imputation.table import Bounds, MixedTable, with_bounds
+from gnlr.applications.imputation.training import Settings, fit_table
+from gnlr.cli.impute_report import MOST_LISTED, report_lines
 from gnlr.cli.messages import printable
 from gnlr.cli.reading import reads_tables
-from gnlr.errors import InputError
+from gnlr.driver.supervisor import progress_bar
+from gnlr.errors import InputError, whole_number
 from gnlr.io.deferred import pl
 from gnlr.io.files import check_output
-from gnlr.io.options import ReadOptions
+from gnlr.io.options import ReadOptions, find_columns
 from gnlr.io.records.reading import Records
-from gnlr.io.records.writing import Fill, spelled, write_filled
+from gnlr.io.records.spelling import Spelling
+from gnlr.io.records.writing import Fills, write_draws, write_filled
 
 
 @reads_tables("layout", "columns", "duplicates", "time", "event_weights")
@@ -35,8 +42,17 @@ def impute(
     fill_categories: Annotated[
         bool, Option("--fill-categories", help="Fill the gaps in columns of categories too.")
     ] = False,
+    draws: Annotated[
+        int | None,
+        Option(help="Write so many tables of draws, one below the other, for Rubin's rules."),
+    ] = None,
+    group: Annotated[str | None, Option(help="The column that names the units of a panel.")] = None,
+    max_gap: Annotated[int | None, Option(help="Leave longer runs of gaps empty.")] = None,
+    bounds: Annotated[
+        list[str] | None, Option(help="Where a column's gaps lie, as in lead=0:0.5 or age=18:")
+    ] = None,
     rank: Annotated[int | None, Option(help="The most components; by default 32.")] = None,
-    seed: Annotated[int, Option(help="For the start.")] = 0,
+    seed: Annotated[int, Option(help="For the start, and for the draws.")] = 0,
     device: Annotated[str, Option(help="auto, cpu or cuda.")] = "auto",
     threads: Annotated[int | None, Option(help="By default, one for each core.")] = None,
     *,
@@ -44,39 +60,91 @@ def impute(
 ) -> None:
     """Fill the gaps in a table's numeric columns. Every other cell stays as it was."""
     check_output(output, table)
-    records = Records(table, options)
+    if draws is not None:
+        whole_number("--draws", draws, 1)
+    is_shown = sys.stderr.isatty()
+    with progress_bar("the table", is_shown) as show:
+        records = Records(table, options, group)
+        show(1, "read")
     if not records.numeric and not fill_categories:
         raise InputError(
             f"{table} has no numeric columns; to fill its text, pass --fill-categories"
         )
-    given = MixedTable(records.numbers, [labels_of(records.words(k)) for k in records.textual])
-    fit = partial(fit_table, rank=rank, ordered=ordered, fill_categories=fill_categories)
-    fit = partial(fit, seed=seed, device=device, threads=threads)
+    fields = [*records.numeric, *records.textual]
+    texts = [labels_of(records.words(k)) for k in records.textual]
+    own = None if records.limits is None else Bounds(*records.limits)
+    given = MixedTable(records.numbers, texts, list(map(records.name, fields)), own)
+    bounded = {_column("--bounds", k, records): ends for k, ends in map(_bounds_in, bounds or ())}
+    given = with_bounds(given, bounded)
+    unit = None if group is None else _column("--group", group, records)
+    settings = Settings(rank, ordered, fill_categories, unit, max_gap)
+    settings = settings._replace(seed=seed, device=device, threads=threads, progress=is_shown)
+    model, wanted = fit_table(given, settings), np.isnan(given.numbers)
+    spell = partial(_fills, records, Spelling(records) if records.numeric else None, given)
 
-    def filled(table: MixedTable, progress: bool = False) -> MixedTable:
-        numbers, texts = fit(table, progress=progress).fill(table, threads)
-        for new, old in zip(numbers.T, table.numbers.T, strict=True):
-            new[np.isnan(old)] = nearest_possible(new[np.isnan(old)], old[~np.isnan(old)])
-        return MixedTable(numbers, texts)
-
-    fills = _fills(records, given, filled(given, sys.stderr.isatty()))
-    write_filled(records, fills, output)
-    with warnings.catch_warnings(action="ignore"):  # the fit proper has given them
-        errors = expected_errors(given, filled, ordered, seed)
-    for line in report_lines(records, given, fills, *errors):
+    if draws is not None:
+        pieces = (spell(each, wanted) for each in drawn_tables(model, given, draws, settings))
+        write_draws(records, itertools.chain([fills := next(pieces)], pieces), output)
+        errors = None
+    else:
+        if own is not None:  # a cell such as <0.5 says more than a fill would
+            wanted &= np.isinf(own).all(axis=0) | np.isin(np.arange(wanted.shape[1]), list(bounded))
+        fills = spell(_possible(model.fill(given, threads, is_shown), given), wanted)
+        write_filled(records, fills, output)
+        errors = _errors(model, given, settings) if len(fields) <= MOST_LISTED else None
+    for line in report_lines(records, given, model, fills, errors):
         print(printable(line.rstrip()))
-    print(f"saved  {output}")
+    print(f"saved  {output}" + f", with {draws} draws" * (draws is not None))
 
 
-def _fills(records: Records, given: MixedTable, filled: MixedTable) -> dict[int, Fill]:
-    fills = {}
-    for field, old, new in zip(records.numeric, given.numbers.T, filled.numbers.T, strict=True):
-        if (gaps := np.isnan(old)).any():
-            written = records.table.text(field).gather(records.rows[~gaps])
-            fills[field] = Fill(records.rows[gaps], spelled(new[gaps], old[~gaps], written))
+def _column(flag: str, name: str, records: Records) -> int:
+    """As a `MixedTable` counts them."""
+    (field,), fields = (
+        find_columns(flag, name, records.table.layout.names),
+        records.numeric + records.textual,
+    )
+    if field not in fields:
+        raise InputError(f"{flag} has the column {name!r}, which is skipped")
+    return fields.index(field)
+
+
+def _bounds_in(text: str) -> tuple[str, list[float | None]]:
+    with contextlib.suppress(ValueError):
+        if found := re.fullmatch(r"(.+)=([^=:]*):([^=:]*)", text):
+            return found[1], [float(end) if end.strip() else None for end in found.groups()[1:]]
+    raise InputError(f"--bounds takes COLUMN=LOW:HIGH, as in lead=0:0.5 or age=18:, not {text!r}")
+
+
+def _possible(filled: MixedTable, given: MixedTable) -> MixedTable:
+    return filled._replace(numbers=nearest_possible(filled.numbers, given))
+
+
+def _errors(model: TableModel, given: MixedTable, settings: Settings) -> np.ndarray:
+    def filled(table: MixedTable) -> MixedTable:
+        refitted = fit_table(table, settings._replace(max_gap=None, progress=False))
+        return _possible(refitted.fill(table, settings.threads), table)
+
+    order = model.panel.arranged(given)[1]
+    table = given if order is None else given.rows(order)
+    with warnings.catch_warnings(action="ignore"):  # the fit proper has given them
+        return np.concat(expected_errors(table, filled, settings.ordered, settings.seed))
+
+
+def _fills(
+    records: Records,
+    spelling: Spelling | None,
+    given: MixedTable,
+    filled: MixedTable,
+    wanted: np.ndarray,
+) -> Fills:
+    rows, columns = cells = np.nonzero(wanted & ~np.isnan(filled.numbers))
+    found = [(rows, np.array(records.numeric, int)[columns], pl.Series(dtype=pl.String))]
+    if spelling is not None:
+        bounds = given.bounds and given.bounds.at(cells)
+        found[0] = *found[0][:2], spelling.spelled(filled.numbers[cells], columns, bounds)
     for field, before, after in zip(records.textual, given.texts, filled.texts, strict=True):
-        if (gaps := before.codes != after.codes).any():
-            fills[field] = Fill(
-                records.rows[gaps], pl.Series(after.levels).gather(after.codes[gaps])
-            )
-    return fills
+        rows = np.flatnonzero((before.codes < 0) & (after.codes >= 0))
+        words = pl.Series([after.levels[code] for code in after.codes[rows]], dtype=pl.String)
+        found.append((rows, np.full(len(rows), field), words))
+    all_rows, fields, texts = zip(*found, strict=True)
+    return Fills(records.rows[np.concat(all_rows)], np.concat(fields), pl.concat(texts))

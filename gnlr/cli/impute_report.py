@@ -2,57 +2,73 @@
 
 import numpy as np
 
-from gnlr.applications.imputation.categories import Labels, is_category
+from gnlr.applications.imputation.categories import is_category
 from gnlr.applications.imputation.marginals import kind_of
-from gnlr.applications.imputation.model import MixedTable
+from gnlr.applications.imputation.model import TableModel
+from gnlr.applications.imputation.ordered import run_lengths
+from gnlr.applications.imputation.table import MixedTable
 from gnlr.io.records.reading import Records
-from gnlr.io.records.writing import Fill
+from gnlr.io.records.writing import Fills
 
-_MOST_LISTED = 200  # columns, beyond which only those with a note are
+MOST_LISTED = 200  # columns, beyond which only those with a note are
+_MOST_NOTES = 20
 
 
 def report_lines(
-    records: Records, given: MixedTable, fills: dict[int, Fill], rmse: np.ndarray, wrong: np.ndarray
+    records: Records, given: MixedTable, model: TableModel, fills: Fills, errors: np.ndarray | None
 ) -> list[str]:
-    found = dict.fromkeys(range(len(records.table.layout.names)), ("skipped, as asked", ""))
-    for field, values, error in zip(records.numeric, given.numbers.T, rmse, strict=True):
-        known = values[~np.isnan(values)]
-        spread = np.std(known / (size := abs(known).max() or 1)) * size
-        found[field] = kind_of(known), f"±{error:.3g}, where the column varies by ±{spread:.3g}"
-        if np.isnan(error):
-            found[field] = found[field][0], "unknown: too few cells to hold out"
-    for field, text, share in zip(records.textual, given.texts, wrong, strict=True):
-        found[field] = _kind_of_text(text), "unknown" if np.isnan(share) else f"{share:.0%} wrong"
-    table = [("column", "taken for", "filled", "error on held-out cells")] + [
-        (
-            records.name(k)[:30],
-            kind,
-            f"{len(fills[k].rows):,}" if k in fills else "0",
-            error * (k in fills),
-        )
-        for k, (kind, error) in found.items()
-        if len(found) <= _MOST_LISTED or k in records.notes
-    ]
+    """`errors` has the RMSE of each numeric column, and then the share of wrong levels in each text."""
+    width, numeric = len(records.table.layout.names), len(records.numeric)
+    columns = {field: k for k, field in enumerate(records.numeric + records.textual)}
+    counts, noted = np.bincount(fills.fields, minlength=width), sorted(records.notes)[:_MOST_NOTES]
+    table = [("column", "taken for", "filled", "error on held-out cells" * (errors is not None))]
+    for field in range(width) if len(columns) <= MOST_LISTED else noted:
+        kind, error = "skipped, as asked", ""
+        if (k := columns.get(field)) is not None:
+            kind = _kind(given, model, k)
+            error = _error(given, k, errors[k]) if counts[field] and errors is not None else ""
+        table.append((records.name(field)[:30], kind, f"{counts[field]:,}", error))
     widths = [max(len(row[k]) for row in table) for k in range(3)]
-    lines = ["{0:{4}}  {1:{5}}  {2:>{6}}  {3}".format(*row, *widths) for row in table]
-    lines += [f"note   {records.name(k)!r}: {note}" for k, note in sorted(records.notes.items())]
+    lines = ["{0:{4}}  {1:{5}}  {2:>{6}}  {3}".format(*row, *widths) for row in table if table[1:]]
+    lines += [f"note   {records.name(k)!r}: {records.notes[k]}" for k in noted]
+    if more := len(records.notes) - len(noted):
+        lines.append(f"note   {more:,} more columns have such cells")
+    if model.max_gap is not None:
+        left = (
+            run_lengths((rows := model.panel.arranged(given)[0]).gaps(), rows.chains)
+            > model.max_gap
+        )
+        lines.append(
+            f"left   {left[:, :numeric].sum():,} cells empty, in runs of over {model.max_gap}"
+        )
     for kind in dict.fromkeys(records.asides.values()):
-        numbers = [records.table.lines[row] for row, x in records.asides.items() if x == kind]
+        places = [records.table.lines[row] for row, x in records.asides.items() if x == kind]
         place = "line" if records.table.is_text else "row"
-        more = f" and {len(numbers) - 1:,} more" * (len(numbers) > 1)
-        lines.append(f"kept   {place} {numbers[0]}{more}: {kind}, left out of the fit")
-    counts = [
-        sum(len(fills[k].rows) for k in fills.keys() & set(x))
-        for x in (records.numeric, records.textual)
-    ]
-    others = f", and {counts[1]:,} categories" * bool(counts[1])
-    return [
-        *lines,
-        f"filled {counts[0]:,} cells in {len(records.numeric):,} numeric columns{others}",
-    ]
+        others = f" and {len(places) - 1:,} more" * (len(places) > 1)
+        lines.append(f"kept   {place} {places[0]}{others}: {kind}, left out of the fit")
+    numbers, levels = (counts[fields].sum() for fields in (records.numeric, records.textual))
+    others = f", and {levels:,} categories" * bool(levels)
+    return [*lines, f"filled {numbers:,} cells in {numeric:,} numeric columns{others}"]
 
 
-def _kind_of_text(text: Labels) -> str:
-    if not text.levels:
+def _kind(given: MixedTable, model: TableModel, column: int) -> str:
+    if column == model.panel.unit:
+        return f"the names of {len(given.labels(column).levels):,} units"
+    if column in model.panel.times:
+        return "the order of the rows"
+    if column < given.numbers.shape[1]:
+        values = given.numbers[:, column]
+        is_log = model.scales.is_log[column]
+        return "numbers on a log scale" if is_log else kind_of(values[~np.isnan(values)])
+    if not (text := given.labels(column)).levels:
         return "empty"
     return f"{len(text.levels):,} categories" if is_category(text) else "ids or free text, unused"
+
+
+def _error(given: MixedTable, column: int, error: float) -> str:
+    if np.isnan(error):
+        return "unknown: too few cells to hold out"
+    if column >= given.numbers.shape[1]:
+        return f"{error:.0%} wrong"
+    size = np.nanmax(abs(values := given.numbers[:, column])) or 1
+    return f"±{error:.3g}, where the column varies by ±{np.nanstd(values / size) * size:.3g}"

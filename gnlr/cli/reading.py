@@ -21,7 +21,7 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     ),
     "columns": (str | None, "Those of the triplets, as in user,item,stars or 2,0,1."),
     "skip": (str | None, "Columns to ignore, by name or position from 0, with commas between."),
-    "missing": (list[str] | None, "What marks a gap, besides NA and the like."),
+    "missing": (list[str] | None, "What marks a gap, besides NA and the like, or COLUMN=MARKER."),
     "header": (bool | None, "Whether the first line names the columns."),
     "row_labels": (bool | None, "Whether a wide table's first column names the rows."),
     "decimal": (str | None, "The decimal mark: . or ,"),

@@ -44,10 +44,11 @@ def supervise(
 ) -> Answer:
     """`escape` sees a run that has converged, and may give a better state to go on from."""
     check_callback(callback)
-    with _progress_bar(name, limits.tol, limits.max_iter, shown=progress) as show:
+    with progress_bar(name, progress) as show:
 
         def watch(run: Run) -> bool:
-            show(run)
+            if progress:
+                show(*_how_far(run, limits))
             if checkpoint is not None:
                 checkpoint.note(run)
             return callback is not None and means_stop(callback(answer(run)))
@@ -84,12 +85,10 @@ def means_stop(wish: Any) -> bool:
 
 
 @contextmanager
-def _progress_bar(
-    name: str, tol: float, max_iter: int, shown: bool
-) -> Iterator[Callable[[Run], None]]:
-    """The bar fills by iterations or, if that is sooner, as the change comes down to `tol`."""
+def progress_bar(name: str, shown: bool) -> Iterator[Callable[[float, str], None]]:
+    """Gives a function that takes the share of the work that is done, and some words on it."""
     if not shown:
-        yield lambda run: None
+        yield lambda done, text: None
         return
     from rich.console import Console
     from rich.progress import BarColumn, Progress, TimeElapsedColumn
@@ -97,12 +96,14 @@ def _progress_bar(
     columns = (name, BarColumn(), "{task.description}", TimeElapsedColumn())
     with Progress(*columns, console=Console(stderr=True), redirect_stdout=False) as bar:
         task = bar.add_task("starting", total=1)
+        yield lambda done, text: bar.update(
+            task, completed=max(done, bar.tasks[0].completed), description=text
+        )
 
-        def show(run: Run) -> None:
-            done, change = len(run.history) / max_iter, run.state.change
-            if 0 < tol < 1 and change < 1:
-                done = max(done, float(np.log(max(change, tol)) / np.log(tol)))
-            text = f"iteration {len(run.history)}" + f", change {change:.1e}" * (change < np.inf)
-            bar.update(task, completed=max(done, bar.tasks[0].completed), description=text)
 
-        yield show
+def _how_far(run: Run, limits: Limits) -> tuple[float, str]:
+    """By iterations or, if that is sooner, as the change comes down to `tol`."""
+    done, change = len(run.history) / limits.max_iter, run.state.change
+    if 0 < limits.tol < 1 and change < 1:
+        done = max(done, float(np.log(max(change, limits.tol)) / np.log(limits.tol)))
+    return done, f"iteration {len(run.history)}" + f", change {change:.1e}" * (change < np.inf)

@@ -1,6 +1,8 @@
 """What a user may say about a file, where it cannot be told from the file itself."""
 
+import contextlib
 import numbers
+import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -88,13 +90,26 @@ class ReadOptions:
 
     @property
     def missing_numbers(self) -> list[float]:
-        found = []
-        for mark in listed(self.missing):
-            try:
-                found.append(float(str(mark).replace(",", ".")))
-            except ValueError:
-                continue
-        return found
+        return numbers_among(listed(self.missing))
+
+    @property
+    def column_markers(self) -> list[tuple[str, str]]:
+        """Those that are written COLUMN=MARKER."""
+        pairs = (re.fullmatch(r"(.*\w.*?)=(.*)", str(mark)) for mark in listed(self.missing))
+        return [(pair[1], pair[2].strip().lower()) for pair in pairs if pair]
+
+    @property
+    def doubts_markers(self) -> bool:
+        """Whether to look for undeclared ones, which a marker for the whole table settles."""
+        return self.missing is None or 0 < len(self.column_markers) == len(listed(self.missing))
+
+
+def numbers_among(marks: Iterable[Any]) -> list[float]:
+    found = []
+    for mark in marks:
+        with contextlib.suppress(ValueError):
+            found.append(float(str(mark).replace(",", ".")))
+    return found
 
 
 def listed(given: Any) -> list[Any]:

@@ -62,7 +62,8 @@ def _write_parquet(file: IO[bytes], names: Sequence[str], tables: Iterable[pl.Da
             parts.append(Path(folder, str(number)))
             table.columns = list(names) if len(set(names)) == len(names) else table.columns
             table.write_parquet(parts[-1], compression="lz4")
-        pl.scan_parquet(parts, glob=False).sink_parquet(file)
+        scans = [pl.scan_parquet(part, glob=False) for part in parts]
+        pl.concat(scans, how="vertical_relaxed").sink_parquet(file)
 
 
 def _texts(
@@ -79,14 +80,24 @@ def _texts(
             yield _inert(piece, to_terminal).write_csv(include_header=False, separator=separator)
 
 
+def disarmed(text: pl.Series) -> pl.Series:
+    """A spreadsheet would run =1+1 as a formula."""
+    return pl.select(_disarmed(pl.lit(text))).to_series()
+
+
+def _disarmed(text: pl.Expr) -> pl.Expr:
+    risky = text.str.contains(_FORMULA) & ~text.str.contains(_PLAIN_NUMBER)
+    return pl.when(risky).then("'" + text).when(text != "").then(text)
+
+
 def _inert(table: pl.DataFrame, to_terminal: bool) -> pl.DataFrame:
-    """A spreadsheet would run =1+1 as a formula, and a terminal obey an escape character."""
+    """A terminal would also obey an escape character."""
 
     def guarded(name: str) -> pl.Expr:
         text = pl.col(name)
-        text = text.str.replace_all(r"\p{Cc}", "\ufffd") if to_terminal else text
-        risky = text.str.contains(_FORMULA) & ~text.str.contains(_PLAIN_NUMBER)
-        return pl.when(risky).then("'" + text).when(text != "").then(text).alias(name)
+        return _disarmed(text.str.replace_all(r"\p{Cc}", "\ufffd") if to_terminal else text).alias(
+            name
+        )
 
     return table.with_columns(
         guarded(name) for name, kind in table.schema.items() if kind == pl.String

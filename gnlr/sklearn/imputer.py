@@ -1,5 +1,6 @@
 """Filling a table."""
 
+from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
@@ -7,13 +8,17 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from gnlr.applications.imputation.checks import warn_of_odd_columns, without_totals
+from gnlr.applications.imputation.draws import drawn_tables
 from gnlr.applications.imputation.frames import Frame
-from gnlr.applications.imputation.model import MixedTable, as_plain, from_plain
 from gnlr.applications.imputation.normal import NormalModel
-from gnlr.applications.imputation.training import fit_table
+from gnlr.applications.imputation.stored import as_plain, from_plain
+from gnlr.applications.imputation.table import MixedTable, with_bounds
+from gnlr.applications.imputation.training import Settings, fit_table
 from gnlr.backend import takes_any_array
 from gnlr.docstrings import documented
-from gnlr.errors import true_or_false, warn
+from gnlr.errors import InputError, true_or_false, whole_number
+from gnlr.io.options import find_columns
 from gnlr.sklearn.base import with_plain_gaps
 
 
@@ -29,11 +34,21 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
     rank : int, optional
         Only an upper limit. By default it is 32, or 96 if `ordered`, plus room for the categories.
     ordered : bool, default False
-        Whether neighbouring rows are neighbours in time, and so should inform each other.
+        Whether neighbouring rows are neighbours in time, and so should inform each other. A column
+        of dates or periods gives their order, if there is one.
     fill_categories : bool, default False
         Whether a gap in a column of categories gets its likeliest level.
     add_indicator : bool, default False
         Whether to append a 0/1 column for each that had gaps in `fit`, to say where they were.
+    group : name or position, optional
+        The column that names the units of a panel, such as countries or patients. A unit's rows
+        inform each other, and if they are `ordered`, no unit runs on into the next. By default
+        such a column is looked for.
+    max_gap : int, optional
+        The longest run of gaps down a column that is filled. Longer ones stay empty.
+    bounds : dict, optional
+        `(low, high)` for some columns, by name or position, with None for no bound. The true values
+        of their gaps are known to lie there, as below a limit of detection.
     {stopping}
     {machine}
 
@@ -45,7 +60,12 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
     False
     """
 
-    ordered = fill_categories = add_indicator = False  # for those that release 1.0.0 pickled
+    ordered = fill_categories = add_indicator = False  # for those that earlier releases pickled
+    group: Any = None
+    max_gap: int | None = None
+    bounds: Any = None
+    _has_words: bool | None = None
+    _bounds: dict[int, Any] = {}  # noqa: RUF012
     _texts: list[int] = []  # noqa: RUF012
     _flagged: list[int] = []  # noqa: RUF012
 
@@ -56,6 +76,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         ordered: bool = False,
         fill_categories: bool = False,
         add_indicator: bool = False,
+        group: str | int | None = None,
+        max_gap: int | None = None,
+        bounds: dict[Any, tuple[float | None, float | None]] | None = None,
         tol: float | None = None,
         max_iter: int | None = None,
         seed: int = 0,
@@ -66,6 +89,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         self.ordered = ordered
         self.fill_categories = fill_categories
         self.add_indicator = add_indicator
+        self.group = group
+        self.max_gap = max_gap
+        self.bounds = bounds
         self.tol = tol
         self.max_iter = max_iter
         self.seed = seed
@@ -100,21 +126,21 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         >>> LowRankImputer().fit(table).n_features_in_
         2
         """
-        settings, (table, _) = self.get_params(), self._checked(X, reset=True)
-        gaps, self._flagged = self._gaps(table), []
-        is_empty = np.delete(gaps.all(axis=0), self._texts)
-        if len(empty := np.delete(self.get_feature_names_out(), self._texts)[is_empty]):
-            warn(f"these columns have no values, and are filled with 0: {', '.join(empty)}")
-        if true_or_false("add_indicator", settings.pop("add_indicator")):
-            self._flagged = np.flatnonzero(gaps.any(axis=0)).tolist()
-        model = fit_table(table, **settings)
+        table, _ = self._checked(X, reset=True)
+        warn_of_odd_columns(table)
+        is_flagged = true_or_false("add_indicator", self.add_indicator) & self._gaps(table).any(
+            axis=0
+        )
+        self._flagged = np.flatnonzero(is_flagged).tolist()
+        group = None if self.group is None else self._place(self._position("group", self.group, X))
+        model = fit_table(without_totals(table), self._settings()._replace(group=group))
         self._model = as_plain(model)
         self.n_iter_ = model.linear.iterations
         return self
 
     @takes_any_array
     def transform(self, X: Any) -> Any:
-        """Fill the gaps. Unless `ordered`, a row's answer does not depend on the other rows.
+        """Fill the gaps. Unless rows are ordered or grouped, none depends on the others.
 
         Parameters
         ----------
@@ -144,13 +170,47 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         if not hasattr(self, "_model"):  # it was fitted by release 1.0.0
             return NormalModel(**self._fields).fill(table.numbers, self.threads)
         filled = from_plain(self._model).fill(table, self.threads)
-        flags = self._gaps(table)[:, self._flagged].astype(table.numbers.dtype)
         output = getattr(self, "_sklearn_output_config", {}).get("transform")
         wants_frame = (output or get_config()["transform_output"]) != "default"
-        if frame is None or not (self._texts or (wants_frame and hasattr(X, "columns"))):
-            return np.hstack([filled.numbers, flags]) if self._flagged else filled.numbers
-        names = self.get_feature_names_out()[self.n_features_in_ :]
-        return frame.filled(table, filled, self._texts, dict(zip(names, flags.T, strict=True)))
+        return self._like(table, filled, frame, wants_frame and hasattr(X, "columns"))
+
+    @takes_any_array
+    def sample(self, X: Any, n: int = 5) -> list[Any]:
+        """Draw several filled tables, whose differences show how little is known of the gaps.
+
+        This is multiple imputation. Analyse each table, and pool the results by Rubin's rules. The
+        gaps must be missing at random, given the other columns and any `bounds`.
+
+        Parameters
+        ----------
+        X : array or data frame
+            With the columns that `fit` saw. It is usually the same table.
+        n : int, default 5
+            How many. They follow from `seed`, so asking for more keeps the first ones.
+
+        Returns
+        -------
+        list of arrays or data frames
+            Frames if `X` is one. A draw is whole, or a level of a scale, if its column's values are.
+
+        Raises
+        ------
+        ValueError
+            If the imputer is not fitted, or the columns differ.
+
+        Examples
+        --------
+        >>> from gnlr.sklearn import LowRankImputer
+        >>> table = np.array([[1, 2.1], [2, 3.9], [3, np.nan], [4, 8.2], [5, 9.7]])
+        >>> len(LowRankImputer().fit(table).sample(table, 20))
+        20
+        """
+        check_is_fitted(self, "n_iter_")
+        count, (table, frame) = whole_number("n", n, 1), self._checked(X, reset=False)
+        if not hasattr(self, "_model"):
+            raise InputError("an imputer from release 1.0.0 must be fitted again to give draws")
+        tables = drawn_tables(from_plain(self._model), table, count, self._settings())
+        return [self._like(table, each, frame, hasattr(X, "columns")) for each in tables]
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """The names of the columns that `transform` gives.
@@ -180,28 +240,85 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         names = super().get_feature_names_out(input_features)
         return np.array([*names, *(f"missingindicator_{names[k]}" for k in self._flagged)], object)
 
+    def _settings(self) -> Settings:
+        """Categories that are numbers are always filled if the answer is an array of numbers."""
+        given = {name: getattr(self, name) for name in Settings._fields if name != "progress"}
+        is_needed = self._has_words is False and bool(self._texts)
+        given["fill_categories"] = (
+            true_or_false("fill_categories", self.fill_categories) or is_needed
+        )
+        return Settings(**given)
+
     def _checked(self, X: Any, reset: bool) -> tuple[MixedTable, Frame | None]:
         rules = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
-        X = with_plain_gaps(X)
-        if not _may_have_text(X):
-            if reset:
-                self._texts = []
-            elif self._texts:
-                raise ValueError("the table had columns of text in fit, but now has only numbers")
-            return MixedTable(validate_data(self, X, reset=reset, **rules), []), None
-        frame = Frame(validate_data(self, X, reset=reset, skip_check_array=True))
+        X, frame = with_plain_gaps(X.collect() if hasattr(X, "collect") else X), None
         if reset:
-            self._texts = frame.text_positions()
-        numbers, texts = frame.table(self._texts)
-        numbers = check_array(numbers, ensure_min_features=int(not texts), estimator=self, **rules)
-        return MixedTable(numbers, texts), frame
+            self._texts, self._has_words = [], False
+        if _may_have_text(X):
+            frame = Frame(validate_data(self, X, reset=reset, skip_check_array=True), self._names())
+            if reset:
+                unit = [] if self.group is None else [self._position("group", self.group, X)]
+                self._texts, self._has_words = (
+                    sorted({*frame.text_positions(), *unit}),
+                    frame.has_words(),
+                )
+            table = frame.table(self._texts)
+            least = int(not table.texts)
+            table = table._replace(
+                numbers=check_array(
+                    table.numbers, ensure_min_features=least, estimator=self, **rules
+                )
+            )
+        elif self._texts:
+            raise ValueError("the table had columns of text in fit, but now has only numbers")
+        else:
+            table = MixedTable(validate_data(self, X, reset=reset, **rules), [], self._names())
+        if reset:
+            if not isinstance(bounds := {} if self.bounds is None else self.bounds, Mapping):
+                raise InputError(f"bounds must be a dict of (low, high) by column, not {bounds!r}")
+            self._bounds = {self._place(self._position("bounds", k, X)): bounds[k] for k in bounds}
+        return with_bounds(table, self._bounds), frame
+
+    def _names(self) -> list[str]:
+        return [str(x) for x in getattr(self, "feature_names_in_", [])] or [
+            f"x{k}" for k in range(self.n_features_in_)
+        ]
+
+    def _position(self, option: str, column: Any, X: Any) -> int:
+        labels = list(getattr(X, "columns", ()))
+        if isinstance(column, Hashable) and column in labels:
+            return labels.index(column)
+        if isinstance(column, Iterable) and not isinstance(column, str):
+            raise InputError(f"{option} must name one column, not {column!r}")
+        names = list(map(str, labels)) or [""] * self.n_features_in_
+        return find_columns(option, column, names)[0]
+
+    def _order(self) -> list[int]:
+        """The position of each column of a `MixedTable`."""
+        return [*np.delete(np.arange(self.n_features_in_), self._texts).tolist(), *self._texts]
+
+    def _place(self, position: int) -> int:
+        return self._order().index(position)
 
     def _gaps(self, table: MixedTable) -> np.ndarray:
-        gaps = np.empty((len(table.numbers), self.n_features_in_), bool)
-        gaps[:, np.delete(np.arange(self.n_features_in_), self._texts)] = np.isnan(table.numbers)
-        for position, text in zip(self._texts, table.texts, strict=True):
-            gaps[:, position] = text.codes < 0
-        return gaps
+        return (
+            table.gaps()[:, np.argsort(self._order())] if self._texts else np.isnan(table.numbers)
+        )
+
+    def _like(
+        self, table: MixedTable, filled: MixedTable, frame: Frame | None, as_frame: bool
+    ) -> Any:
+        """The answer, in the form of what was given."""
+        flags = self._gaps(table)[:, self._flagged].astype(table.numbers.dtype)
+        has_words = bool(self._texts) if self._has_words is None else self._has_words
+        if frame is not None and (as_frame or has_words):
+            names = self.get_feature_names_out()[self.n_features_in_ :]
+            return frame.filled(table, filled, self._texts, dict(zip(names, flags.T, strict=True)))
+        numbers = filled.numbers
+        if self._texts:
+            coded = [np.array([*levels, np.nan], float)[codes] for levels, codes in filled.texts]
+            numbers = np.column_stack([numbers, *coded])[:, np.argsort(self._order())]
+        return np.hstack([numbers, flags]) if self._flagged else numbers
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

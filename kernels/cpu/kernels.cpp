@@ -4,6 +4,7 @@
 #include "products/sampled.hpp"
 #include "products/sparse_product.hpp"
 #include "products/walsh.hpp"
+#include "rows/conditionals.hpp"
 #include "rows/misfit.hpp"
 #include "rows/moments.hpp"
 #include "rows/refine_rows.hpp"
@@ -17,7 +18,7 @@ template <class T> Kernels<T> kernels() {
           refine_rows<T>,     misfit<T>,          moments<T>,           count_halves<T>,
           inner_products<T>,  hadamard_update<T>, multiplier_update<T>, walsh_sampled<T>,
           walsh_product<T>,   best_columns<T>,    byte_product<T>,      descend_shared<T>,
-          onto_basis<T>,      less_basis<T>};
+          onto_basis<T>,      less_basis<T>,      condition_rows<T>};
 }
 
 template Kernels<float> kernels();

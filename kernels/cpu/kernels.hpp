@@ -112,6 +112,16 @@ template <class T> struct Splitting {
   T bound, rho, next_rho;
 };
 
+// Normal rows of mean zero, with NaN in their gaps. All but `precision` are size x width.
+template <class T> struct Conditionals {
+  const T *precision, *rows;
+  const T *normals; // optional; the gaps then get a draw, and not their means
+  Offset size;
+  int width;
+  T *completed;
+  T *variances; // optional; of each cell, given the other known ones
+};
+
 template <class T> struct Kernels {
   void (*sampled_product)(Pattern, Factor<T> left, Factor<T> right, const T *minus, T *out,
                           int threads);
@@ -140,6 +150,7 @@ template <class T> struct Kernels {
                      Offset shares, T *out, int threads);
   void (*less_basis)(const T *basis, int count, Offset length, const T *block, int width,
                      const T *coefficients, T *out, int threads);
+  void (*condition_rows)(const Conditionals<T> &, int threads);
 };
 
 namespace portable {

@@ -232,6 +232,16 @@ struct Cpu {
                             checked(out, length, width), threads);
   }
 
+  void condition_rows(Matrix<double> precision, Matrix<double> rows,
+                      std::optional<Matrix<double>> normals, Array<double, 2> completed,
+                      std::optional<Array<double, 2>> variances) const {
+    const Offset size = rows.shape(0), width = rows.shape(1);
+    set.twice.condition_rows({checked(precision, width, width), rows.data(),
+                              checked(normals, size, width), size, int(width),
+                              checked(completed, size, width), checked(variances, size, width)},
+                             threads);
+  }
+
   template <class T>
   void descend_shared(Matrix<T> gram, Matrix<T> targets, Matrix<T> start, int sweeps,
                       Array<T, 2> out) const {
@@ -429,6 +439,7 @@ NB_MODULE(_cpu, module) {
   define(cpu, "narrow", &Cpu::narrow);
   define(cpu, "dense_product", &Cpu::dense_product);
   define(cpu, "strongest_products", &Cpu::strongest_products);
+  define(cpu, "condition_rows", &Cpu::condition_rows);
   define(cpu, "parse_triplets", &Cpu::parse_triplets);
   define_kernels<float>(cpu);
   define_kernels<double>(cpu);

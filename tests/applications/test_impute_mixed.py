@@ -8,7 +8,7 @@ import polars as pl
 import pytest
 
 from gnlr.applications.imputation.normal import NormalModel
-from gnlr.applications.imputation.ordered import smoothed
+from gnlr.applications.imputation.ordered import chained
 from gnlr.backend import select_backend
 from gnlr.sklearn import LowRankImputer
 from tests.problems import sampled
@@ -51,7 +51,9 @@ def test_ordered_gaps_get_the_conditional_means_of_a_markov_chain():
     gaps = np.isnan(sampled(values, 0.6))
     gaps[:2] = gaps[10:18] = gaps[-1] = True
     expected, _ = conditional(covariance, values.ravel(), gaps.ravel())
-    np.testing.assert_allclose(smoothed(model, values, gaps)[gaps], expected, atol=1e-6)
+    np.testing.assert_allclose(
+        chained(model, values, gaps, np.zeros(30, int), [])[gaps], expected, atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("seed", range(6))

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _MOST_INDICATORS = 32  # of one column
-_DIRECTIONS = 8
-_PSEUDO_COUNT = 2.0  # rows at the overall mean, which each level is given
+_MOST_DIRECTIONS, _LEVELS_FOR_EACH = 32, 4  # with more directions, a row could find itself in them
 
 
 class Labels(NamedTuple):
@@ -27,6 +26,17 @@ def labels_of(cells: Iterable[Any]) -> Labels:
     return Labels(list(numbers)[1:], codes)
 
 
+def joined(first: Labels, second: Labels) -> Labels:
+    """One below the other, with only the levels that they use."""
+    levels, codes = labels_of([*first.levels, *second.levels])
+    ends = np.split(codes, [len(first.levels)])
+    codes = np.concat(
+        [np.append(a, -1)[b.codes] for a, b in zip(ends, (first, second), strict=True)]
+    )
+    used, codes = np.unique(np.append(codes, -1), return_inverse=True)
+    return Labels([levels[k] for k in used[1:]], codes[:-1] - 1)
+
+
 def is_category(column: Labels) -> bool:
     """Rather than ids or free text, most of which occur once."""
     counts = np.bincount(column.codes[column.codes >= 0])
@@ -39,6 +49,8 @@ class Coding(NamedTuple):
     position: int  # among the columns of text
     levels: list[Any]
     codes: np.ndarray  # a row for each level
+    axes: np.ndarray | None = None  # of those directions
+    pseudo_counts: np.ndarray | None = None  # by which each column's means shrink to 0
 
     def places(self, column: Labels) -> np.ndarray:
         """Of each cell among the levels, or −1."""
@@ -48,22 +60,51 @@ class Coding(NamedTuple):
     def encoded(self, places: np.ndarray) -> np.ndarray:
         return np.where(places[:, None] < 0, np.nan, self.codes[places])
 
+    def extended(self, column: Labels, scores: np.ndarray) -> "Coding":
+        """With the levels that only this column has, if their own rows can give them codes."""
+        known = set(self.levels)
+        new = [k for k, level in enumerate(column.levels) if level not in known]
+        if self.axes is None or not new:
+            return self
+        counts, sums, _ = level_sums(column.codes, len(column.levels), scores)
+        codes = sums[new] / (counts[new] + self.pseudo_counts) @ self.axes
+        levels = [*self.levels, *(column.levels[k] for k in new)]
+        return self._replace(levels=levels, codes=np.vstack([self.codes, codes]))
 
-def learn_coding(position: int, column: Labels, scores: np.ndarray) -> tuple[Coding, np.ndarray]:
-    """Also gives the rows' own codes, in which no row sees its own values."""
-    counts = np.bincount(column.codes[column.codes >= 0], minlength=len(column.levels))
-    order = np.argsort(-counts, kind="stable")[: np.count_nonzero(counts)]
-    coding, counts = Coding(position, [column.levels[k] for k in order], np.zeros(0)), counts[order]
-    places, repeated = coding.places(column), np.count_nonzero(counts > 1)
+
+def learn_coding(
+    position: int, column: Labels, scores: np.ndarray, rows: Any
+) -> tuple[Coding, np.ndarray]:
+    """Also gives the codes of these rows, in which no row sees its own values."""
+    sizes = np.bincount(column.codes[column.codes >= 0], minlength=len(column.levels))
+    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
+    coding, sizes = Coding(position, [column.levels[k] for k in order], np.zeros(0)), sizes[order]
+    places, repeated = coding.places(column), np.count_nonzero(sizes > 1)
     if repeated <= _MOST_INDICATORS:  # the commonest level needs none
         coding = coding._replace(codes=np.eye(max(len(order), 1))[:, 1:repeated])
-        return coding, coding.encoded(places)
-    scores, sums = np.nan_to_num(scores), np.zeros((len(order) + 1, scores.shape[1]))
-    np.add.at(sums, places, scores)
-    sums, sizes = sums[:-1], counts[:, None] + _PSEUDO_COUNT
-    axes = np.linalg.svd(sums / np.sqrt(sizes), full_matrices=False)[2][:_DIRECTIONS].T
-    coding = coding._replace(codes=sums / sizes @ axes)
-    return coding, (coding.encoded(places) * sizes[places] - scores @ axes) / (sizes[places] - 1)
+        return coding, coding.encoded(places[rows])
+    counts, sums, within = level_sums(places, len(order), scores)
+    pseudo_counts = np.maximum(within, 0.01) / np.maximum(1 - within, 0.01)
+    means = sums / (counts + pseudo_counts)
+    axes = np.linalg.svd(means * np.sqrt(sizes[:, None]), full_matrices=False)[2].T
+    axes = axes[:, : min(repeated // _LEVELS_FOR_EACH, _MOST_DIRECTIONS)]
+    places, own = places[rows], scores[rows]
+    others = (sums[places] - np.nan_to_num(own)) / (counts[places] - ~np.isnan(own) + pseudo_counts)
+    coding = coding._replace(codes=means @ axes, axes=axes, pseudo_counts=pseudo_counts)
+    return coding, np.where(places[:, None] < 0, np.nan, others @ axes)
+
+
+def level_sums(
+    places: np.ndarray, levels: int, scores: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The counts and sums of each level's known scores, and each column's variance within levels."""
+    counts, sums, squares = np.zeros((3, levels, scores.shape[1]))
+    for k, column in enumerate(scores.T):
+        known = ~np.isnan(column) & (places >= 0)
+        for power, found in enumerate((counts, sums, squares)):
+            found[:, k] = np.bincount(places[known], column[known] ** power, levels)
+    scatter = np.sum(squares - sums**2 / np.maximum(counts, 1), axis=0)
+    return counts, sums, (scatter + 1) / (np.maximum(counts - 1, 0).sum(axis=0) + 1)
 
 
 def discriminant(features: np.ndarray, places: np.ndarray, levels: int) -> np.ndarray:
@@ -71,7 +112,7 @@ def discriminant(features: np.ndarray, places: np.ndarray, levels: int) -> np.nd
     features, places = features[places >= 0], places[places >= 0]
     counts, sums = np.bincount(places, minlength=levels), np.zeros((levels, features.shape[1]))
     np.add.at(sums, places, features)
-    means = sums / (counts[:, None] + _PSEUDO_COUNT / 2)
+    means = sums / (counts[:, None] + 1)
     left, values, right = np.linalg.svd(features - means[places], full_matrices=False)
     # A ridge of one row keeps the covariance within levels invertible.
     weights = means.T - right.T @ ((values**2 / (values**2 + 1))[:, None] * (right @ means.T))

@@ -1,16 +1,18 @@
 """Data frames and arrays of objects: taking them apart into numbers and text, and back."""
 
+import re
 from decimal import Decimal
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
-from gnlr.applications.imputation.categories import Labels, labels_of
-from gnlr.applications.imputation.model import MixedTable
-from gnlr.errors import InputError
+from gnlr.applications.imputation.categories import Labels, is_category, labels_of
+from gnlr.applications.imputation.table import Bounds, MixedTable
+from gnlr.errors import InputError, warn
 from gnlr.io.deferred import pl
 from gnlr.io.records.writing import with_fills
+from gnlr.io.tables.words import CODE, MOSTLY, UNBOUNDED, gap_bounds
 
 _NUMBERS = Real, Decimal, np.bool_
 
@@ -18,72 +20,181 @@ _NUMBERS = Real, Decimal, np.bool_
 class Frame:
     """`given` is from pandas or Polars, or is a two-dimensional array of objects."""
 
-    def __init__(self, given: Any) -> None:
-        self._given, self._is_polars = given, hasattr(given, "to_series")
+    def __init__(self, given: Any, names: list[str]) -> None:
+        self._given, self._names, self._is_polars = given, names, hasattr(given, "to_series")
         self._columns = [self._cells(k) for k in range(given.shape[1])]
+        self._objects = {k: _as_labels(x) for k, x in enumerate(self._columns) if x.dtype == object}
+
+    def has_words(self) -> bool:
+        """Words such as "007" are numbers if the whole table can be read as numbers."""
+        return any(_as_floats(self._columns[k]) is None for k in self._objects)
 
     def text_positions(self) -> list[int]:
-        """Words such as "007" are numbers only if the whole table can be read as numbers."""
-        others = [k for k, cells in enumerate(self._columns) if cells.dtype == object]
-        return [] if all(_as_floats(self._columns[k]) is not None for k in others) else others
+        """Numbers with markers of gaps among them are no text, and codes of categories are."""
+        has_words, found = self.has_words(), []
+        for k, labels in self._objects.items():
+            if self._is_coded(k):
+                found += [k] * (has_words or (is_category(labels) and not self._is_ranked(k)))
+            else:
+                found += [k] * (has_words and not self._is_numeric(k, labels))
+        return found
 
     def table(self, texts: list[int]) -> MixedTable:
-        numbers = []
-        for k, cells in enumerate(self._columns):
-            if k not in texts:
-                if (floats := _as_floats(cells)) is None:
+        numeric = np.delete(np.arange(len(self._columns)), texts).tolist()
+        columns, ends = [], None
+        for position, k in enumerate(numeric):
+            if (floats := _as_floats(self._columns[k])) is None:
+                levels, codes = self._objects[k]
+                meanings = np.array([*map(_meaning, levels), (np.nan, *UNBOUNDED)], float)
+                if np.isnan(meanings[:, 1]).any() or not levels:
                     raise InputError(f"column {k} had numbers in fit, but now has other things")
-                numbers.append(floats)
-        matrix = np.column_stack(numbers or [np.zeros((len(self._given), 0))])
-        return MixedTable(matrix, [_as_labels(self._columns[k]) for k in texts])
+                floats = meanings[codes, 0]
+                if np.isfinite(meanings[:, 1:]).any():
+                    if ends is None:
+                        ends = np.multiply.outer(UNBOUNDED, np.ones((len(codes), len(numeric))))
+                    ends[:, :, position] = meanings[codes, 1:].T
+            columns.append(floats)
+        return MixedTable(
+            np.column_stack(columns or [np.zeros((len(self._given), 0))]),
+            [self._objects.get(k) or _as_labels(self._exact(k)) for k in texts],
+            [self._names[k] for k in (*numeric, *texts)],
+            None if ends is None else Bounds(*ends),
+        )
 
     def filled(
         self, before: MixedTable, after: MixedTable, texts: list[int], flags: dict[str, np.ndarray]
     ) -> Any:
         """A copy with only its gaps changed, and with the flags as more columns."""
-        fills: dict[int, tuple[np.ndarray, Any]] = {}
-        numeric = (k for k in range(len(self._columns)) if k not in texts)
-        for k, old, new in zip(numeric, before.numbers.T, after.numbers.T, strict=True):
-            fills[k] = (rows := np.flatnonzero(np.isnan(old))), new[rows]
+        columns: dict[int, Any] = {}
+        for position, k in enumerate(np.delete(np.arange(len(self._columns)), texts).tolist()):
+            old, new = before.numbers[:, position], after.numbers[:, position]
+            rows = np.flatnonzero(np.isnan(old) & ~np.isnan(new))
+            if k in self._objects and _as_floats(self._columns[k]) is None:  # it had markers
+                columns[k] = (
+                    pl.Series(self._given.columns[k], new, nan_to_null=True)
+                    if self._is_polars
+                    else new
+                )
+            elif len(rows):
+                low, high = before.bounds.at((rows, position)) if before.bounds else UNBOUNDED
+                whole = np.round(new[rows]).clip(np.ceil(low), np.floor(high))
+                columns[k] = self._with(k, rows, whole if self._is_whole(k) else new[rows])
         for k, (_, old), (levels, codes) in zip(texts, before.texts, after.texts, strict=True):
-            rows = np.flatnonzero((old < 0) & (codes >= 0))
-            fills[k] = rows, [levels[code] for code in codes[rows]]
-        fills = {k: fill for k, fill in fills.items() if len(fill[0])}
+            if len(rows := np.flatnonzero((old < 0) & (codes >= 0))):
+                columns[k] = self._with(k, rows, [levels[code] for code in codes[rows]])
         if self._is_polars:
-            columns = (_polars_with(self._given.to_series(k), *fill) for k, fill in fills.items())
-            return self._given.with_columns(*columns, **flags)
+            return self._given.with_columns(*columns.values(), **flags)
         copy = self._given.copy()
-        for k, (rows, values) in fills.items():
+        for k, column in columns.items():
             if isinstance(copy, np.ndarray):
-                copy[rows, k] = values
+                copy[:, k] = column
             else:
-                copy.isetitem(k, _pandas_with(copy.iloc[:, k], rows, values))
+                copy.isetitem(k, column)
         is_array = isinstance(copy, np.ndarray)
         return np.column_stack([copy, *flags.values()]) if is_array else copy.assign(**flags)
 
+    def _column(self, k: int) -> Any:
+        if isinstance(self._given, np.ndarray):
+            return self._given[:, k]
+        return self._given.to_series(k) if self._is_polars else self._given.iloc[:, k]
+
     def _cells(self, k: int) -> np.ndarray:
         """Floats with NaN for gaps, or else objects with None."""
-        if isinstance(self._given, np.ndarray):
-            cells = self._given[:, k].tolist()
-        elif self._is_polars:
-            column = self._given.to_series(k)
-            if column.dtype.is_numeric():
-                return (column if column.dtype.is_float() else column.cast(float)).to_numpy()
-            cells = column.to_list()
-        elif (column := self._given.iloc[:, k]).dtype.kind in "biuf":
+        column = self._column(k)
+        if self._is_polars and column.dtype.is_numeric():
+            return (column if column.dtype.is_float() else column.cast(float)).to_numpy()
+        if hasattr(column, "iloc") and column.dtype.kind in "biuf":
+            column = column.sparse.to_dense() if hasattr(column.dtype, "fill_value") else column
             return column.to_numpy("f4" if column.dtype == "f4" else "f8", na_value=np.nan)
-        else:
-            cells = column.tolist()
-        objects = np.fromiter((None if _is_gap(cell) else cell for cell in cells), object)
-        is_coded = hasattr(self._given, "iloc") and column.dtype == "category"
+        objects = self._exact(k)
         is_numeric = all(cell is None or isinstance(cell, _NUMBERS) for cell in objects)
-        return objects.astype(np.float64) if is_numeric and not is_coded else objects
+        return objects.astype(np.float64) if is_numeric and not self._is_coded(k) else objects
+
+    def _exact(self, k: int) -> np.ndarray:
+        cells = self._column(k).to_list() if self._is_polars else self._column(k).tolist()
+        return np.fromiter((None if _is_gap(cell) else cell for cell in cells), object)
+
+    def _is_coded(self, k: int) -> bool:
+        return str(self._column(k).dtype).lower().startswith(("categor", "enum"))
+
+    def _is_ranked(self, k: int) -> bool:
+        return bool(getattr(self._column(k).dtype, "ordered", False))
+
+    def _is_whole(self, k: int) -> bool:
+        kind = (column := self._column(k)).dtype
+        if self._is_polars:
+            return bool(kind.is_integer() or kind == pl.Boolean)
+        return kind.kind in "biu" or _has_booleans(column)
+
+    def _is_numeric(self, k: int, labels: Labels) -> bool:
+        """Whether words are numbers that some marker of gaps has kept from being read as such."""
+        levels, counts = labels.levels, np.bincount(labels.codes + 1)[1:]
+        meanings = np.array(list(map(_meaning, levels)), float).reshape(-1, 3)
+        is_number, is_word = np.isfinite(meanings[:, 0]), np.isnan(meanings[:, 1])
+        if not is_number.any() or any(re.match(CODE, str(level)) for level in levels):
+            return False
+        if is_word.any() and counts[~is_word].sum() >= (1 - MOSTLY) * counts.sum():
+            warn(
+                f"the column {self._names[k]!r} has numbers, but also {counts[is_word].sum():,} "
+                f"cells such as {str(levels[is_word.argmax()])[:30]!r}, so it is taken for text; "
+                "if those are gaps, replace them with NaN"
+            )
+        return not is_word.any() and not is_number.all()
+
+    def _with(self, k: int, rows: np.ndarray, values: Any) -> Any:
+        column, is_numeric = self._column(k), isinstance(values, np.ndarray)
+        if self._is_polars:
+            return with_fills(column, rows, pl.Series(column.name, values))
+        if is_numeric and _has_booleans(column):
+            values = values.astype(bool).tolist()
+        elif isinstance(column, np.ndarray):
+            pass
+        elif hasattr(column.dtype, "fill_value"):  # sparse, and so not to be written in
+            dense = column.sparse.to_dense()
+            dense.iloc[rows] = np.asarray(values, dense.dtype)
+            return dense.astype(column.dtype)
+        elif column.dtype == "category" and is_numeric and len(levels := column.cat.categories):
+            values = levels[abs(values[:, None] - levels.to_numpy(float)).argmin(axis=1)]
+        elif column.dtype == "category":
+            column = column.cat.add_categories(sorted(set(values) - set(column.cat.categories)))
+        elif column.dtype.kind in "biuf":
+            values = np.asarray(values, getattr(column.dtype, "numpy_dtype", column.dtype))
+        elif is_numeric and (places := _decimal_places(column)) is not None:
+            values = [Decimal(f"{value:.{places}f}") for value in values]
+        elif is_numeric and column.dtype != object:  # numbers written as text
+            values = values.astype(str)
+        column = column.copy()
+        getattr(column, "iloc", column)[rows] = values
+        return column
 
 
 def _is_gap(cell: Any) -> bool:
-    if isinstance(cell, float | np.floating | str):
+    if isinstance(cell, float | np.floating | str | Decimal):
         return bool(cell != cell or cell == "")
     return type(cell).__name__ in ("NoneType", "NAType", "NaTType")
+
+
+def _has_booleans(column: Any) -> bool:
+    """Among objects, as `read_csv` leaves them if there is a gap."""
+    kinds = (
+        {type(cell) for cell in column if not _is_gap(cell)} if column.dtype == object else set()
+    )
+    return bool(kinds) and kinds <= {bool, np.bool_}
+
+
+def _decimal_places(column: Any) -> int | None:
+    exponents = [
+        int(x.as_tuple().exponent) for x in column if isinstance(x, Decimal) and x.is_finite()
+    ]
+    return max(-min(exponents), 0) if exponents else None
+
+
+def _meaning(level: Any) -> tuple[float, ...]:
+    """Its number and its bounds. Those are NaN for a word that is neither a number nor a gap."""
+    try:
+        return float(level), *UNBOUNDED
+    except (TypeError, ValueError):
+        return np.nan, *((isinstance(level, str) and gap_bounds(level)) or (np.nan, np.nan))
 
 
 def _as_floats(cells: np.ndarray) -> np.ndarray | None:
@@ -95,27 +206,6 @@ def _as_floats(cells: np.ndarray) -> np.ndarray | None:
 
 def _as_labels(cells: np.ndarray) -> Labels:
     try:
-        return labels_of(None if cell != cell else cell for cell in cells.tolist())
+        return labels_of(cells.tolist())
     except (TypeError, ValueError):  # lists and the like say nothing
         return labels_of([None] * len(cells))
-
-
-def _pandas_with(column: Any, rows: np.ndarray, values: Any) -> Any:
-    column, is_numeric = column.copy(), isinstance(values, np.ndarray)
-    if column.dtype == "category" and is_numeric and len(levels := column.cat.categories):
-        values = levels[abs(values[:, None] - levels.to_numpy(float)).argmin(axis=1)]
-    elif column.dtype == "category":
-        column = column.cat.add_categories(sorted(set(values) - set(column.cat.categories)))
-    elif column.dtype.kind in "biuf":
-        values = values if column.dtype.kind == "f" else np.round(values)
-        values = np.asarray(values, getattr(column.dtype, "numpy_dtype", column.dtype))
-    elif is_numeric and column.dtype != object:  # numbers written as text
-        values = values.astype(str)
-    column.iloc[rows] = values
-    return column
-
-
-def _polars_with(column: Any, rows: np.ndarray, values: Any) -> Any:
-    is_whole = column.dtype.is_integer() or column.dtype == pl.Boolean
-    fills = pl.Series(column.name, np.round(values) if is_whole else values)
-    return with_fills(column, rows, fills)

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gnlr.applications.imputation.model import MixedTable
+from gnlr.applications.imputation.table import Bounds, MixedTable
 from gnlr.selection.holdout import like_the_gaps
 
 _MOST_ROWS, _MOST_ROUNDS, _ENOUGH_CELLS = 20_000, 5, 100
@@ -22,7 +22,7 @@ def expected_errors(
         first = int(rng.integers(length - _MOST_ROWS))
         rows = slice(first, first + _MOST_ROWS) if ordered else rng.permutation(length)[:_MOST_ROWS]
         table = table.rows(rows)
-    gaps = np.column_stack([np.isnan(table.numbers), *(text.codes < 0 for text in table.texts)])
+    gaps = table.gaps()
     wanted = gaps.any(axis=0) & (np.count_nonzero(~gaps, axis=0) > 2)
     sizes = np.nanmax(abs(table.numbers), axis=0, initial=1e-300)  # so that no square overflows
     losses, totals, counts = np.zeros((3, gaps.shape[1]))
@@ -38,7 +38,10 @@ def expected_errors(
             text._replace(codes=np.where(these, -1, text.codes))
             for text, these in zip(table.texts, hidden.T[numeric:], strict=True)
         ]
-        filled = impute(MixedTable(np.where(hidden[:, :numeric], np.nan, table.numbers), texts))
+        numbers, bounds = np.where(hidden[:, :numeric], np.nan, table.numbers), table.bounds
+        if bounds is not None:  # which say nothing of a hidden cell
+            bounds = Bounds(*np.where(hidden[:, :numeric], [[[-np.inf]], [[np.inf]]], bounds))
+        filled = impute(MixedTable(numbers, texts, table.names, bounds))
         wrong = [
             np.fromiter([*new.levels, None], object)[new.codes]
             != np.fromiter([*old.levels, None], object)[old.codes]

@@ -4,123 +4,194 @@ Two normal models guess each gap: one of the values, and one of their normal sco
 Gaussian copula. Each column blends the two, and corrects the blend by the errors on similar rows.
 """
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gnlr.applications.imputation.categories import Coding, Labels
-from gnlr.applications.imputation.marginals import Marginal
+from gnlr.applications.imputation.censoring import with_censored_guessed
+from gnlr.applications.imputation.marginals import Marginals
 from gnlr.applications.imputation.neighbours import Donors
 from gnlr.applications.imputation.normal import Guess, NormalModel
-from gnlr.applications.imputation.ordered import MARGIN, beside, smoothed
+from gnlr.applications.imputation.ordered import (
+    LONGEST_SHORT_RUN,
+    MARGIN,
+    chained,
+    run_lengths,
+    windows,
+)
+from gnlr.applications.imputation.panel import Panel
+from gnlr.applications.imputation.scales import Scales, is_censored
+from gnlr.applications.imputation.table import Bounds, MixedTable
 from gnlr.backend import Backend, select_backend, stretches
 from gnlr.backend.threads import blas_threads
+from gnlr.driver.supervisor import progress_bar
 
-_CELLS_AT_ONCE = 1 << 19
-_PARTS = {kind.__name__: kind for kind in (Coding, Donors, Marginal, NormalModel)}
+_CELLS_AT_ONCE = 1 << 18
 
-
-class MixedTable(NamedTuple):
-    numbers: np.ndarray  # with NaN in the gaps
-    texts: list[Labels]
-
-    def rows(self, rows: Any) -> "MixedTable":
-        return MixedTable(self.numbers[rows], [text.rows(rows) for text in self.texts])
+Cells = tuple[np.ndarray, np.ndarray]  # their rows and their columns
 
 
 class TableModel(NamedTuple):
     """Pickled imputers hold these fields, and those of their parts, by name."""
 
-    scales: NormalModel  # all else is in the standard units that it gives
-    marginals: list[Marginal]
+    scales: Scales  # all else is in the standard units that it gives
+    marginals: Marginals
     codings: list[Coding]
-    ordered: bool
+    panel: Panel
     linear: NormalModel
     copula: NormalModel
     copula_shares: np.ndarray  # for each numeric column
     donor_shares: np.ndarray
+    steady: np.ndarray  # as `ordered.steady_codes` has it
     donors: Donors | None = None
     classifiers: list[np.ndarray] | None = None  # one for each coding, if categories are filled
+    max_gap: int | None = None
+    kept: MixedTable | None = None  # some fitted rows, for draws from a table that lacks them
 
-    def fill(self, table: MixedTable, threads: int | None = None) -> MixedTable:
-        """Unless they are `ordered`, a row's answer does not depend on the other rows."""
-        backend, (length, width) = select_backend("cpu", threads), table.numbers.shape
-        places = [coding.places(table.texts[coding.position]) for coding in self.codings]
-        numbers, margin = table.numbers.copy(), MARGIN * self.ordered
+    def fill(
+        self, table: MixedTable, threads: int | None = None, progress: bool = False
+    ) -> MixedTable:
+        """Unless rows are ordered or grouped, a row's answer does not depend on the others."""
+        arranged, order = self.panel.arranged(table)
+        with blas_threads(1):
+            filled = self.fill_arranged(arranged, select_backend("cpu", threads), progress)
+        return self.restored(table, arranged, filled, order)
+
+    def fill_arranged(self, table: MixedTable, backend: Backend, progress: bool) -> MixedTable:
+        (length, width), margin = table.numbers.shape, MARGIN * self.panel.ordered
+        codings = list(self.codings)
+        for k, coding in enumerate(codings if self.panel.is_named else ()):
+            if coding.position == self.panel.unit_text(table):
+                units = table.texts[coding.position]
+                codings[k] = coding.extended(units, self.scales.standard(table.numbers))
+        places = [coding.places(table.texts[coding.position]) for coding in codings]
+        numbers, bare = table.numbers.copy(), table._replace(texts=[])
+        count = -(-length // max(_CELLS_AT_ONCE // max(width, 1), 8 * margin, 1))
+        parts = stretches(length, -(-length // max(count, 1)))
 
         def fill_stretch(rows: slice) -> None:
             wider = slice(max(rows.start - margin, 0), rows.stop + margin)
-            values = self.scales.scores(table.numbers[wider])
-            codes = self._codes([each[wider] for each in places], len(values))
-            filled = self._filled(backend.serial(), values, codes)
+            part = bare.rows(wider)
+            encoded = (c.encoded(each[wider]) for c, each in zip(codings, places, strict=True))
+            codes = np.hstack([np.zeros((len(part.numbers), 0)), *encoded])
+            filled = self._filled(backend.serial() if parts[1:] else backend, part, codes)
             filled = filled[rows.start - wider.start : rows.stop - wider.start]
-            np.copyto(numbers[rows], self.scales.values(filled), where=np.isnan(numbers[rows]))
+            np.copyto(numbers[rows], self.scales.natural(filled), where=np.isnan(numbers[rows]))
+            show(rows.stop / length, f"{rows.stop:,} rows")
 
-        step = max(_CELLS_AT_ONCE // max(width, 1), 4 * margin)
-        with blas_threads(1):
-            backend.for_each(fill_stretch, stretches(length, step))
-        return MixedTable(numbers, self._with_categories(numbers, table.texts, places))
+        with progress_bar("the fills", progress) as show:
+            backend.for_each(fill_stretch, parts)
+        return MixedTable(numbers, self._with_categories(numbers, table.texts))
 
-    def views(self, values: np.ndarray, rows: np.ndarray, codes: np.ndarray) -> list[np.ndarray]:
-        """What the linear model and the copula see of these rows, whose codes are given."""
-        parts = [values[rows], *(beside(values, rows, step) for step in (-1, 1) if self.ordered)]
-        scores = [self.by_column(Marginal.to_scores, part) for part in parts]
-        return [np.hstack([own, codes, *others]) for own, *others in (parts, scores)]
+    def restored(
+        self, table: MixedTable, arranged: MixedTable, filled: MixedTable, order: np.ndarray | None
+    ) -> MixedTable:
+        """The fills keep to their bounds, leave long runs empty, and go back to their own rows."""
+        numbers, texts = filled.numbers, filled.texts[: len(table.texts)]
+        if arranged.bounds is not None:
+            np.clip(numbers, *arranged.bounds, out=numbers, where=np.isnan(arranged.numbers))
+        if self.max_gap is not None:
+            is_long = run_lengths(arranged.gaps(), arranged.chains) > self.max_gap
+            numbers[is_long[:, : numbers.shape[1]]] = np.nan
+            texts = [
+                Labels(levels, np.where(is_long[:, k], -1, codes))
+                for k, (levels, codes) in enumerate(texts, numbers.shape[1])
+            ]
+        filled = table._replace(numbers=numbers, texts=texts, bounds=None)
+        return filled if order is None else filled.rows(np.argsort(order))
 
-    def by_column(self, method: Callable[..., np.ndarray], *tables: np.ndarray) -> np.ndarray:
-        found = np.empty((len(tables[0]), len(self.marginals)))
-        for column, marginal in enumerate(self.marginals):
-            found[:, column] = method(marginal, *(table[:, column] for table in tables))
-        return found
+    def views(
+        self, values: np.ndarray, codes: np.ndarray, chains: np.ndarray | None
+    ) -> list[np.ndarray]:
+        """What the linear model and the copula see."""
+        forms = self.scales.unlogged(values), self.marginals.to_scores(values)
+        return [windows(form, codes, chains) for form in forms]
+
+    def two_guesses(
+        self, line: Guess, curve: Guess, cells: Cells
+    ) -> tuple[np.ndarray, np.ndarray, Guess]:
+        """The linear model's expected values and the copula's, and the former's distribution."""
+        columns, mean, deviation = cells[1], line.mean[cells], line.deviation[cells]
+        if (is_log := self.scales.is_log[columns]).any():
+            spreads = self.scales.spreads[columns[is_log]]
+            least = np.exp(spreads * self.marginals.usual[columns[is_log], 0])
+            sizes = np.maximum(mean[is_log], least)
+            mean[is_log], deviation[is_log] = (
+                np.log(sizes) / spreads,
+                deviation[is_log] / sizes / spreads,
+            )
+        straight = self.marginals.within_range(columns, mean, deviation * ~is_log)
+        curved = self.marginals.from_scores(columns, curve.mean[cells], curve.deviation[cells])
+        return straight, curved, Guess(mean, deviation)
 
     def clues(self, numbers: np.ndarray, places: list[np.ndarray], coding: int) -> np.ndarray:
         """To one column of categories: the scores of the filled numbers, and the other codes."""
-        scores = self.by_column(Marginal.to_scores, self.scales.scores(numbers))
         others = [
             np.where(each[:, None] < 0, 0, other.codes[each] - other.codes.mean(axis=0))
             for k, (other, each) in enumerate(zip(self.codings, places, strict=True))
             if k != coding
         ]
-        return np.hstack([scores, *others])
+        return np.hstack([self.marginals.to_scores(self.scales.standard(numbers)), *others])
 
-    def _codes(self, places: list[np.ndarray], length: int) -> np.ndarray:
-        return np.hstack([np.zeros((length, 0)), *map(Coding.encoded, self.codings, places)])
-
-    def _filled(self, backend: Backend, values: np.ndarray, codes: np.ndarray) -> np.ndarray:
-        gaps = np.isnan(values)
-        if not gaps.any():
+    def _filled(self, backend: Backend, table: MixedTable, codes: np.ndarray) -> np.ndarray:
+        values, chains = self.scales.standard(table.numbers), table.chains
+        if table.bounds is not None:
+            values = self._with_censored(backend, values, codes, table)
+        if not (gaps := np.isnan(values)).any():
             return values
-        rows = np.flatnonzero(gaps.any(axis=1) | self.ordered)
-        plain, scored = self.views(values, rows, codes[rows])
-        line = self._guess(backend, self.linear, plain)
-        curve = self._guess(backend, self.copula, scored)
-        scores = self.copula.scores(scored)[:, : values.shape[1] + codes.shape[1]]
-        for column in np.flatnonzero(gaps.any(axis=0)).tolist():
-            these, marginal = np.flatnonzero(gaps[rows, column]), self.marginals[column]
-            mean, deviation = (each[these, column] for each in line)
-            guess = marginal.within_range(mean, deviation)
-            curved = marginal.from_scores(*(each[these, column] for each in curve))
-            guess += self.copula_shares[column] * (curved - guess)
-            if self.donors is not None and (share := self.donor_shares[column]):
-                guess += share * self.donors.corrections(column, scores[these], guess)
-            doubt = deviation if self.copula_shares[column] <= 0.5 else np.full(len(mean), np.inf)
-            values[rows[these], column] = marginal.settled(guess, mean, doubt)
+        rows = np.flatnonzero(gaps.any(axis=1) | self.panel.ordered)
+        plain, scored = self.views(values[rows], codes[rows], chains)
+        line = self._guess(backend, self.linear, plain, chains)
+        curve = self._guess(backend, self.copula, scored, chains)
+        columns, places = np.nonzero(gaps[rows].T)
+        straight, curved, (mean, doubt) = self.two_guesses(line, curve, (places, columns))
+        guess = straight + self.copula_shares[columns] * (curved - straight)
+        if self.donors is not None:
+            scores = self.copula.scores(scored)[:, : values.shape[1] + codes.shape[1]]
+            guess += self.donors.corrections(
+                backend, self.donor_shares, scores, (places, columns), guess
+            )
+        doubt[self.copula_shares[columns] > 0.5] = np.inf
+        guess = self.marginals.settled(columns, guess, mean, doubt)
+        if chains is not None:
+            is_long = run_lengths(gaps, chains)[places, columns] > LONGEST_SHORT_RUN
+            guess = np.where(is_long, guess.clip(*self.marginals.seen[columns].T), guess)
+        values[rows[places], columns] = guess
         return values
 
-    def _guess(self, backend: Backend, model: NormalModel, view: np.ndarray) -> Guess:
-        guess, numeric = model.guess(backend, view), len(self.marginals)
-        if not self.ordered:
+    def _with_censored(
+        self, backend: Backend, values: np.ndarray, codes: np.ndarray, table: MixedTable
+    ) -> np.ndarray:
+        """Those gaps are guessed first, by the copula, and then count as known."""
+        assert table.bounds is not None
+        bounds, to_scores = self.scales.standard_bounds(table.bounds), self.marginals.to_scores
+        censored = is_censored(values, bounds, *self.marginals.seen.T)
+        ends = (np.where(censored, np.where(np.isinf(x), x, to_scores(x)), np.nan) for x in bounds)
+        bounds = Bounds(*(windows(end, codes * np.nan, table.chains) for end in ends))
+        scored = windows(to_scores(values), codes, table.chains)
+        scores, cells = (
+            with_censored_guessed(backend, self.copula, scored, bounds),
+            np.nonzero(censored),
+        )
+        values[cells] = self.marginals.from_scores(cells[1], scores[cells], np.zeros(len(cells[1])))
+        return values
+
+    def _guess(
+        self, backend: Backend, model: NormalModel, view: np.ndarray, chains: np.ndarray | None
+    ) -> Guess:
+        guess, numeric = model.guess(backend, view), len(self.copula_shares)
+        if chains is None:
             return guess
         filled = np.where(np.isnan(view), guess.mean, view)[:, : -2 * numeric]
-        means = smoothed(model, filled, np.isnan(view[:, :numeric]))
+        means = chained(model, filled, np.isnan(view[:, :numeric]), chains, self.steady)
         # A window overstates the doubt in a long gap, since it cannot see the gap's ends.
-        return Guess(means, np.minimum(guess.deviation, np.median(guess.deviation, axis=0)))
+        deviations = guess.deviation[:, :numeric]
+        return Guess(means, np.minimum(deviations, np.median(deviations, axis=0)))
 
-    def _with_categories(
-        self, numbers: np.ndarray, texts: list[Labels], places: list[np.ndarray]
-    ) -> list[Labels]:
+    def _with_categories(self, numbers: np.ndarray, texts: list[Labels]) -> list[Labels]:
         texts = list(texts)
+        places = [c.places(texts[c.position]) for c in self.codings] if self.classifiers else []
         for k, weights in enumerate(self.classifiers or ()):
             coding = self.codings[k]
             levels, codes = texts[coding.position]
@@ -130,18 +201,3 @@ class TableModel(NamedTuple):
                 codes[gaps[part]] = len(levels) + np.argmax(clues @ weights[:-1] + weights[-1], 1)
             texts[coding.position] = Labels([*levels, *coding.levels], codes)
         return texts
-
-
-def as_plain(part: Any) -> Any:
-    """Dicts, lists and arrays, so that a pickle names no private class."""
-    if hasattr(part, "_asdict"):
-        fields = {name: as_plain(field) for name, field in part._asdict().items()}
-        return {"kind": type(part).__name__, "fields": fields}
-    return list(map(as_plain, part)) if isinstance(part, list) else part
-
-
-def from_plain(part: Any) -> Any:
-    if isinstance(part, dict):
-        fields = {name: from_plain(field) for name, field in part["fields"].items()}
-        return _PARTS.get(part["kind"], TableModel)(**fields)
-    return list(map(from_plain, part)) if isinstance(part, list) else part

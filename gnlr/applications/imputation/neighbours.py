@@ -7,24 +7,47 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import stretches
+from gnlr.backend import Backend, stretches
 
 _FEWEST_DONORS = 24
 _NEAR = 0.05  # a mean squared distance below which rows count as much the same
 _LEAST_RELEVANCE = 0.1
 _ROWS_AT_ONCE = 64
+_THREADED_PAIRS = 1 << 22
 
 
 class Donors(NamedTuple):
     """Some fitted rows, which the model keeps."""
 
-    scores: np.ndarray  # with their gaps filled
+    scores: np.ndarray  # with their gaps filled; their precision is that of the distances
     guesses: np.ndarray  # of each numeric cell from the others
     errors: np.ndarray  # of those, and NaN for a gap
     relevance: np.ndarray  # of each score to each numeric column
 
     def corrections(
-        self, column: int, scores: np.ndarray, guesses: np.ndarray, are_donors: bool = False
+        self,
+        backend: Backend,
+        shares: np.ndarray,
+        scores: np.ndarray,
+        cells: tuple[np.ndarray, np.ndarray],
+        guesses: np.ndarray,
+        are_donors: bool = False,
+    ) -> np.ndarray:
+        """These shares of the errors on similar rows, for cells that come column by column."""
+        (rows, columns), found = cells, np.zeros(len(guesses))
+
+        def correct(part: slice) -> None:
+            given = (column := columns[part.start]), scores[rows[part]], guesses[part], are_donors
+            found[part] = shares[column] * self._mean_errors(*given)
+
+        ends = np.searchsorted(columns, np.arange(len(shares) + 1)).tolist()
+        parts = [slice(*ends[k : k + 2]) for k in np.flatnonzero(shares * np.diff(ends))]
+        is_long = len(guesses) * len(self.scores) > _THREADED_PAIRS
+        (backend if is_long else backend.serial()).for_each(correct, parts)
+        return found
+
+    def _mean_errors(
+        self, column: int, scores: np.ndarray, guesses: np.ndarray, are_donors: bool
     ) -> np.ndarray:
         """The donors' mean error, weighted by the eighth power of their nearness.
 
@@ -34,7 +57,7 @@ class Donors(NamedTuple):
         (able,), found = np.nonzero(~np.isnan(self.errors[:, column])), np.zeros(len(scores))
         if len(able) < _FEWEST_DONORS:
             return found
-        donors, scores = self.scores[able], scores.copy()
+        donors = self.scores[able]
         donors[:, column], scores[:, column] = self.guesses[able, column], guesses
         weights = np.where(np.isnan(scores), 0, self.relevance[column])
         weights /= weights.sum(axis=1, keepdims=True)
@@ -43,6 +66,7 @@ class Donors(NamedTuple):
         left, ones = np.hstack([weights, -2 * weights * scores, own]), np.ones((len(able), 1))
         right = np.hstack([donors**2, donors, ones]).T.copy()
         errors = np.hstack([self.errors[able, column, None], ones])
+        left, right, errors = (each.astype(self.scores.dtype) for each in (left, right, errors))
         for rows in stretches(len(scores), _ROWS_AT_ONCE):
             shares = left[rows] @ right  # the squared distances, at first
             for step in (np.reciprocal, np.square, np.square):

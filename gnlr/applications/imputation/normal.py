@@ -1,11 +1,13 @@
 """A normal distribution of low rank for the rows of a table."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 
 from gnlr.backend import Backend, Pattern, select_backend, stretches
+from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.threads import blas_threads
 from gnlr.driver.supervisor import supervise
 from gnlr.solvers.loop import Limits, Run
@@ -16,6 +18,7 @@ _FRESH_DRAWS = 200  # iterations before a row meets the same normal numbers agai
 _LEAST_NOISE = 1e-6  # below which leverages, and differences of precisions, drown in rounding
 _OFFSET = 3.0
 _COPIES_HELD = 10
+_WIDEST_INVERTED = 1000
 _NUMBERS_AT_ONCE = 1 << 20
 
 
@@ -57,25 +60,27 @@ class NormalModel(NamedTuple):
     def doubts(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One draw of how far the truth lies from the fills. It is 0 in the observed cells."""
         found, varied = np.zeros(table.shape), self.spreads > 0
-        data, backend = self.scores(table)[:, varied], select_backend("cpu")
+        data = 0 * self.scores(table)[:, varied]
         if self.loadings is None:
             found[:, varied] = np.isnan(data) * rng.standard_normal(data.shape)
         else:
             normal = ppca.Normal(self.loadings, np.zeros(data.shape[1]), self.noise)
             draws = rng.standard_normal((len(data), sum(self.loadings.shape)))
-            found[:, varied] = ppca.posterior(backend, _gappy(backend, 0 * data), normal, draws)
+            complete = completer(select_backend("cpu"), data, self.loadings.shape[1])
+            found[:, varied] = complete(normal, draws)
         return found * self.spreads
 
     def guess(self, backend: Backend, table: np.ndarray) -> Guess:
         """An observed cell is left out of its own guess, which so shows the error to expect."""
-        fitted = self.values(self._fitted(backend, table))
-        known, leverage = ~np.isnan(table), np.zeros(table.shape)
+        varied = slice(None) if self.spreads.all() else self.spreads > 0
+        means, variances = np.zeros(table.shape), np.ones(table.shape)
         if self.loadings is not None:
-            varied = self.spreads > 0
-            leverage[:, varied] = _leverages(known[:, varied], self.loadings, self.noise)
-        inflation = np.where(known, 1 / np.maximum(1 - leverage, 1e-12), 1 + leverage)
-        mean = np.where(known, table - inflation * (table - fitted), fitted)
-        return Guess(mean, self.spreads * np.sqrt(self.noise * inflation))
+            data = self.scores(table)[:, varied] - self.mean
+            by_gaps = _suits_the_gaps(backend, data, self.loadings.shape[1])
+            guess = _guess_by_gaps if by_gaps else _guess_by_components
+            means[:, varied], variances[:, varied] = guess(backend, data, self.loadings, self.noise)
+            means[:, varied] += self.mean
+        return Guess(self.values(means), self.spreads * np.sqrt(variances))
 
     def correlations(self) -> np.ndarray:
         """A constant column gets 1 on the diagonal, and 0 elsewhere."""
@@ -124,21 +129,64 @@ def fit_normal(table: np.ndarray, fitting: Fitting) -> NormalModel:
     )
 
 
+def drawn(table: np.ndarray, fitting: Fitting, rows: np.ndarray) -> np.ndarray:
+    """A table in standard units, with its gaps drawn from a model that is fitted to these rows."""
+    model = fit_normal(table[rows], fitting)
+    with blas_threads(1):
+        return model.fill(table) + model.doubts(table, fitting.rng)
+
+
+def drawn_by_columns(table: np.ndarray, fitting: Fitting, columns: np.ndarray) -> np.ndarray:
+    """The same for a table whose columns are the samples, as in `_fit_by_columns`."""
+    offsets = _offsets(table)
+    return (drawn(table.T + offsets, fitting, columns) - offsets).T
+
+
+def completer(backend: Backend, scores: np.ndarray, rank: int) -> Callable[..., Any]:
+    """`ppca.posterior` of this table, as a function of the distribution and any draws."""
+    if not _suits_the_gaps(backend, scores, rank):
+        return partial(ppca.posterior, backend, _gappy(backend, scores))
+
+    def complete(normal: ppca.Normal, draws: np.ndarray | None = None) -> np.ndarray:
+        normals = None if draws is None else draws[:, : scores.shape[1]]
+        given = _precision(normal.W, normal.noise), scores - normal.mean, normals
+        completed, _ = cast(Reference, backend).condition_rows(*given)
+        completed += normal.mean
+        return completed
+
+    return complete
+
+
+def first_state(fitting: Fitting, columns: int) -> ppca.PPCAState:
+    rank = min(fitting.rank, columns - 1)  # which with the noise is already every covariance
+    block = fitting.rng.standard_normal((columns, min(rank + SPARE_VECTORS, columns)))
+    return ppca.begin(fitting.backend, fitting.backend.asarray(block), rank)
+
+
+def whitened(W: np.ndarray, noise: float) -> np.ndarray:
+    """B, such that the precision is (I − B Bᵀ) / noise."""
+    return np.linalg.solve(np.linalg.cholesky(W.T @ W + noise * np.eye(W.shape[1])), W.T).T
+
+
 def _fit_by_rows(scores: np.ndarray, fitting: Fitting) -> tuple[ppca.Normal, int]:
-    (backend, rank, limits, rng, progress), (rows, columns) = fitting, scores.shape
-    rank = min(rank, columns - 1)  # which with the noise is already every covariance
+    (backend, _, limits, rng, progress), (rows, columns) = fitting, scores.shape
+    first = first_state(fitting, columns)
+    rank = first.factors.V.shape[1]
+    complete = completer(backend, scores, rank)
+    draws = backend.asarray(rng.standard_normal((rows + _FRESH_DRAWS, columns + rank)))
+
+    def advance(state: ppca.PPCAState) -> ppca.PPCAState:
+        top = state.steps % _FRESH_DRAWS
+        return ppca.refitted(backend, complete(state.normal, draws[top : top + rows, :]), state)
 
     def answer(run: Run) -> tuple[ppca.Normal, int]:
-        state = cast(ppca.PPCAState, run.state)
-        W, mean = map(backend.to_host, (state.factors.V, state.mean))
-        return ppca.Normal(W, mean, state.noise), state.steps
+        W, mean, noise = (state := cast(ppca.PPCAState, run.state)).normal
+        return ppca.Normal(backend.to_host(W), backend.to_host(mean), noise), state.steps
 
-    block = backend.asarray(rng.standard_normal((columns, min(rank + SPARE_VECTORS, columns))))
-    draws = backend.asarray(rng.standard_normal((rows + _FRESH_DRAWS, columns + rank)))
-    begin = partial(ppca.begin, backend, block, rank)
-    advance = partial(ppca.advance, backend, _gappy(backend, scores), draws)
     with blas_threads(1):
-        return supervise("the imputer", backend, begin, advance, limits, answer, None, progress)
+        return supervise(
+            "the imputer", backend, lambda: first, advance, limits, answer, None, progress
+        )
 
 
 def _fit_by_columns(scores: np.ndarray, fitting: Fitting) -> tuple[ppca.Normal, int]:
@@ -146,16 +194,51 @@ def _fit_by_columns(scores: np.ndarray, fitting: Fitting) -> tuple[ppca.Normal, 
 
     The columns are then the samples, and their posterior means give the loadings.
     """
-    # A column's mean is not known to be 0. Large offsets make it a component like the others.
-    offsets = _OFFSET * np.resize([1.0, -1.0], (scores.shape[1], 1))
+    offsets = _offsets(scores)
     normal, iterations = _fit_by_rows(scores.T + offsets, fitting._replace(rank=fitting.rank + 1))
-    cpu = select_backend("cpu", 1)
-    completed = ppca.posterior(cpu, _gappy(cpu, scores.T + offsets), normal) - offsets
+    complete = completer(select_backend("cpu", 1), scores.T + offsets, fitting.rank)
+    completed = complete(normal) - offsets
     mean = completed.mean(axis=1)
     vectors, values, _ = np.linalg.svd(completed - mean[:, None], full_matrices=False)
     rank = min(fitting.rank, len(scores) - 1)
     W = vectors[:, :rank] * values[:rank] / np.sqrt(len(scores))
     return ppca.Normal(W, mean, normal.noise), iterations
+
+
+def _offsets(scores: np.ndarray) -> np.ndarray:
+    """A column's mean is not known to be 0. Large offsets make it a component like the others."""
+    return _OFFSET * np.resize([1.0, -1.0], (scores.shape[1], 1))
+
+
+def _suits_the_gaps(backend: Backend, scores: np.ndarray, rank: int) -> bool:
+    """Whether a row's system is better solved for its gaps than for its components."""
+    if not isinstance(backend, Reference) or (width := scores.shape[1]) > _WIDEST_INVERTED:
+        return False
+    gaps = np.count_nonzero(np.isnan(scores[:: len(scores) // 1000 + 1]), axis=1)
+    return bool(np.sum(gaps**3) <= 6 * len(gaps) * width * rank**2)
+
+
+def _precision(W: np.ndarray, noise: float) -> np.ndarray:
+    B = whitened(W, noise := max(noise, _LEAST_NOISE / 100))
+    return (np.eye(len(W)) - B @ B.T) / noise
+
+
+def _guess_by_gaps(
+    backend: Backend, data: np.ndarray, W: np.ndarray, noise: float
+) -> tuple[np.ndarray, np.ndarray]:
+    precision = _precision(W, noise)
+    completed, variances = cast(Reference, backend).condition_rows(precision, data, None, True)
+    return completed - ~np.isnan(data) * variances * (completed @ precision), variances
+
+
+def _guess_by_components(
+    backend: Backend, data: np.ndarray, W: np.ndarray, noise: float
+) -> tuple[np.ndarray, np.ndarray]:
+    known, normal = ~np.isnan(data), ppca.Normal(W, np.zeros(len(W)), noise)
+    fitted = ppca.latent(backend, _gappy(backend, data), normal) @ W.T
+    leverages = _leverages(known, W, noise)
+    inflation = np.where(known, 1 / np.maximum(1 - leverages, 1e-12), 1 + leverages)
+    return np.where(known, data - inflation * (data - fitted), fitted), noise * inflation
 
 
 def _gappy(backend: Backend, scores: np.ndarray) -> ppca.Gappy:

@@ -1,7 +1,8 @@
 """Rows that follow one another in time.
 
 The normal model is fitted to windows of three rows. It then says how a row follows from the two
-before it, and that Markov chain gives the mean of all the gaps together, however long they run.
+before it, and that Markov chain gives all the gaps together, however long they run. A window has
+a row's numbers and codes, and then the numbers of the rows before and after it.
 """
 
 import numpy as np
@@ -9,56 +10,123 @@ import numpy as np
 from gnlr.applications.imputation.normal import NormalModel
 
 MARGIN = 500  # rows on each side of a stretch that is solved by itself
+LONGEST_SHORT_RUN = 6  # of gaps, in which a fill may follow a trend out of its column's range
 _RIDGE = 1e-9
+_STEADY = 0.05  # the share of steps at which a code changes, below which it describes the unit
+# What the window that is centred on a row adds to its chain.
+_NOTHING, _ALONE, _PAIR, _OPENING, _FOLLOWING = range(5)
 
 
-def beside(values: np.ndarray, rows: np.ndarray, step: int) -> np.ndarray:
-    """The rows that are `step` on from these. Beyond the ends they are all gaps."""
-    inside = (rows + step >= 0) & (rows + step < len(values))
-    return np.where(inside[:, None], values.take(rows + step, axis=0, mode="clip"), np.nan)
+def windows(values: np.ndarray, codes: np.ndarray, chains: np.ndarray | None) -> np.ndarray:
+    """Beyond the ends of its chain, a window has gaps. With no chains it is only the row."""
+    if chains is None:
+        return np.hstack([values, codes]) if codes.size else values
+    (before, after), linked = np.full((2, *values.shape), np.nan), chains[1:] == chains[:-1]
+    before[1:][linked], after[:-1][linked] = values[:-1][linked], values[1:][linked]
+    return np.hstack([values, codes, before, after])
 
 
-def smoothed(model: NormalModel, filled: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """The likeliest values for the gaps in the numeric columns, which come first in `filled`.
+def steady_codes(categories: list[np.ndarray], widths: list[int], chains: np.ndarray) -> np.ndarray:
+    """Whether each code is of a category that hardly changes along a chain, as a country's name."""
+    linked = chains[1:] == chains[:-1]
+    changes = [np.count_nonzero((each[1:] != each[:-1]) & linked) for each in categories]
+    return np.repeat(np.less(changes, _STEADY * linked.sum()), np.array(widths, int))
 
-    A window has a row of `filled`, and then the numeric cells of the rows before and after it.
+
+def run_lengths(gaps: np.ndarray, chains: np.ndarray | None) -> np.ndarray:
+    """Of the run of gaps that each cell is in, down its column. A known cell has 0."""
+    starts = gaps.copy()
+    starts[1:] &= ~gaps[:-1] | (False if chains is None else (chains[1:] != chains[:-1])[:, None])
+    runs, lengths = np.cumsum(starts.T[gaps.T]), np.zeros(gaps.shape, int)
+    lengths.T[gaps.T] = np.bincount(runs)[runs]
+    return lengths
+
+
+def chained(
+    model: NormalModel,
+    filled: np.ndarray,
+    gaps: np.ndarray,
+    chains: np.ndarray,
+    steady: np.ndarray,
+    rng: np.random.Generator | None = None,
+) -> np.ndarray:
+    """The likeliest values for the gaps in the numbers or, with `rng`, a draw of them all.
+
+    `filled` has each row's numbers and codes, with any first guess in the gaps.
     """
-    from scipy.linalg import solveh_banded
+    from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
 
     (length, numeric), width, (rows, columns) = gaps.shape, filled.shape[1], np.nonzero(gaps)
     values = filled[:, :numeric].copy()
-    if length < 3 or not len(rows) or model.loadings is None:
+    if not len(rows) or model.loadings is None:
         return values
-    starts = width, 0, width + numeric  # of the three rows in a window, in the order of time
-    opening, following = _precisions(model, np.r_[:numeric, width : width + numeric])
+    kinds, forms = _kinds(chains), _forms(model, numeric, steady)
+    slots = [slice(start, start + numeric) for start in (width, 0, width + numeric)]  # in time
     centres = model.centres.copy()
     centres[model.spreads > 0] += model.spreads[model.spreads > 0] * model.mean
-    windows = np.hstack([filled[1:-1], values[:-2], values[2:]]) - centres
-    pulls, gradient = windows @ following, np.zeros(gaps.shape)
-    pulls[0] += windows[0] @ opening
-    for step, start in enumerate(starts):
-        gradient[step : length - 2 + step] += pulls[:, start : start + numeric]
+    pulls = np.nan_to_num(windows(values, filled[:, numeric:], chains) - centres)
+    for kind, form in enumerate(forms):
+        pulls[kinds == kind] = pulls[kinds == kind] @ form
+    gradient = sum(np.roll(pulls[:, slot], step - 1, axis=0) for step, slot in enumerate(slots))
 
-    reach = np.searchsorted(rows, rows + 2, side="right") - np.arange(len(rows))
-    band = np.zeros((reach.max(), len(rows)))
-    for offset, diagonal in enumerate(band):
-        (these,) = np.nonzero(reach > offset)
-        row, apart = rows[these], rows[these + offset] - rows[these]
-        for step, start in enumerate(starts):
-            pair = start + columns[these], np.take(starts, step + apart, mode="clip")
-            pair = pair[0], pair[1] + columns[these + offset]
-            inside = (step + apart <= 2) & (row >= step) & (row - step < length - 2)
-            diagonal[these] += inside * (following[pair] + (row == step) * opening[pair])
-    band[0] += _RIDGE * (1 + band[0])
-    values[gaps] -= solveh_banded(band, gradient[gaps], lower=True)
+    # A row is in three windows, whose kinds fix its precision with itself and the two after it.
+    threes = np.column_stack([np.roll(kinds, step - 1) for step in range(3)])
+    threes, which = np.unique(threes, axis=0, return_inverse=True)
+    blocks = np.zeros((len(threes), numeric, 4, numeric))
+    for step, slot in enumerate(slots):
+        for apart, later in enumerate(slots[step:]):
+            blocks[:, :, apart] += forms[:, slot, later][threes[:, step]]
+    factor = cholesky_banded(_band(blocks, which, rows, columns), True, True, False)
+    values[gaps] -= cho_solve_banded((factor, True), gradient[gaps], check_finite=False)
+    if rng is not None:
+        values[gaps] += lapack.dtbtrs(factor, rng.standard_normal(len(rows)), "L", "T")[0]
     return values
 
 
-def _precisions(model: NormalModel, first_two: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Of the first two rows of a window, and of the rest given those."""
-    correlations, part = model.correlations(), np.ix_(first_two, first_two)
-    opening = np.zeros_like(correlations)
-    opening[part] = np.linalg.inv(correlations[part])
+def _kinds(chains: np.ndarray) -> np.ndarray:
+    padded = np.pad(chains, 2, constant_values=-1)
+    second_before, before, _, after, second_after = (
+        padded[k : k + len(chains)] == chains for k in range(5)
+    )
+    inner = np.where(second_before, _FOLLOWING, _OPENING)
+    return np.select(
+        [before & after, before | second_after, after], [inner, _NOTHING, _PAIR], _ALONE
+    )
+
+
+def _forms(model: NormalModel, numeric: int, steady: np.ndarray) -> np.ndarray:
+    """The precision that each kind of window adds.
+
+    A steady code is given, and not predicted anew at each step, which would count it many times.
+    """
+    correlations = model.correlations()
+    places, width = np.arange(len(correlations)), len(correlations) - 2 * numeric
+    own, after = places < width, places >= width + numeric
+    past = ~after
+    past[numeric:width] = steady
+    forms = np.zeros((5, *correlations.shape))
+    for kind, part in (
+        (_ALONE, own),
+        (_PAIR, own | after),
+        (_OPENING, own | ~own),
+        (_FOLLOWING, past),
+    ):
+        forms[kind][np.ix_(part, part)] = np.linalg.inv(correlations[np.ix_(part, part)])
+    forms[_FOLLOWING] = forms[_OPENING] - forms[_FOLLOWING]
     units = 1 / np.where(model.spreads > 0, model.spreads, np.inf)
-    units = np.outer(units, units)
-    return opening * units, (np.linalg.inv(correlations) - opening) * units
+    return forms * np.outer(units, units)
+
+
+def _band(
+    blocks: np.ndarray, which: np.ndarray, rows: np.ndarray, columns: np.ndarray
+) -> np.ndarray:
+    """The gaps' precision, in LAPACK's lower band form."""
+    numeric = blocks.shape[1]
+    reach = (np.searchsorted(rows, rows + 2, side="right") - np.arange(len(rows))).max()
+    cells = np.pad(rows * numeric + columns, (0, reach), constant_values=(rows[-1] + 3) * numeric)
+    places = np.lib.stride_tricks.sliding_window_view(cells, reach)[:-1] - numeric * rows[:, None]
+    np.minimum(places, 3 * numeric, out=places)  # where each block has zeros
+    places += 4 * numeric * (which[rows] * numeric + columns)[:, None]
+    band = blocks.take(places).T
+    band[0] += _RIDGE * (1 + band[0])
+    return band

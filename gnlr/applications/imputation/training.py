@@ -1,12 +1,26 @@
 """Fitting the imputer's model."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from gnlr.applications.imputation.categories import discriminant, is_category, learn_coding
-from gnlr.applications.imputation.marginals import ENOUGH, Marginal, marginal_of
-from gnlr.applications.imputation.model import MixedTable, TableModel
+from gnlr.applications.imputation.categories import (
+    Coding,
+    Labels,
+    discriminant,
+    is_category,
+    joined,
+    learn_coding,
+)
+from gnlr.applications.imputation.censoring import with_censored_drawn
+from gnlr.applications.imputation.marginals import ENOUGH, marginals_of
+from gnlr.applications.imputation.model import TableModel
 from gnlr.applications.imputation.neighbours import Donors, relevance_of
-from gnlr.applications.imputation.normal import Fitting, column_scales, fit_normal
+from gnlr.applications.imputation.normal import Fitting, NormalModel, fit_normal
+from gnlr.applications.imputation.ordered import steady_codes, windows
+from gnlr.applications.imputation.panel import notice
+from gnlr.applications.imputation.scales import Scales, is_censored, scales_of
+from gnlr.applications.imputation.table import Bounds, MixedTable
 from gnlr.backend import Backend, device_for, select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.driver.supervisor import checked_limits
@@ -15,111 +29,186 @@ from gnlr.selection import tuned
 
 _DEFAULT_MAX_ITER = 1000
 _MOST_ROWS = 50_000  # that are fitted, since more would hardly change a covariance
+_BLOCKS = 100  # in which a sample of ordered rows is taken
 _MOST_DONORS, _WIDEST_WITH_DONORS = 1500, 200
+_MOST_KEPT_CELLS = 100_000
 _LEAST_GAIN = 0.01  # in squared error, for which the donors are worth their time in a long table
+_LONG = 5000  # rows, from which a table is worth the rounding of donors in single precision
 
 
-def fit_table(
-    table: MixedTable,
-    rank: int | None = None,
-    *,
-    ordered: bool = False,
-    fill_categories: bool = False,
-    tol: float | None = None,
-    max_iter: int | None = None,
-    seed: int = 0,
-    device: str = "auto",
-    threads: int | None = None,
-    progress: bool = False,
-) -> TableModel:
-    device = device_for(device, tuned.TABLE_RANK * table.numbers.size)
-    backend, rng = select_backend(device, threads), seeded(seed)
-    limits = checked_limits(tol, max_iter, tuned.TABLE_TOL, _DEFAULT_MAX_ITER)
-    ordered, scales = true_or_false("ordered", ordered), column_scales(table.numbers)
-    values, none = scales.scores(table.numbers), np.zeros(table.numbers.shape[1])
-    marginals = list(map(marginal_of, values.T, scales.scores(none)))
-    model = TableModel(scales, marginals, [], ordered, scales, scales, none, none)
-    rows = _sample(values, _MOST_ROWS, rng)
-    codes = np.zeros((len(rows), 0))
+class Settings(NamedTuple):
+    """As `LowRankImputer` has them, but for `group`, which counts the columns of a `MixedTable`."""
+
+    rank: int | None = None
+    ordered: bool = False
+    fill_categories: bool = False
+    group: int | None = None
+    max_gap: int | None = None
+    tol: float | None = None
+    max_iter: int | None = None
+    seed: int = 0
+    device: str = "auto"
+    threads: int | None = None
+    progress: bool = False
+
+    def fitting(self, table: MixedTable, codes: int, rng: np.random.Generator) -> Fitting:
+        rank = tuned.TABLE_RANK * (3 if self.ordered else 1) + codes
+        return Fitting(
+            select_backend(
+                device_for(self.device, tuned.TABLE_RANK * table.numbers.size), self.threads
+            ),
+            rank if self.rank is None else whole_number("rank", self.rank, 1),
+            checked_limits(self.tol, self.max_iter, tuned.TABLE_TOL, _DEFAULT_MAX_ITER),
+            rng,
+            self.progress,
+        )
+
+
+class Coded(NamedTuple):
+    codings: list[Coding]
+    codes: np.ndarray  # of some rows, side by side
+    steady: np.ndarray
+
+
+def fit_table(table: MixedTable, settings: Settings) -> TableModel:
+    rng, cpu = seeded(settings.seed), select_backend("cpu", settings.threads)
+    max_gap = None if settings.max_gap is None else whole_number("max_gap", settings.max_gap, 0)
+    panel = notice(table, true_or_false("ordered", settings.ordered), settings.group)
+    whole, _ = panel.arranged(table)
+    rows = _sample(whole.numbers, _MOST_ROWS, rng, panel.ordered)
+    scales = scales_of(table := whole.rows(rows))
     with blas_threads(1):
-        for position, text in enumerate(table.texts):
-            if is_category(text):
-                coding, own = learn_coding(position, text, values)
-                model.codings.append(coding)
-                codes = np.hstack([codes, own[rows]])
-        if rank is None:
-            rank = tuned.TABLE_RANK * (3 if ordered else 1) + codes.shape[1]
-        fitting = Fitting(backend, whole_number("rank", rank, 1), limits, rng, progress)
-        views = model.views(values, rows, codes)
+        codings, codes, steady = coded(whole, scales, rows)
+        fitting = settings.fitting(whole, codes.shape[1], rng)
+        values = uncensored(table, scales, codes, fitting, slice(None))
+        marginals = marginals_of(values, scales.zeros(), scales.is_log)
+        none = np.zeros(values.shape[1])
+        unfitted = NormalModel(none, none)
+        model = TableModel(
+            scales, marginals, codings, panel, unfitted, unfitted, none, none, steady
+        )
+        views = model.views(values, codes, table.chains)
         linear, copula = (fit_normal(view, fitting) for view in views)
-        model = model._replace(linear=linear, copula=copula)
-        donors = _sample(values[rows], _MOST_DONORS, rng)
-        plain, scored = (view[donors] for view in views)
-        least_gain = _LEAST_GAIN * (len(rows) < len(values))
-        model = _blended(model, plain, scored, least_gain, select_backend("cpu", threads))
-        if true_or_false("fill_categories", fill_categories):
-            model = _with_classifiers(model, table.rows(rows), threads)
-    return model
+        model = model._replace(linear=linear, copula=copula, max_gap=max_gap)
+        donors = _sample(values, _MOST_DONORS, rng)
+        model = _blended(
+            cpu, model, values[donors], [view[donors] for view in views], len(whole.numbers)
+        )
+        if true_or_false("fill_categories", settings.fill_categories):
+            model = _with_classifiers(cpu, model, table)
+    return model._replace(kept=_kept(table, codings, rng))
 
 
-def _sample(values: np.ndarray, size: int, rng: np.random.Generator) -> np.ndarray:
+def coded(table: MixedTable, scales: Scales, rows: np.ndarray | slice) -> Coded:
+    """The codings of an arranged table's categories, and the codes of these rows."""
+    positions = [k for k, text in enumerate(table.texts) if is_category(text)]
+    values = scales.standard(table.numbers) if positions else table.numbers
+    learned = [learn_coding(k, table.texts[k], values, rows) for k in positions]
+    codes = np.hstack([values[rows, :0], *(own for _, own in learned)])
+    chains = np.arange(len(values)) if table.chains is None else table.chains
+    categories, widths = [table.texts[k].codes for k in positions], [x.shape[1] for _, x in learned]
+    return Coded([coding for coding, _ in learned], codes, steady_codes(categories, widths, chains))
+
+
+def uncensored(
+    table: MixedTable, scales: Scales, codes: np.ndarray, fitting: Fitting, rows: np.ndarray | slice
+) -> np.ndarray:
+    """The numbers in standard units, with a draw in each censored gap from a fit to these rows."""
+    values = scales.standard(table.numbers)
+    if table.bounds is None:
+        return values
+    bounds = scales.standard_bounds(table.bounds)
+    censored = is_censored(
+        values, bounds, *(end.reduce(values, axis=0) for end in (np.fmin, np.fmax))
+    )
+    if not censored.any():
+        return values
+    ends = (
+        windows(np.where(censored, end, np.nan), codes * np.nan, table.chains) for end in bounds
+    )
+    drawn = with_censored_drawn(windows(values, codes, table.chains), Bounds(*ends), fitting, rows)
+    return drawn[:, : values.shape[1]]
+
+
+def _sample(
+    values: np.ndarray, size: int, rng: np.random.Generator, in_blocks: bool = False
+) -> np.ndarray:
     """Random rows, and then more for each column that has few values among them."""
     if len(values) <= size:
         return np.arange(len(values))
-    order, enough = rng.permutation(len(values)), max(size // 50, 4 * ENOUGH)
+    block, enough = max(size // _BLOCKS, 10) if in_blocks else 1, max(size // 50, 4 * ENOUGH)
+    order = (block * rng.permutation(-(-len(values) // block))[:, None] + np.arange(block)).ravel()
+    order = order[order < len(values)]
     rare = np.flatnonzero(np.count_nonzero(~np.isnan(values[order[:size]]), axis=0) < enough)
     more = (order[~np.isnan(values[order, column])][:enough] for column in rare)
-    return np.unique(np.concat([order[:size], *more]))
+    beside = (each[:, None] + in_blocks * np.arange(-1, 2) for each in more)
+    return np.unique(np.concat([order[:size], *beside], axis=None).clip(0, len(values) - 1))
+
+
+def _kept(table: MixedTable, codings: list[Coding], rng: np.random.Generator) -> MixedTable:
+    """Without its ids and free text."""
+    size = min(_MOST_DONORS, _MOST_KEPT_CELLS // max(table.numbers.shape[1], 1))
+    rows = _sample(table.numbers[:, :0], size, rng, table.chains is not None)
+    table, nothing, used = table.rows(rows), Labels([], rows[:0]), {x.position for x in codings}
+    blank = Labels([], np.full(len(rows), -1))
+    texts = [joined(text, nothing) if k in used else blank for k, text in enumerate(table.texts)]
+    return table._replace(texts=texts, names=())
 
 
 def _blended(
-    model: TableModel, plain: np.ndarray, scored: np.ndarray, least_gain: float, cpu: Backend
+    cpu: Backend, model: TableModel, truth: np.ndarray, views: list[np.ndarray], length: int
 ) -> TableModel:
     """With the shares that best guess each observed cell of these rows from the others."""
-    numeric = len(model.marginals)
-    truth, width = plain[:, :numeric], plain.shape[1] - 2 * numeric * model.ordered
-    if model.ordered:  # a window guesses as well as the chain only if it has both neighbours
+    (plain, scored), numeric = views, truth.shape[1]
+    width = plain.shape[1] - 2 * numeric * model.panel.ordered
+    if model.panel.ordered:  # a window guesses as well as the chain only if it has both neighbours
         before, after = np.split(np.isnan(plain[:, width:]), 2, axis=1)
         truth = np.where(before | after, np.nan, truth)
     line, curve = model.linear.guess(cpu, plain), model.copula.guess(cpu, scored)
-    straight = model.by_column(Marginal.within_range, *line)
-    steps = model.by_column(Marginal.from_scores, *curve) - straight
-    shares = _best_shares(truth - straight, steps, 0.5)
-    shares *= np.count_nonzero(~np.isnan(truth), axis=0) >= ENOUGH
-    model = model._replace(copula_shares=shares)
+    columns, rows = np.nonzero(~np.isnan(truth.T))
+    straight, curved, _ = model.two_guesses(line, curve, cells := (rows, columns))
+    shares = _best_shares(
+        columns, truth[cells] - straight, curved - straight, np.full(numeric, 0.5)
+    )
+    is_known = np.bincount(columns, minlength=numeric) >= ENOUGH
+    model = model._replace(copula_shares=np.where(is_known, shares, model.scales.is_log))
     if not numeric or width > min(_WIDEST_WITH_DONORS, len(truth)):
         return model
-    guesses, scores = straight + shares * steps, model.copula.scores(scored)[:, :width]
+    guesses, scores = np.zeros(truth.shape), model.copula.scores(scored)[:, :width]
+    guesses[cells] = straight + model.copula_shares[columns] * (curved - straight)
+    filled = np.where(np.isnan(scores), model.copula.scores(curve.mean)[:, :width], scores)
     donors = Donors(
-        np.where(np.isnan(scores), model.copula.scores(curve.mean)[:, :width], scores),
+        filled.astype(np.float32 if length >= _LONG else np.float64),
         guesses,
         truth - guesses,
         relevance_of(model.copula.correlations()[:numeric, :width]),
     )
-    for column, known in enumerate(~np.isnan(truth.T)):
-        steps[known, column] = donors.corrections(
-            column, scores[known], guesses[known, column], are_donors=True
-        )
-    shares = _best_shares(donors.errors, steps, 0.0)
-    alone, helped = (np.nansum((donors.errors - s * steps) ** 2, axis=0) for s in (0, shares))
-    shares *= helped < (1 - least_gain) * alone
+    steps = donors.corrections(cpu, np.ones(numeric), scores, cells, guesses[cells], True)
+    shares = _best_shares(columns, errors := donors.errors[cells], steps, np.zeros(numeric))
+    alone, helped = (
+        np.bincount(columns, (errors - s * steps) ** 2, numeric) for s in (0, shares[columns])
+    )
+    shares *= helped < (1 - _LEAST_GAIN * (length > _MOST_ROWS)) * alone
     return model._replace(donors=donors, donor_shares=shares) if shares.any() else model
 
 
-def _best_shares(errors: np.ndarray, steps: np.ndarray, first_guess: float) -> np.ndarray:
+def _best_shares(
+    columns: np.ndarray, errors: np.ndarray, steps: np.ndarray, first_guess: np.ndarray
+) -> np.ndarray:
     """Of each column's steps, from 0 to 1, to make its errors least."""
-    known = ~np.isnan(errors)
-    errors, steps = np.where(known, errors, 0), np.where(known, steps, 0)
-    misfit = np.minimum(np.sum(errors**2, axis=0), np.sum((errors - steps) ** 2, axis=0))
-    doubt = tuned.BLEND_PSEUDO_COUNT * misfit / np.maximum(known.sum(axis=0), 1) + 1e-300
-    gain = np.sum(errors * steps, axis=0) + doubt * first_guess
-    return np.clip(gain / (np.sum(steps**2, axis=0) + doubt), 0, 1)
+
+    def total(terms: np.ndarray | None) -> np.ndarray:
+        return np.bincount(columns, terms, len(first_guess))
+
+    misfit = np.minimum(total(errors**2), total((errors - steps) ** 2))
+    doubt = tuned.BLEND_PSEUDO_COUNT * misfit / np.maximum(total(None), 1) + 1e-300
+    return np.clip((total(errors * steps) + doubt * first_guess) / (total(steps**2) + doubt), 0, 1)
 
 
-def _with_classifiers(model: TableModel, table: MixedTable, threads: int | None) -> TableModel:
+def _with_classifiers(cpu: Backend, model: TableModel, table: MixedTable) -> TableModel:
     """The numbers are filled with no help from the categories, which would give them away."""
     blank = [text._replace(codes=np.full_like(text.codes, -1)) for text in table.texts]
-    numbers = model.fill(MixedTable(table.numbers, blank), threads).numbers
+    numbers = model.fill_arranged(table._replace(texts=blank), cpu, False).numbers
     places = [coding.places(table.texts[coding.position]) for coding in model.codings]
     classifiers = [
         discriminant(model.clues(numbers, places, k), places[k], len(coding.levels))

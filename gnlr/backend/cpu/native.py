@@ -150,6 +150,13 @@ class Native(Reference):
         self._cpu.strongest_products(*_chained(left, right, scales), scales, *strongest)
         return strongest
 
+    def condition_rows(
+        self, precision: Array, rows: Array, normals: Array = None, with_variances: bool = False
+    ) -> tuple[Array, Array]:
+        found = np.empty(rows.shape), np.empty(rows.shape) if with_variances else None
+        self._cpu.condition_rows(*_dense(precision, rows, normals), *found)
+        return found
+
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
         solved = RowSolutions.room(
             outside_heap, systems, posterior=systems.other_variance is not None

@@ -191,8 +191,33 @@ class Reference(Backend):
         matrix = scipy.sparse.csr_array((entries, pattern.indices, pattern.offsets), pattern.shape)
         return matrix @ _design(V, biased)
 
+    def condition_rows(
+        self, precision: Array, rows: Array, normals: Array = None, with_variances: bool = False
+    ) -> tuple[Array, Array]:
+        """Normal rows of mean 0, with their NaN replaced by means or, given `normals`, by a draw.
+
+        Then each cell's variance, given the other known cells of its row. All is in float64.
+        """
+        gaps = np.isnan(rows)
+        completed, variances, counts = np.where(gaps, 0, rows), np.empty(rows.shape), gaps.sum(1)
+        for count in np.unique(counts):
+            alike = np.flatnonzero(counts == count)
+            for part in stretches(len(alike), _CHUNK_NUMBERS // (max(count, 1) * len(precision))):
+                these = alike[part, None]
+                columns = np.nonzero(gaps[alike[part]])[1].reshape(len(these), count)
+                inner = precision[columns[..., None], columns[:, None]]
+                root = np.linalg.inv(np.linalg.cholesky(inner))
+                whitened = root @ precision[columns]
+                pull = -np.matvec(whitened, completed[alike[part]])
+                pull += 0 if normals is None else normals[these, columns]
+                completed[these, columns] = np.vecmat(pull, root)
+                left = np.diag(precision) - np.sum(whitened**2, axis=1)
+                variances[alike[part]] = 1 / np.where(gaps[alike[part]], 1, left)
+                variances[these, columns] = np.sum(root**2, axis=1)
+        return completed, variances if with_variances else None
+
     def dense_product(self, left: Sparse, right: Sparse) -> np.ndarray:
-        """This and the next kernel run on the host alone."""
+        """This, the kernel before and the next run on the host alone."""
         return (_as_scipy(left) @ _as_scipy(right)).toarray()
 
     def strongest_products(

@@ -80,7 +80,9 @@ def _indivisible(name: str, stream: io.BufferedReader, roles: int, options: Read
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if "xl/workbook.xml" not in archive.namelist():
             return matrices.npz(name, content, roles, options)
-    blocks = spreadsheet.sheet_as_text(name, content, options.sheet)
+    blocks = (sheet := spreadsheet.Sheet(name, content, options.sheet)).blocks()
     if options.layout == "lists" and roles:
         return ListsFile(Part(Path(name)), without_lines(blocks, options.skipped_lines), 0, options)
-    return TextFile(name, blocks, roles, options, "\t")
+    file = TextFile(name, blocks, roles, options, "\t")
+    file.sheet = sheet
+    return file

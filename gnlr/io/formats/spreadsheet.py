@@ -3,6 +3,7 @@
 import csv
 import io
 import itertools
+import re
 import warnings
 import zipfile
 from collections.abc import Iterable, Iterator, Sequence
@@ -15,57 +16,70 @@ _ROWS_AT_ONCE = 20_000
 _MOST_ROWS = 1 << 20  # that Excel allows
 
 
-def sheet_as_text(source: str, content: bytes, name: str | None) -> Iterator[bytes]:
-    """Blocks of tab-separated lines, one for each row."""
-    try:
-        rows = list(_rows(source, content, name))
-    except InputError:
-        raise
-    except (KeyError, ValueError, TypeError, ParseError, zipfile.BadZipFile) as error:
-        raise InputError(f"{source} is a damaged workbook: {error}") from None
-    width = max(map(len, rows), default=0)
-    margin = min((next(k for k, cell in enumerate(row) if cell) for row in rows if row), default=0)
-    for start in range(0, len(rows), _ROWS_AT_ONCE):
-        text = io.StringIO()
-        padded = (
-            (row and (row + [""] * width)[margin:width])
-            for row in rows[start : start + _ROWS_AT_ONCE]
-        )
-        csv.writer(text, delimiter="\t", lineterminator="\n").writerows(padded)
-        yield text.getvalue().encode()
+class Sheet:
+    """`rows` has the text of each row's cells, of which the first `margin` are always empty."""
 
+    def __init__(self, source: str, content: bytes, name: str | None) -> None:
+        import openpyxl
 
-def _rows(source: str, content: bytes, name: str | None) -> Iterator[list[str]]:
-    import openpyxl
+        self.source, self.content = source, content
+        try:
+            with warnings.catch_warnings(action="ignore"):  # of styles that it does not know
+                books = [
+                    openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
+                    for only in (True, False)
+                ]
+            self.name, self.has_others = self._chosen(books[0], name), len(books[0].sheetnames) > 1
+            self.rows = list(self._rows(*(book[self.name] for book in books)))
+        except InputError:
+            raise
+        except (KeyError, ValueError, TypeError, ParseError, zipfile.BadZipFile) as error:
+            raise InputError(f"{source} is a damaged workbook: {error}") from None
+        firsts = (next(k for k, cell in enumerate(row) if cell) for row in self.rows if row)
+        self.margin = min(firsts, default=0)
 
-    with warnings.catch_warnings(action="ignore"):  # of styles that it does not know
-        books = [
-            openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
-            for only in (True, False)
+    def blocks(self) -> Iterator[bytes]:
+        """Of tab-separated records, one for each row."""
+        width = max(map(len, self.rows), default=0)
+        for start in range(0, len(self.rows), _ROWS_AT_ONCE):
+            text, rows = io.StringIO(), self.rows[start : start + _ROWS_AT_ONCE]
+            padded = (row and (row + [""] * width)[self.margin : width] for row in rows)
+            csv.writer(text, delimiter="\t", lineterminator="\n").writerows(padded)
+            yield text.getvalue().encode()
+
+    def first_lines(self) -> list[int]:
+        """On which each row starts in that text, where a cell may hold line ends."""
+        spans = (1 + len(re.findall(r"\r\n?|\n", "\t".join(row))) for row in self.rows)
+        return list(itertools.accumulate(spans, initial=1))
+
+    def _chosen(self, book: Any, name: str | None) -> str:
+        filled = [
+            sheet.title
+            for sheet in book.worksheets
+            if any(any(cell is not None for cell in row) for row in _values(sheet))
         ]
-    filled = [
-        sheet.title
-        for sheet in books[0].worksheets
-        if any(any(cell is not None for cell in row) for row in _values(sheet))
-    ]
-    if (name is None and len(filled) > 1) or (name is not None and name not in books[0].sheetnames):
-        raise InputError(
-            f"{source} has the sheets {', '.join(map(repr, filled))}; choose one with sheet"
-        )
-    sheets = (_values(book[name or next(iter(filled), book.sheetnames[0])]) for book in books)
-    for number, (values, formulas) in enumerate(zip(*sheets, strict=True), 1):
-        if any(
-            value is None and str(formula)[0] == "="
-            for value, formula in zip(values, formulas, strict=True)
-            if formula
-        ):
+        if (name is None and len(filled) > 1) or (name is not None and name not in book.sheetnames):
             raise InputError(
-                f"{source}, line {number}: a formula has no saved value; save it from Excel"
+                f"{self.source} has the sheets {', '.join(map(repr, filled))}; choose one with sheet"
             )
-        cells = [_spelled(value) for value in values]
-        while cells and not cells[-1]:
-            cells.pop()
-        yield cells
+        return name or next(iter(filled), book.sheetnames[0])
+
+    def _rows(self, saved: Any, written: Any) -> Iterator[list[str]]:
+        for number, (values, formulas) in enumerate(
+            zip(_values(saved), _values(written), strict=True), 1
+        ):
+            if any(
+                value is None and str(formula)[0] == "="
+                for value, formula in zip(values, formulas, strict=True)
+                if formula
+            ):
+                raise InputError(
+                    f"{self.source}, line {number}: a formula has no saved value; save it from Excel"
+                )
+            cells = [_spelled(value) for value in values]
+            while cells and not cells[-1]:
+                cells.pop()
+            yield cells
 
 
 def _values(sheet: Any) -> Iterator[tuple[Any, ...]]:

@@ -2,36 +2,45 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
 from gnlr.io.deferred import pl
 from gnlr.io.tables.table import NOTE, Table
 
-_SUMMARY = r"(?i)^\W*((grand|sub)\W?)?(totals?|sum|mean|average|avg|median|min|max|std)\W*$"
+SUMMARY = r"(?i)^\W*((grand|sub)\W?)?(totals?|sum|mean|average|avg|median|min|max|std)\W*$"
+_EXTREMES = {"max": np.fmax.reduce, "min": np.fmin.reduce}
 _LAST_ROWS = 6  # in which a summary needs only its name
 _FEWEST_SUMMED = 5
+_MOST_NAMED = 2000  # rows that are tried as totals, in one column
 
 
 def asides_of(
-    table: Table, numbers: dict[int, np.ndarray], wrong: list[np.ndarray]
+    table: Table, fields: list[int], numbers: np.ndarray, wrong: np.ndarray
 ) -> dict[int, str]:
-    """What each such row is. `wrong` marks the words in each column of `numbers`."""
-    length = len(table.lines)
-    counts = sum((np.isfinite(each) for each in numbers.values()), np.zeros(length, int))
-    words = sum(wrong, np.zeros(length, int))
-    texts = [table.text(k) for k in range(len(table.layout.names)) if k not in numbers]
+    """What each such row is. `numbers` has those fields, and `wrong` marks the words in them."""
+    length, counts, words = len(numbers), np.isfinite(numbers).sum(axis=1), wrong.sum(axis=1)
+    texts = [table.text(k) for k in sorted(set(range(len(table.layout.names))) - set(fields))]
     found = dict.fromkeys(_stray(table, np.flatnonzero(counts == 0)), "stray separators")
     is_first = np.arange(length) < 2
     for row in np.flatnonzero((words > counts) & ((counts == 0) | is_first)).tolist():
         found.setdefault(row, "units" if is_first[row] else "words in place of numbers")
     for row in np.flatnonzero(table.text(0).str.contains(NOTE).to_numpy() & (counts == 0)).tolist():
         found.setdefault(row, "a note")
+    named = [
+        (row, text[row], (text == text[row]).sum() == 1)
+        for text in texts
+        for row in text.str.contains(SUMMARY).arg_true().head(_MOST_NAMED)
+    ]
     kept = np.delete(np.arange(length), list(found))
-    return dict(sorted((found | dict.fromkeys(_totals(texts, numbers, kept), "a total")).items()))
+    return dict(sorted((found | dict.fromkeys(totals(named, numbers, kept), "a total")).items()))
 
 
 def _stray(table: Table, rows: np.ndarray) -> list[int]:
     """A row of empty cells is a record with no values, unless nothing follows it."""
+    if not len(rows):
+        return []
     joined = pl.select(
         pl.concat_str([table.text(k).gather(rows) for k in range(len(table.columns))])
     )
@@ -43,28 +52,42 @@ def _stray(table: Table, rows: np.ndarray) -> list[int]:
     return rows[is_blank][ends | is_rule[is_blank]].tolist()
 
 
-def _totals(texts: list[pl.Series], numbers: dict[int, np.ndarray], rows: np.ndarray) -> list[int]:
-    """Named so at the end, or the sum of the rows above. "Average" may also be a category."""
+def totals(named: list[tuple[int, str, bool]], numbers: np.ndarray, rows: np.ndarray) -> list[int]:
+    """Those of the rows that are named so at the end, or are the sum of the rows above.
+
+    `named` has the cells that match `SUMMARY`: the row, the word, and whether it is there but once.
+    "Average" may also be a category, and Max a name.
+    """
     found: list[int] = []
-    for text in texts:
-        for row in rows[text.str.contains(_SUMMARY).to_numpy()[rows]].tolist():
-            if row in rows[-_LAST_ROWS:] and (text == text[row]).sum() == 1 and row != rows[0]:
-                found.append(row)
-            elif "total" in text[row].lower():
-                above = rows[(rows < row) & (rows > max(found, default=-1))]
-                everything = np.setdiff1d(rows[rows < row], found)
-                found += [row] * any(any(_sums(numbers, row, x)) for x in (above, everything))
+    for row, word, is_single in named:
+        if row not in rows[1:]:
+            continue
+        above = np.setdiff1d(rows[rows < row], found)
+        if extreme := _EXTREMES.get(word.lower().strip(" .:*")):
+            others = np.setdiff1d(above, [each[0] for each in named if each[2]])
+            found += [row] * bool(
+                is_single and len(same := _matches(extreme, numbers, row, others)) and same.all()
+            )
+        elif is_single and row in rows[-_LAST_ROWS:]:
+            found.append(row)
+        elif "total" in word.lower():
+            lately = above[above > max(found, default=-1)]
+            found += [row] * any(
+                _matches(np.nansum, numbers, row, x).any() for x in (lately, above)
+            )
     if not found and len(rows) > _FEWEST_SUMMED:
-        sums = _sums(numbers, int(rows[-1]), rows[:-1])
-        found += [int(rows[-1])] * (sum(sums) >= 2 and 2 * sum(sums) > len(sums))
+        sums = _matches(np.nansum, numbers, rows[-1], rows[:-1])
+        found += [int(rows[-1])] * bool(sums.sum() >= 2 and sums.mean() > 0.5)
     return found
 
 
-def _sums(numbers: dict[int, np.ndarray], row: int, above: np.ndarray) -> list[bool]:
-    """For each column in which the row has a value, whether it is the sum of those above."""
-    return [
-        bool(np.count_nonzero(np.nan_to_num(each[above])) > 1)
-        and bool(np.isclose(each[row], np.nansum(each[above]), rtol=1e-3, atol=0))
-        for each in numbers.values()
-        if np.isfinite(each[row])
-    ]
+def _matches(summary: Any, numbers: np.ndarray, row: int, above: np.ndarray) -> np.ndarray:
+    """For each column in which the row has a value, whether it is that summary of those above."""
+    if not len(above):
+        return np.zeros(0, bool)
+    known = np.isfinite(numbers[row])
+    cells = (
+        numbers[above[0] : above[-1] + 1] if above[-1] - above[0] < len(above) else numbers[above]
+    )
+    is_told = (summary is not np.nansum) | (np.count_nonzero(abs(cells) > 0, axis=0) > 1)
+    return (is_told & np.isclose(numbers[row], summary(cells, axis=0), rtol=1e-3, atol=0))[known]

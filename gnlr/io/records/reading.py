@@ -4,51 +4,57 @@ from __future__ import annotations
 
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
+from gnlr.backend import stretches
 from gnlr.errors import InputError, warn
 from gnlr.io.deferred import pl
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import typed_table
 from gnlr.io.formats.text.delimited import TextFile
-from gnlr.io.options import ReadOptions
+from gnlr.io.options import ReadOptions, find_columns
 from gnlr.io.parts import Part
 from gnlr.io.records.asides import asides_of
-from gnlr.io.tables.conversion import refuse_undeclared_marker
-from gnlr.io.tables.markers import markers_of_columns, warn_of
+from gnlr.io.tables.markers import advice, markers_of_columns, refuse_undeclared_marker, suspicion
 from gnlr.io.tables.table import Table
+from gnlr.io.tables.words import CODE, LIMIT, MOSTLY, PUNCTUATION, UNBOUNDED, gap_bounds
 
-_MOSTLY = 0.8  # a column with this share of numbers is numeric, and its other cells are mistakes
-_LIMIT = r"^\s*[<>≤≥]=?\s*([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?)\s*$"
+_CELLS_AT_ONCE = 1 << 22
 
 
 class Records:
-    """`table` has every row. `numbers` and `words` have those at `rows`, which hold the data."""
+    """`table` has every row. `numbers` and `words` have those at `rows`, which hold the data.
 
-    def __init__(self, path: Path, options: ReadOptions) -> None:
+    `limits` has the least and the greatest that each gap may be, if some cell is such as <0.5.
+    """
+
+    def __init__(self, path: Path, options: ReadOptions, as_text: Any = None) -> None:
         self.path, self.file = path, None
         with opened(Part(path), 0, options) as found:
             if isinstance(found, TextFile):
                 self.file, found = found, found.whole(trimmed=False)
         self.table = found if isinstance(found, Table) else _as_table(str(path), found, options)
+        layout = self.table.layout
         self.notes: dict[int, str] = {}
-        parsed = {k: self._parsed(k) for k in self.table.layout.fields if self._may_be_numeric(k)}
-        likely = {k: v for k, (v, wrong) in parsed.items() if np.isfinite(v).sum() > wrong.sum()}
-        self.asides = asides_of(self.table, likely, [parsed[k][1] for k in likely])
-        self.rows = np.delete(np.arange(len(self.table.lines)), list(self.asides))
-        self.numeric = [k for k, each in parsed.items() if self._is_numeric(k, *each)]
-        label = self.table.layout.label_field
-        self.textual = sorted(
-            k for k in {*self.table.layout.fields, label} - {*self.numeric} if k is not None
+        self.limits: np.ndarray | None = None
+        texts = find_columns("group", as_text, layout.names)
+        fields = np.array([k for k in layout.fields if k not in texts and self._is_typed(k)], int)
+        values, wrong, odd = self._parsed(fields)
+        likely = np.isfinite(values).sum(axis=1) > wrong.sum(axis=1)
+        self.asides = asides_of(
+            self.table, fields[likely].tolist(), values[likely].T, wrong[likely].T
         )
-        self.numbers = np.empty((len(self.rows), len(self.numeric)))
-        for column, field in zip(self.numbers.T, self.numeric, strict=True):
-            column[:] = parsed.pop(field)[0][self.rows]
-        if self.numeric:
-            refuse_undeclared_marker(self.table, self.numbers)
-        if options.missing is None:
-            warn_of(str(path), markers_of_columns([x[~np.isnan(x)] for x in self.numbers.T]))
+        self.rows = np.delete(np.arange(len(self.table.lines)), list(self.asides))
+        values, wrong, odd = (x[:, self.rows] if self.asides else x for x in (values, wrong, odd))
+        is_numeric = self._are_numeric(fields, np.isfinite(values).sum(axis=1), wrong, odd)
+        self.numeric: list[int] = fields[is_numeric].tolist()
+        others = {*layout.fields, *texts, layout.label_field} - {*self.numeric}
+        self.textual = sorted(k for k in others if k is not None)
+        self.numbers = np.ascontiguousarray((values if is_numeric.all() else values[is_numeric]).T)
+        self._read_odd_cells(odd[is_numeric])
+        self._check_markers(options)
 
     def name(self, field: int) -> str:
         return self.table.layout.names[field] or f"column {field + 1}"
@@ -56,50 +62,107 @@ class Records:
     def words(self, field: int) -> pl.Series:
         """With nulls for gaps. "None" is no gap here, since it is often a category."""
         text = self.table.text(field).gather(self.rows).str.strip_chars()
-        gaps = list(self.table.options.missing_words)
+        gaps = [
+            *self.table.options.missing_words,
+            *(x for k, x in self.table.layout.markers if k == field),
+        ]
         gaps.remove("none")
         is_gap = text.str.to_lowercase().str.strip_chars(",;").is_in(gaps)
         return pl.select(pl.when(~is_gap).then(text)).to_series()
 
-    def _may_be_numeric(self, field: int) -> bool:
-        if not self.table.is_text:
-            return self.table.columns[field].dtype.is_numeric()
-        return not self.table.text(field).str.contains(r"^\s*0\d+\s*$").any()  # a code, as 007 is
+    def written(self, rows: np.ndarray, columns: np.ndarray) -> pl.Series:
+        """The text of these cells of `numbers`."""
+        text = pl.concat([self.table.text(k) for k in self.numeric])
+        return text.gather(columns * len(self.table.lines) + self.rows[rows]).str.strip_chars()
 
-    def _parsed(self, field: int) -> tuple[np.ndarray, np.ndarray]:
-        """The values, and which cells are neither values nor gaps. "<0.5" stands for 0.25."""
-        values, wrong, doubtful = self.table.parse([field])
-        if wrong.any() and self.table.is_text:
-            text = self.table.text(field)
-            limits = replace(self.table, columns=[text.str.extract(_LIMIT)]).parse([0])[0]
-            if (these := np.isfinite(limits)).any():
-                halved = text.str.contains("[<≤]").to_numpy() & (limits > 0)
-                values, wrong = np.where(these, limits / (1 + halved), values), wrong & ~these
-                self.notes[field] = (
-                    f"{these.sum():,} cells such as {text[int(these.argmax())]!r} are kept, and "
-                    f"fitted as {values[these.argmax()]:g}"
-                )
-        return values.astype(np.float64), wrong | doubtful
+    def _is_typed(self, field: int) -> bool:
+        """As numbers, or not at all."""
+        return self.table.is_text or self.table.columns[field].dtype.is_numeric()
 
-    def _is_numeric(self, field: int, values: np.ndarray, wrong: np.ndarray) -> bool:
-        table, wrong = self.table, self.rows[wrong[self.rows]]
-        numbers = np.count_nonzero(np.isfinite(values[self.rows]))
-        if not numbers + len(wrong) and table.layout.names[field].strip(",; "):
-            warn(
-                f"the column {self.name(field)!r} of {table.source} has no values, and stays empty"
+    def _parsed(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """A row for each field: its values, its words, and its odd gaps, such as *** and <0.5."""
+        table, length = self.table, len(self.table.lines)
+        values, (wrong, odd) = (
+            np.empty((len(fields), length)),
+            np.zeros((2, len(fields), length), bool),
+        )
+        for part in stretches(len(fields), _CELLS_AT_ONCE // max(length, 1)):
+            found, words, doubtful = table.parse(fields[part].tolist())
+            values[part], wrong[part] = (
+                found.reshape(-1, length),
+                (words | doubtful).reshape(-1, length),
             )
-        if not numbers or numbers < _MOSTLY * (numbers + len(wrong)):
-            self.notes.pop(field, None)
-            if 4 * numbers > len(wrong):
-                self.notes[field] = (
-                    f"has numbers, but also {len(wrong):,} cells such as "
-                    f"{table.text(field)[int(wrong[0])][:30]!r}; if they are gaps, pass --missing"
+            if table.is_text:
+                text = pl.concat([table.text(k) for k in fields[part].tolist()])
+                is_odd = text.gather(places := np.flatnonzero(words)).str.contains(
+                    f"{PUNCTUATION}|{LIMIT}"
                 )
-            return False
-        if len(wrong):  # which then names the first of them
-            columns = [column.gather(wrong) for column in table.columns]
-            replace(table, columns=columns, lines=np.asarray(table.lines)[wrong]).numbers([field])
-        return True
+                odd[part].flat[places[is_odd.to_numpy()]] = True
+                are_codes = text.str.contains(CODE).to_numpy().reshape(-1, length).any(axis=1)
+                values[part][are_codes], wrong[part][are_codes] = np.nan, True
+        return values, wrong & ~odd, odd
+
+    def _are_numeric(
+        self, fields: np.ndarray, numbers: np.ndarray, wrong: np.ndarray, odd: np.ndarray
+    ) -> np.ndarray:
+        table, words, gaps = self.table, wrong.sum(axis=1), odd.sum(axis=1)
+        is_numeric = (numbers > 0) & (numbers + gaps >= MOSTLY * (numbers + gaps + words))
+        empty = fields[numbers + words + gaps == 0].tolist()
+        if names := [repr(self.name(k)) for k in empty if table.layout.names[k].strip(",; ")]:
+            more = f", like {len(names) - 1:,} more" * (len(names) > 1)
+            warn(f"the column {names[0]} of {table.source} has no values, and stays empty{more}")
+        for k in np.flatnonzero((words > 0) & (4 * numbers > words)).tolist():
+            field, rows = int(fields[k]), self.rows[wrong[k]]
+            if is_numeric[k]:  # which then names the first of them
+                columns = [column.gather(rows[:1]) for column in table.columns]
+                replace(table, columns=columns, lines=np.asarray(table.lines)[rows[:1]]).numbers(
+                    [field]
+                )
+            self.notes[field] = (
+                f"has numbers, but also {len(rows):,} cells such as "
+                f"{table.text(field)[int(rows[0])][:30]!r}; if they are gaps, pass --missing"
+            )
+        return is_numeric
+
+    def _read_odd_cells(self, odd: np.ndarray) -> None:
+        columns, rows = np.nonzero(odd)
+        if not len(rows):
+            return
+        words = self.written(rows, columns).to_list()
+        meanings = {word: gap_bounds(word, self.table.decimal) for word in set(words)}
+        for k in (k for k, word in enumerate(words) if meanings[word] is None):
+            complaint = "is a limit that cannot be read; if it has a comma, pass decimal=',' or '.'"
+            self.table.fail(int(self.rows[rows[k]]), self.numeric[columns[k]], complaint)
+        ends = np.array([meanings[word] for word in words]).T
+        is_limit = np.isfinite(ends).any(axis=0)
+        if is_limit.any():
+            self.limits = np.multiply.outer(UNBOUNDED, np.ones(self.numbers.shape))
+            self.limits[:, rows, columns] = ends
+        for these, fate in ((~is_limit, "taken for gaps"), (is_limit, "fitted as censored")):
+            found = np.unique(columns[these], return_index=True, return_counts=True)
+            for column, first, count in zip(
+                found[0], np.flatnonzero(these)[found[1]], found[2], strict=True
+            ):
+                note = f"{count:,} cells such as {words[first]!r} are {fate}"
+                field = self.numeric[column]
+                self.notes[field] = f"{self.notes[field]}; {note}" if field in self.notes else note
+
+    def _check_markers(self, options: ReadOptions) -> None:
+        source, numbers = self.table.source, self.numbers
+        refuse_undeclared_marker(source, numbers, options)
+        known = (x[~np.isnan(x)] for x in numbers.T) if options.doubts_markers else ()
+        for marker, columns in markers_of_columns(known).items():
+            names = [self.name(self.numeric[k]) for k in columns]
+            warn(f"{suspicion(source, marker, names)}; {advice(marker)}")
+        if options.missing_numbers and numbers.size:
+            unmarked = replace(self.table, options=replace(options, missing=None))
+            for k in np.flatnonzero(np.fmin.reduce(numbers) == np.fmax.reduce(numbers)).tolist():
+                values = unmarked.parse([field := self.numeric[k]])[0][self.rows]
+                if np.nanmin(values) < np.nanmax(values):
+                    warn(
+                        f"without the cells that are marked as gaps, the column {self.name(field)!r} "
+                        "is constant; to mark them in one column only, pass --missing COLUMN=MARKER"
+                    )
 
 
 def _as_table(source: str, matrix: np.ndarray, options: ReadOptions) -> Table:

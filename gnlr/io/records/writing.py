@@ -3,76 +3,135 @@
 from __future__ import annotations
 
 import codecs
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gnlr.backend import stretches
-from gnlr.backend.arrays import even_sample
+from gnlr.errors import InputError, warn
 from gnlr.io.deferred import pl
 from gnlr.io.files import replacing
+from gnlr.io.formats.spreadsheet import Sheet
 from gnlr.io.records.reading import Records
-from gnlr.io.write import write_table
+from gnlr.io.records.workbook import Changes, with_changes
+from gnlr.io.write import disarmed, write_pieces, write_table
 
-_MOST_DIGITS = 15
-_ROWS_AT_ONCE = 10_000
+_CELLS_AT_ONCE = 1 << 18
+_TYPED = ".parquet", ".xlsx"
 
 
-class Fill(NamedTuple):
+class Fills(NamedTuple):
     rows: np.ndarray  # of the whole table
+    fields: np.ndarray
     cells: pl.Series  # as text, with a decimal point
 
+    def at(self, places: np.ndarray) -> Fills:
+        return Fills(self.rows[places], self.fields[places], self.cells.gather(places))
 
-def spelled(values: np.ndarray, known: np.ndarray, written: pl.Series) -> pl.Series:
-    """With as many digits as nine in ten of the column's own cells have."""
-    written = pl.Series(even_sample(written)).str.strip_chars()
-    digits = written.str.extract(r"[.,](\d*)([eE][-+]?\d+)?$").str.len_chars().fill_null(0)
-    is_scientific = np.mean(written.str.contains(r"\d[eE]").to_numpy()) > 0.5
-    if not is_scientific and (known == np.round(known)).all():  # though perhaps written as 18.0
-        is_padded = written.str.contains(r"[.,]0+$").all()
-        values, places = np.round(values), int(digits.to_numpy().min()) * is_padded
-    else:
-        places = int(np.clip(np.quantile(digits.to_numpy(), 0.9, method="higher"), 1, _MOST_DIGITS))
-    if not is_scientific:
-        values = np.round(values, places) + 0.0  # which leaves no −0
-        if (least := known.min()) > 0:
-            values = np.where(values > 0, values, least)
-    style = f"{{:.{places}{'e' if is_scientific else 'f'}}}"
-    return pl.Series(list(map(style.format, values.tolist())), dtype=pl.String)
+    def by_field(self, count: int) -> Iterator[Fills]:
+        order = np.argsort(self.fields, kind="stable")
+        ends, cells = (
+            np.searchsorted(self.fields[order], np.arange(count + 1)),
+            self.cells.gather(order),
+        )
+        for start, stop in itertools.pairwise(ends.tolist()):
+            yield Fills(self.rows[order[start:stop]], self.fields[:0], cells[start:stop])
 
 
-def write_filled(records: Records, fills: dict[int, Fill], path: Path) -> None:
-    table, suffix = records.table, path.suffix.lower()
-    is_text = table.is_text and suffix not in (".parquet", ".xlsx")
-    if is_text and table.decimal == ",":
-        for field in fills.keys() & set(records.numeric):
-            fills[field] = Fill(fills[field].rows, fills[field].cells.str.replace(r"\.", ","))
-    separator, title = ",", list[str]()
-    if (file := records.file) is not None:
-        separator, _, title, _ = file.dialect
-        if len(separator.strip(" ")) == 1 and is_text and (suffix != ".tsv" or separator == "\t"):
-            with replacing(path) as output:
-                output.write(codecs.BOM_UTF8 * _has_mark(records.path))
-                output.writelines(
-                    _spliced(file.original, separator, np.asarray(table.lines), fills)
-                )
-            return
-        title = [line.rstrip(separator) for line in title if not line.startswith("sep=")]
-        separator = separator if len(separator.strip(" ")) == 1 else ","
-    fields = range(len(table.layout.names))
-    columns = [_column(records, field, fills.get(field), is_text) for field in fields]
-    write_table(table.layout.names, columns, path, separator, title)
+def write_filled(records: Records, fills: Fills, path: Path) -> None:
+    table, suffix, file = records.table, path.suffix.lower(), records.file
+    sheet = file and file.sheet
+    if (
+        sheet
+        and suffix == ".xlsx"
+        and (content := with_changes(sheet, _changes(records, sheet, fills)))
+    ):
+        with replacing(path) as output:
+            output.write(content)
+        return
+    _warn_of_other_sheets(records, path)
+    separator = _separator(records, path)
+    if file and separator == file.dialect.separator and suffix not in _TYPED and not sheet:
+        with replacing(path) as output:
+            output.write(codecs.BOM_UTF8 * _has_mark(records.path))
+            lines, fills = np.asarray(table.lines), _with_own_decimals(records, fills)
+            output.writelines(_spliced(file.original, separator, lines, fills))
+        return
+    lines = [line.rstrip(file.dialect.separator) for line in file.dialect.title] if file else []
+    title = [line for line in lines if not line.startswith("sep=")]
+    write_table(table.layout.names, _columns(records, fills, path), path, separator, title)
+
+
+def write_draws(records: Records, draws: Iterable[Fills], path: Path) -> None:
+    """One below the other, numbered from 1, and with none of the rows that are no records."""
+    names = records.table.layout.names
+    if "draw" in names:
+        raise InputError(f"{records.path} already has a column named 'draw'; rename it")
+    _warn_of_other_sheets(records, path)
+
+    def piece(number: int, fills: Fills) -> list[pl.Series]:
+        columns = _columns(records, fills, path, records.rows if records.asides else None)
+        return [pl.Series(np.full(len(records.rows), number)), *columns]
+
+    names = names if any(names) else list(map(records.name, range(len(names))))
+    write_pieces(
+        ["draw", *names],
+        itertools.starmap(piece, enumerate(draws, 1)),
+        path,
+        _separator(records, path),
+    )
 
 
 def with_fills(column: pl.Series, rows: np.ndarray, fills: pl.Series) -> pl.Series:
     """A copy of the same type. Unlike `scatter`, this takes any."""
     places = np.arange(len(column))
     places[rows] = len(column) + np.arange(len(rows))
-    kind = fills.dtype if column.dtype == pl.Null else column.dtype
+    is_cut = column.dtype.is_integer() and fills.dtype.is_float() and (fills % 1 != 0).any()
+    kind = fills.dtype if column.dtype == pl.Null or is_cut else column.dtype
     return pl.concat([column.cast(kind), fills.cast(kind)]).gather(places)
+
+
+def _separator(records: Records, path: Path) -> str:
+    if path.suffix.lower() == ".tsv":
+        return "\t"
+    own = records.file.dialect.separator if records.file and not records.file.sheet else ","
+    return own if len(own.strip(" ")) == 1 else ","
+
+
+def _warn_of_other_sheets(records: Records, path: Path) -> None:
+    if records.file and (sheet := records.file.sheet) and path.suffix.lower() == ".xlsx":
+        others = ", and none of the other sheets" * sheet.has_others
+        warn(
+            f"{path} is written afresh: it has the values of {sheet.name!r}, with no formulas{others}"
+        )
+
+
+def _with_own_decimals(records: Records, fills: Fills) -> Fills:
+    if records.table.decimal != ",":
+        return fills
+    is_number = pl.Series(np.isin(fills.fields, records.numeric))
+    return fills._replace(
+        cells=fills.cells.str.replace(r"\.", ",").zip_with(is_number, fills.cells)
+    )
+
+
+def _changes(records: Records, sheet: Sheet, fills: Fills) -> Changes:
+    rows = np.searchsorted(sheet.first_lines(), np.asarray(records.table.lines)[fills.rows]) + 1
+    found: Changes = {}
+    for row, field, cell, is_number in zip(
+        rows.tolist(),
+        fills.fields.tolist(),
+        fills.cells,
+        np.isin(fills.fields, records.numeric),
+        strict=True,
+    ):
+        value = float(cell) if is_number else {"True": True, "False": False}.get(cell, cell)
+        found.setdefault(row, {})[sheet.margin + field + 1] = value
+    return found
 
 
 def _has_mark(path: Path) -> bool:
@@ -82,30 +141,30 @@ def _has_mark(path: Path) -> bool:
         return file.read(3) == codecs.BOM_UTF8
 
 
-def _spliced(
-    text: bytes, separator: str, lines: np.ndarray, fills: dict[int, Fill]
-) -> Iterator[bytes]:
+def _spliced(text: bytes, separator: str, lines: np.ndarray, fills: Fills) -> Iterator[bytes]:
     """The file's own lines, with new bytes in the filled cells alone."""
     found, mark = text.splitlines(keepends=True), separator.encode()
     field = re.compile(rb'%b( *"(?:[^"]|"")*+" *(?=%b|\Z)|[^%b]*)' % (3 * (re.escape(mark),)))
-    quoted = {k: _quoted(fill.cells, separator).cast(pl.Binary) for k, fill in fills.items()}
-    starts, done = np.append(lines - 1, len(found)).tolist(), 0
-    for part in stretches(len(lines), _ROWS_AT_ONCE):
-        changes: dict[int, list[tuple[int, bytes]]] = {}
-        for k, (rows, _) in fills.items():
-            first, last = np.searchsorted(rows, [part.start, part.stop]).tolist()
-            for row, cell in zip(
-                rows[first:last].tolist(), quoted[k][first:last].to_list(), strict=True
-            ):
-                changes.setdefault(row, []).append((k, cell))
-        for row, cells in sorted(changes.items()):
+    fills, done = fills.at(np.argsort(fills.rows, kind="stable")), 0
+    starts, quoted = (
+        np.append(lines - 1, len(found)).tolist(),
+        _quoted(disarmed(fills.cells), separator),
+    )
+    rows, ends = np.unique(fills.rows, return_index=True)
+    rows, ends = rows.tolist(), [*ends.tolist(), len(fills.rows)]
+    for part in stretches(len(rows), _CELLS_AT_ONCE * len(rows) // max(len(quoted), 1)):
+        cells = slice(ends[part.start], ends[part.stop])
+        changes = zip(
+            fills.fields[cells].tolist(), quoted[cells].cast(pl.Binary).to_list(), strict=True
+        )
+        for number, row in enumerate(rows[part], part.start):
             yield from found[done : starts[row]]
             record, done = found[starts[row]], starts[row] + 1
             while done < starts[row + 1] and record.count(b'"') % 2:  # a field holds a newline
                 record, done = record + found[done], done + 1
             body = record.rstrip(b"\r\n")
             old = field.findall(mark + body) if b'"' in body else body.split(mark)
-            for k, cell in cells:
+            for k, cell in itertools.islice(changes, ends[number + 1] - ends[number]):
                 old[k] = cell
             yield mark.join(old) + record[len(body) :]
     yield from found[done:]
@@ -116,22 +175,25 @@ def _quoted(cells: pl.Series, separator: str) -> pl.Series:
     return ('"' + cells.str.replace_all('"', '""') + '"').zip_with(needs_quotes, cells)
 
 
-def _column(records: Records, field: int, fill: Fill | None, is_text: bool) -> pl.Series:
+def _columns(records: Records, fills: Fills, path: Path, rows: Any = None) -> list[pl.Series]:
     """A typed column keeps its type. For a typed format, text that is all numbers gets one."""
-    table = records.table
-    column = table.columns[field]
-    if fill is not None:
-        cells = fill.cells
-        if column.dtype == pl.Boolean:
+    table, numeric = records.table, set(records.numeric)
+    gets_types, columns = table.is_text and path.suffix.lower() in _TYPED, []
+    fills = _with_own_decimals(records, fills) if table.is_text and not gets_types else fills
+    for field, (places, _, cells) in enumerate(fills.by_field(len(table.layout.names))):
+        if (column := table.columns[field]).dtype == pl.Boolean:
             cells = cells == "true"
         elif column.dtype.is_numeric():
             cells = cells.cast(pl.Float64)
-        column = with_fills(column, fill.rows, cells)
-    if table.is_text and not is_text and field in records.numeric:
-        if not (whole := column.cast(pl.Int64, strict=False)).has_nulls():
-            return whole
-        values, wrong, _ = table.parse([field])
-        if fill is not None:
-            values[fill.rows] = fill.cells.cast(pl.Float64).to_numpy()
-        return column if wrong.any() else pl.Series(values, nan_to_null=True)
-    return column
+        column = with_fills(column, places, cells) if len(places) else column
+        column = column if rows is None else column.gather(rows)
+        if gets_types and field in numeric:
+            values, wrong, _ = table.parse([field])
+            values[places], wrong[places] = cells.cast(pl.Float64).to_numpy(), False
+            values, wrong = (x if rows is None else x[rows] for x in (values, wrong))
+            if not (whole := column.cast(pl.Int64, strict=False)).has_nulls():
+                column = whole
+            elif not wrong.any():
+                column = pl.Series(values, nan_to_null=True)
+        columns.append(column)
+    return columns

@@ -19,9 +19,9 @@ from gnlr.data.ids import encode
 from gnlr.errors import InputError, NoData, warn
 from gnlr.io.deferred import pl
 from gnlr.io.options import ReadOptions
+from gnlr.io.tables.markers import refuse_undeclared_marker
 from gnlr.io.tables.table import Table, integers_or_text, without_markers
 
-_USUAL_MARKERS = (99, 999, 9999, -99, -999, -9999)
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
@@ -38,6 +38,8 @@ def cells_of(found: Any, options: ReadOptions) -> Cells:
         raise InputError(f"the data is a matrix, which has no column of {lacking}")
     if hasattr(found, "layout"):
         return _from_wide(found.whole() if hasattr(found, "whole") else found)
+    if options.column_markers:
+        raise InputError("the data is a matrix, so a marker of gaps must hold for all its columns")
     if not hasattr(found, "tocoo"):
         return from_matrix(without_markers(found, options))
     found = found.tocoo()
@@ -87,7 +89,7 @@ def _from_wide(table: Table) -> Cells:
     if not layout.fields or not len(table.lines):
         raise NoData(f"{table.source} is empty: it has no observed values")
     matrix = table.numbers(layout.fields)
-    refuse_undeclared_marker(table, matrix)
+    refuse_undeclared_marker(table.source, matrix, table.options)
     names = pl.Series([layout.names[field] for field in layout.fields])
     labels = (
         np.arange(len(matrix)) if layout.label_field is None else table.ids(layout.label_field),
@@ -102,19 +104,6 @@ def _from_wide(table: Table) -> Cells:
     order = Labels(row_ids[row_of]), Labels(col_ids[col_of])
     # With all the ids, so that rows with no values are kept.
     return replace(cells, row_ids=row_ids, col_ids=col_ids, labels=order)
-
-
-def refuse_undeclared_marker(table: Table, matrix: np.ndarray) -> None:
-    """A 99 that stands far out in most columns is likelier a gap than a value."""
-    for marker in _USUAL_MARKERS if table.options.missing is None else ():
-        marked = matrix == marker
-        if marked.mean() > 0.01:
-            others = np.where(marked | np.isnan(matrix), 0, abs(matrix)).max(axis=0)
-            if 2 * np.sum(marked.any(axis=0) & (3 * others < abs(marker))) > matrix.shape[1]:
-                raise InputError(
-                    f"in {table.source}, {marked.sum():,} cells are {marker}, far from the rest; "
-                    f"if that marks a gap pass missing={marker}, and if not, missing=''"
-                )
 
 
 def from_matrix(data: Any, duplicates: str = "last") -> Cells:

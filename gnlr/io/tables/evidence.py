@@ -47,13 +47,16 @@ def role_of(name: str) -> int | None:
     return next((role for role, names in enumerate(_USUAL_NAMES) if names.fullmatch(letters)), None)
 
 
+def words_of(name: str) -> list[str]:
+    return [x.lower() for x in re.findall(r"[A-Z]{2,}s?(?![a-z])|[A-Z]?[a-z]+|[A-Z]|\d+", name)]
+
+
 def named_role(name: str) -> Name:
     """By its last noun: `user_rating` is a value, and `TasterName` a row."""
     name = re.sub(r":(token|float)(_seq)?$", "", name)  # RecBole's types
     if (role := role_of(name)) is not None:
         return Name(role, 5)
-    words = re.findall(r"[A-Z]{2,}s?(?![a-z])|[A-Z]?[a-z]+|[A-Z]|\d+", name)
-    *words, last = [word.lower() for word in words] or [""]
+    *words, last = words_of(name) or [""]
     joined = re.fullmatch(r"(.+?)(id|name)", last)
     if joined and (joined[1] in _ROLE_OF_NOUN or joined[2] == "id"):
         words, last = [*words, joined[1]], joined[2]

@@ -23,6 +23,7 @@ class Layout(NamedTuple):
     wide: bool = False
     label_field: int | None = None
     time_field: int | None = None  # whether or not it is to be read
+    markers: tuple[tuple[int, str], ...] = ()  # of gaps, each in one field alone
 
     @property
     def headings(self) -> Headings:
@@ -53,10 +54,22 @@ def arrange(names: list[str], sample: Sample, roles: int, options: ReadOptions) 
         layout = _with_kinds(names, columns, options)
     else:
         layout = _arranged(names, columns, roles, options)
+    layout = layout._replace(markers=_column_markers(names, sample, options))
     if layout.wide:
         return layout
     spare = {field: cells for field, cells in columns.items() if field not in layout.fields}
     return layout._replace(time_field=_time_field(names, spare, options))
+
+
+def _column_markers(
+    names: list[str], sample: Sample, options: ReadOptions
+) -> tuple[tuple[int, str], ...]:
+    """A marker may itself hold an equals sign, if the table shows that it does."""
+    return tuple(
+        (find_columns("missing", column, names)[0], marker)
+        for column, marker in options.column_markers
+        if not any(cell.lower() == f"{column.lower()}={marker}" for row in sample for cell in row)
+    )
 
 
 def _with_kinds(names: list[str], columns: dict[int, list[str]], options: ReadOptions) -> Layout:

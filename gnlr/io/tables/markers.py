@@ -1,13 +1,20 @@
 """Numbers that were written to mark a gap, and would be fitted as values."""
 
+import re
+from collections.abc import Iterable, Sequence
+
 import numpy as np
 
 from gnlr.backend import backend_of
 from gnlr.backend.arrays import even_sample
 from gnlr.data.cells import Cells
-from gnlr.errors import warn
+from gnlr.errors import InputError, warn
 from gnlr.io.options import ReadOptions
 
+_USUAL_MARKERS = (99, 999, 9999, -99, -999, -9999)
+_LIKE_A_MARKER = re.compile(r"-\d+|9\d*[5-9]|9|77+|88+|[1-9]00+")
+_COMMON = 0.02  # a share of the values, at which any number is suspect
+_JUDGED_ROWS = 20_000
 _FAR = 3.0  # times the range of the other values
 _FEWEST_REPEATS, _FEWEST_LEVELS = 2, 3
 _WIDEST_SIGNED_SCALE = 3  # a scale such as −1 to 3 may be meant
@@ -16,7 +23,7 @@ _MOST_COLUMNS = 200  # of a table, for each to be looked at by itself
 
 def warn_of_markers(source: str, cells: Cells, options: ReadOptions) -> None:
     """In a table that is the matrix itself, each column may have a scale of its own."""
-    if options.missing is not None or cells.values.dtype.kind == "c" or not cells.has_values:
+    if not options.doubts_markers or cells.values.dtype.kind == "c" or not cells.has_values:
         return
     if options.event_weights:
         return
@@ -25,19 +32,45 @@ def warn_of_markers(source: str, cells: Cells, options: ReadOptions) -> None:
         offsets, (values,) = cells.home.group_by(
             cells.pattern.indices, cells.shape[1], cells.values
         )
-        found = markers_of_columns(np.split(values, offsets[1:-1]))
-    warn_of(source, found)
+        found = list(markers_of_columns(np.split(values, offsets[1:-1])))
+    for marker in found:
+        warn(f"{suspicion(source, marker)}; {advice(marker)}")
 
 
-def markers_of_columns(columns: list[np.ndarray]) -> list[float]:
-    return sorted({marker for column in columns for marker in _markers(column)})
+def markers_of_columns(columns: Iterable[np.ndarray]) -> dict[float, list[int]]:
+    """Each suspect number, and the columns that have it."""
+    found: dict[float, list[int]] = {}
+    for position, column in enumerate(columns):
+        for marker in _markers(column):
+            found.setdefault(marker, []).append(position)
+    return dict(sorted(found.items()))
 
 
-def warn_of(source: str, markers: list[float]) -> None:
-    for marker in markers:
-        warn(
-            f"{source} has the value {marker:g} again and again, off the scale of the others; if "
-            f"it marks a gap pass missing={marker:g}, and if not, missing=''"
+def suspicion(source: str, marker: float, names: Sequence[str] = ()) -> str:
+    place = f", in {', '.join(map(repr, names[:5]))}" * bool(names) + " and more" * (len(names) > 5)
+    return f"{source} has the value {marker:g} again and again, off the scale of the others{place}"
+
+
+def advice(marker: float) -> str:
+    return f"if it marks a gap pass missing={marker:g}, and if not, missing=''"
+
+
+def usual_marker(matrix: np.ndarray) -> int | None:
+    """A 99 that stands far out in most columns is likelier a gap than a value."""
+    rows = matrix[:: len(matrix) // _JUDGED_ROWS + 1]
+    for marker in _USUAL_MARKERS:
+        if np.count_nonzero(marked := rows == marker) > 0.01 * rows.size:
+            others = np.where(marked | np.isnan(rows), 0, abs(rows)).max(axis=0)
+            if 2 * np.sum(marked.any(axis=0) & (3 * others < abs(marker))) > rows.shape[1]:
+                return marker
+    return None
+
+
+def refuse_undeclared_marker(source: str, matrix: np.ndarray, options: ReadOptions) -> None:
+    if options.doubts_markers and (marker := usual_marker(matrix)) is not None:
+        raise InputError(
+            f"in {source}, {np.sum(matrix == marker):,} cells are {marker}, far from the rest; "
+            + advice(marker).replace("it marks", "that marks")
         )
 
 
@@ -47,15 +80,19 @@ def _markers(values: np.ndarray) -> list[float]:
         return []
     host = backend_of(values)
     ends = host.smallest(values), float(host.largest(values))
-    levels = np.unique(np.append(even_sample(values), ends)).astype(np.float64)
     found = []
-    for end, others in zip(ends, (levels[1:], levels[:-1]), strict=True):
-        if len(others) < _FEWEST_LEVELS or end % 1 or end == 0:
+    for side, end in enumerate(ends):
+        if end % 1 or end == 0 or (repeats := np.count_nonzero(values == end)) < _FEWEST_REPEATS:
+            continue
+        levels = np.unique(np.append(even_sample(values), ends)).astype(np.float64)
+        if len(others := levels[:-1] if side else levels[1:]) < _FEWEST_LEVELS:
             continue
         is_far = abs(others - end).min() / _FAR > others[-1] - others[0]
         is_alone_below_zero = end < 0 <= others[0] and (
             others[0] > 0 or others[-1] > _WIDEST_SIGNED_SCALE
         )
-        if (is_far or is_alone_below_zero) and np.count_nonzero(values == end) >= _FEWEST_REPEATS:
+        # The greatest of some skewed counts is far out too, and may happen to repeat.
+        is_suspect = _LIKE_A_MARKER.fullmatch(f"{end:.0f}") or repeats > 3 + _COMMON * len(values)
+        if (is_far or is_alone_below_zero) and is_suspect:
             found.append(end)
     return found

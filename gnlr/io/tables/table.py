@@ -8,10 +8,11 @@ from typing import Any, NoReturn
 import numpy as np
 
 from gnlr.data.times import as_seconds
-from gnlr.errors import InputError
+from gnlr.errors import InputError, warn
 from gnlr.io.deferred import pl
-from gnlr.io.options import ReadOptions
+from gnlr.io.options import ReadOptions, numbers_among
 from gnlr.io.tables.layout import Layout
+from gnlr.io.tables.words import PUNCTUATION
 
 _THOUSANDS = r"^[-+]?[1-9][0-9]{{0,2}}([{0}][0-9]{{3}})+([{1}][0-9]*)?$"
 NOTE = r"(?i)^\s*((sources?|notes?|remarks?)\b\s*:|\*+\s*\w)"  # as below a table
@@ -72,7 +73,8 @@ class Table:
         return integers_or_text(cells, pl.Int64) if self.is_text else cells
 
     def text(self, field: int) -> pl.Series:
-        cells = self.columns[field]
+        if (cells := self.columns[field]).dtype == pl.String and not cells.has_nulls():
+            return cells
         if cells.dtype.is_nested() or cells.dtype in (pl.Object, pl.Binary, pl.Duration):
             cells = pl.Series(
                 [None if cell is None else str(cell) for cell in cells], dtype=pl.String
@@ -87,6 +89,13 @@ class Table:
             fields,
             "may have a decimal mark or set off thousands; pass decimal=',' or '.'",
         )
+        if self.layout.wide and wrong.any():
+            text = pl.concat([self.text(k) for k in fields]).gather(odd := np.flatnonzero(wrong))
+            if (is_marker := text.str.contains(PUNCTUATION).to_numpy()).any():
+                wrong[odd[is_marker]], example = False, text[int(is_marker.argmax())]
+                warn(
+                    f"{is_marker.sum():,} cells of {self.source} such as {example!r} are taken for gaps"
+                )
         advice = "; if it marks a missing value, pass missing"
         advice += ", and to leave out its column, skip" * self.layout.wide
         self._refuse(wrong, fields, "is not a finite number" + advice)
@@ -104,7 +113,14 @@ class Table:
             wrong, doubtful = np.isinf(values), np.zeros(len(values), bool)
         else:
             values, wrong, doubtful = self._parse_text(pl.concat([self.text(k) for k in fields]))
-        return without_markers(values, self.options), wrong, doubtful
+        values, length = without_markers(values, self.options), len(self.lines)
+        for field, marker in (each for each in self.layout.markers if each[0] in fields):
+            own = slice(first := fields.index(field) * length, first + length)
+            words = self.text(field).str.strip_chars().str.to_lowercase()
+            marked = (words == marker).to_numpy() | np.isin(values[own], numbers_among([marker]))
+            values = values.copy()
+            values[own][marked], wrong[own][marked], doubtful[own][marked] = np.nan, False, False
+        return values, wrong, doubtful
 
     def _parse_text(self, text: pl.Series) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         values = text.cast(pl.Float64, strict=False).to_numpy(writable=True)

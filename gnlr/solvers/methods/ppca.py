@@ -1,9 +1,9 @@
 """Probabilistic PCA of a table with gaps, by stochastic EM.
 
 Rows are normal, with the covariance W Wᵀ + noise · I. An iteration draws each row's gaps from
-their posterior, which takes one ridge solve, and fits W to the table so completed. Once the fit
-stops improving, the draws are averaged. With few columns this is far closer than `vb`, which keeps
-no covariance between a row's components.
+their posterior, and fits W to the table so completed. Once the fit stops improving, the draws are
+averaged. With few columns this is far closer than `vb`, which keeps no covariance between a row's
+components.
 """
 
 import math
@@ -18,6 +18,7 @@ from gnlr.solvers.problem import Factors
 _LEAST_NOISE = 1e-10
 _SETTLED = 2e-3  # the fall in the objective, for each column, below which averaging starts
 _FEWEST_AVERAGED = 6
+_NARROW = 8  # columns for each component, up to which a Gram matrix is quicker than its products
 
 
 class Gappy(NamedTuple):
@@ -46,6 +47,10 @@ class PPCAState(State):
     block: Array  # the leading eigenvectors
     steps: int = 0
     averaged: int = 0
+
+    @property
+    def normal(self) -> Normal:
+        return Normal(self.factors.V, self.mean, self.noise)
 
 
 def begin(backend: Backend, block: Array, rank: int) -> PPCAState:
@@ -82,22 +87,24 @@ def _prior_variances(backend: Backend, state: PPCAState) -> Array:
     return xp.minimum(unexplained, math.exp(min(state.objective, 0)))
 
 
-def advance(backend: Backend, data: Gappy, draws: Array, state: PPCAState) -> PPCAState:
-    """Each step takes a window of `draws`, one row further on."""
-    xp, W, (rows, columns) = backend.xp, state.factors.V, data.table.shape
-    first, rank = state.steps % (draws.shape[0] - rows), W.shape[1]
-    normal = Normal(W, state.mean, state.noise)
-    completed = posterior(backend, data, normal, draws[first : first + rows, :])
+def refitted(backend: Backend, completed: Array, state: PPCAState) -> PPCAState:
+    """To a table whose gaps were drawn from `state.normal`."""
+    xp, W, (rows, columns) = backend.xp, state.factors.V, completed.shape
+    rank = W.shape[1]
     share = 1 / max(state.averaged, 1)
     mean = state.mean + share * (xp.mean(completed, axis=0) - state.mean)
-    completed -= mean
+    completed = completed - mean
     # Rows of a prior in which the columns are unrelated.
     pseudo_count = min(columns + 2, max(columns, rows / 2))
     fresh, old = share / (rows + pseudo_count), 1 - share
     floor = fresh * pseudo_count * _prior_variances(backend, state) + old * state.noise
 
+    gram = backend.gram(completed, completed) if columns <= _NARROW * rank else None
+
     def covariance_matmat(X: Array) -> Array:
-        drawn = backend.matmul(completed.T, backend.matmul(completed, X))
+        drawn = (
+            backend.matmul(completed.T, backend.matmul(completed, X)) if gram is None else gram @ X
+        )
         return fresh * drawn + old * (W @ (W.T @ X)) + floor[:, None] * X
 
     found = highest_eigenpairs(backend, covariance_matmat, state.block, passes=1)

@@ -11,6 +11,7 @@ import numpy as np
 
 from gnlr.errors import InputError
 from gnlr.io.deferred import pl
+from gnlr.io.formats.spreadsheet import Sheet
 from gnlr.io.formats.text.decoding import with_plain_ends, without_lines
 from gnlr.io.formats.text.dialect import sniff, with_bare_quotes_escaped
 from gnlr.io.formats.text.plain_text import PlainParser
@@ -37,6 +38,7 @@ class TextFile:
         separator: str | None = None,
     ) -> None:
         self.original = b""  # of a table that may be written back
+        self.sheet: Sheet | None = None  # if that is what the text was made from
         if not roles:
             self.original = b"".join(blocks)
             blocks = iter([self.original])
@@ -83,7 +85,9 @@ class TextFile:
         time = layout.time_field if self._options.wants_times else None
         parser = PlainParser(self.dialect.separator, len(layout.names))
         values = slice(2, len(layout.fields))
-        is_plain = self.dialect.decimal != "," and not self._options.event_weights
+        is_plain = self.dialect.decimal != "," and not (
+            self._options.event_weights or layout.markers
+        )
         columns, run, letters = Columns(len(layout.fields) + (time is not None)), Columns(), ""
 
         def end_run() -> None:

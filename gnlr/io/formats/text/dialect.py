@@ -8,13 +8,15 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from gnlr.errors import InputError, NoData
-from gnlr.io.options import ReadOptions, listed
+from gnlr.io.options import ReadOptions, listed, numbers_among
 from gnlr.io.tables.evidence import NUMBER, is_word, role_of
 from gnlr.io.tables.layout import LABEL_NAME, Layout, Sample, arrange
 from gnlr.io.tables.roles import ROLES, is_role_name
 
 SEPARATORS = ("::", "\t", ";", "|", ",", " ")  # those least likely to be data come first
 _NEARLY_ALL = 0.9
+_FEWEST_EVEN, _FEWEST_UNEVEN = 6, 10  # numbers in order, for a first line to be their axis
+_COMPARED = 30  # lines, with the first
 _OTHER_NAMES = "id", "title"  # that show a line to be a header
 # A number in which the mark cannot be setting off thousands.
 _SHOWS_DECIMAL = (
@@ -178,7 +180,9 @@ def _is_header(cells: list[str], below: Sample, options: ReadOptions) -> bool:
     if named & {cell.casefold() for cell in cells}:
         return True
     if any(NUMBER.fullmatch(cell) for cell in cells):
-        return options.layout != "triplets" and _is_numbered_header(cells, below, options)
+        return options.layout != "triplets" and (
+            _is_an_axis(cells, below, options) or _is_numbered_header(cells, below, options)
+        )
     if any(is_role_name(cell) or cell.lower() in _OTHER_NAMES for cell in cells):
         return True
     # Otherwise it takes words above numbers. A missing value in a first record is no word.
@@ -187,6 +191,32 @@ def _is_header(cells: list[str], below: Sample, options: ReadOptions) -> bool:
         for n, cell in enumerate(cells)
         if n < len(ROLES) or all(map(str.strip, cells[1:]))
     )
+
+
+def _is_an_axis(cells: list[str], below: Sample, options: ReadOptions) -> bool:
+    """Names, and then years, days or wavelengths, which run in order as no record's values do."""
+    places = [k for k, cell in enumerate(cells) if NUMBER.fullmatch(cell)]
+
+    def numbers(row: Sequence[str]) -> list[float]:
+        return numbers_among(row[k] for k in places if k < len(row))
+
+    def steps(row: Sequence[str]) -> list[float]:
+        found = [round(b - a, 6) for a, b in itertools.pairwise(numbers(row))]
+        return found if all(x > 0 for x in found) or all(x < 0 for x in found) else []
+
+    def are_years(row: Sequence[str]) -> bool:
+        return all(1800 <= x <= 2200 and x % 1 == 0 for x in numbers(row) or [0])
+
+    if not (below and steps(cells)) or len(places) < places[-1] - places[0] + 1:
+        return False
+    if not any(is_word(cell, options) for cell in cells[: places[0]]):
+        return False
+    if are_years(cells):
+        return not all(map(are_years, below[:_COMPARED]))
+    alike = [row for row in below[:_COMPARED] if len(steps(row)) == len(places) - 1]
+    if len(set(steps(cells))) == 1 and len(places) >= _FEWEST_EVEN:
+        return not any(len(set(steps(row))) == 1 for row in alike)
+    return len(places) >= _FEWEST_UNEVEN and len(below) >= 3 and not alike
 
 
 def _is_numbered_header(cells: list[str], below: Sample, options: ReadOptions) -> bool:

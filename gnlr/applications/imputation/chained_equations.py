@@ -1,0 +1,158 @@
+"""Drawing each column's gaps in turn from a regression on all the others (van Buuren 2007).
+
+Noise is not assumed to be normal or even. A gap takes the residual of a row with a similar
+prediction (Schenker and Taylor 1996) or, in a discrete column, that row's value. Every row has a
+random weight, which is the Bayesian bootstrap (Rubin 1981), and so the regressions vary as they
+should from one table to the next.
+"""
+
+from collections.abc import Callable
+from functools import partial
+
+import numpy as np
+
+from gnlr.applications.imputation.categories import Coding, Labels, discriminant
+from gnlr.applications.imputation.scales import Scales
+from gnlr.applications.imputation.table import MixedTable
+from gnlr.backend import stretches
+
+_SWEEPS = 5
+_WIDEST = 200
+_ROWS_FOR_EACH_TERM = 4  # that a column must have, or it keeps the joint draw
+_RIDGE = 1e-8
+_NUMBERS_AT_ONCE = 1 << 20
+
+
+class Equations:
+    """The design has a constant, the numbers, a second form of the logarithms, and the codes."""
+
+    def __init__(
+        self,
+        table: MixedTable,
+        scales: Scales,
+        values: np.ndarray,
+        codings: list[Coding],
+        codes: np.ndarray,
+        rng: np.random.Generator,
+    ) -> None:
+        self._table, self._scales, self._rng, self._texts = table, scales, rng, list(table.texts)
+        self._numeric, self._logs = values.shape[1], np.flatnonzero(scales.is_log)
+        sizes = scales.unlogged(values)[:, self._logs]
+        self._size_scales = sizes.mean(axis=0), sizes.std(axis=0) + 1e-300
+        sizes = (sizes - self._size_scales[0]) / self._size_scales[1]
+        means = np.nansum(codes, axis=0) / np.maximum(np.sum(~np.isnan(codes), axis=0), 1)
+        self._design = np.hstack(
+            [values, sizes, np.nan_to_num(codes - means), np.ones((len(codes), 1))]
+        )
+        self._weights, self._gram = rng.exponential(size=len(codes)), np.zeros(0)
+        self._steps: list[Callable[[], None]] = []
+        first = 0
+        for coding in codings:
+            own = np.arange(first, first := first + coding.codes.shape[1])
+            if (table.texts[coding.position].codes < 0).any():
+                centred = coding._replace(codes=coding.codes - means[own])
+                rows = rng.integers(len(codes), size=len(codes))
+                self._steps.append(
+                    partial(self._draw_levels, centred, own + self._numeric + len(self._logs), rows)
+                )
+
+    def add_numbers(self, gaps: np.ndarray, is_discrete: np.ndarray, bounds: np.ndarray) -> None:
+        """Those columns that have gaps, and enough values for a regression of their own."""
+        if (width := self._design.shape[1]) <= _WIDEST:
+            self._gram = self._products(slice(None))
+            is_able = (np.sum(~gaps, axis=0) >= _ROWS_FOR_EACH_TERM * width) & (
+                self._scales.spreads > 0
+            )
+            for k in np.flatnonzero(gaps.any(axis=0) & is_able).tolist():
+                self._steps.append(
+                    partial(self._draw_numbers, k, gaps[:, k], is_discrete[k], bounds[k])
+                )
+
+    def drawn(self) -> tuple[np.ndarray, list[Labels]]:
+        """The numbers in standard units, and the texts."""
+        for step in self._steps * (_SWEEPS if self._steps[1:] else 1):
+            step()
+        return self._design[:, : self._numeric], self._texts
+
+    def _draw_levels(self, coding: Coding, own: np.ndarray, rows: np.ndarray) -> None:
+        levels, codes = text = self._table.texts[coding.position]
+        places, clues = coding.places(text), np.delete(self._design, [*own, -1], axis=1)
+        weights = discriminant(clues[rows], places[rows], len(coding.levels))
+        gaps = np.flatnonzero(places < 0)
+        for part in stretches(len(gaps), _NUMBERS_AT_ONCE // len(coding.levels)):
+            odds = clues[gaps[part]] @ weights[:-1] + weights[-1]
+            places[gaps[part]] = np.argmax(odds + self._rng.gumbel(size=odds.shape), axis=1)
+        self._design[np.ix_(gaps, own)] = coding.codes[places[gaps]]
+        self._gram = self._products(slice(None)) if self._gram.size else self._gram
+        codes = np.where(codes < 0, len(levels) + places, codes)
+        self._texts[coding.position] = Labels([*levels, *coding.levels], codes)
+
+    def _draw_numbers(
+        self, column: int, gaps: np.ndarray, is_discrete: bool, bounds: np.ndarray
+    ) -> None:
+        design, known = self._design, np.flatnonzero(~gaps)
+        gram = self._gram - self._products(gaps)
+        target, coefficients, inflation = self._regression(column, gram, known)
+        predicted = design @ coefficients
+        donors = known[self._matched(predicted[known], self._weights[known], predicted[gaps])]
+        values = design[donors, column]
+        if not is_discrete:
+            shifted = predicted[gaps] + inflation * (design[donors, target] - predicted[donors])
+            shifted = shifted if target == column else self._logarithms(column, shifted)
+            values = np.where((shifted >= bounds[0]) & (shifted <= bounds[1]), shifted, values)
+        if (limits := self._table.bounds) is not None:
+            low, high = self._scales.standard_bounds(limits.at((gaps, slice(None))))
+            values = values.clip(low[:, column], high[:, column])
+        design[gaps, column] = values
+        for k in np.flatnonzero(self._logs == column):
+            sizes = np.exp(np.minimum(values * self._scales.spreads[column], 300))
+            design[gaps, self._numeric + k] = (sizes - self._size_scales[0][k]) / self._size_scales[
+                1
+            ][k]
+        self._gram = gram + self._products(gaps)
+
+    def _regression(
+        self, column: int, gram: np.ndarray, known: np.ndarray
+    ) -> tuple[int, np.ndarray, float]:
+        """Of the column or its logarithm, on the others or theirs or both, whichever BIC prefers.
+
+        It gives the target's place, the coefficients, and how much its residuals are too small.
+        """
+        width, count, weights = len(gram), len(known), self._weights[known]
+        sizes = self._numeric + np.arange(len(self._logs))
+        targets = {column: 0.0}  # each with the mean logarithm of its slope against the first
+        for k in np.flatnonzero(self._logs == column):
+            spread = self._scales.spreads[column]
+            mean = weights @ self._design[known, column] / weights.sum()
+            targets[sizes[k]] = spread * mean + np.log(spread / self._size_scales[1][k])
+        best = np.inf, column, np.zeros(width), 1.0
+        for left_out in (sizes, self._logs, sizes[:0])[: 3 if len(sizes) >= len(targets) else 1]:
+            terms = np.setdiff1d(np.arange(width), [*left_out, *targets])
+            inner = gram[np.ix_(terms, terms)] + _RIDGE * count * np.eye(len(terms))
+            for target, slope in targets.items():
+                coefficients = np.zeros(width)
+                coefficients[terms] = np.linalg.solve(inner, gram[terms, target])
+                misfit = max(gram[target, target] - gram[target] @ coefficients, 1e-12)
+                score = count * (np.log(misfit) - 2 * slope) + len(terms) * np.log(count)
+                if score < best[0]:
+                    best = score, target, coefficients, (1 - 2 * len(terms) / count) ** -0.5
+        return best[1:]
+
+    def _matched(self, known: np.ndarray, weights: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+        """For each wanted prediction, one of the known ones near it, by their weights."""
+        order = np.lexsort((self._rng.random(len(known)), known))
+        known, ends = known[order], np.cumulative_sum(weights[order], include_initial=True)
+        low, high = (ends[np.searchsorted(known, wanted, side)] for side in ("left", "right"))
+        reach = max(len(known) ** 0.5 / 2, 3)
+        places = self._rng.uniform(np.maximum(low - reach, 0), np.minimum(high + reach, ends[-1]))
+        return order[np.searchsorted(ends[1:-1], places)]
+
+    def _logarithms(self, column: int, sizes: np.ndarray) -> np.ndarray:
+        """From the second form of a column to its first. It is NaN where there is none."""
+        k = np.searchsorted(self._logs, column)
+        sizes = self._size_scales[0][k] + self._size_scales[1][k] * sizes
+        return np.log(np.where(sizes > 0, sizes, np.nan)) / self._scales.spreads[column]
+
+    def _products(self, rows: np.ndarray | slice) -> np.ndarray:
+        weighted = self._design[rows] * np.sqrt(self._weights[rows, None])
+        return weighted.T @ weighted

@@ -1,0 +1,128 @@
+"""Multiple imputation: tables whose gaps are drawn, with the model's own uncertainty.
+
+Each table has a normal model of its own, fitted to a bootstrap sample of the rows, which draws all
+the gaps jointly. `chained_equations` then draws them again with fewer assumptions, where it can.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from gnlr.applications.imputation.categories import joined
+from gnlr.applications.imputation.chained_equations import Equations
+from gnlr.applications.imputation.marginals import is_discrete, marginals_of, nearest_possible
+from gnlr.applications.imputation.model import TableModel
+from gnlr.applications.imputation.normal import Fitting, drawn, drawn_by_columns, fit_normal
+from gnlr.applications.imputation.ordered import LONGEST_SHORT_RUN, chained, run_lengths, windows
+from gnlr.applications.imputation.scales import scales_of
+from gnlr.applications.imputation.table import Bounds, MixedTable
+from gnlr.applications.imputation.training import Settings, coded, uncensored
+from gnlr.backend.threads import blas_threads
+from gnlr.driver.supervisor import progress_bar
+from gnlr.errors import seeded
+
+_LEAST_SPAN = 2.0  # of a column for which logarithms are tried
+
+
+def drawn_tables(
+    model: TableModel, table: MixedTable, count: int, settings: Settings
+) -> Iterator[MixedTable]:
+    """They rest on this table, and on any rows that the model kept and the table lacks."""
+    arranged, order = model.panel.arranged(table)
+    sampler = _Sampler(_with_kept(arranged, model.kept), settings._replace(progress=False))
+    with progress_bar("the draws", settings.progress) as show:
+        for number, rng in enumerate(seeded(settings.seed).spawn(count), 1):
+            with blas_threads(1):
+                filled = sampler.draw(rng).rows(slice(len(table.numbers)))
+            filled = filled._replace(numbers=filled.numbers.astype(table.numbers.dtype))
+            if not settings.fill_categories:
+                filled = filled._replace(texts=arranged.texts)
+            show(number / count, f"table {number}")
+            yield model.restored(table, arranged, filled, order)
+
+
+class _Sampler:
+    """What the draws from one table share."""
+
+    def __init__(self, table: MixedTable, settings: Settings) -> None:
+        self._table, self._settings = table, settings
+        self._scales = scales = scales_of(table, _LEAST_SPAN)
+        self._coded, values = coded(table, scales, slice(None)), scales.standard(table.numbers)
+        self._known = [np.sort(column[~np.isnan(column)]) for column in values.T]
+        self._is_discrete = np.array([len(x) > 1 and is_discrete(x) for x in self._known], bool)
+        self._marginals = marginals_of(values, scales.zeros(), np.zeros(values.shape[1], bool))
+
+    def draw(self, rng: np.random.Generator) -> MixedTable:
+        table, (codings, codes, _) = self._table, self._coded
+        fitting, length = self._settings.fitting(table, codes.shape[1], rng), len(codes)
+        rows = rng.integers(length, size=length)
+        values = uncensored(table, self._scales, codes, fitting, rows)
+        gaps = np.isnan(values)
+        if gaps.any():
+            values = np.where(gaps, self._jointly(values, fitting, rows), values)
+        equations = Equations(table, self._scales, values, codings, codes, rng)
+        if table.chains is None:
+            equations.add_numbers(gaps, self._is_discrete, self._marginals.bounds)
+        values, texts = equations.drawn()
+        numbers = self._scales.natural(values)
+        for new, old in zip(numbers.T, table.numbers.T, strict=True):
+            known = ~np.isnan(old)
+            new[known] = old[known]
+        return MixedTable(nearest_possible(numbers, table), texts)
+
+    def _jointly(self, values: np.ndarray, fitting: Fitting, rows: np.ndarray) -> np.ndarray:
+        """A discrete column is drawn as normal scores, which then pick one of its own values."""
+        from scipy.special import ndtr
+
+        (length, numeric), (_, codes, steady), chains = (
+            values.shape,
+            self._coded,
+            self._table.chains,
+        )
+        is_ranked = self._is_discrete & (np.isnan(values) == np.isnan(self._table.numbers)).all(
+            axis=0
+        )
+        scores = np.where(is_ranked, self._marginals.to_scores(values), values)
+        view, gaps = windows(scores, codes, chains), np.isnan(values)
+        if chains is not None:
+            model = fit_normal(view[rows], fitting)
+            start = model.fill(view)[:, : -2 * numeric]
+            found = chained(model, start, gaps, chains, steady, fitting.rng)
+            is_long = run_lengths(gaps, chains) > LONGEST_SHORT_RUN
+            found = np.where(is_long & ~is_ranked, found.clip(*self._marginals.seen.T), found)
+        elif view.shape[1] > length > 2:
+            found = drawn_by_columns(
+                view, fitting, fitting.rng.integers(view.shape[1], size=view.shape[1])
+            )
+        else:
+            found = drawn(view, fitting, rows)
+        found = found[:, :numeric]
+        for k in np.flatnonzero(is_ranked).tolist():
+            known, own = self._known[k], scores[~gaps[:, k], k]
+            shares = ndtr((found[:, k] - own.mean()) / (own.std() or 1))
+            found[:, k] = known[np.minimum(shares * len(known), len(known) - 1).astype(int)]
+        return found.clip(*self._marginals.bounds.T)
+
+
+def _with_kept(table: MixedTable, kept: MixedTable | None) -> MixedTable:
+    if kept is None or not (is_new := ~np.isin(_fingerprints(kept), _fingerprints(table))).any():
+        return table
+    parts, bounds, chains = (table, kept := kept.rows(is_new)), None, None
+    if table.bounds or kept.bounds:
+        ends = [
+            x.bounds or np.multiply.outer([-np.inf, np.inf], np.ones(x.numbers.shape))
+            for x in parts
+        ]
+        bounds = Bounds(*np.concat(ends, axis=1))
+    if table.chains is not None and kept.chains is not None:
+        chains = np.append(table.chains, kept.chains + table.chains[-1] + 1)
+    texts = list(map(joined, table.texts, kept.texts))
+    return MixedTable(np.vstack([x.numbers for x in parts]), texts, table.names, bounds, chains)
+
+
+def _fingerprints(table: MixedTable) -> np.ndarray:
+    """Of each row's numbers."""
+    bits = np.nan_to_num(table.numbers.astype(np.float64), nan=np.pi).view(np.uint64)
+    return (bits ^ bits >> 29) @ (
+        2 * seeded(0).integers(2**62, size=bits.shape[1], dtype=np.uint64) + 1
+    )
