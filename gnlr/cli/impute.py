@@ -127,7 +127,9 @@ def _errors(model: TableModel, given: MixedTable, settings: Settings) -> np.ndar
     order = model.panel.arranged(given)[1]
     table = given if order is None else given.rows(order)
     with warnings.catch_warnings(action="ignore"):  # the fit proper has given them
-        return np.concat(expected_errors(table, filled, settings.ordered, settings.seed))
+        return np.concat(
+            expected_errors(table, filled, settings.ordered, model.scales, settings.seed)
+        )
 
 
 def _fills(

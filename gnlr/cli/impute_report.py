@@ -6,6 +6,7 @@ from gnlr.applications.imputation.categories import is_category
 from gnlr.applications.imputation.marginals import kind_of
 from gnlr.applications.imputation.model import TableModel
 from gnlr.applications.imputation.ordered import run_lengths
+from gnlr.applications.imputation.scales import Scales
 from gnlr.applications.imputation.table import MixedTable
 from gnlr.io.records.reading import Records
 from gnlr.io.records.writing import Fills
@@ -17,7 +18,7 @@ _MOST_NOTES = 20
 def report_lines(
     records: Records, given: MixedTable, model: TableModel, fills: Fills, errors: np.ndarray | None
 ) -> list[str]:
-    """`errors` has the RMSE of each numeric column, and then the share of wrong levels in each text."""
+    """`errors` are those of `expected_errors`, end to end."""
     width, numeric = len(records.table.layout.names), len(records.numeric)
     columns = {field: k for k, field in enumerate(records.numeric + records.textual)}
     counts, noted = np.bincount(fills.fields, minlength=width), sorted(records.notes)[:_MOST_NOTES]
@@ -26,7 +27,9 @@ def report_lines(
         kind, error = "skipped, as asked", ""
         if (k := columns.get(field)) is not None:
             kind = _kind(given, model, k)
-            error = _error(given, k, errors[k]) if counts[field] and errors is not None else ""
+            error = (
+                _error(model.scales, k, errors[k]) if counts[field] and errors is not None else ""
+            )
         table.append((records.name(field)[:30], kind, f"{counts[field]:,}", error))
     widths = [max(len(row[k]) for row in table) for k in range(3)]
     lines = ["{0:{4}}  {1:{5}}  {2:>{6}}  {3}".format(*row, *widths) for row in table if table[1:]]
@@ -65,10 +68,12 @@ def _kind(given: MixedTable, model: TableModel, column: int) -> str:
     return f"{len(text.levels):,} categories" if is_category(text) else "ids or free text, unused"
 
 
-def _error(given: MixedTable, column: int, error: float) -> str:
+def _error(scales: Scales, column: int, error: float) -> str:
     if np.isnan(error):
         return "unknown: too few cells to hold out"
-    if column >= given.numbers.shape[1]:
+    if column >= len(scales.spreads):
         return f"{error:.0%} wrong"
-    size = np.nanmax(abs(values := given.numbers[:, column])) or 1
-    return f"±{error:.3g}, where the column varies by ±{np.nanstd(values / size) * size:.3g}"
+    sign, sizes = "±", [error, scales.spreads[column]]
+    if scales.is_log[column]:
+        sign, sizes = "×", np.exp(sizes).tolist()
+    return f"{sign}{sizes[0]:.3g}, where the column varies by {sign}{sizes[1]:.3g}"

@@ -191,7 +191,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         Returns
         -------
         list of arrays or data frames
-            Frames if `X` is one. A draw is whole, or a level of a scale, if its column's values are.
+            Frames if `X` is one. A draw is whole, or a level of a scale, if its column's are.
 
         Raises
         ------

@@ -97,7 +97,7 @@ def learn_coding(
 def level_sums(
     places: np.ndarray, levels: int, scores: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The counts and sums of each level's known scores, and each column's variance within levels."""
+    """The counts and sums of each level's known scores, and the variances within levels."""
     counts, sums, squares = np.zeros((3, levels, scores.shape[1]))
     for k, column in enumerate(scores.T):
         known = ~np.isnan(column) & (places >= 0)

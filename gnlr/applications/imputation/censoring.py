@@ -5,7 +5,6 @@ their means in turn are the mean-field approximation.
 """
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import numpy as np
 
@@ -42,8 +41,7 @@ def with_censored_drawn(
         completed = completer(cpu, table, rank)(state.normal, draws)
         _sweep(state.normal, completed, bounds, lambda a, b: _quantile(a, b, rng.random(len(a))))
         table[is_censored] = completed[is_censored]
-        state = ppca.refitted(cpu, completed[rows], state)
-        state = replace(state, averaged=0)  # the draws must keep moving
+        state = ppca.refitted(cpu, completed[rows], state, fitting.prior).unsettled()
     return table
 
 

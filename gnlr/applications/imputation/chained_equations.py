@@ -1,26 +1,37 @@
 """Drawing each column's gaps in turn from a regression on all the others (van Buuren 2007).
 
 Noise is not assumed to be normal or even. A gap takes the residual of a row with a similar
-prediction (Schenker and Taylor 1996) or, in a discrete column, that row's value. Every row has a
-random weight, which is the Bayesian bootstrap (Rubin 1981), and so the regressions vary as they
-should from one table to the next.
+prediction (Schenker and Taylor 1996) or, in a discrete column, that row's value. A skewed column
+has a model of its own, in `tilting`. Every row has a random weight, which is the Bayesian bootstrap
+(Rubin 1981), and so the regressions vary as they should from one table to the next.
 """
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from gnlr.applications.imputation.categories import Coding, Labels, discriminant
 from gnlr.applications.imputation.scales import Scales
 from gnlr.applications.imputation.table import MixedTable
+from gnlr.applications.imputation.tilting import Tilting
 from gnlr.backend import stretches
 
 _SWEEPS = 5
 _WIDEST = 200
 _ROWS_FOR_EACH_TERM = 4  # that a column must have, or it keeps the joint draw
+_WIDEST_TILTED = 1.5  # a deviation of logarithms, beyond which only they can be analysed
+_SHARPEST_TILTED = 0.03  # the share of variance that is left, below which a grid is too coarse
 _RIDGE = 1e-8
 _NUMBERS_AT_ONCE = 1 << 20
+
+
+class _Regression(NamedTuple):
+    target: int  # its place in the design
+    coefficients: np.ndarray
+    inflation: float  # by which its residuals are too small
+    left: float  # the share of the target's variance
 
 
 class Equations:
@@ -46,6 +57,7 @@ class Equations:
         )
         self._weights, self._gram = rng.exponential(size=len(codes)), np.zeros(0)
         self._steps: list[Callable[[], None]] = []
+        self._tiltings: dict[int, Tilting] = {}
         first = 0
         for coding in codings:
             own = np.arange(first, first := first + coding.codes.shape[1])
@@ -91,33 +103,44 @@ class Equations:
         self, column: int, gaps: np.ndarray, is_discrete: bool, bounds: np.ndarray
     ) -> None:
         design, known = self._design, np.flatnonzero(~gaps)
-        gram = self._gram - self._products(gaps)
-        target, coefficients, inflation = self._regression(column, gram, known)
-        predicted = design @ coefficients
-        donors = known[self._matched(predicted[known], self._weights[known], predicted[gaps])]
-        values = design[donors, column]
-        if not is_discrete:
+        gram, spread = self._gram - self._products(gaps), self._scales.spreads[column]
+        target, coefficients, inflation, left = self._regression(column, gram, known)
+        is_skewed = self._scales.is_log[column] and spread < _WIDEST_TILTED and not is_discrete
+        if (
+            is_skewed
+            and left > _SHARPEST_TILTED
+            and len(known) >= 2 * _ROWS_FOR_EACH_TERM * len(gram)
+        ):
+            values = self._tilted(column, gaps).clip(*bounds)
+        else:
+            predicted = design @ coefficients
+            donors = known[self._matched(predicted[known], self._weights[known], predicted[gaps])]
             shifted = predicted[gaps] + inflation * (design[donors, target] - predicted[donors])
             shifted = shifted if target == column else self._logarithms(column, shifted)
-            values = np.where((shifted >= bounds[0]) & (shifted <= bounds[1]), shifted, values)
+            is_possible = (shifted >= bounds[0]) & (shifted <= bounds[1]) & ~is_discrete
+            values = np.where(is_possible, shifted, design[donors, column])
         if (limits := self._table.bounds) is not None:
-            low, high = self._scales.standard_bounds(limits.at((gaps, slice(None))))
+            low, high = self._scales.standard_bounds(limits.at(gaps))
             values = values.clip(low[:, column], high[:, column])
         design[gaps, column] = values
         for k in np.flatnonzero(self._logs == column):
-            sizes = np.exp(np.minimum(values * self._scales.spreads[column], 300))
+            sizes = np.exp(np.minimum(values * spread, 300))
             design[gaps, self._numeric + k] = (sizes - self._size_scales[0][k]) / self._size_scales[
                 1
             ][k]
         self._gram = gram + self._products(gaps)
 
-    def _regression(
-        self, column: int, gram: np.ndarray, known: np.ndarray
-    ) -> tuple[int, np.ndarray, float]:
-        """Of the column or its logarithm, on the others or theirs or both, whichever BIC prefers.
+    def _tilted(self, column: int, gaps: np.ndarray) -> np.ndarray:
+        own = column, self._numeric + np.searchsorted(self._logs, column)
+        terms = np.delete(self._design, own, axis=1)
+        if column not in self._tiltings:
+            known, spread = self._design[~gaps, column], self._scales.spreads[column]
+            self._tiltings[column] = Tilting(known, spread, terms.shape[1])
+        self._tiltings[column].fit(terms[~gaps], self._weights[~gaps])
+        return self._tiltings[column].drawn(terms[gaps], self._rng)
 
-        It gives the target's place, the coefficients, and how much its residuals are too small.
-        """
+    def _regression(self, column: int, gram: np.ndarray, known: np.ndarray) -> _Regression:
+        """BIC chooses the column's form, and whether those that span most need both of theirs."""
         width, count, weights = len(gram), len(known), self._weights[known]
         sizes = self._numeric + np.arange(len(self._logs))
         targets = {column: 0.0}  # each with the mean logarithm of its slope against the first
@@ -125,8 +148,9 @@ class Equations:
             spread = self._scales.spreads[column]
             mean = weights @ self._design[known, column] / weights.sum()
             targets[sizes[k]] = spread * mean + np.log(spread / self._size_scales[1][k])
-        best = np.inf, column, np.zeros(width), 1.0
-        for left_out in (sizes, self._logs, sizes[:0])[: 3 if len(sizes) >= len(targets) else 1]:
+        found = {}
+        widest = sizes[self._scales.spreads[self._logs] >= _WIDEST_TILTED]
+        for left_out in {(), tuple(widest)}:
             terms = np.setdiff1d(np.arange(width), [*left_out, *targets])
             inner = gram[np.ix_(terms, terms)] + _RIDGE * count * np.eye(len(terms))
             for target, slope in targets.items():
@@ -134,9 +158,10 @@ class Equations:
                 coefficients[terms] = np.linalg.solve(inner, gram[terms, target])
                 misfit = max(gram[target, target] - gram[target] @ coefficients, 1e-12)
                 score = count * (np.log(misfit) - 2 * slope) + len(terms) * np.log(count)
-                if score < best[0]:
-                    best = score, target, coefficients, (1 - 2 * len(terms) / count) ** -0.5
-        return best[1:]
+                whole = gram[target, target] - gram[target, -1] ** 2 / gram[-1, -1] + 1e-12
+                inflation = (1 - 2 * len(terms) / count) ** -0.5
+                found[score] = _Regression(target, coefficients, inflation, misfit / whole)
+        return found[min(found)]
 
     def _matched(self, known: np.ndarray, weights: np.ndarray, wanted: np.ndarray) -> np.ndarray:
         """For each wanted prediction, one of the known ones near it, by their weights."""

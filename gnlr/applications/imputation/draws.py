@@ -21,6 +21,8 @@ from gnlr.backend.threads import blas_threads
 from gnlr.driver.supervisor import progress_bar
 from gnlr.errors import seeded
 
+# Shrinkage and an early stop suit a fill, but would bias an analysis.
+_PRIOR, _BURN_IN = 0.2, 25
 _LEAST_SPAN = 2.0  # of a column for which logarithms are tried
 
 
@@ -55,7 +57,11 @@ class _Sampler:
     def draw(self, rng: np.random.Generator) -> MixedTable:
         table, (codings, codes, _) = self._table, self._coded
         fitting, length = self._settings.fitting(table, codes.shape[1], rng), len(codes)
-        rows = rng.integers(length, size=length)
+        burn_in = 0 if table.chains is None else min(_BURN_IN, fitting.limits.max_iter // 2)
+        fitting, rows = (
+            fitting._replace(burn_in=burn_in, prior=_PRIOR),
+            rng.integers(length, size=length),
+        )
         values = uncensored(table, self._scales, codes, fitting, rows)
         gaps = np.isnan(values)
         if gaps.any():

@@ -4,6 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from gnlr.applications.imputation.scales import Scales
 from gnlr.applications.imputation.table import Bounds, MixedTable
 from gnlr.selection.holdout import like_the_gaps
 
@@ -11,9 +12,13 @@ _MOST_ROWS, _MOST_ROUNDS, _ENOUGH_CELLS = 20_000, 5, 100
 
 
 def expected_errors(
-    table: MixedTable, impute: Callable[[MixedTable], MixedTable], ordered: bool, seed: int
+    table: MixedTable,
+    impute: Callable[[MixedTable], MixedTable],
+    ordered: bool,
+    scales: Scales,
+    seed: int,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The RMSE of each numeric column, and the share of wrong levels in each of text.
+    """The RMSE of each numeric column on its scale, and the share of wrong levels in each text.
 
     It is NaN where there are no gaps, or nothing could be hidden.
     """
@@ -24,7 +29,7 @@ def expected_errors(
         table = table.rows(rows)
     gaps = table.gaps()
     wanted = gaps.any(axis=0) & (np.count_nonzero(~gaps, axis=0) > 2)
-    sizes = np.nanmax(abs(table.numbers), axis=0, initial=1e-300)  # so that no square overflows
+    truth = scales.standard(table.numbers)
     losses, totals, counts = np.zeros((3, gaps.shape[1]))
     for _ in range(_MOST_ROUNDS):
         if not wanted.any() or np.median(counts[wanted]) >= _ENOUGH_CELLS:
@@ -47,9 +52,9 @@ def expected_errors(
             != np.fromiter([*old.levels, None], object)[old.codes]
             for new, old in zip(filled.texts, table.texts, strict=True)
         ]
-        misses = np.column_stack([((filled.numbers - table.numbers) / sizes) ** 2, *wrong])
+        misses = np.column_stack([(scales.standard(filled.numbers) - truth) ** 2, *wrong])
         losses += weights @ np.where(hidden, misses, 0)
         totals += weights @ hidden
         counts += hidden.sum(axis=0)
     means = losses / np.where(wanted & (counts > 0), totals, np.nan)
-    return sizes * np.sqrt(means[:numeric]), means[numeric:]
+    return scales.spreads * np.sqrt(means[:numeric]), means[numeric:]

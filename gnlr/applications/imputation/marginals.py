@@ -4,18 +4,20 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
+import scipy  # whose parts load on first use
 
 from gnlr.applications.imputation.table import MixedTable
 from gnlr.backend import stretches
 
 _KNOTS = 16
+_STEPS = np.linspace(0, 1, _KNOTS)
 _MOST_LEVELS, _REPEATS = 12, 3  # of a scale, and of each level on average
 ENOUGH = 25  # values, for their range and their ranks to say much about a new one
 _PILED = 0.02  # the share of values at an end that shows it to be a bound
 _SURE, _BEYOND = 0.25, 2.0  # a deviation, in those of the column; and a distance, in those
 _LOG_MARGIN = 1.0  # deviations by which a logarithm may pass those that were seen
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
-_CELLS_AT_ONCE = 1 << 12
+_CELLS_AT_ONCE = 1 << 13
 
 
 class Marginal(NamedTuple):
@@ -83,9 +85,7 @@ def side_by_side(marginals: Sequence[Marginal]) -> Marginals:
 
 
 def _marginal_of(values: np.ndarray, zero: float, is_normal: bool) -> Marginal:
-    from scipy.special import ndtri
-
-    levels, counts = np.unique(values[~np.isnan(values)], return_counts=True)
+    levels, counts = _levels(values)
     if len(levels) < 2:
         return Marginal(np.zeros(1), np.zeros(1), *[(0.0, 0.0)] * 3)
     seen = float(levels[0]), float(levels[-1])
@@ -94,9 +94,9 @@ def _marginal_of(values: np.ndarray, zero: float, is_normal: bool) -> Marginal:
         low, high = np.clip([seen[0] - _LOG_MARGIN, seen[1] + _LOG_MARGIN], *bounds)
         ends = np.array([seen[0] - 10, seen[1] + 10])
         return Marginal(ends, ends, (low, high), bounds, seen)
-    scores, knots = ndtri((np.cumsum(counts) - counts / 2) / counts.sum()), levels
+    scores, knots = scipy.special.ndtri((np.cumsum(counts) - counts / 2) / counts.sum()), levels
     if len(levels) > _KNOTS:
-        knots = np.interp(np.linspace(scores[0], scores[-1], _KNOTS), scores, levels)
+        knots = np.interp(scores[0] * (1 - _STEPS) + scores[-1] * _STEPS, scores, levels)
     usual = bounds if counts.sum() < ENOUGH else seen
     return Marginal(knots, np.interp(knots, levels, scores), usual, bounds, seen)
 
@@ -105,7 +105,7 @@ def nearest_possible(filled: np.ndarray, given: MixedTable) -> np.ndarray:
     """Each fill becomes a level of its scale, or whole among whole numbers, if its bounds allow."""
     for k in np.flatnonzero(np.isnan(given.numbers).any(axis=0)).tolist():
         gaps = np.isnan(given.numbers[:, k])
-        levels, counts = np.unique(given.numbers[~gaps, k], return_counts=True)
+        levels, counts = _levels(given.numbers[:, k])
         fills = found = filled[gaps, k]
         is_whole = len(levels) > 0 and (levels == np.round(levels)).all()
         if _is_scale(counts):
@@ -122,7 +122,7 @@ def nearest_possible(filled: np.ndarray, given: MixedTable) -> np.ndarray:
 
 
 def kind_of(known: np.ndarray) -> str:
-    levels, counts = np.unique_counts(known)
+    levels, counts = _levels(known)
     if len(levels) == 1:
         return "a constant"
     if _is_scale(counts):
@@ -140,8 +140,17 @@ def kind_of(known: np.ndarray) -> str:
 
 def is_discrete(known: np.ndarray) -> bool:
     """A scale, or a column whose values pile up at an end, as those of rain do."""
-    counts = np.unique_counts(known).counts
+    counts = _levels(known)[1]
     return _is_scale(counts) or max(counts[0], counts[-1]) >= max(_REPEATS, 5 * _PILED * len(known))
+
+
+def _levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The known values in order, and their counts. `np.unique` is slow for a short column."""
+    values = np.sort(values[values == values])
+    (ends,) = np.concat([[True], values[1:] != values[:-1], [True]])[
+        : 2 * len(values) + 1
+    ].nonzero()
+    return values[ends[:-1]], ends[1:] - ends[:-1]
 
 
 def _is_scale(counts: np.ndarray) -> bool:

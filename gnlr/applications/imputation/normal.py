@@ -28,6 +28,8 @@ class Fitting(NamedTuple):
     limits: Limits
     rng: np.random.Generator
     progress: bool
+    burn_in: int = 0  # iterations before any are averaged
+    prior: float = 1.0  # as `ppca.refitted` has it
 
 
 class Guess(NamedTuple):
@@ -147,8 +149,10 @@ def completer(backend: Backend, scores: np.ndarray, rank: int) -> Callable[..., 
     if not _suits_the_gaps(backend, scores, rank):
         return partial(ppca.posterior, backend, _gappy(backend, scores))
 
+    scores = np.ascontiguousarray(scores)
+
     def complete(normal: ppca.Normal, draws: np.ndarray | None = None) -> np.ndarray:
-        normals = None if draws is None else draws[:, : scores.shape[1]]
+        normals = None if draws is None else draws.ravel()[: scores.size].reshape(scores.shape)
         given = _precision(normal.W, normal.noise), scores - normal.mean, normals
         completed, _ = cast(Reference, backend).condition_rows(*given)
         completed += normal.mean
@@ -169,7 +173,7 @@ def whitened(W: np.ndarray, noise: float) -> np.ndarray:
 
 
 def _fit_by_rows(scores: np.ndarray, fitting: Fitting) -> tuple[ppca.Normal, int]:
-    (backend, _, limits, rng, progress), (rows, columns) = fitting, scores.shape
+    (backend, _, limits, rng, progress, burn_in, prior), (rows, columns) = fitting, scores.shape
     first = first_state(fitting, columns)
     rank = first.factors.V.shape[1]
     complete = completer(backend, scores, rank)
@@ -177,7 +181,9 @@ def _fit_by_rows(scores: np.ndarray, fitting: Fitting) -> tuple[ppca.Normal, int
 
     def advance(state: ppca.PPCAState) -> ppca.PPCAState:
         top = state.steps % _FRESH_DRAWS
-        return ppca.refitted(backend, complete(state.normal, draws[top : top + rows, :]), state)
+        completed = complete(state.normal, draws[top : top + rows, :])
+        state = ppca.refitted(backend, completed, state, prior)
+        return state.unsettled() if state.steps < burn_in else state
 
     def answer(run: Run) -> tuple[ppca.Normal, int]:
         W, mean, noise = (state := cast(ppca.PPCAState, run.state)).normal
@@ -259,5 +265,5 @@ def _leverages(known: np.ndarray, W: np.ndarray, noise: float) -> np.ndarray:
     found = np.empty(known.shape)
     for rows in stretches(len(known), _NUMBERS_AT_ONCE // W.size):
         grams = (W.T * known[rows, None, :]) @ W + noise * np.eye(W.shape[1])
-        found[rows] = np.einsum("nkj,jk->nj", np.linalg.inv(grams) @ W.T, W)
+        found[rows] = np.vecdot(W @ np.linalg.inv(grams), W)
     return found

@@ -56,7 +56,7 @@ def chained(
     """
     from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
 
-    (length, numeric), width, (rows, columns) = gaps.shape, filled.shape[1], np.nonzero(gaps)
+    numeric, width, (rows, columns) = gaps.shape[1], filled.shape[1], np.nonzero(gaps)
     values = filled[:, :numeric].copy()
     if not len(rows) or model.loadings is None:
         return values

@@ -52,9 +52,7 @@ class Panel(NamedTuple):
             return table, None
         keys = [key for k in self.times if (key := _moments(table, k)) is not None]
         if len(keys) < len(self.times):
-            warn(
-                f"the times in {table.names[self.times[0]]!r} cannot be read, so rows keep their order"
-            )
+            warn(f"the times in {table.names[self.times[0]]!r} cannot be read, and are not used")
         order, chains = _order_and_chains(units, keys)
         if (np.diff(order) > 0).all():
             return table._replace(chains=chains), None
@@ -95,7 +93,7 @@ def notice(table: MixedTable, ordered: bool, group: int | None) -> Panel:
 def _roughness(
     scores: np.ndarray, units: np.ndarray, times: list[np.ndarray], is_dated: bool, is_guessed: bool
 ) -> float:
-    """The mean squared change from row to row, or infinity if the columns do not act their parts."""
+    """The mean squared change from row to row, or infinity if a column belies its part."""
     order, _ = _order_and_chains(units, times)
     changes, within = np.diff(scores[order], axis=0) ** 2, np.diff(units[order]) == 0
     roughness = _mean(changes[within])

@@ -7,7 +7,7 @@ import numpy as np
 from gnlr.applications.imputation.normal import NormalModel, column_scales
 from gnlr.applications.imputation.table import Bounds, MixedTable
 
-_WIDE_SPAN = 30.0  # from the 5th to the 95th percentile, in "orders of magnitude"
+_WIDE_SPAN = 50.0  # the ratio of the 95th percentile to the 5th
 _FEWEST_LEVELS = 8
 _MOST_ZEROS = 0.5
 

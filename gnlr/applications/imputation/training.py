@@ -31,7 +31,7 @@ _DEFAULT_MAX_ITER = 1000
 _MOST_ROWS = 50_000  # that are fitted, since more would hardly change a covariance
 _BLOCKS = 100  # in which a sample of ordered rows is taken
 _MOST_DONORS, _WIDEST_WITH_DONORS = 1500, 200
-_MOST_KEPT_CELLS = 100_000
+_MOST_KEPT_CELLS, _MOST_JUDGED_CELLS = 100_000, 1_500_000
 _LEAST_GAIN = 0.01  # in squared error, for which the donors are worth their time in a long table
 _LONG = 5000  # rows, from which a table is worth the rounding of donors in single precision
 
@@ -90,7 +90,9 @@ def fit_table(table: MixedTable, settings: Settings) -> TableModel:
         views = model.views(values, codes, table.chains)
         linear, copula = (fit_normal(view, fitting) for view in views)
         model = model._replace(linear=linear, copula=copula, max_gap=max_gap)
-        donors = _sample(values, _MOST_DONORS, rng)
+        is_wide = values.shape[1] * _MOST_DONORS > _MOST_JUDGED_CELLS
+        size = max(_MOST_JUDGED_CELLS // values.shape[1], 2 * ENOUGH) if is_wide else _MOST_DONORS
+        donors = _sample(values[:, :0] if is_wide else values, size, rng)
         model = _blended(
             cpu, model, values[donors], [view[donors] for view in views], len(whole.numbers)
         )

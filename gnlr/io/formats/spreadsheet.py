@@ -60,7 +60,8 @@ class Sheet:
         ]
         if (name is None and len(filled) > 1) or (name is not None and name not in book.sheetnames):
             raise InputError(
-                f"{self.source} has the sheets {', '.join(map(repr, filled))}; choose one with sheet"
+                f"{self.source} has the sheets {', '.join(map(repr, filled))}; "
+                "choose one with sheet"
             )
         return name or next(iter(filled), book.sheetnames[0])
 
@@ -74,7 +75,8 @@ class Sheet:
                 if formula
             ):
                 raise InputError(
-                    f"{self.source}, line {number}: a formula has no saved value; save it from Excel"
+                    f"{self.source}, line {number}: a formula has no saved value; "
+                    "save it from Excel"
                 )
             cells = [_spelled(value) for value in values]
             while cells and not cells[-1]:

@@ -160,7 +160,7 @@ class Records:
                 values = unmarked.parse([field := self.numeric[k]])[0][self.rows]
                 if np.nanmin(values) < np.nanmax(values):
                     warn(
-                        f"without the cells that are marked as gaps, the column {self.name(field)!r} "
+                        f"without its marked cells, the column {self.name(field)!r} "
                         "is constant; to mark them in one column only, pass --missing COLUMN=MARKER"
                     )
 

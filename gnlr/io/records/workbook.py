@@ -17,7 +17,7 @@ Changes = dict[int, dict[int, str | float | bool]]  # by row and column, which c
 
 
 def with_changes(sheet: Sheet, changes: Changes) -> bytes | None:
-    """The whole workbook. It is None if a cell to be changed has a formula, which others may share."""
+    """The whole workbook, or None if one of the cells has a formula, which others may share."""
     with zipfile.ZipFile(io.BytesIO(sheet.content)) as old:
         book = minidom.parseString(old.read(_BOOK))
         path = _path_of(

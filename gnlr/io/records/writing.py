@@ -105,9 +105,7 @@ def _separator(records: Records, path: Path) -> str:
 def _warn_of_other_sheets(records: Records, path: Path) -> None:
     if records.file and (sheet := records.file.sheet) and path.suffix.lower() == ".xlsx":
         others = ", and none of the other sheets" * sheet.has_others
-        warn(
-            f"{path} is written afresh: it has the values of {sheet.name!r}, with no formulas{others}"
-        )
+        warn(f"{path} has only the values of {sheet.name!r}, with no formulas{others}")
 
 
 def _with_own_decimals(records: Records, fills: Fills) -> Fills:

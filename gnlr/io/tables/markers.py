@@ -78,8 +78,10 @@ def _markers(values: np.ndarray) -> list[float]:
     """The least or the greatest value, if it repeats and stands apart."""
     if not len(values):
         return []
-    host = backend_of(values)
-    ends = host.smallest(values), float(host.largest(values))
+    if isinstance(values, np.ndarray):
+        ends = float(values.min()), float(values.max())
+    else:
+        ends = (host := backend_of(values)).smallest(values), float(host.largest(values))
     found = []
     for side, end in enumerate(ends):
         if end % 1 or end == 0 or (repeats := np.count_nonzero(values == end)) < _FEWEST_REPEATS:

@@ -93,9 +93,7 @@ class Table:
             text = pl.concat([self.text(k) for k in fields]).gather(odd := np.flatnonzero(wrong))
             if (is_marker := text.str.contains(PUNCTUATION).to_numpy()).any():
                 wrong[odd[is_marker]], example = False, text[int(is_marker.argmax())]
-                warn(
-                    f"{is_marker.sum():,} cells of {self.source} such as {example!r} are taken for gaps"
-                )
+                warn(f"{is_marker.sum():,} cells of {self.source} such as {example!r} are gaps")
         advice = "; if it marks a missing value, pass missing"
         advice += ", and to leave out its column, skip" * self.layout.wide
         self._refuse(wrong, fields, "is not a finite number" + advice)

@@ -7,7 +7,7 @@ components.
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from gnlr.backend import Array, Backend, Pattern, RowSystems
@@ -48,6 +48,9 @@ class PPCAState(State):
     steps: int = 0
     averaged: int = 0
 
+    def unsettled(self) -> "PPCAState":
+        return replace(self, change=math.inf, averaged=0)
+
     @property
     def normal(self) -> Normal:
         return Normal(self.factors.V, self.mean, self.noise)
@@ -87,15 +90,15 @@ def _prior_variances(backend: Backend, state: PPCAState) -> Array:
     return xp.minimum(unexplained, math.exp(min(state.objective, 0)))
 
 
-def refitted(backend: Backend, completed: Array, state: PPCAState) -> PPCAState:
-    """To a table whose gaps were drawn from `state.normal`."""
+def refitted(backend: Backend, completed: Array, state: PPCAState, prior: float = 1.0) -> PPCAState:
+    """To a table whose gaps were drawn from `state.normal`. `prior` weighs the shrinkage."""
     xp, W, (rows, columns) = backend.xp, state.factors.V, completed.shape
     rank = W.shape[1]
     share = 1 / max(state.averaged, 1)
     mean = state.mean + share * (xp.mean(completed, axis=0) - state.mean)
     completed = completed - mean
     # Rows of a prior in which the columns are unrelated.
-    pseudo_count = min(columns + 2, max(columns, rows / 2))
+    pseudo_count = prior * min(columns + 2, max(columns, rows / 2))
     fresh, old = share / (rows + pseudo_count), 1 - share
     floor = fresh * pseudo_count * _prior_variances(backend, state) + old * state.noise
 
@@ -107,7 +110,8 @@ def refitted(backend: Backend, completed: Array, state: PPCAState) -> PPCAState:
         )
         return fresh * drawn + old * (W @ (W.T @ X)) + floor[:, None] * X
 
-    found = highest_eigenpairs(backend, covariance_matmat, state.block, passes=1)
+    is_whole = state.steps > 0 and state.block.shape[1] == columns  # and so needs no improving
+    found = highest_eigenpairs(backend, covariance_matmat, state.block, passes=int(not is_whole))
     trace = fresh * backend.dots(completed)[0, 0] + old * xp.sum(W**2) + xp.sum(floor)
     leading = xp.maximum(found.values[:rank], _LEAST_NOISE)
     noise = xp.maximum((trace - xp.sum(leading)) / (columns - rank), _LEAST_NOISE)
