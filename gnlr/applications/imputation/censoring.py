@@ -1,12 +1,10 @@
 """Gaps whose values are known to lie within bounds, such as those below a limit of detection.
 
-Each is a truncated normal, given the rest of its row. Draws of them in turn are Gibbs sampling, and
-their means in turn are the mean-field approximation.
+Each is a truncated normal, given the rest of its row. Draws of them in turn are Gibbs sampling.
 """
 
-from collections.abc import Callable
-
 import numpy as np
+import scipy  # whose parts load on first use
 
 from gnlr.applications.imputation.normal import (
     Fitting,
@@ -17,12 +15,11 @@ from gnlr.applications.imputation.normal import (
 )
 from gnlr.applications.imputation.table import Bounds
 from gnlr.backend import Backend, select_backend
+from gnlr.errors import seeded
 from gnlr.solvers.methods import ppca
 
-_ROUNDS_TO_FIT, _ROUNDS_TO_GUESS = 60, 12
-_NODES, _WEIGHTS = np.polynomial.legendre.leggauss(8)
-
-Choice = Callable[[np.ndarray, np.ndarray], np.ndarray]  # of a standard normal number in a range
+_ROUNDS_TO_FIT, _ROUNDS_TO_GUESS = 60, 40
+_UNCOUNTED_ROUNDS = 4
 
 
 def with_censored_drawn(
@@ -39,7 +36,7 @@ def with_censored_drawn(
     for _ in range(_ROUNDS_TO_FIT):
         draws = rng.standard_normal((len(table), width + rank))
         completed = completer(cpu, table, rank)(state.normal, draws)
-        _sweep(state.normal, completed, bounds, lambda a, b: _quantile(a, b, rng.random(len(a))))
+        _sweep(state.normal, completed, bounds, rng.random(table.shape))
         table[is_censored] = completed[is_censored]
         state = ppca.refitted(cpu, completed[rows], state, fitting.prior).unsettled()
     return table
@@ -48,7 +45,7 @@ def with_censored_drawn(
 def with_censored_guessed(
     backend: Backend, model: NormalModel, table: np.ndarray, bounds: Bounds
 ) -> np.ndarray:
-    """They get their means, given their rows and their bounds."""
+    """They get their means. Every row is sampled with the same numbers, so none affects another."""
     varied, table = model.spreads > 0, _started(table, bounds)
     rows = np.flatnonzero((~np.isnan(bounds.low[:, varied])).any(axis=1))
     if not len(rows):
@@ -60,12 +57,16 @@ def with_censored_guessed(
     is_censored, normal = ~np.isnan(ends[0]), ppca.Normal(np.zeros((1, 1)), np.zeros(1), 1.0)
     if model.loadings is not None:
         normal = ppca.Normal(model.loadings, model.mean, model.noise)
-    for _ in range(_ROUNDS_TO_GUESS):
+    strata = (np.arange(_ROUNDS_TO_GUESS) + 0.5) / _ROUNDS_TO_GUESS
+    shares = seeded(0).permuted(np.tile(strata, (scores.shape[1], 1)), axis=1).T
+    total, limits = np.zeros(scores.shape), Bounds(*ends)
+    for number, share in enumerate([*shares[-_UNCOUNTED_ROUNDS:], *shares]):
         completed = completer(backend, scores, normal.W.shape[1])(normal)
-        _sweep(normal, completed, Bounds(*ends), _mean)
+        sums = total if number >= _UNCOUNTED_ROUNDS else None
+        _sweep(normal, completed, limits, np.broadcast_to(share, scores.shape), sums)
         scores[is_censored] = completed[is_censored]
-    guessed = model.centres[varied] + model.spreads[varied] * scores
-    cells = np.ix_(rows, varied)
+    guessed = model.centres[varied] + model.spreads[varied] * total / _ROUNDS_TO_GUESS
+    cells = rows[:, None], np.flatnonzero(varied)
     table[cells] = np.where(is_censored, guessed, table[cells])
     return table
 
@@ -74,27 +75,44 @@ def _started(table: np.ndarray, bounds: Bounds) -> np.ndarray:
     return np.where(np.isnan(bounds.low), table, np.clip(0, *bounds))
 
 
-def _sweep(normal: ppca.Normal, completed: np.ndarray, bounds: Bounds, choose: Choice) -> None:
-    """Each censored cell gets a new value in turn, given all the others."""
+def _sweep(
+    normal: ppca.Normal,
+    completed: np.ndarray,
+    bounds: Bounds,
+    shares: np.ndarray,
+    sums: np.ndarray | None = None,
+) -> None:
+    """Each censored cell in turn gets that quantile, given all the others. `sums` gets its mean."""
     B = whitened(normal.W, normal.noise)
     components, is_censored = (completed - normal.mean) @ B, ~np.isnan(bounds.low)
     for k in np.flatnonzero(is_censored.any(axis=0)).tolist():
         rows, left = np.flatnonzero(is_censored[:, k]), max(1 - B[k] @ B[k], 1e-12)
         old, deviation = completed[rows, k], np.sqrt(normal.noise / left)
         mean = old - (old - normal.mean[k] - components[rows] @ B[k]) / left
-        new = mean + deviation * choose(*((end[rows, k] - mean) / deviation for end in bounds))
+        low, high = ((end[rows, k] - mean) / deviation for end in bounds)
+        new = mean + deviation * _quantile(low, high, shares[rows, k])
+        if sums is not None:
+            sums[rows, k] += mean + deviation * _mean(low, high)
         completed[rows, k] = new = new.clip(*bounds.at((rows, k)))
         components[rows] += np.outer(new - old, B[k])
 
 
 def _mean(low: np.ndarray, high: np.ndarray) -> np.ndarray:
-    return _WEIGHTS @ _quantile(low, high, (_NODES[:, None] + 1) / 2) / 2
+    """Of the standard normal between these."""
+    sign, ends, (near, far) = _lower_tail(low, high)
+    mass = far + np.log(-np.expm1(np.minimum(near - far, -1e-300)))
+    densities = np.exp(np.minimum(-(ends**2) / 2 - mass, 700)) / np.sqrt(2 * np.pi)
+    return np.clip(sign * (densities[0] - densities[1]), low, high)
 
 
 def _quantile(low: np.ndarray, high: np.ndarray, share: np.ndarray) -> np.ndarray:
-    """Of the standard normal between these. The upper tail is mirrored, as it would round to 1."""
-    from scipy.special import log_ndtr, ndtri_exp
+    sign, _, (near, far) = _lower_tail(low, high)
+    place = np.logaddexp(near + np.log1p(-share), far + np.log(share + 1e-300))
+    return sign * scipy.special.ndtri_exp(place)
 
+
+def _lower_tail(low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A range in the upper tail, whose shares would round to 1, is mirrored by this sign."""
     sign = np.where(low > -high, -1, 1)
-    near, far = log_ndtr(np.where(sign < 0, [-high, -low], [low, high]))
-    return sign * ndtri_exp(np.logaddexp(near + np.log1p(-share), far + np.log(share + 1e-300)))
+    ends = np.where(sign < 0, [-high, -low], [low, high])
+    return sign, ends, scipy.special.log_ndtr(ends)

@@ -18,11 +18,12 @@ from gnlr.applications.imputation.table import MixedTable
 from gnlr.applications.imputation.tilting import Tilting
 from gnlr.backend import stretches
 
-_SWEEPS = 5
+_SWEEPS = 3  # since the joint draw is a close start
 _WIDEST = 200
 _ROWS_FOR_EACH_TERM = 4  # that a column must have, or it keeps the joint draw
 _WIDEST_TILTED = 1.5  # a deviation of logarithms, beyond which only they can be analysed
 _SHARPEST_TILTED = 0.03  # the share of variance that is left, below which a grid is too coarse
+_REACH = 2.0, 0.5  # of the donors of a residual, and of a value, in roots of their number
 _RIDGE = 1e-8
 _NUMBERS_AT_ONCE = 1 << 20
 
@@ -113,8 +114,10 @@ class Equations:
         ):
             values = self._tilted(column, gaps).clip(*bounds)
         else:
-            predicted = design @ coefficients
-            donors = known[self._matched(predicted[known], self._weights[known], predicted[gaps])]
+            predicted, reach = design @ coefficients, _REACH[bool(is_discrete)] * len(known) ** 0.5
+            donors = known[
+                self._matched(predicted[known], self._weights[known], predicted[gaps], reach)
+            ]
             shifted = predicted[gaps] + inflation * (design[donors, target] - predicted[donors])
             shifted = shifted if target == column else self._logarithms(column, shifted)
             is_possible = (shifted >= bounds[0]) & (shifted <= bounds[1]) & ~is_discrete
@@ -163,12 +166,13 @@ class Equations:
                 found[score] = _Regression(target, coefficients, inflation, misfit / whole)
         return found[min(found)]
 
-    def _matched(self, known: np.ndarray, weights: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-        """For each wanted prediction, one of the known ones near it, by their weights."""
+    def _matched(
+        self, known: np.ndarray, weights: np.ndarray, wanted: np.ndarray, reach: float
+    ) -> np.ndarray:
+        """For each wanted prediction, a known one within so much weight of it."""
         order = np.lexsort((self._rng.random(len(known)), known))
         known, ends = known[order], np.cumulative_sum(weights[order], include_initial=True)
         low, high = (ends[np.searchsorted(known, wanted, side)] for side in ("left", "right"))
-        reach = max(len(known) ** 0.5 / 2, 3)
         places = self._rng.uniform(np.maximum(low - reach, 0), np.minimum(high + reach, ends[-1]))
         return order[np.searchsorted(ends[1:-1], places)]
 

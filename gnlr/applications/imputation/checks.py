@@ -30,7 +30,7 @@ def without_totals(table: MixedTable) -> MixedTable:
 def warn_of_odd_columns(table: MixedTable) -> None:
     names, is_empty = table.names, np.isnan(table.numbers).all(axis=0)
     if is_empty.any():
-        empty = ", ".join(names[k] for k in np.flatnonzero(is_empty))
+        empty = ", ".join(names[k] for k in np.flatnonzero(is_empty).tolist())
         warn(f"these columns have no values, and are filled with 0: {empty}")
     found = markers_of_columns(column[~np.isnan(column)] for column in table.numbers.T)
     if (usual := usual_marker(table.numbers)) is not None:

@@ -97,9 +97,8 @@ class _Sampler:
             is_long = run_lengths(gaps, chains) > LONGEST_SHORT_RUN
             found = np.where(is_long & ~is_ranked, found.clip(*self._marginals.seen.T), found)
         elif view.shape[1] > length > 2:
-            found = drawn_by_columns(
-                view, fitting, fitting.rng.integers(view.shape[1], size=view.shape[1])
-            )
+            columns = fitting.rng.choice(np.arange(view.shape[1]), view.shape[1])
+            found = drawn_by_columns(view, fitting, columns)
         else:
             found = drawn(view, fitting, rows)
         found = found[:, :numeric]

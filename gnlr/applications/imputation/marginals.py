@@ -79,8 +79,8 @@ def side_by_side(marginals: Sequence[Marginal]) -> Marginals:
     found = Marginals(*np.zeros((2, len(marginals), _KNOTS)), *np.zeros((3, len(marginals), 2)))
     for column, marginal in enumerate(marginals):
         for rows, field in zip(found, marginal, strict=True):
-            rows[column] = field[-1]
-            rows[column, : len(field)] = field
+            rows[column] = (numbers := np.asarray(field))[-1]
+            rows[column, : len(numbers)] = numbers
     return found
 
 

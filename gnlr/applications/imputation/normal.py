@@ -76,7 +76,7 @@ class NormalModel(NamedTuple):
         """An observed cell is left out of its own guess, which so shows the error to expect."""
         varied = slice(None) if self.spreads.all() else self.spreads > 0
         means, variances = np.zeros(table.shape), np.ones(table.shape)
-        if self.loadings is not None:
+        if self.loadings is not None and self.mean is not None:
             data = self.scores(table)[:, varied] - self.mean
             by_gaps = _suits_the_gaps(backend, data, self.loadings.shape[1])
             guess = _guess_by_gaps if by_gaps else _guess_by_components

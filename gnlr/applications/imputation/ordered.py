@@ -67,7 +67,7 @@ def chained(
     pulls = np.nan_to_num(windows(values, filled[:, numeric:], chains) - centres)
     for kind, form in enumerate(forms):
         pulls[kinds == kind] = pulls[kinds == kind] @ form
-    gradient = sum(np.roll(pulls[:, slot], step - 1, axis=0) for step, slot in enumerate(slots))
+    gradient = np.sum([np.roll(pulls[:, slot], k - 1, axis=0) for k, slot in enumerate(slots)], 0)
 
     # A row is in three windows, whose kinds fix its precision with itself and the two after it.
     threes = np.column_stack([np.roll(kinds, step - 1) for step in range(3)])

@@ -76,6 +76,10 @@ def with_bounds(table: MixedTable, given: Mapping[int, Any]) -> MixedTable:
 def _checked(name: str, pair: Any) -> tuple[float, float]:
     if isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2:
         low, high = -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
-        if isinstance(low, numbers.Real) and isinstance(high, numbers.Real) and float(low) < high:
+        if (
+            isinstance(low, numbers.Real)
+            and isinstance(high, numbers.Real)
+            and float(low) < float(high)
+        ):
             return float(low), float(high)
     raise InputError(f"the bounds of {name!r} must be a low and a higher one, not {pair!r}")

@@ -12,16 +12,19 @@ from gnlr.backend import stretches
 
 _POINTS = 64
 _BELOW, _ABOVE = 0.3, 1.0  # how far the grid passes the known values, in deviations of t
+_FEW = 300  # known values, beyond which ever less of the tail is unseen
 _RIDGE = 0.01
 _MOST_STEPS, _SETTLED = 25, 0.01  # a gain in log-likelihood; the far tail settles last
-_ROWS_AT_ONCE = 4096
+_ROWS_AT_ONCE, _ROWS_TO_START = 1024, 4000
+_LEAST_ODDS = -300.0  # as a logarithm, since subnormal numbers are slow
 
 
 class Tilting:
     """`known` has t in standard units, of which one is `spread` in the logarithm."""
 
     def __init__(self, known: np.ndarray, spread: float, terms: int) -> None:
-        self._grid = np.linspace(known.min() - _BELOW, known.max() + _ABOVE, _POINTS)
+        above = _ABOVE * min(_FEW / len(known), 1) ** 0.25
+        self._grid = np.linspace(known.min() - _BELOW, known.max() + above, _POINTS)
         sizes = np.exp(spread * known)
         forms = np.column_stack(
             [self._grid, (np.exp(spread * self._grid) - sizes.mean()) / sizes.std()]
@@ -31,10 +34,15 @@ class Tilting:
         self._coefficients = np.append(np.zeros(2 * terms), [-0.5, 0])
 
     def fit(self, design: np.ndarray, weights: np.ndarray) -> None:
-        """To the known rows, from where the last fit ended."""
+        """To the known rows, from where the last fit ended. A first one starts on a few of them."""
+        if (every := len(design) // _ROWS_TO_START) > 1 and not self._coefficients[:-2].any():
+            self._maximise(design[::every], weights[::every], self._points[::every])
+        self._maximise(design, weights, self._points)
+
+    def _maximise(self, *rows: np.ndarray) -> None:
         last, step = -np.inf, np.zeros(len(self._coefficients))
         for _ in range(_MOST_STEPS):
-            score, gradient, curvature = self._expansion(design, weights)
+            score, gradient, curvature = self._expansion(*rows)
             if score < last:
                 step /= 2
                 self._coefficients -= step
@@ -48,33 +56,34 @@ class Tilting:
     def drawn(self, design: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         found = rng.uniform(-0.5, 0.5, len(design)) * np.diff(self._grid[:2])
         for rows in stretches(len(design), _ROWS_AT_ONCE):
-            shares = np.cumsum(np.exp(self._log_shares(design[rows])), axis=1)[:, :-1]
-            found[rows] += self._grid[np.sum(shares < rng.random((len(shares), 1)), axis=1)]
+            shares = np.cumsum(self._shares(design[rows]), axis=0)[:-1]
+            found[rows] += self._grid[np.sum(shares < rng.random(shares.shape[1]), axis=0)]
         return found
 
-    def _log_shares(self, design: np.ndarray) -> np.ndarray:
+    def _shares(self, design: np.ndarray) -> np.ndarray:
+        """Of each point of the grid, with a column for each row."""
         slopes, squares = self._coefficients[:-2].reshape(2, -1), self._coefficients[-2:]
-        odds = design @ slopes.T @ self._statistics[:, :2].T + self._statistics[:, 2:] @ squares
-        odds -= odds.max(axis=1, keepdims=True)
-        return odds - np.log(np.sum(np.exp(odds), axis=1, keepdims=True))
+        odds = self._statistics @ np.vstack(
+            [slopes @ design.T, np.outer(squares, np.ones(len(design)))]
+        )
+        odds -= odds.max(axis=0)
+        np.exp(np.maximum(odds, _LEAST_ODDS, out=odds), out=odds)
+        odds *= 1 / odds.sum(axis=0)
+        return odds
 
     def _expansion(
-        self, design: np.ndarray, weights: np.ndarray
+        self, design: np.ndarray, weights: np.ndarray, points: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """The penalised log-likelihood, its gradient, and its negated Hessian."""
         gradient, statistics = -_RIDGE * self._coefficients, self._statistics
         score, curvature = gradient @ self._coefficients / 2, _RIDGE * np.eye(len(gradient))
         products = (statistics[:, :, None] * statistics[:, None]).reshape(_POINTS, -1)
         for rows in stretches(len(design), _ROWS_AT_ONCE):
-            logs, own, weight = (
-                self._log_shares(design[rows]),
-                self._points[rows],
-                weights[rows, None],
-            )
-            means = (shares := np.exp(logs)) @ statistics
+            shares, own, weight = self._shares(design[rows]).T, points[rows], weights[rows, None]
+            means = shares @ statistics
             spreads = (shares @ products).reshape(-1, 4, 4) - means[:, :, None] * means[:, None]
             terms = [design[rows]] * 2 + [np.ones_like(weight)] * 2
-            score += weights[rows] @ logs[np.arange(len(own)), own]
+            score += weights[rows] @ np.log(shares[np.arange(len(own)), own])
             residuals = weight * (statistics[own] - means)
             gradient += np.concat([each.T @ residuals[:, i] for i, each in enumerate(terms)])
             spreads *= weight[..., None]

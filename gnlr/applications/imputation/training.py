@@ -20,7 +20,7 @@ from gnlr.applications.imputation.normal import Fitting, NormalModel, fit_normal
 from gnlr.applications.imputation.ordered import steady_codes, windows
 from gnlr.applications.imputation.panel import notice
 from gnlr.applications.imputation.scales import Scales, is_censored, scales_of
-from gnlr.applications.imputation.table import Bounds, MixedTable
+from gnlr.applications.imputation.table import Bounds, MixedTable, numbered_runs
 from gnlr.backend import Backend, device_for, select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.driver.supervisor import checked_limits
@@ -30,6 +30,7 @@ from gnlr.selection import tuned
 _DEFAULT_MAX_ITER = 1000
 _MOST_ROWS = 50_000  # that are fitted, since more would hardly change a covariance
 _BLOCKS = 100  # in which a sample of ordered rows is taken
+_SHORT_UNIT = 8  # rows
 _MOST_DONORS, _WIDEST_WITH_DONORS = 1500, 200
 _MOST_KEPT_CELLS, _MOST_JUDGED_CELLS = 100_000, 1_500_000
 _LEAST_GAIN = 0.01  # in squared error, for which the donors are worth their time in a long table
@@ -106,10 +107,25 @@ def coded(table: MixedTable, scales: Scales, rows: np.ndarray | slice) -> Coded:
     positions = [k for k, text in enumerate(table.texts) if is_category(text)]
     values = scales.standard(table.numbers) if positions else table.numbers
     learned = [learn_coding(k, table.texts[k], values, rows) for k in positions]
-    codes = np.hstack([values[rows, :0], *(own for _, own in learned)])
+    if table.chains is not None:
+        learned = [
+            x
+            for x in learned
+            if not _repeats_its_chains(x[0], table.texts[x[0].position], table.chains)
+        ]
+    codes, positions = (
+        np.hstack([values[rows, :0], *(x for _, x in learned)]),
+        [x.position for x, _ in learned],
+    )
     chains = np.arange(len(values)) if table.chains is None else table.chains
     categories, widths = [table.texts[k].codes for k in positions], [x.shape[1] for _, x in learned]
     return Coded([coding for coding, _ in learned], codes, steady_codes(categories, widths, chains))
+
+
+def _repeats_its_chains(coding: Coding, text: Labels, chains: np.ndarray) -> bool:
+    """The means of a short unit's other rows say only what a window's neighbours do."""
+    is_short = coding.axes is not None and len(chains) < _SHORT_UNIT * len(coding.levels)
+    return is_short and numbered_runs(text.codes)[-1] <= chains[-1]
 
 
 def uncensored(

@@ -61,8 +61,8 @@ def write_filled(records: Records, fills: Fills, path: Path) -> None:
             lines, fills = np.asarray(table.lines), _with_own_decimals(records, fills)
             output.writelines(_spliced(file.original, separator, lines, fills))
         return
-    lines = [line.rstrip(file.dialect.separator) for line in file.dialect.title] if file else []
-    title = [line for line in lines if not line.startswith("sep=")]
+    above = [line.rstrip(file.dialect.separator) for line in file.dialect.title] if file else []
+    title = [line for line in above if not line.startswith("sep=")]
     write_table(table.layout.names, _columns(records, fills, path), path, separator, title)
 
 
@@ -148,8 +148,8 @@ def _spliced(text: bytes, separator: str, lines: np.ndarray, fills: Fills) -> It
         np.append(lines - 1, len(found)).tolist(),
         _quoted(disarmed(fills.cells), separator),
     )
-    rows, ends = np.unique(fills.rows, return_index=True)
-    rows, ends = rows.tolist(), [*ends.tolist(), len(fills.rows)]
+    rows, ends = (each.tolist() for each in np.unique(fills.rows, return_index=True))
+    ends.append(len(fills.rows))
     for part in stretches(len(rows), _CELLS_AT_ONCE * len(rows) // max(len(quoted), 1)):
         cells = slice(ends[part.start], ends[part.stop])
         changes = zip(
