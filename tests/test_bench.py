@@ -93,13 +93,19 @@ def test_limits(bench):
 
 
 def test_everyday(bench, ratings):
-    words = "--tables", "iris", "--seeds", 1, "--trees", 2, "--rows", 300
+    words = "--tables", "iris", "--seeds", 1, "--trees", 2, "--shapes", "long", "--shrink", 2000
     imputed, long = tables(bench("tasks.imputation", *words))
     served, one = tables(bench("tasks.serving", ratings))
     assert 0.2 < imputed[0]["gnlr"] < 0.8
-    assert long[0]["seconds"] > 0
+    assert 0.3 < long[0]["now, RMSE"] < 0.6
     assert served[0]["share of its speed"] > 0
     assert one[0]["visitor"] > 0
+
+
+def test_draws(bench):
+    words = "--studies", "normal", "--imputers", "gnlr", "single fill", "--trials", 6, "--draws", 2
+    ((row, _),) = tables(bench("tasks.draws", *words))
+    assert abs(row["gnlr, % bias"]) < 15 < row["single fill, % bias"]
 
 
 def test_likelihoods(bench, ratings):

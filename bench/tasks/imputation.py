@@ -1,24 +1,28 @@
-"""Imputation beside scikit-learn's imputers, and its time and memory on long tables."""
+"""Imputation beside scikit-learn's imputers, and its time beside an earlier commit's."""
 
 import argparse
-import tracemalloc
+import contextlib
+import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.signal import lfilter
 from sklearn import datasets
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
 
-from bench.harness import Row, arguments, report, timed
+from bench.harness import Row, arguments, isolated_at, report, timed
 from gnlr.backend.threads import blas_threads
+from gnlr.cli import app
 from gnlr.sklearn import LowRankImputer
 
 BUNDLED = ("iris", "wine", "diabetes", "breast_cancer", "digits")
 _AIR = {"sep": ";", "decimal": ",", "usecols": range(2, 15), "na_values": ["-200", "-200,0"]}
+SHAPES = {"long": (10**6, 50), "series": (50_000, 10), "years": (7000, 40), "wide": (200, 20_000)}
 _MOST_CELLS_FOR_TREES = 20_000
 
 
@@ -27,14 +31,16 @@ def main() -> None:
     parser.add_argument("--tables", nargs="*", default=BUNDLED, help="bundled names or CSV files")
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--trees", type=int, default=100)
-    parser.add_argument("--rows", nargs="*", type=int, default=[], help="of synthetic tables")
+    parser.add_argument("--shapes", nargs="*", default=[], choices=SHAPES, help="synthetic tables")
+    parser.add_argument("--shrink", type=int, default=1, help="divides their long sides")
+    parser.add_argument("--against", help="a commit, to time them with as well")
     options = parser.parse_args()
     warnings.filterwarnings("ignore", ".*Early stopping")
     tables = {
         "RMSE of a hidden fifth, in deviations of each column": [
             _race(name, options) for name in options.tables
         ],
-        "Synthetic tables of 50 columns": [_scale(rows, options) for rows in options.rows],
+        "Synthetic tables": [_timings(shape, options) for shape in options.shapes],
     }
     report(options, "imputation", {title: rows for title, rows in tables.items() if rows})
 
@@ -73,18 +79,53 @@ def _race(name: str, options: argparse.Namespace) -> Row:
     return row
 
 
-def _scale(rows: int, options: argparse.Namespace) -> Row:
-    rng = np.random.default_rng(0)
-    table = rng.normal(size=(rows, 8)) @ rng.normal(size=(8, 50)) / 3
-    table += 0.3 * rng.normal(size=table.shape)
-    table[:, ::3] = np.exp(table[:, ::3])
-    table[rng.random(table.shape) < 0.2] = np.nan
-    imputer = LowRankImputer(device=options.device, threads=options.threads)
-    tracemalloc.start()
-    _, seconds = timed(partial(imputer.fit_transform, table))
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return {"rows": rows, "seconds": seconds, "peak GB beside the table": peak / 1e9}
+def _timings(shape: str, options: argparse.Namespace) -> Row:
+    rows, columns = SHAPES[shape]
+    size = (
+        (rows, columns // options.shrink) if shape == "wide" else (rows // options.shrink, columns)
+    )
+    row: Row = {"table": "{}, {:,} × {:,}".format(shape, *size)}
+    commits = {"now": None} | (
+        {"before": options.against} if options.against and shape != "wide" else {}
+    )
+    for label, commit in commits.items():
+        (seconds, error), peak = isolated_at(commit, options.threads, fill, shape, size)
+        row |= {f"{label}, s": seconds, f"{label}, RMSE": error, f"{label}, GB": peak}
+    return row
+
+
+def fill(shape: str, size: tuple[int, int]) -> tuple[float, float]:
+    """The seconds and the error. Those of "years" and "wide" are from file to file."""
+    truth, hidden = _synthetic(shape, size)
+    gappy, ordered = np.where(hidden, np.nan, truth), shape in ("series", "years")
+    if shape in ("long", "series"):
+        filled, seconds = timed(partial(LowRankImputer(ordered=ordered).fit_transform, gappy))
+    else:
+        with tempfile.TemporaryDirectory() as folder:
+            source, target = Path(folder, "in.csv"), Path(folder, "out.csv")
+            pd.DataFrame(gappy.round(3)).add_prefix("x").to_csv(source, index=False)
+            words = ["impute", str(source), "-o", str(target), "--device", "cpu"]
+            with contextlib.redirect_stdout(None):
+                _, seconds = timed(
+                    partial(app, words + ["--ordered"] * ordered, standalone_mode=False)
+                )
+            filled = np.loadtxt(target, delimiter=",", skiprows=1)
+    return seconds, float(np.mean(((filled - truth) / truth.std(axis=0))[hidden] ** 2) ** 0.5)
+
+
+def _synthetic(shape: str, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
+    """Eight factors and noise, which drift if rows are ordered. Every third column is skewed."""
+    rng, (rows, columns) = np.random.default_rng(0), size
+    factors, noise = rng.normal(size=(rows, 8)), 0.3 * rng.normal(size=size)
+    if shape in ("series", "years"):
+        factors, noise = lfilter([0.2], [1, -0.98], factors, 0), lfilter([0.6], [1, -0.8], noise, 0)
+    truth = factors @ rng.normal(size=(8, columns)) / 3 + noise
+    truth[:, ::3] = np.exp(truth[:, ::3])
+    hidden = rng.random(size) < (0.05 if shape == "years" else 0.2)
+    for column in [*range(columns)] * 2 if shape == "years" else ():
+        first = rng.integers(rows)
+        hidden[first : first + rng.integers(rows // 14, rows // 3), column] = True
+    return truth, hidden
 
 
 if __name__ == "__main__":

@@ -204,17 +204,6 @@ def test_real_tables(real_data, name, target):
 LINE = [f"s{k},{k},{2 * k}.0" for k in range(2, 13)]
 
 
-@pytest.fixture
-def run(command, tmp_path):
-    def run_on(text, *flags):
-        (tmp_path / "t.csv").write_bytes(text.encode())
-        code, out, err = command("impute", tmp_path / "t.csv", "-o", tmp_path / "f.csv", *flags)
-        assert code == 0, err
-        return (tmp_path / "f.csv").read_bytes().decode(), out + err
-
-    return run_on
-
-
 @pytest.mark.parametrize("end", ["\n", "\r\n"])
 @pytest.mark.parametrize(
     ("above", "below", "said"),

@@ -120,6 +120,14 @@ def test_a_pickled_imputer_of_mixed_columns(name):
     assert filled[:, 0].tolist() == ["odd", "odd", "even"]
 
 
+@pytest.mark.parametrize("name", ["1.1.0-ordered-imputer.pickle", "format-3-imputer.pickle"])
+def test_a_pickled_imputer_of_ordered_rows(name):
+    imputer = pickle.loads((FOLDER / name).read_bytes())
+    table = [["odd", *row] for row in ([None, 2.0], [0.5, None], [None, None], [0.1, 1.5])]
+    np.testing.assert_allclose(imputer.transform(table)[:, 1:].astype(float), ANSWERS[name])
+    assert np.isfinite(imputer.sample(table, 1)[0][:, 1:].astype(float)).all()
+
+
 def test_a_pickled_imputer():
     imputer = pickle.loads((FOLDER / "1-imputer.pickle").read_bytes())
     filled = imputer.transform([[4.0, 1.0] + [np.nan] * 7])

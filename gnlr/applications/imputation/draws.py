@@ -14,6 +14,7 @@ from gnlr.applications.imputation.marginals import is_discrete, marginals_of, ne
 from gnlr.applications.imputation.model import TableModel
 from gnlr.applications.imputation.normal import Fitting, drawn, drawn_by_columns, fit_normal
 from gnlr.applications.imputation.ordered import LONGEST_SHORT_RUN, chained, run_lengths, windows
+from gnlr.applications.imputation.panel import Panel
 from gnlr.applications.imputation.scales import scales_of
 from gnlr.applications.imputation.table import Bounds, MixedTable
 from gnlr.applications.imputation.training import Settings, coded, uncensored
@@ -31,7 +32,9 @@ def drawn_tables(
 ) -> Iterator[MixedTable]:
     """They rest on this table, and on any rows that the model kept and the table lacks."""
     arranged, order = model.panel.arranged(table)
-    sampler = _Sampler(_with_kept(arranged, model.kept), settings._replace(progress=False))
+    sampler = _Sampler(
+        _with_kept(arranged, model.kept), model.panel, settings._replace(progress=False)
+    )
     with progress_bar("the draws", settings.progress) as show:
         for number, rng in enumerate(seeded(settings.seed).spawn(count), 1):
             with blas_threads(1):
@@ -46,10 +49,13 @@ def drawn_tables(
 class _Sampler:
     """What the draws from one table share."""
 
-    def __init__(self, table: MixedTable, settings: Settings) -> None:
+    def __init__(self, table: MixedTable, panel: Panel, settings: Settings) -> None:
         self._table, self._settings = table, settings
         self._scales = scales = scales_of(table, _LEAST_SPAN)
-        self._coded, values = coded(table, scales, slice(None)), scales.standard(table.numbers)
+        self._coded, values = (
+            coded(table, panel, scales, slice(None)),
+            scales.standard(table.numbers),
+        )
         self._known = [np.sort(column[~np.isnan(column)]) for column in values.T]
         self._is_discrete = np.array([len(x) > 1 and is_discrete(x) for x in self._known], bool)
         self._marginals = marginals_of(values, scales.zeros(), np.zeros(values.shape[1], bool))

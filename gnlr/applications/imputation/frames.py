@@ -156,7 +156,8 @@ class Frame:
         elif column.dtype == "category" and is_numeric and len(levels := column.cat.categories):
             values = levels[abs(values[:, None] - levels.to_numpy(float)).argmin(axis=1)]
         elif column.dtype == "category":
-            column = column.cat.add_categories(sorted(set(values) - set(column.cat.categories)))
+            new = sorted(set(values) - set(column.cat.categories))
+            column = column.cat.add_categories(new) if new else column
         elif column.dtype.kind in "biuf":
             values = np.asarray(values, getattr(column.dtype, "numpy_dtype", column.dtype))
         elif is_numeric and (places := _decimal_places(column)) is not None:

@@ -18,7 +18,7 @@ from gnlr.applications.imputation.model import TableModel
 from gnlr.applications.imputation.neighbours import Donors, relevance_of
 from gnlr.applications.imputation.normal import Fitting, NormalModel, fit_normal
 from gnlr.applications.imputation.ordered import steady_codes, windows
-from gnlr.applications.imputation.panel import notice
+from gnlr.applications.imputation.panel import Panel, notice
 from gnlr.applications.imputation.scales import Scales, is_censored, scales_of
 from gnlr.applications.imputation.table import Bounds, MixedTable, numbered_runs
 from gnlr.backend import Backend, device_for, select_backend
@@ -79,7 +79,7 @@ def fit_table(table: MixedTable, settings: Settings) -> TableModel:
     rows = _sample(whole.numbers, _MOST_ROWS, rng, panel.ordered)
     scales = scales_of(table := whole.rows(rows))
     with blas_threads(1):
-        codings, codes, steady = coded(whole, scales, rows)
+        codings, codes, steady = coded(whole, panel, scales, rows)
         fitting = settings.fitting(whole, codes.shape[1], rng)
         values = uncensored(table, scales, codes, fitting, slice(None))
         marginals = marginals_of(values, scales.zeros(), scales.is_log)
@@ -102,17 +102,12 @@ def fit_table(table: MixedTable, settings: Settings) -> TableModel:
     return model._replace(kept=_kept(table, codings, rng))
 
 
-def coded(table: MixedTable, scales: Scales, rows: np.ndarray | slice) -> Coded:
+def coded(table: MixedTable, panel: Panel, scales: Scales, rows: np.ndarray | slice) -> Coded:
     """The codings of an arranged table's categories, and the codes of these rows."""
     positions = [k for k, text in enumerate(table.texts) if is_category(text)]
     values = scales.standard(table.numbers) if positions else table.numbers
     learned = [learn_coding(k, table.texts[k], values, rows) for k in positions]
-    if table.chains is not None:
-        learned = [
-            x
-            for x in learned
-            if not _repeats_its_chains(x[0], table.texts[x[0].position], table.chains)
-        ]
+    learned = [each for each in learned if not _adds_only_noise(each[0], table, panel)]
     codes, positions = (
         np.hstack([values[rows, :0], *(x for _, x in learned)]),
         [x.position for x, _ in learned],
@@ -122,10 +117,15 @@ def coded(table: MixedTable, scales: Scales, rows: np.ndarray | slice) -> Coded:
     return Coded([coding for coding, _ in learned], codes, steady_codes(categories, widths, chains))
 
 
-def _repeats_its_chains(coding: Coding, text: Labels, chains: np.ndarray) -> bool:
-    """The means of a short unit's other rows say only what a window's neighbours do."""
-    is_short = coding.axes is not None and len(chains) < _SHORT_UNIT * len(coding.levels)
-    return is_short and numbered_runs(text.codes)[-1] <= chains[-1]
+def _adds_only_noise(coding: Coding, table: MixedTable, panel: Panel) -> bool:
+    """Beside a chain: the means of a short unit, or indicators of dates that few rows share."""
+    if table.chains is None:
+        return False
+    size = len(table.chains) / len(coding.levels)
+    if coding.axes is None:
+        return size < 2 * ENOUGH and coding.position + table.numbers.shape[1] in panel.times
+    runs = numbered_runs(table.texts[coding.position].codes)
+    return size < _SHORT_UNIT and bool(runs[-1] <= table.chains[-1])
 
 
 def uncensored(
