@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 comma := ,
 INSTALLED := $(VENV)/.installed-$(subst $(comma),-,$(EXTRAS))
 
-.PHONY: run test gpu test-stand-in lint install wheel clang arm hosts
+.PHONY: run test fuzz gpu test-stand-in lint install wheel clang arm hosts
 
 run: install
 	$(BIN)/gnlr data synthetic-1m -o data
@@ -14,6 +14,19 @@ run: install
 
 test: install
 	$(BIN)/pytest --quiet -n auto --dist worksteal
+
+# Each parser under libFuzzer, for so many seconds. It needs Clang, and fails if it has a finding.
+SECONDS ?= 600
+FUZZING := -max_total_time=$(SECONDS) -max_len=4096 -timeout=60 -rss_limit_mb=4096 -verbosity=0
+fuzz: install
+	$(BIN)/pip install --quiet atheris
+	mkdir -p build/fuzz/parser/corpus && rm -f build/fuzz/*/finding-*
+	clang++ -std=c++17 -O1 -g -pthread -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all \
+		-I kernels/cpu tests/fuzz/parser.cpp kernels/cpu/runtime.cpp -o build/fuzz/parser/run
+	cd build/fuzz/parser && ./run corpus -artifact_prefix=finding- $(FUZZING)
+	for target in cells records side_files archives; do \
+		$(BIN)/python -m tests.fuzz $$target build/fuzz $(FUZZING) || exit; done
+	! ls build/fuzz/*/finding-* 2>/dev/null
 
 gpu: install
 	$(BIN)/python -m bench.gpu_report

@@ -20,7 +20,7 @@ from bench.harness import (
     report,
 )
 from gnlr.data.observations import wrap
-from gnlr.io.deferred import pl
+from gnlr.deferred import pl
 from gnlr.io.options import ReadOptions
 from gnlr.io.read import read_fields
 from gnlr.parallel.communicator import communicator_for, load_mpi

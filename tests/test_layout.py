@@ -13,6 +13,8 @@ ROOT = Path(__file__).parents[1]
 # Each may import only those on the lines above it.
 LAYERS = [
     {"errors", "subclassing", "legacy", "docstrings", "summaries", "selection.tuned"},
+    {"forks"},
+    {"deferred"},
     {"backend"},
     {"patterns"},
     {"losses", "operators", "ranking", "selection.holdout"},
@@ -28,7 +30,7 @@ LAYERS = [
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
 OPTIONAL = {"av", "cupy", "matplotlib", "mpi4py", "nvtx", "pandas", "pooch", "sklearn"}
-SLOW = {"openpyxl", "polars", "scipy.linalg", "scipy.sparse"}
+SLOW = {"openpyxl", "polars", "xlsxwriter", "scipy.linalg", "scipy.sparse"}
 FILES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
     for file in (ROOT / "gnlr").rglob("*.py")
@@ -66,6 +68,15 @@ def test_no_modules_import_each_other_and_none_is_unused():
     unused = set(order).difference(*IMPORTS.values())
     entrances = {"gnlr.__main__"}
     assert {module for module in unused if FILES[module].name != "__init__.py"} == entrances
+
+
+def test_polars_is_reached_only_through_the_guard_against_forks():
+    users = [
+        name
+        for name, file in FILES.items()
+        if re.search(r"(import|from) polars", file.read_text("utf-8"))
+    ]
+    assert users == ["gnlr.deferred"]
 
 
 @pytest.mark.parametrize(

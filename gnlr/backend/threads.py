@@ -10,6 +10,7 @@ from typing import Any
 
 import threadpoolctl
 
+from gnlr.backend.containers import cpu_quota
 from gnlr.errors import whole_number
 
 _default_threads: ContextVar[int | None] = ContextVar("default_threads", default=None)
@@ -20,7 +21,7 @@ def thread_count(threads: int | None) -> int:
         return whole_number("threads", threads, 1)
     # joblib and cluster schedulers share out cores by this variable.
     allowed = os.environ.get("OMP_NUM_THREADS", "")
-    usual = (allowed.isdecimal() and int(allowed)) or len(allowed_cores())
+    usual = (allowed.isdecimal() and int(allowed)) or int(min(len(allowed_cores()), cpu_quota()))
     return _default_threads.get() or usual
 
 
@@ -34,7 +35,8 @@ def fair_threads(own: set[int], everyones: Sequence[set[int]]) -> int:
     """A process's threads, if each core is shared evenly among those that may run on it."""
     if os.environ.get("OMP_NUM_THREADS"):
         return thread_count(None)
-    return max(1, int(sum(1 / sum(core in cores for cores in everyones) for core in own) + 1e-9))
+    share = sum(1 / sum(core in cores for cores in everyones) for core in own)
+    return max(1, int(min(share, cpu_quota() / len(everyones)) + 1e-9))
 
 
 @contextmanager

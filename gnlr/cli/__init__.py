@@ -2,9 +2,12 @@
 
 import io
 import os
+import re
+import subprocess
 import sys
 import warnings
-from typing import Annotated
+from contextlib import redirect_stdout
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -18,6 +21,9 @@ from gnlr.cli.impute import impute
 from gnlr.cli.messages import REFUSALS, say, show_warning
 from gnlr.cli.more_data import evaluate, fold_in, forget
 from gnlr.cli.query import embeddings, predict, recommend, similar
+from gnlr.errors import InputError
+from gnlr.forks import fresh_python, polars_would_hang
+from gnlr.io.files import descriptor_of, reason
 
 app = typer.Typer(
     help="Recover low-rank matrices from partial measurements.",
@@ -68,22 +74,40 @@ def _tolerate_any_letter(stream: io.TextIOWrapper) -> None:
 
 
 def main(arguments: list[str] | None = None) -> None:
+    words = sys.argv[1:] if arguments is None else arguments
+    if polars_would_hang():
+        sys.exit(subprocess.call([*fresh_python("from gnlr.cli import main; main()"), *words]))
     if isinstance(sys.stdout, io.TextIOWrapper):
         _tolerate_any_letter(sys.stdout)
-    with warnings.catch_warnings():
+    # A report must not run on into a table or a model that goes the same way.
+    is_taken = any(descriptor_of(re.sub("^(-o|--[a-z]+=)", "", word)) == 1 for word in words)
+    with warnings.catch_warnings(), redirect_stdout(sys.stderr if is_taken else sys.stdout):
         warnings.simplefilter("default", UserWarning)
         warnings.showwarning = show_warning
         try:
-            try:
-                app(arguments, prog_name="gnlr")
-            finally:
-                sys.stdout.flush()
-        except BrokenPipeError:  # the reader has what it wanted, as with `| head`
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-            sys.exit(1)
+            _run(arguments)
         except MemoryError:
-            say("error", "ran out of memory; lower --rank, or use a part of the data")
-            sys.exit(2)
+            _refuse("ran out of memory; lower --rank, or use a part of the data")
         except REFUSALS as error:
-            say("error", error)
-            sys.exit(2)
+            _refuse(error)
+        except OSError as error:
+            if error.filename is not None:
+                _refuse(f"cannot use {error.filename}: {reason(error)}")
+            os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # or Python would try again as it ends
+            if isinstance(error, BrokenPipeError):  # the reader has enough, as with `| head`
+                sys.exit(1)
+            _refuse(f"cannot write the output: {reason(error)}")
+
+
+def _run(arguments: list[str] | None) -> None:
+    if sys.stdout is None:
+        raise InputError("cannot write the output: standard output is closed")
+    try:
+        app(arguments, prog_name="gnlr")
+    finally:
+        sys.stdout.flush()
+
+
+def _refuse(cause: object) -> NoReturn:
+    say("error", cause)
+    sys.exit(2)

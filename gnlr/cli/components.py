@@ -12,12 +12,13 @@ from gnlr.applications.components.tables import as_table, is_sparse, stored
 from gnlr.cli.messages import printable
 from gnlr.cli.plot import check_plot, plot_components
 from gnlr.cli.reading import reads_tables
+from gnlr.deferred import pl
 from gnlr.errors import InputError
-from gnlr.io.deferred import pl
 from gnlr.io.files import check_output, make_folder
 from gnlr.io.formats.detect import opened
+from gnlr.io.id_lists import first_fields
 from gnlr.io.options import ReadOptions
-from gnlr.io.parts import Part
+from gnlr.io.parts import Part, counts_folder
 from gnlr.io.records.reading import Records
 from gnlr.io.tables.table import without_markers
 from gnlr.io.write import write_table
@@ -44,7 +45,8 @@ def components(
     if scale if nonnegative else likelihood != "normal":
         raise InputError("--likelihood goes with --nonnegative, and --scale does not")
     files = [output / f"{name}.csv" for name in ("scores", "loadings")]
-    for path in (*(files if output.is_dir() else ()), plot):
+    make_folder(output)
+    for path in (*files, plot):
         check_output(path, table)
     if plot is not None:
         check_plot(plot)
@@ -64,7 +66,6 @@ def components(
         names, whole = [f"PC{k + 1}" for k in range(len(loadings))], "the variance"
         shares = found.variances / (found.total or 1.0)
 
-    make_folder(output)
     write_table([*labels, *names], [*labels.values(), *map(pl.Series, scores.T)], files[0])
     write_table(["column", *names], [pl.Series(columns), *map(pl.Series, loadings)], files[1])
     if plot is not None:
@@ -81,12 +82,14 @@ def components(
 
 def _read(path: Path, options: ReadOptions) -> tuple[Any, dict[str, Any], list[str]]:
     """The numbers, the columns of text that go with the scores, and the names of the others."""
-    with opened(Part(path), 0, options) as found:
+    matrix_file, *lists = counts_folder(path) or [path]
+    with opened(Part(matrix_file), 0, options) as found:
         if is_sparse(found) and found.dtype.kind != "c":
             matrix = found.tocsr().astype(np.float64)
             matrix.data = without_markers(matrix.data, options)
-            names = [str(k) for k in range(matrix.shape[1])]
-            return as_table(matrix), {"row": pl.Series(np.arange(matrix.shape[0]))}, names
+            ids = map(first_fields, lists, matrix.shape) if lists else map(np.arange, matrix.shape)
+            rows, columns = (each.tolist() for each in ids)
+            return as_table(matrix), {"row": pl.Series(rows)}, list(map(str, columns))
     records = Records(path, options)
     is_known: Any = ~np.isnan(records.numbers).all(axis=0)
     if not is_known.any():

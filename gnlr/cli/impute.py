@@ -22,9 +22,9 @@ from gnlr.applications.imputation.training import Settings, fit_table
 from gnlr.cli.impute_report import MOST_LISTED, report_lines
 from gnlr.cli.messages import printable
 from gnlr.cli.reading import reads_tables
+from gnlr.deferred import pl
 from gnlr.driver.supervisor import progress_bar
 from gnlr.errors import InputError, whole_number
-from gnlr.io.deferred import pl
 from gnlr.io.files import check_output
 from gnlr.io.options import ReadOptions, find_columns
 from gnlr.io.records.reading import Records

@@ -1,6 +1,9 @@
 """Warnings and errors on standard error."""
 
+import ast
+import contextlib
 import re
+import shlex
 import sys
 from typing import Any
 
@@ -24,6 +27,9 @@ _AS_FLAGS: dict[str, Any] = {
     r"\bkeep_seen=True": "--keep-seen",
     r"\bheader=True": "--header",
     r"\bheader=False": "--no-header",
+    r"\bcolumns=(\[.*?\])(?= or|$)": lambda m: (
+        "--columns " + shlex.quote(",".join(map(str, ast.literal_eval(m[1]))))
+    ),
     r"\b(layout|decimal|missing|duplicates)=": r"--\1 ",
     r"\b(pass|with|use|its column,) (columns|skip|missing|encoding|sheet)\b": r"\1 --\2",
 }
@@ -33,7 +39,8 @@ def say(kind: str, message: object) -> None:
     """With the reader's options spelled as flags."""
     text = str(message)
     for option, flag in _AS_FLAGS.items():
-        text = re.sub(option, flag, text)
+        with contextlib.suppress(SyntaxError, ValueError):  # a file's own text may look like one
+            text = re.sub(option, flag, text)
     print(f"gnlr: {kind}: {printable(text)}", file=sys.stderr, flush=True)
 
 

@@ -12,9 +12,10 @@ from typer import Argument, Option
 from gnlr.backend import host_backend, stretches
 from gnlr.cli.reading import reads_tables
 from gnlr.completion.model import Model, factorization_of, load, options_for
-from gnlr.data.ids import integers_in
+from gnlr.data.ids import integers_in, locate
+from gnlr.data.text import is_text, text_array
+from gnlr.deferred import pl
 from gnlr.errors import InputError, whole_number
-from gnlr.io.deferred import pl
 from gnlr.io.files import check_output
 from gnlr.io.id_lists import IdLists, read_ids, read_titles
 from gnlr.io.options import ReadOptions
@@ -85,8 +86,11 @@ def recommend(
     if values is not None and not visitor:
         raise InputError("--values goes with --for")
     check_output(output, model, labels, id_file, among, exclude)
-    fitted, titles = _opened(model), None if labels is None else read_titles(labels)
-    rows = fitted.row_ids if everyone else read_ids(id_file) if id_file else np.array(ids)
+    fitted = _opened(model)
+    titles = labels and read_titles(labels, factorization_of(fitted).ids[1])
+    rows = fitted.row_ids if everyone else read_ids(id_file) if id_file else text_array(ids or [])
+    if not len(rows):
+        raise InputError(f"{id_file} has no ids")
     allowed, banned = (None if path is None else IdLists(path) for path in (among, exclude))
     if visitor:
         among_ids, excluded = (x and x.for_all() for x in (allowed, banned))
@@ -117,12 +121,13 @@ def similar(
 ) -> None:
     """List the columns, or the rows, that are most like each of these."""
     check_output(output, model, labels, among)
-    fitted, titles = _opened(model), None if labels is None else read_titles(labels)
+    fitted = _opened(model)
+    titles = labels and read_titles(labels, factorization_of(fitted).ids[not rows])
     found = (fitted.similar_rows if rows else fitted.similar_cols)(
         ids, n, among and read_ids(among)
     )
     _write(
-        [_listed(("id", "similar"), _as_in(fitted, not rows, np.array(ids)), *found, titles)],
+        [_listed(("id", "similar"), _as_in(fitted, not rows, text_array(ids)), *found, titles)],
         output,
     )
 
@@ -149,9 +154,10 @@ def _opened(path: Path) -> Model:
 
 
 def _as_in(model: Model, side: int, ids: np.ndarray) -> np.ndarray:
-    """As integers, if the model has those and all these are."""
-    known = factorization_of(model).ids[side]
-    if known.dtype.kind == "U" or ids.dtype.kind != "U":
+    """As the model spells them, if it has them all. So also as integers, if it has those."""
+    if ((at := locate(known := factorization_of(model).ids[side], ids)) >= 0).all():
+        return known[at]
+    if is_text(known) or not is_text(ids):
         return ids
     numbers, is_number = integers_in(ids, known.dtype)
     return numbers if is_number.all() else ids
@@ -176,11 +182,16 @@ def _titled(
     table: dict[str, Any], found: np.ndarray, titles: dict[str, str] | None
 ) -> dict[str, Any]:
     if titles is not None:
-        table["title"] = np.array([titles.get(str(id), "") for id in found], str)
+        table["title"] = text_array([titles.get(str(id), "") for id in found])
     return table
+
+
+def _series(column: Any) -> Any:
+    has_objects = isinstance(column, np.ndarray) and column.dtype == object
+    return pl.Series(column.tolist(), dtype=pl.String) if has_objects else pl.Series(column)
 
 
 def _write(pieces: Iterable[dict[str, Any]], output: Path | None) -> None:
     first = next(pieces := iter(pieces))
-    columns = ([*map(pl.Series, piece.values())] for piece in itertools.chain([first], pieces))
+    columns = ([*map(_series, piece.values())] for piece in itertools.chain([first], pieces))
     write_pieces(list(first), columns, output)

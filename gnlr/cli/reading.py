@@ -17,7 +17,7 @@ from gnlr.io.options import ReadOptions
 _OPTIONS: dict[str, tuple[Any, str]] = {
     "layout": (
         str,
-        "auto, triplets (row, column, value), wide (the matrix) or lists (row, columns).",
+        "auto, triplets (row, column, value), wide (the matrix), lists (row, columns) or baskets.",
     ),
     "columns": (str | None, "Those of the triplets, as in user,item,stars or 2,0,1."),
     "skip": (str | None, "Columns to ignore, by name or position from 0, with commas between."),
@@ -49,7 +49,7 @@ def reads_tables(*without: str) -> Callable[[Command], Command]:
     """Gives a command those flags, which it gets together as its argument `options`."""
     defaults = {field.name: field.default for field in dataclasses.fields(ReadOptions)}
     defaults |= {"time": False, "time_column": None}
-    names = [name for name in defaults if name.removesuffix("_column") not in without]
+    names = [x for x in defaults if x in _OPTIONS and x.removesuffix("_column") not in without]
 
     def flag(name: str) -> inspect.Parameter:
         kind, words = _OPTIONS[name]

@@ -549,7 +549,8 @@ class Model:
         >>> model = gnlr.complete([[1, 2, 3], [2, 4, 6], [3, np.nan, np.nan]], 1, method="gn")
         >>> model.save("model.npz")
         """
-        write_archive(path, self._arrays())
+        model_format.require_loadable(self._model, arrays := self._arrays())
+        write_archive(path, arrays)
 
     @_query
     def __reduce__(self) -> tuple[Any, ...]:

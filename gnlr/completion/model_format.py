@@ -12,6 +12,7 @@ import numpy as np
 from gnlr.backend import HOST, Compact, Pattern, on_host
 from gnlr.data.cells import Labels
 from gnlr.data.history import History
+from gnlr.data.text import is_text, packed
 from gnlr.driver.units import Units
 from gnlr.errors import InputError
 from gnlr.factorization.likelihoods import LIKELIHOODS
@@ -52,7 +53,23 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
     for part in model.parts:
         arrays |= part.arrays(model)
     present = {name: on_host(array) for name, array in arrays.items() if array is not None}
+    for name in [
+        name for name, a in present.items() if getattr(a, "dtype", None) == np.dtype(object)
+    ]:
+        present[f"{name}_text"], present[f"{name}_lengths"] = packed(present.pop(name))
     return {name: a if hasattr(a, "shape") else np.asarray(a) for name, a in present.items()}
+
+
+def require_loadable(model: Factorization, arrays: dict[str, np.ndarray]) -> None:
+    """Of the faults that `from_arrays` finds, those that a fit might have."""
+    for name, array in arrays.items():
+        is_checked = (
+            isinstance(array, np.ndarray) and array.dtype.kind in "fc" and name != "objective"
+        )
+        if is_checked and array.size and not np.isfinite([array.min(), array.max()]).all():
+            raise InputError(f"the model cannot be saved, since its {name!r} is not finite")
+    if not all((ids[1:] > ids[:-1]).all() for ids in model.ids):
+        raise InputError("the model cannot be saved, since its ids are not distinct")
 
 
 class _TwoBytes(Compact):
@@ -74,7 +91,7 @@ def _as_saved(seen: Pattern) -> Any:
 
 def from_arrays(saved: Saved) -> Factorization:
     """Checks everything, because the kernels trust the indices that they are given."""
-    row_ids, col_ids = (saved(f"{side}_ids", None, kinds="iuU") for side in SIDES)
+    row_ids, col_ids = (saved.ids(f"{side}_ids") for side in SIDES)
     for ids in (row_ids, col_ids):
         saved.require(ids, lambda x: x[1:] > x[:-1], "its ids are out of order")
     rows, columns = shape = len(row_ids), len(col_ids)
@@ -97,18 +114,15 @@ def from_arrays(saved: Saved) -> Factorization:
         model = replace(model, late_columns=saved("late_columns", columns, kinds="b"))
     if "numbered" in saved:
         flags = zip(saved("numbered", 2, kinds="b").tolist(), model.ids, strict=True)
-        model = replace(model, numbered=tuple(x and ids.dtype.kind == "U" for x, ids in flags))
+        model = replace(model, numbered=tuple(x and is_text(ids) for x, ids in flags))
     if "half_life" in saved:
         model = replace(model, history=_history(saved, shape))
     for term in TERMS:
         model = term.loaded(saved, model)
     rule = _rule(saved, model) if "row_ridge" in saved and U.dtype.kind == "f" else None
     model = replace(model, rule=rule, average=saved.optional("average"))
-    if "row_order" in saved:
-        found = (
-            (saved(f"{x}_order", None, kinds="iuU"), saved(f"{x}_index", 2, kinds="U"))
-            for x in SIDES
-        )
+    if "row_index" in saved:
+        found = ((saved.ids(f"{x}_order"), saved(f"{x}_index", 2, kinds="U")) for x in SIDES)
         model = replace(model, labels=tuple(Labels(ids, *words.tolist()) for ids, words in found))
     for likelihood in LIKELIHOODS:
         model = likelihood.loaded(saved, model)

@@ -7,7 +7,7 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, backend_of, on_host
 from gnlr.backend.cpu.compact import Runs, codes_of, with_codes
-from gnlr.data.ids import encode_compactly
+from gnlr.data.ids import encode_compactly, id_at
 from gnlr.data.indexing import in_runs, out_of_order, sorted_cells
 from gnlr.data.numbers import as_numbers, as_weights
 from gnlr.data.times import as_compact_seconds, in_whole_seconds
@@ -209,7 +209,7 @@ def first_repeat(cells: Cells, repeats: Array) -> tuple[Any, Any] | None:
         return None
     row = int(cells.home.xp.searchsorted(cells.pattern.offsets, repeats[:1])[0]) - 1
     column = int(cells.pattern.indices[int(repeats[0])])
-    return cells.row_ids[row].item(), cells.col_ids[column].item()
+    return id_at(cells.row_ids, row), id_at(cells.col_ids, column)
 
 
 def report_repeats(count: int, example: tuple[Any, Any] | None, rule: str) -> None:

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gnlr.data.ids import encode
+from gnlr.data.text import is_text
 from gnlr.data.times import as_seconds, looks_like_a_date
 from gnlr.errors import InputError, warn
 
@@ -16,11 +18,13 @@ _MOST_LEVELS = 32  # of a number, for each to have its own feature
 _KNOTS = 12  # of a number that has more
 _MOST_CURVED = 40  # columns; beyond that, numbers enter by their rank alone
 _NEARLY_ALL = 0.9
+_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
+_WRAPPING = " []{}'\""  # of a word in a list
 _YEAR = r"\((\d{4})\)\s*$"  # as it ends the title of a film
 
 
 class FeatureTable(NamedTuple):
-    """A column is floats with NaN for gaps, text with "" for gaps, or a whole sparse matrix."""
+    """A column is floats with NaN for gaps, strings with "" for gaps, or a whole sparse matrix."""
 
     source: str
     ids: np.ndarray | None  # None if rows are positions
@@ -84,11 +88,11 @@ def _learned(code: Code, column: Any, may_curve: bool) -> Code | None:
     code = code._replace(kind=_kind_of(column))
     if code.kind == "words":
         filled = column[column != ""]
-        shares = {mark: np.mean(np.strings.find(filled, mark) >= 0) for mark in "|;,"}
+        shares = {mark: np.mean([mark in cell for cell in filled]) for mark in "|;,"}
         marks = [mark for mark, share in shares.items() if share > 0.1 * (mark != "|")]
         code = code._replace(separator="".join(marks[:1]))
         rows, words = _words(code, column)
-        levels, places = np.unique_inverse(words)
+        levels, places = encode("the words", words) if words else (np.zeros(0), rows)
         is_repeated = np.bincount(places)[places] > 1
         if 2 * len(np.unique(rows[is_repeated])) < len(filled):
             return None
@@ -104,7 +108,7 @@ def _learned(code: Code, column: Any, may_curve: bool) -> Code | None:
 
 
 def _kind_of(column: np.ndarray) -> str:
-    if column.dtype.kind != "U" or not len(filled := column[column != ""]):
+    if not is_text(column) or not len(filled := column[column != ""]):
         return "number"
     sample = filled[:: len(filled) // 1000 + 1].tolist()
     is_code = any(re.fullmatch(r"0\d+", cell) for cell in sample)  # as 007 is
@@ -151,12 +155,10 @@ def _blocks(code: Code, column: Any) -> list[Any]:
             _unit_rows(code, vstack([column[:, code.levels], csr_array((1, len(code.levels)))]))
         ]
     if code.kind == "words":
-        (rows, words), levels = _words(code, column), np.array(code.levels)
-        places = np.searchsorted(levels, words).clip(max=len(levels) - 1)
-        known = levels[places] == words
-        return [
-            _unit_rows(code, _ones_at(rows[known], places[known], (len(column) + 1, len(levels))))
-        ]
+        (rows, words), known = _words(code, column), {x: k for k, x in enumerate(code.levels)}
+        places = np.array([known.get(word, -1) for word in words], int)
+        shape = len(column) + 1, len(known)
+        return [_unit_rows(code, _ones_at(rows[places >= 0], places[places >= 0], shape))]
     numbers, count = np.append(_numbers(code, column), np.nan), len(code.levels)
     (rows,), gaps = np.nonzero(np.isfinite(numbers)), ~np.isfinite(numbers)
     place = np.interp(numbers[rows], code.levels, range(count))
@@ -173,34 +175,33 @@ def _blocks(code: Code, column: Any) -> list[Any]:
 
 
 def _numbers(code: Code, column: np.ndarray) -> np.ndarray:
-    if column.dtype.kind != "U":
+    if not is_text(column):
         return column
     if code.kind == "date":
-        distinct, places = np.unique_inverse(column)
-        dates = np.where(list(map(looks_like_a_date, distinct.tolist())), distinct, "")
-        return as_seconds(f"the feature {code.name or code.position + 1!r}", dates, True)[places]
-    return _parsed(column, _YEAR if code.kind == "year" else "(.*)")
+        is_date = {cell: looks_like_a_date(cell) for cell in set(column)}
+        dates = np.where([is_date[cell] for cell in column], column, "")
+        return as_seconds(f"the feature {code.name or code.position + 1!r}", dates, True)
+    if code.kind == "year":
+        column = np.array([(re.search(_YEAR, cell) or ("", ""))[1] for cell in column], object)
+    return _parsed(column)
 
 
-def _parsed(text: np.ndarray, pattern: str = "(.*)") -> np.ndarray:
-    import polars as pl
-
-    return (
-        pl.Series(text, dtype=pl.String).str.extract(pattern).cast(float, strict=False).to_numpy()
-    )
+def _parsed(text: np.ndarray) -> np.ndarray:
+    numbers = {cell: float(cell) for cell in set(text) if _NUMBER.fullmatch(cell)}
+    return np.array([numbers.get(cell, np.nan) for cell in text], float)
 
 
-def _words(code: Code, column: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Each word, and the row that it is in."""
-    import polars as pl
-
-    if column.dtype.kind != "U":
+def _words(code: Code, column: np.ndarray) -> tuple[np.ndarray, list[str]]:
+    """The row that each word is in, and the words."""
+    if not is_text(column):
         column = np.where(np.isnan(column), "", np.strings.mod("%.15g", column))
-    cells = pl.Series(column, dtype=pl.String).str.to_lowercase()
-    lists = cells.str.split(code.separator or "\0")
-    rows = np.repeat(np.arange(len(column)), lists.list.len().to_numpy())
-    words = lists.explode().str.strip_chars(" []{}'\"").fill_null("").to_numpy().astype(str)
-    return rows[words != ""], words[words != ""]
+    parts = {cell: cell.lower().split(code.separator or "\0") for cell in set(column.tolist())}
+    parts = {
+        cell: [*filter(None, (x.strip(_WRAPPING) for x in each))] for cell, each in parts.items()
+    }
+    lists = [parts[cell] for cell in column.tolist()]
+    rows = np.repeat(np.arange(len(column)), list(map(len, lists)))
+    return rows, [word for each in lists for word in each]
 
 
 def _ones_at(rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]) -> Any:

@@ -1,29 +1,34 @@
 """Between the user's ids, which are integers or text, and positions."""
 
 import re
-import sys
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
 
 from gnlr.backend import Array, Backend, backend_of, on_host
 from gnlr.backend.cpu.compact import LookedUp, Runs
+from gnlr.data.text import as_text, concatenated, fitted_to, is_text, text_array
+from gnlr.deferred import is_polars, pl
 from gnlr.errors import InputError
 
 _NUMERAL = re.compile(r"0|-?[1-9][0-9]{0,19}")
 _FEW_WORDS = 16
+_LONGEST_NUMERAL = 21
+_DISARMED = re.compile(r"'([\t\r]|\s*[-=+@])")  # as `io.write` leaves what would be a formula
 
 
 def as_ids(name: str, ids: Any) -> Array:
     """An array of integers or of text, of any shape, left on its device."""
     backend = backend_of(ids)
+    if np.ma.is_masked(ids):
+        raise InputError(f"{name} has masked ids; leave those out")
+    if isinstance(ids, str):
+        return text_array([ids]).reshape(())
     if isinstance(ids, list | tuple):  # NumPy would turn large integers into floats
-        guess = np.asarray(ids)
-        is_plain = guess.dtype.kind in "iu" or (
-            guess.dtype.kind == "U" and {*map(type, ids)} == {str}
-        )
+        is_plain = str not in set(map(type, ids)) and (guess := np.asarray(ids)).dtype.kind in "iu"
         ids = guess if is_plain else np.asarray(ids, dtype=object)
     array = backend.asarray(ids)
     if array.dtype.kind in "OT":
@@ -34,21 +39,25 @@ def as_ids(name: str, ids: Any) -> Array:
         if not xp.all((array == xp.round(array)) & (xp.abs(array) <= exact)):
             raise InputError(f"{name} must be integers or text, but has fractions or missing ids")
         return xp.astype(array, xp.int64)
-    if array.dtype.kind not in "iuUS":
+    if array.dtype.kind not in "iuUSO":
         raise InputError(f"{name} must be integers or text, not {array.dtype}")
     return array.astype(str) if array.dtype.kind == "S" else array
 
 
 def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
     items = array.ravel().tolist()
-    kinds = set(map(type, items))
+    if Decimal in (kinds := set(map(type, items))):
+        items = [
+            int(x) if isinstance(x, Decimal) and x.is_finite() and x == int(x) else x for x in items
+        ]
+        kinds = set(map(type, items))
     if all(issubclass(kind, int | np.integer) for kind in kinds):
         for dtype in (np.int64, np.uint64):
             limits = np.iinfo(dtype)
             if limits.min <= min(items, default=0) and max(items, default=0) <= limits.max:
                 return np.array(items, dtype).reshape(array.shape)
     if all(issubclass(kind, str | int | np.integer) for kind in kinds):
-        return np.array([str(item) for item in items]).reshape(array.shape)
+        return text_array(items if kinds == {str} else list(map(str, items))).reshape(array.shape)
     if all(issubclass(kind, float | int | np.number) for kind in kinds):
         return array.astype(np.float64)
     raise InputError(f"{name} must be integers or text, with none missing")
@@ -68,9 +77,7 @@ class Words:
         return Words(self.words, self.numbers[places])
 
     def spelled(self) -> Any:
-        import polars as pl
-
-        return pl.Series(self.words).gather(self.numbers[:])
+        return pl.Series(self.words, dtype=pl.String).gather(self.numbers[:])
 
 
 def encode(name: str, ids: Any) -> tuple[Array, Array]:
@@ -92,25 +99,27 @@ def encode_compactly(name: str, ids: Any) -> tuple[Array, Array]:
         if isinstance(among_used, LookedUp):
             return distinct, replace(among_used, table=positions[among_used.table])
         return distinct, positions[among_used]
-    polars = sys.modules.get("polars")
-    if polars and isinstance(ids, polars.Series) and ids.dtype in (polars.String, polars.Enum):
+    if is_polars(ids, "Series") and ids.dtype in (pl.String, pl.Enum):
         if ids.has_nulls():
             raise InputError(f"{name} must be integers or text, with none missing")
-        ids = ids.cast(polars.String)
+        ids = ids.cast(pl.String)
         distinct = ids.unique().sort()  # far faster than NumPy on text
-        codes = ids.cast(polars.Enum(distinct)).to_physical().cast(polars.Int32)
-        return distinct.to_numpy().astype(str), codes.to_numpy()
+        codes = ids.cast(pl.Enum(distinct)).to_physical().cast(pl.Int32)
+        return text_array(distinct.to_list()), codes.to_numpy()
     array = as_ids(name, ids)
     if array.ndim != 1:
         raise InputError(f"{name} must be one-dimensional, but has the shape {array.shape}")
     backend = backend_of(array)
     xp = backend.xp
-    if array.dtype.kind != "U" and array.shape[0]:
+    if not is_text(array) and array.shape[0]:
         lowest, highest = int(xp.min(array)), int(xp.max(array))
         if lowest >= 0 and highest < min(2 * array.shape[0] + 1000, 2**31 - 1):
             return _encode_by_table(backend, array, highest + 1)
+    if array.dtype.kind == "O":  # a hash is far quicker than a sort of objects
+        places = {word: k for k, word in enumerate(sorted(set(array)))}
+        return text_array(list(places)), np.fromiter(map(places.get, array), np.int32, len(array))
     distinct, codes = xp.unique_inverse(array)
-    if distinct.dtype.kind != "U" and distinct.dtype != xp.uint64:
+    if not is_text(distinct) and distinct.dtype != xp.uint64:
         distinct = xp.astype(distinct, xp.int64)
     return distinct, xp.astype(codes, xp.int32)
 
@@ -127,19 +136,32 @@ def _encode_by_table(backend: Backend, ids: Array, limit: int) -> tuple[Array, A
 
 
 def locate(known: Array, wanted: Array) -> Array:
-    """The position of each wanted id among the sorted known ones, or −1. "42" finds 42."""
+    """The position of each wanted id among the sorted known ones, or −1.
+
+    "42" finds 42, and "'-a" finds "-a".
+    """
     backend = backend_of(wanted)
-    if known.dtype.kind == "U":  # with words of another length, NumPy would copy all that are known
-        words = on_host(wanted).astype(str, copy=False)
-        found = _search(np, known, words.astype(known.dtype, copy=False))
-        return backend.asarray(np.where(np.strings.str_len(words) * 4 > known.itemsize, -1, found))
-    if wanted.dtype.kind == "U":
+    if is_text(known):
+        words = as_text(on_host(wanted))
+        found = _search_text(known, words)
+        for k in np.flatnonzero(found < 0).tolist() if is_text(wanted) else ():
+            if _DISARMED.match(word := words.item(k)):
+                found.flat[k] = _search_text(known, text_array([word[1:]]))[0]
+        return backend.asarray(found)
+    if is_text(wanted):
         numbers, is_number = integers_in(wanted, known.dtype)
         return np.where(is_number, locate(known, numbers), -1)
     xp = backend.xp
     converted = xp.astype(wanted, known.dtype)  # mixed signedness would be compared as floats
     found = _search(xp, backend.asarray(known), converted)
     return xp.where((converted < 0) == (wanted < 0), found, -1)
+
+
+def _search_text(known: np.ndarray, words: np.ndarray) -> np.ndarray:
+    if known.dtype.kind == "O":
+        return _search(np, known, words.astype(object).ravel()).reshape(words.shape)
+    cut, is_whole = fitted_to(words, known.itemsize // 4)  # or NumPy would copy all that are known
+    return np.where(is_whole, _search(np, known, cut), -1)
 
 
 def _search(xp: Any, known: Array, wanted: Array) -> Array:
@@ -152,6 +174,8 @@ def _search(xp: Any, known: Array, wanted: Array) -> Array:
 
 def integers_in(words: np.ndarray, dtype: Any = np.int64) -> tuple[np.ndarray, np.ndarray]:
     """The number that each word is, and whether it is spelled as that is: "7", but not "07"."""
+    if words.dtype.kind == "O":
+        words = np.where(*fitted_to(words, _LONGEST_NUMERAL)[::-1], "")
     flat, limits = np.ascontiguousarray(words).reshape(-1), np.iinfo(dtype)
     numbers, is_number = np.zeros(len(flat), dtype), np.zeros(len(flat), bool)
     others: Any = range(len(flat))
@@ -185,7 +209,9 @@ def united(lists: Iterable[np.ndarray]) -> np.ndarray:
     """The distinct ids of them all, in order. They are integers only if all the lists are."""
     ids = np.zeros(0, np.int64)
     for added in filter(len, lists):
-        if added.dtype.kind != ids.dtype.kind and len(ids):
+        if is_text(added) or is_text(ids):
+            ids = concatenated([ids, added])
+        elif added.dtype.kind != ids.dtype.kind and len(ids):
             ids = as_ids("ids", np.concat([ids.astype(object), added.astype(object)]))
         else:
             ids = np.concat([ids, added]) if len(ids) else added
@@ -193,16 +219,24 @@ def united(lists: Iterable[np.ndarray]) -> np.ndarray:
     return ids
 
 
+def id_at(ids: Array, place: int) -> Any:
+    """As a Python integer or string."""
+    return on_host(ids[place : place + 1]).item()
+
+
 def joined(known: np.ndarray, added: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """All the ids in order, and the positions of both lists there. "42" joins integers as 42."""
+    if is_text(known):
+        added = as_text(added)
+        found = locate(known, added)
+        both = concatenated([known, added[found < 0]])
+        ids, positions = np.unique_inverse(both)
+        found[found < 0] = np.arange(len(known), len(both))
+        return ids, positions[: len(known)], positions[found]
     if known.dtype.kind != added.dtype.kind:
-        added = added.astype(str)
-        if known.dtype.kind != "U":
-            numbers, is_number = integers_in(added, known.dtype)
-            known, added = (known, numbers) if is_number.all() else (_spelled(known), added)
-    ids, positions = np.unique_inverse(np.concat([known, added]))
+        numbers, is_number = integers_in(added := as_text(added), known.dtype)
+        both = np.concat([known, numbers]) if is_number.all() else concatenated([known, added])
+    else:
+        both = np.concat([known, added])
+    ids, positions = np.unique_inverse(both)
     return ids, positions[: len(known)], positions[len(known) :]
-
-
-def _spelled(numbers: np.ndarray) -> np.ndarray:
-    return numbers.astype(f"U{max(len(str(each)) for each in (numbers.min(), numbers.max()))}")

@@ -2,16 +2,23 @@
 
 import datetime
 import re
-import sys
 from typing import Any
 
 import numpy as np
 
-from gnlr.backend import on_host
+from gnlr.backend import on_host, stretches
 from gnlr.backend.cpu.compact import Multiples
-from gnlr.errors import InputError
+from gnlr.errors import InputError, warn
 
 _LATEST = 1e11  # seconds; a larger number counts milliseconds, or something finer
+_USUAL = 6.3e8, 2.2e9  # the seconds of 1990 to 2039
+SERIAL_DAYS = 30_000, 60_000  # of 1982 to 2064, as a spreadsheet counts them
+_GAPS = "", "NA", "N/A", "NAN", "NAT", "NULL", "NONE", "<NA>"
+_NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(E[-+]?\d+)?|[-+]?INF")
+_ISO_LINES = re.compile(
+    r"(?:\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?\n)*+", re.ASCII
+)
+_AT_ONCE = 1 << 16
 _CLOCK = (
     r"(?:[T ,_]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r" ?(?P<half>[AP]M)?)?"
@@ -23,11 +30,12 @@ _DATES = (
     r"^(?:[A-Z]{3,},? )?(?P<month>[A-Z]{3})[A-Z]*\.? (?P<day>\d\d?),? (?P<year>\d{4})",
     r"^(?P<first>\d\d?)[-/. ] ?(?P<other>\d\d?)(?:[-/.]|, )(?P<year>\d{4})",
 )
+_FORMS = [re.compile(date + _CLOCK, re.ASCII) for date in _DATES]
 _MONTHS = "JAN", "FEB", "MAR", "APR", "MAY", "JUN", "JUL", "AUG", "SEP", "OCT", "NOV", "DEC"
 
 
 def looks_like_a_date(text: str) -> bool:
-    return any(re.match(date + _CLOCK, text.strip().upper()) for date in _DATES)
+    return any(form.match(text.strip().upper()) for form in _FORMS)
 
 
 def as_seconds(name: str, given: Any, allow_gaps: bool = False) -> np.ndarray:
@@ -36,13 +44,17 @@ def as_seconds(name: str, given: Any, allow_gaps: bool = False) -> np.ndarray:
     if array.dtype.kind == "O":
         seconds = _from_objects(name, array.ravel().tolist()).reshape(array.shape)
     elif array.dtype.kind in "UST":
-        seconds = _from_text(name, array.astype(str).ravel()).reshape(array.shape)
+        seconds = _from_text(name, array.astype(str, copy=False).ravel().tolist()).reshape(
+            array.shape
+        )
     elif array.dtype.kind == "M":
         seconds = (array.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
     elif array.dtype.kind in "iuf":
         seconds = _from_numbers(array.astype(np.float64))
     else:
         raise InputError(f"{name} must be Unix times or dates, not {array.dtype}")
+    if np.ma.is_masked(given):
+        seconds = np.where(np.ma.getmaskarray(given), np.nan, seconds)
     if (wrong := np.isinf(seconds) if allow_gaps else ~np.isfinite(seconds)).any():
         raise InputError(
             f"{wrong.sum():,} of {name} are missing or infinite, the first at position "
@@ -63,9 +75,19 @@ def in_whole_seconds(seconds: np.ndarray) -> Any:
 
 
 def as_compact_seconds(name: str, given: Any) -> Any:
-    if isinstance(given, Multiples) and not _may_be_dates(given.codes.min(), given.codes.max()):
-        return given
-    return in_whole_seconds(as_seconds(name, given))
+    if not isinstance(given, Multiples) or _may_be_dates(given.codes.min(), given.codes.max()):
+        given = in_whole_seconds(as_seconds(name, given))
+    seconds = given.codes if isinstance(given, Multiples) else given
+    if seconds.size and SERIAL_DAYS[0] <= seconds.min() < seconds.max() <= SERIAL_DAYS[1]:
+        warn(
+            f"{name} are taken for seconds, but may be a spreadsheet's days, as {seconds.min():g} "
+            "is; if so, write them as dates, or name their column 'date'"
+        )
+    return given
+
+
+def from_serial_days(days: np.ndarray) -> np.ndarray:
+    return np.round((days - 25_569) * 86_400)  # which count from the end of 1899
 
 
 def _may_be_dates(lowest: float, highest: float) -> bool:
@@ -74,11 +96,8 @@ def _may_be_dates(lowest: float, highest: float) -> bool:
 
 
 def _as_array(given: Any) -> np.ndarray:
-    polars = sys.modules.get("polars")
-    if polars and isinstance(given, polars.Series):
-        if given.dtype == polars.String:
-            return given.fill_null("").to_numpy().astype(str)
-        return given.to_numpy()
+    if isinstance(given, list | tuple) and str in set(map(type, given)):
+        return np.asarray(given, object)  # as text, each would take the room of the longest
     if getattr(getattr(given, "dtype", None), "tz", None) is not None:  # pandas, with a zone
         return np.asarray(given.to_numpy("datetime64[us]"))
     return np.asarray(on_host(given))
@@ -93,70 +112,104 @@ def _from_numbers(numbers: np.ndarray) -> np.ndarray:
         days = _days(numbers // 10_000, numbers // 100 % 100, numbers % 100)
         if np.isfinite(days[known]).all():
             return days * 86_400
-    size = max(-lowest, highest)
-    while size >= _LATEST:
-        numbers, size = numbers / 1000, size / 1000
-    return numbers
+    if (size := max(-lowest, highest)) >= _LATEST and _are_in_several_units(numbers):
+        warn("the times mix units, such as seconds and milliseconds; each is read in its own")
+        return numbers / _units(numbers)
+    return numbers / _units(np.array(size)) if size >= _LATEST else numbers
+
+
+def _units(numbers: np.ndarray) -> np.ndarray:
+    """So many make a second."""
+    return 1000.0 ** np.searchsorted(_LATEST * 1000.0 ** np.arange(98), abs(numbers), "right")
+
+
+def _are_in_several_units(numbers: np.ndarray) -> bool:
+    """Whether those that the largest one's unit would put in 1970 are usual times in their own."""
+    numbers = numbers[np.isfinite(numbers) & (numbers >= _USUAL[0])]
+    if not len(numbers) or _units(numbers.min()) == _units(numbers.max()):
+        return False
+    coarser = numbers[_units(numbers) < _units(numbers.max())]
+    seconds = coarser / _units(coarser)
+    return bool(np.mean((seconds >= _USUAL[0]) & (seconds <= _USUAL[1])) > 0.5)
 
 
 def _from_objects(name: str, items: list[Any]) -> np.ndarray:
     def spelled(item: Any) -> str:
-        if item is None or str(item) in ("NaT", "nan", "<NA>"):
-            return ""
         return item.isoformat() if isinstance(item, datetime.date) else str(item)
 
-    return _from_text(name, np.array(list(map(spelled, items)), str))
+    return _from_text(name, items if set(map(type, items)) == {str} else list(map(spelled, items)))
 
 
-def _from_text(name: str, text: np.ndarray) -> np.ndarray:
-    import polars as pl
-
-    column = pl.Series(text, dtype=pl.String).str.strip_chars().str.to_uppercase()
-    is_gap = column.is_in(["", "NA", "N/A", "NAN", "NAT", "NULL", "NONE"]).to_numpy()
-    numbers = column.cast(pl.Float64, strict=False).to_numpy(writable=True)
-    seconds = _from_numbers(numbers)
-    for date in _DATES:
-        if len(left := np.flatnonzero(np.isnan(seconds) & ~is_gap)):
-            parts = column.gather(left).str.extract_groups(date + _CLOCK).struct.unnest()
-            seconds[left] = _from_parts(name, parts, text[left])
+def _from_text(name: str, text: list[str]) -> np.ndarray:
+    if (seconds := _from_iso(text)) is not None:
+        return seconds
+    places: dict[str, int] = {}
+    codes = np.array([places.setdefault(each, len(places)) for each in text], int)
+    given = list(places)
+    words = [each.strip().upper() for each in given]
+    seconds = _from_numbers(np.array([x if _NUMBER.fullmatch(x) else np.nan for x in words], float))
+    is_gap = np.array([word in _GAPS for word in words], bool)
+    for form in _FORMS:
+        left = np.flatnonzero(np.isnan(seconds) & ~is_gap).tolist()
+        if found := {k: match.groups("") for k in left if (match := form.match(words[k]))}:
+            parts = dict(zip(form.groupindex, zip(*found.values(), strict=True), strict=True))
+            seconds[list(found)] = _from_parts(name, parts, [given[k] for k in found])
     if (wrong := np.isnan(seconds) & ~is_gap).any():
         raise InputError(
-            f"{name} has {str(text[np.argmax(wrong)])[:40]!r}, which is not a Unix time or a date "
+            f"{name} has {given[np.argmax(wrong)][:40]!r}, which is not a Unix time or a date "
             "with a four-digit year, such as 2024-01-31 14:30"
         )
+    return seconds[codes]
+
+
+def _from_iso(text: list[str]) -> np.ndarray | None:
+    """The short cut for the commonest form, which NumPy reads."""
+    seconds = np.empty(len(text))
+    for part in stretches(len(text), _AT_ONCE):
+        lines = "\n".join([*text[part], ""])
+        for zone in ("Z\n", " UTC\n", "+00:00\n"):
+            lines = lines.replace(zone, "\n")
+        if not _ISO_LINES.fullmatch(lines):
+            return None
+        try:
+            seconds[part] = (
+                np.array(lines.split("\n")[:-1], "datetime64[us]").astype(np.int64) / 1e6
+            )
+        except ValueError:
+            return None
     return seconds
 
 
-def _from_parts(name: str, parts: Any, text: np.ndarray) -> np.ndarray:
-    def number(part: str, default: float = np.nan) -> np.ndarray:
-        digits = parts[part].str.replace(",", ".", literal=True)
-        if part == "month":
-            digits = digits.replace({month: str(k) for k, month in enumerate(_MONTHS, 1)})
-        return digits.cast(float, strict=False).fill_null(default).to_numpy()
+def _from_parts(name: str, parts: dict[str, tuple[str, ...]], text: list[str]) -> np.ndarray:
+    def number(part: str) -> np.ndarray:
+        """An absent one is 0, and so is an unknown month."""
+        known = {x: float(x.replace(",", ".")) for x in set(parts[part]) if x[:1].isdigit()}
+        known |= {month: k for k, month in enumerate(_MONTHS, 1)}
+        return np.array([known.get(each, 0) for each in parts[part]], float)
 
-    if "month" in parts.columns:
+    if "month" in parts:
         month, day = number("month"), number("day")
     else:
         month, day = _month_and_day(name, number("first"), number("other"), text)
-    hour, half = number("hour", 0), parts["half"].fill_null("").to_numpy()
-    minute, second = number("minute", 0), number("second", 0)
+    hour, half = number("hour"), np.array(parts["half"])
+    minute, second = number("minute"), number("second")
     is_clock = (hour <= np.where(half == "", 24, 12)) & (minute < 60) & (second < 61)
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "PM"))
-    zone = 60 * number("zone_hour", 0) + number("zone_minute", 0)
-    minute = minute - np.where(parts["sign"].fill_null("").to_numpy() == "-", -zone, zone)
+    zone = 60 * number("zone_hour") + number("zone_minute")
+    minute = minute - np.where(np.array(parts["sign"]) == "-", -zone, zone)
     seconds = _days(number("year"), month, day) * 86_400 + hour * 3600 + minute * 60 + second
     return np.where(is_clock, seconds, np.nan)
 
 
 def _month_and_day(
-    name: str, first: np.ndarray, other: np.ndarray, text: np.ndarray
+    name: str, first: np.ndarray, other: np.ndarray, text: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """A number above 12, anywhere in the column, shows which is the day."""
     day_first, day_second = (first > 12).any(), (other > 12).any()
     differ = np.isfinite(first) & (first != other)
     if day_first == day_second and differ.any():
         raise InputError(
-            f"{name} is ambiguous: in dates such as {str(text[np.argmax(differ)])!r}, either the "
+            f"{name} is ambiguous: in dates such as {text[np.argmax(differ)]!r}, either the "
             "day or the month may come first; write them with the year first, as in 2024-01-31"
         )
     return (other, first) if day_first else (first, other)

@@ -1,6 +1,9 @@
 """Reading the features of rows or columns from a file, a frame or a matrix."""
 
+from __future__ import annotations
+
 import os
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -8,16 +11,23 @@ import numpy as np
 
 from gnlr.backend import on_host
 from gnlr.data.feature_codes import FeatureTable
-from gnlr.data.ids import as_ids, locate
+from gnlr.data.ids import as_ids, id_at, locate
+from gnlr.data.text import text_array
+from gnlr.deferred import pl
 from gnlr.errors import InputError
-from gnlr.io.deferred import pl
-from gnlr.io.forks import safe_after_fork
+from gnlr.forks import safe_after_fork
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import frame_table
 from gnlr.io.formats.text.delimited import TextFile
+from gnlr.io.formats.text.dialect import decimal_shown
 from gnlr.io.options import USUAL_MISSING, ReadOptions
 from gnlr.io.parts import Part
 from gnlr.io.tables.table import Table
+from gnlr.io.tables.words import CODE
+
+_UNIT = r"^\p{Sc}\s*|\s*[\p{Sc}%]$"
+_AMOUNT = rf"{_UNIT}|\d[,' \u00a0\u202f]\d"
+_SAMPLED, _FEW_WORDS = 2000, 0.1
 
 
 def read_features(name: str, source: Any, known_ids: np.ndarray) -> FeatureTable:
@@ -44,7 +54,7 @@ def _from_file(path: Path, known_ids: np.ndarray, header: bool | None = None) ->
             cell[:1].isdigit() or (found.text(field) == cell).sum() > 1
             for field, cell in zip(found.layout.fields, first, strict=True)
         )
-        if not is_record and locate(known_ids, np.array(first[:1]))[0] < 0:
+        if not is_record and locate(known_ids, text_array(first[:1]))[0] < 0:
             return _from_file(path, known_ids, header=True)
     return _from_table(found)
 
@@ -62,7 +72,8 @@ def _from_table(table: Table) -> FeatureTable:
     if (counts > 1).any():
         raise InputError(
             f"{table.source} must have one record for each id, in its first column, but has "
-            f"{counts.max():,} for {distinct[counts.argmax()].item()!r}; join a list as in 'a|b'"
+            f"{counts.max():,} for {id_at(distinct, int(counts.argmax()))!r}; "
+            "join a list as in 'a|b'"
         )
     names = [table.layout.names[field] for field in fields]
     return FeatureTable(table.source, ids, names, [_column(table, field) for field in fields])
@@ -76,10 +87,20 @@ def _column(table: Table, field: int) -> np.ndarray:
         text = cells.cast(pl.List(pl.String)).list.join("|").fill_null("")
     else:
         text = table.text(field)
-    if table.is_text and text.str.contains(r"^-?\d+,\d\d?$").mean() > 0.5:  # type: ignore[operator]
-        text = text.str.replace(r"^(-?\d+),(\d+)$", "$1.$2")
     is_gap = text.str.to_lowercase().is_in(USUAL_MISSING).to_numpy()
-    return np.where(is_gap, "", text.to_numpy().astype(str))
+    return np.where(is_gap, "", _with_plain_numbers(table, text, is_gap).to_numpy())
+
+
+def _with_plain_numbers(table: Table, text: pl.Series, is_gap: np.ndarray) -> pl.Series:
+    """A column of such amounts as 1.137,75 or $1,200, which would otherwise be split into tags."""
+    if not text.str.contains(_AMOUNT).any() or text.str.contains(CODE).any():
+        return text
+    bare = text.str.replace_all(_UNIT, "").str.replace_all(r"(\d)\s(\d{3})\b", "$1$2")
+    decimal = decimal_shown(bare.head(_SAMPLED).to_list()) or table.decimal or "."
+    values, wrong, _ = replace(table, columns=[bare], decimal=decimal).parse([0])
+    if wrong.sum() > _FEW_WORDS * np.count_nonzero(~is_gap):
+        return text
+    return pl.Series(values).cast(pl.String).zip_with(pl.Series(np.isfinite(values)), text)
 
 
 def _from_matrix(source: str, matrix: Any) -> FeatureTable:

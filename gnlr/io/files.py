@@ -5,11 +5,15 @@ import gzip
 import io
 import lzma
 import os
+import re
+import shutil
+import stat
+import tempfile
 import uuid
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, TypeAlias, cast
 
@@ -83,35 +87,73 @@ def check_output(output: Path | None, *inputs: Path | None) -> None:
     """Before any work is done."""
     if output is None:
         return
-    if output.is_dir():
-        raise InputError(f"cannot write {output}: it is a folder")
-    if not os.access(output if output.exists() else output.parent, os.W_OK):
-        raise InputError(f"cannot write {output}: its folder is missing or not writable")
-    for path in inputs:
-        if path is not None and path.exists() and output.exists() and output.samefile(path):
+    try:
+        if (number := descriptor_of(output)) is not None:
+            os.fstat(number)
+        elif output.is_dir():
+            raise InputError(f"cannot write {output}: it is a folder")
+        elif output.exists() and not os.access(output, os.W_OK):
+            raise InputError(f"cannot write {output}: it is not writable")
+        elif output.is_file() or not output.exists():
+            _try_folder(output)
+    except (OSError, RuntimeError) as error:  # the second is for a loop of links
+        raise InputError(f"cannot write {output}: {reason(error)}") from None
+    for path in filter(None, inputs):
+        if os.path.isfile(path) and output.exists() and output.samefile(path):  # noqa: PTH113
             raise InputError(f"will not write over the input {path}; choose another output")
+
+
+def _try_folder(output: Path) -> None:
+    try:
+        tempfile.TemporaryFile(dir=output.resolve().parent).close()
+    except OSError:
+        raise InputError(f"cannot write {output}: its folder is missing or not writable") from None
+
+
+def descriptor_of(path: PathLike) -> int | None:
+    """Of a name such as /dev/stdout. To open it anew would empty what `>>` was to add to."""
+    name = os.path.normpath(path)
+    numbered = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d{1,9})", name)
+    return int(numbered[1]) if numbered else {"/dev/stdout": 1, "/dev/stderr": 2}.get(name)
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
-    """A file that takes the place of `path` once it is whole, or not at all."""
-    target = Path(path).resolve()
-    draft = target.with_name(f".{uuid.uuid4().hex}.partial")
+    """A file that takes the place and the mode of `path` once it is whole, or not at all."""
     try:
-        if target.exists() and not target.is_file():  # a device or a pipe cannot be replaced
-            with target.open("wb") as file:
+        number, target = descriptor_of(path), Path(path)
+        if number is None and (target.is_file() or not target.exists()):
+            with _draft_of(target.resolve()) as file:
                 yield file
             return
-        with draft.open("xb") as file:
+        with tempfile.TemporaryFile() as file:  # a pipe cannot be replaced, or sought in
+            yield file
+            file.seek(0)
+            with target.open("wb") if number is None else os.fdopen(os.dup(number), "wb") as stream:
+                shutil.copyfileobj(file, stream)
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        raise InputError(f"cannot write {path}: {reason(error)}") from None
+
+
+@contextmanager
+def _draft_of(target: Path) -> Iterator[IO[bytes]]:
+    draft, old = target.with_name(f".{uuid.uuid4().hex}.partial"), target.exists() and target.stat()
+    try:
+        draft.touch(0o600 if old else 0o666, exist_ok=False)
+        with draft.open("wb") as file:
             yield file
             file.flush()
             os.fsync(file.fileno())
+        if old:
+            with suppress(OSError, AttributeError):  # only some users may give a file away
+                os.chown(draft, -1, old.st_gid)
+                os.chown(draft, old.st_uid, -1)
+            draft.chmod(stat.S_IMODE(old.st_mode))
         draft.replace(target)
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {reason(error)}") from None
     finally:
-        if draft.exists():
-            draft.unlink()
+        draft.unlink(missing_ok=True)
 
 
 def make_folder(folder: Path) -> None:

@@ -1,15 +1,20 @@
 """Small files that go with a query: lists of ids, and their titles."""
 
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
 
+from gnlr.data.ids import id_at, locate
+from gnlr.data.text import text_array
 from gnlr.errors import InputError, NoData
+from gnlr.io.files import UNREADABLE, reason, unwrapped
 from gnlr.io.formats.detect import opened
+from gnlr.io.formats.text.decoding import text_blocks
 from gnlr.io.formats.text.delimited import TextFile
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part
-from gnlr.io.tables.evidence import role_of
+from gnlr.io.tables.evidence import COLUMN, KEY, ROW, named_role, role_of, words_of
 from gnlr.io.tables.table import Table
 
 
@@ -17,6 +22,20 @@ def read_ids(path: Path) -> np.ndarray:
     """Those of the first column."""
     table = _table(path, 1)
     return _ids(table, table.layout.fields[0])
+
+
+def first_fields(path: Path, count: int) -> np.ndarray:
+    """Of a list with no header, which must have so many lines, each with another id."""
+    try:
+        with ExitStack() as stack:
+            text = b"".join(text_blocks(str(path), unwrapped(path, stack)[0], None)).decode()
+    except UNREADABLE as error:
+        raise InputError(f"cannot read {path}: {reason(error)}") from None
+    ids = [line.partition("\t")[0].strip() for line in text.splitlines() if line.strip()]
+    if not count == len(ids) == len(set(ids)):
+        found = f"{len(ids):,} lines and {len(set(ids)):,} distinct ids"
+        raise InputError(f"{path} has {found}, where the matrix has {count:,}")
+    return text_array(ids)
 
 
 class IdLists:
@@ -34,8 +53,10 @@ class IdLists:
         self._shared = _ids(table, named.get(1, fields[0]))
         has_repeats = len(np.unique(self._shared)) < len(self._shared)
         if rows != cols and (0 in named or (1 not in named and has_repeats)):
-            order = np.argsort(owners := _ids(table, rows), kind="stable")
-            self._shared, self._rows, self._cols = None, owners[order], _ids(table, cols)[order]
+            self._shared, self._rows, self._cols = (
+                None,
+                *(_ids(table, k, [rows, cols]) for k in (rows, cols)),
+            )
         elif (
             len(fields) > 1
             and not any(names)
@@ -53,20 +74,39 @@ class IdLists:
     def of(self, rows: np.ndarray) -> np.ndarray | list[np.ndarray]:
         if self._shared is not None:
             return self._shared
-        starts, stops = (
-            np.searchsorted(self._rows, rows.astype(str), side) for side in ("left", "right")
-        )
-        return [self._cols[start:stop] for start, stop in zip(starts, stops, strict=True)]
+        distinct, places = np.unique_inverse(rows)
+        owners = locate(distinct, self._rows)
+        order = (found := np.flatnonzero(owners >= 0))[np.argsort(owners[found], kind="stable")]
+        lists = np.split(self._cols[order], np.searchsorted(owners[order], range(1, len(distinct))))
+        return [lists[k] for k in places]
 
 
-def read_titles(path: Path) -> dict[str, str]:
-    """From ids in the first column to the one called title or name, or else the second."""
+def read_titles(path: Path, known: np.ndarray) -> dict[str, str]:
+    """The ids are in the column that has most of those known. Titles are so named, or come next."""
     table = _table(path, 0, ReadOptions(row_labels=True))
     if not table.layout.fields:
         raise InputError(f"{path} must be a table of ids and their titles")
-    names = [name.lower() for name in table.layout.names]
-    field = next((names.index(name) for name in ("title", "name") if name in names[1:]), 1)
-    return dict(zip(table.text(0), table.text(field), strict=True))
+    names = table.layout.names
+    places = [locate(known, _ids(table, k, [])) for k in range(len(names))]
+    is_named = [named_role(name).role in (ROW, COLUMN, KEY) for name in names]
+    counts = [len(np.unique(x[x >= 0])) for x in places]
+    key = max(
+        range(len(names)), key=lambda k: (counts[k] * (2 if is_named[k] or k == 0 else 1), -k)
+    )
+    if not counts[key]:
+        raise InputError(f"no column of {path} has an id of the model, such as {id_at(known, 0)!r}")
+    others = [k for k in range(len(names)) if k != key]
+    field = next(
+        (k for word in ("title", "name") for k in others if word in words_of(names[k])), others[0]
+    )
+    found = np.flatnonzero(places[key] >= 0)
+    return dict(
+        zip(
+            map(str, known[places[key][found]].tolist()),
+            table.text(field).gather(found),
+            strict=True,
+        )
+    )
 
 
 def _table(path: Path, roles: int, options: ReadOptions | None = None) -> Table:
@@ -77,10 +117,12 @@ def _table(path: Path, roles: int, options: ReadOptions | None = None) -> Table:
     return table
 
 
-def _ids(table: Table, field: int) -> np.ndarray:
+def _ids(table: Table, field: int, needed: list[int] | None = None) -> np.ndarray:
+    """Of the rows that have a cell in each of the needed fields, by default in this one."""
     ids = (
-        table.text(field).str.replace(r"^(-?\d+)\.0$", "$1")
-        if not table.is_text
-        else table.text(field)
+        table.text(field) if table.is_text else table.text(field).str.replace(r"^(-?\d+)\.0$", "$1")
     )
-    return ids.filter(ids != "").to_numpy().astype(str)
+    is_whole = np.ones(len(ids), bool)
+    for k in [field] if needed is None else needed:
+        is_whole &= (table.text(k) != "").to_numpy()
+    return text_array(ids.filter(is_whole).to_list())

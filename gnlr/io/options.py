@@ -46,9 +46,10 @@ class ReadOptions:
     time: Any = None
     skip_lines: Any = None
     event_weights: dict[str, float] | None = None  # by kind, in lower case; only commands have it
+    drops_idless: bool = True  # whether a record with no id is left out, and not refused
 
     def __post_init__(self) -> None:
-        one_of("layout", self.layout, ("auto", "triplets", "wide", "lists"))
+        one_of("layout", self.layout, ("auto", "triplets", "wide", "lists", "baskets"))
         if self.duplicates is not None:
             one_of("duplicates", self.duplicates, DUPLICATES)
         if self.decimal is not None:
@@ -58,16 +59,18 @@ class ReadOptions:
                 true_or_false(name, getattr(self, name))
         if self.columns is not None and self.layout == "wide":
             raise InputError("columns names those of triplets; for a wide table, use skip")
-        if self.layout == "lists" and (
-            listed(self.columns) or listed(self.skip) or self.needs_times
-        ):
+        if self.has_lists and (listed(self.columns) or listed(self.skip) or self.needs_times):
             raise InputError("lists have no fixed columns, so they take no columns, skip or time")
-        if self.event_weights and self.layout in ("wide", "lists"):
+        if self.event_weights and (self.has_lists or self.layout == "wide"):
             raise InputError(f"event_weights needs a column of kinds, which {self.layout} lacks")
         try:
             "".encode(self.encoding or "utf-8")
         except (LookupError, TypeError):
             raise InputError(f"encoding must name a text encoding, not {self.encoding!r}") from None
+
+    @property
+    def has_lists(self) -> bool:
+        return self.layout in ("lists", "baskets")
 
     @property
     def skipped_lines(self) -> set[int]:
@@ -91,6 +94,11 @@ class ReadOptions:
     @property
     def missing_numbers(self) -> list[float]:
         return numbers_among(listed(self.missing))
+
+    @property
+    def own_words(self) -> list[str]:
+        """The markers that were given, and are no numbers."""
+        return [x for x in self.missing_words[len(USUAL_MISSING) :] if x and not numbers_among([x])]
 
     @property
     def column_markers(self) -> list[tuple[str, str]]:

@@ -12,17 +12,19 @@ import numpy as np
 from gnlr.data.cells import Cells, Headings, Labels, Triplets
 from gnlr.data.observations import Observations, unwrap, wrap
 from gnlr.errors import InputError, NoData
-from gnlr.io.forks import safe_after_fork
+from gnlr.forks import safe_after_fork
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import frame_table
+from gnlr.io.id_lists import first_fields
 from gnlr.io.options import ReadOptions
-from gnlr.io.parts import Part, data_files, stamps
+from gnlr.io.parts import Part, counts_folder, data_files, stamps
 from gnlr.io.tables.column import Columns, compact_triplets, plain
 from gnlr.io.tables.conversion import (
     cells_of,
     from_matrix,
     from_triplets,
     has_triplets,
+    labelled,
     triplets_of,
 )
 from gnlr.io.tables.markers import warn_of_markers
@@ -52,10 +54,11 @@ def read(
     ----------
     source : path, or a pandas or Polars frame
         Text, JSON lines, Parquet, Excel, Matrix Market, NumPy or MATLAB, perhaps compressed; a
-        folder of such parts; or a MovieLens folder.
-    layout : {"auto", "triplets", "wide", "lists"}, default "auto"
+        folder of such parts; or a MovieLens or 10x folder.
+    layout : {"auto", "triplets", "wide", "lists", "baskets"}, default "auto"
         Triplets are (row id, column id, value), or pairs with no value, which are events. A wide
-        table is the matrix itself. A line of lists has a row id, and then its column ids.
+        table is the matrix itself. A line of lists has a row id, and then its column ids. A line
+        of baskets has column ids alone, and its number is the row id.
     columns : sequence of names or positions from 0, optional
         The three columns of triplets, or the two of pairs.
     skip : name or position, or a sequence of them, optional
@@ -110,7 +113,7 @@ def read_cells(source: Any, options: ReadOptions) -> Cells:
 
 def read_fields(path: Path, roles: int, options: ReadOptions | None = None) -> list[Any]:
     """The row ids, column ids and, with three roles, values, and then any times, as in the file."""
-    found, _ = _read_whole(path, roles, options or ReadOptions())
+    found, _ = _read_whole(path, roles, replace(options or ReadOptions(), drops_idless=False))
     if found is None:
         raise NoData(f"{path} is empty")
     found = found if isinstance(found, list) else [found.rows(), found.cols(), found.values][:roles]
@@ -123,6 +126,8 @@ def as_cells(data: Any, options: ReadOptions = ReadOptions()) -> Cells:  # noqa:
         return unwrap(data)
     if isinstance(data, str | os.PathLike) or _is_frame(data):
         return read_cells(data, options)
+    if len(getattr(data, "dims", ())) == 2 and set(data.dims) & set(data.coords):  # from xarray
+        return read_cells(data.to_pandas(), replace(options, layout="wide", row_labels=True))
     return from_matrix(data, options.duplicates or "last")
 
 
@@ -177,7 +182,12 @@ def read_parts(
     columns, headers = Columns(), {}
     for part in parts:
         part.poll()
-        with contextlib.suppress(*[NoData] * has_several), opened(part, roles, options) as found:
+        with (
+            contextlib.suppress(*[NoData] * has_several),
+            opened(part.under(Path(path)), roles, options) as found,
+        ):
+            if has_several and getattr(found, "numbers_its_rows", False):
+                raise InputError(f"{path} has baskets in several files, whose ids would clash")
             if has_triplets(found):
                 headers[found.layout.headings] = part.path
                 if has_several:
@@ -190,9 +200,16 @@ def read_parts(
                     f"{part.path} is a matrix, but the parts of {path} must be triplets"
                 )
             elif found is not None:
-                whole = cells_of(found, options)
+                whole = _with_10x_labels(cells_of(found, options), Path(path))
     whole = columns.whole() if has_several else whole
     return None if isinstance(whole, list) and not (whole and len(whole[0])) else whole, headers
+
+
+def _with_10x_labels(cells: Cells, path: Path) -> Cells:
+    if not (files := counts_folder(path)):
+        return cells
+    labels = [first_fields(file, count) for file, count in zip(files[1:], cells.shape, strict=True)]
+    return labelled([cells.rows(), cells.cols(), cells.values[:]], labels, "sum")
 
 
 def common_headings(headers: dict[Headings, Path], options: ReadOptions) -> Headings | None:

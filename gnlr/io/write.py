@@ -9,9 +9,9 @@ from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
-from gnlr.io.deferred import pl
+from gnlr.deferred import pl
 from gnlr.io.files import replacing
-from gnlr.io.formats.spreadsheet import write_sheet
+from gnlr.io.write_sheet import write_sheet
 
 _FORMULA = r"(?s)^([\t\r]|\s*[-=+@].)"
 _PLAIN_NUMBER = r"^\s*[-+]?([0-9.,][0-9.,]*([eE][-+]?[0-9]+)?)\s*$"
@@ -46,9 +46,12 @@ def write_pieces(
     with replacing(path) as file:
         if suffix == ".xlsx":
             heading = [*([line] for line in title), *([names] if any(names) else [])]
-            write_sheet(file, itertools.chain(heading, (row for t in tables for row in t.rows())))
+            write_sheet(file, heading, tables)
         elif suffix == ".parquet":
-            _write_parquet(file, names, tables)
+            try:
+                _write_parquet(file, names, tables)
+            except pl.exceptions.PolarsError as error:
+                raise OSError(str(error).partition("\n")[0]) from None
         else:
             texts = _texts(names, tables, "\t" if suffix == ".tsv" else separator, title, False)
             file.writelines(text.encode() for text in texts)

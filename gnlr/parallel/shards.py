@@ -11,6 +11,7 @@ from gnlr.backend.arrays import T
 from gnlr.data.cells import Cells, Triplets, first_repeat, indexed, merged, report_repeats
 from gnlr.data.ids import encode, locate, united
 from gnlr.data.numbers import as_numbers
+from gnlr.data.text import is_text
 from gnlr.data.times import as_seconds
 from gnlr.errors import InputError, NoData
 from gnlr.parallel.backend import distributed
@@ -71,7 +72,7 @@ def deal(
         ids.append(united(_in_turn(comm, own_ids[side])))
         fields[side] = locate(ids[side], own_ids[side]).astype(np.int32)[fields[side]]
         cuts.append(_even_cuts(comm, host.group_by(fields[side], len(ids[side]))[0]))
-    row_ids, col_ids = (i if i.dtype.kind == "U" else home.asarray(i) for i in ids)
+    row_ids, col_ids = (i if is_text(i) else home.asarray(i) for i in ids)
     first, end = cuts[0][comm.rank :][:2].tolist()
 
     owners = np.repeat(np.arange(comm.size, dtype=np.int32), np.diff(cuts[0]))[fields[0]]

@@ -7,6 +7,8 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from gnlr.applications.components.tables import as_table
+from gnlr.deferred import is_polars
+from gnlr.forks import polars_would_hang
 
 _FLOATS = [np.float64, np.float32]
 
@@ -16,6 +18,9 @@ def with_plain_gaps(X: Any) -> Any:
     if np.ma.isMaskedArray(X):
         kind = object if X.dtype.kind in "OU" else np.result_type(X.dtype, np.float32)
         return np.ma.filled(X.astype(kind), np.nan)
+    if isinstance(X, list | tuple):  # as text, every cell would take the room of the longest
+        objects = np.asarray(X, object)
+        X = objects if any(isinstance(cell, str) for cell in objects.flat) else X
     if isinstance(X, list | tuple | np.ndarray) and np.asarray(X).dtype.kind in "OU":
         return np.asarray(X, object)
     return X
@@ -36,6 +41,11 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstim
         if not reset:
             check_is_fitted(self, "components_")
         rules = {"accept_sparse": "csr", "dtype": _FLOATS, "ensure_all_finite": "allow-nan"}
+        if polars_would_hang() and is_polars(X, "DataFrame"):
+            validate_data(self, X, reset=reset, skip_check_array=True)
+            return as_table(
+                check_array(np.column_stack([x.to_list() for x in X]).astype(float), **rules)
+            )
         return as_table(validate_data(self, with_plain_gaps(X), reset=reset, **rules))
 
     def _combined(self, scores: Any) -> np.ndarray:

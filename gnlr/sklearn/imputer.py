@@ -16,8 +16,10 @@ from gnlr.applications.imputation.stored import as_plain, from_plain
 from gnlr.applications.imputation.table import MixedTable, with_bounds
 from gnlr.applications.imputation.training import Settings, fit_table
 from gnlr.backend import takes_any_array
+from gnlr.deferred import is_polars
 from gnlr.docstrings import documented
 from gnlr.errors import InputError, true_or_false, whole_number
+from gnlr.forks import polars_would_hang, safe_after_fork
 from gnlr.io.options import find_columns
 from gnlr.sklearn.base import with_plain_gaps
 
@@ -126,6 +128,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         >>> LowRankImputer().fit(table).n_features_in_
         2
         """
+        if _would_hang(X):
+            vars(self).update(vars(safe_after_fork(self.fit, X)))
+            return self
         table, _ = self._checked(X, reset=True)
         warn_of_odd_columns(table)
         is_flagged = true_or_false("add_indicator", self.add_indicator) & self._gaps(table).any(
@@ -166,6 +171,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         True
         """
         check_is_fitted(self, "n_iter_")  # a fit that was refused has set n_features_in_
+        if _would_hang(X):
+            return safe_after_fork(self.transform, X)
         table, frame = self._checked(X, reset=False)
         if not hasattr(self, "_model"):  # it was fitted by release 1.0.0
             return NormalModel(**self._fields).fill(table.numbers, self.threads)
@@ -206,6 +213,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         20
         """
         check_is_fitted(self, "n_iter_")
+        if _would_hang(X):
+            return safe_after_fork(self.sample, X, n)
         count, (table, frame) = whole_number("n", n, 1), self._checked(X, reset=False)
         if not hasattr(self, "_model"):
             raise InputError("an imputer from release 1.0.0 must be fitted again to give draws")
@@ -325,6 +334,10 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _would_hang(X: Any) -> bool:
+    return polars_would_hang() and is_polars(X, "DataFrame", "LazyFrame")
 
 
 def _may_have_text(X: Any) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 import gnlr
+from gnlr.backend import containers, threads
 from gnlr.backend.cpu import memory
 
 PLAIN = "".join(f"{k // 4},{100 + k % 4},{1 + k * k % 5}\n" for k in range(24))
@@ -107,19 +108,42 @@ def test_the_memory_guard_heeds_ulimit():
 
 @pytest.mark.parametrize(("line", "kind"), [("0::/pod/job", ""), ("4:memory:/pod/job", "memory")])
 def test_the_memory_guard_heeds_a_container(monkeypatch, tmp_path, line, kind):
-    limit, use, cache = memory._NAMES[kind]
+    limit, use, prefix = memory._NAMES[kind]
     (tmp_path / kind / "pod/job").mkdir(parents=True)
     for name, text in (
         (f"job/{limit}", "max"),
         (limit, "900"),
         (use, "700"),
-        ("memory.stat", f"{cache} 50"),
+        ("memory.stat", f"{prefix}active_file 20\n{prefix}inactive_file 30\n{prefix}anon 9"),
     ):
         (tmp_path / kind / "pod" / name).write_text(text)
     Path("cgroup").write_text(line)
-    monkeypatch.setattr(memory, "_MEMBERSHIP", Path("cgroup"))
-    monkeypatch.setattr(memory, "_GROUPS", tmp_path)
+    monkeypatch.setattr(containers, "_MEMBERSHIP", Path("cgroup"))
+    monkeypatch.setattr(containers, "_GROUPS", tmp_path)
     assert memory.free_bytes() == 250
+
+
+@pytest.mark.parametrize(
+    ("kind", "files", "cores"),
+    [
+        ("", {"cpu.max": "50000 100000"}, 1),
+        ("", {"cpu.max": "250000 100000"}, 3),
+        ("", {"cpu.max": "max 100000"}, 64),
+        ("cpu,cpuacct", {"cpu.cfs_quota_us": "400000", "cpu.cfs_period_us": "100000"}, 4),
+        ("cpu,cpuacct", {"cpu.cfs_quota_us": "-1", "cpu.cfs_period_us": "100000"}, 64),
+    ],
+)
+def test_threads_follow_a_quota(monkeypatch, tmp_path, kind, files, cores):
+    (tmp_path / kind / "pod").mkdir(parents=True)
+    for name, text in files.items():
+        (tmp_path / kind / "pod" / name).write_text(text)
+    Path("cgroup").write_text(f"3:{kind}:/pod/job")
+    monkeypatch.setattr(containers, "_MEMBERSHIP", Path("cgroup"))
+    monkeypatch.setattr(containers, "_GROUPS", tmp_path)
+    monkeypatch.setattr(threads, "cpu_quota", containers.cpu_quota.__wrapped__)
+    monkeypatch.setattr(threads, "allowed_cores", lambda: set(range(64)))
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    assert threads.thread_count(None) == cores
 
 
 def test_a_memory_error_is_one_line(command, monkeypatch):

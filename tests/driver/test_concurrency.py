@@ -46,3 +46,47 @@ def test_workers(tmp_path, how):
     (tmp_path / "script.py").write_text(SCRIPT)
     words = [sys.executable, tmp_path / "script.py", how, tmp_path / "r.csv"]
     assert subprocess.check_output(words, text=True) == "True\n"
+
+
+FORKED = """
+import os, pickle, signal, sys
+import numpy as np, polars as pl
+
+k = np.arange(27)
+frame = pl.DataFrame({"user": ["a", "b", "c"] * 9, "item": k // 3, "rating": k % 4})
+frame.sort("user").group_by("item").len().write_csv("pools.csv")
+genres = pl.DataFrame({"item": range(9), "genre": ["Drama|War", "Comedy", "War"] * 3})
+table = pl.DataFrame({"a": [1.0, 2, None, 4], "b": [2, 4, 6, 8], "c": list("xyxy")})
+frame.write_csv("r.csv")
+
+def answers():
+    import gnlr, gnlr.cli, gnlr.sklearn
+    dates = [f"{13 + k % 9}/03/2024" for k in range(27)]
+    data = gnlr.Observations(frame["user"], frame["item"], frame["rating"], times=pl.Series(dates))
+    model = gnlr.complete(data, 1, col_features=genres, tol=0, max_iter=2)
+    yield model.predict(frame["user"], 2, times="2024-03-14").tolist()
+    yield gnlr.read(frame).values.tolist()
+    yield gnlr.sklearn.LowRankImputer().fit_transform(table).rows()
+    yield gnlr.sklearn.PCA(1).fit_transform(numbers).tolist()
+    try:
+        gnlr.cli.main(["components", "r.csv", "--rank", "1"])
+    except SystemExit as ending:
+        yield ending.code
+
+numbers = table.drop("c")
+if not os.fork():
+    signal.alarm(100)
+    pickle.dump(list(answers()), open("child", "wb", 0))
+    try:
+        sys.modules["gnlr.deferred"].pl.Series
+    except ValueError as error:
+        print("'spawn'" in str(error), flush=True)
+    os._exit(0)
+print(os.wait()[1], list(answers()) == pickle.load(open("child", "rb")))
+"""
+
+
+def test_no_call_hangs_in_a_worker_that_was_forked_after_polars_ran(tmp_path):
+    words = [sys.executable, "-W", "ignore", "-c", FORKED]
+    lines = subprocess.check_output(words, cwd=tmp_path, text=True).splitlines()
+    assert ("True" in lines, lines[-1]) == (True, "0 True")

@@ -55,7 +55,7 @@ def test_wide_frames():
 def test_a_bad_cell_of_a_frame_is_placed():
     with pytest.raises(gnlr.InputError, match=r"row 2, column 1 \('Rating'\): 'good'"):
         gnlr.read(pd.DataFrame(TRIPLETS | {"Rating": [1, "good", 2]}))
-    with pytest.raises(gnlr.InputError, match=r"row 3, column 4 .* no id"):
+    with pytest.warns(UserWarning, match="1 records .* lack an id, as row 3 does"):
         gnlr.read(pl.DataFrame(TRIPLETS | {"user": [1, 2, None]}))
 
 

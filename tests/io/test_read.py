@@ -107,7 +107,7 @@ def test_missing_values_are_left_out_with_a_warning(read):
         (CSV + "3,4,five,1\n", r"line 5, column 3 \('rating'\): 'five' is not a finite number"),
         (CSV + "\n3,4,inf,1\n", "line 6, column 3 .*'inf'"),
         ("1,2,x\n3,4,5\n", "line 1, column 3"),
-        (CSV + ",4,5,1\n", "line 5, column 1"),
+        (",4,5\n1,2,3\n,2,3\n", "line 1: '' is no id"),
         (CSV + "3,4,4,5,1\n", "line 5, column 5"),
         ("1;2;1,234\n", "set off thousands; pass decimal"),
         ("a,b,c,d,e\n1.5,2,3,4,5\n1.5,2,x,4,5\n1,2,3,4,5\n", "line 3, column 3 .* pass missing"),

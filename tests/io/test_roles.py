@@ -183,10 +183,18 @@ def test_matlab(tmp_path):
 
 def test_the_parser_survives_damaged_text_under_the_sanitizers(tmp_path):
     needs("g++", shutil.which("g++"))
-    sources = ROOT / "tests/io/fuzz_parser.cpp", ROOT / "kernels/cpu/runtime.cpp"
-    flags = "-std=c++17", "-O1", "-pthread", *SANITIZERS, "-I", ROOT / "kernels/cpu"
+    sources = ROOT / "tests/fuzz/parser.cpp", ROOT / "kernels/cpu/runtime.cpp"
+    flags = (
+        "-std=c++17",
+        "-O1",
+        "-pthread",
+        "-DGNLR_RANDOM_INPUTS=10000",
+        *SANITIZERS,
+        "-I",
+        ROOT / "kernels/cpu",
+    )
     subprocess.run(["g++", *flags, *sources, "-o", tmp_path / "fuzz"], check=True)
-    subprocess.run([tmp_path / "fuzz", "20000"], check=True)
+    subprocess.run([tmp_path / "fuzz"], check=True)
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "  \n", "\n  \n"])

@@ -9,8 +9,8 @@ import numpy as np
 
 from gnlr.applications.imputation.categories import Labels, is_category, labels_of
 from gnlr.applications.imputation.table import Bounds, MixedTable
+from gnlr.deferred import pl
 from gnlr.errors import InputError, warn
-from gnlr.io.deferred import pl
 from gnlr.io.records.writing import with_fills
 from gnlr.io.tables.words import CODE, MOSTLY, UNBOUNDED, gap_bounds
 

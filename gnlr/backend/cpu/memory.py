@@ -4,15 +4,15 @@ import contextlib
 import math
 import sys
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import psutil
 
-_MEMBERSHIP, _GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
-_NAMES = {  # of a group's limit, its use, and the part of that which can be dropped
-    "": ("memory.max", "memory.current", "inactive_file"),
-    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_inactive_file"),
+from gnlr.backend.containers import control_groups
+
+_NAMES = {  # of a group's limit and its use, and how the counts of its file cache begin
+    "": ("memory.max", "memory.current", ""),
+    "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
 _LARGE, _MAPPED = 8 << 20, 32 << 20  # bytes; glibc maps a block of the second size by itself
 
@@ -45,13 +45,11 @@ def _under_ulimit() -> Iterator[int]:
 
 
 def _in_container() -> Iterator[int]:
-    """For the process's control group, of either version, and each that it lies in."""
-    lines = _MEMBERSHIP.read_text().splitlines() if _MEMBERSHIP.exists() else []
-    for _, kind, name in (line.split(":", 2) for line in lines):
-        group = Path(name.lstrip("/"))
-        for each in (group, *group.parents) if kind in _NAMES else ():
-            folder, (limit, use, cache) = _GROUPS / kind / each, _NAMES[kind]
-            with contextlib.suppress(OSError, ValueError):  # no such file, or the limit is "max"
-                room = int((folder / limit).read_text()) - int((folder / use).read_text())
-                counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
-                yield room + int(counts.get(cache, 0))
+    for kind, folder in control_groups("memory"):
+        limit, use, prefix = _NAMES[kind]
+        with contextlib.suppress(OSError, ValueError):  # no such file, or the limit is "max"
+            room = int((folder / limit).read_text()) - int((folder / use).read_text())
+            counts = dict(map(str.split, (folder / "memory.stat").read_text().splitlines()))
+            yield room + sum(
+                int(counts.get(f"{prefix}{x}_file", 0)) for x in ("active", "inactive")
+            )

@@ -8,6 +8,7 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, Compact, Pattern, on_host
 from gnlr.data.ids import as_ids, locate
+from gnlr.data.text import concatenated, is_text
 from gnlr.errors import InputError, warn
 from gnlr.patterns import cells_of_rows
 from gnlr.ranking import Ranking, best_columns
@@ -38,8 +39,8 @@ def column_lists(name: str, given: Any, col_ids: Array, rows: int) -> Pattern | 
         raise InputError(f"{name} has {len(lists):,} lists, but there are {rows:,} rows")
     ids = [on_host(as_ids(name, each)).ravel() for each in lists]
     filled = [each for each in ids if len(each)] or [np.zeros(0, np.int64)]
-    if len({each.dtype.kind for each in filled}) > 1:
-        filled = [each.astype(str) for each in filled]
+    if len({each.dtype.kind for each in filled}) > 1 or is_text(filled[0]):
+        filled = [concatenated(filled)]
     columns = on_host(locate(col_ids, np.concat(filled)))
     if name == "among" and (unknown := np.count_nonzero(columns < 0)):
         warn(f"{unknown:,} of {len(columns):,} ids in among are not in the model, and are left out")

@@ -8,6 +8,7 @@ import numpy as np
 from gnlr.backend import Array, Backend, backend_of, on_host
 from gnlr.completion.queries.entries import Entries
 from gnlr.data.ids import joined, locate
+from gnlr.data.text import is_text
 from gnlr.errors import InputError
 from gnlr.factorization.model import Factorization
 from gnlr.factorization.renumbering import Renumbering
@@ -69,12 +70,12 @@ def _renumbered(
     if history := model.history:
         events, (times,) = moves.cells(history.pattern, history.times)
         history = replace(history, pattern=events, times=times)
-    rows, columns = (x if x.dtype.kind == "U" else backend_of(model.ids[0]).asarray(x) for x in ids)
-    were_integers = (model.numbered[k] or model.ids[k].dtype.kind != "U" for k in (0, 1))
+    rows, columns = (x if is_text(x) else backend_of(model.ids[0]).asarray(x) for x in ids)
+    were_integers = (model.numbered[k] or not is_text(model.ids[k]) for k in (0, 1))
     return replace(
         model,
         ids=(rows, columns),
-        numbered=tuple(x and y.dtype.kind == "U" for x, y in zip(were_integers, ids, strict=True)),
+        numbered=tuple(x and is_text(y) for x, y in zip(were_integers, ids, strict=True)),
         factors=Factors(*(moves.rows(k, model.factors[k], entries.cold_row(k)) for k in (0, 1))),
         likelihood=model.likelihood.renumbered(moves),
         terms=tuple(term.renumbered(moves) for term in model.terms),

@@ -11,6 +11,7 @@ from gnlr.backend import Array, Pattern, backend_of, on_host
 from gnlr.completion.queries.choices import Choices, ranked
 from gnlr.completion.queries.entries import Entries, products
 from gnlr.completion.queries.visitor import Visitor
+from gnlr.data.text import is_text
 from gnlr.factorization.reranking import Adjustment, asked_by_visitor, asked_of, combined
 from gnlr.patterns import cells_of_rows
 from gnlr.ranking import Ranking
@@ -87,7 +88,7 @@ def as_lists(entries: Entries, ranking: Ranking, side: int, asked: Any) -> tuple
     scores = backend.move(ranking.scores, home)
     lengths = home.to_host(home.xp.count_nonzero(scores != -math.inf, axis=1)).tolist()
     found = ids[backend.move(ranking.columns, ids_home)]
-    found = found if found.dtype.kind == "U" else ids_home.move(found, home)
+    found = found if is_text(found) else ids_home.move(found, home)
     found, scores = (
         [line[:length] for line, length in zip(table, lengths, strict=True)]
         for table in (found, scores)

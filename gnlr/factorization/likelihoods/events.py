@@ -8,7 +8,7 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, RowSteps, on_host, stretches
 from gnlr.data.cells import Cells
-from gnlr.errors import InputError, NoData
+from gnlr.errors import InputError, NoData, warn
 from gnlr.factorization.model import AllCells, At, Factorization, Likelihood, NewRows, Outcome
 from gnlr.factorization.renumbering import Renumbering
 from gnlr.io.formats.archive import Saved
@@ -39,16 +39,13 @@ class Events(Likelihood):
         xp, counts = cells.home.xp, cells.values
         if counts.dtype.kind == "c":
             raise InputError("implicit feedback takes counts of events, not complex numbers")
-        if xp.any(wrong := (counts < 0) | xp.isinf(counts)):
-            first = int(xp.argmax(wrong))
-            cell = cells.rows()[first].item(), cells.cols()[first].item()
-            raise InputError(
-                "implicit feedback takes counts of events, which are finite and not negative, but "
-                f"the cell {cell} has {counts[first].item():g}; leave out such cells"
-            )
+        if xp.any(xp.isinf(counts)):
+            raise InputError("implicit feedback takes counts of events, but their sum is infinite")
+        if returns := cells.home.count(xp.count_nonzero(counts < 0)):
+            warn(f"{returns:,} cells have a negative count, as returns do, and are left out")
         happened = counts > 0 if cells.weights is None else (counts > 0) & (cells.weights > 0)
         if not cells.home.count(xp.count_nonzero(happened)):
-            raise NoData("the data is empty: every count is zero")
+            raise NoData("the data is empty: every count is zero or less")
         cells = cells if xp.all(happened) else cells.where(happened)
         if cells.repeats and cells.repeats.rule == "sum" and not xp.all(cells.events.values != 0):
             return cells.of_events(cells.events.values != 0)

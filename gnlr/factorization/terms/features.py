@@ -10,7 +10,8 @@ import numpy as np
 from gnlr.backend import Array, Backend, Pattern, RowSolutions, on_host
 from gnlr.data.cells import Cells
 from gnlr.data.feature_codes import Code, FeatureTable, encoded, feature_count, learn_codes
-from gnlr.data.ids import joined, locate
+from gnlr.data.ids import id_at, joined, locate
+from gnlr.data.text import is_text
 from gnlr.driver.checkpoint import checksum
 from gnlr.errors import InputError
 from gnlr.factorization.model import SIDES, Factorization, Inputs, Outcome, Term
@@ -35,8 +36,8 @@ class GivenFeatures:
         self.ids = _ids_of(table, ids)
         if codes is None and not (locate(ids, self.ids) >= 0).any():
             raise InputError(
-                f"no id in the first column of {table.source}, such as {self.ids[0].item()!r}, is "
-                f"a {('row', 'column')[side]} of the data, such as {ids[0].item()!r}"
+                f"no id in the first column of {table.source}, such as {id_at(self.ids, 0)!r}, is "
+                f"a {('row', 'column')[side]} of the data, such as {id_at(ids, 0)!r}"
             )
         self.codes = codes or learn_codes(table)
         self._matrix, self._groups = encoded(self.codes, table)
@@ -202,7 +203,7 @@ def _ids_of(table: FeatureTable, known: np.ndarray) -> np.ndarray:
         return table.ids
     if table.length == len(known):
         return known
-    if known.dtype.kind == "U" or known[0] < 0 or known[-1] >= table.length:
+    if is_text(known) or known[0] < 0 or known[-1] >= table.length:
         raise InputError(
             f"{table.source} is a matrix of {table.length:,} rows, but there are {len(known):,} "
             "ids, and they are not positions in it; give a frame whose first column has the ids"

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import numpy as np
 
+from gnlr.deferred import pl
 from gnlr.errors import InputError, import_extra, one_of, whole_number
 from gnlr.io.datasets.synthetic import PROFILES, Profile, synthetic_ratings
-from gnlr.io.deferred import pl
 from gnlr.io.files import make_folder, reason, replacing
 
 GROUPLENS = "https://files.grouplens.org/datasets/movielens"

@@ -4,6 +4,8 @@ import io
 import math
 import mmap
 import struct
+import tokenize
+import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -15,6 +17,7 @@ import numpy as np
 
 from gnlr.backend import Pattern, stretches
 from gnlr.backend.cpu.compact import NarrowColumns
+from gnlr.data.text import unpacked
 from gnlr.errors import InputError, warn
 from gnlr.io.files import UNREADABLE, PathLike, reason, replacing, require_room
 
@@ -23,6 +26,7 @@ _AT_ONCE = 1 << 20  # numbers
 _LEAST_MAPPED = 1 << 16  # bytes
 _ALIGNMENT = 64
 _HEADER, _ZIP64, _PADDING = 30, 20, 0xD935  # of a member: two sizes, and the tag of a field
+_END = struct.Struct("<4s6xH10x")  # of a zip file: its mark, and its number of members
 
 
 class Saved(dict[str, np.ndarray]):
@@ -60,6 +64,15 @@ class Saved(dict[str, np.ndarray]):
         if array.dtype.kind in "fc" and name != "objective":
             self.require(array, np.isfinite, f"{name!r} is not finite")
         return array
+
+    def ids(self, name: str) -> np.ndarray:
+        if f"{name}_text" not in self:
+            return self(name, None, kinds="iuU")
+        parts = self(f"{name}_text", None, kinds="u"), self(f"{name}_lengths", None, kinds="i")
+        try:
+            return unpacked(*parts)
+        except ValueError as error:
+            raise InputError(f"in {name!r}, {error}") from None
 
     def optional(self, name: str, *shape: int | None) -> Any:
         """A number, if it has no shape, and None if it is absent."""
@@ -108,21 +121,18 @@ def read_archive(
     path: PathLike, kind: str = "model", only: Collection[str] | None = None
 ) -> dict[str, np.ndarray]:
     with _opened(path, kind) as archive:
-        names = [name for name in archive.files if only is None or name in only]
-        members = (m for m in archive.zip.infolist() if m.filename.removesuffix(".npy") in names)
-        require_room(path, sum(member.file_size for member in members))
-        _check_version(path, kind, archive.get("format_version"))
-        return {name: np.asarray(archive[name]) for name in names}
+        members = {_name(m): m for m in archive.infolist() if only is None or _name(m) in only}
+        require_room(path, sum(member.file_size for member in members.values()))
+        return {name: _read(archive, member) for name, member in members.items()}
 
 
 def map_archive(path: PathLike) -> Saved:
     """Large arrays stay in the file, unless they are compressed or out of line."""
     with _opened(path, "model") as archive:
-        _check_version(path, "model", archive.get("format_version"))
-        file, saved = archive.zip.fp, Saved({}, is_mapped=True)
+        file, saved = archive.fp, Saved({}, is_mapped=True)
         whole = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
-        for member in archive.zip.infolist():
-            name, array = member.filename.removesuffix(".npy"), None
+        for member in archive.infolist():
+            name, array = _name(member), None
             if member.file_size >= _LEAST_MAPPED:
                 lengths = whole[member.header_offset + _HEADER - 4 :][:4]
                 start = member.header_offset + _HEADER + sum(struct.unpack("<HH", lengths))
@@ -133,15 +143,47 @@ def map_archive(path: PathLike) -> Saved:
                     warn(f"{path} has arrays that cannot be mapped, and are read; save it again")
                 else:
                     saved.later.append(partial(_check_sum, name, content, member.CRC))
-            saved[name] = np.asarray(archive[name]) if array is None else array
+            saved[name] = _read(archive, member) if array is None else array
         return saved
 
 
+def _name(member: zipfile.ZipInfo) -> str:
+    return member.filename.removesuffix(".npy")
+
+
+def _read(archive: zipfile.ZipFile, member: zipfile.ZipInfo) -> np.ndarray:
+    """To the member's very end, since only there is its checksum compared."""
+    with archive.open(member) as file:
+        array = read_array(file, member.file_size)
+        if file.read(1):
+            raise ValueError(f"{_name(member)!r} is longer than its header says")
+    return array
+
+
+def read_array(file: IO[bytes], size: int) -> np.ndarray:
+    """From `size` bytes in NumPy's format. Every fault is a ValueError."""
+    shape, _, dtype = _header(file)
+    if not dtype.hasobject and math.prod(shape) * max(dtype.itemsize, 1) > size:
+        raise ValueError(f"its header claims the shape {shape}, in {size:,} bytes")
+    file.seek(0)
+    return np.lib.format.read_array(file, allow_pickle=False)
+
+
+def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
+    form = np.lib.format
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            is_first = form.read_magic(file)[0] == 1
+            found = (form.read_array_header_1_0 if is_first else form.read_array_header_2_0)(file)
+    except (SyntaxError, TypeError, tokenize.TokenError):
+        raise ValueError("the header of an array cannot be read") from None
+    if not all(0 <= side < 2**63 for side in found[0]):
+        raise ValueError(f"its header claims the shape {found[0]}")
+    return found
+
+
 def _in_place(content: memoryview) -> np.ndarray | None:
-    header = io.BytesIO(content[:_LEAST_MAPPED])
-    if np.lib.format.read_magic(header) != (1, 0):
-        return None
-    shape, is_fortran, dtype = np.lib.format.read_array_header_1_0(header)
+    shape, is_fortran, dtype = _header(header := io.BytesIO(content[:_LEAST_MAPPED]))
     array = np.frombuffer(content, dtype, math.prod(shape), header.tell())
     return array.reshape(shape, order="F" if is_fortran else "C") if array.flags.aligned else None
 
@@ -153,9 +195,8 @@ def _check_sum(name: str, content: memoryview, expected: int) -> None:
 
 def read_pieces(path: PathLike, name: str, lengths: Iterable[int]) -> Iterator[np.ndarray]:
     """A vector, a piece at a time."""
-    with _opened(path, "file") as archive, archive.zip.open(f"{name}.npy") as member:
-        np.lib.format.read_magic(member)
-        dtype = np.lib.format.read_array_header_1_0(member)[2]
+    with _opened(path, "file") as archive, archive.open(f"{name}.npy") as member:
+        dtype = _header(member)[2]
         for length in lengths:
             yield np.frombuffer(member.read(length * dtype.itemsize), dtype, length).copy()
 
@@ -166,14 +207,27 @@ def _opened(path: PathLike, kind: str) -> Iterator[Any]:
         with open(path, "rb") as file:  # noqa: PTH123
             if file.read(2) != b"PK":
                 raise InputError(f"{path} is not a gnlr {kind}, or is truncated")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
+            file.seek(max(file.seek(0, io.SEEK_END) - _END.size, 0))
+            mark, count = _END.unpack(file.read())
+            with zipfile.ZipFile(file) as archive:
+                if mark == b"PK\5\6" and count != min(len(archive.infolist()), 0xFFFF):
+                    raise ValueError("its list of arrays is cut short")
+                versions = [m for m in archive.infolist() if _name(m) == "format_version"]
+                _check_version(path, kind, _read(archive, versions[0]) if versions else None)
                 yield archive
     except (FileNotFoundError, IsADirectoryError, PermissionError) as error:
         raise InputError(f"cannot read {path}: {reason(error)}") from None
     except InputError:
         raise
-    except (*UNREADABLE, KeyError, ValueError, RuntimeError, MemoryError, struct.error) as error:
+    except (
+        *UNREADABLE,
+        KeyError,
+        ValueError,
+        RuntimeError,
+        MemoryError,
+        OverflowError,
+        struct.error,
+    ) as error:
         raise InputError(f"{path} is truncated or damaged: {reason(error)}") from None
 
 

@@ -6,6 +6,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,10 +16,11 @@ from gnlr.io.formats import frames, matrices, spreadsheet
 from gnlr.io.formats.text.decoding import text_blocks, without_lines
 from gnlr.io.formats.text.delimited import TextFile
 from gnlr.io.formats.text.json_lines import STARTS_AS_JSON, json_table
-from gnlr.io.formats.text.lists import ListsFile
+from gnlr.io.formats.text.lists import ListsFile, layout_of_ragged
 from gnlr.io.formats.text.netflix import STARTS_WITH_A_MOVIE, as_triplets
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part
+from gnlr.io.tables.evidence import role_of
 from gnlr.io.tables.table import Table
 
 _MATRIX_MARKET = re.compile(rb"(\xef\xbb\xbf)?\s*%%?MatrixMarket", re.IGNORECASE)
@@ -34,7 +36,7 @@ def opened(part: Part, roles: int, options: ReadOptions) -> Iterator[Any]:
     try:
         with ExitStack() as stack:
             yield _by_content(part, *unwrapped(part.path, stack), roles, options)
-    except UNREADABLE as error:
+    except (*UNREADABLE, NotImplementedError) as error:
         raise InputError(f"cannot read {part.path}: {reason(error)}") from None
 
 
@@ -61,11 +63,21 @@ def _by_content(
         if STARTS_AS_JSON.match(head):
             blocks = without_lines(blocks, options.skipped_lines)
             return None if part.start else json_table(name, b"".join(blocks), roles, options)
-        if options.layout == "lists" and roles:
+        if roles > 1 and not STARTS_WITH_A_MOVIE.match(head):
+            options = replace(options, layout=layout_of_ragged(name, head, options))
+        if options.has_lists and roles:
             return ListsFile(part, without_lines(blocks, options.skipped_lines), size, options)
         blocks = as_triplets(blocks) if STARTS_WITH_A_MOVIE.match(head) else blocks
         found = TextFile(name, blocks, roles, options)
         found.keep(part.start * size, part.stop * max(size, 1), part.poll)
+        if lost := [
+            key
+            for key, _ in part.keys
+            if key not in found.layout.names and role_of(key) is not None
+        ]:
+            raise InputError(
+                f"{name} has its {lost[0]!r} in a folder's name, which only Parquet may"
+            )
     return None if part.start and found.layout.wide else found
 
 
@@ -81,7 +93,7 @@ def _indivisible(name: str, stream: io.BufferedReader, roles: int, options: Read
         if "xl/workbook.xml" not in archive.namelist():
             return matrices.npz(name, content, roles, options)
     blocks = (sheet := spreadsheet.Sheet(name, content, options.sheet)).blocks()
-    if options.layout == "lists" and roles:
+    if options.has_lists and roles:
         return ListsFile(Part(Path(name)), without_lines(blocks, options.skipped_lines), 0, options)
     file = TextFile(name, blocks, roles, options, "\t")
     file.sheet = sheet

@@ -1,7 +1,6 @@
 """Files that hold arrays: Matrix Market, .npy, .npz and .mat."""
 
 import io
-import math
 import zipfile
 import zlib
 from collections.abc import Callable
@@ -12,8 +11,9 @@ import numpy as np
 import scipy
 
 from gnlr.backend import select_backend
+from gnlr.deferred import pl
 from gnlr.errors import InputError
-from gnlr.io.deferred import pl
+from gnlr.io.formats.archive import read_array
 from gnlr.io.formats.frames import typed_table
 from gnlr.io.options import ReadOptions
 
@@ -136,19 +136,9 @@ def _checked(source: str, sparse: Callable[[], Any]) -> Any:
 
 
 def _array(source: str, file: IO[bytes], size: int) -> np.ndarray:
-    form = np.lib.format
     try:
-        header = (
-            form.read_array_header_1_0
-            if form.read_magic(file)[0] == 1
-            else form.read_array_header_2_0
-        )
-        shape, _, dtype = header(file)
-        if not dtype.hasobject and math.prod(shape) * dtype.itemsize > size:
-            raise ValueError(f"its header claims the shape {shape}, in {size:,} bytes")
-        file.seek(0)
-        return form.read_array(file, allow_pickle=False)
-    except (ValueError, SyntaxError) as error:
+        return read_array(file, size)
+    except ValueError as error:
         raise InputError(f"cannot read {source} as a NumPy array: {error}") from None
 
 

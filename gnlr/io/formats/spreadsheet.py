@@ -6,14 +6,15 @@ import itertools
 import re
 import warnings
 import zipfile
-from collections.abc import Iterable, Iterator, Sequence
-from typing import IO, Any
+from collections.abc import Iterator
+from typing import Any
 from xml.etree.ElementTree import ParseError
 
 from gnlr.errors import InputError
 
+_ESCAPE = re.compile("_x(00[01][0-9A-F]|005F|FFF[EF])_")  # of a letter that XML cannot hold
 _ROWS_AT_ONCE = 20_000
-_MOST_ROWS = 1 << 20  # that Excel allows
+MOST_ROWS = 1 << 20  # that Excel allows
 
 
 class Sheet:
@@ -33,7 +34,15 @@ class Sheet:
             self.rows = list(self._rows(*(book[self.name] for book in books)))
         except InputError:
             raise
-        except (KeyError, ValueError, TypeError, ParseError, zipfile.BadZipFile) as error:
+        except (
+            LookupError,
+            ValueError,
+            TypeError,
+            AttributeError,
+            OverflowError,
+            ParseError,
+            zipfile.BadZipFile,
+        ) as error:
             raise InputError(f"{source} is a damaged workbook: {error}") from None
         firsts = (next(k for k, cell in enumerate(row) if cell) for row in self.rows if row)
         self.margin = min(firsts, default=0)
@@ -56,7 +65,7 @@ class Sheet:
         filled = [
             sheet.title
             for sheet in book.worksheets
-            if any(any(cell is not None for cell in row) for row in _values(sheet))
+            if any(cell.value is not None for row in _cells(sheet) for cell in row)
         ]
         if (name is None and len(filled) > 1) or (name is not None and name not in book.sheetnames):
             raise InputError(
@@ -66,45 +75,30 @@ class Sheet:
         return name or next(iter(filled), book.sheetnames[0])
 
     def _rows(self, saved: Any, written: Any) -> Iterator[list[str]]:
-        for number, (values, formulas) in enumerate(
-            zip(_values(saved), _values(written), strict=True), 1
+        for number, (cells, formulas) in enumerate(
+            zip(_cells(saved), _cells(written), strict=True), 1
         ):
             if any(
-                value is None and str(formula)[0] == "="
-                for value, formula in zip(values, formulas, strict=True)
-                if formula
+                formula.data_type == "f" and cell.value is None and cell.data_type != "str"
+                for cell, formula in zip(cells, formulas, strict=True)
             ):
                 raise InputError(
                     f"{self.source}, line {number}: a formula has no saved value; "
                     "save it from Excel"
                 )
-            cells = [_spelled(value) for value in values]
-            while cells and not cells[-1]:
-                cells.pop()
-            yield cells
+            words = [_spelled(cell.value) for cell in cells]
+            while words and not words[-1]:
+                words.pop()
+            yield words
 
 
-def _values(sheet: Any) -> Iterator[tuple[Any, ...]]:
+def _cells(sheet: Any) -> Iterator[tuple[Any, ...]]:
     sheet.reset_dimensions()  # the size that a sheet claims may be anything
-    return itertools.islice(sheet.iter_rows(values_only=True), _MOST_ROWS)
+    return itertools.islice(sheet.iter_rows(), MOST_ROWS)
 
 
 def _spelled(value: Any) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         value = int(value)
-    return "" if value is None else str(value)
-
-
-def write_sheet(file: IO[bytes], rows: Iterable[Sequence[Any]]) -> None:
-    import openpyxl
-
-    book = openpyxl.Workbook()
-    sheet = book.active
-    for number, row in enumerate(rows, 1):
-        if number > _MOST_ROWS:
-            raise InputError(f"a workbook holds at most {_MOST_ROWS:,} rows; write CSV or Parquet")
-        for place, value in enumerate(row, 1):
-            cell = sheet.cell(number, place, value)
-            if isinstance(value, str):
-                cell.data_type = "s"  # and not a formula
-    book.save(file)
+    text = "" if value is None else str(value)
+    return _ESCAPE.sub(lambda found: chr(int(found[1], 16)), text) if "_x" in text else text

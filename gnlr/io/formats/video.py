@@ -1,9 +1,10 @@
 """Frames in and out, through PyAV. A frame is an array of height × width × channels bytes."""
 
+import contextlib
 import sys
 from collections.abc import Callable, Iterable, Iterator
 from fractions import Fraction
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -67,9 +68,14 @@ def _decoded(source: Path, shrink: int) -> Iterator[tuple[Callable[[], np.ndarra
     av, first = import_extra("av", "video"), None
     reformatter = av.video.reformatter.VideoReformatter()
 
+    deep_gain = cache(partial(_gain, av, source))
+
     def pixels(frame: Any, width: int, height: int, turns: int) -> np.ndarray:
-        small = reformatter.reformat(frame, width, height, "rgb24", interpolation="AREA")
-        return np.rot90(small.to_ndarray(), turns).copy()
+        gain = deep_gain() if _is_deep(frame) else 0
+        form = "rgb48le" if gain else "rgb24"
+        small = reformatter.reformat(frame, width, height, form, interpolation="AREA").to_ndarray()
+        small = np.minimum(small * np.float32(gain) + 0.5, 255).astype(np.uint8) if gain else small
+        return np.rot90(small, turns).copy()
 
     for file in frame_files(source):
         try:
@@ -90,6 +96,22 @@ def _decoded(source: Path, shrink: int) -> Iterator[tuple[Callable[[], np.ndarra
                     yield partial(pixels, frame, width, height, turns), rate
         except (OSError, av.FFmpegError) as error:
             raise InputError(f"cannot read {file} as video or a picture: {reason(error)}") from None
+
+
+def _is_deep(frame: Any) -> bool:
+    return bool(frame.format.components[0].bits == 16)
+
+
+def _gain(av: Any, source: Path) -> float:
+    """From 16 bits to 8. A camera may use only the lowest 10 or 12, which the whole clip shows."""
+    peak = 255
+    for file in frame_files(source):
+        faults = contextlib.suppress(OSError, IndexError, av.FFmpegError)  # reported elsewhere
+        with faults, file.open("rb") as opened, av.open(opened) as container:
+            for frame in filter(_is_deep, container.decode(video=0)):
+                if (peak := max(peak, int(frame.to_ndarray(format="rgb48le").max()))) >> 15:
+                    return 255 / 65_535
+    return 255 / (2 ** peak.bit_length() - 1)
 
 
 def write_picture(path: Path, frame: np.ndarray) -> None:

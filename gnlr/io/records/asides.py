@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.io.deferred import pl
+from gnlr.deferred import pl
 from gnlr.io.tables.table import NOTE, Table
 
 SUMMARY = r"(?i)^\W*((grand|sub)\W?)?(totals?|sum|mean|average|avg|median|min|max|std)\W*$"

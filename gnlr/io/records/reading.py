@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import stretches
+from gnlr.deferred import pl
 from gnlr.errors import InputError, warn
-from gnlr.io.deferred import pl
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import typed_table
 from gnlr.io.formats.text.delimited import TextFile

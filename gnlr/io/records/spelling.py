@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from gnlr.io.deferred import pl
+from gnlr.deferred import pl
 from gnlr.io.records.reading import Records
 
 _MOST_DIGITS = 15

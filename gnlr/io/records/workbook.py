@@ -17,7 +17,7 @@ Changes = dict[int, dict[int, str | float | bool]]  # by row and column, which c
 
 
 def with_changes(sheet: Sheet, changes: Changes) -> bytes | None:
-    """The whole workbook, or None if one of the cells has a formula, which others may share."""
+    """The whole workbook, or None if a cell has a formula, or its new text a control character."""
     with zipfile.ZipFile(io.BytesIO(sheet.content)) as old:
         book = minidom.parseString(old.read(_BOOK))
         path = _path_of(
@@ -61,7 +61,7 @@ def _changed(row: Any, number: int, values: dict[int, str | float | bool]) -> bo
         column = coordinate_to_tuple(place)[1] if (place := cell.getAttribute("r")) else column + 1
         cells[column] = cell
     for column, value in values.items():
-        if _all(cell := cells.setdefault(column, made("c")), "f"):
+        if _all(cell := cells.setdefault(column, made("c")), "f") or not str(value).isprintable():
             return False
         for child in list(cell.childNodes):
             cell.removeChild(child)

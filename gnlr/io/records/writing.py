@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnlr.backend import stretches
+from gnlr.deferred import pl
 from gnlr.errors import InputError, warn
-from gnlr.io.deferred import pl
 from gnlr.io.files import replacing
 from gnlr.io.formats.spreadsheet import Sheet
 from gnlr.io.records.reading import Records

@@ -13,7 +13,7 @@ from gnlr.backend.cpu.compact import Multiples, Runs, codes_of, with_codes
 from gnlr.data.ids import Words
 from gnlr.data.indexing import in_runs
 from gnlr.data.times import in_whole_seconds
-from gnlr.io.deferred import pl
+from gnlr.deferred import pl
 from gnlr.io.tables.table import integers_or_text
 
 _INTEGER = re.compile(r"-?\d+(\.0)?")

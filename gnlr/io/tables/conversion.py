@@ -1,5 +1,6 @@
 """From an opened table or matrix to its observed cells."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -16,12 +17,13 @@ from gnlr.data.cells import (
     rule_for_repeats,
 )
 from gnlr.data.ids import encode
+from gnlr.deferred import pl
 from gnlr.errors import InputError, NoData, warn
-from gnlr.io.deferred import pl
 from gnlr.io.options import ReadOptions
 from gnlr.io.tables.markers import refuse_undeclared_marker
 from gnlr.io.tables.table import Table, integers_or_text, without_markers
 
+_MOST_IDLESS = 1.0  # for each record that has its ids, in a table with no header
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
@@ -42,7 +44,7 @@ def cells_of(found: Any, options: ReadOptions) -> Cells:
         raise InputError("the data is a matrix, so a marker of gaps must hold for all its columns")
     if not hasattr(found, "tocoo"):
         return from_matrix(without_markers(found, options))
-    found = found.tocoo()
+    found = stored_cells(found)
     triplets = [found.row, found.col, without_markers(found.data, options)]
     return from_triplets("the matrix", triplets, options, shape=found.shape)
 
@@ -50,6 +52,13 @@ def cells_of(found: Any, options: ReadOptions) -> Cells:
 def triplets_of(found: Any, roles: int = 3) -> Triplets:
     """Pairs with no values get ones, if values are wanted."""
     fields: Triplets = found.triplets()
+    if lines := getattr(found, "idless", None):
+        place = "line" if getattr(found, "is_text", True) else "row"
+        count, first = sum(map(len, lines)), f"{place} {lines[0][0]}"
+        if count > _MOST_IDLESS * len(fields[0]) and not any(found.layout.names):
+            advice = "if the table is a matrix, pass layout='wide'"
+            raise InputError(f"{found.source}, {first}: '' is no id; {advice}")
+        warn(f"{count:,} records of {found.source} lack an id, as {first} does, and are left out")
     if len(found.layout.fields) < roles:
         fields.insert(2, ones_for("rows", fields[0]))
     return fields
@@ -97,20 +106,36 @@ def _from_wide(table: Table) -> Cells:
     )
     if (last := str(labels[0][-1])).casefold().rstrip(":") in _SUMMARIES:
         warn(f"the last row of {table.source}, {last!r}, is read as data; remove it if it sums up")
-    (row_ids, row_of), (col_ids, col_of) = (encode("the labels", each) for each in labels)
     rows, cols = np.nonzero(~np.isnan(matrix))
-    shape, rule = (len(row_ids), len(col_ids)), repeats_rule(table.options)
-    cells = cells_from([row_of[rows], col_of[cols], matrix[rows, cols]], shape, rule)
+    return labelled([rows, cols, matrix[rows, cols]], labels, repeats_rule(table.options))
+
+
+def labelled(cells: Triplets, labels: Sequence[Any], rule: str) -> Cells:
+    """From positions in a matrix, and the labels of all its rows and columns."""
+    (row_ids, row_of), (col_ids, col_of) = (encode("the labels", each) for each in labels)
+    found = cells_from(
+        [row_of[cells[0]], col_of[cells[1]], cells[2]], (len(row_ids), len(col_ids)), rule
+    )
     order = Labels(row_ids[row_of]), Labels(col_ids[col_of])
     # With all the ids, so that rows with no values are kept.
-    return replace(cells, row_ids=row_ids, col_ids=col_ids, labels=order)
+    return replace(found, row_ids=row_ids, col_ids=col_ids, labels=order)
+
+
+def stored_cells(matrix: Any) -> Any:
+    """In COO form. A block of a BSR matrix is padded with zeros, which are no cells."""
+    is_padded = matrix.format == "bsr" and matrix.blocksize != (1, 1)
+    cells = matrix.tocoo(copy=is_padded)
+    if is_padded and (zeros := np.count_nonzero(cells.data == 0)):
+        warn(f"the {zeros:,} zeros in the blocks of a BSR matrix are taken for padding")
+        cells.eliminate_zeros()
+    return cells
 
 
 def from_matrix(data: Any, duplicates: str = "last") -> Cells:
     if hasattr(data, "tocoo"):
         if len(data.shape) != 2:
             raise InputError(f"a matrix must have two dimensions, not the shape {data.shape}")
-        cells = data.tocoo()
+        cells = stored_cells(data)
         return cells_from([cells.row, cells.col, cells.data], data.shape, duplicates)
     backend = backend_of(data)
     try:

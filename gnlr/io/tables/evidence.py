@@ -2,6 +2,7 @@
 
 import itertools
 import re
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import NamedTuple
@@ -9,7 +10,8 @@ from typing import NamedTuple
 from gnlr.data.times import looks_like_a_date
 from gnlr.io.options import ReadOptions
 
-ROW, COLUMN, VALUE, TIME, KEY = range(5)  # a key is an id, of nothing that is known
+# A key is an id of nothing that is known, and a basket that of some events, as an invoice's is.
+ROW, COLUMN, VALUE, TIME, KEY, BASKET = range(6)
 NUMBER = re.compile(r"[-+−]?(\d[\d.,]*|[.,]\d+)(e[-+]?\d+)?", re.IGNORECASE)
 
 _USUAL_NAMES = (
@@ -20,20 +22,29 @@ _USUAL_NAMES = (
 _NOUNS = {
     ROW: """user usr customer cust client consumer member reviewer rater taster critic judge voter
         visitor viewer reader listener player buyer shopper subscriber student learner respondent
-        participant person profile account row""",
-    COLUMN: """item movie film product prod book isbn asin sku stockcode song track artist album
-        game app place business restaurant hotel venue poi location recipe anime beer wine joke
-        video show article story news course question job repo title col column""",
+        participant person profile account card household row""",
+    COLUMN: """item movie film product prod book isbn asin sku upc ean stock stockcode goods ware
+        song track artist album game app place business restaurant hotel venue poi location recipe
+        anime beer wine joke video show article story news course question job repo title col
+        column""",
     VALUE: "rating rate score star overall grade value val vote",
     TIME: "time timestamp ts date datetime day month year when created updated at epoch unix",
+    BASKET: "invoice order transaction basket cart receipt bill ticket session",
 }
 _AMOUNTS = "count play playcount weight quantity qty amount click view listen hour freq frequency"
-_ID_WORDS, _NAME_WORDS = ("id", "idx", "index", "key", "code", "no", "uuid"), ("name", "title")
+_ID_WORDS = "id", "idx", "index", "key", "code", "no", "uuid", "number", "num", "nr"
+_NAME_WORDS = "name", "title", "text", "description"
+_CODES = "isbn", "asin", "sku", "upc", "ean"  # nouns that are ids by themselves
+_KINDS = re.compile(
+    r"(page.?)?view|pv|click|(add.?to.?)?cart|buy|purchase|transaction|like|fav", re.I
+)
 _ROLE_OF_NOUN = {noun: role for role, nouns in _NOUNS.items() for noun in nouns.split()}
 _FRACTION = re.compile(r"[-+−]?\d*[.,]\d*[1-9]\d*(e[-+]?\d+)?", re.IGNORECASE)
 _UNIX_TIME = re.compile(r"([6-9]|1\d|2[01])\d{8}(\d{3}){0,3}(\.\d*)?")
 _MOST_LEVELS, _HIGHEST_LEVEL = 21, 10  # of a rating
 _ENOUGH = 12  # cells, for their repeats to mean anything
+_READ = 200  # cells of a column, whose spelling is looked at
+_FIXED = 0.6  # of the way from chance to always, for one column to follow from another
 
 
 class Name(NamedTuple):
@@ -57,19 +68,23 @@ def named_role(name: str) -> Name:
     if (role := role_of(name)) is not None:
         return Name(role, 5)
     *words, last = words_of(name) or [""]
-    joined = re.fullmatch(r"(.+?)(id|name)", last)
+    joined = re.fullmatch(r"(.+?)(id|name|no)", last)
     if joined and (joined[1] in _ROLE_OF_NOUN or joined[2] == "id"):
         words, last = [*words, joined[1]], joined[2]
-    is_id = last in _ID_WORDS
+    is_id = last in _ID_WORDS and (bool(words) or not last.startswith("num"))
     is_name = last in _NAME_WORDS and bool(words)
     *qualifiers, noun = (words or [""]) if is_id or is_name else [*words, last]
     noun = noun if noun in _ROLE_OF_NOUN else noun.removesuffix("s")
     role = _ROLE_OF_NOUN.get(noun)
     if role in (ROW, COLUMN):
-        return Name(role, 1 if qualifiers or noun == "title" else 2 if is_name else 3 + is_id)
+        if noun == "title" or (qualifiers and noun not in _CODES):
+            return Name(role, 1)
+        return Name(role, 2 if is_name or qualifiers else 3 + is_id)
+    if role == BASKET and not (qualifiers and not is_id):
+        return Name(BASKET if is_id or not last.endswith("s") else VALUE, 1)
     if is_id or is_name:
         return Name(KEY if is_id else None, 0)
-    if role is None:
+    if role in (None, BASKET):
         return Name(VALUE, 1) if noun in _AMOUNTS.split() else Name(None, 0)
     return Name(role, 2 if qualifiers and noun != "overall" else 3)
 
@@ -88,8 +103,11 @@ class Column:
 
     @cached_property
     def given(self) -> list[str]:
+        """The first cells that are no gaps."""
         gaps = self._options.missing_words
-        return [cell for cell in self.cells if cell.lower() not in gaps]
+        return list(
+            itertools.islice((cell for cell in self.cells if cell.lower() not in gaps), _READ)
+        )
 
     @cached_property
     def is_numeric(self) -> bool:
@@ -120,9 +138,29 @@ class Column:
     def repeats(self) -> bool:
         return len(set(self.given)) < len(self.given)
 
-    @property
+    @cached_property
     def is_unique_key(self) -> bool:
-        return len(self.given) >= _ENOUGH and not (self.repeats or self.is_fractional)
+        return len(set(self.cells)) == len(self.cells) >= _ENOUGH and not self.is_fractional
+
+    @property
+    def is_constant(self) -> bool:
+        return len(self.cells) >= _ENOUGH and len(set(self.cells)) == 1
+
+    @property
+    def rises(self) -> bool:
+        return self.given == sorted(self.given, key=lambda cell: (len(cell), cell))
+
+    @cached_property
+    def counts_lines(self) -> bool:
+        """As a place in a cart does, or a row's number."""
+        numbers = [int(cell) for cell in self.given if cell.isdecimal() and len(cell) < 19]
+        steps = [b - a for a, b in itertools.pairwise(numbers) if b > 1]
+        return len(steps) >= _ENOUGH and steps.count(1) > 0.9 * len(steps)
+
+    @cached_property
+    def has_kinds(self) -> bool:
+        """Of events, such as views and purchases."""
+        return 2 * sum(bool(_KINDS.fullmatch(cell)) for cell in self.given) > len(self.given)
 
     @cached_property
     def is_free_text(self) -> bool:
@@ -135,10 +173,30 @@ class Column:
         runs = sum(1 for _ in itertools.groupby(self.given))
         if not (1 < len(levels) <= _MOST_LEVELS and runs >= max(_ENOUGH, 2 * len(levels))):
             return False
+        if not self.is_numeric:
+            return len(levels) <= _HIGHEST_LEVEL / 2
         return all(
             re.fullmatch(r"-?\d+([.,]\d*)?", x) and float(x.replace(",", ".")) <= _HIGHEST_LEVEL
             for x in levels
         )
+
+    def is_fixed_by(self, key: "Column") -> bool | None:
+        """As a price is by its item. It is None if too few keys repeat to tell.
+
+        By chance, cells agree as often as those of any two keys, or of two keys that are adjacent.
+        """
+        pairs = [pair for pair in zip(key.cells, self.cells, strict=True) if all(pair)]
+        last: dict[str, str] = {}
+        agreed = []
+        for own, cell in pairs:
+            agreed += [last[own] == cell] if own in last else []
+            last[own] = cell
+        adjacent = [a[1] == b[1] for a, b in itertools.pairwise(pairs) if a[0] != b[0]]
+        if len(agreed) < _ENOUGH or len(last) < 3:
+            return None
+        anywhere = sum((count / len(last)) ** 2 for count in Counter(last.values()).values())
+        chance = max(anywhere, sum(adjacent) / len(adjacent))
+        return sum(agreed) / len(agreed) > chance + _FIXED * (1 - chance) and chance < 0.9
 
 
 def repeated_share(first: Column, second: Column) -> float:

@@ -8,11 +8,13 @@ from gnlr.data.cells import Headings
 from gnlr.errors import InputError, NoData, warn
 from gnlr.io.options import ReadOptions, find_columns
 from gnlr.io.tables.evidence import NUMBER, TIME, Column, is_word, named_role, role_of
-from gnlr.io.tables.roles import ROLES, WIDEST_UNNAMED, looks_like_records, role_fields
+from gnlr.io.tables.roles import INDEX_NAMES, ROLES, WIDEST_UNNAMED, looks_like_records, role_fields
 
 LABEL_NAME = re.compile(r"|unnamed: 0|(\w+[ _.])?id|index|idx|name|label", re.IGNORECASE)
 
 _WIDEST_DOUBTFUL, _WIDEST_RECORDS = 8, 200
+
+SAMPLED_ROWS, SAMPLED_CELLS = 2000, 20_000  # enough for the ids of a log to repeat
 
 Sample = Sequence[Sequence[str]]  # the first rows, as text
 
@@ -38,8 +40,8 @@ def arrange(names: list[str], sample: Sample, roles: int, options: ReadOptions) 
 
     One asks for a table too, which may be a single column of ids.
     """
-    if options.layout == "lists":
-        raise InputError("only text and workbooks can have layout='lists'")
+    if options.has_lists:
+        raise InputError(f"only text and workbooks can have layout={options.layout!r}")
     if not sample:
         raise NoData("it is empty below its header")
     skipped = find_columns("skip", options.skip, names)
@@ -47,7 +49,7 @@ def arrange(names: list[str], sample: Sample, roles: int, options: ReadOptions) 
     if not kept:
         raise InputError("skip leaves no columns")
     if roles == 1:
-        unlabelled = len(names) > 1 and any(names) and names[0] in ("", "index", "Unnamed: 0")
+        unlabelled = len(names) > 1 and any(names) and names[0] in INDEX_NAMES
         return Layout(names, kept[unlabelled:], wide=True)
     columns = {field: [row[field] if field < len(row) else "" for row in sample] for field in kept}
     if options.event_weights and roles == len(ROLES):
@@ -138,7 +140,7 @@ def _arranged(
             and (roles == 2 or options.needs_times or not _looks_wide(evidence, options))
         )
     ):
-        return Layout(names, [kept[k] for k in role_fields(evidence, roles, options)])
+        return Layout(names, role_fields(dict(zip(kept, evidence, strict=True)), roles, options))
     labelled = (
         _has_labels(titles, cells[0], options) if options.row_labels is None else options.row_labels
     )
@@ -164,7 +166,7 @@ def _without_text(layout: Layout, cells: dict[int, list[str]], options: ReadOpti
 
 
 def _looks_wide(columns: list[Column], options: ReadOptions) -> bool:
-    names, cells = [column.name for column in columns], [column.cells for column in columns]
+    names, cells = [column.name for column in columns], [column.cells[:200] for column in columns]
     if len({role_of(name) for name in names} - {None}) >= 2 or len(cells) < len(ROLES):
         return False
     if options.row_labels is not None or any(
@@ -173,7 +175,7 @@ def _looks_wide(columns: list[Column], options: ReadOptions) -> bool:
         return True
     if len(columns) <= _WIDEST_RECORDS and looks_like_records(columns):
         return False
-    numbered = len(cells) > len(ROLES) and any(names) and names[0] in ("", "index", "Unnamed: 0")
+    numbered = len(cells) > len(ROLES) and any(names) and names[0] in INDEX_NAMES
     first, second = cells[numbered : numbered + 2]
     fractional = any(column.is_fractional for column in columns[numbered : numbered + 2])
     gaps = any(c.lower() in options.missing_words for c in (*first, *second))

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Sequence
 
 import numpy as np
 
-from gnlr.backend import backend_of
+from gnlr.backend import backend_of, on_host
 from gnlr.backend.arrays import even_sample
 from gnlr.data.cells import Cells
 from gnlr.errors import InputError, warn
@@ -14,7 +14,8 @@ from gnlr.io.options import ReadOptions
 _USUAL_MARKERS = (99, 999, 9999, -99, -999, -9999)
 _LIKE_A_MARKER = re.compile(r"-\d+|9\d*[5-9]|9|77+|88+|[1-9]00+")
 _COMMON = 0.02  # a share of the values, at which any number is suspect
-_JUDGED_ROWS = 20_000
+_JUDGED_ROWS, _JUDGED_CELLS = 20_000, 200_000
+_FEWEST_FIXED, _MOST_STARS = 100, 21
 _FAR = 3.0  # times the range of the other values
 _FEWEST_REPEATS, _FEWEST_LEVELS = 2, 3
 _WIDEST_SIGNED_SCALE = 3  # a scale such as −1 to 3 may be meant
@@ -27,14 +28,34 @@ def warn_of_markers(source: str, cells: Cells, options: ReadOptions) -> None:
         return
     if options.event_weights:
         return
+    _warn_if_fixed(source, cells)
     found = _markers(cells.values)
     if not found and cells.headings is None and cells.shape[1] <= _MOST_COLUMNS:
         offsets, (values,) = cells.home.group_by(
             cells.pattern.indices, cells.shape[1], cells.values
         )
         found = list(markers_of_columns(np.split(values, offsets[1:-1])))
-    for marker in found:
+    for marker in (x for x in found if x > 0 or options.duplicates != "sum"):  # events have returns
         warn(f"{suspicion(source, marker)}; {advice(marker)}")
+
+
+def _warn_if_fixed(source: str, cells: Cells) -> None:
+    """As a price is for its item. The first records of a long log may not have shown it."""
+    if cells.headings is None or cells.pattern.size < _FEWEST_FIXED:
+        return
+    columns, values = (on_host(x[:_JUDGED_CELLS])[:] for x in (cells.pattern.indices, cells.values))
+    if len(np.unique(values[: _FEWEST_FIXED * 20])) > _MOST_STARS:
+        order = np.argsort(columns, kind="stable")
+        is_same, agree = (np.diff(x[order]) == 0 for x in (columns, values))
+        if (
+            _FEWEST_FIXED < is_same.sum() < len(is_same)
+            and agree[is_same].mean() > 0.8 > 2 * agree[~is_same].mean()
+        ):
+            warn(
+                f"in {source}, {cells.headings.value!r} is nearly always the same for each "
+                f"{cells.headings.col!r}, so it is no rating; "
+                f"for events, pass columns={list(cells.headings[:2])}"
+            )
 
 
 def markers_of_columns(columns: Iterable[np.ndarray]) -> dict[float, list[int]]:

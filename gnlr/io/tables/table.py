@@ -2,19 +2,22 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import dataclasses
+import re
+from dataclasses import dataclass, replace
 from typing import Any, NoReturn
 
 import numpy as np
 
-from gnlr.data.times import as_seconds
+from gnlr.data.times import SERIAL_DAYS, as_seconds, from_serial_days
+from gnlr.deferred import pl
 from gnlr.errors import InputError, warn
-from gnlr.io.deferred import pl
 from gnlr.io.options import ReadOptions, numbers_among
 from gnlr.io.tables.layout import Layout
 from gnlr.io.tables.words import PUNCTUATION
 
 _THOUSANDS = r"^[-+]?[1-9][0-9]{{0,2}}([{0}][0-9]{{3}})+([{1}][0-9]*)?$"
+NO_IDS = "", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n"  # among ids that are numbers
 NOTE = r"(?i)^\s*((sources?|notes?|remarks?)\b\s*:|\*+\s*\w)"  # as below a table
 
 
@@ -29,14 +32,36 @@ class Table:
     options: ReadOptions
     is_text: bool = True  # if not, the source gave its columns types, and they are believed
     decimal: str | None = None
+    idless: list[np.ndarray] = dataclasses.field(
+        default_factory=list
+    )  # the lines that `triplets` left out
 
     def triplets(self) -> list[Any]:
         """The row ids, the column ids and, if the layout has them, the values and times."""
         fields, time = self.layout.fields, self.layout.time_field
+        if (
+            self.options.drops_idless
+            and (absent := self._lacks_id(fields[0]) | self._lacks_id(fields[1])).any()
+        ):
+            self.idless.append((lines := np.asarray(self.lines))[absent])
+            columns = [column.filter(~absent) for column in self.columns]
+            return replace(self, columns=columns, lines=lines[~absent]).triplets()
         found = [*map(self.ids, fields[:2]), *map(self._values, fields[2:])]
         return (
             [*found, self._times(time)] if time is not None and self.options.wants_times else found
         )
+
+    def _lacks_id(self, field: int) -> np.ndarray:
+        if (cells := self.columns[field]).dtype.is_numeric():
+            return (cells.fill_nan(None) if cells.dtype.is_float() else cells).is_null().to_numpy()
+        text = self.text(field)
+        own = self.options.own_words + [marker for k, marker in self.layout.markers if k == field]
+        if not own and text.str.len_bytes().min() not in range(5):
+            return np.zeros(len(text), bool)
+        words = text.str.to_lowercase()
+        others = words.filter(~words.is_in([*NO_IDS, *own]))
+        are_numbers = len(others) and others.str.contains(r"^-?\d+(\.0)?$").all()
+        return words.is_in([*(NO_IDS if are_numbers else [""]), *own]).to_numpy()
 
     def _values(self, field: int) -> np.ndarray:
         if not (weights := self.options.event_weights):
@@ -57,7 +82,7 @@ class Table:
         if cells.dtype in (pl.Date, pl.Datetime):
             return as_seconds("the times", cells)
         numbers = text.cast(pl.Float64, strict=False)
-        return text if numbers.has_nulls() else numbers.to_numpy()
+        return text if numbers.has_nulls() else as_days_if_named(self.layout, numbers.to_numpy())
 
     def ids(self, field: int) -> Any:
         """A NumPy array of numbers, or a Polars series of text."""
@@ -68,6 +93,8 @@ class Table:
         advice = "; leave out the line with skip_lines" * self.is_text
         advice += "" if self.layout.wide else "; if the table is a matrix, pass layout='wide'"
         self._refuse(absent.to_numpy(), [field], "is no id" + advice)
+        if cells.dtype.is_decimal() or cells.dtype == pl.Int128:
+            return integers_or_text(self.text(field).str.replace(r"\.0+$", ""), pl.Int64)
         if cells.dtype.is_numeric():
             return cells.to_numpy()
         return integers_or_text(cells, pl.Int64) if self.is_text else cells
@@ -151,6 +178,15 @@ class Table:
         place = f"{'line' if self.is_text else 'row'} {self.lines[row]}, column {field + 1}"
         place += f" ({name[:40]!r})" if name else ""
         raise InputError(f"{self.source}, {place}: {self.text(field)[row][:60]!r} {complaint}")
+
+
+def as_days_if_named(layout: Layout, times: np.ndarray) -> np.ndarray:
+    """Numbers such as 45396 under the name of a date are a spreadsheet's days."""
+    is_named = re.search("dat[eu]|day", layout.names[layout.time_field or 0], re.IGNORECASE)
+    is_serial = (
+        is_named and len(times) and SERIAL_DAYS[0] <= times.min() <= times.max() <= SERIAL_DAYS[1]
+    )
+    return from_serial_days(times) if is_serial else times
 
 
 def without_markers(values: np.ndarray, options: ReadOptions) -> np.ndarray:

@@ -5,25 +5,32 @@ from __future__ import annotations
 import itertools
 import re
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
+from gnlr.deferred import pl
 from gnlr.errors import InputError
-from gnlr.io.deferred import pl
 from gnlr.io.formats.spreadsheet import Sheet
 from gnlr.io.formats.text.decoding import with_plain_ends, without_lines
 from gnlr.io.formats.text.dialect import sniff, with_bare_quotes_escaped
 from gnlr.io.formats.text.plain_text import PlainParser
 from gnlr.io.options import ReadOptions
 from gnlr.io.tables.column import Columns, compact_triplets
-from gnlr.io.tables.table import NOTE, Table, without_markers
+from gnlr.io.tables.layout import SAMPLED_ROWS
+from gnlr.io.tables.table import NOTE, Table, as_days_if_named, without_markers
 
 _SNIFFED_LINES = 200
 _SNIFFED_BYTES = 1 << 20  # and at least three lines
 _LINE_END = re.compile(rb"\r\n|\r|\n")
 _OUTER_BLANKS = re.compile(rb"(?m)^[ \t]+|[ \t]+(?=\r?$)")
 _BLANKS_OUTSIDE_QUOTES = re.compile(rb'("[^"]*")|[ \t]+')
+
+
+def first_lines(head: bytes) -> list[str]:
+    ends = head.count(b"\n", 0, _SNIFFED_BYTES) + head.count(b"\r", 0, _SNIFFED_BYTES)
+    return [line.decode() for line in _LINE_END.split(head, min(max(ends, 3), SAMPLED_ROWS))[:-1]]
 
 
 class TextFile:
@@ -45,11 +52,7 @@ class TextFile:
         head, blocks = b"", without_lines(blocks, options.skipped_lines)
         while head.count(b"\n") < _SNIFFED_LINES and (block := next(blocks, b"")):
             head += block
-        count = min(
-            max(head.count(b"\n", 0, _SNIFFED_BYTES) + head.count(b"\r", 0, _SNIFFED_BYTES), 3),
-            _SNIFFED_LINES,
-        )
-        lines = [line.decode() for line in _LINE_END.split(head, count)[:-1]]
+        lines = first_lines(head)
         try:
             self.dialect, self.layout = sniff(lines, roles, options, separator)
         except InputError as error:
@@ -57,6 +60,7 @@ class TextFile:
         if self.dialect.skipped_lines:
             head = _LINE_END.split(head, self.dialect.skipped_lines)[-1]
         self.source, self._options = source, options
+        self.idless: list[np.ndarray] = []  # as a `Table` has them
         self._blocks: Iterator[bytes] = itertools.chain([head], blocks)
         self._first_line = self.dialect.skipped_lines + 1
 
@@ -86,7 +90,7 @@ class TextFile:
         parser = PlainParser(self.dialect.separator, len(layout.names))
         values = slice(2, len(layout.fields))
         is_plain = self.dialect.decimal != "," and not (
-            self._options.event_weights or layout.markers
+            self._options.event_weights or self._options.own_words
         )
         columns, run, letters = Columns(len(layout.fields) + (time is not None)), Columns(), ""
 
@@ -103,8 +107,9 @@ class TextFile:
                 end_run()
             if (fields := plain) is None:
                 block = with_plain_ends(block)
-                fields = self._table(block, line).triplets()
+                fields = replace(self._table(block, line), idless=self.idless).triplets()
             else:
+                fields[values.stop :] = [as_days_if_named(layout, x) for x in fields[values.stop :]]
                 fields[values] = [without_markers(each, self._options) for each in fields[values]]
             line += block.count(b"\n") if plain is None else len(fields[0])
             (columns if plain is None else run).extend(compact_triplets(fields, values.stop - 2))

@@ -10,11 +10,12 @@ from typing import NamedTuple
 from gnlr.errors import InputError, NoData
 from gnlr.io.options import ReadOptions, listed, numbers_among
 from gnlr.io.tables.evidence import NUMBER, is_word, role_of
-from gnlr.io.tables.layout import LABEL_NAME, Layout, Sample, arrange
+from gnlr.io.tables.layout import LABEL_NAME, SAMPLED_CELLS, Layout, Sample, arrange
 from gnlr.io.tables.roles import ROLES, is_role_name
 
 SEPARATORS = ("::", "\t", ";", "|", ",", " ")  # those least likely to be data come first
 _NEARLY_ALL = 0.9
+_JUDGED_LINES = 200  # for the dialect; the roles of the columns take more
 _FEWEST_EVEN, _FEWEST_UNEVEN = 6, 10  # numbers in order, for a first line to be their axis
 _COMPARED = 30  # lines, with the first
 _OTHER_NAMES = "id", "title"  # that show a line to be a header
@@ -35,6 +36,7 @@ def sniff(
     lines: list[str], roles: int, options: ReadOptions, separator: str | None = None
 ) -> tuple[Dialect, Layout]:
     """From the first lines of a file. `roles` is as for `arrange`."""
+    lines, more = lines[:_JUDGED_LINES], lines
     if not any(line.strip() for line in lines):
         raise NoData("it is empty")
     if roles == 1 and (single := _single_column(lines, options)) is not None:
@@ -63,6 +65,9 @@ def sniff(
         and any(names)
     ):
         names = names[:-1]  # a separator at the end of each line
+    if roles > 1 and len(more) > len(lines) and width * len(lines) < SAMPLED_CELLS:
+        later = _records(more[line : SAMPLED_CELLS // width], separator)[:-1]
+        sample = max(sample, [x for _, x in later if any(x) and not x[0].startswith("# ")], key=len)
     layout = arrange(names, sample, roles, options)
     return Dialect(separator, options.decimal or _decimal(sample, layout), title, line), layout
 
@@ -70,7 +75,7 @@ def sniff(
 def _single_column(lines: list[str], options: ReadOptions) -> tuple[Dialect, Layout] | None:
     """Of ids, one on each line, unless every line has a separator."""
     filled = _filled(lines)
-    if any(all(len(_split(line, mark)) > 1 for line in filled) for mark in SEPARATORS[:-1]):
+    if any(all(len(split(line, mark)) > 1 for line in filled) for mark in SEPARATORS[:-1]):
         if len(filled) == 1 and re.fullmatch(r"[\d\s,;]+|([^,;]*[,;]){3}.*", filled[0]):
             raise InputError("it must have one id on each line")
         return None
@@ -93,7 +98,7 @@ def with_bare_quotes_escaped(text: str, separator: str) -> str:
     return re.sub(field, lambda m: m[1] or '"' + m[0].replace('"', '""') + '"', text, flags=re.M)
 
 
-def _split(line: str, separator: str) -> list[str]:
+def split(line: str, separator: str) -> list[str]:
     return next((cells for _, cells in _records([line], separator)), [])
 
 
@@ -124,7 +129,7 @@ def _separator(lines: list[str], least: int, separators: Sequence[str]) -> tuple
     filled = _filled(lines)
     found: list[tuple[str, int]] = []
     for separator in separators:
-        wide = Counter(n for line in filled if (n := len(_split(line, separator))) >= least)
+        wide = Counter(n for line in filled if (n := len(split(line, separator))) >= least)
         if wide and 2 * wide.total() >= len(filled):
             width = max(wide, key=lambda width: (wide[width], width))
             if wide[width] >= _NEARLY_ALL * len(filled) and (separator != " " or not found):
@@ -143,7 +148,7 @@ def _has_triplets(lines: list[str], separators: Sequence[str]) -> bool:
     filled = _filled(lines)
 
     def usual_width(separator: str) -> int:
-        widths = Counter(len(_split(line, separator)) for line in filled).most_common(1)
+        widths = Counter(len(split(line, separator)) for line in filled).most_common(1)
         return sum(width for width, count in widths if count >= _NEARLY_ALL * len(filled))
 
     try:
@@ -244,7 +249,13 @@ def _is_numbered_header(cells: list[str], below: Sample, options: ReadOptions) -
 
 def _decimal(sample: Sample, layout: Layout) -> str | None:
     fields = layout.fields if layout.wide else layout.fields[2:]
-    cells = [row[field] for row in sample for field in fields[:100] if field < len(row)]
+    cells = [
+        row[field] for row in sample[:_JUDGED_LINES] for field in fields[:100] if field < len(row)
+    ]
+    return decimal_shown(cells)
+
+
+def decimal_shown(cells: list[str]) -> str | None:
     marks = {marks[0]: re.compile(_SHOWS_DECIMAL.format(*marks)) for marks in (",.", ".,")}
     shown = [mark for mark, pattern in marks.items() if any(map(pattern.fullmatch, cells))]
     return shown[0] if len(shown) == 1 else None

@@ -4,8 +4,8 @@ import io
 import json
 import re
 
+from gnlr.deferred import pl
 from gnlr.errors import InputError
-from gnlr.io.deferred import pl
 from gnlr.io.formats.frames import typed_table
 from gnlr.io.formats.text.decoding import with_plain_ends
 from gnlr.io.options import ReadOptions

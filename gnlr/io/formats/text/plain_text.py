@@ -2,6 +2,7 @@
 
 import contextlib
 import itertools
+import re
 import threading
 from collections import deque
 from collections.abc import Iterator
@@ -12,9 +13,11 @@ import numpy as np
 
 from gnlr.backend.threads import thread_count
 from gnlr.data.ids import Words
-from gnlr.io.deferred import pl
-from gnlr.io.tables.table import integers_or_text
+from gnlr.data.text import text_array
+from gnlr.deferred import pl
+from gnlr.io.tables.table import NO_IDS, integers_or_text
 
+_NO_NUMBER = re.compile(r"(?m)^(?!-?\d+(?:\.0)?$).+")
 _NUMBERS = np.int32, np.int32, np.float64, np.float64
 
 
@@ -24,6 +27,7 @@ class PlainParser:
     def __init__(self, separator: str, width: int) -> None:
         self._separator, self._width, self._cpu = separator, width, None
         self.letters = "rc"  # capitals for words
+        self._numbered = [0, 1]  # the sides that have shown no true word
         self._using_words = threading.Lock()
         self._room: list[np.ndarray] = []
         with contextlib.suppress(ImportError):
@@ -68,6 +72,8 @@ class PlainParser:
             with self._using_words:
                 cpu = self._cpu[letters != "rc"]
                 count = cpu.parse_triplets(text, self._separator, roles, *found, *self._words)
+            if count >= 0 and self._has_absent_ids(letters):
+                return None
             if count >= 0:
                 self.letters, wanted = (
                     letters,
@@ -75,6 +81,18 @@ class PlainParser:
                 )
                 return [field[:count].copy() for field in wanted]
         return None
+
+    def _has_absent_ids(self, letters: str) -> bool:
+        """Whether a side's only words are such as NA, which the long way leaves out."""
+        for side in [side for side in self._numbered if letters[side].isupper()]:
+            with self._using_words:
+                text = self._words[side].words().decode()
+            words = {found[0].strip().lower() for found in _NO_NUMBER.finditer(text)}
+            if not words <= set(NO_IDS):
+                self._numbered.remove(side)
+            elif words:
+                return True
+        return False
 
     def ids(self, side: int, numbers: Any) -> Any:
         """From the numbers of words."""
@@ -85,4 +103,4 @@ class PlainParser:
             word.lstrip("-").isdecimal() for word in words
         )  # else Polars is not needed
         ids = is_numeric and integers_or_text(pl.Series(words), pl.Int64)
-        return ids[numbers[:]] if isinstance(ids, np.ndarray) else Words(np.array(words), numbers)
+        return ids[numbers[:]] if isinstance(ids, np.ndarray) else Words(text_array(words), numbers)
