@@ -40,10 +40,9 @@ void check(std::uint8_t choice, const std::string &text) {
   std::vector<Index> ids[2] = {std::vector<Index>(std::max<Offset>(room, 0)), ids[0]};
   std::vector<double> values(ids[0].size()), times(ids[0].size());
   Vocabulary words[2];
-  const Offset count =
-      parse_triplets({bytes.get(), text.size()}, {separator, roles},
-                     {{ids[0].data(), ids[1].data()}, values.data(), times.data()}, ids[0].size(),
-                     {&words[0], &words[1]}, 2);
+  const Offset count = parse_triplets({bytes.get(), text.size()}, {separator, roles},
+                                      {{ids[0].data(), ids[1].data()}, values.data(), times.data()},
+                                      ids[0].size(), {&words[0], &words[1]}, 2);
   if (count < 0)
     return;
   ++accepted;
@@ -53,7 +52,8 @@ void check(std::uint8_t choice, const std::string &text) {
                                              split(std::string(words[1].words()), "\n")};
   for (Offset line = 0; line < count; ++line) {
     const std::string &whole = lines[line];
-    const auto fields = split(whole.substr(0, whole.size() - (!whole.empty() && whole.back() == '\r')), separator);
+    const auto fields =
+        split(whole.substr(0, whole.size() - (!whole.empty() && whole.back() == '\r')), separator);
     require(fields.size() == roles.size());
     for (std::size_t k = 0; k < roles.size(); ++k) {
       const char role = roles[k];

@@ -33,6 +33,8 @@ DATA = {
     "weighted": WEIGHTED,
     "text ids": NOISY | {"rows": np.char.add("u", NOISY["rows"].astype(str))},
     "square, with gaps": cells_of(sampled(low_rank(30, 30, 2), 0.3, noise=0.1)),
+    "a long id": NOISY
+    | {"rows": np.array([f"u{k}" * (1 + 999 * (k == 7)) for k in NOISY["rows"]], object)},
     "exact": cells_of(sampled(low_rank(60, 40, 2), 0.7)),
     "complex": NOISY | {"values": NOISY["values"] * np.exp(1j * NOISY["cols"])},
     "signs": NOISY | {"values": np.sign(NOISY["values"] - 3)},
@@ -66,6 +68,7 @@ FITS = [
     ("counts", {"likelihood": "counts", "rank": 8}),
     ("weighted", {"loss": "huber"}),
     ("units", {}),
+    ("a long id", {}),
     *(("counts", {"nonnegative": True, "likelihood": x}) for x in ("normal", "counts")),
     ("noisy", {"rank": "auto"}),
     ("small", {"rank": None, "tol": None, "max_iter": None}),

@@ -34,7 +34,7 @@ def test_every_process_gets_the_model_of_one(program, processes):
         assert {k: (a.shape, a.dtype) for k, a in got.items()} == {
             k: (a.shape, a.dtype) for k, a in expected.items()
         }, case
-        for key in ("row_ids", "col_ids", "seen_offsets", "seen_columns", "status"):
+        for key in (k for k in got if k.startswith(("row_ids", "col_ids", "seen_", "status"))):
             np.testing.assert_array_equal(got[key], expected[key], case)
         np.testing.assert_allclose(first.to_dense(), dense, rtol=0, atol=1e-7, err_msg=case)
         for key in {"row_variance", "col_variance", "noise"} & set(got) | {

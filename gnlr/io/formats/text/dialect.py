@@ -79,7 +79,9 @@ def _single_column(lines: list[str], options: ReadOptions) -> tuple[Dialect, Lay
         if len(filled) == 1 and re.fullmatch(r"[\d\s,;]+|([^,;]*[,;]){3}.*", filled[0]):
             raise InputError("it must have one id on each line")
         return None
-    (line, (first, *_)), *rest = (each for each in _records(lines, "\t") if any(each[1]))
+    if not (records := [each for each in _records(lines, "\t") if any(each[1])]):
+        raise NoData("it is empty")
+    (line, (first, *_)), *rest = records
     below = [cells for _, cells in rest]
     has_header = bool(LABEL_NAME.fullmatch(first)) or _is_header([first], below, options)
     return Dialect("\t", None, [], line + has_header), Layout([first * has_header], [0], True)
