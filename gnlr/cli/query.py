@@ -87,7 +87,7 @@ def recommend(
         raise InputError("--values goes with --for")
     check_output(output, model, labels, id_file, among, exclude)
     fitted = _opened(model)
-    titles = labels and read_titles(labels, factorization_of(fitted).ids[1])
+    titles = _titles(labels, fitted, 1)
     rows = fitted.row_ids if everyone else read_ids(id_file) if id_file else text_array(ids or [])
     if not len(rows):
         raise InputError(f"{id_file} has no ids")
@@ -122,7 +122,7 @@ def similar(
     """List the columns, or the rows, that are most like each of these."""
     check_output(output, model, labels, among)
     fitted = _opened(model)
-    titles = labels and read_titles(labels, factorization_of(fitted).ids[not rows])
+    titles = _titles(labels, fitted, not rows)
     found = (fitted.similar_rows if rows else fitted.similar_cols)(
         ids, n, among and read_ids(among)
     )
@@ -151,6 +151,10 @@ def embeddings(
 def _opened(path: Path) -> Model:
     """A column of a table has one type, so integer ids that text has joined are text."""
     return Model(host_backend(), replace(factorization_of(load(path)), numbered=(False, False)))
+
+
+def _titles(path: Path | None, model: Model, side: int) -> dict[str, str] | None:
+    return None if path is None else read_titles(path, factorization_of(model).ids[side])
 
 
 def _as_in(model: Model, side: int, ids: np.ndarray) -> np.ndarray:

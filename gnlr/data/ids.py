@@ -15,7 +15,7 @@ from gnlr.deferred import is_polars, pl
 from gnlr.errors import InputError
 
 _NUMERAL = re.compile(r"0|-?[1-9][0-9]{0,19}")
-_FEW_WORDS = 16
+_FEW_WORDS, _LONG_BYTES = 16, 256
 _LONGEST_NUMERAL = 21
 _DISARMED = re.compile(r"'([\t\r]|\s*[-=+@])")  # as `io.write` leaves what would be a formula
 
@@ -25,6 +25,8 @@ def as_ids(name: str, ids: Any) -> Array:
     backend = backend_of(ids)
     if np.ma.is_masked(ids):
         raise InputError(f"{name} has masked ids; leave those out")
+    if is_polars(ids, "Series"):  # for NumPy, it would pad its text
+        ids = ids.to_numpy()
     if isinstance(ids, str):
         return text_array([ids]).reshape(())
     if isinstance(ids, list | tuple):  # NumPy would turn large integers into floats
@@ -115,9 +117,12 @@ def encode_compactly(name: str, ids: Any) -> tuple[Array, Array]:
         lowest, highest = int(xp.min(array)), int(xp.max(array))
         if lowest >= 0 and highest < min(2 * array.shape[0] + 1000, 2**31 - 1):
             return _encode_by_table(backend, array, highest + 1)
-    if array.dtype.kind == "O":  # a hash is far quicker than a sort of objects
-        places = {word: k for k, word in enumerate(sorted(set(array)))}
-        return text_array(list(places)), np.fromiter(map(places.get, array), np.int32, len(array))
+    if (
+        array.dtype.kind == "O" or array.itemsize > _LONG_BYTES
+    ):  # a hash is then far quicker than a sort
+        words = array.tolist()
+        places = {word: k for k, word in enumerate(sorted(set(words)))}
+        return text_array(list(places)), np.fromiter(map(places.get, words), np.int32, len(array))
     distinct, codes = xp.unique_inverse(array)
     if not is_text(distinct) and distinct.dtype != xp.uint64:
         distinct = xp.astype(distinct, xp.int64)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gnlr.backend import on_host, stretches
 from gnlr.backend.cpu.compact import Multiples
+from gnlr.deferred import is_polars
 from gnlr.errors import InputError, warn
 
 _LATEST = 1e11  # seconds; a larger number counts milliseconds, or something finer
@@ -96,6 +97,8 @@ def _may_be_dates(lowest: float, highest: float) -> bool:
 
 
 def _as_array(given: Any) -> np.ndarray:
+    if is_polars(given, "Series"):
+        return given.to_numpy()
     if isinstance(given, list | tuple) and str in set(map(type, given)):
         return np.asarray(given, object)  # as text, each would take the room of the longest
     if getattr(getattr(given, "dtype", None), "tz", None) is not None:  # pandas, with a zone

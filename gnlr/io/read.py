@@ -64,7 +64,7 @@ def read(
     skip : name or position, or a sequence of them, optional
         Columns to ignore.
     missing : marker, or a sequence of them, optional
-        What marks a gap, besides NA and the like.
+        What marks a gap, besides NA and the like. "COLUMN=MARKER" holds for that column alone.
     header : bool, optional
         Whether the first line names the columns.
     row_labels : bool, optional

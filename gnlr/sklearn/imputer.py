@@ -129,7 +129,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         2
         """
         if _would_hang(X):
-            vars(self).update(vars(safe_after_fork(self.fit, X)))
+            self.__dict__.update(vars(safe_after_fork(self.fit, X)))
             return self
         table, _ = self._checked(X, reset=True)
         warn_of_odd_columns(table)

@@ -7,6 +7,7 @@ import numpy as np
 import openpyxl
 import pandas as pd
 import polars as pl
+import pyarrow
 import pytest
 
 import gnlr
@@ -67,6 +68,8 @@ def test_decimals_sparse_columns_and_lazy_frames():
     numbers = impute(np.array([x, exact], float).T)
     assert (filled["y"][9], filled["x"][20]) == (Decimal(f"{numbers[9, 1]:.2f}"), numbers[20, 0])
     assert list(filled.dtypes) == list(frame.dtypes)
+    arrow = frame.astype({"y": pd.ArrowDtype(pyarrow.decimal128(9, 2))})
+    assert impute(arrow)["y"].tolist() == filled["y"].tolist()
     lazy = impute(pl.LazyFrame({"x": x, "y": exact, "t": ["a"] * 30}))
     assert abs(lazy["y"][9] - filled["y"][9]) <= Decimal("0.01")
 
@@ -76,6 +79,10 @@ def test_decimals_sparse_columns_and_lazy_frames():
     [
         ({(3, "a"): -999, (7, "a"): -999}, "value -999 again and again, .* in 'a'"),
         ({(3, "a"): "n.d."}, "'a' has numbers, but also 1 cells such as 'n.d.'"),
+        (
+            {(k, "a"): f"{k},5" for k in range(30)},
+            "30 cells such as '0,5', so it is taken for text",
+        ),
         ({(29, "name"): "Total", (29, "a"): 406}, "row at position 29 sums up"),
     ],
 )

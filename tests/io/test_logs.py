@@ -29,8 +29,9 @@ FIELDS = {
     "kind": lambda k: ("view", "cart", "view", "purchase", "view")[k * k % 5],
     "price": lambda k: EVENTS[k][1] * 37 % 101 + 0.99,
     "cents": lambda k: EVENTS[k][1] * 37 % 101 * 10,
+    "sale": lambda k: k * k % 89 + 0.5,
     "age": lambda k: 20 + EVENTS[k][0] * 7 % 40,
-    "place": lambda k: 1 + k % 3,
+    "place": lambda k: 1 + k % 7 - 3 * (k % 7 >= 3),
     "same": lambda k: 4,
     "invoice": lambda k: 536_000 + k // 3,
     "line": lambda k: 90_000 + 3 * k,
@@ -63,6 +64,7 @@ def log(path, kinds, names=None):
         ("time user kind item", None),
         ("time kind item price user", "event_time,event_type,product_id,price,user_id"),
         ("user item time cents", "user_id,item_id,time,x"),
+        ("date user item sale", "t_dat,customer_id,article_id,price"),
         ("user item time age", "user_id,item_id,time,x"),
         ("user item time place", "user_id,item_id,time,x"),
         ("user item time same", "user_id,item_id,time,channel"),
@@ -93,11 +95,14 @@ def test_a_price_that_only_the_whole_file_shows(path):
 
 
 def test_values_that_vary_are_kept(path):
-    """Readings by day, prices by shop, and a file that is sorted by its ratings."""
+    """Readings by day, prices by shop, amounts, and a file that is sorted by its ratings."""
     pairs = [(row, col) for row in range(12) for col in range(1, 26)]
     for names, line in (
         ("station,day,n", lambda a, b: f"s{a},2024-01-{b:02},{a * b * 17 % 90}"),
         ("shop,item,price", lambda a, b: f"{a},{b},{b + a * b % 7}.5"),
+        ("shop,item,stock", lambda a, b: f"{a},{b},{a * b % 17}"),
+        ("user,item,play_num", lambda a, b: f"{a},{b},{a * b % 17}"),
+        ("user;item;rating;text", lambda a, b: f"{a};{b};3;{'so,' * (a * b % 5)}"),
         ("a,b,points", lambda a, b: f"{a},{b},1"),
     ):
         path.write_text("\n".join([names, *(line(*pair) for pair in pairs)]))

@@ -12,6 +12,7 @@ from gnlr.applications.imputation.table import Bounds, MixedTable
 from gnlr.deferred import pl
 from gnlr.errors import InputError, warn
 from gnlr.io.records.writing import with_fills
+from gnlr.io.tables.evidence import NUMBER
 from gnlr.io.tables.words import CODE, MOSTLY, UNBOUNDED, gap_bounds
 
 _NUMBERS = Real, Decimal, np.bool_
@@ -127,19 +128,23 @@ class Frame:
         return kind.kind in "biu" or _has_booleans(column)
 
     def _is_numeric(self, k: int, labels: Labels) -> bool:
-        """Whether words are numbers that some marker of gaps has kept from being read as such."""
+        """Whether its words are numbers, as a marker of gaps or a fraction among them shows."""
         levels, counts = labels.levels, np.bincount(labels.codes + 1)[1:]
         meanings = np.array(list(map(_meaning, levels)), float).reshape(-1, 3)
         is_number, is_word = np.isfinite(meanings[:, 0]), np.isnan(meanings[:, 1])
-        if not is_number.any() or any(re.match(CODE, str(level)) for level in levels):
+        seem_numbers = np.array([bool(NUMBER.fullmatch(str(x).strip())) for x in levels], bool)
+        if not seem_numbers.any() or any(re.match(CODE, str(level)) for level in levels):
             return False
-        if is_word.any() and counts[~is_word].sum() >= (1 - MOSTLY) * counts.sum():
+        if not is_word.any() and (meanings[:, 0] % 1 != 0).any():
+            return bool(is_number.any())
+        is_mostly = counts[seem_numbers | ~is_word].sum() >= (1 - MOSTLY) * counts.sum()
+        if is_word.any() and is_mostly:
             warn(
                 f"the column {self._names[k]!r} has numbers, but also {counts[is_word].sum():,} "
                 f"cells such as {str(levels[is_word.argmax()])[:30]!r}, so it is taken for text; "
-                "if those are gaps, replace them with NaN"
+                "to fill it, make it numeric, with NaN in its gaps"
             )
-        return not is_word.any() and not is_number.all()
+        return False
 
     def _with(self, k: int, rows: np.ndarray, values: Any) -> Any:
         column, is_numeric = self._column(k), isinstance(values, np.ndarray)

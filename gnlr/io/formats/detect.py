@@ -16,8 +16,9 @@ from gnlr.io.formats import frames, matrices, spreadsheet
 from gnlr.io.formats.text.decoding import text_blocks, without_lines
 from gnlr.io.formats.text.delimited import TextFile
 from gnlr.io.formats.text.json_lines import STARTS_AS_JSON, json_table
-from gnlr.io.formats.text.lists import ListsFile, layout_of_ragged
+from gnlr.io.formats.text.lists import ListsFile
 from gnlr.io.formats.text.netflix import STARTS_WITH_A_MOVIE, as_triplets
+from gnlr.io.formats.text.ragged import layout_of
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part
 from gnlr.io.tables.evidence import role_of
@@ -64,7 +65,7 @@ def _by_content(
             blocks = without_lines(blocks, options.skipped_lines)
             return None if part.start else json_table(name, b"".join(blocks), roles, options)
         if roles > 1 and not STARTS_WITH_A_MOVIE.match(head):
-            options = replace(options, layout=layout_of_ragged(name, head, options))
+            options = replace(options, layout=layout_of(name, head, options))
         if options.has_lists and roles:
             return ListsFile(part, without_lines(blocks, options.skipped_lines), size, options)
         blocks = as_triplets(blocks) if STARTS_WITH_A_MOVIE.match(head) else blocks

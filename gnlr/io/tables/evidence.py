@@ -32,8 +32,10 @@ _NOUNS = {
     BASKET: "invoice order transaction basket cart receipt bill ticket session",
 }
 _AMOUNTS = "count play playcount weight quantity qty amount click view listen hour freq frequency"
-_ID_WORDS = "id", "idx", "index", "key", "code", "no", "uuid", "number", "num", "nr"
+_ID_WORDS = "id", "idx", "index", "key", "code", "no", "uuid"
 _NAME_WORDS = "name", "title", "text", "description"
+_COUNTING_WORDS = "number", "num", "nr"  # which make an id of only some nouns
+_ALSO_AMOUNTS = "stock", "goods", "card", "order", "cart", "bill", "ticket"  # if they stand alone
 _CODES = "isbn", "asin", "sku", "upc", "ean"  # nouns that are ids by themselves
 _KINDS = re.compile(
     r"(page.?)?view|pv|click|(add.?to.?)?cart|buy|purchase|transaction|like|fav", re.I
@@ -71,11 +73,12 @@ def named_role(name: str) -> Name:
     joined = re.fullmatch(r"(.+?)(id|name|no)", last)
     if joined and (joined[1] in _ROLE_OF_NOUN or joined[2] == "id"):
         words, last = [*words, joined[1]], joined[2]
-    is_id = last in _ID_WORDS and (bool(words) or not last.startswith("num"))
+    is_numbered = _ROLE_OF_NOUN.get("".join(words[-1:])) in (ROW, BASKET)
+    is_id = last in _ID_WORDS or (last in _COUNTING_WORDS and is_numbered)
     is_name = last in _NAME_WORDS and bool(words)
     *qualifiers, noun = (words or [""]) if is_id or is_name else [*words, last]
     noun = noun if noun in _ROLE_OF_NOUN else noun.removesuffix("s")
-    role = _ROLE_OF_NOUN.get(noun)
+    role = _ROLE_OF_NOUN.get(noun) if is_id or is_name or noun not in _ALSO_AMOUNTS else None
     if role in (ROW, COLUMN):
         if noun == "title" or (qualifiers and noun not in _CODES):
             return Name(role, 1)
@@ -155,7 +158,8 @@ class Column:
         """As a place in a cart does, or a row's number."""
         numbers = [int(cell) for cell in self.given if cell.isdecimal() and len(cell) < 19]
         steps = [b - a for a, b in itertools.pairwise(numbers) if b > 1]
-        return len(steps) >= _ENOUGH and steps.count(1) > 0.9 * len(steps)
+        peaks = {a for a, b in itertools.pairwise(numbers) if b <= 1}  # one alone makes a cycle
+        return len(peaks) != 1 and len(steps) >= _ENOUGH and steps.count(1) > 0.9 * len(steps)
 
     @cached_property
     def has_kinds(self) -> bool:

@@ -31,6 +31,7 @@ _PRICES = {"price", "cost", "fee"}
 _PLACES = {"pos", "position", "order", "line"}
 _IMPOSSIBLE = -100.0
 _WIDEST_LOG = 8  # that is known by a price alone
+_FEWEST_SALES = 100
 _CONTENDERS = 4  # for each role
 
 
@@ -98,21 +99,14 @@ def role_fields(columns: dict[int, Column], roles: int, options: ReadOptions) ->
 
 
 def _readings(table: list[Column], is_narrow: bool) -> dict[_Reading, float]:
-    contenders = []
-    for role in (ROW, COLUMN, VALUE):
-        own = {
-            c: _as_value(c, is_narrow and c in table[2:3])
-            if role == VALUE
-            else _as_id(role, c, table, is_narrow)
-            for c in table
-        }
-        best = sorted(table, key=own.__getitem__, reverse=True)[:_CONTENDERS]
-        contenders.append([(c, own[c]) for c in best if own[c] > _IMPOSSIBLE / 2])
+    def best(points: dict[Column, float]) -> list[tuple[Column, float]]:
+        return sorted(points.items(), key=lambda each: -each[1])[:_CONTENDERS]
+
+    rows, cols = (best({c: _as_id(role, c, table, is_narrow) for c in table}) for role in (0, 1))
+    values = best({c: _as_value(c, is_narrow and c in table[2:3]) for c in table})
     found = {}
-    for (row, a), (col, b), (value, c) in itertools.product(
-        *contenders[:2], [*contenders[2], (None, 0)]
-    ):
-        if len({row, col, value}) == 3:
+    for (row, a), (col, b), (value, c) in itertools.product(rows, cols, [*values, (None, 0.0)]):
+        if len({row, col, value}) == 3 and a + b + c > _IMPOSSIBLE / 2:
             reading = _Reading(row, col, value)
             found[reading] = a + b + c + _together(reading) + _for_order(reading, table, is_narrow)
     return {reading: points for reading, points in found.items() if points > _IMPOSSIBLE / 2}
@@ -147,12 +141,7 @@ def _as_id(role: int, column: Column, table: list[Column], is_narrow: bool) -> f
 def _as_value(column: Column, is_third: bool) -> float:
     """Words count if they are likely to be badly written numbers, which should be reported."""
     named, strength = column.named
-    if (
-        column.holds_times
-        or named in (ROW, COLUMN, KEY, BASKET)
-        or column.is_time
-        or _is_a_place(column)
-    ):
+    if column.is_time or named in (ROW, COLUMN, KEY, BASKET) or _is_a_place(column):
         return _IMPOSSIBLE
     if named == VALUE and (column.is_numeric or strength == _USUAL):
         return _FOR_A_NAME[strength]
@@ -194,13 +183,14 @@ def _together(reading: _Reading) -> float:
 
 
 def _is_a_property(value: Column, reading: _Reading) -> bool:
-    """Of one id alone. A name such as rating is believed, and so are nameless stars."""
+    """Of one id alone. A name such as rating is believed, and so are what look like stars."""
     if value.named.role == VALUE and value.named.strength >= 3:
         return False
-    if not value.name and not (value.is_fractional and not value.has_few_levels):
+    if value.has_few_levels or not (value.name or value.is_fractional):
         return False
-    if (by_item := value.is_fixed_by(reading.col)) is None:
-        by_item = bool(_PRICES & set(words_of(value.name))) and len(value.cells) > 100
+    is_price, by_item = bool(_PRICES & set(words_of(value.name))), value.is_fixed_by(reading.col)
+    if is_price and (by_item is None or reading.row.named.role in (ROW, BASKET)):
+        by_item = len(value.cells) > _FEWEST_SALES  # though discounts may have hidden it
     return value.named.role != VALUE and bool(by_item or value.is_fixed_by(reading.row))
 
 
@@ -238,10 +228,8 @@ def _doubt(readings: list[_Reading], fields: dict[Column, int], roles: int) -> s
         )
         return [c.name if are_plain else fields[c] for c in columns if c]
 
-    doubt, choices = (
-        "",
-        " or ".join(dict.fromkeys(f"columns={names(x[:roles])}" for x in readings[:4])),
-    )
+    doubt = ""
+    choices = " or ".join(dict.fromkeys(f"columns={names(x[:roles])}" for x in readings[:4]))
     for role, options in zip(ROLES, zip(*readings, strict=True), strict=False):
         if not doubt and len(found := names(tuple(dict.fromkeys(options)))) > 1:
             doubt = f": the {role} may be {' or '.join(map(repr, found))}"
