@@ -1,11 +1,11 @@
 PYTHON ?= python3
 VENV ?= .venv
-EXTRAS ?= test,lint
+EXTRAS ?= test,lint,docs
 BIN := $(VENV)/bin
 comma := ,
 INSTALLED := $(VENV)/.installed-$(subst $(comma),-,$(EXTRAS))
 
-.PHONY: run test fuzz gpu test-stand-in lint install wheel clang arm hosts
+.PHONY: run test docs fuzz gpu test-stand-in lint install wheel clang arm hosts
 
 run: install
 	$(BIN)/gnlr data synthetic-1m -o data
@@ -14,6 +14,9 @@ run: install
 
 test: install
 	$(BIN)/pytest --quiet -n auto --dist worksteal
+
+docs: install
+	$(BIN)/mkdocs build --quiet
 
 # Each parser under libFuzzer, for so many seconds. It needs Clang, and fails if it has a finding.
 SECONDS ?= 600

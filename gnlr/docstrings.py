@@ -22,7 +22,7 @@ device : {"auto", "cpu", "cuda"}, default "auto"
     "auto" takes a GPU if one passes a self-check, unless the problem is small. Arrays come back
     where they came from.
 threads : int, optional
-    By default OMP_NUM_THREADS, or else one for each core.""",
+    By default OMP_NUM_THREADS, or else one for each core that a container's quota allows.""",
     "{dtype}": """\
 dtype : {float32, float64, complex64, complex128}, optional
     By default that of floating input. Files and integers get single precision.""",
@@ -65,6 +65,9 @@ DeviceError
 def documented(thing: Documented) -> Documented:
     """Puts the shared descriptions in place of their names in a docstring."""
     if thing.__doc__:  # python -OO drops them
-        lines = inspect.cleandoc(thing.__doc__).splitlines()
-        thing.__doc__ = "\n".join(_SHARED.get(line, line) for line in lines)
+        thing.__doc__ = expanded(inspect.cleandoc(thing.__doc__))
     return thing
+
+
+def expanded(text: str) -> str:
+    return "\n".join(_SHARED.get(line, line) for line in text.splitlines())

@@ -51,10 +51,8 @@ def components(
     if plot is not None:
         check_plot(plot)
     numbers, labels, columns = _read(table, options)
-    count, machine = (
-        "auto" if rank is None else rank,
-        {"seed": seed, "device": device, "threads": threads},
-    )
+    count = "auto" if rank is None else rank
+    machine = {"seed": seed, "device": device, "threads": threads}
     if nonnegative:
         parts, scores, *_ = nonnegative_parts(numbers, count, likelihood, None, None, machine)
         loadings, sizes = parts.components, scores.sum(axis=0) * parts.components.sum(axis=1)
@@ -91,6 +89,10 @@ def _read(path: Path, options: ReadOptions) -> tuple[Any, dict[str, Any], list[s
             rows, columns = (each.tolist() for each in ids)
             return as_table(matrix), {"row": pl.Series(rows)}, list(map(str, columns))
     records = Records(path, options)
+    if records.limits is not None:  # <0.5 stands for half of that, and >100 for 100
+        low, high = records.limits
+        limits = np.where(np.isfinite(low), low, np.minimum(high, high / 2))
+        np.copyto(records.numbers, limits, where=np.isfinite(limits))
     is_known: Any = ~np.isnan(records.numbers).all(axis=0)
     if not is_known.any():
         raise InputError(f"{path} has no numeric columns")

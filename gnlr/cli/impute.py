@@ -99,10 +99,8 @@ def impute(
 
 def _column(flag: str, name: str, records: Records) -> int:
     """As a `MixedTable` counts them."""
-    (field,), fields = (
-        find_columns(flag, name, records.table.layout.names),
-        records.numeric + records.textual,
-    )
+    (field,) = find_columns(flag, name, records.table.layout.names)
+    fields = records.numeric + records.textual
     if field not in fields:
         raise InputError(f"{flag} has the column {name!r}, which is skipped")
     return fields.index(field)

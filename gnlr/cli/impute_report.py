@@ -37,13 +37,9 @@ def report_lines(
     if more := len(records.notes) - len(noted):
         lines.append(f"note   {more:,} more columns have such cells")
     if model.max_gap is not None:
-        left = (
-            run_lengths((rows := model.panel.arranged(given)[0]).gaps(), rows.chains)
-            > model.max_gap
-        )
-        lines.append(
-            f"left   {left[:, :numeric].sum():,} cells empty, in runs of over {model.max_gap}"
-        )
+        rows, _ = model.panel.arranged(given)
+        left = np.sum(run_lengths(np.isnan(rows.numbers), rows.chains) > model.max_gap)
+        lines.append(f"left   {left:,} cells empty, in runs of over {model.max_gap}")
     for kind in dict.fromkeys(records.asides.values()):
         places = [records.table.lines[row] for row, x in records.asides.items() if x == kind]
         place = "line" if records.table.is_text else "row"

@@ -134,10 +134,8 @@ def from_arrays(saved: Saved) -> Factorization:
 
 
 def _history(saved: Saved, shape: tuple[int, int]) -> History:
-    events, spans = (
-        saved.pattern("event", shape),
-        [float(saved(x)) for x in ("half_life", "usual_wait")],
-    )
+    events = saved.pattern("event", shape)
+    spans = [float(saved(x)) for x in ("half_life", "usual_wait")]
     if min(spans) <= 0 or "unseen_weight" not in saved:
         raise InputError("its history is impossible")
     return History(events, saved("event_times", events.size), *spans)

@@ -167,10 +167,8 @@ def _blocks(code: Code, column: Any) -> list[Any]:
     if not code.is_curved:
         return [slope, gaps[:, None] * 1.0]
     below = np.minimum(place.astype(int), count - 2)  # a number is shared between two knots
-    shares, cells = (
-        np.r_[1 - (place - below), place - below],
-        (np.r_[rows, rows], np.r_[below, below + 1]),
-    )
+    shares = np.r_[1 - (place - below), place - below]
+    cells = (np.r_[rows, rows], np.r_[below, below + 1])
     return [slope, gaps[:, None] * 1.0, csr_array((shares, cells), (len(numbers), count))]
 
 

@@ -117,10 +117,8 @@ def encode_compactly(name: str, ids: Any) -> tuple[Array, Array]:
         lowest, highest = int(xp.min(array)), int(xp.max(array))
         if lowest >= 0 and highest < min(2 * array.shape[0] + 1000, 2**31 - 1):
             return _encode_by_table(backend, array, highest + 1)
-    if (
-        array.dtype.kind == "O" or array.itemsize > _LONG_BYTES
-    ):  # a hash is then far quicker than a sort
-        words = array.tolist()
+    if array.dtype.kind == "O" or array.itemsize > _LONG_BYTES:
+        words = array.tolist()  # whose hashes are far quicker than a sort
         places = {word: k for k, word in enumerate(sorted(set(words)))}
         return text_array(list(places)), np.fromiter(map(places.get, words), np.int32, len(array))
     distinct, codes = xp.unique_inverse(array)

@@ -45,9 +45,7 @@ def as_seconds(name: str, given: Any, allow_gaps: bool = False) -> np.ndarray:
     if array.dtype.kind == "O":
         seconds = _from_objects(name, array.ravel().tolist()).reshape(array.shape)
     elif array.dtype.kind in "UST":
-        seconds = _from_text(name, array.astype(str, copy=False).ravel().tolist()).reshape(
-            array.shape
-        )
+        seconds = _from_text(name, array.astype(str).ravel().tolist()).reshape(array.shape)
     elif array.dtype.kind == "M":
         seconds = (array.astype("datetime64[us]") - np.datetime64(0, "us")) / np.timedelta64(1, "s")
     elif array.dtype.kind in "iuf":
@@ -175,11 +173,10 @@ def _from_iso(text: list[str]) -> np.ndarray | None:
         if not _ISO_LINES.fullmatch(lines):
             return None
         try:
-            seconds[part] = (
-                np.array(lines.split("\n")[:-1], "datetime64[us]").astype(np.int64) / 1e6
-            )
+            moments = np.array(lines.split("\n")[:-1], "datetime64[us]")
         except ValueError:
             return None
+        seconds[part] = moments.astype(np.int64) / 1e6
     return seconds
 
 

@@ -250,16 +250,17 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         return np.array([*names, *(f"missingindicator_{names[k]}" for k in self._flagged)], object)
 
     def _settings(self) -> Settings:
-        """Categories that are numbers are always filled if the answer is an array of numbers."""
+        """Categories that are numbers are always filled, if the table has no others."""
         given = {name: getattr(self, name) for name in Settings._fields if name != "progress"}
         is_needed = self._has_words is False and bool(self._texts)
-        given["fill_categories"] = (
-            true_or_false("fill_categories", self.fill_categories) or is_needed
-        )
-        return Settings(**given)
+        is_wanted = true_or_false("fill_categories", self.fill_categories)
+        return Settings(**given | {"fill_categories": is_wanted or is_needed})
 
     def _checked(self, X: Any, reset: bool) -> tuple[MixedTable, Frame | None]:
-        rules = {"dtype": [np.float64, np.float32], "ensure_all_finite": "allow-nan"}
+        rules: dict[str, Any] = {
+            "dtype": [np.float64, np.float32],
+            "ensure_all_finite": "allow-nan",
+        }
         X, frame = with_plain_gaps(X.collect() if hasattr(X, "collect") else X), None
         if reset:
             self._texts, self._has_words = [], False
@@ -267,17 +268,11 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
             frame = Frame(validate_data(self, X, reset=reset, skip_check_array=True), self._names())
             if reset:
                 unit = [] if self.group is None else [self._position("group", self.group, X)]
-                self._texts, self._has_words = (
-                    sorted({*frame.text_positions(), *unit}),
-                    frame.has_words(),
-                )
+                self._texts = sorted({*frame.text_positions(), *unit})
+                self._has_words = frame.has_words()
             table = frame.table(self._texts)
-            least = int(not table.texts)
-            table = table._replace(
-                numbers=check_array(
-                    table.numbers, ensure_min_features=least, estimator=self, **rules
-                )
-            )
+            rules |= {"ensure_min_features": int(not table.texts), "estimator": self}
+            table = table._replace(numbers=check_array(table.numbers, **rules))
         elif self._texts:
             raise ValueError("the table had columns of text in fit, but now has only numbers")
         else:
@@ -289,9 +284,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         return with_bounds(table, self._bounds), frame
 
     def _names(self) -> list[str]:
-        return [str(x) for x in getattr(self, "feature_names_in_", [])] or [
-            f"x{k}" for k in range(self.n_features_in_)
-        ]
+        names = getattr(self, "feature_names_in_", map("x{}".format, range(self.n_features_in_)))
+        return list(names)
 
     def _position(self, option: str, column: Any, X: Any) -> int:
         labels = list(getattr(X, "columns", ()))

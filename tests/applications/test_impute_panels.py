@@ -82,6 +82,12 @@ def test_a_date_that_is_not_the_order_is_left_alone():
     assert miss(frame[["level"]].assign(born=born, time=born.argsort()), truth, ordered=True) < 1.1
 
 
+def test_a_measurement_that_is_named_like_a_time_is_not_the_order():
+    _, truth = panel(1, 200)
+    series = truth.mask(truth.index % 20 == 5).to_frame("visits")
+    assert np.abs(LowRankImputer(ordered=True).fit_transform(series)[:, 0] - truth).max() < 2.5
+
+
 def test_a_pause_breaks_the_chain():
     frame, truth = panel(12, 20)
     frame = frame[["level"]].assign(day=frame.index + 1000 * (frame.index // 20))

@@ -50,10 +50,8 @@ def with_censored_guessed(
     rows = np.flatnonzero((~np.isnan(bounds.low[:, varied])).any(axis=1))
     if not len(rows):
         return table
-    scores, *ends = (
-        model.scores(each[rows])[:, varied]
-        for each in (table, *(np.where(varied, end, np.nan) for end in bounds))
-    )
+    ends = [model.scores(end[rows])[:, varied] for end in bounds]
+    scores = model.scores(table[rows])[:, varied]
     is_censored, normal = ~np.isnan(ends[0]), ppca.Normal(np.zeros((1, 1)), np.zeros(1), 1.0)
     if model.loadings is not None:
         normal = ppca.Normal(model.loadings, model.mean, model.noise)

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnlr.applications.imputation.categories import Coding, Labels, discriminant
+from gnlr.applications.imputation.normal import column_scales
 from gnlr.applications.imputation.scales import Scales
 from gnlr.applications.imputation.table import MixedTable
 from gnlr.applications.imputation.tilting import Tilting
@@ -50,12 +51,10 @@ class Equations:
         self._table, self._scales, self._rng, self._texts = table, scales, rng, list(table.texts)
         self._numeric, self._logs = values.shape[1], np.flatnonzero(scales.is_log)
         sizes = scales.unlogged(values)[:, self._logs]
-        self._size_scales = sizes.mean(axis=0), sizes.std(axis=0) + 1e-300
-        sizes = (sizes - self._size_scales[0]) / self._size_scales[1]
+        self._sizes = column_scales(sizes)  # which are the second forms
         means = np.nansum(codes, axis=0) / np.maximum(np.sum(~np.isnan(codes), axis=0), 1)
-        self._design = np.hstack(
-            [values, sizes, np.nan_to_num(codes - means), np.ones((len(codes), 1))]
-        )
+        centred_codes, ones = np.nan_to_num(codes - means), np.ones((len(codes), 1))
+        self._design = np.hstack([values, self._sizes.scores(sizes), centred_codes, ones])
         self._weights, self._gram = rng.exponential(size=len(codes)), np.zeros(0)
         self._steps: list[Callable[[], None]] = []
         self._tiltings: dict[int, Tilting] = {}
@@ -65,21 +64,17 @@ class Equations:
             if (table.texts[coding.position].codes < 0).any():
                 centred = coding._replace(codes=coding.codes - means[own])
                 rows = rng.integers(len(codes), size=len(codes))
-                self._steps.append(
-                    partial(self._draw_levels, centred, own + self._numeric + len(self._logs), rows)
-                )
+                own += self._numeric + len(self._logs)
+                self._steps.append(partial(self._draw_levels, centred, own, rows))
 
     def add_numbers(self, gaps: np.ndarray, is_discrete: np.ndarray, bounds: np.ndarray) -> None:
         """Those columns that have gaps, and enough values for a regression of their own."""
         if (width := self._design.shape[1]) <= _WIDEST:
             self._gram = self._products(slice(None))
-            is_able = (np.sum(~gaps, axis=0) >= _ROWS_FOR_EACH_TERM * width) & (
-                self._scales.spreads > 0
-            )
-            for k in np.flatnonzero(gaps.any(axis=0) & is_able).tolist():
-                self._steps.append(
-                    partial(self._draw_numbers, k, gaps[:, k], is_discrete[k], bounds[k])
-                )
+            is_able = np.sum(~gaps, axis=0) >= _ROWS_FOR_EACH_TERM * width
+            for k in np.flatnonzero(gaps.any(axis=0) & is_able & (self._scales.spreads > 0)):
+                given = int(k), gaps[:, k], is_discrete[k], bounds[k]
+                self._steps.append(partial(self._draw_numbers, *given))
 
     def drawn(self) -> tuple[np.ndarray, list[Labels]]:
         """The numbers in standard units, and the texts."""
@@ -107,11 +102,8 @@ class Equations:
         gram, spread = self._gram - self._products(gaps), self._scales.spreads[column]
         target, coefficients, inflation, left = self._regression(column, gram, known)
         is_skewed = self._scales.is_log[column] and spread < _WIDEST_TILTED and not is_discrete
-        if (
-            is_skewed
-            and left > _SHARPEST_TILTED
-            and len(known) >= 2 * _ROWS_FOR_EACH_TERM * len(gram)
-        ):
+        is_long = len(known) >= 2 * _ROWS_FOR_EACH_TERM * len(gram)
+        if is_skewed and is_long and left > _SHARPEST_TILTED:
             values = self._tilted(column, gaps).clip(*bounds)
         else:
             predicted, reach = design @ coefficients, _REACH[bool(is_discrete)] * len(known) ** 0.5
@@ -128,9 +120,8 @@ class Equations:
         design[gaps, column] = values
         for k in np.flatnonzero(self._logs == column):
             sizes = np.exp(np.minimum(values * spread, 300))
-            design[gaps, self._numeric + k] = (sizes - self._size_scales[0][k]) / self._size_scales[
-                1
-            ][k]
+            sizes -= self._sizes.centres[k]
+            design[gaps, self._numeric + k] = sizes / self._sizes.spreads[k]
         self._gram = gram + self._products(gaps)
 
     def _tilted(self, column: int, gaps: np.ndarray) -> np.ndarray:
@@ -150,7 +141,7 @@ class Equations:
         for k in np.flatnonzero(self._logs == column):
             spread = self._scales.spreads[column]
             mean = weights @ self._design[known, column] / weights.sum()
-            targets[sizes[k]] = spread * mean + np.log(spread / self._size_scales[1][k])
+            targets[sizes[k]] = spread * mean + np.log(spread / self._sizes.spreads[k])
         found = {}
         widest = sizes[self._scales.spreads[self._logs] >= _WIDEST_TILTED]
         for left_out in {(), tuple(widest)}:
@@ -179,7 +170,7 @@ class Equations:
     def _logarithms(self, column: int, sizes: np.ndarray) -> np.ndarray:
         """From the second form of a column to its first. It is NaN where there is none."""
         k = np.searchsorted(self._logs, column)
-        sizes = self._size_scales[0][k] + self._size_scales[1][k] * sizes
+        sizes = self._sizes.centres[k] + self._sizes.spreads[k] * sizes
         return np.log(np.where(sizes > 0, sizes, np.nan)) / self._scales.spreads[column]
 
     def _products(self, rows: np.ndarray | slice) -> np.ndarray:

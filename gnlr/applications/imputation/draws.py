@@ -32,9 +32,8 @@ def drawn_tables(
 ) -> Iterator[MixedTable]:
     """They rest on this table, and on any rows that the model kept and the table lacks."""
     arranged, order = model.panel.arranged(table)
-    sampler = _Sampler(
-        _with_kept(arranged, model.kept), model.panel, settings._replace(progress=False)
-    )
+    evidence = _with_kept(arranged, model.kept)
+    sampler = _Sampler(evidence, model.panel, settings._replace(progress=False))
     with progress_bar("the draws", settings.progress) as show:
         for number, rng in enumerate(seeded(settings.seed).spawn(count), 1):
             with blas_threads(1):
@@ -52,10 +51,8 @@ class _Sampler:
     def __init__(self, table: MixedTable, panel: Panel, settings: Settings) -> None:
         self._table, self._settings = table, settings
         self._scales = scales = scales_of(table, _LEAST_SPAN)
-        self._coded, values = (
-            coded(table, panel, scales, slice(None)),
-            scales.standard(table.numbers),
-        )
+        self._coded = coded(table, panel, scales, slice(None))
+        values = scales.standard(table.numbers)
         self._known = [np.sort(column[~np.isnan(column)]) for column in values.T]
         self._is_discrete = np.array([len(x) > 1 and is_discrete(x) for x in self._known], bool)
         self._marginals = marginals_of(values, scales.zeros(), np.zeros(values.shape[1], bool))
@@ -64,10 +61,8 @@ class _Sampler:
         table, (codings, codes, _) = self._table, self._coded
         fitting, length = self._settings.fitting(table, codes.shape[1], rng), len(codes)
         burn_in = 0 if table.chains is None else min(_BURN_IN, fitting.limits.max_iter // 2)
-        fitting, rows = (
-            fitting._replace(burn_in=burn_in, prior=_PRIOR),
-            rng.integers(length, size=length),
-        )
+        fitting = fitting._replace(burn_in=burn_in, prior=_PRIOR)
+        rows = rng.integers(length, size=length)
         values = uncensored(table, self._scales, codes, fitting, rows)
         gaps = np.isnan(values)
         if gaps.any():
@@ -86,14 +81,11 @@ class _Sampler:
         """A discrete column is drawn as normal scores, which then pick one of its own values."""
         from scipy.special import ndtr
 
-        (length, numeric), (_, codes, steady), chains = (
-            values.shape,
-            self._coded,
-            self._table.chains,
-        )
-        is_ranked = self._is_discrete & (np.isnan(values) == np.isnan(self._table.numbers)).all(
-            axis=0
-        )
+        (length, numeric) = values.shape
+        (_, codes, steady) = self._coded
+        chains = self._table.chains
+        is_uncensored = (np.isnan(values) == np.isnan(self._table.numbers)).all(axis=0)
+        is_ranked = self._is_discrete & is_uncensored
         scores = np.where(is_ranked, self._marginals.to_scores(values), values)
         view, gaps = windows(scores, codes, chains), np.isnan(values)
         if chains is not None:
@@ -134,6 +126,5 @@ def _with_kept(table: MixedTable, kept: MixedTable | None) -> MixedTable:
 def _fingerprints(table: MixedTable) -> np.ndarray:
     """Of each row's numbers."""
     bits = np.nan_to_num(table.numbers.astype(np.float64), nan=np.pi).view(np.uint64)
-    return (bits ^ bits >> 29) @ (
-        2 * seeded(0).integers(2**62, size=bits.shape[1], dtype=np.uint64) + 1
-    )
+    multipliers = 2 * seeded(0).integers(2**62, size=bits.shape[1], dtype=np.uint64) + 1
+    return (bits ^ bits >> 29) @ multipliers

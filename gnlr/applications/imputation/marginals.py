@@ -147,9 +147,9 @@ def is_discrete(known: np.ndarray) -> bool:
 def _levels(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The known values in order, and their counts. `np.unique` is slow for a short column."""
     values = np.sort(values[values == values])
-    (ends,) = np.concat([[True], values[1:] != values[:-1], [True]])[
-        : 2 * len(values) + 1
-    ].nonzero()
+    is_edge = np.ones(len(values) + 1, bool)
+    is_edge[1:-1] = values[1:] != values[:-1]
+    (ends,) = is_edge.nonzero()
     return values[ends[:-1]], ends[1:] - ends[:-1]
 
 
@@ -190,7 +190,6 @@ def _expected(
     """By Gauss-Hermite quadrature."""
     found, weights = np.empty(len(mean)), _WEIGHTS / _WEIGHTS.sum()
     for part in stretches(len(mean), _CELLS_AT_ONCE):
-        found[part] = weights @ function(
-            columns[part], mean[part] + deviation[part] * _NODES[:, None]
-        )
+        nodes = mean[part] + deviation[part] * _NODES[:, None]
+        found[part] = weights @ function(columns[part], nodes)
     return found

@@ -117,10 +117,8 @@ class TableModel(NamedTuple):
             spreads = self.scales.spreads[columns[is_log]]
             least = np.exp(spreads * self.marginals.usual[columns[is_log], 0])
             sizes = np.maximum(mean[is_log], least)
-            mean[is_log], deviation[is_log] = (
-                np.log(sizes) / spreads,
-                deviation[is_log] / sizes / spreads,
-            )
+            mean[is_log] = np.log(sizes) / spreads
+            deviation[is_log] = deviation[is_log] / sizes / spreads
         straight = self.marginals.within_range(columns, mean, deviation * ~is_log)
         curved = self.marginals.from_scores(columns, curve.mean[cells], curve.deviation[cells])
         return straight, curved, Guess(mean, deviation)
@@ -170,10 +168,8 @@ class TableModel(NamedTuple):
         ends = (np.where(censored, np.where(np.isinf(x), x, to_scores(x)), np.nan) for x in bounds)
         bounds = Bounds(*(windows(end, codes * np.nan, table.chains) for end in ends))
         scored = windows(to_scores(values), codes, table.chains)
-        scores, cells = (
-            with_censored_guessed(backend, self.copula, scored, bounds),
-            np.nonzero(censored),
-        )
+        scores = with_censored_guessed(backend, self.copula, scored, bounds)
+        cells = np.nonzero(censored)
         values[cells] = self.marginals.from_scores(cells[1], scores[cells], np.zeros(len(cells[1])))
         return values
 

@@ -145,7 +145,10 @@ def _period(name: str) -> int:
 
 
 def _named_or_dated(table: MixedTable) -> list[int]:
-    found = (k for k, name in enumerate(table.names) if _period(name) >= 0 or _are_dates(table, k))
+    """A number that has gaps, such as a count of visits, is something that was measured."""
+    is_measured = np.append(np.isnan(table.numbers).any(axis=0), [False] * len(table.texts))
+    names = ((k, table.names[k]) for k in np.flatnonzero(is_measured == 0).tolist())
+    found = (k for k, name in names if _period(name) >= 0 or _are_dates(table, k))
     return list(itertools.islice(found, _MOST_TRIED))
 
 

@@ -78,9 +78,8 @@ def scales_of(table: MixedTable, least_span: float = _WIDE_SPAN) -> Scales:
     if table.bounds is not None:
         is_cut, (low, high) = is_censored(numbers, table.bounds, lowest, highest), table.bounds
         below, above = (np.sum(is_cut & x, axis=0) for x in (high < highest, high >= highest))
-        lowest = np.where(
-            (is_cut & ((high <= 0) | (np.isfinite(low) & (low < 0)))).any(0), -1, lowest
-        )
+        may_be_negative = (high <= 0) | (np.isfinite(low) & (low < 0))
+        lowest[(is_cut & may_be_negative).any(axis=0)] = -np.inf
     spans = np.where(below + above > 0, 1, least_span)
     for k in np.flatnonzero((lowest >= 0) & (highest / spans > lowest)).tolist():
         values = np.sort(numbers[:, k][~np.isnan(numbers[:, k])]).astype(np.float64)

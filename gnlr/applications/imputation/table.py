@@ -33,10 +33,8 @@ class MixedTable(NamedTuple):
         if (chains := self.chains) is not None:
             places = np.arange(len(chains))[rows]
             chains = numbered_runs(chains[rows], places - np.arange(len(places)))
-        texts, bounds = (
-            [text.rows(rows) for text in self.texts],
-            self.bounds and self.bounds.at(rows),
-        )
+        texts = [text.rows(rows) for text in self.texts]
+        bounds = self.bounds and self.bounds.at(rows)
         return MixedTable(self.numbers[rows], texts, self.names, bounds, chains)
 
     def labels(self, column: int) -> Labels:
@@ -66,10 +64,8 @@ def with_bounds(table: MixedTable, given: Mapping[int, Any]) -> MixedTable:
         ends[:, column] = _checked(table.names[column], pair)
     low, high = (np.broadcast_to(end, table.numbers.shape) for end in ends)
     if (own := table.bounds) is not None:
-        low, high = (
-            np.where(np.isinf(own.low) & (low < own.high), low, own.low),
-            np.where(np.isinf(own.high) & (high > own.low), high, own.high),
-        )
+        low = np.where(np.isinf(own.low) & (low < own.high), low, own.low)
+        high = np.where(np.isinf(own.high) & (high > own.low), high, own.high)
     return table._replace(bounds=Bounds(low, high))
 
 

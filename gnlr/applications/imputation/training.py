@@ -54,10 +54,9 @@ class Settings(NamedTuple):
 
     def fitting(self, table: MixedTable, codes: int, rng: np.random.Generator) -> Fitting:
         rank = tuned.TABLE_RANK * (3 if self.ordered else 1) + codes
+        device = device_for(self.device, tuned.TABLE_RANK * table.numbers.size)
         return Fitting(
-            select_backend(
-                device_for(self.device, tuned.TABLE_RANK * table.numbers.size), self.threads
-            ),
+            select_backend(device, self.threads),
             rank if self.rank is None else whole_number("rank", self.rank, 1),
             checked_limits(self.tol, self.max_iter, tuned.TABLE_TOL, _DEFAULT_MAX_ITER),
             rng,
@@ -91,12 +90,9 @@ def fit_table(table: MixedTable, settings: Settings) -> TableModel:
         views = model.views(values, codes, table.chains)
         linear, copula = (fit_normal(view, fitting) for view in views)
         model = model._replace(linear=linear, copula=copula, max_gap=max_gap)
-        is_wide = values.shape[1] * _MOST_DONORS > _MOST_JUDGED_CELLS
-        size = max(_MOST_JUDGED_CELLS // values.shape[1], 2 * ENOUGH) if is_wide else _MOST_DONORS
-        donors = _sample(values[:, :0] if is_wide else values, size, rng)
-        model = _blended(
-            cpu, model, values[donors], [view[donors] for view in views], len(whole.numbers)
-        )
+        donors = _donor_rows(values, rng)
+        views = [view[donors] for view in views]
+        model = _blended(cpu, model, values[donors], views, len(whole.numbers))
         if true_or_false("fill_categories", settings.fill_categories):
             model = _with_classifiers(cpu, model, table)
     return model._replace(kept=_kept(table, codings, rng))
@@ -108,10 +104,8 @@ def coded(table: MixedTable, panel: Panel, scales: Scales, rows: np.ndarray | sl
     values = scales.standard(table.numbers) if positions else table.numbers
     learned = [learn_coding(k, table.texts[k], values, rows) for k in positions]
     learned = [each for each in learned if not _adds_only_noise(each[0], table, panel)]
-    codes, positions = (
-        np.hstack([values[rows, :0], *(x for _, x in learned)]),
-        [x.position for x, _ in learned],
-    )
+    codes = np.hstack([values[rows, :0], *(x for _, x in learned)])
+    positions = [x.position for x, _ in learned]
     chains = np.arange(len(values)) if table.chains is None else table.chains
     categories, widths = [table.texts[k].codes for k in positions], [x.shape[1] for _, x in learned]
     return Coded([coding for coding, _ in learned], codes, steady_codes(categories, widths, chains))
@@ -136,14 +130,11 @@ def uncensored(
     if table.bounds is None:
         return values
     bounds = scales.standard_bounds(table.bounds)
-    censored = is_censored(
-        values, bounds, *(end.reduce(values, axis=0) for end in (np.fmin, np.fmax))
-    )
+    censored = is_censored(values, bounds, np.fmin.reduce(values), np.fmax.reduce(values))
     if not censored.any():
         return values
-    ends = (
-        windows(np.where(censored, end, np.nan), codes * np.nan, table.chains) for end in bounds
-    )
+    ends = [np.where(censored, end, np.nan) for end in bounds]
+    ends = [windows(end, codes * np.nan, table.chains) for end in ends]
     drawn = with_censored_drawn(windows(values, codes, table.chains), Bounds(*ends), fitting, rows)
     return drawn[:, : values.shape[1]]
 
@@ -161,6 +152,12 @@ def _sample(
     more = (order[~np.isnan(values[order, column])][:enough] for column in rare)
     beside = (each[:, None] + in_blocks * np.arange(-1, 2) for each in more)
     return np.unique(np.concat([order[:size], *beside], axis=None).clip(0, len(values) - 1))
+
+
+def _donor_rows(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    if values.shape[1] * _MOST_DONORS <= _MOST_JUDGED_CELLS:
+        return _sample(values, _MOST_DONORS, rng)
+    return _sample(values[:, :0], max(_MOST_JUDGED_CELLS // values.shape[1], 2 * ENOUGH), rng)
 
 
 def _kept(table: MixedTable, codings: list[Coding], rng: np.random.Generator) -> MixedTable:

@@ -171,10 +171,8 @@ class Native(Reference):
         return found
 
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
-        solved, (start,) = (
-            RowSolutions.room(outside_heap, systems, steps.posterior),
-            _dense(steps.start),
-        )
+        solved = RowSolutions.room(outside_heap, systems, steps.posterior)
+        (start,) = _dense(steps.start)
         bins = _dense(steps.bin_weights, steps.bin_variances)
         live = steps.live or start.shape[1] - systems.biased
         self._cpu.refine_rows(

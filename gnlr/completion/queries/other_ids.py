@@ -56,11 +56,9 @@ def _trimmed(ids: np.ndarray) -> np.ndarray:
 def _renumbered(
     backend: Backend, model: Factorization, ids: list[np.ndarray], places: list[np.ndarray]
 ) -> Factorization:
-    moves, rule, entries = (
-        Renumbering(places, (len(ids[0]), len(ids[1]))),
-        model.rule,
-        Entries(backend, model),
-    )
+    moves = Renumbering(places, (len(ids[0]), len(ids[1])))
+    rule = model.rule
+    entries = Entries(backend, model)
     if rule and rule.variances:
         variances = (moves.rows(k, rule.variances[k], entries.cold_variances(k)) for k in (0, 1))
         rule = rule._replace(variances=Factors(*variances))

@@ -10,7 +10,7 @@ import numpy as np
 
 from gnlr.backend import stretches
 from gnlr.deferred import pl
-from gnlr.errors import InputError, warn
+from gnlr.errors import InputError, NoData, warn
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import typed_table
 from gnlr.io.formats.text.delimited import TextFile
@@ -36,10 +36,12 @@ class Records:
             if isinstance(found, TextFile):
                 self.file, found = found, found.whole(trimmed=False)
         self.table = found if isinstance(found, Table) else _as_table(str(path), found, options)
+        if not len(self.table.lines):
+            raise NoData(f"{path} is empty")
         layout = self.table.layout
         self.notes: dict[int, str] = {}
         self.limits: np.ndarray | None = None
-        texts = find_columns("group", as_text, layout.names)
+        self._units = texts = find_columns("group", as_text, layout.names)
         fields = np.array([k for k in layout.fields if k not in texts and self._is_typed(k)], int)
         values, wrong, odd = self._parsed(fields)
         likely = np.isfinite(values).sum(axis=1) > wrong.sum(axis=1)
@@ -67,6 +69,7 @@ class Records:
             *(x for k, x in self.table.layout.markers if k == field),
         ]
         gaps.remove("none")
+        gaps = [""] if field in self._units else gaps  # NA is also a country
         is_gap = text.str.to_lowercase().str.strip_chars(",;").is_in(gaps)
         return pl.select(pl.when(~is_gap).then(text)).to_series()
 
@@ -82,22 +85,17 @@ class Records:
     def _parsed(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A row for each field: its values, its words, and its odd gaps, such as *** and <0.5."""
         table, length = self.table, len(self.table.lines)
-        values, (wrong, odd) = (
-            np.empty((len(fields), length)),
-            np.zeros((2, len(fields), length), bool),
-        )
+        values = np.empty((len(fields), length))
+        (wrong, odd) = np.zeros((2, len(fields), length), bool)
         for part in stretches(len(fields), _CELLS_AT_ONCE // max(length, 1)):
             found, words, doubtful = table.parse(fields[part].tolist())
-            values[part], wrong[part] = (
-                found.reshape(-1, length),
-                (words | doubtful).reshape(-1, length),
-            )
+            values[part] = found.reshape(-1, length)
+            wrong[part] = (words | doubtful).reshape(-1, length)
             if table.is_text:
                 text = pl.concat([table.text(k) for k in fields[part].tolist()])
-                is_odd = text.gather(places := np.flatnonzero(words)).str.contains(
-                    f"{PUNCTUATION}|{LIMIT}"
-                )
-                odd[part].flat[places[is_odd.to_numpy()]] = True
+                places = np.flatnonzero(words)
+                is_odd = text.gather(places).str.contains(f"{PUNCTUATION}|{LIMIT}").to_numpy()
+                odd[part].flat[places[is_odd]] = True
                 are_codes = text.str.contains(CODE).to_numpy().reshape(-1, length).any(axis=1)
                 values[part][are_codes], wrong[part][are_codes] = np.nan, True
         return values, wrong & ~odd, odd
@@ -114,10 +112,7 @@ class Records:
         for k in np.flatnonzero((words > 0) & (4 * numbers > words)).tolist():
             field, rows = int(fields[k]), self.rows[wrong[k]]
             if is_numeric[k]:  # which then names the first of them
-                columns = [column.gather(rows[:1]) for column in table.columns]
-                replace(table, columns=columns, lines=np.asarray(table.lines)[rows[:1]]).numbers(
-                    [field]
-                )
+                table.rows(rows[:1]).numbers([field])
             self.notes[field] = (
                 f"has numbers, but also {len(rows):,} cells such as "
                 f"{table.text(field)[int(rows[0])][:30]!r}; if they are gaps, pass --missing"
@@ -138,11 +133,10 @@ class Records:
         if is_limit.any():
             self.limits = np.multiply.outer(UNBOUNDED, np.ones(self.numbers.shape))
             self.limits[:, rows, columns] = ends
-        for these, fate in ((~is_limit, "taken for gaps"), (is_limit, "fitted as censored")):
-            found = np.unique(columns[these], return_index=True, return_counts=True)
-            for column, first, count in zip(
-                found[0], np.flatnonzero(these)[found[1]], found[2], strict=True
-            ):
+        for mask, fate in ((~is_limit, "taken for gaps"), (is_limit, "fitted as censored")):
+            these = np.flatnonzero(mask)
+            found, firsts, counts = np.unique(columns[these], return_index=True, return_counts=True)
+            for column, first, count in zip(found, these[firsts], counts, strict=True):
                 note = f"{count:,} cells such as {words[first]!r} are {fate}"
                 field = self.numeric[column]
                 self.notes[field] = f"{self.notes[field]}; {note}" if field in self.notes else note

@@ -34,10 +34,8 @@ class Fills(NamedTuple):
 
     def by_field(self, count: int) -> Iterator[Fills]:
         order = np.argsort(self.fields, kind="stable")
-        ends, cells = (
-            np.searchsorted(self.fields[order], np.arange(count + 1)),
-            self.cells.gather(order),
-        )
+        ends = np.searchsorted(self.fields[order], np.arange(count + 1))
+        cells = self.cells.gather(order)
         for start, stop in itertools.pairwise(ends.tolist()):
             yield Fills(self.rows[order[start:stop]], self.fields[:0], cells[start:stop])
 
@@ -144,10 +142,8 @@ def _spliced(text: bytes, separator: str, lines: np.ndarray, fills: Fills) -> It
     found, mark = text.splitlines(keepends=True), separator.encode()
     field = re.compile(rb'%b( *"(?:[^"]|"")*+" *(?=%b|\Z)|[^%b]*)' % (3 * (re.escape(mark),)))
     fills, done = fills.at(np.argsort(fills.rows, kind="stable")), 0
-    starts, quoted = (
-        np.append(lines - 1, len(found)).tolist(),
-        _quoted(disarmed(fills.cells), separator),
-    )
+    starts = np.append(lines - 1, len(found)).tolist()
+    quoted = _quoted(disarmed(fills.cells), separator)
     rows, ends = (each.tolist() for each in np.unique(fills.rows, return_index=True))
     ends.append(len(fills.rows))
     for part in stretches(len(rows), _CELLS_AT_ONCE * len(rows) // max(len(quoted), 1)):
@@ -163,6 +159,7 @@ def _spliced(text: bytes, separator: str, lines: np.ndarray, fills: Fills) -> It
             body = record.rstrip(b"\r\n")
             old = field.findall(mark + body) if b'"' in body else body.split(mark)
             for k, cell in itertools.islice(changes, ends[number + 1] - ends[number]):
+                old += [b""] * (k + 1 - len(old))  # a record of several lines may end early
                 old[k] = cell
             yield mark.join(old) + record[len(body) :]
     yield from found[done:]

@@ -36,16 +36,17 @@ class Table:
         default_factory=list
     )  # the lines that `triplets` left out
 
+    def rows(self, places: np.ndarray) -> Table:
+        columns = [column.gather(places) for column in self.columns]
+        return replace(self, columns=columns, lines=np.asarray(self.lines)[places])
+
     def triplets(self) -> list[Any]:
         """The row ids, the column ids and, if the layout has them, the values and times."""
         fields, time = self.layout.fields, self.layout.time_field
-        if (
-            self.options.drops_idless
-            and (absent := self._lacks_id(fields[0]) | self._lacks_id(fields[1])).any()
-        ):
-            self.idless.append((lines := np.asarray(self.lines))[absent])
-            columns = [column.filter(~absent) for column in self.columns]
-            return replace(self, columns=columns, lines=lines[~absent]).triplets()
+        absent = self._lacks_id(fields[0]) | self._lacks_id(fields[1])
+        if self.options.drops_idless and absent.any():
+            self.idless.append(np.asarray(self.lines)[absent])
+            return self.rows(np.flatnonzero(~absent)).triplets()
         found = [*map(self.ids, fields[:2]), *map(self._values, fields[2:])]
         return (
             [*found, self._times(time)] if time is not None and self.options.wants_times else found

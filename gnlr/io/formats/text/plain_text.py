@@ -75,10 +75,8 @@ class PlainParser:
             if count >= 0 and self._has_absent_ids(letters):
                 return None
             if count >= 0:
-                self.letters, wanted = (
-                    letters,
-                    found[: len(fields)] + found[3:] * (time is not None),
-                )
+                self.letters = letters
+                wanted = found[: len(fields)] + found[3:] * (time is not None)
                 return [field[:count].copy() for field in wanted]
         return None
 
