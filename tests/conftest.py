@@ -25,8 +25,8 @@ def pytest_configure(config):
         folder = tempfile.TemporaryDirectory()
         config.add_cleanup(folder.cleanup)
         os.environ["GNLR_TEST_BUILDS"] = folder.name
-        # For the workers and subprocesses, whose idle BLAS threads would spin against each other.
-        os.environ["OPENBLAS_THREAD_TIMEOUT"] = "4"
+        # For the workers and subprocesses, whose BLAS threads would only get in each other's way.
+        os.environ["OPENBLAS_NUM_THREADS"] = "1"
 
 
 def pytest_terminal_summary(terminalreporter):

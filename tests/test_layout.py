@@ -74,7 +74,7 @@ def test_polars_is_reached_only_through_the_guard_against_forks():
     users = [
         name
         for name, file in FILES.items()
-        if re.search(r"(import|from) polars", file.read_text("utf-8"))
+        if re.search(r"(import|from) polars\b", file.read_text("utf-8"))
     ]
     assert users == ["gnlr.deferred"]
 

@@ -115,7 +115,6 @@ template <class T> struct Splitting {
 // Normal rows of mean zero, with NaN in their gaps. All but `precision` are size x width.
 template <class T> struct Conditionals {
   const T *precision, *rows;
-  const T *normals; // optional; the gaps then get a draw, and not their means
   Offset size;
   int width;
   T *completed;

@@ -232,12 +232,10 @@ struct Cpu {
                             checked(out, length, width), threads);
   }
 
-  void condition_rows(Matrix<double> precision, Matrix<double> rows,
-                      std::optional<Matrix<double>> normals, Array<double, 2> completed,
+  void condition_rows(Matrix<double> precision, Matrix<double> rows, Array<double, 2> completed,
                       std::optional<Array<double, 2>> variances) const {
     const Offset size = rows.shape(0), width = rows.shape(1);
-    set.twice.condition_rows({checked(precision, width, width), rows.data(),
-                              checked(normals, size, width), size, int(width),
+    set.twice.condition_rows({checked(precision, width, width), rows.data(), size, int(width),
                               checked(completed, size, width), checked(variances, size, width)},
                              threads);
   }

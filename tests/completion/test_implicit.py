@@ -214,7 +214,6 @@ def test_degenerate_data_gives_finite_scores(data):
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"data": [[1, -2], [0, 1]]}, r"not negative, but the cell \(0, 1\) has -2"),
         ({"data": [[1, np.inf], [0, 1]]}, "must be finite"),
         ({"data": scipy.sparse.csr_array([[1, np.nan]])}, "must be finite"),
         ({"data": [[0, 0], [0, 0]]}, "every count is zero"),

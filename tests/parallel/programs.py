@@ -106,9 +106,14 @@ def outcome(action):
     return "; ".join(str(warning.message) for warning in caught)
 
 
+def fits_for(processes):
+    """With more processes than cores each exchange is slow, so those take every other one."""
+    return FITS[:: 1 + (processes > 2)]
+
+
 def fits(comm, folder):
     idle = 1 if comm.size == 3 else None
-    return [fit(part_of(DATA[name], comm, idle), settings, comm=comm) for name, settings in FITS]
+    return [fit(part_of(DATA[name], comm, idle), x, comm=comm) for name, x in fits_for(comm.size)]
 
 
 def small_counts(comm, folder):

@@ -13,7 +13,7 @@ import gnlr
 from gnlr.backend.threads import allowed_cores, fair_threads
 from gnlr.parallel.communicator import _is_cuda_aware
 from tests.parallel import programs
-from tests.parallel.programs import CHECKPOINTED, DATA, FITS, METHODS, NOISY, WEIGHTED, fit
+from tests.parallel.programs import CHECKPOINTED, DATA, METHODS, NOISY, WEIGHTED, fit
 
 
 def alone(name, settings, **more):
@@ -28,7 +28,8 @@ def listed(arrays):
 def test_every_process_gets_the_model_of_one(program, processes):
     """Of three processes, one is given no data."""
     everyones = program(processes, programs.fits)
-    for (name, settings), (first, *others) in zip(FITS, zip(*everyones, strict=True), strict=True):
+    fits = programs.fits_for(processes)
+    for (name, settings), (first, *others) in zip(fits, zip(*everyones, strict=True), strict=True):
         model, case = alone(name, settings), f"{name}, {settings}"
         got, expected, dense = first._arrays(), model._arrays(), model.to_dense()
         assert {k: (a.shape, a.dtype) for k, a in got.items()} == {

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import gnlr
-from gnlr.applications.imputation.model import MixedTable
-from gnlr.applications.imputation.training import fit_table
+from gnlr.applications.imputation.table import MixedTable
+from gnlr.applications.imputation.training import Settings, fit_table
 from gnlr.backend import Backend, HuberShape, Pattern, RowSolutions, RowSteps, RowSystems
 from gnlr.backend.cpu.reference import Reference
 from gnlr.solvers import IALS
@@ -109,7 +109,9 @@ def test_the_applications(dtype):
     gappy = sampled(matrix.real, 0.8)
     for task in (
         lambda dtype, **settings: (
-            fit_table(MixedTable(gappy, []), **settings).fill(MixedTable(gappy, [])).numbers
+            fit_table(MixedTable(gappy, []), Settings(**settings))
+            .fill(MixedTable(gappy, []))
+            .numbers
         ),
         lambda **settings: gnlr.svd(matrix, 2, **settings)[1],
         lambda **settings: gnlr.robust_pca(matrix, 2, **settings).low_rank,

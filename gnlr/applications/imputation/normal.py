@@ -152,11 +152,14 @@ def completer(backend: Backend, scores: np.ndarray, rank: int) -> Callable[..., 
     scores = np.ascontiguousarray(scores)
 
     def complete(normal: ppca.Normal, draws: np.ndarray | None = None) -> np.ndarray:
-        normals = None if draws is None else draws.ravel()[: scores.size].reshape(scores.shape)
-        given = _precision(normal.W, normal.noise), scores - normal.mean, normals
-        completed, _ = cast(Reference, backend).condition_rows(*given)
-        completed += normal.mean
-        return completed
+        # A draw is one of a whole row, plus the mean of what the known cells say it is off by.
+        (W, centres, noise), columns = normal, scores.shape[1]
+        if draws is not None:
+            centres = backend.matmul(draws[:, columns:], W.T) + centres
+            centres += noise**0.5 * draws[:, :columns]
+        misses, _ = cast(Reference, backend).condition_rows(_precision(W, noise), scores - centres)
+        misses += centres
+        return misses
 
     return complete
 
@@ -233,7 +236,7 @@ def _guess_by_gaps(
     backend: Backend, data: np.ndarray, W: np.ndarray, noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
     precision = _precision(W, noise)
-    completed, variances = cast(Reference, backend).condition_rows(precision, data, None, True)
+    completed, variances = cast(Reference, backend).condition_rows(precision, data, True)
     return completed - ~np.isnan(data) * variances * (completed @ precision), variances
 
 

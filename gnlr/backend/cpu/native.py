@@ -151,10 +151,10 @@ class Native(Reference):
         return strongest
 
     def condition_rows(
-        self, precision: Array, rows: Array, normals: Array = None, with_variances: bool = False
+        self, precision: Array, rows: Array, with_variances: bool = False
     ) -> tuple[Array, Array]:
         found = np.empty(rows.shape), np.empty(rows.shape) if with_variances else None
-        self._cpu.condition_rows(*_dense(precision, rows, normals), *found)
+        self._cpu.condition_rows(*_dense(precision, rows), *found)
         return found
 
     def solve_rows(self, systems: RowSystems) -> RowSolutions:

@@ -192,9 +192,9 @@ class Reference(Backend):
         return matrix @ _design(V, biased)
 
     def condition_rows(
-        self, precision: Array, rows: Array, normals: Array = None, with_variances: bool = False
+        self, precision: Array, rows: Array, with_variances: bool = False
     ) -> tuple[Array, Array]:
-        """Normal rows of mean 0, with their NaN replaced by means or, given `normals`, by a draw.
+        """Normal rows of mean 0, with their NaN replaced by their means given the rest.
 
         Then each cell's variance, given the other known cells of its row. All is in float64.
         """
@@ -209,7 +209,6 @@ class Reference(Backend):
                 root = np.linalg.inv(np.linalg.cholesky(inner))
                 whitened = root @ precision[columns]
                 pull = -np.matvec(whitened, completed[alike[part]])
-                pull += 0 if normals is None else normals[these, columns]
                 completed[these, columns] = np.vecmat(pull, root)
                 left = np.diag(precision) - np.sum(whitened**2, axis=1)
                 variances[alike[part]] = 1 / np.where(gaps[alike[part]], 1, left)

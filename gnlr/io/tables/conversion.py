@@ -123,9 +123,9 @@ def labelled(cells: Triplets, labels: Sequence[Any], rule: str) -> Cells:
 
 def stored_cells(matrix: Any) -> Any:
     """In COO form. A block of a BSR matrix is padded with zeros, which are no cells."""
-    is_padded = matrix.format == "bsr" and matrix.blocksize != (1, 1)
-    cells = matrix.tocoo(copy=is_padded)
-    if is_padded and (zeros := np.count_nonzero(cells.data == 0)):
+    if getattr(matrix, "blocksize", (1, 1)) == (1, 1):
+        return matrix.tocoo()
+    if zeros := np.count_nonzero((cells := matrix.tocoo(copy=True)).data == 0):
         warn(f"the {zeros:,} zeros in the blocks of a BSR matrix are taken for padding")
         cells.eliminate_zeros()
     return cells

@@ -75,7 +75,7 @@ def posterior(backend: Backend, data: Gappy, normal: Normal, draws: Array | None
     jitter, pull = 0.0, None
     if draws is not None:
         jitter, pull = noise**0.5 * draws[:, :columns], noise * draws[:, columns:]
-    components = latent(backend, data, Normal(W, mean - jitter, noise), pull)
+    components = latent(backend, data, Normal(W, mean + jitter, noise), pull)
     return backend.xp.where(data.known, data.table, mean + backend.matmul(components, W.T) + jitter)
 
 

@@ -67,8 +67,6 @@ void condition_row(const Conditionals<T> &all, Offset row, Index *gaps, T *syste
   }
   eliminate(system, count, stride);
 
-  for (int i = 0; all.normals && i < count; ++i)
-    system[i * stride + count] += all.normals[row * width + gaps[i]];
   for (int i = count - 1; i >= 0; --i) {
     const T value = out[gaps[i]] = system[i * stride + count] * system[i * stride + i];
     for (int k = 0; k < i; ++k)

@@ -14,8 +14,8 @@ import pytest
 import scipy.sparse
 
 import gnlr
-from gnlr.applications.imputation.model import MixedTable
-from gnlr.applications.imputation.training import fit_table
+from gnlr.applications.imputation.table import MixedTable
+from gnlr.applications.imputation.training import Settings, fit_table
 from gnlr.backend import RowSystems, select
 from gnlr.backend.check import placed
 from gnlr.backend.cpu.native import Native
@@ -223,7 +223,7 @@ def test_features_may_be_a_sparse_matrix_on_the_card(stand_in):
 def test_and_one_of_the_imputer(stand_in):
     table = MixedTable(DATA[:, :8], [])
     assert_iterations_stay_on_the_device(  # three waits in each of its two normal models
-        lambda **limits: fit_table(table, 3, **limits), syncs=2 * 3
+        lambda **limits: fit_table(table, Settings(3, **limits)), syncs=2 * 3
     )
 
 
