@@ -1,23 +1,20 @@
 """Imputation beside scikit-learn's imputers, and its time beside an earlier commit's."""
 
 import argparse
-import contextlib
-import tempfile
 import warnings
 from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.signal import lfilter
 from sklearn import datasets
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
 
 from bench.harness import Row, arguments, isolated_at, report, timed
+from bench.tasks.gappy_tables import fill
 from gnlr.backend.threads import blas_threads
-from gnlr.cli import app
 from gnlr.sklearn import LowRankImputer
 
 BUNDLED = ("iris", "wine", "diabetes", "breast_cancer", "digits")
@@ -92,40 +89,6 @@ def _timings(shape: str, options: argparse.Namespace) -> Row:
         (seconds, error), peak = isolated_at(commit, options.threads, fill, shape, size)
         row |= {f"{label}, s": seconds, f"{label}, RMSE": error, f"{label}, GB": peak}
     return row
-
-
-def fill(shape: str, size: tuple[int, int]) -> tuple[float, float]:
-    """The seconds and the error. Those of "years" and "wide" are from file to file."""
-    truth, hidden = _synthetic(shape, size)
-    gappy, ordered = np.where(hidden, np.nan, truth), shape in ("series", "years")
-    if shape in ("long", "series"):
-        filled, seconds = timed(partial(LowRankImputer(ordered=ordered).fit_transform, gappy))
-    else:
-        with tempfile.TemporaryDirectory() as folder:
-            source, target = Path(folder, "in.csv"), Path(folder, "out.csv")
-            pd.DataFrame(gappy.round(3)).add_prefix("x").to_csv(source, index=False)
-            words = ["impute", str(source), "-o", str(target), "--device", "cpu"]
-            with contextlib.redirect_stdout(None):
-                _, seconds = timed(
-                    partial(app, words + ["--ordered"] * ordered, standalone_mode=False)
-                )
-            filled = np.loadtxt(target, delimiter=",", skiprows=1)
-    return seconds, float(np.mean(((filled - truth) / truth.std(axis=0))[hidden] ** 2) ** 0.5)
-
-
-def _synthetic(shape: str, size: tuple[int, int]) -> tuple[np.ndarray, np.ndarray]:
-    """Eight factors and noise, which drift if rows are ordered. Every third column is skewed."""
-    rng, (rows, columns) = np.random.default_rng(0), size
-    factors, noise = rng.normal(size=(rows, 8)), 0.3 * rng.normal(size=size)
-    if shape in ("series", "years"):
-        factors, noise = lfilter([0.2], [1, -0.98], factors, 0), lfilter([0.6], [1, -0.8], noise, 0)
-    truth = factors @ rng.normal(size=(8, columns)) / 3 + noise
-    truth[:, ::3] = np.exp(truth[:, ::3])
-    hidden = rng.random(size) < (0.05 if shape == "years" else 0.2)
-    for column in [*range(columns)] * 2 if shape == "years" else ():
-        first = rng.integers(rows)
-        hidden[first : first + rng.integers(rows // 14, rows // 3), column] = True
-    return truth, hidden
 
 
 if __name__ == "__main__":

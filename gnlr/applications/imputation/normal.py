@@ -267,6 +267,8 @@ def _leverages(known: np.ndarray, W: np.ndarray, noise: float) -> np.ndarray:
     """wⱼᵀ (Σ wₖwₖᵀ + noise · I)⁻¹ wⱼ, with the sum over each row's known cells."""
     found = np.empty(known.shape)
     for rows in stretches(len(known), _NUMBERS_AT_ONCE // W.size):
-        grams = (W.T * known[rows, None, :]) @ W + noise * np.eye(W.shape[1])
+        is_single = rows.stop - rows.start == 1
+        own = W[None, known[rows.start]] if is_single else W * known[rows, :, None]
+        grams = own.mT @ own + noise * np.eye(W.shape[1])
         found[rows] = np.vecdot(W @ np.linalg.inv(grams), W)
     return found

@@ -137,8 +137,10 @@ class TextFile:
         ):
             cells = cells.select(pl.all().str.strip_chars())
 
-        is_blank = pl.all() == "" if trimmed else pl.all().str.strip_chars() == ""
-        kept = ~cells.select(pl.all_horizontal(is_blank)).to_series().to_numpy()
+        kept = (cells["0"].str.strip_chars() != "").to_numpy(writable=True)
+        if not kept.all():
+            rest = pl.concat(cells.filter(~kept).get_columns()).str.strip_chars() != ""
+            kept[~kept] = rest.to_numpy().reshape(cells.width, -1).any(axis=0)
         short = np.zeros_like(kept)
         if self.layout.wide:
             marks = np.array([line.count(separator.encode()) for line in text.split(b"\n")])
