@@ -19,6 +19,7 @@ _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)(E[-+]?\d+)?|[-+]?INF")
 _ISO_LINES = re.compile(
     r"(?:\d{4}-\d\d-\d\d(?:[T ]\d\d:\d\d(?::\d\d(?:\.\d{1,6})?)?)?\n)*+", re.ASCII
 )
+_DATE_AND_CLOCK = re.compile(r"\d+[-/.]\d+[-/.]\d+ \d\d?:")
 _AT_ONCE = 1 << 16
 _CLOCK = (
     r"(?:[T ,_]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
@@ -144,6 +145,9 @@ def _from_objects(name: str, items: list[Any]) -> np.ndarray:
 def _from_text(name: str, text: list[str]) -> np.ndarray:
     if (seconds := _from_iso(text)) is not None:
         return seconds
+    if len(text) > _AT_ONCE and all(map(_DATE_AND_CLOCK.match, text)):  # each part repeats more
+        dates = _from_text(name, [each[: each.index(" ")] for each in text])
+        return dates + _from_text(name, ["1 Jan 1970" + each[each.index(" ") :] for each in text])
     places: dict[str, int] = {}
     codes = np.array([places.setdefault(each, len(places)) for each in text], int)
     given = list(places)

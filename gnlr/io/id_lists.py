@@ -119,9 +119,9 @@ def _table(path: Path, roles: int, options: ReadOptions | None = None) -> Table:
 
 def _ids(table: Table, field: int, needed: list[int] | None = None) -> np.ndarray:
     """Of the rows that have a cell in each of the needed fields, by default in this one."""
-    ids = (
-        table.text(field) if table.is_text else table.text(field).str.replace(r"^(-?\d+)\.0$", "$1")
-    )
+    ids = table.text(field)
+    if not table.is_text or ids.str.contains(r"^(-?\d+\.0)?$").all():  # they have been floats
+        ids = ids.str.replace(r"^(-?\d+)\.0$", "$1")
     is_whole = np.ones(len(ids), bool)
     for k in [field] if needed is None else needed:
         is_whole &= (table.text(k) != "").to_numpy()

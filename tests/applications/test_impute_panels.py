@@ -50,6 +50,9 @@ ARRANGEMENTS = {
     "by year": lambda x: x.sort_values("year", kind="stable"),
     "numbered": lambda x: x.assign(place=pd.factorize(x["place"])[0] * 5 % 13),
     "with no times": lambda x: x.drop(columns="year"),
+    "with a bad date": lambda x: x.assign(
+        year=(x["year"].astype(str) + "-01-01").mask(x.index == 7, "soon")
+    ),
     "with dates": lambda x: x.assign(year=pd.to_datetime(x["year"].astype(str), format="%Y"))[::-1],
 }
 

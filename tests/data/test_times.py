@@ -2,6 +2,7 @@
 
 import datetime
 import pickle
+import time
 from collections import Counter
 
 import numpy as np
@@ -113,6 +114,15 @@ def test_frames_and_what_is_not_asked_for(tmp_path):
     ):
         with pytest.raises(gnlr.InputError, match=message):
             gnlr.read(pl.DataFrame(columns | more), time=True)
+
+
+@pytest.mark.parametrize(
+    "form", ["%m/%d/%Y %I:%M:%S %p", "%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%SZ"]
+)
+def test_many_distinct_times(form):
+    seconds = 1_500_000_000 + 997 * np.arange(70_000)
+    text = [time.strftime(form, time.gmtime(each)) for each in seconds.tolist()]
+    np.testing.assert_array_equal(gnlr.Observations(seconds, seconds, times=text).times, seconds)
 
 
 def test_the_whole_column_decides_the_order_of_day_and_month(tmp_path):

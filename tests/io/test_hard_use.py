@@ -113,6 +113,13 @@ def test_titles_are_found_wherever_the_ids_stand(command):
     assert "no column of l.csv has an id of the model" in command(*words)[2]
 
 
+def test_listed_ids_that_have_been_floats(command):
+    model_of(7, 8)
+    Path("l.csv").write_text("item\n7.0\n")
+    out = command("recommend", "m.npz", 1, "--keep-seen", "--exclude", "l.csv")[1]
+    assert [line.split(",")[1] for line in out.splitlines()] == ["col", "8"]
+
+
 def test_a_workbook_loses_nothing():
     texts = ["a\x0bb", "a\uffffb", "=1+1", "_x000B_", "<r>x</r>", "http://a.example"]
     write_table(

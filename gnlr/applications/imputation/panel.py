@@ -152,14 +152,15 @@ def _named_or_dated(table: MixedTable) -> list[int]:
     return list(itertools.islice(found, _MOST_TRIED))
 
 
-def _are_dates(table: MixedTable, column: int) -> bool:
-    def is_date(level: Any) -> bool:
-        text = str(level).upper()
-        is_period = _YEAR_FIRST.fullmatch(text) and not text.isdecimal()
-        return isinstance(level, datetime.date) or looks_like_a_date(text) or bool(is_period)
+def _is_date(level: Any) -> bool:
+    text = str(level).upper()
+    is_period = _YEAR_FIRST.fullmatch(text) and not text.isdecimal()
+    return isinstance(level, datetime.date) or looks_like_a_date(text) or bool(is_period)
 
-    levels = table.labels(column).levels if column >= table.numbers.shape[1] else []
-    return bool(levels) and all(map(is_date, levels[:20]))
+
+def _are_dates(table: MixedTable, column: int) -> bool:
+    levels = table.labels(column).levels[:20] if column >= table.numbers.shape[1] else []
+    return 2 * sum(map(_is_date, levels)) > len(levels)
 
 
 def _moments(table: MixedTable, column: int) -> np.ndarray | None:
@@ -167,22 +168,27 @@ def _moments(table: MixedTable, column: int) -> np.ndarray | None:
     if column < table.numbers.shape[1]:
         moments = table.numbers[:, column].astype(np.float64)
     else:
-        levels, codes = table.labels(column)
-        periods = [_YEAR_FIRST.fullmatch(str(level).upper()) for level in levels]
+        (levels, codes), are_dates = table.labels(column), _are_dates(table, column)
+        known = [k for k, level in enumerate(levels) if not are_dates or _is_date(level)]
+        moments = np.full(len(levels) + 1, np.nan)
         try:
-            if all(periods):
-                pairs = np.array([each.groups() for each in periods if each], float).reshape(-1, 2)
-                moments = pairs @ [pairs[:, 1].max(initial=1), 1]
-            else:
-                moments = as_seconds(repr(table.names[column]), np.fromiter(levels, object), True)
+            moments[known] = _as_numbers(table.names[column], [levels[k] for k in known])
         except InputError as error:
-            if _are_dates(table, column):
+            if are_dates:
                 warn(f"the rows keep their order, since {error}")
-            return None
-        moments = np.append(moments, np.nan)[codes]
-    if (known := ~np.isnan(moments)).mean() < _NEARLY_ALL:
+        moments = moments[codes]
+    if (is_known := ~np.isnan(moments)).mean() < _NEARLY_ALL:
         return None
-    return moments[np.maximum.accumulate(np.where(known, np.arange(len(known)), known.argmax()))]
+    places = np.where(is_known, np.arange(len(moments)), is_known.argmax())
+    return moments[np.maximum.accumulate(places)]
+
+
+def _as_numbers(name: str, times: list[Any]) -> np.ndarray:
+    periods = [_YEAR_FIRST.fullmatch(str(each).upper()) for each in times]
+    if not all(periods):
+        return as_seconds(repr(name), np.fromiter(times, object), allow_gaps=True)
+    pairs = np.array([each.groups() for each in periods if each], float).reshape(-1, 2)
+    return pairs @ [pairs[:, 1].max(initial=1), 1]
 
 
 def _possible_units(table: MixedTable, times: set[int]) -> list[int]:

@@ -52,7 +52,7 @@ class ListsFile:
         lines = pl.Series(re.split(r"\r\n?|\n", block.decode()), dtype=pl.String).str.strip_chars()
         has_ids = int(not self.numbers_its_rows)
         lines = lines.str.replace(r"^([^\s:]+):(\s|$)", "$1\t") if has_ids else lines
-        lists = lines.str.replace(r"^# .*", "").str.extract_all(self._id)
+        lists = lines.str.replace(r"^(# .*|sep=.?$)", "").str.extract_all(self._id)
         lengths = lists.list.len().to_numpy().astype(np.int64)
         first = int(np.argmax(lengths > 0))
         if first_line == 1 and lengths[first] and self._is_header(lists[first]):
