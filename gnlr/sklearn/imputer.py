@@ -254,7 +254,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         given = {name: getattr(self, name) for name in Settings._fields if name != "progress"}
         is_needed = self._has_words is False and bool(self._texts)
         is_wanted = true_or_false("fill_categories", self.fill_categories)
-        return Settings(**given | {"fill_categories": is_wanted or is_needed})
+        return Settings(**given)._replace(fill_categories=is_wanted or is_needed)
 
     def _checked(self, X: Any, reset: bool) -> tuple[MixedTable, Frame | None]:
         rules: dict[str, Any] = {
