@@ -55,19 +55,15 @@ def parquet_table(part: Part, file: IO[bytes], roles: int, options: ReadOptions)
     source = str(part.path)
     try:
         index = _pandas_index(file)
-        names = (lazy := pl.scan_parquet(file)).collect_schema().names()
+        names = in_file = (lazy := pl.scan_parquet(file)).collect_schema().names()
         rows = lazy.select(pl.len()).collect().item()
         stored = [x for x in index if x in names]
         if roles:  # else it is to be written back as it is
             front = [x for x in stored if not _UNNAMED_INDEX.fullmatch(x)]
-            names = [
-                *front,
-                *(x for x in names if x not in stored and not _UNNAMED_INDEX.fullmatch(x)),
-            ]
+            rest = [x for x in names if x not in stored and not _UNNAMED_INDEX.fullmatch(x)]
+            names = front + rest
         keys = [_key(value).alias(key) for key, value in part.keys if key not in names]
-        chosen = lazy.select(
-            pl.nth([lazy.collect_schema().names().index(x) for x in names])
-        ).with_columns(keys)
+        chosen = lazy.select(pl.nth(list(map(in_file.index, names)))).with_columns(keys)
         head = frame_table(source, chosen.head(SAMPLED_ROWS), roles, options)
         first, end = (int(rows * min(fraction, 1)) for fraction in (part.start, part.stop))
         first, end = (0, rows) if head.layout.wide else (first, end)

@@ -32,9 +32,8 @@ class Table:
     options: ReadOptions
     is_text: bool = True  # if not, the source gave its columns types, and they are believed
     decimal: str | None = None
-    idless: list[np.ndarray] = dataclasses.field(
-        default_factory=list
-    )  # the lines that `triplets` left out
+    # The lines that `triplets` has left out.
+    idless: list[np.ndarray] = dataclasses.field(default_factory=list)
 
     def rows(self, places: np.ndarray) -> Table:
         columns = [column.gather(places) for column in self.columns]
