@@ -4,17 +4,34 @@ It goes on past a finding. Each new kind is printed, and its input is kept in th
 """
 
 import contextlib
+import gc
+import importlib
+import pkgutil
 import sys
 import traceback
 import warnings
 from pathlib import Path
+from types import FunctionType
 
 import atheris
 
-with atheris.instrument_imports(include=["gnlr"]):
-    from gnlr import InputError
-    from tests.fuzz.targets import TARGETS, seeds
+import gnlr.data
+import gnlr.io
+from gnlr import InputError
+from tests.fuzz.targets import TARGETS, seeds
 
+
+def instrument(*packages):
+    """Functions are traced one by one: an editable install's loader defeats the import hook."""
+    for package in packages:
+        for module in pkgutil.walk_packages(package.__path__, f"{package.__name__}."):
+            importlib.import_module(module.name)
+    for found in gc.get_objects():
+        if type(found) is FunctionType and str(found.__module__).startswith("gnlr."):
+            atheris.instrument_func(found)
+
+
+instrument(gnlr.io, gnlr.data)
 name, folder = sys.argv[1], Path(sys.argv[2], sys.argv[1])
 (corpus := folder / "corpus").mkdir(parents=True, exist_ok=True)
 warnings.simplefilter("ignore")
