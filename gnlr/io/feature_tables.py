@@ -48,6 +48,8 @@ def _from_file(path: Path, known_ids: np.ndarray, header: bool | None = None) ->
         found = found.whole() if isinstance(found, TextFile) else found
     if not isinstance(found, Table):
         return _from_matrix(str(path), found)
+    if not len(found.lines):
+        raise InputError(f"{path} is empty")
     if header is None and found.is_text and not any(found.layout.names):
         first = [found.text(field)[0] for field in found.layout.fields]
         is_record = any(

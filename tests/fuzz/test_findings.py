@@ -14,6 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
     ("target", "data", "cause"),
     [
         ("side_files", b'\3"" ', "is empty"),
+        ("side_files", b"\0\xea\xea\xea\xea\t\n# 97803\t21\xf2.\x17\xff\xff761\r\n", "is empty"),
         ("records", b"\0a,b;\ra,b;\r;;;\r;;;;;;;;;;0", "is empty"),
     ],
 )
