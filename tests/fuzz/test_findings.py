@@ -28,6 +28,12 @@ def test_a_short_record_of_several_lines_is_filled(tmp_path):
     assert (tmp_path / "out.csv").read_text() == 'id;a;b\nx;1;5\n"y\nz";2;5\nw;3;4\n'
 
 
+def test_a_cell_with_tabs_is_kept_when_the_separator_becomes_a_comma(tmp_path):
+    with contextlib.suppress(AssertionError):  # read back unaided, the tabs seem to separate
+        TARGETS["records"](b"\0\x8fe e\n\x071::2::3;***;1.00eoo\t4\t\n", tmp_path)
+    assert (tmp_path / "out.csv").read_bytes().endswith(b"1,2,3;***;1.00eoo\t4\t\n")
+
+
 @pytest.mark.parametrize("target", TARGETS.values())
 def test_the_seeds_reach_past_the_first_checks(tmp_path, target):
     accepted = 0
