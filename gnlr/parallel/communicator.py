@@ -24,7 +24,7 @@ from gnlr.backend.threads import allowed_cores, fair_threads, threads_by_default
 from gnlr.errors import DeviceError, InputError, import_extra
 from gnlr.parallel import windows
 
-_SPIN_SECONDS = 3e-5
+_SPIN_SECONDS, _NAP_SECONDS = 2e-3, 1e-4
 _LATE_SIGNAL_SECONDS = 1.0
 _PIECE_TAG = 1  # alarms have the tag 0
 _IN_PIECES = 1 << 62  # added to a count, to say so
@@ -236,14 +236,16 @@ class Communicator:
 
     @staticmethod
     def _wait(request: Any, size: int = 0) -> None:
-        """MPI's own wait spins, which starves a process that has to share the core.
+        """MPI's own wait starves a process that has to share the core, so this one gives way.
 
-        A transfer of a large `size` in bytes moves only while it is tested, so that does spin.
+        It naps only in a long wait, since a transfer of `size` bytes moves only while it is tested.
         """
         patience = time.perf_counter() + _SPIN_SECONDS + size / _SLOWEST_RATE
         while not request.Test():
             if time.perf_counter() > patience:
-                time.sleep(_SPIN_SECONDS)
+                time.sleep(_NAP_SECONDS)
+            else:
+                os.sched_yield()
 
     @contextmanager
     def _or_abort(self) -> Iterator[None]:
