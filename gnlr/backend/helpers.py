@@ -68,6 +68,8 @@ class ArrayHelpers(ABC):
         return bool(flag)
 
     def is_complex(self, array: Array) -> bool:
+        if isinstance(array.dtype, np.dtype):  # isdtype is slow enough to show in a small fit
+            return array.dtype.kind == "c"
         return self.xp.isdtype(array.dtype, "complex floating")
 
     def conj(self, array: Array) -> Array:
@@ -75,6 +77,8 @@ class ArrayHelpers(ABC):
 
     def in_precision(self, array: Array, dtype: DType) -> Array:
         """The array, real or complex as it is, with the precision of `dtype`."""
+        if array.dtype == dtype:
+            return array
         xp = self.xp
         real = xp.finfo(dtype).dtype
         kind = xp.result_type(real, xp.complex64) if self.is_complex(array) else real
