@@ -221,6 +221,16 @@ def test_the_command(command, tmp_path, monkeypatch, flags):
     assert "goes with --nonnegative" in command("components", "t.csv", "--likelihood", "counts")[2]
 
 
+@pytest.mark.parametrize(
+    ("first", "said"),
+    [("kg,cm,m,s", "(units) is left out"), ("<4,3,1,0", "half of that"), ("***,3,1,0", "for gaps")],
+)
+def test_the_command_names_what_it_does_not_take_as_written(command, tmp_path, first, said):
+    (tmp_path / "t.csv").write_text(f"a,b,c,d\n{first}\n{IRIS.to_csv(index=False, header=False)}")
+    code, _, err = command("components", tmp_path / "t.csv", "--rank", 2, "-o", tmp_path / "out")
+    assert (code, said in err) == (0, True), err
+
+
 def test_the_command_on_a_sparse_matrix(command, tmp_path):
     scipy.io.mmwrite(tmp_path / "m.mtx", matrix := gene_counts(100, 50, 3))
     assert command("components", tmp_path / "m.mtx", "--rank", 2, "-o", tmp_path)[0] == 0
