@@ -58,11 +58,11 @@ def _download(name: str, folder: Path) -> Path:
 
 
 def _unpack(zipped: Path, folder: Path) -> Path:
-    """Take the ratings, the titles and the terms, and leave the gigabyte of tags."""
+    """Take the ratings, the features and the terms, and leave the gigabyte of tags."""
     try:
         with zipfile.ZipFile(zipped) as archive:
             for member in archive.namelist():
-                if Path(member).stem in ("ratings", "movies", "README"):
+                if Path(member).stem in ("ratings", "movies", "users", "README"):
                     with (
                         archive.open(member) as source,
                         replacing(folder / Path(member).name) as to,
