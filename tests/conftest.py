@@ -1,5 +1,6 @@
 import collections
 import contextlib
+import gc
 import importlib.util
 import os
 import shutil
@@ -27,6 +28,14 @@ def pytest_configure(config):
         os.environ["GNLR_TEST_BUILDS"] = folder.name
         # For the workers and subprocesses, whose BLAS threads would only get in each other's way.
         os.environ["OPENBLAS_NUM_THREADS"] = "1"
+        # Otherwise glibc gives each large array's pages back, and the next must fault them in.
+        os.environ |= dict.fromkeys(
+            ("MALLOC_MMAP_THRESHOLD_", "MALLOC_TRIM_THRESHOLD_"), "33554432"
+        )
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or every full collection would walk all the tests and all that they import
 
 
 def pytest_terminal_summary(terminalreporter):

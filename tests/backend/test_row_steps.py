@@ -1,5 +1,6 @@
 """The kernels of the linear sweep, against SciPy's conjugate gradients and dense formulas."""
 
+import collections
 from dataclasses import replace
 
 import numpy as np
@@ -68,16 +69,24 @@ def problem_of(case, use, count):
     return systems, RowSteps(start, count, *bins, posterior=True)
 
 
-def check_steps(case, use, count):
+def check_steps(case, use, count, answers=None):
+    """`answers` keeps the dense ones, which are the same for every backend."""
     systems, steps = problem_of(case, use, count)
     solved = case.run("refine_rows", systems, steps)
     assert (solved.variance is not None) == (solved.neighbours is not None) == steps.posterior
-    expected = stepped_densely(case, systems, steps)
-    first_misfit = stepped_densely(case, systems, replace(steps, count=0))[1]
+    answers = [] if answers is None else answers
+    if not answers:
+        answers += (stepped_densely(case, systems, replace(steps, count=k)) for k in (count, 0))
+    expected, (_, first_misfit, *_) = answers
     slacks = 2, 2 * max(first_misfit.max() / expected[1].max(), 1), 1, 1
     for got, right, slack in zip(solved, expected, slacks, strict=True):
         if got is not None:
             case.check(got, right, slack)
+
+
+@pytest.fixture(scope="module")
+def known():
+    return collections.defaultdict(list)
 
 
 @every_dtype
@@ -86,13 +95,13 @@ def check_steps(case, use, count):
 @pytest.mark.parametrize(
     ("use", "count"), [("vb", 2), ("weighted", 1), ("implicit", 3), ("no values", 2)]
 )
-def test_refine_rows(kernels, dtype, rank, biased, use, count):
-    check_steps(Case(kernels, dtype, rank, biased), use, count)
+def test_refine_rows(kernels, known, dtype, rank, biased, use, count):
+    check_steps(Case(kernels, dtype, rank, biased), use, count, known[dtype, rank, biased, use])
 
 
 @every_dtype
-def test_the_widest_rows_of_a_gpu(kernels, dtype):
-    check_steps(Case(kernels, dtype, 1024, True, [9, 1030]), "vb", 1)
+def test_the_widest_rows_of_a_gpu(kernels, known, dtype):
+    check_steps(Case(kernels, dtype, 1024, True, [9, 1030]), "vb", 1, known[dtype, "widest"])
 
 
 @on_each_processor

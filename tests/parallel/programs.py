@@ -106,14 +106,9 @@ def outcome(action):
     return "; ".join(str(warning.message) for warning in caught)
 
 
-def fits_for(processes):
-    """With more processes than cores each exchange is slow, so those take every other one."""
-    return FITS[:: 1 + (processes > 2)]
-
-
 def fits(comm, folder):
     idle = 1 if comm.size == 3 else None
-    return [fit(part_of(DATA[name], comm, idle), x, comm=comm) for name, x in fits_for(comm.size)]
+    return [fit(part_of(DATA[name], comm, idle), x, comm=comm) for name, x in FITS]
 
 
 def small_counts(comm, folder):

@@ -2,6 +2,7 @@
 
 import gzip
 import os
+import warnings
 
 import numpy as np
 import polars as pl
@@ -13,7 +14,7 @@ import gnlr
 from gnlr.backend.threads import allowed_cores, fair_threads
 from gnlr.parallel.communicator import _is_cuda_aware
 from tests.parallel import programs
-from tests.parallel.programs import CHECKPOINTED, DATA, METHODS, NOISY, WEIGHTED, fit
+from tests.parallel.programs import CHECKPOINTED, DATA, FITS, METHODS, NOISY, WEIGHTED, fit
 
 
 def alone(name, settings, **more):
@@ -24,13 +25,20 @@ def listed(arrays):
     return [array.tolist() for array in arrays]
 
 
+@pytest.fixture(scope="module")
+def models_of_one():
+    with warnings.catch_warnings():  # `fit` changes the filters
+        return [alone(name, settings) for name, settings in FITS]
+
+
 @pytest.mark.parametrize("processes", [1, 2, 3])
-def test_every_process_gets_the_model_of_one(program, processes):
+def test_every_process_gets_the_model_of_one(program, models_of_one, processes):
     """Of three processes, one is given no data."""
     everyones = program(processes, programs.fits)
-    fits = programs.fits_for(processes)
-    for (name, settings), (first, *others) in zip(fits, zip(*everyones, strict=True), strict=True):
-        model, case = alone(name, settings), f"{name}, {settings}"
+    for (name, settings), model, (first, *others) in zip(
+        FITS, models_of_one, zip(*everyones, strict=True), strict=True
+    ):
+        case = f"{name}, {settings}"
         got, expected, dense = first._arrays(), model._arrays(), model.to_dense()
         assert {k: (a.shape, a.dtype) for k, a in got.items()} == {
             k: (a.shape, a.dtype) for k, a in expected.items()

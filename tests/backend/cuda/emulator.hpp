@@ -3,12 +3,11 @@
 // and a barrier or shuffle that some threads never reach is reported. Blocks run one after
 // another: races between blocks go unseen.
 #include <cmath>
+#include <cstdlib>
 #include <cstring>
-#include <string>
 #include <type_traits>
 #include <ucontext.h>
 #include <utility>
-#include <vector>
 
 #ifdef __SANITIZE_ADDRESS__
 #include <sanitizer/asan_interface.h>
@@ -43,7 +42,7 @@ static Dimensions threadIdx, blockIdx, blockDim, gridDim;
 
 namespace emulator {
 
-constexpr unsigned kWarp = 32, kMostThreads = 1024, kSharedBytes = 48 << 10;
+constexpr unsigned kWarp = 32, kMostThreads = 1024, kSharedBytes = 48 << 10, kStackBytes = 32 << 10;
 enum class Waiting { no, barrier, shuffle, finished };
 
 struct Context {
@@ -64,6 +63,7 @@ static Context scheduler;
 static Fiber fibers[kMostThreads];
 static void (*kernel)(void **);
 static void **arguments;
+static bool backwards; // the order of the warps and their lanes
 
 [[gnu::noipa, gnu::no_sanitize_address]] static void resume(Context &to) {
   if (to.resumable)
@@ -76,16 +76,24 @@ static void **arguments;
 [[gnu::noipa, gnu::no_sanitize_address]] static void switch_to(Context &from, Context &to) {
   from.resumable = true;
   LEAVE_FOR_STACK(to.full.uc_stack.ss_sp, to.full.uc_stack.ss_size);
-  if (__builtin_setjmp(from.light) == 0)
+  if (__builtin_setjmp(from.light) == 0) {
+#ifdef __x86_64__
+    // __builtin_longjmp, with no call before it to upset the processor's prediction of returns.
+    if (to.resumable)
+      asm volatile("mov (%0), %%rbp; mov 16(%0), %%rsp; jmp *8(%0)" : : "a"(to.light) : "memory");
+#endif
     resume(to);
+  }
   ARRIVE_FROM_STACK(nullptr, nullptr);
 }
 
+// A lane hands over to the next, and only the last of a warp goes back to the scheduler.
 static void wait(Waiting why, int line = 0) {
   Fiber &self = fibers[threadIdx.x];
   self.waiting = why;
   self.line = line;
-  switch_to(self.context, scheduler);
+  const bool is_last = threadIdx.x % kWarp == (backwards ? 0 : kWarp - 1);
+  switch_to(self.context, is_last ? scheduler : fibers[threadIdx.x += backwards ? -1 : 1].context);
 }
 
 template <class T> T shuffle(unsigned mask, T value, unsigned from_lane) {
@@ -100,8 +108,9 @@ template <class T> T shuffle(unsigned mask, T value, unsigned from_lane) {
 }
 
 static void work() {
-  ARRIVE_FROM_STACK(const_cast<const void **>(&scheduler.full.uc_stack.ss_sp),
-                    &scheduler.full.uc_stack.ss_size);
+  ucontext_t other; // only the first fiber of all is sure to be entered from the scheduler
+  stack_t &from = (threadIdx.x == 0 ? scheduler.full : other).uc_stack;
+  ARRIVE_FROM_STACK(const_cast<const void **>(&from.ss_sp), &from.ss_size);
   for (;;) {
     kernel(arguments);
     wait(Waiting::finished);
@@ -109,11 +118,11 @@ static void work() {
 }
 
 static void create_fibers(unsigned count) {
-  static std::vector<std::vector<char>> stacks;
-  while (stacks.size() < count) {
-    ucontext_t &context = fibers[stacks.size()].context.full;
+  static unsigned made = 0;
+  for (; made < count; ++made) {
+    ucontext_t &context = fibers[made].context.full;
     getcontext(&context);
-    context.uc_stack = {stacks.emplace_back(32 << 10).data(), 0, 32 << 10};
+    context.uc_stack = {std::malloc(kStackBytes), 0, kStackBytes};
     makecontext(&context, work, 0);
   }
 }
@@ -129,7 +138,7 @@ static bool release(unsigned first, unsigned count, Waiting why) {
 }
 
 // Each warp runs as far ahead of the others as barriers let it.
-static bool run_block(bool backwards) {
+static bool run_block() {
   const unsigned threads = blockDim.x;
   for (unsigned t = 0; t < threads; ++t)
     fibers[t].waiting = Waiting::no, fibers[t].shuffles = 0;
@@ -137,35 +146,37 @@ static bool run_block(bool backwards) {
     for (unsigned n = 0; n < threads; n += kWarp) {
       const unsigned warp = backwards ? threads - kWarp - n : n;
       do {
-        for (unsigned lane = 0; lane < kWarp; ++lane) {
-          threadIdx.x = warp + (backwards ? kWarp - 1 - lane : lane);
-          switch_to(scheduler, fibers[threadIdx.x].context);
-        }
+        threadIdx.x = warp + (backwards ? kWarp - 1 : 0);
+        switch_to(scheduler, fibers[threadIdx.x].context);
       } while (release(warp, kWarp, Waiting::shuffle));
     }
   } while (release(0, threads, Waiting::barrier));
   return release(0, threads, Waiting::finished);
 }
 
-template <class T> std::string type_name() {
-  if constexpr (std::is_pointer_v<T>)
-    return "*" + type_name<std::remove_cv_t<std::remove_pointer_t<T>>>();
-  else
-    return (std::is_floating_point_v<T> ? "f" : "i") + std::to_string(sizeof(T));
+// Such as "*f4 " or " i8 ". Made while compiling, since g++ is slow on std::string.
+template <class T> constexpr unsigned type_name() {
+  using Number = std::remove_pointer_t<T>;
+  const char pointer = std::is_pointer_v<T> ? '*' : ' ';
+  const char kind = std::is_floating_point_v<Number> ? 'f' : 'i';
+  return pointer | kind << 8 | ('0' + sizeof(Number)) << 16 | ' ' << 24;
 }
 
+template <class... Parameters> constexpr unsigned kSignature[] = {type_name<Parameters>()..., 0};
+
 struct Kernel {
-  std::string signature;
+  const unsigned *signature;
   void (*call)(void **);
 };
 
 template <class... Parameters, std::size_t... N>
-void unpack(void (*function)(Parameters...), void **from, std::index_sequence<N...>) {
+[[gnu::no_sanitize("address", "undefined")]] void unpack(void (*function)(Parameters...),
+                                                         void **from, std::index_sequence<N...>) {
   function(*static_cast<Parameters *>(from[N])...);
 }
 
-template <auto Function, class... Parameters> Kernel describe(void (*)(Parameters...)) {
-  return {((type_name<Parameters>() + " ") + ...),
+template <auto Function, class... Parameters> constexpr Kernel describe(void (*)(Parameters...)) {
+  return {kSignature<Parameters...>,
           [](void **from) { unpack(Function, from, std::index_sequence_for<Parameters...>()); }};
 }
 
@@ -184,7 +195,7 @@ template <class T> T __shfl_xor_sync(unsigned mask, T value, int distance) {
   return emulator::shuffle(mask, value, threadIdx.x % emulator::kWarp ^ distance);
 }
 
-extern "C" const char *signature(int kernel) { return emulator::kernels[kernel].signature.c_str(); }
+extern "C" const void *signature(int kernel) { return emulator::kernels[kernel].signature; }
 
 // Gives 0 if threads waited for others that never came.
 extern "C" int launch(int kernel, unsigned grid_x, unsigned grid_y, unsigned threads,
@@ -198,7 +209,8 @@ extern "C" int launch(int kernel, unsigned grid_x, unsigned grid_y, unsigned thr
   for (blockIdx.y = 0; blockIdx.y < grid_y; ++blockIdx.y)
     for (blockIdx.x = 0; blockIdx.x < grid_x; ++blockIdx.x) {
       std::memset(shared_memory, 0xff, shared_bytes); // NaN, where a GPU has leftovers
-      if (!emulator::run_block(blockIdx.x % 2))
+      emulator::backwards = blockIdx.x % 2;
+      if (!emulator::run_block())
         return 0;
     }
   return 1;
