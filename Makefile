@@ -3,6 +3,8 @@ VENV ?= .venv
 EXTRAS ?= test,lint,docs
 BIN := $(VENV)/bin
 comma := ,
+# The tests start many processes, each of which would compile the package again.
+unexport PYTHONDONTWRITEBYTECODE
 INSTALLED := $(VENV)/.installed-$(subst $(comma),-,$(EXTRAS))
 
 .PHONY: run test docs fuzz gpu test-stand-in lint install wheel clang arm hosts
@@ -38,13 +40,14 @@ gpu: install
 test-stand-in: install
 	GNLR_STAND_IN=1 GNLR_NEED_GPU=1 $(BIN)/pytest --quiet -n auto --dist worksteal
 
-# Other compilers, processors and networks. docs/architecture.md says what each needs.
+# Other compilers, processors and networks. CONTRIBUTING.md says what each needs.
 clang arm: install
 	BIN=$(abspath $(BIN)) tools/check-$@.sh
 
 hosts: install
+	GNLR_NAMESPACES=1 $(BIN)/pytest --quiet tests/test_bench.py::test_hosts
 	$(BIN)/gnlr data synthetic-20m -o data
-	$(BIN)/python -m bench.hosts data/synthetic-20m
+	$(BIN)/python -m bench hosts --data data
 
 # The wheel is built from the sdist, and then tried where there is no compiler.
 wheel:

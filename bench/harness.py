@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import gzip
 import importlib.machinery
 import io
 import json
@@ -76,7 +77,8 @@ def read_split(
     from gnlr.io.read import read_fields
 
     parts = [
-        read_fields(path, 3, ReadOptions(layout)) for path in (ratings, test) if path is not None
+        _counted(path) if layout == "counted" else read_fields(path, 3, ReadOptions(layout))
+        for path in filter(None, (ratings, test))
     ]
     rows, cols, values = (np.concatenate(column) for column in zip(*parts, strict=True))
     (row_ids, rows), (col_ids, cols) = encode("rows", rows), encode("cols", cols)
@@ -87,6 +89,14 @@ def read_split(
     values = values.astype(np.float32)
     train, test_cells = (Cells(rows[k], cols[k], values[k]) for k in (~held_out, held_out))
     return Split(train, test_cells, (len(row_ids), len(col_ids)))
+
+
+def _counted(path: Path) -> Cells:
+    """CiteULike's layout: line k has a count, and then that many columns of the row k."""
+    with (gzip.open if path.suffix == ".gz" else open)(path, "rt") as file:
+        lists = [np.array(line.split()[1:], int) for line in file]
+    rows = np.repeat(np.arange(len(lists)), list(map(len, lists)))
+    return Cells(rows, np.concat(lists), np.ones(len(rows)))
 
 
 def arguments(description: str, ratings: bool = True) -> argparse.ArgumentParser:

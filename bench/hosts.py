@@ -62,10 +62,20 @@ def _network() -> Iterator[None]:
             _run(f"ip -n {space} address add {host}/24 dev {_LINK}")
             for device in (_LINK, "lo"):
                 _run(f"ip -n {space} link set {device} up")
+        _await_link(spaces)
         yield
     finally:
         for space in spaces:
             subprocess.run(["ip", "netns", "delete", space], check=False)
+
+
+def _await_link(spaces: list[str], patience: int = 100) -> None:
+    """The kernel may take a second to call it up, and until then MPI would pass it over."""
+    for _ in range(patience):
+        if all("state UP" in _run(f"ip -n {space} link show {_LINK}") for space in spaces):
+            return
+        time.sleep(0.05)
+    raise RuntimeError("the link between the namespaces did not come up")
 
 
 @contextmanager

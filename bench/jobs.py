@@ -8,19 +8,20 @@ import numpy as np
 
 from bench.harness import Row, arguments, fit_command, isolated, isolated_at, report
 
-_JOBS = "ratings", "with times", "text ids", "events"
+_JOBS = "ratings", "with-times", "text-ids", "events"
 
 
 def main() -> None:
     parser = arguments(__doc__, ratings=False)
-    parser.add_argument("ratings", type=Path, help="a CSV file of user, item, rating and time")
+    parser.add_argument("ratings", type=Path, help="a file of users, items, ratings and times")
+    parser.add_argument("--copies", type=int, default=1, help="of the users, for a larger file")
     parser.add_argument("--jobs", nargs="*", choices=_JOBS, default=_JOBS)
     parser.add_argument("--against", nargs="*", default=[], help="earlier commits of gnlr")
     parser.add_argument("--repeats", type=int, default=3, help="figures are medians of so many")
     options = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         cases = [(job, commit) for job in options.jobs for commit in (None, *options.against)]
-        isolated(options.threads, _write_variants, options.ratings, Path(folder))
+        isolated(options.threads, _write_variants, options, Path(folder))
         # Taking them in turn spreads any drift in the machine's speed over them all.
         runs = [
             [_run(*case, Path(folder), options) for case in cases] for _ in range(options.repeats)
@@ -33,19 +34,26 @@ def main() -> None:
     report(options, "jobs", {options.ratings.name: rows})
 
 
-def _write_variants(ratings: Path, folder: Path) -> None:
+def _write_variants(options: argparse.Namespace, folder: Path) -> None:
     import polars as pl
 
-    table = pl.read_csv(ratings)
-    ids = table.columns[:2]
-    table.select(ids).write_csv(folder / "events.csv")
-    words = (pl.concat_str(pl.lit(name[0]), name).alias(name) for name in ids)
-    table.with_columns(words).write_csv(folder / "text ids.csv")
+    from gnlr.io.options import ReadOptions
+    from gnlr.io.read import read_fields
+
+    fields = read_fields(options.ratings, 3, ReadOptions(time=True))
+    table = pl.DataFrame(fields, ["user", "item", "rating", "timestamp"])
+    users = pl.col("user").cast(pl.Int64)
+    table = pl.concat(table.with_columns(users + k * users.max()) for k in range(options.copies))
+    table = table.with_columns(pl.col("timestamp").cast(pl.Int64))
+    words = (pl.concat_str(pl.lit(name[0]), name).alias(name) for name in ("user", "item"))
+    variants = table, table, table.with_columns(words), table.select("user", "item")
+    for job, variant in zip(_JOBS, variants, strict=True):
+        if job in options.jobs:
+            variant.write_csv(folder / f"{job}.csv")
 
 
 def _run(job: str, commit: str | None, folder: Path, options: argparse.Namespace) -> Row:
-    own = folder / f"{job}.csv"
-    words = [own if own.exists() else options.ratings, *["--time"] * (job == "with times")]
+    words = [folder / f"{job}.csv", *["--time"] * (job == "with-times")]
     words += ["-o", folder / "model.npz", "--device", options.device]
     told, peak = isolated_at(commit, options.threads, fit_command, *words)
     return {key: told[key] for key in ("seconds", "read_seconds", "iterations")} | {"peak GB": peak}

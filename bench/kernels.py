@@ -17,10 +17,13 @@ from gnlr.data.observations import unwrap
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--ranks", type=int, nargs="*", default=[10, 32, 64])
+    parser.add_argument(
+        "--side", type=int, default=3000, help="of the square that tries the machine"
+    )
     options = parser.parse_args()
     backend, split = select_backend(options.device, options.threads), read_split(options.ratings)
     data = gnlr.Observations(*split.train, shape=split.shape)
-    machine = _machine(backend, options.threads)
+    machine = _machine(backend, options.threads, options.side)
     rows = [row for rank in options.ranks for row in _kernels(backend, data, rank, machine)]
     report(options, "kernels", {"The machine": [machine], "Kernels, in float32": rows})
 
@@ -30,13 +33,15 @@ def _seconds(backend: Backend, work: Callable[[], Any]) -> float:
     return fastest(lambda: (work(), backend.floats(backend.xp.zeros(1))))
 
 
-def _machine(backend: Backend, threads: int) -> Row:
+def _machine(backend: Backend, threads: int, side: int) -> Row:
     xp = backend.xp
-    square = xp.ones((3000, 3000), dtype=xp.float32)
+    square = xp.ones((side, side), dtype=xp.float32)
     with blas_threads(threads):
-        gemm = 2 * 3000**3 / _seconds(backend, lambda: square @ square)
+        gemm = 2 * side**3 / _seconds(backend, lambda: square @ square)
     time.sleep(0.5)  # BLAS threads spin for a while
-    source, target = (xp.ones((threads, 10**8 // threads), dtype=xp.float32) for _ in range(2))
+    source, target = (
+        xp.ones((threads, 11 * side**2 // threads), dtype=xp.float32) for _ in range(2)
+    )
     with ThreadPoolExecutor(threads) as pool:
         seconds = _seconds(backend, lambda: list(pool.map(xp.copyto, target, source)))
     return {"GEMM, GFLOP/s": gemm / 1e9, "copy, GB/s": 2 * source.nbytes / seconds / 1e9}

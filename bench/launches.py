@@ -4,6 +4,7 @@ Nothing here is a time on a GPU. Bytes are by arithmetic: a launch moves each of
 """
 
 import argparse
+import importlib.util
 import json
 import os
 import tempfile
@@ -27,6 +28,8 @@ def main() -> None:
     parser.add_argument("-o", "--output", type=Path, default=Path("results"))
     parser.add_argument("--ratings", type=Path, help="a file, for a whole run of gnlr fit")
     options = parser.parse_args(namespace=argparse.Namespace(device="null", threads=1))
+    if not importlib.util.find_spec("cupy"):
+        parser.error('CuPy is not installed; run  pip install ".[test-cuda]"')
 
     sweeps = {
         commit: isolated_at(commit, 1, fits.sweep, _SWEEPS)[0]

@@ -10,9 +10,10 @@ from matplotlib.figure import Figure
 
 import gnlr
 from bench.tasks.components import spectra
+from bench.tasks.video import bouncing_balls, tiled_wall
 from gnlr.cli import app
 from gnlr.io.formats.video import write_picture
-from gnlr.sklearn import NMF
+from gnlr.sklearn import NMF, LowRankImputer
 
 IMAGES = Path(__file__).parents[1] / "docs/images"
 
@@ -21,13 +22,15 @@ def main() -> None:
     rng = np.random.default_rng(0)
     _svd()
     _tomography(rng)
-    _background(rng)
+    _background()
     _components()
+    _votes()
+    _draws()
 
 
 def _row(name: str, pictures: dict[str, np.ndarray], colours: str) -> None:
     figure = Figure(figsize=(2.1 * len(pictures), 2.3), layout="constrained")
-    limit = max(abs(picture).max() for picture in pictures.values())
+    limit = max(np.nanmax(abs(picture)) for picture in pictures.values())
     for axes, (title, picture) in zip(
         figure.subplots(1, len(pictures)), pictures.items(), strict=True
     ):
@@ -60,6 +63,31 @@ def _components() -> None:
     figure.savefig(IMAGES / "components.png", dpi=80)
 
 
+def _votes() -> None:
+    rng = np.random.default_rng(0)
+    leanings = 2 * np.outer(*(np.sort(rng.normal(size=side)) for side in (40, 40)))
+    votes = np.where(rng.random(leanings.shape) < 0.3, np.nan, rng.logistic(leanings) > 0)
+    chances = gnlr.complete(votes).to_dense()
+    _row("votes", {"votes, with gaps": votes - 0.5, "chance of a yes": chances - 0.5}, "coolwarm_r")
+
+
+def _draws() -> None:
+    rng = np.random.default_rng(1)
+    table = rng.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1.25]], 300)
+    table[:100, 0] = np.nan
+    imputer = LowRankImputer().fit(table)
+    filled = {"a single fill": imputer.transform(table), "a draw": imputer.sample(table, 1)[0]}
+    figure = Figure(figsize=(7, 2.8), layout="constrained")
+    for axes, (title, whole) in zip(
+        figure.subplots(1, 2, sharex=True), filled.items(), strict=True
+    ):
+        axes.plot(*whole[100:].T, ".", color="silver", label="known")
+        axes.plot(*whole[:100].T, ".", color="tab:red", label="filled in")
+        axes.set(title=title, xlabel="dose", ylabel="effect", xticks=[], yticks=[])
+    axes.legend()
+    figure.savefig(IMAGES / "draws.png", dpi=80)
+
+
 def _tomography(rng: np.random.Generator) -> None:
     ket = rng.normal(size=32) + 1j * rng.normal(size=32)
     rho = np.outer(ket, ket.conj()) / np.vdot(ket, ket)
@@ -73,17 +101,11 @@ def _tomography(rng: np.random.Generator) -> None:
     )
 
 
-def _background(rng: np.random.Generator) -> None:
-    """Two balls cross a tiled wall, in a light that flickers."""
-    y, x = np.indices((72, 96))
-    wall = np.stack([90 + x, 110 + 50 * ((x // 12 + y // 12) % 2), 190 - y], axis=2)
+def _background() -> None:
     with tempfile.TemporaryDirectory() as name:
         (frames := Path(name) / "frames").mkdir()
-        for k in range(60):
-            frame = wall * (1 + 0.15 * np.sin(k / 5)) + rng.normal(0, 1, wall.shape)
-            frame[np.hypot(x - 1.6 * k, y - 50 + 25 * abs(np.sin(k / 8))) < 9] = 230, 40, 30
-            frame[np.hypot(x - 90 + 1.3 * k, y - 55) < 6] = 20, 20, 20
-            write_picture(frames / f"{k}.png", np.uint8(frame.clip(0, 255)))
+        for k, frame in enumerate(bouncing_balls(tiled_wall(96, 72), 60)):
+            write_picture(frames / f"{k}.png", frame)
         app(["background", str(frames), "-o", name], standalone_mode=False)
         shutil.copy(Path(name) / "contact-sheet.png", IMAGES / "background.png")
 

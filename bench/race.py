@@ -21,9 +21,9 @@ _NEAR_ENOUGH = 0.0005  # a peer is credited with its best error as soon as it is
 
 def main() -> None:
     parser = arguments(__doc__)
-    parser.add_argument("--rank", type=int, help="32, or 256 for the peer on events")
+    parser.add_argument("--rank", type=_rank, help="32, or 256 for the peers on events")
     parser.add_argument("--implicit", action="store_true")
-    parser.add_argument("--layout", default="auto", help="as for gnlr.read")
+    parser.add_argument("--layout", default="auto", help="as for gnlr.read, or counted")
     parser.add_argument("-n", type=int, default=20, help="the length of the lists, for events")
     parser.add_argument(
         "--peers", nargs="*", choices=[*PEERS, "myfm", *events.PEERS], help="by default all"
@@ -43,6 +43,8 @@ def main() -> None:
         options.peers = list(
             events.PEERS if options.implicit else context.PEERS if has_context else PEERS
         )
+    if options.rank == "auto" and (options.peers or not has_context):
+        parser.error("--rank auto is for a race with times or features, and with no --peers")
     modules = [PEERS[name].module if name in PEERS else name for name in options.peers]
     if missing := sorted(name for name in set(modules) if not importlib.util.find_spec(name)):
         parser.error(f'{", ".join(missing)} not installed; run  pip install ".[bench]"')
@@ -74,9 +76,12 @@ def main() -> None:
         rows.append({"contender": "gnlr, run on", **overrun})
     rows += [_comparison(name, curves, list(commits)) for name in options.peers]
     report(options, "race", {f"{options.ratings.name}, rank {options.rank}": rows}, curves=curves)
-    return _plot(
-        curves, options.output / "race.png", f"{options.ratings.name}, {options.threads} threads"
-    )
+    name = (options.ratings if options.ratings.is_dir() else options.ratings.resolve().parent).name
+    return _plot(curves, options.output / "race.png", f"{name}, {options.threads} threads")
+
+
+def _rank(word: str) -> int | str:
+    return word if word == "auto" else int(word)
 
 
 def _gnlr_curve(

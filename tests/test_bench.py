@@ -1,17 +1,24 @@
 """The benchmarks run, and write what they promise. Their times are not tested."""
 
+import contextlib
 import importlib.util
 import json
+import os
 import subprocess
 import sys
+import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import polars as pl
 import pytest
+from matplotlib.image import imread
 
+import gnlr
+from bench.harness import read_split
 from tests.conftest import needs
-from tests.problems import clicks, low_rank, news, sampled, sittings
+from tests.problems import clicks, low_rank, news, plays, sampled, sittings
 
 
 @pytest.fixture
@@ -24,10 +31,18 @@ def ratings(tmp_path):
 
 @pytest.fixture
 def bench(tmp_path):
-    def run(name, *words):
-        command = [sys.executable, "-m", f"bench.{name}", "-o", tmp_path, *map(str, words)]
-        subprocess.run(command, cwd=Path(__file__).parents[1], check=True)
-        return json.loads((tmp_path / f"{name.rpartition('.')[2]}.json").read_text())
+    """Runs one in this process, which has already imported most of what it needs."""
+
+    def run(name, *words, report=None, threads=("--threads", 1)):
+        module = importlib.import_module(f"bench.{name}")
+        with (
+            mock.patch.object(sys, "argv", [name, *map(str, ["-o", tmp_path, *threads, *words])]),
+            mock.patch.dict(os.environ),
+            contextlib.chdir(Path(__file__).parents[1]),
+            warnings.catch_warnings(action="default"),
+        ):
+            module.main()
+        return json.loads((tmp_path / f"{report or name.split('.')[-1]}.json").read_text())
 
     return run
 
@@ -59,7 +74,7 @@ def test_what_happens_next(bench, tmp_path):
 
 
 def test_race(bench, ratings, tmp_path):
-    curve = bench("race", ratings, "--rank", "4", "--peers")["curves"]["gnlr"]
+    curve = bench("race", ratings, "--rank", "4", "--repeats", 2, "--peers")["curves"]["gnlr"]
     assert 0.3 < curve[-1]["RMSE"] < 0.4
     assert (tmp_path / "race.png").read_bytes().startswith(b"\x89PNG")
     assert "| gnlr |" in (tmp_path / "race.md").read_text()
@@ -72,7 +87,7 @@ def test_sweeps(bench, ratings):
 
 
 def test_the_papers_experiments_at_their_smallest(bench, tmp_path):
-    written = bench("papers", "--size", "smallest")
+    written = bench("papers.__main__", "--size", "smallest", report="papers")
     named = {title.partition(":")[0]: rows for title, rows in written.items()}
     assert all(
         named["table-2"][0][f"{name} residual"] <= 1e-4
@@ -103,15 +118,105 @@ def test_everyday(bench, ratings):
 
 
 def test_draws(bench):
-    words = "--studies", "normal", "--imputers", "gnlr", "single fill", "--trials", 6, "--draws", 2
+    words = "--studies", "normal", "--imputers", "gnlr", "single-fill", "--trials", 6, "--draws", 2
     ((row, _),) = tables(bench("tasks.draws", *words))
-    assert abs(row["gnlr, % bias"]) < 15 < row["single fill, % bias"]
+    assert abs(row["gnlr, % bias"]) < 15 < row["single-fill, % bias"]
 
 
 def test_likelihoods(bench, ratings):
-    likes, counts, gaps = tables(bench("tasks.likelihoods", ratings, "--seeds", 1, "--ranks"))
+    likes, counts = tables(bench("tasks.likelihoods", ratings, "--ranks"))
     assert max(likes[0]["log loss"] / 0.69, counts[0]["deviance"] / 1.6) < 1
+
+
+def test_hard_cases(bench, tmp_path):
+    np.savetxt(tmp_path / "plays", np.column_stack([*plays().values()]), "%d")
+    written = bench("tasks.hard_cases", "--seeds", 1, "--plays", tmp_path / "plays")
+    gaps, spare, sensors, (heavy,) = tables(written)
     assert gaps[0]["on average"] == pytest.approx(0.9, abs=0.03)
+    assert spare[0]["RMSE"] < 0.3  # where the noise has 1, and the matrix 1.7
+    assert sensors[0] == {"radius": 0.5, "solved": 1}
+    assert heavy["at worst"] < 1
+
+
+def test_components(bench):
+    svd, nmf = tables(bench("tasks.components", "--cells", 150, "--ranks", 3))
+    assert svd[0]["error"] < 1e-5
+    assert max(row["error / theirs"] for row in nmf) < 1.05
+
+
+def test_tomography(bench):
+    ((row,),) = tables(bench("tasks.tomography", "--qubits", 2, "--peers"))
+    infidelity, error, _ = map(float, row["gnlr"].split("; "))
+    assert max(infidelity, abs(error)) < 0.02 < 1 - row["true fidelity"]
+
+
+def test_video(bench):
+    ((row,),) = tables(bench("tasks.video", "--clips", "96x72x60"))
+    assert row["mean error, of 255"] < 8
+
+
+def test_the_service(bench, tmp_path):
+    np.savetxt(tmp_path / "pairs", np.argwhere(clicks()), "%d")
+    words = tmp_path / "pairs", "--rank", 4, "--seconds", 0.1, "--clients", 2, "--peers"
+    (rows,) = tables(bench("tasks.service", *words))
+    assert [row["request"] for row in rows] == ["known user", "visitor"]
+    assert all(row["a second"] * 0.1 >= 2 for row in rows)  # each client got a list, or it raises
+
+
+def test_kernels(bench, ratings):
+    (machine,), rows = tables(bench("kernels", ratings, "--ranks", 3, "--side", 200))
+    size = len(read_split(ratings).train.values)
+    product = next(row for row in rows if row["kernel"] == "sampled_product")
+    assert product["GB/s"] * product["seconds"] * 1e9 == pytest.approx(4 * (4 + 3) * size)
+    assert product["% of copy"] == pytest.approx(100 * product["GB/s"] / machine["copy, GB/s"])
+
+
+@pytest.mark.skipif(not os.environ.get("GNLR_NAMESPACES"), reason="needs root; make hosts runs it")
+def test_hosts(bench, ratings):
+    ((row, *_),) = tables(bench("hosts", ratings))
+    assert row["RMS difference from one process"] < 1e-3
+    assert row["RMS difference once resumed"] < 1e-3
+
+
+def test_the_steps_of_the_manual_run_or_say_what_they_lack(bench, ratings, tmp_path, capsys):
+    steps = {"a-1": "tasks.serving @r.csv", "a-2": "race @absent", "b": "unheard-of"}
+    with mock.patch.dict("bench.__main__.STEPS", steps, clear=True):
+        assert (
+            len(
+                tables(bench("__main__", "a", "--data", tmp_path, report="a-1/serving", threads=()))
+            )
+            == 2
+        )
+        assert "a-2: skipped, for want of" in capsys.readouterr().out
+        with pytest.raises(SystemExit, match="failed: b"):
+            bench("__main__", "b", threads=())
+
+
+def test_downloaded_movielens_is_split_for_the_steps(bench, tmp_path):
+    (folder := tmp_path / "ml-1m").mkdir()
+    np.savetxt(folder / "ratings.dat", np.column_stack([*sittings().values()]), "%d::%d::%.2f::%d")
+    for name in ("users.dat", "movies.dat"):
+        (folder / name).write_text("1::F\n")
+    words = "context-latest", "--data", tmp_path
+    with mock.patch.dict("bench.__main__.STEPS", {words[0]: "tasks.serving @ml-1m/test.dat"}):
+        bench("__main__", *words, report="context-latest/serving", threads=())
+    whole, train, test = (
+        (folder / f"{name}.dat").read_text().splitlines() for name in ("ratings", "train", "test")
+    )
+    assert sorted(train + test) == sorted(whole)
+    assert len(test) == pytest.approx(len(whole) / 10, rel=0.2)
+    assert len(gnlr.read(tmp_path / "ml-1m-timed/test.dat.gz", time=True).times) == len(test)
+
+
+def test_the_pictures_are_drawn(tmp_path, monkeypatch):
+    from bench import pictures
+
+    kept = {file.name: imread(file).shape for file in pictures.IMAGES.iterdir()}
+    monkeypatch.setattr(pictures, "IMAGES", tmp_path)
+    pictures.main()
+    drawn = {file.name: imread(file) for file in tmp_path.iterdir()}
+    assert drawn.keys() == kept.keys() - {"race.png", "limits.png", "tutorial.png"}
+    assert all(x.shape == kept[name] and x.std() > 0.05 for name, x in drawn.items())
 
 
 def test_processes(bench, ratings):
@@ -166,9 +271,9 @@ def test_jobs(bench, tmp_path):
     }
     pl.DataFrame(columns).write_csv(tmp_path / "r.csv")
     (rows,) = tables(
-        bench("jobs", tmp_path / "r.csv", "--repeats", 1, "--jobs", "with times", "text ids")
+        bench("jobs", tmp_path / "r.csv", "--repeats", 1, "--jobs", "with-times", "text-ids")
     )
-    assert [row["job"] for row in rows] == ["with times", "text ids"]
+    assert [row["job"] for row in rows] == ["with-times", "text-ids"]
     assert all(0 < row["read_seconds"] < row["seconds"] for row in rows)
 
 

@@ -112,10 +112,10 @@ def _miceforest(table: np.ndarray, study: Study, count: int, seed: int) -> list[
 
 IMPUTERS = {
     "gnlr": _gnlr,
-    "single fill": lambda table, study, count, seed: _gnlr(table, study, 0, seed),
+    "single-fill": lambda table, study, count, seed: _gnlr(table, study, 0, seed),
     "scikit-learn": _scikit_learn,
     "miceforest": _miceforest,
-    "no gaps": None,
+    "no-gaps": None,
 }
 
 

@@ -1,6 +1,7 @@
 """Imputation beside scikit-learn's imputers, and its time beside an earlier commit's."""
 
 import argparse
+import itertools
 import warnings
 from functools import partial
 from pathlib import Path
@@ -25,7 +26,9 @@ _MOST_CELLS_FOR_TREES = 20_000
 
 def main() -> None:
     parser = arguments(__doc__, ratings=False)
-    parser.add_argument("--tables", nargs="*", default=BUNDLED, help="bundled names or CSV files")
+    parser.add_argument(
+        "--tables", nargs="*", default=BUNDLED, help="those names, interactions, or CSV files"
+    )
     parser.add_argument("--seeds", type=int, default=3)
     parser.add_argument("--trees", type=int, default=100)
     parser.add_argument("--shapes", nargs="*", default=[], choices=SHAPES, help="synthetic tables")
@@ -45,7 +48,9 @@ def main() -> None:
 def _race(name: str, options: argparse.Namespace) -> Row:
     """The peers get standardised columns, and an indicator for each level of a category."""
     ordered = Path(name).stem == "air_quality"
-    if name in BUNDLED:
+    if name == "interactions":
+        frame = _interactions()
+    elif name in BUNDLED:
         frame = pd.DataFrame(getattr(datasets, f"load_{name}")().data).rename(columns=str)
     else:
         frame = pd.read_csv(name, **_AIR if ordered else {}).dropna(how="all")
@@ -74,6 +79,13 @@ def _race(name: str, options: argparse.Namespace) -> Row:
             runs.append((np.nanmean(errors[hidden] ** 2) ** 0.5, seconds))
         row[label], row[f"{label}, s"] = np.mean(runs, axis=0).tolist() if runs else (None, None)
     return row
+
+
+def _interactions(rows: int = 500) -> pd.DataFrame:
+    """Synthetic: four independent columns, and the product of each pair of them."""
+    x = np.random.default_rng(0).normal(size=(4, rows))
+    products = [a * b for a, b in itertools.combinations(x, 2)]
+    return pd.DataFrame(np.column_stack([*x, *products])).rename(columns=str)
 
 
 def _timings(shape: str, options: argparse.Namespace) -> Row:

@@ -1,4 +1,4 @@
-"""Yes-or-no values beside myFM, and counts beside pyttb; and how often intervals hold."""
+"""Yes-or-no values beside myFM, and counts beside pyttb."""
 
 import argparse
 import contextlib
@@ -24,13 +24,11 @@ _PENALTIES = 0.02, 0.1, 0.4
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--ranks", nargs="*", type=int, default=[4, 8, 16], help="for the peers")
-    parser.add_argument("--seeds", type=int, default=10)
     options = parser.parse_args()
     warnings.filterwarnings("ignore", ".*not in the model")
     tables = {
         f"Ratings of {_LIKED} or more, as yes": _likes(options),
         "The counts of ink in the digits, with a fifth hidden": _digits(options),
-        "Synthetic gaps: the share that 90% intervals hold": _gaps(options),
     }
     report(options, "likelihoods", tables)
 
@@ -114,32 +112,6 @@ def _pyttb(counts: np.ndarray, hidden: np.ndarray, rank: int, penalty: float) ->
     given = pyttb.tensor(counts * ~hidden), rank, (loss, slope, -np.inf), LBFGSB(maxiter=300)
     scores = pyttb.gcp_opt(*given, init=pyttb.ktensor(start), printitn=0)[0].full().data
     return np.exp(scores[hidden])
-
-
-def _gaps(options: argparse.Namespace) -> list[Row]:
-    """The matrices are 200 × 100, of rank 3."""
-    rows, columns = np.indices((200, 100))
-    late = (rows >= 120) & (columns >= 60)
-    apart = ((rows >= 100) ^ (columns >= 50)) & (abs(columns - 49.5) > 1)
-    cases = {
-        "at random": None,
-        "one block, of rows like the rest": late,
-        "two groups, which share two columns": apart,
-        "one block, in which the rows have changed": late,
-    }
-    found = []
-    for name, block in cases.items():
-        shares = []
-        for rng in map(np.random.default_rng, range(options.seeds)):
-            U, V, change = (rng.normal(size=(n, 3)) for n in (200, 100, 200))
-            truth = U @ V.T + 0.3 * rng.normal(size=rows.shape)
-            truth += 0.3 * late * (change @ V.T) * ("changed" in name)
-            hidden = rng.random(rows.shape) < 0.5 if block is None else block
-            model = gnlr.complete(np.where(hidden, np.nan, truth), device=options.device)
-            means, deviations = model.predict(*np.nonzero(hidden), return_std=True)
-            shares.append(np.mean(abs(means - truth[hidden]) < 1.645 * deviations))
-        found.append({"gaps": name, "on average": np.mean(shares), "at worst": min(shares)})
-    return found
 
 
 if __name__ == "__main__":

@@ -7,7 +7,6 @@ from functools import partial
 import numpy as np
 from qiskit import QuantumCircuit
 from qiskit import quantum_info as qi
-from qiskit_experiments.library.tomography import basis, fitters
 
 import gnlr
 from bench.harness import Row, arguments, fastest, report
@@ -18,13 +17,14 @@ _TO_Z = {
     "X": np.array([[1, 1], [1, -1]]) / 2**0.5,
     "Y": np.array([[1, -1j], [1, 1j]]) / 2**0.5,
 }
-_MOST_QUBITS_FOR_CVXPY = 5
+_FITTERS = {"linear_inversion": 6, "cvxpy_gaussian_lstsq": 5}  # and the most qubits for each
 
 
 def main() -> None:
     parser = arguments(__doc__, ratings=False)
     parser.add_argument("--qubits", nargs="*", type=int, default=[2, 3, 4, 5, 6])
     parser.add_argument("--shots", type=int, default=1000)
+    parser.add_argument("--peers", nargs="*", default=list(_FITTERS), choices=_FITTERS)
     options = parser.parse_args()
     rows = [_race(qubits, options) for qubits in options.qubits]
     title = "1 − fidelity to the noisy state; error of the fidelity to the ideal one; seconds"
@@ -58,25 +58,23 @@ def _race(qubits: int, options: argparse.Namespace) -> Row:
     bases = ["".join(letters) for letters in itertools.product("ZXY", repeat=qubits)]
     counts = np.empty((len(bases), 2**qubits), int)
     for row, letters in zip(counts, bases, strict=True):
-        turn = QuantumCircuit(qubits)
+        rotation = QuantumCircuit(qubits)
         for qubit, letter in enumerate(reversed(letters)):
-            turn.unitary(_TO_Z[letter], qubit)
-        row[:] = rng.multinomial(options.shots, noisy.evolve(turn).probabilities())
+            rotation.unitary(_TO_Z[letter], qubit)
+        row[:] = rng.multinomial(options.shots, noisy.evolve(rotation).probabilities())
     settings = np.array([["ZXY".index(letter) for letter in reversed(word)] for word in bases])
     shots, unprepared = np.full(len(bases), options.shots), np.zeros((len(bases), 0), int)
 
-    def peer(fitter: object) -> np.ndarray:
+    def peer(name: str) -> np.ndarray:
+        from qiskit_experiments.library.tomography import basis, fitters
+
         given = counts[None], shots, settings, unprepared
-        fits, said = fitter(*given, measurement_basis=basis.PauliMeasurementBasis())
+        fits, said = getattr(fitters, name)(*given, measurement_basis=basis.PauliMeasurementBasis())
         return fitters.postprocess_fitter(fits, said, make_positive=True, trace=1)[0][0].data
 
     where = {"device": options.device, "threads": options.threads}
-    contenders = {
-        "gnlr": lambda: gnlr.tomography(bases, counts, **where).density_matrix(),
-        "linear inversion": partial(peer, fitters.linear_inversion),
-    }
-    if qubits <= _MOST_QUBITS_FOR_CVXPY:
-        contenders["Gaussian least squares"] = partial(peer, fitters.cvxpy_gaussian_lstsq)
+    contenders = {"gnlr": lambda: gnlr.tomography(bases, counts, **where).density_matrix()}
+    contenders |= {x: partial(peer, x) for x in options.peers if qubits <= _FITTERS[x]}
     row: Row = {"qubits": qubits, "true fidelity": qi.state_fidelity(noisy, ideal)}
     for name, fit in contenders.items():
         found = qi.DensityMatrix(fit())
