@@ -63,9 +63,11 @@ nav:
       - gnlr.solvers: reference/gnlr.solvers.md
       - commands.md
       - files.md
+      - saved-models.md
       - methods.md
       - changelog.md
   - Design:
       - maths.md
       - benchmarks.md
       - architecture.md
+      - contributing.md

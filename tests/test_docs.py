@@ -22,7 +22,7 @@ from tests.test_interface import MODULES, interface
 ROOT = Path(__file__).parents[1]
 PAGES = {
     page.relative_to(ROOT).as_posix(): page.read_text(encoding="utf-8")
-    for page in (ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md")))
+    for page in (*sorted(ROOT.glob("*.md")), *sorted((ROOT / "docs").glob("*.md")))
 }
 EXTRAS = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]["optional-dependencies"]
 
@@ -85,7 +85,7 @@ def run_line(words, request):
         subprocess.run([*words, "--dry-run"], cwd=ROOT, check=True, stdout=subprocess.DEVNULL)
     else:
         assert words[:2] == ["pip", "install"]
-        assert set(re.findall(r"\w+", words[2])) <= EXTRAS.keys()
+        assert set(re.findall(r"\w+", words[-1])) <= EXTRAS.keys()
 
 
 @pytest.mark.usefixtures("readers_files")
@@ -135,7 +135,7 @@ def test_public_names_are_on_the_api_page(module):
 
 
 def test_every_public_name_and_flag_is_in_the_manual():
-    manual, missing = "".join(PAGES.values()), set()
+    manual, missing = "".join(text for page, text in PAGES.items() if "/" in page), set()
     for line in interface():
         if line.startswith("gnlr "):
             flags = re.findall(r" (--?[\w-]+)", line)[:1]

@@ -13,7 +13,11 @@ from mkdocs.structure.files import File, Files
 from gnlr.docstrings import expanded
 
 _ROOT = Path(__file__).parents[1]
-_OUTSIDE = {"README.md": "index.md", "CHANGELOG.md": "changelog.md"}
+_OUTSIDE = {
+    "README.md": "index.md",
+    "CHANGELOG.md": "changelog.md",
+    "CONTRIBUTING.md": "contributing.md",
+}
 _MODULES = "gnlr", "gnlr.sklearn", "gnlr.operators", "gnlr.losses", "gnlr.solvers"
 _FORMULA = re.compile(r'(?<=class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</)', re.DOTALL)
 
@@ -29,7 +33,8 @@ class SharedArguments(griffe.Extension):
 def on_files(files: Files, config: Any) -> Files:
     for source, page in _OUTSIDE.items():
         text = (_ROOT / source).read_text(encoding="utf-8").replace("](docs/", "](")
-        text = text.replace("](CHANGELOG.md", "](changelog.md")
+        for file, linked in _OUTSIDE.items():
+            text = text.replace(f"]({file}", f"]({linked}")
         files.append(File.generated(config, page, content=text))
     for name in _MODULES:
         files.append(File.generated(config, f"reference/{name}.md", content=_reference(name)))

@@ -1,4 +1,4 @@
-"""A model as named arrays, which docs/files.md lists. Each of its parts saves and loads its own.
+"""A model as named arrays, which docs/saved-models.md lists. Each part saves and loads its own.
 
 Every later release must read what this one writes.
 """

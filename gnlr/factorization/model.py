@@ -170,7 +170,7 @@ class Part:
         return self
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
-        """To be saved, unless they are None. docs/files.md lists them."""
+        """To be saved, unless they are None. docs/saved-models.md lists them."""
         return {}
 
     @classmethod

@@ -12,7 +12,7 @@ from gnlr.solvers.loop import Method, Solver, State, Traits
 from gnlr.solvers.parts import directions, steps
 from gnlr.solvers.problem import Demand, Factors, Problem
 
-_SAFE_RHO = 3.1  # times the loss's smoothness: above the bound (4.15) of both options
+_SAFE_RHO = 3.1  # times the loss's smoothness: above the least that is proved to converge
 _FIRST_SHARE = 0.3
 # A penalty that grows too soon freezes the fit. So it waits while the gap ‖Y − W‖ is below the
 # first share of the fit's last move and, for a loss with no gradient, falls below the second.
@@ -23,7 +23,7 @@ _PATIENCE = 300  # iterations in all that it may wait: a fit that is far from ex
 
 class _Split(NamedTuple):
     multiplier: Array  # Λ
-    W: Array | None  # only Option 2 needs it again
+    W: Array | None  # only a gradient step on W needs it again
     rho: float
 
 
