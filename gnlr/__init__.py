@@ -16,7 +16,7 @@ from gnlr.errors import DeviceError, InputError
 from gnlr.io.read import read
 from gnlr.solvers.result import Result
 
-__version__ = "1.1.0"
+__version__ = "1.2.0"
 
 __all__ = [
     "DeviceError",

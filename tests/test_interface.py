@@ -79,7 +79,7 @@ def names(parameters):
     return [each.arg for each in parameters]
 
 
-@pytest.mark.parametrize("release", ["1.0.0", "1.1.0"])
+@pytest.mark.parametrize("release", ["1.0.0", "1.1.0", "1.2.0"])
 def test_every_call_that_a_release_took_is_still_taken(release):
     present = dict(map(parsed, interface()))
     released = Path(__file__).with_name("released") / f"interface-{release}.txt"

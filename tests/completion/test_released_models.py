@@ -150,6 +150,19 @@ def test_the_other_things_that_release_1_pickled():
     assert pickle.loads(pickle.dumps(data)).values.tolist() == [2, 1]
 
 
+def test_the_things_that_release_1_2_pickled():
+    things = pickle.loads((FOLDER / "1.2.0-others.pickle").read_bytes())
+    for name, model in things["models"].items():
+        check(model, name)
+    assert things["settings"] == gnlr.solvers.IALS(
+        rank=2, reg=1, unseen_weight=0.2, popularity=0, neighbours=0.5
+    )
+    repeated = things["repeated"]
+    assert (repeated.values.tolist(), repeated.split(at=25)[1].cols.tolist()) == ([2, 1], [7])
+    rows, cols = things["embeddings"]
+    assert (rows.ids.tolist(), rows.vectors @ cols.vectors.T) == ([0], pytest.approx(3))
+
+
 def test_the_other_things_that_release_1_1_pickled():
     things = pickle.loads((FOLDER / "1.1.0-others.pickle").read_bytes())
     timed, pairs = things["timed"], things["pairs"]
