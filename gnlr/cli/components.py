@@ -88,8 +88,9 @@ def _read(path: Path, options: ReadOptions) -> tuple[Any, dict[str, Any], list[s
             ids = map(first_fields, lists, matrix.shape) if lists else map(np.arange, matrix.shape)
             rows, columns = (each.tolist() for each in ids)
             return as_table(matrix), {"row": pl.Series(rows)}, list(map(str, columns))
-    records = Records(path, options)
-    _warn_of_oddities(records)
+    records = Records(path, options, limits_are="taken for their limit, or for half of it after <")
+    for oddity in records.told_asides() + records.told_notes():
+        warn(f"in {path}, {oddity}")
     if records.limits is not None:
         low, high = records.limits
         limits = np.where(np.isfinite(low), low, np.minimum(high, high / 2))
@@ -100,15 +101,3 @@ def _read(path: Path, options: ReadOptions) -> tuple[Any, dict[str, Any], list[s
     labels = {records.name(k): records.table.text(k).gather(records.rows) for k in records.textual}
     names = [records.name(k) for k, known in zip(records.numeric, is_known, strict=True) if known]
     return records.numbers[:, is_known], labels or {"row": pl.Series(records.rows)}, names
-
-
-def _warn_of_oddities(records: Records) -> None:
-    if asides := records.asides:
-        row, kind = next(iter(asides.items()))
-        more = f", like {len(asides) - 1:,} more" * (len(asides) > 1)
-        warn(f"line {records.table.lines[row]} of {records.path} ({kind}) is left out{more}")
-    if notes := records.notes:
-        more = f" (and {len(notes) - 1:,} more columns have odd cells)" * (len(notes) > 1)
-        warn(f"the column {records.name(min(notes))!r}: {notes[min(notes)]}{more}")
-    if records.limits is not None:
-        warn("a cell such as <0.5 stands for half of that here, and one such as >100 for 100")

@@ -8,11 +8,10 @@ from gnlr.applications.imputation.model import TableModel
 from gnlr.applications.imputation.ordered import run_lengths
 from gnlr.applications.imputation.scales import Scales
 from gnlr.applications.imputation.table import MixedTable
-from gnlr.io.records.reading import Records
+from gnlr.io.records.reading import MOST_NOTES, Records
 from gnlr.io.records.writing import Fills
 
 MOST_LISTED = 200  # columns, beyond which only those with a note are
-_MOST_NOTES = 20
 
 
 def report_lines(
@@ -21,7 +20,7 @@ def report_lines(
     """`errors` are those of `expected_errors`, end to end."""
     width, numeric = len(records.table.layout.names), len(records.numeric)
     columns = {field: k for k, field in enumerate(records.numeric + records.textual)}
-    counts, noted = np.bincount(fills.fields, minlength=width), sorted(records.notes)[:_MOST_NOTES]
+    counts, noted = np.bincount(fills.fields, minlength=width), sorted(records.notes)[:MOST_NOTES]
     table = [("column", "taken for", "filled", "error on held-out cells" * (errors is not None))]
     for field in range(width) if len(columns) <= MOST_LISTED else noted:
         kind, error = "skipped, as asked", ""
@@ -33,18 +32,12 @@ def report_lines(
         table.append((records.name(field)[:30], kind, f"{counts[field]:,}", error))
     widths = [max(len(row[k]) for row in table) for k in range(3)]
     lines = ["{0:{4}}  {1:{5}}  {2:>{6}}  {3}".format(*row, *widths) for row in table if table[1:]]
-    lines += [f"note   {records.name(k)!r}: {records.notes[k]}" for k in noted]
-    if more := len(records.notes) - len(noted):
-        lines.append(f"note   {more:,} more columns have such cells")
+    lines += [f"note   {note}" for note in records.told_notes()]
     if model.max_gap is not None:
         rows, _ = model.panel.arranged(given)
         left = np.sum(run_lengths(np.isnan(rows.numbers), rows.chains) > model.max_gap)
         lines.append(f"left   {left:,} cells empty, in runs of over {model.max_gap}")
-    for kind in dict.fromkeys(records.asides.values()):
-        places = [records.table.lines[row] for row, x in records.asides.items() if x == kind]
-        place = "line" if records.table.is_text else "row"
-        others = f" and {len(places) - 1:,} more" * (len(places) > 1)
-        lines.append(f"kept   {place} {places[0]}{others}: {kind}, left out of the fit")
+    lines += [f"kept   {aside}" for aside in records.told_asides()]
     numbers, levels = (counts[fields].sum() for fields in (records.numeric, records.textual))
     others = f", and {levels:,} categories" * bool(levels)
     return [*lines, f"filled {numbers:,} cells in {numeric:,} numeric columns{others}"]

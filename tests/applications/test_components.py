@@ -223,12 +223,16 @@ def test_the_command(command, tmp_path, monkeypatch, flags):
 
 @pytest.mark.parametrize(
     ("first", "said"),
-    [("kg,cm,m,s", "(units) is left out"), ("<4,3,1,0", "half of that"), ("***,3,1,0", "for gaps")],
+    [
+        ("kg,cm,m,s", "line 2: units, left out"),
+        ("<4,3,1,0", "half of it"),
+        ("***,3,1,0", "for gaps"),
+    ],
 )
 def test_the_command_names_what_it_does_not_take_as_written(command, tmp_path, first, said):
     (tmp_path / "t.csv").write_text(f"a,b,c,d\n{first}\n{IRIS.to_csv(index=False, header=False)}")
     code, _, err = command("components", tmp_path / "t.csv", "--rank", 2, "-o", tmp_path / "out")
-    assert (code, said in err) == (0, True), err
+    assert (code, said in err, err.count("warning")) == (0, True, 1), err
 
 
 def test_the_command_on_a_sparse_matrix(command, tmp_path):

@@ -22,15 +22,23 @@ from gnlr.io.tables.table import Table
 from gnlr.io.tables.words import CODE, LIMIT, MOSTLY, PUNCTUATION, UNBOUNDED, gap_bounds
 
 _CELLS_AT_ONCE = 1 << 22
+MOST_NOTES = 20
 
 
 class Records:
     """`table` has every row. `numbers` and `words` have those at `rows`, which hold the data.
 
     `limits` has the least and the greatest that each gap may be, if some cell is such as <0.5.
+    `limits_are` tells, for the notes, what the caller makes of such cells.
     """
 
-    def __init__(self, path: Path, options: ReadOptions, as_text: Any = None) -> None:
+    def __init__(
+        self,
+        path: Path,
+        options: ReadOptions,
+        as_text: Any = None,
+        limits_are: str = "fitted as censored",
+    ) -> None:
         self.path, self.file = path, None
         with opened(Part(path), 0, options) as found:
             if isinstance(found, TextFile):
@@ -55,11 +63,26 @@ class Records:
         others = {*layout.fields, *texts, layout.label_field} - {*self.numeric}
         self.textual = sorted(k for k in others if k is not None)
         self.numbers = np.ascontiguousarray((values if is_numeric.all() else values[is_numeric]).T)
-        self._read_odd_cells(odd[is_numeric])
+        self._read_odd_cells(odd[is_numeric], limits_are)
         self._check_markers(options)
 
     def name(self, field: int) -> str:
         return self.table.layout.names[field] or f"column {field + 1}"
+
+    def told_notes(self) -> list[str]:
+        """A line for each of the first columns that have odd cells."""
+        told = [f"{self.name(k)!r}: {self.notes[k]}" for k in sorted(self.notes)[:MOST_NOTES]]
+        more = len(self.notes) - len(told)
+        return told + [f"{more:,} more columns have such cells"] * (more > 0)
+
+    def told_asides(self) -> list[str]:
+        """A line for each kind of row that holds no data."""
+        place, told = "line" if self.table.is_text else "row", []
+        for kind in dict.fromkeys(self.asides.values()):
+            first, *others = (row for row, each in self.asides.items() if each == kind)
+            more = f" and {len(others):,} more" * bool(others)
+            told.append(f"{place} {self.table.lines[first]}{more}: {kind}, left out of the fit")
+        return told
 
     def words(self, field: int) -> pl.Series:
         """With nulls for gaps. "None" is no gap here, since it is often a category."""
@@ -119,7 +142,7 @@ class Records:
             )
         return is_numeric
 
-    def _read_odd_cells(self, odd: np.ndarray) -> None:
+    def _read_odd_cells(self, odd: np.ndarray, limits_are: str) -> None:
         columns, rows = np.nonzero(odd)
         if not len(rows):
             return
@@ -133,7 +156,7 @@ class Records:
         if is_limit.any():
             self.limits = np.multiply.outer(UNBOUNDED, np.ones(self.numbers.shape))
             self.limits[:, rows, columns] = ends
-        for mask, fate in ((~is_limit, "taken for gaps"), (is_limit, "fitted as censored")):
+        for mask, fate in ((~is_limit, "taken for gaps"), (is_limit, limits_are)):
             these = np.flatnonzero(mask)
             found, firsts, counts = np.unique(columns[these], return_index=True, return_counts=True)
             for column, first, count in zip(found, these[firsts], counts, strict=True):
