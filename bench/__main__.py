@@ -1,8 +1,8 @@
 """Measure the figures of the manual: all of them, or those of the steps that are named.
 
 Each step is one benchmark with its arguments, and writes to results/STEP. A name stands for every
-step that starts with it. A step whose data is not in the folder is skipped, and one that fails
-does not stop the others.
+step that starts with it. A step that lacks its data, or root, is skipped, and one that fails does
+not stop the others.
 """
 
 import argparse
@@ -83,7 +83,8 @@ def main() -> None:
     _split_movielens(options.data)
     for step in (step for step in STEPS if step.startswith(tuple(options.names))):
         words = [options.data / x[1:] if x[0] == "@" else x for x in STEPS[step].split()]
-        if missing := [x for x in words if isinstance(x, Path) and not x.exists()]:
+        missing = [x for x in words if isinstance(x, Path) and not x.exists()]
+        if missing := missing + ["root"] * (step == "hosts" and os.geteuid() != 0):
             print(f"{step}: skipped, for want of {missing[0]}", flush=True)
             continue
         command = [sys.executable, "-m", f"bench.{words[0]}", *words[1:]]
@@ -104,8 +105,9 @@ def _split_movielens(data: Path) -> None:
     lines = np.array((plain / "ratings.dat").read_bytes().splitlines(keepends=True))
     held_out = np.random.default_rng(0).random(len(lines)) < 0.1
     timed.mkdir(exist_ok=True)
-    for name in ("users.dat", "movies.dat"):
-        shutil.copy(plain / name, timed)
+    for features in (plain / "users.dat", plain / "movies.dat"):
+        if features.exists():  # or else the steps that need them are skipped
+            shutil.copy(features, timed)
     for name, part in (("test.dat", lines[held_out]), ("train.dat", lines[~held_out])):
         (timed / f"{name}.gz").write_bytes(gzip.compress(b"".join(part), 1))
         (plain / name).write_bytes(b"".join(part))

@@ -99,15 +99,20 @@ def _counted(path: Path) -> Cells:
     return Cells(rows, np.concat(lists), np.ones(len(rows)))
 
 
-def arguments(description: str, ratings: bool = True) -> argparse.ArgumentParser:
+def arguments(description: str, ratings: bool = True, **fixed: Any) -> argparse.ArgumentParser:
+    """A benchmark that fixes `test`, `device` or `threads` has no flag for it."""
     parser = argparse.ArgumentParser(description=description)
     if ratings:
         parser.add_argument("ratings", type=Path, help="any file that gnlr.read takes")
+    if ratings and "test" not in fixed:
         parser.add_argument(
             "--test", type=Path, help="by default, a tenth is held out, or a fifth of events"
         )
-    parser.add_argument("--device", default="cpu", help="for gnlr; peers run on the CPU")
-    parser.add_argument("--threads", type=int, default=os.cpu_count())
+    if "device" not in fixed:
+        parser.add_argument("--device", default="cpu", help="for gnlr; peers run on the CPU")
+    if "threads" not in fixed:
+        parser.add_argument("--threads", type=int, default=os.cpu_count())
+    parser.set_defaults(**fixed)
     parser.add_argument("-o", "--output", type=Path, default=Path("results"))
     return parser
 

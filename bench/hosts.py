@@ -33,7 +33,7 @@ exec ip netns exec "gnlr-$host" unshare --uts --ipc sh -c "hostname host-${host#
 
 
 def main() -> None:
-    options = arguments(__doc__).parse_args()
+    options = arguments(__doc__, test=None, device="cpu", threads=1).parse_args()
     with tempfile.TemporaryDirectory() as name, _network():
         folder = Path(name)
         (shell := folder / "remote").write_text(_REMOTE_SHELL)

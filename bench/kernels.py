@@ -15,7 +15,7 @@ from gnlr.data.observations import unwrap
 
 
 def main() -> None:
-    parser = arguments(__doc__)
+    parser = arguments(__doc__, test=None)
     parser.add_argument("--ranks", type=int, nargs="*", default=[10, 32, 64])
     parser.add_argument(
         "--side", type=int, default=3000, help="of the square that tries the machine"

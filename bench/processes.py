@@ -31,12 +31,11 @@ _ITERATIONS = 6
 
 
 def main() -> None:
-    parser = arguments(__doc__)
+    parser = arguments(__doc__, test=None, threads=1)
     parser.add_argument("--processes", type=int, nargs="*", default=[1, 2])
     parser.add_argument("--methods", nargs="*", default=["vb", "als", "gn", "admm-gn"])
     parser.add_argument("--repeats", type=int, default=3)
     options = parser.parse_args()
-    options.threads = 1
     rows = []
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

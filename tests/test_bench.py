@@ -158,7 +158,7 @@ def test_video(bench):
 def test_the_service(bench, tmp_path):
     np.savetxt(tmp_path / "pairs", np.argwhere(clicks()), "%d")
     words = tmp_path / "pairs", "--rank", 4, "--seconds", 0.1, "--clients", 2, "--peers"
-    (rows,) = tables(bench("tasks.service", *words))
+    (rows,) = tables(bench("tasks.service", *words, threads=()))
     assert [row["request"] for row in rows] == ["known user", "visitor"]
     assert all(row["a second"] * 0.1 >= 2 for row in rows)  # each client got a list, or it raises
 
@@ -173,7 +173,7 @@ def test_kernels(bench, ratings):
 
 @pytest.mark.skipif(not os.environ.get("GNLR_NAMESPACES"), reason="needs root; make hosts runs it")
 def test_hosts(bench, ratings):
-    ((row, *_),) = tables(bench("hosts", ratings))
+    ((row, *_),) = tables(bench("hosts", ratings, threads=()))
     assert row["RMS difference from one process"] < 1e-3
     assert row["RMS difference once resumed"] < 1e-3
 
@@ -195,8 +195,7 @@ def test_the_steps_of_the_manual_run_or_say_what_they_lack(bench, ratings, tmp_p
 def test_downloaded_movielens_is_split_for_the_steps(bench, tmp_path):
     (folder := tmp_path / "ml-1m").mkdir()
     np.savetxt(folder / "ratings.dat", np.column_stack([*sittings().values()]), "%d::%d::%.2f::%d")
-    for name in ("users.dat", "movies.dat"):
-        (folder / name).write_text("1::F\n")
+    (folder / "users.dat").write_text("1::F\n")  # and no movies.dat
     words = "context-latest", "--data", tmp_path
     with mock.patch.dict("bench.__main__.STEPS", {words[0]: "tasks.serving @ml-1m/test.dat"}):
         bench("__main__", *words, report="context-latest/serving", threads=())
@@ -204,6 +203,7 @@ def test_downloaded_movielens_is_split_for_the_steps(bench, tmp_path):
         (folder / f"{name}.dat").read_text().splitlines() for name in ("ratings", "train", "test")
     )
     assert sorted(train + test) == sorted(whole)
+    assert (tmp_path / "ml-1m-timed/users.dat").read_text() == "1::F\n"
     assert len(test) == pytest.approx(len(whole) / 10, rel=0.2)
     assert len(gnlr.read(tmp_path / "ml-1m-timed/test.dat.gz", time=True).times) == len(test)
 
@@ -221,7 +221,8 @@ def test_the_pictures_are_drawn(tmp_path, monkeypatch):
 
 def test_processes(bench, ratings):
     needs("mpi4py", importlib.util.find_spec("mpi4py"))
-    ((one, two),) = tables(bench("processes", ratings, "--methods", "als", "--repeats", 1))
+    words = ratings, "--methods", "als", "--repeats", 1
+    ((one, two),) = tables(bench("processes", *words, threads=()))
     assert two["RMSE"] == pytest.approx(one["RMSE"], rel=1e-3)
     factors = (80 + 50) * 33 * 4  # each row goes to the other process once
     assert factors <= two["MB sent a sweep"] * 1e6 < 1.2 * factors

@@ -90,7 +90,7 @@ def _gnlr(table: np.ndarray, study: Study, count: int, seed: int) -> list[Any]:
     frame = pd.DataFrame(table)
     if "fill_categories" in study.settings:
         frame[1] = frame[1].astype("category")
-    imputer = LowRankImputer(seed=seed, threads=1, **study.settings).fit(frame)
+    imputer = LowRankImputer(seed=seed, device="cpu", threads=1, **study.settings).fit(frame)
     return imputer.sample(frame, count) if count else [imputer.transform(frame)]
 
 
@@ -143,7 +143,7 @@ def trial(
 
 
 def main() -> None:
-    parser = arguments(__doc__, ratings=False)
+    parser = arguments(__doc__, ratings=False, device="cpu")
     parser.add_argument("--bfi", type=Path, help="the 25 answers of Revelle's bfi, as CSV")
     parser.add_argument("--studies", nargs="*")
     parser.add_argument("--imputers", nargs="*", default=list(IMPUTERS), choices=IMPUTERS)

@@ -26,7 +26,7 @@ _HOST = "127.0.0.1"
 
 
 def main() -> None:
-    parser = arguments(__doc__)
+    parser = arguments(__doc__, device="cpu", threads=1)
     parser.add_argument("--layout", default="auto", help="as for gnlr.read")
     parser.add_argument("--rank", type=int, default=128)
     parser.add_argument("--seconds", type=float, default=8, help="for each kind of request")

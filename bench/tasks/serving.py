@@ -14,7 +14,7 @@ from gnlr.backend.threads import blas_threads
 
 
 def main() -> None:
-    options = arguments(__doc__).parse_args()
+    options = arguments(__doc__, test=None).parse_args()
     settings = {"device": options.device, "threads": options.threads}
     model = gnlr.complete(options.ratings, tol=0, max_iter=2, **settings)
     report(
