@@ -85,7 +85,7 @@ def run_line(words, request):
         subprocess.run([*words, "--dry-run"], cwd=ROOT, check=True, stdout=subprocess.DEVNULL)
     else:
         assert words[:2] == ["pip", "install"]
-        assert set(re.findall(r"\w+", words[-1])) <= EXTRAS.keys()
+        assert set(re.findall(r"[\w-]+", words[-1])) <= EXTRAS.keys()
 
 
 @pytest.mark.usefixtures("readers_files")
