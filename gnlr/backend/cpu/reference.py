@@ -33,6 +33,7 @@ _THREADED_WORK = 1 << 26  # multiplications, counting at least 4 for each number
 _BLOCK_WORK = 1 << 24
 _CACHED_NUMBERS = 1 << 16
 _LEVELS_AT_ONCE = 1 << 15  # rows, whose arrays all stay in the cache
+_SURELY_FREE = 1 << 20  # bytes; to find out how many are free takes as long as a small fit's step
 _SUM_WORK = 32  # for each number of a sum, which NumPy converts to double precision
 
 
@@ -53,8 +54,7 @@ class Reference(Backend):
         return array
 
     def require_memory(self, needed: int, purpose: str, advice: str) -> None:
-        free = free_bytes()
-        if needed > free:
+        if needed > _SURELY_FREE and needed > (free := free_bytes()):
             raise InputError(too_large(needed, free, "memory", purpose, advice))
 
     def for_each(self, work: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
@@ -69,7 +69,7 @@ class Reference(Backend):
         product = np.empty((rows, columns), np.result_type(A, B))
 
         def multiply(block: slice) -> None:
-            if columns <= 3:  # BLAS would spend longer packing A than multiplying
+            if columns <= 3 and A.size > _CACHED_NUMBERS:  # BLAS would mostly be packing A
                 for k in range(columns):
                     product[block, k] = A[block] @ np.ascontiguousarray(B[:, k])
             else:
@@ -154,7 +154,8 @@ class Reference(Backend):
 
     def fft2(self, matrix: Array, inverse: bool = False) -> Array:
         transform = scipy.fft.ifft2 if inverse else scipy.fft.fft2
-        return transform(matrix, norm="ortho", workers=self._threads)
+        workers = self._threads if matrix.size > _CACHED_NUMBERS else 1
+        return transform(matrix, norm="ortho", workers=workers)
 
     def group_by(self, keys: Array, groups: int, *payloads: Array) -> tuple[Array, list[Array]]:
         order = np.argsort(keys, kind="stable")

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from numpy.polynomial import Polynomial
+from numpy.polynomial.polynomial import polyroots, polyval
 
 from gnlr.backend import Array
 from gnlr.operators.maps import line_sums
@@ -23,7 +23,8 @@ _ROUNDING = 16.0  # of a term of the quartic, in units of epsilon
 class Line:
     """The change in the objective at factors + α · direction.
 
-    `bound` is a quartic in α: the change itself for squared loss, and above it for any other.
+    `bound` has the coefficients of a quartic in α, from the constant up. That is the change itself
+    for squared loss, and above it for any other.
     """
 
     def __init__(
@@ -40,9 +41,9 @@ class Line:
             weighted = problem.penalty_gradient(direction)
             sums += [problem.dot(weighted, factors), problem.dot(weighted, direction) / 2]
         slope, bend, pp, pq, qq, *penalty = backend.floats(*sums)
-        self._penalty = Polynomial([0, *penalty])
-        squares = problem.loss.smoothness * Polynomial([0, 0, pp / 2, pq, qq / 2])
-        self.bound = Polynomial([0, slope, bend]) + squares + self._penalty
+        self._penalty = np.array([0, *(penalty or (0, 0)), 0, 0])
+        squares = problem.loss.smoothness * np.array([0, 0, pp / 2, pq, qq / 2])
+        self.bound = np.array([0, slope, bend, 0, 0]) + squares + self._penalty
 
     def change(self, step: float) -> Array:
         problem, (linear, quadratic) = self.problem, self._terms
@@ -50,7 +51,7 @@ class Line:
             self._prediction + step * (linear + step * quadratic), problem.b
         )
         misfit = problem.backend.total(problem.weigh(losses - self._losses))
-        return misfit + float(self._penalty(step))
+        return misfit + float(polyval(step, self._penalty))
 
 
 def take_step(
@@ -68,14 +69,14 @@ def take_step(
 
 def _exact(line: Line) -> float | Array:
     """The lowest point of the quartic, at a root of its cubic derivative."""
-    if not np.isfinite(line.bound.coef).all():
+    if not np.isfinite(line.bound).all():
         return math.nan
-    slope = line.bound.deriv()
+    slope = line.bound[1:] * (1, 2, 3, 4)
     # Near a solution the higher powers vanish, and the root that matters drowns among huge ones.
-    steps = np.concatenate([[0], slope.roots().real, slope.cutdeg(1).roots()])
+    steps = np.concatenate([[0], polyroots(slope).real, polyroots(slope[:2])])
     # At a far root the terms cancel, and what is left of them may be all rounding.
-    doubt = _ROUNDING * line.problem.epsilon * Polynomial(np.abs(line.bound.coef))(abs(steps))
-    step = float(steps[np.nanargmin(line.bound(steps) + doubt)])
+    doubt = _ROUNDING * line.problem.epsilon * polyval(abs(steps), abs(line.bound))
+    step = float(steps[np.nanargmin(polyval(steps, line.bound) + doubt)])
     return step if line.problem.is_least_squares or step == 0 else _lengthened(line, step)
 
 
@@ -103,10 +104,10 @@ def _lengthened(line: Line, safe: float) -> float | Array:
 def _backtracking(line: Line, first: float) -> float | Array:
     """The paper's search, but asking for a share of the slope: its own test has the data's unit."""
     backend, xp = line.problem.backend, line.problem.backend.xp
-    wanted = _SUFFICIENT_DECREASE * float(line.bound.deriv()(0))
+    wanted = _SUFFICIENT_DECREASE * float(line.bound[1])
     steps = [first * _BACKTRACKING_FACTOR**k for k in range(_MOST_TRIALS)]
     if line.problem.is_least_squares:
-        return next((step for step in steps if not line.bound(step) > step * wanted), 0.0)
+        return next((step for step in steps if not polyval(step, line.bound) > step * wanted), 0.0)
     chosen = xp.zeros((), dtype=xp.float64)
     for tried, step in enumerate(steps, 1):
         chosen = xp.where((chosen == 0) & (line.change(step) <= step * wanted), step, chosen)
