@@ -4,9 +4,7 @@ import functools
 import itertools
 
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-from scipy.sparse.linalg import aslinearoperator
+import scipy  # whose parts load on first use, which spares the MPI programs
 
 from bench.papers.common import relative
 from gnlr.backend import Pattern, namespace_of
@@ -99,7 +97,9 @@ def operator_and_matrix(kind, shape, share=0.8, seed=3):
     if kind.endswith("sparse"):
         a *= rng.random(a.shape) < 0.3
         return Matrix(scipy.sparse.csr_array(a), shape), a
-    return Matrix(aslinearoperator(a) if kind == "linear operator" else a, shape), a
+    if kind == "linear operator":
+        return Matrix(scipy.sparse.linalg.aslinearoperator(a), shape), a
+    return Matrix(a, shape), a
 
 
 OPERATORS = [
