@@ -4,6 +4,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeAlias, TypeVar
 
+import numpy as np
+
 Array: TypeAlias = Any  # of the backend's own library
 DType: TypeAlias = Any
 Elementwise: TypeAlias = Callable[[Array], Array]
@@ -46,6 +48,14 @@ def stretches(length: int, step: int) -> list[slice]:
     """Cuts range(length) into slices of `step`, or of 1 if that is more."""
     step = max(step, 1)
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]
+
+
+def sorted_set(values: np.ndarray) -> np.ndarray:
+    """Like `np.unique`, which hashes integers and text, and so can take 100 times as long."""
+    ordered = np.sort(values, axis=None)
+    is_first = np.ones(len(ordered), bool)
+    is_first[1:] = ordered[1:] != ordered[:-1]
+    return ordered[is_first]
 
 
 def even_sample(vector: Array, first: int = 0, length: int | None = None) -> Array:

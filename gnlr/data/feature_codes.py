@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gnlr.backend import sorted_set
 from gnlr.data.ids import encode
 from gnlr.data.text import is_text
 from gnlr.data.times import as_seconds, looks_like_a_date
@@ -94,7 +95,7 @@ def _learned(code: Code, column: Any, may_curve: bool) -> Code | None:
         rows, words = _words(code, column)
         levels, places = encode("the words", words) if words else (np.zeros(0), rows)
         is_repeated = np.bincount(places)[places] > 1
-        if 2 * len(np.unique(rows[is_repeated])) < len(filled):
+        if 2 * len(sorted_set(rows[is_repeated])) < len(filled):
             return None
         return _of_counts(code, _ones_at(rows, places, (len(column), len(levels))), levels.tolist())
     numbers = _numbers(code, column)

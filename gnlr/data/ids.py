@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, backend_of, on_host
+from gnlr.backend import Array, Backend, backend_of, on_host, sorted_set
 from gnlr.backend.cpu.compact import LookedUp, Runs
 from gnlr.data.text import as_text, concatenated, fitted_to, is_text, text_array
 from gnlr.deferred import is_polars, pl
@@ -218,7 +218,7 @@ def united(lists: Iterable[np.ndarray]) -> np.ndarray:
             ids = as_ids("ids", np.concat([ids.astype(object), added.astype(object)]))
         else:
             ids = np.concat([ids, added]) if len(ids) else added
-        ids = np.unique(ids)
+        ids = sorted_set(ids)
     return ids
 
 

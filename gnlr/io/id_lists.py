@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gnlr.backend import sorted_set
 from gnlr.data.ids import id_at, locate
 from gnlr.data.text import text_array
 from gnlr.errors import InputError, NoData
@@ -51,7 +52,7 @@ class IdLists:
         named = {role_of(names[field]): field for field in reversed(fields)}
         rows, cols = (named.get(role, field) for role, field in enumerate((fields * 2)[:2]))
         self._shared = _ids(table, named.get(1, fields[0]))
-        has_repeats = len(np.unique(self._shared)) < len(self._shared)
+        has_repeats = len(sorted_set(self._shared)) < len(self._shared)
         if rows != cols and (0 in named or (1 not in named and has_repeats)):
             self._shared, self._rows, self._cols = (
                 None,
@@ -89,7 +90,7 @@ def read_titles(path: Path, known: np.ndarray) -> dict[str, str]:
     names = table.layout.names
     places = [locate(known, _ids(table, k, [])) for k in range(len(names))]
     is_named = [named_role(name).role in (ROW, COLUMN, KEY) for name in names]
-    counts = [len(np.unique(x[x >= 0])) for x in places]
+    counts = [len(sorted_set(x[x >= 0])) for x in places]
     key = max(
         range(len(names)), key=lambda k: (counts[k] * (2 if is_named[k] or k == 0 else 1), -k)
     )

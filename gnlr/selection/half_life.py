@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import host_backend
+from gnlr.backend import host_backend, sorted_set
 from gnlr.data.history import History
 from gnlr.data.popularity import RecentCounts
 from gnlr.ranking import ndcg
@@ -42,7 +42,7 @@ class _Cut:
         rows, _, times = history.timeline
         self.moment, self.length = moment, int(np.searchsorted(times, moment, "right"))
         end = times[min(self.length + int(_HORIZON * len(times)), len(times) - 1)]
-        active = np.unique(rows[self.length : np.searchsorted(times, end, "right")])
+        active = sorted_set(rows[self.length : np.searchsorted(times, end, "right")])
         own = history.of_rows(active[:: len(active) // _ROWS + 1])
         own = own.where(own.times <= end)
         met, columns = np.unique_inverse(own.pattern.indices)

@@ -4,7 +4,7 @@ import numbers
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, on_host
+from gnlr.backend import Array, Backend, Pattern, on_host, sorted_set
 from gnlr.errors import InputError, seeded
 
 _SPLIT_AT_ONCE = 1 << 20
@@ -68,7 +68,7 @@ def like_the_gaps(
     targets = rng.permutation(length // block)[: int(np.ceil(_SHARE * (length // block)))] * block
     columns = np.resize(rng.permutation(np.flatnonzero(wanted)), len(targets))
     steps = np.arange(block)
-    for column in np.unique(columns):
+    for column in sorted_set(columns):
         these = targets[columns == column, None]
         sources = rng.choice(np.flatnonzero(gaps[:, column]), these.shape)
         hidden[these + steps] = gaps[(sources + steps - block // 2) % length]

@@ -13,6 +13,7 @@ import numpy as np
 from gnlr.applications.imputation.categories import is_category, level_sums
 from gnlr.applications.imputation.normal import column_scales
 from gnlr.applications.imputation.table import MixedTable, numbered_runs
+from gnlr.backend import sorted_set
 from gnlr.data.times import as_seconds, looks_like_a_date
 from gnlr.errors import InputError, warn
 from gnlr.io.tables.evidence import KEY, ROW, TIME, named_role, words_of
@@ -97,7 +98,7 @@ def _roughness(
     order, _ = _order_and_chains(units, times)
     changes, within = np.diff(scores[order], axis=0) ** 2, np.diff(units[order]) == 0
     roughness = _mean(changes[within])
-    is_stacked = numbered_runs(units)[-1] < len(np.unique(units))
+    is_stacked = numbered_runs(units)[-1] < len(sorted_set(units))
     if not times:
         is_borne_out = not is_guessed or (
             is_stacked and _mean(changes[~within]) > _JUMP * roughness

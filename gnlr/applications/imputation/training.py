@@ -21,7 +21,7 @@ from gnlr.applications.imputation.ordered import steady_codes, windows
 from gnlr.applications.imputation.panel import Panel, notice
 from gnlr.applications.imputation.scales import Scales, is_censored, scales_of
 from gnlr.applications.imputation.table import Bounds, MixedTable, numbered_runs
-from gnlr.backend import Backend, device_for, select_backend
+from gnlr.backend import Backend, device_for, select_backend, sorted_set
 from gnlr.backend.threads import blas_threads
 from gnlr.driver.supervisor import checked_limits
 from gnlr.errors import seeded, true_or_false, whole_number
@@ -151,7 +151,7 @@ def _sample(
     rare = np.flatnonzero(np.count_nonzero(~np.isnan(values[order[:size]]), axis=0) < enough)
     more = (order[~np.isnan(values[order, column])][:enough] for column in rare)
     beside = (each[:, None] + in_blocks * np.arange(-1, 2) for each in more)
-    return np.unique(np.concat([order[:size], *beside], axis=None).clip(0, len(values) - 1))
+    return sorted_set(np.concat([order[:size], *beside], axis=None).clip(0, len(values) - 1))
 
 
 def _donor_rows(values: np.ndarray, rng: np.random.Generator) -> np.ndarray:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import HOST, Backend, Pattern, backend_of, on_host
+from gnlr.backend import HOST, Backend, Pattern, backend_of, on_host, sorted_set
 from gnlr.completion.queries.entries import Entries, effects
 from gnlr.completion.queries.new_rows import Evidence, RowFinder, evidence_of, rule_of
 from gnlr.completion.queries.other_ids import enlarged
@@ -123,7 +123,7 @@ class _NewCells:
         if is_used.any():
             cells = self._cells.where(is_used)
             self._changes.replaced[side] += int(
-                np.sum(self._before[side][np.unique(cells[side])] > 0)
+                np.sum(self._before[side][sorted_set(cells[side])] > 0)
             )
             self._store(side, cells, RowFinder.afresh)
 
@@ -132,7 +132,7 @@ class _NewCells:
         if not is_used.any():
             return
         cells, seen = self._cells.where(is_used), self._model.seen
-        wanted = np.unique(cells[side])
+        wanted = sorted_set(cells[side])
         if side:
             (places,) = np.nonzero(np.isin(seen.indices, wanted))
             old = np.searchsorted(seen.offsets, places, "right") - 1, seen.indices[places]

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, RowSolutions, on_host
+from gnlr.backend import Array, Backend, Pattern, RowSolutions, on_host, sorted_set
 from gnlr.data.cells import Cells
 from gnlr.data.feature_codes import Code, FeatureTable, encoded, feature_count, learn_codes
 from gnlr.data.ids import id_at, joined, locate
@@ -161,7 +161,7 @@ class RowFeatures(Term):
     ) -> None:
         """Into a model that is being enlarged. The ids that have no cells get their factors."""
         ids = on_host(model.ids[self.side])
-        at = np.unique(locate(ids, given.ids))
+        at = sorted_set(locate(ids, given.ids))
         design, cold = given.design(backend, ids[at], self.alone.dtype), is_cold[at]
         if self.prior is not None:
             self.means[backend.asarray(at)] = design.matmat(self.prior)

@@ -62,9 +62,9 @@ def totals(named: list[tuple[int, str, bool]], numbers: np.ndarray, rows: np.nda
     for row, word, is_single in named:
         if row not in rows[1:]:
             continue
-        above = np.setdiff1d(rows[rows < row], found)
+        above = rows[(rows < row) & ~np.isin(rows, found)]
         if extreme := _EXTREMES.get(word.lower().strip(" .:*")):
-            others = np.setdiff1d(above, [each[0] for each in named if each[2]])
+            others = above[~np.isin(above, [each[0] for each in named if each[2]])]
             found += [row] * bool(
                 is_single and len(same := _matches(extreme, numbers, row, others)) and same.all()
             )
