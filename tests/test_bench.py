@@ -6,6 +6,7 @@ import json
 import os
 import subprocess
 import sys
+import threading
 import warnings
 from pathlib import Path
 from unittest import mock
@@ -17,6 +18,7 @@ from matplotlib.image import imread
 
 import gnlr
 from bench.harness import read_split
+from bench.rivals.libmf import despite_deadlocks
 from tests.conftest import needs
 from tests.problems import clicks, low_rank, news, plays, sampled, sittings
 
@@ -78,6 +80,15 @@ def test_race(bench, ratings, tmp_path):
     assert 0.3 < curve[-1]["RMSE"] < 0.4
     assert (tmp_path / "race.png").read_bytes().startswith(b"\x89PNG")
     assert "| gnlr |" in (tmp_path / "race.md").read_text()
+
+
+def test_a_peer_that_hangs_is_run_again():
+    release = threading.Event()
+    attempts = iter([release.wait, lambda: "fitted"])
+    assert despite_deadlocks(lambda: next(attempts, release.wait)(), 0.2) == "fitted"
+    with pytest.raises(RuntimeError, match="no answer in 2 attempts"):
+        despite_deadlocks(release.wait, 0.05, 2)
+    release.set()
 
 
 def test_sweeps(bench, ratings):

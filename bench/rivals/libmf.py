@@ -1,6 +1,9 @@
 """LIBMF's own C interface (mf.h), on the library that `builds.libmf` makes."""
 
 import ctypes
+import threading
+import time
+from collections.abc import Callable
 from ctypes import POINTER, c_bool, c_float, c_int, c_longlong, c_void_p
 from typing import Any
 
@@ -39,15 +42,34 @@ def fit(
     """It is handed the entries in its own layout, off the clock, and need not copy them."""
     train = ctypes.CDLL(str(builds.libmf(processor()))).mf_train
     train.argtypes, train.restype = [POINTER(_Problem), _Settings], POINTER(_Model)
-    entries = np.rec.fromarrays(split.train, dtype=_ENTRY)
-    problem = _Problem(*split.shape, len(entries), entries.ctypes.data)
     settings = _Settings(k=rank, nr_threads=threads, nr_iters=iterations, eta=eta, quiet=True)
     settings.lambda_p2 = settings.lambda_q2 = penalty
     settings.do_nmf = nonnegative
     settings.nr_bins = max(bins, 2 * threads + 1)  # the fewest that it takes
 
-    model, seconds = timed(lambda: train(problem, settings).contents)
+    def attempt() -> tuple[Any, float]:
+        entries = np.rec.fromarrays(split.train, dtype=_ENTRY)  # which it shuffles and scales
+        problem = _Problem(*split.shape, len(entries), entries.ctypes.data)
+        return timed(lambda: train(problem, settings).contents)
+
+    model, seconds = despite_deadlocks(attempt)
     P = np.ctypeslib.as_array(model.P, (model.m, rank))
     Q = np.ctypeslib.as_array(model.Q, (model.n, rank))
     predictions = np.einsum("ek,ek->e", P[split.test.rows], Q[split.test.cols])
     return seconds, np.nan_to_num(predictions, nan=model.b)
+
+
+def despite_deadlocks(attempt: Callable[[], Any], patience: float = 5, tries: int = 3) -> Any:
+    """Now and then LIBMF's threads never end. An attempt that has fallen idle is left behind."""
+    answers: list[Any] = []
+    for _ in range(tries):
+        thread = threading.Thread(target=lambda: answers.append(attempt()), daemon=True)
+        thread.start()
+        is_working = True
+        while is_working and thread.is_alive():
+            before = time.process_time()
+            thread.join(patience)
+            is_working = time.process_time() - before > patience / 20
+        if answers:
+            return answers[0]
+    raise RuntimeError(f"LIBMF gave no answer in {tries} attempts")
