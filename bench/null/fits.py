@@ -21,6 +21,7 @@ from bench.null.device import record
 MOVIELENS_20M = 138_493, 26_744, 20_000_263
 _SMALL = 4000, 1000, 300_000
 _JOB_SWEEPS = 13
+_SANE = 1e12
 _TO_DEVICE, _TO_HOST = 1, 2
 
 
@@ -134,8 +135,12 @@ def _backend(shape: tuple[int, int, int]) -> Any:
             return _holding(1, super().largest(*given, **named))
 
         def to_host(self, array: Any) -> np.ndarray:
+            """No kernel writes, so an array holds whatever the pool's last one left there."""
             fetched = super().to_host(array)
-            return fetched if fetched.dtype.kind == "f" else np.zeros_like(fetched)
+            if fetched.dtype.kind != "f":
+                return np.zeros_like(fetched)
+            np.copyto(fetched, 0, where=~((fetched > -_SANE) & (fetched < _SANE)))
+            return fetched
 
         def fetch(self, *arrays: Any) -> list[np.ndarray]:
             return [_likely(each.shape, shape[2]) for each in super().fetch(*arrays)]
