@@ -14,8 +14,9 @@ from gnlr.deferred import pl
 from gnlr.errors import InputError
 from gnlr.io.formats.spreadsheet import Sheet
 from gnlr.io.formats.text.decoding import with_plain_ends, without_lines
-from gnlr.io.formats.text.dialect import sniff, with_bare_quotes_escaped
+from gnlr.io.formats.text.dialect import sniff
 from gnlr.io.formats.text.plain_text import PlainParser
+from gnlr.io.formats.text.separators import with_bare_quotes_escaped
 from gnlr.io.options import ReadOptions
 from gnlr.io.tables.column import Columns, compact_triplets
 from gnlr.io.tables.layout import SAMPLED_ROWS

@@ -1,20 +1,24 @@
 """How a text file is written: its separator, its title and header, and its decimal mark."""
 
-import csv
 import itertools
 import re
-from collections import Counter
 from collections.abc import Sequence
 from typing import NamedTuple
 
 from gnlr.errors import InputError, NoData
+from gnlr.io.formats.text.separators import (
+    SEPARATORS,
+    filled_lines,
+    find_separator,
+    has_triplets,
+    records_of,
+    split,
+)
 from gnlr.io.options import ReadOptions, listed, numbers_among
 from gnlr.io.tables.evidence import NUMBER, is_word, role_of
 from gnlr.io.tables.layout import LABEL_NAME, SAMPLED_CELLS, Layout, Sample, arrange
 from gnlr.io.tables.roles import ROLES, is_role_name
 
-SEPARATORS = ("::", "\t", ";", "|", ",", " ")  # those least likely to be data come first
-_NEARLY_ALL = 0.9
 _JUDGED_LINES = 200  # for the dialect; the roles of the columns take more
 _FEWEST_EVEN, _FEWEST_UNEVEN = 6, 10  # numbers in order, for a first line to be their axis
 _COMPARED = 30  # lines, with the first
@@ -42,9 +46,9 @@ def sniff(
     if roles == 1 and (single := _single_column(lines, options)) is not None:
         return single
     separators = [separator] if separator else SEPARATORS
-    least = 3 if roles == 3 and options.layout != "wide" and _has_triplets(lines, separators) else 2
-    separator, width = _separator(lines, least, separators)
-    records = _records(lines, separator)
+    least = 3 if roles == 3 and options.layout != "wide" and has_triplets(lines, separators) else 2
+    separator, width = find_separator(lines, least, separators)
+    records = records_of(lines, separator)
     start = next(
         (n for n, (_, cells) in enumerate(records) if not _is_title(cells, least, width)), None
     )
@@ -66,7 +70,7 @@ def sniff(
     ):
         names = names[:-1]  # a separator at the end of each line
     if roles > 1 and len(more) > len(lines) and width * len(lines) < SAMPLED_CELLS:
-        later = _records(more[line : SAMPLED_CELLS // width], separator)[:-1]
+        later = records_of(more[line : SAMPLED_CELLS // width], separator)[:-1]
         sample = max(sample, [x for _, x in later if any(x) and not x[0].startswith("# ")], key=len)
     layout = arrange(names, sample, roles, options)
     return Dialect(separator, options.decimal or _decimal(sample, layout), title, line), layout
@@ -74,96 +78,17 @@ def sniff(
 
 def _single_column(lines: list[str], options: ReadOptions) -> tuple[Dialect, Layout] | None:
     """Of ids, one on each line, unless every line has a separator."""
-    filled = _filled(lines)
+    filled = filled_lines(lines)
     if any(all(len(split(line, mark)) > 1 for line in filled) for mark in SEPARATORS[:-1]):
         if len(filled) == 1 and re.fullmatch(r"[\d\s,;]+|([^,;]*[,;]){3}.*", filled[0]):
             raise InputError("it must have one id on each line")
         return None
-    if not (records := [each for each in _records(lines, "\t") if any(each[1])]):
+    if not (records := [each for each in records_of(lines, "\t") if any(each[1])]):
         raise NoData("it is empty")
     (line, (first, *_)), *rest = records
     below = [cells for _, cells in rest]
     has_header = bool(LABEL_NAME.fullmatch(first)) or _is_header([first], below, options)
     return Dialect("\t", None, [], line + has_header), Layout([first * has_header], [0], True)
-
-
-def with_bare_quotes_escaped(text: str, separator: str) -> str:
-    """Between tabs, bars or '::', a quotation mark is often only a letter, as in 6'2".
-
-    It quotes a field only if it encloses it, and not both separators and line ends.
-    """
-    if separator not in "\t|\x1f":
-        return text
-    mark = re.escape(separator)
-    quoted = rf'"(?:[^"\n]|"")*+"|"(?:[^"{mark}]|"")*+"'
-    field = rf'(?<![^{mark}\n])(?:({quoted})(?= *(?:{mark}|\r?$))|[^"{mark}\r\n]*+"[^{mark}\r\n]*)'
-    return re.sub(field, lambda m: m[1] or '"' + m[0].replace('"', '""') + '"', text, flags=re.M)
-
-
-def split(line: str, separator: str) -> list[str]:
-    return next((cells for _, cells in _records([line], separator)), [])
-
-
-def _records(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
-    """The cells of each record, with the line that it starts on."""
-    if separator == "::" or (separator == " " and not any('"' in line for line in lines)):
-        return [
-            (n, [c.strip() for c in line.split(separator.strip() or None)])
-            for n, line in enumerate(lines)
-        ]
-    if any('"' in line for line in lines):
-        lines = with_bare_quotes_escaped("\n".join(lines), separator).split("\n")
-    trimmed = (line.strip() if separator == " " else line for line in lines)
-    reader = csv.reader(
-        (line + "\n" for line in trimmed), delimiter=separator, skipinitialspace=True
-    )
-    records, start = [], 0
-    try:
-        for cells in reader:
-            records.append((start, [cell.strip() for cell in cells]))
-            start = reader.line_num
-    except csv.Error:  # a field that is too long, which the reader proper will report
-        pass
-    return records
-
-
-def _separator(lines: list[str], least: int, separators: Sequence[str]) -> tuple[str, int]:
-    filled = _filled(lines)
-    found: list[tuple[str, int]] = []
-    for separator in separators:
-        wide = Counter(n for line in filled if (n := len(split(line, separator))) >= least)
-        if wide and 2 * wide.total() >= len(filled):
-            width = max(wide, key=lambda width: (wide[width], width))
-            if wide[width] >= _NEARLY_ALL * len(filled) and (separator != " " or not found):
-                return separator, width
-            found.append((separator, width))  # unless a later one is regular, it may be in lists
-    if found:
-        return found[0]
-    raise InputError(
-        "its lines should each have a row id, a column id and any value, separated by commas, "
-        f"semicolons, tabs, spaces or '::', but the first is {(filled or lines)[0][:60]!r}"
-    )
-
-
-def _has_triplets(lines: list[str], separators: Sequence[str]) -> bool:
-    """Rather than pairs, whose ids may have blanks in them."""
-    filled = _filled(lines)
-
-    def usual_width(separator: str) -> int:
-        widths = Counter(len(split(line, separator)) for line in filled).most_common(1)
-        return sum(width for width, count in widths if count >= _NEARLY_ALL * len(filled))
-
-    try:
-        separator, _ = _separator(lines, len(ROLES), separators)
-    except InputError:
-        return False
-    return separator != " " or usual_width(" ") > 2 or 2 not in map(usual_width, separators)
-
-
-def _filled(lines: list[str]) -> list[str]:
-    filled = [line for line in lines if line.strip() and not line.startswith("#")]
-    whole = [line for line in filled if line.count('"') % 2 == 0 or "\t" in line]  # records
-    return whole or filled
 
 
 def _is_title(cells: list[str], least: int, width: int) -> bool:

@@ -3,7 +3,7 @@
 from collections import Counter
 
 from gnlr.errors import InputError
-from gnlr.io.formats.text.dialect import SEPARATORS, split
+from gnlr.io.formats.text.separators import SEPARATORS, split
 from gnlr.io.options import ReadOptions
 from gnlr.io.tables.evidence import NUMBER
 from gnlr.io.tables.roles import is_role_name
