@@ -60,13 +60,8 @@ def test_too_few_measurements_warn():
 
 
 @pytest.mark.parametrize("method", EXPLICIT_METHODS)
-@pytest.mark.filterwarnings("ignore:after 4 iterations")
 def test_the_residual_of_every_method(backend, method, tmp_path):
-    settings = {
-        "method": method,
-        "device": backend,
-        "max_iter": None if backend.name == "native" else 4,
-    }
+    settings = {"method": method, "device": backend}
     data = sampled(low_rank(15, 10, 2) + 3, 0.9, noise=0.3)
     model, known = gnlr.complete(data, 3, **settings), ~np.isnan(data)
     expected = error(model.to_dense()[known], data[known])
@@ -75,8 +70,7 @@ def test_the_residual_of_every_method(backend, method, tmp_path):
     operator = gnlr.operators.Sampling(*np.nonzero(known), data.shape)
     result = gnlr.solve(operator, data[known], 3, **settings)
     assert result.residual == pytest.approx(error((result.U @ result.V.T)[known], data[known]))
-    ending = "converged after" * (backend.name == "native")
-    assert f"15 × 10 of rank 3, residual {result.residual:.2g}, {ending}" in repr(result)
+    assert f"15 × 10 of rank 3, residual {result.residual:.2g}, converged after" in repr(result)
 
 
 @pytest.mark.parametrize("timed", [False, True])
