@@ -10,9 +10,9 @@ from gnlr.io.formats.text.separators import (
     SEPARATORS,
     filled_lines,
     find_separator,
-    has_triplets,
     records_of,
     split,
+    triplet_separator,
 )
 from gnlr.io.options import ReadOptions, listed, numbers_among
 from gnlr.io.tables.evidence import NUMBER, is_word, role_of
@@ -46,8 +46,9 @@ def sniff(
     if roles == 1 and (single := _single_column(lines, options)) is not None:
         return single
     separators = [separator] if separator else SEPARATORS
-    least = 3 if roles == 3 and options.layout != "wide" and has_triplets(lines, separators) else 2
-    separator, width = find_separator(lines, least, separators)
+    triplets = roles == 3 and options.layout != "wide" and triplet_separator(lines, separators)
+    least = 3 if triplets else 2
+    separator, width = triplets or find_separator(lines, least, separators)
     records = records_of(lines, separator)
     start = next(
         (n for n, (_, cells) in enumerate(records) if not _is_title(cells, least, width)), None

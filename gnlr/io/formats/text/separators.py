@@ -105,17 +105,18 @@ def _usual_width(lines: list[str], separator: str) -> int:
     return sum(width for width, count in widths if count >= _NEARLY_ALL * len(lines))
 
 
-def has_triplets(lines: list[str], separators: Sequence[str]) -> bool:
-    """Rather than pairs, whose ids may have blanks in them."""
+def triplet_separator(lines: list[str], separators: Sequence[str]) -> tuple[str, int] | None:
+    """As `find_separator`, or None for pairs, whose ids may have blanks in them."""
     try:
         separator, width = find_separator(lines, len(ROLES), separators)
     except InputError:
-        return False
-    if separator != " ":
-        return width >= len(ROLES)
-    filled = filled_lines(lines)
-    widths = {each: _usual_width(filled, each) for each in separators}
-    return widths[" "] > 2 or 2 not in widths.values()
+        return None
+    if separator == " ":
+        filled = filled_lines(lines)
+        widths = {each: _usual_width(filled, each) for each in separators}
+        if widths[" "] <= 2 and 2 in widths.values():
+            return None
+    return (separator, width) if width >= len(ROLES) else None
 
 
 def filled_lines(lines: list[str]) -> list[str]:
