@@ -117,6 +117,11 @@ def arguments(description: str, ratings: bool = True, **fixed: Any) -> argparse.
     return parser
 
 
+def placement(options: argparse.Namespace) -> Row:
+    """The arguments that tell gnlr where to run."""
+    return {"device": options.device, "threads": options.threads}
+
+
 def isolated(threads: int, function: Callable[..., Any], *args: Any) -> tuple[Any, float]:
     """Call a function in a fresh process. Gives its result, and that process's peak GB."""
     os.environ.update(dict.fromkeys(_THREAD_VARIABLES, str(threads)))
@@ -190,7 +195,7 @@ def report(
     options: argparse.Namespace, name: str, tables: dict[str, list[Row]], **more: Any
 ) -> None:
     """Print the tables, and write them as name.md and, with `more`, as name.json."""
-    setting = {"processor": processor(), "device": options.device, "threads": options.threads}
+    setting = {"processor": processor()} | placement(options)
     text = ", ".join(f"{key}: {value}" for key, value in setting.items()) + "\n"
     for title, rows in tables.items():
         if rows:

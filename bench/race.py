@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from bench.fits import error_curve
-from bench.harness import Row, arguments, isolated, isolated_at, read_split, report
+from bench.harness import Row, arguments, isolated, isolated_at, placement, read_split, report
 from bench.rivals import context, events
 from bench.rivals.peers import PEERS, run_peer
 
@@ -87,7 +87,7 @@ def _rank(word: str) -> int | str:
 def _gnlr_curve(
     split: Path, options: argparse.Namespace, commit: str | None = None, **settings: Any
 ) -> list[Row]:
-    shared = {"rank": options.rank, "device": options.device, "threads": options.threads}
+    shared = {"rank": options.rank} | placement(options)
     curve, peak = isolated_at(commit, options.threads, error_curve, split, shared | settings)
     return [
         point | {"peak GB": peak, "settings": _words(settings) or "defaults"} for point in curve

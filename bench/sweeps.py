@@ -16,6 +16,7 @@ from bench.harness import (
     fit_command,
     isolated,
     isolated_at,
+    placement,
     read_split,
     report,
     timed,
@@ -57,7 +58,7 @@ def main() -> None:
 def _run(
     split: Path, options: argparse.Namespace, commit: str | None = None, **settings: Any
 ) -> Any:
-    settings |= {"device": options.device, "threads": options.threads}
+    settings |= placement(options)
     return isolated_at(commit, options.threads, history, split, settings)[0]
 
 
@@ -115,7 +116,7 @@ def _admm_beside_gn(split: Path, options: argparse.Namespace) -> list[Row]:
     rows: list[Row] = []
     for method in ("gn", "admm-gn", "rc-admm"):
         settings = {"method": method, "rank": 10, "tol": 0, "max_iter": 10}
-        settings |= {"device": options.device, "threads": options.threads}
+        settings |= placement(options)
         (objectives, seconds, _), peak = isolated(options.threads, history, split, settings)
         row = {"method": method, "seconds": float(np.median(seconds)), "peak GB": peak}
         rows.append(row | {"objective after 10": float(objectives[-1])})

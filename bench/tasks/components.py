@@ -13,7 +13,7 @@ from scipy.sparse.linalg import svds
 from sklearn import datasets, decomposition
 
 import gnlr
-from bench.harness import Row, arguments, read_split, report, timed
+from bench.harness import Row, arguments, placement, read_split, report, timed
 from bench.rivals import libmf
 from gnlr.sklearn import NMF
 
@@ -83,7 +83,7 @@ def _fastest(function: Any) -> tuple[Any, float]:
 
 
 def _svd(matrix: Any, rank: int, options: argparse.Namespace) -> Row:
-    machine = {"device": options.device, "threads": options.threads}
+    machine = placement(options)
     exact = gnlr.svd(matrix.astype(np.float64), rank, tol=1e-13, **machine)[1]
     (_, values, _), seconds = _fastest(partial(gnlr.svd, matrix, rank, **machine))
     row = {"rank": rank, "error": float(abs(values / exact - 1).max()), "gnlr": seconds}
@@ -107,9 +107,7 @@ def _svd(matrix: Any, rank: int, options: argparse.Namespace) -> Row:
 def _nmf(table: Any, rank: int, likelihood: str, options: argparse.Namespace) -> Row:
     given = {"beta_loss": "kullback-leibler", "solver": "mu"} if likelihood == "counts" else {}
     peer, theirs = _fastest(lambda: decomposition.NMF(rank, random_state=0, **given).fit(table))
-    estimator = partial(
-        NMF, rank, likelihood=likelihood, device=options.device, threads=options.threads
-    )
+    estimator = partial(NMF, rank, likelihood=likelihood, **placement(options))
     whole, ours = _fastest(lambda: estimator().fit(table))
     row = {"rank": rank, "likelihood": likelihood, "scikit-learn, s": theirs, "gnlr, s": ours}
     row |= {

@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse
 
 import gnlr
-from bench.harness import Row, arguments, report
+from bench.harness import Row, arguments, placement, report
 
 
 def main() -> None:
@@ -26,10 +26,6 @@ def main() -> None:
         "Held-out RMSE, as a share of the mean's": _heavy_tail(options) if options.plays else [],
     }
     report(options, "hard_cases", tables)
-
-
-def _where(options: argparse.Namespace) -> Row:
-    return {"device": options.device, "threads": options.threads}
 
 
 def _gaps(options: argparse.Namespace) -> list[Row]:
@@ -51,7 +47,7 @@ def _gaps(options: argparse.Namespace) -> list[Row]:
             truth = U @ V.T + 0.3 * rng.normal(size=rows.shape)
             truth += 0.3 * late * (change @ V.T) * ("changed" in name)
             hidden = rng.random(rows.shape) < 0.5 if block is None else block
-            model = gnlr.complete(np.where(hidden, np.nan, truth), **_where(options))
+            model = gnlr.complete(np.where(hidden, np.nan, truth), **placement(options))
             means, deviations = model.predict(*np.nonzero(hidden), return_std=True)
             shares.append(np.mean(abs(means - truth[hidden]) < 1.645 * deviations))
         found.append({"gaps": name, "on average": np.mean(shares), "at worst": min(shares)})
@@ -68,7 +64,7 @@ def _spare_components(options: argparse.Namespace) -> list[Row]:
         truth, seen = np.vecdot(U[rows], V[cols]), np.s_[10_000:]
         noisy = truth + rng.standard_normal(len(truth), np.float32)
         data = gnlr.Observations(rows[seen], cols[seen], noisy[seen])
-        found = gnlr.complete(data, **_where(options), **settings).predict(rows, cols)
+        found = gnlr.complete(data, **placement(options), **settings).predict(rows, cols)
         return float(np.std((found - truth)[: seen.start]))
 
     cases = {"rank": 3}, {"rank": 32}, {"rank": 32, "tol": 0, "max_iter": 60}
@@ -86,7 +82,7 @@ def _sensors(options: argparse.Namespace, count: int = 100) -> list[Row]:
         signs, pairs = np.repeat([1.0, 1, -1, -1], len(i)), np.tile(np.arange(len(i)), 4)
         distances = scipy.sparse.csr_array((signs, (pairs, entries)), (len(i), squares.size))
         operator = gnlr.operators.Matrix(distances, squares.shape)
-        found = gnlr.solve(operator, squares[i, j], 2, symmetric=True, **_where(options))
+        found = gnlr.solve(operator, squares[i, j], 2, symmetric=True, **placement(options))
         return found.residual
 
     return [
@@ -99,7 +95,7 @@ def _heavy_tail(options: argparse.Namespace) -> list[Row]:
     plays, shares = gnlr.read(options.plays), []
     for seed in range(options.seeds):
         rest, held_out = plays.split(0.1, seed)
-        figures = gnlr.evaluate(gnlr.complete(rest, **_where(options)), held_out)
+        figures = gnlr.evaluate(gnlr.complete(rest, **placement(options)), held_out)
         shares.append(figures["rmse"] / figures["baseline"]["rmse"])
     return [{"data": options.plays.name, "at best": min(shares), "at worst": max(shares)}]
 

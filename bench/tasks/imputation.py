@@ -13,7 +13,7 @@ from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.experimental import enable_iterative_imputer  # noqa: F401
 from sklearn.impute import IterativeImputer, KNNImputer
 
-from bench.harness import Row, arguments, isolated_at, report, timed
+from bench.harness import Row, arguments, isolated_at, placement, report, timed
 from bench.tasks.gappy_tables import fill
 from gnlr.backend.threads import blas_threads
 from gnlr.sklearn import LowRankImputer
@@ -60,7 +60,7 @@ def _race(name: str, options: argparse.Namespace) -> Row:
     indicators = [pd.get_dummies(text[k]) for k in text if 2 * text[k].nunique() < len(text)]
     trees = ExtraTreesRegressor(options.trees, n_jobs=options.threads or -1, random_state=0)
     imputers = {
-        "gnlr": LowRankImputer(ordered=ordered, device=options.device, threads=options.threads),
+        "gnlr": LowRankImputer(ordered=ordered, **placement(options)),
         "extra trees": IterativeImputer(trees, skip_complete=True, random_state=0),
         "IterativeImputer": IterativeImputer(random_state=0),
         "KNNImputer": KNNImputer(),

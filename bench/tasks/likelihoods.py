@@ -15,7 +15,7 @@ from scipy.special import xlogy
 from sklearn.datasets import load_digits
 
 import gnlr
-from bench.harness import Row, arguments, read_split, report, timed
+from bench.harness import Row, arguments, placement, read_split, report, timed
 
 _LIKED, _DRAWS = 4, 200  # stars; of myFM's sampler
 _PENALTIES = 0.02, 0.1, 0.4
@@ -34,7 +34,7 @@ def main() -> None:
 
 
 def _own(options: argparse.Namespace, data: Any, at: Any, **settings: Any) -> np.ndarray:
-    settings |= {"device": options.device, "threads": options.threads}
+    settings |= placement(options)
     return gnlr.complete(data, **settings).predict(*at)
 
 

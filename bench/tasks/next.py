@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 import gnlr
-from bench.harness import Row, arguments, report, timed
+from bench.harness import Row, arguments, placement, report, timed
 from gnlr.data.times import as_seconds
 from gnlr.io.options import ReadOptions
 from gnlr.io.read import read_fields
@@ -53,7 +53,7 @@ def main() -> None:
 def _race(
     past: tuple[np.ndarray, ...], future: gnlr.Observations, options: argparse.Namespace
 ) -> Row:
-    (rows, cols, times), settings = past, {"device": options.device, "threads": options.threads}
+    (rows, cols, times), settings = past, placement(options)
     judge, row = _Judge(rows, cols, future), {}
     for name, given in (("gnlr", times), ("without times", None)):
         data = gnlr.Observations(rows, cols, times=given)

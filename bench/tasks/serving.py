@@ -9,13 +9,13 @@ from pathlib import Path
 import numpy as np
 
 import gnlr
-from bench.harness import Row, arguments, fastest, report, timed
+from bench.harness import Row, arguments, fastest, placement, report, timed
 from gnlr.backend.threads import blas_threads
 
 
 def main() -> None:
     options = arguments(__doc__, test=None).parse_args()
-    settings = {"device": options.device, "threads": options.threads}
+    settings = placement(options)
     model = gnlr.complete(options.ratings, tol=0, max_iter=2, **settings)
     report(
         options, "serving", {"Seconds": [_serve(model, options)], "One request, ms": [_one(model)]}

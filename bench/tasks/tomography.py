@@ -9,7 +9,7 @@ from qiskit import QuantumCircuit
 from qiskit import quantum_info as qi
 
 import gnlr
-from bench.harness import Row, arguments, fastest, report
+from bench.harness import Row, arguments, fastest, placement, report
 
 _GATE_ERROR, _DAMPING = 0.02, 0.01  # for each gate on two qubits
 _TO_Z = {
@@ -72,7 +72,7 @@ def _race(qubits: int, options: argparse.Namespace) -> Row:
         fits, said = getattr(fitters, name)(*given, measurement_basis=basis.PauliMeasurementBasis())
         return fitters.postprocess_fitter(fits, said, make_positive=True, trace=1)[0][0].data
 
-    where = {"device": options.device, "threads": options.threads}
+    where = placement(options)
     contenders = {"gnlr": lambda: gnlr.tomography(bases, counts, **where).density_matrix()}
     contenders |= {x: partial(peer, x) for x in options.peers if qubits <= _FITTERS[x]}
     row: Row = {"qubits": qubits, "true fidelity": qi.state_fidelity(noisy, ideal)}
