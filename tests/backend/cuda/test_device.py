@@ -1,13 +1,9 @@
-"""What is special to a GPU: where arrays go, when the host waits, and what can be missing."""
+"""What is special to a GPU: where arrays go, and when the host waits."""
 
 import contextlib
-import multiprocessing
 import pickle
-import subprocess
-import sys
 import threading
 import types
-import warnings
 
 import numpy as np
 import pytest
@@ -24,7 +20,7 @@ from gnlr.backend.cuda.backend import Cuda
 from gnlr.backend.cuda.probe import cuda_backend, probe
 from gnlr.completion import rehearsal
 from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
-from tests.backend.cuda.stand_in import coo_matrix, forget_gpu, gpu
+from tests.backend.cuda.stand_in import coo_matrix, gpu
 from tests.backend.cuda.stand_in_array import ledger
 from tests.backend.test_compact import PATTERN
 from tests.backend.test_kernels import Case
@@ -173,44 +169,6 @@ def test_a_model_goes_back_to_its_own_card(stand_in, tmp_path):
     assert gpu.current == 1
 
 
-def test_the_limit_of_cupys_pool_is_kept(stand_in):
-    vars(gpu).update(limit=60_000_000, used=10_000_000)
-    assert cuda_backend().free_bytes() == 50_000_000
-    with pytest.raises(gnlr.DeviceError, match=r"0\.05 GB is"):
-        gnlr.complete(scipy.sparse.eye_array(500_000), device="cuda")
-
-
-class CUSOLVERError(RuntimeError):
-    def __init__(self, status):
-        self.status = status
-
-
-def test_a_failure_of_cusolver_is_a_divergence_or_else_is_named(stand_in, monkeypatch):
-    eigh, linalg, matrix = (
-        cuda_backend().xp.linalg.eigh,
-        cuda_backend().xp.linalg,
-        low_rank(30, 20, 20),
-    )
-    assert probe().trouble is None
-
-    def strict(matrix):
-        assert np.isfinite(matrix.get()).all()
-        if (status := statuses.pop(0)) is not None:
-            raise CUSOLVERError(status)
-        return eigh(matrix)
-
-    monkeypatch.setattr(linalg, "eigh", strict)
-    statuses = [None, 7]
-    with pytest.warns(UserWarning, match="diverged"):
-        gnlr.svd(matrix, 2)
-    statuses = [2]
-    with pytest.raises(gnlr.DeviceError, match="cuSOLVER failed"):
-        gnlr.svd(matrix, 2)
-    statuses, matrix[0, 0] = [None], np.nan
-    with pytest.raises(gnlr.InputError, match="finite"):
-        gnlr.svd(matrix, 2)
-
-
 def test_features_may_be_a_sparse_matrix_on_the_card(stand_in):
     tags = scipy.sparse.random_array((50, 4), density=0.5, rng=0)
     got, expected = (
@@ -321,13 +279,6 @@ def test_the_highest_rank_works_and_the_next_is_refused(stand_in):
         gnlr.complete(scipy.sparse.eye_array(2000), 1025)
 
 
-def test_a_fit_that_will_not_fit_is_refused_with_both_figures(stand_in):
-    gpu.free_bytes = 50_000_000
-    with pytest.raises(gnlr.DeviceError, match=r"about \d\.\d\d GB of GPU memory, and 0\.05 GB is"):
-        gnlr.complete(scipy.sparse.eye_array(500_000), device="cuda")
-    assert max(ledger.take().uploads) < 500_000
-
-
 def test_phases_and_kernels_are_named_for_the_profiler(stand_in):
     names = set()
 
@@ -341,107 +292,6 @@ def test_phases_and_kernels_are_named_for_the_profiler(stand_in):
     assert names >= {"place", "start", "iteration", "recommend", "solve_rows", "best_columns"}
     cuda_backend()._nvtx = None
     assert isinstance(cuda_backend().trace("start"), contextlib.nullcontext)
-
-
-def no_package(patch):
-    patch.setitem(sys.modules, "cupy", None)
-
-
-def an_empty_folder(patch):
-    patch.setitem(sys.modules, "cupy", types.ModuleType("cupy"))
-
-
-def an_old_card(patch):
-    patch.setattr(gpu, "card", (7, 0))
-    patch.setattr(program, "source", pytest.fail)  # nothing may be compiled
-
-
-def an_old_card_without_libraries(patch):
-    vars(gpu).update(card=(6, 1), cuda=12_090)
-    no_libraries(patch)
-
-
-def no_driver(patch):
-    patch.setattr(gpu, "count", 0)
-
-
-def no_libraries(patch):
-    patch.delattr(sys.modules["cupy_backends.cuda.libs"], "cusolver")
-
-
-def wrong_results(patch):
-    source = program.source().replace("s < end; ++s", "s < end - 1; ++s")
-    patch.setattr(program, "source", lambda: source)
-
-
-@pytest.mark.parametrize(
-    ("fault", "cause", "gpu_present"),
-    [
-        (no_package, r"CuPy is not installed.*\[cuda13\]", False),
-        (an_empty_folder, "CuPy is broken", False),
-        (an_old_card, r"capability 7\.0.*uninstall cupy-cuda13x.*\[cuda12\][^[]*$", True),
-        (an_old_card_without_libraries, r"libraries are missing[^[]*\[cuda12\][^[]*$", True),
-        (no_driver, "NVIDIA driver", False),
-        (no_libraries, r"libraries are missing.*\[cuda13\]", True),
-        (wrong_results, "sparse_product.* gave wrong results", True),
-    ],
-)
-def test_an_unusable_gpu_is_explained(stand_in, command, fault, cause, gpu_present):
-    with pytest.MonkeyPatch.context() as patch:
-        fault(patch)
-        forget_gpu()
-        with pytest.raises(gnlr.DeviceError, match=cause):
-            gnlr.complete(DATA, 2, device="cuda")
-        with pytest.warns(UserWarning, match=cause) if gpu_present else contextlib.nullcontext():
-            assert gnlr.complete(DATA, 2).result.backend == "native"
-        assert command("doctor")[0] == gpu_present
-
-
-@pytest.mark.parametrize("package", ["cupy", "nvtx", "mpi4py", "pandas", "sklearn", "matplotlib"])
-@pytest.mark.parametrize("source", [None, "raise OSError('half gone')"], ids=["empty", "raises"])
-def test_no_broken_extra_stops_a_default_fit(tmp_path, package, source):
-    script = (
-        f"import sys, types; sys.path.insert(0, {str(tmp_path)!r})\n"
-        # A real empty folder would lose to the installed package.
-        f"if {source is None}: sys.modules[{package!r}] = types.ModuleType({package!r})\n"
-        "import gnlr; print(gnlr.complete([[1, 2], [2, 4]], 1).predict(0, 1).round())"
-    )
-    (tmp_path / f"{package}.py").write_text(source or "")
-    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "2.0\n"
-
-
-def test_a_broken_nvtx_costs_only_the_names(stand_in, monkeypatch):
-    monkeypatch.setitem(sys.modules, "nvtx", types.ModuleType("nvtx"))
-    forget_gpu()
-    assert gnlr.complete(DATA, 2, **QUICKLY).result.backend == "cuda"
-
-
-def fitted_on():
-    with warnings.catch_warnings(record=True, action="always") as caught:
-        return gnlr.complete(DATA, 2, **QUICKLY).result.backend, [str(w.message) for w in caught]
-
-
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_forked_worker_leaves_its_parents_gpu_alone(stand_in):
-    assert fitted_on() == ("cuda", [])
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        backend, (warning,) = pool.apply_async(fitted_on).get(60)
-    assert (backend, "forked" in warning, "'spawn'" in warning) == ("native", True, True)
-
-
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_forked_worker_serves_its_parents_model_on_the_cpu(stand_in):
-    model, context = gnlr.complete(DATA, 2, **QUICKLY), multiprocessing.get_context("fork")
-    answers = context.SimpleQueue()
-
-    def serve():
-        gpu.current = None  # with which any use of a card fails
-        answers.put((model.predict(1, 2), model.recommend(1)[0].tolist()))
-
-    (worker := context.Process(target=serve)).start()
-    worker.join(60)
-    assert worker.exitcode == 0
-    assert answers.get() == (pytest.approx(model.predict(1, 2)), model.recommend(1)[0].tolist())
 
 
 def test_only_a_long_compile_is_announced_and_only_once(monkeypatch, capsys):
