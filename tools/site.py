@@ -19,6 +19,7 @@ _OUTSIDE = {
     "CONTRIBUTING.md": "contributing.md",
 }
 _MODULES = "gnlr", "gnlr.sklearn", "gnlr.operators", "gnlr.losses", "gnlr.solvers"
+_CELL = re.compile(r"<td>.*?</td>")
 _FORMULA = re.compile(r'(?<=class="arithmatex">)\\([(\[])(.*?)\\[)\]](?=</)', re.DOTALL)
 
 
@@ -45,7 +46,8 @@ def on_page_content(content: str, **_: Any) -> str:
     def as_mathml(found: re.Match[str]) -> str:
         return convert(html.unescape(found[2]), display="inline" if found[1] == "(" else "block")
 
-    return _FORMULA.sub(as_mathml, content)
+    # In a table, GitHub needs a bar in code to be escaped, and MkDocs would show the backslash.
+    return _CELL.sub(lambda cell: cell[0].replace(r"\|", "|"), _FORMULA.sub(as_mathml, content))
 
 
 def _reference(name: str) -> str:
