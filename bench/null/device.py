@@ -13,7 +13,7 @@ import sys
 import tempfile
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field
 from pathlib import Path
 from types import ModuleType
@@ -23,6 +23,7 @@ _LIBRARIES = (
     *("libnvJitLink.so.13", "libcublasLt.so.13", "libcublas.so.13", "libcusparse.so.12"),
     *("libcusolver.so.12", "libcufft.so.12", "libcurand.so.10"),
 )
+_NVMATH_BINDINGS = "cublas", "cusolver", "cusolverDn", "cusparse", "cufft", "curand"
 _CARD = {"name": b"null device", "major": 8, "minor": 9, "warpSize": 32}
 # By cudaDeviceAttr: threads and shared bytes of a block, warp, processors, their threads, version.
 _ATTRIBUTES = {1: 1024, 8: 48 << 10, 10: 32, 16: 128, 39: 1536, 75: 8, 76: 9}
@@ -126,25 +127,48 @@ def _hollow_cupy(libraries: list[ctypes.CDLL]) -> None:
 
 
 def _load_hollow_libraries() -> list[ctypes.CDLL]:
-    """cuBLAS and its kin, with every function that CuPy links. Those that do work report it."""
+    """cuBLAS and its kin, with every function that CuPy calls. Those that do work report it."""
     site = Path(importlib.util.find_spec("cupy").origin).parents[1]
     modules = [file for folder in site.glob("cupy*") for file in folder.rglob("*.so")]
-    wanted = subprocess.check_output(["nm", "--dynamic", "--undefined-only", *modules], text=True)
+    symbols = subprocess.check_output(["nm", "--dynamic", "--undefined-only", *modules], text=True)
     loaded = []
-    with tempfile.TemporaryDirectory() as folder:
-        for library in _LIBRARIES:
-            lines = ["void (*called)(const char *);"]
-            for name in set(re.findall(rf"(\w+)@{re.escape(library)}", wanted)):
-                idle = re.search("Create|Destroy|Set|Get|bufferSize|Plan", name)
-                report = "" if idle else f'called("{name}");'
-                lines.append(f"int {name}() {{ {report} return 0; }}")
-            Path(folder, "hollow.c").write_text("\n".join(lines))
-            Path(folder, "versions").write_text(f"{library} {{ global: *; }};")
-            link = f"-Wl,-Bsymbolic,-soname,{library},--version-script,versions"
-            build = ["gcc", "-shared", "-fPIC", link, "hollow.c", "-o", library]
-            subprocess.run(build, cwd=folder, check=True)
-            loaded.append(ctypes.CDLL(f"{folder}/{library}", ctypes.RTLD_GLOBAL))
+    for soname in _LIBRARIES:
+        linked = re.findall(rf"(\w+)@{re.escape(soname)}", symbols)
+        loaded.append(_hollow_library(soname, linked))
+    if importlib.util.find_spec("nvmath"):
+        loaded.append(_hollow_nvmath())
     return loaded
+
+
+def _hollow_nvmath() -> ctypes.CDLL:
+    """From release 14.3, CuPy calls the libraries through nvmath's tables of pointers."""
+    capsules = {}
+    for name in _NVMATH_BINDINGS:
+        capsules |= importlib.import_module(f"nvmath.bindings.cy{name}").__pyx_capi__
+    library = _hollow_library("libhollow.so", capsules)
+    for name, capsule in capsules.items():
+        _point(capsule, library[name])
+    return library
+
+
+def _hollow_library(soname: str, functions: Iterable[str]) -> ctypes.CDLL:
+    lines = ["void (*called)(const char *);"]
+    for name in set(functions):
+        is_idle = re.search("Create|Destroy|Set|Get|bufferSize|Plan", name)
+        report = "" if is_idle else f'called("{name}");'
+        lines.append(f"int {name}() {{ {report} return 0; }}")
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "hollow.c").write_text("\n".join(lines))
+        Path(folder, "versions").write_text(f"{soname} {{ global: *; }};")
+        link = f"-Wl,-Bsymbolic,-soname,{soname},--version-script,versions"
+        build = ["gcc", "-shared", "-fPIC", link, "hollow.c", "-o", soname]
+        subprocess.run(build, cwd=folder, check=True)
+        return ctypes.CDLL(f"{folder}/{soname}", ctypes.RTLD_GLOBAL)
+
+
+def _point(capsule: Any, function: Any) -> None:
+    address = ctypes.cast(function, ctypes.c_void_p)
+    ctypes.pythonapi.PyCapsule_SetPointer(ctypes.py_object(capsule), address)
 
 
 def _answer(module: ModuleType, **answers: Any) -> None:
@@ -166,6 +190,5 @@ def _override(module: ModuleType, **functions: Callable[..., Any]) -> None:
             lambda *arguments, function=function, given=given: function(*arguments[:given])
         )
         _callbacks.append(callback)
-        address = ctypes.cast(callback, ctypes.c_void_p)
-        ctypes.pythonapi.PyCapsule_SetPointer(ctypes.py_object(capsule), address)
+        _point(capsule, callback)
         setattr(module, name, function)
