@@ -33,8 +33,10 @@ fuzz: install
 		$(BIN)/python -m tests.fuzz $$target build/fuzz $(FUZZING) || exit; done
 	! ls build/fuzz/*/finding-* 2>/dev/null
 
-gpu: install
-	$(BIN)/python -m bench.gpu_report
+# It installs nothing: it takes the Python of $(VENV) if there is one, and else the one at hand.
+RESULTS ?= results
+gpu:
+	$(firstword $(wildcard $(BIN)/python) $(PYTHON)) -m bench.gpu -o $(RESULTS) $(STEPS)
 
 # The tests as they run where there is a GPU, with the stand-in for CuPy as the card.
 test-stand-in: install

@@ -1,6 +1,5 @@
 """Timed fits that use only gnlr's public interface, so that any commit can run them."""
 
-import time
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,24 +11,30 @@ from bench.harness import Row, Split, timed
 
 
 def error_curve(split_file: Path, settings: dict[str, Any]) -> list[Row]:
-    """The held-out error after each iteration, and the seconds from the arrays to that model."""
-    split, curve = Split.load(split_file), []
-    gnlr.complete([[1.0, 2.0], [3.0, 4.0]], **settings | {"rank": 1})  # loads the backend
+    """The held-out error after each iteration, and the seconds from the arrays to that model.
+
+    The errors come from one fit and the times from another, which builds only its last model.
+    """
+    split, errors = Split.load(split_file), []
     warnings.filterwarnings("ignore", ".*not in the model")
-    origin = time.perf_counter()
 
-    def record(model: gnlr.Model) -> None:
-        nonlocal origin
-        paused = time.perf_counter()
-        point = {"seconds": paused - origin, "iterations": model.result.iterations}
-        curve.append({"RMSE": split.rmse(model.predict(*split.test[:2])), **point})
-        origin += time.perf_counter() - paused
+    def fit(**more: Any) -> gnlr.Model:
+        return gnlr.complete(gnlr.Observations(*split.train), **settings, **more)
 
-    model = gnlr.complete(gnlr.Observations(*split.train), callback=record, **settings)
+    def note_error(model: gnlr.Model) -> None:
+        errors.append(split.rmse(model.predict(*split.test[:2])))
+
+    fit(callback=note_error)
+    model, seconds = timed(fit)
+    sweeps = model.result.history.seconds
+    ends = seconds - sweeps.sum() + np.cumsum(sweeps)
+    curve = [
+        {"RMSE": error, "seconds": float(end), "iterations": count}
+        for count, (error, end) in enumerate(zip(errors, ends, strict=True), 1)
+    ]
     mean, deviation = model.predict(*split.test[:2], return_std=True)
-    curve[-1]["in the 90% interval"] = float(
-        np.mean(abs(mean - split.test.values) <= 1.645 * deviation)
-    )
+    is_inside = abs(mean - split.test.values) <= 1.645 * deviation
+    curve[-1]["in the 90% interval"] = float(is_inside.mean())
     return curve
 
 

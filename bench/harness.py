@@ -178,6 +178,23 @@ def fastest(function: Callable[[], Any], repeats: int = 3) -> float:
     return min(timed(function)[1] for _ in range(repeats))
 
 
+def device_seconds(backend: Any, work: Callable[[], Any], repeats: int = 5) -> float:
+    """The least time of some work. A card is timed by its own events, after a run that compiles."""
+    if backend.name != "cuda":
+        return fastest(work, repeats)
+    import cupy
+
+    work()
+    start, end, milliseconds = cupy.cuda.Event(), cupy.cuda.Event(), []
+    for _ in range(repeats):
+        start.record()
+        work()
+        end.record()
+        end.synchronize()
+        milliseconds.append(cupy.cuda.get_elapsed_time(start, end))
+    return min(milliseconds) / 1e3
+
+
 def least_of_each(repeats: Sequence[Row]) -> Row:
     return {key: min(run[key] for run in repeats) for key in repeats[0]}
 

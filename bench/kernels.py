@@ -1,14 +1,12 @@
 """Each kernel's share of the machine's measured GEMM rate or memory bandwidth."""
 
 import time
-from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from typing import Any
 
 import numpy as np
 
 import gnlr
-from bench.harness import Row, arguments, fastest, read_split, report
+from bench.harness import Row, arguments, device_seconds, read_split, report
 from gnlr.backend import Backend, RowSolutions, RowSteps, RowSystems, select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.data.observations import unwrap
@@ -28,22 +26,18 @@ def main() -> None:
     report(options, "kernels", {"The machine": [machine], "Kernels, in float32": rows})
 
 
-def _seconds(backend: Backend, work: Callable[[], Any]) -> float:
-    # Fetching a number waits for the device to finish.
-    return fastest(lambda: (work(), backend.floats(backend.xp.zeros(1))))
-
-
 def _machine(backend: Backend, threads: int, side: int) -> Row:
     xp = backend.xp
+    threads = 1 if backend.name == "cuda" else threads
     square = xp.ones((side, side), dtype=xp.float32)
     with blas_threads(threads):
-        gemm = 2 * side**3 / _seconds(backend, lambda: square @ square)
+        gemm = 2 * side**3 / device_seconds(backend, lambda: square @ square)
     time.sleep(0.5)  # BLAS threads spin for a while
     source, target = (
         xp.ones((threads, 11 * side**2 // threads), dtype=xp.float32) for _ in range(2)
     )
     with ThreadPoolExecutor(threads) as pool:
-        seconds = _seconds(backend, lambda: list(pool.map(xp.copyto, target, source)))
+        seconds = device_seconds(backend, lambda: list(pool.map(xp.copyto, target, source)))
     return {"GEMM, GFLOP/s": gemm / 1e9, "copy, GB/s": 2 * source.nbytes / seconds / 1e9}
 
 
@@ -61,7 +55,7 @@ def _kernels(backend: Backend, data: gnlr.Observations, rank: int, machine: Row)
             backend.solve_rows(RowSystems(pattern, other, ridge, True, given))
 
     flops = 2 * entries * width * (width + 3) + sum(data.shape) * width**3 / 3
-    seconds = _seconds(backend, solve)
+    seconds = device_seconds(backend, solve)
     rate = flops / seconds / 1e9
     rows = [
         {"kernel": "solve_rows, both sides", "rank": rank, "seconds": seconds, "GFLOP/s": rate}
@@ -88,7 +82,7 @@ def _kernels(backend: Backend, data: gnlr.Observations, rank: int, machine: Row)
         "sparse_product, by column": (lambda: backend.sparse_product(*sides[1], True), rank + 2),
     }
     for name, (work, numbers) in streams.items():
-        seconds = _seconds(backend, work)
+        seconds = device_seconds(backend, work)
         rate = 4 * numbers * entries / seconds / 1e9
         rows.append(
             {"kernel": name, "rank": rank, "seconds": seconds, "GB/s": rate}

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gnlr.backend import Backend, Compact, Pattern, on_host, stretches
+from gnlr.backend import Backend, Compact, Pattern, backend_of, on_host, stretches
 
 _COUNTED_AT_ONCE = 1 << 22
 
@@ -29,9 +29,11 @@ def cells_of_rows(pattern: Pattern, rows: np.ndarray) -> Pattern:
     offsets, places = spans(starts, counts)
     if isinstance(pattern.indices, np.ndarray | Compact):
         indices = pattern.indices[places]
-    else:  # they lie on a device, or with other processes
+    elif (gpu := backend_of(pattern.indices)).name == "cuda":
+        indices = gpu.to_host(pattern.indices[gpu.asarray(places)])
+    else:  # they lie with other processes, and are fetched a run at a time
         runs = [(0, 0), *zip(starts.tolist(), counts.tolist(), strict=True)]
-        indices = np.concat([on_host(pattern.indices[at : at + count]) for at, count in runs])
+        indices = np.concat([pattern.indices[at : at + count] for at, count in runs])
     return Pattern(offsets, indices, (len(rows), pattern.shape[1]))
 
 

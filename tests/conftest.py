@@ -3,6 +3,7 @@ import contextlib
 import gc
 import importlib.util
 import os
+import re
 import shutil
 import sys
 import tempfile
@@ -13,7 +14,7 @@ from hypothesis import settings
 
 from gnlr.backend import select_backend
 from gnlr.backend.cpu.reference import Reference
-from gnlr.backend.cuda.probe import Probe, cuda_backend, probe
+from gnlr.backend.cuda.probe import Probe, cuda_backend, find_gpu, probe
 from gnlr.cli import main
 from tests.backend.cuda.stand_in import installed
 
@@ -34,6 +35,27 @@ def pytest_configure(config):
         )
 
 
+@pytest.hookimpl(wrapper=True)
+def pytest_make_collect_report(collector):
+    """A file that imports a package which is not installed is skipped, unless nothing may be."""
+    report = yield
+    missing = re.search(r"ModuleNotFoundError: No module named '(\w+)'", str(report.longrepr))
+    if report.failed and missing and not os.environ.get("GNLR_SKIP_NOTHING"):
+        report.outcome = "skipped"
+        report.longrepr = str(collector.path), 0, f"Skipped: a whole file needs {missing[1]}"
+    return report
+
+
+def pytest_itemcollected(item):
+    if asks_for_gpu(item):
+        item.add_marker("gpu")
+
+
+def asks_for_gpu(item):
+    parameters = getattr(getattr(item, "callspec", None), "params", {}).values()
+    return "gpu" in [each for each in parameters if isinstance(each, str)]
+
+
 def pytest_collection_finish():
     gc.freeze()  # or every full collection would walk all the tests and all that they import
 
@@ -51,26 +73,30 @@ def needs(what, found):
 
 
 @pytest.fixture(scope="session", autouse=True)
-def card():
-    """Finds the GPU, which GNLR_STAND_IN has the stand-in play, and hides it from subprocesses."""
+def environment_with_gpu():
+    """Finds the GPU, which GNLR_STAND_IN has the stand-in play, and hides it from subprocesses.
+
+    A subprocess that is given this environment sees it again.
+    """
+    environment = dict(os.environ)
     with contextlib.ExitStack() as stack:
         if os.environ.get("GNLR_STAND_IN"):
             stack.enter_context(installed())
         probe()  # CUDA reads the variable below only when it starts
         stack.enter_context(pytest.MonkeyPatch.context()).setenv("CUDA_VISIBLE_DEVICES", "")
-        yield
+        yield environment
 
 
 @pytest.fixture(autouse=True)
 def auto_means_the_cpu(request, monkeypatch):
     """Unless a test asks for a GPU, it must pass the same way on a machine that has one."""
-    parameters = getattr(getattr(request.node, "callspec", None), "params", {}).values()
-    if "gpu" not in [each for each in parameters if isinstance(each, str)]:
+    if not asks_for_gpu(request.node):
         hidden = Probe(False, "the tests hide the GPU, as if the package CuPy were not installed")
-        probe_with(monkeypatch, lambda: hidden)
+        probe_with(monkeypatch, lambda: hidden, lambda: hidden)
 
 
-def probe_with(monkeypatch, function):
+def probe_with(monkeypatch, function, finder):
+    monkeypatch.setattr(sys.modules["gnlr.backend.select"], "find_gpu", finder)
     for module in ("gnlr.backend.select", "gnlr.cli.doctor"):
         monkeypatch.setattr(sys.modules[module], "probe", function)
 
@@ -79,7 +105,7 @@ def probe_with(monkeypatch, function):
 def stand_in(monkeypatch):
     """While this lasts, `import cupy` gives the stand-in, and device="auto" chooses it."""
     needs("CuPy and g++", importlib.util.find_spec("cupy") and shutil.which("g++"))
-    probe_with(monkeypatch, probe)
+    probe_with(monkeypatch, probe, find_gpu)
     with installed() as cupy:
         yield cupy
 
@@ -107,6 +133,19 @@ def make_backend(request):
 @pytest.fixture(params=["reference", "native", "stand-in", "gpu"])
 def backend(request):
     """Pass it as `device`, to run the same behaviour on every backend."""
+    return make_backend(request)
+
+
+@pytest.fixture(params=["stand-in", "gpu"])
+def card(request):
+    """The CUDA backend, whose `xp` makes arrays on the card."""
+    return make_backend(request)
+
+
+@pytest.fixture(params=["gpu"])
+def real_card(request):
+    if os.environ.get("GNLR_STAND_IN"):
+        pytest.skip("needs a real GPU")
     return make_backend(request)
 
 

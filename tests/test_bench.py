@@ -1,6 +1,7 @@
 """The benchmarks run, and write what they promise. Their times are not tested."""
 
 import contextlib
+import functools
 import importlib.util
 import json
 import os
@@ -243,7 +244,7 @@ def test_a_sweep_on_a_gpu_keeps_to_its_counts():
     needs("CuPy", importlib.util.find_spec("cupy"))
     command = [sys.executable, "-m", "bench.launches", "--json"]
     told = json.loads(subprocess.check_output(command, cwd=Path(__file__).parents[1]))
-    assert (told["launches"], told["waits"]) == (28, 1)
+    assert (told["launches"], told["waits"]) == (32, 1)
     assert told["sweep_gigabytes"] < 1
     assert told["compiles"] <= 60  # each of our own kernels counts as one
     for rank, most in {
@@ -259,6 +260,7 @@ def test_a_sweep_on_a_gpu_keeps_to_its_counts():
         "scaled_features",
         "refine_rows",
         "sum_moments",
+        "sum_variances",
         "noise_levels",
         "reduce_strided",
         "add_partials",
@@ -267,12 +269,35 @@ def test_a_sweep_on_a_gpu_keeps_to_its_counts():
 
 
 def test_the_gpu_report_goes_on_after_a_failure(tmp_path):
-    words = "--only", "data", "doctor", "--ratings", "unheard-of", "-o", tmp_path
-    command = [sys.executable, "-m", "bench.gpu_report", *words]
+    words = "data", "doctor", "--ratings", "unheard-of", "-o", tmp_path
+    command = [sys.executable, "-m", "bench.gpu", *words]
     assert subprocess.run(command, cwd=Path(__file__).parents[1]).returncode == 1
     report = (tmp_path / "gpu-report.txt").read_text()
     assert "refine_rows" in report
-    assert report.endswith("failed: data =====\n")
+    assert report.endswith("failed: data, doctor =====\n")  # the tests hide any card
+
+
+def test_a_step_of_the_gpu_report_is_ended_at_its_limit(tmp_path):
+    from bench.gpu.__main__ import run
+
+    with (tmp_path / "report").open("w") as report:
+        assert run(["sleep", "600"], 0.1, report) == "ran out of time"
+        assert run(["unheard-of"], 9, report) == "found no unheard-of"
+
+
+def test_the_benchmarks_of_a_card(bench, ratings, stand_in):
+    run = functools.partial(bench, threads=())
+    rates, gathers, costs = tables(run("gpu.ceilings", "--megabytes", 0.1))
+    assert (len(rates), len(gathers), len(costs)) == (8, 5, 7)
+    ((sweep,),) = tables(run("gpu.sweeps", ratings, "--ranks", 2, report="gpu-sweeps"))
+    assert min(sweep["solve_rows"], sweep["sum_moments"], sweep["whole"]) > 0
+    with mock.patch("gnlr.selection.tuned.RANK", 2):
+        arrays, indexing, _, commands = tables(
+            run("gpu.job", ratings, "--commands", "cpu", report="gpu-job")
+        )
+    assert arrays[0]["sweeps"] == 1
+    assert arrays[1]["RMSE"] == pytest.approx(arrays[3]["RMSE"], abs=1e-4)
+    assert (len(indexing), commands[0]["backend"]) == (2, "native")
 
 
 def test_jobs(bench, tmp_path):

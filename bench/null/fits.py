@@ -80,7 +80,8 @@ def _with_cache(cache: str, shape: tuple[int, int, int]) -> Any:
             self_check(backend, **quickly)
         return probe.Probe(True, None)
 
-    select.probe, select.gpu_is_present = checked, lambda: True
+    select.probe = checked
+    select.gpu_is_present = lambda: True  # for release 1.2.0
     return backend
 
 
@@ -162,9 +163,11 @@ def _note_launches(backend: Any) -> None:
 
     def noted(self: Any, kernel: str, grid: Any, block: int, *given: Any, **named: Any) -> None:
         moved = sum(each.nbytes for each in given if isinstance(each, backend._cupy.ndarray))
-        backend.kernels.append(
-            {"kernel": kernel, "threads": block, "shared": named.get("shared", 0), "bytes": moved}
-        )
+        if 0 not in grid:
+            shared = named.get("shared", 0)
+            backend.kernels.append(
+                {"kernel": kernel, "threads": block, "shared": shared, "bytes": moved}
+            )
         launch(self, kernel, grid, block, *given, **named)
 
     program.Program.launch, backend.matmul = noted, multiplied

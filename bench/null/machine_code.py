@@ -17,11 +17,16 @@ _INSTRUCTION = re.compile(r"^\s+/\*[0-9a-f]{4,}\*/\s+(.*?);|^(\.L_x_\d+):", re.M
 
 
 def compiled(architecture: str, names: list[str]) -> tuple[bytes, dict[str, Row]]:
-    """The cubin, and what ptxas says of each instance. CuPy too always adds -ftz."""
+    """The cubin, and what ptxas says of each instance. The options are CuPy's."""
     from cuda.core import Program, ProgramOptions
 
     settings = ProgramOptions(
-        arch=architecture, std="c++17", ftz=True, ptxas_options="-v", no_cache=True
+        arch=architecture,
+        std="c++17",
+        ftz=True,
+        device_as_default_execution_space=True,
+        ptxas_options="-v",
+        no_cache=True,
     )
     log = io.StringIO()
     made = Program(program.source(), "c++", settings).compile(

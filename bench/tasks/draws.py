@@ -10,11 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy import special, stats
-from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.impute import IterativeImputer
 from threadpoolctl import threadpool_limits
 
 from bench.harness import Row, arguments, report, timed
+from bench.rivals.iterative_imputer import IterativeImputer
 from gnlr.sklearn import LowRankImputer
 
 Rng = np.random.Generator

@@ -10,10 +10,10 @@ import numpy as np
 import pandas as pd
 from sklearn import datasets
 from sklearn.ensemble import ExtraTreesRegressor
-from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.impute import IterativeImputer, KNNImputer
+from sklearn.impute import KNNImputer
 
 from bench.harness import Row, arguments, isolated_at, placement, report, timed
+from bench.rivals.iterative_imputer import IterativeImputer
 from bench.tasks.gappy_tables import fill
 from gnlr.backend.threads import blas_threads
 from gnlr.sklearn import LowRankImputer

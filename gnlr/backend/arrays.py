@@ -38,7 +38,7 @@ class Pattern:
 
 
 class Sparse(NamedTuple):
-    """A matrix of float32 on the host. Entries of one cell add up."""
+    """A matrix of float32. Entries of one cell add up."""
 
     pattern: Pattern
     values: Array = None  # None stands for ones

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.arrays import DType, Pattern
+from gnlr.backend.arrays import DType, Pattern, Sparse
 from gnlr.backend.base import Backend
 from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.kernels import HuberShape
@@ -38,6 +38,7 @@ def self_check(
     wide = (rng.integers(-99, 99, (1100, 33)) / 256).astype(dtype)  # which 16 bits hold exactly
     rough = RowSystems(pattern, wide, 1 + wide[:1] ** 2, True, values)
     bins = np.arange(5, dtype=np.int32)[:, None] % 3
+    links = Pattern(np.array([0, 1, 4]), np.array([2, 3, 4, 3], np.int32), (2, 5))
     calls = {
         "group_by": (pattern.indices, 1100, values),
         "group_sums": (pattern.indices, values, 1100),
@@ -67,6 +68,8 @@ def self_check(
         "walsh_product": (strings, values[: strings.size], V[:128]),
         "best_columns": (U[:3] @ V.T, pattern, np.array([-1, 1, 2], np.int64), 3),
         "projected_out": (V.T.copy(), V[:, :5] ** 2),
+        "dense_product": (Sparse(links), Sparse(pattern, values.astype(np.float32))),
+        "cholesky": (V.T @ V,),
         "fft2": (U,),
         "gram": (V, V),
     }
@@ -76,7 +79,9 @@ def self_check(
         worst = np.max(
             [abs(a - b).max() / abs(b).max() for a, b in zip(got, expected, strict=True)]
         )
-        errors[kernel] = float(worst / np.finfo(dtype).eps)
+        errors[kernel] = float(
+            worst / np.finfo(np.float32 if kernel == "dense_product" else dtype).eps
+        )
     return errors
 
 
@@ -101,7 +106,7 @@ def placed(backend: Backend, given: Any) -> Any:
         return backend.place(given)
     if isinstance(given, RowSystems | RowSteps):
         return type(given)(*(placed(backend, field) for field in vars(given).values()))
-    if isinstance(given, Centred | RowSolutions):
+    if isinstance(given, Centred | RowSolutions | Sparse):
         return type(given)(*(placed(backend, field) for field in given))
     if isinstance(given, list):
         return [placed(backend, part) for part in given]

@@ -67,6 +67,10 @@ class ArrayHelpers(ABC):
         """
         return bool(flag)
 
+    def cholesky(self, matrix: Array) -> Array:
+        """The lower factor. If there is none, a CPU raises `LinAlgError`, and a GPU gives NaN."""
+        return self.xp.linalg.cholesky(matrix)
+
     def is_complex(self, array: Array) -> bool:
         if isinstance(array.dtype, np.dtype):  # isdtype is slow enough to show in a small fit
             return array.dtype.kind == "c"

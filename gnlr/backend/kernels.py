@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend.arrays import Array, DType, Pattern
+from gnlr.backend.arrays import Array, DType, Pattern, Sparse
 from gnlr.backend.helpers import ArrayHelpers
 from gnlr.backend.moments import features, moments
 from gnlr.backend.noise_levels import noise_levels
@@ -77,6 +77,25 @@ class Kernels(ArrayHelpers):
         )
         return Pattern(offsets, indices, (columns, rows)), moved
 
+    def sort_cells(self, fields: list[Array], shape: tuple[int, int]) -> Pattern:
+        """Sorts rows, columns and any payloads stably, by row and then by column.
+
+        The list is left with the payloads alone. It holds the only reference to each array, so
+        that one which has been moved is freed at once.
+        """
+        columns = fields.pop(1)
+        for k in range(len(fields)):
+            offsets, (fields[k],) = self.group_by(columns, shape[1], fields[k])
+        del columns
+        by_column = Pattern(offsets, fields.pop(0), (shape[1], shape[0]))
+        by_row, fields[:] = self.transpose(by_column, *fields)
+        return by_row
+
+    def occurs(self, keys: Array, groups: int) -> Array:
+        """Whether each number below `groups` is among the int32 keys."""
+        offsets, _ = self.group_by(keys, groups)
+        return offsets[1:] > offsets[:-1]
+
     def sort_rows(
         self, pattern: Pattern, sources: Array, *payloads: Array
     ) -> tuple[Pattern, list[Array]]:
@@ -97,6 +116,9 @@ class Kernels(ArrayHelpers):
 
     def place(self, pattern: Pattern) -> Pattern:
         return Pattern(self.asarray(pattern.offsets), self.kept(pattern.indices), pattern.shape)
+
+    def place_sparse(self, matrix: Sparse) -> Sparse:
+        return Sparse(self.place(matrix.pattern), self.asarray(matrix.values))
 
     def entry_rows(self, pattern: Pattern) -> Array:
         """The row of each entry."""
@@ -173,6 +195,10 @@ class Kernels(ArrayHelpers):
         self, pattern: Pattern, values: Array, V: Array, biased: bool, order: Array | None = None
     ) -> Array:
         """The sparse matrix with the entries values[order], or ones, times the design of V."""
+
+    @abstractmethod
+    def dense_product(self, left: Sparse, right: Sparse) -> Array:
+        """left · right, as a dense matrix of float32. No cell of `right` may repeat."""
 
     @abstractmethod
     def solve_rows(self, systems: RowSystems) -> RowSolutions:

@@ -11,13 +11,15 @@ import numpy as np
 
 from gnlr.backend.base import Backend
 from gnlr.backend.cpu.reference import Reference
-from gnlr.backend.cuda.probe import choose_gpu, cuda_backend, gpu_is_present, probe
+from gnlr.backend.cuda.backend import Cuda
+from gnlr.backend.cuda.probe import choose_gpu, cuda_backend, find_gpu, has_been_probed, probe
 from gnlr.backend.threads import thread_count
 from gnlr.errors import DeviceError, one_of, warn
 
 # Multiplications in an iteration. With fewer, a CPU has finished before a GPU has been set up.
 _LEAST_GPU_WORK = 1 << 26
-_LEAST_REHEARSED_WORK = _LEAST_GPU_WORK  # apart, so that tests can lower the first alone
+_LEAST_WORK_TO_WARM_UP = _LEAST_GPU_WORK  # apart, so that tests can lower the first alone
+_DEVICES = "auto", "cpu", "cuda"
 
 
 def select_backend(
@@ -27,14 +29,14 @@ def select_backend(
     if isinstance(device, Backend):
         return device
     threads = thread_count(threads)
-    if one_of("device", device, ("auto", "cpu", "cuda")) != "cpu":
+    if one_of("device", device, _DEVICES) != "cpu":
         if gpu is not None:
             choose_gpu(gpu)
         gpu_present, trouble, _ = probe()
         if trouble is None:
             return cuda_backend()
         if device == "cuda":
-            raise DeviceError(f"device='cuda' cannot be used: {trouble}")
+            raise _unusable(trouble)
         if gpu_present:
             warn(f"running on the CPU, because {trouble}")
     return host_backend(threads)
@@ -46,33 +48,44 @@ def device_for(device: Any, work: float, home: Backend | None = None) -> Any:
     return "cpu" if isinstance(device, str) and device == "auto" and is_small else device
 
 
-def compile_ahead(
-    device: Any, gpu: int | None, work: float, rehearse: Callable[[Backend], Any]
+def start_gpu(
+    device: Any, gpu: int | None, work: float, warm_up: Callable[[Backend], None]
 ) -> Callable[[], None]:
-    """Has a GPU checked, and `rehearse` run on it, so that both compile while a file is read.
+    """Has another thread make a GPU's context, probe it and call `warm_up`, while a file is read.
 
-    Call the result before selecting a backend.
+    A device that is plainly missing is refused at once. Call the result to wait for the thread.
     """
-    is_worth_it = work >= _LEAST_REHEARSED_WORK and isinstance(device, str) and device != "cpu"
-    with contextlib.suppress(Exception):  # a new thread would start on the first card
-        gpu = sys.modules["cupy"].cuda.runtime.getDevice() if gpu is None and is_worth_it else gpu
+    may_be_gpu = isinstance(device, str) and one_of("device", device, _DEVICES) != "cpu"
+    if may_be_gpu and device == "cuda" and (trouble := find_gpu().trouble):
+        raise _unusable(trouble)
+    if not may_be_gpu or work < _LEAST_WORK_TO_WARM_UP:
+        return lambda: None
+    if gpu is not None:
+        choose_gpu(gpu)
+    elif "cupy" in sys.modules and not find_gpu().trouble:
+        gpu = sys.modules["cupy"].cuda.runtime.getDevice()
 
-    def prepare(step: Callable[[], Any]) -> None:
+    def start() -> None:
         with contextlib.suppress(Exception):  # the fit will meet the same fault, and report it
-            if gpu is not None:
+            if gpu is not None:  # or a new thread would take the first card
                 choose_gpu(gpu)
-            step()
+            if probe().trouble is None:
+                warm_up(cuda_backend())
 
-    steps = [probe, lambda: gpu_is_present() and rehearse(cuda_backend())] * is_worth_it
-    threads = [threading.Thread(target=prepare, args=(step,)) for step in steps]
-    for thread in threads:
-        thread.start()
+    thread = threading.Thread(target=start)
+    thread.start()
+    return thread.join
 
-    def wait() -> None:
-        for thread in threads:
-            thread.join()
 
-    return wait
+def gpu_in_use() -> Cuda | None:
+    """The GPU's backend, if this process has already paid for starting it."""
+    if has_been_probed() and probe().trouble is None:
+        return cuda_backend()
+    return None
+
+
+def _unusable(trouble: str) -> DeviceError:
+    return DeviceError(f"device='cuda' cannot be used: {trouble}")
 
 
 def backend_of(array: Any) -> Backend:

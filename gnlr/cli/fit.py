@@ -23,8 +23,8 @@ from gnlr.completion.feedback import more_cells, read_as
 from gnlr.completion.fitting import fitted_model
 from gnlr.completion.model import Model, load
 from gnlr.completion.plan import Arguments, default_method
-from gnlr.completion.rehearsal import expect_fit
 from gnlr.completion.team import Team
+from gnlr.completion.warm_up import expect_fit
 from gnlr.data.cells import Cells
 from gnlr.data.observations import wrap
 from gnlr.data.splits import WAYS, checked_way, split

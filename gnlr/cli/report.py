@@ -36,7 +36,7 @@ def fit_report(
 ) -> dict[str, Any]:
     """It also warns if the model does no better than its baseline, which any `history` makes
     recent popularity."""
-    result, settings = model.result, model.settings
+    result, settings = factorization_of(model).result, model.settings
     report = {
         "rows": cells.shape[0],
         "cols": cells.shape[1],
@@ -99,7 +99,8 @@ def main_figure(model: Model, cells: Cells, n: np.ndarray) -> float:
 
 def _training_rmse(model: Model, cells: Cells) -> float:
     """For long data, from the fit's own residual, which spares a pass over it."""
-    likelihood, residual = factorization_of(model).likelihood, model.result.residual or 0.0
+    fitted = factorization_of(model)
+    likelihood, residual = fitted.likelihood, fitted.result.residual or 0.0
     if type(likelihood) is not Likelihood or cells.home.count(cells.pattern.size) < _LONG:
         return error_figures(model, cells)["rmse"]
     home, peak = cells.home, float(cells.home.largest(cells.values, of=abs)) or 1.0

@@ -99,7 +99,7 @@ class Fitter:
             is_ripe = may_sample and result.converged and rule and rule.variances
             if is_ripe and all(_is_idle(outcome, x, learned[x]) for x in priors.values()):
                 left = solver.left_to_factors(problem, state)
-                if (better := sampled(model, left, home.local, plan.seed)) is not model:
+                if (better := sampled(model, left, plan.seed)) is not model:
                     model, learned = better, {}
             for term, learner in priors.items():
                 model = term.finished(model, outcome, learner, learned.get(learner))
@@ -107,9 +107,9 @@ class Fitter:
             if features:  # which may be of ids that have no cells
                 counts = [on_host(outcome.masses(side))[:, 0] for side in (0, 1)]
                 model, _ = fold_in(backend.local, model, counts, None, features)
-            return Model(backend.local, aligned(model, earlier) if earlier else model)
+            return Model(backend.local, aligned(model, earlier) if earlier else model, home.local)
 
-        return Fit(solver, problem, units, rank, home.local, answer)
+        return Fit(solver, problem, units, rank, backend.local, answer)
 
 
 def _is_idle(outcome: Outcome, learner: Learner, learned: Any) -> bool:

@@ -18,8 +18,8 @@ from gnlr.completion.identifiability import (
 )
 from gnlr.completion.model import Model, factorization_of
 from gnlr.completion.plan import Arguments, Plan, plan_for
-from gnlr.completion.rehearsal import expect_fit, likely_rank
 from gnlr.completion.team import Team
+from gnlr.completion.warm_up import expect_fit, likely_rank
 from gnlr.data.cells import Cells
 from gnlr.data.ids import locate
 from gnlr.driver.checkpoint import Checkpoint
@@ -92,7 +92,7 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
         _warn_of_the_data(plan, cells, rank)
         fit, start = _started(fit, cells, arguments, controls, checkpoint)
         model = fit.run(start, controls, checkpoint)
-        if feedback == "explicit" and model.result.converged:
+        if feedback == "explicit" and factorization_of(model).result.converged:
             warn_if_no_better(model, cells, fit.problem)
         if feedback == "implicit" and getattr(plan.method, "reg", None):
             U, V = factorization_of(model).factors

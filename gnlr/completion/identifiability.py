@@ -53,7 +53,8 @@ def warn_if_all_equal(backend: Backend, values: Array, shape: tuple[int, int]) -
 
 def warn_if_no_better(model: Model, cells: Cells, problem: Problem) -> None:
     """Than the mean, on the cells that it was fitted to."""
-    fitted, residual, host = factorization_of(model), model.result.residual, cells.shared(HOST)
+    fitted, host = factorization_of(model), cells.shared(HOST)
+    residual = fitted.result.residual
     rule, units, likelihood = fitted.rule, fitted.units, fitted.likelihood
     if fitted.average is None or problem.size < _FEWEST_JUDGED or not problem.b_energy:
         return
@@ -89,8 +90,8 @@ def warn_if_no_better(model: Model, cells: Cells, problem: Problem) -> None:
 
 def _columns_among(map: SampledMap, indices: Array) -> Array:
     xp = map.backend.xp
-    offsets, _ = map.backend.group_by(indices, map.shape[1])
-    return map.backend.allreduce(xp.astype(offsets[1:] - offsets[:-1], xp.float32)[:, None])
+    is_met = map.backend.occurs(indices, map.shape[1])
+    return map.backend.allreduce(xp.astype(is_met, xp.float32)[:, None])
 
 
 def _is_plainly_connected(map: SampledMap, rows: int) -> bool:

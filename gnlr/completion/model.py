@@ -78,11 +78,18 @@ class Model:
     <Model: 3 × 3, rank 1>
     """
 
-    def __init__(self, backend: Backend, model: Factorization) -> None:
-        self._backend, self._model, self._entries = backend, model, Entries(backend, model)
+    def __init__(
+        self, backend: Backend, model: Factorization, origin: Backend | None = None
+    ) -> None:
+        self._backend = backend
+        self._model = model
+        self._origin = origin or backend  # where the data came from, and where whole factors go
+        self._result: Result | None = None  # once it has been asked for, and moved there
+        self._entries = Entries(backend, model)
         self._neighbours = Neighbours(self._entries, 0), Neighbours(self._entries, 1)
         self._check_file: Callable[[], None] | None = None  # if it is mapped
         if backend.name == "cuda":
+            backend.synchronize()  # a query may come on another stream
             survive_forks(self)
 
     @property
@@ -101,9 +108,15 @@ class Model:
         return self._model.settings
 
     @property
+    @_query
     def result(self) -> Result:
         """The factors, and how the method got there."""
-        return factorization_of(self).result
+        if self._result is None:
+            result = self._model.result
+            U = self._backend.move(result.U, self._origin)
+            V = self._backend.move(result.V, self._origin)
+            self._result = replace(result, U=U, V=V)
+        return self._result
 
     @property
     @_query
@@ -123,7 +136,7 @@ class Model:
 
     @_query
     def _repr_html_(self) -> str:
-        model, facts = self._model, facts_of(self.result)
+        model, facts = self._model, facts_of(self._model.result)
         own: dict[str, Any] = {
             "feedback": self.feedback,
             "likelihood": self.likelihood,
@@ -275,7 +288,8 @@ class Model:
         for name, at in zip(("row", "column"), gone, strict=True):
             if unknown := np.count_nonzero(at < 0):
                 warn(f"{unknown:,} of {len(at):,} {name} ids to forget are not in the model")
-        return Model(self._backend, without(self._backend, self._model, [x[x >= 0] for x in gone]))
+        smaller = without(self._backend, self._model, [at[at >= 0] for at in gone])
+        return Model(self._backend, smaller, self._origin)
 
     @_query
     def recommend(
@@ -442,7 +456,9 @@ class Model:
         >>> print((rows.vectors[2] @ cols.vectors.T).round(2))
         [3. 6. 9.]
         """
-        return embeddings(self._entries, 0), embeddings(self._entries, 1)
+        rows = embeddings(self._entries, 0, self._origin)
+        columns = embeddings(self._entries, 1, self._origin)
+        return rows, columns
 
     @documented
     @_query
@@ -495,7 +511,7 @@ class Model:
         [3. 6. 9.]
         """
         backend, (rows, columns) = self._backend, self._model.seen.shape
-        home = backend_of(self._model.result.U)
+        home = self._origin
         home.require_memory(
             rows * columns * self._model.factors.U.dtype.itemsize,
             f"a dense {rows:,} × {columns:,} matrix",
@@ -639,7 +655,7 @@ def folded_in(model: Model, data: Any, *sources: Any) -> tuple[Model, Changes]:
         raise InputError("the new cells have times, but the model was fitted without any")
     features = [more_features(fitted, k, x, cells) for k, x in enumerate(sources) if x is not None]
     larger, changes = fold_in(model._backend, fitted, model._entries.counts, cells, features)
-    return Model(model._backend, larger), changes
+    return Model(model._backend, larger, model._origin), changes
 
 
 def factorization_of(model: Model) -> Factorization:

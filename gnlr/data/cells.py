@@ -5,14 +5,15 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, backend_of, on_host
+from gnlr.backend import Array, Backend, Pattern, backend_of, host_backend, on_host
 from gnlr.backend.cpu.compact import Runs, codes_of, with_codes
 from gnlr.data.ids import encode_compactly, id_at
-from gnlr.data.indexing import in_runs, out_of_order, sorted_cells
+from gnlr.data.indexing import gpu_for_indexing, in_runs, out_of_order, send, sorted_cells
 from gnlr.data.numbers import as_numbers, as_weights
 from gnlr.data.times import as_compact_seconds, in_whole_seconds
 from gnlr.errors import InputError, NoData, one_of, warn
 from gnlr.operators.base import as_positions, matrix_shape
+from gnlr.patterns import host_pattern
 
 _BYTES_PER_ROW = 64  # or column, for the ids and offsets, and the smallest of fits
 
@@ -159,6 +160,22 @@ def cells_from(
     one_of("duplicates", duplicates, DUPLICATES)
     names = ["rows", "cols", "values", "weights"][: len(fields) - timed] + ["times"] * timed
     _check_lengths(**dict(zip(names, fields, strict=True)))
+    shape = None if shape is None else matrix_shape(shape)
+    gpu = None if timed else gpu_for_indexing(fields, shape)
+    if gpu is None:
+        cells, repeats = _checked_and_indexed(fields, names, shape)
+    else:
+        send(gpu, fields)
+        cells, repeats = _checked_and_indexed(fields, names, shape)
+        cells, repeats = _on_the_host(cells), on_host(repeats)
+    report_repeats(repeats.shape[0], first_repeat(cells, repeats), duplicates)
+    return merged(cells, repeats, duplicates)
+
+
+def _checked_and_indexed(
+    fields: Triplets, names: list[str], shape: tuple[int, int] | None
+) -> tuple[Cells, Array]:
+    """The work is done where the values lie."""
     backend = backend_of(fields[2])
     fields[2], dtype = as_numbers("values", fields[2], backend, compact=True)
     for k, name in enumerate(names[3:], 3):
@@ -169,7 +186,6 @@ def cells_from(
         row_ids, fields[0] = encode_compactly("rows", fields[0])
         col_ids, fields[1] = encode_compactly("cols", fields[1])
     else:
-        shape = matrix_shape(shape)
         backend.require_memory(
             _BYTES_PER_ROW * sum(shape),
             f"a {shape[0]:,} × {shape[1]:,} matrix",
@@ -185,9 +201,20 @@ def cells_from(
     if isinstance(runs := fields[0], Runs):
         fields[0] = Runs(backend.asarray(runs.heads), backend.asarray(runs.starts))
     fields[:2] = (x if isinstance(x, Runs) else backend.kept(x) for x in fields[:2])
-    cells, repeats = indexed(backend, row_ids, col_ids, fields, dtype, timed)
-    report_repeats(repeats.shape[0], first_repeat(cells, repeats), duplicates)
-    return merged(cells, repeats, duplicates)
+    return indexed(backend, row_ids, col_ids, fields, dtype, timed="times" in names)
+
+
+def _on_the_host(cells: Cells) -> Cells:
+    """Cells with no times, in the forms that the host would have given them."""
+    host = host_backend()
+    return replace(
+        cells,
+        row_ids=on_host(cells.row_ids),
+        col_ids=on_host(cells.col_ids),
+        pattern=host.narrowed_pattern(host_pattern(cells.pattern)),
+        values=host.narrowed(on_host(cells.values)),
+        weights=on_host(cells.weights),
+    )
 
 
 def indexed(

@@ -131,8 +131,7 @@ def _encode_by_table(backend: Backend, ids: Array, limit: int) -> tuple[Array, A
     """Small integers need no sort."""
     xp = backend.xp
     ids = xp.astype(ids, xp.int32, copy=False)
-    offsets, _ = backend.group_by(ids, limit)
-    present = offsets[1:] > offsets[:-1]
+    present = backend.occurs(ids, limit)
     positions = xp.cumulative_sum(present, dtype=xp.int32) - 1
     found = LookedUp(positions, ids) if xp is np else backend.look_up(positions, ids)
     return xp.nonzero(present)[0], found

@@ -2,10 +2,43 @@
 
 from typing import Any
 
+import numpy as np
+
 from gnlr.backend import Array, Backend, Compact, Pattern, backend_of, stretches
 from gnlr.backend.cpu.compact import Runs
+from gnlr.backend.select import gpu_in_use
 
 _SHORTEST_RUNS, _SAMPLED = 2, 1000  # on average, among so many neighbours
+_FEWEST_CELLS_FOR_GPU = 1 << 21
+_GPU_BYTES = 96  # for each cell, row and column, at the peak of a sort
+
+
+def gpu_for_indexing(fields: list[Any], shape: tuple[int, int] | None) -> Backend | None:
+    """A GPU that is already in use, if these are many plain numbers on the host, and it has room.
+
+    It gives the very cells that the host would, so the choice changes nothing but the time.
+    """
+    size = len(fields[0])
+    if size < _FEWEST_CELLS_FOR_GPU or not all(map(_is_plain_vector, fields)):
+        return None
+    gpu = gpu_in_use()
+    if gpu is None or gpu.free_bytes() < _GPU_BYTES * (size + sum(shape or ())):
+        return None
+    return gpu
+
+
+def send(gpu: Backend, fields: list[Any]) -> None:
+    """Puts a copy on the GPU in the place of each field. Runs go as they are."""
+    for k, field in enumerate(fields):
+        if k == 0 and isinstance(field, Runs):
+            fields[k] = Runs(gpu.asarray(field.heads), gpu.asarray(field.starts))
+        else:
+            fields[k] = gpu.asarray(field)
+
+
+def _is_plain_vector(field: Any) -> bool:
+    is_array = type(field) is np.ndarray or isinstance(field, Compact)
+    return is_array and field.ndim == 1 and field.dtype.kind in "iuf" and field.dtype.itemsize <= 8
 
 
 def in_runs(vector: Any) -> Any:
@@ -42,13 +75,9 @@ def sorted_cells(
         pattern, fields[:] = backend.sort_rows(pattern, sources, *fields)
     else:
         del runs
-        columns = backend.asarray(fields.pop(1))
         fields[0] = _expanded(backend, fields[0])
-        for k in range(len(fields)):
-            offsets, (fields[k],) = backend.group_by(columns, shape[1], fields[k])
-        del columns
-        pattern = Pattern(offsets, fields.pop(0), shape[::-1])
-        pattern, fields[:] = backend.transpose(pattern, *fields)
+        fields[1] = backend.asarray(fields[1])
+        pattern = backend.sort_cells(fields, shape)
     return pattern, fields, out_of_order(backend, pattern)
 
 

@@ -223,7 +223,8 @@ def _days(year: np.ndarray, month: np.ndarray, day: np.ndarray) -> np.ndarray:
     """Since 1970, or NaN where there is no such date."""
     months = np.nan_to_num(12 * (year - 1970) + month - 1).astype(np.int64).astype("datetime64[M]")
     first, following = (
-        each.astype("datetime64[D]").astype(np.int64) for each in (months, months + 1)
+        each.astype("datetime64[D]").astype(np.int64)
+        for each in (months, months + np.timedelta64(1, "M"))
     )
     exists = (
         np.isfinite(year) & (month >= 1) & (month <= 12) & (day >= 1) & (day <= following - first)

@@ -43,7 +43,7 @@ class Fit:
     problem: Problem
     units: Units
     rank: int
-    home: Backend  # where the data came from, and so where the result goes
+    home: Backend  # where the result goes
     answer: Callable[..., Any] = lambda result, *_: result
 
     def run(

@@ -35,7 +35,7 @@ class Factorization:
     likelihood: "Likelihood"
     units: Units
     seen: Pattern
-    result: Result
+    result: Result  # whose factors lie where the others do
     rule: RowRule | None = None  # only least squares in real numbers has one
     average: float | None = None  # of the training values, if they are real
     terms: tuple["Term", ...] = ()
@@ -103,9 +103,8 @@ class Factorization:
             rows = part.extended(xp, self, side, rows, at)
         return rows
 
-    def with_factors(self, backend: Backend, home: Backend, factors: Factors) -> "Factorization":
-        plain = (self.likelihood.in_data_units(k, factors[k][:, : self.rank]) for k in (0, 1))
-        U, V = (backend.move(factor, home) for factor in plain)
+    def with_factors(self, factors: Factors) -> "Factorization":
+        U, V = (self.likelihood.in_data_units(k, factors[k][:, : self.rank]) for k in (0, 1))
         return replace(self, factors=factors, result=replace(self.result, U=U, V=V))
 
 
@@ -287,7 +286,7 @@ class Term(Part):
     def shifted(self, backend: Backend, side: int, rows: Array, back: bool) -> Array:
         return rows
 
-    def reranker(self, seen: Pattern, history: History | None) -> Reranker | None:
+    def reranker(self, backend: Backend, seen: Pattern, history: History | None) -> Reranker | None:
         """What it does to lists alone. This is made once, for a model that has these cells."""
         return None
 

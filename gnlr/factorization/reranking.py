@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern
+from gnlr.backend import Array, Pattern
 from gnlr.data.history import History
 
 
@@ -20,17 +20,20 @@ class Asked(NamedTuple):
 
 
 class Adjustment(NamedTuple):
-    """Scores become (scores + bonus) × boost. Each is a number, one row, or a row for each."""
+    """Scores become (scores + bonus) × boost.
+
+    Each is a number or, where the scores lie, one row or a row for each.
+    """
 
     bonus: Any = 0
     boost: Any = 1  # above 0
 
-    def of(self, backend: Backend, scores: Array, columns: Any = slice(None)) -> Array:
+    def of(self, scores: Array, columns: Any = slice(None)) -> Array:
         """In place, for the scores of these columns."""
         if np.ndim(self.bonus):
-            scores += backend.asarray(self.bonus[:, columns])
+            scores += self.bonus[:, columns]
         if np.ndim(self.boost):
-            scores *= backend.asarray(self.boost[:, columns])
+            scores *= self.boost[:, columns]
         return scores
 
 

@@ -24,7 +24,7 @@ _EXACT = 1e-6  # the relative error of a fit that is
 _POLISH, _MOST_POLISHED = Limits(1e-4, 600), 3
 
 
-def sampled(model: Factorization, problem: Problem, home: Backend, seed: int) -> Factorization:
+def sampled(model: Factorization, problem: Problem, seed: int) -> Factorization:
     """`model` is that of "vb", which is kept if it is sound, or if sampling would take too long."""
     (rows, columns), size, backend, rule = (
         problem.map.shape,
@@ -65,7 +65,7 @@ def sampled(model: Factorization, problem: Problem, home: Backend, seed: int) ->
     parts = backend.broadcast_object(
         found and _factored(whole, exact or found, model.rank, bool(exact))
     )
-    return model if parts is None else _placed(model, *parts, whole, backend.local, home)
+    return model if parts is None else _placed(model, *parts, whole, backend.local)
 
 
 def _gathered(problem: Problem) -> list[np.ndarray]:
@@ -190,7 +190,6 @@ def _placed(
     rule: RowRule,
     whole: Problem,
     backend: Backend,
-    home: Backend,
 ) -> Factorization:
     dtype, biased, units = model.factors.U.dtype, model.biased, model.units
     misfit = float(whole.energy(whole.residual(factors) + offset))
@@ -208,4 +207,4 @@ def _placed(
     )
     units = replace(units, mean=units.mean + offset * units.scale)
     model = replace(model, units=units, rule=rule, result=result, terms=(Biases(),) * biased)
-    return model.with_factors(backend, home, factors)
+    return model.with_factors(factors)

@@ -126,8 +126,8 @@ class _Lists:
         self._held_out, self._factors, self._host = held_out, factors, host
         terms: list[Term] = [Neighbours(1.0)] * with_neighbours
         terms += [Succession.of(history), Audience(_SLIGHT)] if history else []
-        self._rerankers: Any = {term.name: term.reranker(seen, history) for term in terms}
-        self._trend = history and TrendEvidence(seen, history)
+        self._rerankers: Any = {term.name: term.reranker(host, seen, history) for term in terms}
+        self._trend = history and TrendEvidence(host, seen, history)
         at_once = max(_SCORES_AT_ONCE // seen.shape[1], 16)
         parts = host.for_each(self._candidates, stretches(len(held_out.rows), at_once))
         width = max(int(np.count_nonzero(part["out"] == 0, axis=1).max()) for part in parts) or 1
@@ -148,7 +148,7 @@ class _Lists:
                 scores += weight * own[name]
         if self._trend:
             evidence = own["absences"], own["shares"], own["ratios"]
-            weights.trend.adjustment(*evidence).of(self._host, scores)
+            weights.trend.adjustment(*evidence).of(scores)
         if weights.audience:
             scores *= own["audience"] ** (weights.audience / _SLIGHT)
         given = self._nothing, np.full(len(scores), -1), min(_DEPTH, scores.shape[1])

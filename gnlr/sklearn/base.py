@@ -1,16 +1,48 @@
 """What the estimators share."""
 
-from typing import Any
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar, cast
 
 import numpy as np
+from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from gnlr.applications.components.tables import as_table
+from gnlr.backend import backend_of, takes_any_array
 from gnlr.deferred import is_polars
 from gnlr.forks import polars_would_hang
 
 _FLOATS = [np.float64, np.float32]
+
+Method = TypeVar("Method", bound=Callable[..., Any])
+
+
+def takes_any_table(method: Method) -> Method:
+    """For a method that works on the host. If its table lies on a card, so does its answer."""
+
+    @takes_any_array
+    @functools.wraps(method)
+    def call(self: Any, X: Any, *others: Any, **named: Any) -> Any:
+        is_sparse_on_gpu = hasattr(X, "tocsr") and hasattr(X, "get") and hasattr(X, "data")
+        origin = backend_of(X.data if is_sparse_on_gpu else X)
+        if origin.name != "cuda":
+            return method(self, X, *others, **named)
+        answer = method(self, X.get(), *others, **named)
+        if isinstance(answer, list):
+            return [origin.asarray(table) for table in answer]
+        if isinstance(answer, np.ndarray) and not wants_frames(self):
+            return origin.asarray(answer)
+        return answer
+
+    return cast(Method, call)
+
+
+def wants_frames(estimator: Any) -> bool:
+    """Whether `set_output`, or else scikit-learn's configuration, asks for data frames."""
+    output = getattr(estimator, "_sklearn_output_config", {}).get("transform")
+    return (output or get_config()["transform_output"]) != "default"
 
 
 def with_plain_gaps(X: Any) -> Any:

@@ -4,7 +4,6 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
-from sklearn import get_config
 from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
@@ -15,13 +14,12 @@ from gnlr.applications.imputation.normal import NormalModel
 from gnlr.applications.imputation.stored import as_plain, from_plain
 from gnlr.applications.imputation.table import MixedTable, with_bounds
 from gnlr.applications.imputation.training import Settings, fit_table
-from gnlr.backend import takes_any_array
 from gnlr.deferred import is_polars
 from gnlr.docstrings import documented
 from gnlr.errors import InputError, true_or_false, whole_number
 from gnlr.forks import polars_would_hang, safe_after_fork
 from gnlr.io.options import find_columns
-from gnlr.sklearn.base import with_plain_gaps
+from gnlr.sklearn.base import takes_any_table, wants_frames, with_plain_gaps
 
 
 @documented
@@ -100,7 +98,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         self.device = device
         self.threads = threads
 
-    @takes_any_array
+    @takes_any_table
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the model.
 
@@ -143,7 +141,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         self.n_iter_ = model.linear.iterations
         return self
 
-    @takes_any_array
+    @takes_any_table
     def transform(self, X: Any) -> Any:
         """Fill the gaps. Unless rows are ordered or grouped, none depends on the others.
 
@@ -177,11 +175,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         if not hasattr(self, "_model"):  # it was fitted by release 1.0.0
             return NormalModel(**self._fields).fill(table.numbers, self.threads)
         filled = from_plain(self._model).fill(table, self.threads)
-        output = getattr(self, "_sklearn_output_config", {}).get("transform")
-        wants_frame = (output or get_config()["transform_output"]) != "default"
-        return self._like(table, filled, frame, wants_frame and hasattr(X, "columns"))
+        return self._like(table, filled, frame, wants_frames(self) and hasattr(X, "columns"))
 
-    @takes_any_array
+    @takes_any_table
     def sample(self, X: Any, n: int = 5) -> list[Any]:
         """Draw several filled tables, whose differences show how little is known of the gaps.
 

@@ -5,9 +5,8 @@ from typing import Any, Self
 import numpy as np
 
 from gnlr.applications.components.parts import Parts, nonnegative_parts
-from gnlr.backend import takes_any_array
 from gnlr.docstrings import documented
-from gnlr.sklearn.base import Decomposition
+from gnlr.sklearn.base import Decomposition, takes_any_table
 
 
 @documented
@@ -112,7 +111,7 @@ class NMF(Decomposition):
         """
         return self._fitted_scores(X)
 
-    @takes_any_array
+    @takes_any_table
     def transform(self, X: Any) -> np.ndarray:
         """How much of each part these rows have. A row with gaps leans to the typical one.
 
@@ -141,7 +140,7 @@ class NMF(Decomposition):
         table = self._table(X, reset=False)
         return Parts(**self._fields).scores(table, self.threads)
 
-    @takes_any_array
+    @takes_any_table
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The rows that have so much of each part.
 
@@ -169,7 +168,7 @@ class NMF(Decomposition):
         """
         return self._combined(X)
 
-    @takes_any_array
+    @takes_any_table
     def _fitted_scores(self, X: Any) -> np.ndarray:
         given = self.n_components, self.likelihood, self.tol, self.max_iter, self._machine
         found = nonnegative_parts(self._table(X, reset=True), *given)

@@ -6,9 +6,8 @@ import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
 from gnlr.applications.components.principal import Principal, principal_components
-from gnlr.backend import takes_any_array
 from gnlr.docstrings import documented
-from gnlr.sklearn.base import Decomposition
+from gnlr.sklearn.base import Decomposition, takes_any_table
 
 
 @documented
@@ -51,7 +50,7 @@ class PCA(Decomposition):
         self.device = device
         self.threads = threads
 
-    @takes_any_array
+    @takes_any_table
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components.
 
@@ -88,7 +87,7 @@ class PCA(Decomposition):
         self.singular_values_ = np.sqrt(found.variances * (self.n_samples_ - 1))
         return self
 
-    @takes_any_array
+    @takes_any_table
     def transform(self, X: Any) -> np.ndarray:
         """Each row's scores or, if it has gaps, those that it is expected to have.
 
@@ -117,7 +116,7 @@ class PCA(Decomposition):
         table = self._table(X, reset=False)
         return Principal(**self._fields).scores(table, self.threads)
 
-    @takes_any_array
+    @takes_any_table
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The rows that have these scores, and nothing else.
 
@@ -194,7 +193,7 @@ class PCA(Decomposition):
         """
         return np.linalg.inv(self.get_covariance())
 
-    @takes_any_array
+    @takes_any_table
     def score_samples(self, X: Any) -> np.ndarray:
         """The log-likelihood of each row's known cells, under `get_covariance`.
 

@@ -20,43 +20,58 @@ __global__ void scaled_features(const T *__restrict__ mass, const T *__restrict_
                   (scales ? scales[row] : T(1));
 }
 
-// The last blockIdx.y sums the variances, and the others the tiles of the Gram matrix.
+// The variances in each of `bin_count` bins, those of all rows, and the two scalars. A thread takes
+// a column, and keeps its sum for each bin in shared memory.
 template <class T>
-__global__ void sum_moments(const T *__restrict__ solution, const T *__restrict__ misfit,
-                            const T *__restrict__ variance, const T *__restrict__ neighbours,
-                            const T *__restrict__ mass, const Index *__restrict__ bins,
-                            const T *__restrict__ precision, Offset rows, int width, int bin_count,
-                            int stage, double *__restrict__ partial) {
-  constexpr int kRun = 1024; // rows that are summed in T
-  const int side = 2 * width + 2, spreads = (bin_count + 1) * width;
+__global__ void sum_variances(const T *__restrict__ misfit, const T *__restrict__ variance,
+                              const T *__restrict__ mass, const Index *__restrict__ bins,
+                              const T *__restrict__ precision, Offset rows, int width,
+                              int bin_count, double *__restrict__ partial) {
   const Offset begin = rows * blockIdx.x / gridDim.x, end = rows * (blockIdx.x + 1) / gridDim.x;
-  double *const gram = partial + blockIdx.x * (Offset(side) * side + spreads + 2);
-  const auto precision_of = [&](Offset row) { return precision ? precision[row] : T(1); };
-
-  if (blockIdx.y == gridDim.y - 1) {
-    double *const variances = gram + side * side, logarithms = 0, misfits = 0;
-#pragma unroll 1
-    for (int n = threadIdx.x; n < spreads; n += blockDim.x) {
-      const int bin = n / width, k = n - bin * width;
-      double sum = 0;
-#pragma unroll 2
-      for (Offset row = begin; row < end; ++row) {
-        const T weight = bin == bin_count ? T(mass[row] > 0) : bins[row] == bin ? mass[row] : T(0);
-        sum += weight > 0 ? weight * variance[row * width + k] : T(0);
+  const int variances = (bin_count + 1) * width;
+  double *const out = partial + blockIdx.x * Offset(variances + 2);
+  double *const of_bins = reinterpret_cast<double *>(shared_memory) + threadIdx.x;
+  double logarithms = 0;
+  for (int k = threadIdx.x; k < width; k += blockDim.x) {
+    for (int bin = 0; bin < bin_count; ++bin)
+      of_bins[bin * blockDim.x] = 0;
+    double total = 0;
+#pragma unroll 4
+    for (Offset row = begin; row < end; ++row) {
+      const T own = variance[row * width + k];
+      const Index bin = bins[row];
+      if (mass[row] > 0) {
+        of_bins[bin * blockDim.x] += mass[row] * own;
+        total += own;
+        logarithms += log(own);
       }
-      variances[n] = sum;
     }
-#pragma unroll 1
-    for (Offset n = threadIdx.x; n < (end - begin) * width; n += blockDim.x)
-      logarithms += mass[begin + n / width] > 0 ? log(variance[begin * width + n]) : T(0);
-#pragma unroll 1
-    for (Offset row = begin + threadIdx.x; row < end; row += blockDim.x)
-      misfits += misfit[row] * precision_of(row);
-    logarithms = sum_over_block(logarithms), misfits = sum_over_block(misfits);
-    if (threadIdx.x == 0)
-      variances[spreads] = logarithms, variances[spreads + 1] = misfits;
-    return;
+    for (int bin = 0; bin < bin_count; ++bin)
+      out[bin * width + k] = of_bins[bin * blockDim.x];
+    out[bin_count * width + k] = total;
   }
+
+  double misfits = 0;
+  for (Offset row = begin + threadIdx.x; row < end; row += blockDim.x)
+    misfits += precision ? misfit[row] * precision[row] : misfit[row];
+  logarithms = sum_over_block(logarithms);
+  misfits = sum_over_block(misfits);
+  if (threadIdx.x == 0) {
+    out[variances] = logarithms;
+    out[variances + 1] = misfits;
+  }
+}
+
+// The Gram matrix of the rows' features and solutions. blockIdx.y says which tiles a block has.
+template <class T>
+__global__ void sum_moments(const T *__restrict__ solution, const T *__restrict__ neighbours,
+                            const T *__restrict__ mass, const T *__restrict__ precision,
+                            Offset rows, int width, int stage, double *__restrict__ partial) {
+  constexpr int kRun = 1024; // rows that are summed in T
+  const int side = 2 * width + 2;
+  const Offset begin = rows * blockIdx.x / gridDim.x, end = rows * (blockIdx.x + 1) / gridDim.x;
+  double *const gram = partial + blockIdx.x * Offset(side) * side;
+  const auto precision_of = [&](Offset row) { return precision ? precision[row] : T(1); };
 
   Tile<T> tile(side);
   Offset run = begin;

@@ -14,6 +14,7 @@ from scipy.linalg import subspace_angles
 from sklearn import datasets, decomposition
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import check_estimator
 
 import gnlr
@@ -181,9 +182,9 @@ def test_degenerate_tables_give_finite_scores(kind, table):
 @pytest.mark.parametrize("kind", [PCA, NMF])
 def test_in_a_pipeline_with_names(kind):
     gappy = pd.DataFrame(sampled(DIGITS[:400], 0.8) / 16).add_prefix("pixel")
-    pipeline = make_pipeline(kind(12), LogisticRegression(C=10, max_iter=999)).set_output(
-        transform="pandas"
-    )
+    pipeline = make_pipeline(
+        kind(12), StandardScaler(), LogisticRegression(max_iter=999)
+    ).set_output(transform="pandas")
     assert pipeline.fit(gappy, LABELS[:400]).score(gappy, LABELS[:400]) > 0.88
     assert pipeline[0].transform(gappy[5:9]).columns[-1] == f"{kind.__name__.lower()}11"
     with pytest.raises(ValueError, match="feature names should match"):

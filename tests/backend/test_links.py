@@ -29,3 +29,12 @@ def test_both_products(backend, weighted, width, density):
     np.testing.assert_allclose(np.sort(values), np.sort(expected)[:, -5:], rtol=1e-5)
     found = np.take_along_axis(expected, columns, 1)
     np.testing.assert_allclose(values[values > 0], found[values > 0], rtol=1e-5)
+
+
+@pytest.mark.parametrize("weighted", [False, True])
+def test_the_dense_product_on_a_card(card, weighted):
+    left, dense_left = sparse(Native(1), (9, 40), 0.3, True, 0)
+    right, dense_right = sparse(Native(1), (40, 900), 0.4, weighted, 1)
+    right = card.place_sparse(right) if weighted else Sparse(card.place(right.pattern))
+    found = card.dense_product(card.place_sparse(left), right).get()
+    np.testing.assert_allclose(found, dense_left @ dense_right, rtol=1e-5)

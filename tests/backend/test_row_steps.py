@@ -104,6 +104,12 @@ def test_the_widest_rows_of_a_gpu(kernels, known, dtype):
     check_steps(Case(kernels, dtype, 1024, True, [9, 1030]), "vb", 1, known[dtype, "widest"])
 
 
+@pytest.mark.parametrize(("use", "count"), [("vb", 0), ("weighted", 1), ("implicit", 3)])
+def test_a_card_cuts_long_rows_into_segments(card, use, count):
+    counts = [3, 5000, 0, 1024, 1025, 2048, 40, 2049, 3000, 1500]
+    check_steps(Case(card, np.float32, 33, True, counts, 6000), use, count)
+
+
 @on_each_processor
 @pytest.mark.parametrize(("use", "count"), [("vb", 1), ("implicit", 3)])
 @pytest.mark.parametrize("shuffled", [False, True])

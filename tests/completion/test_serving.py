@@ -5,7 +5,6 @@ import pickle
 import tracemalloc
 from pathlib import Path
 
-import faiss
 import numpy as np
 import pandas as pd
 import polars as pl
@@ -159,6 +158,8 @@ def test_new_ratings_with_times_keep_a_taste():
 
 @pytest.mark.parametrize("kind", ["vb", "gn", "units", "units of rows", "clicks"])
 def test_embeddings_give_the_lists_in_faiss(kind):
+    import faiss  # here, so that the tests for a card need not have it
+
     model = model_of(kind)
     (row_ids, U), cols = model.embeddings()
     np.testing.assert_allclose(U @ cols.vectors.T, model.to_dense(), rtol=1e-5, atol=1e-5)

@@ -38,11 +38,11 @@ def finished(job):
 def program(launch, tmp_path_factory):
     """Runs a function of programs.py in each process, and gives what each returned."""
 
-    def run(processes, function, *arguments):
+    def run(processes, function, *arguments, **options):
         folder = tmp_path_factory.mktemp("mpi")
         (folder / "call").write_bytes(pickle.dumps((function.__name__, arguments)))
         code, out, err = finished(
-            launch(processes, "-m", "mpi4py", "-m", "tests.parallel.programs", folder)
+            launch(processes, "-m", "mpi4py", "-m", "tests.parallel.programs", folder, **options)
         )
         assert (code, out, err) == (0, "", "")
         return [pickle.loads((folder / str(k)).read_bytes()) for k in range(processes)]

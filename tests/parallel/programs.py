@@ -256,6 +256,14 @@ def on_gpus(comm, folder):
         return results, gpu.current, model.result.backend, isinstance(model.result.U, cupy.ndarray)
 
 
+def on_one_card(comm, _):
+    models = [
+        fit(part_of(WEIGHTED, comm), {"method": method, "device": "cuda"}, comm=comm, max_iter=2)
+        for method in METHODS[:4]
+    ]
+    return [(model.result.backend, model.to_dense()) for model in models]
+
+
 def without_windows(comm, _):
     """As under an MPI that has no one-sided calls on this network."""
     with mock.patch("gnlr.parallel.windows.Windows.open", return_value=None):

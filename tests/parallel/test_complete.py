@@ -182,6 +182,14 @@ def test_each_process_takes_its_own_gpu_and_stages_unless_mpi_is_cuda_aware(prog
         assert any(each[aware, method][2] for each in everyones) != aware
 
 
+def test_two_processes_share_one_card(real_card, environment_with_gpu, program):
+    for answers in program(2, programs.on_one_card, env=environment_with_gpu):
+        for method, (backend, dense) in zip(METHODS, answers, strict=False):
+            expected = fit(gnlr.Observations(**WEIGHTED), {"method": method}, max_iter=2)
+            assert backend == "cuda"
+            np.testing.assert_allclose(dense, expected.to_dense(), rtol=0, atol=1e-7)
+
+
 def test_a_variable_sends_arrays_through_the_host_whatever_mpi_claims(monkeypatch):
     monkeypatch.setenv("MV2_USE_CUDA", "1")
     assert _is_cuda_aware(None)

@@ -217,7 +217,6 @@ class Reference(Backend):
         return completed, variances if with_variances else None
 
     def dense_product(self, left: Sparse, right: Sparse) -> np.ndarray:
-        """This, the kernel before and the next run on the host alone."""
         return (_as_scipy(left) @ _as_scipy(right)).toarray()
 
     def strongest_products(

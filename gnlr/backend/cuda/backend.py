@@ -8,16 +8,16 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.arrays import Array, DType, Elementwise, Pattern
+from gnlr.backend.arrays import Array, DType, Elementwise, Pattern, Sparse
 from gnlr.backend.base import Backend
 from gnlr.backend.cpu.compact import NarrowColumns, is_in_bytes
-from gnlr.backend.cuda import products, row_stepper
+from gnlr.backend.cuda import moments, products, row_stepper, transfers
 from gnlr.backend.cuda.program import BLOCK, WARP, Program, blocks_of
 from gnlr.backend.cuda.row_solver import RowSolver
 from gnlr.backend.helpers import too_large
 from gnlr.backend.kernels import HuberShape, walsh_shares
 from gnlr.backend.noise_levels import BOUND, LevelSums
-from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
+from gnlr.backend.rows import Centred, Moments, RowSolutions, RowSteps, RowSystems
 from gnlr.errors import DeviceError
 
 _WALSH_BLOCKS = 512
@@ -46,14 +46,14 @@ class Cuda(Backend):
 
     def asarray(self, array: Any, dtype: DType | None = None) -> Array:
         if not isinstance(array, self._cupy.ndarray):
-            widened = self._widened(array)
-            array = np.asarray(array, dtype) if widened is None else widened
+            if not (isinstance(array, NarrowColumns) or is_in_bytes(array)):
+                array = array if isinstance(array, np.ndarray) else np.asarray(array, dtype)
+                return transfers.upload(self._cupy, np.asarray(array), dtype)
+            array = self._widened(array)
         return self._cupy.asarray(array, dtype, order="C")
 
     def _widened(self, compact: Any) -> Array:
-        """If it can go up in its own bytes, and be decoded here. Otherwise None."""
-        if not (isinstance(compact, NarrowColumns) or is_in_bytes(compact)):
-            return None
+        """A compact vector goes up in its own few bytes, and is decoded on the card."""
         made = self._cupy.empty(len(compact), compact.dtype)
         grid, output = (blocks_of(BLOCK, made.size),), (np.int64(made.size), made)
         if isinstance(compact, NarrowColumns):
@@ -76,7 +76,17 @@ class Cuda(Backend):
         )
 
     def to_host(self, array: Array) -> np.ndarray:
-        return array.get()
+        return transfers.download(self._cupy, array)
+
+    def cholesky(self, matrix: Array) -> Array:
+        """CuPy either hides a failure or waits to learn of it, so the factor is checked here."""
+        xp = self.xp
+        lower = xp.linalg.cholesky(matrix)
+        diagonal = xp.real(xp.linalg.diagonal(matrix))
+        errors = xp.abs(xp.sum(xp.abs(lower) ** 2, axis=1) - diagonal)
+        is_close = errors <= xp.finfo(matrix.dtype).eps ** 0.5 * diagonal
+        is_factor = xp.all(is_close & (xp.real(xp.linalg.diagonal(lower)) > 0))
+        return xp.where(is_factor, lower, math.nan)
 
     def trace(self, name: str) -> AbstractContextManager[Any]:
         return self._nvtx.annotate(name, domain="gnlr") if self._nvtx else nullcontext()
@@ -114,6 +124,22 @@ class Cuda(Backend):
             return xp.astype(offsets, xp.int64, copy=False), [
                 payload[order] for payload in payloads
             ]
+
+    def occurs(self, keys: Array, groups: int) -> Array:
+        marks = self._cupy.zeros(groups, np.bool_)
+        marks[keys] = True
+        return marks
+
+    def sort_cells(self, fields: list[Array], shape: tuple[int, int]) -> Pattern:
+        """One sort of 64-bit keys takes the place of two counting sorts."""
+        xp = self.xp
+        with self.trace("sort_cells"):
+            keys = xp.astype(fields.pop(0), xp.int64) * shape[1]
+            keys += fields[0]
+            order = xp.argsort(keys, stable=True)
+            offsets = xp.searchsorted(keys[order], xp.arange(shape[0] + 1) * shape[1])
+            fields[:] = [field[order] for field in fields]
+            return Pattern(offsets, fields.pop(0), shape)
 
     def adder(self, keys: Array, groups: int) -> Callable[[Array], Array]:
         """CuPy's `bincount` would add atomically, and wait twice."""
@@ -158,6 +184,19 @@ class Cuda(Backend):
         given = pattern, Centred(*map(self._dense, entries)), None, self._dense(V), False
         return products.multiplied(self._cupy, self._program(V.dtype), *given)
 
+    def dense_product(self, left: Sparse, right: Sparse) -> Array:
+        rows, columns = left.pattern.shape[0], right.pattern.shape[1]
+        product = self._cupy.zeros((rows, columns), np.float32)
+        self._launch(
+            "dense_product",
+            product.dtype,
+            (rows,),
+            *(left.pattern.offsets, left.pattern.indices, left.values),
+            *(right.pattern.offsets, right.pattern.indices, right.values),
+            *(np.int64(columns), product),
+        )
+        return product
+
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
         systems = self._with_dense_fields(systems)
         spread = neighbours = None
@@ -171,7 +210,7 @@ class Cuda(Backend):
             )
         with self.trace("solve_rows"):
             solver = RowSolver(self._cupy, self._program(systems.other.dtype), systems)
-            return solver.solve(spread, self.free_bytes())._replace(neighbours=neighbours)
+            return solver.solve(spread, self.free_bytes)._replace(neighbours=neighbours)
 
     def descend_shared(self, gram: Array, targets: Array, start: Array, sweeps: int) -> Array:
         (rows, width), found = start.shape, start.T.copy("C")
@@ -202,11 +241,15 @@ class Cuda(Backend):
     def moments(
         self, solved: RowSolutions, mass: Array, bins: Array, count: int, precision: Array = None
     ) -> Array:
-        given = RowSolutions(*map(self._dense, solved)), self._dense(mass), self._dense(bins)
-        partial = row_stepper.moments_by_share(
-            self._cupy, self._program(mass.dtype), *given, self._dense(precision), count
-        )
-        return self._added(partial, mass.dtype)
+        solved = RowSolutions(*map(self._dense, solved))
+        mass, bins, precision = map(self._dense, (mass, bins, precision))
+        cupy, program = self._cupy, self._program(mass.dtype)
+        grams = moments.gram_by_share(cupy, program, solved, mass, precision)
+        variances = moments.variances_by_share(cupy, program, solved, mass, precision, bins, count)
+        sums = cupy.empty(Moments.length(solved.solution.shape[1], count), np.float64)
+        self._added(grams, mass.dtype, out=sums[: grams.shape[1]])
+        self._added(variances, mass.dtype, out=sums[grams.shape[1] :])
+        return sums
 
     def prior_means(
         self, mass: Array, neighbours: Array, coefficients: Array, scales: Array
@@ -242,9 +285,12 @@ class Cuda(Backend):
         self._launch("reduce_strided", array.dtype, (blocks_of(BLOCK, partial.size),), *operands)
         return self._added(partial, array.dtype, largest)
 
-    def _added(self, partial: Array, dtype: DType, largest: bool = False) -> Array:
+    def _added(
+        self, partial: Array, dtype: DType, largest: bool = False, out: Array = None
+    ) -> Array:
         """Over the axis 0. `dtype` only says which program is at hand."""
-        out = self._cupy.empty(partial.shape[1:], np.float64)
+        if out is None:
+            out = self._cupy.empty(partial.shape[1:], np.float64)
         operands = partial, np.int64(partial.shape[0]), np.int64(out.size), np.int32(largest), out
         self._launch("add_partials", dtype, (blocks_of(BLOCK // WARP, out.size),), *operands)
         return out

@@ -5,6 +5,7 @@ import functools
 import importlib
 import os
 import sys
+import threading
 from typing import Any, NamedTuple
 
 from gnlr.backend.check import failures, self_check
@@ -32,6 +33,8 @@ _FORKED = Probe(
     "with the method 'spawn', or pass device='cpu'",
 )
 _owners: set[int] = set()  # the process, here or among its forebears, that found a GPU
+_outcome: Probe | None = None
+_probing = threading.Lock()
 
 
 @functools.cache
@@ -54,14 +57,32 @@ def choose_gpu(number: int) -> None:
             cuda.Device(number % count).use()
 
 
-def gpu_is_present() -> bool:
-    """Sooner than `probe`, which also tries it. It may raise anything."""
-    return not _owners - {os.getpid()} and _cupy().cuda.runtime.getDeviceCount() > 0
-
-
-@functools.cache
 def probe() -> Probe:
-    """Never raises: an install can be broken in any way, and the CPU is always there."""
+    """Finds the GPU and tries its kernels, once. It never raises, since the CPU is always there.
+
+    Other threads wait for the first. NVRTC's first compile is not thread-safe, and all work on a
+    GPU passes through here, so that compile has ended before a second can start.
+    """
+    global _outcome
+    with _probing:
+        if _outcome is None:
+            found = find_gpu()
+            _outcome = found if found.trouble else _try_kernels(_cupy().cuda.runtime)
+        return _outcome
+
+
+def has_been_probed() -> bool:
+    return _outcome is not None
+
+
+def forget_probe() -> None:
+    global _outcome, _probing
+    _outcome = None
+    _probing = threading.Lock()
+
+
+def find_gpu() -> Probe:
+    """The first part of `probe`, which makes no context and compiles nothing."""
     if _owners - {os.getpid()}:
         return _FORKED
     try:
@@ -83,10 +104,10 @@ def probe() -> Probe:
             "update the driver until nvidia-smi lists a GPU, and check CUDA_VISIBLE_DEVICES",
         )
     _owners.add(os.getpid())
-    return _tried(runtime)
+    return Probe(True, None)
 
 
-def _tried(runtime: Any) -> Probe:
+def _try_kernels(runtime: Any) -> Probe:
     advice = _EXTRA
     try:
         card = runtime.getDeviceProperties(runtime.getDevice())
@@ -114,4 +135,4 @@ def _gist(error: BaseException) -> str:
 
 
 if hasattr(os, "register_at_fork"):
-    os.register_at_fork(after_in_child=probe.cache_clear)
+    os.register_at_fork(after_in_child=forget_probe)

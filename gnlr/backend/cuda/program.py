@@ -19,7 +19,9 @@ KERNELS = (
     "widen_columns",
     "add_segments",
     "sum_groups",
+    "step_long_rows",
     "sum_moments",
+    "sum_variances",
     "scaled_features",
     "noise_levels",
     "solve_rows",
@@ -37,11 +39,13 @@ KERNELS = (
     "walsh_sampled",
     "walsh_product",
     "best_columns",
+    "dense_product",
 )
 OPTIONS = ("--std=c++17",)
 WARP, BLOCK = 32, 128
 SHARED_BYTES = 48 << 10  # what every GPU gives a block without being asked
-_HEADERS = "common", "gathered", "entry_pass", "tiles", "row_system"  # each needs those before it
+# Each of these needs those before it.
+_HEADERS = "common", "gathered", "entry_pass", "descent", "tiles", "row_system"
 _TILE = 4
 _QUIET_SECONDS = 1.0  # loading from CuPy's cache should take less, and compiling takes more
 _C_TYPES = {"float32": "float", "float64": "double"}
@@ -63,7 +67,8 @@ def instance(kernel: str, dtype: DType, variant: Sequence[int] = ()) -> str:
     return f"{kernel}<{_C_TYPES[np.dtype(dtype).name]}{constants}>"
 
 
-def blocks_of(size: int, total: int) -> int:
+def blocks_of(size: int, total: Any) -> Any:
+    """How many blocks of this size it takes to hold a total, or each of an array of them."""
     return -(-total // size)
 
 

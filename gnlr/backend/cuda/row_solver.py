@@ -1,6 +1,7 @@
 """Exact per-row solves on a GPU: fused if they are narrow, or by cuSOLVER's batched Cholesky."""
 
 import importlib
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,7 @@ class RowSolver:
         )
         self._ridge = systems.ridge, *strides_of(systems.ridge)
 
-    def solve(self, spread: Array | None, free_bytes: int) -> RowSolutions:
+    def solve(self, spread: Array | None, free_bytes: Callable[[], int]) -> RowSolutions:
         """`spread` is Σ w var f for each row, if variances are wanted."""
         cupy, rows, width = self._cupy, self._systems.pattern.shape[0], self._width
         solution = cupy.empty((rows, width), self._dtype)
@@ -56,13 +57,21 @@ class RowSolver:
             self._solve_fused(spread, solved, max(shared, self._tiles.shared))
             return solved
 
-        room = (free_bytes // 2 // self._gram_bytes - self._spare_segments) // 2
-        batch = max(1, min(room, rows, _MOST_BATCH_ROWS))
+        batch = self._rows_in_batch(free_bytes)
         shapes = (batch + self._spare_segments, (width + 1) ** 2), (batch, width**2), (batch, width)
         work = [cupy.empty(shape, self._dtype) for shape in shapes]
         for part in stretches(rows, batch):
             self._solve_batch(part.start, part.stop - part.start, work, spread, solved)
         return solved
+
+    def _rows_in_batch(self, free_bytes: Callable[[], int]) -> int:
+        """Asking the driver is slow, and needless if an earlier solve has left room in the pool."""
+        wanted = max(1, min(self._systems.pattern.shape[0], _MOST_BATCH_ROWS))
+        needed = (2 * wanted + self._spare_segments) * self._gram_bytes
+        if needed <= self._cupy.get_default_memory_pool().free_bytes():
+            return wanted
+        matrices = free_bytes() // 2 // self._gram_bytes
+        return max(1, min((matrices - self._spare_segments) // 2, wanted))
 
     def _solve_fused(self, spread: Array | None, solved: RowSolutions, shared: int) -> None:
         pattern, count = self._systems.pattern, self._spare_segments

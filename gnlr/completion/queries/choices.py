@@ -89,7 +89,8 @@ def ranked(
         numbers[candidates] = np.arange(len(candidates))
         seen, among = (_renumbered(p, numbers[p.indices], len(candidates)) for p in (seen, among))
         exclude = exclude and _renumbered(exclude, numbers[exclude.indices], len(candidates))
-        right = right[backend.asarray(candidates)]
+        candidates = backend.asarray(candidates)
+        right = right[candidates]
 
     def scores_of(part: slice) -> Array:
         scores = scored(part, right, candidates)
@@ -102,7 +103,7 @@ def ranked(
         return scores
 
     columns, scores = best_columns(backend, scores_of, backend.place(seen), places, n)
-    return Ranking(backend.asarray(candidates)[columns] if choices.are_few else columns, scores)
+    return Ranking(candidates[columns] if choices.are_few else columns, scores)
 
 
 def _renumbered(pattern: Pattern, columns: np.ndarray, width: int) -> Pattern:

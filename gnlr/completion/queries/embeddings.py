@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, backend_of, on_host, stretches
+from gnlr.backend import Array, Backend, on_host, stretches
 from gnlr.completion.queries.entries import Entries
 from gnlr.data.ids import locate
 from gnlr.factorization.model import Factorization
@@ -20,14 +20,14 @@ class Embeddings(NamedTuple):
     vectors: Array
 
 
-def embeddings(entries: Entries, side: int) -> Embeddings:
+def embeddings(entries: Entries, side: int, origin: Backend) -> Embeddings:
     backend, model, xp = entries.backend, entries.model, entries.backend.xp
     vectors = (entries.right if side else entries.left)(xp.arange(len(model.ids[side])))
     if model.alignment is not None:
         turn = backend.asarray(model.alignment.conj() if side else model.alignment, vectors.dtype)
         vectors = xp.concat([vectors[:, : model.rank] @ turn, vectors[:, model.rank :]], axis=1)
     ids = model.as_given(side, model.ids[side].copy())
-    return Embeddings(ids, backend.move(vectors, backend_of(model.result.U)))
+    return Embeddings(ids, backend.move(vectors, origin))
 
 
 def aligned(model: Factorization, earlier: Factorization) -> Factorization:

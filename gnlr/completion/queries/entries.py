@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, on_host, stretches
+from gnlr.backend import Array, Backend, Compact, Pattern, on_host, stretches
 from gnlr.backend.cpu.side_by_side import SideBySide
 from gnlr.completion.queries.shortlist import Shortlist
 from gnlr.data.ids import locate
@@ -94,9 +94,18 @@ class Entries:
         return on_host(self.model.seen.counts), column_counts(self.model.seen)
 
     @cached_property
+    def seen(self) -> Pattern:
+        """The model's cells. They go to a card once, unless they are spread over processes."""
+        seen = self.model.seen
+        if self.backend.name == "cuda" and isinstance(seen.indices, np.ndarray | Compact):
+            return self.backend.place(seen)
+        return seen
+
+    @cached_property
     def rerankers(self) -> list[Reranker]:
-        model = self.model
-        return [*filter(None, (term.reranker(model.seen, model.history) for term in model.terms))]
+        history = self.model.history
+        made = [term.reranker(self.backend, self.seen, history) for term in self.model.terms]
+        return [reranker for reranker in made if reranker is not None]
 
     def has_effects(self, times: Array) -> bool:
         return any(term.has_effects(times is not None) for term in self.model.terms)

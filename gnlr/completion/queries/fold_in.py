@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import HOST, Backend, Pattern, backend_of, on_host, sorted_set
+from gnlr.backend import HOST, Backend, Pattern, on_host, sorted_set
 from gnlr.completion.queries.entries import Entries, effects
 from gnlr.completion.queries.new_rows import Evidence, RowFinder, evidence_of, rule_of
 from gnlr.completion.queries.other_ids import enlarged
@@ -50,7 +50,7 @@ def fold_in(
         if not features and all((locate(known, ids) < 0).all() for known, ids in sides):
             raise InputError("none of the new cells is in a row or a column that the model has")
         larger = _NewCells(backend, larger, data, before, changes).folded_in()
-    return larger.with_factors(backend, backend_of(model.result.U), larger.factors), changes
+    return larger.with_factors(larger.factors), changes
 
 
 class _NewCells:

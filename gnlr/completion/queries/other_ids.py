@@ -43,7 +43,7 @@ def without(backend: Backend, model: Factorization, gone: Sequence[np.ndarray]) 
     ]
     terms = tuple(term.after_forgetting(smaller) for term in smaller.terms)
     smaller = replace(smaller, terms=terms, labels=tuple(labels))
-    return smaller.with_factors(backend, backend_of(model.result.U), smaller.factors)
+    return smaller.with_factors(smaller.factors)
 
 
 def _trimmed(ids: np.ndarray) -> np.ndarray:

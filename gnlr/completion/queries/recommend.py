@@ -30,7 +30,7 @@ def recommend(
 
     is_cold = len(positions) == 1 and positions[0] < 0
     left = None if is_cold else lambda part: entries.left(rows[part])
-    return _lists(entries, left, adjustment, model.seen, rows, n, choices)
+    return _lists(entries, left, adjustment, entries.seen, rows, n, choices)
 
 
 def recommend_for(entries: Entries, visitor: Visitor | None, n: int, choices: Choices) -> Ranking:
@@ -60,9 +60,8 @@ def _lists(
 
     def scores_of(part: slice, right: Array, columns: Any) -> Array:
         if left is None:
-            chosen = columns if isinstance(columns, slice) else backend.asarray(columns)
-            return adjustment(part).of(backend, entries.cold_scores[:, chosen].copy(), columns)
-        return adjustment(part).of(backend, products(left(part), right), columns)
+            return adjustment(part).of(entries.cold_scores[:, columns].copy(), columns)
+        return adjustment(part).of(products(left(part), right), columns)
 
     return ranked(backend, scores_of, entries.every_right, seen, rows, n, choices)
 
@@ -76,7 +75,7 @@ def _by_shortlist(
         if cells is not None:
             is_out[cells.indices] = is_banned
     columns = entries.shortlist.of(left[0], n, adjustment, is_out)
-    (scores,) = adjustment.of(entries.backend, left @ entries.every_right[columns].T, columns)
+    (scores,) = adjustment.of(left @ entries.every_right[columns].T, columns)
     best = np.argsort(-scores, kind="stable")[None, :n]
     return Ranking(columns[best], scores[best])
 
@@ -89,10 +88,14 @@ def as_lists(entries: Entries, ranking: Ranking, side: int, asked: Any) -> tuple
     lengths = home.to_host(home.xp.count_nonzero(scores != -math.inf, axis=1)).tolist()
     found = ids[backend.move(ranking.columns, ids_home)]
     found = found if is_text(found) else ids_home.move(found, home)
-    found, scores = (
-        [line[:length] for line, length in zip(table, lengths, strict=True)]
-        for table in (found, scores)
-    )
+    found, scores = _lines(found, lengths), _lines(scores, lengths)
     if entries.model.numbered[side]:
         found = [*map(partial(entries.model.as_given, side), found)]
     return (found[0], scores[0]) if asked.ndim == 0 else (found, scores)
+
+
+def _lines(table: Array, lengths: list[int]) -> list[Array]:
+    """Each row of a table, cut to its length. Nearly all are full, and need no second view."""
+    width = table.shape[1]
+    pairs = zip(table, lengths, strict=True)
+    return [line if length == width else line[:length] for line, length in pairs]

@@ -32,8 +32,8 @@ class Shortlist:
         scores = self._backend.byte_product(self._bytes, left)
         scores *= self._steps
         errors = self._errors * np.linalg.norm(left.astype(np.float64)).astype(left.dtype)
-        adjustment.of(self._backend, scores[None])
-        adjustment._replace(bonus=0).of(self._backend, errors[None])
+        adjustment.of(scores[None])
+        adjustment._replace(bonus=0).of(errors[None])
         scores[is_out], place = -np.inf, max(len(scores) - count, 0)
         bar = np.partition(scores - errors, place)[place]
         return np.flatnonzero((scores + errors >= bar) & ~is_out)

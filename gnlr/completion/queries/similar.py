@@ -35,9 +35,7 @@ class Neighbours:
             warn(f"{count:,} of {len(positions):,} ids are not in the model, and get empty lists")
 
         def scores_of(part: slice, others: Array, chosen: Any) -> Array:
-            discounts = self._discounts[
-                chosen if isinstance(chosen, slice) else backend.asarray(chosen)
-            ]
+            discounts = self._discounts[chosen]
             scores = directions[positions[part]] @ others.T
             scores *= discounts
             scores[:, discounts == 0] = -math.inf

@@ -42,8 +42,7 @@ class InOwnUnits(Likelihood):
         return xp.astype((values - origins) / scales, values.dtype), weights
 
     def finished(self, model: Factorization, outcome: Outcome, learned: Any) -> Factorization:
-        backend, home = outcome.problem.backend.local, outcome.inputs.cells.home.local
-        return model.with_factors(backend, home, model.factors)
+        return model.with_factors(model.factors)
 
     def in_data_units(self, side: int, rows: Array, at: Array = None) -> Array:
         return rows * self._at(self.scales, at, rows) if side == self.side else rows
@@ -82,9 +81,7 @@ class InOwnUnits(Likelihood):
             if (own := saved.optional(f"{name}_units", 2, len(model.ids[side]))) is not None:
                 if own[1].min() <= 0:
                     raise InputError("its units are impossible")
-                return replace(model, likelihood=cls(side, *own)).with_factors(
-                    HOST, HOST, model.factors
-                )
+                return replace(model, likelihood=cls(side, *own)).with_factors(model.factors)
         return model
 
     def _at(self, numbers: np.ndarray, at: Array, like: Array) -> Array:

@@ -48,7 +48,7 @@ class Biases(Term):
         factors = Factors(*(own.shifted(backend, k, model.factors[k], False) for k in (0, 1)))
         for factor, mass in zip(factors, masses, strict=True):
             factor *= backend.xp.astype(mass > 0, factor.dtype)
-        return model.with_factors(backend, outcome.inputs.cells.home.local, factors).plus(own)
+        return model.with_factors(factors).plus(own)
 
     def extended(self, xp: Any, model: Factorization, side: int, rows: Array, at: Array) -> Array:
         """They are laid out as (u, b + mean, 1) and (v, 1, c)."""

@@ -89,7 +89,7 @@ class Leading:
         product = self.matrix[self._is_wide](vectors)
         product = product if self.is_rough else product / scale  # so that no square overflows
         own, theirs = (backend.gram(X, X) for X in map(backend.doubled, (vectors, product)))
-        whitening = xp.linalg.inv(xp.linalg.cholesky(own))
+        whitening = xp.linalg.inv(backend.cholesky(own))
         gram = whitening @ theirs @ adjoint(backend, whitening)
         inverse, values, axes = axes_of_gram(backend, gram, xp.float64)
         other, own = (

@@ -43,7 +43,7 @@ def orthonormal(backend: Backend, factor: Array) -> Array:
     xp, columns = backend.xp, backend.doubled(factor)
     for _ in range(2):
         gram = damped(backend, backend.gram(columns, columns), xp.float64, _CHOLESKY_MARGIN)
-        columns = columns @ adjoint(backend, xp.linalg.inv(xp.linalg.cholesky(gram)))
+        columns = columns @ adjoint(backend, xp.linalg.inv(backend.cholesky(gram)))
     return xp.astype(columns, factor.dtype, copy=False)
 
 
@@ -72,7 +72,7 @@ def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> tuple[
     and moves in one step along directions in which the sweeps would creep.
     """
     xp, rank = backend.xp, A.shape[0] - biased
-    root_A, root_B = (xp.linalg.cholesky(matrix[:rank, :rank]) for matrix in (A, B))
+    root_A, root_B = (backend.cholesky(matrix[:rank, :rank]) for matrix in (A, B))
     left, strengths, right = xp.linalg.svd(root_A.T @ root_B)
     S, T = (xp.eye(A.shape[0], dtype=A.dtype) for _ in range(2))
     S[:rank, :rank] = root_B @ right.T / xp.sqrt(strengths)

@@ -16,6 +16,11 @@ extern __shared__ __align__(16) unsigned char shared_memory[];
 template <class N> __device__ __forceinline__ N smaller(N a, N b) { return a < b ? a : b; }
 template <class N> __device__ __forceinline__ N larger(N a, N b) { return a < b ? b : a; }
 
+// A null array stays null.
+template <class T> __device__ __forceinline__ T *advanced(T *array, Offset by) {
+  return array ? array + by : nullptr;
+}
+
 __device__ __forceinline__ Offset thread_in_grid() {
   return Offset(blockIdx.x) * blockDim.x + threadIdx.x;
 }

@@ -1,4 +1,4 @@
-// One warp's pass over its share of a row's entries, which multiplies by the row's system without
+// One warp's pass over a row's entries, which multiplies by the row's system without
 // forming it. Each gathered row f is read once: for f·x, and then for the sums of its multiples.
 #ifndef GNLR_ENTRY_PASS_CUH
 #define GNLR_ENTRY_PASS_CUH
@@ -11,25 +11,35 @@ enum Pass {
   kCurvature, // with r = f·x: Σ w r²
 };
 
-// Of the `count` entries of a row, a warp has 32 from `first` on, and so again after every
-// `stride`.
+// The entries of a row, or of a segment of one.
 template <class T> struct Entries {
   const Index *indices;
   const T *values, *weights;
-  int count, first, stride;
+  int count;
   T shift, inverse_scale;
   Gathered<T> other;
   int bias; // its place in a row, or -1
 };
 
-// One warp's part of shared memory. Each array has room for a padded row and a bias.
-template <class T, int Rank> struct Workspace {
-  T operand[Rank + 1]; // the start in the first pass, and the direction in later ones
-  T weighted[Rank + 1], squares[Rank + 1], neighbours[Rank + 1], rest[Rank + 1];
-  T energy, mass;
+// One warp's room for its sums. It is number `index` of those that lie end to end from `all` on.
+template <class T> struct Workspace {
+  struct Scalars {
+    T energy, mass;           // Σ w r² and Σ w
+    T size, coupling, misfit; // what the row's `Descent` carries from one pass to the next
+  };
+
+  T *operand; // the start in the first pass, and the direction in later ones
+  T *weighted, *squares, *neighbours, *rest;
+  Scalars *scalars;
+
+  // Each of the five vectors has `length` numbers.
+  __device__ __forceinline__ Workspace(T *all, Offset index, int length)
+      : operand(all + index * (5 * length + 5)), weighted(operand + length),
+        squares(weighted + length), neighbours(squares + length), rest(neighbours + length),
+        scalars(reinterpret_cast<Scalars *>(rest + length)) {}
 };
 
-// A lane's numbers of one such array. They are in registers, unless those would not suffice: then
+// A lane's numbers of one such vector. They are in registers, unless those would not suffice: then
 // the whole warp is one team, and each lane works where its numbers lie.
 template <class L> struct Share {
   using T = typename L::T;
@@ -65,34 +75,34 @@ template <class L> struct Share {
 
 // Each f has the root of its column's weight in it, and so r is found with that root in it too.
 template <Pass P, bool Weighted, class L, class T>
-__device__ __forceinline__ void pass_over(const Entries<T> &s, T *operand,
-                                          Workspace<T, L::kRank> &own) {
+__device__ __forceinline__ void pass_over(const Entries<T> &s, const Workspace<T> &own) {
   const Gathered<T> other = L::own_part(s.other);
-  Share<L> x(operand), weighted(own.weighted), squares(own.squares), neighbours(own.neighbours);
+  Share<L> x(own.operand), weighted(own.weighted), squares(own.squares), neighbours(own.neighbours);
   x.load();
   if constexpr (P != kCurvature)
     weighted.clear();
   if constexpr (P == kResiduals)
     squares.clear(), neighbours.clear();
-  const T own_bias = s.bias < 0 ? T(0) : operand[s.bias];
+  const T own_bias = s.bias < 0 ? T(0) : own.operand[s.bias];
   const auto column_of = [&](int entry) {
     return entry < s.count ? s.indices[entry] : s.other.blank;
   };
   T energy = 0, residuals = 0, mass = 0, biases = 0;
-  Index next = column_of(s.first + L::own_entry());
+  Index next = column_of(L::own_entry());
 #pragma unroll 1
-  for (int start = s.first; start < s.count; start += s.stride) {
+  for (int start = 0; start < s.count; start += kWarp) {
     const int entry = start + L::own_entry();
     const Index column = next;
-    next = column_of(entry + s.stride);
+    next = column_of(entry + kWarp);
     const ColumnTerms<T> terms = s.other.terms[column];
     const T weight = Weighted && entry < s.count ? s.weights[entry] : T(1);
     T lead = own_bias, own_residual = 0;
     if (P == kResiduals && s.values && entry < s.count)
       lead += terms.bias - (s.values[entry] - s.shift) * s.inverse_scale;
     lead *= terms.root;
+    int left = smaller(s.count - start, kWarp); // to count down saves two instructions a turn
 #pragma unroll 1
-    for (int turn = 0; turn * L::kTeams < smaller(s.count - start, kWarp); turn += L::kBatch) {
+    for (int turn = 0; left > 0; turn += L::kBatch, left -= L::kBatch * L::kTeams) {
       T f[L::kBatch][L::kHeld], r[L::kBatch];
 #pragma unroll
       for (int b = 0; b < L::kBatch; ++b)
@@ -132,13 +142,36 @@ __device__ __forceinline__ void pass_over(const Entries<T> &s, T *operand,
   }
   __syncwarp(); // the padding has been written, where the bias may now go
   if (threadIdx.x % kWarp == 0) {
-    own.energy = energy;
+    own.scalars->energy = energy;
     if (P == kResiduals)
-      own.mass = mass;
+      own.scalars->mass = mass;
     if (P != kCurvature && s.bias >= 0)
       own.weighted[s.bias] = residuals;
     if (P == kResiduals && s.bias >= 0)
       own.squares[s.bias] = mass, own.neighbours[s.bias] = biases;
+  }
+}
+
+// Whether this pass, of 1 + `steps`, sums Σ w r f.
+__device__ __forceinline__ bool has_products(int pass, int steps) {
+  return pass == 0 || pass < steps;
+}
+
+// Copies what a pass has summed from one workspace to another. It takes the whole warp.
+template <class T>
+__device__ __forceinline__ void keep_sums(const Workspace<T> &from, const Workspace<T> &to,
+                                          int width, int pass, int steps) {
+#pragma unroll 1
+  for (int k = threadIdx.x % kWarp; k < width && has_products(pass, steps); k += kWarp) {
+    to.weighted[k] = from.weighted[k];
+    if (pass == 0) {
+      to.squares[k] = from.squares[k];
+      to.neighbours[k] = from.neighbours[k];
+    }
+  }
+  if (threadIdx.x % kWarp == 0) {
+    to.scalars->energy = from.scalars->energy;
+    to.scalars->mass = pass == 0 ? from.scalars->mass : T(0);
   }
 }
 

@@ -12,6 +12,7 @@ import importlib.util
 import inspect
 import re
 import sys
+import time
 import types
 from pathlib import Path
 from unittest import mock
@@ -23,7 +24,7 @@ import scipy.sparse
 from gnlr.backend import select
 from gnlr.backend.cuda import probe as probe_module
 from gnlr.backend.cuda import program
-from gnlr.backend.cuda.probe import cuda_backend, probe
+from gnlr.backend.cuda.probe import cuda_backend
 from tests.backend.cuda import emulator
 from tests.backend.cuda.stand_in_array import (
     FRESH_GPU,
@@ -32,6 +33,7 @@ from tests.backend.cuda.stand_in_array import (
     ndarray,
     on_device,
     unwrap,
+    wait,
     wrap,
 )
 
@@ -141,6 +143,14 @@ class Device:
         return isinstance(other, Device) and other.id == self.id
 
 
+class Event:
+    def record(self):
+        self.time = time.perf_counter()
+
+    def synchronize(self):
+        wait()
+
+
 class coo_matrix:
     """As much of cupyx.scipy.sparse as a user's matrix needs to be read."""
 
@@ -218,12 +228,23 @@ def _modules():
     device = _only(real.cuda.device, Device=Device, get_cusolver_handle=lambda: "cusolver")
     assert hasattr(real.cuda.Device, "use")
     assert hasattr(real.cuda.Stream, "synchronize")
-    stream = types.SimpleNamespace(synchronize=lambda: setattr(ledger, "syncs", ledger.syncs + 1))
+    assert all(hasattr(real.cuda.Event, name) for name in ("record", "synchronize"))
     cuda = _only(
-        real.cuda, runtime=runtime, device=device, Device=Device, get_current_stream=lambda: stream
+        real.cuda,
+        runtime=runtime,
+        device=device,
+        Device=Device,
+        Event=Event,
+        get_elapsed_time=lambda start, end: 1e3 * (end.time - start.time),
+        get_current_stream=lambda: types.SimpleNamespace(synchronize=wait),
+        alloc_pinned_memory=lambda size: bytearray(b"\xff" * size),
     )
     linalg, fft = _mirror(real.linalg, np.linalg), _mirror(real.fft, np.fft)
-    pool = {"free_bytes": lambda: 0, "used_bytes": lambda: gpu.used, "get_limit": lambda: gpu.limit}
+    pool = {
+        "free_bytes": lambda: gpu.pooled,
+        "used_bytes": lambda: gpu.used,
+        "get_limit": lambda: gpu.limit,
+    }
     assert all(hasattr(real.cuda.MemoryPool, name) for name in pool)
     assert hasattr(real.RawModule, "get_function")
     cupy = _mirror(
@@ -271,7 +292,7 @@ def _swapped(modules):
 
 def forget_gpu():
     probe_module._owners.clear()
-    probe.cache_clear()
+    probe_module.forget_probe()
     cuda_backend.cache_clear()
 
 

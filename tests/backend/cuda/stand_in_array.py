@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import operator
+import threading
 import types
 
 import numpy as np
@@ -24,8 +25,17 @@ class Ledger:
 
 ledger = Ledger()
 FRESH_GPU = {"count": 1, "current": 0, "card": (8, 9), "cuda": 13_000}
-FRESH_GPU |= {"free_bytes": 1 << 30, "used": 0, "limit": 0}
+FRESH_GPU |= {"free_bytes": 1 << 30, "used": 0, "pooled": 0, "limit": 0}
 gpu = types.SimpleNamespace(**FRESH_GPU)
+_queued_copies = []
+_waiting = threading.Lock()
+
+
+def wait():
+    with _waiting:
+        ledger.syncs += 1
+        while _queued_copies:
+            np.copyto(*_queued_copies.pop(0))
 
 
 def unwrap(given):
@@ -98,10 +108,19 @@ class ndarray:
         found = getattr(self._array, name)
         return on_device(found, waits=name == "nonzero") if callable(found) else wrap(found)
 
-    def get(self):
+    def get(self, stream=None, out=None):
         ledger.downloads.append(self._array.size)
-        ledger.syncs += 1
-        return self._array.copy()
+        wait()
+        if out is None:
+            return self._array.copy()
+        np.copyto(out, unwrap(self), casting="no")
+        return out
+
+    def set(self, arr, stream=None):
+        """As from pinned memory, the copy is made only when the host next waits."""
+        assert (arr.shape, arr.dtype) == (self.shape, self.dtype)
+        ledger.uploads.append(arr.size)
+        _queued_copies.append((unwrap(self), arr))
 
     def __len__(self):
         return len(self._array)

@@ -3,7 +3,9 @@
 import contextlib
 import pickle
 import threading
+import time
 import types
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pytest
@@ -18,9 +20,14 @@ from gnlr.backend.cpu.native import Native
 from gnlr.backend.cuda import program, row_solver
 from gnlr.backend.cuda.backend import Cuda
 from gnlr.backend.cuda.probe import cuda_backend, probe
-from gnlr.completion import rehearsal
+from gnlr.completion import warm_up
+from gnlr.data.observations import wrap
+from gnlr.io.read import as_cells
+from gnlr.selection import tuned
+from gnlr.selection.events import EventChoices
+from gnlr.selection.weighing import Weights
 from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
-from tests.backend.cuda.stand_in import coo_matrix, gpu
+from tests.backend.cuda.stand_in import coo_matrix, forget_gpu, gpu
 from tests.backend.cuda.stand_in_array import ledger
 from tests.backend.test_compact import PATTERN
 from tests.backend.test_kernels import Case
@@ -29,6 +36,7 @@ from tests.problems import (
     GENERAL_SETTINGS,
     VB_TRANSFERS,
     low_rank,
+    news,
     operator_and_matrix,
     product,
     sampled,
@@ -136,7 +144,10 @@ def test_a_small_problem_stays_on_the_cpu_unless_it_is_on_the_card(stand_in, mon
     gnlr.robust_pca(low_rank(9, 9, 1), 1, **QUICKLY)
 
 
-def test_a_fit_is_rehearsed_on_the_card_while_a_large_file_is_read(stand_in, monkeypatch, tmp_path):
+@pytest.mark.parametrize("device", ["auto", "cuda"])
+def test_one_thread_starts_the_card_while_a_large_file_is_read(
+    stand_in, monkeypatch, tmp_path, device
+):
     np.savetxt(tmp_path / "r.csv", np.c_[np.argwhere(DATA > 0), DATA[DATA > 0]], "%d,%d,%f")
     threads, compiled = {}, program.Program.compiled
 
@@ -145,11 +156,33 @@ def test_a_fit_is_rehearsed_on_the_card_while_a_large_file_is_read(stand_in, mon
         return compiled(self, *name)
 
     monkeypatch.setattr(program.Program, "compiled", noted)
-    monkeypatch.setattr(select, "_LEAST_REHEARSED_WORK", 1)
-    monkeypatch.setattr(rehearsal, "_SHAPE", (30, 25))
-    monkeypatch.setattr(rehearsal, "_CELLS", 300)
-    assert gnlr.complete(tmp_path / "r.csv", 2, **QUICKLY).result.backend == "cuda"
-    assert threading.main_thread() not in (threads["solve_rows", ()], threads["sum_moments", ()])
+    monkeypatch.setattr(select, "_LEAST_WORK_TO_WARM_UP", 1)
+    monkeypatch.setattr(warm_up, "_SHAPE", (30, 25))
+    monkeypatch.setattr(warm_up, "_CELLS", 300)
+    forget_gpu()
+    assert gnlr.complete(tmp_path / "r.csv", 2, device=device, **QUICKLY).result.backend == "cuda"
+    of_the_probe, of_the_warm_up = threads["step_long_rows", ()], threads["solve_rows", ()]
+    assert of_the_probe is of_the_warm_up is not threading.main_thread()
+
+
+def test_no_thread_compiles_before_the_first_compile_has_ended(stand_in, monkeypatch):
+    """NVRTC's first compile is not thread-safe."""
+    compiling, overlaps, build = [], [], stand_in.RawModule
+
+    def first_is_slow(**given):
+        overlaps.append(len(compiling))
+        if len(overlaps) == 1:
+            compiling.append(given)
+            time.sleep(0.3)
+            compiling.clear()
+        return build(**given)
+
+    monkeypatch.setattr(stand_in, "RawModule", first_is_slow)
+    forget_gpu()
+    with ThreadPoolExecutor(3) as pool:
+        fits = [pool.submit(gnlr.complete, DATA, 2, **QUICKLY) for _ in range(3)]
+    assert [fit.result().result.backend for fit in fits] == ["cuda"] * 3
+    assert not any(overlaps)
 
 
 def test_a_model_goes_back_to_its_own_card(stand_in, tmp_path):
@@ -209,7 +242,55 @@ def test_a_users_operator_gets_the_kind_of_array_that_b_is(stand_in):
 def test_the_data_goes_up_once(stand_in):
     moved, _ = traffic(lambda **limits: gnlr.complete(DATA, 2, **limits))
     assert moved.uploads.count(np.isfinite(DATA).sum()) == 2  # the columns, and the values
-    assert max(arrays(moved.downloads)) == 60 * 2
+
+
+def test_the_model_stays_on_the_card_until_it_is_asked_for(stand_in):
+    assert probe().trouble is None
+    ledger.take()
+    model = gnlr.complete(DATA, 2, **QUICKLY)
+    assert not arrays(ledger.take().downloads)
+    assert model.result.U is model.result.U
+    assert isinstance(model.result.U, np.ndarray)
+    assert ledger.take().downloads == [60 * 2, 50 * 2]
+
+
+def test_lists_send_up_neither_the_seen_cells_nor_dense_scores(stand_in):
+    events = gnlr.Observations(**news())
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(EventChoices, "_weights", lambda _: Weights(1.0, 1.0, 0.5, 0.1, 1.0, 0.2))
+        patch.setattr(tuned, "NEIGHBOURS", 5)
+        patch.setattr(tuned, "HOT_COLUMNS", 10)
+        settings = gnlr.solvers.IALS(rank=4, reg=1, unseen_weight=0.1, popularity=0, neighbours=1)
+        model = gnlr.complete(events, method=settings, **QUICKLY)
+        users = model.row_ids[:100]
+        model.recommend(users[0])
+        ledger.take()
+        ids, scores = model.recommend(users)
+        assert max(ledger.take().uploads) <= 12 * len(users) < len(events)
+        expected = pickle.loads(pickle.dumps(model)).recommend(users)
+    np.testing.assert_allclose(scores, expected[1], rtol=1e-4)
+    assert np.mean(np.equal(ids, expected[0])) > 0.99
+
+
+def test_the_waits_of_evaluate_do_not_grow_with_the_rows(stand_in):
+    def waits(rows):
+        matrix = stand_in.asarray(sampled(low_rank(rows, 20, 2), 0.7, noise=0.1))
+        rest, held_out = wrap(as_cells(matrix)).split(0.2)
+        model = gnlr.complete(rest, 2, **QUICKLY)
+        ledger.take()
+        gnlr.evaluate(model, held_out)
+        return ledger.take().syncs
+
+    assert waits(30) == waits(120)
+
+
+def test_a_solve_that_finds_room_in_the_pool_does_not_ask_the_driver(stand_in, monkeypatch):
+    case = Case(cuda_backend(), np.float32, 7, True)
+    monkeypatch.setattr(Cuda, "free_bytes", pytest.fail)
+    case.run("solve_rows", RowSystems(case.pattern, case.V, case.positive(1, 8), True, case.values))
+    gpu.pooled = 1 << 20
+    solved = case.run("solve_rows", RowSystems(case.pattern, case.V, case.positive(1, 8), True))
+    assert not solved.solution.get().any()
 
 
 @pytest.mark.parametrize("form", ["dense", "triplets", "int32", "int64"])

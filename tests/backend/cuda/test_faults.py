@@ -12,6 +12,7 @@ import pytest
 import scipy.sparse
 
 import gnlr
+from gnlr.backend import select
 from gnlr.backend.cuda import program
 from gnlr.backend.cuda.probe import cuda_backend, probe
 from tests.backend.cuda.stand_in import forget_gpu, gpu
@@ -117,6 +118,17 @@ def test_an_unusable_gpu_is_explained(stand_in, command, fault, cause, gpu_prese
         with pytest.warns(UserWarning, match=cause) if gpu_present else contextlib.nullcontext():
             assert gnlr.complete(DATA, 2).result.backend == "native"
         assert command("doctor")[0] == gpu_present
+        assert command("doctor", "--device", "cuda")[0] == 1
+        assert command("doctor", "--device", "cpu")[0] == 0
+
+
+def test_a_missing_card_is_refused_before_a_large_file_is_read(stand_in, monkeypatch, tmp_path):
+    (tmp_path / "r.csv").write_text("this would be refused too, if it were read" * 9)
+    monkeypatch.setattr(select, "_LEAST_WORK_TO_WARM_UP", 1)
+    gpu.count = 0
+    forget_gpu()
+    with pytest.raises(gnlr.DeviceError, match="NVIDIA driver"):
+        gnlr.complete(tmp_path / "r.csv", device="cuda")
 
 
 @pytest.mark.parametrize("package", ["cupy", "nvtx", "mpi4py", "pandas", "sklearn", "matplotlib"])

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Pattern, host_backend
+from gnlr.backend import Backend, Pattern, host_backend
 from gnlr.data.history import History
 from gnlr.data.popularity import RecentCounts
 from gnlr.errors import InputError
@@ -26,7 +26,7 @@ class Audience(Term):
 
     weight: float
 
-    def reranker(self, seen: Pattern, history: History | None) -> Reranker:
+    def reranker(self, backend: Backend, seen: Pattern, history: History | None) -> Reranker:
         assert history is not None
         host, recent = host_backend(1), RecentCounts(history, history.half_life).at(history.end)
         hot = np.argsort(-recent, kind="stable")[: tuned.HOT_COLUMNS]
@@ -43,8 +43,9 @@ class Audience(Term):
             sums *= ((asked.moments >= history.end) / np.maximum(asked.cells.counts, 1) ** 0.5)[
                 :, None
             ]
-            boost = np.ones(asked.cells.shape, np.float32)
-            boost[:, hot] = np.exp(sums.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+            of_hot = np.exp(sums.clip(-_LARGEST_EXPONENT, _LARGEST_EXPONENT))
+            boost = backend.xp.ones(asked.cells.shape, dtype=np.float32)
+            boost[:, backend.asarray(hot)] = backend.asarray(of_hot)
             return Adjustment(boost=boost)
 
         return adjustment

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Pattern, Sparse, host_backend
+from gnlr.backend import Backend, Pattern, Sparse, host_backend
 from gnlr.data.history import History
 from gnlr.errors import InputError
 from gnlr.factorization.model import Factorization, Term
@@ -25,8 +25,8 @@ class Neighbours(Term):
 
     weight: float
 
-    def reranker(self, seen: Pattern, history: History | None) -> Reranker | None:
-        return _Votes(host_pattern(seen), self.weight) if self.weight else None
+    def reranker(self, backend: Backend, seen: Pattern, history: History | None) -> Reranker | None:
+        return _Votes(backend, seen, self.weight) if self.weight else None
 
     def settings(self, known: Any) -> Any:
         return replace(known, neighbours=self.weight)
@@ -47,9 +47,13 @@ class _Votes:
     """Two rows overlap by Σ 1 / count over the columns that they share. A neighbour's vote is that
     over its own count, as in a random walk, plus a cubed cosine, which singles out near copies."""
 
-    def __init__(self, seen: Pattern, weight: float) -> None:
+    def __init__(self, backend: Backend, cells: Pattern, weight: float) -> None:
+        """The host finds the neighbours, and the backend adds up their votes."""
+        seen = host_pattern(cells)
         host, counts = host_backend(), column_counts(seen)
-        self._host, self._seen = host.serial(), seen
+        self._host = host.serial()
+        self._backend = backend.serial()
+        self._seen = backend.place(cells)
         self._is_followed = counts <= _highest_followed(counts)
         self._rows_of_columns = host.transpose(seen)[0]
         self._rarities = (1 / np.maximum(counts, 1)).astype(np.float32)
@@ -57,7 +61,7 @@ class _Votes:
         self._shares = (1 / np.maximum(seen.counts, 1)).astype(np.float32)
         self._to_cosines = 1 / np.maximum(self._shares * lengths, np.float32(1e-20))
         relative = np.maximum(counts, 1) * np.count_nonzero(counts) / max(seen.size, 1)
-        self._scales = (weight * relative**-tuned.NEIGHBOUR_POPULARITY).astype(np.float32)
+        self._scales = backend.asarray(weight * relative**-tuned.NEIGHBOUR_POPULARITY, np.float32)
 
     def __call__(self, asked: Asked) -> Adjustment:
         host, cells, size = self._host, asked.cells, len(asked.rows)
@@ -71,7 +75,8 @@ class _Votes:
         votes = walks + tuned.COSINE_VOTE * cosines * cosines * cosines
         offsets = np.arange(0, rows.size + 1, tuned.NEIGHBOURS)
         voters = Pattern(offsets, rows.ravel(), (size, self._seen.shape[0]))
-        bonus = host.dense_product(Sparse(voters, votes.ravel()), Sparse(self._seen))
+        ballots = self._backend.place_sparse(Sparse(voters, votes.ravel()))
+        bonus = self._backend.dense_product(ballots, Sparse(self._seen))
         bonus *= self._scales
         return Adjustment(bonus)
 

@@ -5,7 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gnlr.backend import Pattern, Sparse, host_backend
+from gnlr.backend import Backend, Pattern, Sparse, host_backend
 from gnlr.data.history import History
 from gnlr.errors import InputError
 from gnlr.factorization.model import Factorization, Term
@@ -52,14 +52,15 @@ class Succession(Term):
         links = Pattern(np.cumulative_sum(counts, include_initial=True), columns, (width, width))
         return cls(Sparse(links, values))
 
-    def reranker(self, seen: Pattern, history: History | None) -> Reranker:
-        host = host_backend(1)
+    def reranker(self, backend: Backend, seen: Pattern, history: History | None) -> Reranker:
+        followers = backend.place_sparse(self.followers)
 
         def adjustment(asked: Asked) -> Adjustment:
             pattern = asked.latest
             steps = pattern.offsets[1:].repeat(pattern.counts) - np.arange(pattern.size)
             weights = self.weight * _recency(steps, asked.ages)
-            return Adjustment(host.dense_product(Sparse(pattern, weights), self.followers))
+            latest = backend.place_sparse(Sparse(pattern, weights))
+            return Adjustment(backend.serial().dense_product(latest, followers))
 
         return adjustment
 

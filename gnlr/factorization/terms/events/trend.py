@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Pattern
+from gnlr.backend import Array, Backend, Pattern
 from gnlr.data.history import History
 from gnlr.data.popularity import RecentCounts
 from gnlr.errors import InputError
@@ -27,18 +27,16 @@ class Trend(Term):
     fresh_strength: float  # the same, straight after an event
     crowd: float  # the weight of everyone's taste, after a long absence
 
-    def adjustment(
-        self, absences: np.ndarray, shares: np.ndarray, ratios: np.ndarray
-    ) -> Adjustment:
+    def adjustment(self, absences: Array, shares: Array, ratios: Array) -> Adjustment:
         """`shares` are those of the rows that have each column."""
         strengths = self.fresh_strength + (self.strength - self.fresh_strength) * absences
         boost = strengths * ratios
         boost += 1 - strengths
         return Adjustment(self.crowd * absences * shares, boost)
 
-    def reranker(self, seen: Pattern, history: History | None) -> Reranker:
+    def reranker(self, backend: Backend, seen: Pattern, history: History | None) -> Reranker:
         assert history is not None
-        evidence = TrendEvidence(seen, history)
+        evidence = TrendEvidence(backend, seen, history)
         return lambda asked: self.adjustment(*evidence(asked))
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
@@ -56,25 +54,29 @@ class Trend(Term):
 class TrendEvidence:
     """Gives what `Trend.adjustment` takes."""
 
-    def __init__(self, seen: Pattern, history: History) -> None:
+    def __init__(self, backend: Backend, seen: Pattern, history: History) -> None:
+        self._backend = backend
         self._end, counts = history.end, column_counts(seen)
-        self._of_rows = (counts[None, :] / seen.shape[0]).astype(np.float32)
+        self._of_rows = backend.asarray(counts[None, :] / seen.shape[0], np.float32)
         self._of_cells = np.maximum(counts, 1) / max(seen.size, 1)
         self._is_timeless = column_counts(history.pattern) == 0
         self._recent = RecentCounts(history, history.half_life)
 
-    def __call__(self, asked: Asked) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def __call__(self, asked: Asked) -> tuple[Array, Array, Array]:
         ends, counts = asked.latest.offsets[1:], asked.latest.counts
         waits = np.append(asked.ages, np.inf)[np.where(counts, ends - 1, -1), None]
-        absences = (1 - 1 / (1 + (waits / tuned.LONG_ABSENCE) ** 2)).astype(np.float32)
+        absences = self._backend.asarray(
+            1 - 1 / (1 + (waits / tuned.LONG_ABSENCE) ** 2), np.float32
+        )
         if (asked.moments >= self._end).all():
             return absences, self._of_rows, self._at_the_end
         moments, places = np.unique_inverse(np.minimum(asked.moments, self._end))
-        return absences, self._of_rows, np.stack([*map(self._ratios, moments)])[places]
+        ratios = self._backend.asarray(np.stack([self._ratios(moment) for moment in moments]))
+        return absences, self._of_rows, ratios[self._backend.asarray(places)]
 
     @cached_property
-    def _at_the_end(self) -> np.ndarray:
-        return self._ratios(self._end)[None, :]
+    def _at_the_end(self) -> Array:
+        return self._backend.asarray(self._ratios(self._end)[None, :])
 
     def _ratios(self, moment: float) -> np.ndarray:
         """Each column's recent share of the events, over its share on the whole."""

@@ -1,14 +1,15 @@
 """Making a GPU ready while a file is read, by a small fit that compiles what the real one needs."""
 
 import contextlib
+import functools
 import os
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Backend, select_backend
-from gnlr.backend.select import compile_ahead
+from gnlr.backend import Backend
+from gnlr.backend.select import start_gpu
 from gnlr.completion.fitter import Fitter
 from gnlr.completion.plan import Arguments, Plan
 from gnlr.completion.team import Team
@@ -25,15 +26,14 @@ _SHAPE, _CELLS = (4000, 2500), 300_000  # just large enough to be fitted as larg
 
 
 def expect_fit(team: Team, data: Any, arguments: Arguments) -> Callable[[], None]:
-    """It also refuses a device before a long read. Call the result once the data is read."""
-    device, size, rank = arguments.device, 0, likely_rank(arguments, "explicit")
-    if not isinstance(device, str) or device != "auto":
-        select_backend(device, arguments.threads, team.gpu)
+    """Starts any GPU that a large file will need. Call the result once the data is read."""
+    rank = likely_rank(arguments, "explicit")
+    size = 0
     with contextlib.suppress(InputError):  # the reader will say what is wrong
         files = data_files(data) if isinstance(data, str | os.PathLike) else []
         size = sum(size for _, size, _ in stamps(files))
     work = size // _TEXT_BYTES * rank
-    return compile_ahead(device, team.gpu, work, lambda backend: _rehearse(backend, rank))
+    return start_gpu(arguments.device, team.gpu, work, lambda backend: _warm_up(backend, rank))
 
 
 def likely_rank(arguments: Arguments, feedback: str) -> int:
@@ -42,7 +42,8 @@ def likely_rank(arguments: Arguments, feedback: str) -> int:
     return tuned.RANK if feedback == "explicit" else tuned.EVENT_RANKS[1]
 
 
-def _rehearse(backend: Backend, rank: int) -> None:
+@functools.cache
+def _warm_up(backend: Backend, rank: int) -> None:
     places = np.arange(_CELLS)
     stars = np.random.default_rng(0).integers(1, 6, _CELLS).astype(np.float32)
     cells = cells_from([places * _SHAPE[0] // _CELLS, places % _SHAPE[1], stars])
