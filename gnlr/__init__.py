@@ -3,7 +3,7 @@
 import importlib
 from typing import Any
 
-from gnlr import legacy, losses, operators, solvers
+from gnlr import losses, operators, solvers
 from gnlr.applications.robust_pca import robust_pca
 from gnlr.applications.solve import solve
 from gnlr.applications.svd import svd
@@ -36,8 +36,6 @@ __all__ = [
     "svd",
     "tomography",
 ]
-
-legacy.answer_to_old_names()
 
 
 def __getattr__(name: str) -> Any:

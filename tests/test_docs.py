@@ -1,4 +1,4 @@
-"""Every example in the manual runs, its links lead somewhere, and it names everything public."""
+"""The examples of this manual and the last run, its links lead somewhere, and it names all."""
 
 import os
 import re
@@ -17,7 +17,7 @@ from gnlr.io.formats.video import write_video
 from tests.applications.test_robust_pca import scene
 from tests.conftest import needs
 from tests.problems import clicks, low_rank, sampled
-from tests.test_interface import MODULES, interface
+from tests.public_names import MODULES, interface
 
 ROOT = Path(__file__).parents[1]
 PAGES = {
@@ -88,13 +88,30 @@ def run_line(words, request):
         assert set(re.findall(r"[\w-]+", words[-1])) <= EXTRAS.keys()
 
 
+def examples_in(text):
+    blocks = re.findall(r"^```(\w*)\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
+    return [(language, code) for language, code in blocks if language != "text"]
+
+
+def all_examples():
+    """Those of each page, and those that it had in a release if they were different."""
+    examples = {page: examples_in(text) for page, text in PAGES.items()}
+    for file in sorted((ROOT / "tests/released").glob("examples-*.md")):
+        _, *parts = re.split(r"^## (\S+\.md)$", file.read_text("utf-8"), flags=re.MULTILINE)
+        for page, text in zip(parts[::2], parts[1::2], strict=True):
+            if examples_in(text) not in examples.values():
+                examples[f"{page} in {file.stem}"] = examples_in(text)
+    return {page: blocks for page, blocks in examples.items() if blocks}
+
+
+EXAMPLES = all_examples()
+
+
 @pytest.mark.usefixtures("readers_files")
-@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if "```" in text])
+@pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run(page, request, capsys):
     names = {}
-    for language, code in re.findall(
-        r"^```(\w*)\n(.*?)^```", PAGES[page], re.DOTALL | re.MULTILINE
-    ):
+    for language, code in EXAMPLES[page]:
         if language == "sh":
             for words in filter(None, (shlex.split(x, comments=True) for x in code.splitlines())):
                 run_line(words, request)
@@ -102,8 +119,6 @@ def test_examples_run(page, request, capsys):
         if language == "console":
             for step in code.split("$ ")[1:]:
                 check_transcript(*step.split("\n", 1), request.getfixturevalue("command"))
-            continue
-        if language == "text":  # a diagram
             continue
         assert language == "python"
         assert promised(code)

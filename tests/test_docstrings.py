@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import gnlr
-from tests.test_interface import MODULES, ONLY_RETURNED
+from tests.public_names import MODULES, ONLY_RETURNED
 
 
 def public():

@@ -12,17 +12,20 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # Each may import only those on the lines above it.
 LAYERS = [
-    {"errors", "subclassing", "legacy", "docstrings", "summaries", "selection.tuned"},
+    {"errors", "subclassing", "docstrings", "summaries", "selection.tuned"},
     {"forks"},
     {"deferred"},
     {"backend"},
     {"patterns"},
     {"losses", "operators", "ranking", "selection.holdout"},
     {"data", "solvers"},
+    {"io.files"},
+    {"storage.archive"},
     {"io"},
+    {"storage.migrations"},
     {"driver"},
     {"factorization"},
-    {"selection"},
+    {"selection", "storage"},
     {"completion"},
     {"applications"},
     {"parallel"},

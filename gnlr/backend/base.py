@@ -4,7 +4,6 @@ import math
 from typing import ClassVar
 
 from gnlr.backend.arrays import Array
-from gnlr.backend.arrays import Pattern as Pattern  # pickles of release 1.0.0 look for it here
 from gnlr.backend.kernels import Kernels
 from gnlr.backend.reductions import Reductions
 

@@ -19,7 +19,6 @@ from gnlr.backend import (
     takes_any_array,
 )
 from gnlr.backend.arrays import T
-from gnlr.completion import model_format
 from gnlr.completion.feedback import more_cells
 from gnlr.completion.forks import survive_forks
 from gnlr.completion.queries.arguments import bounds, broadcast, moments_of_asking, times_of_cells
@@ -41,11 +40,13 @@ from gnlr.factorization.likelihoods import BY_NAME
 from gnlr.factorization.model import SIDES, Factorization
 from gnlr.factorization.terms.features import more_features
 from gnlr.io.files import PathLike
-from gnlr.io.formats.archive import Saved, map_archive, read_archive, write_archive
 from gnlr.io.options import IF_ANY, ReadOptions
 from gnlr.ranking import Ranking
 from gnlr.solvers import IALS
 from gnlr.solvers.result import Result, facts_of
+from gnlr.storage import model_format
+from gnlr.storage.archive import FORMAT_VERSION, Saved, map_archive, read_archive, write_archive
+from gnlr.storage.migrations import answer_to_first_pickles
 from gnlr.summaries import as_html
 
 P = ParamSpec("P")
@@ -570,7 +571,7 @@ class Model:
 
     @_query
     def __reduce__(self) -> tuple[Any, ...]:
-        return _from_arrays, (self._arrays(),)
+        return _from_arrays, ({"format_version": np.array(FORMAT_VERSION)} | self._arrays(),)
 
     def _arrays(self) -> dict[str, np.ndarray]:
         return model_format.to_arrays(self._model)
@@ -689,3 +690,6 @@ def cells_for(model: Model, data: Any, options: ReadOptions | None = None) -> Ce
 def _from_arrays(arrays: dict[str, np.ndarray]) -> Model:
     """Pickles name this function, so it must stay in this module."""
     return Model(select_backend("cpu"), model_format.from_arrays(Saved(arrays)))
+
+
+answer_to_first_pickles(_from_arrays)

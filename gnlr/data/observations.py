@@ -109,10 +109,6 @@ class Observations:
     def __repr__(self) -> str:
         return f"<Observations: {len(self):,} cells of {self.shape[0]:,} × {self.shape[1]:,}>"
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        """Release 1.0.0 pickled the fields of the cells themselves."""
-        self._cells = state.get("_cells") or Cells(**{k[1:]: v for k, v in state.items()})
-
     def split(
         self, fraction: float | None = None, seed: int = 0, *, by: str | None = None, at: Any = None
     ) -> tuple["Observations", "Observations"]:

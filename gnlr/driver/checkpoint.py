@@ -14,8 +14,8 @@ from gnlr.data.cells import Cells
 from gnlr.driver.snapshot import flatten, unflatten
 from gnlr.errors import InputError
 from gnlr.io.files import PathLike, check_output
-from gnlr.io.formats.archive import read_archive, read_pieces, write_archive
 from gnlr.solvers.loop import Ending, Run, State
+from gnlr.storage.archive import read_archive, read_pieces, write_archive
 
 _EVERY = 3  # iterations
 _LAYOUT = 6  # raise it whenever a method's state changes its fields or their meaning

@@ -13,13 +13,13 @@ from gnlr.data.ids import with_integers
 from gnlr.driver.units import Units
 from gnlr.factorization.renumbering import Renumbering
 from gnlr.factorization.reranking import Reranker
-from gnlr.io.formats.archive import Saved
 from gnlr.solvers.learner import Learner
 from gnlr.solvers.loop import State
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import Result
 from gnlr.solvers.row_rule import RowRule, Solved
 from gnlr.solvers.side import Side
+from gnlr.storage.archive import Saved
 
 SIDES = "row", "col"
 At = Callable[[int], Array]  # given a side, each cell's position on it

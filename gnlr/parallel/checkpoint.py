@@ -9,8 +9,8 @@ import numpy as np
 
 from gnlr.backend import Array
 from gnlr.driver.checkpoint import Checkpoint, Shapes, recut
-from gnlr.io.formats.archive import read_pieces
 from gnlr.parallel.communicator import Communicator
+from gnlr.storage.archive import read_pieces
 
 _MOST_GATHERED = 1 << 16  # numbers of one array; more are fetched as they are written
 

@@ -11,8 +11,7 @@ from gnlr.data.cells import Cells
 from gnlr.data.history import History
 from gnlr.driver.checkpoint import Checkpoint
 from gnlr.driver.run import Controls
-from gnlr.errors import warn
-from gnlr.factorization.model import Factorization, Term
+from gnlr.factorization.model import Factorization
 from gnlr.patterns import cells_of_rows, gathered, has_cells
 from gnlr.selection.future import held_out_in_time
 from gnlr.selection.half_life import chosen_half_life
@@ -43,17 +42,10 @@ class EventChoices:
         self._history = None if cells.times is None else history_of(cells)
         self._is_open = any(getattr(given, name) is None for name in ("rank", *Weighting._fields))
         self._found: SearchState | None = None
-        self._terms: tuple[Term, ...] = ()
         if self._is_open and not (checkpoint and checkpoint.saved_stage() == "fit"):
             self._found = self._search.run(controls, checkpoint)
-        if self._is_open or given.neighbours is not None:
-            weights = checkpoint.chosen("weights", self._weights) if checkpoint else self._weights()
-            self._terms = Weights(*weights).terms(self._history)
-        elif self._history:
-            warn(
-                "with just these four settings the model is the low-rank one alone, and its lists "
-                "ignore the times; give neighbours too, if only as 0"
-            )
+        weights = checkpoint.chosen("weights", self._weights) if checkpoint else self._weights()
+        self._terms = Weights(*weights).terms(self._history)
 
     def first_state(self) -> IALSState:
         """Where the fit proper starts. The search is let go of."""

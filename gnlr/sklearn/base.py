@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, ClassVar, TypeVar, cast
 
 import numpy as np
 from sklearn import get_config
@@ -13,6 +13,7 @@ from gnlr.applications.components.tables import as_table
 from gnlr.backend import backend_of, takes_any_array
 from gnlr.deferred import is_polars
 from gnlr.forks import polars_would_hang
+from gnlr.storage.migrations import STATE_VERSION, migrated_state
 
 _FLOATS = [np.float64, np.float32]
 
@@ -58,7 +59,19 @@ def with_plain_gaps(X: Any) -> Any:
     return X
 
 
-class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+class Estimator(BaseEstimator):  # type: ignore[misc]
+    """Its pickles have a version, and open in every later release."""
+
+    _kind: ClassVar[str]  # the public class, which a user's own may derive from
+
+    def __getstate__(self) -> dict[str, Any]:
+        return super().__getstate__() | {"_state_version": STATE_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(migrated_state(self._kind, state))
+
+
+class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]
     """A subclass has `seed`, `device` and `threads`, and its fit sets `components_`."""
 
     @property

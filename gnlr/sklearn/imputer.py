@@ -4,7 +4,7 @@ from collections.abc import Hashable, Iterable, Mapping
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, OneToOneFeatureMixin, TransformerMixin
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from gnlr.applications.imputation.checks import warn_of_odd_columns, without_totals
@@ -19,11 +19,11 @@ from gnlr.docstrings import documented
 from gnlr.errors import InputError, true_or_false, whole_number
 from gnlr.forks import polars_would_hang, safe_after_fork
 from gnlr.io.options import find_columns
-from gnlr.sklearn.base import takes_any_table, wants_frames, with_plain_gaps
+from gnlr.sklearn.base import Estimator, takes_any_table, wants_frames, with_plain_gaps
 
 
 @documented
-class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # type: ignore[misc]
+class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type: ignore[misc]
     """A scikit-learn transformer that fills gaps with values that their columns can have.
 
     Categories inform the fills, and ids and free text are left alone. Observed values and all
@@ -60,14 +60,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
     False
     """
 
-    ordered = fill_categories = add_indicator = False  # for those that earlier releases pickled
-    group: Any = None
-    max_gap: int | None = None
-    bounds: Any = None
-    _has_words: bool | None = None
-    _bounds: dict[int, Any] = {}  # noqa: RUF012
-    _texts: list[int] = []  # noqa: RUF012
-    _flagged: list[int] = []  # noqa: RUF012
+    _kind = "LowRankImputer"
 
     def __init__(
         self,
@@ -172,9 +165,10 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         if _would_hang(X):
             return safe_after_fork(self.transform, X)
         table, frame = self._checked(X, reset=False)
-        if not hasattr(self, "_model"):  # it was fitted by release 1.0.0
-            return NormalModel(**self._fields).fill(table.numbers, self.threads)
-        filled = from_plain(self._model).fill(table, self.threads)
+        model = from_plain(self._model)
+        if isinstance(model, NormalModel):
+            return model.fill(table.numbers, self.threads)
+        filled = model.fill(table, self.threads)
         return self._like(table, filled, frame, wants_frames(self) and hasattr(X, "columns"))
 
     @takes_any_table
@@ -212,9 +206,10 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         if _would_hang(X):
             return safe_after_fork(self.sample, X, n)
         count, (table, frame) = whole_number("n", n, 1), self._checked(X, reset=False)
-        if not hasattr(self, "_model"):
+        model = from_plain(self._model)
+        if isinstance(model, NormalModel):
             raise InputError("an imputer from release 1.0.0 must be fitted again to give draws")
-        tables = drawn_tables(from_plain(self._model), table, count, self._settings())
+        tables = drawn_tables(model, table, count, self._settings())
         return [self._like(table, each, frame, hasattr(X, "columns")) for each in tables]
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
@@ -248,7 +243,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
     def _settings(self) -> Settings:
         """Categories that are numbers are always filled, if the table has no others."""
         given = {name: getattr(self, name) for name in Settings._fields if name != "progress"}
-        is_needed = self._has_words is False and bool(self._texts)
+        is_needed = not self._has_words and bool(self._texts)
         is_wanted = true_or_false("fill_categories", self.fill_categories)
         return Settings(**given)._replace(fill_categories=is_wanted or is_needed)
 
@@ -259,7 +254,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
         }
         X, frame = with_plain_gaps(X.collect() if hasattr(X, "collect") else X), None
         if reset:
-            self._texts, self._has_words = [], False
+            self._texts: list[int] = []
+            self._has_words = False
         if _may_have_text(X):
             frame = Frame(validate_data(self, X, reset=reset, skip_check_array=True), self._names())
             if reset:
@@ -309,8 +305,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):  # 
     ) -> Any:
         """The answer, in the form of what was given."""
         flags = self._gaps(table)[:, self._flagged].astype(table.numbers.dtype)
-        has_words = bool(self._texts) if self._has_words is None else self._has_words
-        if frame is not None and (as_frame or has_words):
+        if frame is not None and (as_frame or self._has_words):
             names = self.get_feature_names_out()[self.n_features_in_ :]
             return frame.filled(table, filled, self._texts, dict(zip(names, flags.T, strict=True)))
         numbers = filled.numbers

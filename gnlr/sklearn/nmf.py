@@ -33,6 +33,8 @@ class NMF(Decomposition):
     [[0.6 0.8]]
     """
 
+    _kind = "NMF"
+
     def __init__(
         self,
         n_components: int | str = "auto",

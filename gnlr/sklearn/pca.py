@@ -35,6 +35,8 @@ class PCA(Decomposition):
     (4, 1)
     """
 
+    _kind = "PCA"
+
     def __init__(
         self,
         n_components: int | float | str | None = "auto",

@@ -173,3 +173,7 @@ def test_an_interrupted_fit_is_saved_and_resumed(command, folder, monkeypatch, i
     assert command(*words, "--init", "m.npz", "--max-iter", 2, "-o", "m.npz")[0] == 0
     whole = gnlr.complete("train.csv", 3, method="als", tol=0, max_iter=5)
     np.testing.assert_allclose(gnlr.load("m.npz").to_dense(), whole.to_dense(), atol=1e-4)
+
+
+def test_the_version_is_one_number(command):
+    assert command("--version") == (0, f"gnlr {gnlr.__version__}\n", "")

@@ -136,7 +136,7 @@ def test_new_items_and_users_are_served_from_events(backend):
     rows, columns = (
         pd.DataFrame({"id": range(n), "group": list("abcd") * (n // 4)}) for n in (160, 68)
     )
-    method = gnlr.solvers.IALS(rank=6, reg=2, unseen_weight=0.3, popularity=0.1)
+    method = gnlr.solvers.IALS(rank=6, reg=2, unseen_weight=0.3, popularity=0.1, neighbours=0)
     given = {"row_features": rows, "col_features": columns, "method": method, "device": backend}
     model = pickle.loads(pickle.dumps(gnlr.complete(clicks(), feedback="implicit", **given)))
     for users, items in ((np.arange(150), range(60, 68)), (np.arange(150, 160), None)):

@@ -15,7 +15,7 @@ from gnlr.solvers import IALS
 from tests.problems import clicks
 
 COUNTS = clicks()
-GIVEN = IALS(rank=5, reg=2.0, unseen_weight=0.3, popularity=0.2)
+GIVEN = IALS(rank=5, reg=2.0, unseen_weight=0.3, popularity=0.2, neighbours=0)
 
 
 def fitted(data=COUNTS, **settings):

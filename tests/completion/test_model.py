@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import gnlr
-from gnlr.io.formats.archive import FORMAT_VERSION
+from gnlr.storage.archive import FORMAT_VERSION
 from tests.problems import low_rank, sampled
 
 DATA = sampled(low_rank(12, 9, 2) + 3, 0.6, noise=0.1)

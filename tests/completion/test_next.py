@@ -187,11 +187,11 @@ def test_the_terms_are_saved_resumed_and_gone_on_from(events, tmp_path, monkeypa
         np.testing.assert_array_equal(all_scores(other), all_scores(whole))
 
 
-def test_the_four_settings_alone_give_the_low_rank_model_and_say_so():
-    with pytest.warns(UserWarning, match="lists ignore the times; give neighbours too"):
-        model = gnlr.complete(PAST, method=FOUR)
-    np.testing.assert_allclose(all_scores(model), model.to_dense(), atol=1e-6)
-    assert gnlr.evaluate(model, FUTURE)["baseline"] == gnlr.evaluate(of_news(), FUTURE)["baseline"]
+def test_four_settings_leave_the_neighbours_and_the_times_to_be_weighed():
+    model = gnlr.complete(PAST, method=FOUR)
+    assert replace(model.settings, neighbours=None) == FOUR
+    found, expected = (gnlr.evaluate(each, FUTURE)["ndcg"] for each in (model, of_news()))
+    assert found == pytest.approx(expected, rel=0.05)
 
 
 @pytest.mark.parametrize("size", [1, 3, 40, 3000])

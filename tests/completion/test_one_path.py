@@ -20,7 +20,7 @@ from gnlr.solvers.learner import Learner
 from gnlr.solvers.problem import Demand, Factors
 from tests.problems import clicks, low_rank, plays, sampled
 
-GIVEN = IALS(rank=5, reg=2.0, unseen_weight=0.3, popularity=0.2)
+GIVEN = IALS(rank=5, reg=2.0, unseen_weight=0.3, popularity=0.2, neighbours=0)
 RATINGS = sampled(low_rank(40, 30, 2) + 3, 0.6, noise=0.1)
 
 

@@ -16,7 +16,7 @@ from tests.problems import clicks, low_rank, sampled
 
 RATINGS = sampled(low_rank(30, 20, 2) + 3, 0.5, noise=0.1)
 MODEL = gnlr.complete(RATINGS, 2)
-SETTINGS = IALS(rank=6, reg=2.0, unseen_weight=0.3, popularity=0.1)
+SETTINGS = IALS(rank=6, reg=2.0, unseen_weight=0.3, popularity=0.1, neighbours=0)
 
 some_columns = st.lists(st.integers(0, 19), max_size=20)
 choices = st.none() | some_columns | st.lists(some_columns, min_size=3, max_size=3)

@@ -8,10 +8,12 @@ import pickle
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import polars as pl
 import pytest
 
 import gnlr
+from gnlr.sklearn import PCA, LowRankImputer
 
 FOLDER = Path(__file__).parents[1] / "released"
 ANSWERS = json.loads((FOLDER / "answers.json").read_text())
@@ -68,7 +70,7 @@ def check(model, name):
 
 def test_every_format_version_has_a_file():
     versions = {int(np.load(FOLDER / name)["format_version"]) for name in FILES}
-    assert versions == set(range(1, gnlr.io.formats.archive.FORMAT_VERSION + 1))
+    assert versions == set(range(1, gnlr.storage.archive.FORMAT_VERSION + 1))
 
 
 @pytest.mark.parametrize("name", FILES)
@@ -140,40 +142,37 @@ def test_pickled_components():
     np.testing.assert_allclose(scores, ANSWERS[name], rtol=1e-4)
 
 
-def test_the_other_things_that_release_1_pickled():
-    data, methods, result = pickle.loads((FOLDER / "1-others.pickle").read_bytes())
-    assert (data.rows.tolist(), data.cols.tolist()) == (["a", "b"], [7, 3])
-    assert (data.values.tolist(), data.weights.tolist(), data.shape) == ([2, 1], [4, 3], (2, 2))
-    names = "VB", "ALS", "GN", "ADMMGN", "RCADMM", "AMA", "VarPro"
-    assert methods == [getattr(gnlr.solvers, name)() for name in names]
-    assert result.converged
-    assert pickle.loads(pickle.dumps(data)).values.tolist() == [2, 1]
-
-
-def test_the_things_that_release_1_2_pickled():
-    things = pickle.loads((FOLDER / "1.2.0-others.pickle").read_bytes())
-    for name, model in things["models"].items():
+def test_the_models_that_release_1_2_pickled():
+    for name, model in pickle.loads((FOLDER / "1.2.0-models.pickle").read_bytes()).items():
         check(model, name)
-    assert things["settings"] == gnlr.solvers.IALS(
-        rank=2, reg=1, unseen_weight=0.2, popularity=0, neighbours=0.5
-    )
-    repeated = things["repeated"]
-    assert (repeated.values.tolist(), repeated.split(at=25)[1].cols.tolist()) == ([2, 1], [7])
-    rows, cols = things["embeddings"]
-    assert (rows.ids.tolist(), rows.vectors @ cols.vectors.T) == ([0], pytest.approx(3))
 
 
-def test_the_other_things_that_release_1_1_pickled():
-    things = pickle.loads((FOLDER / "1.1.0-others.pickle").read_bytes())
-    timed, pairs = things["timed"], things["pairs"]
-    assert (timed.rows.tolist(), timed.times.tolist()) == (["a", "b"], [20, 10])
-    assert gnlr.complete(timed, 1).predict("a", 7, times=20) == pytest.approx(2, abs=0.6)
-    assert gnlr.complete(pairs, feedback="implicit").recommend(1, n=1)[0].tolist() == ["c"]
-    assert things["methods"] == [getattr(gnlr.solvers, name)() for name in gnlr.solvers.__all__]
-    assert things["settings"] == gnlr.solvers.IALS(rank=2, reg=1, unseen_weight=0.2, popularity=0)
-    assert things["loss"] == gnlr.losses.Huber(2)
-    for operator in things["operators"]:
-        assert len(operator.forward(np.eye(2))) == operator.size
-    assert things["parts"].sparse[2, 3] == pytest.approx(9, abs=0.01)
-    assert things["state"].fidelity([1, 1]) == pytest.approx(1)
-    assert things["state"].result.converged
+@pytest.mark.parametrize("times_pickled", [1, 2])
+def test_the_estimators_that_release_1_2_pickled(times_pickled):
+    estimators = pickle.loads((FOLDER / "1.2.0-estimators.pickle").read_bytes())
+    if times_pickled == 2:
+        estimators = pickle.loads(pickle.dumps(estimators))
+    said = json.loads((FOLDER / "1.2.0-estimators.json").read_text())
+    table = pd.DataFrame(**said["table"])
+    filled = estimators["imputer"].transform(table)
+    expected = pd.DataFrame(said["imputer"], columns=filled.columns)
+    pd.testing.assert_frame_equal(filled, expected, check_dtype=False)
+    for name in ("pca", "nmf"):
+        scores = estimators[name].transform(table[["x", "y", "z"]].abs())
+        np.testing.assert_allclose(scores, said[name], rtol=1e-4, atol=1e-8)
+    assert estimators["unfitted"].get_params() == PCA(3, seed=4).get_params()
+
+
+@pytest.mark.parametrize("name", sorted(file.name for file in FOLDER.glob("*imputer.pickle")))
+def test_an_old_imputer_has_every_parameter_and_can_be_fitted_again(name):
+    imputer = pickle.loads((FOLDER / name).read_bytes())
+    assert vars(imputer).keys() >= LowRankImputer().get_params().keys()
+    assert np.isfinite(imputer.fit_transform([[1, 2], [2, 4.1], [3, np.nan], [4, 8]])).all()
+
+
+def test_what_a_newer_release_pickled_is_refused():
+    with pytest.raises(gnlr.InputError, match="newer gnlr"):
+        PCA().__setstate__(PCA().__getstate__() | {"_state_version": 99})
+    restore, (arrays,) = gnlr.load(FOLDER / "1-als.npz").__reduce__()
+    with pytest.raises(gnlr.InputError, match="newer gnlr"):
+        restore(arrays | {"format_version": np.array(99)})

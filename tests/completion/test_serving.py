@@ -21,7 +21,7 @@ from tests.problems import clicks, films, low_rank, news, sampled, serials, sitt
 pytestmark = pytest.mark.filterwarnings("ignore:.*no better than popularity")
 
 RATINGS = sampled(low_rank(120, 40, 2) + 3, 0.6, noise=0.3)
-PLAIN = IALS(rank=6, reg=2.0, unseen_weight=0.3, popularity=0.1)
+PLAIN = IALS(rank=6, reg=2.0, unseen_weight=0.3, popularity=0.1, neighbours=0)
 SETTLED = {"tol": 0, "max_iter": 60}
 KINDS = {
     "vb": (RATINGS, {"rank": 3}),
@@ -195,7 +195,7 @@ def test_complex_embeddings():
 
 def test_an_explanation_is_that_of_hu_koren_and_volinsky():
     R = 1.0 * (clicks() > 0)
-    method = IALS(rank=6, reg=2.0, unseen_weight=0.3, popularity=0)
+    method = IALS(rank=6, reg=2.0, unseen_weight=0.3, popularity=0, neighbours=0)
     model = gnlr.complete(R, method=method, tol=0, max_iter=200, dtype=float)
     V, (own,) = model.result.V, np.nonzero(R[7])
     A = V[own].T @ V[own] + 0.3 * V.T @ V + 2 * np.eye(6)
@@ -315,7 +315,7 @@ def test_text_finds_just_the_integer_that_is_spelled_so(words, copies, dtype):
 
 @pytest.fixture
 def all_mapped(monkeypatch):
-    monkeypatch.setattr("gnlr.io.formats.archive._LEAST_MAPPED", 256)
+    monkeypatch.setattr("gnlr.storage.archive._LEAST_MAPPED", 256)
     monkeypatch.setattr("gnlr.completion.queries.entries._LARGEST_COPY", 0)
 
 

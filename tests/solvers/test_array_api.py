@@ -80,7 +80,10 @@ def test_completion(method, dtype, extras):
 
 
 def test_a_sweep_of_implicit_feedback():
-    settings = {"method": IALS(rank=3, reg=1.0, unseen_weight=0.3, popularity=0.2), "dtype": float}
+    settings = {
+        "method": IALS(rank=3, reg=1.0, unseen_weight=0.3, popularity=0.2, neighbours=0),
+        "dtype": float,
+    }
     strict, usual = (
         gnlr.complete(clicks(20, 15), device=on, tol=0, max_iter=2, **settings).result.history
         for on in (Strict(), "cpu")

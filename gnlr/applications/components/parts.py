@@ -28,7 +28,7 @@ _FACTORS_HELD = 16
 
 
 class Parts(NamedTuple):
-    """Pickled estimators hold these fields by name, so every later release must take them."""
+    """Pickles hold these fields by name, so to change them takes a migration."""
 
     components: np.ndarray  # a row each, of length 1, the strongest first
     likelihood: str

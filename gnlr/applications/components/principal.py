@@ -22,7 +22,7 @@ _LEAST_NOISE = 1e-9  # as a share of the first variance
 
 
 class Principal(NamedTuple):
-    """Pickled estimators hold these fields by name, so every later release must take them."""
+    """Pickles hold these fields by name, so to change them takes a migration."""
 
     mean: np.ndarray
     scale: np.ndarray

@@ -31,10 +31,7 @@ class Marginal(NamedTuple):
 
 
 class Marginals(NamedTuple):
-    """Those of all columns, a row each. The methods take cells and their columns.
-
-    Pickled imputers hold these fields by name.
-    """
+    """Those of all columns, a row each. The methods take cells and their columns."""
 
     knots: np.ndarray
     scores: np.ndarray

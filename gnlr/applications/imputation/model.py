@@ -33,8 +33,6 @@ Cells = tuple[np.ndarray, np.ndarray]  # their rows and their columns
 
 
 class TableModel(NamedTuple):
-    """Pickled imputers hold these fields, and those of their parts, by name."""
-
     scales: Scales  # all else is in the standard units that it gives
     marginals: Marginals
     codings: list[Coding]

@@ -40,10 +40,7 @@ class Guess(NamedTuple):
 
 
 class NormalModel(NamedTuple):
-    """Of the standardised columns, kept on the host. Constant ones are left out of it.
-
-    Pickled imputers hold these fields by name, so every later release must take them.
-    """
+    """Of the standardised columns, kept on the host. Constant ones are left out of it."""
 
     centres: np.ndarray  # 0 for a column with no values
     spreads: np.ndarray
@@ -53,7 +50,7 @@ class NormalModel(NamedTuple):
     iterations: int = 1
 
     def fill(self, table: np.ndarray, threads: int | None = None) -> np.ndarray:
-        """With the means alone, which is all that the imputer of release 1.0.0 did."""
+        """The table, with the conditional mean of each gap in its place."""
         with blas_threads(1):
             scores = self._fitted(select_backend("cpu", threads), table)
         filled = np.where(np.isnan(table), self.values(scores), table)

@@ -30,7 +30,7 @@ _FEWEST_UNITS = 8
 
 
 class Panel(NamedTuple):
-    """Columns are counted as in `MixedTable`. Pickled imputers hold these fields by name."""
+    """Columns are counted as in `MixedTable`."""
 
     ordered: bool = False
     unit: int | None = None

@@ -13,8 +13,6 @@ _MOST_ZEROS = 0.5
 
 
 class Scales(NamedTuple):
-    """Pickled imputers hold these fields by name."""
-
     centres: np.ndarray  # of the values or, where `is_log`, of their logarithms
     spreads: np.ndarray
     least: np.ndarray  # the least positive value of a logarithmic column, and otherwise 0
@@ -61,10 +59,6 @@ class Scales(NamedTuple):
     @property
     def _linear(self) -> NormalModel:
         return NormalModel(self.centres, self.spreads)
-
-
-def plain_scales(centres: np.ndarray, spreads: np.ndarray) -> Scales:
-    return Scales(centres, spreads, *np.zeros((2, len(centres))))
 
 
 def scales_of(table: MixedTable, least_span: float = _WIDE_SPAN) -> Scales:

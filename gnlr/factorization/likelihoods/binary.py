@@ -11,7 +11,7 @@ from gnlr.data.cells import Cells
 from gnlr.errors import InputError
 from gnlr.factorization.likelihoods.reweighted import Reweighted, Scores, weighted_sum
 from gnlr.factorization.model import At, Factorization
-from gnlr.io.formats.archive import Saved
+from gnlr.storage.archive import Saved
 
 _LEAST_CHANCE = 1e-7  # in a log loss
 

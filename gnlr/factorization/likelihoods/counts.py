@@ -11,7 +11,7 @@ from gnlr.data.cells import Cells
 from gnlr.errors import InputError
 from gnlr.factorization.likelihoods.reweighted import Reweighted, Scores, weighted_sum
 from gnlr.factorization.model import At, Factorization
-from gnlr.io.formats.archive import Saved
+from gnlr.storage.archive import Saved
 
 _HEADROOM = 10.0  # times the largest count, which no rate may pass
 _LEAST_RATE, _MOST_VARIANCE = 1e-12, 4.0

@@ -11,12 +11,12 @@ from gnlr.data.cells import Cells
 from gnlr.errors import InputError, NoData, warn
 from gnlr.factorization.model import AllCells, At, Factorization, Likelihood, NewRows, Outcome
 from gnlr.factorization.renumbering import Renumbering
-from gnlr.io.formats.archive import Saved
 from gnlr.selection import tuned
 from gnlr.solvers.methods.ials import IALS, IALSState, Weighting
 from gnlr.solvers.parts.dense import eigenpairs
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.row_rule import Solved
+from gnlr.storage.archive import Saved
 
 _AT_ONCE = 1 << 20  # numbers
 _STEPS = 30  # of conjugate gradients, for a new row
@@ -106,7 +106,7 @@ class Events(Likelihood):
         return Solved(backend.doubled(xp.astype(found, axes.dtype) @ axes.T))
 
     def settings(self, rank: int) -> IALS:
-        return IALS(rank=rank, **self.weighting._asdict())
+        return IALS(rank=rank, neighbours=0.0, **self.weighting._asdict())
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
         names = "least_count", "row_counts", "col_counts", "mean_counts"

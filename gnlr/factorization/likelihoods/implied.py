@@ -7,8 +7,8 @@ import numpy as np
 
 from gnlr.backend import Backend, on_host
 from gnlr.factorization.model import Factorization, Likelihood
-from gnlr.io.formats.archive import Saved
 from gnlr.losses import Loss
+from gnlr.storage.archive import Saved
 
 _SCORES = np.sinh(np.linspace(-12, 12, 4001))
 _NUDGE, _HALVINGS = 1e-4, 30

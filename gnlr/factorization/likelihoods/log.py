@@ -5,7 +5,7 @@ from typing import Any
 
 from gnlr.backend import Array
 from gnlr.factorization.model import At, Factorization, Likelihood
-from gnlr.io.formats.archive import Saved
+from gnlr.storage.archive import Saved
 
 
 @dataclass(frozen=True)

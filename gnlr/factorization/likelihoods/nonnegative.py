@@ -10,11 +10,11 @@ from gnlr.driver.units import Units
 from gnlr.errors import InputError
 from gnlr.factorization.likelihoods.counts import poisson_errors
 from gnlr.factorization.model import Factorization, Inputs, Likelihood, NewRows
-from gnlr.io.formats.archive import Saved
 from gnlr.selection import tuned
 from gnlr.solvers.parts.nonnegative import descended, rows_of_counts
 from gnlr.solvers.problem import Problem
 from gnlr.solvers.row_rule import Solved
+from gnlr.storage.archive import Saved
 
 _SWEEPS = 300  # for a new row
 

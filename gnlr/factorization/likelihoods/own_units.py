@@ -11,7 +11,7 @@ from gnlr.data.cells import Cells
 from gnlr.errors import InputError
 from gnlr.factorization.model import SIDES, At, Factorization, Likelihood, Outcome
 from gnlr.factorization.renumbering import Renumbering
-from gnlr.io.formats.archive import Saved
+from gnlr.storage.archive import Saved
 
 _AT_ONCE = 1 << 17  # cells
 _CONSTANT = 1e-3  # the scale of an id whose values are all one, as a share of the least other

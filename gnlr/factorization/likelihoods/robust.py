@@ -11,8 +11,8 @@ from gnlr.driver.units import Units
 from gnlr.errors import InputError
 from gnlr.factorization.likelihoods.reweighted import Reweighted, Reweighting, Scores, weighted_sum
 from gnlr.factorization.model import At, Factorization, Inputs
-from gnlr.io.formats.archive import Saved
 from gnlr.solvers.problem import Problem
+from gnlr.storage.archive import Saved
 
 # For normal noise, a delta of so many deviations loses a twentieth of the efficiency. Then errors
 # that are cut short there have this mean square, and this share of them is not cut.

@@ -13,10 +13,10 @@ import numpy as np
 from gnlr.backend import Array, Backend
 from gnlr.backend.cpu.side_by_side import SideBySide
 from gnlr.factorization.model import SIDES, Factorization, Inputs, Outcome, Term
-from gnlr.io.formats.archive import Saved
 from gnlr.selection import tuned
 from gnlr.solvers.learner import Learner
 from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.storage.archive import Saved
 
 
 class _InKernels(Learner):

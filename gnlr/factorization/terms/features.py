@@ -18,10 +18,10 @@ from gnlr.factorization.model import SIDES, Factorization, Inputs, Outcome, Term
 from gnlr.factorization.renumbering import Renumbering
 from gnlr.factorization.terms.regression import Design, FeatureRegression, blank, improved
 from gnlr.io.feature_tables import read_features
-from gnlr.io.formats.archive import Saved
 from gnlr.selection import tuned
 from gnlr.solvers.learner import Learner, Prior
 from gnlr.solvers.problem import Demand, Problem
+from gnlr.storage.archive import Saved
 
 _STEPS_IN_A_SWEEP, _ROUNDS, _STEPS = 3, 8, 4
 

@@ -13,9 +13,9 @@ import scipy
 from gnlr.backend import select_backend
 from gnlr.deferred import pl
 from gnlr.errors import InputError
-from gnlr.io.formats.archive import read_array
 from gnlr.io.formats.frames import typed_table
 from gnlr.io.options import ReadOptions
+from gnlr.storage.archive import read_array
 
 _BYTES_PER_ENTRY = 48
 _MASK_NAMES = "w", "mask", "omega", "observed"

@@ -30,8 +30,8 @@ class IALS(Method):
     """The method for implicit feedback, named "ials". What is left as None is chosen for you.
 
     The choice is made by a short search on cells held out of the training data, and
-    `Model.settings` reports it. With the first four given, there is no search, and the model is
-    then the low-rank one alone. With all five, only the terms of any times are still weighed.
+    `Model.settings` reports it. With all five given there is no search, and only
+    the terms of any times are still weighed.
 
     Parameters
     ----------

@@ -11,9 +11,9 @@ from gnlr.data.popularity import RecentCounts
 from gnlr.errors import InputError
 from gnlr.factorization.model import Factorization, Term
 from gnlr.factorization.reranking import Adjustment, Asked, Reranker
-from gnlr.io.formats.archive import Saved
 from gnlr.patterns import host_pattern
 from gnlr.selection import tuned
+from gnlr.storage.archive import Saved
 
 _LARGEST_EXPONENT = 3.0
 

@@ -10,9 +10,9 @@ from gnlr.data.history import History
 from gnlr.errors import InputError
 from gnlr.factorization.model import Factorization, Term
 from gnlr.factorization.reranking import Adjustment, Asked, Reranker
-from gnlr.io.formats.archive import Saved
 from gnlr.patterns import column_counts, host_pattern
 from gnlr.selection import tuned
+from gnlr.storage.archive import Saved
 
 _LINKS_PER_CELL = 150  # that a list may follow, on average
 

@@ -11,9 +11,9 @@ from gnlr.errors import InputError
 from gnlr.factorization.model import Factorization, Term
 from gnlr.factorization.renumbering import Renumbering
 from gnlr.factorization.reranking import LATEST, Adjustment, Asked, Reranker
-from gnlr.io.formats.archive import Saved
 from gnlr.patterns import cells_of_rows, spans
 from gnlr.selection import tuned
+from gnlr.storage.archive import Saved
 
 _LINKED_AT_ONCE = 1 << 16  # events
 

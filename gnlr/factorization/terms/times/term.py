@@ -11,8 +11,8 @@ from gnlr.factorization.model import Factorization, Inputs, Outcome, Term
 from gnlr.factorization.renumbering import Renumbering
 from gnlr.factorization.terms.times.periods import COLUMNS, EVERYONE, ROWS, TIME_BITS, keys_of
 from gnlr.factorization.terms.times.timeline import Timeline
-from gnlr.io.formats.archive import Saved
 from gnlr.solvers.problem import Demand, Problem
+from gnlr.storage.archive import Saved
 
 _VANISHED = 1e-5  # the variance of a scale that is not worth keeping
 

@@ -1,15 +1,14 @@
 """A model as named arrays, which docs/saved-models.md lists. Each part saves and loads its own.
 
-Every later release must read what this one writes.
+Every later release must read what this one writes, through `migrations`.
 """
 
-import math
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gnlr.backend import HOST, Compact, Pattern, on_host
+from gnlr.backend import Compact, Pattern, on_host
 from gnlr.data.cells import Labels
 from gnlr.data.history import History
 from gnlr.data.text import is_text, packed
@@ -18,10 +17,11 @@ from gnlr.errors import InputError
 from gnlr.factorization.likelihoods import LIKELIHOODS
 from gnlr.factorization.model import SIDES, Factorization, Likelihood
 from gnlr.factorization.terms import TERMS
-from gnlr.io.formats.archive import Saved
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import HISTORY_DTYPE, Result
 from gnlr.solvers.row_rule import RowRule
+from gnlr.storage.archive import Saved
+from gnlr.storage.migrations import migrate_model
 
 _UNITS = "mean", "scale", "mean_weight"
 _OF_THE_RESULT = "converged", "status", "backend", "certificate", "residual"
@@ -91,6 +91,7 @@ def _as_saved(seen: Pattern) -> Any:
 
 def from_arrays(saved: Saved) -> Factorization:
     """Checks everything, because the kernels trust the indices that they are given."""
+    migrate_model(saved)
     row_ids, col_ids = (saved.ids(f"{side}_ids") for side in SIDES)
     for ids in (row_ids, col_ids):
         saved.require(ids, lambda x: x[1:] > x[:-1], "its ids are out of order")
@@ -101,10 +102,6 @@ def from_arrays(saved: Saved) -> Factorization:
         raise InputError("its factors are empty")
     pattern = saved.pattern("seen", shape)
 
-    if "mean_confidence" in saved:  # format 2 kept events apart, and weighed them by log, not log₂
-        saved["mean_weight"] = np.asarray(saved("mean_confidence") / math.log(2))
-        saved["row_ridge"] = np.full((1, U.shape[1]), saved("reg"))
-        saved["ridge_by_count"] = np.asarray(False)
     units, result = Units(*(float(saved(name)) for name in _UNITS)), _result(saved, U, V)
     units = replace(units, heaviest=saved.optional("heaviest_weight"))
     model = Factorization((row_ids, col_ids), Factors(U, V), Likelihood(), units, pattern, result)
@@ -126,10 +123,6 @@ def from_arrays(saved: Saved) -> Factorization:
         model = replace(model, labels=tuple(Labels(ids, *words.tolist()) for ids, words in found))
     for likelihood in LIKELIHOODS:
         model = likelihood.loaded(saved, model)
-    if model.average is None and U.dtype.kind == "f" and model.likelihood.feedback == "explicit":
-        sums = HOST.sparse_product(pattern, None, V, False)  # format 1 did not keep it
-        fitted = float(np.sum(U * sums, dtype=np.float64)) / max(pattern.size, 1)
-        model = replace(model, average=units.mean if model.biased else fitted)
     return model
 
 
@@ -152,15 +145,11 @@ def _result(saved: Saved, U: np.ndarray, V: np.ndarray) -> Result:
 
 def _rule(saved: Saved, model: Factorization) -> RowRule:
     width, factors = model.factors.U.shape[1], zip(SIDES, model.factors, strict=True)
-    ridge, col_ridge = saved("row_ridge", 1, width), saved.optional("col_ridge", 1, width)
+    ridges = [saved(f"{side}_ridge", 1, width) for side in SIDES]
     priors = [saved.optional(f"{side}_prior", width + 2, width) for side in SIDES]
     noise, variances = saved.optional("noise"), None
     if noise is not None:
         variances = Factors(*(saved(f"{side}_variance", *X.shape) for side, X in factors))
-        if col_ridge is None:  # format 1 did not keep it
-            squares = np.mean((model.factors.V / model.stretch(HOST)) ** 2 + variances.V, axis=0)
-            col_ridge = noise / np.maximum(squares[None, :], np.finfo(np.float32).tiny)
-    ridges = ridge, ridge if col_ridge is None else col_ridge
     rule = RowRule(
         ridges, bool(saved("ridge_by_count", kinds="b")), priors, noise or 0.0, variances
     )

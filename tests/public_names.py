@@ -1,15 +1,8 @@
-"""What is released keeps working. interface.txt may gain names, arguments and flags, and lose none.
+"""Every public name with its arguments, and every command with its flags."""
 
-python -m tests.test_interface prints the present list.
-"""
-
-import ast
 import dataclasses
 import inspect
-import re
-from pathlib import Path
 
-import pytest
 import typer
 
 import gnlr
@@ -59,44 +52,3 @@ def interface():
     yield from described("robust_pca()", Parts)
     yield from described("tomography()", QuantumState)
     yield from flags("gnlr", typer.main.get_command(app))
-
-
-def test_the_public_interface_is_the_released_one():
-    released = Path(__file__).with_name("interface.txt").read_text(encoding="utf-8")
-    assert list(interface()) == released.splitlines()
-
-
-def parsed(line):
-    """A name, and the parameters or spellings that it has."""
-    if line.startswith("gnlr "):
-        words = line.split(" = ")[0].split()
-        return " ".join(words[:3]), set(words)
-    name, parameters = re.fullmatch(r"((?:\(\)\.|[\w. ])+)(\(.*\))?", line).groups()
-    return name, ast.parse(f"def f{parameters or '()'}: pass").body[0].args
-
-
-def names(parameters):
-    return [each.arg for each in parameters]
-
-
-@pytest.mark.parametrize("release", ["1.0.0", "1.1.0", "1.2.0"])
-def test_every_call_that_a_release_took_is_still_taken(release):
-    present = dict(map(parsed, interface()))
-    released = Path(__file__).with_name("released") / f"interface-{release}.txt"
-    for name, old in map(parsed, released.read_text(encoding="utf-8").splitlines()):
-        new = present[name]
-        if isinstance(old, set):
-            assert old <= new
-            continue
-        assert names(new.args[: len(old.args)]) == names(old.args), name
-        assert set(names(old.kwonlyargs)) <= set(names(new.args + new.kwonlyargs)), name
-        assert len(new.args) - len(new.defaults) <= len(old.args) - len(old.defaults), name
-        assert None not in new.kw_defaults, name
-
-
-def test_the_version_is_one_number(command):
-    assert command("--version") == (0, f"gnlr {gnlr.__version__}\n", "")
-
-
-if __name__ == "__main__":
-    print(*interface(), sep="\n")
