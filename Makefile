@@ -20,15 +20,12 @@ test: install
 docs: install
 	$(BIN)/mkdocs build --quiet
 
-# Each parser under libFuzzer, for so many seconds. It needs Clang, and fails if it has a finding.
+# Each parser under libFuzzer, for so many seconds. It fails if it has a finding.
 SECONDS ?= 600
 FUZZING := -max_total_time=$(SECONDS) -max_len=4096 -timeout=60 -rss_limit_mb=4096 -verbosity=0
 fuzz: install
 	$(BIN)/pip install --quiet atheris
-	mkdir -p build/fuzz/parser/corpus && rm -f build/fuzz/*/finding-*
-	clang++ -std=c++17 -O1 -g -pthread -fsanitize=fuzzer,address,undefined -fno-sanitize-recover=all \
-		-I kernels/cpu tests/fuzz/parser.cpp kernels/cpu/runtime.cpp -o build/fuzz/parser/run
-	cd build/fuzz/parser && ./run corpus -artifact_prefix=finding- $(FUZZING)
+	rm -f build/fuzz/*/finding-*
 	for target in cells records side_files archives; do \
 		$(BIN)/python -m tests.fuzz $$target build/fuzz $(FUZZING) || exit; done
 	! ls build/fuzz/*/finding-* 2>/dev/null

@@ -21,6 +21,7 @@ _1M = "@ml-1m/train.dat --test @ml-1m/test.dat"
 _100K = "@ml-100k/u1.base --test @ml-100k/u1.test"
 _TIMED = "@ml-1m-timed/train.dat.gz --test @ml-1m-timed/test.dat.gz"
 _FEATURES = "--row-features @ml-1m-timed/users.dat --col-features @ml-1m-timed/movies.dat"
+_FEATURES += " --encoding latin-1"  # as GroupLens wrote them
 _GOWALLA = "@gowalla/train.txt.gz --test @gowalla/test.txt.gz --layout lists"
 _DRAWS = "tasks.draws --bfi @tables/bfi.csv --draws 5"
 _TABLES = " ".join(f"@tables/{name}.csv" for name in ("penguins", "mpg", "bfi", "air_quality"))
@@ -33,7 +34,7 @@ STEPS = {
     "context-1m": f"race {_TIMED} --time {_FEATURES} --peers",
     "context-auto": f"race {_TIMED} --time {_FEATURES} --peers --rank auto --repeats 1",
     "context-100k": f"race {_100K} --time --row-features @ml-100k/u.user"
-    " --col-features @ml-100k/u.item",
+    " --col-features @ml-100k/u.item --encoding latin-1",
     "context-new": f"race {_TIMED} {_FEATURES} --hold-out columns --peers cmfrec",
     "context-latest": f"race {_TIMED} --time --hold-out latest --peers",
     "context-latest-small": "race @ml-latest-small/ratings.csv --time --hold-out latest --peers",

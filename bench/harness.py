@@ -74,7 +74,7 @@ def read_split(
     """With no test file, this share of the ratings is held out."""
     from gnlr.data.ids import encode
     from gnlr.io.options import ReadOptions
-    from gnlr.io.read import read_fields
+    from gnlr.io.sources import read_fields
 
     parts = [
         _counted(path) if layout == "counted" else read_fields(path, 3, ReadOptions(layout))

@@ -38,7 +38,7 @@ def _write_variants(options: argparse.Namespace, folder: Path) -> None:
     import polars as pl
 
     from gnlr.io.options import ReadOptions
-    from gnlr.io.read import read_fields
+    from gnlr.io.sources import read_fields
 
     fields = read_fields(options.ratings, 3, ReadOptions(time=True))
     table = pl.DataFrame(fields, ["user", "item", "rating", "timestamp"])

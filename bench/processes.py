@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from gnlr.deferred import pl
 
 import gnlr
 from bench.harness import (
@@ -20,9 +21,8 @@ from bench.harness import (
     report,
 )
 from gnlr.data.observations import wrap
-from gnlr.deferred import pl
 from gnlr.io.options import ReadOptions
-from gnlr.io.read import read_fields
+from gnlr.io.sources import read_fields
 from gnlr.parallel.communicator import communicator_for, load_mpi
 from gnlr.parallel.team import MpiTeam
 

@@ -15,6 +15,7 @@ from bench.fits import error_curve
 from bench.harness import Row, arguments, isolated, isolated_at, placement, read_split, report
 from bench.rivals import context, events
 from bench.rivals.peers import PEERS, run_peer
+from gnlr.io.options import ReadOptions
 
 _NEAR_ENOUGH = 0.0005  # a peer is credited with its best error as soon as it is this close
 
@@ -31,11 +32,15 @@ def main() -> None:
     parser.add_argument("--time", action="store_true", help="this and the next three race myFM")
     parser.add_argument("--row-features", type=Path)
     parser.add_argument("--col-features", type=Path)
+    parser.add_argument("--encoding", help="of the features")
     parser.add_argument("--hold-out", default="random", choices=["random", "latest", "columns"])
     parser.add_argument("--against", nargs="*", default=[], help="earlier commits of gnlr")
     parser.add_argument("--repeats", type=int, default=3, help="times are the least of so many")
     options = parser.parse_args()
     options.rank = options.rank or (256 if options.implicit else 32)
+    reading = ReadOptions(encoding=options.encoding)
+    options.row_features = reading.for_features(options.row_features)
+    options.col_features = reading.for_features(options.col_features)
     has_context = (
         options.time or options.row_features or options.col_features or options.hold_out != "random"
     )

@@ -13,8 +13,6 @@ ROOT = Path(__file__).parents[1]
 # Each may import only those on the lines above it.
 LAYERS = [
     {"errors", "subclassing", "docstrings", "summaries", "selection.tuned"},
-    {"forks"},
-    {"deferred"},
     {"backend"},
     {"patterns"},
     {"losses", "operators", "ranking", "selection.holdout"},
@@ -32,8 +30,8 @@ LAYERS = [
     {"cli", "sklearn"},
 ]
 DEPTH = {name: depth for depth, names in enumerate(LAYERS) for name in names}
-OPTIONAL = {"av", "cupy", "matplotlib", "mpi4py", "nvtx", "pandas", "pooch", "sklearn"}
-SLOW = {"openpyxl", "polars", "xlsxwriter", "scipy.linalg", "scipy.sparse"}
+OPTIONAL = {"av", "cupy", "matplotlib", "mpi4py", "nvtx", "pandas", "polars", "pooch", "sklearn"}
+SLOW = {"narwhals", "openpyxl", "xlsxwriter", "scipy.linalg", "scipy.sparse"}
 FILES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): file
     for file in (ROOT / "gnlr").rglob("*.py")
@@ -73,15 +71,6 @@ def test_no_modules_import_each_other_and_none_is_unused():
     assert {module for module in unused if FILES[module].name != "__init__.py"} == entrances
 
 
-def test_polars_is_reached_only_through_the_guard_against_forks():
-    users = [
-        name
-        for name, file in FILES.items()
-        if re.search(r"(import|from) polars\b", file.read_text("utf-8"))
-    ]
-    assert users == ["gnlr.deferred"]
-
-
 @pytest.mark.parametrize(
     "program",
     [
@@ -111,3 +100,8 @@ def test_an_underscore_means_this_file_and_its_subclasses(module):
         alias.name for node in nodes if isinstance(node, ast.ImportFrom) for alias in node.names
     }
     assert [name for name in used if re.match("_[a-zA-Z]", name)] == []
+
+
+def test_arrays_are_fitted_without_arrow():
+    script = "import gnlr, sys; gnlr.complete([[1, 2], [2, 4]], 1); print('pyarrow' in sys.modules)"
+    assert subprocess.check_output([sys.executable, "-c", script], text=True) == "False\n"

@@ -14,7 +14,7 @@ import gnlr
 from bench.harness import Row, arguments, placement, report, timed
 from gnlr.data.times import as_seconds
 from gnlr.io.options import ReadOptions
-from gnlr.io.read import read_fields
+from gnlr.io.sources import read_fields
 
 _N = 10
 _HALF_LIVES = 60 * 2.0 ** np.arange(22)

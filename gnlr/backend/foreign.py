@@ -10,9 +10,7 @@ import scipy
 
 from gnlr.backend.arrays import T
 from gnlr.backend.select import on_host, select_backend
-from gnlr.deferred import is_polars
 from gnlr.errors import DeviceError, InputError
-from gnlr.forks import polars_would_hang
 
 P = ParamSpec("P")
 
@@ -24,7 +22,7 @@ def takes_any_array(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*given: Any, **named: Any) -> T:
-        if "torch" in sys.modules or "jax" in sys.modules or polars_would_hang():
+        if "torch" in sys.modules or "jax" in sys.modules:
             given, named = _adopted(given), {name: _adopted(x) for name, x in named.items()}
         try:
             return function(*given, **named)
@@ -40,8 +38,6 @@ def _adopted(given: Any) -> Any:
     """As an array of NumPy or CuPy, which shares its memory if it can, or as a sparse matrix."""
     if type(given) is tuple or (type(given) is list and given and hasattr(given[0], "__dlpack__")):
         return type(given)(map(_adopted, given))
-    if polars_would_hang() and is_polars(given, "Series"):
-        return given.to_list()
     if isinstance(given, _class("torch", "Tensor")):
         return _from_torch(sys.modules["torch"], given.detach())
     if isinstance(given, _class("jax.experimental.sparse", "JAXSparse")):

@@ -3,7 +3,6 @@
 import io
 import os
 import re
-import subprocess
 import sys
 import warnings
 from contextlib import redirect_stdout
@@ -22,7 +21,6 @@ from gnlr.cli.messages import REFUSALS, say, show_warning
 from gnlr.cli.more_data import evaluate, fold_in, forget
 from gnlr.cli.query import embeddings, predict, recommend, similar
 from gnlr.errors import InputError
-from gnlr.forks import fresh_python, polars_would_hang
 from gnlr.io.files import descriptor_of, reason
 
 app = typer.Typer(
@@ -75,8 +73,6 @@ def _tolerate_any_letter(stream: io.TextIOWrapper) -> None:
 
 def main(arguments: list[str] | None = None) -> None:
     words = sys.argv[1:] if arguments is None else arguments
-    if polars_would_hang():
-        sys.exit(subprocess.call([*fresh_python("from gnlr.cli import main; main()"), *words]))
     if isinstance(sys.stdout, io.TextIOWrapper):
         _tolerate_any_letter(sys.stdout)
     # A report must not run on into a table or a model that goes the same way.

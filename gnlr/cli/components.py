@@ -1,5 +1,6 @@
 """`gnlr components`."""
 
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,7 +13,6 @@ from gnlr.applications.components.tables import as_table, is_sparse, stored
 from gnlr.cli.messages import printable
 from gnlr.cli.plot import check_plot, plot_components
 from gnlr.cli.reading import reads_tables
-from gnlr.deferred import pl
 from gnlr.errors import InputError, warn
 from gnlr.io.files import check_output, make_folder
 from gnlr.io.formats.detect import opened
@@ -20,6 +20,7 @@ from gnlr.io.id_lists import first_fields
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part, counts_folder
 from gnlr.io.records.reading import Records
+from gnlr.io.tables import arrow
 from gnlr.io.tables.table import without_markers
 from gnlr.io.write import write_table
 
@@ -64,8 +65,10 @@ def components(
         names, whole = [f"PC{k + 1}" for k in range(len(loadings))], "the variance"
         shares = found.variances / (found.total or 1.0)
 
-    write_table([*labels, *names], [*labels.values(), *map(pl.Series, scores.T)], files[0])
-    write_table(["column", *names], [pl.Series(columns), *map(pl.Series, loadings)], files[1])
+    write_table([*labels, *names], [*labels.values(), *map(arrow.from_numpy, scores.T)], files[0])
+    write_table(
+        ["column", *names], [arrow.text_of(columns), *map(arrow.from_numpy, loadings)], files[1]
+    )
     if plot is not None:
         plot_components(plot, dict(zip(names, shares, strict=True)), whole, columns, loadings)
     gaps = np.count_nonzero(np.isnan(stored(numbers)))
@@ -85,9 +88,13 @@ def _read(path: Path, options: ReadOptions) -> tuple[Any, dict[str, Any], list[s
         if is_sparse(found) and found.dtype.kind != "c":
             matrix = found.tocsr().astype(np.float64)
             matrix.data = without_markers(matrix.data, options)
-            ids = map(first_fields, lists, matrix.shape) if lists else map(np.arange, matrix.shape)
+            ids = (
+                map(partial(first_fields, encoding=options.encoding), lists, matrix.shape)
+                if lists
+                else map(np.arange, matrix.shape)
+            )
             rows, columns = (each.tolist() for each in ids)
-            return as_table(matrix), {"row": pl.Series(rows)}, list(map(str, columns))
+            return as_table(matrix), {"row": arrow.from_objects(rows)}, list(map(str, columns))
     records = Records(path, options, limits_are="taken for their limit, or for half of it after <")
     for oddity in records.told_asides() + records.told_notes():
         warn(f"in {path}, {oddity}")
@@ -98,6 +105,6 @@ def _read(path: Path, options: ReadOptions) -> tuple[Any, dict[str, Any], list[s
     is_known: Any = ~np.isnan(records.numbers).all(axis=0)
     if not is_known.any():
         raise InputError(f"{path} has no numeric columns")
-    labels = {records.name(k): records.table.text(k).gather(records.rows) for k in records.textual}
+    labels = {records.name(k): records.table.text(k).take(records.rows) for k in records.textual}
     names = [records.name(k) for k, known in zip(records.numeric, is_known, strict=True) if known]
-    return records.numbers[:, is_known], labels or {"row": pl.Series(records.rows)}, names
+    return records.numbers[:, is_known], labels or {"row": arrow.from_numpy(records.rows)}, names

@@ -14,7 +14,7 @@ from gnlr.backend.cuda.probe import cuda_backend, probe
 from gnlr.backend.threads import thread_count
 from gnlr.errors import one_of
 
-_PACKAGES = ("numpy", "scipy", "polars", "array-api-compat")
+_PACKAGES = ("numpy", "scipy", "pyarrow", "array-api-compat")
 _EXTRAS = ("cupy-cuda12x", "cupy-cuda13x", "nvtx", "mpi4py")
 
 

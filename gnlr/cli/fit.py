@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 import sys
 import time
 import warnings
@@ -14,7 +13,7 @@ from typing import Annotated, Any
 
 from typer import Argument, Exit, Option
 
-from gnlr.backend.threads import thread_count, threads_by_default
+from gnlr.backend.threads import threads_by_default
 from gnlr.cli.messages import REFUSALS, say
 from gnlr.cli.plot import check_plot, plot_fit
 from gnlr.cli.reading import ColFeatures, Lengths, RowFeatures, lengths_in, reads_tables
@@ -105,12 +104,13 @@ def fit(
             _check_outputs([data, test, row_features, col_features], init, output, plot, checkpoint)
         flags |= {"feedback": "implicit" if implicit else None, "init": init and load(init)}
         flags["rank"] = int(rank) if rank and rank.lstrip("+-").isdecimal() else rank
+        flags["row_features"] = options.for_features(row_features)
+        flags["col_features"] = options.for_features(col_features)
         arguments = Arguments(**flags, callback=None, progress=sys.stderr.isatty())
         stated, settings = (
             arguments.stated_feedback(),
             IALS(unseen_weight=unseen_weight, popularity=popularity, neighbours=neighbours),
         )
-        os.environ.setdefault("POLARS_MAX_THREADS", str(thread_count(threads)))
 
         started, wait = time.perf_counter(), expect_fit(team, data, arguments)
         to_split = replace(options, time=options.time or way in ("time", "last"))

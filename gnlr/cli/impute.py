@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Annotated
 
 import numpy as np
+import pyarrow as pa
 from typer import Argument, Option
 
 from gnlr.applications.imputation.categories import labels_of
@@ -22,7 +23,6 @@ from gnlr.applications.imputation.training import Settings, fit_table
 from gnlr.cli.impute_report import MOST_LISTED, report_lines
 from gnlr.cli.messages import printable
 from gnlr.cli.reading import reads_tables
-from gnlr.deferred import pl
 from gnlr.driver.supervisor import progress_bar
 from gnlr.errors import InputError, whole_number
 from gnlr.io.files import check_output
@@ -30,6 +30,7 @@ from gnlr.io.options import ReadOptions, find_columns
 from gnlr.io.records.reading import Records
 from gnlr.io.records.spelling import Spelling
 from gnlr.io.records.writing import Fills, write_draws, write_filled
+from gnlr.io.tables import arrow
 
 
 @reads_tables("layout", "columns", "duplicates", "time", "event_weights")
@@ -138,13 +139,13 @@ def _fills(
     wanted: np.ndarray,
 ) -> Fills:
     rows, columns = cells = np.nonzero(wanted & ~np.isnan(filled.numbers))
-    found = [(rows, np.array(records.numeric, int)[columns], pl.Series(dtype=pl.String))]
+    found = [(rows, np.array(records.numeric, int)[columns], arrow.text_of([]))]
     if spelling is not None:
         bounds = given.bounds and given.bounds.at(cells)
         found[0] = *found[0][:2], spelling.spelled(filled.numbers[cells], columns, bounds)
     for field, before, after in zip(records.textual, given.texts, filled.texts, strict=True):
         rows = np.flatnonzero((before.codes < 0) & (after.codes >= 0))
-        words = pl.Series([after.levels[code] for code in after.codes[rows]], dtype=pl.String)
+        words = arrow.text_of([after.levels[code] for code in after.codes[rows]])
         found.append((rows, np.full(len(rows), field), words))
     all_rows, fields, texts = zip(*found, strict=True)
-    return Fills(records.rows[np.concat(all_rows)], np.concat(fields), pl.concat(texts))
+    return Fills(records.rows[np.concat(all_rows)], np.concat(fields), pa.concat_arrays(texts))

@@ -24,6 +24,7 @@ _AS_FLAGS: dict[str, Any] = {
     r"\b(use|pass) the method '(\S+)'": r"\1 --method \2",
     r"\b(dtype|device|method|likelihood|rank)='([\w-]+)'": r"--\1 \2",
     r"; leave out shape, so .*": "; write it as lines of row, column and value",
+    r" or encoding='utf-16'": " or --encoding utf-16",
     r"\bkeep_seen=True": "--keep-seen",
     r"\bheader=True": "--header",
     r"\bheader=False": "--no-header",

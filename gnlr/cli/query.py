@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
+import pyarrow as pa
 from typer import Argument, Option
 
 from gnlr.backend import host_backend, stretches
@@ -14,13 +15,13 @@ from gnlr.cli.reading import reads_tables
 from gnlr.completion.model import Model, factorization_of, load, options_for
 from gnlr.data.ids import integers_in, locate
 from gnlr.data.text import is_text, text_array
-from gnlr.deferred import pl
 from gnlr.errors import InputError, whole_number
 from gnlr.io.files import check_output
 from gnlr.io.id_lists import IdLists, read_ids, read_titles
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import data_files
-from gnlr.io.read import read_fields
+from gnlr.io.sources import read_fields
+from gnlr.io.tables import arrow
 from gnlr.io.write import write_pieces
 
 ModelFile = Annotated[Path, Argument(help="A model saved by gnlr fit -o.")]
@@ -30,6 +31,7 @@ Clip = Annotated[
 ]
 HowMany = Annotated[int, Option("-n", help="How many for each.")]
 Labels = Annotated[Path | None, Option(help="Ids and their titles, as in movies.csv.")]
+Encoding = Annotated[str | None, Option(help="Of the files that you give, if it is not UTF-8.")]
 
 _LISTS = "a file of column ids, or of (row id, column id)"
 _LINES_AT_ONCE = 100_000
@@ -76,6 +78,7 @@ def recommend(
     at: Annotated[str | None, Option(help="The date or Unix time of asking.")] = None,
     clip: Clip = None,
     labels: Labels = None,
+    encoding: Encoding = None,
     output: Output = None,
 ) -> None:
     """List each row's best columns, leaving out those it has in the data."""
@@ -87,11 +90,19 @@ def recommend(
         raise InputError("--values goes with --for")
     check_output(output, model, labels, id_file, among, exclude)
     fitted = _opened(model)
-    titles = _titles(labels, fitted, 1)
-    rows = fitted.row_ids if everyone else read_ids(id_file) if id_file else text_array(ids or [])
+    titles = _titles(labels, fitted, 1, encoding)
+    rows = (
+        fitted.row_ids
+        if everyone
+        else read_ids(id_file, encoding)
+        if id_file
+        else text_array(ids or [])
+    )
     if not len(rows):
         raise InputError(f"{id_file} has no ids")
-    allowed, banned = (None if path is None else IdLists(path) for path in (among, exclude))
+    allowed, banned = (
+        None if path is None else IdLists(path, encoding) for path in (among, exclude)
+    )
     if visitor:
         among_ids, excluded = (x and x.for_all() for x in (allowed, banned))
         numbers = None if values is None else _numbers(values)
@@ -117,14 +128,15 @@ def similar(
     n: HowMany = 10,
     among: Annotated[Path | None, Option(help="Choose only from the ids in this file.")] = None,
     labels: Labels = None,
+    encoding: Encoding = None,
     output: Output = None,
 ) -> None:
     """List the columns, or the rows, that are most like each of these."""
     check_output(output, model, labels, among)
     fitted = _opened(model)
-    titles = _titles(labels, fitted, not rows)
+    titles = _titles(labels, fitted, not rows, encoding)
     found = (fitted.similar_rows if rows else fitted.similar_cols)(
-        ids, n, among and read_ids(among)
+        ids, n, among and read_ids(among, encoding)
     )
     _write(
         [_listed(("id", "similar"), _as_in(fitted, not rows, text_array(ids)), *found, titles)],
@@ -153,8 +165,10 @@ def _opened(path: Path) -> Model:
     return Model(host_backend(), replace(factorization_of(load(path)), numbered=(False, False)))
 
 
-def _titles(path: Path | None, model: Model, side: int) -> dict[str, str] | None:
-    return None if path is None else read_titles(path, factorization_of(model).ids[side])
+def _titles(
+    path: Path | None, model: Model, side: int, encoding: str | None
+) -> dict[str, str] | None:
+    return None if path is None else read_titles(path, factorization_of(model).ids[side], encoding)
 
 
 def _as_in(model: Model, side: int, ids: np.ndarray) -> np.ndarray:
@@ -190,12 +204,14 @@ def _titled(
     return table
 
 
-def _series(column: Any) -> Any:
-    has_objects = isinstance(column, np.ndarray) and column.dtype == object
-    return pl.Series(column.tolist(), dtype=pl.String) if has_objects else pl.Series(column)
+def _as_arrow(column: np.ndarray) -> pa.Array:
+    """A matrix becomes a column of vectors."""
+    if column.ndim == 1:
+        return arrow.from_numpy(column)
+    return pa.FixedSizeListArray.from_arrays(arrow.from_numpy(column.ravel()), column.shape[1])
 
 
 def _write(pieces: Iterable[dict[str, Any]], output: Path | None) -> None:
     first = next(pieces := iter(pieces))
-    columns = ([*map(_series, piece.values())] for piece in itertools.chain([first], pieces))
+    columns = ([*map(_as_arrow, piece.values())] for piece in itertools.chain([first], pieces))
     write_pieces(list(first), columns, output)

@@ -25,7 +25,7 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "header": (bool | None, "Whether the first line names the columns."),
     "row_labels": (bool | None, "Whether a wide table's first column names the rows."),
     "decimal": (str | None, "The decimal mark: . or ,"),
-    "encoding": (str | None, "Such as cp1251, for text that is not Unicode."),
+    "encoding": (str | None, "Such as cp1252 or utf-16, for files that are not UTF-8."),
     "sheet": (str | None, "Of a workbook that has several, or a MATLAB variable."),
     "duplicates": (str | None, "For a repeated cell: last, mean, error, or sum, as events do."),
     "skip_lines": (str | None, "Lines to leave out, counted from 1, as in 2,5-7."),

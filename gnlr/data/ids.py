@@ -11,7 +11,6 @@ import numpy as np
 from gnlr.backend import Array, Backend, backend_of, on_host, sorted_set
 from gnlr.backend.cpu.compact import LookedUp, Runs
 from gnlr.data.text import as_text, concatenated, fitted_to, is_text, text_array
-from gnlr.deferred import is_polars, pl
 from gnlr.errors import InputError
 
 _NUMERAL = re.compile(r"0|-?[1-9][0-9]{0,19}")
@@ -25,8 +24,8 @@ def as_ids(name: str, ids: Any) -> Array:
     backend = backend_of(ids)
     if np.ma.is_masked(ids):
         raise InputError(f"{name} has masked ids; leave those out")
-    if is_polars(ids, "Series"):  # for NumPy, it would pad its text
-        ids = ids.to_numpy()
+    if isinstance(words := words_of(name, ids), Words):
+        return words.spelled()
     if isinstance(ids, str):
         return text_array([ids]).reshape(())
     if isinstance(ids, list | tuple):  # NumPy would turn large integers into floats
@@ -78,8 +77,28 @@ class Words:
     def __getitem__(self, places: Any) -> "Words":
         return Words(self.words, self.numbers[places])
 
-    def spelled(self) -> Any:
-        return pl.Series(self.words, dtype=pl.String).gather(self.numbers[:])
+    def spelled(self) -> np.ndarray:
+        return self.words[self.numbers[:]]
+
+
+def words_of(name: str, column: Any) -> Any:
+    """`Words`, if it is a frame's column of text, which Arrow numbers far faster than NumPy does.
+
+    Anything else is given back as it is.
+    """
+    kind = str(getattr(column, "dtype", None) or getattr(column, "type", None)).lower()
+    is_arrow = hasattr(column, "__arrow_c_stream__") or hasattr(column, "__arrow_c_array__")
+    if not (is_arrow and kind.startswith(("str", "large_string", "enum", "categorical"))):
+        return column
+    import pyarrow as pa
+
+    text = pa.chunked_array([column] if isinstance(column, pa.Array) else column)
+    if pa.types.is_struct(text.type) or text.null_count:
+        raise InputError(f"{name} must be integers or text, with none missing")
+    if pa.types.is_dictionary(text.type):
+        text = text.cast(pa.dictionary(pa.int32(), pa.large_string()))
+    encoded = text.cast(pa.large_string()).combine_chunks().dictionary_encode()
+    return Words(text_array(encoded.dictionary.to_pylist()), np.from_dlpack(encoded.indices))
 
 
 def encode(name: str, ids: Any) -> tuple[Array, Array]:
@@ -90,6 +109,7 @@ def encode(name: str, ids: Any) -> tuple[Array, Array]:
 
 def encode_compactly(name: str, ids: Any) -> tuple[Array, Array]:
     """The same, but the positions may be `Compact`."""
+    ids = words_of(name, ids)
     if isinstance(ids, Runs):
         distinct, positions = encode(name, ids.heads)
         return distinct, Runs(positions, ids.starts)
@@ -101,13 +121,6 @@ def encode_compactly(name: str, ids: Any) -> tuple[Array, Array]:
         if isinstance(among_used, LookedUp):
             return distinct, replace(among_used, table=positions[among_used.table])
         return distinct, positions[among_used]
-    if is_polars(ids, "Series") and ids.dtype in (pl.String, pl.Enum):
-        if ids.has_nulls():
-            raise InputError(f"{name} must be integers or text, with none missing")
-        ids = ids.cast(pl.String)
-        distinct = ids.unique().sort()  # far faster than NumPy on text
-        codes = ids.cast(pl.Enum(distinct)).to_physical().cast(pl.Int32)
-        return text_array(distinct.to_list()), codes.to_numpy()
     array = as_ids(name, ids)
     if array.ndim != 1:
         raise InputError(f"{name} must be one-dimensional, but has the shape {array.shape}")

@@ -8,7 +8,7 @@ import numpy as np
 
 from gnlr.backend import on_host, stretches
 from gnlr.backend.cpu.compact import Multiples
-from gnlr.deferred import is_polars
+from gnlr.data.ids import Words
 from gnlr.errors import InputError, warn
 
 _LATEST = 1e11  # seconds; a larger number counts milliseconds, or something finer
@@ -42,6 +42,8 @@ def looks_like_a_date(text: str) -> bool:
 
 def as_seconds(name: str, given: Any, allow_gaps: bool = False) -> np.ndarray:
     """On the host, in float64 and of the same shape. A time with no zone is taken for UTC."""
+    if isinstance(given, Words):
+        return as_seconds(name, given.words, allow_gaps)[given.numbers[:]]
     array = _as_array(given)
     if array.dtype.kind == "O":
         seconds = _from_objects(name, array.ravel().tolist()).reshape(array.shape)
@@ -96,7 +98,7 @@ def _may_be_dates(lowest: float, highest: float) -> bool:
 
 
 def _as_array(given: Any) -> np.ndarray:
-    if is_polars(given, "Series"):
+    if type(given).__module__.startswith("polars"):  # NumPy would pad its text
         return given.to_numpy()
     if isinstance(given, list | tuple) and str in set(map(type, given)):
         return np.asarray(given, object)  # as text, each would take the room of the longest

@@ -15,21 +15,22 @@ from gnlr.io.formats.text.decoding import text_blocks
 from gnlr.io.formats.text.delimited import TextFile
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part
+from gnlr.io.tables import arrow
 from gnlr.io.tables.evidence import COLUMN, KEY, ROW, named_role, role_of, words_of
 from gnlr.io.tables.table import Table
 
 
-def read_ids(path: Path) -> np.ndarray:
+def read_ids(path: Path, encoding: str | None = None) -> np.ndarray:
     """Those of the first column."""
-    table = _table(path, 1)
+    table = _table(path, 1, ReadOptions(encoding=encoding))
     return _ids(table, table.layout.fields[0])
 
 
-def first_fields(path: Path, count: int) -> np.ndarray:
+def first_fields(path: Path, count: int, encoding: str | None) -> np.ndarray:
     """Of a list with no header, which must have so many lines, each with another id."""
     try:
         with ExitStack() as stack:
-            text = b"".join(text_blocks(str(path), unwrapped(path, stack)[0], None)).decode()
+            text = b"".join(text_blocks(str(path), unwrapped(path, stack)[0], encoding)).decode()
     except UNREADABLE as error:
         raise InputError(f"cannot read {path}: {reason(error)}") from None
     ids = [line.partition("\t")[0].strip() for line in text.splitlines() if line.strip()]
@@ -42,10 +43,10 @@ def first_fields(path: Path, count: int) -> np.ndarray:
 class IdLists:
     """Column ids for all rows or, from a table of (row id, column id), for each."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, encoding: str | None = None) -> None:
         self._shared: np.ndarray | None = np.zeros(0, str)
         try:
-            table = _table(path, 1)
+            table = _table(path, 1, ReadOptions(encoding=encoding))
         except NoData:
             return
         fields, names = table.layout.fields, table.layout.names
@@ -61,7 +62,7 @@ class IdLists:
         elif (
             len(fields) > 1
             and not any(names)
-            and table.text(fields[1]).str.contains(r"^\d+$").all()
+            and arrow.matches(table.text(fields[1]), r"^\d+$").all()
         ):
             raise InputError(
                 f"{path} may list column ids, or pairs; give it a header, as in 'row,col'"
@@ -82,9 +83,9 @@ class IdLists:
         return [lists[k] for k in places]
 
 
-def read_titles(path: Path, known: np.ndarray) -> dict[str, str]:
+def read_titles(path: Path, known: np.ndarray, encoding: str | None = None) -> dict[str, str]:
     """The ids are in the column that has most of those known. Titles are so named, or come next."""
-    table = _table(path, 0, ReadOptions(row_labels=True))
+    table = _table(path, 0, ReadOptions(row_labels=True, encoding=encoding))
     if not table.layout.fields:
         raise InputError(f"{path} must be a table of ids and their titles")
     names = table.layout.names
@@ -104,14 +105,14 @@ def read_titles(path: Path, known: np.ndarray) -> dict[str, str]:
     return dict(
         zip(
             map(str, known[places[key][found]].tolist()),
-            table.text(field).gather(found),
+            table.text(field).take(found).to_pylist(),
             strict=True,
         )
     )
 
 
-def _table(path: Path, roles: int, options: ReadOptions | None = None) -> Table:
-    with opened(Part(path), roles, options or ReadOptions()) as found:
+def _table(path: Path, roles: int, options: ReadOptions) -> Table:
+    with opened(Part(path), roles, options) as found:
         table = found.whole() if isinstance(found, TextFile) else found
     if not isinstance(table, Table):
         raise InputError(f"{path} must be a table of ids, not a matrix")
@@ -121,9 +122,9 @@ def _table(path: Path, roles: int, options: ReadOptions | None = None) -> Table:
 def _ids(table: Table, field: int, needed: list[int] | None = None) -> np.ndarray:
     """Of the rows that have a cell in each of the needed fields, by default in this one."""
     ids = table.text(field)
-    if not table.is_text or ids.str.contains(r"^(-?\d+\.0)?$").all():  # they have been floats
-        ids = ids.str.replace(r"^(-?\d+)\.0$", "$1")
+    if not table.is_text or arrow.matches(ids, r"^(-?\d+\.0)?$").all():  # they have been floats
+        ids = arrow.replaced(ids, r"^(-?\d+)\.0$", r"\1")
     is_whole = np.ones(len(ids), bool)
     for k in [field] if needed is None else needed:
-        is_whole &= (table.text(k) != "").to_numpy()
-    return text_array(ids.filter(is_whole).to_list())
+        is_whole &= ~arrow.is_empty(table.text(k))
+    return text_array(ids.filter(is_whole).to_pylist())

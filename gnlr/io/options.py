@@ -5,7 +5,8 @@ import numbers
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 from gnlr.data.cells import DUPLICATES, Headings
 from gnlr.errors import InputError, one_of, true_or_false, whole_number
@@ -68,6 +69,9 @@ class ReadOptions:
         except (LookupError, TypeError):
             raise InputError(f"encoding must name a text encoding, not {self.encoding!r}") from None
 
+    def for_features(self, path: Path | None) -> "EncodedFile | None":
+        return None if path is None else EncodedFile(path, self.encoding)
+
     @property
     def has_lists(self) -> bool:
         return self.layout in ("lists", "baskets")
@@ -110,6 +114,17 @@ class ReadOptions:
     def doubts_markers(self) -> bool:
         """Whether to look for undeclared ones, which a marker for the whole table settles."""
         return self.missing is None or 0 < len(self.column_markers) == len(listed(self.missing))
+
+
+class EncodedFile(NamedTuple):
+    """A file of features, and the encoding that a command was given for it."""
+
+    path: Path
+    encoding: str | None
+
+
+def is_frame(data: Any) -> bool:
+    return hasattr(type(data), "columns")
 
 
 def numbers_among(marks: Iterable[Any]) -> list[float]:

@@ -1,26 +1,30 @@
 """Writing tables."""
 
-from __future__ import annotations
-
 import itertools
+import re
 import sys
 import tempfile
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 from typing import IO
 
-from gnlr.deferred import pl
+import pyarrow as pa
+
+from gnlr.backend import stretches
 from gnlr.io.files import replacing
+from gnlr.io.tables import arrow
 from gnlr.io.write_sheet import write_sheet
 
-_FORMULA = r"(?s)^([\t\r]|\s*[-=+@].)"
+_FORMULA = r"(?s)^([\t\r]|[\s\pZ]*[-=+@].)"
 _PLAIN_NUMBER = r"^\s*[-+]?([0-9.,][0-9.,]*([eE][-+]?[0-9]+)?)\s*$"
-_ROWS_AT_ONCE = 100_000
+_CELLS_AT_ONCE = 1 << 20
+
+Piece = Sequence[pa.Array]  # some rows of every column
 
 
 def write_table(
     names: Sequence[str],
-    columns: Sequence[pl.Series],
+    columns: Piece,
     path: Path | None,
     separator: str = ",",
     title: Sequence[str] = (),
@@ -31,77 +35,83 @@ def write_table(
 
 def write_pieces(
     names: Sequence[str],
-    pieces: Iterable[Sequence[pl.Series]],
+    pieces: Iterable[Piece],
     path: Path | None,
     separator: str = ",",
     title: Sequence[str] = (),
 ) -> None:
     """The same for a table that comes some rows at a time, and is never held whole."""
-    suffix = "" if path is None else path.suffix.lower()
-    tables = (pl.DataFrame({str(k): each for k, each in enumerate(piece)}) for piece in pieces)
-    tables = (table.cast({pl.Enum: pl.String}) for table in tables)
+    heading = [[line] for line in title]
+    if any(names):
+        heading.append(list(names))
     if path is None:
-        sys.stdout.writelines(_texts(names, tables, separator, title, sys.stdout.isatty()))
+        for text in _texts(heading, pieces, separator, to_terminal=sys.stdout.isatty()):
+            sys.stdout.write(str(text, "utf-8"))
         return
+    suffix = path.suffix.lower()
     with replacing(path) as file:
         if suffix == ".xlsx":
-            heading = [*([line] for line in title), *([names] if any(names) else [])]
-            write_sheet(file, heading, tables)
+            write_sheet(file, heading, pieces)
         elif suffix == ".parquet":
-            try:
-                _write_parquet(file, names, tables)
-            except pl.exceptions.PolarsError as error:
-                raise OSError(str(error).partition("\n")[0]) from None
+            _write_parquet(file, names, pieces)
         else:
-            texts = _texts(names, tables, "\t" if suffix == ".tsv" else separator, title, False)
-            file.writelines(text.encode() for text in texts)
+            separator = "\t" if suffix == ".tsv" else separator
+            file.writelines(_texts(heading, pieces, separator, to_terminal=False))
 
 
-def _write_parquet(file: IO[bytes], names: Sequence[str], tables: Iterable[pl.DataFrame]) -> None:
-    """Polars cannot add to a file, but it can stream several into one."""
-    with tempfile.TemporaryDirectory() as folder:
-        parts = []
-        for number, table in enumerate(tables):
-            parts.append(Path(folder, str(number)))
-            table.columns = list(names) if len(set(names)) == len(names) else table.columns
-            table.write_parquet(parts[-1], compression="lz4")
-        scans = [pl.scan_parquet(part, glob=False) for part in parts]
-        pl.concat(scans, how="vertical_relaxed").sink_parquet(file)
+def disarmed(text: pa.Array) -> pa.Array:
+    """A spreadsheet would run =1+1 as a formula."""
+    is_risky = arrow.matches(text, _FORMULA)
+    if not is_risky.any():
+        return text
+    is_risky &= ~arrow.matches(text, _PLAIN_NUMBER)
+    return arrow.where(is_risky, arrow.joined(["'", text]), text)
+
+
+def quoted(text: pa.Array, separator: str) -> pa.Array:
+    """Only where that is needed. Arrow's own writer would quote every word."""
+    needs_quotes = arrow.matches(text, f'["\\n\\r{re.escape(separator)}]')
+    if not needs_quotes.any():
+        return text
+    enclosed = arrow.joined(['"', arrow.replaced(text, '"', '""'), '"'])
+    return arrow.where(needs_quotes, enclosed, text)
+
+
+def _write_parquet(file: IO[bytes], names: Sequence[str], pieces: Iterable[Piece]) -> None:
+    """The pieces wait in a temporary file, since a later one may need a wider type."""
+    import pyarrow.parquet
+
+    if len(set(names)) < len(names):
+        names = [str(k) for k in range(len(names))]
+    with tempfile.TemporaryFile() as waiting:
+        schemas = []
+        for piece in pieces:
+            table = pa.table(list(piece), list(names))
+            schemas.append(table.schema)
+            with pa.ipc.new_stream(waiting, table.schema) as stream:
+                stream.write_table(table)
+        waiting.seek(0)
+        schema = pa.unify_schemas(schemas, promote_options="permissive")
+        with pyarrow.parquet.ParquetWriter(file, schema, compression="zstd") as writer:
+            for _ in schemas:
+                writer.write_table(pa.ipc.open_stream(waiting).read_all().cast(schema, safe=False))
 
 
 def _texts(
-    names: Sequence[str],
-    tables: Iterable[pl.DataFrame],
-    separator: str,
-    title: Sequence[str],
-    to_terminal: bool,
-) -> Iterator[str]:
-    heading = [pl.DataFrame({"0": [line]}) for line in title if line.strip()]
-    heading += [pl.DataFrame([list(names)], orient="row")] if any(names) else []
-    for table in itertools.chain(heading, tables):
-        for piece in table.iter_slices(_ROWS_AT_ONCE):
-            yield _inert(piece, to_terminal).write_csv(include_header=False, separator=separator)
+    heading: list[list[str]], pieces: Iterable[Piece], separator: str, to_terminal: bool
+) -> Iterator[memoryview]:
+    lines = [line for line in heading if len(line) > 1 or line[0].strip()]
+    above = [[arrow.text_of([cell]) for cell in line] for line in lines]
+    for piece in itertools.chain(above, pieces):
+        for rows in stretches(len(piece[0]), max(_CELLS_AT_ONCE // len(piece), 1000)):
+            cells = [_as_written(column[rows], separator, to_terminal) for column in piece]
+            yield arrow.utf8(arrow.joined([arrow.joined(cells, separator), "\n"]))
 
 
-def disarmed(text: pl.Series) -> pl.Series:
-    """A spreadsheet would run =1+1 as a formula."""
-    return pl.select(_disarmed(pl.lit(text))).to_series()
-
-
-def _disarmed(text: pl.Expr) -> pl.Expr:
-    risky = text.str.contains(_FORMULA) & ~text.str.contains(_PLAIN_NUMBER)
-    return pl.when(risky).then("'" + text).when(text != "").then(text)
-
-
-def _inert(table: pl.DataFrame, to_terminal: bool) -> pl.DataFrame:
-    """A terminal would also obey an escape character."""
-
-    def guarded(name: str) -> pl.Expr:
-        text = pl.col(name)
-        return _disarmed(text.str.replace_all(r"\p{Cc}", "\ufffd") if to_terminal else text).alias(
-            name
-        )
-
-    return table.with_columns(
-        guarded(name) for name, kind in table.schema.items() if kind == pl.String
-    )
+def _as_written(column: pa.Array, separator: str, to_terminal: bool) -> pa.Array:
+    text = arrow.spelled(column).fill_null("")
+    if arrow.is_numeric(column):
+        return text
+    if to_terminal:  # which would obey an escape character
+        text = arrow.replaced(text, r"\p{Cc}", "\ufffd")
+    return quoted(disarmed(text), separator)

@@ -1,18 +1,21 @@
 """Writing a workbook, through XlsxWriter. What it cannot hold is refused, and never cut."""
 
-from __future__ import annotations
-
 import io
 import itertools
 import tempfile
-from collections.abc import Iterable, Sequence
-from typing import IO
+import traceback
+from collections.abc import Iterable, Iterator, Sequence
+from typing import IO, Any
 
-from gnlr.deferred import pl
+import pyarrow as pa
+
+from gnlr.backend import stretches
 from gnlr.errors import InputError
 from gnlr.io.formats.spreadsheet import MOST_ROWS
+from gnlr.io.tables import arrow
 
 _MOST_COLUMNS, _MOST_LETTERS, _MOST_DIGITS = 1 << 14, 32_767, 15  # that Excel keeps
+_ROWS_AT_ONCE = 1000
 _OPTIONS = {
     "constant_memory": True,
     "default_date_format": "yyyy-mm-dd hh:mm:ss",
@@ -23,18 +26,19 @@ _OPTIONS = {
 
 
 def write_sheet(
-    file: IO[bytes], heading: Sequence[Sequence[str]], tables: Iterable[pl.DataFrame]
+    file: IO[bytes], heading: Sequence[Sequence[str]], tables: Iterable[Sequence[pa.Array]]
 ) -> None:
     import xlsxwriter
 
     pieces, length = [], len(heading)
     for piece in tables:
         pieces.append(piece)
-        if (length := length + len(piece)) > MOST_ROWS or piece.width > _MOST_COLUMNS:
+        length += len(piece[0])
+        if length > MOST_ROWS or len(piece) > _MOST_COLUMNS:
             limits = f"{MOST_ROWS:,} rows and {_MOST_COLUMNS:,} columns"
             raise InputError(f"a workbook holds at most {limits}; write CSV or Parquet")
-    columns = list(map(_storable, pl.concat(pieces, how="vertical_relaxed")))
-    rows = itertools.chain(heading, pl.DataFrame(columns).iter_rows())
+    columns = [_storable(column) for column in zip(*pieces, strict=True)]
+    rows: Iterable[Sequence[Any]] = itertools.chain(heading, zip(*columns, strict=True))
     with tempfile.TemporaryDirectory() as folder:
         book = xlsxwriter.Workbook(content := io.BytesIO(), _OPTIONS | {"tmpdir": folder})
         sheet = book.add_worksheet("Sheet")
@@ -56,16 +60,27 @@ def write_sheet(
             try:
                 book.close()
             except xlsxwriter.exceptions.FileCreateError as error:
+                # Its unfinished zip file must close while the buffer is still open.
+                traceback.clear_frames(error.args[0].__traceback__)
                 raise error.args[0] from None
     file.write(content.getbuffer())
 
 
-def _storable(column: pl.Series) -> pl.Series:
-    """Long integers go as text, since a number would lose their last digits."""
-    if column.dtype.is_integer() or column.dtype.is_decimal():
-        text = column.cast(pl.String)
-        return text if (text.str.count_matches(r"\d") > _MOST_DIGITS).any() else column
-    if column.dtype.is_nested() or column.dtype in (pl.Binary, pl.Object):
-        words = [None if cell is None else str(cell) for cell in column.to_list()]
-        return pl.Series(column.name, words, pl.String)
-    return column.cast(pl.String).cast(pl.Float64) if column.dtype == pl.Float32 else column
+def _storable(pieces: Sequence[pa.Array]) -> Iterator[Any]:
+    """The cells of a column. Long integers go as text, since a number would lose digits."""
+    has_long_numbers = any(map(_has_long_numbers, pieces))
+    for piece in pieces:
+        kind = piece.type
+        is_plain = arrow.is_numeric(piece) or pa.types.is_temporal(kind) or kind == pa.bool_()
+        if has_long_numbers or not is_plain:
+            piece = arrow.spelled(piece)
+        elif kind == pa.float32():  # so that 0.1 is not written as 0.10000000149
+            piece = piece.cast(arrow.TEXT).cast(pa.float64())
+        for rows in stretches(len(piece), _ROWS_AT_ONCE):
+            yield from piece[rows].to_pylist()
+
+
+def _has_long_numbers(cells: pa.Array) -> bool:
+    is_exact = pa.types.is_integer(cells.type) or pa.types.is_decimal(cells.type)
+    too_many_digits = rf"(\d\D*){{{_MOST_DIGITS + 1}}}"
+    return is_exact and bool(arrow.matches(arrow.spelled(cells), too_many_digits).any())

@@ -8,7 +8,7 @@ from pathlib import Path
 from gnlr.data.cells import Cells
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part, data_files, stamps
-from gnlr.io.read import common_headings, in_single_precision, read_parts
+from gnlr.io.sources import common_headings, in_single_precision, read_parts
 from gnlr.io.tables.conversion import repeats_rule, with_values
 from gnlr.io.tables.markers import warn_of_markers
 from gnlr.parallel.communicator import Communicator

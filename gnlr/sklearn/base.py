@@ -11,8 +11,9 @@ from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from gnlr.applications.components.tables import as_table
 from gnlr.backend import backend_of, takes_any_array
-from gnlr.deferred import is_polars
-from gnlr.forks import polars_would_hang
+from gnlr.io.formats.frames import arrow_column, as_eager
+from gnlr.io.options import is_frame
+from gnlr.io.tables import arrow
 from gnlr.storage.migrations import STATE_VERSION, migrated_state
 
 _FLOATS = [np.float64, np.float32]
@@ -86,11 +87,11 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
         if not reset:
             check_is_fitted(self, "components_")
         rules = {"accept_sparse": "csr", "dtype": _FLOATS, "ensure_all_finite": "allow-nan"}
-        if polars_would_hang() and is_polars(X, "DataFrame"):
-            validate_data(self, X, reset=reset, skip_check_array=True)
-            return as_table(
-                check_array(np.column_stack([x.to_list() for x in X]).astype(float), **rules)
-            )
+        if is_frame(X) and not hasattr(X, "iloc"):
+            frame = as_eager(X)
+            validate_data(self, frame.to_native(), reset=reset, skip_check_array=True)
+            columns = [arrow.to_numpy(arrow_column(column)) for column in frame.iter_columns()]
+            return as_table(check_array(np.column_stack(columns), estimator=self, **rules))
         return as_table(validate_data(self, with_plain_gaps(X), reset=reset, **rules))
 
     def _combined(self, scores: Any) -> np.ndarray:

@@ -14,10 +14,8 @@ from gnlr.applications.imputation.normal import NormalModel
 from gnlr.applications.imputation.stored import as_plain, from_plain
 from gnlr.applications.imputation.table import MixedTable, with_bounds
 from gnlr.applications.imputation.training import Settings, fit_table
-from gnlr.deferred import is_polars
 from gnlr.docstrings import documented
 from gnlr.errors import InputError, true_or_false, whole_number
-from gnlr.forks import polars_would_hang, safe_after_fork
 from gnlr.io.options import find_columns
 from gnlr.sklearn.base import Estimator, takes_any_table, wants_frames, with_plain_gaps
 
@@ -119,9 +117,6 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type
         >>> LowRankImputer().fit(table).n_features_in_
         2
         """
-        if _would_hang(X):
-            self.__dict__.update(vars(safe_after_fork(self.fit, X)))
-            return self
         table, _ = self._checked(X, reset=True)
         warn_of_odd_columns(table)
         is_flagged = true_or_false("add_indicator", self.add_indicator) & self._gaps(table).any(
@@ -162,8 +157,6 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type
         True
         """
         check_is_fitted(self, "n_iter_")  # a fit that was refused has set n_features_in_
-        if _would_hang(X):
-            return safe_after_fork(self.transform, X)
         table, frame = self._checked(X, reset=False)
         model = from_plain(self._model)
         if isinstance(model, NormalModel):
@@ -203,8 +196,6 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type
         20
         """
         check_is_fitted(self, "n_iter_")
-        if _would_hang(X):
-            return safe_after_fork(self.sample, X, n)
         count, (table, frame) = whole_number("n", n, 1), self._checked(X, reset=False)
         model = from_plain(self._model)
         if isinstance(model, NormalModel):
@@ -319,10 +310,6 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type
         tags.input_tags.allow_nan = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
-
-
-def _would_hang(X: Any) -> bool:
-    return polars_would_hang() and is_polars(X, "DataFrame", "LazyFrame")
 
 
 def _may_have_text(X: Any) -> bool:

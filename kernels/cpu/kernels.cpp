@@ -5,7 +5,6 @@
 #include "products/sparse_product.hpp"
 #include "products/walsh.hpp"
 #include "rows/conditionals.hpp"
-#include "rows/misfit.hpp"
 #include "rows/moments.hpp"
 #include "rows/refine_rows.hpp"
 #include "rows/solve_rows.hpp"
@@ -14,11 +13,10 @@
 namespace gnlr::GNLR_ISA {
 
 template <class T> Kernels<T> kernels() {
-  return {sampled_product<T>, sampled_line<T>,    sparse_product<T>,    solve_rows<T>,
-          refine_rows<T>,     misfit<T>,          moments<T>,           count_halves<T>,
-          inner_products<T>,  hadamard_update<T>, multiplier_update<T>, walsh_sampled<T>,
-          walsh_product<T>,   best_columns<T>,    byte_product<T>,      descend_shared<T>,
-          onto_basis<T>,      less_basis<T>,      condition_rows<T>};
+  return {sampled_product<T>, sparse_product<T>, solve_rows<T>,     refine_rows<T>,
+          moments<T>,         count_halves<T>,   inner_products<T>, multiplier_update<T>,
+          walsh_sampled<T>,   walsh_product<T>,  best_columns<T>,   byte_product<T>,
+          descend_shared<T>,  onto_basis<T>,     less_basis<T>,     condition_rows<T>};
 }
 
 template Kernels<float> kernels();

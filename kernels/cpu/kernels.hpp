@@ -124,18 +124,13 @@ template <class T> struct Conditionals {
 template <class T> struct Kernels {
   void (*sampled_product)(Pattern, Factor<T> left, Factor<T> right, const T *minus, T *out,
                           int threads);
-  void (*sampled_line)(Pattern, Factor<T> left, Factor<T> right, Factor<T> left_step,
-                       Factor<T> right_step, T *linear, T *quadratic, int threads);
   void (*sparse_product)(Pattern, const SparseEntries<T> &, Factor<T> right, T *out, int threads);
   void (*solve_rows)(const RowSystems<T> &, int threads);
   void (*refine_rows)(const RowSteps<T> &, int threads);
-  double (*misfit)(const RowSystems<T> &, const T *solution, int threads);
   void (*moments)(const RowMoments<T> &, double *sums, int threads);
   bool (*count_halves)(const T *values, Offset length, std::int8_t *halves, int threads);
   void (*inner_products)(const T *const *vectors, int count, const T *weights, Offset length,
                          double *out, int threads);
-  void (*hadamard_update)(const T *residual, const T *multiplier, const T *weights, T mu,
-                          Offset length, T *gap, T *next_multiplier, int threads);
   void (*multiplier_update)(const Splitting<T> &, double *sums, int threads);
   void (*walsh_sampled)(Pattern, const T *left, const T *right, int width, T *out, int threads);
   void (*walsh_product)(Pattern, const T *values, const T *right, int width, Offset shares, T *out,

@@ -6,7 +6,6 @@
 
 #include "arguments.hpp"
 #include "indexing/narrow.hpp"
-#include "indexing/parse.hpp"
 #include "indexing/sort_rows.hpp"
 
 using namespace nb::literals;
@@ -139,23 +138,6 @@ struct Cpu {
     return {keys, Offset(offsets.size()) - 1, offsets.data(), threads};
   }
 
-  Offset parse_triplets(Values<std::uint8_t> text, std::string separator, std::string roles,
-                        Array<Index, 1> rows, Array<Index, 1> columns, Array<double, 1> values,
-                        Array<double, 1> times, Vocabulary &row_words,
-                        Vocabulary &column_words) const {
-    const Offset room = rows.size();
-    require(!separator.empty() && separator.find_first_not_of(separator[0]) == separator.npos &&
-                separator.find_first_of("\n\r0") == separator.npos,
-            "a bad separator");
-    require(!roles.empty() && &row_words != &column_words, "no roles, or one vocabulary for both");
-    for (const char *letters : {"rR", "cC", "v", "t"})
-      require(roles.find_first_of(letters) == roles.find_last_of(letters), "a role is given twice");
-    return gnlr::parse_triplets(
-        {reinterpret_cast<const char *>(text.data()), text.size()}, {separator, roles},
-        {{rows.data(), checked(columns, room)}, checked(values, room), checked(times, room)}, room,
-        {&row_words, &column_words}, threads);
-  }
-
   template <class T>
   void sampled_product(Cells cells, Matrix<T> left, Matrix<T> right, bool biased,
                        std::optional<Values<T>> minus, Array<T, 1> out) const {
@@ -164,18 +146,6 @@ struct Cpu {
     kernels<T>().sampled_product(pattern, factor_like(left, pattern.rows, v), v,
                                  checked(minus, pattern.entries()), checked(out, pattern.entries()),
                                  threads);
-  }
-
-  template <class T>
-  void sampled_line(Cells cells, Matrix<T> left, Matrix<T> right, Matrix<T> left_step,
-                    Matrix<T> right_step, bool biased, Array<T, 1> linear,
-                    Array<T, 1> quadratic) const {
-    const Pattern pattern = pattern_of(cells);
-    const Factor<T> v = factor_of(right, biased);
-    kernels<T>().sampled_line(
-        pattern, factor_like(left, pattern.rows, v), v, factor_like(left_step, pattern.rows, v),
-        factor_like(right_step, v.rows, v), checked(linear, pattern.entries()),
-        checked(quadratic, pattern.entries()), threads);
   }
 
   template <class T>
@@ -264,12 +234,6 @@ struct Cpu {
                              threads);
   }
 
-  template <class T> double misfit(Systems<T> systems, Matrix<T> solution) const {
-    const RowSystems<T> all = systems_of<T>(systems);
-    return kernels<T>().misfit(all, checked(solution, all.pattern.rows, all.other.width()),
-                               threads);
-  }
-
   template <class T>
   void moments(Matrix<T> solution, Values<T> misfit, Matrix<T> variance, Matrix<T> neighbours,
                Matrix<T> mass, Matrix<Index> bins, std::optional<Matrix<T>> precision, int count,
@@ -305,15 +269,6 @@ struct Cpu {
       starts.push_back(checked(vector, length));
     kernels<T>().inner_products(starts.data(), int(count), checked(weights, length), length,
                                 checked(out, count, count), threads);
-  }
-
-  template <class T>
-  void hadamard_update(Values<T> residual, Values<T> multiplier, std::optional<Values<T>> weights,
-                       double mu, Array<T, 1> gap, Array<T, 1> next_multiplier) const {
-    const Offset length = residual.size();
-    kernels<T>().hadamard_update(residual.data(), checked(multiplier, length),
-                                 checked(weights, length), T(mu), length, checked(gap, length),
-                                 checked(next_multiplier, length), threads);
   }
 
   template <class T>
@@ -379,7 +334,6 @@ void define(nb::class_<Cpu> &cpu, const char *name, Result (Cpu::*method)(Argume
 
 template <class T> void define_kernels(nb::class_<Cpu> &cpu) {
   define(cpu, "sampled_product", &Cpu::sampled_product<T>);
-  define(cpu, "sampled_line", &Cpu::sampled_line<T>);
   define(cpu, "sparse_product", &Cpu::sparse_product<T>);
   define(cpu, "centred_product", &Cpu::centred_product<T>);
   define(cpu, "solve_rows", &Cpu::solve_rows<T>);
@@ -387,11 +341,9 @@ template <class T> void define_kernels(nb::class_<Cpu> &cpu) {
   define(cpu, "onto_basis", &Cpu::onto_basis<T>);
   define(cpu, "less_basis", &Cpu::less_basis<T>);
   define(cpu, "refine_rows", &Cpu::refine_rows<T>);
-  define(cpu, "misfit", &Cpu::misfit<T>);
   define(cpu, "moments", &Cpu::moments<T>);
   define(cpu, "count_halves", &Cpu::count_halves<T>);
   define(cpu, "inner_products", &Cpu::inner_products<T>);
-  define(cpu, "hadamard_update", &Cpu::hadamard_update<T>);
   define(cpu, "multiplier_update", &Cpu::multiplier_update<T>);
   define(cpu, "walsh_sampled", &Cpu::walsh_sampled<T>);
   define(cpu, "walsh_product", &Cpu::walsh_product<T>);
@@ -423,11 +375,6 @@ NB_MODULE(_cpu, module) {
         count_bytes(bytes.data(), bytes.size(), checked(counts, 256));
       },
       nb::arg().noconvert(), nb::arg().noconvert(), nb::call_guard<nb::gil_scoped_release>());
-  nb::class_<Vocabulary>(module, "Vocabulary")
-      .def(nb::init<>())
-      .def("words", [](const Vocabulary &known) {
-        return nb::bytes(known.words().data(), known.words().size());
-      });
   nb::class_<Cpu> cpu(module, "Cpu");
   cpu.def(nb::init<const std::string &, int>(), "instruction_set"_a, "threads"_a);
   define(cpu, "group_by", &Cpu::group_by);
@@ -438,7 +385,6 @@ NB_MODULE(_cpu, module) {
   define(cpu, "dense_product", &Cpu::dense_product);
   define(cpu, "strongest_products", &Cpu::strongest_products);
   define(cpu, "condition_rows", &Cpu::condition_rows);
-  define(cpu, "parse_triplets", &Cpu::parse_triplets);
   define_kernels<float>(cpu);
   define_kernels<double>(cpu);
 }

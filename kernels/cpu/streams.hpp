@@ -69,19 +69,6 @@ bool count_halves(const T *values, Offset length, std::int8_t *halves, int threa
 }
 
 // X = (2wM + μY − Λ) ⊘ (2w + μ) and Λ + μ(X − Y), in terms of Y − M and X − Y.
-template <class T>
-void hadamard_update(const T *__restrict residual, const T *__restrict multiplier,
-                     const T *__restrict weights, T mu, Offset length, T *__restrict gap,
-                     T *__restrict next_multiplier, int threads) {
-  parallel_for(blocks_of(kTask, length), threads_worth(length, threads), [=](Offset task) {
-    for (Offset e = task * kTask, end = smaller(length, e + kTask); e < end; ++e) {
-      const T twice = weights ? 2 * weights[e] : T(2);
-      gap[e] = -(twice * residual[e] + multiplier[e]) / (twice + mu);
-      next_multiplier[e] = multiplier[e] + mu * gap[e];
-    }
-  });
-}
-
 // ADMM's W and Λ steps in one pass, in place: three or four reads and two writes for each entry.
 template <class T> void multiplier_update(const Splitting<T> &given, double *out, int threads) {
   constexpr Offset kRun = 32 * kLanes<T>;

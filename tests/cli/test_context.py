@@ -71,3 +71,18 @@ def test_features(command):
         "without --row-features"
         in command("fold-in", "m", "--row-features", "new.csv", "-o", "n")[2]
     )
+
+
+def test_one_encoding_serves_the_ratings_the_features_and_the_labels(command, tmp_path):
+    ratings, films, model = (tmp_path / name for name in ("r.csv", "films.csv", "m.npz"))
+    lines = [f"Юля{i},{j},{1 + (i + 1) * (j % 3) % 5}\n" for i in range(9) for j in range(i, i + 6)]
+    ratings.write_text("user,item,rating\n" + "".join(lines), "cp1251")
+    films.write_text("item,title\n" + "".join(f"{j},Фильм {j % 3}\n" for j in range(14)), "cp1251")
+    fit = "fit", ratings, "--rank", 2, "--col-features", films, "-o", model
+    recommend = "recommend", model, "Юля1", "--labels", films
+    for words in (fit, recommend):
+        code, _, err = command(*words)
+        assert (code, "not text in UTF-8" in err, "--encoding" in err) == (2, True, True)
+        code, out, _ = command(*words, "--encoding", "cp1251")
+        assert code == 0
+    assert ("Юля1" in out, "Фильм" in out) == (True, True)

@@ -76,7 +76,9 @@ def test_every_form_of_a_table(tmp_path):
     lists = FRAME.assign(genres=[each.split("|") for each in FRAME.genres])
     FRAME.to_csv(tmp_path / "a.csv")
     FRAME.to_excel(tmp_path / "b.xlsx", index=False)
-    FRAME.round(2).to_csv(tmp_path / "c.csv", sep=";", decimal=",", index=False, encoding="utf-16")
+    FRAME.round(2).to_csv(
+        tmp_path / "c.csv", sep=";", decimal=",", index=False, encoding="utf-8-sig"
+    )
     (tmp_path / "d.dat").write_text(
         "".join("::".join(map(str, row)) + "\n" for row in FRAME.to_numpy())
     )

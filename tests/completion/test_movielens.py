@@ -78,7 +78,7 @@ def test_intervals_hold_their_share_and_known_users_fold_in(real_data, files):
     assert np.std(change) < 0.02
 
 
-@pytest.mark.filterwarnings("ignore:.*(not in the model|is ignored|Windows-1252)")
+@pytest.mark.filterwarnings("ignore:.*(not in the model|is ignored)")
 @pytest.mark.parametrize(
     ("folder", "files", "limits"),
     [
@@ -86,8 +86,10 @@ def test_intervals_hold_their_share_and_known_users_fold_in(real_data, files):
         ("ml-100k", "u1.base u1.test u.user u.item", (0.881, 0.878)),
     ],
 )
-def test_times_and_features(real_data, folder, files, limits):
-    *ratings, users, movies = (real_data / folder / name for name in files.split())
+def test_times_and_features(real_data, tmp_path, folder, files, limits):
+    *ratings, users, titles = (real_data / folder / name for name in files.split())
+    movies = tmp_path / titles.name
+    movies.write_text(titles.read_text("latin-1"), "utf-8")
     training, test = (gnlr.read(path, time=True) for path in ratings)
     for features, limit in zip(
         ({}, {"row_features": users, "col_features": movies}), limits, strict=True

@@ -163,10 +163,8 @@ class Diagonal(Term):
 
 
 def test_a_new_term_is_one_class_and_one_line(monkeypatch):
-    for module in ("fitter", "model_format"):
-        monkeypatch.setattr(
-            sys.modules[f"gnlr.completion.{module}"], "TERMS", (Diagonal, *terms.TERMS)
-        )
+    for module in ("completion.fitter", "storage.model_format"):
+        monkeypatch.setattr(sys.modules[f"gnlr.{module}"], "TERMS", (Diagonal, *terms.TERMS))
     truth = low_rank(60, 60, 2) + 5 * np.eye(60)
     data = sampled(truth, 0.7, noise=0.1)
     model = pickle.loads(pickle.dumps(gnlr.complete(data, 2)))

@@ -42,7 +42,7 @@ def test_threads():
 @pytest.mark.parametrize("how", ["fork", "spawn", "joblib"])
 def test_workers(tmp_path, how):
     lines = (f"u{i},{j},{DATA[i, j]}\n" for i, j in np.argwhere(~np.isnan(DATA)))
-    (tmp_path / "r.csv").write_text("".join(lines))  # text ids, which take the path through Polars
+    (tmp_path / "r.csv").write_text("".join(lines))
     (tmp_path / "script.py").write_text(SCRIPT)
     words = [sys.executable, tmp_path / "script.py", how, tmp_path / "r.csv"]
     assert subprocess.check_output(words, text=True) == "True\n"
@@ -77,10 +77,6 @@ numbers = table.drop("c")
 if not os.fork():
     signal.alarm(100)
     pickle.dump(list(answers()), open("child", "wb", 0))
-    try:
-        sys.modules["gnlr.deferred"].pl.Series
-    except ValueError as error:
-        print("'spawn'" in str(error), flush=True)
     os._exit(0)
 print(os.wait()[1], list(answers()) == pickle.load(open("child", "rb")))
 """
@@ -89,4 +85,4 @@ print(os.wait()[1], list(answers()) == pickle.load(open("child", "rb")))
 def test_no_call_hangs_in_a_worker_that_was_forked_after_polars_ran(tmp_path):
     words = [sys.executable, "-W", "ignore", "-c", FORKED]
     lines = subprocess.check_output(words, cwd=tmp_path, text=True).splitlines()
-    assert ("True" in lines, lines[-1]) == (True, "0 True")
+    assert lines[-1] == "0 True"

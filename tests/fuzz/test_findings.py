@@ -14,7 +14,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
     ("target", "data", "cause"),
     [
         ("side_files", b'\3"" ', "is empty"),
-        ("side_files", b"\0\xea\xea\xea\xea\t\n# 97803\t21\xf2.\x17\xff\xff761\r\n", "is empty"),
+        ("side_files", "\0êêêê\t\n# 97803\t21ò.\x17ÿÿ761\r\n".encode(), "is empty"),
         ("records", b"\0a,b;\ra,b;\r;;;\r;;;;;;;;;;0", "is empty"),
     ],
 )
@@ -30,7 +30,7 @@ def test_a_short_record_of_several_lines_is_filled(tmp_path):
 
 def test_a_cell_with_tabs_is_kept_when_the_separator_becomes_a_comma(tmp_path):
     with contextlib.suppress(AssertionError):  # read back unaided, the tabs seem to separate
-        TARGETS["records"](b"\0\x8fe e\n\x071::2::3;***;1.00eoo\t4\t\n", tmp_path)
+        TARGETS["records"](b"\0\xc2\x8fe e\n\x071::2::3;***;1.00eoo\t4\t\n", tmp_path)
     assert (tmp_path / "out.csv").read_bytes().endswith(b"1,2,3;***;1.00eoo\t4\t\n")
 
 

@@ -11,6 +11,7 @@ from pathlib import Path
 import numpy as np
 import openpyxl
 import polars as pl
+import pyarrow as pa
 import pytest
 
 import gnlr
@@ -124,7 +125,7 @@ def test_a_workbook_loses_nothing():
     texts = ["a\x0bb", "a\uffffb", "=1+1", "_x000B_", "<r>x</r>", "http://a.example"]
     write_table(
         ["id", "text"],
-        [pl.Series([2**63 - 1 - k for k in range(6)]), pl.Series(texts)],
+        [pa.array([2**63 - 1 - k for k in range(6)]), pa.array(texts)],
         Path("o.xlsx"),
     )
     rows = Sheet("o.xlsx", Path("o.xlsx").read_bytes(), None).rows[1:]
@@ -137,7 +138,7 @@ def test_a_workbook_loses_nothing():
         (np.zeros(1 << 20), "1,048,576 rows"),
     ):
         with pytest.raises(gnlr.InputError, match=words):
-            write_table(["x"], [pl.Series(column)], Path("new.xlsx"))
+            write_table(["x"], [pa.array(column)], Path("new.xlsx"))
     assert os.listdir() == ["o.xlsx"]  # noqa: PTH208
 
 

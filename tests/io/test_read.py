@@ -1,5 +1,7 @@
 import bz2
+import csv
 import gzip
+import io
 import lzma
 import zipfile
 
@@ -10,7 +12,10 @@ from hypothesis import strategies as st
 
 import gnlr
 from gnlr.io.formats.text import decoding, delimited
-from gnlr.io.formats.text.plain_text import PlainParser
+from gnlr.io.formats.text.splitting import split_records
+from gnlr.io.options import ReadOptions
+from gnlr.io.sources import read_fields
+from gnlr.io.tables import column
 from tests.data.test_observations import cells
 
 CELLS = [(1, 31, 2.5), (1, 1029, 0.0), (20, 31, 4.0)]
@@ -48,8 +53,6 @@ def read(request, tmp_path, monkeypatch):
         "My ratings,,,\n\n" + CSV,
         "# made by hand\n" + DAT,
         CSV.encode("utf-8-sig"),
-        CSV.encode("utf-16"),
-        CSV.encode("utf-16-be"),
         gzip.compress(CSV.encode(), mtime=0),
         bz2.compress(CSV.encode()),
         lzma.compress(CSV.encode()),
@@ -137,6 +140,9 @@ def test_bad_files(read, content, cause):
         ("1;31;2,500\n1;1029;0\n20;31;4,000\n", {"decimal": ","}),
         ("0,31,1029\n1,2.5,0\n20,4,-1\n", {"header": True, "row_labels": True, "missing": -1}),
         (CSV.encode("cp037"), {"encoding": "cp037"}),
+        (CSV.encode("utf-16"), {"encoding": "utf-16"}),
+        (CSV.encode("utf-16-be"), {"encoding": "utf-16-be"}),
+        (CSV.encode("utf-8-sig"), {"encoding": "utf-8"}),
     ],
 )
 def test_options_settle_what_the_file_cannot(read, content, options):
@@ -158,9 +164,11 @@ def test_thousands_follow_the_decimal_mark_that_the_file_shows(read):
     assert read('1,1,2.5\n1,2,"1,234"\n1,3,"1,234.5"\n').values.tolist() == [2.5, 1234, 1234.5]
 
 
-def test_a_legacy_code_page_is_read_with_a_warning_or_as_told(read):
-    with pytest.warns(UserWarning, match="Windows-1252.*Zoë€.*pass encoding"):
-        assert read("Zoë€,1,2\n".encode("cp1252")).row_ids.tolist() == ["Zoë€"]
+def test_a_legacy_code_page_is_refused_unless_it_is_named(read):
+    for encoding in ("cp1252", "utf-16", "utf-16-le", "utf-32"):
+        content = ("a,1,2\n" * 9 + "Zoë€,1,2\n").encode(encoding)
+        with pytest.raises(gnlr.InputError, match=r"not text in UTF-8.*--encoding"):
+            read(content)
     assert read("Юля,1,2\n".encode("cp1251"), encoding="cp1251").row_ids.tolist() == ["Юля"]
 
 
@@ -227,50 +235,52 @@ def test_bad_paths(tmp_path):
     st.sampled_from([",", "::"]),
     st.sampled_from([1, 20_000]),
 )
-def test_the_plain_parser_agrees_with_python(records, separator, copies):
+def test_numbers_are_those_that_python_reads(tmp_path_factory, records, separator, copies):
+    path = tmp_path_factory.mktemp("numbers") / "f"
     lines = [
         separator.join([f"{value:f}", "x1", str(row), str(col)]) for row, col, value in records
     ]
     copies = max(1, copies // len(records))
-    parsed = PlainParser(separator, 4).parse(("\n".join(lines) + "\n").encode() * copies, [2, 3, 0])
+    path.write_text(("\n".join(lines) + "\n") * copies)
+    parsed = read_fields(path, 3, ReadOptions(columns=[2, 3, 0], decimal=".", header=False))
     for got, expected in zip(parsed, zip(*records, strict=True), strict=True):
         assert got.tolist() == [float(number) for number in expected] * copies
 
 
-@pytest.mark.parametrize(
-    "line",
-    [
-        " 1,2,3",
-        "a ,2,3",
-        ",2,3",
-        "# a,2,3",
-        "1,2,3e1",
-        "1,2",
-        "1,2,3,4",
-        '"1",2,3',
-        "",
-        "1,2,.",
-        "1,2,3\r4,5,6",
-    ],
-)
-def test_the_plain_parser_gives_up_at_anything_else(line):
-    assert PlainParser(",", 3).parse(f"1,2,3\n{line}\n5,6,7.25\n".encode(), [0, 1, 2]) is None
+IDS = ["7", "007", "-0", "0x1F", "+7", "12345678901", "é", "a b", "a,b", 'a"b', "a\nb", "-3", "0"]
 
 
 @given(
-    st.lists(
-        st.sampled_from(["7", "007", "12345678901", "é", "a b", "B0000ABCDEFGH", '"7"', "-3"]),
-        min_size=1,
-    )
+    st.lists(st.sampled_from(IDS), min_size=1),
+    st.sampled_from([csv.QUOTE_MINIMAL, csv.QUOTE_ALL]),
+    st.sampled_from([30, 1 << 20]),
 )
-def test_ids_are_the_same_by_the_short_cut_and_the_long_way(tmp_path_factory, ids):
+def test_ids_come_back_as_written_whatever_the_blocks(tmp_path_factory, ids, quoting, block):
     path = tmp_path_factory.mktemp("ids") / "f"
-    path.write_text(
-        "user,item,rating\n" + "".join(f"{id},{k},1\n" for k, id in enumerate(ids)), "utf-8"
-    )
+    with path.open("w", encoding="utf-8", newline="") as file:
+        records = [(id, k, 1) for k, id in enumerate(ids)]
+        csv.writer(file, quoting=quoting).writerows([("user", "item", "rating"), *records])
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(decoding, "_BLOCK_BYTES", 30)
+        patch.setattr(decoding, "_BLOCK_BYTES", block)
+        patch.setattr(column, "_FEWEST_UNIFIED", 2)
         patch.setattr(delimited, "_SNIFFED_LINES", 2)
-        quick = cells(gnlr.read(path))
-        patch.setattr(PlainParser, "parse", lambda *_: None)
-        assert quick == cells(gnlr.read(path))
+        rows, cols, _ = read_fields(path, 3)
+    assert list(map(str, rows.tolist())) == ids
+    assert cols.tolist() == list(range(len(ids)))
+
+
+@given(st.lists(st.lists(st.sampled_from(["", "1", "a b", 'x"y', "p,q", "m\nn"]), max_size=5)))
+def test_records_of_any_lengths_are_split_as_python_splits_them(records):
+    csv.writer(text := io.StringIO(), lineterminator="\n").writerows([["a", "b", "c"], *records])
+    columns, spans = split_records(text.getvalue().encode(), ",", 3, range(3))
+    for field in range(4):
+        expected = ["".join(record[field : field + 1]) for record in records]
+        assert columns[field].to_pylist()[1:] == expected if field in columns else not any(expected)
+    lines = [1 + "".join(record).count("\n") for record in records]
+    assert set(lines) <= {1} if spans is None else spans.tolist()[1:] == lines
+
+
+@pytest.mark.parametrize("last", ['9,9,"4', '"9,9,4\n8,8,3', '"9,9,4\n8,8,3\n"7,7,1'])
+def test_a_quotation_mark_that_is_never_closed_swallows_no_record(read, last):
+    with pytest.raises(gnlr.InputError, match="line 8: a quotation mark"):
+        read("user,item,rating\n" + "".join(f"{k},1,2\n" for k in range(6)) + last + "\n")

@@ -1,9 +1,8 @@
 """Which column is which, markers of gaps, and the rarer formats of text."""
 
+import contextlib
 import json
 import random
-import shutil
-import subprocess
 from pathlib import Path
 
 import numpy as np
@@ -12,8 +11,6 @@ import scipy.io
 import scipy.sparse
 
 import gnlr
-from tests.backend.cuda.emulator import SANITIZERS
-from tests.conftest import needs
 from tests.data.test_observations import cells
 
 ROOT = Path(__file__).parents[2]
@@ -181,20 +178,19 @@ def test_matlab(tmp_path):
         gnlr.read(path)
 
 
-def test_the_parser_survives_damaged_text_under_the_sanitizers(tmp_path):
-    needs("g++", shutil.which("g++"))
-    sources = ROOT / "tests/fuzz/parser.cpp", ROOT / "kernels/cpu/runtime.cpp"
-    flags = (
-        "-std=c++17",
-        "-O1",
-        "-pthread",
-        "-DGNLR_RANDOM_INPUTS=10000",
-        *SANITIZERS,
-        "-I",
-        ROOT / "kernels/cpu",
-    )
-    subprocess.run(["g++", *flags, *sources, "-o", tmp_path / "fuzz"], check=True)
-    subprocess.run([tmp_path / "fuzz"], check=True)
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("separator", [",", "\t", " ", "::"])
+def test_damaged_text_is_read_or_refused(read, separator):
+    rng, accepted = np.random.default_rng(0), 0
+    clean = "".join(f"{k % 7},{k},{k % 5 + 1}.5\n" for k in range(30)).replace(",", separator)
+    for _ in range(150):
+        letters = list(clean)
+        for place in rng.integers(len(clean), size=rng.integers(1, 4)):
+            letters[place] = rng.choice(["", '"', "\n", "\r", separator, " ", "é", "#", "-", "0"])
+        with contextlib.suppress(gnlr.InputError):
+            assert 20 <= len(read("".join(letters))) <= 33
+            accepted += 1
+    assert accepted > 30
 
 
 @pytest.mark.parametrize("end", ["\n", "\r\n", "\r", "  \n", "\n  \n"])

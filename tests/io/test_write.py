@@ -2,7 +2,7 @@
 
 import csv
 
-import polars as pl
+import pyarrow as pa
 import pytest
 
 from gnlr.io.write import write_table
@@ -13,6 +13,6 @@ HARMLESS = ["-1.5", "+2e-3", "-", "a=b"]
 
 @pytest.mark.parametrize("text", RISKY + HARMLESS)
 def test_formulas_are_disarmed_and_numbers_are_not(tmp_path, text):
-    write_table(["id"], [pl.Series([text])], tmp_path / "t.csv")
+    write_table(["id"], [pa.array([text])], tmp_path / "t.csv")
     with (tmp_path / "t.csv").open(newline="") as file:
         assert list(csv.reader(file)) == [["id"], ["'" + text if text in RISKY else text]]

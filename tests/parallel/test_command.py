@@ -10,7 +10,7 @@ import psutil
 import pytest
 
 import gnlr
-from gnlr.io.read import read_fields
+from gnlr.io.sources import read_fields
 from tests.parallel.conftest import finished
 from tests.parallel.programs import NOISY
 from tests.problems import clicks, sittings

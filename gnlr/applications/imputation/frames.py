@@ -5,13 +5,15 @@ from decimal import Decimal
 from numbers import Real
 from typing import Any
 
+import narwhals
 import numpy as np
+import pyarrow as pa
 
 from gnlr.applications.imputation.categories import Labels, is_category, labels_of
 from gnlr.applications.imputation.table import Bounds, MixedTable
-from gnlr.deferred import pl
 from gnlr.errors import InputError, warn
-from gnlr.io.records.writing import with_fills
+from gnlr.io.formats.frames import arrow_column
+from gnlr.io.tables import arrow
 from gnlr.io.tables.evidence import NUMBER
 from gnlr.io.tables.words import CODE, MOSTLY, UNBOUNDED, gap_bounds
 
@@ -71,11 +73,7 @@ class Frame:
             old, new = before.numbers[:, position], after.numbers[:, position]
             rows = np.flatnonzero(np.isnan(old) & ~np.isnan(new))
             if k in self._objects and _as_floats(self._columns[k]) is None:  # it had markers
-                columns[k] = (
-                    pl.Series(self._given.columns[k], new, nan_to_null=True)
-                    if self._is_polars
-                    else new
-                )
+                columns[k] = pa.array(new, from_pandas=True) if self._is_polars else new
             elif len(rows):
                 low, high = before.bounds.at((rows, position)) if before.bounds else UNBOUNDED
                 whole = np.round(new[rows]).clip(np.ceil(low), np.floor(high))
@@ -84,7 +82,7 @@ class Frame:
             if len(rows := np.flatnonzero((old < 0) & (codes >= 0))):
                 columns[k] = self._with(k, rows, [levels[code] for code in codes[rows]])
         if self._is_polars:
-            return self._given.with_columns(*columns.values(), **flags)
+            return self._polars_frame(columns, flags)
         copy = self._given.copy()
         for k, column in columns.items():
             if isinstance(copy, np.ndarray):
@@ -94,16 +92,32 @@ class Frame:
         is_array = isinstance(copy, np.ndarray)
         return np.column_stack([copy, *flags.values()]) if is_array else copy.assign(**flags)
 
+    def _polars_frame(self, changed: dict[int, pa.Array], flags: dict[str, np.ndarray]) -> Any:
+        columns = {each.name: each for each in narwhals.from_native(self._given).iter_columns()}
+        for k, cells in changed.items():
+            name = self._given.columns[k]
+            new = narwhals.new_series(name, cells, backend="polars")
+            is_category = pa.types.is_dictionary(cells.type)
+            columns[name] = new.cast(columns[name].dtype) if is_category else new
+        for name, flag in flags.items():
+            columns[name] = narwhals.new_series(name, flag, backend="polars")
+        return narwhals.from_dict(columns).to_native()
+
     def _column(self, k: int) -> Any:
         if isinstance(self._given, np.ndarray):
             return self._given[:, k]
-        return self._given.to_series(k) if self._is_polars else self._given.iloc[:, k]
+        if self._is_polars:
+            return narwhals.from_native(self._given.to_series(k), series_only=True)
+        return self._given.iloc[:, k]
 
     def _cells(self, k: int) -> np.ndarray:
         """Floats with NaN for gaps, or else objects with None."""
         column = self._column(k)
         if self._is_polars and column.dtype.is_numeric():
-            return (column if column.dtype.is_float() else column.cast(float)).to_numpy()
+            return arrow.to_floats(
+                arrow_column(column),
+                pa.float32() if column.dtype == narwhals.Float32 else pa.float64(),
+            )
         if hasattr(column, "iloc") and column.dtype.kind in "biuf":
             column = column.sparse.to_dense() if hasattr(column.dtype, "fill_value") else column
             return column.to_numpy("f4" if column.dtype == "f4" else "f8", na_value=np.nan)
@@ -124,7 +138,7 @@ class Frame:
     def _is_whole(self, k: int) -> bool:
         kind = (column := self._column(k)).dtype
         if self._is_polars:
-            return bool(kind.is_integer() or kind == pl.Boolean)
+            return bool(kind.is_integer() or kind == narwhals.Boolean)
         return kind.kind in "biu" or _has_booleans(column)
 
     def _is_numeric(self, k: int, labels: Labels) -> bool:
@@ -149,7 +163,7 @@ class Frame:
     def _with(self, k: int, rows: np.ndarray, values: Any) -> Any:
         column, is_numeric = self._column(k), isinstance(values, np.ndarray)
         if self._is_polars:
-            return with_fills(column, rows, pl.Series(column.name, values))
+            return arrow.with_fills(arrow_column(column), rows, pa.array(values))
         if is_numeric and _has_booleans(column):
             values = values.astype(bool).tolist()
         elif isinstance(column, np.ndarray):

@@ -117,13 +117,6 @@ class Native(Reference):
         )
         return product
 
-    def sampled_line(
-        self, pattern: Pattern, U: Array, V: Array, dU: Array, dV: Array, biased: bool
-    ) -> tuple[Array, Array]:
-        terms = np.empty(pattern.size, U.dtype), np.empty(pattern.size, U.dtype)
-        self._cpu.sampled_line(_cells(pattern, V), *_dense(U, V, dU, dV), biased, *terms)
-        return terms
-
     def sparse_product(
         self, pattern: Pattern, values: Array, V: Array, biased: bool, order: Array | None = None
     ) -> Array:
@@ -180,9 +173,6 @@ class Native(Reference):
         )
         return solved
 
-    def misfit(self, systems: RowSystems, solution: Array) -> Array:
-        return np.float64(self._cpu.misfit(_fields(systems), *_dense(solution)))
-
     def moments(
         self, solved: RowSolutions, mass: Array, bins: Array, count: int, precision: Array = None
     ) -> Array:
@@ -194,13 +184,6 @@ class Native(Reference):
         products = np.empty((len(vectors), len(vectors)))
         self._cpu.inner_products(_dense(*vectors), *_dense(weights), products)
         return products
-
-    def hadamard_update(
-        self, residual: Array, multiplier: Array, weights: Array | None, mu: float
-    ) -> tuple[Array, Array]:
-        updated = np.empty_like(residual), np.empty_like(residual)
-        self._cpu.hadamard_update(*_dense(residual, multiplier, weights), float(mu), *updated)
-        return updated
 
     def multiplier_update(
         self,

@@ -1,6 +1,7 @@
 """The kernels in plain NumPy and SciPy: the twins that the others are tested against."""
 
 import contextvars
+import itertools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -124,6 +125,23 @@ class Reference(Backend):
         blocks = stretches(len(misfit), _LEVELS_AT_ONCE) or [slice(None)]
         levels, precisions, scales, sums = zip(*self.for_each(share, blocks), strict=True)
         return np.concat(levels), np.concat(precisions), np.concat(scales), sum(sums)
+
+    def misfit(self, systems: RowSystems, solution: Array) -> Array:
+        """It takes some rows at a time, so that no vector is as long as the data."""
+        pattern, total = systems.pattern, np.float64(0)
+        cuts = np.searchsorted(pattern.offsets, np.arange(0, pattern.size, _CHUNK_NUMBERS))
+        for first, end in itertools.pairwise([*cuts.tolist(), pattern.shape[0]]):
+            offsets = pattern.offsets[first : end + 1]
+            entries = slice(offsets[0], offsets[-1])
+            shape = end - first, pattern.shape[1]
+            own = replace(
+                systems,
+                pattern=Pattern(offsets - offsets[0], pattern.indices[entries], shape),
+                values=None if systems.values is None else systems.values[entries],
+                weights=None if systems.weights is None else systems.weights[entries],
+            )
+            total += Backend.misfit(self, own, solution[first:end])
+        return total
 
     def gram(self, A: Array, B: Array) -> Array:
         def share(block: slice) -> Array:

@@ -17,7 +17,6 @@ from gnlr.errors import InputError
 from gnlr.factorization.model import SIDES, Factorization, Inputs, Outcome, Term
 from gnlr.factorization.renumbering import Renumbering
 from gnlr.factorization.terms.regression import Design, FeatureRegression, blank, improved
-from gnlr.io.feature_tables import read_features
 from gnlr.selection import tuned
 from gnlr.solvers.learner import Learner, Prior
 from gnlr.solvers.problem import Demand, Problem
@@ -31,6 +30,8 @@ class GivenFeatures:
 
     def __init__(self, side: int, source: Any, ids: Array, codes: list[Code] | None = None) -> None:
         """`ids` are those that the features go with. Without `codes`, they are learned."""
+        from gnlr.io.feature_tables import read_features
+
         self.side, self.name, ids = side, f"{SIDES[side]}_features", on_host(ids)
         table = read_features(self.name, source, ids)
         self.ids = _ids_of(table, ids)

@@ -1,15 +1,17 @@
 """Named data sets: MovieLens from GroupLens, and synthetic look-alikes."""
 
+import codecs
 import shutil
 import zipfile
 from pathlib import Path
 
 import numpy as np
 
-from gnlr.deferred import pl
 from gnlr.errors import InputError, import_extra, one_of, whole_number
 from gnlr.io.datasets.synthetic import PROFILES, Profile, synthetic_ratings
 from gnlr.io.files import make_folder, reason, replacing
+from gnlr.io.tables import arrow
+from gnlr.io.write import write_table
 
 GROUPLENS = "https://files.grouplens.org/datasets/movielens"
 MOVIELENS_MD5 = {
@@ -39,9 +41,8 @@ def write_synthetic(profile: Profile, path: Path, seed: int) -> Path:
     users, items, stars = synthetic_ratings(profile, whole_number("seed", seed, 0))
     # Timestamps mean nothing here, but make the file as long to read as the real one.
     times = np.random.default_rng(seed).integers(8 * 10**8, 14 * 10**8, len(stars), np.int32)
-    table = pl.DataFrame({"userId": users, "movieId": items, "rating": stars, "timestamp": times})
-    with replacing(path) as file:
-        table.write_csv(file)
+    columns = [arrow.from_numpy(field) for field in (users, items, stars, times)]
+    write_table(["userId", "movieId", "rating", "timestamp"], columns, path)
     return path
 
 
@@ -58,7 +59,7 @@ def _download(name: str, folder: Path) -> Path:
 
 
 def _unpack(zipped: Path, folder: Path) -> Path:
-    """Take the ratings, the features and the terms, and leave the gigabyte of tags."""
+    """Take the ratings, the features and the terms, in UTF-8, and leave the gigabyte of tags."""
     try:
         with zipfile.ZipFile(zipped) as archive:
             for member in archive.namelist():
@@ -67,7 +68,11 @@ def _unpack(zipped: Path, folder: Path) -> Path:
                         archive.open(member) as source,
                         replacing(folder / Path(member).name) as to,
                     ):
-                        shutil.copyfileobj(source, to)
+                        is_latin = member.endswith(".dat")  # as MovieLens-1M's titles are
+                        text = (
+                            codecs.EncodedFile(source, "utf-8", "latin-1") if is_latin else source
+                        )
+                        shutil.copyfileobj(text, to)
         return next(folder.glob("ratings.*"))
     except (zipfile.BadZipFile, StopIteration):
         raise InputError(f"{zipped} is not a MovieLens archive; delete it and try again") from None

@@ -12,7 +12,7 @@ from typing import Any
 
 from gnlr.errors import InputError
 from gnlr.io.files import UNREADABLE, reason, unwrapped
-from gnlr.io.formats import frames, matrices, spreadsheet
+from gnlr.io.formats import matrices, spreadsheet
 from gnlr.io.formats.text.decoding import text_blocks, without_lines
 from gnlr.io.formats.text.delimited import TextFile
 from gnlr.io.formats.text.json_lines import STARTS_AS_JSON, json_table
@@ -53,7 +53,9 @@ def _by_content(
     if head.startswith(b"PAR1"):
         on_disk = isinstance(stream.raw, io.FileIO) and stream.seekable()
         file = stream if on_disk else io.BytesIO(stream.read())
-        found = frames.parquet_table(part, file, roles, options)
+        from gnlr.io.formats.parquet import parquet_table  # whose import would slow any other file
+
+        found = parquet_table(part, file, roles, options)
     elif head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file; save it as .xlsx or CSV")
     elif head.startswith((b"\x93NUMPY", b"PK\x03\x04", b"MATLAB ")) or _MATRIX_MARKET.match(head):

@@ -11,10 +11,10 @@ import numpy as np
 import scipy
 
 from gnlr.backend import select_backend
-from gnlr.deferred import pl
 from gnlr.errors import InputError
 from gnlr.io.formats.frames import typed_table
 from gnlr.io.options import ReadOptions
+from gnlr.io.tables import arrow
 from gnlr.storage.archive import read_array
 
 _BYTES_PER_ENTRY = 48
@@ -104,7 +104,7 @@ def _matrix_or_table(source: str, array: np.ndarray, roles: int, options: ReadOp
         return array
     options = options if triplets else replace(options, layout="wide")
     return typed_table(
-        source, [""] * array.shape[1], [pl.Series(column) for column in array.T], roles, options
+        source, [""] * array.shape[1], list(map(arrow.from_numpy, array.T)), roles, options
     )
 
 
@@ -150,5 +150,7 @@ def _table(source: str, arrays: dict[str, np.ndarray], roles: int, options: Read
             f"{source} must hold one matrix, a SciPy sparse one, or real vectors of one length "
             f"such as rows, cols and values; it has {shapes}"
         )
-    columns = [pl.Series(a.astype(str) if a.dtype.kind == "S" else a) for a in arrays.values()]
+    columns = [
+        arrow.from_numpy(a.astype(str) if a.dtype.kind == "S" else a) for a in arrays.values()
+    ]
     return typed_table(source, list(arrays), columns, roles, options)

@@ -1,12 +1,13 @@
 """Rows that are no records: units, totals, notes and stray separators."""
 
-from __future__ import annotations
-
+import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from gnlr.deferred import pl
+from gnlr.io.tables import arrow
 from gnlr.io.tables.table import NOTE, Table
 
 SUMMARY = r"(?i)^\W*((grand|sub)\W?)?(totals?|sum|mean|average|avg|median|min|max|std)\W*$"
@@ -26,28 +27,30 @@ def asides_of(
     is_first = np.arange(length) < 2
     for row in np.flatnonzero((words > counts) & ((counts == 0) | is_first)).tolist():
         found.setdefault(row, "units" if is_first[row] else "words in place of numbers")
-    for row in np.flatnonzero(table.text(0).str.contains(NOTE).to_numpy() & (counts == 0)).tolist():
+    for row in np.flatnonzero(arrow.matches(table.text(0), NOTE) & (counts == 0)).tolist():
         found.setdefault(row, "a note")
-    named = [
-        (row, text[row], (text == text[row]).sum() == 1)
-        for text in texts
-        for row in text.str.contains(SUMMARY).arg_true().head(_MOST_NAMED)
-    ]
+    named = [each for text in texts for each in _named_summaries(text)]
     kept = np.delete(np.arange(length), list(found))
     return dict(sorted((found | dict.fromkeys(totals(named, numbers, kept), "a total")).items()))
+
+
+def _named_summaries(text: pa.Array) -> list[tuple[int, str, bool]]:
+    """Arrow takes any letter beyond ASCII for punctuation, so Python checks what it finds."""
+    rows = np.flatnonzero(arrow.matches(text, SUMMARY))
+    words = text.take(rows).to_pylist()
+    counts = Counter(words)
+    first = zip(rows[:_MOST_NAMED].tolist(), words, strict=False)
+    return [(row, word, counts[word] == 1) for row, word in first if re.match(SUMMARY, word)]
 
 
 def _stray(table: Table, rows: np.ndarray) -> list[int]:
     """A row of empty cells is a record with no values, unless nothing follows it."""
     if not len(rows):
         return []
-    joined = pl.select(
-        pl.concat_str([table.text(k).gather(rows) for k in range(len(table.columns))])
-    )
-    text = joined.to_series().str.strip_chars()
-    is_blank = text.str.contains(r"^[\s,;|]*$|^[-=_*+:|\s]*([-=_*])[-=_*+:|\s]*$").to_numpy()
-    is_rule = text.str.contains(r"[,;|=_*]").to_numpy()
-    is_rule = is_rule | table.text(0).gather(rows).str.contains("--").to_numpy()
+    cells = [table.text(field).take(rows) for field in range(len(table.columns))]
+    text = arrow.stripped(arrow.joined(cells))
+    is_blank = arrow.matches(text, r"^[\s,;|]*$|^[-=_*+:|\s]*([-=_*])[-=_*+:|\s]*$")
+    is_rule = arrow.matches(text, "[,;|=_*]") | arrow.matches(cells[0], "--")
     ends = rows[is_blank] + np.arange(is_blank.sum(), 0, -1) == len(table.lines)
     return rows[is_blank][ends | is_rule[is_blank]].tolist()
 

@@ -1,15 +1,14 @@
 """Which columns of a table of records are numbers, and what is odd about them."""
 
-from __future__ import annotations
-
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from gnlr.backend import stretches
-from gnlr.deferred import pl
 from gnlr.errors import InputError, NoData, warn
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import typed_table
@@ -17,6 +16,7 @@ from gnlr.io.formats.text.delimited import TextFile
 from gnlr.io.options import ReadOptions, find_columns
 from gnlr.io.parts import Part
 from gnlr.io.records.asides import asides_of
+from gnlr.io.tables import arrow
 from gnlr.io.tables.markers import advice, markers_of_columns, refuse_undeclared_marker, suspicion
 from gnlr.io.tables.table import Table
 from gnlr.io.tables.words import CODE, LIMIT, MOSTLY, PUNCTUATION, UNBOUNDED, gap_bounds
@@ -84,26 +84,26 @@ class Records:
             told.append(f"{place} {self.table.lines[first]}{more}: {kind}, left out of the fit")
         return told
 
-    def words(self, field: int) -> pl.Series:
-        """With nulls for gaps. "None" is no gap here, since it is often a category."""
-        text = self.table.text(field).gather(self.rows).str.strip_chars()
+    def words(self, field: int) -> list[str | None]:
+        """With None for gaps. "None" is no gap here, since it is often a category."""
+        text = arrow.stripped(self.table.text(field).take(self.rows))
         gaps = [
             *self.table.options.missing_words,
             *(x for k, x in self.table.layout.markers if k == field),
         ]
         gaps.remove("none")
         gaps = [""] if field in self._units else gaps  # NA is also a country
-        is_gap = text.str.to_lowercase().str.strip_chars(",;").is_in(gaps)
-        return pl.select(pl.when(~is_gap).then(text)).to_series()
+        is_gap = arrow.is_among(pc.utf8_trim(arrow.lower(text), ",;"), gaps)
+        return arrow.where(is_gap, None, text).to_pylist()
 
-    def written(self, rows: np.ndarray, columns: np.ndarray) -> pl.Series:
+    def written(self, rows: np.ndarray, columns: np.ndarray) -> pa.Array:
         """The text of these cells of `numbers`."""
-        text = pl.concat([self.table.text(k) for k in self.numeric])
-        return text.gather(columns * len(self.table.lines) + self.rows[rows]).str.strip_chars()
+        places = columns * len(self.table.lines) + self.rows[rows]
+        return arrow.stripped(self.table.stacked_text(self.numeric).take(places))
 
     def _is_typed(self, field: int) -> bool:
         """As numbers, or not at all."""
-        return self.table.is_text or self.table.columns[field].dtype.is_numeric()
+        return self.table.is_text or arrow.is_numeric(self.table.columns[field])
 
     def _parsed(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A row for each field: its values, its words, and its odd gaps, such as *** and <0.5."""
@@ -115,11 +115,11 @@ class Records:
             values[part] = found.reshape(-1, length)
             wrong[part] = (words | doubtful).reshape(-1, length)
             if table.is_text:
-                text = pl.concat([table.text(k) for k in fields[part].tolist()])
+                text = table.stacked_text(fields[part].tolist())
                 places = np.flatnonzero(words)
-                is_odd = text.gather(places).str.contains(f"{PUNCTUATION}|{LIMIT}").to_numpy()
+                is_odd = arrow.matches(text.take(places), f"{PUNCTUATION}|{LIMIT}")
                 odd[part].flat[places[is_odd]] = True
-                are_codes = text.str.contains(CODE).to_numpy().reshape(-1, length).any(axis=1)
+                are_codes = _are_codes(text).reshape(-1, length).any(axis=1)
                 values[part][are_codes], wrong[part][are_codes] = np.nan, True
         return values, wrong & ~odd, odd
 
@@ -138,7 +138,7 @@ class Records:
                 table.rows(rows[:1]).numbers([field])
             self.notes[field] = (
                 f"has numbers, but also {len(rows):,} cells such as "
-                f"{table.text(field)[int(rows[0])][:30]!r}; if they are gaps, pass --missing"
+                f"{table.cell(int(rows[0]), field)[:30]!r}; if they are gaps, pass --missing"
             )
         return is_numeric
 
@@ -146,7 +146,7 @@ class Records:
         columns, rows = np.nonzero(odd)
         if not len(rows):
             return
-        words = self.written(rows, columns).to_list()
+        words = self.written(rows, columns).to_pylist()
         meanings = {word: gap_bounds(word, self.table.decimal) for word in set(words)}
         for k in (k for k, word in enumerate(words) if meanings[word] is None):
             complaint = "is a limit that cannot be read; if it has a comma, pass decimal=',' or '.'"
@@ -182,10 +182,18 @@ class Records:
                     )
 
 
+def _are_codes(text: pa.Array) -> np.ndarray:
+    """Such as 007. The pattern is tried only on cells whose first letter allows it."""
+    first = arrow.first_bytes(text)
+    is_code = (first == ord("0")) | ((first > 0) & (first <= ord(" ")))
+    is_code[is_code] = arrow.matches(text.filter(is_code), CODE)
+    return is_code
+
+
 def _as_table(source: str, matrix: np.ndarray, options: ReadOptions) -> Table:
     if matrix.dtype.kind == "c":
         raise InputError(f"{source} is complex; use gnlr fit --method gn")
     if hasattr(matrix, "tocoo"):
         raise InputError(f"{source} is a sparse matrix, not a table; use gnlr fit")
-    columns = [pl.Series(column) for column in matrix.T]
+    columns = list(map(arrow.from_numpy, matrix.T))
     return typed_table(source, [""] * len(columns), columns, 0, replace(options, row_labels=False))

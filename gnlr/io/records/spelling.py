@@ -1,11 +1,11 @@
 """Writing a fill as the other numbers of its column are written."""
 
-from __future__ import annotations
-
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from gnlr.deferred import pl
 from gnlr.io.records.reading import Records
+from gnlr.io.tables import arrow
 
 _MOST_DIGITS = 15
 _SAMPLED_CELLS, _FEWEST_SAMPLED = 100_000, 20  # of the table, and of each column
@@ -25,11 +25,12 @@ class Spelling:
         written, sampled = records.written(rows, columns), np.bincount(columns, minlength=width)
 
         def share(pattern: str) -> np.ndarray:
-            return np.bincount(columns, written.str.contains(pattern).to_numpy(), width) / sampled
+            return np.bincount(columns, arrow.matches(written, pattern), width) / sampled
 
-        digits = written.str.extract(r"[.,](\d*)([eE][-+]?\d+)?$").str.len_chars().fill_null(0)
+        fractions = pc.extract_regex(written, r"[.,](?P<digits>\d*)(?:[eE][-+]?\d+)?$")
+        digits = arrow.to_numpy(pc.utf8_length(pc.struct_field(fractions, 0)).fill_null(0))
         counts = np.zeros((width, _MOST_DIGITS + 1))
-        np.add.at(counts, (columns, np.minimum(digits.to_numpy(), _MOST_DIGITS)), 1)
+        np.add.at(counts, (columns, np.minimum(digits, _MOST_DIGITS)), 1)
         usual = np.argmax(counts.cumsum(axis=1) > 0.9 * (sampled[:, None] - 1), axis=1)
         self._is_scientific = share(r"\d[eE]") > 0.5
         is_whole = ~self._is_scientific & np.all(numbers == np.round(numbers), axis=0, where=known)
@@ -39,7 +40,7 @@ class Spelling:
 
     def spelled(
         self, values: np.ndarray, columns: np.ndarray, bounds: tuple[np.ndarray, np.ndarray] | None
-    ) -> pl.Series:
+    ) -> pa.Array:
         """With a decimal point. Rounding takes no value out of its bounds, or down to 0."""
         low, high = np.broadcast_arrays(*bounds or (-np.inf, np.inf), values)[:2]
         words = np.empty(len(values), object)
@@ -53,4 +54,4 @@ class Spelling:
             for k in these[is_lost | (rounded < low[these]) | (rounded > high[these])].tolist():
                 finer = np.clip(float(f"{values[k]:.{_SIGNIFICANT}g}"), low[k], high[k])
                 words[k] = np.format_float_positional(finer, trim="-")
-        return pl.Series(words.tolist(), dtype=pl.String)
+        return arrow.text_of(words.tolist())

@@ -1,7 +1,5 @@
 """Writing a table back with its gaps filled, and all else as it was."""
 
-from __future__ import annotations
-
 import codecs
 import itertools
 import re
@@ -10,15 +8,16 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from gnlr.backend import stretches
-from gnlr.deferred import pl
 from gnlr.errors import InputError, warn
 from gnlr.io.files import replacing
 from gnlr.io.formats.spreadsheet import Sheet
 from gnlr.io.records.reading import Records
 from gnlr.io.records.workbook import Changes, with_changes
-from gnlr.io.write import disarmed, write_pieces, write_table
+from gnlr.io.tables import arrow
+from gnlr.io.write import disarmed, quoted, write_pieces, write_table
 
 _CELLS_AT_ONCE = 1 << 18
 _TYPED = ".parquet", ".xlsx"
@@ -27,15 +26,15 @@ _TYPED = ".parquet", ".xlsx"
 class Fills(NamedTuple):
     rows: np.ndarray  # of the whole table
     fields: np.ndarray
-    cells: pl.Series  # as text, with a decimal point
+    cells: pa.Array  # as text, with a decimal point
 
-    def at(self, places: np.ndarray) -> Fills:
-        return Fills(self.rows[places], self.fields[places], self.cells.gather(places))
+    def at(self, places: np.ndarray) -> "Fills":
+        return Fills(self.rows[places], self.fields[places], self.cells.take(places))
 
-    def by_field(self, count: int) -> Iterator[Fills]:
+    def by_field(self, count: int) -> Iterator["Fills"]:
         order = np.argsort(self.fields, kind="stable")
         ends = np.searchsorted(self.fields[order], np.arange(count + 1))
-        cells = self.cells.gather(order)
+        cells = self.cells.take(order)
         for start, stop in itertools.pairwise(ends.tolist()):
             yield Fills(self.rows[order[start:stop]], self.fields[:0], cells[start:stop])
 
@@ -71,9 +70,9 @@ def write_draws(records: Records, draws: Iterable[Fills], path: Path) -> None:
         raise InputError(f"{records.path} already has a column named 'draw'; rename it")
     _warn_of_other_sheets(records, path)
 
-    def piece(number: int, fills: Fills) -> list[pl.Series]:
+    def piece(number: int, fills: Fills) -> list[pa.Array]:
         columns = _columns(records, fills, path, records.rows if records.asides else None)
-        return [pl.Series(np.full(len(records.rows), number)), *columns]
+        return [pa.array(np.full(len(records.rows), number)), *columns]
 
     names = names if any(names) else list(map(records.name, range(len(names))))
     write_pieces(
@@ -82,15 +81,6 @@ def write_draws(records: Records, draws: Iterable[Fills], path: Path) -> None:
         path,
         _separator(records, path),
     )
-
-
-def with_fills(column: pl.Series, rows: np.ndarray, fills: pl.Series) -> pl.Series:
-    """A copy of the same type. Unlike `scatter`, this takes any."""
-    places = np.arange(len(column))
-    places[rows] = len(column) + np.arange(len(rows))
-    is_cut = column.dtype.is_integer() and fills.dtype.is_float() and (fills % 1 != 0).any()
-    kind = fills.dtype if column.dtype == pl.Null or is_cut else column.dtype
-    return pl.concat([column.cast(kind), fills.cast(kind)]).gather(places)
 
 
 def _separator(records: Records, path: Path) -> str:
@@ -109,10 +99,9 @@ def _warn_of_other_sheets(records: Records, path: Path) -> None:
 def _with_own_decimals(records: Records, fills: Fills) -> Fills:
     if records.table.decimal != ",":
         return fills
-    is_number = pl.Series(np.isin(fills.fields, records.numeric))
-    return fills._replace(
-        cells=fills.cells.str.replace(r"\.", ",").zip_with(is_number, fills.cells)
-    )
+    is_number = np.isin(fills.fields, records.numeric)
+    with_commas = arrow.replaced(fills.cells, r"\.", ",")
+    return fills._replace(cells=arrow.where(is_number, with_commas, fills.cells))
 
 
 def _changes(records: Records, sheet: Sheet, fills: Fills) -> Changes:
@@ -121,7 +110,7 @@ def _changes(records: Records, sheet: Sheet, fills: Fills) -> Changes:
     for row, field, cell, is_number in zip(
         rows.tolist(),
         fills.fields.tolist(),
-        fills.cells,
+        fills.cells.to_pylist(),
         np.isin(fills.fields, records.numeric),
         strict=True,
     ):
@@ -143,14 +132,12 @@ def _spliced(text: bytes, separator: str, lines: np.ndarray, fills: Fills) -> It
     field = re.compile(rb'%b( *"(?:[^"]|"")*+" *(?=%b|\Z)|[^%b]*)' % (3 * (re.escape(mark),)))
     fills, done = fills.at(np.argsort(fills.rows, kind="stable")), 0
     starts = np.append(lines - 1, len(found)).tolist()
-    quoted = _quoted(disarmed(fills.cells), separator)
+    written = quoted(disarmed(fills.cells), separator).cast(pa.large_binary())
     rows, ends = (each.tolist() for each in np.unique(fills.rows, return_index=True))
     ends.append(len(fills.rows))
-    for part in stretches(len(rows), _CELLS_AT_ONCE * len(rows) // max(len(quoted), 1)):
+    for part in stretches(len(rows), _CELLS_AT_ONCE * len(rows) // max(len(written), 1)):
         cells = slice(ends[part.start], ends[part.stop])
-        changes = zip(
-            fills.fields[cells].tolist(), quoted[cells].cast(pl.Binary).to_list(), strict=True
-        )
+        changes = zip(fills.fields[cells].tolist(), written[cells].to_pylist(), strict=True)
         for number, row in enumerate(rows[part], part.start):
             yield from found[done : starts[row]]
             record, done = found[starts[row]], starts[row] + 1
@@ -165,30 +152,30 @@ def _spliced(text: bytes, separator: str, lines: np.ndarray, fills: Fills) -> It
     yield from found[done:]
 
 
-def _quoted(cells: pl.Series, separator: str) -> pl.Series:
-    needs_quotes = cells.str.contains_any([separator, '"', "\n", "\r"])
-    return ('"' + cells.str.replace_all('"', '""') + '"').zip_with(needs_quotes, cells)
-
-
-def _columns(records: Records, fills: Fills, path: Path, rows: Any = None) -> list[pl.Series]:
+def _columns(records: Records, fills: Fills, path: Path, rows: Any = None) -> list[pa.Array]:
     """A typed column keeps its type. For a typed format, text that is all numbers gets one."""
     table, numeric = records.table, set(records.numeric)
     gets_types, columns = table.is_text and path.suffix.lower() in _TYPED, []
     fills = _with_own_decimals(records, fills) if table.is_text and not gets_types else fills
     for field, (places, _, cells) in enumerate(fills.by_field(len(table.layout.names))):
-        if (column := table.columns[field]).dtype == pl.Boolean:
-            cells = cells == "true"
-        elif column.dtype.is_numeric():
-            cells = cells.cast(pl.Float64)
-        column = with_fills(column, places, cells) if len(places) else column
-        column = column if rows is None else column.gather(rows)
+        column = table.columns[field]
+        if column.type == pa.bool_():
+            cells = pa.array(arrow.is_among(cells, ["true"]))
+        elif arrow.is_numeric(column):
+            cells = cells.cast(pa.float64())
+        if len(places):
+            column = arrow.with_fills(column, places, cells)
+        if rows is not None:
+            column = column.take(rows)
         if gets_types and field in numeric:
-            values, wrong, _ = table.parse([field])
-            values[places], wrong[places] = cells.cast(pl.Float64).to_numpy(), False
-            values, wrong = (x if rows is None else x[rows] for x in (values, wrong))
-            if not (whole := column.cast(pl.Int64, strict=False)).has_nulls():
-                column = whole
-            elif not wrong.any():
-                column = pl.Series(values, nan_to_null=True)
+            values, is_wrong, _ = table.parse([field])
+            values = values.copy()
+            values[places] = arrow.parsed_floats(cells)
+            is_wrong[places] = False
+            kept = slice(None) if rows is None else rows
+            if arrow.matches(column, r"^-?\d{1,18}$").all():
+                column = column.cast(pa.int64())
+            elif not is_wrong[kept].any():
+                column = pa.array(values[kept], from_pandas=True)
         columns.append(column)
     return columns

@@ -1,28 +1,28 @@
 """The fields of a table, put together from its blocks or its files."""
 
-from __future__ import annotations
-
-import re
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
 from gnlr.backend import Compact, select_backend
 from gnlr.backend.cpu.compact import Multiples, Runs, codes_of, with_codes
 from gnlr.data.ids import Words
 from gnlr.data.indexing import in_runs
+from gnlr.data.text import text_array
 from gnlr.data.times import in_whole_seconds
-from gnlr.deferred import pl
-from gnlr.io.tables.table import integers_or_text
+from gnlr.io.tables import arrow
 
-_INTEGER = re.compile(r"-?\d+(\.0)?")
 _ROOMY = 1 << 27  # numbers, beyond which a buffer grows by only half
+_FEWEST_UNIFIED = 1 << 20  # cells of text
 
 
-def plain(field: Any) -> Any:
-    """As an array, or a series of text."""
-    return field.spelled() if isinstance(field, Words) else field[:]
+def as_words(field: Any) -> Any:
+    """An Arrow dictionary becomes `Words`, and anything else stays as it is."""
+    if not isinstance(field, pa.DictionaryArray):
+        return field
+    return Words(text_array(field.dictionary.to_pylist()), arrow.to_numpy(field.indices))
 
 
 def compact_triplets(fields: list[Any], value_count: int) -> list[Any]:
@@ -30,12 +30,14 @@ def compact_triplets(fields: list[Any], value_count: int) -> list[Any]:
     fields[0] = in_runs(fields[0])
     for k, field in enumerate(fields[2:], 2):
         if isinstance(field, np.ndarray) and field.dtype.kind == "f":
-            fields[k] = _narrowed(field) if k < 2 + value_count else in_whole_seconds(field)
+            is_value = k < 2 + value_count
+            fields[k] = _narrowed(field) if is_value else in_whole_seconds(field)
     return fields
 
 
 def _narrowed(values: np.ndarray) -> Any:
-    if isinstance(narrow := select_backend("cpu", 1).narrowed(values), Multiples):
+    narrow = select_backend("cpu", 1).narrowed(values)
+    if isinstance(narrow, Multiples):
         return replace(narrow, dtype=np.dtype(np.float32))
     with np.errstate(over="ignore"):
         single = values.astype(np.float32)
@@ -43,57 +45,121 @@ def _narrowed(values: np.ndarray) -> Any:
 
 
 class Columns:
+    """A column is of numbers only if all its pieces are, and otherwise of `Words`."""
+
     def __init__(self, count: int = 0) -> None:
-        self._columns = [_Column() for _ in range(count)]
+        self._columns: list[_Numbers | _Text] = [_Numbers() for _ in range(count)]
 
     def extend(self, fields: list[Any]) -> None:
         """The arrays are taken over, and their list is emptied."""
-        self._columns = self._columns or [_Column() for _ in fields]
-        for column in self._columns if len(fields[0]) else ():
-            column.extend(fields.pop(0))
+        self._columns = self._columns or [_Numbers() for _ in fields]
+        if not len(fields[0]):
+            return
+        for k, column in enumerate(self._columns):
+            piece = fields.pop(0)
+            if isinstance(column, _Numbers) and not column.takes(piece):
+                self._columns[k] = _Text(column.whole())
+            self._columns[k].extend(piece)
 
     def whole(self) -> list[Any]:
         return [self._columns.pop(0).whole() for _ in range(len(self._columns))]
 
 
-class _Column:
+class _Numbers:
     """Numbers of one kind grow in one buffer, since joining pieces would hold them twice."""
 
     def __init__(self) -> None:
         self._parts: list[Any] = []
+        self._kinds: set[str] = set()
         self._like: Any = None  # the first piece that is in the buffer
         self._buffer: np.ndarray = np.zeros(0)
         self._length = 0
 
+    def takes(self, piece: Any) -> bool:
+        """NumPy would join signed and unsigned integers as floats."""
+        is_numeric = isinstance(piece, np.ndarray | Compact)
+        return is_numeric and self._kinds | {piece.dtype.kind} != {"i", "u"}
+
     def extend(self, piece: Any) -> None:
+        self._kinds.add(piece.dtype.kind)
         numbers = codes_of(piece)
-        if not isinstance(numbers, np.ndarray) or numbers.dtype.kind not in "iuf":
+        if not isinstance(numbers, np.ndarray):
             self._end_part()
             self._parts.append(piece)
-        elif self._length == 0 or (type(piece), piece.dtype) != (
-            type(self._like),
-            self._like.dtype,
-        ):
-            self._end_part()
-            self._like, self._buffer, self._length = piece, numbers, len(numbers)
+        elif type(piece) is type(self._like) and piece.dtype == self._like.dtype:
+            self._append(numbers)
         else:
-            start, self._length = self._length, self._length + len(piece)
-            if self._length > len(self._buffer):
-                # Room that is never written costs nothing, and NumPy asks for huge pages.
-                room = self._length + max(min(7 * self._length, _ROOMY), self._length // 2)
-                filled, self._buffer = self._buffer[:start], np.empty(room, numbers.dtype)
-                self._buffer[:start] = filled
-            self._buffer[start : self._length] = numbers
+            self._end_part()
+            self._like = piece
+            self._buffer = numbers
+            self._length = len(numbers)
 
     def whole(self) -> Any:
         self._end_part()
-        return _joined(self._parts)
+        parts = self._parts
+        if len(parts) == 1:
+            return parts[0]
+        if parts and all(isinstance(x, Runs) and x.dtype == parts[0].dtype for x in parts):
+            return _joined_runs(parts)
+        return np.concat([part[:] for part in parts] or [np.zeros(0, np.int32)])
+
+    def _append(self, numbers: np.ndarray) -> None:
+        start = self._length
+        self._length += len(numbers)
+        if self._length > len(self._buffer):
+            # Room that is never written costs nothing, and NumPy asks for huge pages.
+            spare = max(min(7 * self._length, _ROOMY), self._length // 2)
+            filled = self._buffer[:start]
+            self._buffer = np.empty(self._length + spare, numbers.dtype)
+            self._buffer[:start] = filled
+        self._buffer[start : self._length] = numbers
 
     def _end_part(self) -> None:
-        if self._length:
-            filled, like = self._buffer[: self._length], self._like
-            self._parts.append(with_codes(like, filled))
-            self._like, self._length = None, 0
+        if self._like is not None:
+            self._parts.append(with_codes(self._like, self._buffer[: self._length]))
+            self._like = None
+
+
+class _Text:
+    """Each piece has its own dictionary. From time to time they are unified, to save memory."""
+
+    def __init__(self, numbers_so_far: Any) -> None:
+        self._words = pa.nulls(0, arrow.TEXT)
+        self._places = _Numbers()  # of each cell, among the words
+        self._pending: list[pa.DictionaryArray] = []
+        if len(numbers_so_far):
+            self.extend(numbers_so_far)
+
+    def extend(self, piece: Any) -> None:
+        if isinstance(piece, Words):
+            piece = pa.DictionaryArray.from_arrays(piece.numbers[:], arrow.from_numpy(piece.words))
+        elif not isinstance(piece, pa.DictionaryArray):
+            piece = arrow.spelled(arrow.from_numpy(piece[:])).dictionary_encode()
+        self._pending.append(piece)
+        if sum(map(len, self._pending)) > max(_FEWEST_UNIFIED, len(self._words)):
+            self._unify()
+
+    def whole(self) -> Any:
+        """Words that are all integers become so, also if they passed through floats in pandas."""
+        self._unify()
+        words, places = self._words, self._places.whole()
+        if words[0].as_py().endswith(".0") and arrow.matches(words, r"^-?\d+\.0$").all():
+            integers = arrow.integers_or_text(arrow.replaced(words, r"\.0$", ""), pa.int64())
+        else:
+            integers = arrow.integers_or_text(words, pa.uint64())
+        if isinstance(integers, np.ndarray):
+            return integers[places[:]]
+        return Words(text_array(words.to_pylist()), places)
+
+    def _unify(self) -> None:
+        dictionaries = [self._words, *(piece.dictionary for piece in self._pending)]
+        unified = pa.concat_arrays(dictionaries).dictionary_encode()
+        new_places = arrow.to_numpy(unified.indices)[len(self._words) :]
+        for piece in self._pending:
+            self._places.extend(in_runs(new_places.take(arrow.to_numpy(piece.indices))))
+            new_places = new_places[len(piece.dictionary) :]
+        self._words = unified.dictionary
+        self._pending.clear()
 
 
 def _joined_runs(parts: list[Runs]) -> Runs:
@@ -104,24 +170,3 @@ def _joined_runs(parts: list[Runs]) -> Runs:
     )
     is_new = np.append(True, heads[1:] != heads[:-1])
     return Runs(heads[is_new], np.append(starts[is_new], firsts[-1]))
-
-
-def _joined(parts: list[Any]) -> Any:
-    """Ids are integers only if those of every part are."""
-    if len(parts) == 1 and isinstance(parts[0], np.ndarray | Compact):
-        return parts[0]
-    if parts and all(isinstance(x, Runs) and x.dtype == parts[0].dtype for x in parts):
-        return _joined_runs(parts)
-    is_words = len(parts) == 1 and isinstance(parts[0], Words)
-    if is_words and not all(map(_INTEGER.fullmatch, parts[0].words)):
-        return parts[0]
-    parts = [plain(part) for part in parts]
-    kinds = {part.dtype.kind if isinstance(part, np.ndarray) else "text" for part in parts}
-    if "text" not in kinds and kinds != {"i", "u"}:  # NumPy would join those as floats
-        return np.concatenate(parts or [np.zeros(0, np.int32)])
-    text = pl.concat([pl.Series("id", part).cast(pl.String) for part in parts])
-    if text.head(1).str.ends_with(".0").all() and text.str.contains(r"^-?\d+\.0$").all():
-        # Integers that passed through a column of floats, as they do in pandas.
-        whole = integers_or_text(text.str.strip_suffix(".0"), pl.Int64)
-        return whole if isinstance(whole, np.ndarray) else text
-    return integers_or_text(text, pl.UInt64)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Compact, backend_of
+from gnlr.backend import Compact
 from gnlr.data.cells import (
     Cells,
     Headings,
@@ -17,11 +17,13 @@ from gnlr.data.cells import (
     rule_for_repeats,
 )
 from gnlr.data.ids import encode
-from gnlr.deferred import pl
+from gnlr.data.matrices import from_matrix, stored_cells
 from gnlr.errors import InputError, NoData, warn
 from gnlr.io.options import ReadOptions
+from gnlr.io.tables import arrow
+from gnlr.io.tables.column import as_words
 from gnlr.io.tables.markers import refuse_undeclared_marker
-from gnlr.io.tables.table import Table, integers_or_text, without_markers
+from gnlr.io.tables.table import Table, without_markers
 
 _MOST_IDLESS = 1.0  # for each record that has its ids, in a table with no header
 _SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
@@ -51,7 +53,7 @@ def cells_of(found: Any, options: ReadOptions) -> Cells:
 
 def triplets_of(found: Any, roles: int = 3) -> Triplets:
     """Pairs with no values get ones, if values are wanted."""
-    fields: Triplets = found.triplets()
+    fields: Triplets = list(map(as_words, found.triplets()))
     if lines := getattr(found, "idless", None):
         place = "line" if getattr(found, "is_text", True) else "row"
         count, first = sum(map(len, lines)), f"{place} {lines[0][0]}"
@@ -99,10 +101,10 @@ def _from_wide(table: Table) -> Cells:
         raise NoData(f"{table.source} is empty: it has no observed values")
     matrix = table.numbers(layout.fields)
     refuse_undeclared_marker(table.source, matrix, table.options)
-    names = pl.Series([layout.names[field] for field in layout.fields])
+    names = arrow.text_of([layout.names[field] for field in layout.fields])
     labels = (
         np.arange(len(matrix)) if layout.label_field is None else table.ids(layout.label_field),
-        integers_or_text(names, pl.Int64) if any(layout.names) else np.arange(len(names)),
+        np.asarray(arrow.integers_or_text(names)) if any(layout.names) else np.arange(len(names)),
     )
     if (last := str(labels[0][-1])).casefold().rstrip(":") in _SUMMARIES:
         warn(f"the last row of {table.source}, {last!r}, is read as data; remove it if it sums up")
@@ -119,41 +121,3 @@ def labelled(cells: Triplets, labels: Sequence[Any], rule: str) -> Cells:
     order = Labels(row_ids[row_of]), Labels(col_ids[col_of])
     # With all the ids, so that rows with no values are kept.
     return replace(found, row_ids=row_ids, col_ids=col_ids, labels=order)
-
-
-def stored_cells(matrix: Any) -> Any:
-    """In COO form. A block of a BSR matrix is padded with zeros, which are no cells."""
-    if getattr(matrix, "blocksize", (1, 1)) == (1, 1):
-        return matrix.tocoo()
-    if zeros := np.count_nonzero((cells := matrix.tocoo(copy=True)).data == 0):
-        warn(f"the {zeros:,} zeros in the blocks of a BSR matrix are taken for padding")
-        cells.eliminate_zeros()
-    return cells
-
-
-def from_matrix(data: Any, duplicates: str = "last") -> Cells:
-    if hasattr(data, "tocoo"):
-        if len(data.shape) != 2:
-            raise InputError(f"a matrix must have two dimensions, not the shape {data.shape}")
-        cells = stored_cells(data)
-        return cells_from([cells.row, cells.col, cells.data], data.shape, duplicates)
-    backend = backend_of(data)
-    try:
-        matrix = backend.asarray(data)
-    except ValueError:
-        raise InputError("the rows of the matrix differ in length") from None
-    if matrix.ndim == 3:
-        raise InputError(
-            f"the data has three dimensions, {matrix.shape}; if it is a colour picture, complete "
-            "each channel, or all of them side by side as data.reshape(len(data), -1)"
-        )
-    if matrix.ndim != 2 or matrix.dtype.kind not in "biufc":
-        raise InputError(
-            "data must be Observations, a path, a data frame, or a two-dimensional matrix of "
-            f"numbers, not {type(data).__name__} of {matrix.dtype} with the shape {matrix.shape}"
-        )
-    observed = ~backend.xp.isnan(matrix)
-    if np.ma.isMaskedArray(data):
-        observed &= ~np.ma.getmaskarray(data)
-    rows, cols = backend.xp.nonzero(observed)
-    return cells_from([rows, cols, matrix[observed]], matrix.shape)

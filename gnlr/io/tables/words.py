@@ -5,7 +5,7 @@ import re
 
 from gnlr.io.options import USUAL_MISSING
 
-# Polars reads these too.
+# Arrow reads these too.
 PUNCTUATION = r"^\s*[-–—_*.:;/?#…·]+\s*$"
 LIMIT = r"^\s*([<>≤≥])\s*=?\s*([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?)\s*$"
 CODE = r"^\s*0\d+\s*$"  # such as 007, which is no number

@@ -83,15 +83,14 @@ template <class MakeBody> void for_each_run(Pattern pattern, int threads, MakeBo
   });
 }
 
-// Calls body(row, u, group), where u holds that row of each of `left`, packed side by side.
-template <class T, int Parts, class Body>
-void for_each_group(Pattern pattern, const Factor<T> (&left)[Parts], const Packed<T> &right,
-                    int threads, Body body) {
+// Calls body(row, u, group), where u holds that row of `left`, packed.
+template <class T, class Body>
+void for_each_group(Pattern pattern, Factor<T> left, const Packed<T> &right, int threads,
+                    Body body) {
   for_each_run(pattern, threads_worth(4.0 * pattern.entries() * right.stride, threads), [&] {
-    return [&, memory = Memory(sizeof(Vector<T>) * Parts * right.vectors)](const Run &run) {
+    return [&, memory = Memory(sizeof(Vector<T>) * right.vectors)](const Run &run) {
       Vector<T> *const u = memory.template as<Vector<T>>();
-      for (int part = 0; part < Parts; ++part)
-        pack(left[part].row(run.row), left[part].rank, u + part * right.vectors, right.vectors);
+      pack(left.row(run.row), left.rank, u, right.vectors);
       for (Offset entry = run.begin; entry < run.end; entry += kLanes<T>)
         body(run.row, u, EntryGroup<T>(run, right, entry));
     };
@@ -119,7 +118,7 @@ void sampled_product(Pattern pattern, Factor<T> left, Factor<T> right, const T *
   if (right.rank == 1)
     return sampled_rank_one(pattern, left, right, minus, out, threads);
   const Packed<T> v(right, nullptr, threads);
-  for_each_group<T>(pattern, {left}, v, threads, [&](Offset row, auto *u, const auto &group) {
+  for_each_group<T>(pattern, left, v, threads, [&](Offset row, auto *u, const auto &group) {
     Vector<T> values = group.dots(u, 0, v.vectors);
     if (left.biased)
       values += left.bias(row) + group.biases(0);
@@ -127,21 +126,6 @@ void sampled_product(Pattern pattern, Factor<T> left, Factor<T> right, const T *
       values -= load_first(minus + group.first, group.count);
     store_first(out + group.first, values, group.count);
   });
-}
-
-// With rows packed as (dU, U) and (V, dV), the linear term is one dot product of both parts.
-template <class T>
-void sampled_line(Pattern pattern, Factor<T> left, Factor<T> right, Factor<T> left_step,
-                  Factor<T> right_step, T *linear, T *quadratic, int threads) {
-  const Packed<T> v(right, right_step.data, threads);
-  auto body = [&](Offset row, auto *u, const auto &group) {
-    Vector<T> values = group.dots(u, 0, v.stride);
-    if (left.biased)
-      values += left_step.bias(row) + group.biases(1);
-    store_first(linear + group.first, values, group.count);
-    store_first(quadratic + group.first, group.dots(u, v.vectors, v.vectors), group.count);
-  };
-  for_each_group<T>(pattern, {left_step, left}, v, threads, body);
 }
 
 } // namespace gnlr::GNLR_ISA

@@ -1,45 +1,52 @@
-"""From bytes in any encoding to blocks of whole UTF-8 records."""
+"""From bytes to blocks of whole UTF-8 records."""
 
 import codecs
 import io
 import re
 from collections.abc import Collection, Iterator
 
-from gnlr.errors import InputError, warn
+import numpy as np
+
+from gnlr.errors import InputError
 
 _LONE_RETURN = re.compile(rb"\r(?!\n)")
-_BLOCK_BYTES = 2 << 20  # small enough to be parsed while still in the cache
+_BLOCK_BYTES = 4 << 20  # with smaller ones, the threads that parse them wait on each other
 _LONGEST_LINE = 64 << 20
-_BYTE_ORDER_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
-_STRAY_BYTE = re.compile("[\udc80-\udcff]")
+_LONGEST_QUOTED = 8 << 20  # beyond which an open quotation mark is taken for a stray one
+_ADVICE = "save it as UTF-8, or name its encoding, as in --encoding cp1252 or encoding='utf-16'"
 
 
 def text_blocks(source: str, stream: io.BufferedReader, encoding: str | None) -> Iterator[bytes]:
-    """Each block ends in a newline."""
-    encoding = encoding or _evident_encoding(stream.peek(512)[:512])
-    warned = False
-    for number, block in enumerate(_whole_records(source, _pieces(stream, encoding))):
-        block = block if number else block.removeprefix(codecs.BOM_UTF8)
-        if not block.isascii():
-            text = block.decode(errors="surrogateescape")
-            if stray := _STRAY_BYTE.search(text):
-                if not warned:
-                    word = _in_windows_1252(text[max(stray.start() - 10, 0) : stray.end() + 10])
-                    warn(
-                        f"{source} is not UTF-8, so it is read as Windows-1252, as in {word!r}; "
-                        "if that looks wrong, pass encoding"
-                    )
-                block, warned = _in_windows_1252(text).encode(), True
-        yield block
+    """The file is UTF-8, unless an encoding is given. Each block ends in a newline."""
+    if not encoding and b"\0" in stream.peek(512)[:512]:
+        raise InputError(
+            f"{source} is not text in UTF-8, nor any other format that gnlr reads; if it is text, "
+            + _ADVICE
+        )
+    try:
+        for number, block in enumerate(_whole_records(source, _pieces(stream, encoding))):
+            if not block.isascii():
+                block.decode()  # which raises if it is not UTF-8
+            yield block if number else block.removeprefix(codecs.BOM_UTF8)
+    except UnicodeDecodeError as error:
+        place = error.object[max(error.start - 12, 0) : error.end + 12].decode("ascii", "replace")
+        raise InputError(
+            f"{source} is not text in {encoding or 'UTF-8'}, as {place!r} shows; {_ADVICE}"
+        ) from None
+
+
+def count_of(byte: bytes, text: bytes) -> int:
+    """It is many times as fast as `bytes.count`, and lets other threads run."""
+    return int(np.count_nonzero(np.frombuffer(text, np.uint8) == ord(byte)))
 
 
 def with_plain_ends(text: bytes) -> bytes:
-    return _LONE_RETURN.sub(b"\n", text) if b"\r" in text else text
+    """A carriage return that stands alone becomes a newline."""
+    if b"\r" not in text:
+        return text
+    codes = np.frombuffer(text, np.uint8)
+    is_lone = (codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))
+    return _LONE_RETURN.sub(b"\n", text) if is_lone.any() or text.endswith(b"\r") else text
 
 
 def without_lines(blocks: Iterator[bytes], numbers: Collection[int]) -> Iterator[bytes]:
@@ -52,25 +59,6 @@ def without_lines(blocks: Iterator[bytes], numbers: Collection[int]) -> Iterator
         )
         first += len(lines)
     yield from blocks
-
-
-def _evident_encoding(head: bytes) -> str | None:
-    if marked := [name for mark, name in _BYTE_ORDER_MARKS.items() if head.startswith(mark)]:
-        return marked[0]
-    for name, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
-        if 0.7 * len(high_bytes) < high_bytes.count(0) == head.count(0):
-            return name
-    if b"\0" in head:
-        raise OSError("it is not text, nor any other format that gnlr reads")
-    return None
-
-
-def _in_windows_1252(text: str) -> str:
-    def letter(found: re.Match[str]) -> str:
-        byte = bytes([ord(found[0]) - 0xDC00])
-        return byte.decode("cp1252", "ignore") or byte.decode("latin-1")
-
-    return _STRAY_BYTE.sub(letter, text)
 
 
 def _pieces(stream: io.BufferedReader, encoding: str | None) -> Iterator[bytes]:
@@ -87,7 +75,7 @@ def _whole_records(source: str, pieces: Iterator[bytes]) -> Iterator[bytes]:
         end = piece.rfind(b"\n") + 1
         end = max(end, piece.rfind(b"\r", end, -1) + 1)
         block = rest + memoryview(piece)[:end]
-        inside_quotes = b'"' in block and block.count(b'"') % 2 and len(block) < 8 << 20
+        inside_quotes = b'"' in block and count_of(b'"', block) % 2 and len(block) < _LONGEST_QUOTED
         if end == 0 or inside_quotes:
             rest += piece
             if len(rest) > _LONGEST_LINE:

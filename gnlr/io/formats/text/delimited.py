@@ -1,32 +1,36 @@
 """Reading delimited text, one block at a time so that a long file is never in memory."""
 
-from __future__ import annotations
-
 import itertools
 import re
-from collections.abc import Callable, Iterator
-from dataclasses import replace
+from collections import deque
+from collections.abc import Callable, Collection, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from gnlr.deferred import pl
+from gnlr.backend.threads import thread_count
 from gnlr.errors import InputError
 from gnlr.io.formats.spreadsheet import Sheet
-from gnlr.io.formats.text.decoding import with_plain_ends, without_lines
+from gnlr.io.formats.text.decoding import count_of, with_plain_ends, without_lines
 from gnlr.io.formats.text.dialect import sniff
-from gnlr.io.formats.text.plain_text import PlainParser
-from gnlr.io.formats.text.separators import with_bare_quotes_escaped
+from gnlr.io.formats.text.splitting import (
+    StrayQuote,
+    refuse_swallowed_records,
+    regular,
+    split_records,
+)
 from gnlr.io.options import ReadOptions
+from gnlr.io.tables import arrow
 from gnlr.io.tables.column import Columns, compact_triplets
 from gnlr.io.tables.layout import SAMPLED_ROWS
-from gnlr.io.tables.table import NOTE, Table, as_days_if_named, without_markers
+from gnlr.io.tables.table import NOTE, Table
 
 _SNIFFED_LINES = 200
 _SNIFFED_BYTES = 1 << 20  # and at least three lines
+_MOST_THREADS = 8  # each of which takes some 30 MB
 _LINE_END = re.compile(rb"\r\n|\r|\n")
-_OUTER_BLANKS = re.compile(rb"(?m)^[ \t]+|[ \t]+(?=\r?$)")
-_BLANKS_OUTSIDE_QUOTES = re.compile(rb'("[^"]*")|[ \t]+')
 
 
 def first_lines(head: bytes) -> list[str]:
@@ -82,124 +86,108 @@ class TextFile:
             while position < start and (block := next(self._blocks, None)) is not None:
                 poll()
                 position += len(block)
-                self._first_line += with_plain_ends(block).count(b"\n")
+                self._first_line += count_of(b"\n", with_plain_ends(block))
             self._blocks = kept(self._blocks, position)
 
     def triplets(self) -> list[Any]:
-        layout, line = self.layout, self._first_line
-        time = layout.time_field if self._options.wants_times else None
-        parser = PlainParser(self.dialect.separator, len(layout.names))
-        values = slice(2, len(layout.fields))
-        is_plain = self.dialect.decimal != "," and not (
-            self._options.event_weights or self._options.own_words
-        )
-        columns, run, letters = Columns(len(layout.fields) + (time is not None)), Columns(), ""
-
-        def end_run() -> None:
-            """A run is of plain blocks whose ids are of one kind."""
-            if fields := run.whole():
-                for side in (side for side in (0, 1) if letters[side].isupper()):
-                    fields[side] = parser.ids(side, fields[side])
-                columns.extend(fields)
-
-        parsed = parser.each_parsed(self._blocks, layout.fields, time)
-        for block, plain, own in parsed if is_plain else ((x, None, "") for x in self._blocks):
-            if plain is None or own != letters:
-                end_run()
-            if (fields := plain) is None:
-                block = with_plain_ends(block)
-                fields = replace(self._table(block, line), idless=self.idless).triplets()
-            else:
-                fields[values.stop :] = [as_days_if_named(layout, x) for x in fields[values.stop :]]
-                fields[values] = [without_markers(each, self._options) for each in fields[values]]
-            line += block.count(b"\n") if plain is None else len(fields[0])
-            (columns if plain is None else run).extend(compact_triplets(fields, values.stop - 2))
-            letters = own
-        end_run()
-        return columns.whole()
+        """As a `Table` gives them, but compact, and with `Words` for text."""
+        has_times = self._options.wants_times and self.layout.time_field is not None
+        columns = Columns(len(self.layout.fields) + has_times)
+        for fields, idless in self._parsed_blocks():
+            columns.extend(fields)
+            self.idless += idless
+        whole = columns.whole()
+        pa.default_memory_pool().release_unused()
+        return whole
 
     def whole(self, trimmed: bool = True) -> Table:
         text = with_plain_ends(b"".join(self._blocks))
-        return self._table(text, self._first_line, trimmed)
+        return self._table(text, self._first_line, range(len(self.layout.names)), trimmed)
 
-    def _table(self, text: bytes, first_line: int, trimmed: bool = True) -> Table:
-        width, (text, separator) = len(self.layout.names), self._regular(text)
-        cells = self._cells(text, separator, first_line)
-        spans = np.ones(cells.height, np.int64)
-        if b'"' in text and text.count(b"\n") != cells.height:  # a quoted field holds a newline
-            spans += (
-                cells.select(pl.sum_horizontal(pl.all().str.count_matches("\n")))
-                .to_series()
-                .to_numpy()
-            )
-        lines = first_line + np.cumsum(spans) - spans
-        if trimmed and (
-            b" " in text or b"\xc2\xa0" in text or (separator != "\t" and b"\t" in text)
-        ):
-            cells = cells.select(pl.all().str.strip_chars())
+    def _parsed_blocks(self) -> Iterator[tuple[list[Any], list[np.ndarray]]]:
+        """They come in order, while the next few are parsed on other threads."""
+        threads = min(thread_count(None), _MOST_THREADS)
+        line = self._first_line
+        coming: deque[Future[Any]] = deque()
+        with ThreadPoolExecutor(threads) as pool:
+            for block in map(with_plain_ends, self._blocks):
+                coming.append(pool.submit(self._parsed_block, block, line))
+                line += count_of(b"\n", block)
+                if len(coming) > threads:
+                    yield coming.popleft().result()
+            while coming:
+                yield coming.popleft().result()
 
-        kept = (cells["0"].str.strip_chars() != "").to_numpy(writable=True)
-        if not kept.all():
-            rest = pl.concat(cells.filter(~kept).get_columns()).str.strip_chars() != ""
-            kept[~kept] = rest.to_numpy().reshape(cells.width, -1).any(axis=0)
-        short = np.zeros_like(kept)
+    def _parsed_block(self, block: bytes, first_line: int) -> tuple[list[Any], list[np.ndarray]]:
+        """Its triplets, and the lines that were left out for want of an id."""
+        wanted = {0, *self.layout.fields}
+        if self._options.wants_times and self.layout.time_field is not None:
+            wanted.add(self.layout.time_field)
+        table = self._table(block, first_line, wanted)
+        fields = compact_triplets(table.triplets(), value_count=len(self.layout.fields) - 2)
+        return fields, table.idless
+
+    def _table(
+        self, given: bytes, first_line: int, wanted: Collection[int], trimmed: bool = True
+    ) -> Table:
+        """The first column must be wanted. Those that are not may be null."""
+        width = len(self.layout.names)
+        text, separator = regular(given, self.dialect.separator)
+        try:
+            cells, spans = split_records(text, separator, width, wanted)
+            for field in () if spans is None or self.layout.wide else self.layout.fields[:2]:
+                refuse_swallowed_records(cells[field], spans, separator)
+        except StrayQuote as error:
+            raise InputError(
+                f"{self.source}, line {first_line + error.args[0]}: a quotation mark on or after "
+                "this line is out of place; mend it, or leave the line out with skip_lines"
+            ) from None
+        has_blanks = b" " in text or b"\xc2" in text or (separator != "\t" and b"\t" in text)
+        if trimmed and has_blanks:
+            cells = {field: arrow.stripped(column) for field, column in cells.items()}
+
+        length = len(cells[0])
+        lines: Any = range(first_line, first_line + length)
+        if spans is not None:
+            lines = first_line + np.cumsum(spans) - spans
+        is_blank, is_comment = _blank_and_comment_rows(cells)
+        if is_blank.any() and len(wanted) < width:  # a column that was not read may have a cell
+            return self._table(given, first_line, range(width), trimmed)
+        is_kept, is_short = ~is_blank, np.zeros(length, bool)
         if self.layout.wide:
             marks = np.array([line.count(separator.encode()) for line in text.split(b"\n")])
-            marks = marks[lines - first_line]
-            short = kept & (marks < width - 1) & (spans == 1)
+            is_full = marks[np.asarray(lines, int) - first_line] >= width - 1
+            is_short = is_kept & ~is_full & (spans is None or spans == 1)
             if not trimmed:
-                short &= ~cells["0"].str.contains(NOTE).to_numpy()
+                is_short &= ~arrow.matches(cells[0], NOTE)
             if self.layout.label_field is None:  # a row of gaps has its place, unless it is filler
-                kept |= (marks >= width - 1) & (np.cumsum(kept[::-1])[::-1] > 0)
-        kept &= ~cells["0"].str.starts_with("# ").to_numpy()
-        columns = (cells if kept.all() else cells.filter(kept)).get_columns()
+                is_above_data = np.cumsum(is_kept[::-1])[::-1] > 0
+                is_kept |= is_full & is_above_data
+        is_kept &= ~is_comment
+
+        unread = pa.nulls(length, arrow.TEXT)
+        columns = [cells.get(field, unread) for field in range(width + 1)]
         table = Table(
-            self.source,
-            columns,
-            lines[kept],
-            self.layout,
-            self._options,
-            True,
-            self.dialect.decimal,
+            self.source, columns, lines, self.layout, self._options, decimal=self.dialect.decimal
         )
-        if (beyond := columns[width] != "").any():
-            table.fail(beyond.arg_true()[0], width, f"is past the last of {width} columns")
-        if short[kept].any():
-            table.fail(
-                int(np.argmax(short[kept])), 0, f"starts a line of fewer than {width} fields"
-            )
+        if not is_kept.all():
+            table = table.rows(np.flatnonzero(is_kept))
+        if width in cells and not (is_empty := arrow.is_empty(table.columns[width])).all():
+            table.fail(int(is_empty.argmin()), width, f"is past the last of {width} columns")
+        if is_short[is_kept].any():
+            row = int(is_short[is_kept].argmax())
+            table.fail(row, 0, f"starts a line of fewer than {width} fields")
         return table
 
-    def _regular(self, text: bytes) -> tuple[bytes, str]:
-        """With a separator of one byte, and no blanks before quotation marks."""
-        separator = self.dialect.separator
-        if separator == " ":
-            text = _OUTER_BLANKS.sub(b"", text)
-            if b'"' in text:
-                return _BLANKS_OUTSIDE_QUOTES.sub(lambda found: found[1] or b"\t", text), "\t"
-            return re.sub(rb"[ \t]+", b"\t", text), "\t"
-        if separator == "::":
-            text, separator = text.replace(b"::", b"\x1f"), "\x1f"
-        elif b' "' in text:
-            text = re.sub(rb"(?<=%b) +(?=\")" % re.escape(separator.encode()), b"", text)
-        if b'"' in text:
-            text = with_bare_quotes_escaped(text.decode(), separator).encode()
-        return text, separator
 
-    def _cells(self, text: bytes, separator: str, first_line: int) -> pl.DataFrame:
-        """Text in columns "0", "1", …, with one to spare for what should not be there."""
-        header = separator.join(map(str, range(len(self.layout.names) + 1))) + "\n"
-        try:
-            return pl.read_csv(
-                header.encode() + text,
-                separator=separator,
-                infer_schema=False,
-                truncate_ragged_lines=True,
-            ).fill_null("")
-        except pl.exceptions.PolarsError:
-            lines = enumerate(text.split(b"\n"), first_line)
-            odd = next((n for n, line in lines if line.count(b'"') % 2), first_line)
-            raise InputError(
-                f"{self.source}, line {odd}: a quotation mark on or after this line is out of "
-                "place; mend it, or leave the line out with skip_lines"
-            ) from None
+def _blank_and_comment_rows(cells: dict[int, pa.Array]) -> tuple[np.ndarray, np.ndarray]:
+    first = arrow.first_bytes(cells[0])
+    if ((first > ord("#")) & (first < 128)).all():  # as nearly always
+        return np.zeros(len(first), bool), np.zeros(len(first), bool)
+    is_blank = arrow.is_empty(arrow.stripped(cells[0]))
+    if is_blank.any():
+        rows = pa.array(np.flatnonzero(is_blank))
+        others = pa.concat_arrays([column.take(rows) for column in cells.values()])
+        is_empty = arrow.is_empty(arrow.stripped(others))
+        is_blank[is_blank] = is_empty.reshape(len(cells), -1).all(axis=0)
+    return is_blank, arrow.matches(cells[0], "^# ")

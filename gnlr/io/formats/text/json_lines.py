@@ -1,46 +1,83 @@
 """JSON lines, with one record on each line; or one JSON list of records."""
 
-import io
 import json
 import re
+from typing import Any
 
-from gnlr.deferred import pl
+import numpy as np
+import pyarrow as pa
+import pyarrow.json
+
 from gnlr.errors import InputError
 from gnlr.io.formats.frames import typed_table
 from gnlr.io.formats.text.decoding import with_plain_ends
 from gnlr.io.options import ReadOptions
+from gnlr.io.tables import arrow
 from gnlr.io.tables.table import Table
 
 STARTS_AS_JSON = re.compile(rb"""\s*(\[\s*)?\{\s*["']""")
-_STRING_OR_NAN = re.compile(rb'("(?:[^"\\]|\\.)*+")|NaN')
 
 
 def json_table(source: str, text: bytes, roles: int, options: ReadOptions) -> Table:
-    is_list, text = text.lstrip().startswith(b"["), with_plain_ends(text)
-    if b"NaN" in text:  # as Python writes a gap, though JSON has no such word
-        text = _STRING_OR_NAN.sub(lambda found: found[1] or b"null", text)
+    text = with_plain_ends(text)
+    is_list = text.lstrip().startswith(b"[")
+    columns = None if is_list else _by_arrow(text)
+    if columns is None:
+        columns = _columns_of(_records(source, text, is_list))
+    return typed_table(source, list(columns), list(columns.values()), roles, options)
+
+
+def _by_arrow(text: bytes) -> dict[str, pa.Array] | None:
+    """None if Arrow cannot read it, as when a column mixes types, or would change a value."""
     try:
-        frame = (pl.read_json if is_list else pl.read_ndjson)(
-            io.BytesIO(text), infer_schema_length=None
-        )
-    except (pl.exceptions.PolarsError, pl.exceptions.PanicException) as error:
-        raise InputError(
-            f"cannot read {source} as JSON: {_cause(text, is_list) or error}"
-        ) from None
-    return typed_table(source, frame.columns, frame.get_columns(), roles, options)
+        table = pyarrow.json.read_json(pa.py_buffer(text))
+        if dates := [field.name for field in table.schema if pa.types.is_timestamp(field.type)]:
+            as_text = pa.schema(dict.fromkeys(dates, arrow.TEXT))
+            again = pyarrow.json.ParseOptions(explicit_schema=as_text)
+            table = pyarrow.json.read_json(pa.py_buffer(text), parse_options=again).select(
+                table.column_names
+            )
+    except pa.ArrowException:
+        return None
+    columns = dict(zip(table.column_names, map(arrow.in_one_piece, table.columns), strict=True))
+    floats = [arrow.to_numpy(each) for each in columns.values() if each.type == pa.float64()]
+    has_lost_digits = any((np.abs(each) >= 2**63).any() for each in floats)
+    return None if has_lost_digits else columns
 
 
-def _cause(text: bytes, is_list: bool) -> str | None:
-    """Polars does not say which line is at fault."""
-    for number, line in enumerate([text] if is_list else text.split(b"\n")):
+def _records(source: str, text: bytes, is_list: bool) -> list[dict[str, Any]]:
+    records: list[dict[str, Any]] = []
+    for number, line in enumerate([text] if is_list else text.split(b"\n"), 1):
+        if not line.strip():
+            continue
         try:
-            json.loads(line.strip() or b"{}", parse_constant=_refuse_constant)
+            parsed = json.loads(line, parse_constant=_gap_if_nan)
+            records += parsed if is_list else [parsed]
+            if all(isinstance(each, dict) for each in (parsed if is_list else [parsed])):
+                continue
+            cause = "a record must be an object"
         except json.JSONDecodeError as error:
-            return f"line {number + error.lineno}: {error.msg[:1].lower()}{error.msg[1:]}"
-        except OverflowError as error:
-            return f"line {number + 1}: {error} is not a finite number"
-    return None
+            number += error.lineno - 1
+            cause = error.msg[:1].lower() + error.msg[1:]
+        except (ValueError, RecursionError) as error:
+            cause = str(error)
+        raise InputError(f"cannot read {source} as JSON: line {number}: {cause}")
+    return records
 
 
-def _refuse_constant(word: str) -> None:
-    raise OverflowError(word)
+def _gap_if_nan(word: str) -> None:
+    """Python writes a gap as NaN, though JSON has no such word."""
+    if word != "NaN":
+        raise ValueError(f"{word} is not a finite number")
+
+
+def _columns_of(records: list[dict[str, Any]]) -> dict[str, pa.Array]:
+    names = dict.fromkeys(name for record in records for name in record)
+    return {name: _column([record.get(name) for record in records]) for name in names}
+
+
+def _column(cells: list[Any]) -> pa.Array:
+    try:
+        return pa.array(cells)
+    except (pa.ArrowException, OverflowError):
+        return arrow.from_objects(cells)

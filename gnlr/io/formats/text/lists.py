@@ -1,26 +1,26 @@
 """Lines that each list the ids of a row's columns: after the row's own or, in a basket, alone."""
 
-from __future__ import annotations
-
 import itertools
 import re
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pyarrow as pa
 
-from gnlr.deferred import pl
 from gnlr.errors import InputError, warn
 from gnlr.io.formats.text.decoding import with_plain_ends
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part
+from gnlr.io.tables import arrow
 from gnlr.io.tables.column import Columns
 from gnlr.io.tables.evidence import role_of
 from gnlr.io.tables.layout import Layout
-from gnlr.io.tables.table import integers_or_text
 
 _HAS_SEPARATORS = re.compile(rb"[,;|]|\t[^\t\r\n]+\t[^\t\r\n]")  # then a blank may be part of an id
 _QUOTED = r'"(?:[^"]|"")*"'
+_ID_AND_COLON = re.compile(r"^([^\s:]+):(\s|$)")
+_COMMENT = re.compile(r"# |sep=.?$")
 
 
 class ListsFile:
@@ -36,7 +36,8 @@ class ListsFile:
         head = next(blocks, b"")
         self._blocks = itertools.chain([head], blocks)
         marked = _HAS_SEPARATORS.search(re.sub(rb'(?m)"[^"]*"|^#.*', b"x", head))
-        self._id = _QUOTED + (r"|[^,;|\s](?:[^,;|\t]*[^,;|\s])?" if marked else r"|\S+")
+        unquoted = r"[^,;|\s](?:[^,;|\t]*[^,;|\s])?" if marked else r"\S+"
+        self._id = re.compile(f"{_QUOTED}|{unquoted}")
 
     def triplets(self) -> list[Any]:
         """The row ids and the column ids. A basket's id is the number of its line."""
@@ -49,43 +50,56 @@ class ListsFile:
         return columns.whole()
 
     def _pairs(self, block: bytes, first_line: int) -> list[Any]:
-        lines = pl.Series(re.split(r"\r\n?|\n", block.decode()), dtype=pl.String).str.strip_chars()
-        has_ids = int(not self.numbers_its_rows)
-        lines = lines.str.replace(r"^([^\s:]+):(\s|$)", "$1\t") if has_ids else lines
-        lists = lines.str.replace(r"^(# .*|sep=.?$)", "").str.extract_all(self._id)
-        lengths = lists.list.len().to_numpy().astype(np.int64)
-        first = int(np.argmax(lengths > 0))
-        if first_line == 1 and lengths[first] and self._is_header(lists[first]):
-            lengths[first] = 0
-        if not len(kept := np.flatnonzero(lengths > has_ids)):
-            return [np.zeros(0, np.int32)] * 2
-        owners = np.repeat(kept, lengths[kept] - has_ids)
-        cols = lists.gather(kept).list.slice(has_ids).explode()
-        rows = lists.list.first().gather(owners) if has_ids else pl.Series(owners + first_line)
-        if has_ids and first_line == 1:
-            self._warn_if_baskets(lists.list.first().gather(kept), cols)
-        if (listed := cols.str.contains(r'^\[|\]$|^"\[.*\]"$')).any():
+        lines = re.split(r"\r\n?|\n", block.decode())
+        numbered = enumerate(map(self._ids_of, lines), first_line)
+        lists = {number: ids for number, ids in numbered if ids}
+        if first_line == 1 and lists and self._is_header(lists[min(lists)]):
+            del lists[min(lists)]
+        if self.numbers_its_rows:
+            owners = {number: str(number) for number in lists}
+        else:
+            owners = {number: ids.pop(0) for number, ids in lists.items()}
+        lists = {number: ids for number, ids in lists.items() if ids}
+        rows = [owners[number] for number in lists]
+        columns = list(itertools.chain.from_iterable(lists.values()))
+        if first_line == 1 and not self.numbers_its_rows:
+            self._warn_if_baskets(rows, columns)
+
+        column_ids = arrow.text_of(columns)
+        is_list = arrow.matches(column_ids, r'^\[|\]$|^"\[.*\]"$')
+        if is_list.any():
             raise InputError(
-                f"{self.source} has {cols.filter(listed)[0][:40]!r}, which is a list and no id; "
+                f"{self.source} has {columns[is_list.argmax()][:40]!r}, which is a list and no id; "
                 "write the ids with no brackets or quotation marks around them all"
             )
-        return [integers_or_text(_unquoted(ids.cast(pl.String)), pl.Int64) for ids in (rows, cols)]
+        places = np.repeat(np.arange(len(rows)), list(map(len, lists.values())))
+        return [_as_ids(arrow.text_of(rows).take(places)), _as_ids(column_ids)]
 
-    def _is_header(self, ids: pl.Series) -> bool:
+    def _ids_of(self, line: str) -> list[str]:
+        line = line.strip()
+        if not self.numbers_its_rows:
+            line = _ID_AND_COLON.sub("\\1\t", line)
+        return [] if _COMMENT.match(line) else self._id.findall(line)
+
+    def _is_header(self, ids: list[str]) -> bool:
         """That of baskets numbers their places, as in item1, item2."""
         if self._options.header is not None:
             return self._options.header
         stem = ids[0].rstrip("0123456789")
-        is_numbered = len(ids) > 2 and ids.to_list() == [f"{stem}{k + 1}" for k in range(len(ids))]
+        is_numbered = len(ids) > 2 and ids == [f"{stem}{k + 1}" for k in range(len(ids))]
         return role_of(stem if is_numbered else ids[0]) is not None
 
-    def _warn_if_baskets(self, firsts: pl.Series, others: pl.Series) -> None:
-        if 2 * firsts.n_unique() < len(firsts) > 20 and not firsts.str.contains(r"^\d+$").all():
-            shared = firsts.is_in(others.unique().to_list()).sum()
-            if 2 * shared > len(firsts):
+    def _warn_if_baskets(self, firsts: list[str], others: list[str]) -> None:
+        repeat_often = 2 * len(set(firsts)) < len(firsts) > 20
+        if repeat_often and not all(map(str.isdecimal, firsts)):
+            columns = set(others)
+            if 2 * sum(first in columns for first in firsts) > len(firsts):
                 advice = "if it has none, pass layout='baskets'"
                 warn(f"the row ids of {self.source} are like its columns; {advice}")
 
 
-def _unquoted(ids: pl.Series) -> pl.Series:
-    return ids.str.replace(r'^"(.*)"$', "$1").str.replace_all('""', '"', literal=True)
+def _as_ids(text: pa.Array) -> Any:
+    if ord('"') in arrow.first_bytes(text):
+        text = arrow.replaced(arrow.replaced(text, '^"(.*)"$', r"\1"), '""', '"')
+    ids = arrow.integers_or_text(text)
+    return ids if isinstance(ids, np.ndarray) else ids.dictionary_encode()
