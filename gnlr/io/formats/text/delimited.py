@@ -136,7 +136,7 @@ class TextFile:
         try:
             cells, spans = split_records(text, separator, width, wanted)
             for field in () if spans is None or self.layout.wide else self.layout.fields[:2]:
-                refuse_swallowed_records(cells[field], spans, separator)
+                refuse_swallowed_records(cells[field], spans, self.dialect.separator + separator)
         except StrayQuote as error:
             raise InputError(
                 f"{self.source}, line {first_line + error.args[0]}: a quotation mark on or after "

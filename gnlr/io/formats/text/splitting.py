@@ -73,9 +73,9 @@ def split_records(
     return columns, spans
 
 
-def refuse_swallowed_records(ids: pa.Array, spans: Any, separator: str) -> None:
+def refuse_swallowed_records(ids: pa.Array, spans: Any, separators: str) -> None:
     """Two stray quotation marks would make one id of all the records between them."""
-    has_records = arrow.matches(ids, "\n") & arrow.matches(ids, re.escape(separator))
+    has_records = arrow.matches(ids, "\n") & arrow.matches(ids, f"[{re.escape(separators)}]")
     if has_records.any():
         raise StrayQuote(int(spans[: has_records.argmax()].sum()))
 
