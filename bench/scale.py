@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from bench.harness import Row, arguments, fit_command, isolated, least_of_each, report
-from gnlr.io.datasets.synthetic import PROFILES, Profile, synthetic_ratings
+from gnlr.datasets.synthetic import PROFILES, Profile, synthetic_ratings
 
 _PART = 20  # million ratings
 _DISK_BYTES = 8  # for each rating, in the parts and the model

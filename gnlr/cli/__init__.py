@@ -21,7 +21,7 @@ from gnlr.cli.messages import REFUSALS, say, show_warning
 from gnlr.cli.more_data import evaluate, fold_in, forget
 from gnlr.cli.query import embeddings, predict, recommend, similar
 from gnlr.errors import InputError
-from gnlr.io.files import descriptor_of, reason
+from gnlr.files import descriptor_of, reason
 
 app = typer.Typer(
     help="Recover low-rank matrices from partial measurements.",

@@ -16,7 +16,7 @@ from gnlr.applications.background import fit_background, frames_to_keep
 from gnlr.backend import select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.errors import InputError, whole_number
-from gnlr.io.files import check_output, make_folder
+from gnlr.files import check_output, make_folder
 from gnlr.io.formats.video import each_frame, frame_files, sample_frames, write_picture, write_video
 
 _SHEET_COLUMNS = 6

@@ -14,7 +14,7 @@ from gnlr.cli.messages import printable
 from gnlr.cli.plot import check_plot, plot_components
 from gnlr.cli.reading import reads_tables
 from gnlr.errors import InputError, warn
-from gnlr.io.files import check_output, make_folder
+from gnlr.files import check_output, make_folder
 from gnlr.io.formats.detect import opened
 from gnlr.io.id_lists import first_fields
 from gnlr.io.options import ReadOptions

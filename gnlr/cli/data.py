@@ -6,7 +6,7 @@ from typing import Annotated
 
 from typer import Argument, Option
 
-from gnlr.io.datasets import catalogue as datasets
+from gnlr.datasets import catalogue as datasets
 
 _NAMES = "synthetic-1m, synthetic-20m, ml-1m, ml-10m, ml-20m, ml-25m or ml-latest-small."
 _FOLDER = Path("data")

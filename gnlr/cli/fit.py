@@ -30,7 +30,7 @@ from gnlr.data.splits import WAYS, checked_way, split
 from gnlr.driver.supervisor import Interrupted
 from gnlr.errors import InputError, one_of, warn
 from gnlr.factorization.likelihoods import BY_NAME
-from gnlr.io.files import check_output
+from gnlr.files import check_output
 from gnlr.io.options import IF_ANY, ReadOptions
 from gnlr.io.parts import data_files
 from gnlr.selection.events import history_of

@@ -25,7 +25,7 @@ from gnlr.cli.messages import printable
 from gnlr.cli.reading import reads_tables
 from gnlr.driver.supervisor import progress_bar
 from gnlr.errors import InputError, whole_number
-from gnlr.io.files import check_output
+from gnlr.files import check_output
 from gnlr.io.options import ReadOptions, find_columns
 from gnlr.io.records.reading import Records
 from gnlr.io.records.spelling import Spelling

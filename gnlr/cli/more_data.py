@@ -13,7 +13,7 @@ from gnlr.cli.report import baseline_name, figures_in_words, list_report
 from gnlr.completion.evaluate import error_figures
 from gnlr.completion.model import cells_for, entries_of, folded_in
 from gnlr.data.observations import wrap
-from gnlr.io.files import check_output
+from gnlr.files import check_output
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import data_files
 

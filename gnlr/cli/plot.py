@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.errors import InputError, import_extra
-from gnlr.io.files import replacing
+from gnlr.files import replacing
 from gnlr.solvers.result import Result
 
 _MOST_DRAWN, _MOST_NAMED = 8, 30  # components, and columns

@@ -16,7 +16,7 @@ from gnlr.completion.model import Model, factorization_of, load, options_for
 from gnlr.data.ids import integers_in, locate
 from gnlr.data.text import is_text, text_array
 from gnlr.errors import InputError, whole_number
-from gnlr.io.files import check_output
+from gnlr.files import check_output
 from gnlr.io.id_lists import IdLists, read_ids, read_titles
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import data_files

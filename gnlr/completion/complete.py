@@ -9,7 +9,7 @@ from gnlr.completion.model import Model
 from gnlr.completion.plan import Arguments
 from gnlr.completion.team import Team
 from gnlr.docstrings import documented
-from gnlr.io.files import PathLike
+from gnlr.files import PathLike
 from gnlr.losses import Loss
 from gnlr.solvers.loop import Method
 from gnlr.solvers.result import Result

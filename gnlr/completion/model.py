@@ -39,7 +39,7 @@ from gnlr.errors import InputError, true_or_false, warn, whole_number
 from gnlr.factorization.likelihoods import BY_NAME
 from gnlr.factorization.model import SIDES, Factorization
 from gnlr.factorization.terms.features import more_features
-from gnlr.io.files import PathLike
+from gnlr.files import PathLike
 from gnlr.io.options import IF_ANY, ReadOptions
 from gnlr.ranking import Ranking
 from gnlr.solvers import IALS

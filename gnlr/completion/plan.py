@@ -13,7 +13,7 @@ from gnlr.driver.run import checked_precision, checked_rank, precision_for, rank
 from gnlr.errors import InputError, one_of, real_number, true_or_false, whole_number
 from gnlr.factorization.likelihoods import BY_FEEDBACK, BY_NAME
 from gnlr.factorization.model import Factorization, Likelihood
-from gnlr.io.files import PathLike
+from gnlr.files import PathLike
 from gnlr.losses import Loss, Squared, as_loss
 from gnlr.selection import tuned
 from gnlr.solvers import IALS, solver_for

@@ -9,7 +9,7 @@ from gnlr.backend import sorted_set
 from gnlr.data.ids import id_at, locate
 from gnlr.data.text import text_array
 from gnlr.errors import InputError, NoData
-from gnlr.io.files import UNREADABLE, reason, unwrapped
+from gnlr.files import UNREADABLE, reason, unwrapped
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.text.decoding import text_blocks
 from gnlr.io.formats.text.delimited import TextFile

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from urllib.parse import unquote
 
 from gnlr.errors import InputError
-from gnlr.io.files import RATINGS_NAMES, PathLike, pick_ratings, reason
+from gnlr.files import RATINGS_NAMES, PathLike, pick_ratings, reason
 
 _NOT_DATA = re.compile(r"[._].*|(readme|licen[cs]e)\b.*", re.IGNORECASE)
 _10X = r"matrix\.mtx", r"(genes|features)\.tsv", r"barcodes\.tsv"

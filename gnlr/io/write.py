@@ -11,7 +11,7 @@ from typing import IO
 import pyarrow as pa
 
 from gnlr.backend import stretches
-from gnlr.io.files import replacing
+from gnlr.files import replacing
 from gnlr.io.tables import arrow
 from gnlr.io.write_sheet import write_sheet
 

@@ -19,7 +19,7 @@ from gnlr.backend import Pattern, stretches
 from gnlr.backend.cpu.compact import NarrowColumns
 from gnlr.data.text import unpacked
 from gnlr.errors import InputError, warn
-from gnlr.io.files import UNREADABLE, PathLike, reason, replacing, require_room
+from gnlr.files import UNREADABLE, PathLike, reason, replacing, require_room
 
 FORMAT_VERSION = 3
 _AT_ONCE = 1 << 20  # numbers

@@ -11,8 +11,8 @@ import numpy as np
 import pytest
 
 import gnlr
-from gnlr.io.datasets import catalogue as datasets
-from gnlr.io.datasets.synthetic import PROFILES, synthetic_ratings
+from gnlr.datasets import catalogue as datasets
+from gnlr.datasets.synthetic import PROFILES, synthetic_ratings
 
 
 @pytest.fixture

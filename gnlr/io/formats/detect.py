@@ -11,7 +11,7 @@ from pathlib import Path
 from typing import Any
 
 from gnlr.errors import InputError
-from gnlr.io.files import UNREADABLE, reason, unwrapped
+from gnlr.files import UNREADABLE, reason, unwrapped
 from gnlr.io.formats import matrices, spreadsheet
 from gnlr.io.formats.text.decoding import text_blocks, without_lines
 from gnlr.io.formats.text.delimited import TextFile

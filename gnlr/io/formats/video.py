@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnlr.errors import InputError, import_extra
-from gnlr.io.files import reason, replacing
+from gnlr.files import reason, replacing
 from gnlr.io.parts import in_natural_order
 
 _PICTURES = {".bmp", ".jpeg", ".jpg", ".pgm", ".png", ".ppm", ".tif", ".tiff", ".webp"}

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from gnlr.backend import stretches
 from gnlr.errors import InputError, warn
-from gnlr.io.files import replacing
+from gnlr.files import replacing
 from gnlr.io.formats.spreadsheet import Sheet
 from gnlr.io.records.reading import Records
 from gnlr.io.records.workbook import Changes, with_changes

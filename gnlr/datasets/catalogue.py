@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 
+from gnlr.datasets.synthetic import PROFILES, Profile, synthetic_ratings
 from gnlr.errors import InputError, import_extra, one_of, whole_number
-from gnlr.io.datasets.synthetic import PROFILES, Profile, synthetic_ratings
-from gnlr.io.files import make_folder, reason, replacing
+from gnlr.files import make_folder, reason, replacing
 from gnlr.io.tables import arrow
 from gnlr.io.write import write_table
 
