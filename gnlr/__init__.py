@@ -5,8 +5,6 @@ from typing import Any
 
 from gnlr import losses, operators, solvers
 from gnlr.applications.robust_pca import robust_pca
-from gnlr.applications.solve import solve
-from gnlr.applications.svd import svd
 from gnlr.applications.tomography import tomography
 from gnlr.completion.complete import complete
 from gnlr.completion.evaluate import evaluate
@@ -15,6 +13,8 @@ from gnlr.data.observations import Observations
 from gnlr.errors import DeviceError, InputError
 from gnlr.io.read import read
 from gnlr.solvers.result import Result
+from gnlr.solvers.solve import solve
+from gnlr.solvers.svd import svd
 
 __version__ = "1.2.0"
 

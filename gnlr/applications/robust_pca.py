@@ -10,8 +10,6 @@ from gnlr.backend import Array, Backend, device_for, select_backend, takes_any_a
 from gnlr.backend.threads import blas_threads
 from gnlr.data.numbers import floating
 from gnlr.docstrings import documented
-from gnlr.driver.run import Controls, Fit, checked_precision, checked_rank, warm_start
-from gnlr.driver.units import scaled_problem
 from gnlr.errors import InputError, one_of, warn
 from gnlr.losses import L1
 from gnlr.operators.identity import IdentityMap
@@ -19,6 +17,8 @@ from gnlr.operators.matrix import AnyMatrix
 from gnlr.selection import tuned
 from gnlr.selection.robust_rank import RobustRankSearch, padded
 from gnlr.solvers import ADMMGN, solver_for
+from gnlr.solvers.driver.run import Controls, Fit, checked_precision, checked_rank, warm_start
+from gnlr.solvers.driver.units import scaled_problem
 from gnlr.solvers.result import Result
 
 # With every entry measured, one step is nearly exact: it needs no search, and ρ can grow faster.

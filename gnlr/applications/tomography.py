@@ -9,19 +9,26 @@ from gnlr.applications.quantum_state import QuantumState
 from gnlr.backend import Array, backend_of, device_for, select_backend, takes_any_array
 from gnlr.backend.threads import blas_threads
 from gnlr.docstrings import documented
-from gnlr.driver.run import Controls, Fit, checked_precision, checked_rank, rank_of, warm_start
-from gnlr.driver.supervisor import check_callback, means_stop
-from gnlr.driver.units import scaled_problem
 from gnlr.errors import seeded, warn
 from gnlr.io.pauli_measurements import Measurements, blind_spot, measurements
 from gnlr.losses import Squared
 from gnlr.operators.base import OperatorHooks
 from gnlr.operators.pauli import Pauli
-from gnlr.selection.spare_rank import EXACT
 from gnlr.selection.state_rank import NOTABLE, StateRankSearch
 from gnlr.solvers import solver_for
+from gnlr.solvers.driver.run import (
+    Controls,
+    Fit,
+    checked_precision,
+    checked_rank,
+    rank_of,
+    warm_start,
+)
+from gnlr.solvers.driver.supervisor import check_callback, means_stop
+from gnlr.solvers.driver.units import scaled_problem
 from gnlr.solvers.problem import Factors, Problem, degrees_of_freedom
 from gnlr.solvers.result import Result
+from gnlr.solvers.spare_rank import EXACT
 
 _DEFAULT_TOL = 1e-6
 _PATIENCE = 60  # iterations

@@ -27,7 +27,6 @@ from gnlr.completion.warm_up import expect_fit
 from gnlr.data.cells import Cells
 from gnlr.data.observations import wrap
 from gnlr.data.splits import WAYS, checked_way, split
-from gnlr.driver.supervisor import Interrupted
 from gnlr.errors import InputError, one_of, warn
 from gnlr.factorization.likelihoods import BY_NAME
 from gnlr.files import check_output
@@ -35,6 +34,7 @@ from gnlr.io.options import IF_ANY, ReadOptions
 from gnlr.io.parts import data_files
 from gnlr.selection.events import history_of
 from gnlr.solvers import IALS, METHODS
+from gnlr.solvers.driver.supervisor import Interrupted
 
 _USE_OF_TIMES = {
     "vb": "",

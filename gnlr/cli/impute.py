@@ -23,7 +23,6 @@ from gnlr.applications.imputation.training import Settings, fit_table
 from gnlr.cli.impute_report import MOST_LISTED, report_lines
 from gnlr.cli.messages import printable
 from gnlr.cli.reading import reads_tables
-from gnlr.driver.supervisor import progress_bar
 from gnlr.errors import InputError, whole_number
 from gnlr.files import check_output
 from gnlr.io.options import ReadOptions, find_columns
@@ -31,6 +30,7 @@ from gnlr.io.records.reading import Records
 from gnlr.io.records.spelling import Spelling
 from gnlr.io.records.writing import Fills, write_draws, write_filled
 from gnlr.io.tables import arrow
+from gnlr.solvers.driver.supervisor import progress_bar
 
 
 @reads_tables("layout", "columns", "duplicates", "time", "event_weights")

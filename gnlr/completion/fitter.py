@@ -12,8 +12,6 @@ from gnlr.completion.plan import Plan
 from gnlr.completion.queries.embeddings import aligned
 from gnlr.completion.queries.fold_in import fold_in
 from gnlr.data.cells import Cells
-from gnlr.driver.run import Controls, Fit
-from gnlr.driver.units import scaled_problem
 from gnlr.factorization.likelihoods.robust import Robust
 from gnlr.factorization.model import Factorization, Inputs, Likelihood, Outcome
 from gnlr.factorization.small import sampled
@@ -24,6 +22,8 @@ from gnlr.operators.sampled_maps import sampled_map
 from gnlr.selection import tuned
 from gnlr.selection.events import EventChoices
 from gnlr.solvers import check_pairing
+from gnlr.solvers.driver.run import Controls, Fit
+from gnlr.solvers.driver.units import scaled_problem
 from gnlr.solvers.learner import Learner
 from gnlr.solvers.loop import State
 from gnlr.solvers.problem import Demand, Factors

@@ -22,9 +22,6 @@ from gnlr.completion.team import Team
 from gnlr.completion.warm_up import expect_fit, likely_rank
 from gnlr.data.cells import Cells
 from gnlr.data.ids import locate
-from gnlr.driver.checkpoint import Checkpoint
-from gnlr.driver.run import Controls, Fit, Start, warm_start
-from gnlr.driver.supervisor import check_callback, checked_limits, means_stop
 from gnlr.errors import InputError, warn
 from gnlr.factorization.model import Factorization, Inputs, Likelihood
 from gnlr.factorization.terms.features import GivenFeatures
@@ -34,6 +31,9 @@ from gnlr.selection.events import EventChoices
 from gnlr.selection.growing_rank import grown_rank
 from gnlr.selection.likelihood import chosen_likelihood, nonnegative_likelihood
 from gnlr.selection.settings import highest_rank
+from gnlr.solvers.driver.checkpoint import Checkpoint
+from gnlr.solvers.driver.run import Controls, Fit, Start, warm_start
+from gnlr.solvers.driver.supervisor import check_callback, checked_limits, means_stop
 from gnlr.solvers.methods.ials import IALSSolver
 from gnlr.solvers.problem import Factors
 

@@ -9,7 +9,6 @@ import numpy as np
 from gnlr.backend import Backend, Compact
 from gnlr.completion.model import Model, factorization_of
 from gnlr.data.cells import Cells
-from gnlr.driver.run import checked_precision, checked_rank, precision_for, rank_of, require_memory
 from gnlr.errors import InputError, one_of, real_number, true_or_false, whole_number
 from gnlr.factorization.likelihoods import BY_FEEDBACK, BY_NAME
 from gnlr.factorization.model import Factorization, Likelihood
@@ -17,6 +16,13 @@ from gnlr.files import PathLike
 from gnlr.losses import Loss, Squared, as_loss
 from gnlr.selection import tuned
 from gnlr.solvers import IALS, solver_for
+from gnlr.solvers.driver.run import (
+    checked_precision,
+    checked_rank,
+    precision_for,
+    rank_of,
+    require_memory,
+)
 from gnlr.solvers.loop import Method, Solver
 from gnlr.solvers.problem import Demand
 

@@ -5,9 +5,9 @@ from typing import Any
 
 from gnlr.backend.arrays import T
 from gnlr.data.cells import Cells
-from gnlr.driver.checkpoint import Checkpoint
 from gnlr.io.options import ReadOptions
 from gnlr.io.read import as_cells
+from gnlr.solvers.driver.checkpoint import Checkpoint
 
 
 class Team:

@@ -10,9 +10,9 @@ from gnlr.backend import Array, Backend, Pattern
 from gnlr.data.cells import Cells, Labels
 from gnlr.data.history import History
 from gnlr.data.ids import with_integers
-from gnlr.driver.units import Units
 from gnlr.factorization.renumbering import Renumbering
 from gnlr.factorization.reranking import Reranker
+from gnlr.solvers.driver.units import Units
 from gnlr.solvers.learner import Learner
 from gnlr.solvers.loop import State
 from gnlr.solvers.problem import Factors, Problem

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Array
-from gnlr.driver.checkpoint import Checkpoint, Shapes, recut
 from gnlr.parallel.communicator import Communicator
+from gnlr.solvers.driver.checkpoint import Checkpoint, Shapes, recut
 from gnlr.storage.archive import read_pieces
 
 _MOST_GATHERED = 1 << 16  # numbers of one array; more are fetched as they are written

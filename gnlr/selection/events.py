@@ -9,14 +9,14 @@ import numpy as np
 from gnlr.backend import Array, host_backend, on_host
 from gnlr.data.cells import Cells
 from gnlr.data.history import History
-from gnlr.driver.checkpoint import Checkpoint
-from gnlr.driver.run import Controls
 from gnlr.factorization.model import Factorization
 from gnlr.patterns import cells_of_rows, gathered, has_cells
 from gnlr.selection.future import held_out_in_time
 from gnlr.selection.half_life import chosen_half_life
 from gnlr.selection.settings import Search, SearchState, first_guess
 from gnlr.selection.weighing import FIRST_GUESS, HeldOut, Weights, chosen_weights
+from gnlr.solvers.driver.checkpoint import Checkpoint
+from gnlr.solvers.driver.run import Controls
 from gnlr.solvers.methods.ials import IALSSolver, IALSState, Weighting
 from gnlr.solvers.problem import Factors, Problem
 

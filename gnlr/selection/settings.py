@@ -14,15 +14,15 @@ from typing import NamedTuple
 import numpy as np
 
 from gnlr.backend import Array, on_host
-from gnlr.driver.checkpoint import Checkpoint
-from gnlr.driver.run import Controls
-from gnlr.driver.supervisor import Interrupted, supervise
 from gnlr.errors import warn
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.patterns import cells_of_rows
 from gnlr.ranking import best_columns, hits, ndcg
 from gnlr.selection import tuned
 from gnlr.selection.holdout import cells_of_some_rows
+from gnlr.solvers.driver.checkpoint import Checkpoint
+from gnlr.solvers.driver.run import Controls
+from gnlr.solvers.driver.supervisor import Interrupted, supervise
 from gnlr.solvers.loop import Limits, State
 from gnlr.solvers.methods.ials import IALSSolver, IALSState, Weighting
 from gnlr.solvers.parts.dense import eigenpairs, multiplied

@@ -9,13 +9,13 @@ from functools import cached_property
 
 import numpy as np
 
-from gnlr.driver.units import Units
 from gnlr.io.pauli_measurements import Measurements
-from gnlr.selection.spare_rank import EXACT, spare_component, stands_out, unknowns
 from gnlr.solvers import solver_for
+from gnlr.solvers.driver.units import Units
 from gnlr.solvers.loop import Limits, settled
 from gnlr.solvers.parts.staged_start import side_by_side
 from gnlr.solvers.problem import Factors, Problem
+from gnlr.solvers.spare_rank import EXACT, spare_component, stands_out, unknowns
 
 _TRIAL = Limits(1e-4, 300)
 _WIDEST_INVERTED = 512  # beyond that side, a dense spectrum costs more than trial fits

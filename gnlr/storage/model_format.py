@@ -12,11 +12,11 @@ from gnlr.backend import Compact, Pattern, on_host
 from gnlr.data.cells import Labels
 from gnlr.data.history import History
 from gnlr.data.text import is_text, packed
-from gnlr.driver.units import Units
 from gnlr.errors import InputError
 from gnlr.factorization.likelihoods import LIKELIHOODS
 from gnlr.factorization.model import SIDES, Factorization, Likelihood
 from gnlr.factorization.terms import TERMS
+from gnlr.solvers.driver.units import Units
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import HISTORY_DTYPE, Result
 from gnlr.solvers.row_rule import RowRule

@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import gnlr
-from gnlr.solvers.methods.als import ALSSolver
+from gnlr.solvers.als import ALSSolver
 from tests.problems import EXPLICIT_METHODS, low_rank, sampled
 
 

@@ -88,7 +88,7 @@ def test_tran_dinh_algorithms_1_and_3(kind, dtype, symmetric, rule, loss):
     ids=repr,
 )
 def test_tran_dinh_algorithm_2(kind, dtype, symmetric, rule, loss, option, growth, monkeypatch):
-    monkeypatch.setattr(gnlr.solvers.methods.admm_gn, "_STALL", 0)  # the paper's ρ never waits
+    monkeypatch.setattr(gnlr.solvers.admm_gn, "_STALL", 0)  # the paper's ρ never waits
     paper, rho = Paper(kind, dtype, symmetric), 0.6
     (U, V), b = paper.start, paper.b
     W, multiplier = paper.A(U, V) - b, 0 * b

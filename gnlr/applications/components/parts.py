@@ -11,11 +11,11 @@ from gnlr.applications.components.tables import has_gaps, is_sparse, require_val
 from gnlr.backend import Backend, Pattern, Rescaled, device_for, host_backend, select_backend
 from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.completion.complete import complete
-from gnlr.driver.supervisor import checked_limits, supervise
 from gnlr.errors import InputError, one_of, seeded, whole_number
 from gnlr.operators.matrix import AnyMatrix
 from gnlr.selection import tuned
-from gnlr.solvers.methods import hals
+from gnlr.solvers import hals
+from gnlr.solvers.driver.supervisor import checked_limits, supervise
 from gnlr.solvers.parts import nonnegative
 from gnlr.solvers.parts.starts import normal_numbers
 from gnlr.solvers.parts.subspace import SPARE_VECTORS, subspace_iteration

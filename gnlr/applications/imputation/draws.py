@@ -19,8 +19,8 @@ from gnlr.applications.imputation.scales import scales_of
 from gnlr.applications.imputation.table import Bounds, MixedTable
 from gnlr.applications.imputation.training import Settings, coded, uncensored
 from gnlr.backend.threads import blas_threads
-from gnlr.driver.supervisor import progress_bar
 from gnlr.errors import seeded
+from gnlr.solvers.driver.supervisor import progress_bar
 
 # Shrinkage and an early stop suit a fill, but would bias an analysis.
 _PRIOR, _BURN_IN = 0.2, 25

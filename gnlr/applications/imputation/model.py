@@ -25,7 +25,7 @@ from gnlr.applications.imputation.scales import Scales, is_censored
 from gnlr.applications.imputation.table import Bounds, MixedTable
 from gnlr.backend import Backend, select_backend, stretches
 from gnlr.backend.threads import blas_threads
-from gnlr.driver.supervisor import progress_bar
+from gnlr.solvers.driver.supervisor import progress_bar
 
 _CELLS_AT_ONCE = 1 << 18
 

@@ -9,7 +9,7 @@ import numpy as np
 from gnlr.backend import Backend, Pattern, select_backend, stretches
 from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.threads import blas_threads
-from gnlr.driver.supervisor import supervise
+from gnlr.solvers.driver.supervisor import supervise
 from gnlr.solvers.loop import Limits, Run
 from gnlr.solvers.methods import ppca
 from gnlr.solvers.parts.subspace import SPARE_VECTORS

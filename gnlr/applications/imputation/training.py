@@ -23,9 +23,9 @@ from gnlr.applications.imputation.scales import Scales, is_censored, scales_of
 from gnlr.applications.imputation.table import Bounds, MixedTable, numbered_runs
 from gnlr.backend import Backend, device_for, select_backend, sorted_set
 from gnlr.backend.threads import blas_threads
-from gnlr.driver.supervisor import checked_limits
 from gnlr.errors import seeded, true_or_false, whole_number
 from gnlr.selection import tuned
+from gnlr.solvers.driver.supervisor import checked_limits
 
 _DEFAULT_MAX_ITER = 1000
 _MOST_ROWS = 50_000  # that are fitted, since more would hardly change a covariance

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Array, Backend
-from gnlr.driver.units import Units
 from gnlr.errors import InputError
 from gnlr.factorization.likelihoods.counts import poisson_errors
 from gnlr.factorization.model import Factorization, Inputs, Likelihood, NewRows
 from gnlr.selection import tuned
+from gnlr.solvers.driver.units import Units
 from gnlr.solvers.parts.nonnegative import descended, rows_of_counts
 from gnlr.solvers.problem import Problem
 from gnlr.solvers.row_rule import Solved

@@ -9,8 +9,8 @@ from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 from gnlr.backend import Array, Backend, Pattern
-from gnlr.driver.units import Units
 from gnlr.factorization.model import Factorization, Inputs, Likelihood, NewRows, Outcome
+from gnlr.solvers.driver.units import Units
 from gnlr.solvers.learner import Learner, Posterior
 from gnlr.solvers.problem import Demand, Factors, Problem
 from gnlr.solvers.row_rule import Solved

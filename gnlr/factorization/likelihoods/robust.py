@@ -7,10 +7,10 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, on_host
 from gnlr.data.cells import Cells
-from gnlr.driver.units import Units
 from gnlr.errors import InputError
 from gnlr.factorization.likelihoods.reweighted import Reweighted, Reweighting, Scores, weighted_sum
 from gnlr.factorization.model import At, Factorization, Inputs
+from gnlr.solvers.driver.units import Units
 from gnlr.solvers.problem import Problem
 from gnlr.storage.archive import Saved
 

@@ -12,12 +12,12 @@ from gnlr.data.cells import Cells
 from gnlr.data.feature_codes import Code, FeatureTable, encoded, feature_count, learn_codes
 from gnlr.data.ids import id_at, joined, locate
 from gnlr.data.text import is_text
-from gnlr.driver.checkpoint import checksum
 from gnlr.errors import InputError
 from gnlr.factorization.model import SIDES, Factorization, Inputs, Outcome, Term
 from gnlr.factorization.renumbering import Renumbering
 from gnlr.factorization.terms.regression import Design, FeatureRegression, blank, improved
 from gnlr.selection import tuned
+from gnlr.solvers.driver.checkpoint import checksum
 from gnlr.solvers.learner import Learner, Prior
 from gnlr.solvers.problem import Demand, Problem
 from gnlr.storage.archive import Saved

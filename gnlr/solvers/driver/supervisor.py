@@ -7,8 +7,8 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gnlr.backend import Backend
-from gnlr.driver.checkpoint import Checkpoint
 from gnlr.errors import InputError, real_number, warn, whole_number
+from gnlr.solvers.driver.checkpoint import Checkpoint
 from gnlr.solvers.loop import Ending, Limits, Run, State, StateT, iterate
 
 Answer = TypeVar("Answer")

@@ -11,13 +11,13 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, DType
 from gnlr.operators.maps import Products
+from gnlr.solvers import lanczos, truncated_svd
+from gnlr.solvers.lanczos import LanczosState
 from gnlr.solvers.loop import State
-from gnlr.solvers.methods import lanczos, truncated_svd
-from gnlr.solvers.methods.lanczos import LanczosState
-from gnlr.solvers.methods.truncated_svd import SVDState
 from gnlr.solvers.parts.dense import adjoint, axes_of_gram, multiplied
 from gnlr.solvers.parts.starts import normal_numbers
 from gnlr.solvers.parts.subspace import Triplets
+from gnlr.solvers.truncated_svd import SVDState
 
 _TRIAL_STEPS, _SLOW_STEPS = 5, 20  # of the paper's method: those that show its rate, and those left
 _TIE = 1e-6  # between the sizes of two entries

@@ -11,9 +11,9 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, on_host, stretches
 from gnlr.data.cells import Cells
-from gnlr.driver.snapshot import flatten, unflatten
 from gnlr.errors import InputError
 from gnlr.files import PathLike, check_output
+from gnlr.solvers.driver.snapshot import flatten, unflatten
 from gnlr.solvers.loop import Ending, Run, State
 from gnlr.storage.archive import read_archive, read_pieces, write_archive
 

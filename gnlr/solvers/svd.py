@@ -10,14 +10,14 @@ from gnlr.backend import Array, device_for, on_host, select_backend, takes_any_a
 from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.data.numbers import floating
 from gnlr.docstrings import documented
-from gnlr.driver.run import checked_precision, checked_rank
-from gnlr.driver.supervisor import checked_limits, supervise
 from gnlr.errors import InputError, one_of, seeded, true_or_false, warn
 from gnlr.operators.maps import centred
 from gnlr.operators.matrix import AnyMatrix
+from gnlr.solvers import truncated_svd
+from gnlr.solvers.driver.run import checked_precision, checked_rank
+from gnlr.solvers.driver.supervisor import checked_limits, supervise
+from gnlr.solvers.leading import Leading
 from gnlr.solvers.loop import Run
-from gnlr.solvers.methods import truncated_svd
-from gnlr.solvers.methods.leading import Leading
 
 Triple = tuple[Array, Array, Array]
 

@@ -12,8 +12,8 @@ import numpy as np
 from gnlr.backend import Array
 from gnlr.errors import InputError
 from gnlr.selection import tuned
+from gnlr.solvers.als import ALS
 from gnlr.solvers.loop import Solver, State, Traits
-from gnlr.solvers.methods.als import ALS
 from gnlr.solvers.parts.nonnegative import Counts, Halves, SampledSquares, nonnegative_start
 from gnlr.solvers.parts.staged_start import staged_start
 from gnlr.solvers.problem import Demand, Factors, Problem

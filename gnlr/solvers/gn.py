@@ -8,8 +8,8 @@ import numpy as np
 
 from gnlr.backend import Array
 from gnlr.errors import one_of, true_or_false
+from gnlr.solvers.als import solve_side
 from gnlr.solvers.loop import Method, Solver, State, Traits, relative_decrease
-from gnlr.solvers.methods.als import solve_side
 from gnlr.solvers.parts import directions, steps
 from gnlr.solvers.parts.staged_start import staged_start
 from gnlr.solvers.parts.starts import suits_sweep_start, sweep_start

@@ -7,11 +7,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnlr.backend import Backend, backend_of
-from gnlr.driver.checkpoint import Checkpoint
-from gnlr.driver.supervisor import checked_limits, supervise
-from gnlr.driver.units import Units, relative_residual
 from gnlr.errors import InputError, one_of, seeded, warn, whole_number
 from gnlr.solvers import check_pairing
+from gnlr.solvers.driver.checkpoint import Checkpoint
+from gnlr.solvers.driver.supervisor import checked_limits, supervise
+from gnlr.solvers.driver.units import Units, relative_residual
 from gnlr.solvers.loop import Ending, Run, Solver, State, Traits
 from gnlr.solvers.parts.starts import random_start, with_zero_biases
 from gnlr.solvers.problem import Factors, Problem

@@ -10,7 +10,13 @@ from gnlr.backend import Array, Backend, backend_of, device_for, select_backend,
 from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.data.numbers import as_numbers
 from gnlr.docstrings import documented
-from gnlr.driver.run import (
+from gnlr.errors import InputError, seeded, true_or_false, warn
+from gnlr.losses import Loss, as_loss
+from gnlr.operators.base import Operator, OperatorHooks
+from gnlr.operators.diagnosis import adjoint_fault
+from gnlr.operators.maps import DenseMap, FactoredMap
+from gnlr.solvers import solver_for
+from gnlr.solvers.driver.run import (
     Controls,
     Fit,
     checked_precision,
@@ -19,24 +25,18 @@ from gnlr.driver.run import (
     require_memory,
     warm_start,
 )
-from gnlr.driver.units import Units, scaled_problem
-from gnlr.errors import InputError, seeded, true_or_false, warn
-from gnlr.losses import Loss, as_loss
-from gnlr.operators.base import Operator, OperatorHooks
-from gnlr.operators.diagnosis import adjoint_fault
-from gnlr.operators.maps import DenseMap, FactoredMap
-from gnlr.selection.spare_rank import (
+from gnlr.solvers.driver.units import Units, scaled_problem
+from gnlr.solvers.gn import GNSolver
+from gnlr.solvers.loop import Method, Solver
+from gnlr.solvers.problem import Factors, Problem
+from gnlr.solvers.result import Result
+from gnlr.solvers.spare_rank import (
     EXACT,
     escape,
     lacks_a_negative_component,
     real_measurements,
     unknowns,
 )
-from gnlr.solvers import solver_for
-from gnlr.solvers.loop import Method, Solver
-from gnlr.solvers.methods.gn import GNSolver
-from gnlr.solvers.problem import Factors, Problem
-from gnlr.solvers.result import Result
 
 
 @documented
