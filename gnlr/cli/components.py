@@ -7,9 +7,6 @@ from typing import Annotated, Any
 import numpy as np
 from typer import Argument, Option
 
-from gnlr.applications.components.parts import nonnegative_parts
-from gnlr.applications.components.principal import principal_components
-from gnlr.applications.components.tables import as_table, is_sparse, stored
 from gnlr.cli.messages import printable
 from gnlr.cli.plot import check_plot, plot_components
 from gnlr.cli.reading import reads_tables
@@ -23,6 +20,9 @@ from gnlr.io.records.reading import Records
 from gnlr.io.tables import arrow
 from gnlr.io.tables.table import without_markers
 from gnlr.io.write import write_table
+from gnlr.tabular.components.parts import nonnegative_parts
+from gnlr.tabular.components.principal import principal_components
+from gnlr.tabular.components.tables import as_table, is_sparse, stored
 
 
 @reads_tables("layout", "columns", "duplicates", "time", "event_weights")

@@ -13,13 +13,6 @@ import numpy as np
 import pyarrow as pa
 from typer import Argument, Option
 
-from gnlr.applications.imputation.categories import labels_of
-from gnlr.applications.imputation.draws import drawn_tables
-from gnlr.applications.imputation.held_out import expected_errors
-from gnlr.applications.imputation.marginals import nearest_possible
-from gnlr.applications.imputation.model import TableModel
-from gnlr.applications.imputation.table import Bounds, MixedTable, with_bounds
-from gnlr.applications.imputation.training import Settings, fit_table
 from gnlr.cli.impute_report import MOST_LISTED, report_lines
 from gnlr.cli.messages import printable
 from gnlr.cli.reading import reads_tables
@@ -31,6 +24,13 @@ from gnlr.io.records.spelling import Spelling
 from gnlr.io.records.writing import Fills, write_draws, write_filled
 from gnlr.io.tables import arrow
 from gnlr.solvers.driver.supervisor import progress_bar
+from gnlr.tabular.imputation.categories import labels_of
+from gnlr.tabular.imputation.draws import drawn_tables
+from gnlr.tabular.imputation.held_out import expected_errors
+from gnlr.tabular.imputation.marginals import nearest_possible
+from gnlr.tabular.imputation.model import TableModel
+from gnlr.tabular.imputation.table import Bounds, MixedTable, with_bounds
+from gnlr.tabular.imputation.training import Settings, fit_table
 
 
 @reads_tables("layout", "columns", "duplicates", "time", "event_weights")

@@ -2,14 +2,14 @@
 
 import numpy as np
 
-from gnlr.applications.imputation.categories import is_category
-from gnlr.applications.imputation.marginals import kind_of
-from gnlr.applications.imputation.model import TableModel
-from gnlr.applications.imputation.ordered import run_lengths
-from gnlr.applications.imputation.scales import Scales
-from gnlr.applications.imputation.table import MixedTable
 from gnlr.io.records.reading import MOST_NOTES, Records
 from gnlr.io.records.writing import Fills
+from gnlr.tabular.imputation.categories import is_category
+from gnlr.tabular.imputation.marginals import kind_of
+from gnlr.tabular.imputation.model import TableModel
+from gnlr.tabular.imputation.ordered import run_lengths
+from gnlr.tabular.imputation.scales import Scales
+from gnlr.tabular.imputation.table import MixedTable
 
 MOST_LISTED = 200  # columns, beyond which only those with a note are
 

@@ -9,12 +9,12 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from gnlr.applications.components.tables import as_table
 from gnlr.backend import backend_of, takes_any_array
 from gnlr.io.formats.frames import arrow_column, as_eager
 from gnlr.io.options import is_frame
 from gnlr.io.tables import arrow
 from gnlr.storage.migrations import STATE_VERSION, migrated_state
+from gnlr.tabular.components.tables import as_table
 
 _FLOATS = [np.float64, np.float32]
 

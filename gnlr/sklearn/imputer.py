@@ -7,17 +7,17 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from gnlr.applications.imputation.checks import warn_of_odd_columns, without_totals
-from gnlr.applications.imputation.draws import drawn_tables
-from gnlr.applications.imputation.frames import Frame
-from gnlr.applications.imputation.normal import NormalModel
-from gnlr.applications.imputation.stored import as_plain, from_plain
-from gnlr.applications.imputation.table import MixedTable, with_bounds
-from gnlr.applications.imputation.training import Settings, fit_table
 from gnlr.docstrings import documented
 from gnlr.errors import InputError, true_or_false, whole_number
 from gnlr.io.options import find_columns
 from gnlr.sklearn.base import Estimator, takes_any_table, wants_frames, with_plain_gaps
+from gnlr.tabular.imputation.checks import warn_of_odd_columns, without_totals
+from gnlr.tabular.imputation.draws import drawn_tables
+from gnlr.tabular.imputation.frames import Frame
+from gnlr.tabular.imputation.normal import NormalModel
+from gnlr.tabular.imputation.stored import as_plain, from_plain
+from gnlr.tabular.imputation.table import MixedTable, with_bounds
+from gnlr.tabular.imputation.training import Settings, fit_table
 
 
 @documented

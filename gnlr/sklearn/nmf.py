@@ -4,9 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from gnlr.applications.components.parts import Parts, nonnegative_parts
 from gnlr.docstrings import documented
 from gnlr.sklearn.base import Decomposition, takes_any_table
+from gnlr.tabular.components.parts import Parts, nonnegative_parts
 
 
 @documented

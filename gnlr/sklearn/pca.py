@@ -5,9 +5,9 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from gnlr.applications.components.principal import Principal, principal_components
 from gnlr.docstrings import documented
 from gnlr.sklearn.base import Decomposition, takes_any_table
+from gnlr.tabular.components.principal import Principal, principal_components
 
 
 @documented

@@ -9,11 +9,11 @@ import pytest
 from scipy import stats
 
 from bench.tasks.draws import studies
-from gnlr.applications.imputation import censoring
-from gnlr.applications.imputation.normal import NormalModel
-from gnlr.applications.imputation.ordered import chained
-from gnlr.applications.imputation.tilting import Tilting
 from gnlr.sklearn import LowRankImputer
+from gnlr.tabular.imputation import censoring
+from gnlr.tabular.imputation.normal import NormalModel
+from gnlr.tabular.imputation.ordered import chained
+from gnlr.tabular.imputation.tilting import Tilting
 from tests.problems import sampled
 
 

@@ -7,10 +7,10 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from gnlr.applications.imputation.normal import NormalModel
-from gnlr.applications.imputation.ordered import chained
 from gnlr.backend import select_backend
 from gnlr.sklearn import LowRankImputer
+from gnlr.tabular.imputation.normal import NormalModel
+from gnlr.tabular.imputation.ordered import chained
 from tests.problems import sampled
 
 
@@ -165,10 +165,10 @@ def test_a_long_table_is_fitted_on_a_sample_and_filled_in_stretches(monkeypatch)
     truth = np.cumsum(np.random.default_rng(0).normal(size=(5000, 1)), axis=0) * [1, 2, 3]
     gappy = sampled(truth, 0.9, noise=0.1)
     gappy[np.arange(5000) % 250 > 0, 2] = np.nan
-    monkeypatch.setattr("gnlr.applications.imputation.training._MOST_ROWS", 200)
+    monkeypatch.setattr("gnlr.tabular.imputation.training._MOST_ROWS", 200)
     imputer = LowRankImputer(ordered=True).fit(gappy)
     whole = imputer.transform(gappy)
-    monkeypatch.setattr("gnlr.applications.imputation.model._CELLS_AT_ONCE", 1)
+    monkeypatch.setattr("gnlr.tabular.imputation.model._CELLS_AT_ONCE", 1)
     assert miss(imputer.transform(gappy), whole, gappy) < 0.01
     assert miss(whole[:, :2], truth[:, :2], gappy[:, :2]) < 0.05
 

@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gnlr.applications.imputation.normal import NormalModel
-from gnlr.applications.imputation.ordered import chained
 from gnlr.sklearn import LowRankImputer
+from gnlr.tabular.imputation.normal import NormalModel
+from gnlr.tabular.imputation.ordered import chained
 from tests.applications.test_impute_mixed import conditional
 from tests.problems import sampled
 

@@ -5,11 +5,11 @@ import numpy as np
 import pytest
 
 import gnlr
-from gnlr.applications.imputation.table import MixedTable
-from gnlr.applications.imputation.training import Settings, fit_table
 from gnlr.backend import Backend, HuberShape, Pattern, RowSolutions, RowSteps, RowSystems
 from gnlr.backend.cpu.reference import Reference
 from gnlr.solvers import IALS
+from gnlr.tabular.imputation.table import MixedTable
+from gnlr.tabular.imputation.training import Settings, fit_table
 from tests.problems import (
     EXPLICIT_METHODS,
     GENERAL_SETTINGS,

@@ -12,8 +12,6 @@ import pytest
 import scipy.sparse
 
 import gnlr
-from gnlr.applications.imputation.table import MixedTable
-from gnlr.applications.imputation.training import Settings, fit_table
 from gnlr.backend import RowSystems, select
 from gnlr.backend.check import placed
 from gnlr.backend.cpu.native import Native
@@ -27,6 +25,8 @@ from gnlr.selection import tuned
 from gnlr.selection.events import EventChoices
 from gnlr.selection.weighing import Weights
 from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
+from gnlr.tabular.imputation.table import MixedTable
+from gnlr.tabular.imputation.training import Settings, fit_table
 from tests.backend.cuda.stand_in import coo_matrix, forget_gpu, gpu
 from tests.backend.cuda.stand_in_array import ledger
 from tests.backend.test_compact import PATTERN

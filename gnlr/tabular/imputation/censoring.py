@@ -6,17 +6,17 @@ Each is a truncated normal, given the rest of its row. Draws of them in turn are
 import numpy as np
 import scipy  # whose parts load on first use
 
-from gnlr.applications.imputation.normal import (
+from gnlr.backend import Backend, select_backend
+from gnlr.errors import seeded
+from gnlr.tabular import ppca
+from gnlr.tabular.imputation.normal import (
     Fitting,
     NormalModel,
     completer,
     first_state,
     whitened,
 )
-from gnlr.applications.imputation.table import Bounds
-from gnlr.backend import Backend, select_backend
-from gnlr.errors import seeded
-from gnlr.solvers.methods import ppca
+from gnlr.tabular.imputation.table import Bounds
 
 _ROUNDS_TO_FIT, _ROUNDS_TO_GUESS = 60, 40
 _UNCOUNTED_ROUNDS = 4

@@ -8,19 +8,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from gnlr.applications.imputation.categories import joined
-from gnlr.applications.imputation.chained_equations import Equations
-from gnlr.applications.imputation.marginals import is_discrete, marginals_of, nearest_possible
-from gnlr.applications.imputation.model import TableModel
-from gnlr.applications.imputation.normal import Fitting, drawn, drawn_by_columns, fit_normal
-from gnlr.applications.imputation.ordered import LONGEST_SHORT_RUN, chained, run_lengths, windows
-from gnlr.applications.imputation.panel import Panel
-from gnlr.applications.imputation.scales import scales_of
-from gnlr.applications.imputation.table import Bounds, MixedTable
-from gnlr.applications.imputation.training import Settings, coded, uncensored
 from gnlr.backend.threads import blas_threads
 from gnlr.errors import seeded
 from gnlr.solvers.driver.supervisor import progress_bar
+from gnlr.tabular.imputation.categories import joined
+from gnlr.tabular.imputation.chained_equations import Equations
+from gnlr.tabular.imputation.marginals import is_discrete, marginals_of, nearest_possible
+from gnlr.tabular.imputation.model import TableModel
+from gnlr.tabular.imputation.normal import Fitting, drawn, drawn_by_columns, fit_normal
+from gnlr.tabular.imputation.ordered import LONGEST_SHORT_RUN, chained, run_lengths, windows
+from gnlr.tabular.imputation.panel import Panel
+from gnlr.tabular.imputation.scales import scales_of
+from gnlr.tabular.imputation.table import Bounds, MixedTable
+from gnlr.tabular.imputation.training import Settings, coded, uncensored
 
 # Shrinkage and an early stop suit a fill, but would bias an analysis.
 _PRIOR, _BURN_IN = 0.2, 25

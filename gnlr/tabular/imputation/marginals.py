@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # whose parts load on first use
 
-from gnlr.applications.imputation.table import MixedTable
 from gnlr.backend import stretches
+from gnlr.tabular.imputation.table import MixedTable
 
 _KNOTS = 16
 _STEPS = np.linspace(0, 1, _KNOTS)

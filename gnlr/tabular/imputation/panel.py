@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.applications.imputation.categories import is_category, level_sums
-from gnlr.applications.imputation.normal import column_scales
-from gnlr.applications.imputation.table import MixedTable, numbered_runs
 from gnlr.backend import sorted_set
 from gnlr.data.times import as_seconds, looks_like_a_date
 from gnlr.errors import InputError, warn
 from gnlr.io.tables.evidence import KEY, ROW, TIME, named_role, words_of
+from gnlr.tabular.imputation.categories import is_category, level_sums
+from gnlr.tabular.imputation.normal import column_scales
+from gnlr.tabular.imputation.table import MixedTable, numbered_runs
 
 # From the coarsest to the finest.
 _PERIODS = "year quarter month week date day wave round visit period hour minute second time step t"

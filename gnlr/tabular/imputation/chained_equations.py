@@ -12,12 +12,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.applications.imputation.categories import Coding, Labels, discriminant
-from gnlr.applications.imputation.normal import column_scales
-from gnlr.applications.imputation.scales import Scales
-from gnlr.applications.imputation.table import MixedTable
-from gnlr.applications.imputation.tilting import Tilting
 from gnlr.backend import stretches
+from gnlr.tabular.imputation.categories import Coding, Labels, discriminant
+from gnlr.tabular.imputation.normal import column_scales
+from gnlr.tabular.imputation.scales import Scales
+from gnlr.tabular.imputation.table import MixedTable
+from gnlr.tabular.imputation.tilting import Tilting
 
 _SWEEPS = 3  # since the joint draw is a close start
 _WIDEST = 200

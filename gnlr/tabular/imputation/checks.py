@@ -4,10 +4,10 @@ import re
 
 import numpy as np
 
-from gnlr.applications.imputation.table import MixedTable
 from gnlr.errors import warn
 from gnlr.io.records.asides import SUMMARY, totals
 from gnlr.io.tables.markers import markers_of_columns, suspicion, usual_marker
+from gnlr.tabular.imputation.table import MixedTable
 
 
 def without_totals(table: MixedTable) -> MixedTable:

@@ -8,24 +8,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.applications.imputation.categories import Coding, Labels
-from gnlr.applications.imputation.censoring import with_censored_guessed
-from gnlr.applications.imputation.marginals import Marginals
-from gnlr.applications.imputation.neighbours import Donors
-from gnlr.applications.imputation.normal import Guess, NormalModel
-from gnlr.applications.imputation.ordered import (
+from gnlr.backend import Backend, select_backend, stretches
+from gnlr.backend.threads import blas_threads
+from gnlr.solvers.driver.supervisor import progress_bar
+from gnlr.tabular.imputation.categories import Coding, Labels
+from gnlr.tabular.imputation.censoring import with_censored_guessed
+from gnlr.tabular.imputation.marginals import Marginals
+from gnlr.tabular.imputation.neighbours import Donors
+from gnlr.tabular.imputation.normal import Guess, NormalModel
+from gnlr.tabular.imputation.ordered import (
     LONGEST_SHORT_RUN,
     MARGIN,
     chained,
     run_lengths,
     windows,
 )
-from gnlr.applications.imputation.panel import Panel
-from gnlr.applications.imputation.scales import Scales, is_censored
-from gnlr.applications.imputation.table import Bounds, MixedTable
-from gnlr.backend import Backend, select_backend, stretches
-from gnlr.backend.threads import blas_threads
-from gnlr.solvers.driver.supervisor import progress_bar
+from gnlr.tabular.imputation.panel import Panel
+from gnlr.tabular.imputation.scales import Scales, is_censored
+from gnlr.tabular.imputation.table import Bounds, MixedTable
 
 _CELLS_AT_ONCE = 1 << 18
 

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.applications.imputation.normal import NormalModel, column_scales
-from gnlr.applications.imputation.table import Bounds, MixedTable
+from gnlr.tabular.imputation.normal import NormalModel, column_scales
+from gnlr.tabular.imputation.table import Bounds, MixedTable
 
 _WIDE_SPAN = 50.0  # the ratio of the 95th percentile to the 5th
 _FEWEST_LEVELS = 8

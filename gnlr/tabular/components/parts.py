@@ -6,8 +6,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.applications.components.counting import spectrum_of
-from gnlr.applications.components.tables import has_gaps, is_sparse, require_values, scaled, stored
 from gnlr.backend import Backend, Pattern, Rescaled, device_for, host_backend, select_backend
 from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.completion.complete import complete
@@ -21,6 +19,8 @@ from gnlr.solvers.parts.starts import normal_numbers
 from gnlr.solvers.parts.subspace import SPARE_VECTORS, subspace_iteration
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.side import Side
+from gnlr.tabular.components.counting import spectrum_of
+from gnlr.tabular.components.tables import has_gaps, is_sparse, require_values, scaled, stored
 
 _FAINT = 4.0  # a value that is so many times below the one before, and this near the noise
 _SWEEPS = 200  # for new rows

@@ -5,14 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.applications.components.counting import spectrum_of
-from gnlr.applications.components.tables import has_gaps, is_sparse, require_values, scaled
-from gnlr.applications.imputation.normal import Fitting, NormalModel, column_scales, fit_normal
 from gnlr.backend import device_for, select_backend, stretches
 from gnlr.errors import InputError, seeded, true_or_false
 from gnlr.selection import tuned
 from gnlr.solvers.loop import Limits
 from gnlr.solvers.svd import svd
+from gnlr.tabular.components.counting import spectrum_of
+from gnlr.tabular.components.tables import has_gaps, is_sparse, require_values, scaled
+from gnlr.tabular.imputation.normal import Fitting, NormalModel, column_scales, fit_normal
 
 _LIMITS = Limits(tuned.TABLE_TOL, 1000)
 _MOST_ROWS = 50_000  # that the model of the gaps is fitted to

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.applications.components.tables import has_gaps, is_sparse
 from gnlr.completion.complete import complete
 from gnlr.errors import warn
 from gnlr.solvers.svd import svd
+from gnlr.tabular.components.tables import has_gaps, is_sparse
 
 _FIRST, _MOST = 16, 256
 _MARGIN = 3.0  # in the scale on which the largest singular value of noise varies

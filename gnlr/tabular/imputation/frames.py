@@ -9,13 +9,13 @@ import narwhals
 import numpy as np
 import pyarrow as pa
 
-from gnlr.applications.imputation.categories import Labels, is_category, labels_of
-from gnlr.applications.imputation.table import Bounds, MixedTable
 from gnlr.errors import InputError, warn
 from gnlr.io.formats.frames import arrow_column
 from gnlr.io.tables import arrow
 from gnlr.io.tables.evidence import NUMBER
 from gnlr.io.tables.words import CODE, MOSTLY, UNBOUNDED, gap_bounds
+from gnlr.tabular.imputation.categories import Labels, is_category, labels_of
+from gnlr.tabular.imputation.table import Bounds, MixedTable
 
 _NUMBERS = Real, Decimal, np.bool_
 

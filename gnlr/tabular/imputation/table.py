@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.applications.imputation.categories import Labels
 from gnlr.errors import InputError
+from gnlr.tabular.imputation.categories import Labels
 
 
 class Bounds(NamedTuple):

@@ -4,7 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.applications.imputation.categories import (
+from gnlr.backend import Backend, device_for, select_backend, sorted_set
+from gnlr.backend.threads import blas_threads
+from gnlr.errors import seeded, true_or_false, whole_number
+from gnlr.selection import tuned
+from gnlr.solvers.driver.supervisor import checked_limits
+from gnlr.tabular.imputation.categories import (
     Coding,
     Labels,
     discriminant,
@@ -12,20 +17,15 @@ from gnlr.applications.imputation.categories import (
     joined,
     learn_coding,
 )
-from gnlr.applications.imputation.censoring import with_censored_drawn
-from gnlr.applications.imputation.marginals import ENOUGH, marginals_of
-from gnlr.applications.imputation.model import TableModel
-from gnlr.applications.imputation.neighbours import Donors, relevance_of
-from gnlr.applications.imputation.normal import Fitting, NormalModel, fit_normal
-from gnlr.applications.imputation.ordered import steady_codes, windows
-from gnlr.applications.imputation.panel import Panel, notice
-from gnlr.applications.imputation.scales import Scales, is_censored, scales_of
-from gnlr.applications.imputation.table import Bounds, MixedTable, numbered_runs
-from gnlr.backend import Backend, device_for, select_backend, sorted_set
-from gnlr.backend.threads import blas_threads
-from gnlr.errors import seeded, true_or_false, whole_number
-from gnlr.selection import tuned
-from gnlr.solvers.driver.supervisor import checked_limits
+from gnlr.tabular.imputation.censoring import with_censored_drawn
+from gnlr.tabular.imputation.marginals import ENOUGH, marginals_of
+from gnlr.tabular.imputation.model import TableModel
+from gnlr.tabular.imputation.neighbours import Donors, relevance_of
+from gnlr.tabular.imputation.normal import Fitting, NormalModel, fit_normal
+from gnlr.tabular.imputation.ordered import steady_codes, windows
+from gnlr.tabular.imputation.panel import Panel, notice
+from gnlr.tabular.imputation.scales import Scales, is_censored, scales_of
+from gnlr.tabular.imputation.table import Bounds, MixedTable, numbered_runs
 
 _DEFAULT_MAX_ITER = 1000
 _MOST_ROWS = 50_000  # that are fitted, since more would hardly change a covariance

@@ -11,8 +11,8 @@ from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.threads import blas_threads
 from gnlr.solvers.driver.supervisor import supervise
 from gnlr.solvers.loop import Limits, Run
-from gnlr.solvers.methods import ppca
 from gnlr.solvers.parts.subspace import SPARE_VECTORS
+from gnlr.tabular import ppca
 
 _FRESH_DRAWS = 200  # iterations before a row meets the same normal numbers again
 _LEAST_NOISE = 1e-6  # below which leverages, and differences of precisions, drown in rounding

@@ -7,7 +7,7 @@ a row's numbers and codes, and then the numbers of the rows before and after it.
 
 import numpy as np
 
-from gnlr.applications.imputation.normal import NormalModel
+from gnlr.tabular.imputation.normal import NormalModel
 
 MARGIN = 500  # rows on each side of a stretch that is solved by itself
 LONGEST_SHORT_RUN = 6  # of gaps, in which a fill may follow a trend out of its column's range

@@ -4,9 +4,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gnlr.applications.imputation.scales import Scales
-from gnlr.applications.imputation.table import Bounds, MixedTable
 from gnlr.selection.holdout import like_the_gaps
+from gnlr.tabular.imputation.scales import Scales
+from gnlr.tabular.imputation.table import Bounds, MixedTable
 
 _MOST_ROWS, _MOST_ROUNDS, _ENOUGH_CELLS = 20_000, 5, 100
 

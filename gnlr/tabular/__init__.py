@@ -1,0 +1,1 @@
+"""The imputer, PCA and NMF, whose public names are in `gnlr.sklearn`."""
