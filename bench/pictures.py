@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 import gnlr
 from bench.tasks.components import spectra
 from bench.tasks.video import bouncing_balls, tiled_wall
+from gnlr.applications.video.frames import write_picture
 from gnlr.cli import app
-from gnlr.io.formats.video import write_picture
 from gnlr.sklearn import NMF, LowRankImputer
 
 IMAGES = Path(__file__).parents[1] / "docs/images"

@@ -5,7 +5,7 @@ from typing import Any
 
 from gnlr import losses, operators, solvers
 from gnlr.applications.robust_pca import robust_pca
-from gnlr.applications.tomography import tomography
+from gnlr.applications.tomography.fit import tomography
 from gnlr.completion.complete import complete
 from gnlr.completion.evaluate import evaluate
 from gnlr.completion.model import Model, load

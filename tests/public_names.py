@@ -7,7 +7,7 @@ import typer
 
 import gnlr
 from gnlr.applications.robust_pca import Parts
-from gnlr.applications.tomography import QuantumState
+from gnlr.applications.tomography.fit import QuantumState
 from gnlr.cli import app
 
 MODULES = gnlr, gnlr.losses, gnlr.operators, gnlr.sklearn, gnlr.solvers

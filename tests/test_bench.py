@@ -291,7 +291,7 @@ def test_the_benchmarks_of_a_card(bench, ratings, stand_in):
     assert (len(rates), len(gathers), len(costs)) == (8, 5, 7)
     ((sweep,),) = tables(run("gpu.sweeps", ratings, "--ranks", 2, report="gpu-sweeps"))
     assert min(sweep["solve_rows"], sweep["sum_moments"], sweep["whole"]) > 0
-    with mock.patch("gnlr.selection.tuned.RANK", 2):
+    with mock.patch("gnlr.selection.RANK", 2):
         arrays, indexing, _, commands = tables(
             run("gpu.job", ratings, "--commands", "cpu", report="gpu-job")
         )

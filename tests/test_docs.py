@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 
 from bench.harness import mpiexec
-from gnlr.io.formats.video import write_video
+from gnlr.applications.video.frames import write_video
 from tests.applications.test_robust_pca import scene
 from tests.conftest import needs
 from tests.problems import clicks, low_rank, sampled

@@ -12,9 +12,9 @@ import gnlr
 from bench.harness import Row, fastest, isolated, timed
 from bench.papers import rivals
 from bench.papers.common import Setting, relative
+from gnlr.applications.video.frames import sample_frames
 from gnlr.backend import select_backend
 from gnlr.backend.threads import blas_threads
-from gnlr.io.formats.video import sample_frames
 from gnlr.operators import Pauli
 from gnlr.operators.base import OperatorHooks
 

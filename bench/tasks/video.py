@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 
 from bench.harness import Row, arguments, isolated, report, timed
+from gnlr.applications.video.frames import write_video
 from gnlr.cli import app
-from gnlr.io.formats.video import write_video
 
 _CLIPS = "320x240x1800", "1920x1080x150"
 

@@ -6,16 +6,16 @@ from typing import Any
 
 import numpy as np
 
+from gnlr.applications.robust_rank import RobustRankSearch, padded
 from gnlr.backend import Array, Backend, device_for, select_backend, takes_any_array
 from gnlr.backend.threads import blas_threads
+from gnlr.completion.factorization import RANK
 from gnlr.data.numbers import floating
 from gnlr.docstrings import documented
 from gnlr.errors import InputError, one_of, warn
 from gnlr.losses import L1
 from gnlr.operators.identity import IdentityMap
 from gnlr.operators.matrix import AnyMatrix
-from gnlr.selection import tuned
-from gnlr.selection.robust_rank import RobustRankSearch, padded
 from gnlr.solvers import ADMMGN, solver_for
 from gnlr.solvers.driver.run import Controls, Fit, checked_precision, checked_rank, warm_start
 from gnlr.solvers.driver.units import scaled_problem
@@ -108,7 +108,7 @@ def robust_pca(
             "robust_pca takes a dense matrix; for a sparse one, use complete with loss='l1'"
         )
     home, entries, shape = given.home, given.given, (given.shape[0], given.shape[1])
-    backend = select_backend(device_for(device, tuned.RANK * shape[0] * shape[1], home), threads)
+    backend = select_backend(device_for(device, RANK * shape[0] * shape[1], home), threads)
     is_chosen = isinstance(rank, str) and one_of("rank", rank, ("auto",))
     most = max(min(shape) // 2, 1) if isinstance(rank, str) else checked_rank(rank, shape)
     if is_chosen and not (init is None or isinstance(init, str)):

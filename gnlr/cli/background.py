@@ -12,12 +12,18 @@ from typing import Annotated
 import numpy as np
 from typer import Argument, Option
 
-from gnlr.applications.background import fit_background, frames_to_keep
+from gnlr.applications.video.background import fit_background, frames_to_keep
+from gnlr.applications.video.frames import (
+    each_frame,
+    frame_files,
+    sample_frames,
+    write_picture,
+    write_video,
+)
 from gnlr.backend import select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.errors import InputError, whole_number
 from gnlr.files import check_output, make_folder
-from gnlr.io.formats.video import each_frame, frame_files, sample_frames, write_picture, write_video
 
 _SHEET_COLUMNS = 6
 _SHEET_FRAME_WIDTH = 400

@@ -20,6 +20,7 @@ from gnlr.cli.reading import ColFeatures, Lengths, RowFeatures, lengths_in, read
 from gnlr.cli.report import fit_in_words, fit_report, main_figure, what_was_read
 from gnlr.completion.feedback import more_cells, read_as
 from gnlr.completion.fitting import fitted_model
+from gnlr.completion.likelihoods import BY_NAME
 from gnlr.completion.model import Model, load
 from gnlr.completion.plan import Arguments, default_method
 from gnlr.completion.team import Team
@@ -28,11 +29,10 @@ from gnlr.data.cells import Cells
 from gnlr.data.observations import wrap
 from gnlr.data.splits import WAYS, checked_way, split
 from gnlr.errors import InputError, one_of, warn
-from gnlr.factorization.likelihoods import BY_NAME
 from gnlr.files import check_output
+from gnlr.implicit.fit import history_of
 from gnlr.io.options import IF_ANY, ReadOptions
 from gnlr.io.parts import data_files
-from gnlr.selection.events import history_of
 from gnlr.solvers import IALS, METHODS
 from gnlr.solvers.driver.supervisor import Interrupted
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from gnlr.completion.evaluate import error_figures
+from gnlr.completion.factorization import Likelihood
 from gnlr.completion.list_figures import judged_lists
 from gnlr.completion.model import Model, factorization_of
 from gnlr.data.cells import Cells
 from gnlr.data.history import History
 from gnlr.errors import warn
-from gnlr.factorization.model import Likelihood
 
 _LONG = 500_000  # cells
 _LOSS_NAMES = {"log_loss": "log loss", "deviance": "deviance"}

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
+from gnlr.completion.likelihoods import BY_FEEDBACK
 from gnlr.data.cells import Cells
 from gnlr.errors import InputError
-from gnlr.factorization.likelihoods import BY_FEEDBACK
 from gnlr.io.options import ReadOptions
 from gnlr.io.read import as_cells
 

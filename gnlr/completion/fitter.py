@@ -7,20 +7,19 @@ import numpy as np
 
 from gnlr.backend import Pattern, on_host
 from gnlr.completion.evaluate import scores_at
+from gnlr.completion.factorization import RANK, Factorization, Inputs, Likelihood, Outcome
+from gnlr.completion.likelihoods.robust import Robust
 from gnlr.completion.model import Model, factorization_of
 from gnlr.completion.plan import Plan
 from gnlr.completion.queries.embeddings import aligned
 from gnlr.completion.queries.fold_in import fold_in
+from gnlr.completion.terms import TERMS
+from gnlr.completion.terms.biases import Biases
+from gnlr.completion.vb.small import sampled
 from gnlr.data.cells import Cells
-from gnlr.factorization.likelihoods.robust import Robust
-from gnlr.factorization.model import Factorization, Inputs, Likelihood, Outcome
-from gnlr.factorization.small import sampled
-from gnlr.factorization.terms import TERMS
-from gnlr.factorization.terms.biases import Biases
+from gnlr.implicit.fit import EventChoices
 from gnlr.losses import Squared
 from gnlr.operators.sampled_maps import sampled_map
-from gnlr.selection import tuned
-from gnlr.selection.events import EventChoices
 from gnlr.solvers import check_pairing
 from gnlr.solvers.driver.run import Controls, Fit
 from gnlr.solvers.driver.units import scaled_problem
@@ -48,7 +47,7 @@ class Fitter:
             Controls(None, None, self.seed, is_trial=True),
         )
         if rank is None:
-            rank = self._plan.rank or min(tuned.RANK, *cells.shape)
+            rank = self._plan.rank or min(RANK, *cells.shape)
             inputs = Inputs(inputs.backend, cells.without_times())
             controls = controls._replace(tol=0, max_iter=_TRIAL_SWEEPS)
         return factorization_of(self.prepared(likelihood, inputs, rank).run(None, controls))

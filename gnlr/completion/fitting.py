@@ -9,32 +9,32 @@ import numpy as np
 
 from gnlr.backend import device_for, select_backend
 from gnlr.backend.threads import blas_threads, threads_by_default
+from gnlr.completion.factorization import Factorization, Inputs, Likelihood
 from gnlr.completion.feedback import read_as
 from gnlr.completion.fitter import Fitter
+from gnlr.completion.growing_rank import grown_rank
 from gnlr.completion.identifiability import (
     warn_if_all_equal,
     warn_if_no_better,
     warn_if_undetermined,
 )
+from gnlr.completion.likelihoods.choice import chosen_likelihood, nonnegative_likelihood
 from gnlr.completion.model import Model, factorization_of
 from gnlr.completion.plan import Arguments, Plan, plan_for
 from gnlr.completion.team import Team
+from gnlr.completion.terms.features import GivenFeatures
 from gnlr.completion.warm_up import expect_fit, likely_rank
 from gnlr.data.cells import Cells
 from gnlr.data.ids import locate
 from gnlr.errors import InputError, warn
-from gnlr.factorization.model import Factorization, Inputs, Likelihood
-from gnlr.factorization.terms.features import GivenFeatures
+from gnlr.implicit.fit import EventChoices
+from gnlr.implicit.ials import IALSSolver
+from gnlr.implicit.search import highest_rank
 from gnlr.io.options import ReadOptions
 from gnlr.operators.sampled_maps import SampledMap
-from gnlr.selection.events import EventChoices
-from gnlr.selection.growing_rank import grown_rank
-from gnlr.selection.likelihood import chosen_likelihood, nonnegative_likelihood
-from gnlr.selection.settings import highest_rank
 from gnlr.solvers.driver.checkpoint import Checkpoint
 from gnlr.solvers.driver.run import Controls, Fit, Start, warm_start
 from gnlr.solvers.driver.supervisor import check_callback, checked_limits, means_stop
-from gnlr.solvers.methods.ials import IALSSolver
 from gnlr.solvers.problem import Factors
 
 _HIGHEST_GROWN_RANK = 256

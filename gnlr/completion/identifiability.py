@@ -4,10 +4,10 @@ import numpy as np
 
 from gnlr.backend import HOST, Array, Backend, on_host
 from gnlr.completion.evaluate import scores_at
+from gnlr.completion.likelihoods.own_units import InOwnUnits
 from gnlr.completion.model import Model, factorization_of
 from gnlr.data.cells import Cells
 from gnlr.errors import warn
-from gnlr.factorization.likelihoods.own_units import InOwnUnits
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.problem import Problem, degrees_of_freedom
 

@@ -12,8 +12,8 @@ from gnlr.completion.queries.recommend import recommend
 from gnlr.data.cells import Cells
 from gnlr.data.history import History
 from gnlr.data.ids import locate
-from gnlr.data.popularity import RecentCounts
 from gnlr.errors import InputError, warn, whole_number
+from gnlr.implicit.popularity import RecentCounts
 from gnlr.patterns import cells_of_rows, has_cells
 from gnlr.ranking import Ranking, best_columns, hits, measures
 

@@ -19,8 +19,10 @@ from gnlr.backend import (
     takes_any_array,
 )
 from gnlr.backend.arrays import T
+from gnlr.completion.factorization import SIDES, Factorization
 from gnlr.completion.feedback import more_cells
 from gnlr.completion.forks import survive_forks
+from gnlr.completion.likelihoods import BY_NAME
 from gnlr.completion.queries.arguments import bounds, broadcast, moments_of_asking, times_of_cells
 from gnlr.completion.queries.choices import Choices, column_lists, plain_ids
 from gnlr.completion.queries.embeddings import Embeddings, embeddings
@@ -32,13 +34,11 @@ from gnlr.completion.queries.other_ids import without
 from gnlr.completion.queries.recommend import as_lists, recommend, recommend_for
 from gnlr.completion.queries.similar import Neighbours
 from gnlr.completion.queries.visitor import visitor_of
+from gnlr.completion.terms.features import more_features
 from gnlr.data.cells import Cells
 from gnlr.data.ids import as_ids, locate
 from gnlr.docstrings import documented
 from gnlr.errors import InputError, true_or_false, warn, whole_number
-from gnlr.factorization.likelihoods import BY_NAME
-from gnlr.factorization.model import SIDES, Factorization
-from gnlr.factorization.terms.features import more_features
 from gnlr.files import PathLike
 from gnlr.io.options import IF_ANY, ReadOptions
 from gnlr.ranking import Ranking

@@ -7,14 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnlr.backend import Backend, Compact
+from gnlr.completion.factorization import RANK, Factorization, Likelihood
+from gnlr.completion.likelihoods import BY_FEEDBACK, BY_NAME
 from gnlr.completion.model import Model, factorization_of
 from gnlr.data.cells import Cells
 from gnlr.errors import InputError, one_of, real_number, true_or_false, whole_number
-from gnlr.factorization.likelihoods import BY_FEEDBACK, BY_NAME
-from gnlr.factorization.model import Factorization, Likelihood
 from gnlr.files import PathLike
 from gnlr.losses import Loss, Squared, as_loss
-from gnlr.selection import tuned
 from gnlr.solvers import IALS, solver_for
 from gnlr.solvers.driver.run import (
     checked_precision,
@@ -155,7 +154,7 @@ def plan_for(arguments: Arguments, feedback: str, cells: Cells, backend: Backend
         rank, reg = method.rank, None
     rank = rank or (earlier.rank if earlier else rank_of(arguments.init))
     if rank is None and not (is_chosen or is_implicit):
-        rank = min(tuned.RANK, *cells.shape)
+        rank = min(RANK, *cells.shape)
     if rank is not None and not (earlier and rank == earlier.rank):
         rank = checked_rank(rank, cells.shape, backend)
     method = replace(method, rank=rank) if isinstance(method, IALS) else method

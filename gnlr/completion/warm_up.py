@@ -10,15 +10,15 @@ import numpy as np
 
 from gnlr.backend import Backend
 from gnlr.backend.select import start_gpu
+from gnlr.completion.factorization import RANK, Inputs, Likelihood
 from gnlr.completion.fitter import Fitter
 from gnlr.completion.plan import Arguments, Plan
 from gnlr.completion.team import Team
 from gnlr.data.cells import cells_from
 from gnlr.errors import InputError
-from gnlr.factorization.model import Inputs, Likelihood
+from gnlr.implicit.search import EVENT_RANKS
 from gnlr.io.parts import data_files, stamps
 from gnlr.losses import Squared
-from gnlr.selection import tuned
 from gnlr.solvers import VB
 
 _TEXT_BYTES = 16  # for each cell of a file
@@ -39,7 +39,7 @@ def expect_fit(team: Team, data: Any, arguments: Arguments) -> Callable[[], None
 def likely_rank(arguments: Arguments, feedback: str) -> int:
     if isinstance(arguments.rank, int) and arguments.rank > 0:
         return arguments.rank
-    return tuned.RANK if feedback == "explicit" else tuned.EVENT_RANKS[1]
+    return RANK if feedback == "explicit" else EVENT_RANKS[1]
 
 
 @functools.cache

@@ -6,7 +6,7 @@ from gnlr.backend import Array
 from gnlr.data.cells import Cells
 from gnlr.data.times import as_date, as_seconds
 from gnlr.errors import InputError, one_of
-from gnlr.selection.holdout import last_of_each_row, latest_share, share_of_cells
+from gnlr.holdout import last_of_each_row, latest_share, share_of_cells
 
 WAYS = "random", "time", "last"
 

@@ -2,15 +2,15 @@
 
 from typing import Any
 
+from gnlr.completion.vb.solver import VB, VBSolver
 from gnlr.errors import InputError, one_of
+from gnlr.implicit.ials import IALS, IALSSolver
 from gnlr.solvers.admm_gn import ADMMGN, ADMMGNSolver
 from gnlr.solvers.als import ALS, ALSSolver
 from gnlr.solvers.ama import AMA, AMASolver
 from gnlr.solvers.gn import GN, GNSolver
 from gnlr.solvers.hals import HALSSolver
 from gnlr.solvers.loop import Method, Solver
-from gnlr.solvers.methods.ials import IALS, IALSSolver
-from gnlr.solvers.methods.vb import VB, VBSolver
 from gnlr.solvers.problem import Problem
 from gnlr.solvers.rc_admm import RCADMM, RCADMMSolver
 from gnlr.solvers.varpro import VarPro, VarProSolver

@@ -11,13 +11,25 @@ import numpy as np
 
 from gnlr.backend import Array
 from gnlr.errors import InputError
-from gnlr.selection import tuned
 from gnlr.solvers.als import ALS
 from gnlr.solvers.loop import Solver, State, Traits
-from gnlr.solvers.parts.nonnegative import Counts, Halves, SampledSquares, nonnegative_start
+from gnlr.solvers.parts.nonnegative import (
+    COUNT_PRIOR,
+    Counts,
+    Halves,
+    SampledSquares,
+    nonnegative_start,
+)
 from gnlr.solvers.parts.staged_start import staged_start
 from gnlr.solvers.problem import Demand, Factors, Problem
 from gnlr.solvers.row_rule import RowRule
+
+# Chosen by trial on the three MovieLens sets, the digits, and synthetic spectra and counts.
+NONNEGATIVE_REG = 1.5  # times the deviation of the residuals, and the root of a row's count
+FIRST_NONNEGATIVE_NOISE = 0.1
+CENTRE_SHARE = 0.9  # of the mean row, towards which each is pulled
+NONNEGATIVE_TOL = 1e-4
+
 
 _FIRST_STEP, _GROWTH, _CEILING_GROWTH, _CUT = 0.5, 1.1, 1.02, 1.5
 _WINDOW = 4  # sweeps, over which the change is taken
@@ -32,7 +44,7 @@ class HALSState(State):
     ceiling: float = 1.0
     loss: float = math.inf
     recent: tuple[float, ...] = ()  # the last few objectives
-    noise: float = tuned.FIRST_NONNEGATIVE_NOISE  # the deviation of a cell, if the penalty needs it
+    noise: float = FIRST_NONNEGATIVE_NOISE  # the deviation of a cell, if the penalty needs it
 
 
 def begin(start: Factors) -> HALSState:
@@ -73,7 +85,7 @@ class HALSSolver(Solver[ALS, HALSState]):
 
     traits = Traits(
         "non-negative als",
-        tol=tuned.NONNEGATIVE_TOL,
+        tol=NONNEGATIVE_TOL,
         max_iter=2000,
         chooses_penalty=True,
         reads_raw_values=True,
@@ -105,7 +117,7 @@ class HALSSolver(Solver[ALS, HALSState]):
         backend, sides, size = problem.backend, problem.sides, problem.b_energy / 2
         centres = self._centres(problem, state)
         if problem.count_unit:
-            shape = tuned.COUNT_PRIOR * problem.count_unit
+            shape = COUNT_PRIOR * problem.count_unit
             return advance(Counts(backend, size, sides, False, shape, (*centres,)), state)
         ridge = self._ridge(problem, state)
         ridges = [
@@ -136,10 +148,10 @@ class HALSSolver(Solver[ALS, HALSState]):
         )
         # A part far above the noise is shrunk less, as its own variance says it should be.
         faintness = backend.xp.minimum(noise / (U * V) ** 0.5, 1.0)
-        return tuned.NONNEGATIVE_REG * noise * faintness
+        return NONNEGATIVE_REG * noise * faintness
 
     def _centres(self, problem: Problem, state: HALSState) -> list[Array]:
-        share = 1.0 if problem.count_unit else tuned.CENTRE_SHARE * (problem.ridge is None)
+        share = 1.0 if problem.count_unit else CENTRE_SHARE * (problem.ridge is None)
         return [share * _centre(problem, k, X) for k, X in enumerate(state.factors)]
 
 

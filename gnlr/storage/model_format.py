@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Compact, Pattern, on_host
+from gnlr.completion.factorization import SIDES, Factorization, Likelihood
+from gnlr.completion.likelihoods import LIKELIHOODS
+from gnlr.completion.terms import TERMS
 from gnlr.data.cells import Labels
 from gnlr.data.history import History
 from gnlr.data.text import is_text, packed
 from gnlr.errors import InputError
-from gnlr.factorization.likelihoods import LIKELIHOODS
-from gnlr.factorization.model import SIDES, Factorization, Likelihood
-from gnlr.factorization.terms import TERMS
 from gnlr.solvers.driver.units import Units
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import HISTORY_DTYPE, Result

@@ -8,7 +8,7 @@ import pytest
 import scipy.io
 
 import gnlr
-from gnlr.io.formats.video import sample_frames, write_picture, write_video
+from gnlr.applications.video.frames import sample_frames, write_picture, write_video
 from tests.problems import error, low_rank
 
 
@@ -145,8 +145,8 @@ def test_the_background_of_a_folder_of_frames(command, tmp_path, channels):
 
 @pytest.mark.parametrize("rank", [1, 2])
 def test_a_long_clip_is_fitted_on_some_frames_and_pixels(command, tmp_path, monkeypatch, rank):
-    monkeypatch.setattr("gnlr.applications.background._MOST_FRAMES", 32)
-    monkeypatch.setattr("gnlr.applications.background._MOST_FITTED", 20_000)
+    monkeypatch.setattr("gnlr.applications.video.background._MOST_FRAMES", 32)
+    monkeypatch.setattr("gnlr.applications.video.background._MOST_FITTED", 20_000)
     still, folder, ramp = scene(3)[0], tmp_path / "frames", np.linspace(-15, 15, 33)[:, None, None]
     folder.mkdir()
     for k in range(100):

@@ -8,7 +8,7 @@ from qiskit import QuantumCircuit
 from qiskit import quantum_info as qi
 
 import gnlr
-from gnlr.io.formats.counts import expectations
+from gnlr.applications.tomography.counts import expectations
 from tests.problems import error
 
 

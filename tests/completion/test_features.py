@@ -10,8 +10,7 @@ import scipy.sparse
 
 import gnlr
 from gnlr.backend import Pattern
-from gnlr.factorization.terms.regression import Design, blank, improved
-from gnlr.selection.tuned import FIRST_FEATURE_SHARE
+from gnlr.completion.terms.regression import FIRST_FEATURE_SHARE, Design, blank, improved
 from tests.problems import clicks, films, sampled
 
 TRUTH, TABLE = films()

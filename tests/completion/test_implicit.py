@@ -9,8 +9,8 @@ import pytest
 import scipy.sparse
 
 import gnlr
-from gnlr.selection.settings import Search
-from gnlr.selection.tuned import ROW_POPULARITY
+from gnlr.implicit.ials import ROW_POPULARITY
+from gnlr.implicit.search import Search
 from gnlr.solvers import IALS
 from tests.problems import clicks
 
@@ -69,7 +69,7 @@ def test_the_search_beats_its_first_guess_on_unusual_data(monkeypatch):
 
 @pytest.mark.parametrize(("groups", "least", "most"), [(8, 7, 32), (24, 23, 128)])
 def test_the_rank_doubles_for_as_long_as_that_helps(monkeypatch, groups, least, most):
-    monkeypatch.setattr("gnlr.selection.tuned.EVENT_RANKS", (2, 240, 240))
+    monkeypatch.setattr("gnlr.selection.EVENT_RANKS", (2, 240, 240))
     ranks, doubled = [], Search._doubled
     monkeypatch.setattr(
         Search, "_doubled", lambda own, x: ranks.append(x.factors.U.shape[1]) or doubled(own, x)

@@ -5,8 +5,8 @@ import pytest
 
 import gnlr
 from gnlr.backend.cpu.native import Native
+from gnlr.completion.vb import prior_update
 from gnlr.solvers import side
-from gnlr.solvers.parts import prior_update
 
 RNG = np.random.default_rng(0)
 U, V = RNG.standard_normal((5000, 3), np.float32), RNG.standard_normal((4000, 3), np.float32)

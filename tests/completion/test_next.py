@@ -14,10 +14,17 @@ import gnlr
 from gnlr.completion.model import factorization_of
 from gnlr.data.history import History
 from gnlr.data.observations import unwrap
-from gnlr.data.popularity import RecentCounts
-from gnlr.factorization.terms.events.sequence import Succession
-from gnlr.selection import tuned
-from gnlr.selection.settings import Search
+from gnlr.implicit.popularity import RecentCounts
+from gnlr.implicit.search import Search
+from gnlr.implicit.terms.neighbours import COSINE_VOTE, NEIGHBOUR_POPULARITY
+from gnlr.implicit.terms.sequence import (
+    FADING,
+    FEW_EVENTS,
+    FOLLOWER_POPULARITY,
+    PATIENCE,
+    STEP_BACK,
+    Succession,
+)
 from gnlr.solvers import IALS
 from tests.problems import clicks, news, serials
 
@@ -52,8 +59,8 @@ def test_neighbours_add_their_dense_formula(backend):
     model = gnlr.complete(R, method=FIVE, device=backend, tol=0, max_iter=3)
     overlaps = R / R.sum(axis=0) @ R.T
     cosines = overlaps / np.sqrt(np.outer(*[overlaps.diagonal()] * 2))
-    votes = (overlaps / R.sum(axis=1) + tuned.COSINE_VOTE * cosines**3) * (1 - np.eye(len(R)))
-    bonus = 0.5 * votes @ R * (R.sum(axis=0) / R.sum(axis=0).mean()) ** -tuned.NEIGHBOUR_POPULARITY
+    votes = (overlaps / R.sum(axis=1) + COSINE_VOTE * cosines**3) * (1 - np.eye(len(R)))
+    bonus = 0.5 * votes @ R * (R.sum(axis=0) / R.sum(axis=0).mean()) ** -NEIGHBOUR_POPULARITY
     np.testing.assert_allclose(all_scores(model), model.to_dense() + bonus, atol=1e-5)
 
 
@@ -71,7 +78,7 @@ def test_neighbours_keep_what_a_low_rank_drops():
 def test_recent_counts_are_of_earlier_events_alone(events, moment):
     cols, times = np.array(events).T
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr("gnlr.data.popularity._LEAST_STRIDE", 3)
+        patch.setattr("gnlr.implicit.popularity._LEAST_STRIDE", 3)
         found = RecentCounts(history_of(cols % 2, cols, times), 5.0).at(moment)
     weights = (times <= moment) * 0.5 ** ((times[times <= moment].max(initial=0) - times) / 5)
     np.testing.assert_allclose(found, np.bincount(np.unique_inverse(cols)[1], weights), rtol=1e-5)
@@ -85,13 +92,13 @@ def test_followers_are_their_dense_formula():
         own = sorted(zip(times[rows == row], cols[rows == row], strict=True))
         for k, (then, first) in enumerate(own):
             for steps, (now, second) in enumerate(own[k + 1 : k + 13]):
-                age = (now - then) / (tuned.PATIENCE * history.usual_wait)
-                expected[first, second] += tuned.STEP_BACK**steps * (1 + age) ** -tuned.FADING
-    counts = np.bincount(cols) + tuned.FEW_EVENTS
+                age = (now - then) / (PATIENCE * history.usual_wait)
+                expected[first, second] += STEP_BACK**steps * (1 + age) ** -FADING
+    counts = np.bincount(cols) + FEW_EVENTS
     (links, values), found = Succession.of(history).followers, np.zeros((9, 9))
     found[np.repeat(range(9), links.counts), links.indices] = values
     np.testing.assert_allclose(
-        found, expected / np.outer(counts, counts**tuned.FOLLOWER_POPULARITY), 1e-4
+        found, expected / np.outer(counts, counts**FOLLOWER_POPULARITY), 1e-4
     )
 
 

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import mean_absolute_error, ndcg_score, root_mean_squared_error
 
 import gnlr
-from gnlr.factorization.reranking import Adjustment
+from gnlr.implicit.reranking import Adjustment
 from gnlr.solvers import IALS
 from tests.problems import clicks, low_rank, sampled
 

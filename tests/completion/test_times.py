@@ -7,9 +7,8 @@ import pytest
 
 import gnlr
 from gnlr.backend import Pattern
-from gnlr.factorization.terms.times.periods import ROWS, Clock, periods_of
-from gnlr.factorization.terms.times.tree import Root, leaf_sums, refitted
-from gnlr.selection.tuned import FIRST_TIME_VARIANCE
+from gnlr.completion.terms.times.periods import ROWS, Clock, periods_of
+from gnlr.completion.terms.times.tree import FIRST_TIME_VARIANCE, Root, leaf_sums, refitted
 from tests.problems import sittings
 
 REST, HELD_OUT = gnlr.Observations(**sittings()).split(0.2)

@@ -9,12 +9,12 @@ import numpy as np
 import openpyxl
 
 import gnlr
+from gnlr.applications.tomography.measurements import measurements
 from gnlr.data.feature_codes import encoded, learn_codes
 from gnlr.data.times import as_seconds
 from gnlr.io.feature_tables import read_features
 from gnlr.io.id_lists import IdLists, read_ids, read_titles
 from gnlr.io.options import ReadOptions
-from gnlr.io.pauli_measurements import measurements
 from gnlr.io.records.reading import Records
 from gnlr.io.records.spelling import Spelling
 from gnlr.io.records.writing import Fills, write_filled

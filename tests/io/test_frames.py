@@ -13,9 +13,9 @@ import scipy.sparse
 import xarray
 
 import gnlr
+from gnlr.applications.video.frames import each_frame
 from gnlr.data.feature_codes import learn_codes
 from gnlr.io.feature_tables import read_features
-from gnlr.io.formats.video import each_frame
 from tests.data.test_observations import cells
 
 RATINGS = pd.DataFrame({"user": [1, 1, 2, 3], "item": list("abab"), "rating": [4.5, 3, 3, 1]})

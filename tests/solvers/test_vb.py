@@ -5,7 +5,7 @@ import pytest
 
 import gnlr
 from gnlr.backend.cpu.native import Native
-from gnlr.solvers.methods import vb
+from gnlr.completion.vb import solver as vb
 from tests.problems import error, low_rank, sampled
 
 TRUTH = low_rank(600, 300, 8)

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Array, backend_of
+from gnlr.completion.factorization import Factorization
 from gnlr.data.times import as_seconds
 from gnlr.errors import InputError
-from gnlr.factorization.model import Factorization
 
 _NO_TIMES = "times were given, but the model was fitted without any"
 

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gnlr.backend import Array, Backend, on_host, stretches
+from gnlr.completion.factorization import Factorization
 from gnlr.completion.queries.entries import Entries
 from gnlr.data.ids import locate
-from gnlr.factorization.model import Factorization
 
 _NUMBERS_AT_ONCE = 1 << 22
 

@@ -8,11 +8,11 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, Compact, Pattern, on_host, stretches
 from gnlr.backend.cpu.side_by_side import SideBySide
+from gnlr.completion.factorization import AllCells, Factorization
 from gnlr.completion.queries.shortlist import Shortlist
 from gnlr.data.ids import locate
 from gnlr.errors import InputError, warn
-from gnlr.factorization.model import AllCells, Factorization
-from gnlr.factorization.reranking import Reranker
+from gnlr.implicit.reranking import Reranker
 from gnlr.patterns import column_counts
 
 _NUMBERS_AT_ONCE = 1 << 20  # of each factor

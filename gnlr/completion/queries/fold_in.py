@@ -8,14 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gnlr.backend import HOST, Backend, Pattern, on_host, sorted_set
+from gnlr.completion.factorization import Factorization
 from gnlr.completion.queries.entries import Entries, effects
 from gnlr.completion.queries.new_rows import Evidence, RowFinder, evidence_of, rule_of
 from gnlr.completion.queries.other_ids import enlarged
+from gnlr.completion.terms.features import GivenFeatures
 from gnlr.data.cells import Cells
 from gnlr.data.ids import locate
 from gnlr.errors import InputError
-from gnlr.factorization.model import Factorization
-from gnlr.factorization.terms.features import GivenFeatures
 from gnlr.patterns import cells_of_rows, distinct_cells, has_cells, with_rows
 from gnlr.solvers.row_rule import Solved
 

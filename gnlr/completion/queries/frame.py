@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import on_host
+from gnlr.completion.factorization import Factorization
 from gnlr.data.cells import Labels
 from gnlr.data.ids import locate
 from gnlr.errors import import_extra
-from gnlr.factorization.model import Factorization
 
 
 def as_frame(dense: np.ndarray, model: Factorization) -> Any:

@@ -6,8 +6,8 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, Rescaled
 from gnlr.backend.noise_levels import precision_of
+from gnlr.completion.factorization import AllCells, Factorization, NewRows
 from gnlr.errors import InputError
-from gnlr.factorization.model import AllCells, Factorization, NewRows
 from gnlr.solvers.row_rule import RowRule, Solved
 from gnlr.solvers.side import Side
 

@@ -6,12 +6,12 @@ from dataclasses import replace
 import numpy as np
 
 from gnlr.backend import Array, Backend, backend_of, on_host
+from gnlr.completion.factorization import Factorization
 from gnlr.completion.queries.entries import Entries
+from gnlr.completion.renumbering import Renumbering
 from gnlr.data.ids import joined, locate
 from gnlr.data.text import is_text
 from gnlr.errors import InputError
-from gnlr.factorization.model import Factorization
-from gnlr.factorization.renumbering import Renumbering
 from gnlr.solvers.problem import Factors
 
 

@@ -12,7 +12,7 @@ from gnlr.completion.queries.choices import Choices, ranked
 from gnlr.completion.queries.entries import Entries, products
 from gnlr.completion.queries.visitor import Visitor
 from gnlr.data.text import is_text
-from gnlr.factorization.reranking import Adjustment, asked_by_visitor, asked_of, combined
+from gnlr.implicit.reranking import Adjustment, asked_by_visitor, asked_of, combined
 from gnlr.patterns import cells_of_rows
 from gnlr.ranking import Ranking
 

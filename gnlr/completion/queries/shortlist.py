@@ -3,7 +3,7 @@
 import numpy as np
 
 from gnlr.backend import Backend, stretches
-from gnlr.factorization.reranking import Adjustment
+from gnlr.implicit.reranking import Adjustment
 
 _ROUNDED_AT_ONCE = 1 << 18
 

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Array, Pattern, on_host
+from gnlr.completion.factorization import SIDES
 from gnlr.completion.queries.choices import Choices, ranked
 from gnlr.completion.queries.entries import Entries
 from gnlr.errors import warn
-from gnlr.factorization.model import SIDES
 from gnlr.ranking import Ranking
 from gnlr.solvers.parts.dense import damped, multiplied, principal_axes
 

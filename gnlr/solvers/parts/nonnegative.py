@@ -8,6 +8,10 @@ from gnlr.operators.maps import Products
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.side import Side
 
+# Chosen by trial on the three MovieLens sets, the digits, and synthetic spectra and counts.
+COUNT_PRIOR = 0.3  # the events that each number of a factor is credited with beforehand
+
+
 SWEEPS = 6  # of coordinate descent, which cost little beside making their system
 _FILL = 0.01  # of a start's mean, in place of its zeros
 _STEPS = 0.95, 0.5, 0.2, 0.05  # of Newton's; short of the whole, so that no rate falls to 0

@@ -3,10 +3,13 @@
 import numpy as np
 
 from gnlr.backend import HOST, Array
-from gnlr.selection import tuned
 from gnlr.solvers.parts.dense import axes_of_gram
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.side import Side
+
+# Chosen by trial on MovieLens-100K, -1M and latest-small, Jester, and synthetic ratings.
+ALS_START_SIZE = 0.15
+BIAS_SHRINKAGE = 5.0  # entries, in the biases of a start
 
 
 def normal_numbers(rng: np.random.Generator, shape: tuple[int, int], is_complex: bool) -> Array:
@@ -50,7 +53,7 @@ def sweep_start(
     problem: Problem,
     rank: int,
     rng: np.random.Generator,
-    size: float = tuned.ALS_START_SIZE,
+    size: float = ALS_START_SIZE,
     passes: int = 2,
 ) -> Factors:
     """A V for methods that solve for U first: the leading directions of the sampled matrix.
@@ -99,7 +102,7 @@ def rough_biases(problem: Problem) -> Factors:
     def means(side: Side, other: Array) -> Array:
         entries = side.centred(xp.zeros_like(side.mass), other)
         sums = backend.centred_product(side.pattern, entries, xp.ones_like(other))
-        return sums / (side.mass + tuned.BIAS_SHRINKAGE)
+        return sums / (side.mass + BIAS_SHRINKAGE)
 
     c = means(columns, xp.zeros_like(rows.mass))
     return Factors(means(rows, c), c)

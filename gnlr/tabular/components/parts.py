@@ -11,16 +11,20 @@ from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.completion.complete import complete
 from gnlr.errors import InputError, one_of, seeded, whole_number
 from gnlr.operators.matrix import AnyMatrix
-from gnlr.selection import tuned
 from gnlr.solvers import hals
 from gnlr.solvers.driver.supervisor import checked_limits, supervise
 from gnlr.solvers.parts import nonnegative
+from gnlr.solvers.parts.nonnegative import COUNT_PRIOR
 from gnlr.solvers.parts.starts import normal_numbers
 from gnlr.solvers.parts.subspace import SPARE_VECTORS, subspace_iteration
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.side import Side
 from gnlr.tabular.components.counting import spectrum_of
 from gnlr.tabular.components.tables import has_gaps, is_sparse, require_values, scaled, stored
+
+# Chosen by trial on the three MovieLens sets, the digits, and synthetic spectra and counts.
+WHOLE_NONNEGATIVE_TOL = 2e-5
+
 
 _FAINT = 4.0  # a value that is so many times below the one before, and this near the noise
 _SWEEPS = 200  # for new rows
@@ -64,7 +68,7 @@ class Parts(NamedTuple):
     def _of_counts(
         self, rows: Side, V: np.ndarray, found: np.ndarray, is_whole: bool
     ) -> np.ndarray:
-        shape = 0.0 if is_whole else tuned.COUNT_PRIOR / self.unit
+        shape = 0.0 if is_whole else COUNT_PRIOR / self.unit
         return nonnegative.rows_of_counts(rows, found, V, is_whole, shape, self.typical)
 
 
@@ -148,7 +152,7 @@ def _of_whole(
     """Both factors of table / unit, the number of sweeps, and the loss."""
     device, threads = device_for(machine["device"], count * stored(table).size), machine["threads"]
     backend, rng = select_backend(device, threads), seeded(machine["seed"])
-    limits = checked_limits(*stops, tuned.WHOLE_NONNEGATIVE_TOL, hals.HALSSolver.traits.max_iter)
+    limits = checked_limits(*stops, WHOLE_NONNEGATIVE_TOL, hals.HALSSolver.traits.max_iter)
     needed = 16 * stored(table).size + 8 * _FACTORS_HELD * count * sum(table.shape)
     backend.require_memory(needed, f"{count} parts of this table", "ask for fewer")
     given, table = table, _in_single_precision(table, unit)

@@ -7,14 +7,20 @@ import numpy as np
 
 from gnlr.backend import device_for, select_backend, stretches
 from gnlr.errors import InputError, seeded, true_or_false
-from gnlr.selection import tuned
 from gnlr.solvers.loop import Limits
 from gnlr.solvers.svd import svd
 from gnlr.tabular.components.counting import spectrum_of
 from gnlr.tabular.components.tables import has_gaps, is_sparse, require_values, scaled
-from gnlr.tabular.imputation.normal import Fitting, NormalModel, column_scales, fit_normal
+from gnlr.tabular.imputation.normal import (
+    TABLE_RANK,
+    TABLE_TOL,
+    Fitting,
+    NormalModel,
+    column_scales,
+    fit_normal,
+)
 
-_LIMITS = Limits(tuned.TABLE_TOL, 1000)
+_LIMITS = Limits(TABLE_TOL, 1000)
 _MOST_ROWS = 50_000  # that the model of the gaps is fitted to
 _AT_ONCE = 1 << 22  # numbers
 _LEAST_DRAWN = 100_000  # cells, so that a small table's variances do not hang on the seed
@@ -144,7 +150,7 @@ def _leading(
 
 
 def _model_of_gaps(table: np.ndarray, wanted: Any, machine: dict[str, Any]) -> NormalModel:
-    rank = max(tuned.TABLE_RANK, int(wanted) if isinstance(wanted, int | np.integer) else 0)
+    rank = max(TABLE_RANK, int(wanted) if isinstance(wanted, int | np.integer) else 0)
     backend = select_backend(device_for(machine["device"], rank * table.size), machine["threads"])
     rng = seeded(machine["seed"])
     sample = table if len(table) <= _MOST_ROWS else table[rng.permutation(len(table))[:_MOST_ROWS]]

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gnlr.selection.holdout import like_the_gaps
+from gnlr.holdout import like_the_gaps
 from gnlr.tabular.imputation.scales import Scales
 from gnlr.tabular.imputation.table import Bounds, MixedTable
 

@@ -14,6 +14,11 @@ from gnlr.solvers.loop import Limits, Run
 from gnlr.solvers.parts.subspace import SPARE_VECTORS
 from gnlr.tabular import ppca
 
+# Chosen by trial on 23 public tables, among them those of docs/benchmarks.md.
+TABLE_RANK = 32
+TABLE_TOL = 2e-3
+
+
 _FRESH_DRAWS = 200  # iterations before a row meets the same normal numbers again
 _LEAST_NOISE = 1e-6  # below which leverages, and differences of precisions, drown in rounding
 _OFFSET = 3.0

@@ -7,7 +7,6 @@ import numpy as np
 from gnlr.backend import Backend, device_for, select_backend, sorted_set
 from gnlr.backend.threads import blas_threads
 from gnlr.errors import seeded, true_or_false, whole_number
-from gnlr.selection import tuned
 from gnlr.solvers.driver.supervisor import checked_limits
 from gnlr.tabular.imputation.categories import (
     Coding,
@@ -21,11 +20,15 @@ from gnlr.tabular.imputation.censoring import with_censored_drawn
 from gnlr.tabular.imputation.marginals import ENOUGH, marginals_of
 from gnlr.tabular.imputation.model import TableModel
 from gnlr.tabular.imputation.neighbours import Donors, relevance_of
-from gnlr.tabular.imputation.normal import Fitting, NormalModel, fit_normal
+from gnlr.tabular.imputation.normal import TABLE_RANK, TABLE_TOL, Fitting, NormalModel, fit_normal
 from gnlr.tabular.imputation.ordered import steady_codes, windows
 from gnlr.tabular.imputation.panel import Panel, notice
 from gnlr.tabular.imputation.scales import Scales, is_censored, scales_of
 from gnlr.tabular.imputation.table import Bounds, MixedTable, numbered_runs
+
+# Chosen by trial on 23 public tables, among them those of docs/benchmarks.md.
+BLEND_PSEUDO_COUNT = 4.0  # cells' worth of belief in the first guess at a share
+
 
 _DEFAULT_MAX_ITER = 1000
 _MOST_ROWS = 50_000  # that are fitted, since more would hardly change a covariance
@@ -53,12 +56,12 @@ class Settings(NamedTuple):
     progress: bool = False
 
     def fitting(self, table: MixedTable, codes: int, rng: np.random.Generator) -> Fitting:
-        rank = tuned.TABLE_RANK * (3 if self.ordered else 1) + codes
-        device = device_for(self.device, tuned.TABLE_RANK * table.numbers.size)
+        rank = TABLE_RANK * (3 if self.ordered else 1) + codes
+        device = device_for(self.device, TABLE_RANK * table.numbers.size)
         return Fitting(
             select_backend(device, self.threads),
             rank if self.rank is None else whole_number("rank", self.rank, 1),
-            checked_limits(self.tol, self.max_iter, tuned.TABLE_TOL, _DEFAULT_MAX_ITER),
+            checked_limits(self.tol, self.max_iter, TABLE_TOL, _DEFAULT_MAX_ITER),
             rng,
             self.progress,
         )
@@ -216,7 +219,7 @@ def _best_shares(
         return np.bincount(columns, terms, len(first_guess))
 
     misfit = np.minimum(total(errors**2), total((errors - steps) ** 2))
-    doubt = tuned.BLEND_PSEUDO_COUNT * misfit / np.maximum(total(None), 1) + 1e-300
+    doubt = BLEND_PSEUDO_COUNT * misfit / np.maximum(total(None), 1) + 1e-300
     return np.clip((total(errors * steps) + doubt * first_guess) / (total(steps**2) + doubt), 0, 1)
 
 

@@ -20,10 +20,10 @@ from gnlr.backend.cuda.backend import Cuda
 from gnlr.backend.cuda.probe import cuda_backend, probe
 from gnlr.completion import warm_up
 from gnlr.data.observations import wrap
+from gnlr.implicit.fit import EventChoices
+from gnlr.implicit.terms import audience, neighbours
+from gnlr.implicit.weighing import Weights
 from gnlr.io.read import as_cells
-from gnlr.selection import tuned
-from gnlr.selection.events import EventChoices
-from gnlr.selection.weighing import Weights
 from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
 from gnlr.tabular.imputation.table import MixedTable
 from gnlr.tabular.imputation.training import Settings, fit_table
@@ -258,8 +258,8 @@ def test_lists_send_up_neither_the_seen_cells_nor_dense_scores(stand_in):
     events = gnlr.Observations(**news())
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(EventChoices, "_weights", lambda _: Weights(1.0, 1.0, 0.5, 0.1, 1.0, 0.2))
-        patch.setattr(tuned, "NEIGHBOURS", 5)
-        patch.setattr(tuned, "HOT_COLUMNS", 10)
+        patch.setattr(neighbours, "NEIGHBOURS", 5)
+        patch.setattr(audience, "HOT_COLUMNS", 10)
         settings = gnlr.solvers.IALS(rank=4, reg=1, unseen_weight=0.1, popularity=0, neighbours=1)
         model = gnlr.complete(events, method=settings, **QUICKLY)
         users = model.row_ids[:100]

@@ -1,0 +1,1 @@
+"""Quantum state tomography, from Pauli measurements to a density matrix."""

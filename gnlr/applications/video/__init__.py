@@ -1,0 +1,1 @@
+"""Separating the background of a video from what moves."""

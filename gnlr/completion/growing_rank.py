@@ -1,0 +1,67 @@
+"""Choosing the rank of a completion, by cells that are held out of trial fits."""
+
+import numpy as np
+
+from gnlr.backend import HOST, on_host
+from gnlr.completion.factorization import RANK, Factorization, Likelihood
+from gnlr.completion.trials import Trials
+from gnlr.data.cells import Cells
+from gnlr.data.splits import split
+
+# Chosen by trial on the same sets as for explicit feedback.
+WORTH_A_RANK = 3e-4  # the share of the held-out error that a higher rank must save
+
+
+_FIRST_RANK, _HELD_OUT = 8, 0.1
+_FEWEST_CELLS, _FEWEST_FOR_TRIALS = 10, 1000  # with fewer, those that are held out say too little
+_CHANCE = 0.1  # over the root of their number, is the share of their error that luck may save
+_NEGLIGIBLE = 1e-4  # an error, as a share of that of rank 1
+_SPARE_PART = 0.03
+
+
+def grown_rank(cells: Cells, likelihood: Likelihood, trials: Trials, most: int) -> int:
+    """It doubles while that pays. A low one is then cut back to the least that is as good."""
+    if (size := cells.home.count(cells.pattern.size)) < _FEWEST_CELLS:
+        return 1
+    if size < _FEWEST_FOR_TRIALS:
+        model = trials.fitted(likelihood, cells, min(RANK, most))
+        if model.rule and model.rule.variances:
+            return _above_the_noise(model)
+    rest, held_out = split(cells, _HELD_OUT, trials.seed)
+    margin = 1 + max(WORTH_A_RANK, _CHANCE / (_HELD_OUT * size) ** 0.5)
+    errors: dict[int, float] = {}
+
+    def error(rank: int) -> float:
+        if rank not in errors:
+            errors[rank] = _error(trials.fitted(likelihood, rest, rank), held_out, trials)
+        return max(errors[rank], _NEGLIGIBLE * errors[1])
+
+    error(1)
+    low, rank = 0, min(_FIRST_RANK, most)
+    while error(rank) > margin * error(wider := min(2 * rank, most)):
+        low, rank = rank, wider
+    if likelihood.nonnegative:  # a spare part gains a little, by making up for the shrinkage
+        margin = max(margin, 1 + _SPARE_PART * (1 - error(rank) / (error(1) or 1.0)) ** 2)
+    while rank - low > 1 and rank <= RANK:
+        middle = (low + rank) // 2
+        is_as_good = error(middle) <= margin * min(map(error, errors))
+        low, rank = (low, middle) if is_as_good else (middle, rank)
+    return rank
+
+
+def _error(model: Factorization, cells: Cells, trials: Trials) -> float:
+    """Where each id or each tail has a scale of its own, errors are counted on that."""
+    host, likelihood, values = cells.shared(HOST), model.likelihood, on_host(cells.values)
+    found = likelihood.expected(trials.scores(model, cells))
+    if likelihood.measure == "rmse":
+        at = [on_host(cells.positions(side)) for side in (0, 1)].__getitem__
+        found, values = (likelihood.measured(np, each, None, at)[0] for each in (found, values))
+    return host.broadcast_object(likelihood.errors(host, found, values)[likelihood.measure])
+
+
+def _above_the_noise(model: Factorization) -> int:
+    assert model.rule is not None
+    U, V = (on_host(X)[:, : model.rank] for X in model.factors)
+    values = np.linalg.norm(U, axis=0) * np.linalg.norm(V, axis=0)  # they are on principal axes
+    edge = model.units.scale * (model.rule.noise * (len(U) + len(V))) ** 0.5
+    return max(int(np.count_nonzero(values > edge / 2)), 1)

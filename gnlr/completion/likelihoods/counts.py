@@ -1,0 +1,120 @@
+"""Counts: a score is the logarithm of a rate. They are Poisson, or else negative binomial."""
+
+import math
+from dataclasses import astuple, dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from gnlr.backend import Array, Backend
+from gnlr.completion.factorization import At, Factorization
+from gnlr.completion.likelihoods.reweighted import Reweighted, Scores, weighted_sum
+from gnlr.data.cells import Cells
+from gnlr.errors import InputError
+from gnlr.storage.archive import Saved
+
+_HEADROOM = 10.0  # times the largest count, which no rate may pass
+_LEAST_RATE, _MOST_VARIANCE = 1e-12, 4.0
+_DISPERSIONS = 1e-4, 50.0  # the least is as good as none, unless the counts are in thousands
+
+
+@dataclass(frozen=True)
+class Counts(Reweighted):
+    name, measure = "counts", "deviance"
+
+    typical: float  # the mean count, or 1 if that is less
+    highest: float  # score
+    dispersion: float = 0.1  # a count of the rate μ has the variance μ + dispersion · μ²
+    variance: float = 0.0  # of a typical score, by which a rate's mean exceeds its median
+
+    @classmethod
+    def of(cls, cells: Cells) -> Self:
+        home, values = cells.home, cells.values
+        cls(0, 0).check(home, values)
+        mean = (float(home.total(values)) + 0.5) / home.count(len(values))
+        return cls(min(mean, 1.0), math.log(_HEADROOM * max(float(home.largest(values)), 1)))
+
+    def check(self, home: Backend, values: Array) -> None:
+        if values.dtype.kind == "c":
+            raise InputError("the likelihood 'counts' takes whole numbers, not complex ones")
+        if home.xp.any(wrong := (values < 0) | (values != home.xp.round(values))):
+            raise InputError(
+                "the likelihood 'counts' takes whole numbers that are not negative, but this data "
+                f"has {values[home.xp.argmax(wrong)].item():g}; for amounts, use 'log'"
+            )
+
+    def measured(self, xp: Any, values: Array, weights: Array, at: At) -> tuple[Array, Array]:
+        return xp.log(xp.where(values > 0, values, self.typical / 2)), weights
+
+    def updated(self, backend: Backend, cells: Scores, size: int) -> tuple[Self, float]:
+        """The dispersion takes a step of Fisher scoring on the expected squared errors."""
+        xp, counts, alpha = backend.xp, cells.values, self.dispersion
+        rates, variances = (
+            self._rates(xp, cells.means, cells.variances),
+            xp.minimum(cells.variances, _MOST_VARIANCE),
+        )
+        shares = rates / (1 + alpha * rates)
+        excess = ((counts - rates) ** 2 - rates) / (1 + alpha * rates) ** 2 + shares**2 * variances
+        # The saddle-point form of the loss needs no gamma function.
+        losses = counts * xp.log(xp.maximum(counts, 1.0) / rates) + shares * variances / 2
+        losses += (counts + 1 / alpha) * xp.log1p(alpha * (rates - counts) / (1 + alpha * counts))
+        losses += xp.log1p(alpha * counts) / 2
+        terms = excess, shares**2, losses, shares * variances, shares
+        above, below, loss, spread, mass = backend.floats(
+            *(weighted_sum(backend, cells, x) for x in terms)
+        )
+        least = _DISPERSIONS[0] * min(1.0, 1e3 * math.exp(-self.highest))
+        alpha = min(
+            max(above / (below or 1.0), alpha / 4, least), 4 * alpha + 0.01, _DISPERSIONS[1]
+        )
+        return replace(self, dispersion=alpha, variance=spread / mass), loss
+
+    def parabola(self, xp: Any, cells: Scores) -> tuple[Array, Array]:
+        """A count above its rate gets a secant's curvature, lest a step pass far beyond it."""
+        rates, counts = self._rates(xp, cells.means, cells.variances), cells.values
+        spread = 1 + self.dispersion * rates
+        slopes = (counts - rates) / spread
+        reach = 1 + xp.log1p(xp.maximum(counts - rates, 0.0) / rates)
+        return slopes, xp.maximum(rates / spread, slopes / reach)
+
+    def predicted(self, xp: Any, scores: Array) -> Array:
+        return xp.exp(xp.minimum(scores + self.variance / 2, self.highest))
+
+    def deviations(
+        self, xp: Any, scores: Array, variances: Array, noise: Array, units: Array
+    ) -> Array:
+        rates, growth = (
+            self.predicted(xp, scores),
+            xp.exp(xp.minimum(units**2 * variances, _MOST_VARIANCE)),
+        )
+        return xp.sqrt(rates + rates**2 * ((1 + self.dispersion) * growth - 1))
+
+    def errors(self, host: Backend, expected: Any, values: np.ndarray) -> dict[str, float]:
+        return super().errors(host, expected, values) | poisson_errors(host, expected, values)
+
+    def arrays(self, model: Factorization) -> dict[str, Any]:
+        return {"counts": astuple(self)}
+
+    @classmethod
+    def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
+        if (own := saved.optional("counts", 4)) is None:
+            return model
+        if own[:3].min() <= 0 or own[3] < 0:
+            raise InputError("its likelihood of counts is impossible")
+        return replace(model, likelihood=cls(*own.tolist()))
+
+    def _rates(self, xp: Any, means: Array, variances: Array) -> Array:
+        scores = means + xp.minimum(variances, _MOST_VARIANCE) / 2
+        return xp.exp(xp.minimum(scores, self.highest)) + _LEAST_RATE
+
+
+def poisson_errors(host: Backend, expected: Any, values: np.ndarray) -> dict[str, float]:
+    """Those of Poisson counts, so that they compare with any other model's."""
+    from scipy.special import gammaln, xlogy
+
+    counts, size = values.astype(np.float64), host.count(len(values))
+    rates = np.maximum(expected, _LEAST_RATE, dtype=np.float64)
+    losses = rates - xlogy(counts, rates)
+    loss = float(host.total(losses + gammaln(counts + 1))) / size
+    deviance = 2 * float(host.total(losses - counts + xlogy(counts, counts))) / size
+    return {"log_loss": loss, "deviance": deviance}

@@ -1,0 +1,72 @@
+"""Values that are sums of parts: a score is the expected value, and no factor is negative."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Array, Backend
+from gnlr.completion.factorization import Factorization, Inputs, Likelihood, NewRows
+from gnlr.completion.likelihoods.counts import poisson_errors
+from gnlr.errors import InputError
+from gnlr.solvers.driver.units import Units
+from gnlr.solvers.parts.nonnegative import COUNT_PRIOR, descended, rows_of_counts
+from gnlr.solvers.problem import Problem
+from gnlr.solvers.row_rule import Solved
+from gnlr.storage.archive import Saved
+
+_SWEEPS = 300  # for a new row
+
+
+@dataclass(frozen=True)
+class NonNegative(Likelihood):
+    nonnegative = True
+
+    def check(self, home: Backend, values: Array) -> None:
+        if values.dtype.kind == "c":
+            raise InputError("nonnegative takes real numbers, not complex ones")
+        if len(values) and (least := home.local.smallest(values)) < 0:
+            raise InputError(f"nonnegative takes no negative values, but this data has {least:g}")
+
+    def solved(self, model: Factorization, new: NewRows) -> Solved:
+        """An earlier cell stands in with its fitted value."""
+        prior, cells = (
+            model.rule and model.rule.priors[new.side],
+            new.cells.with_values(new.cells.values + new.effects),
+        )
+        assert prior is not None
+        start = prior[:1, :] + 0 * cells.mass if new.current is None else new.current
+        found = self._found(model, new._replace(cells=cells), start, prior[:1, :])
+        return Solved(found if new.current is None else found - new.current)
+
+    def _found(self, model: Factorization, new: NewRows, start: Array, centre: Array) -> Array:
+        ridge = new.rule.ridge(new.side, new.cells)
+        return descended(new.cells, start, new.other, ridge, start, _SWEEPS)[0]
+
+    def arrays(self, model: Factorization) -> dict[str, Any]:
+        return {"nonnegative": self.name}
+
+    @classmethod
+    def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
+        if "nonnegative" not in saved or str(saved("nonnegative", kinds="U")) != cls.name:
+            return model
+        if model.biased or model.rule is None or any(x is None for x in model.rule.priors):
+            raise InputError("its non-negative factors are impossible")
+        return replace(model, likelihood=cls())
+
+
+@dataclass(frozen=True)
+class NonNegativeCounts(NonNegative):
+    name, measure, vectors_held = "counts", "deviance", 10
+
+    def learner(self, inputs: Inputs, problem: Problem, units: Units) -> tuple[Problem, Any]:
+        if problem.ridge is not None:
+            raise InputError("non-negative counts have a prior of their own; leave out reg")
+        return replace(problem, count_unit=1 / (units.scale * units.weight)), None
+
+    def errors(self, host: Backend, expected: Any, values: np.ndarray) -> dict[str, float]:
+        return super().errors(host, expected, values) | poisson_errors(host, expected, values)
+
+    def _found(self, model: Factorization, new: NewRows, start: Array, centre: Array) -> Array:
+        shape = COUNT_PRIOR / (model.units.scale * model.units.weight)
+        return rows_of_counts(new.cells, start, new.other, False, shape, centre)

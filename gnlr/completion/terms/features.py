@@ -1,0 +1,212 @@
+"""Features of the rows, or of the columns: a prior mean for each id, or a cold one's factor."""
+
+import json
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, Pattern, RowSolutions, on_host, sorted_set
+from gnlr.completion.factorization import SIDES, Factorization, Inputs, Outcome, Term
+from gnlr.completion.renumbering import Renumbering
+from gnlr.completion.terms.biases import COLD_START_POWER
+from gnlr.completion.terms.regression import Design, FeatureRegression, blank, improved
+from gnlr.data.cells import Cells
+from gnlr.data.feature_codes import Code, FeatureTable, encoded, feature_count, learn_codes
+from gnlr.data.ids import id_at, joined, locate
+from gnlr.data.text import is_text
+from gnlr.errors import InputError
+from gnlr.solvers.driver.checkpoint import checksum
+from gnlr.solvers.learner import Learner, Prior
+from gnlr.solvers.problem import Demand, Problem
+from gnlr.storage.archive import Saved
+
+_STEPS_IN_A_SWEEP, _ROUNDS, _STEPS = 3, 8, 4
+
+
+class GivenFeatures:
+    """Those that the user gave for one side, encoded."""
+
+    def __init__(self, side: int, source: Any, ids: Array, codes: list[Code] | None = None) -> None:
+        """`ids` are those that the features go with. Without `codes`, they are learned."""
+        from gnlr.io.feature_tables import read_features
+
+        self.side, self.name, ids = side, f"{SIDES[side]}_features", on_host(ids)
+        table = read_features(self.name, source, ids)
+        self.ids = _ids_of(table, ids)
+        if codes is None and not (locate(ids, self.ids) >= 0).any():
+            raise InputError(
+                f"no id in the first column of {table.source}, such as {id_at(self.ids, 0)!r}, is "
+                f"a {('row', 'column')[side]} of the data, such as {id_at(ids, 0)!r}"
+            )
+        self.codes = codes or learn_codes(table)
+        self._matrix, self._groups = encoded(self.codes, table)
+
+    def __str__(self) -> str:
+        """Enough to tell these from other features."""
+        matrix = self._matrix
+        return str([len(self.ids), *map(checksum, (matrix.indptr, matrix.indices, matrix.data))])
+
+    def design(self, backend: Backend, ids: Array, dtype: Any, own: slice = slice(None)) -> Design:
+        """For a stretch of these sorted ids. One that has no features gets gaps."""
+        places, sources = locate(on_host(ids), self.ids), np.full(len(ids), len(self.ids))
+        sources[places[places >= 0]] = np.flatnonzero(places >= 0)
+        matrix = self._matrix[sources[own]]
+        pattern = Pattern(
+            matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.shape
+        )
+        values, groups = backend.asarray(matrix.data, dtype), backend.asarray(self._groups)
+        return Design(backend, backend.place(pattern), values, groups)
+
+
+def more_features(
+    model: Factorization, side: int, source: Any, cells: Cells | None
+) -> GivenFeatures:
+    """Encoded as the model's own were, for its ids and those of any new cells."""
+    if (term := model.term(name := f"{SIDES[side]}_features")) is None:
+        raise InputError(f"the model was fitted without {name}")
+    ids = on_host(model.ids[side])
+    ids = ids if cells is None else joined(ids, on_host(cells.ids[side]))[0]
+    return GivenFeatures(side, source, ids, term.codes)
+
+
+class _PriorRegression(Learner):
+    demand = Demand.FEATURES
+
+    def __init__(self, given: GivenFeatures, design: Design, biased: bool) -> None:
+        self.name, self.side = given.name, given.side
+        self.given, self.design, self.biased = given, design, biased
+
+    def regressed(
+        self, learned: Any, rows: RowSolutions, prior: Prior, noise: float
+    ) -> tuple[Any, Array]:
+        """A row with few cells only repeats its prior, so it counts as far as they decide it."""
+        design, mean, old = self.design, rows.solution, learned
+        old = old or blank(design, mean.shape[1])
+        shrinkage = design.backend.xp.minimum(prior.ridge * rows.variance, 1.0)
+        excess = mean if prior.pull is None else mean - prior.pull / prior.ridge
+        evidence = 1 - shrinkage, excess, noise / prior.ridge
+        new = improved(design, old, *evidence, self.biased, _STEPS_IN_A_SWEEP)
+        return new, mean + shrinkage * design.matmat(new.coefficients - old.coefficients)
+
+    def prior_mean(self, learned: Any, ridge: Array = 1.0) -> Array:
+        return self.design.matmat(learned.coefficients * ridge)
+
+    def rotated(self, learned: Any, rotation: Array) -> FeatureRegression:
+        """All the components have the same shares, and the bias is last."""
+        coefficients, shares = learned
+        return FeatureRegression(coefficients @ rotation, shares[:, -rotation.shape[1] :])
+
+
+@dataclass(frozen=True)
+class RowFeatures(Term):
+    """All is in the solver's units."""
+
+    name = "row_features"
+    side: ClassVar[int] = 0
+
+    codes: list[Code]
+    alone: Array  # times the features, the factor of an id that has no cells
+    alone_variance: Array  # one row
+    prior: Array = None  # times the features, their part of the prior mean of an id that has some
+    means: Array = None  # that part, for each id
+
+    @classmethod
+    def learner(cls, inputs: Inputs, problem: Problem) -> Learner | None:
+        backend, ids = inputs.backend, inputs.cells.ids[cls.side]
+        if (given := next((x for x in inputs.features if x.name == cls.name), None)) is None:
+            return None
+        design = given.design(backend, ids, problem.precision, backend.own(cls.side))
+        return _PriorRegression(given, design, problem.map.biased)
+
+    @classmethod
+    def finished(
+        cls, model: Factorization, outcome: Outcome, learner: Any, learned: Any
+    ) -> Factorization:
+        """The fit's own prior also leans on which cells an id has, so it cannot serve a cold one.
+
+        For those, the finished factor is regressed on the features alone.
+        """
+        backend, factor = outcome.problem.backend.local, model.factors[cls.side]
+        xp, factor = backend.xp, factor / model.stretch(backend, factor.dtype)
+        design = learner.given.design(backend, model.ids[cls.side], factor.dtype)
+        weights = outcome.masses(cls.side) ** COLD_START_POWER
+        weights *= xp.sum(weights) / xp.sum(weights**2)  # they add up to the ids they are worth
+        mean = xp.sum(weights * factor, axis=0, keepdims=True) / (mass := xp.sum(weights))
+        fit, errors = blank(design, factor.shape[1]), factor - mean
+        for _ in range(_ROUNDS):
+            variance = xp.sum(weights * errors**2, axis=0, keepdims=True) / mass
+            fit = improved(design, fit, weights, weights * errors, variance, model.biased, _STEPS)
+            errors = factor - mean - design.matmat(fit.coefficients)
+        fit.coefficients[:1] += mean  # the first feature is 1
+        prior = [learned.coefficients, design.matmat(learned.coefficients)] if learned else []
+        return model.plus(cls(learner.given.codes, fit.coefficients, variance, *prior))
+
+    def prior_means(self, side: int, at: Array) -> Array:
+        if side != self.side or self.prior is None:
+            return None
+        return self.means[at] if at is not None else self._typical_means
+
+    @cached_property
+    def _typical_means(self) -> Array:
+        return self.means.mean(axis=0)[None, :]
+
+    def renumbered(self, moves: Renumbering) -> Self:
+        if self.prior is None:
+            return self
+        return replace(self, means=moves.rows(self.side, self.means, self._typical_means))
+
+    def admit(
+        self, backend: Backend, model: Factorization, given: GivenFeatures, is_cold: np.ndarray
+    ) -> None:
+        """Into a model that is being enlarged. The ids that have no cells get their factors."""
+        ids = on_host(model.ids[self.side])
+        at = sorted_set(locate(ids, given.ids))
+        design, cold = given.design(backend, ids[at], self.alone.dtype), is_cold[at]
+        if self.prior is not None:
+            self.means[backend.asarray(at)] = design.matmat(self.prior)
+        at, factor = backend.asarray(at[cold]), design.matmat(self.alone)[backend.asarray(cold)]
+        model.factors[self.side][at] = factor * model.stretch(backend)
+        if model.rule and model.rule.variances:  # the rows that it was learned from had their own
+            variances = model.rule.variances[self.side]
+            variances[at] = self.alone_variance + backend.xp.mean(variances, axis=0)
+
+    def arrays(self, model: Factorization) -> dict[str, Any]:
+        text = json.dumps([code._asdict() for code in self.codes])
+        own = vars(self) | {"codes": np.frombuffer(text.encode(), np.uint8)}
+        own["prior_means"] = own.pop("means")
+        return {f"{SIDES[self.side]}_feature_{name}": array for name, array in own.items()}
+
+    @classmethod
+    def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
+        prefix, (ids, width) = f"{SIDES[cls.side]}_feature_", model.factors[cls.side].shape
+        if prefix + "codes" not in saved:
+            return model
+        try:
+            codes = [
+                Code(**x) for x in json.loads(saved(prefix + "codes", None, kinds="u").tobytes())
+            ]
+            count = feature_count(codes)
+        except (TypeError, ValueError):
+            raise InputError("its description of the features cannot be read") from None
+        heights = {"alone": count, "alone_variance": 1}
+        heights |= {"prior": count, "prior_means": ids} if prefix + "prior" in saved else {}
+        return model.plus(cls(codes, *(saved(prefix + x, n, width) for x, n in heights.items())))
+
+
+class ColumnFeatures(RowFeatures):
+    name, side = "col_features", 1
+
+
+def _ids_of(table: FeatureTable, known: np.ndarray) -> np.ndarray:
+    if table.ids is not None:
+        return table.ids
+    if table.length == len(known):
+        return known
+    if is_text(known) or known[0] < 0 or known[-1] >= table.length:
+        raise InputError(
+            f"{table.source} is a matrix of {table.length:,} rows, but there are {len(known):,} "
+            "ids, and they are not positions in it; give a frame whose first column has the ids"
+        )
+    return np.arange(table.length)

@@ -1,0 +1,127 @@
+"""The step of `vb` that takes the effects of time out of the values."""
+
+import math
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from gnlr.backend import Array, stretches
+from gnlr.completion.terms.times.evidence import telling_kinds
+from gnlr.completion.terms.times.periods import (
+    COLUMNS,
+    EVERYONE,
+    ROWS,
+    Clock,
+    Periods,
+    periods_of,
+)
+from gnlr.completion.terms.times.tree import Effects, Root, leaf_sums, refitted, subtract
+from gnlr.solvers.learner import Learner, Posterior
+from gnlr.solvers.problem import Demand, Factors, Problem
+
+
+class Learned(NamedTuple):
+    kinds: tuple[int, ...]  # of the periods that say anything
+    effects: tuple[Effects, ...]  # for each of those
+
+
+class Timeline(Learner):
+    name, demand = "times", Demand.EFFECTS
+
+    def __init__(self, problem: Problem, times: Array) -> None:
+        self._problem, self._times = problem, times
+        self._periods: dict[int, Periods] = {}
+        self._given_masses: dict[int, Array] = {}
+
+    @cached_property
+    def clock(self) -> Clock:
+        return Clock(self._problem.backend, self._problem.sides[0].pattern, self._times)
+
+    def periods(self, kind: int) -> Periods:
+        if kind not in self._periods:
+            given = self._problem.backend, self._problem.sides[0].pattern, self.clock
+            self._periods[kind] = periods_of(*given, kind)
+        return self._periods[kind]
+
+    def _masses(self, kind: int, problem: Problem) -> Array:
+        """The total weight of each leaf."""
+        backend, xp, weights = problem.backend, problem.backend.xp, problem.weights
+        if weights is not self._problem.weights:
+            return leaf_sums(backend, self.periods(kind), weights)
+        if kind not in self._given_masses:
+            ones = xp.broadcast_to(xp.ones(1, dtype=problem.map.dtype), self._times.shape)
+            self._given_masses[kind] = leaf_sums(backend, self.periods(kind), problem.weigh(ones))
+        return self._given_masses[kind]
+
+    def refitted(
+        self, learned: Any, left: Problem, sides: Sequence[Posterior], noise: float, sweeps: int
+    ) -> Any:
+        """That costs two sweeps and changes less each time, so it is done after the sweeps 1, 3, 6,
+        10 and so on. The first kind matters most, and the others take every second turn."""
+        turn, backend, found = math.isqrt(2 * sweeps), left.backend, []
+        if turn * (turn + 1) != 2 * sweeps or (learned and not learned.kinds):
+            return learned
+        errors = left.residual(Factors(sides[0].mean, sides[1].mean))
+        errors *= -1
+        kinds, olds = learned or (self._kinds(left.weigh(errors)), ())
+        due = kinds[: None if turn % 2 else 1]
+        for k, kind in enumerate(due):
+            periods, mass = self.periods(kind), self._masses(kind, left)
+            given = olds[k] if olds else None, left.weigh(errors), self._root(periods, sides, noise)
+            effects, taken = refitted(backend, periods, mass, *given, noise)
+            found.append(effects)
+            if k + 1 < len(due):
+                subtract(backend, periods, taken, errors)
+        return Learned(kinds, (*found, *olds[len(due) :]))
+
+    def _kinds(self, errors: Array) -> tuple[int, ...]:
+        backend, pattern = self._problem.backend, self._problem.sides[0].pattern
+        kinds = telling_kinds(backend, pattern, self.clock, errors)
+        return tuple(kind for kind in kinds if self.periods(kind).scales)
+
+    def left_to_factors(self, learned: Any, problem: Problem) -> Problem:
+        if not learned.kinds:
+            return problem
+        backend, measured = problem.backend, problem.measured
+        values = backend.xp.empty(measured.raw.shape, dtype=problem.map.dtype)
+
+        def fill(part: slice) -> None:
+            values[part] = measured.of(measured.raw[part])
+
+        backend.for_each(fill, stretches(values.shape[0], backend.cache_numbers // 16))
+        for kind, effects in zip(*learned, strict=True):
+            subtract(backend, self.periods(kind), effects.totals, values)
+        return problem.with_values(values)
+
+    def complexity(self, learned: Any) -> tuple[float, float]:
+        effects = learned.effects
+        return sum(each.parameters for each in effects), sum(each.divergence for each in effects)
+
+    def averages(self, kind: int, totals: Array) -> Array:
+        """Over each owner's cells."""
+        backend, periods, mass = (
+            self._problem.backend,
+            self.periods(kind),
+            self._masses(kind, self._problem),
+        )
+        averages = []
+        for spans, _, adders in periods.blocks:
+            sums = [mass[spans[0]] * totals[spans[0]], mass[spans[0]]]
+            for add in adders:
+                sums = list(map(add, sums))
+            averages.append(sums[0] / backend.xp.where(sums[1] > 0, sums[1], 1.0))
+        return backend.xp.concat(averages)
+
+    def _root(self, periods: Periods, sides: Sequence[Posterior], noise: float) -> Root:
+        """An effect that lasts as long as its owner's cells do belongs in the bias.
+
+        The bias is not moved here, since the next sweep will do that.
+        """
+        backend, map, kind = self._problem.backend, self._problem.map, periods.kind
+        if kind == EVERYONE or not map.biased:
+            owners = periods.blocks[-1].spans[-1].stop
+            return Root(backend.xp.zeros(owners, dtype=map.dtype), float(map.biased))
+        mean, prior = sides[kind != ROWS].mean, sides[kind != ROWS].prior
+        ridge = prior.ridge[0, -1]
+        excess = mean[:, -1] if prior.pull is None else mean[:, -1] - prior.pull[:, -1] / ridge
+        return Root(-(backend.allgather(excess) if kind == COLUMNS else excess), noise / ridge)

@@ -1,0 +1,134 @@
+"""An effect for each period, with a variance for each scale that is learned.
+
+The periods of one owner form a tree, with the owner's bias at its root. So their joint posterior
+is exact after one pass up the tree and one pass down.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from gnlr.backend import Array, Backend, stretches
+from gnlr.completion.terms.times.periods import ROWS, Block, Periods
+
+# Chosen by trial on the same three MovieLens sets.
+FIRST_TIME_VARIANCE = 0.006
+
+
+_LEAST_VARIANCE = 1e-9
+_OVERRELAXATION, _MOST_GROWTH = 1.5, 10.0
+
+
+class Effects(NamedTuple):
+    """For one kind of owner. Each tuple has an entry for each scale."""
+
+    means: tuple[Array, ...]
+    spreads: tuple[Array, ...]  # the variance of each effect plus all those above it
+    variances: tuple[float, ...]  # of the priors
+    totals: Array  # for each of the finest periods, the sum of all the effects that it lies in
+    parameters: float  # how many of the effects the data determines
+    divergence: float  # their part of the free energy
+
+
+class Root(NamedTuple):
+    """The prior of the change in each owner's bias."""
+
+    mean: Array
+    variance: Array | float
+
+
+def refitted(
+    backend: Backend,
+    periods: Periods,
+    mass: Array,
+    old: Effects | None,
+    errors: Array,
+    root: Root,
+    noise: float,
+) -> tuple[Effects, Array]:
+    """From the weighted errors of all the cells, new effects and what they take from each leaf."""
+    xp, first = backend.xp, (FIRST_TIME_VARIANCE,) * len(periods.scales)
+    variances = first if old is None else old.variances
+    means, spreads = (
+        (*(xp.empty(len(x), dtype=mass.dtype) for x in periods.keys),) for _ in (0, 1)
+    )
+    totals, taken = xp.empty_like(mass), leaf_sums(backend, periods, errors)
+
+    def solve(part: slice) -> Array:
+        block = periods.blocks[part.start]
+        leaves, before = block.spans[0], 0.0 if old is None else old.totals[block.spans[0]]
+        data = mass[leaves] / noise, (taken[leaves] + mass[leaves] * before) / noise
+        with_root, totals[leaves], sums = _posterior(
+            backend.serial(), block, *data, variances, root, means, spreads
+        )
+        taken[leaves] = with_root - before
+        return xp.astype(xp.stack(sums), xp.float64)
+
+    own = sum(backend.for_each(solve, stretches(len(periods.blocks), 1)))
+    fetched = backend.fetch(backend.allreduce(own) if periods.kind == ROWS else own)
+    squares, parameters, logarithms = backend.broadcast_object(fetched[0]).reshape(-1, 3)[::-1].T
+    divergence = float(np.sum(squares / variances - parameters + logarithms)) / 2
+    # MacKay's update. It is slow where periods have few cells, so it is taken further.
+    change = (squares / np.maximum(parameters, _LEAST_VARIANCE) / variances) ** _OVERRELAXATION
+    learned = np.maximum(variances * np.minimum(change, _MOST_GROWTH), _LEAST_VARIANCE).tolist()
+    return Effects(
+        means, spreads, tuple(learned), totals, float(parameters.sum()), divergence
+    ), taken
+
+
+def _posterior(
+    backend: Backend,
+    block: Block,
+    precision: Array,
+    pull: Array,
+    variances: Sequence[float],
+    root: Root,
+    means: Sequence[Array],
+    spreads: Sequence[Array],
+) -> tuple[Array, Array, list[Array]]:
+    """Fills in a block's means and spreads, from what the data says of the total of each leaf.
+
+    Gives those totals with the root and without, and three sums for each scale, from the top.
+    """
+    xp, messages, sums = backend.xp, [], []
+    for add, variance in zip(block.adders, variances, strict=True):
+        passed = 1 / (1 + variance * precision)
+        messages.append((passed, passed * precision, passed * pull))
+        precision, pull = map(add, messages[-1][1:])
+
+    spread, expected = root.variance / (1 + root.variance * precision), root.mean[block.spans[-1]]
+    total = moved = expected + spread * (pull - precision * expected)
+    for k in reversed(range(len(variances))):
+        (passed, precision, pull), variance = messages.pop(), variances[k]
+        total, spread, moved = (
+            backend.look_up(x, block.parents[k]) for x in (total, spread, moved)
+        )
+        mean = variance * (pull - precision * total)
+        parameters = variance * xp.sum(precision * (1 - precision * spread))
+        sums += [xp.sum(mean * mean), parameters, -xp.sum(xp.log(passed))]
+        total, spread = total + mean, passed * (passed * spread + variance)
+        means[k][block.spans[k]], spreads[k][block.spans[k]] = mean, spread
+    return total, total - moved, sums
+
+
+def leaf_sums(backend: Backend, periods: Periods, entries: Array) -> Array:
+    def summed(part: slice) -> Array:
+        leaves = periods.leaves[part.start]
+        return leaves.add(entries[leaves.cells])
+
+    sums = backend.xp.zeros(len(periods.keys[0]), dtype=entries.dtype)
+    found = backend.for_each(summed, stretches(len(periods.leaves), 1))
+    for leaves, own in zip(periods.leaves, found, strict=True):
+        sums[leaves.span] += own
+    return sums if periods.kind == ROWS else backend.allreduce(sums)
+
+
+def subtract(backend: Backend, periods: Periods, totals: Array, entries: Array) -> None:
+    """Takes its leaf's total from each entry."""
+
+    def take(part: slice) -> None:
+        cells, span, places, _ = periods.leaves[part.start]
+        entries[cells] -= backend.serial().look_up(totals[span], places)
+
+    backend.for_each(take, stretches(len(periods.leaves), 1))

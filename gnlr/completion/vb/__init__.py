@@ -1,0 +1,1 @@
+"""Variational Bayes, the default method of completion."""

@@ -1,0 +1,96 @@
+"""The prior that `vb` learns for the rows of one factor. All of this is small, and on the host.
+
+It is normal, with a diagonal variance that all rows share. Its mean is a regression on what is
+known of a row before any of its values: how many entries it has, and which. People choose what
+to rate, so both say much about them. Where the choice says nothing, the regression shrinks away.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gnlr.backend.noise_levels import LevelSums
+from gnlr.backend.rows import damping
+
+# Chosen by trial on MovieLens-100K, -1M and latest-small, Jester, and synthetic ratings.
+PATTERN_SHRINKAGE = 100.0  # the least pseudo-count of rows whose choice of cells says nothing
+COUNT_SHRINKAGE = 3.0  # and that in which their number says nothing
+PSEUDO_VARIANCE = 1 / 8
+
+
+_MOST_SHRINKAGE, _LEAST_RIDGE = 1e12, 1e-11
+
+
+class PosteriorSums(NamedTuple):
+    """Sums over the rows of a factor that have data."""
+
+    size: int
+    gram: np.ndarray  # of their features and their means, side by side
+    binned: np.ndarray  # Σ mass · variance in each bin
+    spread: np.ndarray  # the average variance of each column
+    ridge: np.ndarray  # that they were found with
+    entropy: float
+    parameters: float  # how many of their numbers the data determine
+    misfit: float  # expected over the other factor's posterior
+    levels: LevelSums
+
+    @property
+    def second_moments(self) -> np.ndarray:
+        return self.gram.diagonal()[-len(self.spread) :] / self.size + self.spread
+
+
+class PatternRegression(NamedTuple):
+    coefficients: np.ndarray
+    covariance: np.ndarray  # of a row about its fitted mean
+    shrinkage: float  # for the next fit
+
+
+class FittedPrior(NamedTuple):
+    variance: np.ndarray  # one for each column
+    coefficients: np.ndarray  # that give the mean from the features
+    energy: float  # its part of the free energy
+
+
+def regress(rows: PosteriorSums, shrinkage: float, precision: np.dtype) -> PatternRegression:
+    """Fit the means to the features. `precision` is that in which they were summed."""
+    count, spread, width = rows.size, rows.spread, len(rows.spread)
+    diagonal, inputs = rows.gram.diagonal(), width + 2
+    scatter = np.abs(diagonal[:inputs] / count - (rows.gram[0, :inputs] / count) ** 2)
+
+    # Each diagonal entry is raised by its rounding error, and those of the features by a ridge.
+    added = np.where(diagonal > 0, damping(float(np.finfo(precision).eps), inputs) * diagonal, 1.0)
+    added[:inputs] += _LEAST_RIDGE * diagonal[:inputs]  # with no gaps, they are all constants
+    added[2:inputs] += (
+        count * float(np.finfo(precision).eps) ** 1.5
+    )  # and some may be only rounding
+    added[1] += COUNT_SHRINKAGE * scatter[1]
+    added[2:inputs] += shrinkage * scatter[2:]
+    added[inputs:] += count * spread
+    raised = rows.gram + np.diag(added)
+    cross = raised[:inputs, inputs:]
+    coefficients = np.linalg.solve(raised[:inputs, :inputs], cross)
+    covariance = (raised[inputs:, inputs:] - cross.T @ coefficients) / count
+
+    # MacKay's update: the coefficients that the data determine, over their total size.
+    variance = covariance.diagonal()
+    informative_rows = count * np.abs(1 - spread / variance)
+    determined = width * (informative_rows / (informative_rows + shrinkage)).sum()
+    size = scatter[2:] @ coefficients[2:] ** 2 @ (1 / variance)
+    shrinkage = (determined + 1e-9) / (size + 1e-9 / PATTERN_SHRINKAGE)
+    shrinkage = min(max(float(shrinkage), PATTERN_SHRINKAGE), _MOST_SHRINKAGE)
+    return PatternRegression(coefficients, covariance, shrinkage)
+
+
+def rotated_prior(
+    count: int, fit: PatternRegression, rotation: np.ndarray, noise: float, pseudo_count: float
+) -> FittedPrior:
+    """The best prior for the rotated factor, given the features as they were before.
+
+    The pseudo-count keeps weak components from collapsing on small data sets, which would
+    make later sweeps worse. It fades with the noise, so exact data is fitted exactly.
+    """
+    spread = (rotation * (fit.covariance @ rotation)).sum(axis=0)
+    assumed = PSEUDO_VARIANCE * noise**0.5
+    variance = (count * spread + pseudo_count * assumed) / (count + pseudo_count)
+    energy = (count * np.log(variance) + pseudo_count * np.log(variance / assumed)).sum() / 2
+    return FittedPrior(variance, fit.coefficients @ rotation, float(energy))

@@ -1,1 +1,0 @@
-"""What a completed matrix is made of: factors, a likelihood and terms."""

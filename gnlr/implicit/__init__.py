@@ -1,0 +1,1 @@
+"""Implicit feedback: `ials`, the search for its settings, and the re-ranking of its lists."""

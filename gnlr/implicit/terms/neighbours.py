@@ -1,0 +1,93 @@
+"""What the rows that are most like a row have. It keeps the detail that a low rank drops."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from gnlr.backend import Backend, Pattern, Sparse, host_backend
+from gnlr.completion.factorization import Factorization, Term
+from gnlr.data.history import History
+from gnlr.errors import InputError
+from gnlr.implicit.reranking import Adjustment, Asked, Reranker
+from gnlr.patterns import column_counts, host_pattern
+from gnlr.storage.archive import Saved
+
+# Chosen by trial on Gowalla, CiteULike, Last.fm 2K, and the three MovieLens sets as clicks.
+NEIGHBOURS = 300
+COSINE_VOTE = 0.7
+NEIGHBOUR_POPULARITY = 0.2  # the power of its count by which a column's votes are divided
+
+
+_LINKS_PER_CELL = 150  # that a list may follow, on average
+
+
+@dataclass(frozen=True)
+class Neighbours(Term):
+    """They are found when a list is asked for, so all that it keeps is a weight."""
+
+    name = "neighbours"
+
+    weight: float
+
+    def reranker(self, backend: Backend, seen: Pattern, history: History | None) -> Reranker | None:
+        return _Votes(backend, seen, self.weight) if self.weight else None
+
+    def settings(self, known: Any) -> Any:
+        return replace(known, neighbours=self.weight)
+
+    def arrays(self, model: Factorization) -> dict[str, Any]:
+        return {"neighbours": self.weight}
+
+    @classmethod
+    def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
+        if (weight := saved.optional("neighbours")) is None:
+            return model
+        if weight < 0 or "unseen_weight" not in saved:
+            raise InputError("its weight of neighbours is impossible")
+        return model.plus(cls(weight))
+
+
+class _Votes:
+    """Two rows overlap by Σ 1 / count over the columns that they share. A neighbour's vote is that
+    over its own count, as in a random walk, plus a cubed cosine, which singles out near copies."""
+
+    def __init__(self, backend: Backend, cells: Pattern, weight: float) -> None:
+        """The host finds the neighbours, and the backend adds up their votes."""
+        seen = host_pattern(cells)
+        host, counts = host_backend(), column_counts(seen)
+        self._host = host.serial()
+        self._backend = backend.serial()
+        self._seen = backend.place(cells)
+        self._is_followed = counts <= _highest_followed(counts)
+        self._rows_of_columns = host.transpose(seen)[0]
+        self._rarities = (1 / np.maximum(counts, 1)).astype(np.float32)
+        lengths = np.sqrt(host.sparse_product(seen, None, self._rarities[:, None], False)[:, 0])
+        self._shares = (1 / np.maximum(seen.counts, 1)).astype(np.float32)
+        self._to_cosines = 1 / np.maximum(self._shares * lengths, np.float32(1e-20))
+        relative = np.maximum(counts, 1) * np.count_nonzero(counts) / max(seen.size, 1)
+        self._scales = backend.asarray(weight * relative**-NEIGHBOUR_POPULARITY, np.float32)
+
+    def __call__(self, asked: Asked) -> Adjustment:
+        host, cells, size = self._host, asked.cells, len(asked.rows)
+        own = cells.where(np, self._is_followed[cells.indices])
+        links = Sparse(own, self._rarities[own.indices]), Sparse(self._rows_of_columns)
+        rows, walks = host.strongest_products(*links, self._shares, NEIGHBOURS)
+        walks[rows == asked.rows[:, None]] = 0
+        squares = np.bincount(host.entry_rows(cells), self._rarities[cells.indices], size)
+        lengths = np.sqrt(np.maximum(squares, 1e-20), dtype=np.float32)
+        cosines = walks * self._to_cosines[rows] / lengths[:, None]
+        votes = walks + COSINE_VOTE * cosines * cosines * cosines
+        offsets = np.arange(0, rows.size + 1, NEIGHBOURS)
+        voters = Pattern(offsets, rows.ravel(), (size, self._seen.shape[0]))
+        ballots = self._backend.place_sparse(Sparse(voters, votes.ravel()))
+        bonus = self._backend.dense_product(ballots, Sparse(self._seen))
+        bonus *= self._scales
+        return Adjustment(bonus)
+
+
+def _highest_followed(counts: np.ndarray) -> int:
+    """The most popular columns would take nearly all the work, and say the least."""
+    rising = np.sort(counts)
+    is_cheap = np.cumsum(rising**2.0) <= _LINKS_PER_CELL * counts.sum()
+    return int(rising[is_cheap].max(initial=_LINKS_PER_CELL))
