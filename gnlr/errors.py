@@ -43,9 +43,11 @@ class DeviceError(RuntimeError):
 
 def warn(message: str) -> None:
     """Warn from the line that called gnlr, however deep inside the cause was found."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, stacklevel=level)
 
 

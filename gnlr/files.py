@@ -54,7 +54,8 @@ def unwrapped(path: Path, stack: ExitStack) -> tuple[io.BufferedReader, int]:
     Workbooks and .npz files stay whole.
     """
     stream = stack.enter_context(path.open("rb"))
-    magic, size = stream.peek(8), path.stat().st_size
+    magic = stream.peek(8)
+    size = path.stat().st_size
     for mark, decompress in _COMPRESSIONS.items():
         if magic.startswith(mark):
             if stream.seekable():  # these do not state their size, so it is judged from the start
@@ -88,7 +89,8 @@ def check_output(output: Path | None, *inputs: Path | None) -> None:
     if output is None:
         return
     try:
-        if (number := descriptor_of(output)) is not None:
+        number = descriptor_of(output)
+        if number is not None:
             os.fstat(number)
         elif output.is_dir():
             raise InputError(f"cannot write {output}: it is a folder")
@@ -114,14 +116,17 @@ def descriptor_of(path: PathLike) -> int | None:
     """Of a name such as /dev/stdout. To open it anew would empty what `>>` was to add to."""
     name = os.path.normpath(path)
     numbered = re.fullmatch(r"/(?:dev|proc/self)/fd/(\d{1,9})", name)
-    return int(numbered[1]) if numbered else {"/dev/stdout": 1, "/dev/stderr": 2}.get(name)
+    if numbered:
+        return int(numbered[1])
+    return {"/dev/stdout": 1, "/dev/stderr": 2}.get(name)
 
 
 @contextmanager
 def replacing(path: PathLike) -> Iterator[IO[bytes]]:
     """A file that takes the place and the mode of `path` once it is whole, or not at all."""
     try:
-        number, target = descriptor_of(path), Path(path)
+        number = descriptor_of(path)
+        target = Path(path)
         if number is None and (target.is_file() or not target.exists()):
             with _draft_of(target.resolve()) as file:
                 yield file
@@ -139,7 +144,8 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
 
 @contextmanager
 def _draft_of(target: Path) -> Iterator[IO[bytes]]:
-    draft, old = target.with_name(f".{uuid.uuid4().hex}.partial"), target.exists() and target.stat()
+    draft = target.with_name(f".{uuid.uuid4().hex}.partial")
+    old = target.exists() and target.stat()
     try:
         draft.touch(0o600 if old else 0o666, exist_ok=False)
         with draft.open("wb") as file:

@@ -23,7 +23,8 @@ def share_of_cells(backend: Backend, length: int, fraction: float, seed: int) ->
 def latest_share(backend: Backend, times: Array, fraction: float) -> Array:
     """Of the entries whose time is on the border, it has the last ones."""
     first, size = backend.span(len(times))
-    count, everyones = _count_held_out(fraction, size), on_host(backend.allgather(times[:]))
+    count = _count_held_out(fraction, size)
+    everyones = on_host(backend.allgather(times[:]))
     border = np.partition(everyones, -count)[-count]
     mask = everyones > border
     mask[np.flatnonzero(everyones == border)[mask.sum() - count :]] = True
@@ -32,11 +33,9 @@ def latest_share(backend: Backend, times: Array, fraction: float) -> Array:
 
 def last_of_each_row(backend: Backend, pattern: Pattern, times: Array, seed: int) -> Array:
     """Of rows that have several entries. Chance decides among those of one moment."""
-    counts, moments, (first, size) = (
-        on_host(pattern.counts),
-        on_host(times)[:],
-        backend.span(pattern.size),
-    )
+    counts = on_host(pattern.counts)
+    moments = on_host(times)[:]
+    first, size = backend.span(pattern.size)
     counts = counts[counts > 0]
 
     def is_highest(keys: np.ndarray) -> np.ndarray:
@@ -49,7 +48,8 @@ def last_of_each_row(backend: Backend, pattern: Pattern, times: Array, seed: int
 
 def cells_of_some_rows(backend: Backend, pattern: Pattern, judged: float, seed: int) -> Array:
     """Some cells of about `judged` rows, from one random number for each row and column."""
-    rng, rows = np.random.default_rng(seed), backend.count(pattern.shape[0])
+    rng = np.random.default_rng(seed)
+    rows = backend.count(pattern.shape[0])
     share = judged / backend.count(backend.xp.count_nonzero(pattern.counts))
     left = rng.uniform(1, 1000, (rows, 1)) * (rng.random((rows, 1)) < share)
     right = backend.asarray(rng.uniform(1, 1000, (pattern.shape[1], 1)))
@@ -63,7 +63,8 @@ def like_the_gaps(
     gaps: np.ndarray, wanted: np.ndarray, ordered: bool, rng: np.random.Generator
 ) -> np.ndarray:
     """Some rows get the gaps of others, so that gaps which come together or in runs do so here."""
-    length, hidden = len(gaps), np.zeros_like(gaps)
+    length = len(gaps)
+    hidden = np.zeros_like(gaps)
     block = min(max(length // 100, 1), _LONGEST_BLOCK) if ordered else 1
     targets = rng.permutation(length // block)[: int(np.ceil(_SHARE * (length // block)))] * block
     columns = np.resize(rng.permutation(np.flatnonzero(wanted)), len(targets))
@@ -78,7 +79,8 @@ def like_the_gaps(
 def _count_held_out(fraction: float, size: int) -> int:
     if not isinstance(fraction, numbers.Real) or not 0 < float(fraction) < 1:
         raise InputError(f"the fraction to hold out must be between 0 and 1, not {fraction!r}")
-    if not 0 < (count := round(float(fraction) * size)) < size:
+    count = round(float(fraction) * size)
+    if not 0 < count < size:
         raise InputError(f"holding out {fraction} of {size} cells leaves one part empty")
     return count
 

@@ -204,7 +204,9 @@ class Huber(Loss):
         return point - step * _limited((point - b) / (1 + step), self._delta(b))
 
     def _delta(self, b: Array) -> float:
-        return _HUBER_SHARE * typical_size(b) if self.delta is None else self.delta
+        if self.delta is None:
+            return _HUBER_SHARE * typical_size(b)
+        return self.delta
 
     def _fitted_to(self, sample: Array, scale: float) -> "Huber":
         return Huber(self._delta(sample) if self.delta is None else self.delta / scale)
@@ -252,11 +254,13 @@ class Logistic(Loss):
     smoothness = 0.25
 
     def value(self, prediction: Array, b: Array) -> Array:
-        xp, margin = namespace_of(prediction), b * prediction
+        xp = namespace_of(prediction)
+        margin = b * prediction
         return xp.log1p(xp.exp(-abs(margin))) + xp.maximum(-margin, 0.0)
 
     def gradient(self, prediction: Array, b: Array) -> Array:
-        xp, margin = namespace_of(prediction), b * prediction
+        xp = namespace_of(prediction)
+        margin = b * prediction
         tail = xp.exp(-abs(margin))
         return -b * xp.where(margin > 0, tail, 1.0) / (1 + tail)
 
@@ -286,12 +290,12 @@ class LossHooks:
     """What solvers ask of a loss, under names that a user's subclass cannot clash with."""
 
     def __init__(self, loss: Loss) -> None:
-        self.degree, self.defines, self.check = loss._degree, loss._defines, loss._check
-        self.fitted_to, self.pilot, self.huber_shape = (
-            loss._fitted_to,
-            loss._pilot,
-            loss._huber_shape,
-        )
+        self.degree = loss._degree
+        self.defines = loss._defines
+        self.check = loss._check
+        self.fitted_to = loss._fitted_to
+        self.pilot = loss._pilot
+        self.huber_shape = loss._huber_shape
 
 
 def _limited(values: Array, limit: float | Array) -> Array:

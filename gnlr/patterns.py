@@ -40,7 +40,8 @@ def cells_of_rows(pattern: Pattern, rows: np.ndarray) -> Pattern:
 def host_pattern(pattern: Pattern) -> Pattern:
     """All of it, wherever it lies."""
     indices = on_host(pattern.indices)
-    indices = indices if isinstance(indices, Compact) else indices[:]
+    if not isinstance(indices, Compact):
+        indices = indices[:]
     return Pattern(on_host(pattern.offsets), indices, pattern.shape)
 
 
@@ -80,8 +81,10 @@ def with_rows(
     pattern: Pattern, rows: np.ndarray, new: Pattern, *payloads: Sequence[np.ndarray]
 ) -> tuple[Pattern, list[np.ndarray]]:
     """With `new` cells for these rising rows. Each payload is a pair: the old, and the new."""
-    offsets, counts = pattern.offsets, pattern.counts
-    counts[rows], borders = new.counts, offsets[np.c_[rows, rows + 1].ravel()]
+    offsets = pattern.offsets
+    counts = pattern.counts
+    counts[rows] = new.counts
+    borders = offsets[np.c_[rows, rows + 1].ravel()]
 
     def spliced(old: np.ndarray, added: np.ndarray) -> np.ndarray:
         pairs = zip(np.split(old[:], borders)[::2], np.split(added, new.offsets[1:]), strict=True)

@@ -27,7 +27,8 @@ def best_columns(
 
     Each row leaves out the cells that it has in `hidden`. The row −1 has none.
     """
-    xp, width = backend.xp, max(hidden.shape[1], 1)
+    xp = backend.xp
+    width = max(hidden.shape[1], 1)
 
     def rank(part: slice) -> tuple[Array, Array]:
         return backend.serial().best_columns(scores_of(part), hidden, rows[part], min(n, width))
@@ -57,7 +58,8 @@ def ndcg(hits: np.ndarray, wanted: np.ndarray, n: int) -> np.ndarray:
 def measures(hits: np.ndarray, wanted: np.ndarray, n: int) -> dict[str, np.ndarray]:
     """Of the first `n` places of each row's list."""
     hits = hits[:, :n]
-    count, reciprocals = hits.sum(axis=1), hits / np.arange(1, hits.shape[1] + 1)
+    count = hits.sum(axis=1)
+    reciprocals = hits / np.arange(1, hits.shape[1] + 1)
     return {
         "recall": count / wanted,
         "precision": count / n,

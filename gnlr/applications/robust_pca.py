@@ -107,7 +107,9 @@ def robust_pca(
         raise InputError(
             "robust_pca takes a dense matrix; for a sparse one, use complete with loss='l1'"
         )
-    home, entries, shape = given.home, given.given, (given.shape[0], given.shape[1])
+    home = given.home
+    entries = given.given
+    shape = (given.shape[0], given.shape[1])
     backend = select_backend(device_for(device, RANK * shape[0] * shape[1], home), threads)
     is_chosen = isinstance(rank, str) and one_of("rank", rank, ("auto",))
     most = max(min(shape) // 2, 1) if isinstance(rank, str) else checked_rank(rank, shape)
@@ -177,7 +179,8 @@ def _distance(home: Backend, first: Result, second: Result) -> float:
 
 def _observed(given: AnyMatrix, matrix: Any) -> Array | None:
     """Which entries are known, or None if all are."""
-    xp, entries = given.home.xp, given.given
+    xp = given.home.xp
+    entries = given.given
     if given.dtype.kind in "biu" and not np.ma.is_masked(matrix):
         return None
     observed = ~xp.isnan(entries)

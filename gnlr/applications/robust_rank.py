@@ -18,7 +18,8 @@ from gnlr.solvers.result import Result
 _CLIP = 3.0  # times the median size of a residual
 _EDGE = 1.15  # of the singular values that noise of the same size would have
 _WEAKEST = 0.35  # of the strongest, since clipping gives a component weak overtones
-_MOST_ADDED, _PASSES = 24, 4
+_MOST_ADDED = 24
+_PASSES = 4
 _EXACT = 1e-4
 _SPIKE = 0.8  # the leverage of a row that has a component to itself
 
@@ -36,7 +37,10 @@ class RobustRankSearch:
         observed: Array | None,
         fit: Callable[[int, Any], Result],
     ) -> None:
-        self._backend, self._entries, self._observed, self._fit = backend, entries, observed, fit
+        self._backend = backend
+        self._entries = entries
+        self._observed = observed
+        self._fit = fit
 
     def best(self, most: int) -> Result:
         result = self._fit(1, None)
@@ -57,7 +61,10 @@ class RobustRankSearch:
 
     def is_spoilt(self, result: Result) -> bool:
         """Whether a component is idle, or has gone to the outliers of one row or column."""
-        backend, xp, (U, V) = self._backend, self._backend.xp, (result.U, result.V)
+        backend = self._backend
+        xp = self._backend.xp
+        U = result.U
+        V = result.V
         (left, u, _), (right, v, _) = (svd_by_gram(backend, X) for X in (U, V))
         if float(u[-1] * v[-1]) <= _EXACT / 10 * float(u[0] * v[0]):
             return True
@@ -69,7 +76,8 @@ class RobustRankSearch:
         return self._residual(result)[1]
 
     def _residual(self, result: Result) -> tuple[Array, float]:
-        backend, xp = self._backend, self._backend.xp
+        backend = self._backend
+        xp = self._backend.xp
         residual = backend.matmul(result.U, backend.conj(result.V).T)
         usual = float(xp.mean(abs(even_sample(residual.reshape(-1)))))
         residual -= self._entries
@@ -81,7 +89,9 @@ class RobustRankSearch:
         return residual, typical * (typical > _EXACT * usual)
 
     def _missing(self, result: Result) -> Factors | None:
-        backend, xp, (residual, typical) = self._backend, self._backend.xp, self._residual(result)
+        backend = self._backend
+        xp = self._backend.xp
+        residual, typical = self._residual(result)
         if not typical:
             return None
         residual /= xp.maximum(abs(residual), _CLIP * typical)

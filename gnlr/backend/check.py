@@ -110,4 +110,6 @@ def placed(backend: Backend, given: Any) -> Any:
         return type(given)(*(placed(backend, field) for field in given))
     if isinstance(given, list):
         return [placed(backend, part) for part in given]
-    return backend.asarray(given.copy()) if isinstance(given, np.ndarray) else given
+    if isinstance(given, np.ndarray):
+        return backend.asarray(given.copy())
+    return given

@@ -14,7 +14,9 @@ from gnlr.errors import DeviceError, InputError
 
 P = ParamSpec("P")
 
-_HOST, _CUDA = (1, 3), (2, 13)  # DLPack's kinds of memory, with the pinned and the managed
+# DLPack's kinds of memory, with the pinned and the managed.
+_HOST = (1, 3)
+_CUDA = (2, 13)
 
 
 def takes_any_array(function: Callable[P, T]) -> Callable[P, T]:
@@ -23,7 +25,8 @@ def takes_any_array(function: Callable[P, T]) -> Callable[P, T]:
     @functools.wraps(function)
     def call(*given: Any, **named: Any) -> T:
         if "torch" in sys.modules or "jax" in sys.modules:
-            given, named = _adopted(given), {name: _adopted(x) for name, x in named.items()}
+            given = _adopted(given)
+            named = {name: _adopted(x) for name, x in named.items()}
         try:
             return function(*given, **named)
         except RuntimeError as error:
@@ -79,7 +82,8 @@ def _sparse(values: Any, places: Any, shape: tuple[int, ...], sparse_sides: int)
 
 def _through_dlpack(array: Any) -> Any:
     try:
-        if (kind := array.__dlpack_device__()[0]) in _HOST:
+        kind = array.__dlpack_device__()[0]
+        if kind in _HOST:
             return np.from_dlpack(array)
         if kind in _CUDA:
             return select_backend("cuda").xp.from_dlpack(array)

@@ -108,10 +108,12 @@ class Kernels(ArrayHelpers):
 
     def centred_product(self, pattern: Pattern, entries: Centred, V: Array) -> Array:
         """`sparse_product` with these entries, which a backend need not store."""
-        xp, biases = self.xp, (entries.row_biases, entries.column_biases)
+        xp = self.xp
+        biases = (entries.row_biases, entries.column_biases)
         left, right = (xp.concat([xp.zeros_like(bias), bias], axis=1) for bias in biases)
         values = self.sampled_product(pattern, left, right, True, entries.values) / -entries.scale
-        values = values if entries.weights is None else entries.weights * values
+        if entries.weights is not None:
+            values = entries.weights * values
         return self.sparse_product(pattern, values**2 if entries.squared else values, V, False)
 
     def place(self, pattern: Pattern) -> Pattern:

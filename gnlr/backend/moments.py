@@ -19,7 +19,9 @@ def moments(
         solved = solved._replace(
             solution=solved.solution * xp.sqrt(precision), misfit=solved.misfit * precision[:, 0]
         )
-    inputs, dtype, observed = features(xp, mass, solved.neighbours), mass.dtype, mass > 0
+    inputs = features(xp, mass, solved.neighbours)
+    dtype = mass.dtype
+    observed = mass > 0
     both = xp.concat([inputs, solved.solution], axis=1)
     both *= xp.astype(observed, dtype)
     members = xp.astype(bins == xp.arange(count, dtype=bins.dtype), dtype)

@@ -32,7 +32,8 @@ def noise_levels(
     freedom = xp.maximum(counts - variance.shape[1] + variance @ ridge.T, 0.0)
     squares = xp.maximum(misfit[:, None], 0.0) / noise
     level = (prior + squares) / (prior + freedom)
-    inverse, weight = 1 / (freedom + 1), (freedom / (freedom + _HALF_WEIGHT)) ** 2
+    inverse = 1 / (freedom + 1)
+    weight = (freedom / (freedom + _HALF_WEIGHT)) ** 2
     logarithm = xp.log((squares + 1) * inverse) + inverse
     table = [weight, weight * logarithm, weight * (logarithm**2 - 2 * inverse)]
     precision = precision_of(xp, level)

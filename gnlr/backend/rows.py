@@ -91,7 +91,8 @@ class RowSolutions(NamedTuple):
     def room(
         cls, empty: Callable[..., Array], systems: RowSystems, posterior: bool
     ) -> "RowSolutions":
-        shape, dtype = (systems.pattern.shape[0], systems.other.shape[1]), systems.other.dtype
+        shape = (systems.pattern.shape[0], systems.other.shape[1])
+        dtype = systems.other.dtype
         more = (empty(shape, dtype=dtype) for _ in range(2 * posterior))
         return cls(empty(shape, dtype=dtype), empty(shape[0], dtype=dtype), *more)
 
@@ -110,7 +111,8 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, xp: Any, sums: Array, width: int) -> "Moments":
         side = 2 * width + 2
-        gram, variances = sums[: side**2], sums[side**2 : -2]
+        gram = sums[: side**2]
+        variances = sums[side**2 : -2]
         return cls(xp.reshape(gram, (side, side)), xp.reshape(variances, (-1, width)), sums[-2:])
 
 

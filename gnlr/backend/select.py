@@ -45,7 +45,9 @@ def select_backend(
 def device_for(device: Any, work: float, home: Backend | None = None) -> Any:
     """It settles "auto" as the CPU if there is little work, unless the data's `home` is a GPU."""
     is_small = work < _LEAST_GPU_WORK and (home is None or home.name != "cuda")
-    return "cpu" if isinstance(device, str) and device == "auto" and is_small else device
+    if isinstance(device, str) and device == "auto" and is_small:
+        return "cpu"
+    return device
 
 
 def start_gpu(
@@ -94,7 +96,9 @@ def backend_of(array: Any) -> Backend:
 
 
 def namespace_of(array: Any) -> Any:
-    return cuda_backend().xp if _on_gpu(array) else array.__array_namespace__()
+    if _on_gpu(array):
+        return cuda_backend().xp
+    return array.__array_namespace__()
 
 
 def _on_gpu(array: Any) -> bool:

@@ -71,7 +71,8 @@ class _BlasLimit:
     def __call__(self, threads: int) -> Iterator[None]:
         with self._lock:
             if self._holders == 0:
-                self._limiter, self.limit = _libraries().limit(limits=threads), threads
+                self._limiter = _libraries().limit(limits=threads)
+                self.limit = threads
             self._holders += 1
         try:
             yield

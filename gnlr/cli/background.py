@@ -57,7 +57,8 @@ def background(
         found = fit_background(frames, rank, device, threads, sys.stderr.isatty())
         del frames
         write_picture(files[0], _pixels(found.still()))
-        shown, columns = np.linspace(0, length - 1, min(_SHEET_COLUMNS, length), dtype=int), []
+        shown = np.linspace(0, length - 1, min(_SHEET_COLUMNS, length), dtype=int)
+        columns = []
 
         def foregrounds(advance: Callable[[], None]) -> Iterator[np.ndarray]:
             for number, frame in enumerate(each_frame(source, shrink)):
@@ -120,6 +121,7 @@ def _foreground(difference: np.ndarray) -> np.ndarray:
 
 def _sheet_column(*tiles: np.ndarray) -> np.ndarray:
     """A frame above its background and its foreground."""
-    step, border = tiles[0].shape[1] // _SHEET_FRAME_WIDTH + 1, ((1, 1), (1, 1), (0, 0))
+    step = tiles[0].shape[1] // _SHEET_FRAME_WIDTH + 1
+    border = ((1, 1), (1, 1), (0, 0))
     small = (tile[::step, ::step] for tile in np.broadcast_arrays(*tiles))
     return np.vstack([np.pad(tile, border, constant_values=255) for tile in small])

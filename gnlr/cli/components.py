@@ -56,13 +56,17 @@ def components(
     machine = {"seed": seed, "device": device, "threads": threads}
     if nonnegative:
         parts, scores, *_ = nonnegative_parts(numbers, count, likelihood, None, None, machine)
-        loadings, sizes = parts.components, scores.sum(axis=0) * parts.components.sum(axis=1)
-        names, whole = [f"part{k + 1}" for k in range(len(sizes))], "the fitted total"
+        loadings = parts.components
+        sizes = scores.sum(axis=0) * parts.components.sum(axis=1)
+        names = [f"part{k + 1}" for k in range(len(sizes))]
+        whole = "the fitted total"
         shares = sizes / (sizes.sum() or 1.0)
     else:
         found = principal_components(numbers, count, scale, machine)
-        scores, loadings = found.scores(numbers, threads), found.components
-        names, whole = [f"PC{k + 1}" for k in range(len(loadings))], "the variance"
+        scores = found.scores(numbers, threads)
+        loadings = found.components
+        names = [f"PC{k + 1}" for k in range(len(loadings))]
+        whole = "the variance"
         shares = found.variances / (found.total or 1.0)
 
     write_table([*labels, *names], [*labels.values(), *map(arrow.from_numpy, scores.T)], files[0])
@@ -88,11 +92,10 @@ def _read(path: Path, options: ReadOptions) -> tuple[Any, dict[str, Any], list[s
         if is_sparse(found) and found.dtype.kind != "c":
             matrix = found.tocsr().astype(np.float64)
             matrix.data = without_markers(matrix.data, options)
-            ids = (
-                map(partial(first_fields, encoding=options.encoding), lists, matrix.shape)
-                if lists
-                else map(np.arange, matrix.shape)
-            )
+            if lists:
+                ids = map(partial(first_fields, encoding=options.encoding), lists, matrix.shape)
+            else:
+                ids = map(np.arange, matrix.shape)
             rows, columns = (each.tolist() for each in ids)
             return as_table(matrix), {"row": arrow.from_objects(rows)}, list(map(str, columns))
     records = Records(path, options, limits_are="taken for their limit, or for half of it after <")

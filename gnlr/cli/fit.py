@@ -89,16 +89,19 @@ def fit(
     options: ReadOptions,
 ) -> None:
     """Fit a model to a file of ratings or of events, and report how good it is."""
-    flags, team = {name: x for name, x in locals().items() if name in Arguments._fields}, Team()
+    flags = {name: x for name, x in locals().items() if name in Arguments._fields}
+    team = Team()
     if mpi:
         from gnlr.parallel.communicator import load_mpi
         from gnlr.parallel.team import MpiTeam
 
         team = MpiTeam(load_mpi().COMM_WORLD, shares_files=True)
-    output = output if team.leads else None
+    if not team.leads:
+        output = None
     with _saving_if_interrupted(output, team), threads_by_default(threads), _with_one_voice(team):
         # Refuse what can be refused before the long read.
-        way, lengths = _way_to_split(test, holdout, holdout_by, holdout_from), lengths_in(n)
+        way = _way_to_split(test, holdout, holdout_by, holdout_from)
+        lengths = lengths_in(n)
         implicit |= options.event_weights is not None
         if team.leads:
             _check_outputs([data, test, row_features, col_features], init, output, plot, checkpoint)
@@ -107,15 +110,15 @@ def fit(
         flags["row_features"] = options.for_features(row_features)
         flags["col_features"] = options.for_features(col_features)
         arguments = Arguments(**flags, callback=None, progress=sys.stderr.isatty())
-        stated, settings = (
-            arguments.stated_feedback(),
-            IALS(unseen_weight=unseen_weight, popularity=popularity, neighbours=neighbours),
-        )
+        stated = arguments.stated_feedback()
+        settings = IALS(unseen_weight=unseen_weight, popularity=popularity, neighbours=neighbours)
 
-        started, wait = time.perf_counter(), expect_fit(team, data, arguments)
+        started = time.perf_counter()
+        wait = expect_fit(team, data, arguments)
         to_split = replace(options, time=options.time or way in ("time", "last"))
         training, feedback = read_as(stated, data, to_split, team.read)
-        read_seconds, held_out = time.perf_counter() - started, None
+        read_seconds = time.perf_counter() - started
+        held_out = None
         method = method or default_method(feedback, arguments.is_nonnegative)
         if method != "ials" and settings != IALS():
             raise InputError("--unseen-weight, --popularity and --neighbours go with --implicit")
@@ -178,7 +181,8 @@ def _way_to_split(
 
 def _advise(team: Team, path: Path, cells: Cells, stated: str | None, untimed: str | None) -> None:
     """`untimed` is the method, unless it is given times."""
-    home, size = cells.home, cells.home.count(cells.pattern.size)
+    home = cells.home
+    size = cells.home.count(cells.pattern.size)
     if stated is None and cells.are_pairs and team.leads:
         say("note", f"{path} has no column of values, so it is read as implicit feedback")
     if (

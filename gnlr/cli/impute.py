@@ -80,12 +80,14 @@ def impute(
     unit = None if group is None else _column("--group", group, records)
     settings = Settings(rank, ordered, fill_categories, unit, max_gap)
     settings = settings._replace(seed=seed, device=device, threads=threads, progress=is_shown)
-    model, wanted = fit_table(given, settings), np.isnan(given.numbers)
+    model = fit_table(given, settings)
+    wanted = np.isnan(given.numbers)
     spell = partial(_fills, records, Spelling(records) if records.numeric else None, given)
 
     if draws is not None:
         pieces = (spell(each, wanted) for each in drawn_tables(model, given, draws, settings))
-        write_draws(records, itertools.chain([fills := next(pieces)], pieces), output)
+        fills = next(pieces)
+        write_draws(records, itertools.chain([fills], pieces), output)
         errors = None
     else:
         if own is not None:  # a cell such as <0.5 says more than a fill would
@@ -109,7 +111,8 @@ def _column(flag: str, name: str, records: Records) -> int:
 
 def _bounds_in(text: str) -> tuple[str, list[float | None]]:
     with contextlib.suppress(ValueError):
-        if found := re.fullmatch(r"(.+)=([^=:]*):([^=:]*)", text):
+        found = re.fullmatch(r"(.+)=([^=:]*):([^=:]*)", text)
+        if found:
             return found[1], [float(end) if end.strip() else None for end in found.groups()[1:]]
     raise InputError(f"--bounds takes COLUMN=LOW:HIGH, as in lead=0:0.5 or age=18:, not {text!r}")
 

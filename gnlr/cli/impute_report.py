@@ -18,17 +18,22 @@ def report_lines(
     records: Records, given: MixedTable, model: TableModel, fills: Fills, errors: np.ndarray | None
 ) -> list[str]:
     """`errors` are those of `expected_errors`, end to end."""
-    width, numeric = len(records.table.layout.names), len(records.numeric)
+    width = len(records.table.layout.names)
+    numeric = len(records.numeric)
     columns = {field: k for k, field in enumerate(records.numeric + records.textual)}
-    counts, noted = np.bincount(fills.fields, minlength=width), sorted(records.notes)[:MOST_NOTES]
+    counts = np.bincount(fills.fields, minlength=width)
+    noted = sorted(records.notes)[:MOST_NOTES]
     table = [("column", "taken for", "filled", "error on held-out cells" * (errors is not None))]
     for field in range(width) if len(columns) <= MOST_LISTED else noted:
-        kind, error = "skipped, as asked", ""
-        if (k := columns.get(field)) is not None:
+        kind = "skipped, as asked"
+        error = ""
+        k = columns.get(field)
+        if k is not None:
             kind = _kind(given, model, k)
-            error = (
-                _error(model.scales, k, errors[k]) if counts[field] and errors is not None else ""
-            )
+            if counts[field] and errors is not None:
+                error = _error(model.scales, k, errors[k])
+            else:
+                error = ""
         table.append((records.name(field)[:30], kind, f"{counts[field]:,}", error))
     widths = [max(len(row[k]) for row in table) for k in range(3)]
     lines = ["{0:{4}}  {1:{5}}  {2:>{6}}  {3}".format(*row, *widths) for row in table if table[1:]]
@@ -51,10 +56,15 @@ def _kind(given: MixedTable, model: TableModel, column: int) -> str:
     if column < given.numbers.shape[1]:
         values = given.numbers[:, column]
         is_log = model.scales.is_log[column]
-        return "numbers on a log scale" if is_log else kind_of(values[~np.isnan(values)])
-    if not (text := given.labels(column)).levels:
+        if is_log:
+            return "numbers on a log scale"
+        return kind_of(values[~np.isnan(values)])
+    text = given.labels(column)
+    if not text.levels:
         return "empty"
-    return f"{len(text.levels):,} categories" if is_category(text) else "ids or free text, unused"
+    if is_category(text):
+        return f"{len(text.levels):,} categories"
+    return "ids or free text, unused"
 
 
 def _error(scales: Scales, column: int, error: float) -> str:
@@ -62,7 +72,9 @@ def _error(scales: Scales, column: int, error: float) -> str:
         return "unknown: too few cells to hold out"
     if column >= len(scales.spreads):
         return f"{error:.0%} wrong"
-    sign, sizes = "±", [error, scales.spreads[column]]
+    sign = "±"
+    sizes = [error, scales.spreads[column]]
     if scales.is_log[column]:
-        sign, sizes = "×", np.exp(sizes).tolist()
+        sign = "×"
+        sizes = np.exp(sizes).tolist()
     return f"{sign}{sizes[0]:.3g}, where the column varies by {sign}{sizes[1]:.3g}"

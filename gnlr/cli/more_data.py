@@ -28,10 +28,12 @@ def evaluate(
     options: ReadOptions,
 ) -> None:
     """Judge a model by cells that it was not fitted to, beside the obvious rival."""
-    lengths, fitted = lengths_in(n), gnlr.load(model)
+    lengths = lengths_in(n)
+    fitted = gnlr.load(model)
     entries_of(fitted).require_real("evaluate")
     cells = cells_for(fitted, test, options)
-    figures, errors = list_report(fitted, cells, lengths), error_figures(fitted, cells)
+    figures = list_report(fitted, cells, lengths)
+    errors = error_figures(fitted, cells)
     figures["baseline"] |= errors.pop("baseline")
     context = {"n": lengths, "baseline_is": baseline_name(fitted)}
     print(json.dumps(figures | errors) if as_json else figures_in_words(figures | errors | context))

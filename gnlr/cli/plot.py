@@ -9,7 +9,8 @@ from gnlr.errors import InputError, import_extra
 from gnlr.files import replacing
 from gnlr.solvers.result import Result
 
-_MOST_DRAWN, _MOST_NAMED = 8, 30  # components, and columns
+_MOST_DRAWN = 8  # components
+_MOST_NAMED = 30  # columns
 
 
 def check_plot(path: Path) -> None:
@@ -48,7 +49,8 @@ def plot_fit(path: Path, result: Result, held_out_errors: dict[int, float], meas
 def plot_components(
     path: Path, shares: dict[str, float], whole: str, columns: list[str], loadings: np.ndarray
 ) -> None:
-    drawn, is_narrow = [*shares][:_MOST_DRAWN], len(columns) <= _MOST_NAMED
+    drawn = [*shares][:_MOST_DRAWN]
+    is_narrow = len(columns) <= _MOST_NAMED
     size = 11, max(3.3, 1 + 0.8 * len(drawn))
     figure = import_extra("matplotlib.figure", "plot").Figure(figsize=size, layout="constrained")
     panels = figure.subplot_mosaic([["shares", name] for name in drawn], width_ratios=[1, 2])

@@ -91,13 +91,13 @@ def recommend(
     check_output(output, model, labels, id_file, among, exclude)
     fitted = _opened(model)
     titles = _titles(labels, fitted, 1, encoding)
-    rows = (
-        fitted.row_ids
-        if everyone
-        else read_ids(id_file, encoding)
-        if id_file
-        else text_array(ids or [])
-    )
+    if everyone:
+        rows = fitted.row_ids
+    else:
+        if id_file:
+            rows = read_ids(id_file, encoding)
+        else:
+            rows = text_array(ids or [])
     if not len(rows):
         raise InputError(f"{id_file} has no ids")
     allowed, banned = (
@@ -168,12 +168,16 @@ def _opened(path: Path) -> Model:
 def _titles(
     path: Path | None, model: Model, side: int, encoding: str | None
 ) -> dict[str, str] | None:
-    return None if path is None else read_titles(path, factorization_of(model).ids[side], encoding)
+    if path is None:
+        return None
+    return read_titles(path, factorization_of(model).ids[side], encoding)
 
 
 def _as_in(model: Model, side: int, ids: np.ndarray) -> np.ndarray:
     """As the model spells them, if it has them all. So also as integers, if it has those."""
-    if ((at := locate(known := factorization_of(model).ids[side], ids)) >= 0).all():
+    known = factorization_of(model).ids[side]
+    at = locate(known, ids)
+    if (at >= 0).all():
         return known[at]
     if is_text(known) or not is_text(ids):
         return ids
@@ -212,6 +216,7 @@ def _as_arrow(column: np.ndarray) -> pa.Array:
 
 
 def _write(pieces: Iterable[dict[str, Any]], output: Path | None) -> None:
-    first = next(pieces := iter(pieces))
+    pieces = iter(pieces)
+    first = next(pieces)
     columns = ([*map(_as_arrow, piece.values())] for piece in itertools.chain([first], pieces))
     write_pieces(list(first), columns, output)

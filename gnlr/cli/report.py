@@ -36,7 +36,8 @@ def fit_report(
 ) -> dict[str, Any]:
     """It also warns if the model does no better than its baseline, which any `history` makes
     recent popularity."""
-    result, settings = factorization_of(model).result, model.settings
+    result = factorization_of(model).result
+    settings = model.settings
     report = {
         "rows": cells.shape[0],
         "cols": cells.shape[1],
@@ -87,7 +88,9 @@ def list_report(
 
 
 def baseline_name(model: Model, history: History | None = None) -> str:
-    return "recent popularity" if history or factorization_of(model).history else "popularity"
+    if history or factorization_of(model).history:
+        return "recent popularity"
+    return "popularity"
 
 
 def main_figure(model: Model, cells: Cells, n: np.ndarray) -> float:
@@ -100,19 +103,23 @@ def main_figure(model: Model, cells: Cells, n: np.ndarray) -> float:
 def _training_rmse(model: Model, cells: Cells) -> float:
     """For long data, from the fit's own residual, which spares a pass over it."""
     fitted = factorization_of(model)
-    likelihood, residual = fitted.likelihood, fitted.result.residual or 0.0
+    likelihood = fitted.likelihood
+    residual = fitted.result.residual or 0.0
     if type(likelihood) is not Likelihood or cells.home.count(cells.pattern.size) < _LONG:
         return error_figures(model, cells)["rmse"]
-    home, peak = cells.home, float(cells.home.largest(cells.values, of=abs)) or 1.0
+    home = cells.home
+    peak = float(cells.home.largest(cells.values, of=abs)) or 1.0
     squares = float(home.total(cells.values, of=lambda x: abs(x / peak) ** 2))
     return residual * peak * (squares / home.count(cells.pattern.size)) ** 0.5
 
 
 def what_was_read(cells: Cells) -> str:
-    home, values = cells.home, ""
+    home = cells.home
+    values = ""
     if cells.dtype.kind != "c":
         values = f" from {home.smallest(cells.values):g} to {float(home.largest(cells.values)):g}"
-    if (headings := cells.headings) is None:
+    headings = cells.headings
+    if headings is None:
         return f"a matrix, with values{values}"
 
     def called(name: str | int | None) -> str:
@@ -157,7 +164,8 @@ def fit_in_words(report: dict[str, Any], reading: str, output: Path | None) -> s
         )
         key = "log_loss" if report["likelihood"] == "binary" else "deviance"
         if f"test_{key}" in report:
-            own, mean = report[f"test_{key}"], report[f"baseline_{key}"]
+            own = report[f"test_{key}"]
+            mean = report[f"baseline_{key}"]
             lines.append(f"{_LOSS_NAMES[key]} {own:.4f} held out, where the mean has {mean:.4f}")
     return "\n".join(lines).format(reading=reading, **report) + (
         "" if output is None else f"\nsaved  {output}"
@@ -166,7 +174,8 @@ def fit_in_words(report: dict[str, Any], reading: str, output: Path | None) -> s
 
 def figures_in_words(figures: dict[str, Any]) -> str:
     """`figures` are as from `list_report`, with any errors, `n` and `baseline_is`."""
-    baseline, lines = figures["baseline"], {}
+    baseline = figures["baseline"]
+    lines = {}
     for key in filter(figures.__contains__, ("rmse", "mae", *_LOSS_NAMES)):
         name = _LOSS_NAMES.get(key, key.upper())
         lines[name] = f"{figures[key]:.4f}, where the mean has {baseline[key]:.4f}"

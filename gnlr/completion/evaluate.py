@@ -79,11 +79,13 @@ def evaluate(
     """
     if not isinstance(model, Model):
         raise InputError(f"evaluate takes a Model first, not {type(model).__name__}")
-    lengths, per_row = list_lengths(n), true_or_false("per_row", per_row)
+    lengths = list_lengths(n)
+    per_row = true_or_false("per_row", per_row)
     entries_of(model).require_real("evaluate")
     with home_of(model):
         cells = cells_for(model, held_out)
-        judged, errors = judged_lists(model, cells, lengths), error_figures(model, cells)
+        judged = judged_lists(model, cells, lengths)
+        errors = error_figures(model, cells)
     own, baseline = (each.means() | ({"rows": each.by_row()} if per_row else {}) for each in judged)
     baseline |= errors.pop("baseline")
     return Figures(own | errors | {"baseline": baseline}, lengths.tolist())
@@ -91,11 +93,9 @@ def evaluate(
 
 def error_figures(model: Model, cells: Cells) -> dict[str, Any]:
     """Like `ranking_figures`, they are over the cells of every process."""
-    fitted, host, values = (
-        factorization_of(model),
-        cells.shared(select_backend("cpu")),
-        on_host(cells.values),
-    )
+    fitted = factorization_of(model)
+    host = cells.shared(select_backend("cpu"))
+    values = on_host(cells.values)
     if model.feedback == "implicit":
         return {"baseline": {}}
     fitted.likelihood.check(cells.home, cells.values)
@@ -106,17 +106,18 @@ def error_figures(model: Model, cells: Cells) -> dict[str, Any]:
 
 def scores_at(model: Model, cells: Cells) -> np.ndarray:
     """Ids are looked up once each, and not once for each cell."""
-    entries, fitted, ids = (
-        entries_of(model),
-        factorization_of(model),
-        (cells.row_ids, cells.col_ids),
-    )
-    backend, pattern = entries.backend, entries.backend.place(cells.pattern)
+    entries = entries_of(model)
+    fitted = factorization_of(model)
+    ids = (cells.row_ids, cells.col_ids)
+    backend = entries.backend
+    pattern = entries.backend.place(cells.pattern)
     rows, cols = (backend.asarray(locate(fitted.ids[k], on_host(ids[k]))) for k in (0, 1))
-    left, right = entries.left(rows), backend.conj(entries.right(cols))
+    left = entries.left(rows)
+    right = backend.conj(entries.right(cols))
     scores = on_host(sampled_map(backend, pattern, left.dtype, 1).apply(left, right))
     if entries.has_effects(cells.times) or min(on_host(x).min(initial=0) for x in (rows, cols)) < 0:
-        rows, cols = rows[backend.entry_rows(pattern)], cols[pattern.indices]
+        rows = rows[backend.entry_rows(pattern)]
+        cols = cols[pattern.indices]
         entries.warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is", ids)
         scores += (
             on_host(entries.units(rows, cols))

@@ -254,7 +254,8 @@ class Likelihood(Part):
 
     def errors(self, host: Backend, expected: Any, values: np.ndarray) -> dict[str, float]:
         """Its measures of error, over the cells of every process."""
-        sizes, count = abs(expected - values), host.count(len(values))
+        sizes = abs(expected - values)
+        count = host.count(len(values))
         peak = float(host.largest(sizes)) or 1.0  # so that no square overflows
         squares = float(host.total(sizes, of=lambda x: (x / peak) ** 2))
         return {"rmse": peak * (squares / count) ** 0.5, "mae": float(host.total(sizes)) / count}

@@ -36,16 +36,17 @@ class Fitter:
     """`seen` has the cells of the model, if they are more than those that are fitted here."""
 
     def __init__(self, plan: Plan, inputs: Inputs, seen: Pattern | None) -> None:
-        self._plan, self._inputs, self._seen, self.seed = plan, inputs, seen, plan.seed
+        self._plan = plan
+        self._inputs = inputs
+        self._seen = seen
+        self.seed = plan.seed
 
     def fitted(
         self, likelihood: Likelihood, cells: Cells, rank: int | None = None
     ) -> Factorization:
         """As `Trials` has it."""
-        inputs, controls = (
-            self._inputs._replace(cells=cells),
-            Controls(None, None, self.seed, is_trial=True),
-        )
+        inputs = self._inputs._replace(cells=cells)
+        controls = Controls(None, None, self.seed, is_trial=True)
         if rank is None:
             rank = self._plan.rank or min(RANK, *cells.shape)
             inputs = Inputs(inputs.backend, cells.without_times())
@@ -56,7 +57,9 @@ class Fitter:
         return scores_at(Model(self._inputs.backend.local, model), cells)
 
     def prepared(self, likelihood: Likelihood, inputs: Inputs, rank: int) -> Fit:
-        (backend, cells, features), home, plan = inputs, inputs.cells.home, self._plan
+        backend, cells, features = inputs
+        home = inputs.cells.home
+        plan = self._plan
         plan.require_memory(backend.local, cells, rank, likelihood)
         loss = Squared() if isinstance(likelihood, Robust) else plan.loss
         with backend.trace("place"):
@@ -64,12 +67,14 @@ class Fitter:
             values, weights = likelihood.measured(
                 home.xp, cells.values, cells.weights, cells.positions
             )
-            values = values + 0j if map.is_complex and values is not None else values
+            if map.is_complex and values is not None:
+                values = values + 0j
             problem, units = scaled_problem(map, values, weights, loss, plan.reg, rank, plan.solver)
             problem, own = likelihood.learner(inputs, problem, units)
             terms = {term: found for term in TERMS if (found := term.learner(inputs, problem))}
         learners = [*filter(None, [own]), *terms.values()]
-        solver, average = replace(plan.solver, learners=tuple(learners)), None
+        solver = replace(plan.solver, learners=tuple(learners))
+        average = None
         check_pairing(solver, problem)
         if values is not None and not map.is_complex:
             average = float(home.total(cells.values)) / home.count(cells.pattern.size)
@@ -87,10 +92,8 @@ class Fitter:
             has_rule = problem.has_row_systems and problem.is_least_squares
             rule = solver.row_rule(problem, state) if has_rule else None
             parts = cells.ids, factors, likelihood, units, self._seen or map.pattern, result, rule
-            model, outcome = (
-                Factorization(*parts, average, labels=cells.labels),
-                Outcome(inputs, problem, state),
-            )
+            model = Factorization(*parts, average, labels=cells.labels)
+            outcome = Outcome(inputs, problem, state)
             learned = dict(zip(learners, state.learned, strict=False))
             model = likelihood.finished(model, outcome, learned.get(own))
             for term in (each for each in terms if each not in priors):
@@ -98,11 +101,14 @@ class Fitter:
             is_ripe = may_sample and result.converged and rule and rule.variances
             if is_ripe and all(_is_idle(outcome, x, learned[x]) for x in priors.values()):
                 left = solver.left_to_factors(problem, state)
-                if (better := sampled(model, left, plan.seed)) is not model:
-                    model, learned = better, {}
+                better = sampled(model, left, plan.seed)
+                if better is not model:
+                    model = better
+                    learned = {}
             for term, learner in priors.items():
                 model = term.finished(model, outcome, learner, learned.get(learner))
-            model = choices.finished(model) if choices else model
+            if choices:
+                model = choices.finished(model)
             if features:  # which may be of ids that have no cells
                 counts = [on_host(outcome.masses(side))[:, 0] for side in (0, 1)]
                 model, _ = fold_in(backend.local, model, counts, None, features)
@@ -113,6 +119,7 @@ class Fitter:
 
 def _is_idle(outcome: Outcome, learner: Learner, learned: Any) -> bool:
     """Whether features say so little that the sampler, which knows none, loses nothing."""
-    backend, factor = outcome.problem.backend, outcome.state.factors[learner.side or 0]
+    backend = outcome.problem.backend
+    factor = outcome.state.factors[learner.side or 0]
     explained, whole = (backend.total(x**2) for x in (learner.prior_mean(learned), factor))
     return backend.broadcast_object(float(explained) < _IDLE * float(whole))

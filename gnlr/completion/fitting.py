@@ -53,7 +53,8 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
         work = whole.home.count(whole.pattern.size) * likely_rank(arguments, feedback)
         device = device_for(arguments.device, work, whole.home)
         local = select_backend(device, arguments.threads, team.gpu)
-        plan, cells = plan_for(arguments, feedback, whole, local), whole.with_weight()
+        plan = plan_for(arguments, feedback, whole, local)
+        cells = whole.with_weight()
         if plan.rank or feedback == "explicit":
             rank = plan.rank or 1
         else:
@@ -68,17 +69,16 @@ def fitted_model(team: Team, data: Any, arguments: Arguments) -> Model:
         path = arguments.checkpoint
         checkpoint = None if path is None else team.checkpoint(path, local, whole, described)
 
-        inputs, seen = Inputs(cells.shared(local), cells, features), None
+        inputs = Inputs(cells.shared(local), cells, features)
+        seen = None
         if whole.shard is not None:
             seen = whole.shard.whole_pattern(whole.pattern)
         elif whole.home.xp is np:  # even beside a GPU, since it is only sliced and saved
             seen = whole.pattern
         elif whole is not cells:
             seen = local.place(whole.pattern)
-        fitter, remembered = (
-            Fitter(plan, inputs, seen),
-            checkpoint.chosen if checkpoint else _choose,
-        )
+        fitter = Fitter(plan, inputs, seen)
+        remembered = checkpoint.chosen if checkpoint else _choose
         start = arguments.earlier or (None if isinstance(arguments.init, str) else arguments.init)
         asked = feedback, plan.likelihood, plan.loss, plan.reg, plan.biases
         if plan.nonnegative:
@@ -108,13 +108,16 @@ def _choose(name: str, choose: Callable[[], Any]) -> Any:
 def _check_agreement(team: Team, settings: dict[str, Any]) -> None:
     everyones = team.gathered({name: str(value) for name, value in settings.items()})
     for name in settings:
-        if len(given := sorted({each[name] for each in everyones})) > 1:
+        given = sorted({each[name] for each in everyones})
+        if len(given) > 1:
             raise InputError(f"every process must give the same {name}, not {' and '.join(given)}")
 
 
 def _shared_controls(team: Team, arguments: Arguments, described: dict[str, Any]) -> Controls:
     """It takes every process to make a model for a callback, and any of them may stop the run."""
-    tol, max_iter, callback = arguments.tol, arguments.max_iter, arguments.callback
+    tol = arguments.tol
+    max_iter = arguments.max_iter
+    callback = arguments.callback
     checked_limits(tol, max_iter, 0.0, 1)
     check_callback(callback)
     kinds = {"use of checkpoint": bool(arguments.checkpoint), "kind of init": type(arguments.init)}
@@ -138,7 +141,8 @@ def _warn_of_the_data(plan: Plan, cells: Cells, rank: int) -> None:
 def _started(
     fit: Fit, cells: Cells, arguments: Arguments, controls: Controls, checkpoint: Checkpoint | None
 ) -> tuple[Fit, Start]:
-    earlier, init = arguments.earlier, arguments.init
+    earlier = arguments.earlier
+    init = arguments.init
     start = earlier and _matched_by_id(earlier, cells, fit)
     fit = replace(fit, answer=partial(fit.answer, earlier=earlier))
     if not isinstance(fit.solver, IALSSolver):
@@ -151,7 +155,9 @@ def _started(
 
 def _matched_by_id(model: Factorization, cells: Cells, fit: Fit) -> Factors:
     """An earlier model's factors. Rows that are new to it are zero."""
-    map, backend, factors = fit.problem.map, fit.problem.backend.local, []
+    map = fit.problem.map
+    backend = fit.problem.backend.local
+    factors = []
     if (model.rank, model.biased) != (fit.rank, map.biased):
         raise InputError(
             f"init has rank {model.rank} and biases={model.biased}, but this fit has "

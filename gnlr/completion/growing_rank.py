@@ -12,8 +12,11 @@ from gnlr.data.splits import split
 WORTH_A_RANK = 3e-4  # the share of the held-out error that a higher rank must save
 
 
-_FIRST_RANK, _HELD_OUT = 8, 0.1
-_FEWEST_CELLS, _FEWEST_FOR_TRIALS = 10, 1000  # with fewer, those that are held out say too little
+_FIRST_RANK = 8
+_HELD_OUT = 0.1
+# With fewer, those that are held out say too little.
+_FEWEST_CELLS = 10
+_FEWEST_FOR_TRIALS = 1000
 _CHANCE = 0.1  # over the root of their number, is the share of their error that luck may save
 _NEGLIGIBLE = 1e-4  # an error, as a share of that of rank 1
 _SPARE_PART = 0.03
@@ -21,7 +24,8 @@ _SPARE_PART = 0.03
 
 def grown_rank(cells: Cells, likelihood: Likelihood, trials: Trials, most: int) -> int:
     """It doubles while that pays. A low one is then cut back to the least that is as good."""
-    if (size := cells.home.count(cells.pattern.size)) < _FEWEST_CELLS:
+    size = cells.home.count(cells.pattern.size)
+    if size < _FEWEST_CELLS:
         return 1
     if size < _FEWEST_FOR_TRIALS:
         model = trials.fitted(likelihood, cells, min(RANK, most))
@@ -37,9 +41,11 @@ def grown_rank(cells: Cells, likelihood: Likelihood, trials: Trials, most: int) 
         return max(errors[rank], _NEGLIGIBLE * errors[1])
 
     error(1)
-    low, rank = 0, min(_FIRST_RANK, most)
+    low = 0
+    rank = min(_FIRST_RANK, most)
     while error(rank) > margin * error(wider := min(2 * rank, most)):
-        low, rank = rank, wider
+        low = rank
+        rank = wider
     if likelihood.nonnegative:  # a spare part gains a little, by making up for the shrinkage
         margin = max(margin, 1 + _SPARE_PART * (1 - error(rank) / (error(1) or 1.0)) ** 2)
     while rank - low > 1 and rank <= RANK:
@@ -51,7 +57,9 @@ def grown_rank(cells: Cells, likelihood: Likelihood, trials: Trials, most: int) 
 
 def _error(model: Factorization, cells: Cells, trials: Trials) -> float:
     """Where each id or each tail has a scale of its own, errors are counted on that."""
-    host, likelihood, values = cells.shared(HOST), model.likelihood, on_host(cells.values)
+    host = cells.shared(HOST)
+    likelihood = model.likelihood
+    values = on_host(cells.values)
     found = likelihood.expected(trials.scores(model, cells))
     if likelihood.measure == "rmse":
         at = [on_host(cells.positions(side)) for side in (0, 1)].__getitem__

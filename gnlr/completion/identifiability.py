@@ -14,12 +14,18 @@ from gnlr.solvers.problem import Problem, degrees_of_freedom
 _SEARCH_ROUNDS = 8
 _FEWEST_JUDGED = 30  # cells
 _MOST_OPTIMISM = 1.2  # by which the error of new cells is taken to exceed the noise
-_NO_BETTER, _SURELY_BETTER = 0.99, 0.9  # errors, as shares of the mean's
+# Errors, as shares of the mean's.
+_NO_BETTER = 0.99
+_SURELY_BETTER = 0.9
 
 
 def warn_if_undetermined(map: SampledMap, rank: int, penalised: bool) -> None:
-    backend, xp, pattern, biased = map.backend, map.backend.xp, map.pattern, map.biased
-    size, rows = backend.count(pattern.size), backend.count(xp.count_nonzero(pattern.counts))
+    backend = map.backend
+    xp = map.backend.xp
+    pattern = map.pattern
+    biased = map.biased
+    size = backend.count(pattern.size)
+    rows = backend.count(xp.count_nonzero(pattern.counts))
     if not penalised:
         columns = int(xp.count_nonzero(_columns_among(map, pattern.indices)))
         rank = min(rank, rows - biased, columns - biased)
@@ -44,7 +50,8 @@ def warn_if_all_equal(backend: Backend, values: Array, shape: tuple[int, int]) -
         return
     if backend.count(len(set(backend.to_host(values[:8]).tolist())) > 1):  # nearly always
         return
-    if (value := float(backend.largest(values))) == backend.smallest(values):
+    value = float(backend.largest(values))
+    if value == backend.smallest(values):
         warn(
             f"all {size:,} values are {value:g}, so every prediction will be too; if they are "
             "clicks, plays or purchases, pass feedback='implicit'"
@@ -53,12 +60,16 @@ def warn_if_all_equal(backend: Backend, values: Array, shape: tuple[int, int]) -
 
 def warn_if_no_better(model: Model, cells: Cells, problem: Problem) -> None:
     """Than the mean, on the cells that it was fitted to."""
-    fitted, host = factorization_of(model), cells.shared(HOST)
+    fitted = factorization_of(model)
+    host = cells.shared(HOST)
     residual = fitted.result.residual
-    rule, units, likelihood = fitted.rule, fitted.units, fitted.likelihood
+    rule = fitted.rule
+    units = fitted.units
+    likelihood = fitted.likelihood
     if fitted.average is None or problem.size < _FEWEST_JUDGED or not problem.b_energy:
         return
-    is_plain, residual = residual is not None and problem.is_least_squares, residual or 0.0
+    is_plain = residual is not None and problem.is_least_squares
+    residual = residual or 0.0
     spread = max(1 - (fitted.average / units.scale) ** 2, 0) ** 0.5  # if the mean was left in
     if is_plain and fitted.biased:  # the values then have a variance of 1, on their own scale
         share = residual * (1 + (units.mean / units.scale) ** 2) ** 0.5
@@ -67,7 +78,8 @@ def warn_if_no_better(model: Model, cells: Cells, problem: Problem) -> None:
     elif is_plain and residual < _SURELY_BETTER * spread:
         return
     else:
-        values, expected = on_host(cells.values), likelihood.expected(scores_at(model, cells))
+        values = on_host(cells.values)
+        expected = likelihood.expected(scores_at(model, cells))
 
         def error(found: Array) -> float:
             if problem.is_least_squares and likelihood.measure != "mae":
@@ -77,11 +89,10 @@ def warn_if_no_better(model: Model, cells: Cells, problem: Problem) -> None:
         rival = error(fitted.average)
         share = error(expected) / rival if rival > 1e-6 * abs(fitted.average) else 0.0
     if share > _NO_BETTER:
-        simplest = (
-            f"the means of its {('rows', 'columns')[likelihood.side]}"
-            if isinstance(likelihood, InOwnUnits)
-            else "the mean"
-        )
+        if isinstance(likelihood, InOwnUnits):
+            simplest = f"the means of its {('rows', 'columns')[likelihood.side]}"
+        else:
+            simplest = "the mean"
         warn(
             f"the model fits its own data no better than {simplest}; the data may have no low-rank "
             "structure or too few cells, or the rank may be too low or the penalty too high"
@@ -96,7 +107,9 @@ def _columns_among(map: SampledMap, indices: Array) -> Array:
 
 def _is_plainly_connected(map: SampledMap, rows: int) -> bool:
     """Search outward from the fullest row. With ratings, one pass reaches all the others."""
-    backend, xp, pattern = map.backend, map.backend.xp, map.pattern
+    backend = map.backend
+    xp = map.backend.xp
+    pattern = map.pattern
     fullest = int(xp.argmax(backend.allgather(pattern.counts))) - backend.own(0).start
     met = pattern.indices[:0]
     if 0 <= fullest < pattern.shape[0]:
@@ -112,8 +125,10 @@ def _is_plainly_connected(map: SampledMap, rows: int) -> bool:
 
 def _group_sizes(map: SampledMap) -> np.ndarray:
     """Each process joins the columns that its own rows link. Then all those links are joined."""
-    backend, columns = map.backend, map.shape[1]
-    offsets, indices = backend.to_host(map.pattern.offsets), backend.to_host(map.pattern.indices)
+    backend = map.backend
+    columns = map.shape[1]
+    offsets = backend.to_host(map.pattern.offsets)
+    indices = backend.to_host(map.pattern.indices)
     counts = np.diff(offsets)
     firsts = np.repeat(indices[offsets[:-1][counts > 0]], counts[counts > 0])
     leaders = backend.to_host(

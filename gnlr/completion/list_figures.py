@@ -57,10 +57,14 @@ def judged_lists(
     model: Model, cells: Cells, lengths: np.ndarray, history: History | None = None
 ) -> tuple[ListFigures, ListFigures]:
     """The model's, and popularity's. `history` is that of its data, if it was not given times."""
-    entries, fitted, host = entries_of(model), factorization_of(model), cells.shared(HOST)
-    (filled,), history = np.nonzero(on_host(cells.pattern.counts)), fitted.history or history
+    entries = entries_of(model)
+    fitted = factorization_of(model)
+    host = cells.shared(HOST)
+    (filled,) = np.nonzero(on_host(cells.pattern.counts))
+    history = fitted.history or history
     rows, wanted = _in_positions(model, cells, filled)
-    moments, n = np.full(len(rows), history.end if history else np.nan), int(lengths.max())
+    moments = np.full(len(rows), history.end if history else np.nan)
+    n = int(lengths.max())
     if history and (events := cells.events).times is not None and len(rows):
         starts = on_host(events.pattern.offsets)[filled]
         moments = np.minimum.reduceat(on_host(events.times)[:], starts)
@@ -76,7 +80,8 @@ def judged_lists(
 
     def judged(lists: Callable[[slice], Ranking]) -> ListFigures:
         width = fitted.seen.shape[1]
-        found, best_places = [np.zeros((0, min(n, width)), bool)], np.full(width, np.inf)
+        found = [np.zeros((0, min(n, width)), bool)]
+        best_places = np.full(width, np.inf)
         for part in stretches(len(rows), _LISTED_AT_ONCE // min(n, width)):
             ranking = Ranking(*map(on_host, lists(part)))
             found.append(hits(ranking, cells_of_rows(wanted, np.r_[part])))
@@ -108,7 +113,8 @@ def _in_positions(model: Model, cells: Cells, filled: np.ndarray) -> tuple[np.nd
     """The model's rows for the filled ones, and their cells. Unknown columns lie past the last."""
     fitted = factorization_of(model)
     rows = locate(fitted.ids[0], on_host(cells.row_ids)[filled]).astype(np.int64)
-    pattern, width = cells_of_rows(cells.pattern, filled), len(fitted.ids[1])
+    pattern = cells_of_rows(cells.pattern, filled)
+    width = len(fitted.ids[1])
     columns = locate(fitted.ids[1], on_host(cells.col_ids))[pattern.indices]
     wanted = Pattern(pattern.offsets, np.where(columns < 0, width, columns), (len(rows), width + 1))
     if model.feedback == "implicit":  # otherwise the predictions warn
@@ -119,6 +125,7 @@ def _in_positions(model: Model, cells: Cells, filled: np.ndarray) -> tuple[np.nd
             (columns < 0, "columns that the model lacks"),
             (repeated, "the training data too"),
         ):
-            if count := np.count_nonzero(lost):
+            count = np.count_nonzero(lost)
+            if count:
                 warn(f"{count:,} of {len(lost):,} held-out cells are in {why}, and count as missed")
     return rows, wanted

@@ -101,7 +101,8 @@ class Model:
     @property
     def likelihood(self) -> str | None:
         """One of those that `complete` takes. It is None for events, or for a loss with a link."""
-        return name if (name := self._model.likelihood.name) in BY_NAME else None
+        name = self._model.likelihood.name
+        return name if name in BY_NAME else None
 
     @property
     def settings(self) -> IALS | None:
@@ -132,12 +133,14 @@ class Model:
         return self._model.as_given(1, self._model.ids[1].copy())
 
     def __repr__(self) -> str:
-        (rows, columns), rank = self._model.seen.shape, self._model.rank
+        rows, columns = self._model.seen.shape
+        rank = self._model.rank
         return f"<Model: {rows:,} × {columns:,}, rank {rank}>"
 
     @_query
     def _repr_html_(self) -> str:
-        model, facts = self._model, facts_of(self._model.result)
+        model = self._model
+        facts = facts_of(self._model.result)
         own: dict[str, Any] = {
             "feedback": self.feedback,
             "likelihood": self.likelihood,
@@ -198,7 +201,9 @@ class Model:
         >>> print(model.predict(2, [1, 2], clip=(0, 8)).round(2))
         [6. 8.]
         """
-        backend, entries, home = self._backend, self._entries, backend_of(rows)
+        backend = self._backend
+        entries = self._entries
+        home = backend_of(rows)
         if clip is not None:
             entries.require_real("clip")
         given = as_ids("rows", rows), as_ids("cols", cols)
@@ -210,7 +215,8 @@ class Model:
         entries.warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is", given)
         means, std = entries.scores(rows, cols, times, return_std)
         means = self._model.likelihood.predicted(backend.xp, means)
-        means = means if clip is None else backend.xp.clip(means, *bounds(clip))
+        if clip is not None:
+            means = backend.xp.clip(means, *bounds(clip))
         means, std = (
             x if x is None else backend.move(x.reshape(shape), home)[()] for x in (means, std)
         )
@@ -287,7 +293,8 @@ class Model:
             on_host(self._locate(k, plain_ids(x))).reshape(-1) for k, x in enumerate((rows, cols))
         ]
         for name, at in zip(("row", "column"), gone, strict=True):
-            if unknown := np.count_nonzero(at < 0):
+            unknown = np.count_nonzero(at < 0)
+            if unknown:
                 warn(f"{unknown:,} of {len(at):,} {name} ids to forget are not in the model")
         smaller = without(self._backend, self._model, [at[at >= 0] for at in gone])
         return Model(self._backend, smaller, self._origin)
@@ -345,7 +352,8 @@ class Model:
         """
         entries = self._entries
         entries.require_real("recommend")
-        asked, n = self._locate(0, rows), whole_number("n", n, 1)
+        asked = self._locate(0, rows)
+        n = whole_number("n", n, 1)
         entries.warn_of_unknown(asked < 0, "row ids are")
         if self._model.seen.size == math.prod(self._model.seen.shape) and not keep_seen:
             warn(
@@ -396,7 +404,8 @@ class Model:
         >>> print(ids, scores.round(2))
         [2 1] [15. 10.]
         """
-        n, choices = whole_number("n", n, 1), self._choices(among, exclude, 1)
+        n = whole_number("n", n, 1)
+        choices = self._choices(among, exclude, 1)
         ranking = recommend_for(self._entries, visitor_of(self._entries, cols, values), n, choices)
         return self._lists(ranking, backend_of(cols).asarray(np.array(0)))
 
@@ -431,7 +440,8 @@ class Model:
         >>> print(ids, contributions.round(1))
         [1 0] [7.2 1.8]
         """
-        n, at = whole_number("n", n, 1), [self._locate(0, row), self._locate(1, col)]
+        n = whole_number("n", n, 1)
+        at = [self._locate(0, row), self._locate(1, col)]
         for name, given, found in zip(SIDES, (row, col), at, strict=True):
             if found.ndim or found < 0:
                 raise InputError(f"{name} must be one id that the model has, not {given!r:.60}")
@@ -511,14 +521,16 @@ class Model:
         >>> print(model.to_dense()[2].round(2))
         [3. 6. 9.]
         """
-        backend, (rows, columns) = self._backend, self._model.seen.shape
+        backend = self._backend
+        rows, columns = self._model.seen.shape
         home = self._origin
         home.require_memory(
             rows * columns * self._model.factors.U.dtype.itemsize,
             f"a dense {rows:,} × {columns:,} matrix",
             "use predict or recommend",
         )
-        left, right = self._entries.left(backend.xp.arange(rows)), self._entries.every_right[:]
+        left = self._entries.left(backend.xp.arange(rows))
+        right = self._entries.every_right[:]
         dense = backend.move(left, home) @ backend.move(right, home).T
         for part in stretches(rows, home.cache_numbers // columns):
             dense[part] = self._model.likelihood.predicted(home.xp, dense[part])
@@ -566,7 +578,8 @@ class Model:
         >>> model = gnlr.complete([[1, 2, 3], [2, 4, 6], [3, np.nan, np.nan]], 1, method="gn")
         >>> model.save("model.npz")
         """
-        model_format.require_loadable(self._model, arrays := self._arrays())
+        arrays = self._arrays()
+        model_format.require_loadable(self._model, arrays)
         write_archive(path, arrays)
 
     @_query
@@ -578,7 +591,8 @@ class Model:
 
     def _similar(self, side: int, ids: Any, n: int, among: Any) -> tuple[Any, Any]:
         self._entries.require_real("find similar ids")
-        positions = self._backend.asarray((asked := self._locate(side, ids)).reshape(-1), np.int64)
+        asked = self._locate(side, ids)
+        positions = self._backend.asarray(asked.reshape(-1), np.int64)
         among = column_lists("among", among, self._model.ids[side], len(positions))
         ranking = self._neighbours[side].nearest(positions, whole_number("n", n, 1), among)
         return as_lists(self._entries, ranking, side, asked)
@@ -591,7 +605,8 @@ class Model:
     def _lists(self, ranking: Ranking, asked: Array, clip: Any = None) -> tuple[Any, Any]:
         xp = self._backend.xp
         scores = self._model.likelihood.predicted(xp, ranking.scores)
-        scores = scores if clip is None else xp.clip(scores, *bounds(clip))
+        if clip is not None:
+            scores = xp.clip(scores, *bounds(clip))
         if scores is not ranking.scores:  # the fillers must stay as they are
             scores = xp.where(xp.isinf(ranking.scores), ranking.scores, scores)
         return as_lists(self._entries, ranking._replace(scores=scores), 1, asked)
@@ -651,7 +666,8 @@ def folded_in(model: Model, data: Any, *sources: Any) -> tuple[Model, Changes]:
     """`sources` are the features of rows, and of columns."""
     if data is None and all(each is None for each in sources):
         raise InputError("fold_in needs data, row_features or col_features")
-    fitted, cells = factorization_of(model), None if data is None else cells_for(model, data)
+    fitted = factorization_of(model)
+    cells = None if data is None else cells_for(model, data)
     if cells is not None and cells.times is not None and not fitted.has_times:
         raise InputError("the new cells have times, but the model was fitted without any")
     features = [more_features(fitted, k, x, cells) for k, x in enumerate(sources) if x is not None]
@@ -661,7 +677,8 @@ def folded_in(model: Model, data: Any, *sources: Any) -> tuple[Model, Changes]:
 
 def factorization_of(model: Model) -> Factorization:
     """The first call checks a mapped file. Every query makes one."""
-    if check_file := model._check_file:
+    check_file = model._check_file
+    if check_file:
         check_file()
         model._check_file = None
     return model._model

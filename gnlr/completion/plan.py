@@ -55,7 +55,9 @@ class Arguments(NamedTuple):
 
     @property
     def earlier(self) -> Factorization | None:
-        return factorization_of(self.init) if isinstance(self.init, Model) else None
+        if isinstance(self.init, Model):
+            return factorization_of(self.init)
+        return None
 
     @property
     def is_nonnegative(self) -> bool:
@@ -64,7 +66,8 @@ class Arguments(NamedTuple):
 
     def stated_feedback(self) -> str | None:
         """None leaves it to the data. It also refuses what it can before that is read."""
-        solver, loss = solver_for(self.method or "vb"), as_loss(self.loss)
+        solver = solver_for(self.method or "vb")
+        loss = as_loss(self.loss)
         if isinstance(self.rank, str) and self.rank != "auto":
             raise InputError(f"rank must be a whole number or 'auto', not {self.rank!r}")
         whole_number("rank", 1 if isinstance(self.rank, str | None) else self.rank, 1)
@@ -78,11 +81,10 @@ class Arguments(NamedTuple):
                 )
         if self.biases not in (None, True, False):
             raise InputError(f"biases must be True, False or None, not {self.biases!r}")
-        given = (
-            self.feedback
-            if self.feedback is None
-            else one_of("feedback", self.feedback, BY_FEEDBACK)
-        )
+        if self.feedback is None:
+            given = self.feedback
+        else:
+            given = one_of("feedback", self.feedback, BY_FEEDBACK)
         if self.earlier and given not in (None, own := self.init.feedback):
             raise InputError(f"init has {own} feedback, but this fit has {given}")
         if self.is_nonnegative and (given or (self.earlier and own)) == "implicit":
@@ -93,7 +95,9 @@ class Arguments(NamedTuple):
             return "explicit"
         if self.method is not None:
             return "implicit" if Demand.IMPLICIT in solver.abilities else "explicit"
-        return "explicit" if self.biases or self.likelihood or type(loss) is not Squared else None
+        if self.biases or self.likelihood or type(loss) is not Squared:
+            return "explicit"
+        return None
 
 
 class Plan(NamedTuple):
@@ -121,7 +125,8 @@ class Plan(NamedTuple):
     def require_memory(
         self, backend: Backend, cells: Cells, rank: int, likelihood: Likelihood
     ) -> None:
-        traits, index_bytes = self.solver.traits, None
+        traits = self.solver.traits
+        index_bytes = None
         more = likelihood.vectors_held + _VECTORS_OF_TIMES * (cells.times is not None)
         is_plain = not more and cells.weights is None and cells.shard is None
         if is_plain and traits.reads_raw_values and backend.gains_from_bytes:
@@ -129,35 +134,43 @@ class Plan(NamedTuple):
             if isinstance(cells.values, Compact):
                 traits = traits._replace(vectors_held=0, factors_held=8)
         traits = traits._replace(vectors_held=traits.vectors_held + more)
-        size, processes = cells.pattern.size, cells.home.count(1)
+        size = cells.pattern.size
+        processes = cells.home.count(1)
         require_memory(
             backend, traits, cells.shape, size, rank, self.dtype, 0, processes, index_bytes
         )
 
 
 def default_method(feedback: str, nonnegative: bool) -> str:
-    return "ials" if feedback == "implicit" else "als" if nonnegative else "vb"
+    if feedback == "implicit":
+        return "ials"
+    return "als" if nonnegative else "vb"
 
 
 def plan_for(arguments: Arguments, feedback: str, cells: Cells, backend: Backend) -> Plan:
-    is_implicit, earlier = feedback == "implicit", arguments.earlier
+    is_implicit = feedback == "implicit"
+    earlier = arguments.earlier
     nonnegative = arguments.is_nonnegative
     solver = solver_for(arguments.method or default_method(feedback, nonnegative), nonnegative)
     if is_implicit and arguments.likelihood is not None:
         raise InputError("implicit feedback has no likelihood; give only one of the two")
     is_chosen = arguments.rank == "auto"
-    arguments = arguments._replace(rank=None) if is_chosen else arguments
-    method, reg = solver.settings, arguments.reg
+    if is_chosen:
+        arguments = arguments._replace(rank=None)
+    method = solver.settings
+    reg = arguments.reg
     rank: Any = arguments.rank
     if isinstance(method, IALS):
         method = _with_all_settings(method, arguments)
-        rank, reg = method.rank, None
+        rank = method.rank
+        reg = None
     rank = rank or (earlier.rank if earlier else rank_of(arguments.init))
     if rank is None and not (is_chosen or is_implicit):
         rank = min(RANK, *cells.shape)
     if rank is not None and not (earlier and rank == earlier.rank):
         rank = checked_rank(rank, cells.shape, backend)
-    method = replace(method, rank=rank) if isinstance(method, IALS) else method
+    if isinstance(method, IALS):
+        method = replace(method, rank=rank)
 
     usual = np.dtype(np.float32) if is_implicit else cells.dtype
     dtype = precision_for(solver, checked_precision(arguments.dtype, usual))
@@ -168,10 +181,9 @@ def plan_for(arguments: Arguments, feedback: str, cells: Cells, backend: Backend
         raise InputError("complex data can have no biases; raise the rank by 2 instead")
     if biases is None:
         biases = solver.traits.biased_by_default and dtype.kind != "c" and not is_implicit
-    reg, seed = (
-        reg if reg is None else real_number("reg", reg),
-        whole_number("seed", arguments.seed, 0),
-    )
+    if reg is not None:
+        reg = real_number("reg", reg)
+    seed = whole_number("seed", arguments.seed, 0)
     return Plan(
         feedback,
         arguments.likelihood,
@@ -190,8 +202,10 @@ def _with_all_settings(method: IALS, arguments: Arguments) -> IALS:
     """Its own, then the arguments of the same names, and then those of an earlier model."""
     found = vars(arguments.init.settings or method) if arguments.earlier else {}
     for name, own in vars(method).items():
-        if None not in (own, given := getattr(arguments, name, None)) and own != given:
+        given = getattr(arguments, name, None)
+        if None not in (own, given) and own != given:
             raise InputError(f"{name} is {given}, but the method has {own}; give only one")
-        if (chosen := own if given is None else given) is not None:
+        chosen = own if given is None else given
+        if chosen is not None:
             found = found | {name: chosen}
     return replace(method, **found)

@@ -15,7 +15,8 @@ class Renumbering:
 
     def rows(self, side: int, array: Array, filler: Array) -> Array:
         """Of an array that has a row for each id of this side. New ids get the filler."""
-        home, places = backend_of(array), self.places[side]
+        home = backend_of(array)
+        places = self.places[side]
         moved = home.xp.empty((self.shape[side] + 1, *array.shape[1:]), dtype=array.dtype)
         moved[...] = filler
         moved[home.asarray(np.where(places < 0, self.shape[side], places))] = array[:]
@@ -25,12 +26,12 @@ class Renumbering:
         self, pattern: Pattern, *payloads: np.ndarray, side: int = 0
     ) -> tuple[Pattern, list[np.ndarray]]:
         """Of a pattern whose rows are the ids of this side, and of what its cells carry."""
-        pattern, (rows, columns) = host_pattern(pattern), (self.places[side], self.places[1])
+        pattern = host_pattern(pattern)
+        rows = self.places[side]
+        columns = self.places[1]
         starts, counts = bounds_of_rows(pattern, self.rows(side, np.arange(len(rows)), -1))
-        offsets, entries = (
-            np.cumulative_sum(counts, include_initial=True),
-            [pattern.indices, *payloads],
-        )
+        offsets = np.cumulative_sum(counts, include_initial=True)
+        entries = [pattern.indices, *payloads]
         if (np.diff(rows, prepend=-1) <= 0).any():  # some are gone, or became text and sort so
             entries = [each[spans(starts, counts)[1]] for each in entries]
         if (columns != np.arange(len(columns))).any():

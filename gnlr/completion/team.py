@@ -11,7 +11,9 @@ from gnlr.solvers.driver.checkpoint import Checkpoint
 
 
 class Team:
-    size, leads = 1, True  # the one that leads prints, and writes files
+    # The one that leads prints, and writes files.
+    size = 1
+    leads = True
     gpu: int | None = None  # the one to take, if not the current one
 
     def together(self) -> AbstractContextManager[None]:

@@ -22,7 +22,9 @@ from gnlr.losses import Squared
 from gnlr.solvers import VB
 
 _TEXT_BYTES = 16  # for each cell of a file
-_SHAPE, _CELLS = (4000, 2500), 300_000  # just large enough to be fitted as large data is
+# Just large enough to be fitted as large data is.
+_SHAPE = (4000, 2500)
+_CELLS = 300_000
 
 
 def expect_fit(team: Team, data: Any, arguments: Arguments) -> Callable[[], None]:

@@ -95,11 +95,9 @@ class Cells:
 
     def positions(self, side: int) -> Array:
         """Of each cell, among the rows or the columns of the whole matrix."""
-        return (
-            self.pattern.indices
-            if side
-            else self.home.entry_rows(self.pattern) + self.home.own(0).start
-        )
+        if side:
+            return self.pattern.indices
+        return self.home.entry_rows(self.pattern) + self.home.own(0).start
 
     def rows(self) -> Array:
         """The row id of each cell."""
@@ -119,7 +117,8 @@ class Cells:
         )
 
     def cell_of_each_event(self) -> Array:
-        xp, events = self.home.xp, self.events.pattern
+        xp = self.home.xp
+        events = self.events.pattern
         is_first = xp.ones(events.size, dtype=xp.bool)
         is_first[out_of_order(self.home, events)] = False
         return xp.cumulative_sum(is_first, dtype=xp.int64) - 1
@@ -167,7 +166,8 @@ def cells_from(
     else:
         send(gpu, fields)
         cells, repeats = _checked_and_indexed(fields, names, shape)
-        cells, repeats = _on_the_host(cells), on_host(repeats)
+        cells = _on_the_host(cells)
+        repeats = on_host(repeats)
     report_repeats(repeats.shape[0], first_repeat(cells, repeats), duplicates)
     return merged(cells, repeats, duplicates)
 
@@ -191,14 +191,16 @@ def _checked_and_indexed(
             f"a {shape[0]:,} × {shape[1]:,} matrix",
             "leave out shape, so that only rows and columns with data are kept",
         )
-        if isinstance(runs := fields[0], Runs):
+        runs = fields[0]
+        if isinstance(runs, Runs):
             fields[0] = Runs(as_positions("rows", runs.heads, shape[0]), runs.starts)
         else:
             fields[0] = as_positions("rows", fields[0], shape[0])
         fields[1] = as_positions("cols", fields[1], shape[1])
         row_ids, col_ids = (backend.xp.arange(side, dtype=np.int64) for side in shape)
 
-    if isinstance(runs := fields[0], Runs):
+    runs = fields[0]
+    if isinstance(runs, Runs):
         fields[0] = Runs(backend.asarray(runs.heads), backend.asarray(runs.starts))
     fields[:2] = (x if isinstance(x, Runs) else backend.kept(x) for x in fields[:2])
     return indexed(backend, row_ids, col_ids, fields, dtype, timed="times" in names)
@@ -251,11 +253,13 @@ def report_repeats(count: int, example: tuple[Any, Any] | None, rule: str) -> No
 def merged(cells: Cells, repeats: Array, rule: str) -> Cells:
     if not repeats.shape[0]:
         return cells
-    xp, offsets = cells.home.xp, cells.pattern.offsets
+    xp = cells.home.xp
+    offsets = cells.pattern.offsets
     last = xp.ones(cells.pattern.size, dtype=xp.bool)
     last[repeats - 1] = False
     kept = cells.where(last, offsets - xp.searchsorted(repeats, offsets))
-    weights, times = cells.weights, cells.times
+    weights = cells.weights
+    times = cells.times
     if times is not None:
         kept = replace(kept, repeats=Repeats(rule, cells.pattern, cells.values, weights, times))
     if rule == "last":
@@ -300,7 +304,8 @@ def rule_for_repeats(given: str | None, has_values: bool) -> str:
 
 
 def _as_times(given: Any, backend: Backend) -> Array:
-    if (times := as_compact_seconds("the times", given)).ndim != 1:
+    times = as_compact_seconds("the times", given)
+    if times.ndim != 1:
         raise InputError(f"times must be one-dimensional, but has the shape {times.shape}")
     return backend.kept(times)
 

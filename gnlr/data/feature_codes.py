@@ -51,7 +51,8 @@ class Code(NamedTuple):
 
 
 def learn_codes(table: FeatureTable) -> list[Code]:
-    codes, ignored = [], []
+    codes = []
+    ignored = []
     for position, (name, column) in enumerate(zip(table.names, table.columns, strict=True)):
         code = _learned(Code(name, position, "", []), column, len(table.names) <= _MOST_CURVED)
         codes += [code] if code else []
@@ -99,7 +100,8 @@ def _learned(code: Code, column: Any, may_curve: bool) -> Code | None:
             return None
         return _of_counts(code, _ones_at(rows, places, (len(column), len(levels))), levels.tolist())
     numbers = _numbers(code, column)
-    knots = np.unique(numbers := numbers[np.isfinite(numbers)])
+    numbers = numbers[np.isfinite(numbers)]
+    knots = np.unique(numbers)
     if len(knots) > _MOST_LEVELS:
         quantiles = np.quantile(numbers, np.linspace(0, 1, _KNOTS), method="nearest")
         knots = np.unique(quantiles)
@@ -133,14 +135,16 @@ def _of_counts(code: Code, matrix: Any, levels: Sequence[Any]) -> Code | None:
 
 
 def _column_for(code: Code, table: FeatureTable) -> Any:
-    place = (
-        table.names.index(code.name) if code.name and code.name in table.names else code.position
-    )
+    if code.name and code.name in table.names:
+        place = table.names.index(code.name)
+    else:
+        place = code.position
     is_there = place < len(table.names) and (not code.name or table.names[place] in ("", code.name))
     if not is_there or hasattr(table.columns[place], "tocsr") != (code.kind == "sparse"):
-        what = (
-            "a sparse matrix" if code.kind == "sparse" else f"the column {code.name or place + 1!r}"
-        )
+        if code.kind == "sparse":
+            what = "a sparse matrix"
+        else:
+            what = f"the column {code.name or place + 1!r}"
         raise InputError(f"the model's features came from {what}, which {table.source} lacks")
     return table.columns[place]
 
@@ -156,12 +160,15 @@ def _blocks(code: Code, column: Any) -> list[Any]:
             _unit_rows(code, vstack([column[:, code.levels], csr_array((1, len(code.levels)))]))
         ]
     if code.kind == "words":
-        (rows, words), known = _words(code, column), {x: k for k, x in enumerate(code.levels)}
+        rows, words = _words(code, column)
+        known = {x: k for k, x in enumerate(code.levels)}
         places = np.array([known.get(word, -1) for word in words], int)
         shape = len(column) + 1, len(known)
         return [_unit_rows(code, _ones_at(rows[places >= 0], places[places >= 0], shape))]
-    numbers, count = np.append(_numbers(code, column), np.nan), len(code.levels)
-    (rows,), gaps = np.nonzero(np.isfinite(numbers)), ~np.isfinite(numbers)
+    numbers = np.append(_numbers(code, column), np.nan)
+    count = len(code.levels)
+    (rows,) = np.nonzero(np.isfinite(numbers))
+    gaps = ~np.isfinite(numbers)
     place = np.interp(numbers[rows], code.levels, range(count))
     slope = np.zeros((len(numbers), 1))
     slope[rows, 0] = place if count < 3 else 2 * place / (count - 1) - 1

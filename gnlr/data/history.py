@@ -23,8 +23,10 @@ class History:
     @classmethod
     def of(cls, cells: Cells) -> "History":
         """Those of every process."""
-        host, events = cells.shared(host_backend()), cells.events
-        pattern, times = gathered(host, events.pattern), host.allgather(on_host(events.times)[:])
+        host = cells.shared(host_backend())
+        events = cells.events
+        pattern = gathered(host, events.pattern)
+        times = host.allgather(on_host(events.times)[:])
         rows = host.entry_rows(pattern)
         history = _in_order(rows, pattern.indices[:], times, pattern.shape)
         waits = np.diff(history.times)[rows[1:] == rows[:-1]]
@@ -39,14 +41,17 @@ class History:
     @cached_property
     def timeline(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows, columns and times of all the events, oldest first."""
-        order, rows = np.argsort(self.times, kind="stable"), host_backend().entry_rows(self.pattern)
+        order = np.argsort(self.times, kind="stable")
+        rows = host_backend().entry_rows(self.pattern)
         return rows[order], self.pattern.indices[order], self.times[order]
 
     def time_before_latest(self, share: float) -> float:
         """Of the events, about this share are later. If there are two moments, some always are."""
         earlier = self.times[self.times < self.end]
         place = min(int((1 - share) * len(self.times)), len(earlier) - 1)
-        return float(np.partition(earlier, place)[place]) if len(earlier) else self.end
+        if len(earlier):
+            return float(np.partition(earlier, place)[place])
+        return self.end
 
     def where(self, chosen: np.ndarray) -> "History":
         return replace(self, pattern=self.pattern.where(np, chosen), times=self.times[chosen])
@@ -80,7 +85,8 @@ class History:
         return replace(self, pattern=pattern, times=times)
 
     def _runs(self, starts: np.ndarray, counts: np.ndarray) -> "History":
-        (offsets, places), shape = spans(starts, counts), (len(starts), self.pattern.shape[1])
+        offsets, places = spans(starts, counts)
+        shape = (len(starts), self.pattern.shape[1])
         return History(Pattern(offsets, self.pattern.indices[places], shape), self.times[places])
 
 

@@ -14,7 +14,8 @@ from gnlr.data.text import as_text, concatenated, fitted_to, is_text, text_array
 from gnlr.errors import InputError
 
 _NUMERAL = re.compile(r"0|-?[1-9][0-9]{0,19}")
-_FEW_WORDS, _LONG_BYTES = 16, 256
+_FEW_WORDS = 16
+_LONG_BYTES = 256
 _LONGEST_NUMERAL = 21
 _DISARMED = re.compile(r"'([\t\r]|\s*[-=+@])")  # as `io.write` leaves what would be a formula
 
@@ -24,7 +25,8 @@ def as_ids(name: str, ids: Any) -> Array:
     backend = backend_of(ids)
     if np.ma.is_masked(ids):
         raise InputError(f"{name} has masked ids; leave those out")
-    if isinstance(words := words_of(name, ids), Words):
+    words = words_of(name, ids)
+    if isinstance(words, Words):
         return words.spelled()
     if isinstance(ids, str):
         return text_array([ids]).reshape(())
@@ -47,7 +49,8 @@ def as_ids(name: str, ids: Any) -> Array:
 
 def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
     items = array.ravel().tolist()
-    if Decimal in (kinds := set(map(type, items))):
+    kinds = set(map(type, items))
+    if Decimal in kinds:
         items = [
             int(x) if isinstance(x, Decimal) and x.is_finite() and x == int(x) else x for x in items
         ]
@@ -127,7 +130,8 @@ def encode_compactly(name: str, ids: Any) -> tuple[Array, Array]:
     backend = backend_of(array)
     xp = backend.xp
     if not is_text(array) and array.shape[0]:
-        lowest, highest = int(xp.min(array)), int(xp.max(array))
+        lowest = int(xp.min(array))
+        highest = int(xp.max(array))
         if lowest >= 0 and highest < min(2 * array.shape[0] + 1000, 2**31 - 1):
             return _encode_by_table(backend, array, highest + 1)
     if array.dtype.kind == "O" or array.itemsize > _LONG_BYTES:
@@ -160,7 +164,8 @@ def locate(known: Array, wanted: Array) -> Array:
         words = as_text(on_host(wanted))
         found = _search_text(known, words)
         for k in np.flatnonzero(found < 0).tolist() if is_text(wanted) else ():
-            if _DISARMED.match(word := words.item(k)):
+            word = words.item(k)
+            if _DISARMED.match(word):
                 found.flat[k] = _search_text(known, text_array([word[1:]]))[0]
         return backend.asarray(found)
     if is_text(wanted):
@@ -191,22 +196,27 @@ def integers_in(words: np.ndarray, dtype: Any = np.int64) -> tuple[np.ndarray, n
     """The number that each word is, and whether it is spelled as that is: "7", but not "07"."""
     if words.dtype.kind == "O":
         words = np.where(*fitted_to(words, _LONGEST_NUMERAL)[::-1], "")
-    flat, limits = np.ascontiguousarray(words).reshape(-1), np.iinfo(dtype)
-    numbers, is_number = np.zeros(len(flat), dtype), np.zeros(len(flat), bool)
+    flat = np.ascontiguousarray(words).reshape(-1)
+    limits = np.iinfo(dtype)
+    numbers = np.zeros(len(flat), dtype)
+    is_number = np.zeros(len(flat), bool)
     others: Any = range(len(flat))
     if len(flat) > _FEW_WORDS:  # short, plain numerals are read all at once
-        letters, lengths = flat.view(np.uint32).reshape(len(flat), -1), np.strings.str_len(flat)
+        letters = flat.view(np.uint32).reshape(len(flat), -1)
+        lengths = np.strings.str_len(flat)
         is_short = lengths < len(str(limits.max))
         is_number = is_short & (lengths > 0) & ((letters[:, 0] != ord("0")) | (lengths == 1))
         for place in range(lengths.max(initial=0, where=is_short)):
-            digits, is_inside = letters[:, place] - np.uint32(ord("0")), lengths > place
+            digits = letters[:, place] - np.uint32(ord("0"))
+            is_inside = lengths > place
             is_number &= (digits < 10) | ~is_inside
             numbers = np.where(is_inside, 10 * numbers + digits.astype(dtype), numbers)
         is_digit = letters[:, 0] - np.uint32(ord("0")) < 10
         others = np.flatnonzero((letters[:, 0] == ord("-")) | (is_digit & ~is_short))
     for k in others:
         if _NUMERAL.fullmatch(flat[k]) and limits.min <= (number := int(flat[k])) <= limits.max:
-            numbers[k], is_number[k] = number, True
+            numbers[k] = number
+            is_number[k] = True
     return numbers.reshape(words.shape), is_number.reshape(words.shape)
 
 
@@ -249,7 +259,8 @@ def joined(known: np.ndarray, added: np.ndarray) -> tuple[np.ndarray, np.ndarray
         found[found < 0] = np.arange(len(known), len(both))
         return ids, positions[: len(known)], positions[found]
     if known.dtype.kind != added.dtype.kind:
-        numbers, is_number = integers_in(added := as_text(added), known.dtype)
+        added = as_text(added)
+        numbers, is_number = integers_in(added, known.dtype)
         both = np.concat([known, numbers]) if is_number.all() else concatenated([known, added])
     else:
         both = np.concat([known, added])

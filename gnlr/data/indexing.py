@@ -8,7 +8,8 @@ from gnlr.backend import Array, Backend, Compact, Pattern, backend_of, stretches
 from gnlr.backend.cpu.compact import Runs
 from gnlr.backend.select import gpu_in_use
 
-_SHORTEST_RUNS, _SAMPLED = 2, 1000  # on average, among so many neighbours
+_SHORTEST_RUNS = 2  # cells of one row in a run, on average
+_SAMPLED = 1000  # neighbouring cells, from which that is judged
 _FEWEST_CELLS_FOR_GPU = 1 << 21
 _GPU_BYTES = 96  # for each cell, row and column, at the peak of a sort
 
@@ -48,7 +49,8 @@ def in_runs(vector: Any) -> Any:
     if type(vector) is not xp.ndarray or vector.ndim != 1 or vector.dtype.kind not in "iu":
         return vector
     step = vector.shape[0] // _SAMPLED + 1
-    sample, following = vector[:-1:step], vector[1::step]
+    sample = vector[:-1:step]
+    following = vector[1::step]
     if _SHORTEST_RUNS * xp.count_nonzero(following != sample) >= len(sample):
         return vector
     first, last = (xp.full(1, end, dtype=xp.int64) for end in (0, vector.shape[0]))
@@ -62,11 +64,13 @@ def sorted_cells(
     """From rows, columns and any payloads, the pattern, the payloads in its order, and which of
     its entries repeat the one before. The rows may be `Runs`. To save memory, the list is emptied.
     """
-    xp, runs = backend.xp, in_runs(fields[0])
+    xp = backend.xp
+    runs = in_runs(fields[0])
     if isinstance(runs, Runs) and xp.all(xp.diff(xp.sort(runs.heads)) > 0):
         del fields[0]
         sources, offsets = (xp.zeros(shape[0] + k, dtype=xp.int64) for k in (0, 1))
-        sources[runs.heads], offsets[runs.heads + 1] = runs.starts[:-1], xp.diff(runs.starts)
+        sources[runs.heads] = runs.starts[:-1]
+        offsets[runs.heads + 1] = xp.diff(runs.starts)
         pattern = Pattern(xp.cumulative_sum(offsets), fields.pop(0), shape)
         if xp.all(runs.heads[1:] > runs.heads[:-1]):
             pattern = backend.narrowed_pattern(pattern)

@@ -13,7 +13,9 @@ def stored_cells(matrix: Any) -> Any:
     """In COO form. A block of a BSR matrix is padded with zeros, which are no cells."""
     if getattr(matrix, "blocksize", (1, 1)) == (1, 1):
         return matrix.tocoo()
-    if zeros := np.count_nonzero((cells := matrix.tocoo(copy=True)).data == 0):
+    cells = matrix.tocoo(copy=True)
+    zeros = np.count_nonzero(cells.data == 0)
+    if zeros:
         warn(f"the {zeros:,} zeros in the blocks of a BSR matrix are taken for padding")
         cells.eliminate_zeros()
     return cells

@@ -20,7 +20,8 @@ def as_numbers(
         raise InputError(f"{name} has masked entries; leave those out")
     try:
         array = backend.asarray(given)
-        array = array.astype(np.float64) if array.dtype.kind == "O" else array
+        if array.dtype.kind == "O":
+            array = array.astype(np.float64)
     except (TypeError, ValueError) as error:
         raise InputError(f"{name} must be numbers: {error}") from None
     if array.dtype.kind not in "biufc" or array.ndim != 1:
@@ -28,7 +29,8 @@ def as_numbers(
     kept, precision = floating(array.dtype)
     if compact and array.dtype == kept and (narrow := backend.narrowed(array)) is not array:
         return narrow, precision
-    given, array = array, xp.empty(array.shape, dtype=kept)
+    given = array
+    array = xp.empty(array.shape, dtype=kept)
 
     def copied(part: slice) -> Array:
         array[part] = given[part]
@@ -36,7 +38,8 @@ def as_numbers(
 
     if not all(backend.for_each(copied, stretches(array.shape[0], backend.cache_numbers // 2))):
         finite = xp.isfinite(array)
-        first, count = int(xp.argmin(finite)), int(xp.count_nonzero(~finite))
+        first = int(xp.argmin(finite))
+        count = int(xp.count_nonzero(~finite))
         raise InputError(
             f"{name} must be finite, but {count:,} are infinite or NaN; "
             f"the first is {array[first].item()} at position {first}"

@@ -56,7 +56,8 @@ class Observations:
         duplicates: str | None = None,
     ) -> None:
         are_pairs = values is None
-        values = ones_for("rows", rows) if are_pairs else values
+        if are_pairs:
+            values = ones_for("rows", rows)
         fields = [rows, cols, values, *(each for each in (weights, times) if each is not None)]
         cells = cells_from(
             fields, shape, rule_for_repeats(duplicates, not are_pairs), times is not None
@@ -96,7 +97,9 @@ class Observations:
     @property
     def weights(self) -> Array | None:
         """The weight of each cell, or None if none were given."""
-        return None if self._cells.weights is None else self._cells.weights.copy()
+        if self._cells.weights is None:
+            return None
+        return self._cells.weights.copy()
 
     @property
     def times(self) -> Array | None:

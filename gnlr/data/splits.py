@@ -15,12 +15,14 @@ def split(
     cells: Cells, fraction: Any, seed: int, by: str | None = None, at: Any = None
 ) -> tuple[Cells, Cells]:
     """The rest, and those held out. The arguments are those of `Observations.split`."""
-    home, by = cells.home, checked_way(fraction, by, at)
+    home = cells.home
+    by = checked_way(fraction, by, at)
     if by == "random":
         chosen = share_of_cells(home, cells.pattern.size, fraction, seed)
         held_out = cells.where(chosen)
         return cells.where(~chosen, cells.pattern.offsets - held_out.pattern.offsets), held_out
-    if (events := cells.events).times is None:
+    events = cells.events
+    if events.times is None:
         raise InputError("the data has no times to split by; read it with time=True")
     if by == "last":
         chosen = last_of_each_row(home, events.pattern, events.times, seed)
@@ -45,14 +47,13 @@ def checked_way(fraction: Any, by: str | None, at: Any) -> str:
 
 
 def _since(events: Cells, at: Any) -> Array:
-    home, times, moment = (
-        events.home,
-        cast(Array, events.times),
-        as_seconds("the moment to cut at", at),
-    )
+    home = events.home
+    times = cast(Array, events.times)
+    moment = as_seconds("the moment to cut at", at)
     if moment.ndim:
         raise InputError(f"a split is cut at one moment, not at {moment.size:,}")
-    first, last = home.smallest(times), float(home.largest(times))
+    first = home.smallest(times)
+    last = float(home.largest(times))
     if not first < float(moment) <= last:
         raise InputError(
             f"a cut at {as_date(float(moment))} leaves one part empty, since the times run from "

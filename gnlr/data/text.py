@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-_SHORT, _MOST_WASTE = 64, 4  # letters; and the longest word over the mean one
+_SHORT = 64  # letters
+_MOST_WASTE = 4  # the length of the longest word, over the mean length
 
 
 def is_text(array: Any) -> bool:
@@ -18,7 +19,8 @@ def is_text(array: Any) -> bool:
 
 def text_array(words: Sequence[str]) -> np.ndarray:
     lengths = np.fromiter(map(len, words), np.int64, len(words))
-    longest, total = lengths.max(initial=1), lengths.sum()
+    longest = lengths.max(initial=1)
+    total = lengths.sum()
     if longest <= _SHORT or longest * len(words) <= _MOST_WASTE * total:
         array = np.array(words, f"U{longest}")
         if np.strings.str_len(array).sum() == total:
@@ -58,7 +60,8 @@ def packed(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def unpacked(content: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    text, ends = content.tobytes().decode(errors="surrogatepass"), np.cumsum(lengths).tolist()
+    text = content.tobytes().decode(errors="surrogatepass")
+    ends = np.cumsum(lengths).tolist()
     if (lengths < 0).any() or lengths.sum() != len(text):
         raise ValueError("the lengths of its words do not fit their text")
     return np.fromiter(map(text.__getitem__, map(slice, [0, *ends], ends)), object, len(ends))

@@ -57,7 +57,8 @@ def as_seconds(name: str, given: Any, allow_gaps: bool = False) -> np.ndarray:
         raise InputError(f"{name} must be Unix times or dates, not {array.dtype}")
     if np.ma.is_masked(given):
         seconds = np.where(np.ma.getmaskarray(given), np.nan, seconds)
-    if (wrong := np.isinf(seconds) if allow_gaps else ~np.isfinite(seconds)).any():
+    wrong = np.isinf(seconds) if allow_gaps else ~np.isfinite(seconds)
+    if wrong.any():
         raise InputError(
             f"{wrong.sum():,} of {name} are missing or infinite, the first at position "
             f"{np.argmax(wrong)}; leave out those cells, or all the times"
@@ -73,7 +74,9 @@ def in_whole_seconds(seconds: np.ndarray) -> Any:
     """`Compact` if they are whole, and between 1970 and 2106."""
     with np.errstate(invalid="ignore"):
         codes = seconds.astype(np.uint32)
-    return Multiples(codes, 1.0, np.dtype(np.float64)) if (codes == seconds).all() else seconds
+    if (codes == seconds).all():
+        return Multiples(codes, 1.0, np.dtype(np.float64))
+    return seconds
 
 
 def as_compact_seconds(name: str, given: Any) -> Any:
@@ -116,7 +119,8 @@ def _from_numbers(numbers: np.ndarray) -> np.ndarray:
         days = _days(numbers // 10_000, numbers // 100 % 100, numbers % 100)
         if np.isfinite(days[known]).all():
             return days * 86_400
-    if (size := max(-lowest, highest)) >= _LATEST and _are_in_several_units(numbers):
+    size = max(-lowest, highest)
+    if size >= _LATEST and _are_in_several_units(numbers):
         warn("the times mix units, such as seconds and milliseconds; each is read in its own")
         return numbers / _units(numbers)
     return numbers / _units(np.array(size)) if size >= _LATEST else numbers
@@ -139,13 +143,16 @@ def _are_in_several_units(numbers: np.ndarray) -> bool:
 
 def _from_objects(name: str, items: list[Any]) -> np.ndarray:
     def spelled(item: Any) -> str:
-        return item.isoformat() if isinstance(item, datetime.date) else str(item)
+        if isinstance(item, datetime.date):
+            return item.isoformat()
+        return str(item)
 
     return _from_text(name, items if set(map(type, items)) == {str} else list(map(spelled, items)))
 
 
 def _from_text(name: str, text: list[str]) -> np.ndarray:
-    if (seconds := _from_iso(text)) is not None:
+    seconds = _from_iso(text)
+    if seconds is not None:
         return seconds
     if len(text) > _AT_ONCE and all(map(_DATE_AND_CLOCK.match, text)):  # each part repeats more
         dates = _from_text(name, [each[: each.index(" ")] for each in text])
@@ -158,10 +165,12 @@ def _from_text(name: str, text: list[str]) -> np.ndarray:
     is_gap = np.array([word in _GAPS for word in words], bool)
     for form in _FORMS:
         left = np.flatnonzero(np.isnan(seconds) & ~is_gap).tolist()
-        if found := {k: match.groups("") for k in left if (match := form.match(words[k]))}:
+        found = {k: match.groups("") for k in left if (match := form.match(words[k]))}
+        if found:
             parts = dict(zip(form.groupindex, zip(*found.values(), strict=True), strict=True))
             seconds[list(found)] = _from_parts(name, parts, [given[k] for k in found])
-    if (wrong := np.isnan(seconds) & ~is_gap).any():
+    wrong = np.isnan(seconds) & ~is_gap
+    if wrong.any():
         raise InputError(
             f"{name} has {given[np.argmax(wrong)][:40]!r}, which is not a Unix time or a date "
             "with a four-digit year, such as 2024-01-31 14:30"
@@ -194,11 +203,14 @@ def _from_parts(name: str, parts: dict[str, tuple[str, ...]], text: list[str]) -
         return np.array([known.get(each, 0) for each in parts[part]], float)
 
     if "month" in parts:
-        month, day = number("month"), number("day")
+        month = number("month")
+        day = number("day")
     else:
         month, day = _month_and_day(name, number("first"), number("other"), text)
-    hour, half = number("hour"), np.array(parts["half"])
-    minute, second = number("minute"), number("second")
+    hour = number("hour")
+    half = np.array(parts["half"])
+    minute = number("minute")
+    second = number("second")
     is_clock = (hour <= np.where(half == "", 24, 12)) & (minute < 60) & (second < 61)
     hour = np.where(half == "", hour, hour % 12 + 12 * (half == "PM"))
     zone = 60 * number("zone_hour") + number("zone_minute")
@@ -211,7 +223,8 @@ def _month_and_day(
     name: str, first: np.ndarray, other: np.ndarray, text: list[str]
 ) -> tuple[np.ndarray, np.ndarray]:
     """A number above 12, anywhere in the column, shows which is the day."""
-    day_first, day_second = (first > 12).any(), (other > 12).any()
+    day_first = (first > 12).any()
+    day_second = (other > 12).any()
     differ = np.isfinite(first) & (first != other)
     if day_first == day_second and differ.any():
         raise InputError(

@@ -48,7 +48,8 @@ def write_synthetic(profile: Profile, path: Path, seed: int) -> Path:
 
 def _download(name: str, folder: Path) -> Path:
     pooch = import_extra("pooch", "download")
-    url, md5 = f"{GROUPLENS}/{name}.zip", MOVIELENS_MD5[name]
+    url = f"{GROUPLENS}/{name}.zip"
+    md5 = MOVIELENS_MD5[name]
     pooch.get_logger().setLevel("WARNING")
     try:
         return Path(pooch.retrieve(url, md5 and f"md5:{md5}", f"{name}.zip", folder))
@@ -69,9 +70,10 @@ def _unpack(zipped: Path, folder: Path) -> Path:
                         replacing(folder / Path(member).name) as to,
                     ):
                         is_latin = member.endswith(".dat")  # as MovieLens-1M's titles are
-                        text = (
-                            codecs.EncodedFile(source, "utf-8", "latin-1") if is_latin else source
-                        )
+                        if is_latin:
+                            text = codecs.EncodedFile(source, "utf-8", "latin-1")
+                        else:
+                            text = source
                         shutil.copyfileobj(text, to)
         return next(folder.glob("ratings.*"))
     except (zipfile.BadZipFile, StopIteration):

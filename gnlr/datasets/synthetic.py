@@ -73,7 +73,10 @@ _ML_1M = Profile(
 PROFILES = {"synthetic-1m": _ML_1M, "synthetic-20m": _ML_20M}
 
 # Shares of the variance of a score. With them a good model has an error near 0.8 stars.
-_USER_BIAS, _ITEM_BIAS, _TASTE, _NOISE = 0.15, 0.17, 0.24, 0.44
+_USER_BIAS = 0.15
+_ITEM_BIAS = 0.17
+_TASTE = 0.24
+_NOISE = 0.44
 _TASTE_RANK = 100  # component k has a variance proportional to 1/k^1.2
 _USERS_PER_SHUFFLE = 32
 
@@ -108,7 +111,8 @@ def _counts(quantiles: dict[float, int], size: int, total: int) -> np.ndarray:
 
 def _pattern(user_counts: np.ndarray, item_counts: np.ndarray, rng: np.random.Generator) -> Pattern:
     """Cells with exactly these counts for users, and very nearly these for items."""
-    users, items = len(user_counts), len(item_counts)
+    users = len(user_counts)
+    items = len(item_counts)
     offsets = np.cumulative_sum(user_counts, include_initial=True)
     indices = np.empty(offsets[-1], np.int32)
     levels, level_of_user = np.unique(user_counts, return_inverse=True)
@@ -116,10 +120,12 @@ def _pattern(user_counts: np.ndarray, item_counts: np.ndarray, rng: np.random.Ge
     for level, odds in enumerate(user_odds):
         # Systematic sampling: evenly spaced marks on a line on which each item is as long as
         # its chance. No item is marked twice, and each user gets the exact count.
-        group, count = np.flatnonzero(level_of_user == level), levels[level]
+        group = np.flatnonzero(level_of_user == level)
+        count = levels[level]
         chances = odds * item_odds / (1 + odds * item_odds)
         for start in range(0, len(group), _USERS_PER_SHUFFLE):
-            some, order = group[start : start + _USERS_PER_SHUFFLE], rng.permutation(items)
+            some = group[start : start + _USERS_PER_SHUFFLE]
+            order = rng.permutation(items)
             ends = np.cumsum(chances[order])
             marks = (rng.random((len(some), 1)) + np.arange(count)) * (ends[-1] / count)
             chosen = order[np.searchsorted(ends, marks)]
@@ -136,7 +142,8 @@ def _odds(
     """a and b such that cells with the odds aᵢbⱼ have the wanted counts, on average."""
     item_levels, level_of_item = np.unique(item_counts, return_inverse=True)
     items_at_level = np.bincount(level_of_item)
-    a, b = levels / levels.mean(), item_levels / users_at_level.sum()
+    a = levels / levels.mean()
+    b = item_levels / users_at_level.sum()
     for _ in range(20):
         b = item_levels / (users_at_level @ (1 / (1 / a[:, None] + b)))
         a = levels / ((1 / (a[:, None] + 1 / b)) @ items_at_level)

@@ -37,8 +37,12 @@ class EventChoices:
         controls: Controls,
         checkpoint: Checkpoint | None,
     ) -> None:
-        self._solver, self._problem, self._cells = solver, problem, cells
-        self._controls, self._checkpoint, given = controls, checkpoint, solver.settings
+        self._solver = solver
+        self._problem = problem
+        self._cells = cells
+        self._controls = controls
+        self._checkpoint = checkpoint
+        given = solver.settings
         self._history = None if cells.times is None else history_of(cells)
         self._is_open = any(getattr(given, name) is None for name in ("rank", *Weighting._fields))
         self._found: SearchState | None = None
@@ -49,7 +53,8 @@ class EventChoices:
 
     def first_state(self) -> IALSState:
         """Where the fit proper starts. The search is let go of."""
-        found, self._found = self._found, None
+        found = self._found
+        self._found = None
         state = found and self._search.first_state(found)
         for name in ("_search", "_held_out_in_time"):
             vars(self).pop(name, None)
@@ -62,11 +67,13 @@ class EventChoices:
         neighbours = self._solver.settings.neighbours
         if self._history is None and neighbours is not None:
             return Weights(float(neighbours))
-        if not (search := self._search).is_informed:
+        search = self._search
+        if not search.is_informed:
             return (FIRST_GUESS if self._history else Weights())._replace(
                 neighbours=neighbours or 0.0
             )
-        backend, factors = self._problem.backend, search.judged_factors(self._found)
+        backend = self._problem.backend
+        factors = search.judged_factors(self._found)
         factors = Factors(*(on_host(backend.allgather(X)).astype(np.float32) for X in factors))
         held_out = self._held_out_in_time if self._history else self._held_out_at_random()
         return backend.broadcast_object(chosen_weights(held_out, factors, neighbours))

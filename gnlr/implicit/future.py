@@ -11,12 +11,16 @@ from gnlr.implicit.weighing import HeldOut
 from gnlr.patterns import cells_of_rows, distinct_cells, has_cells
 
 _SHARES = 0.03, 0.06, 0.12  # of the events; the first that has enough rows is held out
-_ENOUGH_ROWS, _MOST_ROWS = 500, 2000  # of each kind
+_ENOUGH_ROWS = 500  # of each kind
+_MOST_ROWS = 2000  # of each kind
 
 
 def held_out_in_time(history: History, seed: int) -> HeldOut:
-    host, pattern, times = host_backend(), history.pattern, history.times
-    rng, rows = np.random.default_rng(seed), host.entry_rows(pattern)
+    host = host_backend()
+    pattern = history.pattern
+    times = history.times
+    rng = np.random.default_rng(seed)
+    rows = host.entry_rows(pattern)
     for share in _SHARES:
         is_held = times > history.time_before_latest(share)
         later = np.bincount(rows[is_held], minlength=pattern.shape[0])
@@ -32,6 +36,7 @@ def held_out_in_time(history: History, seed: int) -> HeldOut:
     cells = host.entry_rows(future.pattern), future.pattern.indices
     is_new = ~has_cells(cells_of_rows(seen, judged), *cells)
     wanted = distinct_cells(cells[0][is_new], cells[1][is_new], future.pattern.shape)
-    (useful,), moments = np.nonzero(wanted.counts), future.times[future.pattern.offsets[:-1]]
+    (useful,) = np.nonzero(wanted.counts)
+    moments = future.times[future.pattern.offsets[:-1]]
     found = judged[useful], cells_of_rows(wanted, useful), 1 * (useful >= len(going_on))
     return HeldOut(seen, *found, history.where(~is_held), moments[useful])

@@ -12,9 +12,12 @@ from gnlr.ranking import ndcg
 
 _CUTS = np.linspace(0.6, 0.97, 16)  # as shares of the events
 _HORIZON = 0.03  # likewise
-_ROWS, _CANDIDATES, _DEPTH = 300, 300, 20
+_ROWS = 300
+_CANDIDATES = 300
+_DEPTH = 20
 _FEWEST_EVENTS = 30  # in a half-life
-_SEEN, _WANTED = 1, 2
+_SEEN = 1
+_WANTED = 2
 
 
 def chosen_half_life(history: History) -> float:
@@ -27,7 +30,8 @@ def chosen_half_life(history: History) -> float:
     shortest = np.median([cut.moment - times[max(cut.length - _FEWEST_EVENTS, 0)] for cut in cuts])
     steps = np.diff(times[cuts[0].length - 1 :])
     shortest = max(shortest, steps[steps > 0].min() / 2)
-    half_lives, gains = longest / 2.0 ** np.arange(max(np.log2(longest / shortest), 1)), []
+    half_lives = longest / 2.0 ** np.arange(max(np.log2(longest / shortest), 1))
+    gains = []
     for half_life in half_lives:
         recent = RecentCounts(history, half_life)
         gains.append(sum(cut.gain(recent.at(cut.moment)) for cut in cuts))
@@ -40,7 +44,8 @@ class _Cut:
 
     def __init__(self, history: History, moment: float) -> None:
         rows, _, times = history.timeline
-        self.moment, self.length = moment, int(np.searchsorted(times, moment, "right"))
+        self.moment = moment
+        self.length = int(np.searchsorted(times, moment, "right"))
         end = times[min(self.length + int(_HORIZON * len(times)), len(times) - 1)]
         active = sorted_set(rows[self.length : np.searchsorted(times, end, "right")])
         own = history.of_rows(active[:: len(active) // _ROWS + 1])
@@ -49,7 +54,8 @@ class _Cut:
         self._places = np.full(own.pattern.shape[1], -1, np.int32)
         self._places[met] = np.arange(len(met))
         self._states: Any = np.zeros((len(met) + 1, own.pattern.shape[0]), np.int8)
-        cells, is_past = (columns, host_backend().entry_rows(own.pattern)), own.times <= moment
+        cells = (columns, host_backend().entry_rows(own.pattern))
+        is_past = own.times <= moment
         self._states[cells] = _WANTED
         self._states[tuple(each[is_past] for each in cells)] = _SEEN
         self._wanted = np.maximum(np.count_nonzero(self._states == _WANTED, axis=0), 1)
@@ -59,6 +65,7 @@ class _Cut:
         top = np.argpartition(-forecast, min(_CANDIDATES, len(forecast) - 1))[:_CANDIDATES]
         states = self._states[self._places[top[np.lexsort((top, -forecast[top]))]]]
         places = np.cumsum(states != _SEEN, axis=0, dtype=np.int16)
-        is_hit, hits = (states == _WANTED) & (places <= _DEPTH), np.zeros((states.shape[1], _DEPTH))
+        is_hit = (states == _WANTED) & (places <= _DEPTH)
+        hits = np.zeros((states.shape[1], _DEPTH))
         hits[np.nonzero(is_hit)[1], places[is_hit] - 1] = 1
         return float(ndcg(hits, self._wanted, _DEPTH).mean())

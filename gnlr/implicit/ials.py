@@ -95,7 +95,8 @@ class Weighting(NamedTuple):
         return (xp.maximum(counts, 1.0) / mean_count) ** -power
 
     def all_targets(self, problem: Problem) -> Factors:
-        xp, sides = problem.backend.xp, enumerate(problem.sides)
+        xp = problem.backend.xp
+        sides = enumerate(problem.sides)
         return Factors(*(self.targets(xp, k, x.counts, problem.size / x.count) for k, x in sides))
 
 
@@ -124,8 +125,10 @@ class IALSSolver(Solver[IALS, IALSState]):
         return IALSState(Factors(start.U * s, start.V * t), math.inf, math.inf, weighting)
 
     def advance(self, problem: Problem, state: IALSState) -> IALSState:
-        backend, weighting = problem.backend, state.weighting
-        targets, ridge = weighting.all_targets(problem), self.row_rule(problem, state).ridges[0]
+        backend = problem.backend
+        weighting = state.weighting
+        targets = weighting.all_targets(problem)
+        ridge = self.row_rule(problem, state).ridges[0]
 
         def refined(own: int, factors: Factors) -> HalfSweep:
             side = problem.sides[own]

@@ -29,7 +29,10 @@ _STEPS = 30  # of conjugate gradients, for a new row
 class Events(Likelihood):
     """All but the first field come from the fit."""
 
-    name, feedback, duplicates, centres = "events", "implicit", "sum", True
+    name = "events"
+    feedback = "implicit"
+    duplicates = "sum"
+    centres = True
     for_unknown_ids = "a new row gets the popular columns, and a new column gets 0"
 
     small_count: float
@@ -39,17 +42,20 @@ class Events(Likelihood):
 
     @classmethod
     def usable(cls, cells: Cells) -> Cells:
-        xp, counts = cells.home.xp, cells.values
+        xp = cells.home.xp
+        counts = cells.values
         if counts.dtype.kind == "c":
             raise InputError("implicit feedback takes counts of events, not complex numbers")
         if xp.any(xp.isinf(counts)):
             raise InputError("implicit feedback takes counts of events, but their sum is infinite")
-        if returns := cells.home.count(xp.count_nonzero(counts < 0)):
+        returns = cells.home.count(xp.count_nonzero(counts < 0))
+        if returns:
             warn(f"{returns:,} cells have a negative count, as returns do, and are left out")
         happened = counts > 0 if cells.weights is None else (counts > 0) & (cells.weights > 0)
         if not cells.home.count(xp.count_nonzero(happened)):
             raise NoData("the data is empty: every count is zero or less")
-        cells = cells if xp.all(happened) else cells.where(happened)
+        if not xp.all(happened):
+            cells = cells.where(happened)
         if cells.repeats and cells.repeats.rule == "sum" and not xp.all(cells.events.values != 0):
             return cells.of_events(cells.events.values != 0)
         return cells
@@ -67,7 +73,8 @@ class Events(Likelihood):
         return None, grown if weights is None else weights * grown
 
     def finished(self, model: Factorization, outcome: Outcome, learned: Any) -> Factorization:
-        (_, problem, state), sides = outcome, outcome.problem.sides
+        _, problem, state = outcome
+        sides = outcome.problem.sides
         assert isinstance(state, IALSState)
         counts = [problem.backend.allgather(side.counts) for side in sides]
         means = [problem.size / side.count for side in sides]
@@ -84,7 +91,9 @@ class Events(Likelihood):
         return replace(self, counts=[moves.rows(side, self.counts[side], 0) for side in (0, 1)])
 
     def all_cells(self, backend: Backend, model: Factorization, side: int) -> AllCells:
-        xp, weighting, V = backend.xp, self.weighting, model.factors[1 - side]
+        xp = backend.xp
+        weighting = self.weighting
+        V = model.factors[1 - side]
         counts = backend.doubled(self.counts[1 - side])
         targets = weighting.targets(xp, 1 - side, counts, self.mean_counts[1 - side])
         blocks = (V[part] * targets[part] for part in stretches(len(V), _AT_ONCE // V.shape[1]))
@@ -98,8 +107,11 @@ class Events(Likelihood):
     def solved(self, model: Factorization, new: NewRows) -> Solved:
         """A row's own target cancels out."""
         assert new.all_cells is not None
-        (targets, axes, ridge), backend, xp = new.all_cells, new.cells.backend, new.cells.backend.xp
-        cells, targets = new.cells, targets[new.met]
+        targets, axes, ridge = new.all_cells
+        backend = new.cells.backend
+        xp = new.cells.backend.xp
+        cells = new.cells
+        targets = targets[new.met]
         cells = cells.with_values(
             cells.values * backend.look_up(targets[:, 0], cells.pattern.indices)
         )
@@ -120,7 +132,8 @@ class Events(Likelihood):
     def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
         if "unseen_weight" not in saved:
             return model
-        (rows, columns), means = model.seen.shape, saved("mean_counts", 2).tolist()
+        rows, columns = model.seen.shape
+        means = saved("mean_counts", 2).tolist()
         weighting = Weighting(*(float(saved(name)) for name in Weighting._fields))
         counts = Factors(saved("row_counts", rows, 1), saved("col_counts", columns, 1))
         own = cls(float(saved("least_count")), weighting, counts, means)

@@ -14,7 +14,8 @@ class RecentCounts:
     """An event counts half as much for each half-life by which it precedes the latest one."""
 
     def __init__(self, history: History, half_life: float) -> None:
-        self._history, self._half_life = history, half_life
+        self._history = history
+        self._half_life = half_life
         self._width = history.pattern.shape[1]
         self._stride = max(self._width, _LEAST_STRIDE)  # so that snapshots grow as events do
 
@@ -43,7 +44,8 @@ class RecentCounts:
     def _advanced(self, counts: np.ndarray, part: slice) -> np.ndarray:
         """From the counts before a stretch of the timeline, those after it."""
         _, columns, times = self._history.timeline
-        before, now = times[max(part.start - 1, 0)], times[part.stop - 1]
+        before = times[max(part.start - 1, 0)]
+        now = times[part.stop - 1]
         faded = counts * float(np.exp2((before - now) / self._half_life))
         return faded + self._counted(columns[part], times[part], now)
 

@@ -47,7 +47,8 @@ def asked_of(
     """A moment that is missing is the end of the history."""
     if history is None:
         return Asked(rows, cells)
-    moments = np.full(len(rows), history.end) if moments is None else moments
+    if moments is None:
+        moments = np.full(len(rows), history.end)
     moments = np.where(np.isnan(moments), history.end, moments)
     latest = history.latest(rows, moments, LATEST)
     ages = (moments.repeat(latest.pattern.counts) - latest.times) / history.usual_wait
@@ -56,7 +57,8 @@ def asked_of(
 
 def asked_by_visitor(oldest_first: Pattern, cells: Pattern, history: History | None) -> Asked:
     """Its last event is taken to be now, and the others to have come at the usual pace."""
-    rows, last = np.full(1, -1), oldest_first.indices[-LATEST:]
+    rows = np.full(1, -1)
+    last = oldest_first.indices[-LATEST:]
     if history is None:
         return Asked(rows, cells)
     latest = Pattern(np.array([0, len(last)]), last, cells.shape)

@@ -45,7 +45,8 @@ _JUDGED = 1000, 6000  # the fewest and the most rows
 _SCORES_PER_EVENT = 100  # at which judging costs about as much as a sweep
 _DEPTH = 100  # of the judged lists; shorter ones give a noisier figure
 _FEWEST_HELD_OUT = 100  # cells; with fewer, the first guess is better than what they say
-_FIRST_SWEEPS, _PROBE_SWEEPS = 4, 2
+_FIRST_SWEEPS = 4
+_PROBE_SWEEPS = 2
 _MOST_ROUNDS = 2  # through all the settings, at one rank
 _EFFORT = 5  # the work of all the probes at one rank, in sweeps at rank 256
 _LEAST_EFFORT = 3e9  # multiplications, which small data may as well use
@@ -72,7 +73,8 @@ def _start(solver: IALSSolver, problem: Problem, rank: int, seed: int) -> Factor
 
 def _state_at(at: Position, factors: Factors, solver: IALSSolver, problem: Problem) -> IALSState:
     per_row, per_column = (problem.size / side.count for side in problem.sides)
-    density, noise = per_row * per_column / problem.size, per_row**0.5 + per_column**0.5
+    density = per_row * per_column / problem.size
+    noise = per_row**0.5 + per_column**0.5
     found = Weighting(
         UNSEEN_WEIGHT[0] * density**0.5 * UNSEEN_WEIGHT[1] ** at.unseen_weight,
         EVENT_REG[0] * noise * EVENT_REG[1] ** at.reg,
@@ -109,19 +111,25 @@ class SearchState(State):
 class Search:
     def __init__(self, solver: IALSSolver, whole: Problem, seed: int, hidden: Array = None) -> None:
         """It neither fits nor judges by any mask of `hidden` cells."""
-        backend, pattern, given = whole.backend, whole.sides[0].pattern, solver.settings
+        backend = whole.backend
+        pattern = whole.sides[0].pattern
+        given = solver.settings
         judged = np.clip(_SCORES_PER_EVENT * whole.size / pattern.shape[1], *_JUDGED)
         chosen = cells_of_some_rows(backend, pattern, judged, seed)
         kept = ~chosen
         if hidden is not None:
-            chosen, kept = chosen & ~hidden, kept & ~hidden
+            chosen = chosen & ~hidden
+            kept = kept & ~hidden
         self.parts = rest, held_out = [pattern.where(backend.xp, mask) for mask in (kept, chosen)]
         weights = None if whole.weights is None else whole.weights[kept]
         map = SampledMap(backend, rest, whole.precision)
-        self._problem, self._whole = replace(whole, map=map, weights=weights), whole
+        self._problem = replace(whole, map=map, weights=weights)
+        self._whole = whole
         rows = np.flatnonzero(on_host((held_out.counts > 0) & (rest.counts > 0)))
-        self._rows, self._wanted = backend.asarray(rows), cells_of_rows(held_out, rows)
-        self._solver, self._seed = solver, seed
+        self._rows = backend.asarray(rows)
+        self._wanted = cells_of_rows(held_out, rows)
+        self._solver = solver
+        self._seed = seed
         self._free = [name for name in Position._fields if getattr(given, name) is None]
         self._last_rank = given.rank or highest_rank(whole.map.shape, whole.size)
 
@@ -134,7 +142,8 @@ class Search:
         if not self.is_informed:
             return None
         steps = self.begin, self.advance, _LIMITS, lambda run: run.state
-        backend, saver = self._problem.backend, checkpoint and checkpoint.for_stage("search")
+        backend = self._problem.backend
+        saver = checkpoint and checkpoint.for_stage("search")
         try:
             found = supervise("search", backend, *steps, None, controls.progress, saver)
         except Interrupted:
@@ -175,13 +184,17 @@ class Search:
             is_stalled = -state.objective < WORTH_DOUBLING * state.score_before
             if live.U.shape[1] < rank or is_stalled or not is_promising:
                 return replace(state, factors=live, change=0.0)
-        return self._doubled(state) if rank < self._last_rank else replace(state, change=0.0)
+        if rank < self._last_rank:
+            return self._doubled(state)
+        return replace(state, change=0.0)
 
     def _probed(self, state: SearchState, name: str) -> SearchState:
         def moved(steps: float) -> Position:
             return state.position._replace(**{name: getattr(state.position, name) + steps})
 
-        scores, best, best_score = [], state.factors, 0.0
+        scores = []
+        best = state.factors
+        best_score = 0.0
         for steps in (0, -1, 1):
             start = state.factors
             if name == "popularity" and steps:  # so that every copy starts with the same scores
@@ -190,7 +203,8 @@ class Search:
             factors, score = self._trial(start, moved(steps), _PROBE_SWEEPS)
             scores.append(score * (1 - STEP_COST * getattr(moved(steps), name) ** 2))
             if scores[-1] == max(scores):
-                best, best_score = factors, score
+                best = factors
+                best_score = score
         move = _towards_peak(*scores)
         idle = 0 if move else state.idle + 1
         return SearchState(
@@ -199,7 +213,8 @@ class Search:
 
     def _doubled(self, state: SearchState) -> SearchState:
         rank = 2 * state.factors.U.shape[1]
-        rank = rank if 1.25 * rank < self._last_rank else self._last_rank
+        if not (1.25 * rank < self._last_rank):
+            rank = self._last_rank
         if rank == self._last_rank and not self._probes_at(rank):  # a score would decide nothing
             return replace(state, last_rank=rank, change=0.0)
         # Afresh, since components that are added to a fit take longer to grow than a whole new fit.
@@ -210,8 +225,10 @@ class Search:
 
     def _trial(self, start: Factors, position: Position, sweeps: int) -> tuple[Factors, float]:
         """The factors after so many sweeps, and their score."""
-        backend, state = self._problem.backend, self._swept(start, position, sweeps)
-        U, V = state.factors.U, backend.allgather(state.factors.V / self._column_targets(position))
+        backend = self._problem.backend
+        state = self._swept(start, position, sweeps)
+        U = state.factors.U
+        V = backend.allgather(state.factors.V / self._column_targets(position))
         return state.factors, self._score(U, V)
 
     def _swept(self, start: Factors, position: Position, sweeps: int) -> IALSState:
@@ -225,12 +242,15 @@ class Search:
 
     @cached_property
     def _popularity_score(self) -> float:
-        backend, (rows, columns) = self._problem.backend, self._problem.sides
+        backend = self._problem.backend
+        rows, columns = self._problem.sides
         return self._score(backend.xp.ones_like(rows.counts), backend.allgather(columns.counts))
 
     def _score(self, U: Array, V: Array) -> float:
         """The sum of the judged rows' NDCG."""
-        backend, rows, seen = self._problem.backend, self._rows, self._problem.sides[0].pattern
+        backend = self._problem.backend
+        rows = self._rows
+        seen = self._problem.sides[0].pattern
         ranking = best_columns(
             backend.local, lambda part: U[rows[part], :] @ V.T, seen, rows, _DEPTH
         )
@@ -251,7 +271,8 @@ class Search:
 
     def _live_part(self, factors: Factors) -> Factors:
         """Without the components that the penalty has driven to zero."""
-        backend, xp = self._problem.backend, self._problem.backend.xp
+        backend = self._problem.backend
+        xp = self._problem.backend.xp
         strengths, axes = eigenpairs(backend, backend.gram(factors.V, factors.V))
         (live,) = backend.floats(xp.count_nonzero(strengths > _DEAD * xp.mean(strengths)))
         if live == len(strengths):
@@ -266,6 +287,7 @@ def _at_twice_the_rank(position: Position) -> Position:
 
 def _towards_peak(middle: float, low: float, high: float) -> float:
     """In whole quarters of a step, so that rounding errors in the scores seldom change it."""
-    slope, bend = (high - low) / 2, 2 * middle - low - high
+    slope = (high - low) / 2
+    bend = 2 * middle - low - high
     peak = slope / (max(bend, 2 * STEP_COST * middle) or 1.0)
     return round(4 * min(max(peak, -1.5), 1.5)) / 4

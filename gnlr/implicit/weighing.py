@@ -23,7 +23,8 @@ from gnlr.patterns import cells_of_rows, has_cells
 from gnlr.ranking import ndcg
 from gnlr.solvers.problem import Factors
 
-_DEPTH, _NOMINATED = 20, 50  # the length of a judged list, and the candidates that a term names
+_DEPTH = 20  # the length of a judged list
+_NOMINATED = 50  # the candidates that a term names
 _SCORES_AT_ONCE = 1 << 21
 _ROUNDS = 2
 _LEFT = 0.75  # for neighbours to do, since the fit proper has more cells and often a higher rank
@@ -106,10 +107,12 @@ def chosen_weights(held_out: HeldOut, factors: Factors, neighbours: float | None
         trials = [weights._replace(**{name: unit * x}) for x in _CHOICES[name]]
         sums = np.pad([gained(each, weights).sum() for each in trials], 1, "edge")
         best = trials[np.argmax(np.convolve(sums, [1, 2, 1], "valid"))]
-        weights = best if _is_gain(gained(best, weights)) else weights
+        if _is_gain(gained(best, weights)):
+            weights = best
     for names, worth in _WORTH.items():
         without = weights._replace(**{name: 0.0 for name in names if name in free})
-        weights = weights if _is_gain(gained(weights, without), *worth) else without
+        if not _is_gain(gained(weights, without), *worth):
+            weights = without
     return weights._replace(neighbours=weights.neighbours * (_LEFT if neighbours is None else 1))
 
 
@@ -122,8 +125,12 @@ def _is_gain(differences: np.ndarray, errors: float = 1.0, least: float = 0.0) -
 
 class _Lists:
     def __init__(self, held_out: HeldOut, factors: Factors, with_neighbours: bool) -> None:
-        host, seen, history = host_backend(), held_out.seen, held_out.history
-        self._held_out, self._factors, self._host = held_out, factors, host
+        host = host_backend()
+        seen = held_out.seen
+        history = held_out.history
+        self._held_out = held_out
+        self._factors = factors
+        self._host = host
         terms: list[Term] = [Neighbours(1.0)] * with_neighbours
         terms += [Succession.of(history), Audience(_SLIGHT)] if history else []
         self._rerankers: Any = {term.name: term.reranker(host, seen, history) for term in terms}
@@ -136,15 +143,18 @@ class _Lists:
         self._is_wanted = has_cells(held_out.wanted, np.arange(len(columns))[:, None], columns)
         self._is_wanted &= self._own["out"] == 0
         self._nothing = Pattern(np.zeros(1, np.int64), np.zeros(0, np.int32), (0, width))
-        self.sequence_unit = (
-            self._level("taste") / (self._level("sequence") or 1.0) if history else 0
-        )
+        if history:
+            self.sequence_unit = self._level("taste") / (self._level("sequence") or 1.0)
+        else:
+            self.sequence_unit = 0
 
     def gains(self, weights: Weights) -> np.ndarray:
         """The NDCG of each row."""
-        own, scores = self._own, self._own["taste"] + self._own["out"]
+        own = self._own
+        scores = self._own["taste"] + self._own["out"]
         for name in ("neighbours", "sequence"):
-            if weight := getattr(weights, name):
+            weight = getattr(weights, name)
+            if weight:
                 scores += weight * own[name]
         if self._trend:
             evidence = own["absences"], own["shares"], own["ratios"]
@@ -157,20 +167,21 @@ class _Lists:
 
     def _level(self, name: str) -> float:
         """The mean of the best scores, in the rows that are asked for their very next event."""
-        best, kinds = (
-            np.maximum(self._own[name] + self._own["out"], 0).max(axis=1),
-            self._held_out.kinds,
-        )
+        best = np.maximum(self._own[name] + self._own["out"], 0).max(axis=1)
+        kinds = self._held_out.kinds
         return float(best[kinds == kinds.min()].mean())
 
     def _candidates(self, part: slice) -> dict[str, np.ndarray]:
-        (seen, rows, _, _, history, moments), (U, V) = self._held_out, self._factors
-        rows, moments = rows[part], None if moments is None else moments[part]
+        seen, rows, _, _, history, moments = self._held_out
+        U, V = self._factors
+        rows = rows[part]
+        moments = None if moments is None else moments[part]
         asked = asked_of(rows, cells_of_rows(seen, rows), history, moments)
         found = {name: rerank(asked) for name, rerank in self._rerankers.items()}
         scores = {x: each.bonus for x, each in found.items() if x != "audience"}
         scores["taste"] = U[rows] @ V.T
-        nominators, own = [*scores.values()], {}
+        nominators = [*scores.values()]
+        own = {}
         if self._trend:
             own["absences"], shares, ratios = self._trend(asked)
             nominators += [shares, *(each * ratios for each in (*nominators, shares))]
@@ -184,7 +195,9 @@ class _Lists:
         self, nominators: Sequence[np.ndarray], rows: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """The best columns by any of these scores, and which of them only fill a place."""
-        seen, host, named = self._held_out.seen, self._host.serial(), []
+        seen = self._held_out.seen
+        host = self._host.serial()
+        named = []
         for scores in nominators:
             scores = np.array(np.broadcast_to(scores, (len(rows), seen.shape[1])), order="C")
             columns, best = host.best_columns(scores, seen, rows, min(_NOMINATED, seen.shape[1]))

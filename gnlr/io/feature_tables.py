@@ -25,7 +25,8 @@ from gnlr.io.tables.words import CODE
 
 _UNIT = r"^\p{Sc}\pZ*|\pZ*[\p{Sc}%]$"
 _AMOUNT = f"{_UNIT}|[0-9][,' \u00a0\u202f][0-9]"
-_SAMPLED, _FEW_WORDS = 2000, 0.1
+_SAMPLED = 2000
+_FEW_WORDS = 0.1
 
 
 def read_features(name: str, source: Any, known_ids: np.ndarray) -> FeatureTable:
@@ -44,7 +45,8 @@ def _from_file(
 ) -> FeatureTable:
     path = file.path
     with opened(Part(path), 1, ReadOptions(header=header, encoding=file.encoding)) as found:
-        found = found.whole() if isinstance(found, TextFile) else found
+        if isinstance(found, TextFile):
+            found = found.whole()
     if not isinstance(found, Table):
         return _from_matrix(str(path), found)
     if not len(found.lines):
@@ -109,7 +111,8 @@ def _from_matrix(source: str, matrix: Any) -> FeatureTable:
         if matrix.ndim != 2 or matrix.dtype.kind == "c" or not np.isfinite(matrix.data).all():
             raise InputError(f"{source} must be a matrix of finite real numbers")
         return FeatureTable(source, None, [""], [matrix.astype(np.float64)])
-    given, matrix = matrix, np.asarray(on_host(matrix))
+    given = matrix
+    matrix = np.asarray(on_host(matrix))
     if matrix.ndim != 2 or matrix.dtype.kind not in "biuf" or not matrix.size:
         raise InputError(
             f"{source} must be a path, a data frame, or a matrix of real numbers with a row for "

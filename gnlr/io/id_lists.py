@@ -49,7 +49,8 @@ class IdLists:
             table = _table(path, 1, ReadOptions(encoding=encoding))
         except NoData:
             return
-        fields, names = table.layout.fields, table.layout.names
+        fields = table.layout.fields
+        names = table.layout.names
         named = {role_of(names[field]): field for field in reversed(fields)}
         rows, cols = (named.get(role, field) for role, field in enumerate((fields * 2)[:2]))
         self._shared = _ids(table, named.get(1, fields[0]))
@@ -78,7 +79,8 @@ class IdLists:
             return self._shared
         distinct, places = np.unique_inverse(rows)
         owners = locate(distinct, self._rows)
-        order = (found := np.flatnonzero(owners >= 0))[np.argsort(owners[found], kind="stable")]
+        found = np.flatnonzero(owners >= 0)
+        order = found[np.argsort(owners[found], kind="stable")]
         lists = np.split(self._cols[order], np.searchsorted(owners[order], range(1, len(distinct))))
         return [lists[k] for k in places]
 

@@ -138,12 +138,15 @@ def numbers_among(marks: Iterable[Any]) -> list[float]:
 def listed(given: Any) -> list[Any]:
     if given is None:
         return []
-    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if isinstance(given, Iterable) and not isinstance(given, str):
+        return list(given)
+    return [given]
 
 
 def find_columns(option: str, wanted: Any, names: Sequence[str]) -> list[int]:
     """Columns given by name, in any letter case, or by position from 0."""
-    folded, found = [name.strip().casefold() for name in names], []
+    folded = [name.strip().casefold() for name in names]
+    found = []
     for column in listed(wanted):
         text = str(column).strip()
         if isinstance(column, str) and text and text.casefold() in folded:

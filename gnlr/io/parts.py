@@ -35,7 +35,8 @@ def data_files(path: PathLike) -> list[Path]:
     path = Path(path)
     if not path.is_dir():
         return [path]
-    if files := counts_folder(path):
+    files = counts_folder(path)
+    if files:
         return files[:1]
     found = (file.relative_to(path) for file in path.rglob("*") if not file.is_dir())
     names = [each.as_posix() for each in found if not any(map(_NOT_DATA.fullmatch, each.parts))]
@@ -49,7 +50,9 @@ def counts_folder(path: Path) -> list[Path]:
     """The matrix of a 10x folder, and the lists of its rows and its columns; or else nothing."""
     names = sorted(file.name for file in path.iterdir()) if path.is_dir() else []
     found = [[name for name in names if re.fullmatch(rf"(?!\.).*{x}(\.gz)?", name)] for x in _10X]
-    return [path / each[0] for each in found] if all(len(each) == 1 for each in found) else []
+    if all(len(each) == 1 for each in found):
+        return [path / each[0] for each in found]
+    return []
 
 
 def in_natural_order(files: list[Path]) -> list[Path]:

@@ -41,7 +41,8 @@ def read_fields(path: Path, roles: int, options: ReadOptions | None = None) -> l
     found, _ = _read_whole(path, roles, replace(options or ReadOptions(), drops_idless=False))
     if found is None:
         raise NoData(f"{path} is empty")
-    found = found if isinstance(found, list) else [found.rows(), found.cols(), found.values][:roles]
+    if not isinstance(found, list):
+        found = [found.rows(), found.cols(), found.values][:roles]
     return [field.spelled() if isinstance(field, Words) else field[:] for field in found]
 
 
@@ -89,7 +90,8 @@ def read_parts(
 ) -> tuple[Triplets | Cells | None, dict[Headings, Path]]:
     """Their triplets, and a file for each header met. A file of any other layout must be alone."""
     whole: Triplets | Cells | None = None
-    columns, headers = Columns(), {}
+    columns = Columns()
+    headers = {}
     for part in parts:
         part.poll()
         with (
@@ -111,12 +113,14 @@ def read_parts(
                 )
             elif found is not None:
                 whole = _with_10x_labels(cells_of(found, options), Path(path), options.encoding)
-    whole = columns.whole() if has_several else whole
+    if has_several:
+        whole = columns.whole()
     return None if isinstance(whole, list) and not (whole and len(whole[0])) else whole, headers
 
 
 def _with_10x_labels(cells: Cells, path: Path, encoding: str | None) -> Cells:
-    if not (files := counts_folder(path)):
+    files = counts_folder(path)
+    if not files:
         return cells
     labels = [
         first_fields(file, count, encoding)
@@ -135,7 +139,8 @@ def common_headings(headers: dict[Headings, Path], options: ReadOptions) -> Head
     unlike = [f"{file} has {names}" for names, file in named.items()]
     for what in ("value", "time")[: 1 + options.wants_times]:
         kinds = {"no " * (getattr(each, what) is None): file for each, file in headers.items()}
-        unlike = unlike if unlike[1:] else [f"{file} has {no}{what}s" for no, file in kinds.items()]
+        if not unlike[1:]:
+            unlike = [f"{file} has {no}{what}s" for no, file in kinds.items()]
     if len(unlike) > 1:
         raise InputError(f"the parts must have the same columns, but {' and '.join(unlike[:2])}")
     return next(iter(headers), None)

@@ -55,7 +55,8 @@ def write_pieces(
         elif suffix == ".parquet":
             _write_parquet(file, names, pieces)
         else:
-            separator = "\t" if suffix == ".tsv" else separator
+            if suffix == ".tsv":
+                separator = "\t"
             file.writelines(_texts(heading, pieces, separator, to_terminal=False))
 
 

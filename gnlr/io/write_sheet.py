@@ -14,7 +14,10 @@ from gnlr.errors import InputError
 from gnlr.io.formats.spreadsheet import MOST_ROWS
 from gnlr.io.tables import arrow
 
-_MOST_COLUMNS, _MOST_LETTERS, _MOST_DIGITS = 1 << 14, 32_767, 15  # that Excel keeps
+# That Excel keeps.
+_MOST_COLUMNS = 1 << 14
+_MOST_LETTERS = 32_767
+_MOST_DIGITS = 15
 _ROWS_AT_ONCE = 1000
 _OPTIONS = {
     "constant_memory": True,
@@ -30,7 +33,8 @@ def write_sheet(
 ) -> None:
     import xlsxwriter
 
-    pieces, length = [], len(heading)
+    pieces = []
+    length = len(heading)
     for piece in tables:
         pieces.append(piece)
         length += len(piece[0])
@@ -40,7 +44,8 @@ def write_sheet(
     columns = [_storable(column) for column in zip(*pieces, strict=True)]
     rows: Iterable[Sequence[Any]] = itertools.chain(heading, zip(*columns, strict=True))
     with tempfile.TemporaryDirectory() as folder:
-        book = xlsxwriter.Workbook(content := io.BytesIO(), _OPTIONS | {"tmpdir": folder})
+        content = io.BytesIO()
+        book = xlsxwriter.Workbook(content, _OPTIONS | {"tmpdir": folder})
         sheet = book.add_worksheet("Sheet")
         try:
             for number, row in enumerate(rows):

@@ -114,7 +114,8 @@ class Operator(ABC):
         return self._shaped("adjoint", self.adjoint(vector), self.shape)
 
     def _shaped(self, name: str, output: Any, shape: tuple[int, ...]) -> Array:
-        if (found := getattr(output, "shape", None)) != shape:
+        found = getattr(output, "shape", None)
+        if found != shape:
             raise InputError(
                 f"{type(self).__name__}.{name} must return an array of the shape {shape}, not "
                 f"{found or type(output).__name__}"
@@ -126,8 +127,10 @@ class OperatorHooks:
     """What a fit asks of an operator, under names that a user's subclass cannot clash with."""
 
     def __init__(self, operator: Operator) -> None:
-        self.bind, self.needs_complex = operator._bind, operator._needs_complex
-        self.runs_anywhere, self.matrices_held = operator._runs_anywhere, operator._matrices_held
+        self.bind = operator._bind
+        self.needs_complex = operator._needs_complex
+        self.runs_anywhere = operator._runs_anywhere
+        self.matrices_held = operator._matrices_held
 
 
 def check_adjoint(
@@ -161,7 +164,8 @@ def check_adjoint(
     >>> gnlr.operators.check_adjoint(gnlr.operators.Identity((3, 2))) < 1e-12
     True
     """
-    backend, rng = select_backend(device), seeded(seed)
+    backend = select_backend(device)
+    rng = seeded(seed)
 
     def random(shape: tuple[int, ...], kind: DType) -> Array:
         real, imaginary = rng.standard_normal((2, *shape))
@@ -202,7 +206,8 @@ def matrix_shape(shape: Any) -> tuple[int, int]:
 def as_positions(name: str, positions: Any, limit: int) -> Array:
     """An int32 vector whose numbers are known to lie in [0, limit): kernels do not check."""
     backend = backend_of(positions)
-    xp, array = backend.xp, backend.asarray(positions)
+    xp = backend.xp
+    array = backend.asarray(positions)
     if array.ndim != 1 or (array.shape[0] and not xp.isdtype(array.dtype, "integral")):
         raise InputError(f"{name} must be a vector of integer positions")
     if array.shape[0]:

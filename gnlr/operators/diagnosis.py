@@ -10,14 +10,17 @@ from gnlr.operators.maps import DenseMap
 
 _MISMATCH = 1e-3  # of two inner products, as a share of their usual size
 _TRIALS = 12  # each way, which gives the square of it in pairs
-_NEAR, _UNRELATED = 0.99, 0.4  # correlations between the adjoint and the true one
+# Correlations between the adjoint and the true one.
+_NEAR = 0.99
+_UNRELATED = 0.4
 
 
 def adjoint_fault(name: str, map: DenseMap, symmetric: bool, penalised: bool) -> str | None:
     """Refuses an adjoint that is no use. For one that is only rough, gives what to say if the fit
     is poor. A right one costs one product each way.
     """
-    backend, rng = map.backend, np.random.default_rng(0)
+    backend = map.backend
+    rng = np.random.default_rng(0)
 
     def random(shape: tuple[int, ...], is_complex: bool) -> np.ndarray:
         return rng.standard_normal(shape) + (1j * rng.standard_normal(shape) if is_complex else 0)
@@ -28,7 +31,8 @@ def adjoint_fault(name: str, map: DenseMap, symmetric: bool, penalised: bool) ->
 
     def trial() -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
         X = random(map.shape, map.is_complex)
-        X = (X + X.conj().T) / 2**0.5 if symmetric else X
+        if symmetric:
+            X = (X + X.conj().T) / 2**0.5
         measured = on_host(map.forward, X)
         w = random(measured.shape, np.iscomplexobj(measured))
         return X, measured, w, on_host(map.adjoint, w)
@@ -52,7 +56,8 @@ def adjoint_fault(name: str, map: DenseMap, symmetric: bool, penalised: bool) ->
         return (mended.conj() @ Xs.reshape(_TRIALS, -1).T).real / size
 
     found = products(lambda Z: Z)
-    if (agreement := abs(_cosine(true, found))) > _NEAR:  # an exact line search undoes any scale
+    agreement = abs(_cosine(true, found))
+    if agreement > _NEAR:  # an exact line search undoes any scale
         scale = np.vdot(true, found) / np.vdot(true, true)
         if scale < 0:
             return f"{name}.adjoint has the wrong sign"

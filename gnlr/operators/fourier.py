@@ -55,7 +55,8 @@ class Fourier(Operator):
         return Fourier._bind(self, backend, dtype, 1).adjoint(vector)
 
     def _bind(self, backend: Backend, dtype: DType, rank: int) -> DenseMap:
-        xp, (rows, columns) = backend.xp, self.shape
+        xp = backend.xp
+        rows, columns = self.shape
         chosen = Selection(backend, backend.asarray(self._indices), rows * columns)
         map = DenseMap(
             backend,
@@ -70,8 +71,10 @@ class Fourier(Operator):
 
     def _needs_complex(self, b: Array, backend: Backend) -> bool:
         """Not if opposite frequencies are conjugate to rounding, as those of a real matrix are."""
-        home, (rows, columns) = backend_of(b), self.shape
-        xp, indices = home.xp, home.asarray(self._indices)
+        home = backend_of(b)
+        rows, columns = self.shape
+        xp = home.xp
+        indices = home.asarray(self._indices)
         order = xp.argsort(indices)
         opposite = -(indices // columns) % rows * columns + -indices % columns
         partner = order[xp.searchsorted(indices[order], opposite) % self.size]

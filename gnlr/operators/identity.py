@@ -67,10 +67,15 @@ class IdentityMap(FactoredMap):
         """From Gram matrices, with no array of the size of the unknown."""
         if weights is not None:
             return super().line_sums(w, weights, U, V, dU, dV)
-        backend, xp, rank = self.backend, self.backend.xp, U.shape[1]
-        left, right = xp.concat([dU, U], axis=1), xp.concat([V, dV], axis=1)  # p = left rightᴴ
+        backend = self.backend
+        xp = self.backend.xp
+        rank = U.shape[1]
+        # P = left rightᴴ.
+        left = xp.concat([dU, U], axis=1)
+        right = xp.concat([V, dV], axis=1)
         pulled = self.pull_back(w).matmat(right)
-        left_gram, right_gram = backend.gram(left, left), backend.gram(right, right)
+        left_gram = backend.gram(left, left)
+        right_gram = backend.gram(right, right)
         return [
             backend.dot(pulled, left),
             backend.dot(pulled[:, rank:], dU),

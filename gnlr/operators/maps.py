@@ -65,7 +65,8 @@ class FactoredMap(ABC):
     isometric = False  # A* A = I
 
     def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType) -> None:
-        self.backend, self.shape = backend, shape
+        self.backend = backend
+        self.shape = shape
         self.dtype = getattr(backend.xp, np.dtype(dtype).name)
         self.is_complex = np.dtype(dtype).kind == "c"
 
@@ -136,14 +137,17 @@ class DenseMap(FactoredMap):
         squared_norm: float | None = None,
     ) -> None:
         super().__init__(backend, shape, dtype)
-        self._forward, self._adjoint, self._known_norm = forward, adjoint, squared_norm
+        self._forward = forward
+        self._adjoint = adjoint
+        self._known_norm = squared_norm
 
     def forward(self, matrix: Array) -> Array:
         return self.backend.in_precision(self._forward(matrix), self.dtype)
 
     def adjoint(self, w: Array) -> Array:
         """Among real matrices, the adjoint of a complex measurement is its real part."""
-        xp, matrix = self.backend.xp, self._adjoint(w)
+        xp = self.backend.xp
+        matrix = self._adjoint(w)
         if self.backend.is_complex(matrix) and not self.is_complex:
             matrix = xp.real(matrix)
         return self.backend.asarray(matrix, self.dtype)
@@ -153,13 +157,15 @@ class DenseMap(FactoredMap):
         """By the power method, unless it is known."""
         if self._known_norm is not None:
             return self._known_norm
-        backend, estimate = self.backend, 0.0
+        backend = self.backend
+        estimate = 0.0
         X = backend.asarray(np.random.default_rng(0).standard_normal(self.shape), self.dtype)
         X /= float(backend.dots(X)[0, 0]) ** 0.5
         for _ in range(_POWER_STEPS):
             X = self.adjoint(self.forward(X))
             peak = float(backend.xp.max(abs(X))) or 1.0  # so that no square overflows
-            last, estimate = estimate, peak * float(backend.dots(X / peak)[0, 0]) ** 0.5
+            last = estimate
+            estimate = peak * float(backend.dots(X / peak)[0, 0]) ** 0.5
             if not estimate - last > _POWER_TOLERANCE * estimate:
                 break
             X = X / estimate

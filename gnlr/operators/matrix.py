@@ -65,7 +65,8 @@ class AnyMatrix:
     """A dense matrix, a sparse one or a `LinearOperator`, checked."""
 
     def __init__(self, name: str, given: Any, check_finite: bool = True) -> None:
-        self.runs_anywhere, self.is_sparse = not hasattr(given, "matvec"), hasattr(given, "tocoo")
+        self.runs_anywhere = not hasattr(given, "matvec")
+        self.is_sparse = hasattr(given, "tocoo")
         self.is_dense = self.runs_anywhere and not self.is_sparse
         if np.ma.is_masked(given):
             raise InputError(f"{name} has masked entries; for missing data, use complete")
@@ -75,7 +76,8 @@ class AnyMatrix:
             raise InputError(f"the rows of {name} differ in length") from None
         self._cells = given.tocsr() if self.is_sparse and len(given.shape) == 2 else None
         numbers = self.given if self._cells is None else self._cells.data
-        self.shape, self.dtype = tuple(self.given.shape), np.dtype(numbers.dtype)
+        self.shape = tuple(self.given.shape)
+        self.dtype = np.dtype(numbers.dtype)
         if len(self.shape) != 2 or 0 in self.shape or self.dtype.kind not in "biufc":
             raise InputError(
                 f"{name} must be a two-dimensional matrix of numbers that is not empty, not "
@@ -97,17 +99,14 @@ class AnyMatrix:
         """Products with operands of `dtype`, which must be complex if the matrix is."""
         if self.is_dense:
             return dense_products(backend, backend.asarray(self.given, dtype))
-        if (cells := self._cells) is not None:
+        cells = self._cells
+        if cells is not None:
             if cells.data.shape[0] == 0:
                 return Products(*(partial(_zeros, backend, side) for side in self.shape))
-            offsets, columns = (
-                backend.asarray(cells.indptr, backend.xp.int64),
-                backend.asarray(cells.indices, backend.xp.int32),
-            )
-            pattern, values = (
-                Pattern(offsets, columns, cells.shape),
-                backend.asarray(cells.data, dtype),
-            )
+            offsets = backend.asarray(cells.indptr, backend.xp.int64)
+            columns = backend.asarray(cells.indices, backend.xp.int32)
+            pattern = Pattern(offsets, columns, cells.shape)
+            values = backend.asarray(cells.data, dtype)
             if backend.is_complex(values):
                 return sampled_map(backend, pattern, dtype, 1).pull_back(values)
             return sparse_products(backend, pattern, values)
@@ -132,7 +131,8 @@ class _MatrixMap(DenseMap):
     def __init__(
         self, backend: Backend, shape: tuple[int, int], dtype: DType, a: AnyMatrix
     ) -> None:
-        xp, kind = backend.xp, a.working_dtype(dtype)
+        xp = backend.xp
+        kind = a.working_dtype(dtype)
         self._dense = backend.asarray(a.given, kind) if a.is_dense else None
         if self._dense is None:
             products = a.products(backend, kind)
@@ -153,7 +153,9 @@ class _MatrixMap(DenseMap):
     @cached_property
     def spectrum(self) -> tuple[Array, Array] | None:
         """From the Gram matrix of the smaller side. Unlike a Cholesky factor, it serves any μ."""
-        backend, xp, a = self.backend, self.backend.xp, self._dense
+        backend = self.backend
+        xp = self.backend.xp
+        a = self._dense
         if a is None or backend.is_complex(a) != self.is_complex:  # then A A* is only real-linear
             return None
         wide = a.shape[0] <= a.shape[1]

@@ -47,12 +47,14 @@ class Pauli(Operator):
 
     def forward(self, matrix: Array) -> Array:
         backend, matrix = operand(matrix, self.shape)
-        xp, map = backend.xp, self._complex_map(backend, matrix)
+        xp = backend.xp
+        map = self._complex_map(backend, matrix)
         return map.apply(xp.astype(matrix, map.dtype), xp.eye(self.shape[0], dtype=map.dtype))
 
     def adjoint(self, vector: Array) -> Array:
         backend, vector = operand(vector, (self.size,))
-        xp, map = backend.xp, self._complex_map(backend, vector)
+        xp = backend.xp
+        map = self._complex_map(backend, vector)
         return map.pull_back(xp.real(vector)).matmat(xp.eye(self.shape[0], dtype=map.dtype))
 
     def _complex_map(self, backend: Backend, like: Array) -> "PauliMap":
@@ -73,7 +75,8 @@ class PauliMap(FactoredMap):
         offsets = np.searchsorted(x, np.arange(side + 1)).astype(np.int64)
         self._pattern = backend.place(Pattern(offsets, z.astype(np.int32), self.shape))
         self._strings = Selection(backend, backend.asarray(which.astype(np.int32)), len(strings))
-        turns, real = np.bitwise_count(x & z) % 4, backend.xp.finfo(self.dtype).dtype
+        turns = np.bitwise_count(x & z) % 4
+        real = backend.xp.finfo(self.dtype).dtype
         self._signs = backend.asarray(np.array([1, -1, -1, 1])[turns], real)
         self._parities = backend.asarray(np.array([1, -1, 1, -1])[turns], real)  # -1 for odd Ys
         self.tight = self.is_complex and self._strings.most_repeats == 1
@@ -92,15 +95,18 @@ class PauliMap(FactoredMap):
         return super().along(U, V, dU, dV)
 
     def pull_back(self, w: Array) -> Products:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         signed = self._strings.scatter(w) * self._signs
-        even, odd = signed * (1 + self._parities) / 2, signed * (1 - self._parities) / 2
+        even = signed * (1 + self._parities) / 2
+        odd = signed * (1 - self._parities) / 2
 
         def matmat(X: Array) -> Array:
             """Strings with an even number of Y are real, and the others imaginary."""
             if not self.is_complex:
                 return backend.walsh_product(self._pattern, even, X)
-            rank, parts = X.shape[1], xp.concat([xp.real(X), xp.imag(X)], axis=1)
+            rank = X.shape[1]
+            parts = xp.concat([xp.real(X), xp.imag(X)], axis=1)
             a, b = (backend.walsh_product(self._pattern, each, parts) for each in (even, odd))
             return backend.joined(a[:, :rank] - b[:, rank:], a[:, rank:] + b[:, :rank])
 
@@ -141,7 +147,8 @@ def bit_masks(labels: Iterable[Any]) -> BitMasks:
         raise InputError("there are no Pauli labels, or the first is empty")
     qubits = len(words[0])
     for number, word in enumerate(words):
-        if wrong := word.strip("IXYZ"):
+        wrong = word.strip("IXYZ")
+        if wrong:
             raise InputError(
                 f"label {number}, {word!r}, has the letter {wrong[0]!r}; use only I, X, Y and Z"
             )

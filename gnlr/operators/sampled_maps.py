@@ -30,15 +30,20 @@ class SampledMap(FactoredMap):
         repeats: Selection | None = None,
     ) -> None:
         super().__init__(backend, (backend.count(pattern.shape[0]), pattern.shape[1]), dtype)
-        self.pattern, self.biased, self.tight = pattern, biased, repeats is None
-        self._order, self._repeats = order, repeats
+        self.pattern = pattern
+        self.biased = biased
+        self.tight = repeats is None
+        self._order = order
+        self._repeats = repeats
 
     @property
     def squared_norm(self) -> float:
         return 1.0 if self._repeats is None else self._repeats.most_repeats
 
     def arrange(self, b: Array) -> Array:
-        return b if self._order is None else self.backend.xp.take(b, self._order)
+        if self._order is None:
+            return b
+        return self.backend.xp.take(b, self._order)
 
     @cached_property
     def by_column(self) -> Pattern:
@@ -57,7 +62,8 @@ class SampledMap(FactoredMap):
     @cached_property
     def count_range(self) -> tuple[float, float]:
         """The fewest entries in a row or column, and the most that one is short of another's."""
-        backend, counts = self.backend, (self.pattern.counts, self.by_column.counts)
+        backend = self.backend
+        counts = (self.pattern.counts, self.by_column.counts)
         least = backend.floats(*(-backend.largest(-each) for each in counts))
         most = backend.floats(*map(backend.largest, counts))
         return min(least), min(low / high for low, high in zip(least, most, strict=True))
@@ -69,7 +75,8 @@ class SampledMap(FactoredMap):
         return self.backend.sampled_line(self.pattern, U, V, dU, dV, self.biased)
 
     def pull_back(self, w: Array) -> Products:
-        backend, (transpose, order) = self.backend, self._transposed
+        backend = self.backend
+        transpose, order = self._transposed
         return Products(
             lambda V: backend.sparse_product(self.pattern, w, V, self.biased),
             lambda U: backend.reduce_scatter(
@@ -78,14 +85,17 @@ class SampledMap(FactoredMap):
         )
 
     def round_trip(self, w: Array) -> Array:
-        return w if self._repeats is None else self._repeats.gather(self._repeats.scatter(w))
+        if self._repeats is None:
+            return w
+        return self._repeats.gather(self._repeats.scatter(w))
 
 
 class ComplexSampledMap(SampledMap):
     """The real kernels, on real and imaginary parts laid side by side."""
 
     def apply(self, U: Array, V: Array, minus: Array | None = None) -> Array:
-        product, right = super().apply, self._split(V)
+        product = super().apply
+        right = self._split(V)
         entries = self.backend.joined(*(product(self._split(X), right) for X in (U, U * -1j)))
         return entries if minus is None else entries - minus
 
@@ -93,11 +103,13 @@ class ComplexSampledMap(SampledMap):
         return FactoredMap.along(self, U, V, dU, dV)
 
     def pull_back(self, w: Array) -> Products:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         real, imaginary = map(super().pull_back, (xp.real(w), xp.imag(w)))
 
         def product(side: int, unit: complex, factor: Array) -> Array:
-            rank, parts = factor.shape[1], self._split(factor)
+            rank = factor.shape[1]
+            parts = self._split(factor)
             a, b = (
                 backend.joined(both[:, :rank], both[:, rank:])
                 for both in (real[side](parts), imaginary[side](parts))
@@ -116,7 +128,8 @@ class DenseSampledMap(SampledMap):
 
     @cached_property
     def _cells(self) -> Selection:
-        backend, (rows, columns) = self.backend, self.shape
+        backend = self.backend
+        rows, columns = self.shape
         places = backend.entry_rows(self.pattern) * columns + self.pattern.indices
         return Selection(backend, places, rows * columns)
 
@@ -135,7 +148,8 @@ class DenseSampledMap(SampledMap):
 def sampled_map(
     backend: Backend, pattern: Pattern, dtype: DType, rank: int, biased: bool = False, **rest: Any
 ) -> SampledMap:
-    kind, cells = SampledMap, pattern.shape[0] * pattern.shape[1]
+    kind = SampledMap
+    cells = pattern.shape[0] * pattern.shape[1]
     if np.dtype(dtype).kind == "c":
         kind = ComplexSampledMap
     elif (

@@ -48,17 +48,21 @@ class Sampling(Operator):
 
     def adjoint(self, vector: Array) -> Array:
         backend, vector = operand(vector, (self.size,))
-        xp, (rows, columns) = backend.xp, self.shape
+        xp = backend.xp
+        rows, columns = self.shape
         cells = backend.asarray(self._rows, xp.int64) * columns + backend.asarray(self._cols)
         (sums,) = backend.by_parts(lambda part: (xp.bincount(cells, part, rows * columns),), vector)
         return xp.astype(sums, vector.dtype).reshape(self.shape)
 
     def _bind(self, backend: Backend, dtype: DType, rank: int) -> SampledMap:
-        xp, rows, cols = backend.xp, backend.asarray(self._rows), backend.asarray(self._cols)
+        xp = backend.xp
+        rows = backend.asarray(self._rows)
+        cols = backend.asarray(self._cols)
         order = xp.arange(self.size, dtype=xp.int64)
         _, (rows, cols, order) = backend.group_by(cols, self.shape[1], rows, cols, order)
         offsets, (rows, cols, order) = backend.group_by(rows, self.shape[0], rows, cols, order)
-        pattern, repeats = Pattern(offsets, cols, self.shape), None
+        pattern = Pattern(offsets, cols, self.shape)
+        repeats = None
         fresh = (rows[1:] != rows[:-1]) | (cols[1:] != cols[:-1])
         if not xp.all(fresh):
             counted = xp.cumulative_sum(xp.astype(fresh, xp.int32), include_initial=True)

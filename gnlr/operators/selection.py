@@ -7,8 +7,10 @@ class Selection:
     """Entry k is vector[places[k]], for a vector of `length` numbers. Places may repeat."""
 
     def __init__(self, backend: Backend, places: Array, length: int) -> None:
-        xp, size = backend.xp, places.shape[0]
-        self._backend, self._places = backend, xp.astype(places, xp.int64)
+        xp = backend.xp
+        size = places.shape[0]
+        self._backend = backend
+        self._places = xp.astype(places, xp.int64)
         offsets, (entries,) = backend.group_by(places, length, xp.arange(size, dtype=xp.int32))
         pattern = Pattern(offsets, entries, (length, size))
         self.most_repeats = int(xp.max(pattern.counts))
@@ -25,7 +27,8 @@ class Selection:
 
     def scatter(self, entries: Array) -> Array:
         """The adjoint of `gather`."""
-        backend, xp = self._backend, self._backend.xp
+        backend = self._backend
+        xp = self._backend.xp
         if self.most_repeats == 1:
             return xp.take(xp.concat([entries, xp.zeros_like(entries[:1])]), self._sources)
 

@@ -27,7 +27,10 @@ class _Distributed:
     """Each method is as in `Backend`. What needs no other process is the local backend's."""
 
     def __init__(self, local: Backend, comm: Communicator, cuts: Sequence[np.ndarray]) -> None:
-        self.local, self._comm, self._cuts, self.xp = local, comm, cuts, local.xp
+        self.local = local
+        self._comm = comm
+        self._cuts = cuts
+        self.xp = local.xp
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self.local, name)
@@ -93,7 +96,10 @@ class _Distributed:
 
     def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
         """The one step that sends entries: each goes to the owner of its column."""
-        local, xp, comm, cuts = self.local, self.xp, self._comm, self._cuts[1]
+        local = self.local
+        xp = self.xp
+        comm = self._comm
+        cuts = self._cuts[1]
         sent, fields = local.transpose(pattern, *payloads)
         fields.insert(0, sent.indices + self.own(0).start)
         counts = np.diff(local.to_host(sent.offsets)[cuts]).tolist()

@@ -17,7 +17,8 @@ _MOST_GATHERED = 1 << 16  # numbers of one array; more are fetched as they are w
 
 class SharedCheckpoint(Checkpoint):
     def __init__(self, comm: Communicator, *arguments: Any) -> None:
-        self._comm, self._parts = comm, comm.size
+        self._comm = comm
+        self._parts = comm.size
         super().__init__(*arguments)
 
     def _shapes(self, arrays: dict[str, Array]) -> dict[str, Shapes]:
@@ -38,12 +39,14 @@ class SharedCheckpoint(Checkpoint):
         return self._comm.allgather(super()._header() if self._comm.rank == 0 else None)[0]
 
     def _read(self, name: str, dtype: str, stored: Shapes, wanted: Shapes) -> np.ndarray:
-        comm, (shapes, is_cut) = self._comm, recut(stored, wanted)
+        comm = self._comm
+        shapes, is_cut = recut(stored, wanted)
         sizes = [math.prod(shape) for shape in shapes]
         pieces: Iterator[np.ndarray] = itertools.repeat(np.zeros(0, dtype))
         if comm.rank == 0:
             pieces = read_pieces(self._path, name, sizes if is_cut else sizes[:1])
-            pieces = pieces if is_cut else itertools.cycle(pieces)
+            if not is_cut:
+                pieces = itertools.cycle(pieces)
         arrivals = [
             comm.alltoall(piece, [len(piece) * (k == owner) for k in range(comm.size)])
             for owner, piece in zip(range(comm.size), pieces, strict=False)

@@ -24,7 +24,8 @@ from gnlr.backend.threads import allowed_cores, fair_threads, threads_by_default
 from gnlr.errors import DeviceError, InputError, import_extra
 from gnlr.parallel import windows
 
-_SPIN_SECONDS, _NAP_SECONDS = 2e-3, 1e-4
+_SPIN_SECONDS = 2e-3
+_NAP_SECONDS = 1e-4
 _LATE_SIGNAL_SECONDS = 1.0
 _PIECE_TAG = 1  # alarms have the tag 0
 _IN_PIECES = 1 << 62  # added to a count, to say so
@@ -74,7 +75,10 @@ class Communicator:
     """
 
     def __init__(self, MPI: Any, comm: Any) -> None:
-        self._MPI, self._comm, self.size, self.rank = MPI, comm, comm.size, comm.rank
+        self._MPI = MPI
+        self._comm = comm
+        self.size = comm.size
+        self.rank = comm.rank
         host = comm.Split_type(MPI.COMM_TYPE_SHARED, key=comm.rank)
         self.local_rank = host.rank
         self._threads = fair_threads(allowed_cores(), host.allgather(allowed_cores()))
@@ -169,7 +173,9 @@ class Communicator:
         lengths = self.allgather(len(vector))
         with self._or_abort():
             spread = self._windows.open(np.ascontiguousarray(vector), lengths)
-        return self.allgather_rows(vector) if any(self.allgather(spread is None)) else spread
+        if any(self.allgather(spread is None)):
+            return self.allgather_rows(vector)
+        return spread
 
     def release(self) -> None:
         """Let go of the exposed vectors that no process refers to any more."""
@@ -201,7 +207,8 @@ class Communicator:
     ) -> list[int]:
         """Tell each process a count, and hear theirs. Raises unless all do the same operation."""
         said, heard = np.empty((2, self.size, 2), np.int64)
-        signalled, self._interrupted = self._interrupted, False
+        signalled = self._interrupted
+        self._interrupted = False
         said[:, 0] = _Operation.INTERRUPTED if signalled and error is None else operation
         said[:, 1] = counts
         with self._or_abort():

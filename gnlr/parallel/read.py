@@ -23,7 +23,8 @@ def read_shard(comm: Communicator, path: Path, options: ReadOptions) -> Cells:
     headings = common_headings(
         {names: file for each in everyones for names, file in each.items()}, options
     )
-    found = with_values(str(path), found) if isinstance(found, list) else found
+    if isinstance(found, list):
+        found = with_values(str(path), found)
     cells = deal(comm, found, repeats_rule(options, headings), options.reads_times(headings))
     cells = replace(in_single_precision(cells), headings=headings)
     warn_of_markers(str(path), cells, options)
@@ -33,7 +34,8 @@ def read_shard(comm: Communicator, path: Path, options: ReadOptions) -> Cells:
 def own_parts(files: list[Path], comm: Communicator) -> list[Part]:
     """An even run of the bytes, in order. Only a file larger than such a run is cut."""
     sizes = [max(size, 1) for _, size, _ in stamps(files)]
-    total, parts = sum(sizes), []
+    total = sum(sizes)
+    parts = []
     for file, size, end in zip(files, sizes, itertools.accumulate(sizes), strict=True):
         # In units of 1 / comm.size bytes, so that processes agree on their borders exactly.
         start, stop = (k * total - (end - size) * comm.size for k in (comm.rank, comm.rank + 1))

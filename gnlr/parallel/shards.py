@@ -30,7 +30,8 @@ class Shard(NamedTuple):
 
     def whole_pattern(self, pattern: Pattern) -> Pattern:
         """That of all the shards, on the host. Its indices stay with their processes."""
-        comm, shape = self.comm, (len(self.row_ids), pattern.shape[1])
+        comm = self.comm
+        shape = (len(self.row_ids), pattern.shape[1])
         comm.release()
         counts = comm.allgather_rows(on_host(pattern.counts))
         offsets = np.cumulative_sum(counts, include_initial=True)
@@ -61,13 +62,16 @@ def deal(
     if not kinds:
         raise NoData("the data is empty: no process has any observed values")
     fields[2] = fields[2].astype(np.result_type(*(each[1][0] for each in kinds)), copy=False)
-    if weighted := [each[1][1] for each in kinds if each[1][1:]]:
+    weighted = [each[1][1] for each in kinds if each[1][1:]]
+    if weighted:
         weights = fields.pop() if fields[3:] else np.ones(len(fields[2]))
         fields.append(weights.astype(np.result_type(*weighted), copy=False))
-    if timed := True in timings:
+    timed = True in timings
+    if timed:
         fields.append(np.zeros(0) if times is None else as_seconds("the times", times)[:])
 
-    ids, cuts = [], []
+    ids = []
+    cuts = []
     for side in (0, 1):
         ids.append(united(_in_turn(comm, own_ids[side])))
         fields[side] = locate(ids[side], own_ids[side]).astype(np.int32)[fields[side]]

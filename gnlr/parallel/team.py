@@ -22,12 +22,11 @@ from gnlr.parallel.shards import deal
 class MpiTeam(Team):
     def __init__(self, mpi_comm: Any, shares_files: bool = False) -> None:
         """With `shares_files`, a path must lead every process to the same files."""
-        self._comm, self._shares_files = communicator_for(mpi_comm), shares_files
-        self.size, self.leads, self.gpu = (
-            self._comm.size,
-            not self._comm.rank,
-            self._comm.local_rank,
-        )
+        self._comm = communicator_for(mpi_comm)
+        self._shares_files = shares_files
+        self.size = self._comm.size
+        self.leads = not self._comm.rank
+        self.gpu = self._comm.local_rank
 
     def together(self) -> AbstractContextManager[None]:
         return self._comm.together()

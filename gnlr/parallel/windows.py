@@ -17,7 +17,9 @@ class DistributedVector:
     """A slice is fetched by one-sided MPI, which is served whenever the owner is in an MPI call."""
 
     def __init__(self, MPI: Any, window: Any, lengths: Sequence[int], dtype: np.dtype) -> None:
-        self._MPI, self._window, self.dtype = MPI, window, dtype
+        self._MPI = MPI
+        self._window = window
+        self.dtype = dtype
         self._cuts = np.cumulative_sum(lengths, include_initial=True).tolist()
         self.shape = (self._cuts[-1],)
 
@@ -27,7 +29,8 @@ class DistributedVector:
         start, stop, _ = part.indices(self.shape[0])
         fetched = np.empty(stop - start, self.dtype)
         for process, first in enumerate(self._cuts[:-1]):
-            low, high = max(start, first), min(stop, self._cuts[process + 1])
+            low = max(start, first)
+            high = min(stop, self._cuts[process + 1])
             if low < high:
                 self._window.Lock(process, self._MPI.LOCK_SHARED)
                 for part in stretches(high - low, MOST_COUNTED // self.dtype.itemsize):
@@ -47,7 +50,9 @@ class Windows:
     """Closing one takes every process, so it cannot be left to the garbage collector."""
 
     def __init__(self, MPI: Any, comm: Any) -> None:
-        self._MPI, self._comm, self._opened = MPI, comm, 0
+        self._MPI = MPI
+        self._comm = comm
+        self._opened = 0
         self._windows: dict[int, tuple[Any, weakref.ref[DistributedVector]]] = {}
         # Those that finish first wait here, serving those that still read.
         atexit.register(self._close_at_exit)

@@ -54,7 +54,8 @@ def with_plain_gaps(X: Any) -> Any:
         return np.ma.filled(X.astype(kind), np.nan)
     if isinstance(X, list | tuple):  # as text, every cell would take the room of the longest
         objects = np.asarray(X, object)
-        X = objects if any(isinstance(cell, str) for cell in objects.flat) else X
+        if any(isinstance(cell, str) for cell in objects.flat):
+            X = objects
     if isinstance(X, list | tuple | np.ndarray) and np.asarray(X).dtype.kind in "OU":
         return np.asarray(X, object)
     return X

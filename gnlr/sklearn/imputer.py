@@ -196,7 +196,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type
         20
         """
         check_is_fitted(self, "n_iter_")
-        count, (table, frame) = whole_number("n", n, 1), self._checked(X, reset=False)
+        count = whole_number("n", n, 1)
+        table, frame = self._checked(X, reset=False)
         model = from_plain(self._model)
         if isinstance(model, NormalModel):
             raise InputError("an imputer from release 1.0.0 must be fitted again to give draws")
@@ -243,7 +244,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type
             "dtype": [np.float64, np.float32],
             "ensure_all_finite": "allow-nan",
         }
-        X, frame = with_plain_gaps(X.collect() if hasattr(X, "collect") else X), None
+        X = with_plain_gaps(X.collect() if hasattr(X, "collect") else X)
+        frame = None
         if reset:
             self._texts: list[int] = []
             self._has_words = False
@@ -261,7 +263,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type
         else:
             table = MixedTable(validate_data(self, X, reset=reset, **rules), [], self._names())
         if reset:
-            if not isinstance(bounds := {} if self.bounds is None else self.bounds, Mapping):
+            bounds = {} if self.bounds is None else self.bounds
+            if not isinstance(bounds, Mapping):
                 raise InputError(f"bounds must be a dict of (low, high) by column, not {bounds!r}")
             self._bounds = {self._place(self._position("bounds", k, X)): bounds[k] for k in bounds}
         return with_bounds(table, self._bounds), frame
@@ -287,9 +290,9 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type
         return self._order().index(position)
 
     def _gaps(self, table: MixedTable) -> np.ndarray:
-        return (
-            table.gaps()[:, np.argsort(self._order())] if self._texts else np.isnan(table.numbers)
-        )
+        if self._texts:
+            return table.gaps()[:, np.argsort(self._order())]
+        return np.isnan(table.numbers)
 
     def _like(
         self, table: MixedTable, filled: MixedTable, frame: Frame | None, as_frame: bool

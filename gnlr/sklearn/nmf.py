@@ -174,8 +174,10 @@ class NMF(Decomposition):
     def _fitted_scores(self, X: Any) -> np.ndarray:
         given = self.n_components, self.likelihood, self.tol, self.max_iter, self._machine
         found = nonnegative_parts(self._table(X, reset=True), *given)
-        self._fields, self.components_ = found.parts._asdict(), found.parts.components
-        self.reconstruction_err_, self.n_iter_ = found.error, found.iterations
+        self._fields = found.parts._asdict()
+        self.components_ = found.parts.components
+        self.reconstruction_err_ = found.error
+        self.n_iter_ = found.iterations
         self.n_components_ = len(self.components_)
         return found.scores
 

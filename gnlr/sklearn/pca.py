@@ -82,9 +82,11 @@ class PCA(Decomposition):
         """
         table = self._table(X, reset=True)
         found = principal_components(table, self.n_components, self.scale, self._machine)
-        self._fields, self.n_samples_ = found._asdict(), table.shape[0]
+        self._fields = found._asdict()
+        self.n_samples_ = table.shape[0]
         self.mean_, self.scale_, self.components_, self.explained_variance_ = found[:4]
-        self.n_components_, self.noise_variance_ = len(found.components), found.noise
+        self.n_components_ = len(found.components)
+        self.noise_variance_ = found.noise
         self.explained_variance_ratio_ = found.variances / (found.total or 1.0)
         self.singular_values_ = np.sqrt(found.variances * (self.n_samples_ - 1))
         return self

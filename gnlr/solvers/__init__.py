@@ -32,7 +32,8 @@ METHODS = {solver.traits.name: method for method, solver in _SOLVERS.items()}
 
 def solver_for(method: str | Method, nonnegative: bool = False) -> Solver[Any, Any]:
     if nonnegative:
-        if not isinstance(solver := solver_for(method), ALSSolver):
+        solver = solver_for(method)
+        if not isinstance(solver, ALSSolver):
             raise InputError(
                 f"{solver.traits.name} cannot handle nonnegative; use the method 'als'"
             )
@@ -47,12 +48,14 @@ def check_pairing(solver: Solver[Any, Any], problem: Problem) -> None:
     """Refuse by name what the method does not list."""
     asked = [(demand, demand.value) for demand in problem.demands]
     asked += [(learner.demand, learner.name) for learner in solver.learners]
-    if causes := {name for demand, name in asked if demand not in solver.abilities}:
+    causes = {name for demand, name in asked if demand not in solver.abilities}
+    if causes:
         able = [repr(name) for name in METHODS if dict(asked).keys() <= solver_for(name).abilities]
         settings = solver.settings
         named = solver.traits.name if settings == type(settings)() else repr(settings)
         advice = f"use the method {' or '.join(able)}" if able else "no method takes all of this"
-        advice = "leave out nonnegative" if isinstance(solver, HALSSolver) else advice
+        if isinstance(solver, HALSSolver):
+            advice = "leave out nonnegative"
         optional = sorted(causes & {learner.name for learner in solver.learners})
         advice += f", or leave out the {' and '.join(optional)}" * bool(optional)
         raise InputError(f"{named} cannot handle {' or '.join(sorted(causes))}; {advice}")

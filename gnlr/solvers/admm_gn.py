@@ -95,7 +95,8 @@ class ADMMGNSolver(Solver[ADMMGN, ADMMGNState]):
 
     def begin(self, problem: Problem, start: Factors) -> ADMMGNState:
         residual = problem.residual(start)
-        rho, W = self._first_rho(problem, residual), None
+        rho = self._first_rho(problem, residual)
+        W = None
         if self.settings.option == 2 or Demand.NO_PROX in problem.demands:
             W = residual
         split = _Split(problem.backend.xp.zeros_like(residual), W, rho)
@@ -110,7 +111,8 @@ class ADMMGNSolver(Solver[ADMMGN, ADMMGNState]):
         target, split, sums = _update_split(problem, factors, state.split, state.next_rho)
         upcoming, move = self._fit(problem, factors, target, split.rho)
         misfit, gap, move, penalty = problem.backend.floats(*sums, move, problem.penalty(factors))
-        next_rho, waits = split.rho, gap < _STALL**2 * state.move and state.waited < _PATIENCE
+        next_rho = split.rho
+        waits = gap < _STALL**2 * state.move and state.waited < _PATIENCE
         if not waits:
             next_rho = self._grown(problem, split.rho)
         elif gap < _RETREAT**2 * state.move and not problem.is_smooth:
@@ -140,7 +142,8 @@ class ADMMGNSolver(Solver[ADMMGN, ADMMGNState]):
         if problem.is_smooth:
             return problem.curvature * (_SAFE_RHO if self.settings.growth == 1 else 0.5)
         # A share of the curvature of the parabola that meets the loss at a typical error.
-        backend, b = problem.backend, problem.sample
+        backend = problem.backend
+        b = problem.sample
         size = typical_size(backend.sample(problem.weigh(residual)))
         size = max(size, problem.epsilon**0.5 * typical_size(b))
         rise = problem.loss.value(b + size, b) - problem.loss.value(b, b)
@@ -155,15 +158,20 @@ def _update_split(
     problem: Problem, factors: Factors, split: _Split, next_rho: float
 ) -> tuple[Array, _Split, tuple[Array, Array]]:
     """Steps 6 and 8. Gives Y − W + Λ/next_rho, the new split, and the misfit and ‖Y − W‖²."""
-    backend, loss, b, (multiplier, W, rho) = problem.backend, problem.loss, problem.b, split
-    prediction, shape = problem.map.apply(*factors), LossHooks(loss).huber_shape()
+    backend = problem.backend
+    loss = problem.loss
+    b = problem.b
+    multiplier, W, rho = split
+    prediction = problem.map.apply(*factors)
+    shape = LossHooks(loss).huber_shape()
     if W is None and shape is not None and not backend.is_complex(b):
         target, multiplier, sums = backend.multiplier_update(
             prediction, b, multiplier, problem.weights, shape, rho, next_rho
         )
         return target, _Split(multiplier, None, next_rho), (sums[0], sums[1])
 
-    Y, weights = prediction - b, 1.0 if problem.weights is None else problem.weights
+    Y = prediction - b
+    weights = 1.0 if problem.weights is None else problem.weights
     if W is None:
         gap = prediction - loss.prox(prediction + multiplier / rho, b, weights / rho)
     else:

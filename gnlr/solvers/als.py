@@ -92,7 +92,8 @@ def solve_side(
     problem: Problem, side: Side, other: Array, beta: float = 0.0, last: Array | None = None
 ) -> tuple[Array, Array, Array]:
     """The best factor for this side, with twice its misfit and twice its penalty."""
-    backend, ridge = problem.backend, _ridge(problem, side)
+    backend = problem.backend
+    ridge = _ridge(problem, side)
     pull = beta * last if beta and last is not None else None
     systems = side.systems(other, ridge + beta, problem.map.biased, pull)
     factor, misfit, *_ = backend.solve_rows(systems)
@@ -100,11 +101,14 @@ def solve_side(
 
 
 def _ridge(problem: Problem, side: Side) -> Array:
-    return problem.backend.xp.sqrt(side.mass) if problem.ridge is None else problem.ridge
+    if problem.ridge is None:
+        return problem.backend.xp.sqrt(side.mass)
+    return problem.ridge
 
 
 def _sweep_by_rows(problem: Problem, last: Factors, beta: float) -> tuple[Factors, float]:
-    backend, (rows, columns) = problem.backend, problem.sides
+    backend = problem.backend
+    rows, columns = problem.sides
     U, _, row_penalty = solve_side(problem, rows, last.V, beta, last.U)
     V, misfit, column_penalty = solve_side(problem, columns, U, beta, last.V)
     misfit, penalty = backend.floats(misfit, row_penalty + column_penalty)
@@ -114,7 +118,9 @@ def _sweep_by_rows(problem: Problem, last: Factors, beta: float) -> tuple[Factor
 
 
 def _sweep_by_products(problem: Problem, last: Factors, beta: float) -> tuple[Factors, float]:
-    backend, factors, penalty = problem.backend, list(last), 0.0
+    backend = problem.backend
+    factors = list(last)
+    penalty = 0.0
     for own in (0, 1):
         ridge = _ridge(problem, problem.sides[own]) if problem.ridge is None else problem.ridge
         factors[own] = factors[own] + _best_change(problem, Factors(*factors), own, ridge, beta)
@@ -125,7 +131,9 @@ def _sweep_by_products(problem: Problem, last: Factors, beta: float) -> tuple[Fa
 
 def _best_change(problem: Problem, factors: Factors, own: int, ridge: Array, beta: float) -> Array:
     """The normal equations of one factor, with no Kronecker matrix built."""
-    backend, map, other = problem.backend, problem.map, factors[1 - own]
+    backend = problem.backend
+    map = problem.map
+    other = factors[1 - own]
 
     def pulled(w: Array) -> Array:
         return map.pull_back(problem.weigh(w))[own](other)

@@ -40,11 +40,13 @@ class AMASolver(Solver[AMA, AMAState]):
         return AMAState(start, math.inf, math.inf, problem.residual(start))
 
     def advance(self, problem: Problem, state: AMAState) -> AMAState:
-        backend, (U, V) = problem.backend, state.factors
+        backend = problem.backend
+        U, V = state.factors
         G = problem.map.pull_back(problem.weigh(problem.slopes(state.residual)))
 
         def step(own: Array, other: Array, slope: Array) -> Array:
-            slope = slope if problem.ridge is None else slope + problem.ridge * own
+            if problem.ridge is not None:
+                slope = slope + problem.ridge * own
             inverse = inverse_curvature(problem, design_gram(problem, other))
             return multiplied(backend, slope, -inverse)
 

@@ -96,14 +96,16 @@ class GNSolver(Solver[GN, GNState]):
         objective = problem.objective(factors, residual)
         change = relative_decrease(state.objective, objective)
         # After a search, only rounding can raise the objective, and that is as far as it goes.
-        change = abs(change) if self.settings.step == "full" else change
+        if self.settings.step == "full":
+            change = abs(change)
         return GNState(factors, objective, change, residual, momentum)
 
 
 def _polak_ribiere(
     problem: Problem, gradient: Factors, direction: Factors, last: _Momentum | None
 ) -> _Momentum:
-    backend, slope = problem.backend, problem.dot(gradient, direction)
+    backend = problem.backend
+    slope = problem.dot(gradient, direction)
     if last is not None:
         share = (slope - problem.dot(last.gradient, direction)) / last.slope
         share = backend.xp.where((share > 0) & (last.slope < 0), share, 0.0)

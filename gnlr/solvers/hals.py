@@ -31,7 +31,10 @@ CENTRE_SHARE = 0.9  # of the mean row, towards which each is pulled
 NONNEGATIVE_TOL = 1e-4
 
 
-_FIRST_STEP, _GROWTH, _CEILING_GROWTH, _CUT = 0.5, 1.1, 1.02, 1.5
+_FIRST_STEP = 0.5
+_GROWTH = 1.1
+_CEILING_GROWTH = 1.02
+_CUT = 1.5
 _WINDOW = 4  # sweeps, over which the change is taken
 _NEGLIGIBLE = 1e-6  # a loss, as a share of the size of the data
 
@@ -52,7 +55,8 @@ def begin(start: Factors) -> HALSState:
 
 
 def advance(halves: Halves, state: HALSState) -> HALSState:
-    backend, step = halves.backend, state.step if state.recent else 0.0
+    backend = halves.backend
+    step = state.step if state.recent else 0.0
 
     def extrapolated(new: Array, old: Array) -> Array:
         return backend.xp.maximum(new + step * (new - old), halves.floor * new)
@@ -69,10 +73,8 @@ def advance(halves: Halves, state: HALSState) -> HALSState:
         ahead, step, ceiling = Factors(U, V), step / _CUT, step
     else:
         ahead = Factors(further, extrapolated(V, state.last.V))
-        step, ceiling = (
-            min(_GROWTH * state.step, state.ceiling),
-            min(_CEILING_GROWTH * state.ceiling, 1.0),
-        )
+        step = min(_GROWTH * state.step, state.ceiling)
+        ceiling = min(_CEILING_GROWTH * state.ceiling, 1.0)
     recent = (*state.recent[-_WINDOW:], objective)
     spread = (max(recent) - min(recent)) / _WINDOW if len(recent) > _WINDOW else math.inf
     change = spread / (abs(objective) + _NEGLIGIBLE * halves.size or 1.0)
@@ -114,7 +116,9 @@ class HALSSolver(Solver[ALS, HALSState]):
         return begin(start)
 
     def advance(self, problem: Problem, state: HALSState) -> HALSState:
-        backend, sides, size = problem.backend, problem.sides, problem.b_energy / 2
+        backend = problem.backend
+        sides = problem.sides
+        size = problem.b_energy / 2
         centres = self._centres(problem, state)
         if problem.count_unit:
             shape = COUNT_PRIOR * problem.count_unit
@@ -129,7 +133,8 @@ class HALSSolver(Solver[ALS, HALSState]):
 
     def row_rule(self, problem: Problem, state: HALSState) -> RowRule:
         """A prior mean is the first of the coefficients, since the first feature is 1."""
-        xp, width = problem.backend.xp, state.factors.U.shape[1]
+        xp = problem.backend.xp
+        width = state.factors.U.shape[1]
         zeros = xp.zeros((width + 1, width), dtype=xp.float64)
         priors = [
             xp.concat([problem.backend.doubled(x), zeros]) for x in self._centres(problem, state)
@@ -140,7 +145,8 @@ class HALSSolver(Solver[ALS, HALSState]):
         """Unless it is given, it is multiplied by the root of each row's count."""
         if problem.ridge is not None:
             return problem.ridge
-        backend, noise = problem.backend, max(state.noise, problem.epsilon)
+        backend = problem.backend
+        noise = max(state.noise, problem.epsilon)
         U, V = (
             _centre(problem, k, (X - _centre(problem, k, X)) ** 2)
             * (problem.size / side.count) ** 0.5
@@ -157,6 +163,7 @@ class HALSSolver(Solver[ALS, HALSState]):
 
 def _centre(problem: Problem, side: int, factor: Array) -> Array:
     """The mean of the rows that have cells, which is above 0."""
-    backend, own = problem.backend, problem.sides[side]
+    backend = problem.backend
+    own = problem.sides[side]
     sums = backend.gram(backend.xp.astype(own.mass > 0, factor.dtype), factor)
     return backend.xp.astype(sums / own.count + 1e-9, factor.dtype)

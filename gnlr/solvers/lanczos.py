@@ -47,7 +47,8 @@ def suits(rank: int, length: int, width: int) -> bool:
 
 
 def begin(backend: Backend, block: Array, rank: int) -> LanczosState:
-    xp, (length, width) = backend.xp, block.shape
+    xp = backend.xp
+    length, width = block.shape
     room = min(3 * rank + 24 * width, length - width) // width * width
     basis = xp.empty((room + width, length), dtype=block.dtype)
     block = _normalised(backend, _normalised(backend, block)[0])[0]
@@ -60,7 +61,8 @@ def advance(
     backend: Backend, matrix: Products, rank: int, tol: float, state: LanczosState
 ) -> LanczosState:
     """Several blocks, since the small eigenproblem would cost more than one."""
-    width, room = state.block.shape[1], len(state.projected)
+    width = state.block.shape[1]
+    room = len(state.projected)
     epsilon = float(backend.xp.finfo(state.block.dtype).eps)
     if state.size + width > room:
         state = _restarted(backend, state, (2 * rank + room) // 3)
@@ -70,7 +72,8 @@ def advance(
         if state.gave_up:
             return state
     squares, axes = np.linalg.eigh(state.projected[: state.size, : state.size], "U")
-    squares, axes = squares[::-1], axes[:, ::-1]
+    squares = squares[::-1]
+    axes = axes[:, ::-1]
     residuals = np.linalg.norm(link @ axes[-width:, :rank], axis=0)
     gaps = squares[:rank] - squares[min(rank + width // 2, len(squares)) - 1]
     errors = residuals**2 / np.maximum(gaps, residuals + 1e-300) / (2 * abs(squares[:rank]))
@@ -92,11 +95,10 @@ def _extended(
     backend: Backend, matrix: Products, state: LanczosState, epsilon: float
 ) -> tuple[LanczosState, np.ndarray]:
     """Also gives the next block's coefficients in the product of this one."""
-    width, basis, (start, end) = (
-        state.block.shape[1],
-        state.basis,
-        (state.size, state.size + state.block.shape[1]),
-    )
+    width = state.block.shape[1]
+    basis = state.basis
+    start = state.size
+    end = state.size + state.block.shape[1]
     product = matrix.matmat(state.block)
     scale = state.scale or float(backend.xp.max(abs(product))) or 1.0  # so that no square overflows
     product = matrix.rmatmat(product / scale) / scale
@@ -128,7 +130,8 @@ def _normalised(backend: Backend, block: Array) -> tuple[Array, np.ndarray, floa
 
 
 def _restarted(backend: Backend, state: LanczosState, kept: int) -> LanczosState:
-    basis, projected = backend.xp.empty_like(state.basis), np.zeros_like(state.projected)
+    basis = backend.xp.empty_like(state.basis)
+    projected = np.zeros_like(state.projected)
     basis[:kept, :] = backend.conj(ritz_vectors(backend, state, kept)).T
     basis[kept : kept + state.block.shape[1], :] = backend.conj(state.block).T
     projected[:kept, :kept] = np.diag(state.squares[:kept])

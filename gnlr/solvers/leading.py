@@ -19,7 +19,9 @@ from gnlr.solvers.parts.starts import normal_numbers
 from gnlr.solvers.parts.subspace import Triplets
 from gnlr.solvers.truncated_svd import SVDState
 
-_TRIAL_STEPS, _SLOW_STEPS = 5, 20  # of the paper's method: those that show its rate, and those left
+# Of the paper's method: those that show its rate, and those left.
+_TRIAL_STEPS = 5
+_SLOW_STEPS = 20
 _TIE = 1e-6  # between the sizes of two entries
 
 
@@ -65,7 +67,8 @@ class Leading:
 
     def triplets(self, state: State) -> Triplets:
         """The largest entry of each right vector is positive; of equal ones, the first."""
-        backend, rank = self.backend, self.rank
+        backend = self.backend
+        rank = self.rank
         if isinstance(state, LanczosState):
             U, values, V = self._from_one_side(
                 lanczos.ritz_vectors(backend, state, rank), state.scale
@@ -81,11 +84,9 @@ class Leading:
 
     def _from_one_side(self, vectors: Array, scale: float) -> Triplets:
         """Rayleigh-Ritz in full precision, whose values have the square of the vectors' error."""
-        backend, xp, vectors = (
-            self.backend,
-            self.backend.xp,
-            self.backend.asarray(vectors, self.dtype),
-        )
+        backend = self.backend
+        xp = self.backend.xp
+        vectors = self.backend.asarray(vectors, self.dtype)
         product = self.matrix[self._is_wide](vectors)
         product = product if self.is_rough else product / scale  # so that no square overflows
         own, theirs = (backend.gram(X, X) for X in map(backend.doubled, (vectors, product)))
@@ -136,7 +137,8 @@ class Leading:
 def _signs(backend: Backend, V: Array) -> Array:
     xp = backend.xp
     if not backend.is_complex(V):  # this is far quicker, and nearly always enough
-        highest, lowest = xp.max(V, axis=0), xp.min(V, axis=0)
+        highest = xp.max(V, axis=0)
+        lowest = xp.min(V, axis=0)
         if xp.all(abs(highest + lowest) > _TIE * (highest - lowest)):
             return xp.sign(highest + lowest)
     sizes = abs(V)

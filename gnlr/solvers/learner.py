@@ -44,7 +44,9 @@ class Posterior(NamedTuple):
 
     @property
     def precision(self) -> Array:
-        return self.levels.precision if self.levels and self.levels.shrinkage < FADED else None
+        if self.levels and self.levels.shrinkage < FADED:
+            return self.levels.precision
+        return None
 
     def variance(self, backend: Backend) -> Array:
         found = multiplied(backend, self.unrotated, self.variance_map)
@@ -56,7 +58,9 @@ class Posterior(NamedTuple):
         """These rows times the roots of the levels or, with the power −1, divided by them."""
         if self.levels is None or self.precision is None:
             return rows
-        return rows * self.levels.scale if power > 0 else rows / self.levels.scale
+        if power > 0:
+            return rows * self.levels.scale
+        return rows / self.levels.scale
 
 
 class Learner:

@@ -126,7 +126,9 @@ def iterate(
     watch: Callable[[Run], bool],
 ) -> Run:
     """Run a method. `watch` sees each iteration, off the clock, and may return True to stop."""
-    state, history, stop = start.state, start.history, False
+    state = start.state
+    history = start.history
+    stop = False
     del start  # or the first state's arrays would be held to the end
     try:
         while not (limits.tol > 0 and state.change <= limits.tol):
@@ -135,7 +137,8 @@ def iterate(
             if len(history) >= limits.max_iter:
                 return Run(state, history, Ending.EXHAUSTED if limits.tol else Ending.COMPLETED)
             started = time.perf_counter()
-            if (following := _finite_step(backend, advance, state)) is None:
+            following = _finite_step(backend, advance, state)
+            if following is None:
                 return Run(state, history, Ending.DIVERGED)
             state = following
             history.append((state.objective, time.perf_counter() - started))
@@ -181,4 +184,6 @@ def _finite_step(
 
 
 def relative_decrease(before: float, after: float) -> float:
-    return (before - after) / abs(before) if 0 < abs(before) < math.inf else float(before != after)
+    if 0 < abs(before) < math.inf:
+        return (before - after) / abs(before)
+    return float(before != after)

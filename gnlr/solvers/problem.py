@@ -128,7 +128,8 @@ class Problem:
         """About `b_energy`, with outliers cut short if the loss expects them."""
         if self.is_least_squares:
             return self.b_energy
-        backend, sample = self.backend, LossHooks(self.loss).pilot(self.sample, self.sample)
+        backend = self.backend
+        sample = LossHooks(self.loss).pilot(self.sample, self.sample)
         mean_square = backend.floats(backend.local.dots(sample)[0, 0])[0] / sample.shape[0]
         return mean_square * backend.count(self.b.shape[0]) or self.b_energy
 
@@ -138,7 +139,8 @@ class Problem:
 
     def relative_error(self, objective: float) -> float:
         """The size of the residual, as a share of that of the data, that an objective allows."""
-        if (degree := LossHooks(self.loss).degree) is None:
+        degree = LossHooks(self.loss).degree
+        if degree is None:
             return math.inf
         if not self.is_least_squares:  # outliers must not excuse a poor fit of the rest
             return abs(degree * objective / self.size) ** (1 / degree) / self._typical_error
@@ -230,7 +232,9 @@ class Problem:
         return self.backend.floats(self.misfit(residual) + self.penalty(factors))[0]
 
     def slopes(self, residual: Array) -> Array:
-        return residual if self.is_least_squares else self.loss.gradient(residual + self.b, self.b)
+        if self.is_least_squares:
+            return residual
+        return self.loss.gradient(residual + self.b, self.b)
 
     def gradient(self, factors: Factors, residual: Array) -> Factors:
         """Of a symmetric problem, half of it stands in each factor."""
@@ -239,7 +243,9 @@ class Problem:
             gradient = Factors(*[self.map.hermitian_matmat(G, factors.U)] * 2)
         else:
             gradient = Factors(G.matmat(factors.V), G.rmatmat(factors.U))
-        return gradient if self.ridge is None else gradient.plus(1, self.penalty_gradient(factors))
+        if self.ridge is None:
+            return gradient
+        return gradient.plus(1, self.penalty_gradient(factors))
 
     def dot(self, a: Factors, b: Factors) -> Array:
         return self.backend.dot(a.U, b.U) + self.backend.dot(a.V, b.V)

@@ -75,9 +75,12 @@ class RCADMMSolver(Solver[RCADMM, RCADMMState]):
         return ANY_MATRIX
 
     def begin(self, problem: Problem, start: Factors) -> RCADMMState:
-        backend, xp, (_, rank) = problem.backend, problem.backend.xp, start.V.shape
+        backend = problem.backend
+        xp = problem.backend.xp
+        _, rank = start.V.shape
         mu = _natural_mu(problem) if self.settings.adaptive else problem.map.squared_norm
-        mu = mu if self.settings.mu is None else self.settings.mu * problem.residual_penalty_unit
+        if self.settings.mu is not None:
+            mu = self.settings.mu * problem.residual_penalty_unit
         residual = problem.residual(start)
         gap, multiplier = _update_x(problem, residual, xp.zeros_like(residual), mu)
         width = min(rank + SPARE_VECTORS, *problem.map.shape)
@@ -87,7 +90,8 @@ class RCADMMSolver(Solver[RCADMM, RCADMMState]):
         return RCADMMState(start, math.inf, math.inf, residual, gap, multiplier, mu, block)
 
     def advance(self, problem: Problem, state: RCADMMState) -> RCADMMState:
-        backend, mu = problem.backend, state.mu
+        backend = problem.backend
+        mu = state.mu
         factors, block = _project(problem, state)
         residual = problem.residual(factors)
         gap, multiplier = _update_x(problem, residual, state.multiplier, mu)
@@ -99,7 +103,8 @@ class RCADMMSolver(Solver[RCADMM, RCADMMState]):
             *(backend.dots(vector)[0, 0] for vector in vectors),
             *_move_and_size(problem, factors, state.factors),
         )
-        norm, objective = problem.map.squared_norm, misfit + penalty
+        norm = problem.map.squared_norm
+        objective = misfit + penalty
         if self.settings.adaptive:
             mu = _balanced(problem, mu, gap_size * norm, max(move, measured_move / norm))
 
@@ -123,16 +128,18 @@ class RCADMMSolver(Solver[RCADMM, RCADMMState]):
 
 def _project(problem: Problem, state: RCADMMState) -> tuple[Factors, Array]:
     """The best approximation of X + Λ/μ. The penalty is reg ‖Y‖_*, so it shrinks the values."""
-    backend, (U, V) = problem.backend, state.factors
+    backend = problem.backend
+    U, V = state.factors
     rest = problem.map.pull_back(state.gap + state.multiplier / state.mu)
     matrix = Products(
         lambda X: multiplied(backend, U, backend.gram(V, X)) + rest.matmat(X),
         lambda X: multiplied(backend, V, backend.gram(U, X)) + rest.rmatmat(X),
     )
     found = subspace_iteration(backend, matrix, state.block, _PASSES)
-    shrinkage = (
-        0.0 if problem.ridge is None else 2 * backend.doubled(problem.ridge[0, 0]) / state.mu
-    )
+    if problem.ridge is None:
+        shrinkage = 0.0
+    else:
+        shrinkage = 2 * backend.doubled(problem.ridge[0, 0]) / state.mu
     return found.factors(backend, U.shape[1], shrinkage), found.right
 
 
@@ -140,7 +147,8 @@ def _update_x(
     problem: Problem, residual: Array, multiplier: Array, mu: float
 ) -> tuple[Array, Array]:
     """Solve (2 A A* + μ) gap = −(2 residual + multiplier), and add μ · gap to the multiplier."""
-    backend, map = problem.backend, problem.map
+    backend = problem.backend
+    map = problem.map
     if map.tight:
         norm = map.squared_norm
         gap, multiplier = backend.by_parts(

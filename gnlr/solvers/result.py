@@ -54,7 +54,8 @@ class Result:
     residual: float | None = None
 
     def __repr__(self) -> str:
-        (rows, rank), ending = self.U.shape, self.status.split(";")[0].split(",")[0]
+        rows, rank = self.U.shape
+        ending = self.status.split(";")[0].split(",")[0]
         residual = "" if self.residual is None else f", residual {self.residual:.2g}"
         return (
             f"<Result: {rows:,} × {self.V.shape[0]:,} of rank {rank}{residual}, {ending} after "

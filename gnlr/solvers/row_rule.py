@@ -48,21 +48,26 @@ class RowRule(NamedTuple):
 
     def prior_means(self, side: int, rows: Side, V: Array) -> Array:
         """What the rows' choice of cells says of them, or 0."""
-        if (prior := self.priors[side]) is None:
+        prior = self.priors[side]
+        if prior is None:
             return 0.0
-        backend, weights = rows.backend, self._weights(rows.backend, 1 - side)
+        backend = rows.backend
+        weights = self._weights(rows.backend, 1 - side)
         met = V if weights is None else V * weights
         neighbours = backend.sparse_product(rows.pattern, rows.given_weights, met, False)
         return features(backend.xp, rows.mass, neighbours) @ prior
 
     def solve(self, side: int, rows: Side, V: Array, biased: bool, means: Array) -> Solved:
         """New rows of this side. All is float64. Any `means` are added to the prior's."""
-        backend, xp, ridge = rows.backend, rows.backend.xp, self.ridge(side, rows)
+        backend = rows.backend
+        xp = rows.backend.xp
+        ridge = self.ridge(side, rows)
         ridge = xp.maximum(ridge, _LEAST_RIDGE * xp.mean(V**2))
         weights = self._weights(backend, 1 - side)
         if self.priors[side] is not None:
             means = self.prior_means(side, rows, V) + (0.0 if means is None else means)
-        variance, scale = self.variances and backend.doubled(self.variances[1 - side]), 1.0
+        variance = self.variances and backend.doubled(self.variances[1 - side])
+        scale = 1.0
         levels = None
         for _ in range(_LEVEL_ROUNDS if self.level_priors else 1):
             pull = None if means is None else ridge * means * scale
@@ -94,7 +99,9 @@ def refined_against_all_cells(
     Both are rotated so that the second has orthogonal columns. The sum over all cells is then a
     diagonal penalty that every row shares, and so the work is in step with the entries alone.
     """
-    backend, xp, dtype = side.backend, side.backend.xp, factors.U.dtype
+    backend = side.backend
+    xp = side.backend.xp
+    dtype = factors.U.dtype
     strengths, axes = eigenpairs(backend, backend.gram(factors.V, factors.V))
     strengths = xp.maximum(strengths, 0.0)
     own, other = (multiplied(backend, factor, axes) for factor in factors)

@@ -23,8 +23,11 @@ class Side:
         weights: Array | None,
         precision: DType,
     ) -> None:
-        self.backend, self.pattern, xp = backend, pattern, backend.xp
-        self.measured, self.weights = measured, weights
+        self.backend = backend
+        self.pattern = pattern
+        xp = backend.xp
+        self.measured = measured
+        self.weights = weights
         self.given_weights = weights  # which `mass` sums, however the side is reweighted
         self._bin_weights: list[Array] = []  # a list, which copies share
         # The total weight of each group, as a column.
@@ -36,7 +39,8 @@ class Side:
         self.count = int(backend.total(xp.astype(self.mass > 0, precision)))  # of groups with data
 
     def transposed(self) -> "Side":
-        backend, raw = self.backend, self.measured.raw
+        backend = self.backend
+        raw = self.measured.raw
         given = raw, self.weights
         pattern, moved = backend.transpose(self.pattern, *(x for x in given if x is not None))
         raw, weights = (None if x is None else moved.pop(0) for x in given)
@@ -49,7 +53,8 @@ class Side:
 
     def reweighted(self, values: Array, weights: Array) -> "Side":
         other = self.with_values(values)
-        other.weights, other._bin_weights = weights, []
+        other.weights = weights
+        other._bin_weights = []
         ones = self.backend.xp.ones((self.pattern.shape[1], 1), dtype=weights.dtype)
         other.bins = self._bins_of(
             self.backend.local.sparse_product(self.pattern, weights, ones, False)
@@ -94,7 +99,8 @@ class Side:
         return self._bins_of(self.mass)
 
     def _bins_of(self, mass: Array) -> Array:
-        backend, xp = self.backend, self.backend.xp
+        backend = self.backend
+        xp = self.backend.xp
         edges = backend.asarray(_BIN_RATIO ** np.arange(1, BINS) - 0.5, self.mass.dtype)
         return xp.astype(xp.searchsorted(edges, mass), xp.int32)
 
@@ -129,7 +135,9 @@ class Side:
 
     def centred(self, own: Array, other: Array) -> Centred:
         """The weighted values, less these biases of their own group and of the other side's."""
-        raw, shift, scale = self.measured.raw, self.measured.shift, self.measured.scale
+        raw = self.measured.raw
+        shift = self.measured.shift
+        scale = self.measured.scale
         return Centred(
             raw, self.weights, own * scale + shift, other * scale, scale, rough=self.is_large
         )

@@ -106,7 +106,9 @@ def solve(
     >>> print((result.U @ result.V.T)[1, 1].round(3))
     6.0
     """
-    solver, loss, home = solver_for(method), as_loss(loss), backend_of(b)
+    solver = solver_for(method)
+    loss = as_loss(loss)
+    home = backend_of(b)
     if not isinstance(operator, Operator) or not hasattr(operator, "size"):
         raise InputError(
             "operator must be from gnlr.operators, or a subclass of Operator that calls "
@@ -126,11 +128,10 @@ def solve(
     rank = checked_rank(rank, operator.shape, backend)
     real = np.finfo(precision).dtype
     if dtype is None:
-        dtype = (
-            np.result_type(real, np.complex64)
-            if OperatorHooks(operator).needs_complex(b, backend)
-            else real
-        )
+        if OperatorHooks(operator).needs_complex(b, backend):
+            dtype = np.result_type(real, np.complex64)
+        else:
+            dtype = real
     dtype = precision_for(solver, checked_precision(dtype, real))
     held = OperatorHooks(operator).matrices_held
     require_memory(backend, solver.traits, operator.shape, operator.size, rank, dtype, held)
@@ -139,9 +140,10 @@ def solve(
         with backend.trace("place"):
             map = OperatorHooks(operator).bind(backend, dtype, rank)
             b = map.arrange(_like_the_measurements(backend, map, backend.asarray(b)))
-            penalty = (
-                None if reg == 0 and solver.traits.needs_penalty else 0.0 if reg is None else reg
-            )
+            if reg == 0 and solver.traits.needs_penalty:
+                penalty = None
+            else:
+                penalty = 0.0 if reg is None else reg
             problem, units = scaled_problem(map, b, None, loss, penalty, rank, solver, symmetric)
             del b
         fault = None
@@ -170,7 +172,9 @@ def solve(
 
 
 def _warn_if_too_few(problem: Problem, rank: int) -> None:
-    if (count := real_measurements(problem)) < (needed := unknowns(problem, rank)):
+    count = real_measurements(problem)
+    needed = unknowns(problem, rank)
+    if count < needed:
         rows, columns = problem.map.shape
         warn(
             f"{count:,} real measurements cannot determine the {needed:,} degrees of freedom of "

@@ -27,7 +27,8 @@ class Spare(NamedTuple):
 
 def unknowns(problem: Problem, rank: int) -> int:
     """The real parameters of this problem's matrix, at this rank."""
-    general, is_complex = degrees_of_freedom(problem.map.shape, rank), problem.map.is_complex
+    general = degrees_of_freedom(problem.map.shape, rank)
+    is_complex = problem.map.is_complex
     if problem.symmetric:
         return general if is_complex else (general + rank) // 2
     return general * (1 + is_complex)
@@ -40,7 +41,8 @@ def real_measurements(problem: Problem) -> int:
 def spare_component(
     problem: Problem, factors: Factors, rng: np.random.Generator, sign: float = 1
 ) -> Spare:
-    backend, residual = problem.backend, sign * problem.residual(factors)
+    backend = problem.backend
+    residual = sign * problem.residual(factors)
     spare = leading_components(problem, -residual, 1, rng)
     sums = backend.dots(residual, problem.map.apply(*spare), weights=problem.weights)
     misfit, agreement, energy = backend.floats(sums[0, 0], sums[0, 1], sums[1, 1])
@@ -71,8 +73,10 @@ def escape(
 
     A poor minimum is mostly a saddle of the wider problem, where the fit can unfold.
     """
-    state, rank = run.state, run.state.factors.U.shape[1]
-    if (probe := int(_PROBE * len(run.history)) - 1) < 1 or rank >= min(problem.map.shape):
+    state = run.state
+    rank = run.state.factors.U.shape[1]
+    probe = int(_PROBE * len(run.history)) - 1
+    if probe < 1 or rank >= min(problem.map.shape):
         return None
     if problem.relative_error(state.objective) < EXACT:
         return None
@@ -84,16 +88,15 @@ def escape(
         return None
     wide = settled(solver, problem, wide, _WIDE)
     narrow = settled(solver, problem, cut_back(problem, wide.factors, rank), _WIDE)
-    return (
-        solver.begin(problem, narrow.factors)
-        if narrow.objective < _BETTER * state.objective
-        else None
-    )
+    if narrow.objective < _BETTER * state.objective:
+        return solver.begin(problem, narrow.factors)
+    return None
 
 
 def cut_back(problem: Problem, factors: Factors, rank: int) -> Factors:
     """The best approximation of lower rank, with balanced factors."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     (left, u, left_axes), (right, v, right_axes) = (svd_by_gram(backend, X) for X in factors)
     core = (u[:, None] * adjoint(backend, left_axes)) @ (right_axes * v)
     P, values, Q = xp.linalg.svd(core)

@@ -83,7 +83,8 @@ def svd(
     if device == "auto" and not given.runs_anywhere:
         device = "cpu"
     shape = given.shape[0], given.shape[1]
-    rank, rng = checked_rank(rank, shape), seeded(seed)
+    rank = checked_rank(rank, shape)
+    rng = seeded(seed)
     work = getattr(matrix, "nnz", shape[0] * shape[1]) * truncated_svd.block_width(rank, shape)
     backend = select_backend(device_for(device, work, given.home), threads)
     is_whole = given.dtype.kind in "biu"
@@ -98,7 +99,8 @@ def svd(
         "lower the rank",
     )
 
-    known, is_centred = _earlier(init, shape[1], rank, dtype), true_or_false("center", center)
+    known = _earlier(init, shape[1], rank, dtype)
+    is_centred = true_or_false("center", center)
 
     def answer(run: Run) -> Triple:
         if not np.isfinite(run.state.objective):
@@ -111,7 +113,8 @@ def svd(
     # BLAS's idle threads would spin against those of the sparse product.
     with blas_threads(1 if given.is_sparse else thread_count(threads)):
         products = given.products(backend, dtype)
-        products = centred(backend, products) if is_centred else products
+        if is_centred:
+            products = centred(backend, products)
         method = Leading(backend, products, shape, dtype, given.is_dense, rank, limits.tol, rng)
         is_plain = given.is_sparse and dtype == np.float64 and not is_centred
         method.is_rough = is_plain and limits.tol >= _ROUGH_TOL

@@ -41,8 +41,10 @@ def begin(backend: Backend, block: Array) -> SVDState:
 
 
 def advance(backend: Backend, matrix: Products, rank: int, state: SVDState) -> SVDState:
-    xp, side = backend.xp, state.side
-    last, basis = state.factors[side], state.factors[1 - side]
+    xp = backend.xp
+    side = state.side
+    last = state.factors[side]
+    basis = state.factors[1 - side]
     product = matrix[side](basis)
     peak = xp.max(abs(product))
     peak = xp.where(peak == 0, 1.0, peak)
@@ -55,7 +57,8 @@ def advance(backend: Backend, matrix: Products, rank: int, state: SVDState) -> S
     factors = (found, multiplied(backend, basis, axes))
 
     # The rise that the residual promises, which unlike a difference of values does not cancel.
-    epsilon, misses = float(xp.finfo(product.dtype).eps), xp.ones_like(values[:rank])
+    epsilon = float(xp.finfo(product.dtype).eps)
+    misses = xp.ones_like(values[:rank])
     if last is not None:
         before = backend.in_precision(state.values[:rank] / peak, product.dtype)
         misses = xp.linalg.vector_norm(product[:, :rank] - last[:, :rank] * before, axis=0)

@@ -26,14 +26,20 @@ from gnlr.solvers.side import Side
 _FIRST_TEMPERATURE = 0.3
 # The temperature is at most the first multiple of the mean squared residual,
 # falls slowly down to the second, where the rank is decided, then fast, and ends at the third.
-_HOT, _WARM, _COLD = 8.0, 2.0, 0.01
-_SLOW_COOLING, _FAST_COOLING = 0.95, 0.7
+_HOT = 8.0
+_WARM = 2.0
+_COLD = 0.01
+_SLOW_COOLING = 0.95
+_FAST_COOLING = 0.7
 _FIRST_DAMPING = 1e-2
-_LEAST_DAMPING, _RETRY_DAMPING, _MOST_DAMPING = 1e-12, 1e-4, 1e8
+_LEAST_DAMPING = 1e-12
+_RETRY_DAMPING = 1e-4
+_MOST_DAMPING = 1e8
 _SETTLED = 1e-7  # the relative decrease at which an attempt ends
 _SAME_MINIMUM = 1e-4
 _MOST_ATTEMPT_STEPS = 400
-_FEWEST_CG_STEPS, _MOST_CG_STEPS = 30, 500
+_FEWEST_CG_STEPS = 30
+_MOST_CG_STEPS = 500
 _CG_TOLERANCE = 0.1
 _NEAREST_RIDGE = 1e-8
 
@@ -108,7 +114,8 @@ class VarProSolver(Solver[VarPro, VarProState]):
         return {Demand.EXPLICIT}
 
     def begin(self, problem: Problem, start: Factors) -> VarProState:
-        tall, factors = _tall_problem(problem, start.U.shape[1]), _oriented(problem, start)
+        tall = _tall_problem(problem, start.U.shape[1])
+        factors = _oriented(problem, start)
         noise = random_factor(tall, 1, start.V.shape[1], np.random.default_rng(0)) + factors.V
         error = float(problem.energy(problem.residual(start))) / problem.size
         attempt = _Attempt(factors, min(_FIRST_TEMPERATURE, _HOT * error))
@@ -127,8 +134,11 @@ class VarProSolver(Solver[VarPro, VarProState]):
         return state
 
     def _next_attempt(self, tall: Problem, state: VarProState) -> VarProState:
-        attempt, best, minima = state.attempt, state.best, (*state.minima, state.attempt.objective)
-        best = attempt if best is None or attempt.objective < best.objective else best
+        attempt = state.attempt
+        best = state.best
+        minima = (*state.minima, state.attempt.objective)
+        if best is None or attempt.objective < best.objective:
+            best = attempt
         ended = len(minima)
         finds = sum(math.isclose(each, best.objective, rel_tol=_SAME_MINIMUM) for each in minima)
         if finds >= 2 + min(ended - finds, 2) or ended > self.settings.restarts:
@@ -146,7 +156,8 @@ class VarProSolver(Solver[VarPro, VarProState]):
 
 def _step(problem: Problem, attempt: _Attempt, noise: Array) -> _Attempt:
     """One trial step. If it does not descend, the damping rises and the factors stay."""
-    backend, (rows, columns) = problem.backend, problem.map.shape
+    backend = problem.backend
+    rows, columns = problem.map.shape
     factors, sizes = _balanced(problem, attempt, noise)
     ridges = _ridges(problem, factors, sizes, attempt)
     here = _eliminated(problem, factors, ridges.U)
@@ -164,7 +175,9 @@ def _step(problem: Problem, attempt: _Attempt, noise: Array) -> _Attempt:
         -backend.dot(slope, dV) / 2,
         cg_steps,
     )
-    misfits, warm_penalties, penalties = sums[:2], sums[2:4], sums[4:]
+    misfits = sums[:2]
+    warm_penalties = sums[2:4]
+    penalties = sums[4:]
     before, after = map(operator.add, misfits, warm_penalties)
     taken = after < before
     decrease = (before - after if taken else abs(promise)) / (before or 1.0)
@@ -193,10 +206,13 @@ def _cooled(attempt: _Attempt, error: float) -> float:
 
 def _balanced(problem: Problem, attempt: _Attempt, noise: Array) -> tuple[Factors, Array]:
     """The factors on their principal axes, and the typical size of an entry of each component."""
-    backend, xp, (rows, columns) = problem.backend, problem.backend.xp, problem.map.shape
+    backend = problem.backend
+    xp = problem.backend.xp
+    rows, columns = problem.map.shape
     grams = [damped(backend, backend.gram(X, X), X.dtype, 100) for X in attempt.factors]
     S, T = principal_axes(backend, grams[0], grams[1], biased=False)
-    U, V = attempt.factors.U @ S, attempt.factors.V @ T
+    U = attempt.factors.U @ S
+    V = attempt.factors.V @ T
     sizes = xp.sum(V**2, axis=0)[None, :] / (rows * columns) ** 0.5
     least = 1e-3 * attempt.temperature**0.5 + 1e-15  # a dead component needs a seed to grow from
     seeds = xp.sin(1e3 * noise) * (least**2 * rows / columns) ** 0.25
@@ -208,11 +224,14 @@ def _ridges(problem: Problem, factors: Factors, sizes: Array, attempt: _Attempt)
 
     The variances matter most: without them, a spare component settles on a few rows and stays.
     """
-    backend, xp, map = problem.backend, problem.backend.xp, problem.map
+    backend = problem.backend
+    xp = problem.backend.xp
+    map = problem.map
     assert isinstance(map, SampledMap)
     temperature = attempt.temperature
     ridge = temperature / (sizes + temperature**0.5 / 2)
-    ridge = ridge if problem.ridge is None else ridge + problem.ridge
+    if problem.ridge is not None:
+        ridge = ridge + problem.ridge
     if not temperature or attempt.hasty:
         return Factors(ridge, ridge)
 
@@ -231,7 +250,8 @@ def _eliminated(problem: Problem, factors: Factors, ridge: Array) -> Factors:
     """The best U for this V. Solving for the change keeps every digit of a near-exact fit."""
     assert isinstance(problem.map, SampledMap)
     U, V = factors
-    residual, pattern = problem.residual(factors), problem.map.pattern
+    residual = problem.residual(factors)
+    pattern = problem.map.pattern
     systems = RowSystems(pattern, V, ridge, False, residual, problem.weights, pull=ridge * U)
     return Factors(U - problem.backend.solve_rows(systems).solution, V)
 
@@ -246,8 +266,11 @@ def _oriented(problem: Problem, factors: Factors) -> Factors:
 
 def _tall_problem(problem: Problem, rank: int) -> Problem:
     """With no penalty, a row with fewer entries than the rank fits any V, so it gets no weight."""
-    backend, xp, side = problem.backend, problem.backend.xp, problem.sides[_is_wide(problem)]
-    weights, enough = side.weights, side.pattern.counts >= rank
+    backend = problem.backend
+    xp = problem.backend.xp
+    side = problem.sides[_is_wide(problem)]
+    weights = side.weights
+    enough = side.pattern.counts >= rank
     if problem.ridge is None and side.fewest < rank and xp.any(enough):
         weights = side.weigh(
             xp.astype(xp.take(enough, backend.entry_rows(side.pattern)), xp.float64)
@@ -258,7 +281,9 @@ def _tall_problem(problem: Problem, rank: int) -> Problem:
 
 def _nearest(problem: Problem, factors: Factors) -> Factors:
     """Of the ways to complete a row or column with too few entries, take that of least norm."""
-    backend, rank, pair = problem.backend, factors.U.shape[1], list(factors)
+    backend = problem.backend
+    rank = factors.U.shape[1]
+    pair = list(factors)
     for own in (1, 0) if _is_wide(problem) else (0, 1):
         side = problem.sides[own]
         if problem.ridge is None and side.fewest < rank:
@@ -272,7 +297,8 @@ def _nearest(problem: Problem, factors: Factors) -> Factors:
 
 def _least_norm(problem: Problem, side: Side, basis: Array) -> Array:
     """A small ridge picks the answer, and further rounds take away its bias."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
     ridge = _NEAREST_RIDGE * side.mass / basis.shape[0]
     factor = xp.zeros((side.pattern.shape[0], basis.shape[1]), dtype=basis.dtype)
     for _ in range(3):

@@ -25,7 +25,9 @@ FORMAT_VERSION = 3
 _AT_ONCE = 1 << 20  # numbers
 _LEAST_MAPPED = 1 << 16  # bytes
 _ALIGNMENT = 64
-_HEADER, _ZIP64, _PADDING = 30, 20, 0xD935  # of a member: two sizes, and the tag of a field
+_HEADER = 30  # bytes of a member's header
+_ZIP64 = 20  # bytes of its Zip64 field
+_PADDING = 0xD935  # the tag of the field that pads it
 _END = struct.Struct("<4s6xH10x")  # of a zip file: its mark, and its number of members
 
 
@@ -54,7 +56,8 @@ class Saved(dict[str, np.ndarray]):
             check()
 
     def __call__(self, name: str, *shape: int | None, kinds: str = "f") -> np.ndarray:
-        if (array := self.get(name)) is None:
+        array = self.get(name)
+        if array is None:
             raise InputError(f"it has no array {name!r}")
         fits = array.ndim == len(shape) and all(
             wanted in (None, side) for wanted, side in zip(shape, array.shape, strict=True)
@@ -76,7 +79,9 @@ class Saved(dict[str, np.ndarray]):
 
     def optional(self, name: str, *shape: int | None) -> Any:
         """A number, if it has no shape, and None if it is absent."""
-        return None if name not in self else self(name, *shape) if shape else float(self(name))
+        if name not in self:
+            return None
+        return self(name, *shape) if shape else float(self(name))
 
     def pattern(self, name: str, shape: tuple[int, int]) -> Pattern:
         offsets = self(f"{name}_offsets", shape[0] + 1, kinds="i")
@@ -129,10 +134,12 @@ def read_archive(
 def map_archive(path: PathLike) -> Saved:
     """Large arrays stay in the file, unless they are compressed or out of line."""
     with _opened(path, "model") as archive:
-        file, saved = archive.fp, Saved({}, is_mapped=True)
+        file = archive.fp
+        saved = Saved({}, is_mapped=True)
         whole = memoryview(mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ))
         for member in archive.infolist():
-            name, array = _name(member), None
+            name = _name(member)
+            array = None
             if member.file_size >= _LEAST_MAPPED:
                 lengths = whole[member.header_offset + _HEADER - 4 :][:4]
                 start = member.header_offset + _HEADER + sum(struct.unpack("<HH", lengths))
@@ -183,9 +190,12 @@ def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 def _in_place(content: memoryview) -> np.ndarray | None:
-    shape, is_fortran, dtype = _header(header := io.BytesIO(content[:_LEAST_MAPPED]))
+    header = io.BytesIO(content[:_LEAST_MAPPED])
+    shape, is_fortran, dtype = _header(header)
     array = np.frombuffer(content, dtype, math.prod(shape), header.tell())
-    return array.reshape(shape, order="F" if is_fortran else "C") if array.flags.aligned else None
+    if array.flags.aligned:
+        return array.reshape(shape, order="F" if is_fortran else "C")
+    return None
 
 
 def _check_sum(name: str, content: memoryview, expected: int) -> None:

@@ -28,7 +28,9 @@ _OF_THE_RESULT = "converged", "status", "backend", "certificate", "residual"
 
 
 def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
-    (U, V), result, rule = model.factors, model.result, model.rule
+    U, V = model.factors
+    result = model.result
+    rule = model.rule
     arrays: dict[str, Any] = {"U": U[:, : model.rank], "V": V[:, : model.rank]}
     arrays |= {"row_ids": model.ids[0], "col_ids": model.ids[1], "average": model.average}
     arrays |= {"heaviest_weight": model.units.heaviest, "alignment": model.alignment}
@@ -46,7 +48,8 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
             arrays |= {f"{side}_{name}": x for side, x in zip(SIDES, pair or (), strict=False)}
     for side, (ids, *words) in zip(SIDES, model.labels, strict=False):
         arrays |= {f"{side}_order": ids, f"{side}_index": np.array(words)}
-    if history := model.history:
+    history = model.history
+    if history:
         arrays |= {"event_offsets": history.pattern.offsets, "event_times": history.times}
         arrays |= {"event_columns": _as_saved(history.pattern), "half_life": history.half_life}
         arrays |= {"usual_wait": history.usual_wait}
@@ -86,7 +89,9 @@ class _TwoBytes(Compact):
 
 
 def _as_saved(seen: Pattern) -> Any:
-    return _TwoBytes(on_host(seen.indices)) if seen.shape[1] <= 1 << 16 else seen.indices
+    if seen.shape[1] <= 1 << 16:
+        return _TwoBytes(on_host(seen.indices))
+    return seen.indices
 
 
 def from_arrays(saved: Saved) -> Factorization:
@@ -102,7 +107,8 @@ def from_arrays(saved: Saved) -> Factorization:
         raise InputError("its factors are empty")
     pattern = saved.pattern("seen", shape)
 
-    units, result = Units(*(float(saved(name)) for name in _UNITS)), _result(saved, U, V)
+    units = Units(*(float(saved(name)) for name in _UNITS))
+    result = _result(saved, U, V)
     units = replace(units, heaviest=saved.optional("heaviest_weight"))
     model = Factorization((row_ids, col_ids), Factors(U, V), Likelihood(), units, pattern, result)
     if "alignment" in saved:
@@ -139,15 +145,18 @@ def _result(saved: Saved, U: np.ndarray, V: np.ndarray) -> Result:
     history = np.rec.fromarrays([objective, saved("seconds", len(objective))], dtype=HISTORY_DTYPE)
     ending: dict[str, Any] = {name: str(saved(name, kinds="U")) for name in ("status", "backend")}
     figures = {name: saved.optional(name) for name in ("certificate", "residual")}
-    converged, known = bool(saved("converged", kinds="b")), ending | figures
+    converged = bool(saved("converged", kinds="b"))
+    known = ending | figures
     return Result(U=U, V=V, iterations=len(history), converged=converged, history=history, **known)
 
 
 def _rule(saved: Saved, model: Factorization) -> RowRule:
-    width, factors = model.factors.U.shape[1], zip(SIDES, model.factors, strict=True)
+    width = model.factors.U.shape[1]
+    factors = zip(SIDES, model.factors, strict=True)
     ridges = [saved(f"{side}_ridge", 1, width) for side in SIDES]
     priors = [saved.optional(f"{side}_prior", width + 2, width) for side in SIDES]
-    noise, variances = saved.optional("noise"), None
+    noise = saved.optional("noise")
+    variances = None
     if noise is not None:
         variances = Factors(*(saved(f"{side}_variance", *X.shape) for side, X in factors))
     rule = RowRule(

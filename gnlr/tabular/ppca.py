@@ -63,7 +63,8 @@ def begin(backend: Backend, block: Array, rank: int) -> PPCAState:
 
 def latent(backend: Backend, data: Gappy, normal: Normal, pull: Array | None = None) -> Array:
     """The posterior mean of each row's components."""
-    xp, (W, mean, noise) = backend.xp, normal
+    xp = backend.xp
+    W, mean, noise = normal
     values = xp.take(xp.reshape(data.table - mean, (-1,)), data.cells)
     ridge = xp.full((1, 1), noise, dtype=W.dtype)
     return backend.solve_rows(RowSystems(data.pattern, W, ridge, values=values, pull=pull)).solution
@@ -71,10 +72,13 @@ def latent(backend: Backend, data: Gappy, normal: Normal, pull: Array | None = N
 
 def posterior(backend: Backend, data: Gappy, normal: Normal, draws: Array | None = None) -> Array:
     """The table with its gaps filled: by their means or, given normal numbers, by a draw."""
-    (W, mean, noise), columns = normal, data.table.shape[1]
-    jitter, pull = 0.0, None
+    W, mean, noise = normal
+    columns = data.table.shape[1]
+    jitter = 0.0
+    pull = None
     if draws is not None:
-        jitter, pull = noise**0.5 * draws[:, :columns], noise * draws[:, columns:]
+        jitter = noise**0.5 * draws[:, :columns]
+        pull = noise * draws[:, columns:]
     components = latent(backend, data, Normal(W, mean + jitter, noise), pull)
     return backend.xp.where(data.known, data.table, mean + backend.matmul(components, W.T) + jitter)
 
@@ -84,7 +88,8 @@ def _prior_variances(backend: Backend, state: PPCAState) -> Array:
 
     None is above the geometric mean of the eigenvalues.
     """
-    xp, squares = backend.xp, state.factors.V**2
+    xp = backend.xp
+    squares = state.factors.V**2
     explained = xp.sum(squares / (xp.sum(squares, axis=0) + state.noise), axis=1)
     unexplained = state.noise / xp.maximum(1 - explained, _LEAST_NOISE)
     return xp.minimum(unexplained, math.exp(min(state.objective, 0)))
@@ -92,22 +97,26 @@ def _prior_variances(backend: Backend, state: PPCAState) -> Array:
 
 def refitted(backend: Backend, completed: Array, state: PPCAState, prior: float = 1.0) -> PPCAState:
     """To a table whose gaps were drawn from `state.normal`. `prior` weighs the shrinkage."""
-    xp, W, (rows, columns) = backend.xp, state.factors.V, completed.shape
+    xp = backend.xp
+    W = state.factors.V
+    rows, columns = completed.shape
     rank = W.shape[1]
     share = 1 / max(state.averaged, 1)
     mean = state.mean + share * (xp.mean(completed, axis=0) - state.mean)
     completed = completed - mean
     # Rows of a prior in which the columns are unrelated.
     pseudo_count = prior * min(columns + 2, max(columns, rows / 2))
-    fresh, old = share / (rows + pseudo_count), 1 - share
+    fresh = share / (rows + pseudo_count)
+    old = 1 - share
     floor = fresh * pseudo_count * _prior_variances(backend, state) + old * state.noise
 
     gram = backend.gram(completed, completed) if columns <= _NARROW * rank else None
 
     def covariance_matmat(X: Array) -> Array:
-        drawn = (
-            backend.matmul(completed.T, backend.matmul(completed, X)) if gram is None else gram @ X
-        )
+        if gram is None:
+            drawn = backend.matmul(completed.T, backend.matmul(completed, X))
+        else:
+            drawn = gram @ X
         return fresh * drawn + old * (W @ (W.T @ X)) + floor[:, None] * X
 
     is_whole = state.steps > 0 and state.block.shape[1] == columns  # and so needs no improving

@@ -12,8 +12,8 @@ import pytest
 from scipy.special import expit
 
 import gnlr
+from gnlr.completion import terms
 from gnlr.completion.factorization import Term
-from gnlr.factorization import terms
 from gnlr.losses import Loss
 from gnlr.solvers import IALS
 from gnlr.solvers.learner import Learner

@@ -49,7 +49,8 @@ def _measured_registers(counts: Sequence[Any], qubits: int) -> list[int] | None:
         return None
     used = [k for k in range(len(widths)) if any("1" in parts[k] for parts in outcomes)]
     fitting = [k for k, width in enumerate(widths) if width == qubits]
-    if len(found := [k for k in fitting if k in used] or fitting[: not used]) == 1:
+    found = [k for k in fitting if k in used] or fitting[: not used]
+    if len(found) == 1:
         return found
     if len(fitting) == 1 or sum(widths[k] for k in used) == qubits:
         return fitting if len(fitting) == 1 else used

@@ -33,7 +33,8 @@ from gnlr.solvers.spare_rank import EXACT
 _DEFAULT_TOL = 1e-6
 _PATIENCE = 60  # iterations
 _WIDEST_FULL = 2048  # the side of a state whose factor may be square
-_MOST_EXCESS, _MOST_RESIDUAL = 10.0, 0.3
+_MOST_EXCESS = 10.0
+_MOST_RESIDUAL = 0.3
 _COLUMNS_HELD = 100, 40  # of the length of a ket: for any rank, and for each unit of rank
 
 
@@ -88,10 +89,13 @@ def tomography(
     >>> round(state.fidelity([1, 1]), 3)
     1.0
     """
-    home, solver = backend_of(values), solver_for("gn")
+    home = backend_of(values)
+    solver = solver_for("gn")
     data = measurements(labels, values)
-    init = _as_start(init, rank) if isinstance(init, QuantumState) else init
-    operator, side = Pauli(data.strings), 2**data.strings.qubits
+    if isinstance(init, QuantumState):
+        init = _as_start(init, rank)
+    operator = Pauli(data.strings)
+    side = 2**data.strings.qubits
     backend = select_backend(device_for(device, data.strings.qubits * side**2, home), threads)
     is_chosen = rank is None
     rank = checked_rank((rank_of(init) or 1) if rank is None else rank, operator.shape)
@@ -134,10 +138,8 @@ def tomography(
         state = fit(problem, warm_start(init, problem, rank), callback if is_patient else watch)
         if not (state.result.converged or is_cut_short) or (data.distinct == 1):
             return state
-        search, residual = (
-            StateRankSearch(problem, units, data, seeded(seed)),
-            state.result.residual or 0.0,
-        )
+        search = StateRankSearch(problem, units, data, seeded(seed))
+        residual = state.result.residual or 0.0
         if is_chosen and not _is_exact(state.result):
             state = fit(
                 search.problem, units.to_user(map, search.best(factors_of(state))), callback
@@ -182,13 +184,15 @@ def _warn_of_misfit(data: Measurements, result: Result, excess: float) -> None:
 def _is_determined(data: Measurements, rank: int) -> bool:
     """As far as can be told before the fit. If not, it warns."""
     shape = (2**data.strings.qubits,) * 2
-    if data.distinct < (unknowns := degrees_of_freedom(shape, rank)):
+    unknowns = degrees_of_freedom(shape, rank)
+    if data.distinct < unknowns:
         warn(
             f"{data.distinct - 1:,} expectation values cannot determine the {unknowns - 1:,} "
             f"parameters of a state of rank {rank}; this is one of many that fit"
         )
         return False
-    if (cause := blind_spot(data.strings)) is not None:
+    cause = blind_spot(data.strings)
+    if cause is not None:
         warn(f"these measurements cannot determine a state, since {cause}; others may fit as well")
     return cause is None
 
@@ -202,15 +206,14 @@ def _is_exact(result: Result) -> bool:
 def _state(result: Result, *_: Any) -> QuantumState:
     """A fit of zero has found nothing but white noise."""
     size = float(backend_of(result.U).xp.linalg.vector_norm(result.U))
-    return (
-        QuantumState(result.U / size, result)
-        if size
-        else _with_white_part(QuantumState(result.U, result), 1.0)
-    )
+    if size:
+        return QuantumState(result.U / size, result)
+    return _with_white_part(QuantumState(result.U, result), 1.0)
 
 
 def _with_white_part(state: QuantumState, share: float) -> QuantumState:
-    backend, side = backend_of(state.factor), state.factor.shape[0]
+    backend = backend_of(state.factor)
+    side = state.factor.shape[0]
     if share and side > _WIDEST_FULL:
         if share > NOTABLE:
             warn(
@@ -220,7 +223,8 @@ def _with_white_part(state: QuantumState, share: float) -> QuantumState:
         return state
     if not share:
         return state
-    xp, rank = backend.xp, state.factor.shape[1]
+    xp = backend.xp
+    rank = state.factor.shape[1]
     vectors, values, _ = xp.linalg.svd(state.factor)
     values = xp.concat([values, xp.zeros(side - rank, dtype=values.dtype)])
     return QuantumState(vectors * xp.sqrt((1 - share) * values**2 + share / side), state.result)

@@ -54,18 +54,22 @@ def measurements(labels: Any, values: Any) -> Measurements:
     signs = np.array([-1 if label[:1] == "-" else 1 for label in labels], np.int8)
     x, z, qubits = bit_masks([label.removeprefix("-") for label in labels])
     backend = backend_of(values)
-    xp, (b, _) = backend.xp, as_numbers("values", values, backend)
+    xp = backend.xp
+    b, _ = as_numbers("values", values, backend)
     if backend.is_complex(b) and xp.max(abs(xp.imag(b))) > 1e-6:
         raise InputError("expectation values of Pauli strings are real, but these are complex")
     has_precision = np.issubdtype(getattr(values, "dtype", float), np.inexact)
     b = (xp.real(b) if has_precision else backend.doubled(xp.real(b))) * backend.asarray(signs)
-    if (largest := float(xp.max(abs(b)))) > _LARGEST_VALUE:
+    largest = float(xp.max(abs(b)))
+    if largest > _LARGEST_VALUE:
         raise InputError(
             f"expectation values lie between -1 and 1, but one has the size {largest:g}; "
             "give counts as a dict or an array for each basis"
         )
     if (x | z).all():
-        x, z, b = np.append(x, 0), np.append(z, 0), xp.concat([b, xp.ones_like(b[:1])])
+        x = np.append(x, 0)
+        z = np.append(z, 0)
+        b = xp.concat([b, xp.ones_like(b[:1])])
     return Measurements(BitMasks(x, z, qubits), b)
 
 
@@ -86,12 +90,17 @@ def blind_spot(strings: BitMasks) -> str | None:
     """A change to a state that none of these strings can see."""
     x, z, qubits = strings
     for letter, where in {"X": x & ~z, "Y": x & z, "Z": z & ~x}.items():
-        if lacking := ~np.bitwise_or.reduce(where) & (2**qubits - 1):
+        lacking = ~np.bitwise_or.reduce(where) & (2**qubits - 1)
+        if lacking:
             return f"qubit {int(lacking).bit_length() - 1} is never measured in the {letter} basis"
     # Elimination over GF(2). The lowest bit says whether a transpose changes the string's sign.
-    rows, rank = (x << qubits | z) << 1 | np.bitwise_count(x & z) & 1, 0
+    rows = (x << qubits | z) << 1 | np.bitwise_count(x & z) & 1
+    rank = 0
     while (pivot := int(rows.max())) > 1:
-        rows, rank = np.minimum(rows, rows ^ pivot), rank + 1
+        rows = np.minimum(rows, rows ^ pivot)
+        rank = rank + 1
     if rank < 2 * qubits:
         return "one Pauli rotation commutes with them all"
-    return None if pivot else "they cannot tell a state from a mirror image of it"
+    if pivot:
+        return None
+    return "they cannot tell a state from a mirror image of it"

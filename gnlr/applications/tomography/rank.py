@@ -31,8 +31,12 @@ class StateRankSearch:
     def __init__(
         self, whole: Problem, units: Units, data: Measurements, rng: np.random.Generator
     ) -> None:
-        backend, self._units, self._data, self._rng = whole.backend, units, data, rng
-        self._whole, self._side = whole, whole.map.shape[0]
+        backend = whole.backend
+        self._units = units
+        self._data = data
+        self._rng = rng
+        self._whole = whole
+        self._side = whole.map.shape[0]
         weights = whole.weigh(backend.asarray(~data.is_trace, whole.precision))
         self.problem = replace(whole, weights=weights)
 
@@ -55,14 +59,17 @@ class StateRankSearch:
 
     def white_share(self, factors: Factors) -> float:
         """The trace that the factors lack, if noise does not explain it."""
-        problem, trace = self.problem, self._trace(factors)
+        problem = self.problem
+        trace = self._trace(factors)
         if 1 - trace < EXACT:
             return 0.0
         (energy,) = problem.backend.floats(problem.energy(problem.map.apply(*factors)))
         if energy <= _ROUNDING**2:
             return 1 - trace
         variance = self._trace_variance(factors, energy)
-        return 1 - trace if (1 - trace) ** 2 > _DEVIATIONS**2 * variance * trace**2 else 0.0
+        if (1 - trace) ** 2 > _DEVIATIONS**2 * variance * trace**2:
+            return 1 - trace
+        return 0.0
 
     def unexplained(self, factors: Factors, residual: float) -> float:
         """The share of the state that a fit of too low a rank leaves out."""
@@ -84,8 +91,10 @@ class StateRankSearch:
 
     def has_twin(self, factors: Factors) -> bool:
         """Whether a fit from a start nearby ends as well, but at another state."""
-        problem, (U, _) = self.problem, factors
-        backend, shift = problem.backend, self._rng.normal(size=(*U.shape, 2)) @ [1, 1j]
+        problem = self.problem
+        U, _ = factors
+        backend = problem.backend
+        shift = self._rng.normal(size=(*U.shape, 2)) @ [1, 1j]
         start = U * backend.asarray(np.exp(0.5j * shift.real), problem.map.dtype)
         twin = self._settled(problem.paired(start, start))
         own, shared, other = (
@@ -100,19 +109,24 @@ class StateRankSearch:
 
     def _missing(self, factors: Factors) -> Factors | None:
         """One more component, if the residual has one, and the measurements could determine it."""
-        problem, rank = self.problem, factors.U.shape[1]
+        problem = self.problem
+        rank = factors.U.shape[1]
         if rank + 1 >= self._side or unknowns(problem, rank + 1) >= self._data.distinct:
             return None
         if self._misfit(factors) < EXACT**2 * problem.b_energy:
             return None
         spare = spare_component(problem, factors, self._rng)
         if self._side > _WIDEST_PROBED:
-            return spare.factors if stands_out(problem, spare, rank, self._shot_variance) else None
+            if stands_out(problem, spare, rank, self._shot_variance):
+                return spare.factors
+            return None
         wide = settled(
             solver_for("gn"), problem, side_by_side(problem, factors, spare.factors), Limits(0, 4)
         )
         spare = spare._replace(gain=spare.misfit - 2 * wide.objective)
-        return spare.factors if stands_out(problem, spare, rank, self._shot_variance) else None
+        if stands_out(problem, spare, rank, self._shot_variance):
+            return spare.factors
+        return None
 
     def _trace(self, factors: Factors) -> float:
         return float(self.problem.backend.dot(*factors)) * self._units.scale
@@ -122,7 +136,8 @@ class StateRankSearch:
 
     def _trace_variance(self, factors: Factors, energy: float) -> float:
         """The relative variance of the fit's scale. Values near ±1 have little shot noise."""
-        problem, variances = self.problem, self._data.variances
+        problem = self.problem
+        variances = self._data.variances
         if variances is not None:
             pulls = problem.backend.to_host(problem.weigh(problem.map.apply(*factors)))
             return float(pulls**2 @ variances) / (energy * self._units.scale) ** 2
@@ -133,7 +148,8 @@ class StateRankSearch:
 
     @cached_property
     def _shot_variance(self) -> float | None:
-        if (variances := self._data.variances) is None:
+        variances = self._data.variances
+        if variances is None:
             return None
         weights = self.problem.backend.to_host(self.problem.weights)
         return float(weights @ variances) / self.problem.size / self._units.scale**2
@@ -143,10 +159,13 @@ class StateRankSearch:
         """If every string is measured: the eigenpairs of the matrix that fits them exactly, the
         highest first, and how far noise spreads them. A negative eigenvalue can only be noise.
         """
-        whole, side, (x, z, qubits) = self._whole, self._side, self._data.strings
+        whole = self._whole
+        side = self._side
+        x, z, qubits = self._data.strings
         if side > _WIDEST_INVERTED or self._data.distinct < side**2:
             return None
-        backend, keys = whole.backend, x << qubits | z
+        backend = whole.backend
+        keys = x << qubits | z
         shares = backend.asarray(
             self._units.scale / side / np.bincount(keys)[keys], whole.precision
         )
@@ -154,18 +173,18 @@ class StateRankSearch:
         values, vectors = np.linalg.eigh(
             backend.to_host(whole.map.pull_back(whole.b * shares).matmat(identity))
         )
-        shots = (
-            0.0
-            if self._data.variances is None
-            else self._data.variances[~self._data.is_trace].sum()
-        )
+        if self._data.variances is None:
+            shots = 0.0
+        else:
+            shots = self._data.variances[~self._data.is_trace].sum()
         return values[::-1], vectors[:, ::-1], max(2 * shots**0.5 / side, -float(values[0]))
 
     @cached_property
     def _spectral_rank(self) -> int:
         """The fewest eigenvalues such that noise could have spread the rest about their mean."""
         assert self._spectrum is not None
-        (values, _, edge), side = self._spectrum, self._side
+        values, _, edge = self._spectrum
+        side = self._side
         left = np.arange(side, 0, -1)
         levels = np.cumsum(values[::-1])[::-1] / left
         reach = edge * (np.sqrt(left / side) + 0.5 / side**0.5)

@@ -50,7 +50,8 @@ class QuantumState:
         >>> print(state.density_matrix()[0].real.round(2))
         [0.5 0.5]
         """
-        backend, side = backend_of(self.factor), self.factor.shape[0]
+        backend = backend_of(self.factor)
+        side = self.factor.shape[0]
         backend.require_memory(
             3 * side**2 * self.factor.dtype.itemsize,
             f"a {side:,} × {side:,} density matrix",
@@ -85,9 +86,11 @@ class QuantumState:
         >>> round(state.fidelity([1, 0]), 2)
         0.5
         """
-        backend, side = backend_of(self.factor), self.factor.shape[0]
+        backend = backend_of(self.factor)
+        side = self.factor.shape[0]
         is_state = isinstance(ket, QuantumState)
-        xp, ket = backend.xp, ket.factor if is_state else backend_of(ket).asarray(ket)
+        xp = backend.xp
+        ket = ket.factor if is_state else backend_of(ket).asarray(ket)
         if ket.shape[:1] == (side,) and (is_state or ket.shape == (side, side)):
             root = backend.asarray(ket if is_state else _root_of(on_host(ket)))
             overlaps = xp.linalg.svdvals(backend.conj(root).T @ self.factor)

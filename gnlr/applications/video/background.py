@@ -7,7 +7,9 @@ import numpy as np
 from gnlr.applications.robust_pca import robust_pca
 from gnlr.backend import select_backend, stretches
 
-_MOST_FRAMES, _FEWEST_FRAMES, _SAMPLE_BYTES = 256, 16, 400 << 20
+_MOST_FRAMES = 256
+_FEWEST_FRAMES = 16
+_SAMPLE_BYTES = 400 << 20
 _MOST_FITTED = 6_000_000  # numbers, beyond which robust PCA sees only some of the pixels
 _PROBES = 4096  # pixels, from which a frame's lighting is found
 _REWEIGHTINGS = 12
@@ -40,12 +42,15 @@ def fit_background(
     frames: list[np.ndarray], rank: int, device: str, threads: int | None, progress: bool
 ) -> Background:
     """Robust PCA of some pixels gives each frame's lighting, and that gives the other pixels."""
-    flat, size = [frame.reshape(-1) for frame in frames], frames[0].size
-    rng, most = np.random.default_rng(0), _MOST_FITTED // len(frames)
+    flat = [frame.reshape(-1) for frame in frames]
+    size = frames[0].size
+    rng = np.random.default_rng(0)
+    most = _MOST_FITTED // len(frames)
     fitted = np.sort(rng.choice(size, most, replace=False)) if size > most else slice(None)
     matrix = np.stack([frame[fitted] for frame in flat])
     result = robust_pca(matrix, rank, device=device, threads=threads, progress=progress).result
-    lighting, pictures = result.U, result.V.T
+    lighting = result.U
+    pictures = result.V.T
     if size > most:
 
         def regress(pixels: slice) -> np.ndarray:
@@ -59,11 +64,13 @@ def fit_background(
 
 def least_absolute(design: np.ndarray, levels: np.ndarray) -> np.ndarray:
     """X with the least ‖design X − levels‖₁, to a fraction of a level, by reweighting."""
-    levels, rank = levels.astype(np.float32), design.shape[1]
+    levels = levels.astype(np.float32)
+    rank = design.shape[1]
     squares = (design[:, :, None] * design[:, None, :]).reshape(len(design), -1)
     weights = np.ones_like(levels)
     for _ in range(_REWEIGHTINGS):
-        grams, sums = weights.T @ squares, (weights * levels).T @ design
+        grams = weights.T @ squares
+        sums = (weights * levels).T @ design
         if rank == 1:
             solution = (sums / np.maximum(grams, 1e-30)).T
         else:

@@ -44,13 +44,18 @@ def sample_frames(
 
     They are in colour, unless all are grey.
     """
-    frames, step, length, rate = list[np.ndarray](), 1, 0, _DEFAULT_RATE
+    frames = list[np.ndarray]()
+    step = 1
+    length = 0
+    rate = _DEFAULT_RATE
     most = 0
     for length, (pixels, rate) in enumerate(_decoded(source, shrink), 1):  # noqa: B007
         if (length - 1) % step == 0:
             frames.append(pixels())
-            if len(frames) > (most := most or room(frames[0].size)):
-                frames, step = frames[::2], 2 * step
+            most = most or room(frames[0].size)
+            if len(frames) > most:
+                frames = frames[::2]
+                step = 2 * step
         advance()
     if length < 2:
         raise InputError(f"a background takes at least 2 frames, and {source} has {length}")
@@ -65,7 +70,8 @@ def each_frame(source: Path, shrink: int) -> Iterator[np.ndarray]:
 
 def _decoded(source: Path, shrink: int) -> Iterator[tuple[Callable[[], np.ndarray], Fraction]]:
     """A frame's pixels are converted only if they are asked for."""
-    av, first = import_extra("av", "video"), None
+    av = import_extra("av", "video")
+    first = None
     reformatter = av.video.reformatter.VideoReformatter()
 
     deep_gain = cache(partial(_gain, av, source))
@@ -74,7 +80,8 @@ def _decoded(source: Path, shrink: int) -> Iterator[tuple[Callable[[], np.ndarra
         gain = deep_gain() if _is_deep(frame) else 0
         form = "rgb48le" if gain else "rgb24"
         small = reformatter.reformat(frame, width, height, form, interpolation="AREA").to_ndarray()
-        small = np.minimum(small * np.float32(gain) + 0.5, 255).astype(np.uint8) if gain else small
+        if gain:
+            small = np.minimum(small * np.float32(gain) + 0.5, 255).astype(np.uint8)
         return np.rot90(small, turns).copy()
 
     for file in frame_files(source):
@@ -89,7 +96,8 @@ def _decoded(source: Path, shrink: int) -> Iterator[tuple[Callable[[], np.ndarra
                     width, height = (max(side // shrink, 1) for side in (frame.width, frame.height))
                     turns = round(frame.rotation / 90)
                     size = "{} × {}".format(*(width, height)[:: -1 if turns % 2 else 1])
-                    if size != (first := first or size):
+                    first = first or size
+                    if size != first:
                         raise InputError(
                             f"the frames differ in size: {file} has {size}, and the first {first}"
                         )
@@ -109,7 +117,8 @@ def _gain(av: Any, source: Path) -> float:
         faults = contextlib.suppress(OSError, IndexError, av.FFmpegError)  # reported elsewhere
         with faults, file.open("rb") as opened, av.open(opened) as container:
             for frame in filter(_is_deep, container.decode(video=0)):
-                if (peak := max(peak, int(frame.to_ndarray(format="rgb48le").max()))) >> 15:
+                peak = max(peak, int(frame.to_ndarray(format="rgb48le").max()))
+                if peak >> 15:
                     return 255 / 65_535
     return 255 / (2 ** peak.bit_length() - 1)
 

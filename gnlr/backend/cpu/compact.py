@@ -62,8 +62,10 @@ class Compact(np.lib.mixins.NDArrayOperatorsMixin):
             first, last = np.searchsorted(starts[1:-1], [begin, max(begin, end)], "right")
             lengths = np.diff(starts[first : last + 2].clip(begin, max(begin, end)))
             return np.repeat(of_runs(np.arange(first, last + 1)), lengths)
-        places = np.arange(*places.indices(len(self))) if isinstance(places, slice) else places
-        if (places := np.asarray(places)).dtype == bool:
+        if isinstance(places, slice):
+            places = np.arange(*places.indices(len(self)))
+        places = np.asarray(places)
+        if places.dtype == bool:
             return self._by_runs(starts, slice(None), of_runs)[places]
         return of_runs(np.searchsorted(starts[1:-1], places % max(len(self), 1), "right"))
 
@@ -95,7 +97,8 @@ class Multiples(Compact):
         """The values that occur, and how often each does."""
         from gnlr.backend._cpu import count_bytes
 
-        count_bytes(self.codes.view(np.uint8), counts := np.zeros(256, np.int64))
+        counts = np.zeros(256, np.int64)
+        count_bytes(self.codes.view(np.uint8), counts)
         (present,) = np.nonzero(counts)
         return np.multiply(present.astype(np.int8), self.step, dtype=self.dtype), counts[present]
 
@@ -106,7 +109,9 @@ def codes_of(vector: Any) -> Any:
 
 def with_codes(like: Any, codes: Any) -> Any:
     """A vector of the same form, from `codes_of` it that have been moved or thinned."""
-    return replace(like, codes=codes) if isinstance(like, Multiples) else codes
+    if isinstance(like, Multiples):
+        return replace(like, codes=codes)
+    return codes
 
 
 def is_in_bytes(values: Any) -> bool:
@@ -161,7 +166,8 @@ class NarrowColumns(Compact):
     @classmethod
     def room(cls, shape: tuple[int, int], size: int) -> "NarrowColumns | None":
         """None if the runs would take more than half of what is saved."""
-        if (spans := -(-shape[1] // RUN_COLUMNS)) <= 1:
+        spans = -(-shape[1] // RUN_COLUMNS)
+        if spans <= 1:
             return cls(np.empty(size, np.uint16), None, 1)
         if not 0 < 8 * shape[0] * spans <= size:
             return None

@@ -14,7 +14,8 @@ _NAMES = {  # of a group's limit and its use, and how the counts of its file cac
     "": ("memory.max", "memory.current", ""),
     "memory": ("memory.limit_in_bytes", "memory.usage_in_bytes", "total_"),
 }
-_LARGE, _MAPPED = 8 << 20, 32 << 20  # bytes; glibc maps a block of the second size by itself
+_LARGE = 8 << 20  # bytes
+_MAPPED = 32 << 20  # bytes, from which glibc maps a block by itself
 
 
 def outside_heap(shape: int | tuple[int, ...], dtype: np.dtype) -> np.ndarray:
@@ -40,7 +41,8 @@ def _under_ulimit() -> Iterator[int]:
         import resource
 
         for kind, used in ((resource.RLIMIT_AS, "vms"), (resource.RLIMIT_DATA, "data")):
-            if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            limit = resource.getrlimit(kind)[0]
+            if limit != resource.RLIM_INFINITY:
                 yield limit - getattr(psutil.Process().memory_info(), used)
 
 

@@ -33,7 +33,8 @@ class Native(Reference):
     gains_from_bytes = True
 
     def __init__(self, threads: int, instruction_set: str = INSTRUCTION_SETS[0]) -> None:
-        self._cpu, self._threads = _cpu.Cpu(instruction_set, threads), threads
+        self._cpu = _cpu.Cpu(instruction_set, threads)
+        self._threads = threads
         self._instruction_set = instruction_set
 
     def serial(self) -> "Native":
@@ -63,24 +64,31 @@ class Native(Reference):
         return replace(pattern, indices=self.asarray(given))
 
     def asarray(self, array: Any, dtype: DType | None = None) -> Array:
-        array = self.look_up(array.table, array.keys) if isinstance(array, LookedUp) else array
+        if isinstance(array, LookedUp):
+            array = self.look_up(array.table, array.keys)
         return super().asarray(array, dtype)
 
     def total(self, array: Array, axis: int | None = None, of: Elementwise | None = None) -> Array:
-        return array.total(of) if is_in_bytes(array) else super().total(array, axis, of)
+        if is_in_bytes(array):
+            return array.total(of)
+        return super().total(array, axis, of)
 
     def largest(self, array: Array, of: Elementwise | None = None) -> Array:
-        return array.largest(of) if is_in_bytes(array) else super().largest(array, of)
+        if is_in_bytes(array):
+            return array.largest(of)
+        return super().largest(array, of)
 
     def group_by(self, keys: Array, groups: int, *payloads: Array) -> tuple[Array, list[Array]]:
-        offsets, (given, room, grouped) = np.empty(groups + 1, np.int64), _to_move(payloads)
+        offsets = np.empty(groups + 1, np.int64)
+        given, room, grouped = _to_move(payloads)
         self._cpu.group_by(*_dense(self.asarray(keys)), offsets, given, room)
         return offsets, grouped
 
     def look_up(self, table: Array, keys: Array) -> Array:
         if table.itemsize != keys.itemsize:
             return np.take(table, keys)
-        found, (table, keys) = np.empty(keys.shape, np.int32), _dense(table, keys)
+        found = np.empty(keys.shape, np.int32)
+        table, keys = _dense(table, keys)
         self._cpu.look_up(table.view(np.int32), keys, found)
         return found.view(table.dtype)
 
@@ -91,7 +99,8 @@ class Native(Reference):
 
     def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
         rows, columns = pattern.shape
-        offsets, (given, room, moved) = np.empty(columns + 1, np.int64), _to_move(payloads)
+        offsets = np.empty(columns + 1, np.int64)
+        given, room, moved = _to_move(payloads)
         indices = NarrowColumns.room((columns, rows), pattern.size)
         made = Pattern(
             offsets,
@@ -104,7 +113,8 @@ class Native(Reference):
     def sort_rows(
         self, pattern: Pattern, sources: Array, *payloads: Array
     ) -> tuple[Pattern, list[Array]]:
-        indices, (given, room, moved) = np.empty(pattern.size, np.int32), _to_move(payloads)
+        indices = np.empty(pattern.size, np.int32)
+        given, room, moved = _to_move(payloads)
         self._cpu.sort_rows(*_looked_up(pattern), *_dense(sources), indices, given, room)
         return self.narrowed_pattern(replace(pattern, indices=indices)), moved
 
@@ -214,7 +224,8 @@ class Native(Reference):
     def projected_out(self, basis: Array, block: Array) -> tuple[Array, Array]:
         if self.is_complex(block):
             return super().projected_out(basis, block)
-        given, left = _dense(basis, block), np.empty(block.shape, block.dtype)
+        given = _dense(basis, block)
+        left = np.empty(block.shape, block.dtype)
         shares = np.empty((_BASIS_SHARES, len(basis) * block.shape[1]), block.dtype)
         self._cpu.onto_basis(*given, shares)
         coefficients = shares.sum(axis=0).reshape(len(basis), -1)
@@ -278,7 +289,8 @@ def _cells(pattern: Pattern, indexed: Array = None) -> tuple[Array, Array, Array
     """The pattern's arrays, once sure that its indices stay inside `indexed`."""
     if indexed is not None and indexed.shape[0] != pattern.shape[1]:
         raise ValueError(f"a pattern of shape {pattern.shape} cannot index {indexed.shape}")
-    offsets, indices = np.ascontiguousarray(pattern.offsets), pattern.indices
+    offsets = np.ascontiguousarray(pattern.offsets)
+    indices = pattern.indices
     if isinstance(indices, NarrowColumns):
         return offsets, indices.low, indices.runs
     return offsets, np.ascontiguousarray(indices), None

@@ -66,7 +66,8 @@ class Reference(Backend):
             return list(pool.map(lambda part: context.copy().run(work, part), parts))
 
     def matmul(self, A: Array, B: Array) -> Array:
-        (rows, inner), columns = A.shape, B.shape[1]
+        rows, inner = A.shape
+        columns = B.shape[1]
         product = np.empty((rows, columns), np.result_type(A, B))
 
         def multiply(block: slice) -> None:
@@ -102,7 +103,8 @@ class Reference(Backend):
 
         def multiply(block: slice) -> None:
             first, end, _ = block.indices(len(A))
-            for start in range(first, end, step := max(_CACHED_NUMBERS // len(B), 512)):
+            step = max(_CACHED_NUMBERS // len(B), 512)
+            for start in range(first, end, step):
                 rows = slice(start, min(start + step, end))
                 np.matmul(left(rows), B, out=A[rows])
 
@@ -128,7 +130,8 @@ class Reference(Backend):
 
     def misfit(self, systems: RowSystems, solution: Array) -> Array:
         """It takes some rows at a time, so that no vector is as long as the data."""
-        pattern, total = systems.pattern, np.float64(0)
+        pattern = systems.pattern
+        total = np.float64(0)
         cuts = np.searchsorted(pattern.offsets, np.arange(0, pattern.size, _CHUNK_NUMBERS))
         for first, end in itertools.pairwise([*cuts.tolist(), pattern.shape[0]]):
             offsets = pattern.offsets[first : end + 1]
@@ -183,7 +186,9 @@ class Reference(Backend):
     def sampled_product(
         self, pattern: Pattern, U: Array, V: Array, biased: bool, minus: Array | None = None
     ) -> Array:
-        rows, cols, rank = self.entry_rows(pattern), pattern.indices, U.shape[1] - biased
+        rows = self.entry_rows(pattern)
+        cols = pattern.indices
+        rank = U.shape[1] - biased
         product = np.empty(pattern.size, U.dtype)
         for part in _chunks(pattern.size, rank):
             product[part] = np.einsum("ek,ek->e", U[rows[part], :rank], V[cols[part], :rank])
@@ -206,7 +211,8 @@ class Reference(Backend):
         self, pattern: Pattern, values: Array, V: Array, biased: bool, order: Array | None = None
     ) -> Array:
         entries = values if order is None else values[order]
-        entries = np.ones(pattern.size, V.dtype) if values is None else entries
+        if values is None:
+            entries = np.ones(pattern.size, V.dtype)
         matrix = scipy.sparse.csr_array((entries, pattern.indices, pattern.offsets), pattern.shape)
         return matrix @ _design(V, biased)
 
@@ -218,7 +224,9 @@ class Reference(Backend):
         Then each cell's variance, given the other known cells of its row. All is in float64.
         """
         gaps = np.isnan(rows)
-        completed, variances, counts = np.where(gaps, 0, rows), np.empty(rows.shape), gaps.sum(1)
+        completed = np.where(gaps, 0, rows)
+        variances = np.empty(rows.shape)
+        counts = gaps.sum(1)
         for count in np.unique(counts):
             alike = np.flatnonzero(counts == count)
             for part in stretches(len(alike), _CHUNK_NUMBERS // (max(count, 1) * len(precision))):
@@ -244,19 +252,22 @@ class Reference(Backend):
 
         None is negative. They come in any order, and zeros fill a row that has too few.
         """
-        product, shape = _as_scipy(left) @ _as_scipy(right), (left.pattern.shape[0], count)
+        product = _as_scipy(left) @ _as_scipy(right)
+        shape = (left.pattern.shape[0], count)
         rows = np.repeat(np.arange(shape[0]), np.diff(product.indptr))
         scaled = product.data * scales[product.indices]
         order = np.lexsort((product.indices, -scaled, rows))
         places = np.arange(len(rows)) - product.indptr[rows]
         kept = places < count
-        columns, values = np.zeros(shape, np.int32), np.zeros(shape, np.float32)
+        columns = np.zeros(shape, np.int32)
+        values = np.zeros(shape, np.float32)
         for table, entries in ((columns, product.indices), (values, scaled)):
             table[rows[kept], places[kept]] = entries[order[kept]]
         return columns, values
 
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
-        shape, dtype = (systems.pattern.shape[0], systems.other.shape[1]), systems.other.dtype
+        shape = (systems.pattern.shape[0], systems.other.shape[1])
+        dtype = systems.other.dtype
         solution, variance, neighbours = (np.empty(shape, dtype) for _ in range(3))
         misfit = np.empty(shape[0], dtype)
         ridge = np.broadcast_to(systems.ridge, shape)
@@ -317,17 +328,21 @@ class Reference(Backend):
         rho: float,
         next_rho: float,
     ) -> tuple[Array, Array, Array]:
-        sums, bound = np.zeros(2), loss.finite_bound(b.dtype)
+        sums = np.zeros(2)
+        bound = loss.finite_bound(b.dtype)
         for part in _chunks(b.shape[0], 16):
-            residual, w = prediction[part] - b[part], 1.0 if weights is None else weights[part]
+            residual = prediction[part] - b[part]
+            w = 1.0 if weights is None else weights[part]
             slope = (multiplier[part] + rho * residual) * (w / (w + rho) if loss.smooth else 1)
             with np.errstate(over="ignore"):
                 slope = np.clip(slope, -w * bound, w * bound)
-            gap, size = (slope - multiplier[part]) / rho, abs(residual)
+            gap = (slope - multiplier[part]) / rho
+            size = abs(residual)
             inner = np.minimum(size, bound)
             value = inner * (size - inner / 2) if loss.smooth else size
             sums += self.total(w * value), self.total(gap**2)
-            prediction[part], multiplier[part] = gap + slope / next_rho, slope
+            prediction[part] = gap + slope / next_rho
+            multiplier[part] = slope
         return prediction, multiplier, sums
 
     def walsh_sampled(self, pattern: Pattern, U: Array, V: Array) -> Array:
@@ -359,7 +374,8 @@ HOST = Reference()  # for algebra too small for any device
 
 def _as_scipy(matrix: Sparse) -> Any:
     pattern, values = matrix
-    values = np.ones(pattern.size, np.float32) if values is None else values
+    if values is None:
+        values = np.ones(pattern.size, np.float32)
     return scipy.sparse.csr_array((values, pattern.indices[:], pattern.offsets), pattern.shape)
 
 
@@ -374,7 +390,8 @@ def walsh_hadamard(lines: np.ndarray) -> np.ndarray:
 
 def _walsh_batches(pattern: Pattern, width: int) -> Iterator[tuple[Array, slice, Any]]:
     """For some rows x at a time: k ⊕ x, their entries, and where those lie in the batch."""
-    filled, k = np.flatnonzero(pattern.counts), np.arange(pattern.shape[0])
+    filled = np.flatnonzero(pattern.counts)
+    k = np.arange(pattern.shape[0])
     for part in _chunks(len(filled), len(k) * width):
         x = filled[part]
         entries = slice(pattern.offsets[x[0]], pattern.offsets[x[-1] + 1])
@@ -387,7 +404,9 @@ def _chunks(length: int, width: int) -> list[slice]:
 
 
 def _design(factor: Array, biased: bool) -> Array:
-    return np.hstack([factor[:, :-1], np.ones_like(factor[:, -1:])]) if biased else factor
+    if biased:
+        return np.hstack([factor[:, :-1], np.ones_like(factor[:, -1:])])
+    return factor
 
 
 def _normal_equations(systems: RowSystems, row: int) -> tuple[Array, Array, Array, Array]:
@@ -402,7 +421,8 @@ def _normal_equations(systems: RowSystems, row: int) -> tuple[Array, Array, Arra
         values = (systems.values[entries] - systems.shift) / systems.scale
         targets = values - (other[:, -1] if systems.biased else 0)
     weighted = design.T * weights
-    gram, constant = weighted @ design, weights @ targets**2
+    gram = weighted @ design
+    constant = weights @ targets**2
     if systems.other_variance is not None:
         spread = weights @ systems.other_variance[columns]
         if systems.biased:

@@ -6,8 +6,12 @@ from gnlr.backend.rows import MEAN_SHARE, RowSolutions, RowSteps, RowSystems
 
 
 def refine_rows(backend: Backend, systems: RowSystems, steps: RowSteps) -> RowSolutions:
-    xp, pattern, other, biased = backend.xp, systems.pattern, systems.other, systems.biased
-    weights, x = systems.entry_weights(), steps.start
+    xp = backend.xp
+    pattern = systems.pattern
+    other = systems.other
+    biased = systems.biased
+    weights = systems.entry_weights()
+    x = steps.start
     values = None if systems.values is None else (systems.values - systems.shift) / systems.scale
     spread = 0.0 if steps.bin_weights is None else steps.bin_weights @ steps.bin_variances
     added = systems.ridge + spread
@@ -41,14 +45,19 @@ def refine_rows(backend: Backend, systems: RowSystems, steps: RowSteps) -> RowSo
         return inverse * (rest - coupling * dots(common, inverse * rest) * common)
 
     rest = -summed(residuals(x)) - added * x
-    rest = rest if systems.pull is None else rest + systems.pull
-    size = dots(rest, direction := preconditioned(rest))
+    if systems.pull is not None:
+        rest = rest + systems.pull
+    direction = preconditioned(rest)
+    size = dots(rest, direction)
     for _ in range(steps.count):
         product = summed(backend.sampled_product(pattern, direction, unbiased, biased))
         product += added * direction
         length = ratio(size, dots(direction, product))
-        x, rest = x + length * direction, rest - length * product
-        last_size, size = size, dots(rest, turned := preconditioned(rest))
+        x = x + length * direction
+        rest = rest - length * product
+        last_size = size
+        turned = preconditioned(rest)
+        size = dots(rest, turned)
         direction = turned + ratio(size, last_size) * direction
 
     squares = residuals(x) ** 2

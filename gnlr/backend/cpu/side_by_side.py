@@ -11,7 +11,9 @@ class SideBySide:
     ndim = 2
 
     def __init__(self, head: np.ndarray, tail: np.ndarray) -> None:
-        self.head, self.tail, self.dtype = head, tail, head.dtype
+        self.head = head
+        self.tail = tail
+        self.dtype = head.dtype
         self.shape = len(head), head.shape[1] + tail.shape[1]
         self.size = self.shape[0] * self.shape[1]
 

@@ -47,7 +47,8 @@ class Cuda(Backend):
     def asarray(self, array: Any, dtype: DType | None = None) -> Array:
         if not isinstance(array, self._cupy.ndarray):
             if not (isinstance(array, NarrowColumns) or is_in_bytes(array)):
-                array = array if isinstance(array, np.ndarray) else np.asarray(array, dtype)
+                if not isinstance(array, np.ndarray):
+                    array = np.asarray(array, dtype)
                 return transfers.upload(self._cupy, np.asarray(array), dtype)
             array = self._widened(array)
         return self._cupy.asarray(array, dtype, order="C")
@@ -55,14 +56,16 @@ class Cuda(Backend):
     def _widened(self, compact: Any) -> Array:
         """A compact vector goes up in its own few bytes, and is decoded on the card."""
         made = self._cupy.empty(len(compact), compact.dtype)
-        grid, output = (blocks_of(BLOCK, made.size),), (np.int64(made.size), made)
+        grid = (blocks_of(BLOCK, made.size),)
+        output = (np.int64(made.size), made)
         if isinstance(compact, NarrowColumns):
             runs = None if compact.runs is None else self.asarray(compact.runs)
             sizes = np.int64(0 if runs is None else runs.size - 1), np.int32(compact.spans)
             low = self.asarray(compact.low.view(np.int16))
             self._launch("widen_columns", np.dtype(np.float32), grid, low, runs, *sizes, *output)
         else:
-            codes, step = self.asarray(compact.codes), compact.dtype.type(compact.step)
+            codes = self.asarray(compact.codes)
+            step = compact.dtype.type(compact.step)
             self._launch("widen_values", made.dtype, grid, codes, step, *output)
         return made
 
@@ -89,7 +92,9 @@ class Cuda(Backend):
         return xp.where(is_factor, lower, math.nan)
 
     def trace(self, name: str) -> AbstractContextManager[Any]:
-        return self._nvtx.annotate(name, domain="gnlr") if self._nvtx else nullcontext()
+        if self._nvtx:
+            return self._nvtx.annotate(name, domain="gnlr")
+        return nullcontext()
 
     def synchronize(self) -> None:
         self._cupy.cuda.get_current_stream().synchronize()
@@ -100,10 +105,12 @@ class Cuda(Backend):
     def free_bytes(self) -> int:
         pool = self._cupy.get_default_memory_pool()
         free = self._cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-        return min(free, max(limit - pool.used_bytes(), 0)) if (limit := pool.get_limit()) else free
+        limit = pool.get_limit()
+        return min(free, max(limit - pool.used_bytes(), 0)) if limit else free
 
     def require_memory(self, needed: int, purpose: str, advice: str) -> None:
-        if needed > (free := self.free_bytes()):
+        free = self.free_bytes()
+        if needed > free:
             advice += ", or use device='cpu'"
             raise DeviceError(too_large(needed, free, "GPU memory", purpose, advice))
 
@@ -146,10 +153,8 @@ class Cuda(Backend):
         offsets, (order,) = self.group_by(keys, groups, self.xp.arange(keys.size, dtype=np.int64))
 
         def add(values: Array) -> Array:
-            sums, grid = (
-                self._cupy.empty(groups, values.dtype),
-                (blocks_of(BLOCK, _GROUP_LANES * groups),),
-            )
+            sums = self._cupy.empty(groups, values.dtype)
+            grid = (blocks_of(BLOCK, _GROUP_LANES * groups),)
             self._launch(
                 "sum_groups", values.dtype, grid, offsets, order, np.int64(groups), values, sums
             )
@@ -185,7 +190,8 @@ class Cuda(Backend):
         return products.multiplied(self._cupy, self._program(V.dtype), *given)
 
     def dense_product(self, left: Sparse, right: Sparse) -> Array:
-        rows, columns = left.pattern.shape[0], right.pattern.shape[1]
+        rows = left.pattern.shape[0]
+        columns = right.pattern.shape[1]
         product = self._cupy.zeros((rows, columns), np.float32)
         self._launch(
             "dense_product",
@@ -213,7 +219,8 @@ class Cuda(Backend):
             return solver.solve(spread, self.free_bytes)._replace(neighbours=neighbours)
 
     def descend_shared(self, gram: Array, targets: Array, start: Array, sweeps: int) -> Array:
-        (rows, width), found = start.shape, start.T.copy("C")
+        rows, width = start.shape
+        found = start.T.copy("C")
         operands = gram, targets.T, np.int64(rows), np.int32(width), np.int32(sweeps), found
         self._launch("descend_shared", start.dtype, (blocks_of(BLOCK, rows),), *operands)
         return self.asarray(found.T)
@@ -231,7 +238,8 @@ class Cuda(Backend):
         noise: float,
         prior: float,
     ) -> tuple[Array, Array, Array, Array]:
-        (rows, width), real = variance.shape, variance.dtype.type
+        rows, width = variance.shape
+        real = variance.dtype.type
         made = [self._cupy.empty((rows, n), real) for n in (1, 1, 1, len(LevelSums._fields))]
         sizes = np.int64(rows), np.int32(width), real(noise), real(prior), real(BOUND)
         operands = misfit, variance, ridge, counts, *sizes, *made
@@ -243,7 +251,8 @@ class Cuda(Backend):
     ) -> Array:
         solved = RowSolutions(*map(self._dense, solved))
         mass, bins, precision = map(self._dense, (mass, bins, precision))
-        cupy, program = self._cupy, self._program(mass.dtype)
+        cupy = self._cupy
+        program = self._program(mass.dtype)
         grams = moments.gram_by_share(cupy, program, solved, mass, precision)
         variances = moments.variances_by_share(cupy, program, solved, mass, precision, bins, count)
         sums = cupy.empty(Moments.length(solved.solution.shape[1], count), np.float64)
@@ -263,7 +272,8 @@ class Cuda(Backend):
     def total(self, array: Array, axis: int | None = None, of: Elementwise | None = None) -> Array:
         if is_in_bytes(array):
             return self.asarray(array.total(of))
-        array = of(array) if of else array
+        if of:
+            array = of(array)
         if array.dtype.kind != "f" or not array.size:
             return super().total(array, axis)
         shape = () if axis is None else array.shape[1:]
@@ -272,7 +282,8 @@ class Cuda(Backend):
     def largest(self, array: Array, of: Elementwise | None = None) -> Array:
         if is_in_bytes(array):
             return self.asarray(array.largest(of))
-        array = of(array) if of else array
+        if of:
+            array = of(array)
         if array.dtype.kind != "f" or not array.size:
             return super().largest(array)
         return self._reduced(array, 1, largest=True).astype(array.dtype).reshape(())
@@ -296,7 +307,8 @@ class Cuda(Backend):
         return out
 
     def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
-        count, length = len(vectors), vectors[0].shape[0]
+        count = len(vectors)
+        length = vectors[0].shape[0]
         blocks = _reduction_blocks(length)
         partial = self._cupy.empty((blocks * BLOCK // WARP, 3, 3), np.float64)
         three = [*vectors, *[vectors[0]] * (3 - count)]
@@ -307,7 +319,8 @@ class Cuda(Backend):
     def hadamard_update(
         self, residual: Array, multiplier: Array, weights: Array | None, mu: float
     ) -> tuple[Array, Array]:
-        length, dtype = residual.shape[0], residual.dtype
+        length = residual.shape[0]
+        dtype = residual.dtype
         updated = self._cupy.empty(length, dtype), self._cupy.empty(length, dtype)
         operands = residual, multiplier, weights, dtype.type(mu), np.int64(length), *updated
         self._launch("hadamard_update", dtype, (blocks_of(4 * BLOCK, length),), *operands)
@@ -323,8 +336,10 @@ class Cuda(Backend):
         rho: float,
         next_rho: float,
     ) -> tuple[Array, Array, Array]:
-        prediction, multiplier = self._dense(prediction), self._dense(multiplier)
-        length, real = b.shape[0], b.dtype.type
+        prediction = self._dense(prediction)
+        multiplier = self._dense(multiplier)
+        length = b.shape[0]
+        real = b.dtype.type
         blocks = _reduction_blocks(length)
         partial = self._cupy.empty((blocks * BLOCK // WARP, 2), np.float64)
         bound = loss.finite_bound(real)
@@ -356,7 +371,8 @@ class Cuda(Backend):
     def best_columns(
         self, scores: Array, seen: Pattern, rows: Array, count: int
     ) -> tuple[Array, Array]:
-        (size, columns), dtype = scores.shape, scores.dtype
+        size, columns = scores.shape
+        dtype = scores.dtype
         best = self._cupy.empty((size, count), np.int64), self._cupy.empty((size, count), dtype)
         operands = rows, scores, np.int32(columns), dtype.type(-np.inf), np.int32(count), *best
         self._launch("best_columns", dtype, (size,), seen.offsets, seen.indices, *operands)

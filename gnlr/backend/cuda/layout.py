@@ -24,7 +24,8 @@ class Layout(NamedTuple):
         """The fewest lanes that can hold a row, since they must add up their parts by shuffles."""
         size = np.dtype(dtype).itemsize
         halved = rough and size == 4 and rank > _WORD_BYTES // size
-        in_word, most_held = _WORD_BYTES // (2 if halved else size), _HELD_BYTES // size
+        in_word = _WORD_BYTES // (2 if halved else size)
+        most_held = _HELD_BYTES // size
         words = blocks_of(in_word, max(rank, 1))
         needed = max(min(words, _FEWEST_LANES), blocks_of(most_held, rank))
         lanes = min(1 << (needed - 1).bit_length(), _PANEL_LANES if in_panels else WARP)
@@ -59,7 +60,8 @@ def gathered(
     weights: Array = None,
 ) -> Gathered:
     """A copy whose rows have `padded` numbers, times the roots of any `weights`."""
-    (rows, width), row_bytes = factor.shape, padded * (2 if halved else factor.itemsize)
+    rows, width = factor.shape
+    row_bytes = padded * (2 if halved else factor.itemsize)
     made = cupy.empty((rows + 1, row_bytes), np.int8), cupy.empty((rows + 1, 2), factor.dtype)
     sizes = np.int64(rows), *map(np.int32, (width - biased, width, padded, halved))
     grid = (blocks_of(BLOCK, (rows + 1) * padded // 2),)

@@ -53,7 +53,8 @@ def choose_gpu(number: int) -> None:
     """Before `probe`, so that no process touches another's GPU. That names what is missing."""
     with contextlib.suppress(Exception):
         cuda = _cupy().cuda
-        if count := cuda.runtime.getDeviceCount():
+        count = cuda.runtime.getDeviceCount()
+        if count:
             cuda.Device(number % count).use()
 
 
@@ -111,7 +112,8 @@ def _try_kernels(runtime: Any) -> Probe:
     advice = _EXTRA
     try:
         card = runtime.getDeviceProperties(runtime.getDevice())
-        if (capability := (card["major"], card["minor"])) < _OLDEST_FOR_CUDA_13:
+        capability = (card["major"], card["minor"])
+        if capability < _OLDEST_FOR_CUDA_13:
             advice = _CUDA_12
             if runtime.runtimeGetVersion() >= 13_000:
                 return Probe(

@@ -16,8 +16,10 @@ def sampled(
     cupy: Any, program: Program, pattern: Pattern, factors: list[Array], biased: bool, minus: Array
 ) -> list[Array]:
     """Of U and V, the product less any `minus`. With dU and dV after them, both terms of a line."""
-    (U, V), (dU, dV) = factors[:2], factors[2:] or (None, None)
-    width, is_line = U.shape[1], dU is not None
+    U, V = factors[:2]
+    dU, dV = factors[2:] or (None, None)
+    width = U.shape[1]
+    is_line = dU is not None
     layout = Layout.of(width - biased, U.dtype, in_panels=True)
     right = [gathered(cupy, program, x, biased, layout.padded) for x in (V, dV) if x is not None]
     made = [cupy.empty(pattern.size, U.dtype) for _ in right]
@@ -42,7 +44,9 @@ def multiplied(
     biased: bool,
 ) -> Array:
     """Without their biases, the entries are just their values, or ones."""
-    rows, width, segments = pattern.shape[0], V.shape[1], _segments(pattern)
+    rows = pattern.shape[0]
+    width = V.shape[1]
+    segments = _segments(pattern)
     layout = Layout.of(width - biased, V.dtype, entries.rough, in_panels=True)
     right = gathered(cupy, program, V, biased, layout.padded, layout.halved)
     partial, product = (cupy.empty((n, width), V.dtype) for n in (segments, rows))

@@ -42,7 +42,8 @@ KERNELS = (
     "dense_product",
 )
 OPTIONS = ("--std=c++17",)
-WARP, BLOCK = 32, 128
+WARP = 32
+BLOCK = 128
 SHARED_BYTES = 48 << 10  # what every GPU gives a block without being asked
 # Each of these needs those before it.
 _HEADERS = "common", "gathered", "entry_pass", "descent", "tiles", "row_system"
@@ -54,7 +55,8 @@ _C_TYPES = {"float32": "float", "float64": "double"}
 def source() -> str:
     """All the files as one text, since CuPy's cache would not notice a changed header."""
     package = Path(__file__).parents[2]
-    installed, checked_out = package / "kernels/cuda", package.parent / "kernels/cuda"
+    installed = package / "kernels/cuda"
+    checked_out = package.parent / "kernels/cuda"
     folder = installed if installed.is_dir() else checked_out
     files = [*(folder / f"include/{name}.cuh" for name in _HEADERS), *sorted(folder.glob("*.cu"))]
     text = "".join(f'#line 1 "{file.name}"\n{file.read_text("utf-8")}' for file in files)
@@ -90,8 +92,10 @@ class Tiling(NamedTuple):
 
 def tiling(side: int, itemsize: int) -> Tiling:
     quads = blocks_of(_TILE, side)
-    tiles, entry_bytes = quads * (quads + 1) // 2, quads * _TILE * itemsize
-    threads, stage = min(256, WARP * blocks_of(WARP, tiles)), min(WARP, SHARED_BYTES // entry_bytes)
+    tiles = quads * (quads + 1) // 2
+    entry_bytes = quads * _TILE * itemsize
+    threads = min(256, WARP * blocks_of(WARP, tiles))
+    stage = min(WARP, SHARED_BYTES // entry_bytes)
     return Tiling(threads, blocks_of(threads, tiles), stage, stage * entry_bytes, quads * _TILE)
 
 
@@ -123,12 +127,16 @@ class Program:
     def __init__(
         self, cupy: Any, dtype: DType, trace: Callable[[str], AbstractContextManager[Any]]
     ) -> None:
-        self._cupy, self._dtype, self._trace, self._source = cupy, dtype, trace, source()
+        self._cupy = cupy
+        self._dtype = dtype
+        self._trace = trace
+        self._source = source()
         self._functions: dict[tuple[str, tuple[int, ...]], Any] = {}
 
     def compiled(self, kernel: str, variant: tuple[int, ...] = ()) -> Any:
         """A thread that wants what another is compiling waits for that."""
-        if (key := (kernel, variant)) not in self._functions:
+        key = (kernel, variant)
+        if key not in self._functions:
             name = instance(kernel, self._dtype, variant)
             with _locks.setdefault(name, threading.Lock()), compiling():
                 if key not in self._functions:

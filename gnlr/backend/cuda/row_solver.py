@@ -22,8 +22,11 @@ class RowSolver:
     """Solves one set of systems, a batch of rows at a time, and never waits for the device."""
 
     def __init__(self, cupy: Any, program: Program, systems: RowSystems) -> None:
-        self._cupy, self._launch, self._systems = cupy, program.launch, systems
-        self._width, self._dtype = systems.other.shape[1], systems.other.dtype
+        self._cupy = cupy
+        self._launch = program.launch
+        self._systems = systems
+        self._width = systems.other.shape[1]
+        self._dtype = systems.other.dtype
         self._rank = self._width - systems.biased
         self._gram_bytes = (self._width + 1) ** 2 * self._dtype.itemsize
         # This follows from the problem alone, so free memory cannot change the rounding.
@@ -45,7 +48,9 @@ class RowSolver:
 
     def solve(self, spread: Array | None, free_bytes: Callable[[], int]) -> RowSolutions:
         """`spread` is Σ w var f for each row, if variances are wanted."""
-        cupy, rows, width = self._cupy, self._systems.pattern.shape[0], self._width
+        cupy = self._cupy
+        rows = self._systems.pattern.shape[0]
+        width = self._width
         solution = cupy.empty((rows, width), self._dtype)
         variance = None if spread is None else cupy.empty_like(solution)
         solved = RowSolutions(solution, cupy.empty(rows, self._dtype), variance)
@@ -74,7 +79,8 @@ class RowSolver:
         return max(1, min((matrices - self._spare_segments) // 2, wanted))
 
     def _solve_fused(self, spread: Array | None, solved: RowSolutions, shared: int) -> None:
-        pattern, count = self._systems.pattern, self._spare_segments
+        pattern = self._systems.pattern
+        count = self._spare_segments
         partial = self._cupy.empty((count, (self._width + 1) ** 2), self._dtype)
         self._gram(0, pattern.shape[0], count, partial, whole_only=True)
         self._launch(
@@ -89,7 +95,9 @@ class RowSolver:
     def _solve_batch(
         self, first: int, count: int, work: list[Array], spread: Array | None, solved: RowSolutions
     ) -> None:
-        systems, width, real = self._systems, self._width, self._dtype.type
+        systems = self._systems
+        width = self._width
+        real = self._dtype.type
         partial, matrices, _ = work
         batch = systems.pattern.offsets, np.int64(first), np.int64(self._length), np.int32(width)
 
@@ -98,7 +106,8 @@ class RowSolver:
             self._launch(kernel, (count,), threads, *batch, *work, *arguments, shared=shared)
 
         self._gram(first, count, count + self._spare_segments, partial, whole_only=False)
-        rank, solution = np.int32(self._rank), solved.solution
+        rank = np.int32(self._rank)
+        solution = solved.solution
         added = self._damping if systems.start is None else real(0)
         each_row("assemble_systems", rank, spread, *self._ridge, systems.pull, added, solution)
         if systems.start is not None:
@@ -111,7 +120,8 @@ class RowSolver:
         cusolver = importlib.import_module("cupy_backends.cuda.libs").cusolver
         letter = "s" if real is np.float32 else "d"
         factor, solve = (getattr(cusolver, f"{letter}potr{step}Batched") for step in "fs")
-        handle, failed = self._cupy.cuda.device.get_cusolver_handle(), self._cupy.zeros(count, "i")
+        handle = self._cupy.cuda.device.get_cusolver_handle()
+        failed = self._cupy.zeros(count, "i")
         lowers = self._addresses(matrices[:count])
         targets = self._addresses(solution[first:][:count])
         factor(handle, _FILL_MODE_UPPER, width, lowers.data.ptr, width, failed.data.ptr, count)
@@ -135,11 +145,13 @@ class RowSolver:
 
     def _entries(self) -> tuple[Any, ...]:
         """The fields of an EntryStage."""
-        systems, real = self._systems, self._dtype.type
+        systems = self._systems
+        real = self._dtype.type
         values = systems.values, real(systems.shift), real(systems.scale), systems.weights
         sizes = map(np.int32, (self._rank, self._width, self._tiles.stage))
         return systems.pattern.indices, *values, *self._other, *sizes
 
     def _addresses(self, rows: Array) -> Array:
-        first, step = rows.data.ptr, rows.shape[1] * self._dtype.itemsize
+        first = rows.data.ptr
+        step = rows.shape[1] * self._dtype.itemsize
         return self._cupy.arange(first, first + step * rows.shape[0], step, dtype=np.int64)

@@ -18,7 +18,8 @@ _LEAST_CHANCE = 1e-7  # in a log loss
 
 @dataclass(frozen=True)
 class Binary(Reweighted):
-    name, measure = "binary", "log_loss"
+    name = "binary"
+    measure = "log_loss"
 
     no: float  # how it is written: 0 or −1. Yes is 1
     share: float  # of yes
@@ -26,14 +27,16 @@ class Binary(Reweighted):
 
     @classmethod
     def of(cls, cells: Cells) -> Self:
-        home, values = cells.home, cells.values
+        home = cells.home
+        values = cells.values
         own = cls(-1.0 if values.dtype.kind != "c" and home.smallest(values) < 0 else 0.0, 0.0)
         own.check(home, values)
         yes = home.count(home.xp.count_nonzero(values == 1))
         return replace(own, share=(yes + 0.5) / (home.count(len(values)) + 1))
 
     def check(self, home: Backend, values: Array) -> None:
-        if home.xp.any(wrong := (values != 1) & (values != self.no)) or values.dtype.kind == "c":
+        wrong = (values != 1) & (values != self.no)
+        if home.xp.any(wrong) or values.dtype.kind == "c":
             raise InputError(
                 f"the likelihood 'binary' takes 0 and 1, or else -1 and 1, but this data has "
                 f"{values[home.xp.argmax(wrong)].item():g} where it should have {self.no:g} or 1"
@@ -45,7 +48,8 @@ class Binary(Reweighted):
         return xp.log(chances / (1 - chances)), weights
 
     def updated(self, backend: Backend, cells: Scores, size: int) -> tuple[Self, float]:
-        xp, (values, _, means, variances) = backend.xp, cells
+        xp = backend.xp
+        values, _, means, variances = cells
         moderation = _moderation(variances)
         losses = xp.logaddexp(xp.where(values > 0, -means, means) * moderation, 0.0) / moderation
         loss, variance = backend.floats(
@@ -54,7 +58,8 @@ class Binary(Reweighted):
         return replace(self, variance=variance / size), loss
 
     def parabola(self, xp: Any, cells: Scores) -> tuple[Array, Array]:
-        chances = _logistic(xp, cells.means * (moderation := _moderation(cells.variances)))
+        moderation = _moderation(cells.variances)
+        chances = _logistic(xp, cells.means * moderation)
         return xp.where(cells.values > 0, 1 - chances, -chances), moderation * chances * (
             1 - chances
         )
@@ -80,7 +85,8 @@ class Binary(Reweighted):
 
     @classmethod
     def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
-        if (own := saved.optional("binary", 3)) is None:
+        own = saved.optional("binary", 3)
+        if own is None:
             return model
         if own[0] not in (0, -1) or not 0 < own[1] < 1 or own[2] < 0:
             raise InputError("its binary likelihood is impossible")

@@ -32,7 +32,8 @@ def chosen_likelihood(
     remembered: Callable[[str, Callable[[], Any]], Any],
 ) -> Likelihood:
     """`start` is an earlier model, or factors, or None."""
-    is_able, is_real = Demand.LIKELIHOOD in solver.abilities, cells.dtype.kind != "c"
+    is_able = Demand.LIKELIHOOD in solver.abilities
+    is_real = cells.dtype.kind != "c"
     if name not in (None, "normal") and not is_able:
         raise InputError(
             f"{solver.traits.name} cannot handle the likelihood {name!r}; use the method 'vb'"
@@ -71,9 +72,11 @@ def nonnegative_likelihood(
 ) -> Likelihood:
     if earlier and not earlier.likelihood.nonnegative:
         raise InputError("init was not fitted with nonnegative, so this fit cannot go on from it")
-    if (name := name or (earlier.likelihood.name if earlier else "normal")) not in NON_NEGATIVE:
+    name = name or (earlier.likelihood.name if earlier else "normal")
+    if name not in NON_NEGATIVE:
         raise InputError(f"nonnegative takes the likelihood 'normal' or 'counts', not {name!r}")
-    (found := NON_NEGATIVE[name]()).check(cells.home, cells.values)
+    found = NON_NEGATIVE[name]()
+    found.check(cells.home, cells.values)
     return found
 
 
@@ -88,7 +91,8 @@ def _as_before(cells: Cells, earlier: Likelihood, name: str | None, biased: bool
 
 
 def _has_just_0_and_1(cells: Cells) -> bool:
-    home, values = cells.home, cells.values
+    home = cells.home
+    values = cells.values
     if home.count(not set(home.to_host(values[:8]).tolist()) <= {0, 1}):  # nearly always
         return False
     zeros, ones = (home.count(home.xp.count_nonzero(values == x)) for x in (0, 1))

@@ -14,13 +14,15 @@ from gnlr.errors import InputError
 from gnlr.storage.archive import Saved
 
 _HEADROOM = 10.0  # times the largest count, which no rate may pass
-_LEAST_RATE, _MOST_VARIANCE = 1e-12, 4.0
+_LEAST_RATE = 1e-12
+_MOST_VARIANCE = 4.0
 _DISPERSIONS = 1e-4, 50.0  # the least is as good as none, unless the counts are in thousands
 
 
 @dataclass(frozen=True)
 class Counts(Reweighted):
-    name, measure = "counts", "deviance"
+    name = "counts"
+    measure = "deviance"
 
     typical: float  # the mean count, or 1 if that is less
     highest: float  # score
@@ -29,7 +31,8 @@ class Counts(Reweighted):
 
     @classmethod
     def of(cls, cells: Cells) -> Self:
-        home, values = cells.home, cells.values
+        home = cells.home
+        values = cells.values
         cls(0, 0).check(home, values)
         mean = (float(home.total(values)) + 0.5) / home.count(len(values))
         return cls(min(mean, 1.0), math.log(_HEADROOM * max(float(home.largest(values)), 1)))
@@ -37,7 +40,8 @@ class Counts(Reweighted):
     def check(self, home: Backend, values: Array) -> None:
         if values.dtype.kind == "c":
             raise InputError("the likelihood 'counts' takes whole numbers, not complex ones")
-        if home.xp.any(wrong := (values < 0) | (values != home.xp.round(values))):
+        wrong = (values < 0) | (values != home.xp.round(values))
+        if home.xp.any(wrong):
             raise InputError(
                 "the likelihood 'counts' takes whole numbers that are not negative, but this data "
                 f"has {values[home.xp.argmax(wrong)].item():g}; for amounts, use 'log'"
@@ -48,11 +52,11 @@ class Counts(Reweighted):
 
     def updated(self, backend: Backend, cells: Scores, size: int) -> tuple[Self, float]:
         """The dispersion takes a step of Fisher scoring on the expected squared errors."""
-        xp, counts, alpha = backend.xp, cells.values, self.dispersion
-        rates, variances = (
-            self._rates(xp, cells.means, cells.variances),
-            xp.minimum(cells.variances, _MOST_VARIANCE),
-        )
+        xp = backend.xp
+        counts = cells.values
+        alpha = self.dispersion
+        rates = self._rates(xp, cells.means, cells.variances)
+        variances = xp.minimum(cells.variances, _MOST_VARIANCE)
         shares = rates / (1 + alpha * rates)
         excess = ((counts - rates) ** 2 - rates) / (1 + alpha * rates) ** 2 + shares**2 * variances
         # The saddle-point form of the loss needs no gamma function.
@@ -71,7 +75,8 @@ class Counts(Reweighted):
 
     def parabola(self, xp: Any, cells: Scores) -> tuple[Array, Array]:
         """A count above its rate gets a secant's curvature, lest a step pass far beyond it."""
-        rates, counts = self._rates(xp, cells.means, cells.variances), cells.values
+        rates = self._rates(xp, cells.means, cells.variances)
+        counts = cells.values
         spread = 1 + self.dispersion * rates
         slopes = (counts - rates) / spread
         reach = 1 + xp.log1p(xp.maximum(counts - rates, 0.0) / rates)
@@ -83,10 +88,8 @@ class Counts(Reweighted):
     def deviations(
         self, xp: Any, scores: Array, variances: Array, noise: Array, units: Array
     ) -> Array:
-        rates, growth = (
-            self.predicted(xp, scores),
-            xp.exp(xp.minimum(units**2 * variances, _MOST_VARIANCE)),
-        )
+        rates = self.predicted(xp, scores)
+        growth = xp.exp(xp.minimum(units**2 * variances, _MOST_VARIANCE))
         return xp.sqrt(rates + rates**2 * ((1 + self.dispersion) * growth - 1))
 
     def errors(self, host: Backend, expected: Any, values: np.ndarray) -> dict[str, float]:
@@ -97,7 +100,8 @@ class Counts(Reweighted):
 
     @classmethod
     def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
-        if (own := saved.optional("counts", 4)) is None:
+        own = saved.optional("counts", 4)
+        if own is None:
             return model
         if own[:3].min() <= 0 or own[3] < 0:
             raise InputError("its likelihood of counts is impossible")
@@ -112,7 +116,8 @@ def poisson_errors(host: Backend, expected: Any, values: np.ndarray) -> dict[str
     """Those of Poisson counts, so that they compare with any other model's."""
     from scipy.special import gammaln, xlogy
 
-    counts, size = values.astype(np.float64), host.count(len(values))
+    counts = values.astype(np.float64)
+    size = host.count(len(values))
     rates = np.maximum(expected, _LEAST_RATE, dtype=np.float64)
     losses = rates - xlogy(counts, rates)
     loss = float(host.total(losses + gammaln(counts + 1))) / size

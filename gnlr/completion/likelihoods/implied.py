@@ -11,7 +11,8 @@ from gnlr.losses import Loss
 from gnlr.storage.archive import Saved
 
 _SCORES = np.sinh(np.linspace(-12, 12, 4001))
-_NUDGE, _HALVINGS = 1e-4, 30
+_NUDGE = 1e-4
+_HALVINGS = 30
 
 
 @dataclass(frozen=True)
@@ -34,7 +35,9 @@ class ImpliedByLoss(Likelihood):
     @classmethod
     def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
         table = saved.optional("loss_scale", 2, None)
-        return model if table is None or not table.size else replace(model, likelihood=cls(table))
+        if table is None or not table.size:
+            return model
+        return replace(model, likelihood=cls(table))
 
 
 @np.errstate(all="ignore")
@@ -58,8 +61,10 @@ def implied_by(loss: Loss, home: Backend, values: Any) -> Likelihood:
         return Likelihood()
     low, high = (np.full_like(_SCORES, end) for end in ends)
     for _ in range(_HALVINGS * (len(levels) > 2)):
-        is_above = slope(middle := (low + high) / 2) > 0
-        low, high = np.where(is_above, middle, low), np.where(is_above, high, middle)
+        middle = (low + high) / 2
+        is_above = slope(middle) > 0
+        low = np.where(is_above, middle, low)
+        high = np.where(is_above, high, middle)
     share = np.clip(slope(low) / (slope(low) - slope(high)), 0, 1)
     table = np.stack([_SCORES, low + share * (high - low)])
     return ImpliedByLoss(table[:, np.isfinite(table[1])])

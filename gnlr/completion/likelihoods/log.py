@@ -12,7 +12,8 @@ from gnlr.storage.archive import Saved
 class Log(Likelihood):
     """The fit is of asinh((value − origin) / unit). Both ways keep the order of values."""
 
-    name, vectors_held = "log", 1
+    name = "log"
+    vectors_held = 1
 
     origin: float
     unit: float
@@ -34,10 +35,8 @@ class Log(Likelihood):
         self, xp: Any, scores: Array, variances: Array, noise: Array, units: Array
     ) -> Array:
         """Those of unit · sinh of a normal variable."""
-        scores, growth = (
-            xp.clip(scores, self.lowest, self.highest),
-            xp.exp(units**2 * (variances + noise)),
-        )
+        scores = xp.clip(scores, self.lowest, self.highest)
+        growth = xp.exp(units**2 * (variances + noise))
         return self.unit * xp.sqrt((growth - 1) * (growth * xp.cosh(2 * scores) + 1) / 2)
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
@@ -46,4 +45,6 @@ class Log(Likelihood):
     @classmethod
     def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
         link = saved.optional("link", 6)
-        return model if link is None else replace(model, likelihood=cls(*link.tolist()))
+        if link is None:
+            return model
+        return replace(model, likelihood=cls(*link.tolist()))

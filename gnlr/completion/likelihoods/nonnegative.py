@@ -30,10 +30,8 @@ class NonNegative(Likelihood):
 
     def solved(self, model: Factorization, new: NewRows) -> Solved:
         """An earlier cell stands in with its fitted value."""
-        prior, cells = (
-            model.rule and model.rule.priors[new.side],
-            new.cells.with_values(new.cells.values + new.effects),
-        )
+        prior = model.rule and model.rule.priors[new.side]
+        cells = new.cells.with_values(new.cells.values + new.effects)
         assert prior is not None
         start = prior[:1, :] + 0 * cells.mass if new.current is None else new.current
         found = self._found(model, new._replace(cells=cells), start, prior[:1, :])
@@ -57,7 +55,9 @@ class NonNegative(Likelihood):
 
 @dataclass(frozen=True)
 class NonNegativeCounts(NonNegative):
-    name, measure, vectors_held = "counts", "deviance", 10
+    name = "counts"
+    measure = "deviance"
+    vectors_held = 10
 
     def learner(self, inputs: Inputs, problem: Problem, units: Units) -> tuple[Problem, Any]:
         if problem.ridge is not None:

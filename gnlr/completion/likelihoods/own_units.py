@@ -37,7 +37,8 @@ class InOwnUnits(Likelihood):
         return cls(side, np.where(counts > 0, origins, np.median(origins[counts > 0])), scales)
 
     def measured(self, xp: Any, values: Array, weights: Array, at: At) -> tuple[Array, Array]:
-        home, places = backend_of(values), at(self.side)
+        home = backend_of(values)
+        places = at(self.side)
         origins, scales = (home.asarray(each)[places] for each in (self.origins, self.scales))
         return xp.astype((values - origins) / scales, values.dtype), weights
 
@@ -45,7 +46,9 @@ class InOwnUnits(Likelihood):
         return model.with_factors(model.factors)
 
     def in_data_units(self, side: int, rows: Array, at: Array = None) -> Array:
-        return rows * self._at(self.scales, at, rows) if side == self.side else rows
+        if side == self.side:
+            return rows * self._at(self.scales, at, rows)
+        return rows
 
     def extended(self, xp: Any, model: Factorization, side: int, rows: Array, at: Array) -> Array:
         last = self._at(self.origins, at, rows) if side == self.side else xp.ones_like(rows[:, :1])
@@ -58,7 +61,8 @@ class InOwnUnits(Likelihood):
         return replace(self, origins=origins, scales=scales)
 
     def admit(self, at: At, values: np.ndarray, is_cold: Sequence[np.ndarray]) -> None:
-        centred, cold = bool(self.origins.any()), is_cold[self.side]
+        centred = bool(self.origins.any())
+        cold = is_cold[self.side]
         counts, origins, spreads = moments_by_id(HOST, at(self.side), values, len(cold), centred)
         np.copyto(self.origins, origins, where=cold & (counts > 0))
         np.copyto(self.scales, spreads, where=cold & (spreads > 0))
@@ -78,7 +82,8 @@ class InOwnUnits(Likelihood):
     @classmethod
     def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
         for side, name in enumerate(SIDES):
-            if (own := saved.optional(f"{name}_units", 2, len(model.ids[side]))) is not None:
+            own = saved.optional(f"{name}_units", 2, len(model.ids[side]))
+            if own is not None:
                 if own[1].min() <= 0:
                     raise InputError("its units are impossible")
                 return replace(model, likelihood=cls(side, *own)).with_factors(model.factors)
@@ -88,9 +93,10 @@ class InOwnUnits(Likelihood):
         """As a column. An unknown id gets the median."""
         if at is not None:
             at = on_host(at)
-            numbers = (
-                np.where(at < 0, np.median(numbers), numbers[at]) if (at < 0).any() else numbers[at]
-            )
+            if (at < 0).any():
+                numbers = np.where(at < 0, np.median(numbers), numbers[at])
+            else:
+                numbers = numbers[at]
         return backend_of(like).asarray(numbers[:, None], like.dtype)
 
 
@@ -98,10 +104,14 @@ def moments_by_id(
     home: Backend, at: Array, values: Array, ids: int, centred: bool
 ) -> tuple[Array, Array, Array]:
     """Each id's count; its mean, or zero; and its root mean square about that."""
-    xp, peak = home.xp, float(home.largest(values, of=abs)) or 1.0  # lest squares overflow
+    # Lest squares overflow.
+    xp = home.xp
+    peak = float(home.largest(values, of=abs)) or 1.0
 
     def sums(term: Callable[[Array, Array], Array]) -> Array:
-        total, one, step = xp.zeros(ids), xp.ones((1, 1)), max(_AT_ONCE, ids)
+        total = xp.zeros(ids)
+        one = xp.ones((1, 1))
+        step = max(_AT_ONCE, ids)
         for start in range(0, len(values), step):
             own = xp.astype(at[start : start + step], xp.int32)
             terms = term(home.doubled(values[start : start + step]) / peak, own)

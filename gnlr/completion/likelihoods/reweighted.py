@@ -17,7 +17,8 @@ from gnlr.solvers.row_rule import Solved
 
 _LONGEST_STEP = 4.0  # of a working value from its score, beyond which no parabola is to be trusted
 _LEAST_WEIGHT = 1e-6
-_UNDAMPED_SWEEPS, _DAMPING = 5, 0.3
+_UNDAMPED_SWEEPS = 5
+_DAMPING = 0.3
 _ROUNDS = 12  # for a new row
 
 
@@ -62,7 +63,9 @@ class Reweighted(Likelihood):
 
     def solved(self, model: Factorization, new: NewRows) -> Solved:
         assert new.rule.variances is not None
-        backend, units, pattern = new.cells.backend, model.units, new.cells.pattern
+        backend = new.cells.backend
+        units = model.units
+        pattern = new.cells.pattern
         other = new.other, backend.doubled(new.rule.variances[1 - new.side])
         found = super().solved(model, new)
         for _ in range(_ROUNDS):
@@ -75,12 +78,12 @@ class Reweighted(Likelihood):
                 backend.xp, Scores(new.values, new.cells.weights, *given)
             )
             values = (values - units.mean) / units.scale - new.effects
-            values = values if new.earlier is None else backend.xp.where(new.earlier, 0.0, values)
-            cells = (
-                new.cells.with_values(values)
-                if weights is None
-                else new.cells.reweighted(values, weights)
-            )
+            if new.earlier is not None:
+                values = backend.xp.where(new.earlier, 0.0, values)
+            if weights is None:
+                cells = new.cells.with_values(values)
+            else:
+                cells = new.cells.reweighted(values, weights)
             found = super().solved(model, new._replace(cells=cells))
         return found
 
@@ -98,14 +101,18 @@ class Reweighting(Learner):
     def __init__(
         self, likelihood: Reweighted, inputs: Inputs, problem: Problem, units: Units
     ) -> None:
-        self.name, self._first = f"the likelihood {likelihood.name!r}", likelihood
-        self._problem, self._units = problem, units
+        self.name = f"the likelihood {likelihood.name!r}"
+        self._first = likelihood
+        self._problem = problem
+        self._units = units
         self._values = inputs.backend.asarray(inputs.cells.values, problem.precision)
 
     def refitted(
         self, learned: Any, left: Problem, sides: Sequence[Posterior], noise: float, sweeps: int
     ) -> Working:
-        problem, units, backend = self._problem, self._units, left.backend
+        problem = self._problem
+        units = self._units
+        backend = left.backend
         likelihood = type(self._first)(*learned.parameters) if learned else self._first
         means = left.residual(Factors(sides[0].mean, sides[1].mean))
         means += learned.values if learned else problem.b  # which brings in the effects of terms
@@ -117,8 +124,10 @@ class Reweighting(Learner):
         values, weights = likelihood.working(backend.xp, cells)
         values = (values - units.mean) / units.scale
         if weights is not None and sweeps > _UNDAMPED_SWEEPS:  # or rare ids swing to and fro
-            kept, new = _DAMPING * learned.weights, (1 - _DAMPING) * weights
-            values, weights = (kept * learned.values + new * values) / (kept + new), kept + new
+            kept = _DAMPING * learned.weights
+            new = (1 - _DAMPING) * weights
+            values = (kept * learned.values + new * values) / (kept + new)
+            weights = kept + new
         return Working(values, weights, tuple(vars(likelihood).values()), loss * units.weight)
 
     def left_to_factors(self, learned: Any, problem: Problem) -> Problem:
@@ -136,9 +145,12 @@ def _variances(
     biased: bool,
 ) -> Array:
     """Of the scores of these cells, from the means and variances of both factors."""
-    xp, (U, var_u), (V, var_v) = backend.xp, rows, columns
+    xp = backend.xp
+    U, var_u = rows
+    V, var_v = columns
     rank = U.shape[1] - biased
-    U, V = U[:, :rank] ** 2, V[:, :rank] ** 2
+    U = U[:, :rank] ** 2
+    V = V[:, :rank] ** 2
     left = xp.concat([U + var_u[:, :rank], var_u], axis=1)
     right = xp.concat([var_v[:, :rank], V, var_v[:, rank:]], axis=1)
     return backend.sampled_product(pattern, left, right, biased)

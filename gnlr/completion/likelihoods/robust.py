@@ -16,7 +16,9 @@ from gnlr.storage.archive import Saved
 
 # For normal noise, a delta of so many deviations loses a twentieth of the efficiency. Then errors
 # that are cut short there have this mean square, and this share of them is not cut.
-_DEVIATIONS, _MEAN_SQUARE, _UNCUT = 1.345, 0.7102, 0.8214
+_DEVIATIONS = 1.345
+_MEAN_SQUARE = 0.7102
+_UNCUT = 0.8214
 _FIRST_REACH = 5.0  # times the median distance from the median
 
 
@@ -34,10 +36,12 @@ class Robust(Reweighted):
     @classmethod
     def of(cls, cells: Cells, delta: float | None = None) -> Self:
         sample = on_host(cells.home.sample(cells.values)).astype(np.float64)
-        distances = abs(sample - (centre := float(np.median(sample))))
-        reach = (
-            _FIRST_REACH * float(np.median(distances[distances > 0])) if distances.any() else 1.0
-        )
+        centre = float(np.median(sample))
+        distances = abs(sample - centre)
+        if distances.any():
+            reach = _FIRST_REACH * float(np.median(distances[distances > 0]))
+        else:
+            reach = 1.0
         return cls(centre, reach, delta or reach / _FIRST_REACH, delta is None)
 
     def measured(self, xp: Any, values: Array, weights: Array, at: At) -> tuple[Array, Array]:
@@ -66,7 +70,8 @@ class Robust(Reweighted):
 
     @classmethod
     def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
-        if (own := saved.optional("huber", 4)) is None:
+        own = saved.optional("huber", 4)
+        if own is None:
             return model
         if own[1:3].min() <= 0:
             raise InputError("its Huber loss is impossible")

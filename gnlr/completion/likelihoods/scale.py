@@ -31,18 +31,22 @@ TESTED_QUANTILE = 0.999  # of a trial's entries, beyond which too few are seen t
 SLOPE_CAUTION = 0.8  # since only too steep a line can lose to the mean
 
 
-_FEWEST_CELLS, _HELD_OUT = 200, 0.2
+_FEWEST_CELLS = 200
+_HELD_OUT = 0.2
 _FEWEST_LEVELS = 5  # with fewer, the rare ones among zeros are no tail
 _MOST_RATINGS = 12  # distinct values, which are then one scale for all the ids
 _FEWEST_FOR_A_UNIT = 4  # cells of an id
-_RUNS, _RUN = 32, 1 << 12  # of cells, from which the units of large data are judged
+# Of cells, from which the units of large data are judged.
+_RUNS = 32
+_RUN = 1 << 12
 _SLIGHT_SMEAR = 1.1  # the factor up to which the logarithms are predicted closely
 _PLAINLY_GOOD = 0.5  # the squared error, as a share of that of the mean
 
 
 def chosen_scale(cells: Cells, trials: Trials, biased: bool, name: str | None) -> list[Any]:
     """What `on_scale` takes, which suits JSON. `name` is the likelihood that was asked for."""
-    home, sample = cells.home, cells.home.doubled(cells.home.sample(cells.values))
+    home = cells.home
+    sample = cells.home.doubled(cells.home.sample(cells.values))
     if name == "log":
         return [None, _log_scale(cells, on_host(sample), trials, None)]
     ordered = home.xp.sort(sample)
@@ -55,14 +59,17 @@ def chosen_scale(cells: Cells, trials: Trials, biased: bool, name: str | None) -
     log = _log_scale(cells, on_host(sample), trials, normal if side is None else None)
     if log and side is not None:  # squared errors would be those of one or two ids
         gain = _cost(cells, trials, normal) - _cost(cells, trials, Log(*log))
-        log = log if gain > LOG_MARGIN * home.count(cells.pattern.size) else None
+        if not (gain > LOG_MARGIN * home.count(cells.pattern.size)):
+            log = None
     return home.broadcast_object([side, log])
 
 
 def on_scale(cells: Cells, biased: bool, side: int | None, log: Any) -> Likelihood:
-    return (
-        Log(*log) if log else Likelihood() if side is None else InOwnUnits.of(cells, side, biased)
-    )
+    if log:
+        return Log(*log)
+    if side is None:
+        return Likelihood()
+    return InOwnUnits.of(cells, side, biased)
 
 
 def _side_with_units(cells: Cells, trials: Trials, biased: bool) -> int | None:
@@ -75,19 +82,25 @@ def _side_with_units(cells: Cells, trials: Trials, biased: bool) -> int | None:
     own, plain = (
         _cost(cells, trials, on_scale(cells, biased, each, None)) for each in (side, None)
     )
-    return side if own + UNITS_MARGIN * cells.home.count(cells.pattern.size) < plain else None
+    if own + UNITS_MARGIN * cells.home.count(cells.pattern.size) < plain:
+        return side
+    return None
 
 
 def _unevenness(cells: Cells, side: int, centred: bool) -> float:
     """How far the mean of the ids' variances, or of their inverses, is from the geometric one."""
-    home, xp, size = cells.home, cells.home.xp, cells.pattern.size
-    at, values = cells.positions(side), cells.values
+    home = cells.home
+    xp = cells.home.xp
+    size = cells.pattern.size
+    at = cells.positions(side)
+    values = cells.values
     if size > 2 * _RUNS * _RUN:  # runs of neighbours keep rows whole
         starts = range(0, size - _RUN, size // _RUNS)
         at, values = (xp.concat([x[k : k + _RUN] for k in starts]) for x in (at, values))
     counts, means, spreads = moments_by_id(home, at, values, cells.shape[side], centred)
     weights = counts * ((counts >= _FEWEST_FOR_A_UNIT) & (spreads > 0))
-    if 2 * (total := float(xp.sum(weights))) < float(xp.sum(counts)):
+    total = float(xp.sum(weights))
+    if 2 * total < float(xp.sum(counts)):
         return 1.0
 
     def average(terms: Array) -> float:
@@ -104,11 +117,9 @@ def _unevenness(cells: Cells, side: int, centred: bool) -> float:
 
 def _cost(cells: Cells, trials: Trials, likelihood: Likelihood) -> float:
     """The free energy of a trial, in the units of the data, so that any two can be compared."""
-    model, home, size = (
-        trials.fitted(likelihood, cells),
-        cells.home,
-        cells.home.count(len(cells.values)),
-    )
+    model = trials.fitted(likelihood, cells)
+    home = cells.home
+    size = cells.home.count(len(cells.values))
     cost = model.result.history.objective[-1] + size * math.log(model.units.scale)
     if isinstance(likelihood, Log):
         distances = (home.doubled(cells.values) - likelihood.origin) / likelihood.unit
@@ -116,7 +127,8 @@ def _cost(cells: Cells, trials: Trials, likelihood: Likelihood) -> float:
             size * math.log(likelihood.unit) + float(home.total(home.xp.log1p(distances**2))) / 2
         )
     if isinstance(likelihood, InOwnUnits):
-        logarithms, ids = home.asarray(np.log(likelihood.scales)), len(likelihood.scales)
+        logarithms = home.asarray(np.log(likelihood.scales))
+        ids = len(likelihood.scales)
         cost += float(home.total(logarithms[cells.positions(likelihood.side)]))
         cost += ids * math.log(size / ids)
     return home.broadcast_object(float(cost))
@@ -126,12 +138,17 @@ def _log_scale(
     cells: Cells, sample: np.ndarray, trials: Trials, rival: Likelihood | None
 ) -> tuple[float, ...] | None:
     """The fields of a `Log`, or None if the rival predicts held-out cells clearly better."""
-    home, size = cells.home, cells.home.count(cells.pattern.size)
-    rest, held_out = (
-        split(cells, _HELD_OUT, trials.seed) if size >= _FEWEST_CELLS else (cells, cells)
-    )
-    mean, truth = float(home.total(cells.values)) / size, on_host(home.allgather(held_out.values))
-    truth, spread = truth.astype(np.float64), np.ptp(sample) or 1.0
+    home = cells.home
+    size = cells.home.count(cells.pattern.size)
+    if size >= _FEWEST_CELLS:
+        rest, held_out = split(cells, _HELD_OUT, trials.seed)
+    else:
+        rest = cells
+        held_out = cells
+    mean = float(home.total(cells.values)) / size
+    truth = on_host(home.allgather(held_out.values))
+    truth = truth.astype(np.float64)
+    spread = np.ptp(sample) or 1.0
 
     def scores(likelihood: Likelihood) -> np.ndarray:
         own = trials.scores(trials.fitted(likelihood, rest), held_out.without_times())
@@ -145,8 +162,10 @@ def _log_scale(
         return None
     link = _uncalibrated(cells, sample)
     found = scores(link)
-    smeared, link = _smeared(link, found, truth), _calibrated(link, found, truth, mean)
-    link = smeared if smeared.slope < _SLIGHT_SMEAR * link.unit else link
+    smeared = _smeared(link, found, truth)
+    link = _calibrated(link, found, truth, mean)
+    if smeared.slope < _SLIGHT_SMEAR * link.unit:
+        link = smeared
     is_better = plain < 0.9 * min(error(link.predicted(np, found)), error(mean))
     return home.broadcast_object(None if is_better else astuple(link))
 
@@ -176,7 +195,8 @@ def _calibrated(link: Log, scores: np.ndarray, truth: np.ndarray, mean: float) -
     """The line that best predicts held-out values, kept from predicting outside their range."""
     link = replace(link, highest=min(link.highest, float(np.quantile(scores, TESTED_QUANTILE))))
     raw = link.predicted(np, scores)
-    centre, least = float(raw.mean()), link.origin + link.unit * np.sinh(link.lowest)
+    centre = float(raw.mean())
+    least = link.origin + link.unit * np.sinh(link.lowest)
     slope = np.mean((raw - centre) * (truth - truth.mean())) / (raw.var() or 1.0)
     smeared = _smeared(link, scores, truth).slope
     steepest = (mean - least) / (centre - np.sinh(link.lowest) or 1.0)

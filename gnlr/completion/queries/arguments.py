@@ -17,7 +17,9 @@ def times_of_cells(model: Factorization, times: Any) -> np.ndarray | None:
     if times is not None and not model.term("times"):
         timeless = "for events, predict gives the low-rank score; give recommend the times"
         raise InputError(timeless if model.history else _NO_TIMES)
-    return None if times is None else as_seconds("the times", times, allow_gaps=True)
+    if times is None:
+        return None
+    return as_seconds("the times", times, allow_gaps=True)
 
 
 def moments_of_asking(model: Factorization, times: Any, rows: int) -> np.ndarray | None:

@@ -63,7 +63,9 @@ def _is_list(thing: Any) -> bool:
 def _split_up(given: Any) -> list[Any]:
     given = plain_ids(given)
     first = next(iter(given), None) if _is_list(given) else None
-    return [plain_ids(each) for each in given] if _is_list(first) else [given]
+    if _is_list(first):
+        return [plain_ids(each) for each in given]
+    return [given]
 
 
 def ranked(
@@ -76,12 +78,14 @@ def ranked(
     choices: Choices,
 ) -> Ranking:
     """`scored` is given a stretch of the `rows`, a part of `right`, and which columns that has."""
-    xp, (among, exclude, keep_seen) = backend.xp, choices
+    xp = backend.xp
+    among, exclude, keep_seen = choices
     places = backend.asarray(np.full(len(rows), -1)) if keep_seen else rows
     is_here = isinstance(seen.indices, (xp.ndarray, Compact) if xp is np else xp.ndarray)
     candidates: Any = slice(None)
     if choices.are_few or not is_here:
-        seen, places = cells_of_rows(seen, on_host(places)), xp.arange(len(rows), dtype=xp.int64)
+        seen = cells_of_rows(seen, on_host(places))
+        places = xp.arange(len(rows), dtype=xp.int64)
     if among is not None and choices.are_few:
         numbers = np.full(seen.shape[1], -1)
         numbers[among.indices if among.size else 0] = 0

@@ -21,7 +21,9 @@ class Embeddings(NamedTuple):
 
 
 def embeddings(entries: Entries, side: int, origin: Backend) -> Embeddings:
-    backend, model, xp = entries.backend, entries.model, entries.backend.xp
+    backend = entries.backend
+    model = entries.model
+    xp = entries.backend.xp
     vectors = (entries.right if side else entries.left)(xp.arange(len(model.ids[side])))
     if model.alignment is not None:
         turn = backend.asarray(model.alignment.conj() if side else model.alignment, vectors.dtype)

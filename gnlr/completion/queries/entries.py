@@ -23,8 +23,10 @@ class Entries:
     """The position −1 is an unknown id."""
 
     def __init__(self, backend: Backend, model: Factorization) -> None:
-        self.backend, self.model = backend, model
-        self._is_mapped = isinstance(V := model.result.V, np.ndarray) and not V.flags.writeable
+        self.backend = backend
+        self.model = model
+        V = model.result.V
+        self._is_mapped = isinstance(V, np.ndarray) and not V.flags.writeable
         self._is_centred = any(part.centres for part in model.parts)
 
     def left(self, positions: Array) -> Array:
@@ -36,12 +38,15 @@ class Entries:
     @cached_property
     def every_right(self) -> Array:
         """Kept, since making it takes longer than serving one row."""
-        V, positions = self.model.result.V, self.backend.xp.arange(len(self.model.ids[1]))
+        V = self.model.result.V
+        positions = self.backend.xp.arange(len(self.model.ids[1]))
         if not (self._is_mapped and V.nbytes > _LARGEST_COPY):
             return self.right(positions)
         parts = stretches(len(V), _NUMBERS_AT_ONCE // V.shape[1])
         tails = [self.right(positions[part])[:, V.shape[1] :].copy() for part in parts]
-        return self.backend.conj(V) if not tails[0].size else SideBySide(V, np.concat(tails))
+        if not tails[0].size:
+            return self.backend.conj(V)
+        return SideBySide(V, np.concat(tails))
 
     @cached_property
     def shortlist(self) -> Shortlist | None:
@@ -61,19 +66,20 @@ class Entries:
 
     def scores(self, rows: Array, cols: Array, times: Array, with_std: bool) -> tuple[Array, Array]:
         """Of these pairs and, if asked, the deviations of observations, noise included."""
-        backend, xp, U = self.backend, self.backend.xp, self.model.factors.U
+        backend = self.backend
+        xp = self.backend.xp
+        U = self.model.factors.U
         if with_std and not (self.model.rule and self.model.rule.variances):
             raise InputError("only a model fitted by the method 'vb' knows its standard deviations")
         scores, deviations = (xp.empty(rows.shape, dtype=U.dtype) for _ in range(2))
         for part in stretches(rows.shape[0], _NUMBERS_AT_ONCE // U.shape[1]):
-            i, j = backend.asarray(rows[part]), backend.asarray(cols[part])
+            i = backend.asarray(rows[part])
+            j = backend.asarray(cols[part])
             scores[part] = xp.einsum("ek,ek->e", self.left(i), self.right(j))
             if with_std or self.has_effects(times):
                 own = None if times is None else times[part]
-                (shifts, spreads), units = (
-                    backend.asarray(effects(backend, self.model, i, j, own)),
-                    self.units(i, j),
-                )
+                shifts, spreads = backend.asarray(effects(backend, self.model, i, j, own))
+                units = self.units(i, j)
                 scores[part] += units * shifts
             if with_std:
                 variances, noise = self._variances(i, j)
@@ -116,7 +122,8 @@ class Entries:
 
     def warn_of_unknown(self, unknown: Array, what: str, ids: Sequence[Array] = ()) -> None:
         """`ids` are those that were given for rows and for columns, if both were."""
-        if count := int(unknown.sum()):
+        count = int(unknown.sum())
+        if count:
             instead = self.model.likelihood.for_unknown_ids
             swap = "; the rows and columns look swapped" * bool(ids and self._look_swapped(*ids))
             warn(f"{count:,} of {unknown.size:,} {what} not in the model; {instead}" + swap)
@@ -130,7 +137,9 @@ class Entries:
 
     def cold_row(self, side: int) -> Array:
         """The factor of an unknown id. Unless the factors are centred, the mean lies in them."""
-        return 0 if self._is_centred else self.backend.xp.mean(self.model.factors[side], axis=0)
+        if self._is_centred:
+            return 0
+        return self.backend.xp.mean(self.model.factors[side], axis=0)
 
     def cold_variances(self, side: int) -> Array:
         """An unknown id may be like any of the known ones."""
@@ -141,7 +150,8 @@ class Entries:
         return self.backend.xp.mean(self.model.rule.levels[side])  # type: ignore[union-attr,index]
 
     def _extended(self, side: int, positions: Array) -> Array:
-        xp, rows = self.backend.xp, self.model.factors[side][positions]
+        xp = self.backend.xp
+        rows = self.model.factors[side][positions]
         if self._is_centred:  # CuPy takes seconds to compile `any`
             rows *= xp.astype(xp.astype(positions, xp.float32) > -1.0, rows.dtype)[..., None]
         elif xp.any(unknown := positions < 0):
@@ -150,16 +160,22 @@ class Entries:
 
     def _variances(self, rows: Array, cols: Array) -> tuple[Array, Array]:
         """That of u·v + b + c, whose terms are independent; and that of the noise."""
-        backend, xp, model, moments = self.backend, self.backend.xp, self.model, []
+        backend = self.backend
+        xp = self.backend.xp
+        model = self.model
+        moments = []
         assert model.rule
         assert model.rule.variances
         noise = model.rule.noise
         for side, at in enumerate((rows, cols)):
             if model.rule.levels:
                 noise *= xp.where(at < 0, self.cold_level(side), model.rule.levels[side][at, 0])
-            means, variances = model.factors[side][at], model.rule.variances[side][at]
-            if xp.any(unknown := at < 0):
-                means[unknown], variances[unknown] = 0, self.cold_variances(side)
+            means = model.factors[side][at]
+            variances = model.rule.variances[side][at]
+            unknown = at < 0
+            if xp.any(unknown):
+                means[unknown] = 0
+                variances[unknown] = self.cold_variances(side)
             moments += [
                 model.as_solved(backend, side, means),
                 variances,
@@ -170,14 +186,17 @@ class Entries:
 
 
 def products(left: Array, right: Array) -> Array:
-    return right.products(left) if isinstance(right, SideBySide) else left @ right.T
+    if isinstance(right, SideBySide):
+        return right.products(left)
+    return left @ right.T
 
 
 def effects(
     backend: Backend, model: Factorization, rows: Array, cols: Array, times: Array
 ) -> Array:
     """The sum of the terms' effects, and its variance: on the host, and for data of size 1."""
-    rows, cols = on_host(rows), on_host(cols)
+    rows = on_host(rows)
+    cols = on_host(cols)
     times = np.broadcast_to(np.nan if times is None else on_host(times), rows.shape)
     found = np.zeros((2, len(rows)), model.factors.U.dtype)
 

@@ -18,9 +18,12 @@ _LEAST_RIDGE = 1e-9
 
 def contributions(entries: Entries, row: int, column: int) -> tuple[np.ndarray, np.ndarray]:
     """The row's columns, and what each adds to the score that an unknown row would have."""
-    backend, model, rule = entries.backend, entries.model, rule_of(entries.model, "explain")
+    backend = entries.backend
+    model = entries.model
+    rule = rule_of(entries.model, "explain")
     own = cells_of_rows(model.seen, np.array([row])).indices
-    at, rows = backend.asarray(np.append(own, column)), backend.asarray(np.array([row]))
+    at = backend.asarray(np.append(own, column))
+    rows = backend.asarray(np.array([row]))
     F = on_host(model.as_solved(backend, 1, model.factors.V[at]))
     u = model.factors.U[rows]
     x = on_host(model.as_solved(backend, 0, u) - model.as_solved(backend, 0, 0 * u))[0]
@@ -29,9 +32,13 @@ def contributions(entries: Entries, row: int, column: int) -> tuple[np.ndarray, 
     F, asked = F[:-1], F[-1]
     guess = F @ x
     if entries.all_cells:
-        axes, ridge = on_host(entries.all_cells.axes), on_host(entries.all_cells.ridge)[0]
+        axes = on_host(entries.all_cells.axes)
+        ridge = on_host(entries.all_cells.ridge)[0]
         targets = on_host(entries.all_cells.targets[at[:-1]])
-        F, asked, x, guess = targets * F @ axes, asked @ axes, x @ axes, targets[:, 0]
+        F = targets * F @ axes
+        asked = asked @ axes
+        x = x @ axes
+        guess = targets[:, 0]
     gram = F.T @ F
     A = gram + np.diag(np.maximum(ridge, _LEAST_RIDGE * (gram.max(initial=0) or 1.0)))
     said = guess + F @ np.linalg.solve(gram + _DAMPING * A, A @ x - F.T @ guess)

@@ -38,7 +38,8 @@ def fold_in(
     rule_of(
         model if data is None or data.dtype.kind != "c" else replace(model, rule=None), "fold_in"
     )
-    more, changes = [] if data is None else [*enumerate(data.ids)], Changes([0, 0], [0, 0])
+    more = [] if data is None else [*enumerate(data.ids)]
+    changes = Changes([0, 0], [0, 0])
     larger, places = enlarged(backend, model, more + [(x.side, x.ids) for x in features])
     before = [np.zeros(len(ids), np.int64) for ids in larger.ids]
     for side in (0, 1):
@@ -65,12 +66,16 @@ class _NewCells:
         changes: Changes,
     ) -> None:
         """`before` has how many cells each id had."""
-        self._backend, self._model, self._data = backend, model, data
-        self._before, self._changes = before, changes
+        self._backend = backend
+        self._model = model
+        self._data = data
+        self._before = before
+        self._changes = changes
         model.likelihood.check(data.home, data.values)
         own = on_host(data.home.entry_rows(data.pattern)), on_host(data.pattern.indices)
         at = [locate(model.ids[k], on_host(data.ids[k]))[own[k]] for k in (0, 1)]
-        given, added = on_host(data.values).astype(np.float64), np.zeros(data.pattern.size)
+        given = on_host(data.values).astype(np.float64)
+        added = np.zeros(data.pattern.size)
         model.likelihood.admit(at.__getitem__, given, [each == 0 for each in before])
         weights = None if data.weights is None else on_host(data.weights).astype(np.float64)
         if Entries(backend, model).has_effects(data.times):
@@ -82,7 +87,9 @@ class _NewCells:
 
     def folded_in(self) -> Factorization:
         """Rows are found from known columns, new columns from the rows, and then any rows left."""
-        model, (rows, columns, *_), is_repeat = self._model, self._cells, self._is_repeat
+        model = self._model
+        rows, columns, *_ = self._cells
+        is_repeat = self._is_repeat
         in_new_row, in_new_column = (self._before[k][self._cells[k]] == 0 for k in (0, 1))
         in_whole_row, in_whole_column = map(self._has_all_earlier, (0, 1))
         is_learning = self._learning_columns(~in_new_row & ~is_repeat, ~in_whole_row)[columns]
@@ -95,24 +102,31 @@ class _NewCells:
         self._solve(1, in_new_column)
         self._solve(0, in_new_row & ~np.isin(rows, rows[~in_new_column]))
 
-        late, history, data = model.late_columns, model.history, self._data
+        late = model.late_columns
+        history = model.history
+        data = self._data
         if in_new_column.any():
-            late = np.zeros(model.seen.shape[1], bool) if late is None else late
+            if late is None:
+                late = np.zeros(model.seen.shape[1], bool)
             late[columns[in_new_column]] = True
         if history and data.times is not None:
-            cells, times = on_host(data.cell_of_each_event()), on_host(data.events.times)[:]
+            cells = on_host(data.cell_of_each_event())
+            times = on_host(data.events.times)[:]
             history = history.joined(rows[cells], columns[cells], times)
         return replace(model, seen=self._seen(), history=history, late_columns=late)
 
     def _has_all_earlier(self, side: int) -> np.ndarray:
         """For each cell, whether every cell that its id had has come again."""
-        at, before = self._cells[side], self._before[side]
+        at = self._cells[side]
+        before = self._before[side]
         return (np.bincount(at[self._is_repeat], minlength=len(before)) >= before)[at]
 
     def _learning_columns(self, is_news: np.ndarray, in_partial_row: np.ndarray) -> np.ndarray:
         """Those that came after the fit, or that have more than doubled their cells. The others
         stay, and so does any index that was built of them."""
-        columns, before, late = self._cells.columns, self._before[1], self._model.late_columns
+        columns = self._cells.columns
+        before = self._before[1]
+        late = self._model.late_columns
         is_learning = np.bincount(columns[is_news & in_partial_row], minlength=len(before)) > before
         if late is not None:
             is_learning[columns[is_news & late[columns]]] = True
@@ -131,7 +145,8 @@ class _NewCells:
         """Add these cells to what is known of their ids. A repeat replaces the old cell."""
         if not is_used.any():
             return
-        cells, seen = self._cells.where(is_used), self._model.seen
+        cells = self._cells.where(is_used)
+        seen = self._model.seen
         wanted = sorted_set(cells[side])
         if side:
             (places,) = np.nonzero(np.isin(seen.indices, wanted))
@@ -153,16 +168,19 @@ class _NewCells:
         )
 
     def _store(self, side: int, cells: Evidence, find: Callable[..., Solved]) -> None:
-        backend, model = self._backend, self._model
+        backend = self._backend
+        model = self._model
         at, counts = map(backend.asarray, np.unique_counts(cells[side]))
         finder = RowFinder(backend, model, side, model.likelihood.all_cells(backend, model, side))
-        found, rule = find(finder, cells, at), rule_of(model, "fold_in")
+        found = find(finder, cells, at)
+        rule = rule_of(model, "fold_in")
         model.likelihood.count(side, at, counts[:, None])
         for kept, new in zip((model.factors, rule.variances, rule.levels), found, strict=True):
             if kept and new is not None:
                 kept[side][at] = new
 
     def _seen(self) -> Pattern:
-        old, columns = self._old, self._cells.columns
+        old = self._old
+        columns = self._cells.columns
         both = np.r_[HOST.entry_rows(old), self._places], np.r_[old.indices, columns]
         return with_rows(self._model.seen, self._touched, distinct_cells(*both, old.shape))[0]

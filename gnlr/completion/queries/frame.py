@@ -13,16 +13,20 @@ from gnlr.errors import import_extra
 
 
 def as_frame(dense: np.ndarray, model: Factorization) -> Any:
-    pandas, indexes = import_extra("pandas", "pandas"), []
+    pandas = import_extra("pandas", "pandas")
+    indexes = []
     for side, ids in enumerate(map(on_host, model.ids)):
         given, kind, name = model.labels[side] if model.labels else Labels(ids)
         order = pandas.unique(np.append(locate(ids, given), np.arange(len(ids))))
+        order = order[order >= 0]
         order, index = (
-            (order := order[order >= 0]),
+            order,
             pandas.Index(model.as_given(side, ids[order]), name=name or None),
         )
         with contextlib.suppress(TypeError, ValueError):  # a later id may be of another kind
-            index = index.astype(kind) if kind and kind != "bool" else index
-        dense = dense if (np.diff(order) > 0).all() else dense.take(order, axis=side)
+            if kind and kind != "bool":
+                index = index.astype(kind)
+        if not (np.diff(order) > 0).all():
+            dense = dense.take(order, axis=side)
         indexes.append(index)
     return pandas.DataFrame(dense, *indexes, copy=False)

@@ -49,7 +49,10 @@ class RowFinder:
     def __init__(
         self, backend: Backend, model: Factorization, side: int, all_cells: AllCells | None
     ) -> None:
-        self._backend, self._model, self._side, self._all_cells = backend, model, side, all_cells
+        self._backend = backend
+        self._model = model
+        self._side = side
+        self._all_cells = all_cells
 
     def afresh(self, cells: Evidence, at: Array) -> Solved:
         """`at` has those positions, or is None for a stranger."""
@@ -63,9 +66,14 @@ class RowFinder:
 
         So those only hold it back, while the errors of the new cells move it.
         """
-        backend, xp, model, side = self._backend, self._backend.xp, self._model, self._side
+        backend = self._backend
+        xp = self._backend.xp
+        model = self._model
+        side = self._side
         new, order = self._arranged(cells)
-        rows, rule, units = new.cells, new.rule, model.units
+        rows = new.cells
+        rule = new.rule
+        units = model.units
         earlier, was_seen = (backend.asarray(each[order]) for each in (is_earlier, was_seen))
         current = model.as_solved(backend, side, model.factors[side][at])
         scores = backend.sampled_product(rows.pattern, current, new.other, model.biased)
@@ -74,11 +82,10 @@ class RowFinder:
         before = Side(backend, rows.pattern, rows.measured, weights, np.float64)
         spread = 1 / precision_of(xp, rule.levels[side][at]) if rule.levels else 1.0
         moved = rule.prior_means(side, rows, new.other) - rule.prior_means(side, before, new.other)
-        slackened = (
-            current * (1 - rule.ridge(side, before) / rule.ridge(side, rows))
-            if rule.by_count
-            else 0
-        )
+        if rule.by_count:
+            slackened = current * (1 - rule.ridge(side, before) / rule.ridge(side, rows))
+        else:
+            slackened = 0
         if model.biased:
             new.other[:, -1] = 0  # since the scores have it
         change = new._replace(
@@ -95,9 +102,13 @@ class RowFinder:
         return self._as_kept(Solved(current + found.rows, variances))
 
     def _arranged(self, cells: Evidence) -> tuple[NewRows, np.ndarray]:
-        backend, model, side = self._backend, self._model, self._side
-        own, others = cells[side], cells[1 - side]
-        order, (met, columns) = np.argsort(own, kind="stable"), np.unique_inverse(others)
+        backend = self._backend
+        model = self._model
+        side = self._side
+        own = cells[side]
+        others = cells[1 - side]
+        order = np.argsort(own, kind="stable")
+        met, columns = np.unique_inverse(others)
         starts = np.flatnonzero(np.diff(own[order], prepend=-1, append=-1))
         pattern = Pattern(starts, columns[order].astype(np.int32), (len(starts) - 1, len(met)))
         given, values, effects, weights = (
@@ -110,7 +121,8 @@ class RowFinder:
         return NewRows(side, rows, given, effects, at, other, rule, None, self._all_cells), order
 
     def _as_kept(self, found: Solved) -> Solved:
-        backend, model = self._backend, self._model
+        backend = self._backend
+        model = self._model
         return found._replace(
             rows=model.shifted(backend, self._side, found.rows * model.stretch(backend))
         )

@@ -19,7 +19,8 @@ def enlarged(
     backend: Backend, model: Factorization, more: Sequence[tuple[int, Array]]
 ) -> tuple[Factorization, list[np.ndarray]]:
     """Each new id, of a side, is like an unknown one. Also gives where the old ids now lie."""
-    ids, places = [*map(on_host, model.ids)], [*map(np.arange, model.seen.shape)]
+    ids = [*map(on_host, model.ids)]
+    places = [*map(np.arange, model.seen.shape)]
     for side, added in more:
         ids[side], moved, _ = joined(ids[side], on_host(added))
         places[side] = moved[places[side]]
@@ -28,7 +29,8 @@ def enlarged(
 
 def without(backend: Backend, model: Factorization, gone: Sequence[np.ndarray]) -> Factorization:
     """`gone` has the positions of rows, and of columns."""
-    ids, places = [], []
+    ids = []
+    places = []
     for side, name in enumerate(("row", "column")):
         is_kept = np.ones(model.seen.shape[side], bool)
         is_kept[gone[side]] = False
@@ -48,9 +50,9 @@ def without(backend: Backend, model: Factorization, gone: Sequence[np.ndarray]) 
 
 def _trimmed(ids: np.ndarray) -> np.ndarray:
     """The width of text would tell the length of an id that is gone."""
-    return (
-        ids.astype(f"U{np.strings.str_len(ids).max(initial=1)}") if ids.dtype.kind == "U" else ids
-    )
+    if ids.dtype.kind == "U":
+        return ids.astype(f"U{np.strings.str_len(ids).max(initial=1)}")
+    return ids
 
 
 def _renumbered(
@@ -65,7 +67,8 @@ def _renumbered(
     if rule and rule.levels:
         levels = (moves.rows(k, rule.levels[k], entries.cold_level(k)) for k in (0, 1))
         rule = rule._replace(levels=Factors(*levels))
-    if history := model.history:
+    history = model.history
+    if history:
         events, (times,) = moves.cells(history.pattern, history.times)
         history = replace(history, pattern=events, times=times)
     rows, columns = (x if is_text(x) else backend_of(model.ids[0]).asarray(x) for x in ids)

@@ -20,7 +20,9 @@ from gnlr.ranking import Ranking
 def recommend(
     entries: Entries, rows: Array, n: int, choices: Choices, moments: np.ndarray | None = None
 ) -> Ranking:
-    model, rerankers, positions = entries.model, entries.rerankers, on_host(rows)
+    model = entries.model
+    rerankers = entries.rerankers
+    positions = on_host(rows)
 
     def adjustment(part: slice) -> Adjustment:
         if not rerankers:
@@ -37,7 +39,8 @@ def recommend_for(entries: Entries, visitor: Visitor | None, n: int, choices: Ch
     if visitor is None:
         return recommend(entries, entries.backend.asarray(np.full(1, -1)), n, choices)
     asked = asked_by_visitor(visitor.oldest_first, visitor.cells, entries.model.history)
-    adjustment, row = combined(entries.rerankers, asked), entries.backend.asarray(np.zeros(1, int))
+    adjustment = combined(entries.rerankers, asked)
+    row = entries.backend.asarray(np.zeros(1, int))
     return _lists(
         entries, lambda _: visitor.left, lambda _: adjustment, visitor.cells, row, n, choices
     )
@@ -82,13 +85,17 @@ def _by_shortlist(
 
 def as_lists(entries: Entries, ranking: Ranking, side: int, asked: Any) -> tuple[Any, Any]:
     """The ids and the scores of each line, where the ids that were `asked` for lie."""
-    backend, ids = entries.backend, entries.model.ids[side]
-    home, ids_home = backend_of(asked), backend_of(ids)
+    backend = entries.backend
+    ids = entries.model.ids[side]
+    home = backend_of(asked)
+    ids_home = backend_of(ids)
     scores = backend.move(ranking.scores, home)
     lengths = home.to_host(home.xp.count_nonzero(scores != -math.inf, axis=1)).tolist()
     found = ids[backend.move(ranking.columns, ids_home)]
-    found = found if is_text(found) else ids_home.move(found, home)
-    found, scores = _lines(found, lengths), _lines(scores, lengths)
+    if not is_text(found):
+        found = ids_home.move(found, home)
+    found = _lines(found, lengths)
+    scores = _lines(scores, lengths)
     if entries.model.numbered[side]:
         found = [*map(partial(entries.model.as_given, side), found)]
     return (found[0], scores[0]) if asked.ndim == 0 else (found, scores)

@@ -15,13 +15,15 @@ class Shortlist:
     """
 
     def __init__(self, backend: Backend, right: np.ndarray) -> None:
-        self._backend, self._bytes = backend, np.empty(right.shape, np.int8)
+        self._backend = backend
+        self._bytes = np.empty(right.shape, np.int8)
         self._steps, self._errors = np.empty((2, len(right)), right.dtype)
         rounding = right.shape[1] * np.finfo(right.dtype).eps
         for part in stretches(len(right), _ROUNDED_AT_ONCE // right.shape[1]):
             steps = abs(right[part]).max(axis=1, keepdims=True) / 127
             exact = right[part] / np.where(steps > 0, steps, 1)
-            self._bytes[part], self._steps[part] = np.rint(exact).clip(-127, 127), steps[:, 0]
+            self._bytes[part] = np.rint(exact).clip(-127, 127)
+            self._steps[part] = steps[:, 0]
             lost, size = (np.linalg.norm(X, axis=1) for X in (exact - self._bytes[part], exact))
             self._errors[part] = steps[:, 0] * (lost + rounding * size)
 

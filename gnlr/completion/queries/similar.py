@@ -26,12 +26,17 @@ class Neighbours:
     """
 
     def __init__(self, entries: Entries, side: int) -> None:
-        self._entries, self._backend, self._side = entries, entries.backend, side
+        self._entries = entries
+        self._backend = entries.backend
+        self._side = side
 
     def nearest(self, positions: Array, n: int, among: Pattern | None) -> Ranking:
-        backend, xp, directions = self._backend, self._backend.xp, self._directions
+        backend = self._backend
+        xp = self._backend.xp
+        directions = self._directions
         unknown = (positions < 0) | (self._discounts[positions] == 0)
-        if count := int(xp.count_nonzero(unknown)):
+        count = int(xp.count_nonzero(unknown))
+        if count:
             warn(f"{count:,} of {len(positions):,} ids are not in the model, and get empty lists")
 
         def scores_of(part: slice, others: Array, chosen: Any) -> Array:
@@ -47,7 +52,9 @@ class Neighbours:
     @cached_property
     def _directions(self) -> Array:
         """Balancing the factors first makes the angles the same whichever method found them."""
-        backend, xp, model = self._backend, self._backend.xp, self._entries.model
+        backend = self._backend
+        xp = self._backend.xp
+        model = self._entries.model
         factors = [backend.doubled(factor[:, : model.rank]) for factor in model.factors]
         A, B = (damped(backend, backend.gram(X, X), xp.float64, _MARGIN) for X in factors)
         rotation = principal_axes(backend, A, B, biased=False)[self._side]

@@ -23,26 +23,33 @@ class Visitor(NamedTuple):
 
 def visitor_of(entries: Entries, cols: Any, values: Any) -> Visitor | None:
     """None if it has no column that the model knows."""
-    backend, model, width = entries.backend, entries.model, len(entries.model.ids[1])
+    backend = entries.backend
+    model = entries.model
+    width = len(entries.model.ids[1])
     rule_of(model, "recommend_for")
     ids = np.atleast_1d(on_host(as_ids("cols", plain_ids(cols))))
     if ids.ndim != 1:
         raise InputError(f"cols must be one list of ids, but has the shape {ids.shape}")
-    is_implicit, events = model.likelihood.feedback == "implicit", locate(model.ids[1], ids)
+    is_implicit = model.likelihood.feedback == "implicit"
+    events = locate(model.ids[1], ids)
     given = _values(entries, values, len(ids), is_implicit)
-    if unknown := np.count_nonzero(events < 0):
+    unknown = np.count_nonzero(events < 0)
+    if unknown:
         warn(f"{unknown:,} of {len(ids):,} ids in cols are not in the model, and are left out")
     is_kept = (events >= 0) & (given > 0 if is_implicit else True)
-    events, given = events[is_kept].astype(np.int32), given[is_kept]
+    events = events[is_kept].astype(np.int32)
+    given = given[is_kept]
     if not len(events):
         return None
     columns, places = np.unique_inverse(events)
     merged = np.bincount(places, given)
     if not is_implicit:
         merged[places] = given  # the last stands
-    if (likelihood := model.likelihood.for_visitor(merged)) is not model.likelihood:
+    likelihood = model.likelihood.for_visitor(merged)
+    if likelihood is not model.likelihood:
         model = replace(model, likelihood=likelihood)
-    row, added = np.zeros(len(columns), np.int64), np.zeros(len(columns))
+    row = np.zeros(len(columns), np.int64)
+    added = np.zeros(len(columns))
     if entries.has_effects(None):
         added += effects(backend, model, row - 1, columns, None)[0]
     cells = evidence_of(model, [row, columns], merged, None, added)

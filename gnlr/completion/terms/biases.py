@@ -22,12 +22,14 @@ COLD_START_POWER = 0.85  # of an id's count: how much it says about an id that h
 
 
 class _InKernels(Learner):
-    name, demand = "biases", Demand.BIASES
+    name = "biases"
+    demand = Demand.BIASES
 
 
 @dataclass(frozen=True)
 class Biases(Term):
-    name, centres = "biases", True
+    name = "biases"
+    centres = True
 
     centre: Factors | None = None  # the typical rows before the shift, on the host
 
@@ -41,7 +43,9 @@ class Biases(Term):
     ) -> Factorization:
         if model.rule is None or model.rule.variances is None:
             return model.plus(cls())
-        backend, masses, rows = outcome.problem.backend.local, [*map(outcome.masses, (0, 1))], []
+        backend = outcome.problem.backend.local
+        masses = [*map(outcome.masses, (0, 1))]
+        rows = []
         for mass, factor in zip(masses, model.factors, strict=True):
             weights = mass**COLD_START_POWER  # an id that is asked about is likely to be busy
             sums, total = backend.fetch(backend.gram(weights, factor), backend.total(weights))
@@ -54,7 +58,8 @@ class Biases(Term):
 
     def extended(self, xp: Any, model: Factorization, side: int, rows: Array, at: Array) -> Array:
         """They are laid out as (u, b + mean, 1) and (v, 1, c)."""
-        ones, biases = xp.ones_like(rows[:, :1]), rows[:, -1:]
+        ones = xp.ones_like(rows[:, :1])
+        biases = rows[:, -1:]
         last = [ones, biases] if side else [biases + model.units.mean, ones]
         return xp.concat([rows[:, :-1], *last], axis=1)
 
@@ -73,7 +78,8 @@ class Biases(Term):
     def _shears(self) -> list[list[list[np.ndarray]]]:
         """For each side: the shear and the shift, and then the same with the inverse shear."""
         assert self.centre is not None
-        (u, v), found = self.centre, []
+        u, v = self.centre
+        found = []
         for side in (0, 1):
             shear = np.eye(u.shape[1])
             shear[:-1, -1] = self.centre[1 - side][0, :-1]
@@ -92,7 +98,8 @@ class Biases(Term):
     def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
         if not saved.keys() & {"row_bias", "col_bias"}:
             return model
-        pairs, centre = zip(SIDES, model.factors, strict=True), None
+        pairs = zip(SIDES, model.factors, strict=True)
+        centre = None
         both = (SideBySide(X, saved(f"{x}_bias", len(X))[:, None]) for x, X in pairs)
         factors = Factors(*(X if saved.is_mapped else X[:] for X in both))
         if saved.keys() & {"row_centre", "col_centre"}:

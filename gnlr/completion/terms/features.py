@@ -22,7 +22,9 @@ from gnlr.solvers.learner import Learner, Prior
 from gnlr.solvers.problem import Demand, Problem
 from gnlr.storage.archive import Saved
 
-_STEPS_IN_A_SWEEP, _ROUNDS, _STEPS = 3, 8, 4
+_STEPS_IN_A_SWEEP = 3
+_ROUNDS = 8
+_STEPS = 4
 
 
 class GivenFeatures:
@@ -32,7 +34,9 @@ class GivenFeatures:
         """`ids` are those that the features go with. Without `codes`, they are learned."""
         from gnlr.io.feature_tables import read_features
 
-        self.side, self.name, ids = side, f"{SIDES[side]}_features", on_host(ids)
+        self.side = side
+        self.name = f"{SIDES[side]}_features"
+        ids = on_host(ids)
         table = read_features(self.name, source, ids)
         self.ids = _ids_of(table, ids)
         if codes is None and not (locate(ids, self.ids) >= 0).any():
@@ -50,13 +54,15 @@ class GivenFeatures:
 
     def design(self, backend: Backend, ids: Array, dtype: Any, own: slice = slice(None)) -> Design:
         """For a stretch of these sorted ids. One that has no features gets gaps."""
-        places, sources = locate(on_host(ids), self.ids), np.full(len(ids), len(self.ids))
+        places = locate(on_host(ids), self.ids)
+        sources = np.full(len(ids), len(self.ids))
         sources[places[places >= 0]] = np.flatnonzero(places >= 0)
         matrix = self._matrix[sources[own]]
         pattern = Pattern(
             matrix.indptr.astype(np.int64), matrix.indices.astype(np.int32), matrix.shape
         )
-        values, groups = backend.asarray(matrix.data, dtype), backend.asarray(self._groups)
+        values = backend.asarray(matrix.data, dtype)
+        groups = backend.asarray(self._groups)
         return Design(backend, backend.place(pattern), values, groups)
 
 
@@ -64,10 +70,13 @@ def more_features(
     model: Factorization, side: int, source: Any, cells: Cells | None
 ) -> GivenFeatures:
     """Encoded as the model's own were, for its ids and those of any new cells."""
-    if (term := model.term(name := f"{SIDES[side]}_features")) is None:
+    name = f"{SIDES[side]}_features"
+    term = model.term(name)
+    if term is None:
         raise InputError(f"the model was fitted without {name}")
     ids = on_host(model.ids[side])
-    ids = ids if cells is None else joined(ids, on_host(cells.ids[side]))[0]
+    if cells is not None:
+        ids = joined(ids, on_host(cells.ids[side]))[0]
     return GivenFeatures(side, source, ids, term.codes)
 
 
@@ -75,14 +84,19 @@ class _PriorRegression(Learner):
     demand = Demand.FEATURES
 
     def __init__(self, given: GivenFeatures, design: Design, biased: bool) -> None:
-        self.name, self.side = given.name, given.side
-        self.given, self.design, self.biased = given, design, biased
+        self.name = given.name
+        self.side = given.side
+        self.given = given
+        self.design = design
+        self.biased = biased
 
     def regressed(
         self, learned: Any, rows: RowSolutions, prior: Prior, noise: float
     ) -> tuple[Any, Array]:
         """A row with few cells only repeats its prior, so it counts as far as they decide it."""
-        design, mean, old = self.design, rows.solution, learned
+        design = self.design
+        mean = rows.solution
+        old = learned
         old = old or blank(design, mean.shape[1])
         shrinkage = design.backend.xp.minimum(prior.ridge * rows.variance, 1.0)
         excess = mean if prior.pull is None else mean - prior.pull / prior.ridge
@@ -114,8 +128,10 @@ class RowFeatures(Term):
 
     @classmethod
     def learner(cls, inputs: Inputs, problem: Problem) -> Learner | None:
-        backend, ids = inputs.backend, inputs.cells.ids[cls.side]
-        if (given := next((x for x in inputs.features if x.name == cls.name), None)) is None:
+        backend = inputs.backend
+        ids = inputs.cells.ids[cls.side]
+        given = next((x for x in inputs.features if x.name == cls.name), None)
+        if given is None:
             return None
         design = given.design(backend, ids, problem.precision, backend.own(cls.side))
         return _PriorRegression(given, design, problem.map.biased)
@@ -128,13 +144,17 @@ class RowFeatures(Term):
 
         For those, the finished factor is regressed on the features alone.
         """
-        backend, factor = outcome.problem.backend.local, model.factors[cls.side]
-        xp, factor = backend.xp, factor / model.stretch(backend, factor.dtype)
+        backend = outcome.problem.backend.local
+        factor = model.factors[cls.side]
+        xp = backend.xp
+        factor = factor / model.stretch(backend, factor.dtype)
         design = learner.given.design(backend, model.ids[cls.side], factor.dtype)
         weights = outcome.masses(cls.side) ** COLD_START_POWER
         weights *= xp.sum(weights) / xp.sum(weights**2)  # they add up to the ids they are worth
-        mean = xp.sum(weights * factor, axis=0, keepdims=True) / (mass := xp.sum(weights))
-        fit, errors = blank(design, factor.shape[1]), factor - mean
+        mass = xp.sum(weights)
+        mean = xp.sum(weights * factor, axis=0, keepdims=True) / mass
+        fit = blank(design, factor.shape[1])
+        errors = factor - mean
         for _ in range(_ROUNDS):
             variance = xp.sum(weights * errors**2, axis=0, keepdims=True) / mass
             fit = improved(design, fit, weights, weights * errors, variance, model.biased, _STEPS)
@@ -163,10 +183,12 @@ class RowFeatures(Term):
         """Into a model that is being enlarged. The ids that have no cells get their factors."""
         ids = on_host(model.ids[self.side])
         at = sorted_set(locate(ids, given.ids))
-        design, cold = given.design(backend, ids[at], self.alone.dtype), is_cold[at]
+        design = given.design(backend, ids[at], self.alone.dtype)
+        cold = is_cold[at]
         if self.prior is not None:
             self.means[backend.asarray(at)] = design.matmat(self.prior)
-        at, factor = backend.asarray(at[cold]), design.matmat(self.alone)[backend.asarray(cold)]
+        at = backend.asarray(at[cold])
+        factor = design.matmat(self.alone)[backend.asarray(cold)]
         model.factors[self.side][at] = factor * model.stretch(backend)
         if model.rule and model.rule.variances:  # the rows that it was learned from had their own
             variances = model.rule.variances[self.side]
@@ -180,7 +202,8 @@ class RowFeatures(Term):
 
     @classmethod
     def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
-        prefix, (ids, width) = f"{SIDES[cls.side]}_feature_", model.factors[cls.side].shape
+        prefix = f"{SIDES[cls.side]}_feature_"
+        ids, width = model.factors[cls.side].shape
         if prefix + "codes" not in saved:
             return model
         try:
@@ -196,7 +219,8 @@ class RowFeatures(Term):
 
 
 class ColumnFeatures(RowFeatures):
-    name, side = "col_features", 1
+    name = "col_features"
+    side = 1
 
 
 def _ids_of(table: FeatureTable, known: np.ndarray) -> np.ndarray:

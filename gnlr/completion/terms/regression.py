@@ -8,7 +8,8 @@ from gnlr.backend import Array, Backend, Pattern
 FIRST_FEATURE_SHARE = 0.02  # of the variance of the rows
 
 
-_LEAST_SHARE, _MOST_SHARE = 1e-9, 1e3
+_LEAST_SHARE = 1e-9
+_MOST_SHARE = 1e3
 
 
 class Design:
@@ -16,7 +17,10 @@ class Design:
 
     def __init__(self, backend: Backend, pattern: Pattern, values: Array, groups: Array) -> None:
         """`groups` gives that of each feature, in ascending order."""
-        self.backend, self.pattern, self.values, self.groups = backend, pattern, values, groups
+        self.backend = backend
+        self.pattern = pattern
+        self.values = values
+        self.groups = groups
         self._by_feature, (self._moved,) = backend.local.transpose(pattern, values)
         offsets, _ = backend.group_by(groups, int(groups[-1]) + 1)
         members = backend.xp.arange(len(groups), dtype=backend.xp.int32)
@@ -63,16 +67,21 @@ def improved(
     def ratio(above: Array, below: Array) -> Array:
         return above / xp.where(below > 0, below, 1.0)
 
-    evidence, ridge, W = design.sums(reliability, 2), 1 / old.shares, old.coefficients
-    rest, inverse = design.sums(excess) - ridge * W, 1 / (evidence + ridge)
+    evidence = design.sums(reliability, 2)
+    ridge = 1 / old.shares
+    W = old.coefficients
+    rest = design.sums(excess) - ridge * W
+    inverse = 1 / (evidence + ridge)
     direction = inverse * rest
     size = xp.sum(rest * direction, axis=0)
     for _ in range(steps):
         product = design.sums(reliability * design.matmat(direction)) + ridge * direction
         length = ratio(size, xp.sum(direction * product, axis=0))
-        W, rest = W + length * direction, rest - length * product
+        W = W + length * direction
+        rest = rest - length * product
         scaled = inverse * rest
-        last_size, size = size, xp.sum(rest * scaled, axis=0)
+        last_size = size
+        size = xp.sum(rest * scaled, axis=0)
         direction = scaled + ratio(size, last_size) * direction
 
     # The components share one figure, and the bias has its own.

@@ -10,9 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-_FIRST_NOISE, _LEAST_NOISE = 0.1, 1e-6  # between which the floor of the noise falls in the burn-in
+# Between which the floor of the noise falls in the burn-in.
+_FIRST_NOISE = 0.1
+_LEAST_NOISE = 1e-6
 _SPIKE = 0.01  # a prior's least sum of squares, as a share of the noise
-_CHAINS, _STUCK = 3, 1.5  # the second is a multiple of the least noise of any chain
+# The second is a multiple of the least noise of any chain.
+_CHAINS = 3
+_STUCK = 1.5
 
 
 class Sampled(NamedTuple):
@@ -33,10 +37,8 @@ def sampled_posterior(
 
     The first chain starts from the factors of the `guess`, and the others at random.
     """
-    chains, burn_in = (
-        _Chains(values, weights, guess, biased, np.random.default_rng(seed)),
-        sweeps // 3,
-    )
+    chains = _Chains(values, weights, guess, biased, np.random.default_rng(seed))
+    burn_in = sweeps // 3
     for floor in np.geomspace(_FIRST_NOISE, _LEAST_NOISE, burn_in):  # they mix faster while warm
         chains.sweep(floor)
     means, squares = np.zeros((2, _CHAINS, *values.shape))
@@ -64,9 +66,15 @@ class _Chains:
         biased: bool,
         rng: np.random.Generator,
     ) -> None:
-        rank, count = guess[0].shape[1] - biased, _CHAINS
-        self._values, self._weights, self._roots, self._rng = values, weights, weights**0.5, rng
-        self._rank, self._width, self._size = rank, rank + biased, np.count_nonzero(weights)
+        rank = guess[0].shape[1] - biased
+        count = _CHAINS
+        self._values = values
+        self._weights = weights
+        self._roots = weights**0.5
+        self._rng = rng
+        self._rank = rank
+        self._width = rank + biased
+        self._size = np.count_nonzero(weights)
         is_component = np.arange(rank + 1) < rank
         self._factors = [
             rng.normal(0, 0.3, (count, n, rank + 1)) * is_component for n in values.shape
@@ -75,15 +83,20 @@ class _Chains:
             own[0] /= 3
             own[0, :, : self._width] += given
         self._precisions = [np.full((count, 1, rank + 1), 3.0) for _ in values.shape]
-        self._mean, self.noise = np.zeros((count, 1, 1)), np.full((count, 1, 1), _FIRST_NOISE)
+        self._mean = np.zeros((count, 1, 1))
+        self.noise = np.full((count, 1, 1), _FIRST_NOISE)
 
     def sweep(self, floor: float) -> np.ndarray:
-        rng, (U, V), weights, shape = self._rng, self._factors, self._weights, self.noise.shape
+        rng = self._rng
+        U, V = self._factors
+        weights = self._weights
+        shape = self.noise.shape
         self._draw(0, self._values - self._mean, weights, self._roots)
         self._draw(1, self._values.T - self._mean, weights.T, self._roots.T)
         scores = U[..., :-1] @ V[..., :-1].mT + U[..., -1:] + V[..., -1:].mT
         if self._width > self._rank:
-            self._mean = _total(weights * (self._values - scores)) / (mass := weights.sum())
+            mass = weights.sum()
+            self._mean = _total(weights * (self._values - scores)) / mass
             self._mean += rng.standard_normal(shape) * np.sqrt(self.noise / mass)
             scores += self._mean
         misfit = _total(weights * (self._values - scores) ** 2)
@@ -97,8 +110,11 @@ class _Chains:
 
     def _draw(self, side: int, values: np.ndarray, weights: np.ndarray, roots: np.ndarray) -> None:
         """A ridge regression on disturbed values, from a disturbed prior, is an exact draw."""
-        width, other, normal = self._width, self._factors[1 - side], self._rng.standard_normal
-        design, ridge = other[..., :width].copy(), self.noise * self._precisions[side][..., :width]
+        width = self._width
+        other = self._factors[1 - side]
+        normal = self._rng.standard_normal
+        design = other[..., :width].copy()
+        ridge = self.noise * self._precisions[side][..., :width]
         design[..., self._rank :] = 1
         grams = weights @ (design[..., None] * design[..., None, :]).reshape(*other.shape[:2], -1)
         grams[..., :: width + 1] += ridge

@@ -13,7 +13,8 @@ from gnlr.solvers.problem import Problem
 
 _LEAST_ROUGH_NOISE = 1e-3  # of the heaviest entry; 16 bits add about a ten-thousandth of that
 _LEAST_EXCESS = 2e-3  # in the variance of the levels' logarithms
-_LEAST_EVIDENCE, _LEAST_SHRINKAGE = 1.0, 2.0
+_LEAST_EVIDENCE = 1.0
+_LEAST_SHRINKAGE = 2.0
 
 
 class Update(NamedTuple):
@@ -27,7 +28,8 @@ class Update(NamedTuple):
     misfit: Array  # of each row, not yet divided by its level
 
     def binned(self, backend: Backend, noise: float) -> Array:
-        xp, width = backend.xp, self.mean.shape[1]
+        xp = backend.xp
+        width = self.mean.shape[1]
         return xp.astype(
             noise * Moments.of(xp, self.sums, width).variances[:-1, :], self.mean.dtype
         )
@@ -37,7 +39,8 @@ def solved(
     problem: Problem, own: int, sides: Sequence[Posterior], other: Array, variance: Array
 ) -> RowSolutions:
     """The best posterior for the side `own`, by Cholesky. A row's own level cancels out."""
-    prior, weights = sides[own].prior, sides[1 - own].precision
+    prior = sides[own].prior
+    weights = sides[1 - own].precision
     given = other, prior.ridge, problem.map.biased, prior.pull, variance, weights
     return problem.backend.solve_rows(problem.sides[own].systems(*given))
 
@@ -53,7 +56,9 @@ def refined(
 ) -> RowSolutions:
     """A better posterior, by conjugate gradients. On principal axes, one step is enough, but for
     short rows in the first sweep, which start from nothing."""
-    side, prior, weights = problem.sides[own], sides[own].prior, sides[1 - own].precision
+    side = problem.sides[own]
+    prior = sides[own].prior
+    weights = sides[1 - own].precision
     systems = side.systems(other, prior.ridge, problem.map.biased, prior.pull, None, weights)
     shares = None if binned is None else side.bin_weights(problem.sides[1 - own])
     count = 2 if sides[own].binned is None and not side.is_long(other.shape[1]) else 1
@@ -70,7 +75,8 @@ def fetched(
     arrays = problem.backend.fetch(*wanted, *(each.levels.sums for each in sides if each.levels))
 
     def sums_of(own: int) -> PosteriorSums:
-        (flat, ridge), count = arrays[2 * own :][:2], problem.sides[own].count
+        flat, ridge = arrays[2 * own :][:2]
+        count = problem.sides[own].count
         gram, variances, (logarithms, misfit) = Moments.of(np, flat, ridge.shape[1])
         spread = variances[-1] / count
         entropy = (logarithms + count * len(spread) * np.log(noise)) / 2

@@ -18,7 +18,8 @@ COUNT_SHRINKAGE = 3.0  # and that in which their number says nothing
 PSEUDO_VARIANCE = 1 / 8
 
 
-_MOST_SHRINKAGE, _LEAST_RIDGE = 1e12, 1e-11
+_MOST_SHRINKAGE = 1e12
+_LEAST_RIDGE = 1e-11
 
 
 class PosteriorSums(NamedTuple):
@@ -53,8 +54,11 @@ class FittedPrior(NamedTuple):
 
 def regress(rows: PosteriorSums, shrinkage: float, precision: np.dtype) -> PatternRegression:
     """Fit the means to the features. `precision` is that in which they were summed."""
-    count, spread, width = rows.size, rows.spread, len(rows.spread)
-    diagonal, inputs = rows.gram.diagonal(), width + 2
+    count = rows.size
+    spread = rows.spread
+    width = len(rows.spread)
+    diagonal = rows.gram.diagonal()
+    inputs = width + 2
     scatter = np.abs(diagonal[:inputs] / count - (rows.gram[0, :inputs] / count) ** 2)
 
     # Each diagonal entry is raised by its rounding error, and those of the features by a ridge.

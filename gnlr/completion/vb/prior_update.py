@@ -62,14 +62,17 @@ def settle(
 
     The list of updates is emptied, and their arrays may be overwritten.
     """
-    backend, make_plans = problem.backend, _learned if problem.ridge is None else _kept
+    backend = problem.backend
+    make_plans = _learned if problem.ridge is None else _kept
     plans, shrinkages, energy = backend.broadcast_object(make_plans(problem, sweep, noise))
     live = max(map(_live_components, sweep.sides, plans, [problem.map.biased] * 2))
     small = [array for plan in plans for array in plan if array is not None]
-    sent, posteriors = backend.send(small, problem.map.dtype), []
+    sent = backend.send(small, problem.map.dtype)
+    posteriors = []
     plans = [_Plan(*sent[: len(sent) // 2]), _Plan(*sent[len(sent) // 2 :])]
     for side, plan, shrinkage, own in zip(problem.sides, plans, shrinkages, levels, strict=True):
-        (mean, variance, neighbours, *_), pull = updates.pop(0), None
+        mean, variance, neighbours, *_ = updates.pop(0)
+        pull = None
         if plan.rotation is not None:
             pull = backend.prior_means(side.mass, neighbours, plan.pulling, scale_of(own))
             mean = backend.rotated(mean, plan.rotation)
@@ -93,15 +96,14 @@ def _learned(problem: Problem, sweep: Sweep, noise: float) -> _Plans:
     ]
     rotations = principal_axes(HOST, fits[0].covariance, fits[1].covariance, problem.map.biased)
     # A rotation moves entropy. The second has the inverse of the first one's determinant.
-    plans, surplus = [], sweep.sides[1].size - sweep.sides[0].size
+    plans = []
+    surplus = sweep.sides[1].size - sweep.sides[0].size
     energy = surplus * float(np.linalg.slogdet(rotations[0])[1])
     pseudo_count = PSEUDO_COUNT / (1 + (PSEUDO_COUNT_CELLS / problem.size) ** 2)
     pseudo_count *= PSEUDO_SHARE_IF_KNOWN if problem.noise else 1
     for rows, fit, rotation in zip(sweep.sides, fits, rotations, strict=True):
-        prior, squares = (
-            rotated_prior(rows.size, fit, rotation, sweep.noise, pseudo_count),
-            rotation**2,
-        )
+        prior = rotated_prior(rows.size, fit, rotation, sweep.noise, pseudo_count)
+        squares = rotation**2
         ridge = noise / prior.variance[None, :]
         # The neighbours have rotated too, by the inverse of this rotation's transpose.
         coefficients = np.concat([prior.coefficients[:2], rotation.T @ prior.coefficients[2:]])
@@ -113,7 +115,8 @@ def _learned(problem: Problem, sweep: Sweep, noise: float) -> _Plans:
 
 def _kept(problem: Problem, sweep: Sweep, noise: float) -> _Plans:
     """With `reg` given, the prior has mean zero and the variance noise / reg."""
-    plans, energy = [], 0.0
+    plans = []
+    energy = 0.0
     for rows in sweep.sides:
         variance = sweep.noise / rows.ridge
         energy += rows.size / 2 * np.sum(np.log(variance) + rows.second_moments / variance - 1)

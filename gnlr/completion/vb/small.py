@@ -15,23 +15,26 @@ from gnlr.solvers.loop import Limits, settled
 from gnlr.solvers.problem import Factors, Problem, degrees_of_freedom
 from gnlr.solvers.row_rule import RowRule
 
-_FEWEST_CELLS, _MOST_CELLS = 20, 40_000  # observed, and of the whole matrix
+# Observed, and of the whole matrix.
+_FEWEST_CELLS = 20
+_MOST_CELLS = 40_000
 _CROWDED = 0.5  # parameters for each cell, from which the factors' dependence matters
 _SPARE = 3  # components, beyond those that were found
-_EFFORT, _SWEEPS = 1.2e7, (400, 900)  # in numbers of the rows' systems; the fewest and most sweeps
+# In numbers of the rows' systems; the fewest and most sweeps.
+_EFFORT = 1.2e7
+_SWEEPS = (400, 900)
 _QUIET = 0.03  # the noise below which the data may be exact
 _EXACT = 1e-6  # the relative error of a fit that is
-_POLISH, _MOST_POLISHED = Limits(1e-4, 600), 3
+_POLISH = Limits(1e-4, 600)
+_MOST_POLISHED = 3
 
 
 def sampled(model: Factorization, problem: Problem, seed: int) -> Factorization:
     """`model` is that of "vb", which is kept if it is sound, or if sampling would take too long."""
-    (rows, columns), size, backend, rule = (
-        problem.map.shape,
-        problem.size,
-        problem.backend,
-        model.rule,
-    )
+    rows, columns = problem.map.shape
+    size = problem.size
+    backend = problem.backend
+    rule = model.rule
     if size < _FEWEST_CELLS or rows * columns > _MOST_CELLS or min(rows, columns) < 3:
         return model
     assert rule is not None
@@ -51,7 +54,8 @@ def sampled(model: Factorization, problem: Problem, seed: int) -> Factorization:
     if sweeps < _SWEEPS[0] and (rule.noise > _QUIET or problem.noise):
         return model
     values, weights = _gathered(problem)
-    whole, shift = _problem_of(values, weights, model.biased), model.units.mean / model.units.scale
+    whole = _problem_of(values, weights, model.biased)
+    shift = model.units.mean / model.units.scale
     mean = (
         _dense(Factors(*(on_host(X).astype(np.float64) for X in model.factors)), model.biased)
         / model.units.scale
@@ -65,12 +69,15 @@ def sampled(model: Factorization, problem: Problem, seed: int) -> Factorization:
     parts = backend.broadcast_object(
         found and _factored(whole, exact or found, model.rank, bool(exact))
     )
-    return model if parts is None else _placed(model, *parts, whole, backend.local)
+    if parts is None:
+        return model
+    return _placed(model, *parts, whole, backend.local)
 
 
 def _gathered(problem: Problem) -> list[np.ndarray]:
     """The values and the weights of every process, as dense matrices."""
-    backend, side = problem.backend, problem.sides[0]
+    backend = problem.backend
+    side = problem.sides[0]
     dense = np.zeros((2, *side.pattern.shape))
     cells = on_host(backend.entry_rows(side.pattern)), on_host(side.pattern.indices)
     dense[0][cells] = on_host(problem.b)
@@ -93,12 +100,16 @@ def _split(matrix: np.ndarray, rank: int, biased: bool) -> Factors:
     by_column = (matrix - by_row).mean(axis=0, keepdims=True) * biased
     left, values, right = np.linalg.svd(matrix - by_row - by_column, full_matrices=False)
     U, V = (X[:, :rank] * values[:rank] ** 0.5 for X in (left, right.T))
-    return Factors(np.hstack([U, by_row]), np.hstack([V, by_column.T])) if biased else Factors(U, V)
+    if biased:
+        return Factors(np.hstack([U, by_row]), np.hstack([V, by_column.T]))
+    return Factors(U, V)
 
 
 def _dense(factors: Factors, biased: bool) -> np.ndarray:
     U, V = factors
-    return U[:, :-1] @ V[:, :-1].T + U[:, -1:] + V[:, -1:].T if biased else U @ V.T
+    if biased:
+        return U[:, :-1] @ V[:, :-1].T + U[:, -1:] + V[:, -1:].T
+    return U @ V.T
 
 
 def _exact(
@@ -109,7 +120,8 @@ def _exact(
     `shift` is the mean that was taken out of the values, which a model with no biases needs back.
     """
     assert isinstance(whole.map, SampledMap)
-    shape, tries = whole.map.shape, 0
+    shape = whole.map.shape
+    tries = 0
     kinds = [
         (rank, biased)
         for rank in range(1, most + 2)
@@ -118,27 +130,25 @@ def _exact(
     for rank, biased in kinds if posterior.noise < _QUIET else ():
         if degrees_of_freedom(shape, rank, biased) >= whole.size or rank >= min(shape):
             continue
-        map, added = (
-            SampledMap(whole.backend, whole.map.pattern, np.float64, biased),
-            shift * (not biased),
-        )
+        map = SampledMap(whole.backend, whole.map.pattern, np.float64, biased)
+        added = shift * (not biased)
         problem = replace(whole, map=map, measured=Rescaled(whole.b + added))
         start = _split(posterior.mean + added, rank, biased)
         if float(problem.energy(problem.residual(start))) > 4 * posterior.noise * whole.size:
             continue
         found = settled(solver_for("gn"), problem, start, _POLISH, 1e-12)
-        if (error := problem.relative_error(found.objective)) < max(_EXACT, 10 * epsilon):
-            noise, factors = (
-                max(error, epsilon) ** 2,
-                [*_split(_dense(found.factors, biased), rank, biased)],
-            )
+        error = problem.relative_error(found.objective)
+        if error < max(_EXACT, 10 * epsilon):
+            noise = max(error, epsilon) ** 2
+            factors = [*_split(_dense(found.factors, biased), rank, biased)]
             for k, side in enumerate(
                 problem.sides
             ):  # an id with too few cells is left to its prior
                 solved = _rule_for(factors, noise).solve(k, side, factors[1 - k], biased, None)
                 factors[k] = np.where(side.counts < rank + biased, solved.rows, factors[k])
             return Sampled(_dense(Factors(*factors), biased) - added, np.zeros(shape), noise)
-        if (tries := tries + 1) == _MOST_POLISHED:
+        tries = tries + 1
+        if tries == _MOST_POLISHED:
             break
     return None
 
@@ -147,7 +157,8 @@ def _factored(
     whole: Problem, posterior: Sampled, rank: int, is_exact: bool
 ) -> tuple[Factors, float, RowRule]:
     """Factors of the mean; what to add to that of the data; and a rule with their variances."""
-    biased, noise = whole.map.biased, posterior.noise
+    biased = whole.map.biased
+    noise = posterior.noise
     factors = [*_split(posterior.mean, rank, biased)]
     if is_exact:
         sizes = np.sum(factors[1][:, :rank] ** 2, axis=0)
@@ -155,7 +166,8 @@ def _factored(
     offset = float(factors[0][:, -1].mean()) * biased
     factors[0][:, -1] -= offset
     whole = whole.with_values(whole.b - offset)
-    rule, sides = _rule_for(factors, noise), enumerate(whole.sides)
+    rule = _rule_for(factors, noise)
+    sides = enumerate(whole.sides)
     variances = [rule.solve(k, side, factors[1 - k], biased, None).variances for k, side in sides]
     if not is_exact:
         _match_variances(variances, factors, posterior.variance, whole)
@@ -172,10 +184,12 @@ def _match_variances(
     variances: list[np.ndarray], factors: list[np.ndarray], wanted: np.ndarray, whole: Problem
 ) -> None:
     """Scales each id's, so that its gaps have the sampled variance in all."""
-    pattern, rank = whole.sides[0].pattern, factors[0].shape[1] - whole.map.biased
+    pattern = whole.sides[0].pattern
+    rank = factors[0].shape[1] - whole.map.biased
     counted = np.ones(wanted.shape)
     counted[HOST.entry_rows(pattern), pattern.indices] = 0.02
-    (U, V), (var_u, var_v) = (X[:, :rank] ** 2 for X in factors), (X[:, :rank] for X in variances)
+    U, V = (X[:, :rank] ** 2 for X in factors)
+    var_u, var_v = (X[:, :rank] for X in variances)
     for side in (0, 1) * 4:
         have = var_u @ (V + var_v).T + U @ var_v.T
         have += variances[0][:, rank:].sum(axis=1)[:, None] + variances[1][:, rank:].sum(axis=1)
@@ -191,7 +205,9 @@ def _placed(
     whole: Problem,
     backend: Backend,
 ) -> Factorization:
-    dtype, biased, units = model.factors.U.dtype, model.biased, model.units
+    dtype = model.factors.U.dtype
+    biased = model.biased
+    units = model.units
     misfit = float(whole.energy(whole.residual(factors) + offset))
     residual = (misfit / float(whole.energy(whole.b + units.mean / units.scale))) ** 0.5
     stretch = units.stretch(factors.U.shape[1] - biased, biased)

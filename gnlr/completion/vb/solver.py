@@ -39,7 +39,9 @@ _WINDOW = 3  # sweeps, over which the change is taken
 _LEAST_NOISE_FOR_STEPS = 0.02  # with less, the rows' systems may be ill-conditioned
 _LEAST_NOISE_FOR_LEVELS = 1e3  # rounding errors, below which a row's misfit is mostly those
 _NEARLY_EXACT = 1e-5
-_CROWDED, _MOST_ANNEALED = 0.15, 30_000  # parameters for each entry; entries
+# Parameters for each entry; entries.
+_CROWDED = 0.15
+_MOST_ANNEALED = 30_000
 _HIGHEST_CHOLESKY_RANK = 6  # up to which it is the faster
 
 
@@ -94,8 +96,11 @@ class VBSolver(Solver[VB, VBState]):
         return sweep_start(problem, rank, rng, size, passes)
 
     def begin(self, problem: Problem, start: Factors) -> VBState:
-        backend, xp, ridge = problem.backend, problem.backend.xp, problem.ridge
-        width, dtype = start.U.shape[1], start.U.dtype
+        backend = problem.backend
+        xp = problem.backend.xp
+        ridge = problem.ridge
+        width = start.U.shape[1]
+        dtype = start.U.dtype
         is_annealed = _is_annealed(problem, width - problem.map.biased)
         noise = ANNEALED_NOISE if is_annealed else FIRST_NOISE
         if ridge is None:
@@ -128,7 +133,8 @@ class VBSolver(Solver[VB, VBState]):
         return state.left or problem
 
     def row_rule(self, problem: Problem, state: VBState) -> RowRule:
-        backend, priors = problem.backend, [each.prior for each in state.sides]
+        backend = problem.backend
+        priors = [each.prior for each in state.sides]
         variances = Factors(*(backend.allgather(each.variance(backend)) for each in state.sides))
         means = [
             x.coefficients if x.coefficients is None else backend.doubled(x.coefficients)
@@ -142,13 +148,16 @@ class VBSolver(Solver[VB, VBState]):
         return rule._replace(levels=levels, level_priors=[each.shrinkage for each in known])
 
     def _swept(self, problem: Problem, state: VBState) -> VBState:
-        backend, size, learned = problem.backend, problem.size, list(state.learned)
+        backend = problem.backend
+        size = problem.size
+        learned = list(state.learned)
         updates = self._updates(problem, state, learned)
         sums = backend.broadcast_object(fetched(problem, updates, state.sides, state.noise))
         costs = [x.complexity(y) for x, y in zip(self.learners, learned, strict=True) if y]
         noise = problem.noise or _noise(problem, state, updates, sums, sum(x for x, _ in costs))
         rounding = (4 * damping(problem.epsilon, len(sums[0].spread))) ** 2
-        exact, noise = noise <= rounding, max(noise, rounding)
+        exact = noise <= rounding
+        noise = max(noise, rounding)
 
         levels = [each.levels for each in state.sides]
         is_resolved = noise > _LEAST_NOISE_FOR_LEVELS * problem.epsilon or levels[0] is None
@@ -166,7 +175,8 @@ class VBSolver(Solver[VB, VBState]):
         objective += 0 if problem.noise else size / 2 * (math.log(2 * math.pi * noise) + 1)
         recent = (*state.recent[-_WINDOW:], objective)
         by_cholesky = state.by_cholesky or noise < _LEAST_NOISE_FOR_STEPS
-        recent = recent if by_cholesky == state.by_cholesky else ()
+        if by_cholesky != state.by_cholesky:
+            recent = ()
         change = 0 if exact else _mean_change(recent) / size
         if exact and state.change and problem.ridge is None:
             sides, selection = _without_dead_components(problem, sides)
@@ -183,29 +193,35 @@ class VBSolver(Solver[VB, VBState]):
 
     def _updates(self, problem: Problem, state: VBState, learned: list[Any]) -> list[Update]:
         """The rows, and then the columns. `learned` is brought up to date."""
-        backend, sides, noise = problem.backend, state.sides, state.noise
+        backend = problem.backend
+        sides = state.sides
+        noise = state.noise
 
         def update(own: int, other: Array, variance: Array) -> Update:
             """The prior is fitted to what the learners leave, in units of the rows' levels."""
-            side, last = problem.sides[own], sides[own]
+            side = problem.sides[own]
+            last = sides[own]
             given = problem, own, sides, other, variance
             rows = found = (
                 solved(*given) if state.by_cholesky else refined(*given, noise, state.live)
             )
-            mean, precision = found.solution, last.precision
+            mean = found.solution
+            precision = last.precision
             if side.weights is not side.given_weights:  # those would tell the prior of the values
                 neighbours = backend.sparse_product(side.pattern, side.given_weights, other, False)
                 rows = rows._replace(neighbours=neighbours)
             own_learners = [(k, each) for k, each in enumerate(self.learners) if each.side == own]
             if own_learners and precision is not None:
-                misfit, precision = found.misfit * precision[:, 0], None
+                misfit = found.misfit * precision[:, 0]
+                precision = None
                 rows = rows._replace(solution=last.scaled(mean, -1), misfit=misfit)
             for k, each in own_learners:
                 pull = None if last.prior.pull is None else last.scaled(last.prior.pull, -1)
                 learned[k], moved = each.regressed(
                     learned[k], rows, last.prior._replace(pull=pull), noise
                 )
-                mean, rows = last.scaled(moved), rows._replace(solution=moved)
+                mean = last.scaled(moved)
+                rows = rows._replace(solution=moved)
             for k, each in own_learners:
                 rows = rows._replace(solution=rows.solution - each.prior_mean(learned[k]))
             sums = backend.moments(rows, side.mass, side.bins, BINS, precision)
@@ -216,7 +232,8 @@ class VBSolver(Solver[VB, VBState]):
         if not state.by_cholesky:
             rows = update(0, sides[1].mean, sides[1].binned)
             return [rows, update(1, rows.mean, rows.binned(backend, noise))]
-        rows, precision = update(0, sides[1].mean, sides[1].variance(backend)), sides[0].precision
+        rows = update(0, sides[1].mean, sides[1].variance(backend))
+        precision = sides[0].precision
         unit = noise if precision is None else noise / precision
         return [rows, update(1, rows.mean, unit * rows.variance)]
 
@@ -225,12 +242,14 @@ class VBSolver(Solver[VB, VBState]):
     ) -> None:
         """Rotates what was learned with its factor, and adds its means to these new priors."""
         for k, learner in enumerate(self.learners):
-            if (own := learner.side) is not None and rotations[own] is not None:
+            own = learner.side
+            if own is not None and rotations[own] is not None:
                 learned[k] = learner.rotated(learned[k], rotations[own])
             if own is not None and sides is not None:
                 prior = sides[own].prior
                 pull = sides[own].scaled(learner.prior_mean(learned[k], prior.ridge))
-                pull = pull if prior.pull is None else prior.pull + pull
+                if prior.pull is not None:
+                    pull = prior.pull + pull
                 sides[own] = sides[own]._replace(prior=prior._replace(pull=pull))
 
 
@@ -240,7 +259,8 @@ def _is_annealed(problem: Problem, rank: int) -> bool:
     A first guess of much noise drops real components for good where ids have few cells for the
     rank. The other way takes more sweeps, so it is for data that is small, or is a narrow table.
     """
-    shape, size = problem.map.shape, problem.size
+    shape = problem.map.shape
+    size = problem.size
     is_crowded = rank * sum(shape) > _CROWDED * size
     is_narrow = min(shape) <= 2 * rank and size > _CROWDED * math.prod(shape)
     return problem.noise is None and is_crowded and (is_narrow or size <= _MOST_ANNEALED)
@@ -250,11 +270,13 @@ def _noise(
     problem: Problem, state: VBState, updates: list[Update], sums: list[PosteriorSums], more: float
 ) -> float:
     """`more` are the parameters of the learners."""
-    backend, (rows, columns) = problem.backend, sums
+    backend = problem.backend
+    rows, columns = sums
     misfit = columns.misfit + problem.map.biased * float(np.sum(rows.binned[:, -1]))
     if problem.resolves(misfit) and state.noise > _NEARLY_EXACT:
         return (misfit + state.noise * (columns.parameters + more)) / problem.size
-    side, parameters = problem.sides[0], rows.parameters + columns.parameters + more
+    side = problem.sides[0]
+    parameters = rows.parameters + columns.parameters + more
     squares = side.weigh(problem.residual(Factors(updates[0].mean, updates[1].mean)) ** 2)
     by_row, by_column = (
         backend.xp.ones_like(own.mass) if each.precision is None else each.precision
@@ -266,20 +288,25 @@ def _noise(
     noise = (misfit + state.noise * parameters) / problem.size
     # MacKay's update has the same fixed point, and falls as fast as the residual does.
     is_determined = state.noise < _NEARLY_EXACT and parameters < 0.95 * problem.size
-    return min(noise, misfit / (problem.size - parameters)) if is_determined else noise
+    if is_determined:
+        return min(noise, misfit / (problem.size - parameters))
+    return noise
 
 
 def _mean_change(objectives: tuple[float, ...]) -> float:
     """A rotation can raise the objective, so one change may be small, or large, by chance."""
     steps = len(objectives) - 1
-    return abs(objectives[-1] - objectives[0]) / steps if steps > 1 else math.inf
+    if steps > 1:
+        return abs(objectives[-1] - objectives[0]) / steps
+    return math.inf
 
 
 def _without_dead_components(
     problem: Problem, sides: list[Posterior]
 ) -> tuple[list[Posterior], Array]:
     """Also gives the matrix that selects the rest."""
-    xp, width = problem.backend.xp, sides[0].mean.shape[1]
+    xp = problem.backend.xp
+    width = sides[0].mean.shape[1]
     U, V = (problem.backend.total(each.mean**2, axis=0) for each in sides)
     alive = (_DEAD * problem.epsilon) ** 2 * math.prod(problem.map.shape) < U * V
     alive[0] = True

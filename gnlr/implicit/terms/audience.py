@@ -33,7 +33,8 @@ class Audience(Term):
 
     def reranker(self, backend: Backend, seen: Pattern, history: History | None) -> Reranker:
         assert history is not None
-        host, recent = host_backend(1), RecentCounts(history, history.half_life).at(history.end)
+        host = host_backend(1)
+        recent = RecentCounts(history, history.half_life).at(history.end)
         hot = np.argsort(-recent, kind="stable")[:HOT_COLUMNS]
         lifts = self.weight * _lifts(host_pattern(seen), history, hot)
 
@@ -60,7 +61,8 @@ class Audience(Term):
 
     @classmethod
     def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
-        if (weight := saved.optional("audience")) is None:
+        weight = saved.optional("audience")
+        if weight is None:
             return model
         if model.history is None:
             raise InputError("it has an audience, but no history")
@@ -69,7 +71,8 @@ class Audience(Term):
 
 def _lifts(seen: Pattern, history: History, hot: np.ndarray) -> np.ndarray:
     """The logarithm of how much more often than others each column's rows have met each hot one."""
-    host, places = host_backend(), np.full(seen.shape[1], len(hot))
+    host = host_backend()
+    places = np.full(seen.shape[1], len(hot))
     places[hot] = np.arange(len(hot))
     latest = history.where(history.times > history.time_before_latest(AUDIENCE_SHARE)).pattern
     met = np.zeros((seen.shape[0], len(hot) + 1), np.float32)

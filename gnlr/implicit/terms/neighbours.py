@@ -41,7 +41,8 @@ class Neighbours(Term):
 
     @classmethod
     def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
-        if (weight := saved.optional("neighbours")) is None:
+        weight = saved.optional("neighbours")
+        if weight is None:
             return model
         if weight < 0 or "unseen_weight" not in saved:
             raise InputError("its weight of neighbours is impossible")
@@ -55,7 +56,8 @@ class _Votes:
     def __init__(self, backend: Backend, cells: Pattern, weight: float) -> None:
         """The host finds the neighbours, and the backend adds up their votes."""
         seen = host_pattern(cells)
-        host, counts = host_backend(), column_counts(seen)
+        host = host_backend()
+        counts = column_counts(seen)
         self._host = host.serial()
         self._backend = backend.serial()
         self._seen = backend.place(cells)
@@ -69,7 +71,9 @@ class _Votes:
         self._scales = backend.asarray(weight * relative**-NEIGHBOUR_POPULARITY, np.float32)
 
     def __call__(self, asked: Asked) -> Adjustment:
-        host, cells, size = self._host, asked.cells, len(asked.rows)
+        host = self._host
+        cells = asked.cells
+        size = len(asked.rows)
         own = cells.where(np, self._is_followed[cells.indices])
         links = Sparse(own, self._rarities[own.indices]), Sparse(self._rows_of_columns)
         rows, walks = host.strongest_products(*links, self._shares, NEIGHBOURS)

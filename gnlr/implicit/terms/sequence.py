@@ -35,8 +35,11 @@ class Succession(Term):
 
     @classmethod
     def of(cls, history: History) -> Self:
-        host, pattern, times = host_backend(), history.pattern, history.times
-        width, rows = pattern.shape[1], host.entry_rows(pattern)
+        host = host_backend()
+        pattern = history.pattern
+        times = history.times
+        width = pattern.shape[1]
+        rows = host.entry_rows(pattern)
         offsets, (places,) = host.group_by(pattern.indices, width, np.arange(pattern.size))
         events = Pattern(offsets, places, (width, pattern.size))
         scales = ((events.counts + FEW_EVENTS) ** -FOLLOWER_POPULARITY).astype("f4")
@@ -45,7 +48,8 @@ class Succession(Term):
         def strongest(part: slice) -> tuple[np.ndarray, ...]:
             own = cells_of_rows(events, np.r_[part])
             counts = np.minimum(pattern.offsets[rows[own.indices] + 1] - own.indices - 1, LATEST)
-            (starts, later), earlier = spans(own.indices + 1, counts), own.indices.repeat(counts)
+            starts, later = spans(own.indices + 1, counts)
+            earlier = own.indices.repeat(counts)
             weights = _recency(
                 later - earlier, (times[later] - times[earlier]) / history.usual_wait
             )
@@ -87,7 +91,8 @@ class Succession(Term):
 
     @classmethod
     def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
-        if (weight := saved.optional("sequence")) is None:
+        weight = saved.optional("sequence")
+        if weight is None:
             return model
         if model.history is None or weight <= 0:
             raise InputError("its sequence is impossible")

@@ -46,7 +46,8 @@ class Trend(Term):
 
     @classmethod
     def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
-        if (numbers := saved.optional("trend", 3)) is None:
+        numbers = saved.optional("trend", 3)
+        if numbers is None:
             return model
         if model.history is None or numbers.min() < 0 or numbers[:2].max() >= 1:
             raise InputError("its trend is impossible")
@@ -58,14 +59,16 @@ class TrendEvidence:
 
     def __init__(self, backend: Backend, seen: Pattern, history: History) -> None:
         self._backend = backend
-        self._end, counts = history.end, column_counts(seen)
+        self._end = history.end
+        counts = column_counts(seen)
         self._of_rows = backend.asarray(counts[None, :] / seen.shape[0], np.float32)
         self._of_cells = np.maximum(counts, 1) / max(seen.size, 1)
         self._is_timeless = column_counts(history.pattern) == 0
         self._recent = RecentCounts(history, history.half_life)
 
     def __call__(self, asked: Asked) -> tuple[Array, Array, Array]:
-        ends, counts = asked.latest.offsets[1:], asked.latest.counts
+        ends = asked.latest.offsets[1:]
+        counts = asked.latest.counts
         waits = np.append(asked.ages, np.inf)[np.where(counts, ends - 1, -1), None]
         absences = self._backend.asarray(1 - 1 / (1 + (waits / LONG_ABSENCE) ** 2), np.float32)
         if (asked.moments >= self._end).all():

@@ -44,7 +44,8 @@ def opened(part: Part, roles: int, options: ReadOptions) -> Iterator[Any]:
 def _by_content(
     part: Part, stream: io.BufferedReader, size: int, roles: int, options: ReadOptions
 ) -> Any:
-    name, head = str(part.path), stream.peek(64)
+    name = str(part.path)
+    head = stream.peek(64)
     found: TextFile | Table
     if options.skip_lines is not None and (
         head.startswith((b"PAR1", b"\x93NUMPY", b"MATLAB ")) or _MATRIX_MARKET.match(head)
@@ -59,25 +60,32 @@ def _by_content(
     elif head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file; save it as .xlsx or CSV")
     elif head.startswith((b"\x93NUMPY", b"PK\x03\x04", b"MATLAB ")) or _MATRIX_MARKET.match(head):
-        return None if part.start else _indivisible(name, stream, roles, options)
+        if part.start:
+            return None
+        return _indivisible(name, stream, roles, options)
     else:
         blocks = text_blocks(name, stream, options.encoding)
-        blocks = itertools.chain([head := next(blocks, b"")], blocks)
+        head = next(blocks, b"")
+        blocks = itertools.chain([head], blocks)
         if STARTS_AS_JSON.match(head):
             blocks = without_lines(blocks, options.skipped_lines)
-            return None if part.start else json_table(name, b"".join(blocks), roles, options)
+            if part.start:
+                return None
+            return json_table(name, b"".join(blocks), roles, options)
         if roles > 1 and not STARTS_WITH_A_MOVIE.match(head):
             options = replace(options, layout=layout_of(name, head, options))
         if options.has_lists and roles:
             return ListsFile(part, without_lines(blocks, options.skipped_lines), size, options)
-        blocks = as_triplets(blocks) if STARTS_WITH_A_MOVIE.match(head) else blocks
+        if STARTS_WITH_A_MOVIE.match(head):
+            blocks = as_triplets(blocks)
         found = TextFile(name, blocks, roles, options)
         found.keep(part.start * size, part.stop * max(size, 1), part.poll)
-        if lost := [
+        lost = [
             key
             for key, _ in part.keys
             if key not in found.layout.names and role_of(key) is not None
-        ]:
+        ]
+        if lost:
             raise InputError(
                 f"{name} has its {lost[0]!r} in a folder's name, which only Parquet may"
             )
@@ -95,7 +103,8 @@ def _indivisible(name: str, stream: io.BufferedReader, roles: int, options: Read
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         if "xl/workbook.xml" not in archive.namelist():
             return matrices.npz(name, content, roles, options)
-    blocks = (sheet := spreadsheet.Sheet(name, content, options.sheet)).blocks()
+    sheet = spreadsheet.Sheet(name, content, options.sheet)
+    blocks = sheet.blocks()
     if options.has_lists and roles:
         return ListsFile(Part(Path(name)), without_lines(blocks, options.skipped_lines), 0, options)
     file = TextFile(name, blocks, roles, options, "\t")

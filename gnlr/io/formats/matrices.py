@@ -24,7 +24,8 @@ _MASK_NAMES = "w", "mask", "omega", "observed"
 def matrix_market(source: str, content: bytes) -> Any:
     try:
         rows, columns, entries, form, _, symmetry = scipy.io.mminfo(io.BytesIO(content))
-        entries = rows * columns if form == "array" else entries
+        if form == "array":
+            entries = rows * columns
         if entries > len(content) * (1 if symmetry == "general" else 4):
             raise ValueError(f"its header claims {entries:,} entries, in {len(content):,} bytes")
         select_backend("cpu").require_memory(entries * _BYTES_PER_ENTRY, source, "use a part of it")
@@ -75,12 +76,12 @@ def matlab(source: str, content: bytes, roles: int, options: ReadOptions) -> Any
         if name.lower() in _MASK_NAMES and np.isin(a, (0, 1)).all()
     ]
     names = [name for name in matrices if name not in masks[:1]] or masks
-    if (name := options.sheet or "".join(names[:1] * (len(names) == 1))) not in matrices:
-        advice = (
-            f"has the matrices {', '.join(matrices)}; choose one with sheet"
-            if matrices
-            else "has no matrix of numbers"
-        )
+    name = options.sheet or "".join(names[:1] * (len(names) == 1))
+    if name not in matrices:
+        if matrices:
+            advice = f"has the matrices {', '.join(matrices)}; choose one with sheet"
+        else:
+            advice = "has no matrix of numbers"
         raise InputError(f"{source} {advice}")
     if name not in dense:
         return _checked(source, lambda: matrices[name])
@@ -102,7 +103,8 @@ def _matrix_or_table(source: str, array: np.ndarray, roles: int, options: ReadOp
             )
     if array.dtype.kind == "c" or (roles and not triplets and options.skip is None):
         return array
-    options = options if triplets else replace(options, layout="wide")
+    if not triplets:
+        options = replace(options, layout="wide")
     return typed_table(
         source, [""] * array.shape[1], list(map(arrow.from_numpy, array.T)), roles, options
     )

@@ -31,7 +31,8 @@ def parquet_table(part: Part, file: IO[bytes], roles: int, options: ReadOptions)
 
 
 def _table(part: Part, file: Any, roles: int, options: ReadOptions) -> Table:
-    source, length = str(part.path), file.metadata.num_rows
+    source = str(part.path)
+    length = file.metadata.num_rows
     stored_names = file.schema_arrow.names
     index = _pandas_index(file.schema_arrow)
     places = list(range(len(stored_names)))
@@ -49,9 +50,11 @@ def _table(part: Part, file: Any, roles: int, options: ReadOptions) -> Table:
     if first_rows is None:
         raise NoData(f"{source} is empty")
     head = typed_table(source, [*names, *keys], columns_of(first_rows), roles, options)
-    first, end = 0, length
+    first = 0
+    end = length
     if not head.layout.wide:
-        first, end = int(length * min(part.start, 1)), int(length * min(part.stop, 1))
+        first = int(length * min(part.start, 1))
+        end = int(length * min(part.stop, 1))
     needed = 8 * (end - first) * len(names)
     HOST.require_memory(needed, f"{source}, with {length:,} rows,", "use a part of it")
     rows = _rows(file, first, end)

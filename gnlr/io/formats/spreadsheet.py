@@ -23,14 +23,16 @@ class Sheet:
     def __init__(self, source: str, content: bytes, name: str | None) -> None:
         import openpyxl
 
-        self.source, self.content = source, content
+        self.source = source
+        self.content = content
         try:
             with warnings.catch_warnings(action="ignore"):  # of styles that it does not know
                 books = [
                     openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
                     for only in (True, False)
                 ]
-            self.name, self.has_others = self._chosen(books[0], name), len(books[0].sheetnames) > 1
+            self.name = self._chosen(books[0], name)
+            self.has_others = len(books[0].sheetnames) > 1
             self.rows = list(self._rows(*(book[self.name] for book in books)))
         except InputError:
             raise
@@ -51,7 +53,8 @@ class Sheet:
         """Of tab-separated records, one for each row."""
         width = max(map(len, self.rows), default=0)
         for start in range(0, len(self.rows), _ROWS_AT_ONCE):
-            text, rows = io.StringIO(), self.rows[start : start + _ROWS_AT_ONCE]
+            text = io.StringIO()
+            rows = self.rows[start : start + _ROWS_AT_ONCE]
             padded = (row and (row + [""] * width)[self.margin : width] for row in rows)
             csv.writer(text, delimiter="\t", lineterminator="\n").writerows(padded)
             yield text.getvalue().encode()
@@ -101,4 +104,6 @@ def _spelled(value: Any) -> str:
     if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
         value = int(value)
     text = "" if value is None else str(value)
-    return _ESCAPE.sub(lambda found: chr(int(found[1], 16)), text) if "_x" in text else text
+    if "_x" in text:
+        return _ESCAPE.sub(lambda found: chr(int(found[1], 16)), text)
+    return text

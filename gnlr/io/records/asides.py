@@ -21,7 +21,9 @@ def asides_of(
     table: Table, fields: list[int], numbers: np.ndarray, wrong: np.ndarray
 ) -> dict[int, str]:
     """What each such row is. `numbers` has those fields, and `wrong` marks the words in them."""
-    length, counts, words = len(numbers), np.isfinite(numbers).sum(axis=1), wrong.sum(axis=1)
+    length = len(numbers)
+    counts = np.isfinite(numbers).sum(axis=1)
+    words = wrong.sum(axis=1)
     texts = [table.text(k) for k in sorted(set(range(len(table.layout.names))) - set(fields))]
     found = dict.fromkeys(_stray(table, np.flatnonzero(counts == 0)), "stray separators")
     is_first = np.arange(length) < 2
@@ -66,7 +68,8 @@ def totals(named: list[tuple[int, str, bool]], numbers: np.ndarray, rows: np.nda
         if row not in rows[1:]:
             continue
         above = rows[(rows < row) & ~np.isin(rows, found)]
-        if extreme := _EXTREMES.get(word.lower().strip(" .:*")):
+        extreme = _EXTREMES.get(word.lower().strip(" .:*"))
+        if extreme:
             others = above[~np.isin(above, [each[0] for each in named if each[2]])]
             found += [row] * bool(
                 is_single and len(same := _matches(extreme, numbers, row, others)) and same.all()
@@ -89,8 +92,9 @@ def _matches(summary: Any, numbers: np.ndarray, row: int, above: np.ndarray) -> 
     if not len(above):
         return np.zeros(0, bool)
     known = np.isfinite(numbers[row])
-    cells = (
-        numbers[above[0] : above[-1] + 1] if above[-1] - above[0] < len(above) else numbers[above]
-    )
+    if above[-1] - above[0] < len(above):
+        cells = numbers[above[0] : above[-1] + 1]
+    else:
+        cells = numbers[above]
     is_told = (summary is not np.nansum) | (np.count_nonzero(abs(cells) > 0, axis=0) > 1)
     return (is_told & np.isclose(numbers[row], summary(cells, axis=0), rtol=1e-3, atol=0))[known]

@@ -39,10 +39,12 @@ class Records:
         as_text: Any = None,
         limits_are: str = "fitted as censored",
     ) -> None:
-        self.path, self.file = path, None
+        self.path = path
+        self.file = None
         with opened(Part(path), 0, options) as found:
             if isinstance(found, TextFile):
-                self.file, found = found, found.whole(trimmed=False)
+                self.file = found
+                found = found.whole(trimmed=False)
         self.table = found if isinstance(found, Table) else _as_table(str(path), found, options)
         if not len(self.table.lines):
             raise NoData(f"{path} is empty")
@@ -77,7 +79,8 @@ class Records:
 
     def told_asides(self) -> list[str]:
         """A line for each kind of row that holds no data."""
-        place, told = "line" if self.table.is_text else "row", []
+        place = "line" if self.table.is_text else "row"
+        told = []
         for kind in dict.fromkeys(self.asides.values()):
             first, *others = (row for row, each in self.asides.items() if each == kind)
             more = f" and {len(others):,} more" * bool(others)
@@ -107,7 +110,8 @@ class Records:
 
     def _parsed(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A row for each field: its values, its words, and its odd gaps, such as *** and <0.5."""
-        table, length = self.table, len(self.table.lines)
+        table = self.table
+        length = len(self.table.lines)
         values = np.empty((len(fields), length))
         (wrong, odd) = np.zeros((2, len(fields), length), bool)
         for part in stretches(len(fields), _CELLS_AT_ONCE // max(length, 1)):
@@ -120,20 +124,25 @@ class Records:
                 is_odd = arrow.matches(text.take(places), f"{PUNCTUATION}|{LIMIT}")
                 odd[part].flat[places[is_odd]] = True
                 are_codes = _are_codes(text).reshape(-1, length).any(axis=1)
-                values[part][are_codes], wrong[part][are_codes] = np.nan, True
+                values[part][are_codes] = np.nan
+                wrong[part][are_codes] = True
         return values, wrong & ~odd, odd
 
     def _are_numeric(
         self, fields: np.ndarray, numbers: np.ndarray, wrong: np.ndarray, odd: np.ndarray
     ) -> np.ndarray:
-        table, words, gaps = self.table, wrong.sum(axis=1), odd.sum(axis=1)
+        table = self.table
+        words = wrong.sum(axis=1)
+        gaps = odd.sum(axis=1)
         is_numeric = (numbers > 0) & (numbers + gaps >= MOSTLY * (numbers + gaps + words))
         empty = fields[numbers + words + gaps == 0].tolist()
-        if names := [repr(self.name(k)) for k in empty if table.layout.names[k].strip(",; ")]:
+        names = [repr(self.name(k)) for k in empty if table.layout.names[k].strip(",; ")]
+        if names:
             more = f", like {len(names) - 1:,} more" * (len(names) > 1)
             warn(f"the column {names[0]} of {table.source} has no values, and stays empty{more}")
         for k in np.flatnonzero((words > 0) & (4 * numbers > words)).tolist():
-            field, rows = int(fields[k]), self.rows[wrong[k]]
+            field = int(fields[k])
+            rows = self.rows[wrong[k]]
             if is_numeric[k]:  # which then names the first of them
                 table.rows(rows[:1]).numbers([field])
             self.notes[field] = (
@@ -165,7 +174,8 @@ class Records:
                 self.notes[field] = f"{self.notes[field]}; {note}" if field in self.notes else note
 
     def _check_markers(self, options: ReadOptions) -> None:
-        source, numbers = self.table.source, self.numbers
+        source = self.table.source
+        numbers = self.numbers
         refuse_undeclared_marker(source, numbers, options)
         known = (x[~np.isnan(x)] for x in numbers.T) if options.doubts_markers else ()
         for marker, columns in markers_of_columns(known).items():
@@ -174,7 +184,8 @@ class Records:
         if options.missing_numbers and numbers.size:
             unmarked = replace(self.table, options=replace(options, missing=None))
             for k in np.flatnonzero(np.fmin.reduce(numbers) == np.fmax.reduce(numbers)).tolist():
-                values = unmarked.parse([field := self.numeric[k]])[0][self.rows]
+                field = self.numeric[k]
+                values = unmarked.parse([field])[0][self.rows]
                 if np.nanmin(values) < np.nanmax(values):
                     warn(
                         f"without its marked cells, the column {self.name(field)!r} "

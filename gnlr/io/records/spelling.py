@@ -8,7 +8,8 @@ from gnlr.io.records.reading import Records
 from gnlr.io.tables import arrow
 
 _MOST_DIGITS = 15
-_SAMPLED_CELLS, _FEWEST_SAMPLED = 100_000, 20  # of the table, and of each column
+_SAMPLED_CELLS = 100_000  # of the table
+_FEWEST_SAMPLED = 20  # of each column
 _SIGNIFICANT = 3  # digits, for a fill that its column's own would spoil
 
 
@@ -16,13 +17,15 @@ class Spelling:
     """A column's fills have as many digits as nine in ten of its own cells have."""
 
     def __init__(self, records: Records) -> None:
-        numbers, width = records.numbers, len(records.numeric)
+        numbers = records.numbers
+        width = len(records.numeric)
         known = ~np.isnan(numbers)
         every = known.sum(axis=0) // max(_SAMPLED_CELLS // width, _FEWEST_SAMPLED) + 1
         rows, columns = np.nonzero(
             known & (np.cumsum(known, 0, np.int32) % every.astype(np.int32) == 0)
         )
-        written, sampled = records.written(rows, columns), np.bincount(columns, minlength=width)
+        written = records.written(rows, columns)
+        sampled = np.bincount(columns, minlength=width)
 
         def share(pattern: str) -> np.ndarray:
             return np.bincount(columns, arrow.matches(written, pattern), width) / sampled
@@ -46,10 +49,12 @@ class Spelling:
         words = np.empty(len(values), object)
         styles = (2 * self._places + self._is_scientific)[columns]
         for style in np.unique(styles).tolist():
-            (these,), (places, is_scientific) = np.nonzero(styles == style), divmod(style, 2)
+            (these,) = np.nonzero(styles == style)
+            places, is_scientific = divmod(style, 2)
             rounded = values[these] if is_scientific else np.round(values[these], places) + 0.0
             words[these] = list(map(f"%.{places}{'fe'[is_scientific]}".__mod__, rounded.tolist()))
-            rounded = words[these].astype(float) if is_scientific else rounded
+            if is_scientific:
+                rounded = words[these].astype(float)
             is_lost = self._is_positive[columns[these]] & (rounded <= 0) & (values[these] > 0)
             for k in these[is_lost | (rounded < low[these]) | (rounded > high[these])].tolist():
                 finer = np.clip(float(f"{values[k]:.{_SIGNIFICANT}g}"), low[k], high[k])

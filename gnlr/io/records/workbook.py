@@ -23,7 +23,8 @@ def with_changes(sheet: Sheet, changes: Changes) -> bytes | None:
         path = _path_of(
             sheet.name, book, minidom.parseString(old.read("xl/_rels/workbook.xml.rels"))
         )
-        page, number = minidom.parseString(old.read(path)), 0
+        page = minidom.parseString(old.read(path))
+        number = 0
         rows = {
             (number := int(row.getAttribute("r") or number + 1)): row for row in _all(page, "row")
         }
@@ -32,7 +33,8 @@ def with_changes(sheet: Sheet, changes: Changes) -> bytes | None:
                 return None
         for settings in _all(book, "calcPr"):  # formulas may use the new values
             settings.setAttribute("fullCalcOnLoad", "1")
-        parts, content = {_BOOK: book.toxml("UTF-8"), path: page.toxml("UTF-8")}, io.BytesIO()
+        parts = {_BOOK: book.toxml("UTF-8"), path: page.toxml("UTF-8")}
+        content = io.BytesIO()
         with zipfile.ZipFile(content, "w", zipfile.ZIP_DEFLATED) as new:
             for name in old.namelist():
                 new.writestr(name, parts.get(name) or old.read(name))
@@ -56,12 +58,15 @@ def _changed(row: Any, number: int, values: dict[int, str | float | bool]) -> bo
     def made(tag: str) -> Any:
         return row.ownerDocument.createElementNS(row.namespaceURI, row.tagName[:-3] + tag)
 
-    cells, column = {}, 0
+    cells = {}
+    column = 0
     for cell in _all(row, "c"):
-        column = coordinate_to_tuple(place)[1] if (place := cell.getAttribute("r")) else column + 1
+        place = cell.getAttribute("r")
+        column = coordinate_to_tuple(place)[1] if place else column + 1
         cells[column] = cell
     for column, value in values.items():
-        if _all(cell := cells.setdefault(column, made("c")), "f") or not str(value).isprintable():
+        cell = cells.setdefault(column, made("c"))
+        if _all(cell, "f") or not str(value).isprintable():
             return False
         for child in list(cell.childNodes):
             cell.removeChild(child)

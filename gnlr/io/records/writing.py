@@ -40,7 +40,9 @@ class Fills(NamedTuple):
 
 
 def write_filled(records: Records, fills: Fills, path: Path) -> None:
-    table, suffix, file = records.table, path.suffix.lower(), records.file
+    table = records.table
+    suffix = path.suffix.lower()
+    file = records.file
     sheet = file and file.sheet
     if (
         sheet
@@ -55,7 +57,8 @@ def write_filled(records: Records, fills: Fills, path: Path) -> None:
     if file and separator == file.dialect.separator and suffix not in _TYPED and not sheet:
         with replacing(path) as output:
             output.write(codecs.BOM_UTF8 * _has_mark(records.path))
-            lines, fills = np.asarray(table.lines), _with_own_decimals(records, fills)
+            lines = np.asarray(table.lines)
+            fills = _with_own_decimals(records, fills)
             output.writelines(_spliced(file.original, separator, lines, fills))
         return
     above = [line.rstrip(file.dialect.separator) for line in file.dialect.title] if file else []
@@ -74,7 +77,8 @@ def write_draws(records: Records, draws: Iterable[Fills], path: Path) -> None:
         columns = _columns(records, fills, path, records.rows if records.asides else None)
         return [pa.array(np.full(len(records.rows), number)), *columns]
 
-    names = names if any(names) else list(map(records.name, range(len(names))))
+    if not any(names):
+        names = list(map(records.name, range(len(names))))
     write_pieces(
         ["draw", *names],
         itertools.starmap(piece, enumerate(draws, 1)),
@@ -128,9 +132,11 @@ def _has_mark(path: Path) -> bool:
 
 def _spliced(text: bytes, separator: str, lines: np.ndarray, fills: Fills) -> Iterator[bytes]:
     """The file's own lines, with new bytes in the filled cells alone."""
-    found, mark = text.splitlines(keepends=True), separator.encode()
+    found = text.splitlines(keepends=True)
+    mark = separator.encode()
     field = re.compile(rb'%b( *"(?:[^"]|"")*+" *(?=%b|\Z)|[^%b]*)' % (3 * (re.escape(mark),)))
-    fills, done = fills.at(np.argsort(fills.rows, kind="stable")), 0
+    fills = fills.at(np.argsort(fills.rows, kind="stable"))
+    done = 0
     starts = np.append(lines - 1, len(found)).tolist()
     written = quoted(disarmed(fills.cells), separator).cast(pa.large_binary())
     rows, ends = (each.tolist() for each in np.unique(fills.rows, return_index=True))
@@ -140,9 +146,11 @@ def _spliced(text: bytes, separator: str, lines: np.ndarray, fills: Fills) -> It
         changes = zip(fills.fields[cells].tolist(), written[cells].to_pylist(), strict=True)
         for number, row in enumerate(rows[part], part.start):
             yield from found[done : starts[row]]
-            record, done = found[starts[row]], starts[row] + 1
+            record = found[starts[row]]
+            done = starts[row] + 1
             while done < starts[row + 1] and record.count(b'"') % 2:  # a field holds a newline
-                record, done = record + found[done], done + 1
+                record = record + found[done]
+                done = done + 1
             body = record.rstrip(b"\r\n")
             old = field.findall(mark + body) if b'"' in body else body.split(mark)
             for k, cell in itertools.islice(changes, ends[number + 1] - ends[number]):
@@ -154,9 +162,12 @@ def _spliced(text: bytes, separator: str, lines: np.ndarray, fills: Fills) -> It
 
 def _columns(records: Records, fills: Fills, path: Path, rows: Any = None) -> list[pa.Array]:
     """A typed column keeps its type. For a typed format, text that is all numbers gets one."""
-    table, numeric = records.table, set(records.numeric)
-    gets_types, columns = table.is_text and path.suffix.lower() in _TYPED, []
-    fills = _with_own_decimals(records, fills) if table.is_text and not gets_types else fills
+    table = records.table
+    numeric = set(records.numeric)
+    gets_types = table.is_text and path.suffix.lower() in _TYPED
+    columns = []
+    if table.is_text and not gets_types:
+        fills = _with_own_decimals(records, fills)
     for field, (places, _, cells) in enumerate(fills.by_field(len(table.layout.names))):
         column = table.columns[field]
         if column.type == pa.bool_():

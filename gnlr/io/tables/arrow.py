@@ -82,7 +82,9 @@ def in_one_piece(column: pa.Array | pa.ChunkedArray) -> pa.Array:
         column = column.cast(pa.float32())
     if isinstance(column, pa.Array):
         return column
-    return column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if column.num_chunks == 1:
+        return column.chunk(0)
+    return column.combine_chunks()
 
 
 def spelled(cells: pa.Array) -> pa.Array:

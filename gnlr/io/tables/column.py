@@ -142,7 +142,8 @@ class _Text:
     def whole(self) -> Any:
         """Words that are all integers become so, also if they passed through floats in pandas."""
         self._unify()
-        words, places = self._words, self._places.whole()
+        words = self._words
+        places = self._places.whole()
         if words[0].as_py().endswith(".0") and arrow.matches(words, r"^-?\d+\.0$").all():
             integers = arrow.integers_or_text(arrow.replaced(words, r"\.0$", ""), pa.int64())
         else:

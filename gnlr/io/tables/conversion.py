@@ -54,9 +54,11 @@ def cells_of(found: Any, options: ReadOptions) -> Cells:
 def triplets_of(found: Any, roles: int = 3) -> Triplets:
     """Pairs with no values get ones, if values are wanted."""
     fields: Triplets = list(map(as_words, found.triplets()))
-    if lines := getattr(found, "idless", None):
+    lines = getattr(found, "idless", None)
+    if lines:
         place = "line" if getattr(found, "is_text", True) else "row"
-        count, first = sum(map(len, lines)), f"{place} {lines[0][0]}"
+        count = sum(map(len, lines))
+        first = f"{place} {lines[0][0]}"
         if count > _MOST_IDLESS * len(fields[0]) and not any(found.layout.names):
             advice = "if the table is a matrix, pass layout='wide'"
             raise InputError(f"{found.source}, {first}: '' is no id; {advice}")
@@ -80,7 +82,8 @@ def from_triplets(
     triplets = with_values(source, triplets)
     if not len(triplets[2]):
         raise NoData(f"{source} is empty: it has no observed values")
-    rule, timed = repeats_rule(options, headings), options.reads_times(headings)
+    rule = repeats_rule(options, headings)
+    timed = options.reads_times(headings)
     return replace(cells_from(triplets, shape, rule, timed), headings=headings)
 
 
@@ -106,7 +109,8 @@ def _from_wide(table: Table) -> Cells:
         np.arange(len(matrix)) if layout.label_field is None else table.ids(layout.label_field),
         np.asarray(arrow.integers_or_text(names)) if any(layout.names) else np.arange(len(names)),
     )
-    if (last := str(labels[0][-1])).casefold().rstrip(":") in _SUMMARIES:
+    last = str(labels[0][-1])
+    if last.casefold().rstrip(":") in _SUMMARIES:
         warn(f"the last row of {table.source}, {last!r}, is read as data; remove it if it sums up")
     rows, cols = np.nonzero(~np.isnan(matrix))
     return labelled([rows, cols, matrix[rows, cols]], labels, repeats_rule(table.options))

@@ -43,7 +43,8 @@ _KINDS = re.compile(
 _ROLE_OF_NOUN = {noun: role for role, nouns in _NOUNS.items() for noun in nouns.split()}
 _FRACTION = re.compile(r"[-+−]?\d*[.,]\d*[1-9]\d*(e[-+]?\d+)?", re.IGNORECASE)
 _UNIX_TIME = re.compile(r"([6-9]|1\d|2[01])\d{8}(\d{3}){0,3}(\.\d*)?")
-_MOST_LEVELS, _HIGHEST_LEVEL = 21, 10  # of a rating
+_MOST_LEVELS = 21  # of a rating
+_HIGHEST_LEVEL = 10  # of a rating
 _ENOUGH = 12  # cells, for their repeats to mean anything
 _READ = 200  # cells of a column, whose spelling is looked at
 _FIXED = 0.6  # of the way from chance to always, for one column to follow from another
@@ -67,17 +68,20 @@ def words_of(name: str) -> list[str]:
 def named_role(name: str) -> Name:
     """By its last noun: `user_rating` is a value, and `TasterName` a row."""
     name = re.sub(r":(token|float)(_seq)?$", "", name)  # RecBole's types
-    if (role := role_of(name)) is not None:
+    role = role_of(name)
+    if role is not None:
         return Name(role, 5)
     *words, last = words_of(name) or [""]
     joined = re.fullmatch(r"(.+?)(id|name|no)", last)
     if joined and (joined[1] in _ROLE_OF_NOUN or joined[2] == "id"):
-        words, last = [*words, joined[1]], joined[2]
+        words = [*words, joined[1]]
+        last = joined[2]
     is_numbered = _ROLE_OF_NOUN.get("".join(words[-1:])) in (ROW, BASKET)
     is_id = last in _ID_WORDS or (last in _COUNTING_WORDS and is_numbered)
     is_name = last in _NAME_WORDS and bool(words)
     *qualifiers, noun = (words or [""]) if is_id or is_name else [*words, last]
-    noun = noun if noun in _ROLE_OF_NOUN else noun.removesuffix("s")
+    if noun not in _ROLE_OF_NOUN:
+        noun = noun.removesuffix("s")
     role = _ROLE_OF_NOUN.get(noun) if is_id or is_name or noun not in _ALSO_AMOUNTS else None
     if role in (ROW, COLUMN):
         if noun == "title" or (qualifiers and noun not in _CODES):
@@ -98,7 +102,9 @@ def is_word(cell: str, options: ReadOptions) -> bool:
 
 class Column:
     def __init__(self, name: str, cells: Sequence[str], options: ReadOptions) -> None:
-        self.name, self.cells, self._options = name, cells, options
+        self.name = name
+        self.cells = cells
+        self._options = options
 
     @cached_property
     def named(self) -> Name:

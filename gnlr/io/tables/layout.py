@@ -12,9 +12,12 @@ from gnlr.io.tables.roles import INDEX_NAMES, ROLES, WIDEST_UNNAMED, looks_like_
 
 LABEL_NAME = re.compile(r"|unnamed: 0|(\w+[ _.])?id|index|idx|name|label", re.IGNORECASE)
 
-_WIDEST_DOUBTFUL, _WIDEST_RECORDS = 8, 200
+_WIDEST_DOUBTFUL = 8
+_WIDEST_RECORDS = 200
 
-SAMPLED_ROWS, SAMPLED_CELLS = 2000, 20_000  # enough for the ids of a log to repeat
+# Enough for the ids of a log to repeat.
+SAMPLED_ROWS = 2000
+SAMPLED_CELLS = 20_000
 
 Sample = Sequence[Sequence[str]]  # the first rows, as text
 
@@ -76,7 +79,8 @@ def _column_markers(
 
 def _with_kinds(names: list[str], columns: dict[int, list[str]], options: ReadOptions) -> Layout:
     """The column of the kinds of event stands where the values would."""
-    weighted, named = options.event_weights or {}, find_columns("columns", options.columns, names)
+    weighted = options.event_weights or {}
+    named = find_columns("columns", options.columns, names)
     shares = {
         field: sum(cell.strip().lower() in weighted for cell in cells) / len(cells)
         for field, cells in columns.items()
@@ -95,7 +99,8 @@ def _with_kinds(names: list[str], columns: dict[int, list[str]], options: ReadOp
 def _named_time(names: list[str], options: ReadOptions) -> int | None:
     if not options.needs_times or options.time is True:
         return None
-    if len(found := find_columns("time", options.time, names)) != 1:
+    found = find_columns("time", options.time, names)
+    if len(found) != 1:
         raise InputError(f"time must be True, or name one column, not {options.time!r}")
     return found[0]
 
@@ -104,7 +109,8 @@ def _time_field(
     names: list[str], spare: Mapping[int, Sequence[str]], options: ReadOptions
 ) -> int | None:
     """Among the columns that have no other role."""
-    if (named := _named_time(names, options)) is not None:
+    named = _named_time(names, options)
+    if named is not None:
         if named not in spare:
             raise InputError(f"the column {options.time!r} cannot be the time and something else")
         return named
@@ -131,7 +137,8 @@ def _arranged(
             )
         return Layout(names, fields[:roles])
     kept = [field for field in columns if field != _named_time(names, options)]
-    titles, cells = [names[field] for field in kept], [columns[field] for field in kept]
+    titles = [names[field] for field in kept]
+    cells = [columns[field] for field in kept]
     evidence = [Column(names[field], columns[field], options) for field in kept]
     if roles and (
         options.layout == "triplets"
@@ -141,11 +148,14 @@ def _arranged(
         )
     ):
         return Layout(names, role_fields(dict(zip(kept, evidence, strict=True)), roles, options))
-    labelled = (
-        _has_labels(titles, cells[0], options) if options.row_labels is None else options.row_labels
-    )
+    if options.row_labels is None:
+        labelled = _has_labels(titles, cells[0], options)
+    else:
+        labelled = options.row_labels
     layout = Layout(names, kept[labelled:], True, kept[0] if labelled else None)
-    return _without_text(layout, columns, options) if roles and any(names) else layout
+    if roles and any(names):
+        return _without_text(layout, columns, options)
+    return layout
 
 
 def _without_text(layout: Layout, cells: dict[int, list[str]], options: ReadOptions) -> Layout:
@@ -160,13 +170,15 @@ def _without_text(layout: Layout, cells: dict[int, list[str]], options: ReadOpti
     named = [field for field in texts if LABEL_NAME.fullmatch(layout.names[field])]
     if named and layout.label_field is None and options.row_labels is None:
         layout = layout._replace(label_field=named[0])
-    if ignored := [repr(layout.names[field]) for field in texts if field != layout.label_field]:
+    ignored = [repr(layout.names[field]) for field in texts if field != layout.label_field]
+    if ignored:
         warn(f"the text columns {', '.join(ignored)} are left out; to say so, pass skip")
     return layout
 
 
 def _looks_wide(columns: list[Column], options: ReadOptions) -> bool:
-    names, cells = [column.name for column in columns], [column.cells[:200] for column in columns]
+    names = [column.name for column in columns]
+    cells = [column.cells[:200] for column in columns]
     if len({role_of(name) for name in names} - {None}) >= 2 or len(cells) < len(ROLES):
         return False
     if options.row_labels is not None or any(

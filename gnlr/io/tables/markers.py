@@ -14,10 +14,13 @@ from gnlr.io.options import ReadOptions
 _USUAL_MARKERS = (99, 999, 9999, -99, -999, -9999)
 _LIKE_A_MARKER = re.compile(r"-\d+|9\d*[5-9]|9|77+|88+|[1-9]00+")
 _COMMON = 0.02  # a share of the values, at which any number is suspect
-_JUDGED_ROWS, _JUDGED_CELLS = 20_000, 200_000
-_FEWEST_FIXED, _MOST_STARS = 100, 21
+_JUDGED_ROWS = 20_000
+_JUDGED_CELLS = 200_000
+_FEWEST_FIXED = 100
+_MOST_STARS = 21
 _FAR = 3.0  # times the range of the other values
-_FEWEST_REPEATS, _FEWEST_LEVELS = 2, 3
+_FEWEST_REPEATS = 2
+_FEWEST_LEVELS = 3
 _WIDEST_SIGNED_SCALE = 3  # a scale such as −1 to 3 may be meant
 _MOST_COLUMNS = 200  # of a table, for each to be looked at by itself
 
@@ -80,7 +83,8 @@ def usual_marker(matrix: np.ndarray) -> int | None:
     """A 99 that stands far out in most columns is likelier a gap than a value."""
     rows = matrix[:: len(matrix) // _JUDGED_ROWS + 1]
     for marker in _USUAL_MARKERS:
-        if np.count_nonzero(marked := rows == marker) > 0.01 * rows.size:
+        marked = rows == marker
+        if np.count_nonzero(marked) > 0.01 * rows.size:
             others = np.where(marked | np.isnan(rows), 0, abs(rows)).max(axis=0)
             if 2 * np.sum(marked.any(axis=0) & (3 * others < abs(marker))) > rows.shape[1]:
                 return marker
@@ -102,13 +106,15 @@ def _markers(values: np.ndarray) -> list[float]:
     if isinstance(values, np.ndarray):
         ends = float(values.min()), float(values.max())
     else:
-        ends = (host := backend_of(values)).smallest(values), float(host.largest(values))
+        host = backend_of(values)
+        ends = host.smallest(values), float(host.largest(values))
     found = []
     for side, end in enumerate(ends):
         if end % 1 or end == 0 or (repeats := np.count_nonzero(values == end)) < _FEWEST_REPEATS:
             continue
         levels = np.unique(np.append(even_sample(values), ends)).astype(np.float64)
-        if len(others := levels[:-1] if side else levels[1:]) < _FEWEST_LEVELS:
+        others = levels[:-1] if side else levels[1:]
+        if len(others) < _FEWEST_LEVELS:
             continue
         is_far = abs(others - end).min() / _FAR > others[-1] - others[0]
         is_alone_below_zero = end < 0 <= others[0] and (

@@ -62,11 +62,10 @@ def looks_like_records(columns: list[Column]) -> bool:
         sum(c.repeats for c in keys) >= 2 or {ROW, COLUMN} <= {c.named.role for c in keys}
     ):
         return True
-    prices = (
-        [c for c in columns[:_WIDEST_LOG] if c.is_fractional]
-        if any(c.repeats for c in keys)
-        else []
-    )
+    if any(c.repeats for c in keys):
+        prices = [c for c in columns[:_WIDEST_LOG] if c.is_fractional]
+    else:
+        prices = []
     if len(prices) == 1 and any(
         prices[0].is_fixed_by(c) for c in columns[:_WIDEST_LOG] if c not in (*prices, *rows)
     ):
@@ -148,7 +147,9 @@ def _as_value(column: Column, is_third: bool) -> float:
     is_remark = column.name and len(column.given) >= 3 and not any(map(str.isdigit, column.given))
     if not column.is_numeric:
         is_mixed = any(map(NUMBER.fullmatch, column.given))
-        return _IMPOSSIBLE if is_remark or column.has_kinds else 1.25 + 1.25 * is_mixed
+        if is_remark or column.has_kinds:
+            return _IMPOSSIBLE
+        return 1.25 + 1.25 * is_mixed
     if column.name and ((column.is_constant and not is_third) or column.counts_lines):
         return _IMPOSSIBLE
     return 2.5 - 1.5 * column.is_unique_key + 0.5 * (column.has_few_levels or column.is_fractional)
@@ -168,7 +169,9 @@ def _together(reading: _Reading) -> float:
         is_odd = any(
             x.is_fractional and not usual for x, usual in zip(reading, is_usual, strict=False) if x
         )
-        return _IMPOSSIBLE if is_odd else points - 4 * (row.is_time or col.is_time)
+        if is_odd:
+            return _IMPOSSIBLE
+        return points - 4 * (row.is_time or col.is_time)
     if _is_a_property(value, reading):
         return _IMPOSSIBLE
     for odd in (x for x in (row, col) if x.is_time or x.has_few_levels):
@@ -188,7 +191,8 @@ def _is_a_property(value: Column, reading: _Reading) -> bool:
         return False
     if value.has_few_levels or not (value.name or value.is_fractional):
         return False
-    is_price, by_item = bool(_PRICES & set(words_of(value.name))), value.is_fixed_by(reading.col)
+    is_price = bool(_PRICES & set(words_of(value.name)))
+    by_item = value.is_fixed_by(reading.col)
     if is_price and (by_item is None or reading.row.named.role in (ROW, BASKET)):
         by_item = len(value.cells) > _FEWEST_SALES  # though discounts may have hidden it
     return value.named.role != VALUE and bool(by_item or value.is_fixed_by(reading.row))

@@ -54,7 +54,8 @@ class Table:
 
         Each is a NumPy array of numbers, or an Arrow dictionary of text.
         """
-        id_fields, value_fields = self.layout.fields[:2], self.layout.fields[2:]
+        id_fields = self.layout.fields[:2]
+        value_fields = self.layout.fields[2:]
         ids = [_encoded(self._ids_with_gaps(field, None)) for field in id_fields]
         if self.options.drops_idless:
             absent = self._lacks_id(id_fields[0], ids[0]) | self._lacks_id(id_fields[1], ids[1])
@@ -192,7 +193,9 @@ class Table:
         if not are_numbers or self.options.missing is not None:
             gaps = [*self.options.missing_words, "nat"]
             self._refuse(arrow.is_among(arrow.lower(self.text(field)), gaps), [field], complaint)
-        return self._as_days_if_named(field, numbers) if are_numbers else self.text(field)
+        if are_numbers:
+            return self._as_days_if_named(field, numbers)
+        return self.text(field)
 
     def _as_days_if_named(self, field: int, times: np.ndarray) -> np.ndarray:
         """Numbers such as 45396 under the name of a date are a spreadsheet's days."""
@@ -271,4 +274,6 @@ def without_markers(values: np.ndarray, options: ReadOptions) -> np.ndarray:
 
 
 def _encoded(cells: Any) -> Any:
-    return cells if isinstance(cells, np.ndarray) else cells.dictionary_encode()
+    if isinstance(cells, np.ndarray):
+        return cells
+    return cells.dictionary_encode()

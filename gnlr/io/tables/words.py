@@ -18,7 +18,8 @@ def gap_bounds(word: str, decimal: str | None = ".") -> tuple[float, float] | No
     """Where the value lies, if the word is a marker such as NA or ***, or a limit such as <0.5."""
     if word.strip().lower() in USUAL_MISSING or re.match(PUNCTUATION, word):
         return UNBOUNDED
-    if not (limit := re.match(LIMIT, word)):
+    limit = re.match(LIMIT, word)
+    if not limit:
         return None
     sign, digits = limit.groups()
     thousands = "." if decimal == "," else ","

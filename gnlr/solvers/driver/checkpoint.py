@@ -35,10 +35,12 @@ class Checkpoint:
     def __init__(
         self, path: PathLike, backend: Backend, cells: Cells, config: dict[str, Any]
     ) -> None:
-        self._path, self._backend = Path(path), backend
+        self._path = Path(path)
+        self._backend = backend
         described = {name: str(value) for name, value in config.items()}
         self._settings = {"release of gnlr": _LAYOUT, "data": _digest(cells), **described}
-        self._saved_after, self._stage = 0, "fit"
+        self._saved_after = 0
+        self._stage = "fit"
         self._choices: dict[str, Any] = {}
 
     def chosen(self, name: str, choose: Callable[[], Any]) -> Any:
@@ -54,7 +56,8 @@ class Checkpoint:
         return other
 
     def saved_stage(self) -> str | None:
-        return None if (header := self._header()) is None else header.get("stage", "fit")
+        header = self._header()
+        return None if header is None else header.get("stage", "fit")
 
     def note(self, run: Run) -> None:
         """Called after each iteration, and at the end."""
@@ -71,7 +74,8 @@ class Checkpoint:
             self._saved_after = done
 
     def resume(self, begin: Callable[[], State], advance: Callable[[Any], State]) -> Run:
-        if (header := self._header()) is None or header.get("stage", "fit") != self._stage:
+        header = self._header()
+        if header is None or header.get("stage", "fit") != self._stage:
             return Run(begin(), [], Ending.RUNNING)
         stored = wanted = header["shapes"]
         if len(stored["state.factors.U"]) != self._parts:  # a trial shows how the arrays lie now
@@ -120,7 +124,9 @@ def recut(stored: Shapes, wanted: Shapes) -> tuple[Shapes, bool]:
 
 def _digest(cells: Cells) -> str:
     """The same however many processes share the cells."""
-    home, sums, cells = cells.home, [], cells.events
+    home = cells.home
+    sums = []
+    cells = cells.events
     for x in cells.pattern.counts, cells.pattern.indices, cells.values, cells.weights, cells.times:
         vector = np.zeros(0) if x is None else on_host(x)
         sums.append(home.count(checksum(vector, home.span(len(vector))[0])) % 2**64)

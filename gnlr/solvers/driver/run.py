@@ -53,9 +53,12 @@ class Fit:
         checkpoint: Checkpoint | None = None,
         escape: Callable[[Run], State | None] | None = None,
     ) -> Any:
-        solver, problem, backend = self.solver, self.problem, self.problem.backend
+        solver = self.solver
+        problem = self.problem
+        backend = self.problem.backend
         check_pairing(solver, problem)
-        (tol, max_iter, seed, callback, progress, is_trial), traits = controls, solver.traits
+        tol, max_iter, seed, callback, progress, is_trial = controls
+        traits = solver.traits
         limits = checked_limits(tol, max_iter, traits.tol, traits.max_iter)
         exact = max(traits.exact_residual, 8 * problem.epsilon) if tol is None else tol
 
@@ -86,8 +89,12 @@ class Fit:
         return random_start(self.problem, self.rank, rng)
 
     def _answer(self, run: Run) -> Any:
-        solver, problem, map, state = self.solver, self.problem, self.problem.map, run.state
-        factors, residual = self.units.to_user(map, solver.factors_of(problem, state)), None
+        solver = self.solver
+        problem = self.problem
+        map = self.problem.map
+        state = run.state
+        factors = self.units.to_user(map, solver.factors_of(problem, state))
+        residual = None
         U, V = (map.backend.local.move(X[:, : X.shape[1] - map.biased], self.home) for X in factors)
         history = np.array(run.history, HISTORY_DTYPE).view(np.recarray)
         with np.errstate(all="ignore"):  # a run that diverged has said so
@@ -133,7 +140,9 @@ def checked_precision(dtype: Any, default: np.dtype) -> np.dtype:
 
 
 def precision_for(solver: Solver[Any, Any], dtype: np.dtype) -> np.dtype:
-    return np.result_type(dtype, np.float64) if solver.traits.needs_double else dtype
+    if solver.traits.needs_double:
+        return np.result_type(dtype, np.float64)
+    return dtype
 
 
 def require_memory(
@@ -177,9 +186,12 @@ def warm_start(init: Any, problem: Problem, rank: int) -> str | Factors | None:
         raise InputError(
             f"init must be 'spectral', 'random', an earlier result or (U, V), not {init!r:.60}"
         )
-    backend, xp, map = problem.backend, problem.backend.xp, problem.map
+    backend = problem.backend
+    xp = problem.backend.xp
+    map = problem.map
     given = [backend_of(factor).asarray(factor) for factor in pair]
-    wanted, found = [(side, rank) for side in map.shape], [factor.shape for factor in given]
+    wanted = [(side, rank) for side in map.shape]
+    found = [factor.shape for factor in given]
     if found != wanted or any(factor.dtype.kind not in "iufc" for factor in given):
         raise InputError(f"init must have factors of numbers, of the shapes {wanted}, not {found}")
     if not map.is_complex and any(factor.dtype.kind == "c" for factor in given):

@@ -60,7 +60,8 @@ def supervise(
 
         run = iterate(backend, start(), advance, limits, watch)
         while escape and run.ending is Ending.CONVERGED and len(run.history) < limits.max_iter:
-            if (better := escape(run)) is None:
+            better = escape(run)
+            if better is None:
                 break
             run = iterate(backend, Run(better, run.history, Ending.RUNNING), advance, limits, watch)
     if checkpoint is not None:
@@ -103,7 +104,8 @@ def progress_bar(name: str, shown: bool) -> Iterator[Callable[[float, str], None
 
 def _how_far(run: Run, limits: Limits) -> tuple[float, str]:
     """By iterations or, if that is sooner, as the change comes down to `tol`."""
-    done, change = len(run.history) / limits.max_iter, run.state.change
+    done = len(run.history) / limits.max_iter
+    change = run.state.change
     if 0 < limits.tol < 1 and change < 1:
         done = max(done, float(np.log(max(change, limits.tol)) / np.log(limits.tol)))
     return done, f"iteration {len(run.history)}" + f", change {change:.1e}" * (change < np.inf)

@@ -40,7 +40,8 @@ class Units:
 
     def to_solver(self, map: FactoredMap, factors: Factors) -> Factors:
         """Each process keeps its own rows."""
-        backend, stretch = map.backend, self._placed_stretch(map, factors)
+        backend = map.backend
+        stretch = self._placed_stretch(map, factors)
         own = (X[backend.own(side), :] for side, X in enumerate(factors))
         return Factors(*(backend.asarray(X / stretch, map.dtype) for X in own))
 
@@ -58,10 +59,13 @@ def scaled_problem(
     solver: Solver[Any, Any],
     symmetric: bool = False,
 ) -> tuple[Problem, Units]:
-    backend, xp = map.backend, map.backend.xp
+    backend = map.backend
+    xp = map.backend.xp
     precision = xp.finfo(map.dtype).dtype
     is_summed_at_home = is_in_bytes(b) and weights is None and type(loss) is Squared
-    b, mean_weight = b if b is None or is_summed_at_home else backend.kept(b), 1.0
+    if not (b is None or is_summed_at_home):
+        b = backend.kept(b)
+    mean_weight = 1.0
     heaviest = None
     if weights is not None:
         weights = backend.asarray(weights)
@@ -74,7 +78,8 @@ def scaled_problem(
         mean_weight = float(backend.total(weights)) / backend.count(xp.count_nonzero(weights))
         weights = xp.astype(weights / mean_weight, precision, copy=False)
         b = None if b is None else xp.where(weights > 0, b, 0)
-        weights = None if backend.smallest(weights) == float(backend.largest(weights)) else weights
+        if backend.smallest(weights) == float(backend.largest(weights)):
+            weights = None
     if b is None:
         return Problem(map, Rescaled(None), loss, weights), Units(0.0, 1.0, mean_weight)
     LossHooks(loss).check(b, weights)
@@ -82,7 +87,8 @@ def scaled_problem(
 
     unit = mean_weight * scale * (scale if LossHooks(loss).degree == 2 else 1.0)
     per_residual = (scale if LossHooks(loss).degree == 1 else 1.0) / mean_weight  # scale² / unit
-    ridge, per_factor = None, per_residual / scale
+    ridge = None
+    per_factor = per_residual / scale
     if reg is not None and (real_number("reg", reg) > 0 or solver.traits.chooses_penalty):
         ridge = _row(map, reg * np.array([[per_factor] * rank + [per_residual] * map.biased]))
     loss = LossHooks(loss).fitted_to(measured.of(backend.sample(measured.raw)), scale)
@@ -92,7 +98,8 @@ def scaled_problem(
 
 def relative_residual(problem: Problem, fitted: Problem, units: Units, factors: Factors) -> float:
     """‖A(U Vᴴ) − b‖ / ‖b‖ for the user's b. `fitted` has the values that the factors stand for."""
-    backend, shift = problem.backend, units.mean / units.scale
+    backend = problem.backend
+    shift = units.mean / units.scale
     if fitted.measured.is_raw or not fitted.has_row_systems:
         (misfit,) = backend.floats(fitted.energy(fitted.residual(factors)))
     else:
@@ -110,7 +117,8 @@ def _standardised(
     map: FactoredMap, b: Array, weights: Array | None, loss: Loss, lazily: bool
 ) -> tuple[Rescaled, float, float]:
     """b with a mean square of 1 and, if there are biases, a mean of 0; its mean; its scale."""
-    backend, xp = map.backend, map.backend.xp
+    backend = map.backend
+    xp = map.backend.xp
     peak = float(backend.largest(b, of=abs))
     limits = xp.finfo(map.dtype)
     if peak and not float(limits.smallest_normal) * 1e3 < peak < float(limits.max) / 1e3:
@@ -119,7 +127,8 @@ def _standardised(
         return Rescaled(backend.in_precision(b[:], map.dtype)), 0.0, 1.0
     if isinstance(b, Multiples) and b.dtype != limits.dtype:  # which any precision holds
         b = replace(b, dtype=np.dtype(limits.dtype))
-    if b.dtype != (wider := xp.result_type(b.dtype, limits.dtype)):
+    wider = xp.result_type(b.dtype, limits.dtype)
+    if b.dtype != wider:
         b = xp.astype(b[:], wider)
     size = backend.count(b.shape[0]) if weights is None else float(backend.total(weights))
     mean = 0.0

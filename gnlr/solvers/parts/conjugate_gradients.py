@@ -18,10 +18,12 @@ def conjugate_gradients(
 ) -> tuple[Array, Array]:
     """Solve a semidefinite system to a relative `tolerance`. Also gives the steps taken."""
     xp = backend.xp
-    solution, residual = xp.zeros_like(target), target
+    solution = xp.zeros_like(target)
+    residual = target
     direction = precondition(residual)
     energy = backend.dot(residual, direction)
-    goal, taken = tolerance**2 * energy, xp.zeros_like(energy)
+    goal = tolerance**2 * energy
+    taken = xp.zeros_like(energy)
 
     def share(top: Array, bottom: Array) -> Array:
         live = (energy > goal) & (bottom > 0)
@@ -33,8 +35,10 @@ def conjugate_gradients(
         taken = xp.where(energy > goal, taken + 1, taken)
         image = system(direction)
         length = share(energy, backend.dot(direction, image))
-        solution, residual = solution + length * direction, residual - length * image
+        solution = solution + length * direction
+        residual = residual - length * image
         preconditioned = precondition(residual)
         following = backend.dot(residual, preconditioned)
-        direction, energy = preconditioned + share(following, energy) * direction, following
+        direction = preconditioned + share(following, energy) * direction
+        energy = following
     return solution, taken

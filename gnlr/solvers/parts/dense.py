@@ -40,7 +40,8 @@ def damped(backend: Backend, gram: Array, dtype: DType, margin: float = 1.0) -> 
 
 def orthonormal(backend: Backend, factor: Array) -> Array:
     """Columns with the same span, by two rounds of damped Cholesky. Dependent ones become zero."""
-    xp, columns = backend.xp, backend.doubled(factor)
+    xp = backend.xp
+    columns = backend.doubled(factor)
     for _ in range(2):
         gram = damped(backend, backend.gram(columns, columns), xp.float64, _CHOLESKY_MARGIN)
         columns = columns @ adjoint(backend, xp.linalg.inv(backend.cholesky(gram)))
@@ -60,7 +61,8 @@ def svd_by_gram(backend: Backend, tall: Array) -> tuple[Array, Array, Array]:
 
 def axes_of_gram(backend: Backend, gram: Array, dtype: DType) -> tuple[Array, Array, Array]:
     """The small part of that: axes / values, values and axes, from a sum made in `dtype`."""
-    xp, (squares, axes) = backend.xp, eigenpairs(backend, gram)
+    xp = backend.xp
+    squares, axes = eigenpairs(backend, gram)
     values = xp.sqrt(xp.maximum(squares, float(xp.finfo(dtype).eps) * squares[0]))
     return axes / xp.where(values > 0, values, 1.0), values, axes
 
@@ -71,7 +73,8 @@ def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> tuple[
     Rotating U by S and V by T changes no prediction. It lets diagonal variances be nearly exact,
     and moves in one step along directions in which the sweeps would creep.
     """
-    xp, rank = backend.xp, A.shape[0] - biased
+    xp = backend.xp
+    rank = A.shape[0] - biased
     root_A, root_B = (backend.cholesky(matrix[:rank, :rank]) for matrix in (A, B))
     left, strengths, right = xp.linalg.svd(root_A.T @ root_B)
     S, T = (xp.eye(A.shape[0], dtype=A.dtype) for _ in range(2))

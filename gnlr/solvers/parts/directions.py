@@ -14,7 +14,9 @@ _EVENNESS = 0.5
 
 def abilities(kind: str) -> set[Demand]:
     always = {Demand.EXPLICIT, Demand.BIASES, Demand.ANY_LOSS, Demand.DISTRIBUTED}
-    return always if kind == "blocks" else always | ANY_MATRIX | {Demand.SYMMETRIC}
+    if kind == "blocks":
+        return always
+    return always | ANY_MATRIX | {Demand.SYMMETRIC}
 
 
 def direction(problem: Problem, kind: str, factors: Factors, gradient: Factors) -> Factors:
@@ -41,13 +43,15 @@ def inverse_curvature(problem: Problem, gram: Array, extra: float = 0.0) -> Arra
 
 
 def design_gram(problem: Problem, factor: Array) -> Array:
-    backend, design = problem.backend, problem.map.design(factor)
+    backend = problem.backend
+    design = problem.map.design(factor)
     return damped(backend, backend.gram(design, design), design.dtype)
 
 
 def closed_form(problem: Problem, factors: Factors, gradient: Factors) -> Factors:
     """Tran-Dinh's D_U = (I − ½P_U) Z V (VᴴV)⁻¹ with Z = −G/L, and the like for D_V."""
-    backend, xp = problem.backend, problem.backend.xp
+    backend = problem.backend
+    xp = problem.backend.xp
 
     def towards(factor: Array, slope: Array, own_gram: Array, other_gram: Array) -> Array:
         design = problem.map.design(factor)
@@ -68,7 +72,8 @@ def row_blocks(problem: Problem, factors: Factors, gradient: Factors) -> Factors
     One shared matrix cannot serve rows of both 1 and 60,000 entries.
     """
     assert isinstance(problem.map, SampledMap)
-    backend, curvature = problem.backend, problem.loss.smoothness
+    backend = problem.backend
+    curvature = problem.loss.smoothness
     ridge = zero_row(backend, factors.U) if problem.ridge is None else problem.ridge / curvature
 
     def towards(pattern: Pattern, weights: Array | None, other: Array, slope: Array) -> Array:

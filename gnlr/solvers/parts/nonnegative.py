@@ -55,7 +55,8 @@ class WholeSquares(Halves):
     matrix: Products
 
     def improved(self, own: int, start: Array, other: Array) -> tuple[Array, Array]:
-        backend, targets = self.backend, self.matrix[own](other)
+        backend = self.backend
+        targets = self.matrix[own](other)
         gram = backend.gram(other, other)
         found = backend.descend_shared(
             backend.in_precision(gram, other.dtype), targets, start, SWEEPS
@@ -128,17 +129,22 @@ def newton_step(
     side: Side, start: Array, other: Array, is_whole: bool, shape: float, centre: Array
 ) -> tuple[Array, Array]:
     """The rows, each moved as far as lowers its own objective; and half the deviance of each."""
-    backend, xp, pattern, counts = side.backend, side.backend.xp, side.pattern, side.values
-    ones, weighed = xp.ones((pattern.shape[1], 1), dtype=start.dtype), side.weigh(counts)
-    exposure = (
-        xp.astype(backend.total(other, axis=0), start.dtype)
-        if is_whole
-        else backend.sparse_product(pattern, side.weights, other, False)
-    )
+    backend = side.backend
+    xp = side.backend.xp
+    pattern = side.pattern
+    counts = side.values
+    ones = xp.ones((pattern.shape[1], 1), dtype=start.dtype)
+    weighed = side.weigh(counts)
+    if is_whole:
+        exposure = xp.astype(backend.total(other, axis=0), start.dtype)
+    else:
+        exposure = backend.sparse_product(pattern, side.weights, other, False)
     rates = backend.sampled_product(pattern, start, other, False) + _LEAST_RATE
-    ridge, pull = xp.zeros_like(start[:1, :]), xp.zeros_like(start) - exposure
+    ridge = xp.zeros_like(start[:1, :])
+    pull = xp.zeros_like(start) - exposure
     if shape:
-        ridge, pull = shape / start**2, pull + shape * (2 / start - 1 / centre)
+        ridge = shape / start**2
+        pull = pull + shape * (2 / start - 1 / centre)
     systems = RowSystems(pattern, other, ridge, False, 2 * rates, weighed / rates**2, pull)
     step = backend.solve_rows(replace(systems, start=start, sweeps=SWEEPS)).solution - start
     rises = backend.sampled_product(pattern, step, other, False)
@@ -150,7 +156,8 @@ def newton_step(
         linear = xp.sum(rows * exposure, axis=1, keepdims=True)
         return linear + backend.local.sparse_product(pattern, terms, ones, False)
 
-    found, loss = start, losses(start, rates)
+    found = start
+    loss = losses(start, rates)
     bar = (
         loss
         + _gamma(backend, start, shape, centre)
@@ -161,8 +168,10 @@ def newton_step(
         trial = start + length * step
         own = losses(trial, rates + length * rises)
         is_taken = is_open & (own + _gamma(backend, trial, shape, centre) <= bar)
-        found, loss = xp.where(is_taken, trial, found), xp.where(is_taken, own, loss)
-        if not xp.any(is_open := is_open & ~is_taken):
+        found = xp.where(is_taken, trial, found)
+        loss = xp.where(is_taken, own, loss)
+        is_open = is_open & ~is_taken
+        if not xp.any(is_open):
             break
     return found, loss
 

@@ -20,20 +20,25 @@ class ReducedSystem:
 
     def __init__(self, problem: Problem, factors: Factors, ridge: Array, shift: Array) -> None:
         assert isinstance(problem.map, SampledMap)
-        self._problem, self._map, self._factors, self._shift = problem, problem.map, factors, shift
+        self._problem = problem
+        self._map = problem.map
+        self._factors = factors
+        self._shift = shift
         self._inverses = self._inverse_blocks(
             problem.map.pattern, problem.weights, factors.V, ridge
         )
 
     def solve(self, target: Array, steps: int, tolerance: float) -> tuple[Array, Array]:
         """The solution, and how many of the allowed conjugate-gradient steps it took."""
-        backend, (rows, columns) = self._problem.backend, self._map.shape
+        backend = self._problem.backend
+        rows, columns = self._map.shape
         unknowns = columns * target.shape[1]
         if unknowns <= _MOST_DENSE_UNKNOWNS and rows * unknowns**2 <= _MOST_DENSE_WORK:
             xp = backend.xp
             solution = xp.linalg.solve(self._matrix(), xp.reshape(target, (-1,)))
             return xp.reshape(solution, target.shape), xp.zeros(())
-        by_column, weights = self._map.by_column, self._problem.weights_by_column
+        by_column = self._map.by_column
+        weights = self._problem.weights_by_column
         blocks = self._inverse_blocks(by_column, weights, self._factors.U, self._shift)
         return conjugate_gradients(
             backend,
@@ -47,14 +52,18 @@ class ReducedSystem:
     def _inverse_blocks(
         self, pattern: Pattern, weights: Array | None, other: Array, ridge: Array
     ) -> Array:
-        backend, xp, rank = self._problem.backend, self._problem.backend.xp, other.shape[1]
+        backend = self._problem.backend
+        xp = self._problem.backend.xp
+        rank = other.shape[1]
         units = xp.eye(rank, dtype=other.dtype)
         pulls = (xp.tile(units[k : k + 1, :], (pattern.shape[0], 1)) for k in range(rank))
         systems = (RowSystems(pattern, other, ridge, weights=weights, pull=pull) for pull in pulls)
         return xp.stack([backend.solve_rows(each).solution for each in systems], axis=1)
 
     def _times(self, dV: Array) -> Array:
-        problem, map, (U, V) = self._problem, self._map, self._factors
+        problem = self._problem
+        map = self._map
+        U, V = self._factors
         change = map.apply(U, dV)
         absorbed = _each(self._inverses, map.pull_back(problem.weigh(change)).matmat(V))
         unabsorbed = problem.weigh(map.apply(absorbed, V, minus=change))
@@ -62,9 +71,12 @@ class ReducedSystem:
 
     def _matrix(self) -> Array:
         """Entry (j, a), (k, b) is Σᵢ uᵢₐ uᵢᵦ (δⱼₖ wᵢⱼ − wᵢⱼ wᵢₖ vⱼᵀ Gᵢ⁻¹ vₖ)."""
-        problem, (U, V) = self._problem, self._factors
-        backend, xp = problem.backend, problem.backend.xp
-        rows, (columns, rank) = U.shape[0], V.shape
+        problem = self._problem
+        U, V = self._factors
+        backend = problem.backend
+        xp = problem.backend.xp
+        rows = U.shape[0]
+        columns, rank = V.shape
         identity = xp.eye(columns, dtype=V.dtype)
         weights = self._map.pull_back(problem.weigh(xp.ones_like(problem.b))).matmat(identity)
         outer = xp.reshape(U[:, :, None] * U[:, None, :], (rows, -1))

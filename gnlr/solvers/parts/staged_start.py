@@ -34,7 +34,8 @@ def staged_start(problem: Problem, rank: int, rng: np.random.Generator) -> Facto
     pilot = dataclasses.replace(problem, measured=clipped, loss=Squared(), ridge=None)
     if not isinstance(problem.map, SampledMap) or not problem.map.biased:
         return _in_stages(pilot, rank, rng)
-    xp, biases = problem.backend.xp, rough_biases(pilot)
+    xp = problem.backend.xp
+    biases = rough_biases(pilot)
     excess = pilot.residual(Factors(*(xp.concat([xp.zeros_like(b), b], axis=1) for b in biases)))
     plain = SampledMap(problem.backend, problem.map.pattern, pilot.precision)
     factors = _in_stages(
@@ -60,7 +61,8 @@ def leading_components(
     problem: Problem, target: Array, rank: int, rng: np.random.Generator
 ) -> Factors:
     """The leading part of A*(target), at the size at which it best explains the target."""
-    backend, map = problem.backend, problem.map
+    backend = problem.backend
+    map = problem.map
     found = _leading(problem, map.pull_back(problem.weigh(target)), rank, rng)
     peak = float(found.values[0]) or 1.0  # the operator may have any size
     U, V = found._replace(values=found.values / peak).factors(backend, rank)
@@ -71,7 +73,9 @@ def leading_components(
 
 
 def _leading(problem: Problem, matrix: Products, rank: int, rng: np.random.Generator) -> Triplets:
-    backend, xp, map = problem.backend, problem.backend.xp, problem.map
+    backend = problem.backend
+    xp = problem.backend.xp
+    map = problem.map
     width = min((1 + problem.symmetric) * rank + SPARE_VECTORS, *map.shape)
     block = random_factor(problem, 1, width, rng)
     if not problem.symmetric:

@@ -15,12 +15,15 @@ BIAS_SHRINKAGE = 5.0  # entries, in the biases of a start
 def normal_numbers(rng: np.random.Generator, shape: tuple[int, int], is_complex: bool) -> Array:
     """Drawn on the host, so that every device gets the same."""
     real = rng.standard_normal(shape, dtype=np.float32)
-    return (real + 1j * normal_numbers(rng, shape, False)) / 2**0.5 if is_complex else real
+    if is_complex:
+        return (real + 1j * normal_numbers(rng, shape, False)) / 2**0.5
+    return real
 
 
 def random_factor(problem: Problem, side: int, width: int, rng: np.random.Generator) -> Array:
     """For the rows (side 0) or the columns. Each process draws them all, and keeps its own."""
-    backend, map = problem.backend, problem.map
+    backend = problem.backend
+    map = problem.map
     numbers = normal_numbers(rng, (map.shape[side], width), map.is_complex)
     return backend.asarray(numbers[backend.own(side)], map.dtype)
 
@@ -61,13 +64,18 @@ def sweep_start(
     They are those of RᵀR without its diagonal, where each entry meets itself and noise swamps the
     rest (diagonal deletion). This costs about one sweep, and saves two or three.
     """
-    backend, xp, (rows, columns) = problem.backend, problem.backend.xp, problem.sides
+    backend = problem.backend
+    xp = problem.backend.xp
+    rows, columns = problem.sides
     biased = problem.map.biased
     b, c = rough_biases(problem) if biased else (xp.zeros_like(s.mass) for s in problem.sides)
-    by_row, by_column = rows.centred(b, c), columns.centred(c, b)
+    by_row = rows.centred(b, c)
+    by_column = columns.centred(c, b)
     # Otherwise the fullest rows and columns would be the leading directions.
-    mass, (height, width) = float(backend.total(rows.mass)), problem.map.shape
-    row_scale, column_scale = 1 / (rows.mass + mass / height), (columns.mass + mass / width) ** -0.5
+    mass = float(backend.total(rows.mass))
+    height, width = problem.map.shape
+    row_scale = 1 / (rows.mass + mass / height)
+    column_scale = (columns.mass + mass / width) ** -0.5
 
     diagonal = backend.centred_product(columns.pattern, by_column._replace(squared=True), row_scale)
     V = random_factor(problem, 1, rank, rng)
@@ -97,7 +105,9 @@ def sweep_start(
 
 def rough_biases(problem: Problem) -> Factors:
     """Shrunken means of the columns, and then of what those leave in each row."""
-    backend, xp, (rows, columns) = problem.backend, problem.backend.xp, problem.sides
+    backend = problem.backend
+    xp = problem.backend.xp
+    rows, columns = problem.sides
 
     def means(side: Side, other: Array) -> Array:
         entries = side.centred(xp.zeros_like(side.mass), other)

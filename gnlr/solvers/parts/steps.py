@@ -30,11 +30,14 @@ class Line:
     def __init__(
         self, problem: Problem, factors: Factors, residual: Array, direction: Factors
     ) -> None:
-        self.problem, backend, map = problem, problem.backend, problem.map
+        self.problem = problem
+        backend = problem.backend
+        map = problem.map
         if problem.is_least_squares:
             sums = map.line_sums(residual, problem.weights, *factors, *direction)
         else:
-            self._prediction, self._terms = residual + problem.b, map.along(*factors, *direction)
+            self._prediction = residual + problem.b
+            self._terms = map.along(*factors, *direction)
             self._losses = problem.loss.value(self._prediction, problem.b)
             sums = line_sums(backend, problem.slopes(residual), problem.weights, *self._terms)
         if problem.ridge is not None:
@@ -46,7 +49,8 @@ class Line:
         self.bound = np.array([0, slope, bend, 0, 0]) + squares + self._penalty
 
     def change(self, step: float) -> Array:
-        problem, (linear, quadratic) = self.problem, self._terms
+        problem = self.problem
+        linear, quadratic = self._terms
         losses = problem.loss.value(
             self._prediction + step * (linear + step * quadratic), problem.b
         )
@@ -77,13 +81,17 @@ def _exact(line: Line) -> float | Array:
     # At a far root the terms cancel, and what is left of them may be all rounding.
     doubt = _ROUNDING * line.problem.epsilon * polyval(abs(steps), abs(line.bound))
     step = float(steps[np.nanargmin(polyval(steps, line.bound) + doubt)])
-    return step if line.problem.is_least_squares or step == 0 else _lengthened(line, step)
+    if line.problem.is_least_squares or step == 0:
+        return step
+    return _lengthened(line, step)
 
 
 def _lengthened(line: Line, safe: float) -> float | Array:
     """Double a safe step while that helps, then try the lowest point of a parabola."""
-    backend, xp = line.problem.backend, line.problem.backend.xp
-    steps, trials = [0.0, safe], [line.change(safe)]
+    backend = line.problem.backend
+    xp = line.problem.backend.xp
+    steps = [0.0, safe]
+    trials = [line.change(safe)]
     while len(trials) < _MOST_DOUBLINGS:
         steps.append(2 * steps[-1])
         trials.append(line.change(steps[-1]))
@@ -95,15 +103,18 @@ def _lengthened(line: Line, safe: float) -> float | Array:
         return _backtracking(line, safe)
     if not math.isfinite(changes[best + 1]):
         return steps[best]
-    (a, b, c), (fa, fb, fc) = steps[best - 1 : best + 2], changes[best - 1 : best + 2]
-    before, after = (fb - fa) / (b - a), (fc - fb) / (c - b)
+    a, b, c = steps[best - 1 : best + 2]
+    fa, fb, fc = changes[best - 1 : best + 2]
+    before = (fb - fa) / (b - a)
+    after = (fc - fb) / (c - b)
     vertex = (a + b) / 2 - before * (c - a) / (2 * (after - before))
     return xp.where(line.change(vertex) < fb, vertex, xp.full_like(trials[0], b))
 
 
 def _backtracking(line: Line, first: float) -> float | Array:
     """The paper's search, but asking for a share of the slope: its own test has the data's unit."""
-    backend, xp = line.problem.backend, line.problem.backend.xp
+    backend = line.problem.backend
+    xp = line.problem.backend.xp
     wanted = _SUFFICIENT_DECREASE * float(line.bound[1])
     steps = [first * _BACKTRACKING_FACTOR**k for k in range(_MOST_TRIALS)]
     if line.problem.is_least_squares:

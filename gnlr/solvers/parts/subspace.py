@@ -31,7 +31,8 @@ def subspace_iteration(backend: Backend, matrix: Products, right: Array, passes:
     for count in range(passes):
         left = orthonormal(backend, matrix.matmat(orthonormal(backend, right) if count else right))
         right = matrix.rmatmat(left)
-    xp, precise = backend.xp, backend.doubled(right)
+    xp = backend.xp
+    precise = backend.doubled(right)
     _, axes = eigenpairs(backend, backend.gram(precise, precise))
     precise = precise @ axes
     values = backend.total(abs(precise) ** 2, axis=0) ** 0.5  # closer than roots of eigenvalues

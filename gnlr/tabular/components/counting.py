@@ -10,7 +10,8 @@ from gnlr.errors import warn
 from gnlr.solvers.svd import svd
 from gnlr.tabular.components.tables import has_gaps, is_sparse
 
-_FIRST, _MOST = 16, 256
+_FIRST = 16
+_MOST = 256
 _MARGIN = 3.0  # in the scale on which the largest singular value of noise varies
 _EVEN = 1.3  # the ratio of variances within which noise is, apart from chance
 _MOST_CELLS = 500_000  # of a tall table, that trial fits use
@@ -27,8 +28,10 @@ def spectrum_of(table: Any, energy: float, center: bool, machine: dict[str, Any]
     must be centred already."""
     if has_gaps(table):
         return _by_completion(table, center, machine)
-    rows, columns = table.shape[0] - center, table.shape[1]
-    count, most = _FIRST, min(rows, columns) - 1
+    rows = table.shape[0] - center
+    columns = table.shape[1]
+    count = _FIRST
+    most = min(rows, columns) - 1
     floor = _ROUNDINGS * np.finfo(table.dtype).eps * energy
     while True:
         count = max(min(count, most, _MOST), 1)
@@ -70,7 +73,8 @@ def _is_uneven(table: np.ndarray, values: np.ndarray, axes: np.ndarray, floor: f
 def _by_completion(table: np.ndarray, center: bool, machine: dict[str, Any]) -> Spectrum:
     """The rank that best predicts cells which are held out."""
     table = table[:: max(min(table.size // _MOST_CELLS, len(table) // table.shape[1]), 1)]
-    known, (rows, columns) = ~np.isnan(table), table.shape
+    known = ~np.isnan(table)
+    rows, columns = table.shape
     with warnings.catch_warnings(action="ignore"):  # it is only a trial
         model = complete(table, "auto", likelihood="normal", biases=False, **machine)
     # The means of the known cells are a little off, and that is no component.

@@ -42,7 +42,8 @@ class Parts(NamedTuple):
 
     def scores(self, table: Any, threads: int | None) -> np.ndarray:
         require_nonnegative(table)
-        host, V = host_backend(threads), np.ascontiguousarray(self.components.T, np.float64)
+        host = host_backend(threads)
+        V = np.ascontiguousarray(self.components.T, np.float64)
         found = np.tile(self.typical, (table.shape[0], 1))
         is_gappy = np.isnan(table).any(axis=1) if has_gaps(table) else np.zeros(len(found), bool)
         with blas_threads(1):
@@ -55,7 +56,8 @@ class Parts(NamedTuple):
     def _of_whole(self, host: Backend, table: Any, V: np.ndarray, start: np.ndarray) -> np.ndarray:
         if self.likelihood == "counts":
             return self._of_counts(_side(host, table), V, start, True)
-        gram, targets = V.T @ V, np.asarray(table @ V)
+        gram = V.T @ V
+        targets = np.asarray(table @ V)
         start = np.maximum(targets @ np.linalg.pinv(gram, 1e-10, hermitian=True), 0)
         return host.descend_shared(gram, targets, start, _SWEEPS)
 
@@ -80,7 +82,8 @@ class FittedParts(NamedTuple):
 
 
 def require_nonnegative(table: Any) -> None:
-    if (least := np.fmin.reduce(stored(table), axis=None, initial=0)) < 0:
+    least = np.fmin.reduce(stored(table), axis=None, initial=0)
+    if least < 0:
         raise InputError(f"Negative values in data, such as {least:g}, cannot be sums of parts")
 
 
@@ -94,16 +97,22 @@ def nonnegative_parts(
     if isinstance(count, str) and count == "auto":
         count = _count(table / unit, likelihood, machine)
     count = whole_number("n_components, unless it is 'auto',", count, 1)
-    if is_gappy := has_gaps(table):
+    is_gappy = has_gaps(table)
+    if is_gappy:
         given = {"likelihood": likelihood, "tol": tol, "max_iter": max_iter} | machine
         result = complete(table, count, nonnegative=True, **given).result
-        U, V, iterations, loss = result.U / unit, result.V, result.iterations, 0.0
+        U = result.U / unit
+        V = result.V
+        iterations = result.iterations
+        loss = 0.0
     else:
         U, V, iterations, loss = _of_whole(table, unit, count, likelihood, (tol, max_iter), machine)
     lengths = np.linalg.norm(V, axis=0)
-    U, V = U * lengths, V / np.where(lengths > 0, lengths, 1)
+    U = U * lengths
+    V = V / np.where(lengths > 0, lengths, 1)
     order = np.argsort(-np.linalg.norm(U, axis=0), kind="stable")
-    U, V = U[:, order].astype(np.float64), V[:, order]
+    U = U[:, order].astype(np.float64)
+    V = V[:, order]
     if is_gappy:
         loss = _loss(table / unit, U @ V.T, likelihood)
     noise = 2 * loss / (np.count_nonzero(~np.isnan(table)) if is_gappy else np.prod(table.shape))
@@ -150,12 +159,15 @@ def _of_whole(
     machine: dict[str, Any],
 ) -> tuple[np.ndarray, np.ndarray, int, float]:
     """Both factors of table / unit, the number of sweeps, and the loss."""
-    device, threads = device_for(machine["device"], count * stored(table).size), machine["threads"]
-    backend, rng = select_backend(device, threads), seeded(machine["seed"])
+    device = device_for(machine["device"], count * stored(table).size)
+    threads = machine["threads"]
+    backend = select_backend(device, threads)
+    rng = seeded(machine["seed"])
     limits = checked_limits(*stops, WHOLE_NONNEGATIVE_TOL, hals.HALSSolver.traits.max_iter)
     needed = 16 * stored(table).size + 8 * _FACTORS_HELD * count * sum(table.shape)
     backend.require_memory(needed, f"{count} parts of this table", "ask for fewer")
-    given, table = table, _in_single_precision(table, unit)
+    given = table
+    table = _in_single_precision(table, unit)
     energy = float(host_backend().dots(stored(table))[0, 0])
     is_dense = likelihood == "normal" and not is_sparse(table)
     with blas_threads(thread_count(threads) if is_dense else 1):
@@ -194,11 +206,15 @@ def _in_single_precision(table: Any, unit: float) -> Any:
 def _side(backend: Backend, table: Any, known: np.ndarray | None = None) -> Side:
     """The known cells of a table or, if it has no gaps, those that are not zero."""
     if is_sparse(table):
-        offsets, columns, values = table.indptr.astype(np.int64), table.indices, table.data
+        offsets = table.indptr.astype(np.int64)
+        columns = table.indices
+        values = table.data
     else:
-        known = table != 0 if known is None else known
+        if known is None:
+            known = table != 0
         offsets = np.cumulative_sum(known.sum(axis=1), include_initial=True)
-        columns, values = np.nonzero(known)[1], table[known]
+        columns = np.nonzero(known)[1]
+        values = table[known]
     pattern = backend.place(Pattern(offsets, columns.astype(np.int32), table.shape))
     return Side(backend, pattern, Rescaled(backend.asarray(values)), None, table.dtype)
 

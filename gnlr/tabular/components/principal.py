@@ -39,7 +39,8 @@ class Principal(NamedTuple):
     filler: dict[str, Any]  # the fields of the `NormalModel` that fills gaps
 
     def scores(self, table: Any, threads: int | None) -> np.ndarray:
-        table = NormalModel(**self.filler).fill(table, threads) if has_gaps(table) else table
+        if has_gaps(table):
+            table = NormalModel(**self.filler).fill(table, threads)
         axes = (self.components / self.scale).T
         found = table @ axes - self.mean @ axes if is_sparse(table) else (table - self.mean) @ axes
         return np.asarray(found, table.dtype)
@@ -47,13 +48,12 @@ class Principal(NamedTuple):
     def log_likelihoods(self, table: Any) -> np.ndarray:
         """Of each row's known cells, if the rest of the variance is even noise."""
         W = self.components.T * np.sqrt(np.maximum(self.variances - self.noise, 0), dtype=float)
-        noise, found = max(self.noise, _LEAST_NOISE * float(self.variances[0])) or 1.0, []
+        noise = max(self.noise, _LEAST_NOISE * float(self.variances[0])) or 1.0
+        found = []
         for part in stretches(table.shape[0], _AT_ONCE // W.size):
             rows = table[part].toarray() if is_sparse(table) else table[part]
-            known, rows = (
-                ~np.isnan(rows),
-                np.nan_to_num((rows - self.mean.astype(float)) / self.scale),
-            )
+            known = ~np.isnan(rows)
+            rows = np.nan_to_num((rows - self.mean.astype(float)) / self.scale)
             grams = (W.T * (known[:1] if known.all() else known)[:, None]) @ W / noise + np.eye(
                 W.shape[1]
             )
@@ -68,7 +68,9 @@ def principal_components(
     table: Any, wanted: Any, scale: bool, machine: dict[str, Any]
 ) -> Principal:
     """`wanted` is a number of them, a share of the variance, "auto", or None for all."""
-    (rows, columns), dtype, doubts = table.shape, table.dtype, None
+    rows, columns = table.shape
+    dtype = table.dtype
+    doubts = None
     if rows < 2:
         raise InputError(f"variances need at least two rows, but n_samples={rows}")
     _check(wanted, min(rows, columns))
@@ -76,7 +78,8 @@ def principal_components(
     mean, spreads = _moments(table)
     units = np.where(spreads > 0, spreads, 1) if true_or_false("scale", scale) else np.ones(columns)
     peak = float((spreads / units).max()) or 1.0  # so that no square overflows
-    total, filler = float(np.sum((spreads / units / peak) ** 2)) * rows, None
+    total = float(np.sum((spreads / units / peak) ** 2)) * rows
+    filler = None
 
     def standard(table: Any) -> Any:
         return scaled(
@@ -90,7 +93,8 @@ def principal_components(
         copies = max(_LEAST_DRAWN // table.size, 1)
         doubts = filler.doubts(np.tile(table, (copies, 1)), seeded(machine["seed"]))
         doubts = doubts / (units * peak * copies**0.5)
-        mean = (table := filler.fill(table, machine["threads"])).mean(axis=0, dtype=np.float64)
+        table = filler.fill(table, machine["threads"])
+        mean = table.mean(axis=0, dtype=np.float64)
     table = standard(table)
     if doubts is not None:
         total = float(np.sum(table**2, dtype=np.float64) + np.sum(doubts**2))
@@ -119,8 +123,10 @@ def _moments(table: Any) -> tuple[np.ndarray, np.ndarray]:
     """Each column's mean, and its standard deviation."""
     if not is_sparse(table):
         return column_scales(table)[:2]
-    (rows, columns), at = table.shape, table.indices
-    np.maximum.at(peak := np.full(columns, np.finfo(float).tiny), at, abs(table.data.astype(float)))
+    rows, columns = table.shape
+    at = table.indices
+    peak = np.full(columns, np.finfo(float).tiny)
+    np.maximum.at(peak, at, abs(table.data.astype(float)))
     values = table.data / peak[at]
     mean = np.bincount(at, values, columns) / rows
     squares = np.bincount(at, (values - mean[at]) ** 2, columns)
@@ -132,8 +138,10 @@ def _leading(
     table: Any, doubts: np.ndarray | None, wanted: Any, total: float, machine: dict[str, Any]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sum of squares along each component, with that which the gaps may hide; and those."""
-    is_share, most = isinstance(wanted, float | np.floating), min(table.shape)
-    count, tol = 16 if is_share else wanted or most, 100 * np.finfo(table.dtype).eps ** 1.5
+    is_share = isinstance(wanted, float | np.floating)
+    most = min(table.shape)
+    count = 16 if is_share else wanted or most
+    tol = 100 * np.finfo(table.dtype).eps ** 1.5
     while True:
         _, values, components = svd(
             table, min(count, most), center=is_sparse(table), tol=tol, **machine

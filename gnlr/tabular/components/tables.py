@@ -16,12 +16,14 @@ def as_table(given: Any) -> Any:
     """A sparse one becomes CSR or, if it has gaps, dense."""
     if not is_sparse(given):
         return given
-    if np.isnan((table := given.tocsr()).data).any():
+    table = given.tocsr()
+    if np.isnan(table.data).any():
         size = table.shape[0] * table.shape[1] * table.dtype.itemsize
         HOST.require_memory(size, "a sparse matrix with gaps", "use complete, which needs no zeros")
         return table.toarray()
     if not table.has_canonical_format:
-        (table := table.copy()).sum_duplicates()
+        table = table.copy()
+        table.sum_duplicates()
     return table
 
 
@@ -42,7 +44,9 @@ def scaled(table: Any, by_row: np.ndarray | None, by_column: np.ndarray) -> Any:
     """A copy, times a number for each row and one for each column."""
     if not is_sparse(table):
         table = table * by_column.astype(table.dtype)
-        return table if by_row is None else table * by_row[:, None].astype(table.dtype)
+        if by_row is None:
+            return table
+        return table * by_row[:, None].astype(table.dtype)
     table = table.copy()
     table.data *= by_column[table.indices]
     table.data *= 1 if by_row is None else by_row.repeat(np.diff(table.indptr))

@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _MOST_INDICATORS = 32  # of one column
-_MOST_DIRECTIONS, _LEVELS_FOR_EACH = 32, 4  # with more directions, a row could find itself in them
+# With more directions, a row could find itself in them.
+_MOST_DIRECTIONS = 32
+_LEVELS_FOR_EACH = 4
 
 
 class Labels(NamedTuple):
@@ -78,8 +80,10 @@ def learn_coding(
     """Also gives the codes of these rows, in which no row sees its own values."""
     sizes = np.bincount(column.codes[column.codes >= 0], minlength=len(column.levels))
     order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-    coding, sizes = Coding(position, [column.levels[k] for k in order], np.zeros(0)), sizes[order]
-    places, repeated = coding.places(column), np.count_nonzero(sizes > 1)
+    coding = Coding(position, [column.levels[k] for k in order], np.zeros(0))
+    sizes = sizes[order]
+    places = coding.places(column)
+    repeated = np.count_nonzero(sizes > 1)
     if repeated <= _MOST_INDICATORS:  # the commonest level needs none
         coding = coding._replace(codes=np.eye(max(len(order), 1))[:, 1:repeated])
         return coding, coding.encoded(places[rows])
@@ -88,7 +92,8 @@ def learn_coding(
     means = sums / (counts + pseudo_counts)
     axes = np.linalg.svd(means * np.sqrt(sizes[:, None]), full_matrices=False)[2].T
     axes = axes[:, : min(repeated // _LEVELS_FOR_EACH, _MOST_DIRECTIONS)]
-    places, own = places[rows], scores[rows]
+    places = places[rows]
+    own = scores[rows]
     others = (sums[places] - np.nan_to_num(own)) / (counts[places] - ~np.isnan(own) + pseudo_counts)
     coding = coding._replace(codes=means @ axes, axes=axes, pseudo_counts=pseudo_counts)
     return coding, np.where(places[:, None] < 0, np.nan, others @ axes)
@@ -109,8 +114,10 @@ def level_sums(
 
 def discriminant(features: np.ndarray, places: np.ndarray, levels: int) -> np.ndarray:
     """Fisher's linear rule: [features, 1] times it is each level's log-odds, up to a constant."""
-    features, places = features[places >= 0], places[places >= 0]
-    counts, sums = np.bincount(places, minlength=levels), np.zeros((levels, features.shape[1]))
+    features = features[places >= 0]
+    places = places[places >= 0]
+    counts = np.bincount(places, minlength=levels)
+    sums = np.zeros((levels, features.shape[1]))
     np.add.at(sums, places, features)
     means = sums / (counts[:, None] + 1)
     left, values, right = np.linalg.svd(features - means[places], full_matrices=False)

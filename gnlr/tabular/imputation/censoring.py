@@ -18,7 +18,8 @@ from gnlr.tabular.imputation.normal import (
 )
 from gnlr.tabular.imputation.table import Bounds
 
-_ROUNDS_TO_FIT, _ROUNDS_TO_GUESS = 60, 40
+_ROUNDS_TO_FIT = 60
+_ROUNDS_TO_GUESS = 40
 _UNCOUNTED_ROUNDS = 4
 
 
@@ -26,13 +27,18 @@ def with_censored_drawn(
     table: np.ndarray, bounds: Bounds, fitting: Fitting, rows: np.ndarray | slice
 ) -> np.ndarray:
     """By stochastic EM on these rows. `bounds` are NaN for every cell that is not censored."""
-    rng, cpu, width = fitting.rng, select_backend("cpu"), table.shape[1]
+    rng = fitting.rng
+    cpu = select_backend("cpu")
+    width = table.shape[1]
     if width == 1:  # the model needs two columns, and noise is as good as any
-        noise, free = rng.standard_normal(table.shape), np.full(table.shape, np.nan)
+        noise = rng.standard_normal(table.shape)
+        free = np.full(table.shape, np.nan)
         wider = Bounds(*(np.hstack([end, free]) for end in bounds))
         return with_censored_drawn(np.hstack([table, noise]), wider, fitting, rows)[:, :1]
-    state, table = first_state(fitting._replace(backend=cpu), width), _started(table, bounds)
-    rank, is_censored = state.factors.V.shape[1], ~np.isnan(bounds.low)
+    state = first_state(fitting._replace(backend=cpu), width)
+    table = _started(table, bounds)
+    rank = state.factors.V.shape[1]
+    is_censored = ~np.isnan(bounds.low)
     for _ in range(_ROUNDS_TO_FIT):
         draws = rng.standard_normal((len(table), width + rank))
         completed = completer(cpu, table, rank)(state.normal, draws)
@@ -46,18 +52,21 @@ def with_censored_guessed(
     backend: Backend, model: NormalModel, table: np.ndarray, bounds: Bounds
 ) -> np.ndarray:
     """They get their means. Every row is sampled with the same numbers, so none affects another."""
-    varied, table = model.spreads > 0, _started(table, bounds)
+    varied = model.spreads > 0
+    table = _started(table, bounds)
     rows = np.flatnonzero((~np.isnan(bounds.low[:, varied])).any(axis=1))
     if not len(rows):
         return table
     ends = [model.scores(end[rows])[:, varied] for end in bounds]
     scores = model.scores(table[rows])[:, varied]
-    is_censored, normal = ~np.isnan(ends[0]), ppca.Normal(np.zeros((1, 1)), np.zeros(1), 1.0)
+    is_censored = ~np.isnan(ends[0])
+    normal = ppca.Normal(np.zeros((1, 1)), np.zeros(1), 1.0)
     if model.loadings is not None:
         normal = ppca.Normal(model.loadings, model.mean, model.noise)
     strata = (np.arange(_ROUNDS_TO_GUESS) + 0.5) / _ROUNDS_TO_GUESS
     shares = seeded(0).permuted(np.tile(strata, (scores.shape[1], 1)), axis=1).T
-    total, limits = np.zeros(scores.shape), Bounds(*ends)
+    total = np.zeros(scores.shape)
+    limits = Bounds(*ends)
     for number, share in enumerate([*shares[-_UNCOUNTED_ROUNDS:], *shares]):
         completed = completer(backend, scores, normal.W.shape[1])(normal)
         sums = total if number >= _UNCOUNTED_ROUNDS else None
@@ -82,10 +91,13 @@ def _sweep(
 ) -> None:
     """Each censored cell in turn gets that quantile, given all the others. `sums` gets its mean."""
     B = whitened(normal.W, normal.noise)
-    components, is_censored = (completed - normal.mean) @ B, ~np.isnan(bounds.low)
+    components = (completed - normal.mean) @ B
+    is_censored = ~np.isnan(bounds.low)
     for k in np.flatnonzero(is_censored.any(axis=0)).tolist():
-        rows, left = np.flatnonzero(is_censored[:, k]), max(1 - B[k] @ B[k], 1e-12)
-        old, deviation = completed[rows, k], np.sqrt(normal.noise / left)
+        rows = np.flatnonzero(is_censored[:, k])
+        left = max(1 - B[k] @ B[k], 1e-12)
+        old = completed[rows, k]
+        deviation = np.sqrt(normal.noise / left)
         mean = old - (old - normal.mean[k] - components[rows] @ B[k]) / left
         low, high = ((end[rows, k] - mean) / deviation for end in bounds)
         new = mean + deviation * _quantile(low, high, shares[rows, k])

@@ -48,14 +48,20 @@ class Equations:
         codes: np.ndarray,
         rng: np.random.Generator,
     ) -> None:
-        self._table, self._scales, self._rng, self._texts = table, scales, rng, list(table.texts)
-        self._numeric, self._logs = values.shape[1], np.flatnonzero(scales.is_log)
+        self._table = table
+        self._scales = scales
+        self._rng = rng
+        self._texts = list(table.texts)
+        self._numeric = values.shape[1]
+        self._logs = np.flatnonzero(scales.is_log)
         sizes = scales.unlogged(values)[:, self._logs]
         self._sizes = column_scales(sizes)  # which are the second forms
         means = np.nansum(codes, axis=0) / np.maximum(np.sum(~np.isnan(codes), axis=0), 1)
-        centred_codes, ones = np.nan_to_num(codes - means), np.ones((len(codes), 1))
+        centred_codes = np.nan_to_num(codes - means)
+        ones = np.ones((len(codes), 1))
         self._design = np.hstack([values, self._sizes.scores(sizes), centred_codes, ones])
-        self._weights, self._gram = rng.exponential(size=len(codes)), np.zeros(0)
+        self._weights = rng.exponential(size=len(codes))
+        self._gram = np.zeros(0)
         self._steps: list[Callable[[], None]] = []
         self._tiltings: dict[int, Tilting] = {}
         first = 0
@@ -69,7 +75,8 @@ class Equations:
 
     def add_numbers(self, gaps: np.ndarray, is_discrete: np.ndarray, bounds: np.ndarray) -> None:
         """Those columns that have gaps, and enough values for a regression of their own."""
-        if (width := self._design.shape[1]) <= _WIDEST:
+        width = self._design.shape[1]
+        if width <= _WIDEST:
             self._gram = self._products(slice(None))
             is_able = np.sum(~gaps, axis=0) >= _ROWS_FOR_EACH_TERM * width
             for k in np.flatnonzero(gaps.any(axis=0) & is_able & (self._scales.spreads > 0)):
@@ -84,37 +91,44 @@ class Equations:
 
     def _draw_levels(self, coding: Coding, own: np.ndarray, rows: np.ndarray) -> None:
         levels, codes = text = self._table.texts[coding.position]
-        places, clues = coding.places(text), np.delete(self._design, [*own, -1], axis=1)
+        places = coding.places(text)
+        clues = np.delete(self._design, [*own, -1], axis=1)
         weights = discriminant(clues[rows], places[rows], len(coding.levels))
         gaps = np.flatnonzero(places < 0)
         for part in stretches(len(gaps), _NUMBERS_AT_ONCE // len(coding.levels)):
             odds = clues[gaps[part]] @ weights[:-1] + weights[-1]
             places[gaps[part]] = np.argmax(odds + self._rng.gumbel(size=odds.shape), axis=1)
         self._design[np.ix_(gaps, own)] = coding.codes[places[gaps]]
-        self._gram = self._products(slice(None)) if self._gram.size else self._gram
+        if self._gram.size:
+            self._gram = self._products(slice(None))
         codes = np.where(codes < 0, len(levels) + places, codes)
         self._texts[coding.position] = Labels([*levels, *coding.levels], codes)
 
     def _draw_numbers(
         self, column: int, gaps: np.ndarray, is_discrete: bool, bounds: np.ndarray
     ) -> None:
-        design, known = self._design, np.flatnonzero(~gaps)
-        gram, spread = self._gram - self._products(gaps), self._scales.spreads[column]
+        design = self._design
+        known = np.flatnonzero(~gaps)
+        gram = self._gram - self._products(gaps)
+        spread = self._scales.spreads[column]
         target, coefficients, inflation, left = self._regression(column, gram, known)
         is_skewed = self._scales.is_log[column] and spread < _WIDEST_TILTED and not is_discrete
         is_long = len(known) >= 2 * _ROWS_FOR_EACH_TERM * len(gram)
         if is_skewed and is_long and left > _SHARPEST_TILTED:
             values = self._tilted(column, gaps).clip(*bounds)
         else:
-            predicted, reach = design @ coefficients, _REACH[bool(is_discrete)] * len(known) ** 0.5
+            predicted = design @ coefficients
+            reach = _REACH[bool(is_discrete)] * len(known) ** 0.5
             donors = known[
                 self._matched(predicted[known], self._weights[known], predicted[gaps], reach)
             ]
             shifted = predicted[gaps] + inflation * (design[donors, target] - predicted[donors])
-            shifted = shifted if target == column else self._logarithms(column, shifted)
+            if target != column:
+                shifted = self._logarithms(column, shifted)
             is_possible = (shifted >= bounds[0]) & (shifted <= bounds[1]) & ~is_discrete
             values = np.where(is_possible, shifted, design[donors, column])
-        if (limits := self._table.bounds) is not None:
+        limits = self._table.bounds
+        if limits is not None:
             low, high = self._scales.standard_bounds(limits.at(gaps))
             values = values.clip(low[:, column], high[:, column])
         design[gaps, column] = values
@@ -128,14 +142,17 @@ class Equations:
         own = column, self._numeric + np.searchsorted(self._logs, column)
         terms = np.delete(self._design, own, axis=1)
         if column not in self._tiltings:
-            known, spread = self._design[~gaps, column], self._scales.spreads[column]
+            known = self._design[~gaps, column]
+            spread = self._scales.spreads[column]
             self._tiltings[column] = Tilting(known, spread, terms.shape[1])
         self._tiltings[column].fit(terms[~gaps], self._weights[~gaps])
         return self._tiltings[column].drawn(terms[gaps], self._rng)
 
     def _regression(self, column: int, gram: np.ndarray, known: np.ndarray) -> _Regression:
         """BIC chooses the column's form, and whether those that span most need both of theirs."""
-        width, count, weights = len(gram), len(known), self._weights[known]
+        width = len(gram)
+        count = len(known)
+        weights = self._weights[known]
         sizes = self._numeric + np.arange(len(self._logs))
         targets = {column: 0.0}  # each with the mean logarithm of its slope against the first
         for k in np.flatnonzero(self._logs == column):
@@ -162,7 +179,8 @@ class Equations:
     ) -> np.ndarray:
         """For each wanted prediction, a known one within so much weight of it."""
         order = np.lexsort((self._rng.random(len(known)), known))
-        known, ends = known[order], np.cumulative_sum(weights[order], include_initial=True)
+        known = known[order]
+        ends = np.cumulative_sum(weights[order], include_initial=True)
         low, high = (ends[np.searchsorted(known, wanted, side)] for side in ("left", "right"))
         places = self._rng.uniform(np.maximum(low - reach, 0), np.minimum(high + reach, ends[-1]))
         return order[np.searchsorted(ends[1:-1], places)]

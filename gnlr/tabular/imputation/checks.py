@@ -20,7 +20,8 @@ def without_totals(table: MixedTable) -> MixedTable:
         for row in rows[-100:]
     ]
     rows = np.arange(len(table.numbers))
-    if not (found := totals(named, table.numbers, rows)):
+    found = totals(named, table.numbers, rows)
+    if not found:
         return table
     more = f", like {len(found) - 1:,} more" * (len(found) > 1)
     warn(f"the row at position {found[0]} sums up the others{more}, and is left out of the fit")
@@ -28,12 +29,14 @@ def without_totals(table: MixedTable) -> MixedTable:
 
 
 def warn_of_odd_columns(table: MixedTable) -> None:
-    names, is_empty = table.names, np.isnan(table.numbers).all(axis=0)
+    names = table.names
+    is_empty = np.isnan(table.numbers).all(axis=0)
     if is_empty.any():
         empty = ", ".join(names[k] for k in np.flatnonzero(is_empty).tolist())
         warn(f"these columns have no values, and are filled with 0: {empty}")
     found = markers_of_columns(column[~np.isnan(column)] for column in table.numbers.T)
-    if (usual := usual_marker(table.numbers)) is not None:
+    usual = usual_marker(table.numbers)
+    if usual is not None:
         found.setdefault(usual, [])
     for marker, columns in found.items():
         cause = suspicion("the table", marker, [names[k] for k in columns])

@@ -23,7 +23,8 @@ from gnlr.tabular.imputation.table import Bounds, MixedTable
 from gnlr.tabular.imputation.training import Settings, coded, uncensored
 
 # Shrinkage and an early stop suit a fill, but would bias an analysis.
-_PRIOR, _BURN_IN = 0.2, 25
+_PRIOR = 0.2
+_BURN_IN = 25
 _LEAST_SPAN = 2.0  # of a column for which logarithms are tried
 
 
@@ -49,7 +50,8 @@ class _Sampler:
     """What the draws from one table share."""
 
     def __init__(self, table: MixedTable, panel: Panel, settings: Settings) -> None:
-        self._table, self._settings = table, settings
+        self._table = table
+        self._settings = settings
         self._scales = scales = scales_of(table, _LEAST_SPAN)
         self._coded = coded(table, panel, scales, slice(None))
         values = scales.standard(table.numbers)
@@ -58,8 +60,10 @@ class _Sampler:
         self._marginals = marginals_of(values, scales.zeros(), np.zeros(values.shape[1], bool))
 
     def draw(self, rng: np.random.Generator) -> MixedTable:
-        table, (codings, codes, _) = self._table, self._coded
-        fitting, length = self._settings.fitting(table, codes.shape[1], rng), len(codes)
+        table = self._table
+        codings, codes, _ = self._coded
+        fitting = self._settings.fitting(table, codes.shape[1], rng)
+        length = len(codes)
         burn_in = 0 if table.chains is None else min(_BURN_IN, fitting.limits.max_iter // 2)
         fitting = fitting._replace(burn_in=burn_in, prior=_PRIOR)
         rows = rng.integers(length, size=length)
@@ -87,7 +91,8 @@ class _Sampler:
         is_uncensored = (np.isnan(values) == np.isnan(self._table.numbers)).all(axis=0)
         is_ranked = self._is_discrete & is_uncensored
         scores = np.where(is_ranked, self._marginals.to_scores(values), values)
-        view, gaps = windows(scores, codes, chains), np.isnan(values)
+        view = windows(scores, codes, chains)
+        gaps = np.isnan(values)
         if chains is not None:
             model = fit_normal(view[rows], fitting)
             start = model.fill(view)[:, : -2 * numeric]
@@ -101,7 +106,8 @@ class _Sampler:
             found = drawn(view, fitting, rows)
         found = found[:, :numeric]
         for k in np.flatnonzero(is_ranked).tolist():
-            known, own = self._known[k], scores[~gaps[:, k], k]
+            known = self._known[k]
+            own = scores[~gaps[:, k], k]
             shares = ndtr((found[:, k] - own.mean()) / (own.std() or 1))
             found[:, k] = known[np.minimum(shares * len(known), len(known) - 1).astype(int)]
         return found.clip(*self._marginals.bounds.T)
@@ -110,7 +116,10 @@ class _Sampler:
 def _with_kept(table: MixedTable, kept: MixedTable | None) -> MixedTable:
     if kept is None or not (is_new := ~np.isin(_fingerprints(kept), _fingerprints(table))).any():
         return table
-    parts, bounds, chains = (table, kept := kept.rows(is_new)), None, None
+    kept = kept.rows(is_new)
+    parts = (table, kept)
+    bounds = None
+    chains = None
     if table.bounds or kept.bounds:
         ends = [
             x.bounds or np.multiply.outer([-np.inf, np.inf], np.ones(x.numbers.shape))

@@ -24,7 +24,9 @@ class Frame:
     """`given` is from pandas or Polars, or is a two-dimensional array of objects."""
 
     def __init__(self, given: Any, names: list[str]) -> None:
-        self._given, self._names, self._is_polars = given, names, hasattr(given, "to_series")
+        self._given = given
+        self._names = names
+        self._is_polars = hasattr(given, "to_series")
         self._columns = [self._cells(k) for k in range(given.shape[1])]
         self._objects = {k: _as_labels(x) for k, x in enumerate(self._columns) if x.dtype == object}
 
@@ -34,7 +36,8 @@ class Frame:
 
     def text_positions(self) -> list[int]:
         """Numbers with markers of gaps among them are no text, and codes of categories are."""
-        has_words, found = self.has_words(), []
+        has_words = self.has_words()
+        found = []
         for k, labels in self._objects.items():
             if self._is_coded(k):
                 found += [k] * (has_words or (is_category(labels) and not self._is_ranked(k)))
@@ -44,9 +47,11 @@ class Frame:
 
     def table(self, texts: list[int]) -> MixedTable:
         numeric = np.delete(np.arange(len(self._columns)), texts).tolist()
-        columns, ends = [], None
+        columns = []
+        ends = None
         for position, k in enumerate(numeric):
-            if (floats := _as_floats(self._columns[k])) is None:
+            floats = _as_floats(self._columns[k])
+            if floats is None:
                 levels, codes = self._objects[k]
                 meanings = np.array([*map(_meaning, levels), (np.nan, *UNBOUNDED)], float)
                 if np.isnan(meanings[:, 1]).any() or not levels:
@@ -70,7 +75,8 @@ class Frame:
         """A copy with only its gaps changed, and with the flags as more columns."""
         columns: dict[int, Any] = {}
         for position, k in enumerate(np.delete(np.arange(len(self._columns)), texts).tolist()):
-            old, new = before.numbers[:, position], after.numbers[:, position]
+            old = before.numbers[:, position]
+            new = after.numbers[:, position]
             rows = np.flatnonzero(np.isnan(old) & ~np.isnan(new))
             if k in self._objects and _as_floats(self._columns[k]) is None:  # it had markers
                 columns[k] = pa.array(new, from_pandas=True) if self._is_polars else new
@@ -79,7 +85,8 @@ class Frame:
                 whole = np.round(new[rows]).clip(np.ceil(low), np.floor(high))
                 columns[k] = self._with(k, rows, whole if self._is_whole(k) else new[rows])
         for k, (_, old), (levels, codes) in zip(texts, before.texts, after.texts, strict=True):
-            if len(rows := np.flatnonzero((old < 0) & (codes >= 0))):
+            rows = np.flatnonzero((old < 0) & (codes >= 0))
+            if len(rows):
                 columns[k] = self._with(k, rows, [levels[code] for code in codes[rows]])
         if self._is_polars:
             return self._polars_frame(columns, flags)
@@ -90,7 +97,9 @@ class Frame:
             else:
                 copy.isetitem(k, column)
         is_array = isinstance(copy, np.ndarray)
-        return np.column_stack([copy, *flags.values()]) if is_array else copy.assign(**flags)
+        if is_array:
+            return np.column_stack([copy, *flags.values()])
+        return copy.assign(**flags)
 
     def _polars_frame(self, changed: dict[int, pa.Array], flags: dict[str, np.ndarray]) -> Any:
         columns = {each.name: each for each in narwhals.from_native(self._given).iter_columns()}
@@ -119,11 +128,14 @@ class Frame:
                 pa.float32() if column.dtype == narwhals.Float32 else pa.float64(),
             )
         if hasattr(column, "iloc") and column.dtype.kind in "biuf":
-            column = column.sparse.to_dense() if hasattr(column.dtype, "fill_value") else column
+            if hasattr(column.dtype, "fill_value"):
+                column = column.sparse.to_dense()
             return column.to_numpy("f4" if column.dtype == "f4" else "f8", na_value=np.nan)
         objects = self._exact(k)
         is_numeric = all(cell is None or isinstance(cell, _NUMBERS) for cell in objects)
-        return objects.astype(np.float64) if is_numeric and not self._is_coded(k) else objects
+        if is_numeric and not self._is_coded(k):
+            return objects.astype(np.float64)
+        return objects
 
     def _exact(self, k: int) -> np.ndarray:
         cells = self._column(k).to_list() if self._is_polars else self._column(k).tolist()
@@ -136,16 +148,19 @@ class Frame:
         return bool(getattr(self._column(k).dtype, "ordered", False))
 
     def _is_whole(self, k: int) -> bool:
-        kind = (column := self._column(k)).dtype
+        column = self._column(k)
+        kind = column.dtype
         if self._is_polars:
             return bool(kind.is_integer() or kind == narwhals.Boolean)
         return kind.kind in "biu" or _has_booleans(column)
 
     def _is_numeric(self, k: int, labels: Labels) -> bool:
         """Whether its words are numbers, as a marker of gaps or a fraction among them shows."""
-        levels, counts = labels.levels, np.bincount(labels.codes + 1)[1:]
+        levels = labels.levels
+        counts = np.bincount(labels.codes + 1)[1:]
         meanings = np.array(list(map(_meaning, levels)), float).reshape(-1, 3)
-        is_number, is_word = np.isfinite(meanings[:, 0]), np.isnan(meanings[:, 1])
+        is_number = np.isfinite(meanings[:, 0])
+        is_word = np.isnan(meanings[:, 1])
         seem_numbers = np.array([bool(NUMBER.fullmatch(str(x).strip())) for x in levels], bool)
         if not seem_numbers.any() or any(re.match(CODE, str(level)) for level in levels):
             return False
@@ -161,7 +176,8 @@ class Frame:
         return False
 
     def _with(self, k: int, rows: np.ndarray, values: Any) -> Any:
-        column, is_numeric = self._column(k), isinstance(values, np.ndarray)
+        column = self._column(k)
+        is_numeric = isinstance(values, np.ndarray)
         if self._is_polars:
             return arrow.with_fills(arrow_column(column), rows, pa.array(values))
         if is_numeric and _has_booleans(column):
@@ -176,7 +192,8 @@ class Frame:
             values = levels[abs(values[:, None] - levels.to_numpy(float)).argmin(axis=1)]
         elif column.dtype == "category":
             new = sorted(set(values) - set(column.cat.categories))
-            column = column.cat.add_categories(new) if new else column
+            if new:
+                column = column.cat.add_categories(new)
         elif column.dtype.kind in "biuf":
             values = np.asarray(values, getattr(column.dtype, "numpy_dtype", column.dtype))
         elif is_numeric and (places := _decimal_places(column)) is not None:
@@ -196,9 +213,10 @@ def _is_gap(cell: Any) -> bool:
 
 def _has_booleans(column: Any) -> bool:
     """Among objects, as `read_csv` leaves them if there is a gap."""
-    kinds = (
-        {type(cell) for cell in column if not _is_gap(cell)} if column.dtype == object else set()
-    )
+    if column.dtype == object:
+        kinds = {type(cell) for cell in column if not _is_gap(cell)}
+    else:
+        kinds = set()
     return bool(kinds) and kinds <= {bool, np.bool_}
 
 

@@ -8,7 +8,9 @@ from gnlr.holdout import like_the_gaps
 from gnlr.tabular.imputation.scales import Scales
 from gnlr.tabular.imputation.table import Bounds, MixedTable
 
-_MOST_ROWS, _MOST_ROUNDS, _ENOUGH_CELLS = 20_000, 5, 100
+_MOST_ROWS = 20_000
+_MOST_ROUNDS = 5
+_ENOUGH_CELLS = 100
 
 
 def expected_errors(
@@ -22,7 +24,8 @@ def expected_errors(
 
     It is NaN where there are no gaps, or nothing could be hidden.
     """
-    rng, (length, numeric) = np.random.default_rng(seed), table.numbers.shape
+    rng = np.random.default_rng(seed)
+    length, numeric = table.numbers.shape
     if length > _MOST_ROWS:
         first = int(rng.integers(length - _MOST_ROWS))
         rows = slice(first, first + _MOST_ROWS) if ordered else rng.permutation(length)[:_MOST_ROWS]
@@ -43,7 +46,8 @@ def expected_errors(
             text._replace(codes=np.where(these, -1, text.codes))
             for text, these in zip(table.texts, hidden.T[numeric:], strict=True)
         ]
-        numbers, bounds = np.where(hidden[:, :numeric], np.nan, table.numbers), table.bounds
+        numbers = np.where(hidden[:, :numeric], np.nan, table.numbers)
+        bounds = table.bounds
         if bounds is not None:  # which say nothing of a hidden cell
             bounds = Bounds(*np.where(hidden[:, :numeric], [[[-np.inf]], [[np.inf]]], bounds))
         filled = impute(MixedTable(numbers, texts, table.names, bounds))

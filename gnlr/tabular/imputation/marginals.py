@@ -11,10 +11,12 @@ from gnlr.tabular.imputation.table import MixedTable
 
 _KNOTS = 16
 _STEPS = np.linspace(0, 1, _KNOTS)
-_MOST_LEVELS, _REPEATS = 12, 3  # of a scale, and of each level on average
+_MOST_LEVELS = 12  # of a scale
+_REPEATS = 3  # of each level, on average
 ENOUGH = 25  # values, for their range and their ranks to say much about a new one
 _PILED = 0.02  # the share of values at an end that shows it to be a bound
-_SURE, _BEYOND = 0.25, 2.0  # a deviation, in those of the column; and a distance, in those
+_SURE = 0.25  # a fill's deviation, as a share of the column's
+_BEYOND = 2.0  # a distance, in the fill's deviations
 _LOG_MARGIN = 1.0  # deviations by which a logarithm may pass those that were seen
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
 _CELLS_AT_ONCE = 1 << 13
@@ -76,7 +78,8 @@ def side_by_side(marginals: Sequence[Marginal]) -> Marginals:
     found = Marginals(*np.zeros((2, len(marginals), _KNOTS)), *np.zeros((3, len(marginals), 2)))
     for column, marginal in enumerate(marginals):
         for rows, field in zip(found, marginal, strict=True):
-            rows[column] = (numbers := np.asarray(field))[-1]
+            numbers = np.asarray(field)
+            rows[column] = numbers[-1]
             rows[column, : len(numbers)] = numbers
     return found
 
@@ -91,7 +94,8 @@ def _marginal_of(values: np.ndarray, zero: float, is_normal: bool) -> Marginal:
         low, high = np.clip([seen[0] - _LOG_MARGIN, seen[1] + _LOG_MARGIN], *bounds)
         ends = np.array([seen[0] - 10, seen[1] + 10])
         return Marginal(ends, ends, (low, high), bounds, seen)
-    scores, knots = scipy.special.ndtri((np.cumsum(counts) - counts / 2) / counts.sum()), levels
+    scores = scipy.special.ndtri((np.cumsum(counts) - counts / 2) / counts.sum())
+    knots = levels
     if len(levels) > _KNOTS:
         knots = np.interp(scores[0] * (1 - _STEPS) + scores[-1] * _STEPS, scores, levels)
     usual = bounds if counts.sum() < ENOUGH else seen
@@ -126,7 +130,8 @@ def kind_of(known: np.ndarray) -> str:
         return ("{:g} or {:g}" if len(levels) == 2 else "a scale of {:g} to {:g}").format(
             *levels[[0, -1]]
         )
-    deviations = (sized := known / abs(levels).max()) - sized.mean()
+    sized = known / abs(levels).max()
+    deviations = sized - sized.mean()
     is_skewed = abs(np.mean(deviations**3)) > np.mean(deviations**2) ** 1.5
     return (
         "skewed " * bool(is_skewed)
@@ -159,7 +164,9 @@ def _floor(levels: np.ndarray, counts: np.ndarray, zero: float) -> float:
     """A column that is always positive, such as an age, stays so."""
     if _is_scale(counts) or counts[0] >= max(_REPEATS, _PILED * counts.sum()):
         return float(levels[0])
-    return -np.inf if levels[0] < zero or np.isinf(zero) else float(zero + (levels[0] - zero) / 100)
+    if levels[0] < zero or np.isinf(zero):
+        return -np.inf
+    return float(zero + (levels[0] - zero) / 100)
 
 
 ByColumn = Callable[[np.ndarray, np.ndarray], np.ndarray]
@@ -167,7 +174,8 @@ ByColumn = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 def _interpolation(xs: np.ndarray, ys: np.ndarray) -> ByColumn:
     """Each row's broken line. They are laid end to end, so that one search serves them all."""
-    first, last = xs[:, 0], xs[:, -1]
+    first = xs[:, 0]
+    last = xs[:, -1]
     scale = 1 / np.where(last > first, last - first, 1)
     shift = 2.0 * np.arange(len(xs)) - first * scale
     knots = (xs * scale[:, None] + shift[:, None]).ravel()
@@ -185,7 +193,8 @@ def _expected(
     function: ByColumn, columns: np.ndarray, mean: np.ndarray, deviation: np.ndarray
 ) -> np.ndarray:
     """By Gauss-Hermite quadrature."""
-    found, weights = np.empty(len(mean)), _WEIGHTS / _WEIGHTS.sum()
+    found = np.empty(len(mean))
+    weights = _WEIGHTS / _WEIGHTS.sum()
     for part in stretches(len(mean), _CELLS_AT_ONCE):
         nodes = mean[part] + deviation[part] * _NODES[:, None]
         found[part] = weights @ function(columns[part], nodes)

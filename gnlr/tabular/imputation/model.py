@@ -57,14 +57,16 @@ class TableModel(NamedTuple):
         return self.restored(table, arranged, filled, order)
 
     def fill_arranged(self, table: MixedTable, backend: Backend, progress: bool) -> MixedTable:
-        (length, width), margin = table.numbers.shape, MARGIN * self.panel.ordered
+        length, width = table.numbers.shape
+        margin = MARGIN * self.panel.ordered
         codings = list(self.codings)
         for k, coding in enumerate(codings if self.panel.is_named else ()):
             if coding.position == self.panel.unit_text(table):
                 units = table.texts[coding.position]
                 codings[k] = coding.extended(units, self.scales.standard(table.numbers))
         places = [coding.places(table.texts[coding.position]) for coding in codings]
-        numbers, bare = table.numbers.copy(), table._replace(texts=[])
+        numbers = table.numbers.copy()
+        bare = table._replace(texts=[])
         count = -(-length // max(_CELLS_AT_ONCE // max(width, 1), 8 * margin, 1))
         parts = stretches(length, -(-length // max(count, 1)))
 
@@ -86,7 +88,8 @@ class TableModel(NamedTuple):
         self, table: MixedTable, arranged: MixedTable, filled: MixedTable, order: np.ndarray | None
     ) -> MixedTable:
         """The fills keep to their bounds, leave long runs empty, and go back to their own rows."""
-        numbers, texts = filled.numbers, filled.texts[: len(table.texts)]
+        numbers = filled.numbers
+        texts = filled.texts[: len(table.texts)]
         if arranged.bounds is not None:
             np.clip(numbers, *arranged.bounds, out=numbers, where=np.isnan(arranged.numbers))
         if self.max_gap is not None:
@@ -110,8 +113,11 @@ class TableModel(NamedTuple):
         self, line: Guess, curve: Guess, cells: Cells
     ) -> tuple[np.ndarray, np.ndarray, Guess]:
         """The linear model's expected values and the copula's, and the former's distribution."""
-        columns, mean, deviation = cells[1], line.mean[cells], line.deviation[cells]
-        if (is_log := self.scales.is_log[columns]).any():
+        columns = cells[1]
+        mean = line.mean[cells]
+        deviation = line.deviation[cells]
+        is_log = self.scales.is_log[columns]
+        if is_log.any():
             spreads = self.scales.spreads[columns[is_log]]
             least = np.exp(spreads * self.marginals.usual[columns[is_log], 0])
             sizes = np.maximum(mean[is_log], least)
@@ -131,10 +137,12 @@ class TableModel(NamedTuple):
         return np.hstack([self.marginals.to_scores(self.scales.standard(numbers)), *others])
 
     def _filled(self, backend: Backend, table: MixedTable, codes: np.ndarray) -> np.ndarray:
-        values, chains = self.scales.standard(table.numbers), table.chains
+        values = self.scales.standard(table.numbers)
+        chains = table.chains
         if table.bounds is not None:
             values = self._with_censored(backend, values, codes, table)
-        if not (gaps := np.isnan(values)).any():
+        gaps = np.isnan(values)
+        if not gaps.any():
             return values
         rows = np.flatnonzero(gaps.any(axis=1) | self.panel.ordered)
         plain, scored = self.views(values[rows], codes[rows], chains)
@@ -161,7 +169,8 @@ class TableModel(NamedTuple):
     ) -> np.ndarray:
         """Those gaps are guessed first, by the copula, and then count as known."""
         assert table.bounds is not None
-        bounds, to_scores = self.scales.standard_bounds(table.bounds), self.marginals.to_scores
+        bounds = self.scales.standard_bounds(table.bounds)
+        to_scores = self.marginals.to_scores
         censored = is_censored(values, bounds, *self.marginals.seen.T)
         ends = (np.where(censored, np.where(np.isinf(x), x, to_scores(x)), np.nan) for x in bounds)
         bounds = Bounds(*(windows(end, codes * np.nan, table.chains) for end in ends))
@@ -174,7 +183,8 @@ class TableModel(NamedTuple):
     def _guess(
         self, backend: Backend, model: NormalModel, view: np.ndarray, chains: np.ndarray | None
     ) -> Guess:
-        guess, numeric = model.guess(backend, view), len(self.copula_shares)
+        guess = model.guess(backend, view)
+        numeric = len(self.copula_shares)
         if chains is None:
             return guess
         filled = np.where(np.isnan(view), guess.mean, view)[:, : -2 * numeric]
@@ -189,7 +199,8 @@ class TableModel(NamedTuple):
         for k, weights in enumerate(self.classifiers or ()):
             coding = self.codings[k]
             levels, codes = texts[coding.position]
-            gaps, codes = np.flatnonzero(codes < 0), codes.copy()
+            gaps = np.flatnonzero(codes < 0)
+            codes = codes.copy()
             for part in stretches(len(gaps), _CELLS_AT_ONCE // weights.shape[1]):
                 clues = self.clues(numbers[gaps[part]], [each[gaps[part]] for each in places], k)
                 codes[gaps[part]] = len(levels) + np.argmax(clues @ weights[:-1] + weights[-1], 1)

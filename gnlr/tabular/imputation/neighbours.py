@@ -34,10 +34,12 @@ class Donors(NamedTuple):
         are_donors: bool = False,
     ) -> np.ndarray:
         """These shares of the errors on similar rows, for cells that come column by column."""
-        (rows, columns), found = cells, np.zeros(len(guesses))
+        rows, columns = cells
+        found = np.zeros(len(guesses))
 
         def correct(part: slice) -> None:
-            given = (column := columns[part.start]), scores[rows[part]], guesses[part], are_donors
+            column = columns[part.start]
+            given = column, scores[rows[part]], guesses[part], are_donors
             found[part] = shares[column] * self._mean_errors(*given)
 
         ends = np.searchsorted(columns, np.arange(len(shares) + 1)).tolist()
@@ -54,16 +56,19 @@ class Donors(NamedTuple):
         Nearness is in a row's known scores, and in its guess. If `are_donors`, the rows are those
         of the donors that have this column, and each leaves itself out.
         """
-        (able,), found = np.nonzero(~np.isnan(self.errors[:, column])), np.zeros(len(scores))
+        (able,) = np.nonzero(~np.isnan(self.errors[:, column]))
+        found = np.zeros(len(scores))
         if len(able) < _FEWEST_DONORS:
             return found
         donors = self.scores[able]
-        donors[:, column], scores[:, column] = self.guesses[able, column], guesses
+        donors[:, column] = self.guesses[able, column]
+        scores[:, column] = guesses
         weights = np.where(np.isnan(scores), 0, self.relevance[column])
         weights /= weights.sum(axis=1, keepdims=True)
         scores = np.nan_to_num(scores)
         own = np.sum(weights * scores**2, axis=1, keepdims=True) + _NEAR
-        left, ones = np.hstack([weights, -2 * weights * scores, own]), np.ones((len(able), 1))
+        left = np.hstack([weights, -2 * weights * scores, own])
+        ones = np.ones((len(able), 1))
         right = np.hstack([donors**2, donors, ones]).T.copy()
         errors = np.hstack([self.errors[able, column, None], ones])
         left, right, errors = (each.astype(self.scores.dtype) for each in (left, right, errors))

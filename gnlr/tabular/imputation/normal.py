@@ -63,7 +63,8 @@ class NormalModel(NamedTuple):
 
     def doubts(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One draw of how far the truth lies from the fills. It is 0 in the observed cells."""
-        found, varied = np.zeros(table.shape), self.spreads > 0
+        found = np.zeros(table.shape)
+        varied = self.spreads > 0
         data = 0 * self.scores(table)[:, varied]
         if self.loadings is None:
             found[:, varied] = np.isnan(data) * rng.standard_normal(data.shape)
@@ -77,7 +78,8 @@ class NormalModel(NamedTuple):
     def guess(self, backend: Backend, table: np.ndarray) -> Guess:
         """An observed cell is left out of its own guess, which so shows the error to expect."""
         varied = slice(None) if self.spreads.all() else self.spreads > 0
-        means, variances = np.zeros(table.shape), np.ones(table.shape)
+        means = np.zeros(table.shape)
+        variances = np.ones(table.shape)
         if self.loadings is not None and self.mean is not None:
             data = self.scores(table)[:, varied] - self.mean
             by_gaps = _suits_the_gaps(backend, data, self.loadings.shape[1])
@@ -88,8 +90,10 @@ class NormalModel(NamedTuple):
 
     def correlations(self) -> np.ndarray:
         """A constant column gets 1 on the diagonal, and 0 elsewhere."""
-        varied, found = self.spreads > 0, np.eye(len(self.spreads))
-        if (W := self.loadings) is not None:
+        varied = self.spreads > 0
+        found = np.eye(len(self.spreads))
+        W = self.loadings
+        if W is not None:
             found[np.ix_(varied, varied)] = W @ W.T + self.noise * np.eye(len(W))
         return found
 
@@ -100,7 +104,8 @@ class NormalModel(NamedTuple):
         return self.centres + self.spreads * scores
 
     def _fitted(self, backend: Backend, table: np.ndarray) -> np.ndarray:
-        scores, varied = np.zeros(table.shape), self.spreads > 0
+        scores = np.zeros(table.shape)
+        varied = self.spreads > 0
         if self.loadings is not None:
             data = _gappy(backend, self.scores(table)[:, varied])
             normal = ppca.Normal(self.loadings, self.mean, self.noise)
@@ -111,7 +116,8 @@ class NormalModel(NamedTuple):
 def column_scales(table: np.ndarray) -> NormalModel:
     """The model in which the columns are unrelated."""
     known = ~np.isnan(table)
-    values, counts = np.where(known, table, np.float64(0)), np.maximum(known.sum(axis=0), 1)
+    values = np.where(known, table, np.float64(0))
+    counts = np.maximum(known.sum(axis=0), 1)
     peaks = abs(values).max(axis=0) + np.finfo(float).tiny  # so that no square overflows
     centres = np.sum(values / peaks, axis=0) / counts
     spreads = np.sqrt(np.sum((values / peaks - centres) ** 2, axis=0, where=known) / counts)
@@ -155,7 +161,8 @@ def completer(backend: Backend, scores: np.ndarray, rank: int) -> Callable[..., 
 
     def complete(normal: ppca.Normal, draws: np.ndarray | None = None) -> np.ndarray:
         # A draw is one of a whole row, plus the mean of what the known cells say it is off by.
-        (W, centres, noise), columns = normal, scores.shape[1]
+        W, centres, noise = normal
+        columns = scores.shape[1]
         if draws is not None:
             centres = backend.matmul(draws[:, columns:], W.T) + centres
             centres += noise**0.5 * draws[:, :columns]
@@ -178,7 +185,8 @@ def whitened(W: np.ndarray, noise: float) -> np.ndarray:
 
 
 def _fit_by_rows(scores: np.ndarray, fitting: Fitting) -> tuple[ppca.Normal, int]:
-    (backend, _, limits, rng, progress, burn_in, prior), (rows, columns) = fitting, scores.shape
+    backend, _, limits, rng, progress, burn_in, prior = fitting
+    rows, columns = scores.shape
     first = first_state(fitting, columns)
     rank = first.factors.V.shape[1]
     complete = completer(backend, scores, rank)
@@ -191,7 +199,8 @@ def _fit_by_rows(scores: np.ndarray, fitting: Fitting) -> tuple[ppca.Normal, int
         return state.unsettled() if state.steps < burn_in else state
 
     def answer(run: Run) -> tuple[ppca.Normal, int]:
-        W, mean, noise = (state := cast(ppca.PPCAState, run.state)).normal
+        state = cast(ppca.PPCAState, run.state)
+        W, mean, noise = state.normal
         return ppca.Normal(backend.to_host(W), backend.to_host(mean), noise), state.steps
 
     with blas_threads(1):
@@ -230,7 +239,8 @@ def _suits_the_gaps(backend: Backend, scores: np.ndarray, rank: int) -> bool:
 
 
 def _precision(W: np.ndarray, noise: float) -> np.ndarray:
-    B = whitened(W, noise := max(noise, _LEAST_NOISE / 100))
+    noise = max(noise, _LEAST_NOISE / 100)
+    B = whitened(W, noise)
     return (np.eye(len(W)) - B @ B.T) / noise
 
 
@@ -245,7 +255,8 @@ def _guess_by_gaps(
 def _guess_by_components(
     backend: Backend, data: np.ndarray, W: np.ndarray, noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    known, normal = ~np.isnan(data), ppca.Normal(W, np.zeros(len(W)), noise)
+    known = ~np.isnan(data)
+    normal = ppca.Normal(W, np.zeros(len(W)), noise)
     fitted = ppca.latent(backend, _gappy(backend, data), normal) @ W.T
     leverages = _leverages(known, W, noise)
     inflation = np.where(known, 1 / np.maximum(1 - leverages, 1e-12), 1 + leverages)

@@ -21,8 +21,10 @@ def windows(values: np.ndarray, codes: np.ndarray, chains: np.ndarray | None) ->
     """Beyond the ends of its chain, a window has gaps. With no chains it is only the row."""
     if chains is None:
         return np.hstack([values, codes]) if codes.size else values
-    (before, after), linked = np.full((2, *values.shape), np.nan), chains[1:] == chains[:-1]
-    before[1:][linked], after[:-1][linked] = values[:-1][linked], values[1:][linked]
+    before, after = np.full((2, *values.shape), np.nan)
+    linked = chains[1:] == chains[:-1]
+    before[1:][linked] = values[:-1][linked]
+    after[:-1][linked] = values[1:][linked]
     return np.hstack([values, codes, before, after])
 
 
@@ -37,7 +39,8 @@ def run_lengths(gaps: np.ndarray, chains: np.ndarray | None) -> np.ndarray:
     """Of the run of gaps that each cell is in, down its column. A known cell has 0."""
     starts = gaps.copy()
     starts[1:] &= ~gaps[:-1] | (False if chains is None else (chains[1:] != chains[:-1])[:, None])
-    runs, lengths = np.cumsum(starts.T[gaps.T]), np.zeros(gaps.shape, int)
+    runs = np.cumsum(starts.T[gaps.T])
+    lengths = np.zeros(gaps.shape, int)
     lengths.T[gaps.T] = np.bincount(runs)[runs]
     return lengths
 
@@ -56,11 +59,14 @@ def chained(
     """
     from scipy.linalg import cho_solve_banded, cholesky_banded, lapack
 
-    numeric, width, (rows, columns) = gaps.shape[1], filled.shape[1], np.nonzero(gaps)
+    numeric = gaps.shape[1]
+    width = filled.shape[1]
+    rows, columns = np.nonzero(gaps)
     values = filled[:, :numeric].copy()
     if not len(rows) or model.loadings is None:
         return values
-    kinds, forms = _kinds(chains), _forms(model, numeric, steady)
+    kinds = _kinds(chains)
+    forms = _forms(model, numeric, steady)
     slots = [slice(start, start + numeric) for start in (width, 0, width + numeric)]  # in time
     centres = model.centres.copy()
     centres[model.spreads > 0] += model.spreads[model.spreads > 0] * model.mean
@@ -100,8 +106,10 @@ def _forms(model: NormalModel, numeric: int, steady: np.ndarray) -> np.ndarray:
     A steady code is given, and not predicted anew at each step, which would count it many times.
     """
     correlations = model.correlations()
-    places, width = np.arange(len(correlations)), len(correlations) - 2 * numeric
-    own, after = places < width, places >= width + numeric
+    places = np.arange(len(correlations))
+    width = len(correlations) - 2 * numeric
+    own = places < width
+    after = places >= width + numeric
     past = ~after
     past[numeric:width] = steady
     forms = np.zeros((5, *correlations.shape))

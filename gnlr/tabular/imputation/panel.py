@@ -21,7 +21,8 @@ from gnlr.tabular.imputation.table import MixedTable, numbered_runs
 # From the coarsest to the finest.
 _PERIODS = "year quarter month week date day wave round visit period hour minute second time step t"
 _YEAR_FIRST = re.compile(r"(\d{4})\W?[A-Z]?(\d\d?)")  # as 2024-03 and 2024Q1 are
-_MOST_TRIED, _MOST_JUDGED = 12, 24  # columns
+_MOST_TRIED = 12  # columns
+_MOST_JUDGED = 24  # columns
 _FAVOUR = 0.85  # how much smoother an arrangement counts, for each column that it explains
 _NEARLY_ALL = 0.9
 _JUMP = 3.0  # of the squared change between two units, over that within one
@@ -42,7 +43,8 @@ class Panel(NamedTuple):
         length, numeric = table.numbers.shape
         units = np.zeros(length, int)
         if self.unit is not None:
-            units = (labels := table.labels(self.unit)).codes
+            labels = table.labels(self.unit)
+            units = labels.codes
             if self.is_named and (units < 0).any():
                 raise InputError(
                     f"the group {table.names[self.unit]!r} has {np.sum(units < 0):,} gaps, but "
@@ -64,7 +66,9 @@ class Panel(NamedTuple):
         if self.unit is None:
             return None
         numeric = arranged.numbers.shape[1]
-        return self.unit - numeric if self.unit >= numeric else len(arranged.texts) - 1
+        if self.unit >= numeric:
+            return self.unit - numeric
+        return len(arranged.texts) - 1
 
 
 def notice(table: MixedTable, ordered: bool, group: int | None) -> Panel:
@@ -80,13 +84,16 @@ def notice(table: MixedTable, ordered: bool, group: int | None) -> Panel:
     judged = [k for k in range(table.numbers.shape[1]) if k not in keys]
     is_gappy = np.isnan(table.numbers).any(axis=0)
     judged = sorted(judged, key=lambda k: not is_gappy[k])[:_MOST_JUDGED]
-    scores, best = _scores(table, judged), (np.inf, Panel(True, group, (), group is not None))
+    scores = _scores(table, judged)
+    best = (np.inf, Panel(True, group, (), group is not None))
     for unit, clock in itertools.product(units, clocks) if len(units + clocks) > 2 else ():
         codes = np.zeros(len(scores), int) if unit is None else table.labels(unit).codes
-        times, others = [keys[k] for k in clock], scores[:, [k != unit for k in judged]]
+        times = [keys[k] for k in clock]
+        others = scores[:, [k != unit for k in judged]]
         is_dated = bool(set(clock) & set(dates))
         roughness = _roughness(others, codes, times, is_dated, unit is not None and group is None)
-        if (roughness := roughness * _FAVOUR ** (bool(clock) + (unit is not None))) < best[0]:
+        roughness = roughness * _FAVOUR ** (bool(clock) + (unit is not None))
+        if roughness < best[0]:
             best = roughness, Panel(True, unit, clock, group is not None)
     return best[1]
 
@@ -96,7 +103,8 @@ def _roughness(
 ) -> float:
     """The mean squared change from row to row, or infinity if a column belies its part."""
     order, _ = _order_and_chains(units, times)
-    changes, within = np.diff(scores[order], axis=0) ** 2, np.diff(units[order]) == 0
+    changes = np.diff(scores[order], axis=0) ** 2
+    within = np.diff(units[order]) == 0
     roughness = _mean(changes[within])
     is_stacked = numbered_runs(units)[-1] < len(sorted_set(units))
     if not times:
@@ -133,16 +141,20 @@ def _order_and_chains(units: np.ndarray, times: list[np.ndarray]) -> tuple[np.nd
 def _scores(table: MixedTable, columns: list[int]) -> np.ndarray:
     """With their tails drawn in, so that a few large values do not decide."""
     values = table.numbers[:, columns]
-    values = np.arcsinh(3 * column_scales(values).scores(values)) if len(values) else values
+    if len(values):
+        values = np.arcsinh(3 * column_scales(values).scores(values))
     scales = column_scales(values)
     return np.where(scales.spreads > 0, scales.scores(values), np.nan)
 
 
 def _period(name: str) -> int:
     """Its place among the periods, or −1 if the name is not that of a time."""
-    periods, words = _PERIODS.split(), [word.removesuffix("s") for word in words_of(name)]
+    periods = _PERIODS.split()
+    words = [word.removesuffix("s") for word in words_of(name)]
     named = [periods.index(word) for word in words if word in periods]
-    return named[0] if named else len(periods) if named_role(name).role == TIME else -1
+    if named:
+        return named[0]
+    return len(periods) if named_role(name).role == TIME else -1
 
 
 def _named_or_dated(table: MixedTable) -> list[int]:
@@ -169,7 +181,8 @@ def _moments(table: MixedTable, column: int) -> np.ndarray | None:
     if column < table.numbers.shape[1]:
         moments = table.numbers[:, column].astype(np.float64)
     else:
-        (levels, codes), are_dates = table.labels(column), _are_dates(table, column)
+        levels, codes = table.labels(column)
+        are_dates = _are_dates(table, column)
         known = [k for k, level in enumerate(levels) if not are_dates or _is_date(level)]
         moments = np.full(len(levels) + 1, np.nan)
         try:
@@ -178,7 +191,8 @@ def _moments(table: MixedTable, column: int) -> np.ndarray | None:
             if are_dates:
                 warn(f"the rows keep their order, since {error}")
         moments = moments[codes]
-    if (is_known := ~np.isnan(moments)).mean() < _NEARLY_ALL:
+    is_known = ~np.isnan(moments)
+    if is_known.mean() < _NEARLY_ALL:
         return None
     places = np.where(is_known, np.arange(len(moments)), is_known.argmax())
     return moments[np.maximum.accumulate(places)]
@@ -194,7 +208,8 @@ def _as_numbers(name: str, times: list[Any]) -> np.ndarray:
 
 def _possible_units(table: MixedTable, times: set[int]) -> list[int]:
     """Categories and whole numbers that have no gaps, and first those that are named as ids."""
-    head, numeric = table.numbers[:100], table.numbers.shape[1]
+    head = table.numbers[:100]
+    numeric = table.numbers.shape[1]
     columns = [
         *range(numeric, len(table.names)),
         *np.flatnonzero((head == np.round(head)).all(axis=0)).tolist(),
@@ -213,7 +228,8 @@ def _is_id(name: str) -> bool:
 
 def _numbered_unit(table: MixedTable) -> int | None:
     """A number whose rows are alike, though those of the next number are no guide to them."""
-    numeric, found = table.numbers.shape[1], {}
+    numeric = table.numbers.shape[1]
+    found = {}
     possible = [k for k in _possible_units(table, set()) if k < numeric]
     judged = list(range(min(numeric, _MOST_JUDGED)))
     scores = _scores(table, judged) if possible else np.zeros(0)

@@ -34,7 +34,8 @@ class Scales(NamedTuple):
         return Bounds(np.where(varies, low, -np.inf), np.where(varies, high, np.inf))
 
     def natural(self, values: np.ndarray) -> np.ndarray:
-        numbers, is_log = self._linear.values(values), self.is_log
+        numbers = self._linear.values(values)
+        is_log = self.is_log
         numbers[:, is_log] = np.maximum(np.exp(numbers[:, is_log]) - self.offsets[is_log], 0)
         return numbers
 
@@ -44,13 +45,15 @@ class Scales(NamedTuple):
 
     def unlogged(self, values: np.ndarray) -> np.ndarray:
         """Logarithms become multiples of their geometric mean, so that sums hold among them."""
-        if (is_log := self.is_log).any():
+        is_log = self.is_log
+        if is_log.any():
             values = values.copy()
             values[:, is_log] = np.exp(np.minimum(values[:, is_log] * self.spreads[is_log], 300))
         return values
 
     def logged(self, numbers: np.ndarray, instead: np.ndarray) -> np.ndarray:
-        if (is_log := self.is_log).any():
+        is_log = self.is_log
+        if is_log.any():
             numbers = numbers.astype(np.float64)
             shifted = numbers[:, is_log] + self.offsets[is_log]
             numbers[:, is_log] = np.log(np.where(shifted <= 0, instead[is_log], shifted))
@@ -66,11 +69,13 @@ def scales_of(table: MixedTable, least_span: float = _WIDE_SPAN) -> Scales:
 
     A censored column needs no span, since its unseen tail depends on the choice.
     """
-    numbers, (least, offsets) = table.numbers, np.zeros((2, table.numbers.shape[1]))
+    numbers = table.numbers
+    least, offsets = np.zeros((2, table.numbers.shape[1]))
     lowest, highest = (end.reduce(numbers, axis=0) for end in (np.fmin, np.fmax))
     below, above = np.zeros((2, numbers.shape[1]), int)
     if table.bounds is not None:
-        is_cut, (low, high) = is_censored(numbers, table.bounds, lowest, highest), table.bounds
+        is_cut = is_censored(numbers, table.bounds, lowest, highest)
+        low, high = table.bounds
         below, above = (np.sum(is_cut & x, axis=0) for x in (high < highest, high >= highest))
         may_be_negative = (high <= 0) | (np.isfinite(low) & (low < 0))
         lowest[(is_cut & may_be_negative).any(axis=0)] = -np.inf
@@ -89,7 +94,8 @@ def scales_of(table: MixedTable, least_span: float = _WIDE_SPAN) -> Scales:
                 for x in (values / values[-1], np.log(values + offset))
             ]
             if misfits[1] < misfits[0]:
-                least[k], offsets[k] = positive[0], offset
+                least[k] = positive[0]
+                offsets[k] = offset
     scales = Scales(least, least, least, offsets)
     logged = scales.logged(numbers, least)
     centres, spreads, *_ = column_scales(logged)
@@ -108,5 +114,6 @@ def _misfit(values: np.ndarray, below: int, above: int) -> float:
     from scipy.special import ndtri
 
     normal = ndtri((below + 0.5 + np.arange(len(values))) / (below + len(values) + above))
-    normal, values = normal - normal.mean(), values - values.mean()
+    normal = normal - normal.mean()
+    values = values - values.mean()
     return float(1 - (normal @ values) ** 2 / (normal @ normal) / (values @ values))

@@ -30,7 +30,8 @@ class MixedTable(NamedTuple):
     chains: np.ndarray | None = None  # if rows are ordered, those that follow on have one number
 
     def rows(self, rows: Any) -> "MixedTable":
-        if (chains := self.chains) is not None:
+        chains = self.chains
+        if chains is not None:
             places = np.arange(len(chains))[rows]
             chains = numbered_runs(chains[rows], places - np.arange(len(places)))
         texts = [text.rows(rows) for text in self.texts]
@@ -38,9 +39,11 @@ class MixedTable(NamedTuple):
         return MixedTable(self.numbers[rows], texts, self.names, bounds, chains)
 
     def labels(self, column: int) -> Labels:
-        if column >= (numeric := self.numbers.shape[1]):
+        numeric = self.numbers.shape[1]
+        if column >= numeric:
             return self.texts[column - numeric]
-        levels, codes = np.unique(values := self.numbers[:, column], return_inverse=True)
+        values = self.numbers[:, column]
+        levels, codes = np.unique(values, return_inverse=True)
         return Labels(levels[~np.isnan(levels)].tolist(), np.where(np.isnan(values), -1, codes))
 
     def gaps(self) -> np.ndarray:
@@ -63,7 +66,8 @@ def with_bounds(table: MixedTable, given: Mapping[int, Any]) -> MixedTable:
             raise InputError(f"bounds has {table.names[column]!r}, which is not a numeric column")
         ends[:, column] = _checked(table.names[column], pair)
     low, high = (np.broadcast_to(end, table.numbers.shape) for end in ends)
-    if (own := table.bounds) is not None:
+    own = table.bounds
+    if own is not None:
         low = np.where(np.isinf(own.low) & (low < own.high), low, own.low)
         high = np.where(np.isinf(own.high) & (high > own.low), high, own.high)
     return table._replace(bounds=Bounds(low, high))
@@ -71,7 +75,8 @@ def with_bounds(table: MixedTable, given: Mapping[int, Any]) -> MixedTable:
 
 def _checked(name: str, pair: Any) -> tuple[float, float]:
     if isinstance(pair, tuple | list | np.ndarray) and len(pair) == 2:
-        low, high = -np.inf if pair[0] is None else pair[0], np.inf if pair[1] is None else pair[1]
+        low = -np.inf if pair[0] is None else pair[0]
+        high = np.inf if pair[1] is None else pair[1]
         if (
             isinstance(low, numbers.Real)
             and isinstance(high, numbers.Real)

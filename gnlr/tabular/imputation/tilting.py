@@ -11,11 +11,15 @@ import numpy as np
 from gnlr.backend import stretches
 
 _POINTS = 64
-_BELOW, _ABOVE = 0.3, 1.0  # how far the grid passes the known values, in deviations of t
+# How far the grid passes the known values, in deviations of t.
+_BELOW = 0.3
+_ABOVE = 1.0
 _FEW = 300  # known values, beyond which ever less of the tail is unseen
 _RIDGE = 0.01
-_MOST_STEPS, _SETTLED = 25, 0.01  # a gain in log-likelihood; the far tail settles last
-_ROWS_AT_ONCE, _ROWS_TO_START = 1024, 4000
+_MOST_STEPS = 25
+_SETTLED = 0.01  # a gain in log-likelihood; the far tail settles last
+_ROWS_AT_ONCE = 1024
+_ROWS_TO_START = 4000
 _LEAST_ODDS = -300.0  # as a logarithm, since subnormal numbers are slow
 
 
@@ -35,19 +39,22 @@ class Tilting:
 
     def fit(self, design: np.ndarray, weights: np.ndarray) -> None:
         """To the known rows, from where the last fit ended. A first one starts on a few of them."""
-        if (every := len(design) // _ROWS_TO_START) > 1 and not self._coefficients[:-2].any():
+        every = len(design) // _ROWS_TO_START
+        if every > 1 and not self._coefficients[:-2].any():
             self._maximise(design[::every], weights[::every], self._points[::every])
         self._maximise(design, weights, self._points)
 
     def _maximise(self, *rows: np.ndarray) -> None:
-        last, step = -np.inf, np.zeros(len(self._coefficients))
+        last = -np.inf
+        step = np.zeros(len(self._coefficients))
         for _ in range(_MOST_STEPS):
             score, gradient, curvature = self._expansion(*rows)
             if score < last:
                 step /= 2
                 self._coefficients -= step
                 continue
-            last, step = score, np.linalg.solve(curvature, gradient)
+            last = score
+            step = np.linalg.solve(curvature, gradient)
             self._coefficients += step
             if gradient @ step < _SETTLED:
                 return
@@ -62,7 +69,8 @@ class Tilting:
 
     def _shares(self, design: np.ndarray) -> np.ndarray:
         """Of each point of the grid, with a column for each row."""
-        slopes, squares = self._coefficients[:-2].reshape(2, -1), self._coefficients[-2:]
+        slopes = self._coefficients[:-2].reshape(2, -1)
+        squares = self._coefficients[-2:]
         odds = self._statistics @ np.vstack(
             [slopes @ design.T, np.outer(squares, np.ones(len(design)))]
         )
@@ -75,11 +83,15 @@ class Tilting:
         self, design: np.ndarray, weights: np.ndarray, points: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
         """The penalised log-likelihood, its gradient, and its negated Hessian."""
-        gradient, statistics = -_RIDGE * self._coefficients, self._statistics
-        score, curvature = gradient @ self._coefficients / 2, _RIDGE * np.eye(len(gradient))
+        gradient = -_RIDGE * self._coefficients
+        statistics = self._statistics
+        score = gradient @ self._coefficients / 2
+        curvature = _RIDGE * np.eye(len(gradient))
         products = (statistics[:, :, None] * statistics[:, None]).reshape(_POINTS, -1)
         for rows in stretches(len(design), _ROWS_AT_ONCE):
-            shares, own, weight = self._shares(design[rows]).T, points[rows], weights[rows, None]
+            shares = self._shares(design[rows]).T
+            own = points[rows]
+            weight = weights[rows, None]
             means = shares @ statistics
             spreads = (shares @ products).reshape(-1, 4, 4) - means[:, :, None] * means[:, None]
             terms = [design[rows]] * 2 + [np.ones_like(weight)] * 2

@@ -34,8 +34,10 @@ _DEFAULT_MAX_ITER = 1000
 _MOST_ROWS = 50_000  # that are fitted, since more would hardly change a covariance
 _BLOCKS = 100  # in which a sample of ordered rows is taken
 _SHORT_UNIT = 8  # rows
-_MOST_DONORS, _WIDEST_WITH_DONORS = 1500, 200
-_MOST_KEPT_CELLS, _MOST_JUDGED_CELLS = 100_000, 1_500_000
+_MOST_DONORS = 1500
+_WIDEST_WITH_DONORS = 200
+_MOST_KEPT_CELLS = 100_000
+_MOST_JUDGED_CELLS = 1_500_000
 _LEAST_GAIN = 0.01  # in squared error, for which the donors are worth their time in a long table
 _LONG = 5000  # rows, from which a table is worth the rounding of donors in single precision
 
@@ -74,12 +76,14 @@ class Coded(NamedTuple):
 
 
 def fit_table(table: MixedTable, settings: Settings) -> TableModel:
-    rng, cpu = seeded(settings.seed), select_backend("cpu", settings.threads)
+    rng = seeded(settings.seed)
+    cpu = select_backend("cpu", settings.threads)
     max_gap = None if settings.max_gap is None else whole_number("max_gap", settings.max_gap, 0)
     panel = notice(table, true_or_false("ordered", settings.ordered), settings.group)
     whole, _ = panel.arranged(table)
     rows = _sample(whole.numbers, _MOST_ROWS, rng, panel.ordered)
-    scales = scales_of(table := whole.rows(rows))
+    table = whole.rows(rows)
+    scales = scales_of(table)
     with blas_threads(1):
         codings, codes, steady = coded(whole, panel, scales, rows)
         fitting = settings.fitting(whole, codes.shape[1], rng)
@@ -110,7 +114,8 @@ def coded(table: MixedTable, panel: Panel, scales: Scales, rows: np.ndarray | sl
     codes = np.hstack([values[rows, :0], *(x for _, x in learned)])
     positions = [x.position for x, _ in learned]
     chains = np.arange(len(values)) if table.chains is None else table.chains
-    categories, widths = [table.texts[k].codes for k in positions], [x.shape[1] for _, x in learned]
+    categories = [table.texts[k].codes for k in positions]
+    widths = [x.shape[1] for _, x in learned]
     return Coded([coding for coding, _ in learned], codes, steady_codes(categories, widths, chains))
 
 
@@ -148,7 +153,8 @@ def _sample(
     """Random rows, and then more for each column that has few values among them."""
     if len(values) <= size:
         return np.arange(len(values))
-    block, enough = max(size // _BLOCKS, 10) if in_blocks else 1, max(size // 50, 4 * ENOUGH)
+    block = max(size // _BLOCKS, 10) if in_blocks else 1
+    enough = max(size // 50, 4 * ENOUGH)
     order = (block * rng.permutation(-(-len(values) // block))[:, None] + np.arange(block)).ravel()
     order = order[order < len(values)]
     rare = np.flatnonzero(np.count_nonzero(~np.isnan(values[order[:size]]), axis=0) < enough)
@@ -167,7 +173,9 @@ def _kept(table: MixedTable, codings: list[Coding], rng: np.random.Generator) ->
     """Without its ids and free text."""
     size = min(_MOST_DONORS, _MOST_KEPT_CELLS // max(table.numbers.shape[1], 1))
     rows = _sample(table.numbers[:, :0], size, rng, table.chains is not None)
-    table, nothing, used = table.rows(rows), Labels([], rows[:0]), {x.position for x in codings}
+    table = table.rows(rows)
+    nothing = Labels([], rows[:0])
+    used = {x.position for x in codings}
     blank = Labels([], np.full(len(rows), -1))
     texts = [joined(text, nothing) if k in used else blank for k, text in enumerate(table.texts)]
     return table._replace(texts=texts, names=())
@@ -177,14 +185,17 @@ def _blended(
     cpu: Backend, model: TableModel, truth: np.ndarray, views: list[np.ndarray], length: int
 ) -> TableModel:
     """With the shares that best guess each observed cell of these rows from the others."""
-    (plain, scored), numeric = views, truth.shape[1]
+    plain, scored = views
+    numeric = truth.shape[1]
     width = plain.shape[1] - 2 * numeric * model.panel.ordered
     if model.panel.ordered:  # a window guesses as well as the chain only if it has both neighbours
         before, after = np.split(np.isnan(plain[:, width:]), 2, axis=1)
         truth = np.where(before | after, np.nan, truth)
-    line, curve = model.linear.guess(cpu, plain), model.copula.guess(cpu, scored)
+    line = model.linear.guess(cpu, plain)
+    curve = model.copula.guess(cpu, scored)
     columns, rows = np.nonzero(~np.isnan(truth.T))
-    straight, curved, _ = model.two_guesses(line, curve, cells := (rows, columns))
+    cells = (rows, columns)
+    straight, curved, _ = model.two_guesses(line, curve, cells)
     shares = _best_shares(
         columns, truth[cells] - straight, curved - straight, np.full(numeric, 0.5)
     )
@@ -192,7 +203,8 @@ def _blended(
     model = model._replace(copula_shares=np.where(is_known, shares, model.scales.is_log))
     if not numeric or width > min(_WIDEST_WITH_DONORS, len(truth)):
         return model
-    guesses, scores = np.zeros(truth.shape), model.copula.scores(scored)[:, :width]
+    guesses = np.zeros(truth.shape)
+    scores = model.copula.scores(scored)[:, :width]
     guesses[cells] = straight + model.copula_shares[columns] * (curved - straight)
     filled = np.where(np.isnan(scores), model.copula.scores(curve.mean)[:, :width], scores)
     donors = Donors(
@@ -202,12 +214,15 @@ def _blended(
         relevance_of(model.copula.correlations()[:numeric, :width]),
     )
     steps = donors.corrections(cpu, np.ones(numeric), scores, cells, guesses[cells], True)
-    shares = _best_shares(columns, errors := donors.errors[cells], steps, np.zeros(numeric))
+    errors = donors.errors[cells]
+    shares = _best_shares(columns, errors, steps, np.zeros(numeric))
     alone, helped = (
         np.bincount(columns, (errors - s * steps) ** 2, numeric) for s in (0, shares[columns])
     )
     shares *= helped < (1 - _LEAST_GAIN * (length > _MOST_ROWS)) * alone
-    return model._replace(donors=donors, donor_shares=shares) if shares.any() else model
+    if shares.any():
+        return model._replace(donors=donors, donor_shares=shares)
+    return model
 
 
 def _best_shares(

@@ -17,7 +17,8 @@ def telling_kinds(
     backend: Backend, pattern: Pattern, clock: Clock, errors: Array
 ) -> tuple[int, ...]:
     """The kinds of owner whose periods do. `errors` are weighted."""
-    first, offsets = backend.own(0).start, on_host(pattern.offsets)
+    first = backend.own(0).start
+    offsets = on_host(pattern.offsets)
     step = backend.count(pattern.size) // _SAMPLED_CELLS + 1
     rows = np.arange(-first % step, pattern.shape[0], step)
     counts = offsets[rows + 1] - offsets[rows]
@@ -41,8 +42,10 @@ def telling_kinds(
 
 def _agree(keys: np.ndarray, errors: np.ndarray, scales: list[int]) -> bool:
     order = np.argsort(keys)
-    changes, errors = keys[order[1:]] ^ keys[order[:-1]], errors[order]
-    powers = np.stack([errors, squares := errors**2, squares**2])
+    changes = keys[order[1:]] ^ keys[order[:-1]]
+    errors = errors[order]
+    squares = errors**2
+    powers = np.stack([errors, squares, squares**2])
     for scale in scales[::-1] if len(keys) else ():
         sums = np.add.reduceat(powers, np.flatnonzero(np.append(True, changes >> scale)), axis=1)
         products, spread = np.sum(sums[:2] ** 2 - sums[1:], axis=1)  # over all pairs in a period

@@ -64,13 +64,15 @@ class Clock:
     """The cells' times, on the host, and the scales of each kind of period."""
 
     def __init__(self, backend: Backend, pattern: Pattern, times: Array) -> None:
-        self._times, self.origin = on_host(times), float(np.floor(backend.smallest(times)))
+        self._times = on_host(times)
+        self.origin = float(np.floor(backend.smallest(times)))
         self.span = span = int(float(backend.largest(times)) - self.origin)
         ids = backend.count(pattern.shape[0]) + pattern.shape[1]
         if span >= 2**TIME_BITS or ids >= 2 ** (63 - TIME_BITS):
             raise InputError("the times span over 500 years, or are of over 500 million ids")
         self.scales = {ROWS: list(_ROW_SCALES)}
-        if common := [scale for scale in _COMMON_SCALES if span >= 2**scale]:
+        common = [scale for scale in _COMMON_SCALES if span >= 2**scale]
+        if common:
             by_column = max((span // _COLUMN_PERIODS).bit_length(), common[0])
             self.scales |= {EVERYONE: common, COLUMNS: [by_column]}
 
@@ -85,7 +87,10 @@ class _Leaves(Compact):
     dtype = np.dtype(np.int32)
 
     def __init__(self, clock: Clock, scale: int, owners: Array, cells: slice) -> None:
-        self._clock, self._scale, self._owners, self._cells = clock, scale, owners, cells
+        self._clock = clock
+        self._scale = scale
+        self._owners = owners
+        self._cells = cells
 
     def __len__(self) -> int:
         return self._cells.stop - self._cells.start
@@ -104,7 +109,8 @@ def periods_of(backend: Backend, pattern: Pattern, clock: Clock, kind: int) -> P
     """
     if kind == ROWS:
         return _of_rows(backend, on_host(pattern.offsets), clock)
-    scales, is_own = clock.scales[kind], kind == COLUMNS
+    scales = clock.scales[kind]
+    is_own = kind == COLUMNS
     owners, whose = (pattern.shape[1], on_host(pattern.indices)) if is_own else (1, None)
     keys = keys_of(np.arange(owners)[:, None], np.arange(0, clock.span + 1, 2 ** scales[0])).ravel()
     tree = _nested(slice(0, owners), keys >> scales[0], scales)
@@ -117,7 +123,8 @@ def periods_of(backend: Backend, pattern: Pattern, clock: Clock, kind: int) -> P
 
 def _of_rows(backend: Backend, offsets: np.ndarray, clock: Clock) -> Periods:
     """Only the periods that have cells."""
-    size, height = int(offsets[-1]), len(offsets) - 1
+    size = int(offsets[-1])
+    height = len(offsets) - 1
     leaves = np.empty(size, np.int32)
 
     def cells_of(rows: slice) -> slice:
@@ -131,7 +138,8 @@ def _of_rows(backend: Backend, offsets: np.ndarray, clock: Clock) -> Periods:
         """Leaves the order of the cells in `leaves`. Gives the number of periods at each scale."""
         keys = unsorted_keys(rows)
         leaves[cells_of(rows)] = order = np.argsort(keys)
-        changes = (keys := keys[order])[1:] ^ keys[:-1]
+        keys = keys[order]
+        changes = keys[1:] ^ keys[:-1]
         return [int(np.count_nonzero(changes >= 1 << s)) + bool(len(keys)) for s in _ROW_SCALES]
 
     firsts = np.searchsorted(offsets, range(0, size, backend.cache_numbers // 16))
@@ -140,12 +148,14 @@ def _of_rows(backend: Backend, offsets: np.ndarray, clock: Clock) -> Periods:
     counts = np.sum(backend.for_each(sort, parts), axis=0)
 
     # The counts are of all the processes, so that all keep the same scales.
-    cells, coarser = backend.count(size), backend.count(np.count_nonzero(np.diff(offsets)))
+    cells = backend.count(size)
+    coarser = backend.count(np.count_nonzero(np.diff(offsets)))
     scales: list[int] = []
     for k, scale in reversed(list(enumerate(_ROW_SCALES))):
         count = backend.count(counts[k])
         if _NEW_PERIODS * coarser < count < _MOST_PERIODS * cells:
-            scales, coarser = [scale, *scales], count
+            scales = [scale, *scales]
+            coarser = count
     if not scales:
         return Periods(ROWS, [], [], [], [])
 
@@ -168,7 +178,8 @@ def _leaves(backend: Backend, cells: slice, span: slice, places: Any) -> Leaves:
 
 def _nested(owners: slice, finest: np.ndarray, scales: list[int]) -> _Tree:
     """From the sorted keys of the finest scale."""
-    keys, parents = [finest], []
+    keys = [finest]
+    parents = []
     for scale, coarser in itertools.pairwise(scales):
         above, places = _runs(keys[-1] >> coarser - scale)
         keys.append(above)
@@ -179,10 +190,12 @@ def _nested(owners: slice, finest: np.ndarray, scales: list[int]) -> _Tree:
 
 def _joined(backend: Backend, kind: int, scales: list[int], trees: list[_Tree]) -> Periods:
     """They have no leaves yet."""
-    blocks, ends = [], [0] * len(scales)
+    blocks = []
+    ends = [0] * len(scales)
     for owners, keys, parents in trees:
         spans = [slice(end, end + len(each)) for end, each in zip(ends, keys, strict=True)]
-        ends, parents = [span.stop for span in spans], list(map(backend.asarray, parents))
+        ends = [span.stop for span in spans]
+        parents = list(map(backend.asarray, parents))
         sizes = [above.stop - above.start for above in (*spans[1:], owners)]
         blocks.append(Block([*spans, owners], parents, list(map(backend.adder, parents, sizes))))
     keys = [np.concat([tree.keys.pop(0) for tree in trees]) for _ in scales]

@@ -36,10 +36,11 @@ class Times(Term):
 
     @classmethod
     def learner(cls, inputs: Inputs, problem: Problem) -> Timeline | None:
-        times, is_implicit = inputs.cells.times, Demand.IMPLICIT in problem.demands
-        return (
-            None if times is None or is_implicit else Timeline(problem, inputs.backend.kept(times))
-        )
+        times = inputs.cells.times
+        is_implicit = Demand.IMPLICIT in problem.demands
+        if times is None or is_implicit:
+            return None
+        return Timeline(problem, inputs.backend.kept(times))
 
     @classmethod
     def finished(
@@ -47,7 +48,8 @@ class Times(Term):
     ) -> Factorization:
         """Each owner's average effect moves into its bias, so that a time of which nothing is known
         gets the owner's usual level."""
-        backend, scales = outcome.problem.backend, []
+        backend = outcome.problem.backend
+        scales = []
         for kind, each in zip(*learned or (), strict=True):
             periods = learner.periods(kind)
             is_spread = periods.kind == ROWS and backend.local is not backend
@@ -62,10 +64,8 @@ class Times(Term):
                     arrays = [backend.allgather(backend.asarray(array)) for array in arrays]
                 scales.append(Scale(periods.kind, scale, variance, *map(on_host, arrays)))
             if scales and (top := scales[-1]).kind == periods.kind:
-                owners, factor = (
-                    top.keys >> TIME_BITS - top.scale,
-                    model.factors[top.kind == COLUMNS],
-                )
+                owners = top.keys >> TIME_BITS - top.scale
+                factor = model.factors[top.kind == COLUMNS]
                 scales[-1] = top._replace(means=top.means - average[owners])
                 factor[:, -1] += backend.asarray(average * model.units.scale, factor.dtype)
                 model = _widened(model, int(top.kind == COLUMNS), float(np.var(average)))
@@ -104,7 +104,8 @@ class Times(Term):
         scales = []
         for each in self.scales:
             owners = [0] if each.kind == EVERYONE else self.owners[each.kind == COLUMNS]
-            if (kept := np.isin(each.keys >> TIME_BITS - each.scale, owners)).any():
+            kept = np.isin(each.keys >> TIME_BITS - each.scale, owners)
+            if kept.any():
                 scales.append(Scale(*each[:3], *(array[kept] for array in each[3:])))
         return replace(self, scales=scales)
 
@@ -120,9 +121,11 @@ class Times(Term):
     def loaded(cls, saved: Saved, model: Factorization) -> Factorization:
         if "time_origin" not in saved:
             return model
-        scales, kinds = [], saved("time_scales", None, 2, kinds="i").tolist()
+        scales = []
+        kinds = saved("time_scales", None, 2, kinds="i").tolist()
         for k, prior_variance in enumerate(saved("time_priors", len(kinds)).tolist()):
-            (kind, scale), keys = kinds[k], saved(f"time_keys_{k}", None, kinds="i")
+            kind, scale = kinds[k]
+            keys = saved(f"time_keys_{k}", None, kinds="i")
             if not (0 <= kind <= EVERYONE and 0 <= scale <= TIME_BITS and len(keys)):
                 raise InputError("its scales of time are impossible")
             moments = (saved(f"time_{name}_{k}", len(keys)) for name in ("means", "variances"))

@@ -26,10 +26,12 @@ class Learned(NamedTuple):
 
 
 class Timeline(Learner):
-    name, demand = "times", Demand.EFFECTS
+    name = "times"
+    demand = Demand.EFFECTS
 
     def __init__(self, problem: Problem, times: Array) -> None:
-        self._problem, self._times = problem, times
+        self._problem = problem
+        self._times = times
         self._periods: dict[int, Periods] = {}
         self._given_masses: dict[int, Array] = {}
 
@@ -45,7 +47,9 @@ class Timeline(Learner):
 
     def _masses(self, kind: int, problem: Problem) -> Array:
         """The total weight of each leaf."""
-        backend, xp, weights = problem.backend, problem.backend.xp, problem.weights
+        backend = problem.backend
+        xp = problem.backend.xp
+        weights = problem.weights
         if weights is not self._problem.weights:
             return leaf_sums(backend, self.periods(kind), weights)
         if kind not in self._given_masses:
@@ -58,7 +62,9 @@ class Timeline(Learner):
     ) -> Any:
         """That costs two sweeps and changes less each time, so it is done after the sweeps 1, 3, 6,
         10 and so on. The first kind matters most, and the others take every second turn."""
-        turn, backend, found = math.isqrt(2 * sweeps), left.backend, []
+        turn = math.isqrt(2 * sweeps)
+        backend = left.backend
+        found = []
         if turn * (turn + 1) != 2 * sweeps or (learned and not learned.kinds):
             return learned
         errors = left.residual(Factors(sides[0].mean, sides[1].mean))
@@ -66,7 +72,8 @@ class Timeline(Learner):
         kinds, olds = learned or (self._kinds(left.weigh(errors)), ())
         due = kinds[: None if turn % 2 else 1]
         for k, kind in enumerate(due):
-            periods, mass = self.periods(kind), self._masses(kind, left)
+            periods = self.periods(kind)
+            mass = self._masses(kind, left)
             given = olds[k] if olds else None, left.weigh(errors), self._root(periods, sides, noise)
             effects, taken = refitted(backend, periods, mass, *given, noise)
             found.append(effects)
@@ -75,14 +82,16 @@ class Timeline(Learner):
         return Learned(kinds, (*found, *olds[len(due) :]))
 
     def _kinds(self, errors: Array) -> tuple[int, ...]:
-        backend, pattern = self._problem.backend, self._problem.sides[0].pattern
+        backend = self._problem.backend
+        pattern = self._problem.sides[0].pattern
         kinds = telling_kinds(backend, pattern, self.clock, errors)
         return tuple(kind for kind in kinds if self.periods(kind).scales)
 
     def left_to_factors(self, learned: Any, problem: Problem) -> Problem:
         if not learned.kinds:
             return problem
-        backend, measured = problem.backend, problem.measured
+        backend = problem.backend
+        measured = problem.measured
         values = backend.xp.empty(measured.raw.shape, dtype=problem.map.dtype)
 
         def fill(part: slice) -> None:
@@ -99,11 +108,9 @@ class Timeline(Learner):
 
     def averages(self, kind: int, totals: Array) -> Array:
         """Over each owner's cells."""
-        backend, periods, mass = (
-            self._problem.backend,
-            self.periods(kind),
-            self._masses(kind, self._problem),
-        )
+        backend = self._problem.backend
+        periods = self.periods(kind)
+        mass = self._masses(kind, self._problem)
         averages = []
         for spans, _, adders in periods.blocks:
             sums = [mass[spans[0]] * totals[spans[0]], mass[spans[0]]]
@@ -117,11 +124,14 @@ class Timeline(Learner):
 
         The bias is not moved here, since the next sweep will do that.
         """
-        backend, map, kind = self._problem.backend, self._problem.map, periods.kind
+        backend = self._problem.backend
+        map = self._problem.map
+        kind = periods.kind
         if kind == EVERYONE or not map.biased:
             owners = periods.blocks[-1].spans[-1].stop
             return Root(backend.xp.zeros(owners, dtype=map.dtype), float(map.biased))
-        mean, prior = sides[kind != ROWS].mean, sides[kind != ROWS].prior
+        mean = sides[kind != ROWS].mean
+        prior = sides[kind != ROWS].prior
         ridge = prior.ridge[0, -1]
         excess = mean[:, -1] if prior.pull is None else mean[:, -1] - prior.pull[:, -1] / ridge
         return Root(-(backend.allgather(excess) if kind == COLUMNS else excess), noise / ridge)

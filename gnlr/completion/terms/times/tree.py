@@ -17,7 +17,8 @@ FIRST_TIME_VARIANCE = 0.006
 
 
 _LEAST_VARIANCE = 1e-9
-_OVERRELAXATION, _MOST_GROWTH = 1.5, 10.0
+_OVERRELAXATION = 1.5
+_MOST_GROWTH = 10.0
 
 
 class Effects(NamedTuple):
@@ -48,16 +49,19 @@ def refitted(
     noise: float,
 ) -> tuple[Effects, Array]:
     """From the weighted errors of all the cells, new effects and what they take from each leaf."""
-    xp, first = backend.xp, (FIRST_TIME_VARIANCE,) * len(periods.scales)
+    xp = backend.xp
+    first = (FIRST_TIME_VARIANCE,) * len(periods.scales)
     variances = first if old is None else old.variances
     means, spreads = (
         (*(xp.empty(len(x), dtype=mass.dtype) for x in periods.keys),) for _ in (0, 1)
     )
-    totals, taken = xp.empty_like(mass), leaf_sums(backend, periods, errors)
+    totals = xp.empty_like(mass)
+    taken = leaf_sums(backend, periods, errors)
 
     def solve(part: slice) -> Array:
         block = periods.blocks[part.start]
-        leaves, before = block.spans[0], 0.0 if old is None else old.totals[block.spans[0]]
+        leaves = block.spans[0]
+        before = 0.0 if old is None else old.totals[block.spans[0]]
         data = mass[leaves] / noise, (taken[leaves] + mass[leaves] * before) / noise
         with_root, totals[leaves], sums = _posterior(
             backend.serial(), block, *data, variances, root, means, spreads
@@ -91,24 +95,30 @@ def _posterior(
 
     Gives those totals with the root and without, and three sums for each scale, from the top.
     """
-    xp, messages, sums = backend.xp, [], []
+    xp = backend.xp
+    messages = []
+    sums = []
     for add, variance in zip(block.adders, variances, strict=True):
         passed = 1 / (1 + variance * precision)
         messages.append((passed, passed * precision, passed * pull))
         precision, pull = map(add, messages[-1][1:])
 
-    spread, expected = root.variance / (1 + root.variance * precision), root.mean[block.spans[-1]]
+    spread = root.variance / (1 + root.variance * precision)
+    expected = root.mean[block.spans[-1]]
     total = moved = expected + spread * (pull - precision * expected)
     for k in reversed(range(len(variances))):
-        (passed, precision, pull), variance = messages.pop(), variances[k]
+        passed, precision, pull = messages.pop()
+        variance = variances[k]
         total, spread, moved = (
             backend.look_up(x, block.parents[k]) for x in (total, spread, moved)
         )
         mean = variance * (pull - precision * total)
         parameters = variance * xp.sum(precision * (1 - precision * spread))
         sums += [xp.sum(mean * mean), parameters, -xp.sum(xp.log(passed))]
-        total, spread = total + mean, passed * (passed * spread + variance)
-        means[k][block.spans[k]], spreads[k][block.spans[k]] = mean, spread
+        total = total + mean
+        spread = passed * (passed * spread + variance)
+        means[k][block.spans[k]] = mean
+        spreads[k][block.spans[k]] = spread
     return total, total - moved, sums
 
 

@@ -46,12 +46,15 @@ def with_plain_ends(text: bytes) -> bytes:
         return text
     codes = np.frombuffer(text, np.uint8)
     is_lone = (codes[:-1] == ord("\r")) & (codes[1:] != ord("\n"))
-    return _LONE_RETURN.sub(b"\n", text) if is_lone.any() or text.endswith(b"\r") else text
+    if is_lone.any() or text.endswith(b"\r"):
+        return _LONE_RETURN.sub(b"\n", text)
+    return text
 
 
 def without_lines(blocks: Iterator[bytes], numbers: Collection[int]) -> Iterator[bytes]:
     """They are left blank, so that the others keep their numbers."""
-    first, last = 1, max(numbers, default=0)
+    first = 1
+    last = max(numbers, default=0)
     while first <= last and (block := next(blocks, None)) is not None:
         lines = block.splitlines()
         yield b"".join(

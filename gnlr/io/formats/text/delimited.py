@@ -54,7 +54,8 @@ class TextFile:
         if not roles:
             self.original = b"".join(blocks)
             blocks = iter([self.original])
-        head, blocks = b"", without_lines(blocks, options.skipped_lines)
+        head = b""
+        blocks = without_lines(blocks, options.skipped_lines)
         while head.count(b"\n") < _SNIFFED_LINES and (block := next(blocks, b"")):
             head += block
         lines = first_lines(head)
@@ -64,7 +65,8 @@ class TextFile:
             raise type(error)(f"cannot read {source}: {error}") from None
         if self.dialect.skipped_lines:
             head = _LINE_END.split(head, self.dialect.skipped_lines)[-1]
-        self.source, self._options = source, options
+        self.source = source
+        self._options = options
         self.idless: list[np.ndarray] = []  # as a `Table` has them
         self._blocks: Iterator[bytes] = itertools.chain([head], blocks)
         self._first_line = self.dialect.skipped_lines + 1
@@ -153,7 +155,8 @@ class TextFile:
         is_blank, is_comment = _blank_and_comment_rows(cells)
         if is_blank.any() and len(wanted) < width:  # a column that was not read may have a cell
             return self._table(given, first_line, range(width), trimmed)
-        is_kept, is_short = ~is_blank, np.zeros(length, bool)
+        is_kept = ~is_blank
+        is_short = np.zeros(length, bool)
         if self.layout.wide:
             marks = np.array([line.count(separator.encode()) for line in text.split(b"\n")])
             is_full = marks[np.asarray(lines, int) - first_line] >= width - 1

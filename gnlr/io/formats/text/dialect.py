@@ -20,7 +20,9 @@ from gnlr.io.tables.layout import LABEL_NAME, SAMPLED_CELLS, Layout, Sample, arr
 from gnlr.io.tables.roles import ROLES, is_role_name
 
 _JUDGED_LINES = 200  # for the dialect; the roles of the columns take more
-_FEWEST_EVEN, _FEWEST_UNEVEN = 6, 10  # numbers in order, for a first line to be their axis
+# Numbers in order, for a first line to be their axis.
+_FEWEST_EVEN = 6
+_FEWEST_UNEVEN = 10
 _COMPARED = 30  # lines, with the first
 _OTHER_NAMES = "id", "title"  # that show a line to be a header
 # A number in which the mark cannot be setting off thousands.
@@ -55,11 +57,15 @@ def sniff(
     )
     if start is None:
         raise InputError("it is empty: no line has both ids")
-    (line, first), rest = records[start], records[start + 1 :]
+    line, first = records[start]
+    rest = records[start + 1 :]
     below = [cells for _, cells in rest if any(cells) and not cells[0].startswith("# ")]
-    title, names, sample = lines[:line], [""] * width, [first, *below]
+    title = lines[:line]
+    names = [""] * width
+    sample = [first, *below]
     if _is_header(first, below, options) if options.header is None else options.header:
-        names, sample = first, below
+        names = first
+        sample = below
         line = rest[0][0] if rest else len(lines)
         if len(names) == width - 1 and all(len(row) == width and row[-1] for row in below):
             names = ["", *names]  # R gives its row labels no name
@@ -84,7 +90,8 @@ def _single_column(lines: list[str], options: ReadOptions) -> tuple[Dialect, Lay
         if len(filled) == 1 and re.fullmatch(r"[\d\s,;]+|([^,;]*[,;]){3}.*", filled[0]):
             raise InputError("it must have one id on each line")
         return None
-    if not (records := [each for each in records_of(lines, "\t") if any(each[1])]):
+    records = [each for each in records_of(lines, "\t") if any(each[1])]
+    if not records:
         raise NoData("it is empty")
     (line, (first, *_)), *rest = records
     below = [cells for _, cells in rest]
@@ -135,7 +142,9 @@ def _is_an_axis(cells: list[str], below: Sample, options: ReadOptions) -> bool:
 
     def steps(row: Sequence[str]) -> list[float]:
         found = [round(b - a, 6) for a, b in itertools.pairwise(numbers(row))]
-        return found if all(x > 0 for x in found) or all(x < 0 for x in found) else []
+        if all(x > 0 for x in found) or all(x < 0 for x in found):
+            return found
+        return []
 
     def are_years(row: Sequence[str]) -> bool:
         return all(1800 <= x <= 2200 and x % 1 == 0 for x in numbers(row) or [0])

@@ -31,7 +31,8 @@ def _by_arrow(text: bytes) -> dict[str, pa.Array] | None:
     """None if Arrow cannot read it, as when a column mixes types, or would change a value."""
     try:
         table = pyarrow.json.read_json(pa.py_buffer(text))
-        if dates := [field.name for field in table.schema if pa.types.is_timestamp(field.type)]:
+        dates = [field.name for field in table.schema if pa.types.is_timestamp(field.type)]
+        if dates:
             as_text = pa.schema(dict.fromkeys(dates, arrow.TEXT))
             again = pyarrow.json.ParseOptions(explicit_schema=as_text)
             table = pyarrow.json.read_json(pa.py_buffer(text), parse_options=again).select(

@@ -31,7 +31,10 @@ class ListsFile:
     def __init__(
         self, part: Part, blocks: Iterator[bytes], size: int, options: ReadOptions
     ) -> None:
-        self.source, self._part, self._size, self._options = str(part.path), part, size, options
+        self.source = str(part.path)
+        self._part = part
+        self._size = size
+        self._options = options
         self.numbers_its_rows = options.layout == "baskets"
         head = next(blocks, b"")
         self._blocks = itertools.chain([head], blocks)
@@ -41,12 +44,16 @@ class ListsFile:
 
     def triplets(self) -> list[Any]:
         """The row ids and the column ids. A basket's id is the number of its line."""
-        columns, position, line, part = Columns(2), 0, 1, self._part
+        columns = Columns(2)
+        position = 0
+        line = 1
+        part = self._part
         for block in self._blocks:
             part.poll()
             if part.start * self._size <= position < part.stop * max(self._size, 1):
                 columns.extend(self._pairs(block, line))
-            position, line = position + len(block), line + with_plain_ends(block).count(b"\n")
+            position = position + len(block)
+            line = line + with_plain_ends(block).count(b"\n")
         return columns.whole()
 
     def _pairs(self, block: bytes, first_line: int) -> list[Any]:

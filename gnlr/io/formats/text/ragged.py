@@ -8,7 +8,9 @@ from gnlr.io.options import ReadOptions
 from gnlr.io.tables.evidence import NUMBER
 from gnlr.io.tables.roles import is_role_name
 
-_HEAD, _FEWEST_LINES, _MOST_LINES = 1 << 16, 8, 100
+_HEAD = 1 << 16
+_FEWEST_LINES = 8
+_MOST_LINES = 100
 _REGULAR = 0.7  # the share of lines of one length, from which they make a table
 
 
@@ -23,13 +25,13 @@ def layout_of(source: str, head: bytes, options: ReadOptions) -> str:
     marks = [x for x in SEPARATORS[:-1] if 3 * sum(x in line for line in lines) > len(lines)]
     tables = [[split(line, mark) for line in lines] for mark in marks or " "]
     rows = tables[0]
-    if is_padded := not (
-        _are_ragged(rows) or any(NUMBER.fullmatch(x) for row in rows for x in row)
-    ):
+    is_padded = not (_are_ragged(rows) or any(NUMBER.fullmatch(x) for row in rows for x in row))
+    if is_padded:
         tables[0] = rows = [list(filter(None, row)) for row in rows]
     if not all(map(_are_ragged, tables)):
         return "auto"
-    firsts, others = [row[0] for row in rows if row], {cell for row in rows for cell in row[1:]}
+    firsts = [row[0] for row in rows if row]
+    others = {cell for row in rows for cell in row[1:]}
     are_items = len(set(firsts)) < 0.9 * len(firsts) or not any(map(NUMBER.fullmatch, firsts))
     are_items &= 3 * sum(cell in others for cell in firsts) > len(firsts)
     if are_items and not is_role_name(firsts[0]):

@@ -43,7 +43,8 @@ def records_of(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
     reader = csv.reader(
         (line + "\n" for line in trimmed), delimiter=separator, skipinitialspace=True
     )
-    records, start = [], 0
+    records = []
+    start = 0
     try:
         for cells in reader:
             records.append((start, [cell.strip() for cell in cells]))
@@ -56,7 +57,8 @@ def records_of(lines: list[str], separator: str) -> list[tuple[int, list[str]]]:
 def find_separator(lines: list[str], least: int, separators: Sequence[str]) -> tuple[str, int]:
     """And the number of cells in a record, of which there should be at least `least`."""
     filled = filled_lines(lines)
-    if not (found := _first_to_split(filled, least, separators)):
+    found = _first_to_split(filled, least, separators)
+    if not found:
         raise InputError(
             "its lines should each have a row id, a column id and any value, separated by commas, "
             f"semicolons, tabs, spaces or '::', but the first is {(filled or lines)[0][:60]!r}"
@@ -81,14 +83,16 @@ def _first_to_split(
 def _outer(lines: list[str], inner: str, separators: Sequence[str]) -> tuple[str, int] | None:
     """The true separator and its width, if `inner` is only part of ids such as auth0|7."""
     top = next(n for n, line in enumerate(lines) if len(split(line, inner)) > 1)
-    above, first = lines[top - 1] if top else "", lines[top]
+    above = lines[top - 1] if top else ""
+    first = lines[top]
     lead = split(first, inner)[0]
 
     def numbers(separator: str) -> int:
         return sum(bool(NUMBER.fullmatch(cell)) for cell in split(first, separator))
 
     for outer in (each for each in separators if each not in (inner, " ") and each in first):
-        width, names = len(split(first, outer)), split(above, outer)
+        width = len(split(first, outer))
+        names = split(above, outer)
         is_prose = f"{outer} " in above and sum(map(is_role_name, names)) < 2  # as in a title
         has_header = len(names) == width > 1 and not is_prose
         frees_numbers = (

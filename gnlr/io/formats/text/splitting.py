@@ -46,7 +46,8 @@ def regular(text: bytes, separator: str) -> tuple[bytes, str]:
 def _has_single_spaces(text: bytes) -> bool:
     """Whether each blank is one space, between two letters."""
     codes = np.frombuffer(b"\n" + text, np.uint8)
-    is_space, is_blank = codes == ord(" "), codes <= ord(" ")
+    is_space = codes == ord(" ")
+    is_blank = codes <= ord(" ")
     is_doubled = (is_space[1:] & is_blank[:-1]) | (is_space[:-1] & is_blank[1:])
     return b"\t" not in text and not is_doubled.any()
 
