@@ -16,7 +16,7 @@ import shutil
 import subprocess
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -193,10 +193,6 @@ def device_seconds(backend: Any, work: Callable[[], Any], repeats: int = 5) -> f
         end.synchronize()
         milliseconds.append(cupy.cuda.get_elapsed_time(start, end))
     return min(milliseconds) / 1e3
-
-
-def least_of_each(repeats: Sequence[Row]) -> Row:
-    return {key: min(run[key] for run in repeats) for key in repeats[0]}
 
 
 def fit_command(*words: Any) -> Row:

@@ -63,19 +63,24 @@ def _kernels(backend: Backend, data: gnlr.Observations, rank: int, machine: Row)
         | {"% of copy": 100 * 8 * (width + 2) * entries / seconds / 1e9 / machine["copy, GB/s"]}
     ]
 
-    def refine(rough: bool) -> None:
+    def refine(half_precision: bool) -> None:
         for (pattern, given, other), own in zip(sides, (U, V), strict=True):
             systems = RowSystems(pattern, other, ridge, True, given)
-            backend.refine_rows(systems, RowSteps(own, 1, posterior=True, rough=rough))
+            backend.refine_rows(
+                systems, RowSteps(own, 1, posterior=True, half_precision=half_precision)
+            )
 
-    mass, bins = xp.ones_like(U[:, :1]), xp.zeros((U.shape[0], 1), dtype=xp.int32)
-    solved = RowSolutions(U, mass[:, 0], U**2 + 1, U + 1)
+    weighted_counts, bins = xp.ones_like(U[:, :1]), xp.zeros((U.shape[0], 1), dtype=xp.int32)
+    solved = RowSolutions(U, weighted_counts[:, 0], U**2 + 1, U + 1)
     streams = {
         "refine_rows, both sides": (lambda: refine(False), 2 * (width + 2)),
         "the same in 16 bits": (lambda: refine(True), 2 * (rank / 2 + 3)),
         "hadamard_update": (lambda: backend.hadamard_update(values, moved, None, 1.0), 4),
         "inner_products": (lambda: backend.inner_products([values, moved]), 2),
-        "moments": (lambda: backend.moments(solved, mass, bins, 1), 3 * U.size / entries),
+        "moments": (
+            lambda: backend.moments(solved, weighted_counts, bins, 1),
+            3 * U.size / entries,
+        ),
         "sampled_product": (lambda: backend.sampled_product(by_row, U, V, True, values), width + 3),
         "sampled_line": (lambda: backend.sampled_line(by_row, U, V, U, V, True), 2 * width + 3),
         "sparse_product, by row": (lambda: backend.sparse_product(*sides[0], True), rank + 2),

@@ -84,7 +84,9 @@ def _kernels(launched: list[Row]) -> list[Row]:
     """A kernel that the default sweep does not launch is given with no dynamic shared memory."""
     rows = []
     names = {
-        kernel: machine_code.instance_of(kernel, _RANKS[0], rough=kernel != "sampled_product")
+        kernel: machine_code.instance_of(
+            kernel, _RANKS[0], half_precision=kernel != "sampled_product"
+        )
         for kernel in (*program.GATHERING, *program.KERNELS)
     }
     resources = machine_code.compiled(_ARCHITECTURE, list(names.values()))[1]

@@ -1,4 +1,4 @@
-"""The cost of a sweep beside cmfrec's and an earlier commit's, of gn, and of the whole command."""
+"""The cost of a sweep beside cmfrec's and an earlier commit's, and that of the papers' methods."""
 
 import argparse
 import tempfile
@@ -7,22 +7,17 @@ from typing import Any
 
 import numpy as np
 
-import gnlr
 from bench.fits import history
 from bench.harness import (
     Row,
-    Split,
     arguments,
-    fit_command,
     isolated,
     isolated_at,
     placement,
     read_split,
     report,
-    timed,
 )
 from bench.rivals.peers import implicit_sweep, run_peer
-from gnlr.data.observations import unwrap
 
 _CMFREC_SOLVERS = {"conjugate gradients": {"use_cg": True}, "Cholesky": {"use_cg": False}}
 _PENALTY = 15.0
@@ -31,7 +26,7 @@ _PENALTY = 15.0
 def main() -> None:
     parser = arguments(__doc__)
     parser.add_argument("--ranks", type=int, nargs="*", default=[10, 32, 64])
-    parser.add_argument("--parts", nargs="*", default=["cmfrec", "gn", "admm", "command"])
+    parser.add_argument("--parts", nargs="*", default=["cmfrec", "gn", "admm"])
     parser.add_argument("--against", nargs="*", default=[], help="earlier commits of gnlr")
     parser.add_argument("--repeats", type=int, default=3, help="of each, when against a commit")
     options = parser.parse_args()
@@ -50,8 +45,6 @@ def main() -> None:
             tables["gn to within 0.1% of converged als"] = [_gn_beside_als(split, options)]
         if "admm" in options.parts:
             tables["An iteration at rank 10"] = _admm_beside_gn(split, options)
-        if "command" in options.parts:
-            tables["gnlr fit"] = [_command(split, Path(folder) / "model.npz", options)]
     report(options, "sweeps", tables)
 
 
@@ -122,26 +115,6 @@ def _admm_beside_gn(split: Path, options: argparse.Namespace) -> list[Row]:
         rows.append(row | {"objective after 10": float(objectives[-1])})
         rows[-1]["in gn iterations"] = rows[-1]["seconds"] / rows[0]["seconds"]
     return rows
-
-
-def _command(split: Path, model: Path, options: argparse.Namespace) -> Row:
-    words = options.ratings, "-o", model, "--device", options.device
-    printed, peak = isolated(options.threads, fit_command, *words)
-    row = {key: printed[key] for key in ("observed", "iterations", "read_seconds", "fit_seconds")}
-    indexing = isolated(options.threads, _column_index_seconds, split)[0]
-    sweeps = (printed["read_seconds"] + indexing) / _sweep_seconds(split, options, "als", 32)
-    return row | {
-        "whole seconds": printed["seconds"],
-        "peak GB": peak,
-        "read and index, in als sweeps": sweeps,
-    }
-
-
-def _column_index_seconds(split_file: Path) -> float:
-    """Reading indexes by row; a fit goes on to index by column."""
-    split, backend = Split.load(split_file), gnlr.backend.select_backend("cpu")
-    data = gnlr.Observations(*split.train)
-    return timed(lambda: backend.transpose(unwrap(data).pattern, unwrap(data).values))[1]
 
 
 if __name__ == "__main__":

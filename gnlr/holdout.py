@@ -53,7 +53,7 @@ def cells_of_some_rows(backend: Backend, pattern: Pattern, judged: float, seed: 
     share = judged / backend.count(backend.xp.count_nonzero(pattern.counts))
     left = rng.uniform(1, 1000, (rows, 1)) * (rng.random((rows, 1)) < share)
     right = backend.asarray(rng.uniform(1, 1000, (pattern.shape[1], 1)))
-    left = backend.asarray(left[backend.own(0)])
+    left = backend.asarray(left[backend.own_rows(0)])
     products = backend.local.sampled_product(pattern, left, right, False)
     products %= 1
     return products > 1 - _SHARE
@@ -86,7 +86,7 @@ def _count_held_out(fraction: float, size: int) -> int:
 
 
 def _drawn(fraction: float, rng: np.random.Generator, size: int, own: slice) -> np.ndarray:
-    """A stretch of a random mask. Each block has its own numbers, so none needs another's."""
+    """A chunk of a random mask. Each block has its own numbers, so none needs another's."""
     first = own.start // _SPLIT_AT_ONCE * _SPLIT_AT_ONCE
     mask = np.zeros(own.stop - first + _SPLIT_AT_ONCE, bool)
     for start in range(first, own.stop, _SPLIT_AT_ONCE):

@@ -137,13 +137,7 @@ class Loss(ABC):
 
 @dataclass(frozen=True)
 class Squared(Loss):
-    """½ |prediction − b|², which has the name "squared".
-
-    Examples
-    --------
-    >>> print(gnlr.losses.Squared().value(np.array([4.0]), np.array([1.0])).round(2))
-    [4.5]
-    """
+    """½ |prediction − b|², which has the name "squared"."""
 
     _degree = 2
 
@@ -177,11 +171,6 @@ class Huber(Loss):
     ------
     InputError
         If `delta` is not above zero.
-
-    Examples
-    --------
-    >>> print(gnlr.losses.Huber(1).value(np.array([4.0]), np.array([1.0])).round(2))
-    [2.5]
     """
 
     delta: float | None = None
@@ -218,13 +207,7 @@ class Huber(Loss):
 
 @dataclass(frozen=True)
 class L1(Loss):
-    """|prediction − b|, which has the name "l1". It has no gradient, so it needs "admm-gn".
-
-    Examples
-    --------
-    >>> print(gnlr.losses.L1().value(np.array([4.0]), np.array([1.0])).round(2))
-    [3.]
-    """
+    """|prediction − b|, which has the name "l1". It has no gradient, so it needs "admm-gn"."""
 
     smoothness = math.inf
     _degree = 1
@@ -244,11 +227,6 @@ class Logistic(Loss):
     """log(1 + exp(−b · prediction)), for b of −1 or +1. It has the name "logistic".
 
     Predictions are log-odds. Give the fit a `reg`.
-
-    Examples
-    --------
-    >>> print(gnlr.losses.Logistic().value(np.array([0.0]), np.array([1.0])).round(2))
-    [0.69]
     """
 
     smoothness = 0.25

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gnlr.backend import Backend, Compact, Pattern, backend_of, on_host, stretches
+from gnlr.backend import Backend, Compact, Pattern, backend_of, chunks, on_host
 
 _COUNTED_AT_ONCE = 1 << 22
 
@@ -56,7 +56,7 @@ def gathered(host: Backend, own: Pattern) -> Pattern:
 
 def column_counts(pattern: Pattern) -> np.ndarray:
     counts = np.zeros(pattern.shape[1], np.int64)
-    for part in stretches(pattern.size, max(_COUNTED_AT_ONCE, len(counts))):
+    for part in chunks(pattern.size, max(_COUNTED_AT_ONCE, len(counts))):
         counts += np.bincount(on_host(pattern.indices[part]), minlength=len(counts))
     return counts
 

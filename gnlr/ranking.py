@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, on_host, stretches
+from gnlr.backend import Array, Backend, Pattern, chunks, on_host
 from gnlr.patterns import has_cells
 
 _FEWEST_ROWS = 128  # in a block of scores, or reading the other factor would take longest
@@ -23,7 +23,7 @@ class Ranking(NamedTuple):
 def best_columns(
     backend: Backend, scores_of: Callable[[slice], Array], hidden: Pattern, rows: Array, n: int
 ) -> Ranking:
-    """`scores_of` scores every column for a stretch of `rows`, so that few scores exist at once.
+    """`scores_of` scores every column for a chunk of `rows`, so that few scores exist at once.
 
     Each row leaves out the cells that it has in `hidden`. The row −1 has none.
     """
@@ -35,7 +35,7 @@ def best_columns(
 
     at_once = max(backend.cache_numbers // width, min(_FEWEST_ROWS, _MOST_SCORES // width))
     with backend.trace("recommend"):
-        parts = backend.for_each(rank, stretches(rows.shape[0], at_once) or [slice(0, 0)])
+        parts = backend.for_each(rank, chunks(rows.shape[0], at_once) or [slice(0, 0)])
     if len(parts) == 1:
         return Ranking(*parts[0])
     return Ranking(*(xp.concat(pieces) for pieces in zip(*parts, strict=True)))

@@ -93,9 +93,9 @@ def test_a_peer_that_hangs_is_run_again():
 
 
 def test_sweeps(bench, ratings):
-    written = bench("sweeps", ratings, "--ranks", "3", "--parts", "gn", "admm", "command")
+    written = bench("sweeps", ratings, "--ranks", "3", "--parts", "gn", "admm")
     assert written["Seconds for one sweep"][0]["rank"] == 3
-    assert written["gnlr fit"][0]["observed"] > 1000
+    assert len(written["An iteration at rank 10"]) == 3
 
 
 def test_the_papers_experiments_at_their_smallest(bench, tmp_path):
@@ -231,13 +231,13 @@ def test_the_pictures_are_drawn(tmp_path, monkeypatch):
     assert all(x.shape == kept[name] and x.std() > 0.05 for name, x in drawn.items())
 
 
-def test_processes(bench, ratings):
+def test_jobs_over_processes(bench, ratings, tmp_path):
     needs("mpi4py", importlib.util.find_spec("mpi4py"))
-    words = ratings, "--methods", "als", "--repeats", 1
-    ((one, two),) = tables(bench("processes", *words, threads=()))
-    assert two["RMSE"] == pytest.approx(one["RMSE"], rel=1e-3)
+    words = ratings, "--methods", "als", "--processes", 1, 2, "--sweeps", 6, "--repeats", 1
+    ((one, two),) = tables(bench("jobs", *words, "--forms", "shuffled-parts", "--data", tmp_path))
+    assert two["train_rmse"] == pytest.approx(one["train_rmse"], rel=1e-3)
     factors = (80 + 50) * 33 * 4  # each row goes to the other process once
-    assert factors <= two["MB sent a sweep"] * 1e6 < 1.2 * factors
+    assert factors <= two["MB a sweep"] * 1e6 < 1.2 * factors
 
 
 def test_a_sweep_on_a_gpu_keeps_to_its_counts():
@@ -261,7 +261,7 @@ def test_a_sweep_on_a_gpu_keeps_to_its_counts():
         "refine_rows",
         "sum_moments",
         "sum_variances",
-        "noise_levels",
+        "noise_scales",
         "reduce_strided",
         "add_partials",
     }
@@ -291,13 +291,24 @@ def test_the_benchmarks_of_a_card(bench, ratings, stand_in):
     assert (len(rates), len(gathers), len(costs)) == (8, 5, 7)
     ((sweep,),) = tables(run("gpu.sweeps", ratings, "--ranks", 2, report="gpu-sweeps"))
     assert min(sweep["solve_rows"], sweep["sum_moments"], sweep["whole"]) > 0
-    with mock.patch("gnlr.selection.RANK", 2):
+    with mock.patch("gnlr.completion.plan.RANK", 2):
         arrays, indexing, _, commands = tables(
             run("gpu.job", ratings, "--commands", "cpu", report="gpu-job")
         )
     assert arrays[0]["sweeps"] == 1
     assert arrays[1]["RMSE"] == pytest.approx(arrays[3]["RMSE"], abs=1e-4)
     assert (len(indexing), commands[0]["backend"]) == (2, "native")
+
+
+def test_the_card_against_the_cpu(bench, ratings, stand_in):
+    words = ratings, "--shares", 0.2, "--side", 16
+    with (
+        mock.patch("gnlr.completion.plan.RANK", 2),
+        mock.patch.dict("bench.gpu.against_cpu._ITERATIONS", max_iter=1),
+    ):
+        fits, methods = tables(bench("gpu.against_cpu", *words, report="against-cpu", threads=()))
+    assert fits[0]["auto takes"] == "native"
+    assert len(methods) == 5
 
 
 def test_jobs(bench, tmp_path):
@@ -308,13 +319,25 @@ def test_jobs(bench, tmp_path):
     }
     pl.DataFrame(columns).write_csv(tmp_path / "r.csv")
     (rows,) = tables(
-        bench("jobs", tmp_path / "r.csv", "--repeats", 1, "--jobs", "with-times", "text-ids")
+        bench(
+            "jobs",
+            tmp_path / "r.csv",
+            "--repeats",
+            1,
+            "--forms",
+            "with-times",
+            "text-ids",
+            "--data",
+            tmp_path,
+        )
     )
-    assert [row["job"] for row in rows] == ["with-times", "text-ids"]
+    assert [row["input"] for row in rows] == ["with-times", "text-ids"]
     assert all(0 < row["read_seconds"] < row["seconds"] for row in rows)
 
 
-def test_scale(bench, tmp_path):
-    ((row,),) = tables(bench("scale", "--millions", 1, "--repeats", 1, "--data", tmp_path))
+def test_jobs_on_synthetic_parts(bench, tmp_path):
+    ((row,),) = tables(
+        bench("jobs", "--sweeps", 5, "--millions", 1, "--repeats", 1, "--data", tmp_path)
+    )
     assert row["observed"] == pytest.approx(1_000_000, rel=0.01)
     assert row["rows"] == 6925

@@ -12,20 +12,16 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # Each may import only those on the lines above it.
 LAYERS = [
-    {"errors", "subclassing", "docstrings", "summaries", "selection.tuned"},
+    {"errors", "subclassing", "docstrings", "summaries"},
     {"backend"},
-    {"patterns"},
-    {"losses", "operators", "ranking", "selection.holdout"},
-    {"data", "solvers"},
-    {"io.files"},
+    {"patterns", "files"},
+    {"losses", "operators", "ranking", "holdout"},
+    {"data"},
     {"storage.archive"},
-    {"io"},
-    {"storage.migrations"},
-    {"driver"},
-    {"factorization"},
-    {"selection", "storage"},
-    {"completion"},
-    {"applications"},
+    {"io", "storage.migrations"},
+    {"solvers", "datasets"},
+    {"completion", "implicit", "storage"},  # the parts of one model, which refer to each other
+    {"applications", "tabular"},
     {"parallel"},
     {"cli", "sklearn"},
 ]
@@ -54,14 +50,33 @@ def layer_of(module):
 
 
 def test_imports_go_down_the_layers():
-    upward = [
+    upward = {
         (module, imported)
         for module in IMPORTS.keys() - {"gnlr", "gnlr.__main__"}
         for imported in IMPORTS[module]
-        if (own := layer_of(module)) != (other := layer_of(imported)) and DEPTH[other] >= DEPTH[own]
-    ]
-    # The way into several processes is one import, made only when it is asked for.
-    assert upward == [("gnlr.completion.complete", "gnlr.parallel.team")]
+        if DEPTH[layer_of(imported)] > DEPTH[layer_of(module)]
+    }
+    assert upward == {
+        ("gnlr.solvers", "gnlr.completion.vb.solver"),  # the catalogue lists every method
+        ("gnlr.solvers", "gnlr.implicit.ials"),
+        ("gnlr.completion.complete", "gnlr.parallel.communicator"),  # only if it is asked for
+    }
+
+
+def test_only_the_entrances_know_of_files_and_frames():
+    entrances = "io", "cli", "sklearn", "datasets", "parallel"
+    others = {
+        module
+        for module in IMPORTS.keys() - {"gnlr"}
+        if layer_of(module) not in entrances and "io" in map(layer_of, IMPORTS[module])
+    }
+    assert others == {
+        "gnlr.completion.inputs",
+        "gnlr.applications.video.frames",
+        "gnlr.tabular.imputation.checks",
+        "gnlr.tabular.imputation.frames",
+        "gnlr.tabular.imputation.panel",
+    }
 
 
 def test_no_modules_import_each_other_and_none_is_unused():

@@ -54,7 +54,10 @@ def steps(options: argparse.Namespace) -> dict[str, Step]:
         "against-cpu": Step(180, bench("gpu.against_cpu", ratings)),
         "libmf": Step(540, beside_peer("race", "--peers", "libmf")),
         "billion": Step(
-            540, bench("scale", "--device", "cuda", "--millions", "1000", "--repeats", "1")
+            540,
+            bench(
+                "jobs", "--device", "cuda", "--millions", "1000", "--sweeps", "5", "--repeats", "1"
+            ),
         ),
     }
 

@@ -40,10 +40,10 @@ def main() -> None:
 
 
 def _from_arrays(split: Split, timeline: Timeline) -> list[Row]:
-    homes = {"host": split.train, "card": [timeline.asarray(field) for field in split.train]}
+    places = {"host": split.train, "card": [timeline.asarray(field) for field in split.train]}
     return [
-        {"arrays on the": home} | _phases(split, fields, limits, timeline)
-        for home, fields in homes.items()
+        {"arrays on the": place} | _phases(split, fields, limits, timeline)
+        for place, fields in places.items()
         for limits in ({"tol": 0, "max_iter": 1}, {})
     ]
 

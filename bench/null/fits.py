@@ -156,7 +156,7 @@ def _note_launches(backend: Any) -> None:
 
     launch, matmul = program.Program.launch, backend.matmul
 
-    def multiplied(A: Any, B: Any) -> Any:
+    def matmul_small(A: Any, B: Any) -> Any:
         product = matmul(A, B)
         backend.kernels.append({"kernel": "cuBLAS", "bytes": A.nbytes + B.nbytes + product.nbytes})
         return product
@@ -170,7 +170,7 @@ def _note_launches(backend: Any) -> None:
             )
         launch(self, kernel, grid, block, *given, **named)
 
-    program.Program.launch, backend.matmul = noted, multiplied
+    program.Program.launch, backend.matmul = noted, matmul_small
 
 
 def _holding(number: float, array: Any) -> Any:

@@ -50,27 +50,33 @@ def compiled(architecture: str, names: list[str]) -> tuple[bytes, dict[str, Row]
 
 
 def instance_of(
-    kernel: str, rank: int, dtype: type = np.float32, rough: bool = False, flag: bool = False
+    kernel: str,
+    rank: int,
+    dtype: type = np.float32,
+    half_precision: bool = False,
+    flag: bool = False,
 ) -> str:
     """`flag` asks for the sweep with weights, or for the sampled product's line."""
     if kernel not in program.GATHERING:
         return program.instance(kernel, dtype)
-    layout = Layout.of(rank, dtype, rough, in_panels=kernel != "refine_rows")
+    layout = Layout.of(rank, dtype, half_precision, in_panels=kernel != "refine_rows")
     return program.instance(
         kernel, dtype, layout.variant(*[flag] * (kernel != "multiply_segments"))
     )
 
 
 def gather_instructions(
-    kernel: str, rank: int, rough: bool = False, architecture: str = "sm_86"
+    kernel: str, rank: int, half_precision: bool = False, architecture: str = "sm_86"
 ) -> float:
     """For each entry, over all the kernel's passes. An instruction is that of a whole warp.
 
     A gathering loop is an innermost one with loads of 128 bits, whose bytes show how many entries
     it takes at once. The loop around it takes 32, and its other instructions count for those.
     """
-    code = _disassembled(compiled(architecture, [instance_of(kernel, rank, rough=rough)])[0])
-    layout = Layout.of(rank, np.float32, rough)
+    code = _disassembled(
+        compiled(architecture, [instance_of(kernel, rank, half_precision=half_precision)])[0]
+    )
+    layout = Layout.of(rank, np.float32, half_precision)
     row_bytes = layout.padded * (2 if layout.halved else 4)
     loops, total = _loops(code), 0.0
     for inner in loops:

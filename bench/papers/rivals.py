@@ -30,7 +30,7 @@ def _leading(
     map: FactoredMap, U: np.ndarray, V: np.ndarray, w: np.ndarray, block: np.ndarray
 ) -> Triplets:
     """Of U Vᵀ + A*(w)."""
-    rest = map.pull_back(w)
+    rest = map.adjoint(w)
     whole = Products(
         lambda X: U @ (V.T @ X) + rest.matmat(X), lambda X: V @ (U.T @ X) + rest.rmatmat(X)
     )
@@ -44,7 +44,7 @@ def lmafit(operator: Operator, b: np.ndarray, rank: int, goal: float, max_iter: 
     U, V, residual = np.zeros((map.shape[0], rank), b.dtype), _random(map, rank, b), b
     omega, boost = 1.0, 1.0
     for count in range(1, max_iter + 1):  # noqa: B007
-        sparse = map.pull_back(omega * residual)
+        sparse = map.adjoint(omega * residual)
         next_U = orthonormal(map.backend, U @ (V.T @ V) + sparse.matmat(V))
         next_V = V @ (U.T @ next_U) + sparse.rmatmat(next_U)
         following = -map.apply(next_U, next_V, minus=b)
@@ -96,7 +96,7 @@ def niht(operator: Operator, b: np.ndarray, rank: int, tol: float, max_iter: int
     U, V = found.factors(map.backend, rank)
     for count in range(1, max_iter + 1):  # noqa: B007
         residual, left = -map.apply(U, V, minus=b), found.left[:, :rank]
-        inside = map.pull_back(residual).rmatmat(left)
+        inside = map.adjoint(residual).rmatmat(left)
         step = (norm(inside) / norm(map.apply(left, inside))) ** 2
         found = _leading(map, U, V, step * residual, found.right)
         (U, V), before = found.factors(map.backend, rank), (U, V)
@@ -132,7 +132,7 @@ def frank_wolfe(operator: Pauli, b: np.ndarray, search: bool, max_iter: int) -> 
     ket = np.eye(side, 1, dtype=complex)
     measured = map.apply(ket, ket)
     for count in range(1, max_iter + 1):
-        slope = map.pull_back(b - measured).matmat
+        slope = map.adjoint(b - measured).matmat
         matrix = LinearOperator(map.shape, lambda v, f=slope: f(v.reshape(-1, 1)), dtype=complex)
         ket = eigsh(matrix, 1, which="LA", v0=ket[:, 0], tol=1e-2, ncv=min(8, side))[1]
         towards = map.apply(ket, ket) - measured

@@ -107,10 +107,10 @@ def robust_pca(
         raise InputError(
             "robust_pca takes a dense matrix; for a sparse one, use complete with loss='l1'"
         )
-    home = given.home
+    data_backend = given.backend
     entries = given.given
     shape = (given.shape[0], given.shape[1])
-    backend = select_backend(device_for(device, RANK * shape[0] * shape[1], home), threads)
+    backend = select_backend(device_for(device, RANK * shape[0] * shape[1], data_backend), threads)
     is_chosen = isinstance(rank, str) and one_of("rank", rank, ("auto",))
     most = max(min(shape) // 2, 1) if isinstance(rank, str) else checked_rank(rank, shape)
     if is_chosen and not (init is None or isinstance(init, str)):
@@ -135,43 +135,49 @@ def robust_pca(
         controls = Controls(
             _DEFAULT_TOL if tol is None else tol, max_iter, seed, callback, progress
         )
-        return Fit(_SOLVER, problem, units, rank, home).run(start, controls)
+        return Fit(_SOLVER, problem, units, rank, data_backend).run(start, controls)
 
     with blas_threads(1):
-        search = RobustRankSearch(home, entries, observed, fit)
+        search = RobustRankSearch(data_backend, entries, observed, fit)
         result = search.best(most) if is_chosen else fit(most)  # its work arrays are then gone
         if is_chosen and result.U.shape[1] == most > 1:
             warn(f"the matrix shows no clear rank, and the search ended at {most}; give a rank")
         is_plain = init is None and max_iter is None and callback is None
         if not is_chosen and most > 1 and is_plain and search.is_spoilt(result):
-            result = _without_spare_components(home, search, result)
-        low_rank = home.matmul(result.U, home.conj(result.V).T)
-    sparse = home.xp.astype(entries, dtype)
+            result = _without_spare_components(data_backend, search, result)
+        low_rank = data_backend.matmul(result.U, data_backend.conj(result.V).T)
+    sparse = data_backend.xp.astype(entries, dtype)
     sparse -= low_rank
     if observed is not None:
         sparse[~observed] = 0
     return Parts(low_rank, sparse, result)
 
 
-def _without_spare_components(home: Backend, search: RobustRankSearch, result: Result) -> Result:
+def _without_spare_components(
+    data_backend: Backend, search: RobustRankSearch, result: Result
+) -> Result:
     rank = result.U.shape[1]
     lower = search.best(rank - 1)
     if search.typical_error(lower) > _WORSE * search.typical_error(result):
         return result
-    if _distance(home, lower, result) < _SAME:  # the spare components were only idle
+    if _distance(data_backend, lower, result) < _SAME:  # the spare components were only idle
         return result
     warn(
         f"rank {rank} is more than this matrix has, and spare components go to its outliers; "
         f"using {lower.U.shape[1]}, as rank='auto' would"
     )
-    return padded(home, lower, rank)
+    return padded(data_backend, lower, rank)
 
 
-def _distance(home: Backend, first: Result, second: Result) -> float:
+def _distance(data_backend: Backend, first: Result, second: Result) -> float:
     """Between their matrices, as a share of the first."""
 
     def inner(a: Result, b: Result) -> float:
-        return float(home.xp.sum(home.gram(a.U, b.U) * home.conj(home.gram(a.V, b.V))).real)
+        return float(
+            data_backend.xp.sum(
+                data_backend.gram(a.U, b.U) * data_backend.conj(data_backend.gram(a.V, b.V))
+            ).real
+        )
 
     size = inner(first, first) or 1.0
     return max(size + inner(second, second) - 2 * inner(first, second), 0.0) ** 0.5 / size**0.5
@@ -179,7 +185,7 @@ def _distance(home: Backend, first: Result, second: Result) -> float:
 
 def _observed(given: AnyMatrix, matrix: Any) -> Array | None:
     """Which entries are known, or None if all are."""
-    xp = given.home.xp
+    xp = given.backend.xp
     entries = given.given
     if given.dtype.kind in "biu" and not np.ma.is_masked(matrix):
         return None
@@ -196,4 +202,4 @@ def _observed(given: AnyMatrix, matrix: Any) -> Array | None:
 def _flat(given: AnyMatrix, dtype: np.dtype) -> Array:
     entries = given.given.reshape(-1)
     narrowing = given.dtype.kind in "fc" and given.dtype.kind == dtype.kind  # it may overflow
-    return entries if narrowing else given.home.asarray(entries, dtype)
+    return entries if narrowing else given.backend.asarray(entries, dtype)

@@ -4,8 +4,8 @@ from gnlr.backend.arrays import Array as Array
 from gnlr.backend.arrays import DType as DType
 from gnlr.backend.arrays import Pattern as Pattern
 from gnlr.backend.arrays import Sparse as Sparse
+from gnlr.backend.arrays import chunks as chunks
 from gnlr.backend.arrays import sorted_set as sorted_set
-from gnlr.backend.arrays import stretches as stretches
 from gnlr.backend.base import Backend as Backend
 from gnlr.backend.cpu.compact import Compact as Compact
 from gnlr.backend.cpu.reference import HOST as HOST

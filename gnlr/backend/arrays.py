@@ -44,7 +44,7 @@ class Sparse(NamedTuple):
     values: Array = None  # None stands for ones
 
 
-def stretches(length: int, step: int) -> list[slice]:
+def chunks(length: int, step: int) -> list[slice]:
     """Cuts range(length) into slices of `step`, or of 1 if that is more."""
     step = max(step, 1)
     return [slice(start, min(start + step, length)) for start in range(0, length, step)]

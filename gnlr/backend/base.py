@@ -32,5 +32,8 @@ class Backend(Kernels, Reductions):
         real, imaginary = ([part(vector) for vector in vectors] for part in (xp.real, xp.imag))
         return self.inner_products(real, weights) + self.inner_products(imaginary, weights)
 
+    def squared_norm(self, array: Array) -> Array:
+        return self.dots(array)[0, 0]
+
     def dot(self, a: Array, b: Array) -> Array:
         return self.dots(a, b)[0, 1]

@@ -12,7 +12,7 @@ from gnlr.backend.kernels import HuberShape
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 
 _TOLERANCE = 1000  # rounding errors
-_QUICK = "sparse_product", "refine_rows, rough", "moments", "noise_levels", "gram"
+_QUICK = "sparse_product", "refine_rows, in half precision", "moments", "noise_scales", "gram"
 
 
 def self_check(
@@ -32,11 +32,20 @@ def self_check(
         np.arange(129, dtype=np.int64) // 40 * 2, np.array([5, 99] * 3, np.int32), (128, 128)
     )
     systems = RowSystems(
-        pattern, V, 1 + U**2, True, values, weights, U, None, 0.5, 2.0, 1 + V[:, :1] ** 2
+        pattern,
+        V,
+        ridge=1 + U**2,
+        biased=True,
+        values=values,
+        weights=weights,
+        rhs=U,
+        shift=0.5,
+        scale=2.0,
+        other_weights=1 + V[:, :1] ** 2,
     )
     exact = replace(systems, other_variance=V**2)
     wide = (rng.integers(-99, 99, (1100, 33)) / 256).astype(dtype)  # which 16 bits hold exactly
-    rough = RowSystems(pattern, wide, 1 + wide[:1] ** 2, True, values)
+    half_precision = RowSystems(pattern, wide, 1 + wide[:1] ** 2, True, values)
     bins = np.arange(5, dtype=np.int32)[:, None] % 3
     links = Pattern(np.array([0, 1, 4]), np.array([2, 3, 4, 3], np.int32), (2, 5))
     calls = {
@@ -51,7 +60,10 @@ def self_check(
         "solve_rows, not negative": (replace(systems, start=U**2, sweeps=2),),
         "descend_shared": (V.T @ V, V[:40], V[40:80] ** 2, 2),
         "refine_rows": (systems, RowSteps(U, 2, U[:, :3] ** 2, V[:3] ** 2, posterior=True)),
-        "refine_rows, rough": (rough, RowSteps(wide[:5], 2, posterior=True, rough=True)),
+        "refine_rows, in half precision": (
+            half_precision,
+            RowSteps(wide[:5], 2, posterior=True, half_precision=True),
+        ),
         "moments": (
             RowSolutions(U, U[:, 0], 1 + U**2, U**2),
             1 + U[:, :1] ** 2,
@@ -60,7 +72,7 @@ def self_check(
             2 + U[:, 1:2] ** 2,
         ),
         "prior_means": (1 + U[:, :1] ** 2, U, V[:9], U[:, 1:2]),
-        "noise_levels": (9 * U[:, 0] ** 2, U**2, V[:1] ** 2, 9 + U[:, :1], 0.7, 4.0),
+        "noise_scales": (9 * U[:, 0] ** 2, U**2, V[:1] ** 2, 9 + U[:, :1], 0.7, 4.0),
         "inner_products": ([values, weights], weights),
         "hadamard_update": (values, values**2, weights, 0.5),
         "multiplier_update": (values, weights, values**2, weights, HuberShape(True, 0.3), 2.0, 3.0),
@@ -90,12 +102,12 @@ def failures(errors: dict[str, float]) -> list[str]:
 
 
 def _run(backend: Backend, kernel: str, arguments: tuple[Any, ...]) -> list[np.ndarray]:
-    def fetched(output: Any) -> list[np.ndarray]:
+    def host_arrays(output: Any) -> list[np.ndarray]:
         if isinstance(output, tuple | list):
-            return [array for part in output for array in fetched(part)]
+            return [array for part in output for array in host_arrays(part)]
         return [] if output is None else [backend.to_host(output)]
 
-    return fetched(
+    return host_arrays(
         getattr(backend, kernel.partition(",")[0])(*(placed(backend, given) for given in arguments))
     )
 

@@ -36,10 +36,10 @@ class ArrayHelpers(ABC):
         """Refuse, with both figures, if fewer than `needed` bytes are free."""
 
     def trace(self, name: str) -> AbstractContextManager[Any]:
-        """Names a stretch of work for a profiler."""
+        """Name a span of work for a profiler."""
         return nullcontext()
 
-    def home_of(self, array: Array) -> AbstractContextManager[Any]:
+    def on_device_of(self, array: Array) -> AbstractContextManager[Any]:
         """Within it, work goes to the card that holds this array."""
         return nullcontext()
 
@@ -88,7 +88,7 @@ class ArrayHelpers(ABC):
         kind = xp.result_type(real, xp.complex64) if self.is_complex(array) else real
         return xp.astype(array, kind, copy=False)
 
-    def doubled(self, array: Array) -> Array:
+    def to_float64(self, array: Array) -> Array:
         return self.in_precision(array, self.xp.float64)
 
     def joined(self, real: Array, imaginary: Array) -> Array:
@@ -110,7 +110,7 @@ class ArrayHelpers(ABC):
         return A @ B
 
     def rotated(self, A: Array, B: Array) -> Array:
-        """The same for a square B. It may be written over A."""
+        """Multiply A by a square B. The product may be written over A."""
         return self.matmul(A, B)
 
 

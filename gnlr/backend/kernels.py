@@ -14,7 +14,7 @@ import numpy as np
 from gnlr.backend.arrays import Array, DType, Pattern, Sparse
 from gnlr.backend.helpers import ArrayHelpers
 from gnlr.backend.moments import features, moments
-from gnlr.backend.noise_levels import noise_levels
+from gnlr.backend.noise_scales import noise_scales
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 
 
@@ -35,26 +35,31 @@ class HuberShape(NamedTuple):
 
 class Kernels(ArrayHelpers):
     def moments(
-        self, solved: RowSolutions, mass: Array, bins: Array, count: int, precision: Array = None
+        self,
+        solutions: RowSolutions,
+        weighted_counts: Array,
+        bins: Array,
+        count: int,
+        precision: Array = None,
     ) -> Array:
         """The `Moments` that a prior is fitted to.
 
-        `mass` is a column of total weights, and `bins` one of int32 numbers below `count`. With a
+        `weighted_counts` is a column, and so is `bins`, of int32 numbers below `count`. With a
         column of `precision`, each solution is first multiplied by its root, and each misfit by it.
         """
-        return moments(self.xp, solved, mass, bins, count, precision)
+        return moments(self.xp, solutions, weighted_counts, bins, count, precision)
 
     def prior_means(
-        self, mass: Array, neighbours: Array, coefficients: Array, scales: Array
+        self, weighted_counts: Array, neighbours: Array, coefficients: Array, scales: Array
     ) -> Array:
         """The rows' `features` times the coefficients, and times any column of `scales`.
 
         It may be written over `neighbours`.
         """
-        means = features(self.xp, mass, neighbours) @ coefficients
+        means = features(self.xp, weighted_counts, neighbours) @ coefficients
         return means if scales is None else means * scales
 
-    def noise_levels(
+    def noise_scales(
         self,
         misfit: Array,
         variance: Array,
@@ -63,11 +68,11 @@ class Kernels(ArrayHelpers):
         noise: float,
         prior: float,
     ) -> tuple[Array, Array, Array, Array]:
-        """Each row's level, its `precision_of`, and one over the root of that; and the `LevelSums`.
+        """Find each row's scale, its `precision_of`, one over that one's root, and the `ScaleSums`.
 
         The first three are columns, as is `counts`. `prior` is in degrees of freedom.
         """
-        return noise_levels(self.xp, misfit, variance, ridge, counts, noise, prior)
+        return noise_scales(self.xp, misfit, variance, ridge, counts, noise, prior)
 
     def transpose(self, pattern: Pattern, *payloads: Array) -> tuple[Pattern, list[Array]]:
         """The pattern of the transpose, and each payload in its order."""
@@ -99,7 +104,7 @@ class Kernels(ArrayHelpers):
     def sort_rows(
         self, pattern: Pattern, sources: Array, *payloads: Array
     ) -> tuple[Pattern, list[Array]]:
-        """Stably, by column. The entries of row i are taken from sources[i] on, not its offset."""
+        """Sort each row stably by column. The entries of row i are taken from sources[i] on."""
         moves = self.xp.take(sources - pattern.offsets[:-1], self.entry_rows(pattern))
         places = self.xp.arange(pattern.size, dtype=self.xp.int64) + moves
         indices, *moved = (each[places] for each in (pattern.indices, *payloads))
@@ -132,11 +137,11 @@ class Kernels(ArrayHelpers):
         return self.asarray(vector)
 
     def narrowed(self, values: Array) -> Array:
-        """The same values, `Compact` if they and this backend allow it."""
+        """Make the values `Compact`, if they and this backend allow it."""
         return values
 
     def narrowed_pattern(self, pattern: Pattern) -> Pattern:
-        """Likewise. Its indices become `Compact` only if they rise in every row."""
+        """Make the indices `Compact`, if this backend can read that and they rise in every row."""
         return self.place(pattern)
 
     def misfit(self, systems: RowSystems, solution: Array) -> Array:

@@ -11,7 +11,7 @@ from gnlr.backend.helpers import ArrayHelpers
 
 
 class Reductions(ArrayHelpers):
-    def own(self, side: int) -> slice:
+    def own_rows(self, side: int) -> slice:
         """Which rows (side 0) or columns (side 1) of the unknown are this process's."""
         return slice(0, None)
 
@@ -24,7 +24,7 @@ class Reductions(ArrayHelpers):
         return array
 
     def reduce_scatter(self, array: Array) -> Array:
-        """The same for a row for each column of the unknown, keeping the process's own."""
+        """Sum an array with a row for each column of the unknown, and keep the process's own."""
         return array
 
     def broadcast(self, array: Array) -> Array:
@@ -32,7 +32,7 @@ class Reductions(ArrayHelpers):
         return array
 
     def broadcast_object(self, outcome: T) -> T:
-        """The same for anything on the host, so that unlike processors take the same branches."""
+        """Share one process's object, so that unlike processors take the same branches."""
         return outcome
 
     def count(self, number: int | Array) -> int:
@@ -55,12 +55,12 @@ class Reductions(ArrayHelpers):
 
     def gram(self, A: Array, B: Array) -> Array:
         """Aᴴ B, in double precision."""
-        return self.doubled(self.conj(A).T @ B)
+        return self.to_float64(self.conj(A).T @ B)
 
     def total(self, array: Array, axis: int | None = None, of: Elementwise | None = None) -> Array:
         """The float64 sum of the array, or `of` it, over everything or over the axis 0."""
         return self.xp.sum(of(array) if of else array, axis=axis, dtype=self.xp.float64)
 
     def floats(self, *scalars: Array) -> list[float]:
-        doubled = (self.xp.astype(scalar, self.xp.float64, copy=False) for scalar in scalars)
-        return self.broadcast_object(np.concat(self.fetch(*doubled), axis=None).tolist())
+        to_float64 = (self.xp.astype(scalar, self.xp.float64, copy=False) for scalar in scalars)
+        return self.broadcast_object(np.concat(self.fetch(*to_float64), axis=None).tolist())

@@ -24,7 +24,7 @@ def damping(epsilon: float, width: int) -> float:
 
 @dataclass(frozen=True)
 class RowSystems:
-    """For each row, minimise over x:  Σⱼ wⱼ E(tⱼ − fⱼ·x)² + Σₖ ridgeₖ xₖ² − 2 pull·x.
+    """For each row, minimise over x:  Σⱼ wⱼ E(tⱼ − fⱼ·x)² + Σₖ ridgeₖ xₖ² − 2 rhs·x.
 
     The sum is over the row's entries, fⱼ is row j of the design of `other`, and tⱼ is the
     entry's value less the bias of that row; with no `values`, tⱼ is zero. The expectation E is
@@ -37,7 +37,7 @@ class RowSystems:
     biased: bool = False
     values: Array | None = None
     weights: Array | None = None
-    pull: Array | None = None
+    rhs: Array | None = None
     other_variance: Array | None = None
     shift: float = 0.0  # an entry's value is (values − shift) / scale
     scale: float = 1.0
@@ -74,7 +74,7 @@ class RowSteps:
     posterior: bool = False  # whether to fill every field of the result
     # Whether noise hides errors of a thousandth. A backend may then gather `other` in 16 bits, and
     # find the length of a long row's last step from a sample of its entries.
-    rough: bool = False
+    half_precision: bool = False
     # Of the components after these, a backend may take `other` for zero and keep the start.
     live: int | None = None
 
@@ -98,10 +98,10 @@ class RowSolutions(NamedTuple):
 
 
 class Moments(NamedTuple):
-    """Sums over the rows of positive mass. A kernel gives them end to end, in float64."""
+    """Sums over the rows that have data. A kernel gives them end to end, in float64."""
 
     gram: Array  # of each row's features and solution, side by side
-    variances: Array  # Σ mass · variance in each bin, and below those Σ variance
+    variances: Array  # Σ weighted count · variance in each bin, and below those Σ variance
     scalars: Array  # Σ log variance, and Σ misfit
 
     @staticmethod
@@ -125,7 +125,7 @@ class Centred(NamedTuple):
     column_biases: Array
     scale: float
     squared: bool = False
-    rough: bool = False  # as for `RowSteps`
+    half_precision: bool = False  # as for `RowSteps`
 
 
 @dataclass(frozen=True)

@@ -42,9 +42,9 @@ def select_backend(
     return host_backend(threads)
 
 
-def device_for(device: Any, work: float, home: Backend | None = None) -> Any:
-    """It settles "auto" as the CPU if there is little work, unless the data's `home` is a GPU."""
-    is_small = work < _LEAST_GPU_WORK and (home is None or home.name != "cuda")
+def device_for(device: Any, work: float, data_backend: Backend | None = None) -> Any:
+    """Settle "auto" as the CPU if there is little work, unless the data lies on a GPU."""
+    is_small = work < _LEAST_GPU_WORK and (data_backend is None or data_backend.name != "cuda")
     if isinstance(device, str) and device == "auto" and is_small:
         return "cpu"
     return device

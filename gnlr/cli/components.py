@@ -99,7 +99,7 @@ def _read(path: Path, options: ReadOptions) -> tuple[Any, dict[str, Any], list[s
             rows, columns = (each.tolist() for each in ids)
             return as_table(matrix), {"row": arrow.from_objects(rows)}, list(map(str, columns))
     records = Records(path, options, limits_are="taken for their limit, or for half of it after <")
-    for oddity in records.told_asides() + records.told_notes():
+    for oddity in records.named_non_data_rows() + records.told_notes():
         warn(f"in {path}, {oddity}")
     if records.limits is not None:
         low, high = records.limits

@@ -18,12 +18,11 @@ from gnlr.cli.messages import REFUSALS, say
 from gnlr.cli.plot import check_plot, plot_fit
 from gnlr.cli.reading import ColFeatures, Lengths, RowFeatures, lengths_in, reads_tables
 from gnlr.cli.report import fit_in_words, fit_report, main_figure, what_was_read
-from gnlr.completion.feedback import more_cells, read_as
-from gnlr.completion.fitting import fitted_model
+from gnlr.completion.complete import fit_model
+from gnlr.completion.inputs import Communicator, more_cells, read_as
 from gnlr.completion.likelihoods import BY_NAME
 from gnlr.completion.model import Model, load
 from gnlr.completion.plan import Arguments, default_method
-from gnlr.completion.team import Team
 from gnlr.completion.warm_up import expect_fit
 from gnlr.data.cells import Cells
 from gnlr.data.observations import wrap
@@ -90,20 +89,24 @@ def fit(
 ) -> None:
     """Fit a model to a file of ratings or of events, and report how good it is."""
     flags = {name: x for name, x in locals().items() if name in Arguments._fields}
-    team = Team()
+    communicator = Communicator()
     if mpi:
-        from gnlr.parallel.communicator import load_mpi
-        from gnlr.parallel.team import MpiTeam
+        from gnlr.parallel.collectives import load_mpi
+        from gnlr.parallel.communicator import MpiCommunicator
 
-        team = MpiTeam(load_mpi().COMM_WORLD, shares_files=True)
-    if not team.leads:
+        communicator = MpiCommunicator(load_mpi().COMM_WORLD, shares_files=True)
+    if not communicator.leads:
         output = None
-    with _saving_if_interrupted(output, team), threads_by_default(threads), _with_one_voice(team):
+    with (
+        _saving_if_interrupted(output, communicator),
+        threads_by_default(threads),
+        _with_one_voice(communicator),
+    ):
         # Refuse what can be refused before the long read.
         way = _way_to_split(test, holdout, holdout_by, holdout_from)
         lengths = lengths_in(n)
         implicit |= options.event_weights is not None
-        if team.leads:
+        if communicator.leads:
             _check_outputs([data, test, row_features, col_features], init, output, plot, checkpoint)
         flags |= {"feedback": "implicit" if implicit else None, "init": init and load(init)}
         flags["rank"] = int(rank) if rank and rank.lstrip("+-").isdecimal() else rank
@@ -114,20 +117,20 @@ def fit(
         settings = IALS(unseen_weight=unseen_weight, popularity=popularity, neighbours=neighbours)
 
         started = time.perf_counter()
-        wait = expect_fit(team, data, arguments)
+        wait = expect_fit(communicator, data, arguments)
         to_split = replace(options, time=options.time or way in ("time", "last"))
-        training, feedback = read_as(stated, data, to_split, team.read)
+        training, feedback = read_as(stated, data, to_split, communicator.read)
         read_seconds = time.perf_counter() - started
         held_out = None
         method = method or default_method(feedback, arguments.is_nonnegative)
         if method != "ials" and settings != IALS():
             raise InputError("--unseen-weight, --popularity and --neighbours go with --implicit")
-        _advise(team, data, training, stated, None if options.wants_times else method)
+        _advise(communicator, data, training, stated, None if options.wants_times else method)
         reading = what_was_read(training if options.wants_times else training.without_times())
         if test is not None:
             timed = IF_ANY if options.time is True else options.time
             held_out = more_cells(
-                feedback, test, replace(options, time=timed, skip_lines=None), team.read
+                feedback, test, replace(options, time=timed, skip_lines=None), communicator.read
             )
         if way is not None:
             training, held_out = split(training, holdout, seed, way, holdout_from)
@@ -150,16 +153,16 @@ def fit(
         chosen = settings if method == "ials" else method
         callback = note_error if plot is not None and held_out is not None else None
         arguments = arguments._replace(feedback=feedback, method=chosen, callback=callback)
-        model = fitted_model(team, wrap(training), arguments)
+        model = fit_model(communicator, wrap(training), arguments)
         seconds = {"read_seconds": read_seconds, "fit_seconds": time.perf_counter() - started}
         report = fit_report(model, method, training, held_out, lengths, history) | seconds
         if output is not None:
             model.save(output)
-        if plot is not None and team.leads:
+        if plot is not None and communicator.leads:
             plot_fit(
                 plot, model.result, errors, f"NDCG@{lengths.flat[0]}" if model.settings else "RMSE"
             )
-    if team.leads:
+    if communicator.leads:
         print(json.dumps(report) if as_json else fit_in_words(report, reading, output))
 
 
@@ -179,21 +182,23 @@ def _way_to_split(
     return checked_way(share, by, moment)
 
 
-def _advise(team: Team, path: Path, cells: Cells, stated: str | None, untimed: str | None) -> None:
+def _advise(
+    communicator: Communicator, path: Path, cells: Cells, stated: str | None, untimed: str | None
+) -> None:
     """`untimed` is the method, unless it is given times."""
-    home = cells.home
-    size = cells.home.count(cells.pattern.size)
-    if stated is None and cells.are_pairs and team.leads:
+    data_backend = cells.backend
+    size = cells.backend.count(cells.pattern.size)
+    if stated is None and cells.are_pairs and communicator.leads:
         say("note", f"{path} has no column of values, so it is read as implicit feedback")
     if (
         untimed in _USE_OF_TIMES
-        and team.leads
+        and communicator.leads
         and cells.headings
         and cells.headings.time is not None
     ):
         use = "which --time would use" + _USE_OF_TIMES[untimed]
         say("note", f"the column {cells.headings.time!r} has times, {use}")
-    if size == math.prod(cells.shape) and 2 * home.count((cells.values == 0).sum()) > size:
+    if size == math.prod(cells.shape) and 2 * data_backend.count((cells.values == 0).sum()) > size:
         warn(
             f"{path} has a value in every cell, and most are 0, so there is nothing to "
             "recommend; if 0 marks a gap pass --missing 0, and if these are events, --implicit"
@@ -219,30 +224,32 @@ def _check_outputs(
 
 
 @contextmanager
-def _with_one_voice(team: Team) -> Iterator[None]:
+def _with_one_voice(communicator: Communicator) -> Iterator[None]:
     """The first process warns at once, and at the end adds what only the others met."""
     met: list[str] = []
 
     def note(message: Warning | str, *_: Any, **__: Any) -> None:
         met.append(str(message))
-        if team.leads:
+        if communicator.leads:
             say("warning", message)
 
     try:
-        with warnings.catch_warnings(), team.together():
+        with warnings.catch_warnings(), communicator.together():
             warnings.showwarning = note
             yield
-            others = [text for each in team.gathered(met) for text in each if text not in met]
+            others = [
+                text for each in communicator.allgather(met) for text in each if text not in met
+            ]
     except REFUSALS:
-        if team.leads:
+        if communicator.leads:
             raise
         raise Exit(2) from None
-    for text in dict.fromkeys(others) if team.leads else ():
+    for text in dict.fromkeys(others) if communicator.leads else ():
         say("warning", text)
 
 
 @contextmanager
-def _saving_if_interrupted(output: Path | None, team: Team) -> Iterator[None]:
+def _saving_if_interrupted(output: Path | None, communicator: Communicator) -> Iterator[None]:
     try:
         yield
     except KeyboardInterrupt as interruption:
@@ -251,6 +258,6 @@ def _saving_if_interrupted(output: Path | None, team: Team) -> Iterator[None]:
             interruption.answer.save(output)
             steps = interruption.answer.result.iterations
             message += f" after {steps} iterations; saved {output}, which --init goes on from"
-        if team.leads:
+        if communicator.leads:
             print(message, file=sys.stderr)
         raise Exit(130) from None

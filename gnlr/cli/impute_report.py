@@ -42,7 +42,7 @@ def report_lines(
         rows, _ = model.panel.arranged(given)
         left = np.sum(run_lengths(np.isnan(rows.numbers), rows.chains) > model.max_gap)
         lines.append(f"left   {left:,} cells empty, in runs of over {model.max_gap}")
-    lines += [f"kept   {aside}" for aside in records.told_asides()]
+    lines += [f"kept   {aside}" for aside in records.named_non_data_rows()]
     numbers, levels = (counts[fields].sum() for fields in (records.numeric, records.textual))
     others = f", and {levels:,} categories" * bool(levels)
     return [*lines, f"filled {numbers:,} cells in {numeric:,} numeric columns{others}"]

@@ -11,7 +11,8 @@ from gnlr.cli.query import ModelFile
 from gnlr.cli.reading import ColFeatures, Lengths, RowFeatures, lengths_in, reads_tables
 from gnlr.cli.report import baseline_name, figures_in_words, list_report
 from gnlr.completion.evaluate import error_figures
-from gnlr.completion.model import cells_for, entries_of, folded_in
+from gnlr.completion.inputs import cells_for
+from gnlr.completion.model import entries_of, factorization_of, folded_in
 from gnlr.data.observations import wrap
 from gnlr.files import check_output
 from gnlr.io.options import ReadOptions
@@ -31,7 +32,7 @@ def evaluate(
     lengths = lengths_in(n)
     fitted = gnlr.load(model)
     entries_of(fitted).require_real("evaluate")
-    cells = cells_for(fitted, test, options)
+    cells = cells_for(factorization_of(fitted), test, options)
     figures = list_report(fitted, cells, lengths)
     errors = error_figures(fitted, cells)
     figures["baseline"] |= errors.pop("baseline")
@@ -54,7 +55,7 @@ def fold_in(
     """Add cells, rows and columns to a model, with no refit."""
     check_output(output, row_features, col_features, *data_files(data) if data else ())
     before = gnlr.load(model)
-    cells = data and wrap(cells_for(before, data, options))
+    cells = data and wrap(cells_for(factorization_of(before), data, options))
     features = options.for_features(row_features), options.for_features(col_features)
     after, changes = folded_in(before, cells, *features)
     after.save(output)

@@ -10,9 +10,10 @@ import numpy as np
 import pyarrow as pa
 from typer import Argument, Option
 
-from gnlr.backend import host_backend, stretches
+from gnlr.backend import chunks, host_backend
 from gnlr.cli.reading import reads_tables
-from gnlr.completion.model import Model, factorization_of, load, options_for
+from gnlr.completion.inputs import options_for
+from gnlr.completion.model import Model, factorization_of, load
 from gnlr.data.ids import integers_in, locate
 from gnlr.data.text import is_text, text_array
 from gnlr.errors import InputError, whole_number
@@ -51,7 +52,7 @@ def predict(
     check_output(output, model, *data_files(pairs))
     fitted = load(model)
     rows, cols, *times = read_fields(
-        pairs, 2, options if fitted.settings else options_for(fitted, options)
+        pairs, 2, options if fitted.settings else options_for(factorization_of(fitted), options)
     )
     answer = fitted.predict(
         rows, cols, times=times[0] if times else None, clip=clip, return_std=std
@@ -117,7 +118,7 @@ def recommend(
         found = fitted.recommend(rows, n, *choices, keep_seen, clip, times=at)
         return _listed(("row", "col"), rows, *found, titles)
 
-    parts = stretches(len(rows), _LINES_AT_ONCE // whole_number("-n", n, 1))
+    parts = chunks(len(rows), _LINES_AT_ONCE // whole_number("-n", n, 1))
     return _write((lists_for(rows[part]) for part in parts), output)
 
 

@@ -41,7 +41,7 @@ def fit_report(
     report = {
         "rows": cells.shape[0],
         "cols": cells.shape[1],
-        "observed": cells.home.count(cells.pattern.size),
+        "observed": cells.backend.count(cells.pattern.size),
         "columns": None if cells.headings is None else list(cells.headings[:3]),
         "feedback": model.feedback,
         "likelihood": model.likelihood,
@@ -105,19 +105,20 @@ def _training_rmse(model: Model, cells: Cells) -> float:
     fitted = factorization_of(model)
     likelihood = fitted.likelihood
     residual = fitted.result.residual or 0.0
-    if type(likelihood) is not Likelihood or cells.home.count(cells.pattern.size) < _LONG:
+    if type(likelihood) is not Likelihood or cells.backend.count(cells.pattern.size) < _LONG:
         return error_figures(model, cells)["rmse"]
-    home = cells.home
-    peak = float(cells.home.largest(cells.values, of=abs)) or 1.0
-    squares = float(home.total(cells.values, of=lambda x: abs(x / peak) ** 2))
-    return residual * peak * (squares / home.count(cells.pattern.size)) ** 0.5
+    data_backend = cells.backend
+    peak = float(cells.backend.largest(cells.values, of=abs)) or 1.0
+    squares = float(data_backend.total(cells.values, of=lambda x: abs(x / peak) ** 2))
+    return residual * peak * (squares / data_backend.count(cells.pattern.size)) ** 0.5
 
 
 def what_was_read(cells: Cells) -> str:
-    home = cells.home
+    data_backend = cells.backend
     values = ""
     if cells.dtype.kind != "c":
-        values = f" from {home.smallest(cells.values):g} to {float(home.largest(cells.values)):g}"
+        least = data_backend.smallest(cells.values)
+        values = f" from {least:g} to {float(data_backend.largest(cells.values)):g}"
     headings = cells.headings
     if headings is None:
         return f"a matrix, with values{values}"

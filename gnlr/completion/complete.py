@@ -1,17 +1,36 @@
 """Completing a matrix from some of its entries."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
-from gnlr.backend import takes_any_array
-from gnlr.completion.fitting import fitted_model
+import numpy as np
+
+from gnlr.backend import Backend, Pattern, device_for, select_backend, takes_any_array
+from gnlr.backend.threads import blas_threads, threads_by_default
+from gnlr.completion import identifiability
+from gnlr.completion.factorization import Factorization, Inputs, Likelihood
+from gnlr.completion.fitter import CompletionFit, Fitter
+from gnlr.completion.growing_rank import grown_rank
+from gnlr.completion.inputs import Communicator, read_as, read_features
+from gnlr.completion.likelihoods.choice import chosen_likelihood
 from gnlr.completion.model import Model
-from gnlr.completion.plan import Arguments
-from gnlr.completion.team import Team
+from gnlr.completion.plan import Arguments, plan_for
+from gnlr.completion.warm_up import expect_fit
+from gnlr.data.cells import Cells
+from gnlr.data.ids import locate
 from gnlr.docstrings import documented
+from gnlr.errors import InputError
 from gnlr.files import PathLike
+from gnlr.implicit.fit import EventChoices
+from gnlr.implicit.ials import IALSSolver
+from gnlr.implicit.search import highest_rank
 from gnlr.losses import Loss
+from gnlr.solvers.driver.checkpoint import Checkpoint
+from gnlr.solvers.driver.run import Controls, Fit, warm_start
+from gnlr.solvers.driver.supervisor import check_callback, checked_limits, means_stop
 from gnlr.solvers.loop import Method
+from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import Result
 
 
@@ -120,12 +139,156 @@ def complete(
     ['c']
     """
     arguments = Arguments(**{name: x for name, x in locals().items() if name in Arguments._fields})
-    return fitted_model(team_for(comm), data, arguments)
+    return fit_model(communicator_for(comm), data, arguments)
 
 
-def team_for(comm: Any) -> Team:
+def communicator_for(comm: Any) -> Communicator:
     if comm is None:
-        return Team()
-    from gnlr.parallel.team import MpiTeam
+        return Communicator()
+    from gnlr.parallel.communicator import MpiCommunicator
 
-    return MpiTeam(comm)
+    return MpiCommunicator(comm)
+
+
+def fit_model(communicator: Communicator, data: Any, arguments: Arguments) -> Model:
+    """This is the one path from data to a `Model`, for any feedback and any number of processes."""
+    # The dense steps are thin. On one thread they leave the cores to the kernels, and round the
+    # same way whatever `threads` is.
+    with threads_by_default(arguments.threads), communicator.together(), blas_threads(1):
+        # Read the data, while any GPU warms up.
+        feedback = arguments.stated_feedback()
+        wait_for_gpu = expect_fit(communicator, data, arguments)
+        _check_agreement(communicator, {"feedback": feedback})
+        all_cells, feedback = read_as(feedback, data, read=communicator.read)
+        cells = all_cells.with_weight()
+        wait_for_gpu()
+
+        # Choose the device, and fill in the defaults.
+        work = cells.backend.count(all_cells.pattern.size) * arguments.likely_rank(feedback)
+        device = device_for(arguments.device, work, cells.backend)
+        backend = select_backend(device, arguments.threads, communicator.gpu)
+        plan = plan_for(arguments, feedback, all_cells, backend)
+        rank = plan.rank or 1
+        if plan.rank is None and feedback == "implicit":
+            rank = highest_rank(cells.shape, cells.pattern.size * communicator.size)
+        plan.require_memory(backend, cells, rank, Likelihood())
+
+        # Read any features, and make sure that all the processes and any checkpoint agree.
+        sources = enumerate((arguments.row_features, arguments.col_features))
+        features = [read_features(k, x, cells.ids[k]) for k, x in sources if x is not None]
+        described = plan.described | {"row_features": None, "col_features": None}
+        described |= {each.name: each for each in features}
+        controls = _shared_controls(communicator, arguments, described)
+        checkpoint = None
+        if arguments.checkpoint is not None:
+            checkpoint = communicator.checkpoint(
+                arguments.checkpoint, backend, all_cells, described
+            )
+
+        # Choose the likelihood and the rank, by trial fits if need be.
+        inputs = Inputs(cells.shared(backend), cells, features)
+        fitter = Fitter(plan, inputs, seen=_seen_cells(all_cells, cells, backend))
+        choose_once = checkpoint.chosen if checkpoint else _choose
+        start = arguments.earlier or (None if isinstance(arguments.init, str) else arguments.init)
+        likelihood = chosen_likelihood(cells, plan, start, fitter, choose_once)
+        if plan.rank is None and feedback == "explicit":
+            rank = choose_once("rank", lambda: grown_rank(cells, likelihood, fitter))
+
+        fit = fitter.prepare(likelihood, inputs, rank)
+        identifiability.check_data(plan, cells, rank)
+        model = _run(fit, arguments, controls, checkpoint)
+        identifiability.check_model(plan, cells, model, fit.problem)
+        return model
+
+
+def _choose(name: str, choose: Callable[[], Any]) -> Any:
+    return choose()
+
+
+def _check_agreement(communicator: Communicator, settings: dict[str, Any]) -> None:
+    everyones = communicator.allgather({name: str(value) for name, value in settings.items()})
+    for name in settings:
+        values = sorted({each[name] for each in everyones})
+        if len(values) > 1:
+            raise InputError(f"every process must give the same {name}, not {' and '.join(values)}")
+
+
+def _shared_controls(
+    communicator: Communicator, arguments: Arguments, described: dict[str, Any]
+) -> Controls:
+    """It takes every process to make a model for a callback, and any of them may stop the run."""
+    callback = arguments.callback
+    checked_limits(arguments.tol, arguments.max_iter, default_tol=0.0, default_max_iter=1)
+    check_callback(callback)
+    others = {
+        "use of checkpoint": bool(arguments.checkpoint),
+        "kind of init": type(arguments.init),
+        "tol": arguments.tol,
+        "max_iter": arguments.max_iter,
+    }
+    _check_agreement(communicator, described | others)
+
+    def watch(model: Model) -> bool:
+        return any(communicator.allgather(callback is not None and means_stop(callback(model))))
+
+    is_watched = any(communicator.allgather(callback is not None))
+    return Controls(
+        arguments.tol,
+        arguments.max_iter,
+        arguments.seed,
+        callback=watch if is_watched else None,
+        progress=arguments.progress and communicator.leads,
+    )
+
+
+def _seen_cells(all_cells: Cells, fitted: Cells, backend: Backend) -> Pattern | None:
+    """Find the cells that the model's lists leave out. None stands for those on the backend."""
+    if all_cells.shard is not None:
+        return all_cells.shard.whole_pattern(all_cells.pattern)
+    if all_cells.backend.xp is np:  # even beside a GPU, since they are only sliced and saved
+        return all_cells.pattern
+    if all_cells is not fitted:
+        return backend.place(all_cells.pattern)
+    return None
+
+
+def _run(
+    fit: CompletionFit, arguments: Arguments, controls: Controls, checkpoint: Checkpoint | None
+) -> Model:
+    cells = fit.inputs.cells
+    earlier = arguments.earlier
+    init = arguments.init
+    start = earlier and _matched_by_id(earlier, cells, fit)
+    fit = replace(fit, earlier=earlier)
+    if not isinstance(fit.solver, IALSSolver):
+        return fit.run(start or warm_start(init, fit.problem, fit.rank), controls, checkpoint)
+
+    if not (earlier or init is None or (isinstance(init, str) and init == "random")):
+        raise InputError("for implicit feedback, init must be 'random' or an earlier Model")
+    choices = EventChoices(fit.solver, fit.problem, cells, controls, checkpoint)
+    fit = replace(fit, event_choices=choices)
+    return fit.run(start or choices.first_state, controls, checkpoint)
+
+
+def _matched_by_id(model: Factorization, cells: Cells, fit: Fit) -> Factors:
+    """Arrange an earlier model's factors by the ids of these cells. New ids get zeros."""
+    map = fit.problem.map
+    backend = fit.backend
+    if (model.rank, model.biased) != (fit.rank, map.biased):
+        raise InputError(
+            f"init has rank {model.rank} and biases={model.biased}, but this fit has "
+            f"rank {fit.rank} and biases={map.biased}; make them the same"
+        )
+    if model.result.U.dtype.kind == "c" and not map.is_complex:
+        raise InputError("init is complex, but this fit is real")
+
+    factors = []
+    for side, factor in enumerate(model.factors):
+        positions = backend.asarray(locate(model.ids[side], cells.ids[side]))
+        if not backend.xp.any(positions >= 0):
+            raise InputError("init has no row ids, or no column ids, in common with the data")
+        factor = model.shifted(backend, side, backend.asarray(factor[:]), back=True)
+        factors.append(backend.xp.where(positions[:, None] < 0, 0, factor[positions]))
+    if map.biased:
+        factors[1][:, -1] += model.units.mean - fit.units.mean
+    return Factors(*factors)

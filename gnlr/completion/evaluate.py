@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import on_host, select_backend, takes_any_array
+from gnlr.completion.inputs import cells_for
 from gnlr.completion.list_figures import judged_lists, list_lengths
-from gnlr.completion.model import Model, cells_for, entries_of, factorization_of, home_of
+from gnlr.completion.model import Model, entries_of, factorization_of, on_device_of
 from gnlr.completion.queries.entries import effects
 from gnlr.data.cells import Cells
 from gnlr.data.ids import locate
@@ -82,8 +83,8 @@ def evaluate(
     lengths = list_lengths(n)
     per_row = true_or_false("per_row", per_row)
     entries_of(model).require_real("evaluate")
-    with home_of(model):
-        cells = cells_for(model, held_out)
+    with on_device_of(model):
+        cells = cells_for(factorization_of(model), held_out)
         judged = judged_lists(model, cells, lengths)
         errors = error_figures(model, cells)
     own, baseline = (each.means() | ({"rows": each.by_row()} if per_row else {}) for each in judged)
@@ -98,7 +99,7 @@ def error_figures(model: Model, cells: Cells) -> dict[str, Any]:
     values = on_host(cells.values)
     if model.feedback == "implicit":
         return {"baseline": {}}
-    fitted.likelihood.check(cells.home, cells.values)
+    fitted.likelihood.check(cells.backend, cells.values)
     predictions = fitted.likelihood.expected(scores_at(model, cells)), fitted.average or 0.0
     own, baseline = (fitted.likelihood.errors(host, each, values) for each in predictions)
     return own | {"baseline": baseline}

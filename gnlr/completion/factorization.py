@@ -17,13 +17,12 @@ from gnlr.solvers.learner import Learner
 from gnlr.solvers.loop import State
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import Result
-from gnlr.solvers.row_rule import RowRule, Solved
+from gnlr.solvers.row_rule import RowEstimates, RowRule
 from gnlr.solvers.side import Side
 from gnlr.storage.archive import Saved
 
 # Chosen by trial on MovieLens-100K, -1M and latest-small, Jester, and synthetic ratings.
-RANK = 32
-
+RANK = 32  # the default for explicit feedback
 
 SIDES = "row", "col"
 At = Callable[[int], Array]  # given a side, each cell's position on it
@@ -84,7 +83,7 @@ class Factorization:
 
     def as_solved(self, backend: Backend, side: int, rows: Array) -> Array:
         """Rows of a factor as the solver had them, in float64."""
-        return self.shifted(backend, side, rows, back=True) / self.stretch(backend)
+        return self.shifted(backend, side, rows, back=True) / self.factor_scales(backend)
 
     def term(self, name: str) -> Any:
         return next((each for each in self.terms if each.name == name), None)
@@ -92,8 +91,8 @@ class Factorization:
     def plus(self, term: "Term", **changes: Any) -> "Factorization":
         return replace(self, terms=(*self.terms, term), **changes)
 
-    def stretch(self, backend: Backend, dtype: Any = None) -> Array:
-        return backend.asarray(self.units.stretch(self.rank, self.biased), dtype)
+    def factor_scales(self, backend: Backend, dtype: Any = None) -> Array:
+        return backend.asarray(self.units.factor_scales(self.rank, self.biased), dtype)
 
     def shifted(self, backend: Backend, side: int, rows: Array, back: bool = False) -> Array:
         """Rows as the solver found them, moved to where the model keeps them; or back."""
@@ -127,9 +126,9 @@ class Outcome(NamedTuple):
     problem: Problem
     state: State
 
-    def masses(self, side: int) -> Array:
+    def weighted_counts(self, side: int) -> Array:
         """The total weight of each id's cells."""
-        return self.problem.backend.allgather(self.problem.sides[side].mass)
+        return self.problem.backend.allgather(self.problem.sides[side].weighted_counts)
 
 
 class AllCells(NamedTuple):
@@ -203,7 +202,7 @@ class Likelihood(Part):
         """As it is before a fit to these."""
         return cls()
 
-    def check(self, home: Backend, values: Array) -> None:
+    def check(self, data_backend: Backend, values: Array) -> None:
         """Refuse values that it has no meaning for."""
 
     def measured(self, xp: Any, values: Array, weights: Array, at: At) -> tuple[Array, Array]:
@@ -231,7 +230,7 @@ class Likelihood(Part):
     def count(self, side: int, at: Array, counts: Array) -> None:
         """See how many cells these ids have been found from, while they are being folded in."""
 
-    def solved(self, model: Factorization, new: NewRows) -> Solved:
+    def solve_rows(self, model: Factorization, new: NewRows) -> RowEstimates:
         return new.rule.solve(new.side, new.cells, new.other, model.biased, new.means)
 
     def in_data_units(self, side: int, rows: Array, at: Array = None) -> Array:

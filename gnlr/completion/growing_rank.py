@@ -8,11 +8,12 @@ from gnlr.completion.trials import Trials
 from gnlr.data.cells import Cells
 from gnlr.data.splits import split
 
-# Chosen by trial on the same sets as for explicit feedback.
+# This was chosen by trial on MovieLens-100K, -1M and latest-small, Jester, and synthetic ratings.
 WORTH_A_RANK = 3e-4  # the share of the held-out error that a higher rank must save
 
 
 _FIRST_RANK = 8
+_HIGHEST_RANK = 256
 _HELD_OUT = 0.1
 # With fewer, those that are held out say too little.
 _FEWEST_CELLS = 10
@@ -22,13 +23,14 @@ _NEGLIGIBLE = 1e-4  # an error, as a share of that of rank 1
 _SPARE_PART = 0.03
 
 
-def grown_rank(cells: Cells, likelihood: Likelihood, trials: Trials, most: int) -> int:
-    """It doubles while that pays. A low one is then cut back to the least that is as good."""
-    size = cells.home.count(cells.pattern.size)
+def grown_rank(cells: Cells, likelihood: Likelihood, trials: Trials) -> int:
+    """Double the rank while that pays. Then cut a low one back to the least that is as good."""
+    most = min(_HIGHEST_RANK, *cells.shape)
+    size = cells.backend.count(cells.pattern.size)
     if size < _FEWEST_CELLS:
         return 1
     if size < _FEWEST_FOR_TRIALS:
-        model = trials.fitted(likelihood, cells, min(RANK, most))
+        model = trials.trial(likelihood, cells, min(RANK, most))
         if model.rule and model.rule.variances:
             return _above_the_noise(model)
     rest, held_out = split(cells, _HELD_OUT, trials.seed)
@@ -37,15 +39,15 @@ def grown_rank(cells: Cells, likelihood: Likelihood, trials: Trials, most: int) 
 
     def error(rank: int) -> float:
         if rank not in errors:
-            errors[rank] = _error(trials.fitted(likelihood, rest, rank), held_out, trials)
+            errors[rank] = _error(trials.trial(likelihood, rest, rank), held_out, trials)
         return max(errors[rank], _NEGLIGIBLE * errors[1])
 
     error(1)
     low = 0
     rank = min(_FIRST_RANK, most)
-    while error(rank) > margin * error(wider := min(2 * rank, most)):
+    while error(rank) > margin * error(min(2 * rank, most)):
         low = rank
-        rank = wider
+        rank = min(2 * rank, most)
     if likelihood.nonnegative:  # a spare part gains a little, by making up for the shrinkage
         margin = max(margin, 1 + _SPARE_PART * (1 - error(rank) / (error(1) or 1.0)) ** 2)
     while rank - low > 1 and rank <= RANK:

@@ -6,6 +6,7 @@ from gnlr.backend import HOST, Array, Backend, on_host
 from gnlr.completion.evaluate import scores_at
 from gnlr.completion.likelihoods.own_units import InOwnUnits
 from gnlr.completion.model import Model, factorization_of
+from gnlr.completion.plan import Plan
 from gnlr.data.cells import Cells
 from gnlr.errors import warn
 from gnlr.operators.sampled_maps import SampledMap
@@ -17,6 +18,27 @@ _MOST_OPTIMISM = 1.2  # by which the error of new cells is taken to exceed the n
 # Errors, as shares of the mean's.
 _NO_BETTER = 0.99
 _SURELY_BETTER = 0.9
+_LEAST_SCORE = 1e-3  # of implicit feedback, below which the penalty has left nothing
+
+
+def check_data(plan: Plan, cells: Cells, rank: int) -> None:
+    if plan.feedback == "implicit":
+        return
+    is_penalised = plan.solver.traits.chooses_penalty if plan.reg is None else plan.reg > 0
+    map = SampledMap(cells.backend, cells.pattern, plan.dtype, plan.biases)
+    warn_if_undetermined(map, rank, is_penalised)
+    warn_if_all_equal(cells.backend, cells.values, cells.shape)
+
+
+def check_model(plan: Plan, cells: Cells, model: Model, problem: Problem) -> None:
+    fitted = factorization_of(model)
+    if plan.feedback == "explicit" and fitted.result.converged:
+        warn_if_no_better(model, cells, problem)
+    if plan.feedback == "implicit" and getattr(plan.method, "reg", None):
+        xp = problem.backend.xp
+        U, V = fitted.factors
+        if float(xp.max(abs(U)) * xp.max(abs(V))) < _LEAST_SCORE:
+            warn("reg is so large that every score is about 0; lower it, or leave it unset")
 
 
 def warn_if_undetermined(map: SampledMap, rank: int, penalised: bool) -> None:
@@ -36,7 +58,10 @@ def warn_if_undetermined(map: SampledMap, rank: int, penalised: bool) -> None:
                 f"freedom of a {rows:,} × {columns:,} matrix of rank {rank}; lower the rank, "
                 "give a reg, or use method='vb'"
             )
-    if not _is_plainly_connected(map, rows) and len(sizes := _group_sizes(map)) > 1:
+    if _is_plainly_connected(map, rows):
+        return
+    sizes = _group_sizes(map)
+    if len(sizes) > 1:
         warn(
             f"the observed cells fall into {len(sizes):,} groups that share no row or column "
             f"(the largest has {sizes.max():,} of the {size:,} cells), so they do not "
@@ -59,7 +84,7 @@ def warn_if_all_equal(backend: Backend, values: Array, shape: tuple[int, int]) -
 
 
 def warn_if_no_better(model: Model, cells: Cells, problem: Problem) -> None:
-    """Than the mean, on the cells that it was fitted to."""
+    """Warn if the model is no better than the mean, on the cells that it was fitted to."""
     fitted = factorization_of(model)
     host = cells.shared(HOST)
     residual = fitted.result.residual
@@ -110,7 +135,7 @@ def _is_plainly_connected(map: SampledMap, rows: int) -> bool:
     backend = map.backend
     xp = map.backend.xp
     pattern = map.pattern
-    fullest = int(xp.argmax(backend.allgather(pattern.counts))) - backend.own(0).start
+    fullest = int(xp.argmax(backend.allgather(pattern.counts))) - backend.own_rows(0).start
     met = pattern.indices[:0]
     if 0 <= fullest < pattern.shape[0]:
         met = pattern.indices[int(pattern.offsets[fullest]) : int(pattern.offsets[fullest + 1])]

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import HOST, Backend, Pattern, host_backend, on_host, stretches
+from gnlr.backend import HOST, Backend, Pattern, chunks, host_backend, on_host
 from gnlr.completion.model import Model, entries_of, factorization_of
 from gnlr.completion.queries.choices import Choices
 from gnlr.completion.queries.recommend import recommend
@@ -82,7 +82,7 @@ def judged_lists(
         width = fitted.seen.shape[1]
         found = [np.zeros((0, min(n, width)), bool)]
         best_places = np.full(width, np.inf)
-        for part in stretches(len(rows), _LISTED_AT_ONCE // min(n, width)):
+        for part in chunks(len(rows), _LISTED_AT_ONCE // min(n, width)):
             ranking = Ranking(*map(on_host, lists(part)))
             found.append(hits(ranking, cells_of_rows(wanted, np.r_[part])))
             is_listed = ranking.scores > -np.inf

@@ -13,15 +13,15 @@ from gnlr.backend import (
     Array,
     Backend,
     backend_of,
+    chunks,
     on_host,
     select_backend,
-    stretches,
     takes_any_array,
 )
 from gnlr.backend.arrays import T
 from gnlr.completion.factorization import SIDES, Factorization
-from gnlr.completion.feedback import more_cells
 from gnlr.completion.forks import survive_forks
+from gnlr.completion.inputs import cells_for, features_for
 from gnlr.completion.likelihoods import BY_NAME
 from gnlr.completion.queries.arguments import bounds, broadcast, moments_of_asking, times_of_cells
 from gnlr.completion.queries.choices import Choices, column_lists, plain_ids
@@ -34,13 +34,10 @@ from gnlr.completion.queries.other_ids import without
 from gnlr.completion.queries.recommend import as_lists, recommend, recommend_for
 from gnlr.completion.queries.similar import Neighbours
 from gnlr.completion.queries.visitor import visitor_of
-from gnlr.completion.terms.features import more_features
-from gnlr.data.cells import Cells
 from gnlr.data.ids import as_ids, locate
 from gnlr.docstrings import documented
 from gnlr.errors import InputError, true_or_false, warn, whole_number
 from gnlr.files import PathLike
-from gnlr.io.options import IF_ANY, ReadOptions
 from gnlr.ranking import Ranking
 from gnlr.solvers import IALS
 from gnlr.solvers.result import Result, facts_of
@@ -57,11 +54,11 @@ def _query(method: Callable[P, T]) -> Callable[P, T]:
 
     @takes_any_array
     @functools.wraps(method)
-    def at_home(*given: P.args, **named: P.kwargs) -> T:
-        with home_of(cast(Model, given[0])):
+    def on_its_device(*given: P.args, **named: P.kwargs) -> T:
+        with on_device_of(cast(Model, given[0])):
             return method(*given, **named)
 
-    return at_home
+    return on_its_device
 
 
 class Model:
@@ -203,7 +200,7 @@ class Model:
         """
         backend = self._backend
         entries = self._entries
-        home = backend_of(rows)
+        data_backend = backend_of(rows)
         if clip is not None:
             entries.require_real("clip")
         given = as_ids("rows", rows), as_ids("cols", cols)
@@ -218,7 +215,8 @@ class Model:
         if clip is not None:
             means = backend.xp.clip(means, *bounds(clip))
         means, std = (
-            x if x is None else backend.move(x.reshape(shape), home)[()] for x in (means, std)
+            x if x is None else backend.move(x.reshape(shape), data_backend)[()]
+            for x in (means, std)
         )
         return (means, std) if return_std else means
 
@@ -523,17 +521,17 @@ class Model:
         """
         backend = self._backend
         rows, columns = self._model.seen.shape
-        home = self._origin
-        home.require_memory(
+        data_backend = self._origin
+        data_backend.require_memory(
             rows * columns * self._model.factors.U.dtype.itemsize,
             f"a dense {rows:,} × {columns:,} matrix",
             "use predict or recommend",
         )
         left = self._entries.left(backend.xp.arange(rows))
         right = self._entries.every_right[:]
-        dense = backend.move(left, home) @ backend.move(right, home).T
-        for part in stretches(rows, home.cache_numbers // columns):
-            dense[part] = self._model.likelihood.predicted(home.xp, dense[part])
+        dense = backend.move(left, data_backend) @ backend.move(right, data_backend).T
+        for part in chunks(rows, data_backend.cache_numbers // columns):
+            dense[part] = self._model.likelihood.predicted(data_backend.xp, dense[part])
         return dense
 
     @_query
@@ -667,10 +665,10 @@ def folded_in(model: Model, data: Any, *sources: Any) -> tuple[Model, Changes]:
     if data is None and all(each is None for each in sources):
         raise InputError("fold_in needs data, row_features or col_features")
     fitted = factorization_of(model)
-    cells = None if data is None else cells_for(model, data)
+    cells = None if data is None else cells_for(fitted, data)
     if cells is not None and cells.times is not None and not fitted.has_times:
         raise InputError("the new cells have times, but the model was fitted without any")
-    features = [more_features(fitted, k, x, cells) for k, x in enumerate(sources) if x is not None]
+    features = [features_for(fitted, k, x, cells) for k, x in enumerate(sources) if x is not None]
     larger, changes = fold_in(model._backend, fitted, model._entries.counts, cells, features)
     return Model(model._backend, larger, model._origin), changes
 
@@ -684,24 +682,13 @@ def factorization_of(model: Model) -> Factorization:
     return model._model
 
 
-def home_of(model: Model) -> AbstractContextManager[Any]:
-    return model._backend.home_of(factorization_of(model).factors.U)
+def on_device_of(model: Model) -> AbstractContextManager[Any]:
+    return model._backend.on_device_of(factorization_of(model).factors.U)
 
 
 def entries_of(model: Model) -> Entries:
     factorization_of(model)
     return model._entries
-
-
-def options_for(model: Model, options: ReadOptions) -> ReadOptions:
-    """With any times, if the model has learned from them."""
-    takes_times = model._model.has_times and not options.wants_times
-    return replace(options, time=IF_ANY) if takes_times else options
-
-
-def cells_for(model: Model, data: Any, options: ReadOptions | None = None) -> Cells:
-    """More data, read as the model's own was."""
-    return more_cells(model.feedback, data, options_for(model, options or ReadOptions()))
 
 
 def _from_arrays(arrays: dict[str, np.ndarray]) -> Model:

@@ -13,6 +13,7 @@ from gnlr.completion.model import Model, factorization_of
 from gnlr.data.cells import Cells
 from gnlr.errors import InputError, one_of, real_number, true_or_false, whole_number
 from gnlr.files import PathLike
+from gnlr.implicit.search import EVENT_RANKS
 from gnlr.losses import Loss, Squared, as_loss
 from gnlr.solvers import IALS, solver_for
 from gnlr.solvers.driver.run import (
@@ -23,14 +24,14 @@ from gnlr.solvers.driver.run import (
     require_memory,
 )
 from gnlr.solvers.loop import Method, Solver
-from gnlr.solvers.problem import Demand
+from gnlr.solvers.problem import Capability
 
 _VECTORS_OF_TIMES = 8
 _BYTES_BY_COLUMN = 5  # for each cell's row, and a value of one byte
 
 
 class Arguments(NamedTuple):
-    """As the user gave them."""
+    """These are the arguments of `complete`, as the user gave them."""
 
     rank: int | str | None
     feedback: str | None
@@ -64,44 +65,58 @@ class Arguments(NamedTuple):
         is_inherited = self.earlier is not None and self.earlier.likelihood.nonnegative
         return true_or_false("nonnegative", self.nonnegative) or is_inherited
 
+    def likely_rank(self, feedback: str) -> int:
+        """Guess the rank before it is checked or chosen, so as to pick a device."""
+        if isinstance(self.rank, int) and self.rank > 0:
+            return self.rank
+        return RANK if feedback == "explicit" else EVENT_RANKS[1]
+
     def stated_feedback(self) -> str | None:
-        """None leaves it to the data. It also refuses what it can before that is read."""
+        """None leaves it to the data. This also refuses what it can before the data is read."""
         solver = solver_for(self.method or "vb")
-        loss = as_loss(self.loss)
-        if isinstance(self.rank, str) and self.rank != "auto":
-            raise InputError(f"rank must be a whole number or 'auto', not {self.rank!r}")
-        whole_number("rank", 1 if isinstance(self.rank, str | None) else self.rank, 1)
-        if self.rank == "auto" and not isinstance(self.init, str | None):
-            raise InputError("an init fixes the rank, so leave out rank='auto'")
+        has_own_loss = type(as_loss(self.loss)) is not Squared
+        self._check(has_own_loss)
+
+        feedback = self.feedback
+        if feedback is not None:
+            one_of("feedback", feedback, BY_FEEDBACK)
+        if self.earlier:
+            inherited = self.earlier.likelihood.feedback
+            if feedback not in (None, inherited):
+                raise InputError(f"init has {inherited} feedback, but this fit has {feedback}")
+            feedback = inherited
+        if self.is_nonnegative and feedback == "implicit":
+            raise InputError("nonnegative is for explicit feedback, not implicit")
+        if feedback is not None:
+            return feedback
+        if self.is_nonnegative:
+            return "explicit"
+        if self.method is not None:
+            return "implicit" if Capability.IMPLICIT in solver.capabilities else "explicit"
+        if self.biases or self.likelihood or has_own_loss:
+            return "explicit"
+        return None
+
+    def _check(self, has_own_loss: bool) -> None:
+        if isinstance(self.rank, str):
+            if self.rank != "auto":
+                raise InputError(f"rank must be a whole number or 'auto', not {self.rank!r}")
+            if not isinstance(self.init, str | None):
+                raise InputError("an init fixes the rank, so leave out rank='auto'")
+        elif self.rank is not None:
+            whole_number("rank", self.rank, 1)
         if self.likelihood is not None:
             one_of("likelihood", self.likelihood, BY_NAME)
-            if self.likelihood != "normal" and type(loss) is not Squared:
+            if self.likelihood != "normal" and has_own_loss:
                 raise InputError(
                     f"the likelihood {self.likelihood!r} has its own loss; give only one"
                 )
         if self.biases not in (None, True, False):
             raise InputError(f"biases must be True, False or None, not {self.biases!r}")
-        if self.feedback is None:
-            given = self.feedback
-        else:
-            given = one_of("feedback", self.feedback, BY_FEEDBACK)
-        if self.earlier and given not in (None, own := self.init.feedback):
-            raise InputError(f"init has {own} feedback, but this fit has {given}")
-        if self.is_nonnegative and (given or (self.earlier and own)) == "implicit":
-            raise InputError("nonnegative is for explicit feedback, not implicit")
-        if given or self.earlier:
-            return given or own
-        if self.is_nonnegative:
-            return "explicit"
-        if self.method is not None:
-            return "implicit" if Demand.IMPLICIT in solver.abilities else "explicit"
-        if self.biases or self.likelihood or type(loss) is not Squared:
-            return "explicit"
-        return None
 
 
 class Plan(NamedTuple):
-    """What decides the iterates, checked and with its defaults filled in."""
+    """A plan is all that decides the iterates, checked and with its defaults filled in."""
 
     feedback: str
     likelihood: str | None
@@ -134,10 +149,15 @@ class Plan(NamedTuple):
             if isinstance(cells.values, Compact):
                 traits = traits._replace(vectors_held=0, factors_held=8)
         traits = traits._replace(vectors_held=traits.vectors_held + more)
-        size = cells.pattern.size
-        processes = cells.home.count(1)
         require_memory(
-            backend, traits, cells.shape, size, rank, self.dtype, 0, processes, index_bytes
+            backend,
+            traits,
+            cells.shape,
+            cells.pattern.size,
+            rank,
+            self.dtype,
+            processes=cells.backend.count(1),
+            index_bytes=index_bytes,
         )
 
 
@@ -149,63 +169,72 @@ def default_method(feedback: str, nonnegative: bool) -> str:
 
 def plan_for(arguments: Arguments, feedback: str, cells: Cells, backend: Backend) -> Plan:
     is_implicit = feedback == "implicit"
-    earlier = arguments.earlier
     nonnegative = arguments.is_nonnegative
     solver = solver_for(arguments.method or default_method(feedback, nonnegative), nonnegative)
     if is_implicit and arguments.likelihood is not None:
         raise InputError("implicit feedback has no likelihood; give only one of the two")
-    is_chosen = arguments.rank == "auto"
-    if is_chosen:
+
+    is_chosen = is_implicit or arguments.rank == "auto"
+    if arguments.rank == "auto":
         arguments = arguments._replace(rank=None)
     method = solver.settings
-    reg = arguments.reg
-    rank: Any = arguments.rank
-    if isinstance(method, IALS):
+    if isinstance(method, IALS):  # which holds the rank and the penalty itself
         method = _with_all_settings(method, arguments)
-        rank = method.rank
-        reg = None
-    rank = rank or (earlier.rank if earlier else rank_of(arguments.init))
-    if rank is None and not (is_chosen or is_implicit):
-        rank = min(RANK, *cells.shape)
-    if rank is not None and not (earlier and rank == earlier.rank):
-        rank = checked_rank(rank, cells.shape, backend)
+        arguments = arguments._replace(rank=method.rank, reg=None)
+    rank = _rank(arguments, is_chosen, cells.shape, backend)
     if isinstance(method, IALS):
         method = replace(method, rank=rank)
 
-    usual = np.dtype(np.float32) if is_implicit else cells.dtype
-    dtype = precision_for(solver, checked_precision(arguments.dtype, usual))
-    if usual.kind == "c" and dtype.kind != "c":
+    usual_dtype = np.dtype(np.float32) if is_implicit else cells.dtype
+    dtype = precision_for(solver, checked_precision(arguments.dtype, usual_dtype))
+    if usual_dtype.kind == "c" and dtype.kind != "c":
         raise InputError(f"the data is complex, so dtype must be too, not {dtype}")
-    biases = earlier.biased if earlier and arguments.biases is None else arguments.biases
-    if biases and dtype.kind == "c":
-        raise InputError("complex data can have no biases; raise the rank by 2 instead")
-    if biases is None:
-        biases = solver.traits.biased_by_default and dtype.kind != "c" and not is_implicit
-    if reg is not None:
-        reg = real_number("reg", reg)
-    seed = whole_number("seed", arguments.seed, 0)
     return Plan(
-        feedback,
-        arguments.likelihood,
-        method,
-        as_loss(arguments.loss),
-        rank,
-        reg,
-        bool(biases),
-        dtype,
-        seed,
-        nonnegative,
+        feedback=feedback,
+        likelihood=arguments.likelihood,
+        method=method,
+        biases=_has_biases(arguments, dtype, solver.traits.biased_by_default and not is_implicit),
+        loss=as_loss(arguments.loss),
+        rank=rank,
+        reg=None if arguments.reg is None else real_number("reg", arguments.reg),
+        dtype=dtype,
+        seed=whole_number("seed", arguments.seed, 0),
+        nonnegative=nonnegative,
     )
 
 
+def _rank(
+    arguments: Arguments, is_chosen: bool, shape: tuple[int, int], backend: Backend
+) -> int | None:
+    earlier = arguments.earlier
+    if earlier and arguments.rank in (None, earlier.rank):
+        return earlier.rank
+    rank: Any = arguments.rank or rank_of(arguments.init)
+    if rank is None:
+        return None if is_chosen else min(RANK, *shape)
+    return checked_rank(rank, shape, backend)
+
+
+def _has_biases(arguments: Arguments, dtype: np.dtype, by_default: bool) -> bool:
+    biases = arguments.biases
+    if biases is None and arguments.earlier:
+        biases = arguments.earlier.biased
+    if biases is None:
+        return by_default and dtype.kind != "c"
+    if biases and dtype.kind == "c":
+        raise InputError("complex data can have no biases; raise the rank by 2 instead")
+    return bool(biases)
+
+
 def _with_all_settings(method: IALS, arguments: Arguments) -> IALS:
-    """Its own, then the arguments of the same names, and then those of an earlier model."""
-    found = vars(arguments.init.settings or method) if arguments.earlier else {}
-    for name, own in vars(method).items():
-        given = getattr(arguments, name, None)
-        if None not in (own, given) and own != given:
-            raise InputError(f"{name} is {given}, but the method has {own}; give only one")
-        chosen = own if given is None else given
-        if chosen is not None:
-            found = found | {name: chosen}
-    return replace(method, **found)
+    """Fill in settings from the arguments of the same names, and then from any earlier model."""
+    settings = dict(vars(arguments.init.settings or method)) if arguments.earlier else {}
+    for name, of_method in vars(method).items():
+        argument = getattr(arguments, name, None)
+        if None not in (of_method, argument) and of_method != argument:
+            raise InputError(f"{name} is {argument}, but the method has {of_method}; give only one")
+        if argument is not None:
+            settings[name] = argument
+        elif of_method is not None:
+            settings[name] = of_method
+    return replace(method, **settings)

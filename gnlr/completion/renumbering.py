@@ -15,11 +15,11 @@ class Renumbering:
 
     def rows(self, side: int, array: Array, filler: Array) -> Array:
         """Of an array that has a row for each id of this side. New ids get the filler."""
-        home = backend_of(array)
+        data_backend = backend_of(array)
         places = self.places[side]
-        moved = home.xp.empty((self.shape[side] + 1, *array.shape[1:]), dtype=array.dtype)
+        moved = data_backend.xp.empty((self.shape[side] + 1, *array.shape[1:]), dtype=array.dtype)
         moved[...] = filler
-        moved[home.asarray(np.where(places < 0, self.shape[side], places))] = array[:]
+        moved[data_backend.asarray(np.where(places < 0, self.shape[side], places))] = array[:]
         return moved[:-1]
 
     def cells(

@@ -1,4 +1,4 @@
-"""What a choice may try."""
+"""The trial fits by which a likelihood or a rank is chosen."""
 
 from typing import Protocol
 
@@ -11,9 +11,7 @@ from gnlr.data.cells import Cells
 class Trials(Protocol):
     seed: int
 
-    def fitted(
-        self, likelihood: Likelihood, cells: Cells, rank: int | None = None
-    ) -> Factorization:
-        """Without a rank, it is a few sweeps on the cells alone. With one, it is a whole fit."""
+    def trial(self, likelihood: Likelihood, cells: Cells, rank: int | None = None) -> Factorization:
+        """Fit the cells: with no rank, by a few sweeps on them alone, and with one, in full."""
 
     def scores(self, model: Factorization, cells: Cells) -> np.ndarray: ...

@@ -77,7 +77,7 @@ class Cells:
         return self.ids[0].shape[0], self.col_ids.shape[0]
 
     @property
-    def home(self) -> Backend:
+    def backend(self) -> Backend:
         return self.shared(backend_of(self.values))
 
     def shared(self, local: Backend) -> Backend:
@@ -97,11 +97,11 @@ class Cells:
         """Of each cell, among the rows or the columns of the whole matrix."""
         if side:
             return self.pattern.indices
-        return self.home.entry_rows(self.pattern) + self.home.own(0).start
+        return self.backend.entry_rows(self.pattern) + self.backend.own_rows(0).start
 
     def rows(self) -> Array:
         """The row id of each cell."""
-        return self.row_ids[backend_of(self.row_ids).asarray(self.home.entry_rows(self.pattern))]
+        return self.row_ids[backend_of(self.row_ids).asarray(self.backend.entry_rows(self.pattern))]
 
     def cols(self) -> Array:
         return self.col_ids[backend_of(self.col_ids).asarray(self.pattern.indices)]
@@ -117,18 +117,20 @@ class Cells:
         )
 
     def cell_of_each_event(self) -> Array:
-        xp = self.home.xp
+        xp = self.backend.xp
         events = self.events.pattern
         is_first = xp.ones(events.size, dtype=xp.bool)
-        is_first[out_of_order(self.home, events)] = False
+        is_first[out_of_order(self.backend, events)] = False
         return xp.cumulative_sum(is_first, dtype=xp.int64) - 1
 
     def where(self, chosen: Array, offsets: Array | None = None) -> "Cells":
         """Those of a mask. `offsets` are theirs, if they are known."""
         if self.repeats is not None:
             return self.of_events(chosen[self.cell_of_each_event()])
-        home = self.home
-        pattern = home.narrowed_pattern(self.pattern.where(home.xp, chosen, offsets))
+        data_backend = self.backend
+        pattern = data_backend.narrowed_pattern(
+            self.pattern.where(data_backend.xp, chosen, offsets)
+        )
         values, weights, times = (
             x if x is None else with_codes(x, codes_of(x)[chosen])
             for x in (self.values, self.weights, self.times)
@@ -140,14 +142,14 @@ class Cells:
         kept = self.events.where(chosen)
         if self.repeats is None:
             return kept
-        return merged(kept, out_of_order(self.home, kept.pattern), self.repeats.rule)
+        return merged(kept, out_of_order(self.backend, kept.pattern), self.repeats.rule)
 
     def without_times(self) -> "Cells":
         return replace(self, times=None, repeats=None)
 
     def with_weight(self) -> "Cells":
         """Without those of weight zero."""
-        if self.weights is None or self.home.xp.all(kept := self.weights > 0):
+        if self.weights is None or self.backend.xp.all(kept := self.weights > 0):
             return self
         return self.where(kept)
 
@@ -236,7 +238,7 @@ def indexed(
 def first_repeat(cells: Cells, repeats: Array) -> tuple[Any, Any] | None:
     if not repeats.shape[0]:
         return None
-    row = int(cells.home.xp.searchsorted(cells.pattern.offsets, repeats[:1])[0]) - 1
+    row = int(cells.backend.xp.searchsorted(cells.pattern.offsets, repeats[:1])[0]) - 1
     column = int(cells.pattern.indices[int(repeats[0])])
     return id_at(cells.row_ids, row), id_at(cells.col_ids, column)
 
@@ -253,7 +255,7 @@ def report_repeats(count: int, example: tuple[Any, Any] | None, rule: str) -> No
 def merged(cells: Cells, repeats: Array, rule: str) -> Cells:
     if not repeats.shape[0]:
         return cells
-    xp = cells.home.xp
+    xp = cells.backend.xp
     offsets = cells.pattern.offsets
     last = xp.ones(cells.pattern.size, dtype=xp.bool)
     last[repeats - 1] = False
@@ -267,15 +269,17 @@ def merged(cells: Cells, repeats: Array, rule: str) -> Cells:
     if times is not None:
         starts = np.flatnonzero(np.roll(on_host(last), 1))
         latest = in_whole_seconds(np.maximum.reduceat(on_host(times)[:], starts))
-        kept = replace(kept, times=cells.home.kept(latest))
+        kept = replace(kept, times=cells.backend.kept(latest))
     if rule == "sum":  # such a cell has the weight of its last entry
         return replace(
-            kept, values=cells.home.narrowed(_run_sums(cells.home, last, cells.values[:]))
+            kept, values=cells.backend.narrowed(_run_sums(cells.backend, last, cells.values[:]))
         )
     if weights is None:
         weights = xp.ones(cells.values.shape, dtype=xp.finfo(cells.values.dtype).dtype)
     weights = xp.astype(weights, xp.finfo(cells.values.dtype).dtype)
-    sums, mass = (_run_sums(cells.home, last, each) for each in (weights * cells.values, weights))
+    sums, mass = (
+        _run_sums(cells.backend, last, each) for each in (weights * cells.values, weights)
+    )
     means = sums / xp.where(mass > 0, mass, 1)
     return replace(kept, values=means, weights=None if cells.weights is None else mass)
 

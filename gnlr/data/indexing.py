@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Compact, Pattern, backend_of, stretches
+from gnlr.backend import Array, Backend, Compact, Pattern, backend_of, chunks
 from gnlr.backend.cpu.compact import Runs
 from gnlr.backend.select import gpu_in_use
 
@@ -110,5 +110,5 @@ def _steps(backend: Backend, vector: Array, compare: Any, among: Any = lambda al
         holds = compare(own[1:], own[:-1])
         return among(backend.xp.nonzero(holds)[0] + (part.start + 1))
 
-    parts = stretches(vector.shape[0] - 1, backend.cache_numbers // 2) or [slice(0, 0)]
+    parts = chunks(vector.shape[0] - 1, backend.cache_numbers // 2) or [slice(0, 0)]
     return backend.xp.concat(backend.for_each(found, parts))

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, stretches
+from gnlr.backend import Array, Backend, chunks
 from gnlr.backend.cpu.compact import Multiples
 from gnlr.errors import InputError
 
@@ -36,7 +36,7 @@ def as_numbers(
         array[part] = given[part]
         return xp.all(xp.isfinite(array[part]))
 
-    if not all(backend.for_each(copied, stretches(array.shape[0], backend.cache_numbers // 2))):
+    if not all(backend.for_each(copied, chunks(array.shape[0], backend.cache_numbers // 2))):
         finite = xp.isfinite(array)
         first = int(xp.argmin(finite))
         count = int(xp.count_nonzero(~finite))

@@ -15,21 +15,23 @@ def split(
     cells: Cells, fraction: Any, seed: int, by: str | None = None, at: Any = None
 ) -> tuple[Cells, Cells]:
     """The rest, and those held out. The arguments are those of `Observations.split`."""
-    home = cells.home
+    data_backend = cells.backend
     by = checked_way(fraction, by, at)
     if by == "random":
-        chosen = share_of_cells(home, cells.pattern.size, fraction, seed)
+        chosen = share_of_cells(data_backend, cells.pattern.size, fraction, seed)
         held_out = cells.where(chosen)
         return cells.where(~chosen, cells.pattern.offsets - held_out.pattern.offsets), held_out
     events = cells.events
     if events.times is None:
         raise InputError("the data has no times to split by; read it with time=True")
     if by == "last":
-        chosen = last_of_each_row(home, events.pattern, events.times, seed)
-        if not home.count(home.xp.count_nonzero(chosen)):
+        chosen = last_of_each_row(data_backend, events.pattern, events.times, seed)
+        if not data_backend.count(data_backend.xp.count_nonzero(chosen)):
             raise InputError("no row has more than one event, so none has a last one to spare")
     else:
-        chosen = latest_share(home, events.times, fraction) if at is None else _since(events, at)
+        chosen = (
+            latest_share(data_backend, events.times, fraction) if at is None else _since(events, at)
+        )
     return cells.of_events(~chosen), cells.of_events(chosen)
 
 
@@ -47,13 +49,13 @@ def checked_way(fraction: Any, by: str | None, at: Any) -> str:
 
 
 def _since(events: Cells, at: Any) -> Array:
-    home = events.home
+    data_backend = events.backend
     times = cast(Array, events.times)
     moment = as_seconds("the moment to cut at", at)
     if moment.ndim:
         raise InputError(f"a split is cut at one moment, not at {moment.size:,}")
-    first = home.smallest(times)
-    last = float(home.largest(times))
+    first = data_backend.smallest(times)
+    last = float(data_backend.largest(times))
     if not first < float(moment) <= last:
         raise InputError(
             f"a cut at {as_date(float(moment))} leaves one part empty, since the times run from "

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import on_host, stretches
+from gnlr.backend import chunks, on_host
 from gnlr.backend.cpu.compact import Multiples
 from gnlr.data.ids import Words
 from gnlr.errors import InputError, warn
@@ -181,7 +181,7 @@ def _from_text(name: str, text: list[str]) -> np.ndarray:
 def _from_iso(text: list[str]) -> np.ndarray | None:
     """The short cut for the commonest form, which NumPy reads."""
     seconds = np.empty(len(text))
-    for part in stretches(len(text), _AT_ONCE):
+    for part in chunks(len(text), _AT_ONCE):
         lines = "\n".join([*text[part], ""])
         for zone in ("Z\n", " UTC\n", "+00:00\n"):
             lines = lines.replace(zone, "\n")

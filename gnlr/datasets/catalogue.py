@@ -4,6 +4,7 @@ import codecs
 import shutil
 import zipfile
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -69,11 +70,9 @@ def _unpack(zipped: Path, folder: Path) -> Path:
                         archive.open(member) as source,
                         replacing(folder / Path(member).name) as to,
                     ):
-                        is_latin = member.endswith(".dat")  # as MovieLens-1M's titles are
-                        if is_latin:
+                        text: Any = source
+                        if member.endswith(".dat"):  # MovieLens-1M's titles are in Latin-1
                             text = codecs.EncodedFile(source, "utf-8", "latin-1")
-                        else:
-                            text = source
                         shutil.copyfileobj(text, to)
         return next(folder.glob("ratings.*"))
     except (zipfile.BadZipFile, StopIteration):

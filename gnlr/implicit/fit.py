@@ -23,7 +23,7 @@ from gnlr.solvers.problem import Factors, Problem
 
 def history_of(cells: Cells) -> History:
     history = History.of(cells)
-    return replace(history, half_life=cells.home.broadcast_object(chosen_half_life(history)))
+    return replace(history, half_life=cells.backend.broadcast_object(chosen_half_life(history)))
 
 
 class EventChoices:

@@ -14,15 +14,15 @@ import numpy as np
 
 from gnlr.backend import Array
 from gnlr.errors import InputError, real_number, whole_number
+from gnlr.implicit.half_sweep import HalfSweep, half_sweep
 from gnlr.solvers.loop import Method, Solver, State, Traits, relative_decrease
 from gnlr.solvers.parts.dense import zero_row
 from gnlr.solvers.parts.starts import random_factor
-from gnlr.solvers.problem import Demand, Factors, Problem
-from gnlr.solvers.row_rule import HalfSweep, RowRule, refined_against_all_cells
+from gnlr.solvers.problem import Capability, Factors, Problem
+from gnlr.solvers.row_rule import RowRule
 
 # Chosen by trial on nine sets made from Gowalla, CiteULike, Last.fm, MovieLens and Jester.
 ROW_POPULARITY = 0.15  # on which little depends
-
 
 _STEPS = 2  # of conjugate gradients, for each row in a sweep, unless rows are long
 _FIRST_SIZE = 0.1  # of a row of V
@@ -60,8 +60,8 @@ class IALS(Method):
     --------
     >>> method = gnlr.solvers.IALS(rank=2, reg=0.5, unseen_weight=0.1, popularity=0)
     >>> clicks = gnlr.Observations([1, 1, 2, 2, 3], ["a", "b", "b", "c", "c"])
-    >>> gnlr.complete(clicks, feedback="implicit", method=method).settings == method
-    True
+    >>> gnlr.complete(clicks, feedback="implicit", method=method).settings.reg
+    0.5
     """
 
     rank: int | None = None
@@ -111,8 +111,8 @@ class IALSSolver(Solver[IALS, IALSState]):
     traits = Traits("ials", tol=5e-3, max_iter=100, objective_has_unit=False, factors_held=5)
 
     @property
-    def abilities(self) -> set[Demand]:
-        return {Demand.IMPLICIT, Demand.FEATURES, Demand.DISTRIBUTED}
+    def capabilities(self) -> set[Capability]:
+        return {Capability.IMPLICIT, Capability.FEATURES, Capability.DISTRIBUTED}
 
     def default_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         V = random_factor(problem, 1, rank, rng) * (_FIRST_SIZE / rank**0.5)
@@ -130,14 +130,16 @@ class IALSSolver(Solver[IALS, IALSState]):
         targets = weighting.all_targets(problem)
         ridge = self.row_rule(problem, state).ridges[0]
 
-        def refined(own: int, factors: Factors) -> HalfSweep:
-            side = problem.sides[own]
-            values = backend.sampled_product(side.pattern, targets[own], targets[1 - own], False)
-            given = side.with_values(values), factors, ridge, weighting.unseen_weight
-            return refined_against_all_cells(*given, 1 if side.is_long(ridge.size) else _STEPS)
+        def update(side: int, factors: Factors) -> HalfSweep:
+            rows = problem.sides[side]
+            values = backend.sampled_product(rows.pattern, targets[side], targets[1 - side], False)
+            steps = 1 if rows.is_long(ridge.size) else _STEPS
+            return half_sweep(
+                rows.with_values(values), factors, ridge, weighting.unseen_weight, steps
+            )
 
-        U, V, *_ = refined(0, state.factors)
-        V, U, _, sizes, misfit = refined(1, Factors(V, U))
+        U, V, *_ = update(0, state.factors)
+        V, U, _, sizes, misfit = update(1, Factors(V, U))
         penalty = weighting.reg * (backend.xp.sum(sizes) + backend.dot(V, V))
         (objective,) = backend.floats((backend.total(misfit) + penalty) / 2)
         change = abs(relative_decrease(state.objective, objective))

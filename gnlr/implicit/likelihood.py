@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, RowSteps, on_host, stretches
+from gnlr.backend import Array, Backend, RowSteps, chunks, on_host
 from gnlr.completion.factorization import AllCells, At, Factorization, Likelihood, NewRows, Outcome
 from gnlr.completion.renumbering import Renumbering
 from gnlr.data.cells import Cells
@@ -14,12 +14,11 @@ from gnlr.errors import InputError, NoData, warn
 from gnlr.implicit.ials import IALS, IALSState, Weighting
 from gnlr.solvers.parts.dense import eigenpairs
 from gnlr.solvers.problem import Factors
-from gnlr.solvers.row_rule import Solved
+from gnlr.solvers.row_rule import RowEstimates
 from gnlr.storage.archive import Saved
 
 # Chosen by trial on nine sets made from Gowalla, CiteULike, Last.fm, MovieLens and Jester.
 SMALL_COUNT = 0.1  # the quantile of the counts that has the weight 1
-
 
 _AT_ONCE = 1 << 20  # numbers
 _STEPS = 30  # of conjugate gradients, for a new row
@@ -42,17 +41,17 @@ class Events(Likelihood):
 
     @classmethod
     def usable(cls, cells: Cells) -> Cells:
-        xp = cells.home.xp
+        xp = cells.backend.xp
         counts = cells.values
         if counts.dtype.kind == "c":
             raise InputError("implicit feedback takes counts of events, not complex numbers")
         if xp.any(xp.isinf(counts)):
             raise InputError("implicit feedback takes counts of events, but their sum is infinite")
-        returns = cells.home.count(xp.count_nonzero(counts < 0))
+        returns = cells.backend.count(xp.count_nonzero(counts < 0))
         if returns:
             warn(f"{returns:,} cells have a negative count, as returns do, and are left out")
         happened = counts > 0 if cells.weights is None else (counts > 0) & (cells.weights > 0)
-        if not cells.home.count(xp.count_nonzero(happened)):
+        if not cells.backend.count(xp.count_nonzero(happened)):
             raise NoData("the data is empty: every count is zero or less")
         if not xp.all(happened):
             cells = cells.where(happened)
@@ -63,7 +62,7 @@ class Events(Likelihood):
     @classmethod
     def of(cls, cells: Cells) -> Self:
         """Not the least, beside which all the others might look alike."""
-        counts = on_host(cells.home.sample(cells.values))[:]
+        counts = on_host(cells.backend.sample(cells.values))[:]
         return cls(float(np.quantile(counts, SMALL_COUNT, method="higher")))
 
     def measured(self, xp: Any, values: Array, weights: Array, at: At) -> tuple[Array, Array]:
@@ -94,9 +93,9 @@ class Events(Likelihood):
         xp = backend.xp
         weighting = self.weighting
         V = model.factors[1 - side]
-        counts = backend.doubled(self.counts[1 - side])
+        counts = backend.to_float64(self.counts[1 - side])
         targets = weighting.targets(xp, 1 - side, counts, self.mean_counts[1 - side])
-        blocks = (V[part] * targets[part] for part in stretches(len(V), _AT_ONCE // V.shape[1]))
+        blocks = (V[part] * targets[part] for part in chunks(len(V), _AT_ONCE // V.shape[1]))
         strengths, axes = eigenpairs(backend, sum(backend.gram(X, X) for X in blocks))
         ridge = weighting.reg + weighting.unseen_weight * xp.maximum(strengths, 0.0)[None, :]
         return AllCells(targets, xp.astype(axes, V.dtype), ridge)
@@ -104,7 +103,7 @@ class Events(Likelihood):
     def count(self, side: int, at: Array, counts: Array) -> None:
         self.counts[side][at] = counts
 
-    def solved(self, model: Factorization, new: NewRows) -> Solved:
+    def solve_rows(self, model: Factorization, new: NewRows) -> RowEstimates:
         """A row's own target cancels out."""
         assert new.all_cells is not None
         targets, axes, ridge = new.all_cells
@@ -115,10 +114,12 @@ class Events(Likelihood):
         cells = cells.with_values(
             cells.values * backend.look_up(targets[:, 0], cells.pattern.indices)
         )
-        other = backend.doubled(xp.astype(new.other * targets, axes.dtype) @ axes)
-        descent = RowSteps(xp.zeros((len(cells.mass), len(axes)), dtype=other.dtype), _STEPS)
+        other = backend.to_float64(xp.astype(new.other * targets, axes.dtype) @ axes)
+        descent = RowSteps(
+            xp.zeros((len(cells.weighted_counts), len(axes)), dtype=other.dtype), _STEPS
+        )
         found = backend.refine_rows(cells.systems(other, ridge, False), descent).solution
-        return Solved(backend.doubled(xp.astype(found, axes.dtype) @ axes.T))
+        return RowEstimates(backend.to_float64(xp.astype(found, axes.dtype) @ axes.T))
 
     def settings(self, rank: int) -> IALS:
         return IALS(rank=rank, neighbours=0.0, **self.weighting._asdict())

@@ -4,7 +4,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gnlr.backend import stretches
+from gnlr.backend import chunks
 from gnlr.data.history import History
 
 _LEAST_STRIDE = 1 << 12  # events between snapshots
@@ -37,12 +37,12 @@ class RecentCounts:
     @cached_property
     def _snapshots(self) -> list[np.ndarray]:
         found = [np.zeros(self._width, np.float32)]
-        for part in stretches(self._history.pattern.size, self._stride)[:-1]:
+        for part in chunks(self._history.pattern.size, self._stride)[:-1]:
             found.append(self._advanced(found[-1], part).astype(np.float32))
         return found
 
     def _advanced(self, counts: np.ndarray, part: slice) -> np.ndarray:
-        """From the counts before a stretch of the timeline, those after it."""
+        """From the counts before a chunk of the timeline, those after it."""
         _, columns, times = self._history.timeline
         before = times[max(part.start - 1, 0)]
         now = times[part.stop - 1]

@@ -25,10 +25,11 @@ from gnlr.solvers.driver.checkpoint import Checkpoint
 from gnlr.solvers.driver.run import Controls
 from gnlr.solvers.driver.supervisor import Interrupted, supervise
 from gnlr.solvers.loop import Limits, State
-from gnlr.solvers.parts.dense import eigenpairs, multiplied
+from gnlr.solvers.parts.dense import eigenpairs, matmul_small
 from gnlr.solvers.problem import Factors, Problem
 
 # Chosen by trial on nine sets made from Gowalla, CiteULike, Last.fm, MovieLens and Jester.
+# Each of the first three is a first guess, and the step in which the search moves it.
 UNSEEN_WEIGHT = 2.0, 2.0  # times the root of the density; a factor
 EVENT_REG = 0.35, 1.4  # times the largest singular value of random events; a factor
 POPULARITY = 0.15, 0.1
@@ -36,7 +37,6 @@ EVENT_RANKS = 96, 384, 768  # the first, the usual last, and the last for small 
 WORTH_DOUBLING = 1.01  # the gain in the held-out score for which the rank doubles again
 STEPS_KEPT = 0.7  # of those by which a setting was lowered, when the rank doubles
 STEP_COST = 0.002  # the share of the score that a setting must gain for each squared step
-
 
 _LIMITS = Limits(tol=1.0, max_iter=64)
 _CHEAP_SWEEP = 1.5e9  # multiplications, within which the rank may pass the usual one
@@ -277,7 +277,7 @@ class Search:
         (live,) = backend.floats(xp.count_nonzero(strengths > _DEAD * xp.mean(strengths)))
         if live == len(strengths):
             return factors
-        return Factors(*(multiplied(backend, X, axes[:, : max(int(live), 1)]) for X in factors))
+        return Factors(*(matmul_small(backend, X, axes[:, : max(int(live), 1)]) for X in factors))
 
 
 def _at_twice_the_rank(position: Position) -> Position:

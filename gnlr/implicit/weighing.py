@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Pattern, host_backend, stretches
+from gnlr.backend import Pattern, chunks, host_backend
 from gnlr.completion.factorization import Term
 from gnlr.data.history import History
 from gnlr.implicit.reranking import asked_of
@@ -136,7 +136,7 @@ class _Lists:
         self._rerankers: Any = {term.name: term.reranker(host, seen, history) for term in terms}
         self._trend = history and TrendEvidence(host, seen, history)
         at_once = max(_SCORES_AT_ONCE // seen.shape[1], 16)
-        parts = host.for_each(self._candidates, stretches(len(held_out.rows), at_once))
+        parts = host.for_each(self._candidates, chunks(len(held_out.rows), at_once))
         width = max(int(np.count_nonzero(part["out"] == 0, axis=1).max()) for part in parts) or 1
         self._own = {x: np.concat([part[x][:, -width:] for part in parts]) for x in parts[0]}
         columns = self._own["columns"]

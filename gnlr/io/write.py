@@ -10,7 +10,7 @@ from typing import IO
 
 import pyarrow as pa
 
-from gnlr.backend import stretches
+from gnlr.backend import chunks
 from gnlr.files import replacing
 from gnlr.io.tables import arrow
 from gnlr.io.write_sheet import write_sheet
@@ -104,7 +104,7 @@ def _texts(
     lines = [line for line in heading if len(line) > 1 or line[0].strip()]
     above = [[arrow.text_of([cell]) for cell in line] for line in lines]
     for piece in itertools.chain(above, pieces):
-        for rows in stretches(len(piece[0]), max(_CELLS_AT_ONCE // len(piece), 1000)):
+        for rows in chunks(len(piece[0]), max(_CELLS_AT_ONCE // len(piece), 1000)):
             cells = [_as_written(column[rows], separator, to_terminal) for column in piece]
             yield arrow.utf8(arrow.joined([arrow.joined(cells, separator), "\n"]))
 

@@ -9,7 +9,7 @@ from typing import IO, Any
 
 import pyarrow as pa
 
-from gnlr.backend import stretches
+from gnlr.backend import chunks
 from gnlr.errors import InputError
 from gnlr.io.formats.spreadsheet import MOST_ROWS
 from gnlr.io.tables import arrow
@@ -81,7 +81,7 @@ def _storable(pieces: Sequence[pa.Array]) -> Iterator[Any]:
             piece = arrow.spelled(piece)
         elif kind == pa.float32():  # so that 0.1 is not written as 0.10000000149
             piece = piece.cast(arrow.TEXT).cast(pa.float64())
-        for rows in stretches(len(piece), _ROWS_AT_ONCE):
+        for rows in chunks(len(piece), _ROWS_AT_ONCE):
             yield from piece[rows].to_pylist()
 
 

@@ -10,9 +10,8 @@ from gnlr.operators.maps import DenseMap
 
 _MISMATCH = 1e-3  # of two inner products, as a share of their usual size
 _TRIALS = 12  # each way, which gives the square of it in pairs
-# Correlations between the adjoint and the true one.
-_NEAR = 0.99
-_UNRELATED = 0.4
+_NEAR = 0.99  # a correlation between the adjoint and the true one
+_UNRELATED = 0.4  # a correlation below which they have nothing in common
 
 
 def adjoint_fault(name: str, map: DenseMap, symmetric: bool, penalised: bool) -> str | None:
@@ -33,9 +32,9 @@ def adjoint_fault(name: str, map: DenseMap, symmetric: bool, penalised: bool) ->
         X = random(map.shape, map.is_complex)
         if symmetric:
             X = (X + X.conj().T) / 2**0.5
-        measured = on_host(map.forward, X)
+        measured = on_host(map.measure, X)
         w = random(measured.shape, np.iscomplexobj(measured))
-        return X, measured, w, on_host(map.adjoint, w)
+        return X, measured, w, on_host(map.adjoint_matrix, w)
 
     X, measured, w, pulled = first = trial()
     if not np.isfinite(pulled).all():
@@ -74,14 +73,14 @@ def adjoint_fault(name: str, map: DenseMap, symmetric: bool, penalised: bool) ->
     }
     likely = [slip for slip, mend in slips.items() if _cosine(true, products(mend)) > _NEAR]
     if np.iscomplexobj(ws) or map.is_complex:
-        bare = np.array([on_host(map.adjoint, each.conj()).conj().ravel() for each in ws])
+        bare = np.array([on_host(map.adjoint_matrix, each.conj()).conj().ravel() for each in ws])
         if _cosine(true, (bare.conj() @ Xs.reshape(_TRIALS, -1).T).real) > _NEAR:
             likely.insert(0, "it transposes without conjugating")
     likely.append("a term may be missing, or repeated entries may overwrite where they should add")
     fault = f"{name}.adjoint is not the adjoint of its forward: {likely[0]}"
     # A pseudo-inverse is unlike the adjoint, yet it too leads back towards the matrix.
     share = min(measured.size / X.size, 1) ** 0.5
-    if agreement < _UNRELATED and _cosine(X, on_host(map.adjoint, measured)) < share / 2:
+    if agreement < _UNRELATED and _cosine(X, on_host(map.adjoint_matrix, measured)) < share / 2:
         raise InputError(f"{fault}; gnlr.operators.check_adjoint tests it")
     return fault
 

@@ -47,12 +47,12 @@ class Fourier(Operator):
 
     def forward(self, matrix: Array) -> Array:
         backend, matrix = operand(matrix, self.shape)
-        return Fourier._bind(self, backend, matrix.dtype, 1).forward(matrix)
+        return Fourier._bind(self, backend, matrix.dtype, 1).measure(matrix)
 
     def adjoint(self, vector: Array) -> Array:
         backend, vector = operand(vector, (self.size,))
         dtype = np.result_type(vector.dtype, np.complex64)
-        return Fourier._bind(self, backend, dtype, 1).adjoint(vector)
+        return Fourier._bind(self, backend, dtype, 1).adjoint_matrix(vector)
 
     def _bind(self, backend: Backend, dtype: DType, rank: int) -> DenseMap:
         xp = backend.xp
@@ -71,10 +71,10 @@ class Fourier(Operator):
 
     def _needs_complex(self, b: Array, backend: Backend) -> bool:
         """Not if opposite frequencies are conjugate to rounding, as those of a real matrix are."""
-        home = backend_of(b)
+        data_backend = backend_of(b)
         rows, columns = self.shape
-        xp = home.xp
-        indices = home.asarray(self._indices)
+        xp = data_backend.xp
+        indices = data_backend.asarray(self._indices)
         order = xp.argsort(indices)
         opposite = -(indices // columns) % rows * columns + -indices % columns
         partner = order[xp.searchsorted(indices[order], opposite) % self.size]

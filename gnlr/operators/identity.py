@@ -55,7 +55,7 @@ class IdentityMap(FactoredMap):
             entries -= minus
         return entries
 
-    def pull_back(self, w: Array) -> Products:
+    def adjoint(self, w: Array) -> Products:
         return dense_products(self.backend, self.backend.xp.reshape(w, self.shape))
 
     def round_trip(self, w: Array) -> Array:
@@ -73,7 +73,7 @@ class IdentityMap(FactoredMap):
         # P = left rightᴴ.
         left = xp.concat([dU, U], axis=1)
         right = xp.concat([V, dV], axis=1)
-        pulled = self.pull_back(w).matmat(right)
+        pulled = self.adjoint(w).matmat(right)
         left_gram = backend.gram(left, left)
         right_gram = backend.gram(right, right)
         return [

@@ -51,7 +51,7 @@ def centred(backend: Backend, matrix: Products) -> Products:
     """Of the matrix less the mean of each column, which is a projection of its left side."""
 
     def less_means(block: Array) -> Array:
-        means = backend.xp.mean(block, axis=0, dtype=backend.doubled(block[:0, :]).dtype)
+        means = backend.xp.mean(block, axis=0, dtype=backend.to_float64(block[:0, :]).dtype)
         return block - backend.in_precision(means, block.dtype)
 
     return Products(lambda V: less_means(matrix.matmat(V)), lambda U: matrix.rmatmat(less_means(U)))
@@ -80,7 +80,7 @@ class FactoredMap(ABC):
         """A(U Vᴴ) − minus, in a new array."""
 
     @abstractmethod
-    def pull_back(self, w: Array) -> Products:
+    def adjoint(self, w: Array) -> Products:
         """A*(w). Its products with V and U are the gradients of Re⟨w, A(U Vᴴ)⟩."""
 
     @abstractmethod
@@ -109,7 +109,7 @@ class FactoredMap(ABC):
         return line_sums(self.backend, w, weights, *self.along(U, V, dU, dV))
 
     def hermitian_matmat(self, matrix: Products, X: Array) -> Array:
-        """(M + Mᴴ) X / 2, for an M from `pull_back`."""
+        """(M + Mᴴ) X / 2, for an M from `adjoint`."""
         return (matrix.matmat(X) + matrix.rmatmat(X)) / 2
 
     def design(self, factor: Array) -> Array:
@@ -141,10 +141,10 @@ class DenseMap(FactoredMap):
         self._adjoint = adjoint
         self._known_norm = squared_norm
 
-    def forward(self, matrix: Array) -> Array:
+    def measure(self, matrix: Array) -> Array:
         return self.backend.in_precision(self._forward(matrix), self.dtype)
 
-    def adjoint(self, w: Array) -> Array:
+    def adjoint_matrix(self, w: Array) -> Array:
         """Among real matrices, the adjoint of a complex measurement is its real part."""
         xp = self.backend.xp
         matrix = self._adjoint(w)
@@ -162,7 +162,7 @@ class DenseMap(FactoredMap):
         X = backend.asarray(np.random.default_rng(0).standard_normal(self.shape), self.dtype)
         X /= float(backend.dots(X)[0, 0]) ** 0.5
         for _ in range(_POWER_STEPS):
-            X = self.adjoint(self.forward(X))
+            X = self.adjoint_matrix(self.measure(X))
             peak = float(backend.xp.max(abs(X))) or 1.0  # so that no square overflows
             last = estimate
             estimate = peak * float(backend.dots(X / peak)[0, 0]) ** 0.5
@@ -172,13 +172,13 @@ class DenseMap(FactoredMap):
         return estimate or 1.0
 
     def apply(self, U: Array, V: Array, minus: Array | None = None) -> Array:
-        measured = self.forward(self.backend.matmul(U, self.backend.conj(V).T))
+        measured = self.measure(self.backend.matmul(U, self.backend.conj(V).T))
         if minus is None:  # a user's operator may reuse one array for its answers
             return self.backend.xp.asarray(measured, copy=True)
         return measured - minus
 
-    def pull_back(self, w: Array) -> Products:
-        return dense_products(self.backend, self.adjoint(w))
+    def adjoint(self, w: Array) -> Products:
+        return dense_products(self.backend, self.adjoint_matrix(w))
 
     def round_trip(self, w: Array) -> Array:
-        return self.forward(self.adjoint(w))
+        return self.measure(self.adjoint_matrix(w))

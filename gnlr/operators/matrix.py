@@ -83,8 +83,8 @@ class AnyMatrix:
                 f"{name} must be a two-dimensional matrix of numbers that is not empty, not "
                 f"{type(given).__name__} of {self.dtype} with the shape {self.shape}"
             )
-        self.home = backend_of(numbers)
-        xp = self.home.xp
+        self.backend = backend_of(numbers)
+        xp = self.backend.xp
         columns = () if self._cells is None else self._cells.indices
         if len(columns) and not 0 <= int(xp.min(columns)) <= int(xp.max(columns)) < self.shape[1]:
             raise InputError(f"{name} has entries that lie outside its shape {self.shape}")
@@ -108,7 +108,7 @@ class AnyMatrix:
             pattern = Pattern(offsets, columns, cells.shape)
             values = backend.asarray(cells.data, dtype)
             if backend.is_complex(values):
-                return sampled_map(backend, pattern, dtype, 1).pull_back(values)
+                return sampled_map(backend, pattern, dtype, 1).adjoint(values)
             return sparse_products(backend, pattern, values)
 
         def through(product: str, block: Array) -> Array:
@@ -159,7 +159,7 @@ class _MatrixMap(DenseMap):
         if a is None or backend.is_complex(a) != self.is_complex:  # then A A* is only real-linear
             return None
         wide = a.shape[0] <= a.shape[1]
-        tall = backend.doubled(backend.conj(a).T if wide else a)
+        tall = backend.to_float64(backend.conj(a).T if wide else a)
         squares, axes = xp.linalg.eigh(backend.gram(tall, tall))
         squares = xp.where(squares > 1e-14 * squares[-1], squares, 0.0)
         if not wide:

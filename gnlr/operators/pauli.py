@@ -55,7 +55,7 @@ class Pauli(Operator):
         backend, vector = operand(vector, (self.size,))
         xp = backend.xp
         map = self._complex_map(backend, vector)
-        return map.pull_back(xp.real(vector)).matmat(xp.eye(self.shape[0], dtype=map.dtype))
+        return map.adjoint(xp.real(vector)).matmat(xp.eye(self.shape[0], dtype=map.dtype))
 
     def _complex_map(self, backend: Backend, like: Array) -> "PauliMap":
         return Pauli._bind(self, backend, np.result_type(like.dtype, np.complex64), 1)
@@ -94,7 +94,7 @@ class PauliMap(FactoredMap):
             return self._both_ways(U, dU), self._hermitian(dU, dU)
         return super().along(U, V, dU, dV)
 
-    def pull_back(self, w: Array) -> Products:
+    def adjoint(self, w: Array) -> Products:
         backend = self.backend
         xp = self.backend.xp
         signed = self._strings.scatter(w) * self._signs

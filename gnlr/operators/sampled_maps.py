@@ -74,7 +74,7 @@ class SampledMap(FactoredMap):
     def along(self, U: Array, V: Array, dU: Array, dV: Array) -> tuple[Array, Array]:
         return self.backend.sampled_line(self.pattern, U, V, dU, dV, self.biased)
 
-    def pull_back(self, w: Array) -> Products:
+    def adjoint(self, w: Array) -> Products:
         backend = self.backend
         transpose, order = self._transposed
         return Products(
@@ -102,10 +102,10 @@ class ComplexSampledMap(SampledMap):
     def along(self, U: Array, V: Array, dU: Array, dV: Array) -> tuple[Array, Array]:
         return FactoredMap.along(self, U, V, dU, dV)
 
-    def pull_back(self, w: Array) -> Products:
+    def adjoint(self, w: Array) -> Products:
         backend = self.backend
         xp = self.backend.xp
-        real, imaginary = map(super().pull_back, (xp.real(w), xp.imag(w)))
+        real, imaginary = map(super().adjoint, (xp.real(w), xp.imag(w)))
 
         def product(side: int, unit: complex, factor: Array) -> Array:
             rank = factor.shape[1]
@@ -137,7 +137,7 @@ class DenseSampledMap(SampledMap):
         entries = self._cells.gather(self.backend.matmul(U, V.T))
         return entries if minus is None else entries - minus
 
-    def pull_back(self, w: Array) -> Products:
+    def adjoint(self, w: Array) -> Products:
         matrix = self.backend.xp.reshape(self._cells.scatter(w), self.shape)
         return dense_products(self.backend, matrix)
 

@@ -15,10 +15,10 @@ from gnlr.backend.arrays import Array, Elementwise, Pattern, T, even_sample
 from gnlr.backend.base import Backend
 from gnlr.backend.cpu.compact import Multiples
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
-from gnlr.parallel.communicator import Communicator
+from gnlr.parallel.collectives import Collectives
 
 
-def distributed(backend: Backend, comm: Communicator, cuts: Sequence[np.ndarray]) -> Backend:
+def distributed(backend: Backend, comm: Collectives, cuts: Sequence[np.ndarray]) -> Backend:
     """Member k owns the rows from cuts[0][k] to cuts[0][k + 1], and those columns of cuts[1]."""
     return cast(Backend, _Distributed(backend, comm, cuts))
 
@@ -26,7 +26,7 @@ def distributed(backend: Backend, comm: Communicator, cuts: Sequence[np.ndarray]
 class _Distributed:
     """Each method is as in `Backend`. What needs no other process is the local backend's."""
 
-    def __init__(self, local: Backend, comm: Communicator, cuts: Sequence[np.ndarray]) -> None:
+    def __init__(self, local: Backend, comm: Collectives, cuts: Sequence[np.ndarray]) -> None:
         self.local = local
         self._comm = comm
         self._cuts = cuts
@@ -35,7 +35,7 @@ class _Distributed:
     def __getattr__(self, name: str) -> Any:
         return getattr(self.local, name)
 
-    def own(self, side: int) -> slice:
+    def own_rows(self, side: int) -> slice:
         return slice(*self._cuts[side][self._comm.rank :][:2].tolist())
 
     def allgather(self, array: Array) -> Array:
@@ -58,7 +58,7 @@ class _Distributed:
         return sum(self._comm.allgather(int(number)))
 
     def span(self, length: int) -> tuple[int, int]:
-        return self._comm.stretch(length)
+        return self._comm.span(length)
 
     smallest = Backend.smallest
 
@@ -85,6 +85,8 @@ class _Distributed:
     def dot(self, a: Array, b: Array) -> Array:
         return self.allreduce(self.local.dot(a, b))
 
+    squared_norm = Backend.squared_norm
+
     def total(self, *arguments: Any, **more: Any) -> Array:
         return self.allreduce(self.local.total(*arguments, **more))
 
@@ -101,7 +103,7 @@ class _Distributed:
         comm = self._comm
         cuts = self._cuts[1]
         sent, fields = local.transpose(pattern, *payloads)
-        fields.insert(0, sent.indices + self.own(0).start)
+        fields.insert(0, sent.indices + self.own_rows(0).start)
         counts = np.diff(local.to_host(sent.offsets)[cuts]).tolist()
         lengths = comm.alltoall(sent.counts, np.diff(cuts).tolist())
         del sent
@@ -145,8 +147,8 @@ class _Distributed:
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
         return self.local.refine_rows(self._with_all_others(systems), steps)
 
-    def noise_levels(self, *arguments: Any) -> tuple[Array, ...]:
-        *columns, sums = self.local.noise_levels(*arguments)
+    def noise_scales(self, *arguments: Any) -> tuple[Array, ...]:
+        *columns, sums = self.local.noise_scales(*arguments)
         return *columns, self.allreduce(sums)
 
     def _with_all_others(self, systems: RowSystems) -> RowSystems:

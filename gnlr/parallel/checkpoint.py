@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Array
-from gnlr.parallel.communicator import Communicator
+from gnlr.parallel.collectives import Collectives
 from gnlr.solvers.driver.checkpoint import Checkpoint, Shapes, recut
 from gnlr.storage.archive import read_pieces
 
@@ -16,7 +16,7 @@ _MOST_GATHERED = 1 << 16  # numbers of one array; more are fetched as they are w
 
 
 class SharedCheckpoint(Checkpoint):
-    def __init__(self, comm: Communicator, *arguments: Any) -> None:
+    def __init__(self, comm: Collectives, *arguments: Any) -> None:
         self._comm = comm
         self._parts = comm.size
         super().__init__(*arguments)

@@ -11,11 +11,11 @@ from gnlr.io.parts import Part, data_files, stamps
 from gnlr.io.sources import common_headings, in_single_precision, read_parts
 from gnlr.io.tables.conversion import repeats_rule, with_values
 from gnlr.io.tables.markers import warn_of_markers
-from gnlr.parallel.communicator import Communicator
+from gnlr.parallel.collectives import Collectives
 from gnlr.parallel.shards import deal
 
 
-def read_shard(comm: Communicator, path: Path, options: ReadOptions) -> Cells:
+def read_shard(comm: Collectives, path: Path, options: ReadOptions) -> Cells:
     """All give one path, and each reads a share of its bytes."""
     files = data_files(path)
     found, headers = read_parts(path, own_parts(files, comm), len(files) > 1, 3, options)
@@ -31,7 +31,7 @@ def read_shard(comm: Communicator, path: Path, options: ReadOptions) -> Cells:
     return cells
 
 
-def own_parts(files: list[Path], comm: Communicator) -> list[Part]:
+def own_parts(files: list[Path], comm: Collectives) -> list[Part]:
     """An even run of the bytes, in order. Only a file larger than such a run is cut."""
     sizes = [max(size, 1) for _, size, _ in stamps(files)]
     total = sum(sizes)

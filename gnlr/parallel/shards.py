@@ -15,13 +15,13 @@ from gnlr.data.text import is_text
 from gnlr.data.times import as_seconds
 from gnlr.errors import InputError, NoData
 from gnlr.parallel.backend import distributed
-from gnlr.parallel.communicator import Communicator
+from gnlr.parallel.collectives import Collectives
 
 
 class Shard(NamedTuple):
     """What one process's cells, which have only its own rows, know of the others."""
 
-    comm: Communicator
+    comm: Collectives
     row_ids: Array  # of all the shards
     cuts: list[np.ndarray]  # where each process's rows start, and its columns
 
@@ -39,7 +39,7 @@ class Shard(NamedTuple):
 
 
 def deal(
-    comm: Communicator,
+    comm: Collectives,
     given: Cells | Triplets | None,
     duplicates: str = "last",
     timed: bool = False,
@@ -51,7 +51,7 @@ def deal(
     host = select_backend("cpu")
     if isinstance(given, Cells) and given.repeats and given.repeats.rule == duplicates == "sum":
         given = given.events
-    home = given.home if isinstance(given, Cells) else host
+    data_backend = given.backend if isinstance(given, Cells) else host
     times = given.times if isinstance(given, Cells) else given.pop() if given and timed else None
     own_ids, fields, precision = _unpacked(given, host)
     timings = set(comm.allgather(None if precision is None else times is not None))
@@ -76,17 +76,17 @@ def deal(
         ids.append(united(_in_turn(comm, own_ids[side])))
         fields[side] = locate(ids[side], own_ids[side]).astype(np.int32)[fields[side]]
         cuts.append(_even_cuts(comm, host.group_by(fields[side], len(ids[side]))[0]))
-    row_ids, col_ids = (i if is_text(i) else home.asarray(i) for i in ids)
+    row_ids, col_ids = (i if is_text(i) else data_backend.asarray(i) for i in ids)
     first, end = cuts[0][comm.rank :][:2].tolist()
 
     owners = np.repeat(np.arange(comm.size, dtype=np.int32), np.diff(cuts[0]))[fields[0]]
     for k in range(len(fields)):
         offsets, (fields[k],) = host.group_by(owners, comm.size, fields[k])
-        fields[k] = home.asarray(comm.alltoall(fields[k], np.diff(offsets).tolist()))
+        fields[k] = data_backend.asarray(comm.alltoall(fields[k], np.diff(offsets).tolist()))
     del owners
     fields[0] -= first
     dtype = np.result_type(*(each[0] for each in kinds))
-    cells, repeats = indexed(home, row_ids[first:end], col_ids, fields, dtype, timed)
+    cells, repeats = indexed(data_backend, row_ids[first:end], col_ids, fields, dtype, timed)
     everyones = comm.allgather((repeats.shape[0], first_repeat(cells, repeats)))
     counts, examples = zip(*everyones, strict=True)
     report_repeats(sum(counts), next(filter(None, examples), None), duplicates)
@@ -106,7 +106,7 @@ def _unpacked(
         nothing = np.zeros(0, np.int32)
         return [nothing, nothing], [nothing, nothing, nothing], None
     if isinstance(given, Cells):
-        rows = given.home.entry_rows(given.pattern)
+        rows = given.backend.entry_rows(given.pattern)
         fields = [rows, given.pattern.indices, given.values, given.weights]
         own_ids = [on_host(given.row_ids), on_host(given.col_ids)]
         return own_ids, [on_host(field)[:] for field in fields if field is not None], given.dtype
@@ -115,13 +115,13 @@ def _unpacked(
     return [row_ids, col_ids], [rows, cols, values[:]], precision
 
 
-def _in_turn(comm: Communicator, thing: T) -> Iterator[T]:
+def _in_turn(comm: Collectives, thing: T) -> Iterator[T]:
     """Like `comm.allgather`, but never holds them all at once."""
     for process in range(comm.size):
         yield comm.allgather([thing] if process == comm.rank else [])[process][0]
 
 
-def _even_cuts(comm: Communicator, offsets: np.ndarray) -> np.ndarray:
+def _even_cuts(comm: Collectives, offsets: np.ndarray) -> np.ndarray:
     """Where each process's groups start, given the offsets of the groups in its entries so far."""
     offsets = sum(_in_turn(comm, offsets), np.zeros_like(offsets))
     middles = (offsets[:-1] + offsets[1:]) / 2

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.arrays import stretches
+from gnlr.backend.arrays import chunks
 
 MOST_COUNTED = 2**31 - 1  # Open MPI's counts and displacements have 32 bits
 
@@ -33,7 +33,7 @@ class DistributedVector:
             high = min(stop, self._cuts[process + 1])
             if low < high:
                 self._window.Lock(process, self._MPI.LOCK_SHARED)
-                for part in stretches(high - low, MOST_COUNTED // self.dtype.itemsize):
+                for part in chunks(high - low, MOST_COUNTED // self.dtype.itemsize):
                     piece = fetched[low - start :][part].view(np.uint8)
                     self._window.Get(piece, process, low - first + part.start)
                 self._window.Unlock(process)

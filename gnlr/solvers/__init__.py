@@ -31,31 +31,37 @@ METHODS = {solver.traits.name: method for method, solver in _SOLVERS.items()}
 
 
 def solver_for(method: str | Method, nonnegative: bool = False) -> Solver[Any, Any]:
-    if nonnegative:
-        solver = solver_for(method)
-        if not isinstance(solver, ALSSolver):
-            raise InputError(
-                f"{solver.traits.name} cannot handle nonnegative; use the method 'als'"
-            )
-        return HALSSolver(solver.settings)
-    for kind, its_solver in _SOLVERS.items():
-        if isinstance(method, kind):
-            return its_solver(method)
-    return solver_for(METHODS[one_of("method", method, METHODS)]())
+    """The solver of a method that is given by its name or by its settings."""
+    if not isinstance(method, tuple(_SOLVERS)):
+        method = METHODS[one_of("method", method, METHODS)]()
+    solver = next(kind(method) for known, kind in _SOLVERS.items() if isinstance(method, known))
+    if not nonnegative:
+        return solver
+    if not isinstance(solver, ALSSolver):
+        raise InputError(f"{solver.traits.name} cannot handle nonnegative; use the method 'als'")
+    return HALSSolver(solver.settings)
 
 
 def check_pairing(solver: Solver[Any, Any], problem: Problem) -> None:
-    """Refuse by name what the method does not list."""
-    asked = [(demand, demand.value) for demand in problem.demands]
-    asked += [(learner.demand, learner.name) for learner in solver.learners]
-    causes = {name for demand, name in asked if demand not in solver.abilities}
-    if causes:
-        able = [repr(name) for name in METHODS if dict(asked).keys() <= solver_for(name).abilities]
-        settings = solver.settings
-        named = solver.traits.name if settings == type(settings)() else repr(settings)
-        advice = f"use the method {' or '.join(able)}" if able else "no method takes all of this"
-        if isinstance(solver, HALSSolver):
-            advice = "leave out nonnegative"
-        optional = sorted(causes & {learner.name for learner in solver.learners})
-        advice += f", or leave out the {' and '.join(optional)}" * bool(optional)
-        raise InputError(f"{named} cannot handle {' or '.join(sorted(causes))}; {advice}")
+    """Refuse, by name, whatever the problem and the learners need and the solver lacks."""
+    needs = [(capability, capability.value) for capability in problem.required_capabilities]
+    needs += [(learner.capability, learner.name) for learner in solver.learners]
+    causes = {name for capability, name in needs if capability not in solver.capabilities}
+    if not causes:
+        return
+
+    required = {capability for capability, _ in needs}
+    able = [repr(name) for name in METHODS if required <= solver_for(name).capabilities]
+    if isinstance(solver, HALSSolver):
+        advice = "leave out nonnegative"
+    elif able:
+        advice = f"use the method {' or '.join(able)}"
+    else:
+        advice = "no method takes all of this"
+    optional = sorted(causes & {learner.name for learner in solver.learners})
+    if optional:
+        advice += f", or leave out the {' and '.join(optional)}"
+
+    has_default_settings = solver.settings == type(solver.settings)()
+    name = solver.traits.name if has_default_settings else repr(solver.settings)
+    raise InputError(f"{name} cannot handle {' or '.join(sorted(causes))}; {advice}")

@@ -1,4 +1,15 @@
-"""ADMM with a Gauss-Newton step (Tran-Dinh, Algorithm 2), on the split W = A(U Vᴴ) − b."""
+"""ADMM with a Gauss-Newton step (Tran-Dinh, Algorithm 2).
+
+It minimises φ(W) subject to W = Y, where Y = A(U Vᴴ) − b. An iteration is
+
+    (U, V) ← one Gauss-Newton step on ½‖Y − W + Λ/ρ‖²
+    W      ← prox of φ/ρ at Y + Λ/ρ                      option 1
+    W      ← (L W − ∇φ(W) + Λ + ρ Y) / (ρ + L)           option 2
+    Λ      ← Λ + ρ (Y − W)
+
+The first line of the next iteration is worked out at the end of this one. Then Λ is the only
+vector as long as b that has to be kept between them.
+"""
 
 import dataclasses
 import math
@@ -10,14 +21,13 @@ from gnlr.errors import InputError, one_of, real_number
 from gnlr.losses import LossHooks, Squared, typical_size
 from gnlr.solvers.loop import Method, Solver, State, Traits
 from gnlr.solvers.parts import directions, steps
-from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.problem import Capability, Factors, Problem
 
 _SAFE_RHO = 3.1  # times the loss's smoothness: above the least that is proved to converge
 _FIRST_SHARE = 0.3
-# A penalty that grows too soon freezes the fit. So it waits while the gap ‖Y − W‖ is below the
-# first share of the fit's last move and, for a loss with no gradient, falls below the second.
-_STALL = 0.5
-_RETREAT = 0.1
+# A penalty that grows too soon freezes the fit. Both are the gap ‖Y − W‖ over the fit's last move.
+_STALL = 0.5  # below which the penalty waits
+_RETREAT = 0.1  # below which it falls, if the loss has no gradient
 _PATIENCE = 300  # iterations in all that it may wait: a fit that is far from exact drifts for ever
 
 
@@ -29,9 +39,7 @@ class _Split(NamedTuple):
 
 @dataclass(frozen=True)
 class ADMMGNState(State):
-    """The step to `upcoming` is worked out at once, so that only Λ is kept of the long vectors."""
-
-    upcoming: Factors
+    upcoming: Factors  # those of the next iteration
     split: _Split
     next_rho: float
     move: float  # about ‖A(upcoming) − A(factors)‖²
@@ -59,12 +67,6 @@ class ADMMGN(Method):
     ------
     InputError
         If a setting cannot be used.
-
-    Examples
-    --------
-    >>> method = gnlr.solvers.ADMMGN(growth=1.2)
-    >>> gnlr.complete([[1, 2], [2, 4.1]], 1, method=method).result.converged
-    True
     """
 
     rho: float | None = None
@@ -88,47 +90,73 @@ class ADMMGNSolver(Solver[ADMMGN, ADMMGNState]):
     traits = Traits("admm-gn", tol=1e-6, max_iter=2000)
 
     @property
-    def abilities(self) -> set[Demand]:
-        losses = {1: {Demand.NO_GRADIENT}, 2: {Demand.NO_PROX}}
-        own = losses[self.settings.option] if self.settings.option else losses[1] | losses[2]
-        return directions.abilities(self.settings.direction) | own
+    def capabilities(self) -> set[Capability]:
+        capabilities = directions.capabilities(self.settings.direction)
+        if self.settings.option != 2:
+            capabilities.add(Capability.NO_GRADIENT)
+        if self.settings.option != 1:
+            capabilities.add(Capability.NO_PROX)
+        return capabilities
 
     def begin(self, problem: Problem, start: Factors) -> ADMMGNState:
         residual = problem.residual(start)
         rho = self._first_rho(problem, residual)
-        W = None
-        if self.settings.option == 2 or Demand.NO_PROX in problem.demands:
-            W = residual
-        split = _Split(problem.backend.xp.zeros_like(residual), W, rho)
-        # With W = Y and Λ = 0, only the penalty can move the factors.
+        lacks_prox = Capability.NO_PROX in problem.required_capabilities
+        split = _Split(
+            multiplier=problem.backend.xp.zeros_like(residual),
+            W=residual if self.settings.option == 2 or lacks_prox else None,
+            rho=rho,
+        )
         upcoming = start
-        if problem.ridge is not None:
-            upcoming, _ = self._fit(problem, start, split.multiplier, rho)
-        return ADMMGNState(start, math.inf, math.inf, upcoming, split, self._grown(problem, rho), 0)
+        if problem.ridge is not None:  # with W = Y and Λ = 0, nothing else moves the factors
+            upcoming, _ = self._step_factors(problem, start, split.multiplier, split.rho)
+        return ADMMGNState(
+            start,
+            objective=math.inf,
+            change=math.inf,
+            upcoming=upcoming,
+            split=split,
+            next_rho=self._larger_rho(problem, split.rho),
+            move=0,
+        )
 
     def advance(self, problem: Problem, state: ADMMGNState) -> ADMMGNState:
         factors = state.upcoming
-        target, split, sums = _update_split(problem, factors, state.split, state.next_rho)
-        upcoming, move = self._fit(problem, factors, target, split.rho)
-        misfit, gap, move, penalty = problem.backend.floats(*sums, move, problem.penalty(factors))
-        next_rho = split.rho
-        waits = gap < _STALL**2 * state.move and state.waited < _PATIENCE
-        if not waits:
-            next_rho = self._grown(problem, split.rho)
-        elif gap < _RETREAT**2 * state.move and not problem.is_smooth:
-            next_rho = split.rho / self.settings.growth
-        objective = misfit + penalty
-        if problem.is_smooth:  # the decrease that such a move would bring, as `gn` counts it
-            change = problem.beyond_rounding(max(gap, move)) * split.rho / (2 * abs(objective) or 1)
-        else:
-            change = (problem.beyond_rounding(max(gap, move)) / (problem.pilot_energy or 1)) ** 0.5
-        waited = state.waited + waits
-        return ADMMGNState(factors, objective, change, upcoming, split, next_rho, move, waited)
+        update = _update_split(problem, factors, state.split, state.next_rho)
+        rho = update.split.rho
+        upcoming, move = self._step_factors(problem, factors, update.residual, rho)
 
-    def _fit(
+        misfit, gap, move, penalty = problem.backend.floats(
+            update.misfit, update.gap, move, problem.penalty(factors)
+        )
+        objective = misfit + penalty
+        unsettled = problem.beyond_rounding(max(gap, move))
+        if problem.is_smooth:  # the decrease that such a move would bring, as `gn` counts it
+            change = unsettled * rho / (2 * abs(objective) or 1)
+        else:
+            change = (unsettled / (problem.pilot_energy or 1)) ** 0.5
+
+        waits = gap < _STALL**2 * state.move and state.waited < _PATIENCE
+        next_rho = rho
+        if not waits:
+            next_rho = self._larger_rho(problem, rho)
+        elif gap < _RETREAT**2 * state.move and not problem.is_smooth:
+            next_rho = rho / self.settings.growth
+        return ADMMGNState(
+            factors,
+            objective,
+            change,
+            upcoming=upcoming,
+            split=update.split,
+            next_rho=next_rho,
+            move=move,
+            waited=state.waited + waits,
+        )
+
+    def _step_factors(
         self, problem: Problem, factors: Factors, residual: Array, rho: float
     ) -> tuple[Factors, Array]:
-        """One step on ½‖A(U Vᴴ) − b − W + Λ/ρ‖², and about how far A(U Vᴴ) moves, squared."""
+        """Take one step on ½‖Y − W + Λ/ρ‖². Also return about how far Y moves, squared."""
         ridge = None if problem.ridge is None else problem.ridge / rho
         inner = dataclasses.replace(problem, loss=Squared(), weights=None, ridge=ridge)
         gradient = inner.gradient(factors, residual)
@@ -141,44 +169,53 @@ class ADMMGNSolver(Solver[ADMMGN, ADMMGNState]):
             return self.settings.rho * problem.residual_penalty_unit
         if problem.is_smooth:
             return problem.curvature * (_SAFE_RHO if self.settings.growth == 1 else 0.5)
-        # A share of the curvature of the parabola that meets the loss at a typical error.
+        # Take a share of the curvature of the parabola that meets the loss at a typical error.
         backend = problem.backend
         b = problem.sample
-        size = typical_size(backend.sample(problem.weigh(residual)))
-        size = max(size, problem.epsilon**0.5 * typical_size(b))
-        rise = problem.loss.value(b + size, b) - problem.loss.value(b, b)
-        return _FIRST_SHARE * abs(float(backend.local.total(rise))) / b.shape[0] / size**2 or 1.0
+        error = typical_size(backend.sample(problem.weigh(residual)))
+        error = max(error, problem.epsilon**0.5 * typical_size(b))
+        rise = problem.loss.value(b + error, b) - problem.loss.value(b, b)
+        return _FIRST_SHARE * abs(float(backend.local.total(rise))) / b.shape[0] / error**2 or 1.0
 
-    def _grown(self, problem: Problem, rho: float) -> float:
+    def _larger_rho(self, problem: Problem, rho: float) -> float:
         ceiling = problem.curvature if problem.is_smooth else 1e30
         return max(rho, min(rho * self.settings.growth, ceiling))
 
 
-def _update_split(
-    problem: Problem, factors: Factors, split: _Split, next_rho: float
-) -> tuple[Array, _Split, tuple[Array, Array]]:
-    """Steps 6 and 8. Gives Y − W + Λ/next_rho, the new split, and the misfit and ‖Y − W‖²."""
+class _Update(NamedTuple):
+    split: _Split
+    residual: Array  # Y − W + Λ/ρ, at the next ρ
+    misfit: Array  # φ(Y)
+    gap: Array  # ‖Y − W‖²
+
+
+def _update_split(problem: Problem, factors: Factors, split: _Split, next_rho: float) -> _Update:
+    """Update W and then Λ."""
     backend = problem.backend
     loss = problem.loss
-    b = problem.b
     multiplier, W, rho = split
     prediction = problem.map.apply(*factors)
-    shape = LossHooks(loss).huber_shape()
-    if W is None and shape is not None and not backend.is_complex(b):
-        target, multiplier, sums = backend.multiplier_update(
-            prediction, b, multiplier, problem.weights, shape, rho, next_rho
-        )
-        return target, _Split(multiplier, None, next_rho), (sums[0], sums[1])
 
-    Y = prediction - b
+    shape = LossHooks(loss).huber_shape()
+    if W is None and shape is not None and not backend.is_complex(problem.b):  # a kernel does both
+        residual, multiplier, sums = backend.multiplier_update(
+            prediction, problem.b, multiplier, problem.weights, shape, rho, next_rho
+        )
+        return _Update(_Split(multiplier, None, next_rho), residual, misfit=sums[0], gap=sums[1])
+
+    Y = prediction - problem.b
     weights = 1.0 if problem.weights is None else problem.weights
     if W is None:
-        gap = prediction - loss.prox(prediction + multiplier / rho, b, weights / rho)
+        gap = prediction - loss.prox(prediction + multiplier / rho, problem.b, weights / rho)
     else:
-        curvature = loss.smoothness * weights
-        slopes = problem.weigh(problem.slopes(W))
-        W = (curvature * W - slopes + multiplier + rho * Y) / (rho + curvature)
+        L = loss.smoothness * weights
+        loss_gradient = problem.weigh(problem.loss_gradient(W))
+        W = (L * W - loss_gradient + multiplier + rho * Y) / (rho + L)
         gap = Y - W
     multiplier = multiplier + rho * gap
-    sums = problem.misfit(Y), backend.dots(gap)[0, 0]
-    return gap + multiplier / next_rho, _Split(multiplier, W, next_rho), sums
+    return _Update(
+        _Split(multiplier, W, next_rho),
+        residual=gap + multiplier / next_rho,
+        misfit=problem.misfit(Y),
+        gap=backend.squared_norm(gap),
+    )

@@ -1,7 +1,15 @@
-"""Alternating least squares (Li, Zhu and Tang): exact ridge solves for U, then for V."""
+"""Alternating least squares (Li, Zhu and Tang, Algorithms 1 and 2). An iteration is
+
+    U ← argmin ½‖A(U Vᴴ) − b‖² + λ/2 ‖U‖² + β/2 ‖U − U_last‖²
+    V ← argmin ½‖A(U Vᴴ) − b‖² + λ/2 ‖V‖² + β/2 ‖V − V_last‖²
+
+For real sampled entries, each row of a factor has a small system of its own, which Cholesky solves.
+For any other operator, conjugate gradients solve for the whole factor.
+"""
 
 import math
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,11 +17,11 @@ from gnlr.backend import Array
 from gnlr.errors import InputError, real_number
 from gnlr.solvers.loop import Method, Solver, State, Traits, relative_decrease
 from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
-from gnlr.solvers.parts.dense import multiplied
+from gnlr.solvers.parts.dense import matmul_small
 from gnlr.solvers.parts.directions import design_gram, inverse_curvature
 from gnlr.solvers.parts.staged_start import staged_start
 from gnlr.solvers.parts.starts import suits_sweep_start, sweep_start
-from gnlr.solvers.problem import ANY_MATRIX, Demand, Factors, Problem
+from gnlr.solvers.problem import ANY_MATRIX, Capability, Factors, Problem
 from gnlr.solvers.side import Side
 
 _MOST_CG_STEPS = 60
@@ -38,12 +46,6 @@ class ALS(Method):
     ------
     InputError
         If a setting cannot be used.
-
-    Examples
-    --------
-    >>> method = gnlr.solvers.ALS(beta=0.1)
-    >>> gnlr.complete([[1, 2], [2, 4.1]], 1, method=method).result.converged
-    True
     """
 
     beta: float | str = 0.0
@@ -66,17 +68,20 @@ class ALSSolver(Solver[ALS, ALSState]):
     )
 
     @property
-    def abilities(self) -> set[Demand]:
-        return ANY_MATRIX | {Demand.BIASES, Demand.DISTRIBUTED}
+    def capabilities(self) -> set[Capability]:
+        return ANY_MATRIX | {Capability.BIASES, Capability.DISTRIBUTED}
 
     def default_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-        sweeps = self.settings.beta == 0 and suits_sweep_start(problem, own_penalty=True)
-        return (sweep_start if sweeps else staged_start)(problem, rank, rng)
+        if self.settings.beta == 0 and suits_sweep_start(problem, chooses_penalty=True):
+            return sweep_start(problem, rank, rng)
+        return staged_start(problem, rank, rng)
 
     def begin(self, problem: Problem, start: Factors) -> ALSState:
         if isinstance(self.settings.beta, str):
-            return ALSState(start, math.inf, math.inf, _safe_beta(problem, start))
-        return ALSState(start, math.inf, math.inf, self.settings.beta * problem.factor_penalty_unit)
+            beta = _safe_beta(problem, start)
+        else:
+            beta = self.settings.beta * problem.factor_penalty_unit
+        return ALSState(start, objective=math.inf, change=math.inf, beta=beta)
 
     def advance(self, problem: Problem, state: ALSState) -> ALSState:
         sweep = _sweep_by_rows if problem.has_row_systems else _sweep_by_products
@@ -88,75 +93,88 @@ class ALSSolver(Solver[ALS, ALSState]):
         return ALSState(factors, objective, change, state.beta)
 
 
+class SideSolution(NamedTuple):
+    factor: Array
+    misfit: Array  # Σ w (A(U Vᴴ) − b)²
+    penalty: Array  # Σ λ ‖row‖²
+
+
 def solve_side(
     problem: Problem, side: Side, other: Array, beta: float = 0.0, last: Array | None = None
-) -> tuple[Array, Array, Array]:
-    """The best factor for this side, with twice its misfit and twice its penalty."""
+) -> SideSolution:
+    """Find the best factor for one side of sampled entries, given the `other` factor."""
     backend = problem.backend
     ridge = _ridge(problem, side)
-    pull = beta * last if beta and last is not None else None
-    systems = side.systems(other, ridge + beta, problem.map.biased, pull)
-    factor, misfit, *_ = backend.solve_rows(systems)
-    return factor, backend.total(misfit), backend.dot(factor, ridge * factor)
+    rhs = beta * last if beta and last is not None else None
+    rows = backend.solve_rows(side.systems(other, ridge + beta, problem.map.biased, rhs=rhs))
+    return SideSolution(
+        factor=rows.solution,
+        misfit=backend.total(rows.misfit),
+        penalty=backend.dot(rows.solution, ridge * rows.solution),
+    )
 
 
 def _ridge(problem: Problem, side: Side) -> Array:
+    """λ is the root of each row's count, unless it was given."""
     if problem.ridge is None:
-        return problem.backend.xp.sqrt(side.mass)
+        return problem.backend.xp.sqrt(side.weighted_counts)
     return problem.ridge
 
 
 def _sweep_by_rows(problem: Problem, last: Factors, beta: float) -> tuple[Factors, float]:
     backend = problem.backend
-    rows, columns = problem.sides
-    U, _, row_penalty = solve_side(problem, rows, last.V, beta, last.U)
-    V, misfit, column_penalty = solve_side(problem, columns, U, beta, last.V)
-    misfit, penalty = backend.floats(misfit, row_penalty + column_penalty)
+    rows = solve_side(problem, problem.sides[0], last.V, beta, last.U)
+    columns = solve_side(problem, problem.sides[1], rows.factor, beta, last.V)
+    factors = Factors(rows.factor, columns.factor)
+
+    misfit, penalty = backend.floats(columns.misfit, rows.penalty + columns.penalty)
     if not problem.resolves(misfit + penalty):
-        (misfit,) = backend.floats(problem.energy(problem.residual(Factors(U, V))))
-    return Factors(U, V), (misfit + penalty) / 2
+        (misfit,) = backend.floats(problem.energy(problem.residual(factors)))
+    return factors, (misfit + penalty) / 2
 
 
 def _sweep_by_products(problem: Problem, last: Factors, beta: float) -> tuple[Factors, float]:
     backend = problem.backend
-    factors = list(last)
+    factors = last
     penalty = 0.0
-    for own in (0, 1):
-        ridge = _ridge(problem, problem.sides[own]) if problem.ridge is None else problem.ridge
-        factors[own] = factors[own] + _best_change(problem, Factors(*factors), own, ridge, beta)
-        penalty += backend.dot(factors[own], ridge * factors[own]) / 2
-    misfit = problem.misfit(problem.residual(Factors(*factors)))
-    return Factors(*factors), backend.floats(misfit + penalty)[0]
+    for side in (0, 1):
+        ridge = _ridge(problem, problem.sides[side]) if problem.ridge is None else problem.ridge
+        factor = factors[side] + _best_change(problem, factors, side, ridge, beta)
+        factors = factors.with_side(side, factor)
+        penalty += backend.dot(factor, ridge * factor) / 2
+    (objective,) = backend.floats(problem.misfit(problem.residual(factors)) + penalty)
+    return factors, objective
 
 
-def _best_change(problem: Problem, factors: Factors, own: int, ridge: Array, beta: float) -> Array:
-    """The normal equations of one factor, with no Kronecker matrix built."""
+def _best_change(problem: Problem, factors: Factors, side: int, ridge: Array, beta: float) -> Array:
+    """Solve the normal equations of one factor, with no Kronecker matrix built."""
     backend = problem.backend
-    map = problem.map
-    other = factors[1 - own]
+    other = factors[1 - side]
 
-    def pulled(w: Array) -> Array:
-        return map.pull_back(problem.weigh(w))[own](other)
+    def adjoint_product(measurements: Array) -> Array:
+        return problem.map.adjoint(problem.weigh(measurements))[side](other)
 
-    def system(X: Array) -> Array:
-        return pulled(map.apply(other, X) if own else map.apply(X, other)) + (ridge + beta) * X
+    def normal_product(change: Array) -> Array:
+        measurements = problem.map.apply(*factors.with_side(side, change))
+        return adjoint_product(measurements) + (ridge + beta) * change
 
     inverse = inverse_curvature(problem, design_gram(problem, other), beta)
-    return conjugate_gradients(
+    change, _ = conjugate_gradients(
         backend,
-        system,
-        -pulled(problem.residual(factors)) - ridge * factors[own],
-        lambda X: multiplied(backend, X, inverse),
+        normal_product,
+        rhs=-adjoint_product(problem.residual(factors)) - ridge * factors[side],
+        precondition=lambda residual: matmul_small(backend, residual, inverse),
         steps=_MOST_CG_STEPS,
         tolerance=problem.epsilon**0.5,
-    )[0]
+    )
+    return change
 
 
 def _safe_beta(problem: Problem, start: Factors) -> float:
-    """The paper's bound, halved because our loss has a ½."""
+    """The paper's bound is β = 4 L Φ / λ + 2 √(2 L Φ) + λ, for our loss, which has a ½."""
     reg = 0.0 if problem.ridge is None else float(problem.backend.xp.min(problem.ridge))
     if reg == 0:
         raise InputError("beta='safe' divides by the penalty, so it needs a reg above 0")
     objective = problem.objective(start, problem.residual(start))
-    norm = problem.smoothness
-    return 4 * norm * objective / reg + 2 * (2 * norm * objective) ** 0.5 + reg
+    L = problem.smoothness
+    return 4 * L * objective / reg + 2 * (2 * L * objective) ** 0.5 + reg

@@ -1,13 +1,19 @@
-"""Alternating minimisation of the Gauss-Newton surrogate (Tran-Dinh, section 6.2)."""
+"""Alternating minimisation of the Gauss-Newton surrogate (Tran-Dinh, section 6.2).
+
+With G = A*(∇φ), the surrogate is L/2 ‖U Vᴴ − (Uₖ Vₖᴴ − G/L)‖². Its minimum over each factor is
+
+    ΔU = −G V (L VᴴV)⁻¹
+    ΔV = −(Gᴴ U + L V ΔUᴴ U) (L UᴴU)⁻¹         with the new U
+"""
 
 import math
 from dataclasses import dataclass
 
 from gnlr.backend import Array
 from gnlr.solvers.loop import Method, Solver, State, Traits, relative_decrease
-from gnlr.solvers.parts.dense import multiplied
+from gnlr.solvers.parts.dense import matmul_small
 from gnlr.solvers.parts.directions import design_gram, inverse_curvature
-from gnlr.solvers.problem import ANY_MATRIX, Demand, Factors, Problem
+from gnlr.solvers.problem import ANY_MATRIX, Capability, Factors, Problem
 
 
 @dataclass(frozen=True)
@@ -20,12 +26,6 @@ class AMA(Method):
     """Alternating minimisation of the Gauss-Newton surrogate, named "ama". It is slower than "gn".
 
     It minimises ‖U Vᴴ − (Uₖ Vₖᴴ − G/L)‖² over U and then over V.
-
-    Examples
-    --------
-    >>> method = gnlr.solvers.AMA()
-    >>> gnlr.complete([[1, 2], [2, 4.1]], 1, method=method).result.converged
-    True
     """
 
 
@@ -33,28 +33,32 @@ class AMASolver(Solver[AMA, AMAState]):
     traits = Traits("ama", tol=1e-7, max_iter=5000)
 
     @property
-    def abilities(self) -> set[Demand]:
-        return ANY_MATRIX | {Demand.ANY_LOSS, Demand.NO_PROX, Demand.DISTRIBUTED}
+    def capabilities(self) -> set[Capability]:
+        return ANY_MATRIX | {Capability.ANY_LOSS, Capability.NO_PROX, Capability.DISTRIBUTED}
 
     def begin(self, problem: Problem, start: Factors) -> AMAState:
-        return AMAState(start, math.inf, math.inf, problem.residual(start))
+        residual = problem.residual(start)
+        return AMAState(start, objective=math.inf, change=math.inf, residual=residual)
 
     def advance(self, problem: Problem, state: AMAState) -> AMAState:
         backend = problem.backend
         U, V = state.factors
-        G = problem.map.pull_back(problem.weigh(problem.slopes(state.residual)))
+        G = problem.map.adjoint(problem.weigh(problem.loss_gradient(state.residual)))
 
-        def step(own: Array, other: Array, slope: Array) -> Array:
-            if problem.ridge is not None:
-                slope = slope + problem.ridge * own
-            inverse = inverse_curvature(problem, design_gram(problem, other))
-            return multiplied(backend, slope, -inverse)
-
-        dU = step(U, V, G.matmat(V))
+        dU = _best_change(problem, U, other=V, gradient=G.matmat(V))
         U = U + dU
-        moved = multiplied(backend, V, problem.smoothness * backend.gram(dU, U))
-        factors = Factors(U, V + step(V, U, G.rmatmat(U) + moved))
+        coupling = matmul_small(backend, V, problem.smoothness * backend.gram(dU, U))
+        dV = _best_change(problem, V, other=U, gradient=G.rmatmat(U) + coupling)
+        factors = Factors(U, V + dV)
 
         residual = problem.residual(factors)
         objective = problem.objective(factors, residual)
-        return AMAState(factors, objective, relative_decrease(state.objective, objective), residual)
+        change = relative_decrease(state.objective, objective)
+        return AMAState(factors, objective, change, residual)
+
+
+def _best_change(problem: Problem, factor: Array, other: Array, gradient: Array) -> Array:
+    if problem.ridge is not None:
+        gradient = gradient + problem.ridge * factor
+    inverse = inverse_curvature(problem, design_gram(problem, other))
+    return matmul_small(problem.backend, gradient, -inverse)

@@ -1,4 +1,12 @@
-"""Line-search Gauss-Newton (Tran-Dinh, Algorithms 1 and 3)."""
+"""Line-search Gauss-Newton (Tran-Dinh, Algorithms 1 and 3).
+
+It minimises Φ(U, V) = φ(A(U Vᴴ) − b). With G = A*(∇φ), an iteration is
+
+    ∇Φ = (G V, Gᴴ U)            the gradient
+    D  = −H⁻¹ ∇Φ                for a Gauss-Newton model H of the curvature
+    D += β D_last               Polak-Ribière momentum, which the paper does not have
+    (U, V) += α D               for the α that a line search finds
+"""
 
 import math
 from dataclasses import dataclass
@@ -13,12 +21,12 @@ from gnlr.solvers.loop import Method, Solver, State, Traits, relative_decrease
 from gnlr.solvers.parts import directions, steps
 from gnlr.solvers.parts.staged_start import staged_start
 from gnlr.solvers.parts.starts import suits_sweep_start, sweep_start
-from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.problem import Capability, Factors, Problem
 
 
 class _Momentum(NamedTuple):
     gradient: Factors
-    slope: Array  # of the plain direction
+    slope: Array  # ⟨∇Φ, D⟩, before momentum was added to D
     direction: Factors
 
 
@@ -69,34 +77,35 @@ class GNSolver(Solver[GN, GNState]):
     traits = Traits("gn", tol=1e-6, max_iter=1000)
 
     @property
-    def abilities(self) -> set[Demand]:
-        return directions.abilities(self.settings.direction) | {Demand.NO_PROX}
+    def capabilities(self) -> set[Capability]:
+        return directions.capabilities(self.settings.direction) | {Capability.NO_PROX}
 
     def default_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         if not suits_sweep_start(problem):
             return staged_start(problem, rank, rng)
-        start = sweep_start(problem, rank, rng)
-        return Factors(solve_side(problem, problem.sides[0], start.V)[0], start.V)
+        V = sweep_start(problem, rank, rng).V
+        U = solve_side(problem, problem.sides[0], V).factor
+        return Factors(U, V)
 
     def begin(self, problem: Problem, start: Factors) -> GNState:
-        return GNState(start, math.inf, math.inf, problem.residual(start))
+        return GNState(start, objective=math.inf, change=math.inf, residual=problem.residual(start))
 
     def advance(self, problem: Problem, state: GNState) -> GNState:
+        settings = self.settings
         gradient = problem.gradient(state.factors, state.residual)
-        direction = directions.direction(problem, self.settings.direction, state.factors, gradient)
+        direction = directions.direction(problem, settings.direction, state.factors, gradient)
         momentum = None
-        if self.settings.momentum and self.settings.step == "exact":
+        if settings.momentum and settings.step == "exact":
             momentum = _polak_ribiere(problem, gradient, direction, state.momentum)
             direction = momentum.direction
         factors, _ = steps.take_step(
-            problem, self.settings.step, state.factors, state.residual, direction
+            problem, settings.step, state.factors, state.residual, direction
         )
 
         residual = problem.residual(factors)
         objective = problem.objective(factors, residual)
         change = relative_decrease(state.objective, objective)
-        # After a search, only rounding can raise the objective, and that is as far as it goes.
-        if self.settings.step == "full":
+        if settings.step == "full":  # after a search, only rounding can raise the objective
             change = abs(change)
         return GNState(factors, objective, change, residual, momentum)
 
@@ -104,10 +113,12 @@ class GNSolver(Solver[GN, GNState]):
 def _polak_ribiere(
     problem: Problem, gradient: Factors, direction: Factors, last: _Momentum | None
 ) -> _Momentum:
+    """Add β times the last direction, where β = max(0, ⟨∇Φ − ∇Φ_last, D⟩ / ⟨∇Φ_last, D_last⟩)."""
     backend = problem.backend
     slope = problem.dot(gradient, direction)
     if last is not None:
-        share = (slope - problem.dot(last.gradient, direction)) / last.slope
-        share = backend.xp.where((share > 0) & (last.slope < 0), share, 0.0)
-        direction = direction.plus(backend.in_precision(share, direction.U.dtype), last.direction)
+        beta = (slope - problem.dot(last.gradient, direction)) / last.slope
+        beta = backend.xp.where((beta > 0) & (last.slope < 0), beta, 0.0)
+        beta = backend.in_precision(beta, direction.U.dtype)
+        direction = direction.plus(beta, last.direction)
     return _Momentum(gradient, slope, direction)

@@ -21,20 +21,19 @@ from gnlr.solvers.parts.nonnegative import (
     nonnegative_start,
 )
 from gnlr.solvers.parts.staged_start import staged_start
-from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.problem import Capability, Factors, Problem
 from gnlr.solvers.row_rule import RowRule
 
-# Chosen by trial on the three MovieLens sets, the digits, and synthetic spectra and counts.
+# These were chosen by trial on MovieLens, the digits, and synthetic spectra and counts.
 NONNEGATIVE_REG = 1.5  # times the deviation of the residuals, and the root of a row's count
 FIRST_NONNEGATIVE_NOISE = 0.1
-CENTRE_SHARE = 0.9  # of the mean row, towards which each is pulled
+CENTRE_SHARE = 0.9  # of the mean row, which is the mean of each row's prior
 NONNEGATIVE_TOL = 1e-4
 
-
-_FIRST_STEP = 0.5
-_GROWTH = 1.1
+_FIRST_STEP = 0.5  # of extrapolation
+_GROWTH = 1.1  # of that step, after a sweep that descends
 _CEILING_GROWTH = 1.02
-_CUT = 1.5
+_CUT = 1.5  # of that step, after a sweep that does not
 _WINDOW = 4  # sweeps, over which the change is taken
 _NEGLIGIBLE = 1e-6  # a loss, as a share of the size of the data
 
@@ -51,39 +50,53 @@ class HALSState(State):
 
 
 def begin(start: Factors) -> HALSState:
-    return HALSState(start, math.inf, math.inf, start, start)
+    return HALSState(start, objective=math.inf, change=math.inf, ahead=start, last=start)
 
 
 def advance(halves: Halves, state: HALSState) -> HALSState:
     backend = halves.backend
     step = state.step if state.recent else 0.0
 
-    def extrapolated(new: Array, old: Array) -> Array:
+    def extrapolate(new: Array, old: Array) -> Array:
         return backend.xp.maximum(new + step * (new - old), halves.floor * new)
 
-    U, _ = halves.improved(0, *state.ahead)
-    further = extrapolated(U, state.last.U)
-    V, loss = halves.improved(1, state.ahead.V, further)
-    factors = Factors(further, V)
-    # The penalty may have changed since the last sweep.
-    penalties = (halves.penalty(each) for each in (factors, state.factors))
-    loss, objective, before = backend.floats(loss, *(loss + each for each in penalties))
-    before += state.loss - loss
-    if objective > before:
-        ahead, step, ceiling = Factors(U, V), step / _CUT, step
+    U, _ = halves.improve(0, start=state.ahead.U, other=state.ahead.V)
+    U_ahead = extrapolate(U, state.last.U)
+    V, loss = halves.improve(1, start=state.ahead.V, other=U_ahead)
+    factors = Factors(U_ahead, V)
+
+    # The penalty may have changed since the last sweep, so the last objective is found again.
+    loss, objective, last_objective = backend.floats(
+        loss, loss + halves.penalty(factors), loss + halves.penalty(state.factors)
+    )
+    last_objective += state.loss - loss
+    if objective > last_objective:
+        ahead = Factors(U, V)
+        next_step = step / _CUT
+        ceiling = step
     else:
-        ahead = Factors(further, extrapolated(V, state.last.V))
-        step = min(_GROWTH * state.step, state.ceiling)
+        ahead = Factors(U_ahead, extrapolate(V, state.last.V))
+        next_step = min(_GROWTH * state.step, state.ceiling)
         ceiling = min(_CEILING_GROWTH * state.ceiling, 1.0)
+
     recent = (*state.recent[-_WINDOW:], objective)
     spread = (max(recent) - min(recent)) / _WINDOW if len(recent) > _WINDOW else math.inf
-    change = spread / (abs(objective) + _NEGLIGIBLE * halves.size or 1.0)
-    rest = step, ceiling, loss, recent, state.noise
-    return HALSState(factors, objective, change, ahead, Factors(U, V), *rest)
+    return HALSState(
+        factors,
+        objective,
+        change=spread / (abs(objective) + _NEGLIGIBLE * halves.size or 1.0),
+        ahead=ahead,
+        last=Factors(U, V),
+        step=next_step,
+        ceiling=ceiling,
+        loss=loss,
+        recent=recent,
+        noise=state.noise,
+    )
 
 
 class HALSSolver(Solver[ALS, HALSState]):
-    """ "als", if the factors may not be negative."""
+    """This solver takes the place of "als" if the factors may not be negative."""
 
     traits = Traits(
         "non-negative als",
@@ -97,8 +110,8 @@ class HALSSolver(Solver[ALS, HALSState]):
     )
 
     @property
-    def abilities(self) -> set[Demand]:
-        return {Demand.EXPLICIT, Demand.DISTRIBUTED}
+    def capabilities(self) -> set[Capability]:
+        return {Capability.EXPLICIT, Capability.DISTRIBUTED}
 
     def default_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         return staged_start(problem, rank, rng)
@@ -109,61 +122,69 @@ class HALSSolver(Solver[ALS, HALSState]):
         backend = problem.backend
         if min(map(backend.smallest, start)) < 0:
             start = nonnegative_start(backend, start)
-        if problem.count_unit:
-            start = Factors(
-                *(backend.xp.maximum(X, 1e-3 * _centre(problem, k, X)) for k, X in enumerate(start))
-            )
+        if problem.count_unit:  # then no rate may be zero
+            for side, factor in enumerate(start):
+                floor = 1e-3 * _mean_row(problem, side, factor)
+                start = start.with_side(side, backend.xp.maximum(factor, floor))
         return begin(start)
 
     def advance(self, problem: Problem, state: HALSState) -> HALSState:
         backend = problem.backend
-        sides = problem.sides
         size = problem.b_energy / 2
         centres = self._centres(problem, state)
         if problem.count_unit:
             shape = COUNT_PRIOR * problem.count_unit
-            return advance(Counts(backend, size, sides, False, shape, (*centres,)), state)
+            counts = Counts(
+                backend, size, problem.sides, is_whole=False, shape=shape, centres=tuple(centres)
+            )
+            return advance(counts, state)
+
         ridge = self._ridge(problem, state)
-        ridges = [
-            ridge * (backend.xp.maximum(side.mass, 1.0) ** 0.5 if problem.ridge is None else 1.0)
-            for side in sides
-        ]
-        state = advance(SampledSquares(backend, size, sides, ridges, centres), state)
+        ridges = [ridge, ridge]
+        if problem.ridge is None:
+            counts_by_side = [side.weighted_counts for side in problem.sides]
+            ridges = [ridge * backend.xp.maximum(each, 1.0) ** 0.5 for each in counts_by_side]
+        state = advance(SampledSquares(backend, size, problem.sides, ridges, centres), state)
         return replace(state, noise=(2 * max(state.loss, 0.0) / problem.size) ** 0.5)
 
     def row_rule(self, problem: Problem, state: HALSState) -> RowRule:
         """A prior mean is the first of the coefficients, since the first feature is 1."""
-        xp = problem.backend.xp
+        backend = problem.backend
+        xp = backend.xp
         width = state.factors.U.shape[1]
         zeros = xp.zeros((width + 1, width), dtype=xp.float64)
-        priors = [
-            xp.concat([problem.backend.doubled(x), zeros]) for x in self._centres(problem, state)
-        ]
-        return RowRule([self._ridge(problem, state)] * 2, problem.ridge is None, priors)
+        centres = self._centres(problem, state)
+        priors = [xp.concat([backend.to_float64(centre), zeros]) for centre in centres]
+        ridge = self._ridge(problem, state)
+        return RowRule([ridge, ridge], by_count=problem.ridge is None, priors=priors)
 
     def _ridge(self, problem: Problem, state: HALSState) -> Array:
-        """Unless it is given, it is multiplied by the root of each row's count."""
+        """Unless the ridge is given, it is later multiplied by the root of each row's count."""
         if problem.ridge is not None:
             return problem.ridge
-        backend = problem.backend
         noise = max(state.noise, problem.epsilon)
-        U, V = (
-            _centre(problem, k, (X - _centre(problem, k, X)) ** 2)
-            * (problem.size / side.count) ** 0.5
-            for k, (X, side) in enumerate(zip(state.factors, problem.sides, strict=True))
-        )
+
+        def spread(side: int) -> Array:
+            factor = state.factors[side]
+            variance = _mean_row(problem, side, (factor - _mean_row(problem, side, factor)) ** 2)
+            return variance * (problem.size / problem.sides[side].count) ** 0.5
+
         # A part far above the noise is shrunk less, as its own variance says it should be.
-        faintness = backend.xp.minimum(noise / (U * V) ** 0.5, 1.0)
+        faintness = problem.backend.xp.minimum(noise / (spread(0) * spread(1)) ** 0.5, 1.0)
         return NONNEGATIVE_REG * noise * faintness
 
     def _centres(self, problem: Problem, state: HALSState) -> list[Array]:
-        share = 1.0 if problem.count_unit else CENTRE_SHARE * (problem.ridge is None)
-        return [share * _centre(problem, k, X) for k, X in enumerate(state.factors)]
+        if problem.count_unit:
+            share = 1.0
+        else:
+            share = CENTRE_SHARE if problem.ridge is None else 0.0
+        return [share * _mean_row(problem, side, state.factors[side]) for side in (0, 1)]
 
 
-def _centre(problem: Problem, side: int, factor: Array) -> Array:
-    """The mean of the rows that have cells, which is above 0."""
+def _mean_row(problem: Problem, side: int, factor: Array) -> Array:
+    """Average the rows that have cells. The mean is kept above 0."""
     backend = problem.backend
-    own = problem.sides[side]
-    sums = backend.gram(backend.xp.astype(own.mass > 0, factor.dtype), factor)
-    return backend.xp.astype(sums / own.count + 1e-9, factor.dtype)
+    rows = problem.sides[side]
+    has_cells = backend.xp.astype(rows.weighted_counts > 0, factor.dtype)
+    sums = backend.gram(has_cells, factor)
+    return backend.xp.astype(sums / rows.count + 1e-9, factor.dtype)

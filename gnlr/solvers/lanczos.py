@@ -7,8 +7,10 @@ wide. In either case it gives up, and says so in its state.
 
 import math
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from gnlr.backend import Array, Backend
 from gnlr.operators.maps import Products, dense_products
@@ -17,7 +19,8 @@ from gnlr.solvers.problem import Factors
 
 _SAFETY = 2.0
 _LEAST_NEW = 300  # roundings of the largest square, below which a block holds nothing new
-_LEAST_SQUARE = 3e3, 1e-7  # that is trusted: in those roundings, and as a share of the largest
+_LEAST_ROUNDINGS = 3e3  # of the largest square, in a square that is trusted
+_LEAST_SHARE = 1e-7  # of the largest square, likewise
 _WIDEST_SINGLE = 1e25  # beyond which single precision may have lost some entries
 _CLUSTER = 10.0  # residuals, within which values may be copies of one
 
@@ -47,43 +50,54 @@ def suits(rank: int, length: int, width: int) -> bool:
 
 
 def begin(backend: Backend, block: Array, rank: int) -> LanczosState:
-    xp = backend.xp
     length, width = block.shape
     room = min(3 * rank + 24 * width, length - width) // width * width
-    basis = xp.empty((room + width, length), dtype=block.dtype)
-    block = _normalised(backend, _normalised(backend, block)[0])[0]
+    for _ in range(2):
+        block = _orthonormalise(backend, block).columns
+    basis = backend.xp.empty((room + width, length), dtype=block.dtype)
     basis[:width, :] = backend.conj(block).T
-    projected = np.zeros((room, room), complex if backend.is_complex(block) else float)
-    return LanczosState(Factors(None, None), math.inf, math.inf, basis, block, projected)
+    return LanczosState(
+        Factors(None, None),
+        objective=math.inf,
+        change=math.inf,
+        basis=basis,
+        block=block,
+        projected=np.zeros((room, room), complex if backend.is_complex(block) else float),
+    )
 
 
 def advance(
     backend: Backend, matrix: Products, rank: int, tol: float, state: LanczosState
 ) -> LanczosState:
-    """Several blocks, since the small eigenproblem would cost more than one."""
+    """Add several blocks at once, since the small eigenproblem costs more than one."""
     width = state.block.shape[1]
     room = len(state.projected)
     epsilon = float(backend.xp.finfo(state.block.dtype).eps)
     if state.size + width > room:
-        state = _restarted(backend, state, (2 * rank + room) // 3)
+        state = _restart(backend, state, kept=(2 * rank + room) // 3)
     goal = max(state.size + max(state.size // 16, 1), 2 * rank + width)
     while state.size < goal and state.size + width <= room:
-        state, link = _extended(backend, matrix, state, epsilon)
+        state, link = _add_block(backend, matrix, state, epsilon)
         if state.gave_up:
             return state
+
     squares, axes = np.linalg.eigh(state.projected[: state.size, : state.size], "U")
     squares = squares[::-1]
     axes = axes[:, ::-1]
+
+    # The error of a Ritz value is about the square of its residual, over its gap.
     residuals = np.linalg.norm(link @ axes[-width:, :rank], axis=0)
     gaps = squares[:rank] - squares[min(rank + width // 2, len(squares)) - 1]
     errors = residuals**2 / np.maximum(gaps, residuals + 1e-300) / (2 * abs(squares[:rank]))
     change = _SAFETY * float(errors.max())
-    is_hidden = squares[rank - 1] < squares[0] * max(_LEAST_SQUARE[0] * epsilon, _LEAST_SQUARE[1])
+
+    is_hidden = squares[rank - 1] < squares[0] * max(_LEAST_ROUNDINGS * epsilon, _LEAST_SHARE)
     doubt = residuals + _LEAST_NEW * epsilon * squares[0] / _CLUSTER
     gave_up = change <= tol and (is_hidden or _may_lack_copies(squares[:rank], doubt, width))
     captured = state.scale * float(abs(squares[:rank]).sum()) ** 0.5
-    state = replace(state, squares=squares, axes=axes, gave_up=bool(gave_up))
-    return replace(state, objective=-captured, change=change)
+    return replace(
+        state, objective=-captured, change=change, squares=squares, axes=axes, gave_up=bool(gave_up)
+    )
 
 
 def ritz_vectors(backend: Backend, state: LanczosState, count: int) -> Array:
@@ -91,60 +105,72 @@ def ritz_vectors(backend: Backend, state: LanczosState, count: int) -> Array:
     return dense_products(backend, state.basis[: state.size, :]).rmatmat(axes)
 
 
-def _extended(
+def _add_block(
     backend: Backend, matrix: Products, state: LanczosState, epsilon: float
 ) -> tuple[LanczosState, np.ndarray]:
-    """Also gives the next block's coefficients in the product of this one."""
-    width = state.block.shape[1]
+    """Also return the link: the coefficients of the next block in the product of this one."""
     basis = state.basis
+    width = state.block.shape[1]
     start = state.size
-    end = state.size + state.block.shape[1]
+    end = start + width
+
     product = matrix.matmat(state.block)
     scale = state.scale or float(backend.xp.max(abs(product))) or 1.0  # so that no square overflows
     product = matrix.rmatmat(product / scale) / scale
+
+    # The first pass takes out the blocks of the recurrence, and the second what rounding left.
     block, coefficients = backend.projected_out(basis[state.coupled : end, :], product)
     state.projected[state.coupled : end, start:end] = backend.to_host(coefficients)
-    block, link, least = _normalised(backend, block)
+    first = _orthonormalise(backend, block)
     is_in_range = epsilon < 1e-10 or 1 / _WIDEST_SINGLE < scale < _WIDEST_SINGLE
-    if is_in_range and least > _LEAST_NEW * epsilon * abs(state.projected.diagonal()[:end]).max():
-        block, correction, least = _normalised(
-            backend, backend.projected_out(basis[:end, :], block)[0]
-        )
-        if least > 0.5:
-            basis[end : end + width, :] = backend.conj(block).T
-            return replace(
-                state, block=block, size=end, coupled=start, scale=scale
-            ), correction @ link
-    return replace(state, gave_up=True), link
+    rounding = _LEAST_NEW * epsilon * abs(state.projected.diagonal()[:end]).max()
+    if not (is_in_range and first.least_value > rounding):
+        return replace(state, gave_up=True), first.link
+    block, _ = backend.projected_out(basis[:end, :], first.columns)
+    second = _orthonormalise(backend, block)
+    if not second.least_value > 0.5:
+        return replace(state, gave_up=True), first.link
+
+    basis[end : end + width, :] = backend.conj(second.columns).T
+    state = replace(state, block=second.columns, size=end, coupled=start, scale=scale)
+    return state, second.link @ first.link
 
 
-def _normalised(backend: Backend, block: Array) -> tuple[Array, np.ndarray, float]:
-    """Orthonormal columns, the matrix that gives the block from them, and its least value."""
+class _Orthonormal(NamedTuple):
+    """A block is columns @ link."""
+
+    columns: Array
+    link: np.ndarray
+    least_value: float  # the block's least singular value, or 0 if it is singular
+
+
+def _orthonormalise(backend: Backend, block: Array) -> _Orthonormal:
     gram = backend.to_host(backend.gram(block, block))
     squares, axes = np.linalg.eigh(gram if np.isfinite(gram).all() else np.zeros_like(gram))
     if squares[0] <= 10 * np.finfo(block.dtype).eps * squares[-1]:
-        return block, gram, 0.0
+        return _Orthonormal(block, gram, 0.0)
     values = np.sqrt(squares)
     columns = backend.matmul(block, backend.asarray(axes / values, block.dtype))
-    return columns, (axes * values).conj().T, float(values[0])
+    return _Orthonormal(columns, link=(axes * values).conj().T, least_value=float(values[0]))
 
 
-def _restarted(backend: Backend, state: LanczosState, kept: int) -> LanczosState:
+def _restart(backend: Backend, state: LanczosState, kept: int) -> LanczosState:
+    """Keep only the leading Ritz vectors, and the block that comes next."""
     basis = backend.xp.empty_like(state.basis)
-    projected = np.zeros_like(state.projected)
     basis[:kept, :] = backend.conj(ritz_vectors(backend, state, kept)).T
     basis[kept : kept + state.block.shape[1], :] = backend.conj(state.block).T
+    projected = np.zeros_like(state.projected)
     projected[:kept, :kept] = np.diag(state.squares[:kept])
     return replace(state, basis=basis, projected=projected, size=kept, coupled=0)
 
 
 def _may_lack_copies(squares: np.ndarray, doubt: np.ndarray, width: int) -> bool:
-    """Whether a block's worth of values cannot be told apart, and lower ones follow them."""
+    """Say whether a block's worth of values cannot be told apart, and lower ones follow them."""
     if len(squares) <= width:
         return False
-    runs, doubts = (
-        np.lib.stride_tricks.sliding_window_view(x[:-1], width) for x in (squares, doubt)
-    )
+    runs = sliding_window_view(squares[:-1], width)
+    doubts = sliding_window_view(doubt[:-1], width)
     spreads = runs[:, 0] - runs[:, -1]
-    is_one = spreads <= _CLUSTER * doubts.max(axis=1)
-    return bool((is_one & (runs[:, -1] - squares[-1] > _CLUSTER * width * spreads)).any())
+    is_one_value = spreads <= _CLUSTER * doubts.max(axis=1)
+    has_lower = runs[:, -1] - squares[-1] > _CLUSTER * width * spreads
+    return bool((is_one_value & has_lower).any())

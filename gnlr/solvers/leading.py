@@ -14,14 +14,13 @@ from gnlr.operators.maps import Products
 from gnlr.solvers import lanczos, truncated_svd
 from gnlr.solvers.lanczos import LanczosState
 from gnlr.solvers.loop import State
-from gnlr.solvers.parts.dense import adjoint, axes_of_gram, multiplied
+from gnlr.solvers.parts.dense import axes_of_gram, conjugate_transpose, matmul_small
 from gnlr.solvers.parts.starts import normal_numbers
 from gnlr.solvers.parts.subspace import Triplets
 from gnlr.solvers.truncated_svd import SVDState
 
-# Of the paper's method: those that show its rate, and those left.
-_TRIAL_STEPS = 5
-_SLOW_STEPS = 20
+_TRIAL_STEPS = 5  # of the paper's method, which show its rate
+_SLOW_STEPS = 20  # that it may still need then
 _TIE = 1e-6  # between the sizes of two entries
 
 
@@ -35,7 +34,7 @@ class Leading:
     rank: int
     tol: float
     rng: np.random.Generator
-    is_rough: bool = False  # whether Lanczos may try single precision, which the products then take
+    in_float32: bool = False  # whether Lanczos may try single precision first
     steps: int = 0
     has_switched: bool = False
 
@@ -51,17 +50,16 @@ class Leading:
             state = lanczos.advance(self.backend, products, self.rank, self.tol, state)
             if not state.gave_up:
                 return state
-            if self.is_rough:
-                self.is_rough = False
+            if self.in_float32:
+                self.in_float32 = False
                 return self.advance(self._by_lanczos())
             state = self._by_blocks(truncated_svd.block_width(self.rank, self.shape))
         assert isinstance(state, SVDState)
         if self.steps >= _TRIAL_STEPS and not self.has_switched and self._is_slow(state):
             self.has_switched = True
-            whole = min(self.shape)  # at which two steps are exact
-            return self.advance(
-                self._by_lanczos() if self._suits_lanczos else self._by_blocks(whole)
-            )
+            if self._suits_lanczos:
+                return self.advance(self._by_lanczos())
+            return self.advance(self._by_blocks(min(self.shape)))  # then two steps are exact
         self.steps += 1
         return truncated_svd.advance(self.backend, self.matrix, self.rank, state)
 
@@ -70,9 +68,8 @@ class Leading:
         backend = self.backend
         rank = self.rank
         if isinstance(state, LanczosState):
-            U, values, V = self._from_one_side(
-                lanczos.ritz_vectors(backend, state, rank), state.scale
-            )
+            vectors = lanczos.ritz_vectors(backend, state, rank)
+            U, values, V = self._rayleigh_ritz(vectors, state.scale)
         else:
             assert isinstance(state, SVDState)
             U, V = (backend.xp.asarray(factor[:, :rank], copy=True) for factor in state.factors)
@@ -82,23 +79,30 @@ class Leading:
         V *= signs
         return Triplets(U, values, V)
 
-    def _from_one_side(self, vectors: Array, scale: float) -> Triplets:
-        """Rayleigh-Ritz in full precision, whose values have the square of the vectors' error."""
+    def _rayleigh_ritz(self, vectors: Array, scale: float) -> Triplets:
+        """Work in full precision, so that the values have the square of the vectors' error."""
         backend = self.backend
-        xp = self.backend.xp
-        vectors = self.backend.asarray(vectors, self.dtype)
+        xp = backend.xp
+        vectors = backend.asarray(vectors, self.dtype)
         product = self.matrix[self._is_wide](vectors)
-        product = product if self.is_rough else product / scale  # so that no square overflows
-        own, theirs = (backend.gram(X, X) for X in map(backend.doubled, (vectors, product)))
-        whitening = xp.linalg.inv(backend.cholesky(own))
-        gram = whitening @ theirs @ adjoint(backend, whitening)
-        inverse, values, axes = axes_of_gram(backend, gram, xp.float64)
-        other, own = (
-            multiplied(backend, X, adjoint(backend, whitening) @ small)
-            for X, small in ((product, inverse), (vectors, axes))
-        )
-        U, V = (own, other) if self._is_wide else (other, own)
-        return Triplets(U, values if self.is_rough else values * scale, V)
+        if not self.in_float32:
+            product = product / scale  # so that no square overflows
+
+        def gram(tall: Array) -> Array:
+            precise = backend.to_float64(tall)
+            return backend.gram(precise, precise)
+
+        whitening = xp.linalg.inv(backend.cholesky(gram(vectors)))
+        whitening_h = conjugate_transpose(backend, whitening)
+        projected = whitening @ gram(product) @ whitening_h
+        inverse, values, axes = axes_of_gram(backend, projected, xp.float64)
+        long_side = matmul_small(backend, product, whitening_h @ inverse)
+        short_side = matmul_small(backend, vectors, whitening_h @ axes)
+        if not self.in_float32:
+            values = values * scale
+        if self._is_wide:
+            return Triplets(short_side, values, long_side)
+        return Triplets(long_side, values, short_side)
 
     @property
     def _is_wide(self) -> bool:
@@ -116,7 +120,7 @@ class Leading:
     def _by_lanczos(self) -> LanczosState:
         self.has_switched = True
         block = self._random(min(self.shape), lanczos.block_width(self.rank, self.is_dense))
-        block = self.backend.asarray(block, np.float32 if self.is_rough else self.dtype)
+        block = self.backend.asarray(block, np.float32 if self.in_float32 else self.dtype)
         return lanczos.begin(self.backend, block, self.rank)
 
     def _by_blocks(self, width: int, known: np.ndarray | None = None) -> SVDState:
@@ -128,10 +132,8 @@ class Leading:
         return truncated_svd.begin(self.backend, self.backend.asarray(block, self.dtype))
 
     def _random(self, length: int, width: int) -> Array:
-        return (
-            normal_numbers(self.rng, (length, width), np.dtype(self.dtype).kind == "c")
-            / length**0.5
-        )
+        is_complex = np.dtype(self.dtype).kind == "c"
+        return normal_numbers(self.rng, (length, width), is_complex) / length**0.5
 
 
 def _signs(backend: Backend, V: Array) -> Array:

@@ -4,95 +4,103 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from gnlr.backend import Array, Backend, RowSolutions
-from gnlr.solvers.parts.dense import multiplied
-from gnlr.solvers.problem import Demand, Problem
+from gnlr.solvers.parts.dense import matmul_small
+from gnlr.solvers.problem import Capability, Problem
+
+FADED = 1e9  # the degrees of freedom of their prior, from which all noise scales are 1
 
 
 class Prior(NamedTuple):
-    ridge: Array  # one row: the noise over the variance
-    pull: Array | None  # the ridge times each row's mean; None is zero
-    coefficients: Array | None  # that give that mean from which cells a row has
-    shrinkage: float
+    ridge: Array  # (1, width): the noise over the prior variance
+    rhs: Array | None  # (rows, width): the ridge times each row's prior mean; None is zero
+    coefficients: Array | None  # which give that mean from the cells that a row has
+    shrinkage: float  # of those coefficients
 
 
-class Levels(NamedTuple):
-    """For each row, a factor by which its noise, and the variance of its prior, are multiplied."""
+class NoiseScales(NamedTuple):
+    """Each row has a scale, by which its noise and the variance of its prior are multiplied."""
 
-    factors: Array  # as a column
-    precision: Array  # one over that, as far as the fit follows it
-    scale: Array  # one over the root of the precision
-    sums: Array  # the `LevelSums`
-    shrinkage: float  # the degrees of freedom of their prior; from `FADED` on, all are 1
+    scales: Array  # (rows, 1)
+    precision: Array  # (rows, 1): one over the scale, as far as the fit follows it
+    root: Array  # (rows, 1): one over the root of the precision
+    sums: Array  # the `ScaleSums`
+    shrinkage: float  # the degrees of freedom of their prior
 
-
-FADED = 1e9
-
-
-def scale_of(levels: Levels | None) -> Array:
-    return levels.scale if levels and levels.shrinkage < FADED else None
+    @property
+    def has_faded(self) -> bool:
+        return self.shrinkage >= FADED
 
 
 class Posterior(NamedTuple):
-    """Most sweeps need only `binned`, so the variances are rotated only when asked for."""
+    """Most sweeps need only `binned`, so the variances are rotated only when they are asked for."""
 
-    mean: Array
-    unrotated: Array
-    variance_map: Array
-    binned: Array | None  # Σ mass · variance / level in each bin; None is zero
+    mean: Array  # (rows, width)
+    unrotated: Array  # (rows, width): times `variance_map`, the variances
+    variance_map: Array  # (width, width)
+    binned: Array | None  # (bins, width): Σ weighted count · variance / scale; None is zero
     prior: Prior
-    levels: Levels | None = None
+    noise_scales: NoiseScales | None = None
 
     @property
     def precision(self) -> Array:
-        if self.levels and self.levels.shrinkage < FADED:
-            return self.levels.precision
-        return None
+        """It is None if all the rows have the same noise."""
+        if self.noise_scales is None or self.noise_scales.has_faded:
+            return None
+        return self.noise_scales.precision
 
     def variance(self, backend: Backend) -> Array:
-        found = multiplied(backend, self.unrotated, self.variance_map)
+        variance = matmul_small(backend, self.unrotated, self.variance_map)
         if self.precision is not None:
-            found /= self.precision
-        return found
+            variance /= self.precision
+        return variance
 
-    def scaled(self, rows: Array, power: int = 1) -> Array:
-        """These rows times the roots of the levels or, with the power −1, divided by them."""
-        if self.levels is None or self.precision is None:
+    def scaled(self, rows: Array) -> Array:
+        """Multiply these rows by the roots of the noise scales."""
+        if self.noise_scales is None or self.noise_scales.has_faded:
             return rows
-        if power > 0:
-            return rows * self.levels.scale
-        return rows / self.levels.scale
+        return rows * self.noise_scales.root
+
+    def unscaled(self, rows: Array) -> Array:
+        if self.noise_scales is None or self.noise_scales.has_faded:
+            return rows
+        return rows / self.noise_scales.root
 
 
 class Learner:
-    """Fits one part of a model. What it has `learned` lies in the solver's state, so that a
-    checkpoint has it. That is None at first, and then arrays and numbers in named tuples."""
+    """A learner fits one part of a model, such as the effects of time, beside the factors.
+
+    What it has `learned` lies in the solver's state, so that a checkpoint has it. That is None at
+    first, and then arrays and numbers in named tuples.
+    """
 
     name: str
-    demand: Demand  # without which a method refuses it, by that name
+    capability: Capability  # without which a method refuses it, by that name
     side: int | None = None  # whose prior mean it adds to, if any
 
-    def refitted(
+    def refit(
         self, learned: Any, left: Problem, sides: Sequence[Posterior], noise: float, sweeps: int
     ) -> Any:
-        """After each sweep. `left` is the problem that was `left_to_factors`."""
+        """Learn from the last sweep. `left` is the problem that was `left_to_factors`."""
         return learned
 
     def left_to_factors(self, learned: Any, problem: Problem) -> Problem:
+        """Take what has been learned out of the problem."""
         return problem
 
     def complexity(self, learned: Any) -> tuple[float, float]:
-        """Its effective number of parameters, and its part of the free energy."""
+        """Return its effective number of parameters, and its part of the free energy."""
         return 0.0, 0.0
 
-    def regressed(
+    def regress_rows(
         self, learned: Any, rows: RowSolutions, prior: Prior, noise: float
     ) -> tuple[Any, Array]:
-        """After its side has been solved. Also gives the rows, moved with their prior."""
+        """Learn from the new rows of its side. Also return them, moved with their prior."""
         raise NotImplementedError
 
     def prior_mean(self, learned: Any, ridge: Array = 1.0) -> Array:
+        """Return its part of each row's prior mean, times the ridge."""
         raise NotImplementedError
 
     def rotated(self, learned: Any, rotation: Array) -> Any:
-        """For its side's factor times this matrix, which may also drop components."""
+        """Follow its side's factor through a rotation, which may also drop components."""
         raise NotImplementedError

@@ -15,7 +15,7 @@ from gnlr.backend import Backend
 from gnlr.solvers.learner import Learner
 from gnlr.solvers.parts.dense import zero_row
 from gnlr.solvers.parts.staged_start import staged_start
-from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.problem import Capability, Factors, Problem
 from gnlr.solvers.row_rule import RowRule
 
 
@@ -66,8 +66,8 @@ class Solver(ABC, Generic[MethodT, StateT]):
 
     @property
     @abstractmethod
-    def abilities(self) -> set[Demand]:
-        """All that it can do. Anything else is refused."""
+    def capabilities(self) -> set[Capability]:
+        """A problem that needs anything else is refused."""
 
     def default_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         return staged_start(problem, rank, rng)
@@ -86,7 +86,7 @@ class Solver(ABC, Generic[MethodT, StateT]):
         return problem
 
     def row_rule(self, problem: Problem, state: StateT) -> RowRule:
-        """For least squares on real sampled entries."""
+        """Say how a new row is found, for least squares on real sampled entries."""
         zeros = zero_row(problem.backend, state.factors.U)
         by_count = problem.ridge is None and self.traits.chooses_penalty
         ridge = zeros + float(by_count) if problem.ridge is None else problem.ridge
@@ -150,14 +150,14 @@ def iterate(
     return Run(state, history, Ending.CONVERGED)
 
 
-def settled(
+def run_unwatched(
     solver: Solver[Any, Any],
     problem: Problem,
     start: Factors | State,
     limits: Limits,
     exact: float = 1e-6,
 ) -> State:
-    """A run that nobody watches, which also ends at the relative error `exact`."""
+    """Run a method with no callback or warning. It also ends at the relative error `exact`."""
 
     def is_exact(run: Run) -> bool:
         return problem.relative_error(run.state.objective) < exact

@@ -2,6 +2,7 @@
 
 import enum
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
@@ -17,8 +18,8 @@ from gnlr.solvers.side import Side
 _ROUNDING = 4.0  # in a measurement of U Vᴴ, in units of epsilon
 
 
-class Demand(enum.Enum):
-    """What a problem may ask of a method. Each method lists those that it meets."""
+class Capability(enum.Enum):
+    """What a problem may need of a method. Each method lists those that it has."""
 
     EXPLICIT = "explicit feedback"
     IMPLICIT = "implicit feedback"
@@ -35,18 +36,28 @@ class Demand(enum.Enum):
     FEATURES = "a term that describes the ids"
 
 
-ANY_MATRIX = {Demand.EXPLICIT, Demand.ANY_OPERATOR, Demand.COMPLEX}
+ANY_MATRIX = {Capability.EXPLICIT, Capability.ANY_OPERATOR, Capability.COMPLEX}
 
 
 class Factors(NamedTuple):
-    """U and V, or anything else in their shapes: a gradient, a direction."""
+    """U is (rows, rank) and V is (columns, rank). A gradient and a direction have this form too."""
 
     U: Array
     V: Array
 
     def plus(self, step: float | Array, other: "Factors") -> "Factors":
+        """Add `step` times other factors. If both pairs are symmetric, so is the sum."""
         U = self.U + step * other.U
-        return Factors(U, U if self.V is self.U and other.V is other.U else self.V + step * other.V)
+        if self.V is self.U and other.V is other.U:
+            return Factors(U, U)
+        return Factors(U, self.V + step * other.V)
+
+    def map(self, function: Callable[[Array], Array]) -> "Factors":
+        return Factors(function(self.U), function(self.V))
+
+    def with_side(self, side: int, factor: Array) -> "Factors":
+        """Replace U if `side` is 0, and V if it is 1."""
+        return Factors(self.U, factor) if side else Factors(factor, self.V)
 
 
 @dataclass(frozen=True)
@@ -90,35 +101,33 @@ class Problem:
         return isinstance(self.map, SampledMap) and not self.map.is_complex
 
     @property
-    def demands(self) -> set[Demand]:
+    def required_capabilities(self) -> set[Capability]:
         asked = {
-            Demand.EXPLICIT: self.measured.raw is not None,
-            Demand.IMPLICIT: self.measured.raw is None,
-            Demand.ANY_OPERATOR: not isinstance(self.map, SampledMap),
-            Demand.COMPLEX: self.map.is_complex,
-            Demand.SYMMETRIC: self.symmetric,
-            Demand.BIASES: self.map.biased,
-            Demand.ANY_LOSS: not self.is_least_squares,
-            Demand.NO_GRADIENT: not self.is_smooth,
-            Demand.NO_PROX: not LossHooks(self.loss).defines("prox"),
-            Demand.DISTRIBUTED: self.backend.local is not self.backend,
+            Capability.EXPLICIT: self.measured.raw is not None,
+            Capability.IMPLICIT: self.measured.raw is None,
+            Capability.ANY_OPERATOR: not isinstance(self.map, SampledMap),
+            Capability.COMPLEX: self.map.is_complex,
+            Capability.SYMMETRIC: self.symmetric,
+            Capability.BIASES: self.map.biased,
+            Capability.ANY_LOSS: not self.is_least_squares,
+            Capability.NO_GRADIENT: not self.is_smooth,
+            Capability.NO_PROX: not LossHooks(self.loss).defines("prox"),
+            Capability.DISTRIBUTED: self.backend.local is not self.backend,
         }
-        return {demand for demand, is_asked in asked.items() if is_asked}
+        return {capability for capability, is_asked in asked.items() if is_asked}
 
     def with_values(self, values: Array, weights: Array | None = None) -> "Problem":
-        """The same sampled cells, perhaps reweighted. What follows from their pattern is kept."""
-        given = [values] if weights is None else [values, weights]
-        both = zip(
-            self.sides,
-            (given, self.backend.transpose(self.sides[0].pattern, *given)[1]),
-            strict=True,
-        )
-        sides = tuple(
-            x.with_values(*own) if weights is None else x.reweighted(*own) for x, own in both
-        )
-        other = replace(self, measured=Rescaled(values), weights=sides[0].weights)
-        vars(other).update(sides=sides, size=self.size, b_energy=self.b_energy)
-        return other
+        """Give the same sampled cells new values, and perhaps new weights."""
+        rows, columns = self.sides
+        if weights is None:
+            _, (by_column,) = self.backend.transpose(rows.pattern, values)
+            sides = rows.with_values(values), columns.with_values(by_column)
+        else:
+            _, both_by_column = self.backend.transpose(rows.pattern, values, weights)
+            sides = rows.reweighted(values, weights), columns.reweighted(*both_by_column)
+        problem = replace(self, measured=Rescaled(values), weights=sides[0].weights)
+        vars(problem).update(sides=sides, size=self.size, b_energy=self.b_energy)  # the caches
+        return problem
 
     def paired(self, U: Array, V: Array) -> Factors:
         return Factors(U, U if self.symmetric else V)
@@ -130,7 +139,8 @@ class Problem:
             return self.b_energy
         backend = self.backend
         sample = LossHooks(self.loss).pilot(self.sample, self.sample)
-        mean_square = backend.floats(backend.local.dots(sample)[0, 0])[0] / sample.shape[0]
+        (energy,) = backend.floats(backend.local.squared_norm(sample))
+        mean_square = energy / sample.shape[0]
         return mean_square * backend.count(self.b.shape[0]) or self.b_energy
 
     @cached_property
@@ -231,16 +241,17 @@ class Problem:
     def objective(self, factors: Factors, residual: Array) -> float:
         return self.backend.floats(self.misfit(residual) + self.penalty(factors))[0]
 
-    def slopes(self, residual: Array) -> Array:
+    def loss_gradient(self, residual: Array) -> Array:
         if self.is_least_squares:
             return residual
         return self.loss.gradient(residual + self.b, self.b)
 
     def gradient(self, factors: Factors, residual: Array) -> Factors:
-        """Of a symmetric problem, half of it stands in each factor."""
-        G = self.map.pull_back(self.weigh(self.slopes(residual)))
+        """The gradient is (G V, Gᴴ U). For a symmetric problem, each factor holds half of it."""
+        G = self.map.adjoint(self.weigh(self.loss_gradient(residual)))
         if self.symmetric:
-            gradient = Factors(*[self.map.hermitian_matmat(G, factors.U)] * 2)
+            half = self.map.hermitian_matmat(G, factors.U)
+            gradient = Factors(half, half)
         else:
             gradient = Factors(G.matmat(factors.V), G.rmatmat(factors.U))
         if self.ridge is None:
@@ -252,5 +263,8 @@ class Problem:
 
 
 def degrees_of_freedom(shape: tuple[int, int], rank: int, biased: bool = False) -> int:
-    """Of a real matrix of this rank, or of a Hermitian one."""
-    return biased * (sum(shape) - 1) + rank * (sum(shape) - 2 * biased - rank)
+    """Count the parameters of a real matrix of this rank, or of a Hermitian one."""
+    rows, columns = shape
+    if biased:
+        return rows + columns - 1 + degrees_of_freedom((rows - 1, columns - 1), rank)
+    return rank * (rows + columns - rank)

@@ -3,109 +3,87 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from gnlr.backend import Array, Backend, RowSteps
+from gnlr.backend import Array, Backend
 from gnlr.backend.moments import features
-from gnlr.backend.noise_levels import precision_of
-from gnlr.solvers.parts.dense import eigenpairs, multiplied
+from gnlr.backend.noise_scales import precision_of
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.side import Side
 
 _LEAST_RIDGE = 1e-10  # with no penalty, this gives a row with too few entries the least norm
-_LEVEL_ROUNDS = 3
+_SCALE_ROUNDS = 3
 
 
-class Solved(NamedTuple):
-    rows: Array
-    variances: Array = None  # these two, if the rule has any
-    levels: Array = None
+class RowEstimates(NamedTuple):
+    rows: Array  # (count, width)
+    variances: Array = None  # (count, width), if the rule has any
+    noise_scales: Array = None  # (count, 1), if the rule has any
 
 
 class RowRule(NamedTuple):
     """Each pair is (for rows, for columns). Like all that solvers see, it is for data of size 1."""
 
-    ridges: Sequence[Array]  # one row each
-    by_count: bool = False  # then they are multiplied by the root of a row's total weight
-    priors: Sequence[Array] = (
-        None,
-        None,
-    )  # times a row's `features`, the mean that it is pulled to
+    ridges: Sequence[Array]  # (1, width) each
+    by_count: bool = False  # then they are multiplied by the root of a row's weighted count
+    priors: Sequence[Array] = (None, None)  # a row's `features` times this is its prior mean
     noise: float = 0.0  # the variance of an entry of average weight
     variances: Factors | None = None  # of each number in the factors
-    levels: Factors | None = None  # by which each id multiplies the noise, and its prior's variance
-    level_priors: Sequence[float] = ()  # their degrees of freedom; without, new rows have 1
+    noise_scales: Factors | None = (
+        None  # each id's multiple of the noise, and of its prior variance
+    )
+    scale_priors: Sequence[float] = ()  # their degrees of freedom; without, new rows have 1
 
-    def among(self, side: int, at: Array) -> "RowRule":
-        """As if only these ids of this side existed."""
+    def among(self, side: int, positions: Array) -> "RowRule":
+        """Restrict the rule to some ids of one side."""
 
-        def some(pair: Factors | None) -> Factors | None:
-            return pair and pair._replace(**{pair._fields[side]: pair[side][at]})
+        def restrict(pair: Factors | None) -> Factors | None:
+            return pair and pair.with_side(side, pair[side][positions])
 
-        return self._replace(variances=some(self.variances), levels=some(self.levels))
+        return self._replace(
+            variances=restrict(self.variances), noise_scales=restrict(self.noise_scales)
+        )
 
     def ridge(self, side: int, rows: Side) -> Array:
-        backend = rows.backend
-        return backend.doubled(self.ridges[side]) * (rows.mass**0.5 if self.by_count else 1.0)
+        ridge = rows.backend.to_float64(self.ridges[side])
+        return ridge * rows.weighted_counts**0.5 if self.by_count else ridge
 
     def prior_means(self, side: int, rows: Side, V: Array) -> Array:
-        """What the rows' choice of cells says of them, or 0."""
-        prior = self.priors[side]
-        if prior is None:
+        """Find what the rows' choice of cells says of them. It is 0 if the rule has no prior."""
+        coefficients = self.priors[side]
+        if coefficients is None:
             return 0.0
         backend = rows.backend
-        weights = self._weights(rows.backend, 1 - side)
-        met = V if weights is None else V * weights
-        neighbours = backend.sparse_product(rows.pattern, rows.given_weights, met, False)
-        return features(backend.xp, rows.mass, neighbours) @ prior
+        precisions = self._precisions(backend, 1 - side)
+        if precisions is not None:
+            V = V * precisions
+        neighbours = backend.sparse_product(rows.pattern, rows.original_weights, V, biased=False)
+        return features(backend.xp, rows.weighted_counts, neighbours) @ coefficients
 
-    def solve(self, side: int, rows: Side, V: Array, biased: bool, means: Array) -> Solved:
-        """New rows of this side. All is float64. Any `means` are added to the prior's."""
+    def solve(self, side: int, rows: Side, V: Array, biased: bool, means: Array) -> RowEstimates:
+        """Find new rows of one side, in float64. Any `means` are added to those of the prior."""
         backend = rows.backend
-        xp = rows.backend.xp
-        ridge = self.ridge(side, rows)
-        ridge = xp.maximum(ridge, _LEAST_RIDGE * xp.mean(V**2))
-        weights = self._weights(backend, 1 - side)
+        xp = backend.xp
+        ridge = xp.maximum(self.ridge(side, rows), _LEAST_RIDGE * xp.mean(V**2))
         if self.priors[side] is not None:
             means = self.prior_means(side, rows, V) + (0.0 if means is None else means)
-        variance = self.variances and backend.doubled(self.variances[1 - side])
-        scale = 1.0
-        levels = None
-        for _ in range(_LEVEL_ROUNDS if self.level_priors else 1):
-            pull = None if means is None else ridge * means * scale
-            found = backend.solve_rows(rows.systems(V, ridge, biased, pull, variance, weights))
-            if self.level_priors and found.variance is not None:
-                given = found.misfit, found.variance, ridge, rows.counts, self.noise
-                levels, _, scale, _ = backend.noise_levels(*given, self.level_priors[side])
-        if found.variance is None:
-            return Solved(found.solution)
-        return Solved(found.solution, self.noise * scale**2 * found.variance, levels)
+        other_weights = self._precisions(backend, 1 - side)
+        other_variance = self.variances and backend.to_float64(self.variances[1 - side])
 
-    def _weights(self, backend: Backend, side: int) -> Array:
-        return self.levels and precision_of(backend.xp, backend.doubled(self.levels[side]))
+        # A row's noise scale follows from its misfit, and in turn stretches its prior mean.
+        noise_scales = None
+        root_scale = 1.0
+        for _ in range(_SCALE_ROUNDS if self.scale_priors else 1):
+            rhs = None if means is None else ridge * means * root_scale
+            systems = rows.systems(V, ridge, biased, rhs, other_variance, other_weights)
+            solution, misfit, variance, _ = backend.solve_rows(systems)
+            if self.scale_priors and variance is not None:
+                noise_scales, _, root_scale, _ = backend.noise_scales(
+                    misfit, variance, ridge, rows.counts, self.noise, self.scale_priors[side]
+                )
+        if variance is None:
+            return RowEstimates(solution)
+        return RowEstimates(solution, self.noise * root_scale**2 * variance, noise_scales)
 
-
-class HalfSweep(NamedTuple):
-    own: Array
-    other: Array  # the same as before, but for a rotation that both have had
-    axes: Array  # that rotation
-    strengths: Array  # the squared norm of each column of `other`, the highest first
-    misfit: Array  # of each row, with all its unseen cells
-
-
-def refined_against_all_cells(
-    side: Side, factors: Factors, ridge: Array, unseen_weight: float, steps: int
-) -> HalfSweep:
-    """Move the first factor towards its best, if every cell is also pulled towards zero.
-
-    Both are rotated so that the second has orthogonal columns. The sum over all cells is then a
-    diagonal penalty that every row shares, and so the work is in step with the entries alone.
-    """
-    backend = side.backend
-    xp = side.backend.xp
-    dtype = factors.U.dtype
-    strengths, axes = eigenpairs(backend, backend.gram(factors.V, factors.V))
-    strengths = xp.maximum(strengths, 0.0)
-    own, other = (multiplied(backend, factor, axes) for factor in factors)
-    unseen = xp.astype(unseen_weight * strengths[None, :], dtype)
-    descent = RowSteps(own, steps, xp.ones_like(side.mass), unseen, rough=side.is_large)
-    solved = backend.refine_rows(side.systems(other, ridge, False), descent)
-    return HalfSweep(solved.solution, other, axes, strengths, solved.misfit)
+    def _precisions(self, backend: Backend, side: int) -> Array:
+        if self.noise_scales is None:
+            return None
+        return precision_of(backend.xp, backend.to_float64(self.noise_scales[side]))

@@ -9,12 +9,17 @@ import numpy as np
 from gnlr.backend import Array, Backend, Centred, DType, Pattern, Rescaled, RowSystems
 
 BINS = 8
-_FEWEST_ROUGH = 1 << 18
+_FEWEST_FOR_HALF_PRECISION = 1 << 18
 _LONG = 32  # entries for each unknown
-_BIN_RATIO = 3.0  # of the greatest mass in a bin to the least
+_BIN_RATIO = 3.0  # of the greatest weighted count in a bin to the least
 
 
 class Side:
+    """The entries of each row of the matrix or, on the other side, of each column.
+
+    Here both are called rows, since each has a row of its factor.
+    """
+
     def __init__(
         self,
         backend: Backend,
@@ -23,43 +28,39 @@ class Side:
         weights: Array | None,
         precision: DType,
     ) -> None:
+        xp = backend.xp
         self.backend = backend
         self.pattern = pattern
-        xp = backend.xp
         self.measured = measured
         self.weights = weights
-        self.given_weights = weights  # which `mass` sums, however the side is reweighted
-        self._bin_weights: list[Array] = []  # a list, which copies share
-        # The total weight of each group, as a column.
+        self.original_weights = weights  # which stay, however the side is reweighted
+        self._bin_weights: list[Array] = []  # a cache, in a list so that copies share it
         if weights is None:
-            self.mass = xp.astype(pattern.counts[:, None], precision)
+            self.weighted_counts = xp.astype(pattern.counts[:, None], precision)  # (rows, 1)
         else:
-            ones = xp.ones((pattern.shape[1], 1), dtype=weights.dtype)
-            self.mass = backend.local.sparse_product(pattern, weights, ones, biased=False)
-        self.count = int(backend.total(xp.astype(self.mass > 0, precision)))  # of groups with data
+            self.weighted_counts = self._row_sums(weights)
+        has_data = xp.astype(self.weighted_counts > 0, precision)
+        self.count = int(backend.total(has_data))  # of the rows that have any
 
     def transposed(self) -> "Side":
-        backend = self.backend
-        raw = self.measured.raw
-        given = raw, self.weights
-        pattern, moved = backend.transpose(self.pattern, *(x for x in given if x is not None))
-        raw, weights = (None if x is None else moved.pop(0) for x in given)
-        return Side(backend, pattern, replace(self.measured, raw=raw), weights, self.mass.dtype)
+        payloads = [each for each in (self.measured.raw, self.weights) if each is not None]
+        pattern, moved = self.backend.transpose(self.pattern, *payloads)
+        raw = None if self.measured.raw is None else moved[0]
+        weights = None if self.weights is None else moved[-1]
+        measured = replace(self.measured, raw=raw)
+        return Side(self.backend, pattern, measured, weights, self.weighted_counts.dtype)
 
     def with_values(self, values: Array) -> "Side":
-        other = copy.copy(self)
-        other.measured = Rescaled(values)
-        return other
+        side = copy.copy(self)
+        side.measured = Rescaled(values)
+        return side
 
     def reweighted(self, values: Array, weights: Array) -> "Side":
-        other = self.with_values(values)
-        other.weights = weights
-        other._bin_weights = []
-        ones = self.backend.xp.ones((self.pattern.shape[1], 1), dtype=weights.dtype)
-        other.bins = self._bins_of(
-            self.backend.local.sparse_product(self.pattern, weights, ones, False)
-        )
-        return other
+        side = self.with_values(values)
+        side.weights = weights
+        side.bins = self._bins_of(self._row_sums(weights))
+        side._bin_weights = []
+        return side
 
     @property
     def values(self) -> Array:
@@ -67,57 +68,57 @@ class Side:
 
     @cached_property
     def counts(self) -> Array:
-        """The number of entries in each group, as a column."""
-        return self.backend.xp.astype(self.pattern.counts[:, None], self.mass.dtype)
+        """The number of entries in each row, as a column."""
+        return self.backend.xp.astype(self.pattern.counts[:, None], self.weighted_counts.dtype)
 
     @cached_property
     def fewest(self) -> int:
-        """The least number of entries in a group."""
+        """The least number of entries in a row."""
         return int(self.backend.smallest(self.pattern.counts))
 
     @cached_property
     def is_large(self) -> bool:
-        """Whether there are enough entries for `rough` kernels to gain anything."""
-        return self.backend.count(self.pattern.size) >= _FEWEST_ROUGH
+        """Whether there are enough entries for half precision to gain anything."""
+        return self.backend.count(self.pattern.size) >= _FEWEST_FOR_HALF_PRECISION
 
     def is_long(self, unknowns: int) -> bool:
-        """Whether a typical group has so many entries that its system is nearly diagonal."""
-        return self._typical_mass >= _LONG * unknowns
+        """Say whether a typical row has so many entries that its system is nearly diagonal."""
+        return self._typical_count >= _LONG * unknowns
 
     @cached_property
-    def _typical_mass(self) -> float:
-        """That of the group in which an average entry lies."""
+    def _typical_count(self) -> float:
+        """The weighted count of the row in which an average entry lies."""
         backend = self.backend
-        squares, total = backend.floats(
-            backend.total(self.mass * self.mass), backend.total(self.mass)
-        )
+        counts = self.weighted_counts
+        squares, total = backend.floats(backend.total(counts * counts), backend.total(counts))
         return squares / total
 
     @cached_property
     def bins(self) -> Array:
-        """A column of numbers below BINS, which sorts the groups by the logarithm of their mass."""
-        return self._bins_of(self.mass)
+        """A column of numbers below BINS, which groups the rows by their weighted counts."""
+        return self._bins_of(self.weighted_counts)
 
-    def _bins_of(self, mass: Array) -> Array:
-        backend = self.backend
+    def _bins_of(self, weighted_counts: Array) -> Array:
         xp = self.backend.xp
-        edges = backend.asarray(_BIN_RATIO ** np.arange(1, BINS) - 0.5, self.mass.dtype)
-        return xp.astype(xp.searchsorted(edges, mass), xp.int32)
+        edges = _BIN_RATIO ** np.arange(1, BINS) - 0.5
+        edges = self.backend.asarray(edges, self.weighted_counts.dtype)
+        return xp.astype(xp.searchsorted(edges, weighted_counts), xp.int32)
 
     def bin_weights(self, other: "Side") -> Array:
-        """Each group's share of the mass of each of the other side's bins."""
+        """Find each row's share of the weight in each of the other side's bins: (rows, BINS)."""
         backend = self.backend
 
-        def members(sizes: np.ndarray) -> Array:
-            table = backend.asarray(np.diag(sizes), self.mass.dtype)
+        def indicators(sizes: np.ndarray) -> Array:
+            table = backend.asarray(np.diag(sizes), self.weighted_counts.dtype)
             return backend.xp.take(table, other.bins[:, 0], axis=0)
 
         if not self._bin_weights:
-            (masses,) = backend.fetch(backend.gram(other.mass, members(np.ones(BINS))))
-            shares = members(1 / np.where(masses > 0, masses, 1)[0])
-            self._bin_weights.append(
-                backend.sparse_product(self.pattern, self.weights, shares, False)
+            (totals,) = backend.fetch(
+                backend.gram(other.weighted_counts, indicators(np.ones(BINS)))
             )
+            shares = indicators(1 / np.where(totals > 0, totals, 1)[0])
+            sums = backend.sparse_product(self.pattern, self.weights, shares, biased=False)
+            self._bin_weights.append(sums)
         return self._bin_weights[0]
 
     def systems(
@@ -125,22 +126,40 @@ class Side:
         other: Array,
         ridge: Array,
         biased: bool,
-        pull: Array | None = None,
+        rhs: Array | None = None,
         other_variance: Array | None = None,
         other_weights: Array | None = None,
     ) -> RowSystems:
-        measured = self.measured
-        given = measured.raw, self.weights, pull, other_variance, measured.shift, measured.scale
-        return RowSystems(self.pattern, other, ridge, biased, *given, other_weights)
+        """Set up the least-squares problem of each row, given the other factor."""
+        return RowSystems(
+            self.pattern,
+            other,
+            ridge,
+            biased,
+            values=self.measured.raw,
+            weights=self.weights,
+            rhs=rhs,
+            other_variance=other_variance,
+            shift=self.measured.shift,
+            scale=self.measured.scale,
+            other_weights=other_weights,
+        )
 
-    def centred(self, own: Array, other: Array) -> Centred:
-        """The weighted values, less these biases of their own group and of the other side's."""
-        raw = self.measured.raw
-        shift = self.measured.shift
+    def centred(self, biases: Array, other_biases: Array) -> Centred:
+        """Describe the weighted values, less the biases of this side and of the other."""
         scale = self.measured.scale
         return Centred(
-            raw, self.weights, own * scale + shift, other * scale, scale, rough=self.is_large
+            self.measured.raw,
+            self.weights,
+            row_biases=biases * scale + self.measured.shift,
+            column_biases=other_biases * scale,
+            scale=scale,
+            half_precision=self.is_large,
         )
 
     def weigh(self, entries: Array) -> Array:
         return entries if self.weights is None else self.weights * entries
+
+    def _row_sums(self, entries: Array) -> Array:
+        ones = self.backend.xp.ones((self.pattern.shape[1], 1), dtype=entries.dtype)
+        return self.backend.local.sparse_product(self.pattern, entries, ones, biased=False)

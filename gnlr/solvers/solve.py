@@ -108,7 +108,7 @@ def solve(
     """
     solver = solver_for(method)
     loss = as_loss(loss)
-    home = backend_of(b)
+    data_backend = backend_of(b)
     if not isinstance(operator, Operator) or not hasattr(operator, "size"):
         raise InputError(
             "operator must be from gnlr.operators, or a subclass of Operator that calls "
@@ -118,9 +118,11 @@ def solve(
     if true_or_false("symmetric", symmetric) and operator.shape[0] != operator.shape[1]:
         raise InputError(f"a symmetric problem must be square, not {operator.shape}")
     if device == "auto" and not OperatorHooks(operator).runs_anywhere:
-        device = "cuda" if home.name == "cuda" else "cpu"
-    backend = select_backend(device_for(device, operator.size * sum(operator.shape), home), threads)
-    b, precision = as_numbers("b", b, home)
+        device = "cuda" if data_backend.name == "cuda" else "cpu"
+    backend = select_backend(
+        device_for(device, operator.size * sum(operator.shape), data_backend), threads
+    )
+    b, precision = as_numbers("b", b, data_backend)
     if b.shape[0] != operator.size:
         raise InputError(
             f"b has the length {b.shape[0]:,}, but the operator measures {operator.size:,}"
@@ -155,7 +157,7 @@ def solve(
         if is_plain:
             _warn_if_too_few(problem, rank)
         may_escape = init is None and is_plain and _may_be_stuck(solver, problem)
-        result = Fit(solver, problem, units, rank, home).run(
+        result = Fit(solver, problem, units, rank, data_backend).run(
             warm_start(init, problem, rank),
             Controls(tol, max_iter, seed, callback, progress),
             escape=partial(escape, solver, problem, seeded(seed)) if may_escape else None,

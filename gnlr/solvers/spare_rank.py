@@ -4,8 +4,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.solvers.loop import Limits, Run, Solver, State, settled
-from gnlr.solvers.parts.dense import adjoint, multiplied, svd_by_gram
+from gnlr.solvers.loop import Limits, Run, Solver, State, run_unwatched
+from gnlr.solvers.parts.dense import conjugate_transpose, matmul_small, svd_by_gram
 from gnlr.solvers.parts.staged_start import leading_components, side_by_side
 from gnlr.solvers.problem import Factors, Problem, degrees_of_freedom
 
@@ -82,12 +82,12 @@ def escape(
         return None
     spare = spare_component(problem, state.factors, rng)
     wide = solver.begin(problem, side_by_side(problem, state.factors, spare.factors))
-    wide = settled(solver, problem, wide, Limits(0, probe))
+    wide = run_unwatched(solver, problem, wide, Limits(0, probe))
     spare = spare._replace(gain=max(spare.gain, spare.misfit - 2 * wide.objective))
     if not stands_out(problem, spare, rank):
         return None
-    wide = settled(solver, problem, wide, _WIDE)
-    narrow = settled(solver, problem, cut_back(problem, wide.factors, rank), _WIDE)
+    wide = run_unwatched(solver, problem, wide, _WIDE)
+    narrow = run_unwatched(solver, problem, cut_back(problem, wide.factors, rank), _WIDE)
     if narrow.objective < _BETTER * state.objective:
         return solver.begin(problem, narrow.factors)
     return None
@@ -98,10 +98,10 @@ def cut_back(problem: Problem, factors: Factors, rank: int) -> Factors:
     backend = problem.backend
     xp = problem.backend.xp
     (left, u, left_axes), (right, v, right_axes) = (svd_by_gram(backend, X) for X in factors)
-    core = (u[:, None] * adjoint(backend, left_axes)) @ (right_axes * v)
+    core = (u[:, None] * conjugate_transpose(backend, left_axes)) @ (right_axes * v)
     P, values, Q = xp.linalg.svd(core)
     roots = xp.sqrt(values[:rank])
     return problem.paired(
-        multiplied(backend, left, P[:, :rank] * roots),
-        multiplied(backend, right, adjoint(backend, Q)[:, :rank] * roots),
+        matmul_small(backend, left, P[:, :rank] * roots),
+        matmul_small(backend, right, conjugate_transpose(backend, Q)[:, :rank] * roots),
     )

@@ -24,7 +24,7 @@ Triple = tuple[Array, Array, Array]
 _DEFAULT_TOL = 1e-6
 _DEFAULT_MAX_ITER = 2000
 _BLOCKS_HELD = 10
-_ROUGH_TOL = 1e-7  # down to which the vectors may be found in single precision
+_FLOAT32_TOL = 1e-7  # down to which the vectors may be found in single precision
 _DOUBTFUL = 1e3  # roundings of the largest value
 
 
@@ -86,13 +86,13 @@ def svd(
     rank = checked_rank(rank, shape)
     rng = seeded(seed)
     work = getattr(matrix, "nnz", shape[0] * shape[1]) * truncated_svd.block_width(rank, shape)
-    backend = select_backend(device_for(device, work, given.home), threads)
+    backend = select_backend(device_for(device, work, given.backend), threads)
     is_whole = given.dtype.kind in "biu"
     natural = np.dtype(np.float64) if is_whole else floating(given.dtype)[1]
     dtype = given.working_dtype(checked_precision(dtype, natural))
     limits = checked_limits(tol, max_iter, _DEFAULT_TOL, _DEFAULT_MAX_ITER)
     width = truncated_svd.block_width(rank, shape)
-    copied = given.is_dense and (given.dtype != dtype or given.home.xp is not backend.xp)
+    copied = given.is_dense and (given.dtype != dtype or given.backend.xp is not backend.xp)
     backend.require_memory(
         (_BLOCKS_HELD * width * sum(shape) + copied * shape[0] * shape[1]) * dtype.itemsize,
         f"{rank} singular values of a {shape[0]:,} × {shape[1]:,} matrix",
@@ -107,7 +107,7 @@ def svd(
             raise InputError("matrix must be finite, but its products are infinite or NaN")
         U, values, V = method.triplets(run.state)
         parts = U, backend.in_precision(values, V.dtype), backend.conj(V).T
-        u, s, vt = (backend.move(backend.asarray(part), given.home) for part in parts)
+        u, s, vt = (backend.move(backend.asarray(part), given.backend) for part in parts)
         return u, s, vt
 
     # BLAS's idle threads would spin against those of the sparse product.
@@ -117,7 +117,7 @@ def svd(
             products = centred(backend, products)
         method = Leading(backend, products, shape, dtype, given.is_dense, rank, limits.tol, rng)
         is_plain = given.is_sparse and dtype == np.float64 and not is_centred
-        method.is_rough = is_plain and limits.tol >= _ROUGH_TOL
+        method.in_float32 = is_plain and limits.tol >= _FLOAT32_TOL
         steps = partial(method.begin, known), method.advance, limits, answer
         u, s, vt = supervise("svd", backend, *steps, callback, progress)
     epsilon = float(np.finfo(dtype).eps)

@@ -1,13 +1,17 @@
 """Damped variable projection (after Hong and Fitzgibbon 2015), with a fading ridge and restarts.
 
-The longer factor is eliminated exactly, and Levenberg-Marquardt steps move the shorter one. The
-ridges are annealed: they are those that variational Bayes would give if the noise had the variance
-`temperature`. They keep sparse rows from running wild, and let weak components in only as it falls
-below them, so the rank grows by itself. The last steps have none.
+The longer factor U is eliminated exactly, and Levenberg-Marquardt steps move the shorter one:
+
+    U(V) = argmin Φ(U, V)                   a small system for each row
+    ΔV   = −(S + damping)⁻¹ ∇_V Φ           S is the Schur complement of `ReducedSystem`
+
+A step is kept if Φ(U(V + ΔV), V + ΔV) is lower. The ridges are annealed: they are those that
+variational Bayes would give if the noise had the variance `temperature`. They keep sparse rows from
+running wild, and let weak components in only as it falls below them, so the rank grows by itself.
+The last steps have none.
 """
 
 import math
-import operator
 from dataclasses import dataclass, replace
 from typing import NamedTuple, cast
 
@@ -20,15 +24,14 @@ from gnlr.solvers.loop import Method, Solver, State, Traits
 from gnlr.solvers.parts.dense import damped, orthonormal, principal_axes
 from gnlr.solvers.parts.reduced_system import ReducedSystem
 from gnlr.solvers.parts.starts import random_factor
-from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.problem import Capability, Factors, Problem
 from gnlr.solvers.side import Side
 
 _FIRST_TEMPERATURE = 0.3
-# The temperature is at most the first multiple of the mean squared residual,
-# falls slowly down to the second, where the rank is decided, then fast, and ends at the third.
-_HOT = 8.0
-_WARM = 2.0
-_COLD = 0.01
+# These three are multiples of the mean squared residual.
+_HOT = 8.0  # the highest temperature
+_WARM = 2.0  # down to which it falls slowly, since that is where the rank is decided
+_COLD = 0.01  # at which it drops to zero
 _SLOW_COOLING = 0.95
 _FAST_COOLING = 0.7
 _FIRST_DAMPING = 1e-2
@@ -83,12 +86,6 @@ class VarPro(Method):
     ------
     InputError
         If a setting cannot be used.
-
-    Examples
-    --------
-    >>> method = gnlr.solvers.VarPro(restarts=2)
-    >>> gnlr.complete([[1, 2], [2, 4.1]], 1, method=method).result.converged
-    True
     """
 
     restarts: int = 8
@@ -110,8 +107,8 @@ class VarProSolver(Solver[VarPro, VarProState]):
     )
 
     @property
-    def abilities(self) -> set[Demand]:
-        return {Demand.EXPLICIT}
+    def capabilities(self) -> set[Capability]:
+        return {Capability.EXPLICIT}
 
     def begin(self, problem: Problem, start: Factors) -> VarProState:
         tall = _tall_problem(problem, start.U.shape[1])
@@ -136,66 +133,87 @@ class VarProSolver(Solver[VarPro, VarProState]):
     def _next_attempt(self, tall: Problem, state: VarProState) -> VarProState:
         attempt = state.attempt
         best = state.best
-        minima = (*state.minima, state.attempt.objective)
         if best is None or attempt.objective < best.objective:
             best = attempt
-        ended = len(minima)
+        minima = (*state.minima, attempt.objective)
         finds = sum(math.isclose(each, best.objective, rel_tol=_SAME_MINIMUM) for each in minima)
-        if finds >= 2 + min(ended - finds, 2) or ended > self.settings.restarts:
+        misses = len(minima) - finds
+        if finds >= 2 + min(misses, 2) or len(minima) > self.settings.restarts:
             return replace(state, attempt=best, searching=False)
+
         xp = tall.backend.xp
-        fresh = Factors(xp.zeros_like(best.factors.U), xp.sin(1e3 * ended * state.noise))
-        fresh = _eliminated(tall, fresh, xp.ones_like(fresh.V[:1, :]))
-        return replace(
-            state,
-            attempt=_Attempt(fresh, _FIRST_TEMPERATURE, hasty=ended % 2 == 1),
-            best=best,
-            minima=minima,
+        V = xp.sin(1e3 * len(minima) * state.noise)  # new random numbers, with no generator to keep
+        start = _eliminate_u(
+            tall, Factors(xp.zeros_like(best.factors.U), V), xp.ones_like(V[:1, :])
         )
+        attempt = _Attempt(start, _FIRST_TEMPERATURE, hasty=len(minima) % 2 == 1)
+        return replace(state, attempt=attempt, best=best, minima=minima)
 
 
 def _step(problem: Problem, attempt: _Attempt, noise: Array) -> _Attempt:
-    """One trial step. If it does not descend, the damping rises and the factors stay."""
+    """Try one step. If it does not descend, the damping rises and the factors stay."""
     backend = problem.backend
     rows, columns = problem.map.shape
     factors, sizes = _balanced(problem, attempt, noise)
     ridges = _ridges(problem, factors, sizes, attempt)
-    here = _eliminated(problem, factors, ridges.U)
-    residual = problem.residual(here)
-    slope = problem.map.pull_back(problem.weigh(residual)).rmatmat(here.U) + ridges.V * here.V
-    damping = attempt.damping * problem.size / (rows * columns) ** 0.5 * sizes
-    system = ReducedSystem(problem, here, ridges.U, ridges.V + damping)
-    dV, cg_steps = system.solve(-slope, attempt.cg_steps, _CG_TOLERANCE)
-    there = _eliminated(problem, Factors(here.U, here.V + dV), ridges.U)
 
-    *sums, promise, cg_steps = backend.floats(
-        *map(problem.misfit, (residual, problem.residual(there))),
-        *(problem.dot(X, Factors(ridges.U * X.U, ridges.V * X.V)) / 2 for X in (here, there)),
-        *map(problem.penalty, (here, there)),
-        -backend.dot(slope, dV) / 2,
+    here = _eliminate_u(problem, factors, ridges.U)
+    residual = problem.residual(here)
+    gradient = problem.map.adjoint(problem.weigh(residual)).rmatmat(here.U) + ridges.V * here.V
+    shift = attempt.damping * problem.size / (rows * columns) ** 0.5 * sizes
+    system = ReducedSystem(problem, here, ridges.U, ridges.V + shift)
+    dV, cg_steps = system.solve(-gradient, attempt.cg_steps, _CG_TOLERANCE)
+    there = _eliminate_u(problem, Factors(here.U, here.V + dV), ridges.U)
+
+    def terms(factors: Factors, residual: Array) -> list[Array]:
+        ridged = Factors(ridges.U * factors.U, ridges.V * factors.V)
+        return [
+            problem.misfit(residual),
+            problem.dot(factors, ridged) / 2,
+            problem.penalty(factors),
+        ]
+
+    promise, cg_steps, *sums = backend.floats(
+        -backend.dot(gradient, dV) / 2,
         cg_steps,
+        *terms(here, residual),
+        *terms(there, problem.residual(there)),
     )
-    misfits = sums[:2]
-    warm_penalties = sums[2:4]
-    penalties = sums[4:]
-    before, after = map(operator.add, misfits, warm_penalties)
-    taken = after < before
-    decrease = (before - after if taken else abs(promise)) / (before or 1.0)
-    if not taken and attempt.damping >= _MOST_DAMPING:
-        decrease = 0.0
-    cools = taken or decrease <= _SETTLED
+    before = _Terms(*sums[:3])
+    after = _Terms(*sums[3:])
+
+    descends = after.annealed < before.annealed
+    if descends:
+        decrease = before.annealed - after.annealed
+        damping = max(attempt.damping / 10, _LEAST_DAMPING)
+    else:
+        decrease = 0.0 if attempt.damping >= _MOST_DAMPING else abs(promise)
+        damping = min(max(attempt.damping * 10, _RETRY_DAMPING), _MOST_DAMPING)
+    decrease /= before.annealed or 1.0
+    kept = after if descends else before
+    temperature = attempt.temperature
+    if descends or decrease <= _SETTLED:
+        temperature = _cooled(attempt, 2 * kept.misfit / problem.size)
     return _Attempt(
-        there if taken else here,
-        _cooled(attempt, 2 * misfits[taken] / problem.size) if cools else attempt.temperature,
-        attempt.hasty,
-        misfits[taken] + penalties[taken],
-        math.inf if attempt.temperature else decrease,
-        max(attempt.damping / 10, _LEAST_DAMPING)
-        if taken
-        else min(max(attempt.damping * 10, _RETRY_DAMPING), _MOST_DAMPING),
-        min(max(2 * round(cg_steps), _FEWEST_CG_STEPS), _MOST_CG_STEPS),
-        attempt.age + 1,
+        there if descends else here,
+        temperature,
+        hasty=attempt.hasty,
+        objective=kept.misfit + kept.penalty,
+        decrease=math.inf if attempt.temperature else decrease,
+        damping=damping,
+        cg_steps=min(max(2 * round(cg_steps), _FEWEST_CG_STEPS), _MOST_CG_STEPS),
+        age=attempt.age + 1,
     )
+
+
+class _Terms(NamedTuple):
+    misfit: float
+    annealed_penalty: float
+    penalty: float  # the problem's own
+
+    @property
+    def annealed(self) -> float:
+        return self.misfit + self.annealed_penalty
 
 
 def _cooled(attempt: _Attempt, error: float) -> float:
@@ -240,19 +258,19 @@ def _ridges(problem: Problem, factors: Factors, sizes: Array, attempt: _Attempt)
         systems = RowSystems(pattern, other, ridge, weights=weights, other_variance=certain)
         return temperature * cast(Array, backend.solve_rows(systems).variance)
 
-    sums = map.pull_back(problem.weigh(xp.ones_like(problem.b)))
+    sums = map.adjoint(problem.weigh(xp.ones_like(problem.b)))
     for_V = ridge + sums.rmatmat(variances(map.pattern, problem.weights, factors.V, ridge))
     by_column = map.by_column, problem.weights_by_column
     return Factors(ridge + sums.matmat(variances(*by_column, factors.U, for_V)), for_V)
 
 
-def _eliminated(problem: Problem, factors: Factors, ridge: Array) -> Factors:
-    """The best U for this V. Solving for the change keeps every digit of a near-exact fit."""
+def _eliminate_u(problem: Problem, factors: Factors, ridge: Array) -> Factors:
+    """Find the best U for this V. Solving for the change keeps every digit of a near-exact fit."""
     assert isinstance(problem.map, SampledMap)
     U, V = factors
     residual = problem.residual(factors)
     pattern = problem.map.pattern
-    systems = RowSystems(pattern, V, ridge, False, residual, problem.weights, pull=ridge * U)
+    systems = RowSystems(pattern, V, ridge, values=residual, weights=problem.weights, rhs=ridge * U)
     return Factors(U - problem.backend.solve_rows(systems).solution, V)
 
 
@@ -283,27 +301,24 @@ def _nearest(problem: Problem, factors: Factors) -> Factors:
     """Of the ways to complete a row or column with too few entries, take that of least norm."""
     backend = problem.backend
     rank = factors.U.shape[1]
-    pair = list(factors)
-    for own in (1, 0) if _is_wide(problem) else (0, 1):
-        side = problem.sides[own]
-        if problem.ridge is None and side.fewest < rank:
-            basis = orthonormal(backend, pair[1 - own])
-            coordinates = pair[own] @ backend.gram(pair[1 - own], basis)
-            short = side.pattern.counts[:, None] < rank
-            pair[own] = backend.xp.where(short, _least_norm(problem, side, basis), coordinates)
-            pair[1 - own] = basis
-    return Factors(*pair)
+    for side in (1, 0) if _is_wide(problem) else (0, 1):
+        rows = problem.sides[side]
+        if problem.ridge is None and rows.fewest < rank:
+            basis = orthonormal(backend, factors[1 - side])
+            coordinates = factors[side] @ backend.gram(factors[1 - side], basis)
+            is_short = rows.pattern.counts[:, None] < rank
+            factor = backend.xp.where(is_short, _least_norm(problem, rows, basis), coordinates)
+            factors = factors.with_side(side, factor).with_side(1 - side, basis)
+    return factors
 
 
 def _least_norm(problem: Problem, side: Side, basis: Array) -> Array:
     """A small ridge picks the answer, and further rounds take away its bias."""
     backend = problem.backend
-    xp = problem.backend.xp
-    ridge = _NEAREST_RIDGE * side.mass / basis.shape[0]
-    factor = xp.zeros((side.pattern.shape[0], basis.shape[1]), dtype=basis.dtype)
+    ridge = _NEAREST_RIDGE * side.weighted_counts / basis.shape[0]
+    factor = backend.xp.zeros((side.pattern.shape[0], basis.shape[1]), dtype=basis.dtype)
     for _ in range(3):
-        residual = backend.sampled_product(side.pattern, factor, basis, False, side.values)
-        factor -= backend.solve_rows(
-            RowSystems(side.pattern, basis, ridge, False, residual, side.weights)
-        ).solution
+        residual = backend.sampled_product(side.pattern, factor, basis, False, minus=side.values)
+        systems = RowSystems(side.pattern, basis, ridge, values=residual, weights=side.weights)
+        factor -= backend.solve_rows(systems).solution
     return factor

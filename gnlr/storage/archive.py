@@ -15,7 +15,7 @@ from typing import IO, Any
 
 import numpy as np
 
-from gnlr.backend import Pattern, stretches
+from gnlr.backend import Pattern, chunks
 from gnlr.backend.cpu.compact import NarrowColumns
 from gnlr.data.text import unpacked
 from gnlr.errors import InputError, warn
@@ -42,11 +42,11 @@ class Saved(dict[str, np.ndarray]):
         ] = []  # checks that must come before a mapped one is used
 
     def require(self, array: np.ndarray, test: Callable[[np.ndarray], Any], fault: str) -> None:
-        """The test sees a vector in stretches, each of which starts with the end of the last."""
+        """The test sees a vector in chunks, each of which starts with the end of the last."""
 
         def check() -> None:
             vector = array.ravel("K")
-            for part in stretches(len(vector), _AT_ONCE):
+            for part in chunks(len(vector), _AT_ONCE):
                 if not np.all(test(vector[max(part.start - 1, 0) : part.stop])):
                     raise InputError(fault)
 
@@ -117,7 +117,7 @@ def _write_array(file: IO[bytes], array: Any) -> None:
         return np.lib.format.write_array(file, array, allow_pickle=False)
     header = {"descr": array.dtype.str, "fortran_order": False, "shape": array.shape}
     np.lib.format.write_array_header_1_0(file, header)
-    for part in stretches(array.shape[0], _AT_ONCE):
+    for part in chunks(array.shape[0], _AT_ONCE):
         file.write(np.ascontiguousarray(array[part]).view(np.uint8).data)
     return None
 

@@ -43,7 +43,7 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
     if rule is not None:
         arrays |= {"ridge_by_count": rule.by_count, "noise": rule.variances and rule.noise}
         pairs = {"ridge": rule.ridges, "prior": rule.priors, "variance": rule.variances}
-        pairs |= {"noise": rule.levels, "noise_prior": rule.level_priors}
+        pairs |= {"noise": rule.noise_scales, "noise_prior": rule.scale_priors}
         for name, pair in pairs.items():
             arrays |= {f"{side}_{name}": x for side, x in zip(SIDES, pair or (), strict=False)}
     for side, (ids, *words) in zip(SIDES, model.labels, strict=False):
@@ -164,10 +164,10 @@ def _rule(saved: Saved, model: Factorization) -> RowRule:
     )
     if "row_noise" not in saved:
         return rule
-    levels = Factors(
+    noise_scales = Factors(
         *(saved(f"{x}_noise", n, 1) for x, n in zip(SIDES, model.seen.shape, strict=True))
     )
-    level_priors = [float(saved(f"{side}_noise_prior")) for side in SIDES]
-    for each in (*levels, np.array(level_priors)):
-        saved.require(each, lambda x: x > 0, "its levels of noise are impossible")
-    return rule._replace(levels=levels, level_priors=level_priors)
+    scale_priors = [float(saved(f"{side}_noise_prior")) for side in SIDES]
+    for each in (*noise_scales, np.array(scale_priors)):
+        saved.require(each, lambda x: x > 0, "its noise scales are impossible")
+    return rule._replace(noise_scales=noise_scales, scale_priors=scale_priors)

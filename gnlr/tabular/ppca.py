@@ -61,13 +61,13 @@ def begin(backend: Backend, block: Array, rank: int) -> PPCAState:
     return PPCAState(Factors(None, zeros), math.inf, math.inf, zeros[:, 0], 1.0, block)
 
 
-def latent(backend: Backend, data: Gappy, normal: Normal, pull: Array | None = None) -> Array:
+def latent(backend: Backend, data: Gappy, normal: Normal, rhs: Array | None = None) -> Array:
     """The posterior mean of each row's components."""
     xp = backend.xp
     W, mean, noise = normal
     values = xp.take(xp.reshape(data.table - mean, (-1,)), data.cells)
     ridge = xp.full((1, 1), noise, dtype=W.dtype)
-    return backend.solve_rows(RowSystems(data.pattern, W, ridge, values=values, pull=pull)).solution
+    return backend.solve_rows(RowSystems(data.pattern, W, ridge, values=values, rhs=rhs)).solution
 
 
 def posterior(backend: Backend, data: Gappy, normal: Normal, draws: Array | None = None) -> Array:
@@ -75,11 +75,11 @@ def posterior(backend: Backend, data: Gappy, normal: Normal, draws: Array | None
     W, mean, noise = normal
     columns = data.table.shape[1]
     jitter = 0.0
-    pull = None
+    rhs = None
     if draws is not None:
         jitter = noise**0.5 * draws[:, :columns]
-        pull = noise * draws[:, columns:]
-    components = latent(backend, data, Normal(W, mean + jitter, noise), pull)
+        rhs = noise * draws[:, columns:]
+    components = latent(backend, data, Normal(W, mean + jitter, noise), rhs)
     return backend.xp.where(data.known, data.table, mean + backend.matmul(components, W.T) + jitter)
 
 
@@ -95,7 +95,7 @@ def _prior_variances(backend: Backend, state: PPCAState) -> Array:
     return xp.minimum(unexplained, math.exp(min(state.objective, 0)))
 
 
-def refitted(backend: Backend, completed: Array, state: PPCAState, prior: float = 1.0) -> PPCAState:
+def refit(backend: Backend, completed: Array, state: PPCAState, prior: float = 1.0) -> PPCAState:
     """To a table whose gaps were drawn from `state.normal`. `prior` weighs the shrinkage."""
     xp = backend.xp
     W = state.factors.V

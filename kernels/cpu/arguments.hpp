@@ -114,7 +114,7 @@ EntryValues<T> values_of(const std::optional<AnyValues<T>> &values, Offset lengt
   return {nullptr, checked(std::get<1>(*values), length)};
 }
 
-// Cells, other, biased, values, weights, other weights, ridge, pull, shift and scale.
+// Cells, other, biased, values, weights, other weights, ridge, rhs, shift and scale.
 template <class T>
 using Systems =
     std::tuple<Cells, Matrix<T>, bool, std::optional<AnyValues<T>>, std::optional<Values<T>>,
@@ -126,7 +126,7 @@ using Solutions =
 
 // With nowhere to put their solutions.
 template <class T> RowSystems<T> systems_of(const Systems<T> &given) {
-  const auto &[cells, other, biased, values, weights, other_weights, ridge, pull, shift, scale] =
+  const auto &[cells, other, biased, values, weights, other_weights, ridge, rhs, shift, scale] =
       given;
   const Pattern pattern = pattern_of(cells);
   const Factor<T> factor = factor_of(other, biased);
@@ -140,7 +140,7 @@ template <class T> RowSystems<T> systems_of(const Systems<T> &given) {
           checked(weights, entries),
           checked(other_weights, factor.rows, 1),
           broadcast(ridge, rows, width),
-          checked(pull, rows, width)};
+          checked(rhs, rows, width)};
 }
 
 template <class T> RowSystems<T> systems_of(const Systems<T> &given, const Solutions<T> &solved) {

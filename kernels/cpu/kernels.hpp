@@ -41,7 +41,7 @@ template <class T> struct SparseEntries {
   const Offset *order;   // optional
   const T *weights = nullptr, *row_biases = nullptr, *column_biases = nullptr;
   T scale = 1;
-  bool squared = false, rough = false;
+  bool squared = false, half_precision = false;
 };
 
 // One penalised least-squares problem for each row. Pointers marked optional may be null.
@@ -54,7 +54,7 @@ template <class T> struct RowSystems {
   const T *weights;        // optional, one for each entry
   const T *other_weights;  // optional, one for each row of `other`; it multiplies those
   Broadcast<T> ridge;      // rows x width
-  const T *pull;           // optional, rows x width
+  const T *rhs;            // optional, rows x width
   T *solution;             // rows x width
   T *misfit;               // one for each row
   T *variance;             // optional, rows x width
@@ -73,13 +73,13 @@ template <class T> struct RowSteps {
   int bins;               // may be 0
   const T *bin_weights;   // rows x bins
   const T *bin_variances; // bins x width
-  bool rough;
+  bool half_precision;
   int live; // components; the rest are left as they start, in whole vectors
 };
 
 // Solved rows. Matrices have `size` rows of `width` numbers.
 template <class T> struct RowMoments {
-  const T *solution, *misfit, *variance, *neighbours, *mass;
+  const T *solution, *misfit, *variance, *neighbours, *weighted_counts;
   const T *precision; // optional, one for each row
   const Index *bins;
   Offset size;

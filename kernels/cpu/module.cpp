@@ -163,7 +163,7 @@ struct Cpu {
   template <class T>
   void centred_product(Cells cells, AnyValues<T> values, std::optional<Values<T>> weights,
                        Matrix<T> row_biases, Matrix<T> column_biases, double scale, bool squared,
-                       bool rough, Matrix<T> right, Array<T, 2> out) const {
+                       bool half_precision, Matrix<T> right, Array<T, 2> out) const {
     const Pattern pattern = pattern_of(cells);
     const Factor<T> v = factor_of(right, false);
     const SparseEntries<T> entries = {values_of<T>(values, pattern.entries()),
@@ -173,7 +173,7 @@ struct Cpu {
                                       checked(column_biases, v.rows, 1),
                                       T(scale),
                                       squared,
-                                      rough};
+                                      half_precision};
     kernels<T>().sparse_product(pattern, entries, v, checked(out, pattern.rows, v.rank), threads);
   }
 
@@ -222,7 +222,7 @@ struct Cpu {
   template <class T>
   void refine_rows(Systems<T> systems, Matrix<T> start, int steps,
                    std::optional<Matrix<T>> bin_weights, std::optional<Matrix<T>> bin_variances,
-                   bool rough, int live, Solutions<T> solved) const {
+                   bool half_precision, int live, Solutions<T> solved) const {
     const RowSystems<T> all = systems_of(systems, solved);
     const Offset rows = all.pattern.rows, width = all.other.width();
     const int bins = bin_weights && bin_variances ? int(bin_variances->shape(0)) : 0;
@@ -230,20 +230,20 @@ struct Cpu {
     require(steps >= 1, "there must be at least one step");
     kernels<T>().refine_rows({all, checked(start, rows, width), steps, bins,
                               checked(bin_weights, rows, bins), checked(bin_variances, bins, width),
-                              rough, live},
+                              half_precision, live},
                              threads);
   }
 
   template <class T>
   void moments(Matrix<T> solution, Values<T> misfit, Matrix<T> variance, Matrix<T> neighbours,
-               Matrix<T> mass, Matrix<Index> bins, std::optional<Matrix<T>> precision, int count,
-               Array<double, 1> sums) const {
+               Matrix<T> weighted_counts, Matrix<Index> bins, std::optional<Matrix<T>> precision,
+               int count, Array<double, 1> sums) const {
     const Offset size = solution.shape(0), width = solution.shape(1);
     const RowMoments<T> rows = {solution.data(),
                                 checked(misfit, size),
                                 checked(variance, size, width),
                                 checked(neighbours, size, width),
-                                checked(mass, size, 1),
+                                checked(weighted_counts, size, 1),
                                 checked(precision, size, 1),
                                 checked(bins, size, 1),
                                 size,

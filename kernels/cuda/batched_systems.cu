@@ -16,12 +16,12 @@ template <class T>
 __global__ void assemble_systems(const Offset *offsets, Offset first_row, Offset length, int width,
                                  T *partial, T *matrices, T *additions, int rank, const T *spread,
                                  const T *ridge, Offset ridge_row_stride, int ridge_column_stride,
-                                 const T *pull, T damping, T *solution) {
+                                 const T *rhs, T damping, T *solution) {
   const Segments all{offsets, length};
   const RowSystem<T> system = system_in_batch(all, first_row, width, partial, matrices, additions);
   const Offset row = system.row, later = all.first_of(row + 1) - all.first_of(row) - 1;
   system.assemble(system.total + system.side * system.side, later, rank, spread,
-                  ridge + row * ridge_row_stride, ridge_column_stride, pull, damping,
+                  ridge + row * ridge_row_stride, ridge_column_stride, rhs, damping,
                   solution + row * width);
   system.fill_matrix();
 }
@@ -41,11 +41,11 @@ __global__ void rescue_systems(const Offset *offsets, Offset first_row, Offset l
 
 template <class T>
 __global__ void finish_systems(const Offset *offsets, Offset first_row, Offset length, int width,
-                               T *partial, T *matrices, T *additions, const T *pull,
+                               T *partial, T *matrices, T *additions, const T *rhs,
                                const T *solution, T *misfit, T *variance) {
   const RowSystem<T> system =
       system_in_batch({offsets, length}, first_row, width, partial, matrices, additions);
-  system.finish(pull ? pull + system.row * width : nullptr, solution + system.row * width, misfit,
+  system.finish(rhs ? rhs + system.row * width : nullptr, solution + system.row * width, misfit,
                 variance);
 }
 
@@ -53,8 +53,8 @@ __global__ void finish_systems(const Offset *offsets, Offset first_row, Offset l
 // matrix, and a step that stays at zero reads nothing. `solution` comes with the right-hand side.
 template <class T>
 __global__ void descend_systems(const Offset *offsets, Offset first_row, Offset length, int width,
-                                T *partial, T *matrices, T *additions, const T *pull,
-                                const T *start, int sweeps, T *solution, T *misfit) {
+                                T *partial, T *matrices, T *additions, const T *rhs, const T *start,
+                                int sweeps, T *solution, T *misfit) {
   const RowSystem<T> system =
       system_in_batch({offsets, length}, first_row, width, partial, matrices, additions);
   const Offset first = system.row * width;
@@ -83,9 +83,9 @@ __global__ void descend_systems(const Offset *offsets, Offset first_row, Offset 
     for (int j = threadIdx.x; j < width && moves[k] != 0; j += blockDim.x)
       slopes[j] -= moves[k] * matrix[k * width + j];
   }
-  // The answer is exact for a pull that is less by the slope.
+  // The answer is exact for a right-hand side that is less by the slope.
   for (int j = threadIdx.x; j < width; j += blockDim.x)
-    slopes[j] = (pull ? pull[first + j] : T(0)) - slopes[j];
+    slopes[j] = (rhs ? rhs[first + j] : T(0)) - slopes[j];
   __syncthreads(); // every thread's part is known
   system.finish(slopes, x, misfit, nullptr);
 }

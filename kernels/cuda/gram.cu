@@ -1,7 +1,7 @@
 // The normal equations of each segment of a batch of rows.
 #include "include/tiles.cuh"
 
-// blockIdx.x is the segment. With `whole_only`, it is the stretch of `length` entries of that
+// blockIdx.x is the segment. With `whole_only`, it is the span of `length` entries of that
 // number, and is left out unless it lies within one row: solve_rows does the rest by itself.
 template <class T>
 __global__ void gram_segments(const Offset *__restrict__ offsets, Offset first_row, Offset end_row,

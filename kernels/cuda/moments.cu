@@ -3,20 +3,20 @@
 #include "include/tiles.cuh"
 
 template <class T>
-__device__ __forceinline__ T feature_of(const T *mass, const T *neighbours, int width, Offset row,
-                                        int k) {
-  const T m = mass[row] > 0 ? mass[row] : T(1);
+__device__ __forceinline__ T feature_of(const T *weighted_counts, const T *neighbours, int width,
+                                        Offset row, int k) {
+  const T m = weighted_counts[row] > 0 ? weighted_counts[row] : T(1);
   return k == 0 ? T(1) : k == 1 ? log(m) : neighbours[row * width + k - 2] / sqrt(m);
 }
 
 // With a thread for each number. `scales` may be null.
 template <class T>
-__global__ void scaled_features(const T *__restrict__ mass, const T *__restrict__ neighbours,
-                                const T *__restrict__ scales, Offset rows, int width,
-                                T *__restrict__ features) {
+__global__ void scaled_features(const T *__restrict__ weighted_counts,
+                                const T *__restrict__ neighbours, const T *__restrict__ scales,
+                                Offset rows, int width, T *__restrict__ features) {
   const Offset n = thread_in_grid(), row = n / (width + 2);
   if (row < rows)
-    features[n] = feature_of(mass, neighbours, width, row, int(n - row * (width + 2))) *
+    features[n] = feature_of(weighted_counts, neighbours, width, row, int(n - row * (width + 2))) *
                   (scales ? scales[row] : T(1));
 }
 
@@ -24,7 +24,7 @@ __global__ void scaled_features(const T *__restrict__ mass, const T *__restrict_
 // a column, and keeps its sum for each bin in shared memory.
 template <class T>
 __global__ void sum_variances(const T *__restrict__ misfit, const T *__restrict__ variance,
-                              const T *__restrict__ mass, const Index *__restrict__ bins,
+                              const T *__restrict__ weighted_counts, const Index *__restrict__ bins,
                               const T *__restrict__ precision, Offset rows, int width,
                               int bin_count, double *__restrict__ partial) {
   const Offset begin = rows * blockIdx.x / gridDim.x, end = rows * (blockIdx.x + 1) / gridDim.x;
@@ -40,8 +40,8 @@ __global__ void sum_variances(const T *__restrict__ misfit, const T *__restrict_
     for (Offset row = begin; row < end; ++row) {
       const T own = variance[row * width + k];
       const Index bin = bins[row];
-      if (mass[row] > 0) {
-        of_bins[bin * blockDim.x] += mass[row] * own;
+      if (weighted_counts[row] > 0) {
+        of_bins[bin * blockDim.x] += weighted_counts[row] * own;
         total += own;
         logarithms += log(own);
       }
@@ -65,7 +65,7 @@ __global__ void sum_variances(const T *__restrict__ misfit, const T *__restrict_
 // The Gram matrix of the rows' features and solutions. blockIdx.y says which tiles a block has.
 template <class T>
 __global__ void sum_moments(const T *__restrict__ solution, const T *__restrict__ neighbours,
-                            const T *__restrict__ mass, const T *__restrict__ precision,
+                            const T *__restrict__ weighted_counts, const T *__restrict__ precision,
                             Offset rows, int width, int stage, double *__restrict__ partial) {
   constexpr int kRun = 1024; // rows that are summed in T
   const int side = 2 * width + 2;
@@ -79,9 +79,9 @@ __global__ void sum_moments(const T *__restrict__ solution, const T *__restrict_
     for (Offset first = run; first < smaller(end, run + kRun); first += stage) {
       const int count = int(smaller<Offset>(stage, smaller(end, run + kRun) - first));
       const auto number = [&](Offset row, int k) {
-        if (k >= side || !(mass[row] > 0))
+        if (k >= side || !(weighted_counts[row] > 0))
           return T(0);
-        return k < width + 2 ? feature_of(mass, neighbours, width, row, k)
+        return k < width + 2 ? feature_of(weighted_counts, neighbours, width, row, k)
                              : solution[row * width + k - width - 2] * sqrt(precision_of(row));
       };
       T *const z = reinterpret_cast<T *>(shared_memory);

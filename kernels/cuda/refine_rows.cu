@@ -16,7 +16,7 @@ __global__ void __launch_bounds__(256, sizeof(T) > 4 || Held > 16 ? 1 : 2)
                 Offset short_rows, const Offset *__restrict__ order,
                 const Offset *__restrict__ firsts, Offset long_rows, T *of_long_rows,
                 T *of_segments, const T *__restrict__ ridge, Offset ridge_row_stride,
-                int ridge_column_stride, const T *__restrict__ pull,
+                int ridge_column_stride, const T *__restrict__ rhs,
                 const T *__restrict__ bin_weights, const T *__restrict__ bin_variances, int bins,
                 int rank, int width, const T *__restrict__ start, int steps, T mean_share,
                 T *__restrict__ solution, T *__restrict__ misfit, T *__restrict__ variance,
@@ -39,7 +39,7 @@ __global__ void __launch_bounds__(256, sizeof(T) > 4 || Held > 16 ? 1 : 2)
   const RowTerms<T> all{ridge,
                         ridge_row_stride,
                         ridge_column_stride,
-                        pull,
+                        rhs,
                         bin_weights,
                         bin_variances,
                         bins,
@@ -81,7 +81,7 @@ __global__ void __launch_bounds__(256, sizeof(T) > 4 || Held > 16 ? 1 : 2)
       return;
     }
     Descent<T> descent{all.of(row), own};
-    descent.follow(pass, steps, own.scalars->energy, own.scalars->mass, mean_share);
+    descent.follow(pass, steps, own.scalars->energy, own.scalars->weighted_counts, mean_share);
   }
   if (lane == 0)
     misfit[row] = own.scalars->misfit;
@@ -92,7 +92,7 @@ template <class T>
 __global__ void
 step_long_rows(const Offset *__restrict__ order, const Offset *__restrict__ firsts,
                Offset long_rows, T *of_long_rows, T *of_segments, const T *__restrict__ ridge,
-               Offset ridge_row_stride, int ridge_column_stride, const T *__restrict__ pull,
+               Offset ridge_row_stride, int ridge_column_stride, const T *__restrict__ rhs,
                const T *__restrict__ bin_weights, const T *__restrict__ bin_variances, int bins,
                int rank, int width, const T *__restrict__ start, int steps, T mean_share,
                T *__restrict__ solution, T *__restrict__ misfit, T *__restrict__ variance,
@@ -104,7 +104,7 @@ step_long_rows(const Offset *__restrict__ order, const Offset *__restrict__ firs
   const RowTerms<T> all{ridge,
                         ridge_row_stride,
                         ridge_column_stride,
-                        pull,
+                        rhs,
                         bin_weights,
                         bin_variances,
                         bins,
@@ -135,8 +135,8 @@ step_long_rows(const Offset *__restrict__ order, const Offset *__restrict__ firs
     }
   });
   const T energy = pooled([](Sums sums) { return sums.scalars->energy; });
-  const T mass = pooled([](Sums sums) { return sums.scalars->mass; });
-  descent.follow(pass, steps, energy, mass, mean_share);
+  const T weighted_counts = pooled([](Sums sums) { return sums.scalars->weighted_counts; });
+  descent.follow(pass, steps, energy, weighted_counts, mean_share);
   if (threadIdx.x % kWarp == 0)
     misfit[row] = descent.misfit;
 }

@@ -1,5 +1,5 @@
 // Exact solves of narrow systems. A block builds one row's normal equations, and factors and solves
-// them, all in shared memory. Whole stretches of a long row come summed from gram_segments, so no
+// them, all in shared memory. Whole spans of a long row come summed from gram_segments, so no
 // block has as many as 2 · length entries.
 #include "include/row_system.cuh"
 #include "include/tiles.cuh"
@@ -12,7 +12,7 @@ solve_rows(const Offset *__restrict__ offsets, Offset length, const T *__restric
            const T *__restrict__ weights, const Byte *__restrict__ other,
            const T *__restrict__ terms, int row_bytes, Index blank, int rank, int width, int stage,
            const T *spread, const T *ridge, Offset ridge_row_stride, int ridge_column_stride,
-           const T *pull, T damping, T growth, int attempts, T not_a_number, T *solution, T *misfit,
+           const T *rhs, T damping, T growth, int attempts, T not_a_number, T *solution, T *misfit,
            T *variance) {
   const Offset row = blockIdx.x, begin = offsets[row], end = offsets[row + 1];
   const Offset first = (begin + length - 1) / length,
@@ -25,7 +25,7 @@ solve_rows(const Offset *__restrict__ offsets, Offset length, const T *__restric
   const EntryStage<T> entries{
       indices, values, shift, scale, weights, {other, terms, row_bytes, blank}, rank, width, stage};
 #pragma unroll 1
-  for (int part = 0; part < 2; ++part) // before the whole stretches, and after them
+  for (int part = 0; part < 2; ++part) // before the whole spans, and after them
     entries.add(tile, total, part ? (first + summed) * length : begin,
                 part ? end : smaller(end, first * length));
   __syncthreads(); // the stage is free
@@ -34,7 +34,7 @@ solve_rows(const Offset *__restrict__ offsets, Offset length, const T *__restric
 
   const RowSystem<T> system{row, width, side, total, matrix, added};
   system.assemble(summed ? partial + first * side * side : nullptr, summed, rank, spread,
-                  ridge + row * ridge_row_stride, ridge_column_stride, pull, damping, x);
+                  ridge + row * ridge_row_stride, ridge_column_stride, rhs, damping, x);
   system.factor_damped(0, attempts, damping, growth, not_a_number, x);
 
   // Forward and then back, with a thread for each unknown.
@@ -53,5 +53,5 @@ solve_rows(const Offset *__restrict__ offsets, Offset length, const T *__restric
   }
   if (own < width)
     solution[row * width + own] = rest;
-  system.finish(pull ? pull + row * width : nullptr, x, misfit, variance);
+  system.finish(rhs ? rhs + row * width : nullptr, x, misfit, variance);
 }

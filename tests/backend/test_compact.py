@@ -66,7 +66,7 @@ def test_a_narrow_pattern_gives_the_same_bits(kernels, rank):
         systems = RowSystems(pattern, V, U[:1] ** 2, True, values, other_weights=V[:, :1] ** 2)
         centred = Centred(values, None, U[:, :1], V[:, :1], 2.0)
         return [
-            *kernels.refine_rows(systems, RowSteps(U, 2, posterior=True, rough=True)),
+            *kernels.refine_rows(systems, RowSteps(U, 2, posterior=True, half_precision=True)),
             *kernels.solve_rows(systems)[:2],
             kernels.misfit(systems, U),
             kernels.sampled_product(pattern, U, V, True, values),

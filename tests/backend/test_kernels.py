@@ -136,13 +136,13 @@ def solved_densely(case, systems):
     if systems.values is not None:
         targets[case.cells] = (np.float64(systems.values) - systems.shift) / systems.scale
         targets -= case.V[:, -1] if case.biased else 0
-    pull = np.zeros(shape) if systems.pull is None else systems.pull
+    rhs = np.zeros(shape) if systems.rhs is None else systems.rhs
     spread = np.zeros(shape)
     if systems.other_variance is not None:
         spread[:, : case.rank] = weights @ systems.other_variance[:, : case.rank]
     rows = []
     for w, t, own_ridge, own_pull, own_spread in zip(
-        weights, targets, ridge, pull, spread, strict=True
+        weights, targets, ridge, rhs, spread, strict=True
     ):
         inverse = np.linalg.inv((design.T * w) @ design + np.diag(own_ridge + own_spread))
         x = inverse @ ((w * t) @ design + own_pull)
@@ -161,8 +161,8 @@ def test_solve_rows(kernels, dtype, rank, biased, use):
     weights = case.positive(case.pattern.size) * (case.rng.random(case.pattern.size) > 0.1)
     ridge, settings = {
         "als": ((rows, 1), {"values": case.values, "shift": 0.5, "scale": 2.0}),
-        "vb": ((1, width), {"values": case.values, "pull": case.U, "weights": weights}),
-        "gn": ((rows, width), {"pull": case.U}),
+        "vb": ((1, width), {"values": case.values, "rhs": case.U, "weights": weights}),
+        "gn": ((rows, width), {"rhs": case.U}),
     }[use]
     systems = RowSystems(case.pattern, case.V, rank * case.positive(*ridge), biased, **settings)
     if use == "vb":

@@ -36,7 +36,7 @@ def stepped_densely(case, systems, steps):
             t += (np.float64(systems.values[entries]) - systems.shift) / systems.scale
             t -= case.V[columns, -1] if case.biased else 0
         A = (F.T * w) @ F + np.diag(ridge + spread)
-        b = (w * t) @ F + (0 if systems.pull is None else systems.pull[i])
+        b = (w * t) @ F + (0 if systems.rhs is None else systems.rhs[i])
         common = 0.95 * np.outer(w @ F, w @ F) / (w.sum() or 1)
         start = np.float64(steps.start[i])
         M = np.linalg.inv(common + np.diag((A - common).diagonal()))
@@ -59,7 +59,7 @@ def problem_of(case, use, count):
         return RowSystems(case.pattern, case.V, *given), RowSteps(start, count, *shared)
     if use == "no values":
         ridge = case.rank * case.positive(rows, width)
-        systems = RowSystems(case.pattern, case.V, ridge, case.biased, pull=ridge * case.U)
+        systems = RowSystems(case.pattern, case.V, ridge, case.biased, rhs=ridge * case.U)
         return systems, RowSteps(start, count)
     weights = case.positive(size) * (case.rng.random(size) > 0.1) if use == "weighted" else None
     given = case.rank * case.positive(1, width), case.biased, case.values, weights, case.U
@@ -151,17 +151,17 @@ def test_sixteen_bits_lose_nothing_of_numbers_that_they_hold(kernels, rank):
     case.V[:] = np.round(case.V * 32) / 32
     systems, steps = problem_of(case, "weighted", 2)
     systems = replace(systems, other_weights=np.float32(4 ** np.round(systems.other_weights)))
-    rough, exact = (
-        case.run("refine_rows", systems, replace(steps, rough=x)) for x in (True, False)
+    half_precision, exact = (
+        case.run("refine_rows", systems, replace(steps, half_precision=x)) for x in (True, False)
     )
-    for got, expected in zip(rough, exact, strict=True):
+    for got, expected in zip(half_precision, exact, strict=True):
         case.check(got, kernels.to_host(expected), slack=4)
     entries = Centred(case.values, None, case.U[:, :1], case.V[:, :1], 2.0)
-    rough, exact = (
-        case.run("centred_product", case.pattern, entries._replace(rough=x), case.V)
+    half_precision, exact = (
+        case.run("centred_product", case.pattern, entries._replace(half_precision=x), case.V)
         for x in (True, False)
     )
-    case.check(rough, kernels.to_host(exact))
+    case.check(half_precision, kernels.to_host(exact))
 
 
 def rough_case(kernels, counts, size=1.0):
@@ -169,9 +169,9 @@ def rough_case(kernels, counts, size=1.0):
     systems, steps = problem_of(case, "vb", 1)
     units = np.float32([size] * 33 + [1])  # in which the problem is the same
     case.V *= units
-    ridge, pull = systems.ridge * units**2, systems.pull * units
+    ridge, rhs = systems.ridge * units**2, systems.rhs * units
     steps = replace(steps, start=steps.start / units, bin_variances=steps.bin_variances * units**2)
-    return case, replace(systems, ridge=ridge, pull=pull), replace(steps, rough=True)
+    return case, replace(systems, ridge=ridge, rhs=rhs), replace(steps, half_precision=True)
 
 
 @pytest.mark.parametrize("size", [1e-6, 1.0, 3e3, 1e6])
@@ -209,7 +209,7 @@ def test_dead_components_keep_their_start(kernels, live):
     got = case.run("refine_rows", systems, replace(steps, live=live)).solution
     assert (got[:, live:-1] == steps.start[:, live:-1]).all()
     fewer = replace(
-        systems, other=case.V[:, alive], ridge=systems.ridge[:, alive], pull=systems.pull[:, alive]
+        systems, other=case.V[:, alive], ridge=systems.ridge[:, alive], rhs=systems.rhs[:, alive]
     )
     theirs = replace(
         steps, start=steps.start[:, alive], bin_variances=steps.bin_variances[:, alive]
@@ -226,18 +226,22 @@ def test_misfit(kernels, dtype, biased):
     assert float(case.run("misfit", systems, steps.start)) == pytest.approx(right, 1e-5)
 
 
-@pytest.mark.parametrize("rough", [False, True])
-def test_the_threads_change_no_bit(rough):
+@pytest.mark.parametrize("half_precision", [False, True])
+def test_the_threads_change_no_bit(half_precision):
     from gnlr.backend.cpu.native import Native
 
     case = Case(None, np.float32, 32, True, [2500, 7, 0, 3000] * 150, 20_000)
     systems, steps = problem_of(case, "vb", 2)
-    mass, bins = case.positive(600, 1), np.zeros((600, 1), np.int32)
+    weighted_counts, bins = case.positive(600, 1), np.zeros((600, 1), np.int32)
     answers = []
     for backend in map(Native, (1, 2, 7)):
-        solved = backend.refine_rows(systems, replace(steps, rough=rough))
+        solved = backend.refine_rows(systems, replace(steps, half_precision=half_precision))
         answers.append(
-            [*solved, backend.misfit(systems, case.U), backend.moments(solved, mass, bins, 1)]
+            [
+                *solved,
+                backend.misfit(systems, case.U),
+                backend.moments(solved, weighted_counts, bins, 1),
+            ]
         )
     for arrays in zip(*answers, strict=True):
         assert all((array == arrays[0]).all() for array in arrays)
@@ -245,7 +249,7 @@ def test_the_threads_change_no_bit(rough):
 
 def test_enough_steps_reach_what_cholesky_gives(kernels):
     case = Case(kernels, np.float64, 7, True)
-    systems = RowSystems(case.pattern, case.V, case.positive(1, 8), True, case.values, pull=case.U)
+    systems = RowSystems(case.pattern, case.V, case.positive(1, 8), True, case.values, rhs=case.U)
     stepped = case.run("refine_rows", systems, RowSteps(0 * case.U, 14))
     solved = case.run("solve_rows", systems)
     for got, expected in zip(stepped[:2], solved[:2], strict=True):
@@ -275,24 +279,29 @@ def test_moments(kernels, dtype, rows, width):
     case = Case(kernels, dtype, 1, False)
     x, neighbours = case.normal(2, rows, width)
     variance, misfit = case.positive(rows, width) ** 9, case.positive(rows)
-    mass = case.positive(rows, 1) * (np.arange(rows)[:, None] % 5 != 1)
+    weighted_counts = case.positive(rows, 1) * (np.arange(rows)[:, None] % 5 != 1)
     bins = case.rng.integers(8, size=(rows, 1), dtype=np.int32)
     precision = case.positive(rows, 1) if width % 2 else None
     solved = RowSolutions(x, misfit, variance, neighbours)
-    sums = kernels.to_host(case.run("moments", solved, mass, bins, 8, precision))
+    sums = kernels.to_host(case.run("moments", solved, weighted_counts, bins, 8, precision))
     if precision is not None:
         x, misfit = x * np.sqrt(np.float64(precision)), misfit * np.float64(precision[:, 0])
 
-    seen, n = mass[:, 0] > 0, np.float64(np.where(mass > 0, mass, 1))
+    seen, n = (
+        weighted_counts[:, 0] > 0,
+        np.float64(np.where(weighted_counts > 0, weighted_counts, 1)),
+    )
     expected = np.hstack([n**0, np.log(n), neighbours / np.sqrt(n)])
     tolerance = 30 * np.finfo(dtype).eps
     picks = np.eye(width + 2, width, dtype=dtype), np.eye(width + 2, width, -2, dtype=dtype)
     for pick in picks:
-        means = kernels.to_host(case.run("prior_means", mass, neighbours.copy(), pick, precision))
+        means = kernels.to_host(
+            case.run("prior_means", weighted_counts, neighbours.copy(), pick, precision)
+        )
         scaled = expected @ pick * (1 if precision is None else precision)
         np.testing.assert_allclose(means, scaled, rtol=tolerance, atol=tolerance)
     both, variance = np.hstack([expected, x])[seen], np.float64(variance)
-    binned = [(mass * variance)[bins[:, 0] == b].sum(axis=0) for b in range(8)]
+    binned = [(weighted_counts * variance)[bins[:, 0] == b].sum(axis=0) for b in range(8)]
     scalars = np.log(variance[seen]).sum(), np.float64(misfit).sum()
     wanted = both.T @ both, np.array([*binned, variance[seen].sum(axis=0)]), np.array(scalars)
     for part, right in zip(Moments.of(np, sums, width), wanted, strict=True):
@@ -301,13 +310,13 @@ def test_moments(kernels, dtype, rows, width):
 
 @every_dtype
 @pytest.mark.parametrize("rows", [1, 700])
-def test_noise_levels(kernels, dtype, rows):
+def test_noise_scales(kernels, dtype, rows):
     rng, noise, prior = np.random.default_rng(0), 0.7, 6.0
     counts = rng.integers(0, 60, (rows, 1)).astype(dtype)
     variance, ridge = rng.random((rows, 5)).astype(dtype), rng.random((1, 5)).astype(dtype)
     misfit = (counts[:, 0] * rng.random(rows) * 2).astype(dtype)
     given = map(kernels.asarray, (misfit, variance, ridge, counts))
-    level, precision, scale, sums = map(kernels.to_host, kernels.noise_levels(*given, noise, prior))
+    level, precision, scale, sums = map(kernels.to_host, kernels.noise_scales(*given, noise, prior))
     left = np.maximum(counts[:, 0] - np.sum(1 - ridge * variance, axis=1), 0)
     posterior = scipy.stats.gamma((prior + left) / 2, scale=2 / (prior + misfit / noise))
     np.testing.assert_allclose(1 / level[:, 0], posterior.mean(), 1e-5)
@@ -315,5 +324,5 @@ def test_noise_levels(kernels, dtype, rows):
     np.testing.assert_allclose(precision[is_usual], 1 / level[is_usual], 0.01)
     assert abs(np.log(precision)).max() <= 1
     np.testing.assert_allclose(scale**-2, precision, 1e-5)
-    expected = Reference().noise_levels(misfit, variance, ridge, counts, noise, prior)[3]
+    expected = Reference().noise_scales(misfit, variance, ridge, counts, noise, prior)[3]
     np.testing.assert_allclose(sums, expected, 1e-3)

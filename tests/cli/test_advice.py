@@ -148,7 +148,7 @@ def test_threads_follow_a_quota(monkeypatch, tmp_path, kind, files, cores):
 
 def test_a_memory_error_is_one_line(command, monkeypatch):
     monkeypatch.setattr(
-        sys.modules["gnlr.cli.fit"], "fitted_model", lambda *_, **__: np.empty(2**60, np.uint8)
+        sys.modules["gnlr.cli.fit"], "fit_model", lambda *_, **__: np.empty(2**60, np.uint8)
     )
     code, _, err = fit(command, PLAIN)
     assert (code, err.count("\n"), "ran out of memory" in err) == (2, 1, True)

@@ -12,7 +12,7 @@ import pytest
 
 import gnlr
 from gnlr.solvers import IALS, METHODS, solver_for
-from gnlr.solvers.problem import Demand
+from gnlr.solvers.problem import Capability
 from tests.problems import Quantile, clicks, films, news, sampled, sittings
 
 CAN = {
@@ -153,10 +153,12 @@ def reg(case):
 
 
 def init(case):
-    settled = case.fit(max_iter=25)
-    resumed = case.fit(rank=None, init=settled, max_iter=1)
-    assert resumed.result.U.shape == settled.result.U.shape
-    assert rmse(resumed, settled.to_dense()) < rmse(case.fit(max_iter=1), settled.to_dense())
+    run_unwatched = case.fit(max_iter=25)
+    resumed = case.fit(rank=None, init=run_unwatched, max_iter=1)
+    assert resumed.result.U.shape == run_unwatched.result.U.shape
+    assert rmse(resumed, run_unwatched.to_dense()) < rmse(
+        case.fit(max_iter=1), run_unwatched.to_dense()
+    )
 
 
 def checkpoint(case):
@@ -206,5 +208,5 @@ def test_a_pairing_works_or_is_refused_by_name(method, capability, backend, tmp_
 
 def test_the_methods_that_run_over_mpi():
     """tests/parallel holds each of these to its answer in one process."""
-    able = [name for name in METHODS if Demand.DISTRIBUTED in solver_for(name).abilities]
+    able = [name for name in METHODS if Capability.DISTRIBUTED in solver_for(name).capabilities]
     assert able == ["vb", "als", "gn", "admm-gn", "ama", "ials"]

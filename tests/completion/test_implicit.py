@@ -69,10 +69,10 @@ def test_the_search_beats_its_first_guess_on_unusual_data(monkeypatch):
 
 @pytest.mark.parametrize(("groups", "least", "most"), [(8, 7, 32), (24, 23, 128)])
 def test_the_rank_doubles_for_as_long_as_that_helps(monkeypatch, groups, least, most):
-    monkeypatch.setattr("gnlr.selection.EVENT_RANKS", (2, 240, 240))
-    ranks, doubled = [], Search._doubled
+    monkeypatch.setattr("gnlr.implicit.search.EVENT_RANKS", (2, 240, 240))
+    ranks, to_float64 = [], Search._doubled
     monkeypatch.setattr(
-        Search, "_doubled", lambda own, x: ranks.append(x.factors.U.shape[1]) or doubled(own, x)
+        Search, "_doubled", lambda own, x: ranks.append(x.factors.U.shape[1]) or to_float64(own, x)
     )
     rest, held_out = gnlr.Observations(*np.nonzero(clicks(900, 240, groups))).split(0.2)
     model = fitted(rest, method=IALS(neighbours=0))

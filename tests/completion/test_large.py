@@ -30,12 +30,12 @@ def test_short_cuts_cost_no_accuracy_and_pass_over_dead_components(unit, monkeyp
     frozen = error(1.0, 24, unit, tol=0, max_iter=14)
     assert 3 <= asked[-1].live <= 16
     monkeypatch.setattr(prior_update, "_DEAD", 0)
-    rough = error(1.0, 24, unit, tol=0, max_iter=14)
-    assert asked[-1].rough
-    assert frozen <= rough  # a component that is left alone cannot grow back on the noise
-    monkeypatch.setattr(side, "_FEWEST_ROUGH", np.inf)
-    assert rough == pytest.approx(error(1.0, 24, unit, tol=0, max_iter=14), 2e-4)
-    assert not asked[-1].rough
+    half_precision = error(1.0, 24, unit, tol=0, max_iter=14)
+    assert asked[-1].half_precision
+    assert frozen <= half_precision  # a component that is left alone cannot grow back on the noise
+    monkeypatch.setattr(side, "_FEWEST_FOR_HALF_PRECISION", np.inf)
+    assert half_precision == pytest.approx(error(1.0, 24, unit, tol=0, max_iter=14), 2e-4)
+    assert not asked[-1].half_precision
 
 
 def test_exact_data_keeps_full_precision():

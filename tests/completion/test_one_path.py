@@ -17,7 +17,7 @@ from gnlr.completion.factorization import Term
 from gnlr.losses import Loss
 from gnlr.solvers import IALS
 from gnlr.solvers.learner import Learner
-from gnlr.solvers.problem import Demand, Factors
+from gnlr.solvers.problem import Capability, Factors
 from tests.problems import clicks, low_rank, plays, sampled
 
 GIVEN = IALS(rank=5, reg=2.0, unseen_weight=0.3, popularity=0.2, neighbours=0)
@@ -122,12 +122,12 @@ class Lift(NamedTuple):
 
 
 class DiagonalLearner(Learner):
-    name, demand = "a diagonal", Demand.EFFECTS
+    name, capability = "a diagonal", Capability.EFFECTS
 
     def __init__(self, is_diagonal):
         self.is_diagonal = is_diagonal
 
-    def refitted(self, learned, left, sides, noise, sweeps):
+    def refit(self, learned, left, sides, noise, sweeps):
         errors = -left.residual(Factors(sides[0].mean, sides[1].mean))
         return Lift(float(errors[self.is_diagonal].mean()) + (learned.size if learned else 0))
 

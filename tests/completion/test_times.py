@@ -8,7 +8,7 @@ import pytest
 import gnlr
 from gnlr.backend import Pattern
 from gnlr.completion.terms.times.periods import ROWS, Clock, periods_of
-from gnlr.completion.terms.times.tree import FIRST_TIME_VARIANCE, Root, leaf_sums, refitted
+from gnlr.completion.terms.times.tree import FIRST_TIME_VARIANCE, Root, leaf_sums, refit
 from tests.problems import sittings
 
 REST, HELD_OUT = gnlr.Observations(**sittings()).split(0.2)
@@ -31,12 +31,12 @@ def test_the_passes_over_the_tree_give_the_dense_posterior(backend, monkeypatch)
     clock = Clock(backend, backend.place(pattern), backend.asarray(times))
     origin, periods = clock.origin, periods_of(backend, backend.place(pattern), clock, ROWS)
     assert (periods.kind, len(periods.scales) > 3) == (ROWS, True)
-    mass, root = (
+    weighted_counts, root = (
         leaf_sums(backend, periods, backend.asarray(weights)),
         Root(backend.asarray([0.3] * 3), 0.5),
     )
     given = backend.asarray(weights * errors)
-    effects, _ = refitted(backend, periods, mass, None, given, root, noise)
+    effects, _ = refit(backend, periods, weighted_counts, None, given, root, noise)
 
     labels = [rows * 2**30 + (times - origin) // 2**scale for scale in periods.scales]
     blocks = [each[:, None] == np.unique(each) for each in (*labels, rows)]

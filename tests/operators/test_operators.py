@@ -44,7 +44,7 @@ def check_map(map, a, dtype, part=np.asarray):
     check(map.apply(*placed[:2], minus=backend.asarray(w)), measure(U, V) - w)
     G = (a.conj().T @ w).reshape(map.shape)
     G = G if dtype is np.complex128 else G.real
-    products = map.pull_back(backend.asarray(w))
+    products = map.adjoint(backend.asarray(w))
     check(products.matmat(placed[1]), G @ V)
     check(products.rmatmat(placed[0]), G.conj().T @ U)
     check(map.round_trip(backend.asarray(w)), part(a @ G.ravel()))

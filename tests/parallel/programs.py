@@ -14,8 +14,8 @@ from gnlr.backend.threads import thread_count
 from gnlr.data.splits import split
 from gnlr.io.options import ReadOptions
 from gnlr.parallel import checkpoint, windows
-from gnlr.parallel.communicator import communicator_for
-from gnlr.parallel.team import MpiTeam
+from gnlr.parallel.collectives import collectives_for
+from gnlr.parallel.communicator import MpiCommunicator
 from tests.problems import VB_TRANSFERS, clicks, low_rank, news, plays, sampled, serials, sittings
 
 QUICKLY = {"tol": 0, "max_iter": 5}
@@ -114,11 +114,11 @@ def fits(comm, folder):
 def small_counts(comm, folder):
     """As if MPI could count to only 50."""
     with mock.patch.object(windows, "MOST_COUNTED", 50):
-        team = communicator_for(comm)
-        rows = team.allgather_rows(np.full((40 * comm.rank, 2), comm.rank))
+        communicator = collectives_for(comm)
+        rows = communicator.allgather_rows(np.full((40 * comm.rank, 2), comm.rank))
         counts = [70 * (comm.rank == 0), 1, 0]
-        dealt = team.alltoall(np.arange(sum(counts)) + 100 * comm.rank, counts)
-        spread = team.expose(np.arange(90, dtype=np.int32) + 90 * comm.rank)[5:265]
+        dealt = communicator.alltoall(np.arange(sum(counts)) + 100 * comm.rank, counts)
+        spread = communicator.expose(np.arange(90, dtype=np.int32) + 90 * comm.rank)[5:265]
         comm.Barrier()
     return rows, dealt, spread
 
@@ -142,7 +142,7 @@ def shares(comm, folder, sources):
     for source in sources:
         opened.clear()
         with warnings.catch_warnings(record=True, action="always") as caught:
-            own = MpiTeam(comm).read(source, ReadOptions())
+            own = MpiCommunicator(comm).read(source, ReadOptions())
         cells = [own.rows(), own.cols(), own.values, split(own, 0.3, 4)[1].values]
         files = {Path(name).name for name in opened if name.startswith(str(source))}
         results.append((cells, own.shape, files, [str(each.message) for each in caught]))
@@ -185,7 +185,7 @@ def mishaps(comm, folder):
 
 def traffic(comm, folder):
     """The bytes sent in an iteration, for two matrices of one shape; and the threads."""
-    shared, sent, threads = communicator_for(comm), {}, []
+    shared, sent, threads = collectives_for(comm), {}, []
     for method in METHODS:
         for share in (0.3, 0.9):
             part, totals = part_of(cells_of(sampled(low_rank(400, 300, 9), share)), comm), []
@@ -229,7 +229,7 @@ def on_gpus(comm, folder):
     from tests.backend.cuda.stand_in import gpu, installed
     from tests.backend.cuda.stand_in_array import ledger
 
-    shared, results = communicator_for(comm), {}
+    shared, results = collectives_for(comm), {}
     with installed() as cupy:
         gpu.count = 2
         shared._comm = calls = CallLog(shared._comm)

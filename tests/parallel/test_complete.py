@@ -12,7 +12,7 @@ import scipy.sparse
 
 import gnlr
 from gnlr.backend.threads import allowed_cores, fair_threads
-from gnlr.parallel.communicator import _is_cuda_aware
+from gnlr.parallel.collectives import _is_cuda_aware
 from tests.parallel import programs
 from tests.parallel.programs import CHECKPOINTED, DATA, FITS, METHODS, NOISY, WEIGHTED, fit
 

@@ -26,6 +26,7 @@ from gnlr.solvers.driver.run import (
 )
 from gnlr.solvers.driver.supervisor import check_callback, means_stop
 from gnlr.solvers.driver.units import scaled_problem
+from gnlr.solvers.loop import State
 from gnlr.solvers.problem import Factors, Problem, degrees_of_freedom
 from gnlr.solvers.result import Result
 from gnlr.solvers.spare_rank import EXACT
@@ -89,14 +90,16 @@ def tomography(
     >>> round(state.fidelity([1, 1]), 3)
     1.0
     """
-    home = backend_of(values)
+    data_backend = backend_of(values)
     solver = solver_for("gn")
     data = measurements(labels, values)
     if isinstance(init, QuantumState):
         init = _as_start(init, rank)
     operator = Pauli(data.strings)
     side = 2**data.strings.qubits
-    backend = select_backend(device_for(device, data.strings.qubits * side**2, home), threads)
+    backend = select_backend(
+        device_for(device, data.strings.qubits * side**2, data_backend), threads
+    )
     is_chosen = rank is None
     rank = checked_rank((rank_of(init) or 1) if rank is None else rank, operator.shape)
     dtype = np.result_type(checked_precision(dtype, data.values.dtype), np.complex64)
@@ -122,7 +125,7 @@ def tomography(
         width = start.U.shape[1] if isinstance(start, Factors) else rank
         require_memory(width)
         controls = Controls(_DEFAULT_TOL if tol is None else tol, max_iter, seed, watcher, progress)
-        return Fit(solver, problem, units, width, home, _state).run(start, controls)
+        return _StateFit(solver, problem, units, width, data_backend).run(start, controls)
 
     def factors_of(state: QuantumState) -> Factors:
         U = backend.asarray(state.result.U)
@@ -203,12 +206,12 @@ def _is_exact(result: Result) -> bool:
     return max(result.residual or 0.0, abs(trace - 1)) < EXACT
 
 
-def _state(result: Result, *_: Any) -> QuantumState:
-    """A fit of zero has found nothing but white noise."""
-    size = float(backend_of(result.U).xp.linalg.vector_norm(result.U))
-    if size:
-        return QuantumState(result.U / size, result)
-    return _with_white_part(QuantumState(result.U, result), 1.0)
+class _StateFit(Fit):
+    def answer(self, result: Result, factors: Factors, state: State) -> QuantumState:
+        size = float(self.backend.xp.linalg.vector_norm(result.U))
+        if size:
+            return QuantumState(result.U / size, result)
+        return _with_white_part(QuantumState(result.U, result), 1.0)  # it found only white noise
 
 
 def _with_white_part(state: QuantumState, share: float) -> QuantumState:

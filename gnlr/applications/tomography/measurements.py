@@ -59,7 +59,7 @@ def measurements(labels: Any, values: Any) -> Measurements:
     if backend.is_complex(b) and xp.max(abs(xp.imag(b))) > 1e-6:
         raise InputError("expectation values of Pauli strings are real, but these are complex")
     has_precision = np.issubdtype(getattr(values, "dtype", float), np.inexact)
-    b = (xp.real(b) if has_precision else backend.doubled(xp.real(b))) * backend.asarray(signs)
+    b = (xp.real(b) if has_precision else backend.to_float64(xp.real(b))) * backend.asarray(signs)
     largest = float(xp.max(abs(b)))
     if largest > _LARGEST_VALUE:
         raise InputError(

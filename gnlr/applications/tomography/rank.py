@@ -12,7 +12,7 @@ import numpy as np
 from gnlr.applications.tomography.measurements import Measurements
 from gnlr.solvers import solver_for
 from gnlr.solvers.driver.units import Units
-from gnlr.solvers.loop import Limits, settled
+from gnlr.solvers.loop import Limits, run_unwatched
 from gnlr.solvers.parts.staged_start import side_by_side
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.spare_rank import EXACT, spare_component, stands_out, unknowns
@@ -105,7 +105,7 @@ class StateRankSearch:
         return is_as_good and own + other - 2 * shared > NOTABLE**2 * own
 
     def _settled(self, start: Factors) -> Factors:
-        return settled(solver_for("gn"), self.problem, start, _TRIAL).factors
+        return run_unwatched(solver_for("gn"), self.problem, start, _TRIAL).factors
 
     def _missing(self, factors: Factors) -> Factors | None:
         """One more component, if the residual has one, and the measurements could determine it."""
@@ -120,7 +120,7 @@ class StateRankSearch:
             if stands_out(problem, spare, rank, self._shot_variance):
                 return spare.factors
             return None
-        wide = settled(
+        wide = run_unwatched(
             solver_for("gn"), problem, side_by_side(problem, factors, spare.factors), Limits(0, 4)
         )
         spare = spare._replace(gain=spare.misfit - 2 * wide.objective)
@@ -171,7 +171,7 @@ class StateRankSearch:
         )
         identity = backend.xp.eye(side, dtype=whole.map.dtype)
         values, vectors = np.linalg.eigh(
-            backend.to_host(whole.map.pull_back(whole.b * shares).matmat(identity))
+            backend.to_host(whole.map.adjoint(whole.b * shares).matmat(identity))
         )
         if self._data.variances is None:
             shots = 0.0

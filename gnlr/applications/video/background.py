@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gnlr.applications.robust_pca import robust_pca
-from gnlr.backend import select_backend, stretches
+from gnlr.backend import chunks, select_backend
 
 _MOST_FRAMES = 256
 _FEWEST_FRAMES = 16
@@ -56,7 +56,7 @@ def fit_background(
         def regress(pixels: slice) -> np.ndarray:
             return least_absolute(lighting, np.stack([frame[pixels] for frame in flat]))
 
-        parts = stretches(size, _NUMBERS_AT_ONCE * 2 // len(frames))
+        parts = chunks(size, _NUMBERS_AT_ONCE * 2 // len(frames))
         pictures = np.hstack(select_backend("cpu", threads).for_each(regress, parts))
     probes = np.sort(rng.choice(size, min(size, _PROBES), replace=False))
     return Background(pictures.copy(), np.median(lighting, axis=0), frames[0].shape, probes)

@@ -161,12 +161,12 @@ class Native(Reference):
         return found
 
     def solve_rows(self, systems: RowSystems) -> RowSolutions:
-        solved = RowSolutions.room(
+        solutions = RowSolutions.room(
             outside_heap, systems, posterior=systems.other_variance is not None
         )
         given = _dense(systems.other_variance, systems.start)
-        self._cpu.solve_rows(_fields(systems), *given, systems.sweeps, solved)
-        return solved
+        self._cpu.solve_rows(_fields(systems), *given, systems.sweeps, solutions)
+        return solutions
 
     def descend_shared(self, gram: Array, targets: Array, start: Array, sweeps: int) -> Array:
         found = np.empty(start.shape, start.dtype)
@@ -174,20 +174,25 @@ class Native(Reference):
         return found
 
     def refine_rows(self, systems: RowSystems, steps: RowSteps) -> RowSolutions:
-        solved = RowSolutions.room(outside_heap, systems, steps.posterior)
+        solutions = RowSolutions.room(outside_heap, systems, steps.posterior)
         (start,) = _dense(steps.start)
         bins = _dense(steps.bin_weights, steps.bin_variances)
         live = steps.live or start.shape[1] - systems.biased
         self._cpu.refine_rows(
-            _fields(systems), start, steps.count, *bins, steps.rough, live, solved
+            _fields(systems), start, steps.count, *bins, steps.half_precision, live, solutions
         )
-        return solved
+        return solutions
 
     def moments(
-        self, solved: RowSolutions, mass: Array, bins: Array, count: int, precision: Array = None
+        self,
+        solutions: RowSolutions,
+        weighted_counts: Array,
+        bins: Array,
+        count: int,
+        precision: Array = None,
     ) -> Array:
-        sums = np.empty(Moments.length(solved.solution.shape[1], count))
-        self._cpu.moments(*_dense(*solved, mass, bins, precision), count, sums)
+        sums = np.empty(Moments.length(solutions.solution.shape[1], count))
+        self._cpu.moments(*_dense(*solutions, weighted_counts, bins, precision), count, sums)
         return sums
 
     def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
@@ -263,7 +268,7 @@ def _to_move(payloads: Sequence[Array]) -> tuple[list[Array], list[Array], list[
 
 def _fields(systems: RowSystems) -> tuple[Array, ...]:
     other, *rest = _dense(
-        systems.other, systems.weights, systems.other_weights, systems.ridge, systems.pull
+        systems.other, systems.weights, systems.other_weights, systems.ridge, systems.rhs
     )
     given = _cells(systems.pattern, other), other, systems.biased, _values(systems.values)
     return *given, *rest, systems.shift, systems.scale

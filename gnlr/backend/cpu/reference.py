@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import scipy  # whose parts load on first use
 
-from gnlr.backend.arrays import Array, DType, Elementwise, Pattern, Sparse, T, stretches
+from gnlr.backend.arrays import Array, DType, Elementwise, Pattern, Sparse, T, chunks
 from gnlr.backend.base import Backend
 from gnlr.backend.cpu.memory import free_bytes
 from gnlr.backend.cpu.reference_steps import refine_rows
@@ -33,7 +33,7 @@ _CHUNK_NUMBERS = 1 << 20  # bounds every temporary array
 _THREADED_WORK = 1 << 26  # multiplications, counting at least 4 for each number read or written
 _BLOCK_WORK = 1 << 24
 _CACHED_NUMBERS = 1 << 16
-_LEVELS_AT_ONCE = 1 << 15  # rows, whose arrays all stay in the cache
+_SCALES_AT_ONCE = 1 << 15  # rows, whose arrays all stay in the cache
 _SURELY_FREE = 1 << 20  # bytes; to find out how many are free takes as long as a small fit's step
 _SUM_WORK = 32  # for each number of a sum, which NumPy converts to double precision
 
@@ -84,10 +84,12 @@ class Reference(Backend):
         return self._overwritten(A, lambda rows: A[rows].copy(), B)
 
     def prior_means(
-        self, mass: Array, neighbours: Array, coefficients: Array, scales: Array
+        self, weighted_counts: Array, neighbours: Array, coefficients: Array, scales: Array
     ) -> Array:
         first, roots = np.hsplit(
-            features(np, mass, np.ones_like(mass)) * (1 if scales is None else scales), [2]
+            features(np, weighted_counts, np.ones_like(weighted_counts))
+            * (1 if scales is None else scales),
+            [2],
         )
 
         def scaled_features(rows: slice) -> Array:
@@ -99,7 +101,7 @@ class Reference(Backend):
         return self._overwritten(neighbours, scaled_features, coefficients)
 
     def _overwritten(self, A: Array, left: Callable[[slice], Array], B: Array) -> Array:
-        """Each stretch of A's rows by left(those) @ B, while they are in the cache."""
+        """Each chunk of A's rows by left(those) @ B, while they are in the cache."""
 
         def multiply(block: slice) -> None:
             first, end, _ = block.indices(len(A))
@@ -111,7 +113,7 @@ class Reference(Backend):
         self._by_blocks(multiply, len(A), max(B.size, 4 * len(B)))
         return A
 
-    def noise_levels(
+    def noise_scales(
         self,
         misfit: Array,
         variance: Array,
@@ -122,11 +124,11 @@ class Reference(Backend):
     ) -> tuple[Array, Array, Array, Array]:
         def share(rows: slice) -> tuple[Array, ...]:
             given = misfit[rows], variance[rows], ridge, counts[rows], noise, prior
-            return Backend.noise_levels(self, *given)
+            return Backend.noise_scales(self, *given)
 
-        blocks = stretches(len(misfit), _LEVELS_AT_ONCE) or [slice(None)]
-        levels, precisions, scales, sums = zip(*self.for_each(share, blocks), strict=True)
-        return np.concat(levels), np.concat(precisions), np.concat(scales), sum(sums)
+        blocks = chunks(len(misfit), _SCALES_AT_ONCE) or [slice(None)]
+        noise_scales, precisions, scales, sums = zip(*self.for_each(share, blocks), strict=True)
+        return np.concat(noise_scales), np.concat(precisions), np.concat(scales), sum(sums)
 
     def misfit(self, systems: RowSystems, solution: Array) -> Array:
         """It takes some rows at a time, so that no vector is as long as the data."""
@@ -171,7 +173,7 @@ class Reference(Backend):
         if rows * work_per_row < _THREADED_WORK or blas_threads.limit != 1:
             return [work(slice(None))]
         count = min(max(rows * work_per_row // _BLOCK_WORK, 8), 64)
-        return self.for_each(work, stretches(rows, max(-(-rows // count), 128)))
+        return self.for_each(work, chunks(rows, max(-(-rows // count), 128)))
 
     def fft2(self, matrix: Array, inverse: bool = False) -> Array:
         transform = scipy.fft.ifft2 if inverse else scipy.fft.fft2
@@ -190,7 +192,7 @@ class Reference(Backend):
         cols = pattern.indices
         rank = U.shape[1] - biased
         product = np.empty(pattern.size, U.dtype)
-        for part in _chunks(pattern.size, rank):
+        for part in _small_chunks(pattern.size, rank):
             product[part] = np.einsum("ek,ek->e", U[rows[part], :rank], V[cols[part], :rank])
         if biased:
             product += U[rows, -1] + V[cols, -1]
@@ -229,14 +231,14 @@ class Reference(Backend):
         counts = gaps.sum(1)
         for count in np.unique(counts):
             alike = np.flatnonzero(counts == count)
-            for part in stretches(len(alike), _CHUNK_NUMBERS // (max(count, 1) * len(precision))):
+            for part in chunks(len(alike), _CHUNK_NUMBERS // (max(count, 1) * len(precision))):
                 these = alike[part, None]
                 columns = np.nonzero(gaps[alike[part]])[1].reshape(len(these), count)
                 inner = precision[columns[..., None], columns[:, None]]
                 root = np.linalg.inv(np.linalg.cholesky(inner))
                 whitened = root @ precision[columns]
-                pull = -np.matvec(whitened, completed[alike[part]])
-                completed[these, columns] = np.vecmat(pull, root)
+                rhs = -np.matvec(whitened, completed[alike[part]])
+                completed[these, columns] = np.vecmat(rhs, root)
                 left = np.diag(precision) - np.sum(whitened**2, axis=1)
                 variances[alike[part]] = 1 / np.where(gaps[alike[part]], 1, left)
                 variances[these, columns] = np.sum(root**2, axis=1)
@@ -276,7 +278,7 @@ class Reference(Backend):
         with np.errstate(all="ignore"):  # like the other backends, which pass on what they get
             for row in range(shape[0]):
                 gram, target, constant, neighbours[row] = _normal_equations(systems, row)
-                pulled = target if systems.pull is None else target + systems.pull[row]
+                pulled = target if systems.rhs is None else target + systems.rhs[row]
                 if systems.start is None:
                     lower = _damped_cholesky(gram, ridge[row])
                     x = scipy.linalg.cho_solve((lower, True), pulled, check_finite=False)
@@ -306,7 +308,7 @@ class Reference(Backend):
     def inner_products(self, vectors: Sequence[Array], weights: Array | None = None) -> Array:
         products = np.zeros((len(vectors), len(vectors)))
         with np.errstate(all="ignore"):
-            for part in _chunks(vectors[0].shape[0], len(vectors)):
+            for part in _small_chunks(vectors[0].shape[0], len(vectors)):
                 block = np.stack([vector[part] for vector in vectors], dtype=np.float64)
                 products += block @ (block if weights is None else block * weights[part]).T
         return products
@@ -330,7 +332,7 @@ class Reference(Backend):
     ) -> tuple[Array, Array, Array]:
         sums = np.zeros(2)
         bound = loss.finite_bound(b.dtype)
-        for part in _chunks(b.shape[0], 16):
+        for part in _small_chunks(b.shape[0], 16):
             residual = prediction[part] - b[part]
             w = 1.0 if weights is None else weights[part]
             slope = (multiplier[part] + rho * residual) * (w / (w + rho) if loss.smooth else 1)
@@ -392,15 +394,15 @@ def _walsh_batches(pattern: Pattern, width: int) -> Iterator[tuple[Array, slice,
     """For some rows x at a time: k ⊕ x, their entries, and where those lie in the batch."""
     filled = np.flatnonzero(pattern.counts)
     k = np.arange(pattern.shape[0])
-    for part in _chunks(len(filled), len(k) * width):
+    for part in _small_chunks(len(filled), len(k) * width):
         x = filled[part]
         entries = slice(pattern.offsets[x[0]], pattern.offsets[x[-1] + 1])
         rows = np.repeat(np.arange(len(x)), pattern.counts[x])
         yield x[:, None] ^ k, entries, (rows, pattern.indices[entries])
 
 
-def _chunks(length: int, width: int) -> list[slice]:
-    return stretches(length, _CHUNK_NUMBERS // width)
+def _small_chunks(length: int, width: int) -> list[slice]:
+    return chunks(length, _CHUNK_NUMBERS // width)
 
 
 def _design(factor: Array, biased: bool) -> Array:

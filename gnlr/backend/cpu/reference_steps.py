@@ -45,8 +45,8 @@ def refine_rows(backend: Backend, systems: RowSystems, steps: RowSteps) -> RowSo
         return inverse * (rest - coupling * dots(common, inverse * rest) * common)
 
     rest = -summed(residuals(x)) - added * x
-    if systems.pull is not None:
-        rest = rest + systems.pull
+    if systems.rhs is not None:
+        rest = rest + systems.rhs
     direction = preconditioned(rest)
     size = dots(rest, direction)
     for _ in range(steps.count):

@@ -16,7 +16,7 @@ from gnlr.backend.cuda.program import BLOCK, WARP, Program, blocks_of
 from gnlr.backend.cuda.row_solver import RowSolver
 from gnlr.backend.helpers import too_large
 from gnlr.backend.kernels import HuberShape, walsh_shares
-from gnlr.backend.noise_levels import BOUND, LevelSums
+from gnlr.backend.noise_scales import BOUND, ScaleSums
 from gnlr.backend.rows import Centred, Moments, RowSolutions, RowSteps, RowSystems
 from gnlr.errors import DeviceError
 
@@ -69,7 +69,7 @@ class Cuda(Backend):
             self._launch("widen_values", made.dtype, grid, codes, step, *output)
         return made
 
-    def home_of(self, array: Array) -> AbstractContextManager[Any]:
+    def on_device_of(self, array: Array) -> AbstractContextManager[Any]:
         return self._cupy.cuda.Device(array.device.id)
 
     def is_numerical_failure(self, error: Exception) -> bool:
@@ -229,7 +229,7 @@ class Cuda(Backend):
         given = map(self._with_dense_fields, (systems, steps))
         return row_stepper.refine_rows(self._cupy, self, self._program(systems.other.dtype), *given)
 
-    def noise_levels(
+    def noise_scales(
         self,
         misfit: Array,
         variance: Array,
@@ -240,33 +240,42 @@ class Cuda(Backend):
     ) -> tuple[Array, Array, Array, Array]:
         rows, width = variance.shape
         real = variance.dtype.type
-        made = [self._cupy.empty((rows, n), real) for n in (1, 1, 1, len(LevelSums._fields))]
+        made = [self._cupy.empty((rows, n), real) for n in (1, 1, 1, len(ScaleSums._fields))]
         sizes = np.int64(rows), np.int32(width), real(noise), real(prior), real(BOUND)
         operands = misfit, variance, ridge, counts, *sizes, *made
-        self._launch("noise_levels", variance.dtype, (blocks_of(BLOCK, rows),), *operands)
+        self._launch("noise_scales", variance.dtype, (blocks_of(BLOCK, rows),), *operands)
         return made[0], made[1], made[2], self.total(made[3], axis=0)
 
     def moments(
-        self, solved: RowSolutions, mass: Array, bins: Array, count: int, precision: Array = None
+        self,
+        solutions: RowSolutions,
+        weighted_counts: Array,
+        bins: Array,
+        count: int,
+        precision: Array = None,
     ) -> Array:
-        solved = RowSolutions(*map(self._dense, solved))
-        mass, bins, precision = map(self._dense, (mass, bins, precision))
+        solutions = RowSolutions(*map(self._dense, solutions))
+        weighted_counts, bins, precision = map(self._dense, (weighted_counts, bins, precision))
         cupy = self._cupy
-        program = self._program(mass.dtype)
-        grams = moments.gram_by_share(cupy, program, solved, mass, precision)
-        variances = moments.variances_by_share(cupy, program, solved, mass, precision, bins, count)
-        sums = cupy.empty(Moments.length(solved.solution.shape[1], count), np.float64)
-        self._added(grams, mass.dtype, out=sums[: grams.shape[1]])
-        self._added(variances, mass.dtype, out=sums[grams.shape[1] :])
+        program = self._program(weighted_counts.dtype)
+        grams = moments.gram_by_share(cupy, program, solutions, weighted_counts, precision)
+        variances = moments.variances_by_share(
+            cupy, program, solutions, weighted_counts, precision, bins, count
+        )
+        sums = cupy.empty(Moments.length(solutions.solution.shape[1], count), np.float64)
+        self._added(grams, weighted_counts.dtype, out=sums[: grams.shape[1]])
+        self._added(variances, weighted_counts.dtype, out=sums[grams.shape[1] :])
         return sums
 
     def prior_means(
-        self, mass: Array, neighbours: Array, coefficients: Array, scales: Array
+        self, weighted_counts: Array, neighbours: Array, coefficients: Array, scales: Array
     ) -> Array:
         rows, width = neighbours.shape
-        features = self._cupy.empty((rows, width + 2), mass.dtype)
-        operands = mass, neighbours, scales, np.int64(rows), np.int32(width), features
-        self._launch("scaled_features", mass.dtype, (blocks_of(BLOCK, features.size),), *operands)
+        features = self._cupy.empty((rows, width + 2), weighted_counts.dtype)
+        operands = weighted_counts, neighbours, scales, np.int64(rows), np.int32(width), features
+        self._launch(
+            "scaled_features", weighted_counts.dtype, (blocks_of(BLOCK, features.size),), *operands
+        )
         return self.matmul(features, coefficients)
 
     def total(self, array: Array, axis: int | None = None, of: Elementwise | None = None) -> Array:

@@ -20,10 +20,12 @@ class Layout(NamedTuple):
     panels: int = 1  # each of lanes · held numbers
 
     @classmethod
-    def of(cls, rank: int, dtype: DType, rough: bool = False, in_panels: bool = False) -> "Layout":
+    def of(
+        cls, rank: int, dtype: DType, half_precision: bool = False, in_panels: bool = False
+    ) -> "Layout":
         """The fewest lanes that can hold a row, since they must add up their parts by shuffles."""
         size = np.dtype(dtype).itemsize
-        halved = rough and size == 4 and rank > _WORD_BYTES // size
+        halved = half_precision and size == 4 and rank > _WORD_BYTES // size
         in_word = _WORD_BYTES // (2 if halved else size)
         most_held = _HELD_BYTES // size
         words = blocks_of(in_word, max(rank, 1))

@@ -14,18 +14,18 @@ _MOST_PARTIAL_SUMS = 1 << 22
 
 
 def gram_by_share(
-    cupy: Any, program: Program, solved: RowSolutions, mass: Array, precision: Array
+    cupy: Any, program: Program, solutions: RowSolutions, weighted_counts: Array, precision: Array
 ) -> Array:
     """The answer has a flattened Gram matrix in each row."""
-    rows, width = solved.solution.shape
+    rows, width = solutions.solution.shape
     side = 2 * width + 2
-    tiles = tiling(side, mass.itemsize)
+    tiles = tiling(side, weighted_counts.itemsize)
     partial = _room(cupy, rows, side**2, _MOST_GRAM_SHARES)
     program.launch(
         "sum_moments",
         (len(partial), tiles.blocks),
         tiles.threads,
-        *(solved.solution, solved.neighbours, mass, precision),
+        *(solutions.solution, solutions.neighbours, weighted_counts, precision),
         *(np.int64(rows), np.int32(width), np.int32(tiles.stage), partial),
         shared=tiles.shared,
     )
@@ -35,21 +35,21 @@ def gram_by_share(
 def variances_by_share(
     cupy: Any,
     program: Program,
-    solved: RowSolutions,
-    mass: Array,
+    solutions: RowSolutions,
+    weighted_counts: Array,
     precision: Array,
     bins: Array,
     bin_count: int,
 ) -> Array:
     """The answer has, in each row, all the moments that follow the Gram matrix."""
-    rows, width = solved.solution.shape
+    rows, width = solutions.solution.shape
     threads = min(BLOCK, WARP * blocks_of(WARP, width))
     partial = _room(cupy, rows, (bin_count + 1) * width + 2, _MOST_VARIANCE_SHARES)
     program.launch(
         "sum_variances",
         (len(partial),),
         threads,
-        *(solved.misfit, solved.variance, mass, bins, precision),
+        *(solutions.misfit, solutions.variance, weighted_counts, bins, precision),
         *(np.int64(rows), np.int32(width), np.int32(bin_count), partial),
         shared=bin_count * threads * partial.itemsize,
     )

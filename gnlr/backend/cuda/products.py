@@ -47,7 +47,7 @@ def multiplied(
     rows = pattern.shape[0]
     width = V.shape[1]
     segments = _segments(pattern)
-    layout = Layout.of(width - biased, V.dtype, entries.rough, in_panels=True)
+    layout = Layout.of(width - biased, V.dtype, entries.half_precision, in_panels=True)
     right = gathered(cupy, program, V, biased, layout.padded, layout.halved)
     partial, product = (cupy.empty((n, width), V.dtype) for n in (segments, rows))
     program.launch(

@@ -23,7 +23,7 @@ KERNELS = (
     "sum_moments",
     "sum_variances",
     "scaled_features",
-    "noise_levels",
+    "noise_scales",
     "solve_rows",
     "gram_segments",
     "assemble_systems",

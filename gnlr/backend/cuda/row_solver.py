@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.arrays import Array, stretches
+from gnlr.backend.arrays import Array, chunks
 from gnlr.backend.cuda.layout import gathered
 from gnlr.backend.cuda.program import SHARED_BYTES, WARP, Program, blocks_of, strides_of, tiling
 from gnlr.backend.rows import DAMPING_GROWTH, FACTORING_ATTEMPTS, RowSolutions, RowSystems, damping
@@ -53,21 +53,21 @@ class RowSolver:
         width = self._width
         solution = cupy.empty((rows, width), self._dtype)
         variance = None if spread is None else cupy.empty_like(solution)
-        solved = RowSolutions(solution, cupy.empty(rows, self._dtype), variance)
+        solutions = RowSolutions(solution, cupy.empty(rows, self._dtype), variance)
 
         shared = self._gram_bytes + (width + 2) * width * self._dtype.itemsize
         # Systems with no values are the blocks of gn's normal equations.
         is_plain = self._systems.values is not None and self._systems.start is None
         if width <= _WIDEST_FUSED and shared <= SHARED_BYTES and is_plain:
-            self._solve_fused(spread, solved, max(shared, self._tiles.shared))
-            return solved
+            self._solve_fused(spread, solutions, max(shared, self._tiles.shared))
+            return solutions
 
         batch = self._rows_in_batch(free_bytes)
         shapes = (batch + self._spare_segments, (width + 1) ** 2), (batch, width**2), (batch, width)
         work = [cupy.empty(shape, self._dtype) for shape in shapes]
-        for part in stretches(rows, batch):
-            self._solve_batch(part.start, part.stop - part.start, work, spread, solved)
-        return solved
+        for part in chunks(rows, batch):
+            self._solve_batch(part.start, part.stop - part.start, work, spread, solutions)
+        return solutions
 
     def _rows_in_batch(self, free_bytes: Callable[[], int]) -> int:
         """Asking the driver is slow, and needless if an earlier solve has left room in the pool."""
@@ -78,7 +78,7 @@ class RowSolver:
         matrices = free_bytes() // 2 // self._gram_bytes
         return max(1, min((matrices - self._spare_segments) // 2, wanted))
 
-    def _solve_fused(self, spread: Array | None, solved: RowSolutions, shared: int) -> None:
+    def _solve_fused(self, spread: Array | None, solutions: RowSolutions, shared: int) -> None:
         pattern = self._systems.pattern
         count = self._spare_segments
         partial = self._cupy.empty((count, (self._width + 1) ** 2), self._dtype)
@@ -88,12 +88,17 @@ class RowSolver:
             (pattern.shape[0],),
             max(self._tiles.threads, WARP * blocks_of(WARP, self._width)),
             *(pattern.offsets, np.int64(self._length), partial, *self._entries()),
-            *(spread, *self._ridge, self._systems.pull, *self._retries, *solved[:3]),
+            *(spread, *self._ridge, self._systems.rhs, *self._retries, *solutions[:3]),
             shared=shared,
         )
 
     def _solve_batch(
-        self, first: int, count: int, work: list[Array], spread: Array | None, solved: RowSolutions
+        self,
+        first: int,
+        count: int,
+        work: list[Array],
+        spread: Array | None,
+        solutions: RowSolutions,
     ) -> None:
         systems = self._systems
         width = self._width
@@ -107,11 +112,11 @@ class RowSolver:
 
         self._gram(first, count, count + self._spare_segments, partial, whole_only=False)
         rank = np.int32(self._rank)
-        solution = solved.solution
+        solution = solutions.solution
         added = self._damping if systems.start is None else real(0)
-        each_row("assemble_systems", rank, spread, *self._ridge, systems.pull, added, solution)
+        each_row("assemble_systems", rank, spread, *self._ridge, systems.rhs, added, solution)
         if systems.start is not None:
-            given = systems.pull, systems.start, np.int32(systems.sweeps), solution, solved.misfit
+            given = systems.rhs, systems.start, np.int32(systems.sweeps), solution, solutions.misfit
             each_row("descend_systems", *given, shared=2 * width * self._dtype.itemsize)
             return
 
@@ -128,7 +133,7 @@ class RowSolver:
         each_row("rescue_systems", failed, *self._retries, solution)
         operands = lowers.data.ptr, width, targets.data.ptr, width
         solve(handle, _FILL_MODE_UPPER, width, 1, *operands, failed.data.ptr, count)
-        each_row("finish_systems", systems.pull, solution, solved.misfit, solved.variance)
+        each_row("finish_systems", systems.rhs, solution, solutions.misfit, solutions.variance)
 
     def _gram(
         self, first: int, count: int, segments: int, partial: Array, whole_only: bool

@@ -40,7 +40,7 @@ def refine_rows(
         _schedules[pattern] = _schedule(backend, pattern)
     length, order, firsts, long_rows, segments = _schedules[pattern]
 
-    layout = Layout.of(rank, real, steps.rough)
+    layout = Layout.of(rank, real, steps.half_precision)
     other = gathered(
         cupy,
         program,
@@ -50,7 +50,7 @@ def refine_rows(
         halved=layout.halved,
         weights=systems.other_weights,
     )
-    solved = RowSolutions.room(cupy.empty, systems, steps.posterior)
+    solutions = RowSolutions.room(cupy.empty, systems, steps.posterior)
     of_long_rows = cupy.empty((long_rows, _workspace_numbers(width)), real)
     of_segments = cupy.empty((segments, _workspace_numbers(width)), real)
     bins = 0 if steps.bin_weights is None else steps.bin_weights.shape[1]
@@ -61,10 +61,10 @@ def refine_rows(
     )
     descents = (
         *(order, firsts, np.int64(long_rows), of_long_rows, of_segments),
-        *(systems.ridge, *strides_of(systems.ridge), systems.pull),
+        *(systems.ridge, *strides_of(systems.ridge), systems.rhs),
         *(steps.bin_weights, steps.bin_variances, np.int32(bins)),
         *(np.int32(rank), np.int32(width)),
-        *(steps.start, np.int32(steps.count), real(MEAN_SHARE), *solved),
+        *(steps.start, np.int32(steps.count), real(MEAN_SHARE), *solutions),
     )
     warp_bytes = _workspace_numbers(layout.padded + 1) * systems.other.itemsize
     warps = min(_MOST_WARPS, SHARED_BYTES // warp_bytes)
@@ -84,7 +84,7 @@ def refine_rows(
         )
         grid = (blocks_of(BLOCK // WARP, long_rows),)
         program.launch("step_long_rows", grid, BLOCK, *descents, np.int32(each_pass))
-    return solved
+    return solutions
 
 
 def _workspace_numbers(length: int) -> int:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.arrays import Array, DType, stretches
+from gnlr.backend.arrays import Array, DType, chunks
 from gnlr.backend.threads import thread_count
 
 CHUNK_BYTES = 1 << 22
@@ -62,6 +62,6 @@ def _by_chunks(cupy: Any, vector: Array, move: Callable[[slice, np.ndarray, Any]
 
     # The other threads have other streams, which would not wait for the caller's work.
     cupy.cuda.get_current_stream().synchronize()
-    chunks = stretches(vector.size, CHUNK_BYTES // vector.itemsize)
+    parts = chunks(vector.size, CHUNK_BYTES // vector.itemsize)
     with ThreadPoolExecutor(min(thread_count(None), _MOST_THREADS)) as pool:
-        list(pool.map(move_on_own_stream, chunks))
+        list(pool.map(move_on_own_stream, parts))

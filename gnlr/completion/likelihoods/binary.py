@@ -27,19 +27,22 @@ class Binary(Reweighted):
 
     @classmethod
     def of(cls, cells: Cells) -> Self:
-        home = cells.home
+        data_backend = cells.backend
         values = cells.values
-        own = cls(-1.0 if values.dtype.kind != "c" and home.smallest(values) < 0 else 0.0, 0.0)
-        own.check(home, values)
-        yes = home.count(home.xp.count_nonzero(values == 1))
-        return replace(own, share=(yes + 0.5) / (home.count(len(values)) + 1))
+        own = cls(
+            -1.0 if values.dtype.kind != "c" and data_backend.smallest(values) < 0 else 0.0, 0.0
+        )
+        own.check(data_backend, values)
+        yes = data_backend.count(data_backend.xp.count_nonzero(values == 1))
+        return replace(own, share=(yes + 0.5) / (data_backend.count(len(values)) + 1))
 
-    def check(self, home: Backend, values: Array) -> None:
+    def check(self, data_backend: Backend, values: Array) -> None:
         wrong = (values != 1) & (values != self.no)
-        if home.xp.any(wrong) or values.dtype.kind == "c":
+        if data_backend.xp.any(wrong) or values.dtype.kind == "c":
+            example = values[data_backend.xp.argmax(wrong)].item()
             raise InputError(
                 f"the likelihood 'binary' takes 0 and 1, or else -1 and 1, but this data has "
-                f"{values[home.xp.argmax(wrong)].item():g} where it should have {self.no:g} or 1"
+                f"{example:g} where it should have {self.no:g} or 1"
                 "; for other numbers, fit with likelihood='normal'"
             )
 

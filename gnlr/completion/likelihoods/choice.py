@@ -11,28 +11,29 @@ from gnlr.completion.likelihoods.log import Log
 from gnlr.completion.likelihoods.own_units import InOwnUnits
 from gnlr.completion.likelihoods.robust import Robust
 from gnlr.completion.likelihoods.scale import chosen_scale, on_scale
+from gnlr.completion.plan import Plan
 from gnlr.completion.trials import Trials
 from gnlr.data.cells import Cells
 from gnlr.errors import InputError, warn
-from gnlr.losses import Huber, Loss, LossHooks, Squared
-from gnlr.solvers.loop import Solver
-from gnlr.solvers.problem import Demand
+from gnlr.losses import Huber, LossHooks, Squared
+from gnlr.solvers.problem import Capability
 
 
 def chosen_likelihood(
     cells: Cells,
-    solver: Solver[Any, Any],
-    feedback: str,
-    name: str | None,
-    loss: Loss,
-    reg: float | None,
-    biased: bool,
+    plan: Plan,
     start: Any,
     trials: Trials,
-    remembered: Callable[[str, Callable[[], Any]], Any],
+    choose_once: Callable[[str, Callable[[], Any]], Any],
 ) -> Likelihood:
     """`start` is an earlier model, or factors, or None."""
-    is_able = Demand.LIKELIHOOD in solver.abilities
+    name = plan.likelihood
+    if plan.nonnegative:
+        return _nonnegative(cells, name, start if isinstance(start, Factorization) else None)
+    solver = plan.solver
+    loss = plan.loss
+    biased = plan.biases
+    is_able = Capability.LIKELIHOOD in solver.capabilities
     is_real = cells.dtype.kind != "c"
     if name not in (None, "normal") and not is_able:
         raise InputError(
@@ -40,10 +41,10 @@ def chosen_likelihood(
         )
     if name not in (None, "normal") and not is_real:
         raise InputError(f"the likelihood {name!r} takes real numbers, not complex ones")
-    if feedback == "implicit" or not is_real:
-        return BY_FEEDBACK[feedback].of(cells)
+    if plan.feedback == "implicit" or not is_real:
+        return BY_FEEDBACK[plan.feedback].of(cells)
     if LossHooks(loss).degree is None:
-        return implied_by(loss, cells.home, cells.values)
+        return implied_by(loss, cells.backend, cells.values)
     if is_able and type(loss) is Huber:
         return Robust.of(cells, loss.delta)
     if not is_able or type(loss) is not Squared:
@@ -54,30 +55,29 @@ def chosen_likelihood(
         return Binary.of(cells)
     if name not in (None, "normal", "log"):
         return BY_NAME[name].of(cells)
-    if name != "log" and not (start is None and reg is None):  # those are in the data's own units
+    if name != "log" and not (
+        start is None and plan.reg is None
+    ):  # those are in the data's own units
         return Likelihood()
-    found = on_scale(
-        cells, biased, *remembered("scale", lambda: chosen_scale(cells, trials, biased, name))
-    )
-    if name is None and isinstance(found, Log):
+    side, log = choose_once("scale", lambda: chosen_scale(cells, trials, biased, name))
+    likelihood = on_scale(cells, biased, side, log)
+    if name is None and isinstance(likelihood, Log):
         warn(
             "the values have a heavy tail, so they are fitted on a logarithmic scale; if they "
             "count events such as plays, pass feedback='implicit'"
         )
-    return found
+    return likelihood
 
 
-def nonnegative_likelihood(
-    cells: Cells, name: str | None, earlier: Factorization | None
-) -> Likelihood:
+def _nonnegative(cells: Cells, name: str | None, earlier: Factorization | None) -> Likelihood:
     if earlier and not earlier.likelihood.nonnegative:
         raise InputError("init was not fitted with nonnegative, so this fit cannot go on from it")
     name = name or (earlier.likelihood.name if earlier else "normal")
     if name not in NON_NEGATIVE:
         raise InputError(f"nonnegative takes the likelihood 'normal' or 'counts', not {name!r}")
-    found = NON_NEGATIVE[name]()
-    found.check(cells.home, cells.values)
-    return found
+    likelihood = NON_NEGATIVE[name]()
+    likelihood.check(cells.backend, cells.values)
+    return likelihood
 
 
 def _as_before(cells: Cells, earlier: Likelihood, name: str | None, biased: bool) -> Likelihood:
@@ -91,9 +91,11 @@ def _as_before(cells: Cells, earlier: Likelihood, name: str | None, biased: bool
 
 
 def _has_just_0_and_1(cells: Cells) -> bool:
-    home = cells.home
+    data_backend = cells.backend
     values = cells.values
-    if home.count(not set(home.to_host(values[:8]).tolist()) <= {0, 1}):  # nearly always
+    if data_backend.count(
+        not set(data_backend.to_host(values[:8]).tolist()) <= {0, 1}
+    ):  # nearly always
         return False
-    zeros, ones = (home.count(home.xp.count_nonzero(values == x)) for x in (0, 1))
-    return min(zeros, ones) > 0 and zeros + ones == home.count(len(values))
+    zeros, ones = (data_backend.count(data_backend.xp.count_nonzero(values == x)) for x in (0, 1))
+    return min(zeros, ones) > 0 and zeros + ones == data_backend.count(len(values))

@@ -31,20 +31,22 @@ class Counts(Reweighted):
 
     @classmethod
     def of(cls, cells: Cells) -> Self:
-        home = cells.home
+        data_backend = cells.backend
         values = cells.values
-        cls(0, 0).check(home, values)
-        mean = (float(home.total(values)) + 0.5) / home.count(len(values))
-        return cls(min(mean, 1.0), math.log(_HEADROOM * max(float(home.largest(values)), 1)))
+        cls(0, 0).check(data_backend, values)
+        mean = (float(data_backend.total(values)) + 0.5) / data_backend.count(len(values))
+        return cls(
+            min(mean, 1.0), math.log(_HEADROOM * max(float(data_backend.largest(values)), 1))
+        )
 
-    def check(self, home: Backend, values: Array) -> None:
+    def check(self, data_backend: Backend, values: Array) -> None:
         if values.dtype.kind == "c":
             raise InputError("the likelihood 'counts' takes whole numbers, not complex ones")
-        wrong = (values < 0) | (values != home.xp.round(values))
-        if home.xp.any(wrong):
+        wrong = (values < 0) | (values != data_backend.xp.round(values))
+        if data_backend.xp.any(wrong):
             raise InputError(
                 "the likelihood 'counts' takes whole numbers that are not negative, but this data "
-                f"has {values[home.xp.argmax(wrong)].item():g}; for amounts, use 'log'"
+                f"has {values[data_backend.xp.argmax(wrong)].item():g}; for amounts, use 'log'"
             )
 
     def measured(self, xp: Any, values: Array, weights: Array, at: At) -> tuple[Array, Array]:
@@ -64,14 +66,14 @@ class Counts(Reweighted):
         losses += (counts + 1 / alpha) * xp.log1p(alpha * (rates - counts) / (1 + alpha * counts))
         losses += xp.log1p(alpha * counts) / 2
         terms = excess, shares**2, losses, shares * variances, shares
-        above, below, loss, spread, mass = backend.floats(
+        above, below, loss, spread, weighted_counts = backend.floats(
             *(weighted_sum(backend, cells, x) for x in terms)
         )
         least = _DISPERSIONS[0] * min(1.0, 1e3 * math.exp(-self.highest))
         alpha = min(
             max(above / (below or 1.0), alpha / 4, least), 4 * alpha + 0.01, _DISPERSIONS[1]
         )
-        return replace(self, dispersion=alpha, variance=spread / mass), loss
+        return replace(self, dispersion=alpha, variance=spread / weighted_counts), loss
 
     def parabola(self, xp: Any, cells: Scores) -> tuple[Array, Array]:
         """A count above its rate gets a secant's curvature, lest a step pass far beyond it."""

@@ -41,13 +41,13 @@ class ImpliedByLoss(Likelihood):
 
 
 @np.errstate(all="ignore")
-def implied_by(loss: Loss, home: Backend, values: Any) -> Likelihood:
+def implied_by(loss: Loss, data_backend: Backend, values: Any) -> Likelihood:
     """The normal likelihood, if the loss is least where the score is the value."""
-    ends = [home.smallest(values), float(home.largest(values))]
-    levels = np.unique(np.append(on_host(home.sample(values)), ends)).astype(np.float64)
+    ends = [data_backend.smallest(values), float(data_backend.largest(values))]
+    levels = np.unique(np.append(on_host(data_backend.sample(values)), ends)).astype(np.float64)
 
     def value(scores: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return on_host(loss.value(home.asarray(scores), home.asarray(b)))
+        return on_host(loss.value(data_backend.asarray(scores), data_backend.asarray(b)))
 
     def slope(b: np.ndarray) -> np.ndarray:
         step = _NUDGE * (1 + abs(_SCORES))

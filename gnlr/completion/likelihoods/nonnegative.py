@@ -10,9 +10,9 @@ from gnlr.completion.factorization import Factorization, Inputs, Likelihood, New
 from gnlr.completion.likelihoods.counts import poisson_errors
 from gnlr.errors import InputError
 from gnlr.solvers.driver.units import Units
-from gnlr.solvers.parts.nonnegative import COUNT_PRIOR, descended, rows_of_counts
+from gnlr.solvers.parts.nonnegative import COUNT_PRIOR, descend_rows, rows_of_counts
 from gnlr.solvers.problem import Problem
-from gnlr.solvers.row_rule import Solved
+from gnlr.solvers.row_rule import RowEstimates
 from gnlr.storage.archive import Saved
 
 _SWEEPS = 300  # for a new row
@@ -22,24 +22,24 @@ _SWEEPS = 300  # for a new row
 class NonNegative(Likelihood):
     nonnegative = True
 
-    def check(self, home: Backend, values: Array) -> None:
+    def check(self, data_backend: Backend, values: Array) -> None:
         if values.dtype.kind == "c":
             raise InputError("nonnegative takes real numbers, not complex ones")
-        if len(values) and (least := home.local.smallest(values)) < 0:
+        if len(values) and (least := data_backend.local.smallest(values)) < 0:
             raise InputError(f"nonnegative takes no negative values, but this data has {least:g}")
 
-    def solved(self, model: Factorization, new: NewRows) -> Solved:
+    def solve_rows(self, model: Factorization, new: NewRows) -> RowEstimates:
         """An earlier cell stands in with its fitted value."""
         prior = model.rule and model.rule.priors[new.side]
         cells = new.cells.with_values(new.cells.values + new.effects)
         assert prior is not None
-        start = prior[:1, :] + 0 * cells.mass if new.current is None else new.current
+        start = prior[:1, :] + 0 * cells.weighted_counts if new.current is None else new.current
         found = self._found(model, new._replace(cells=cells), start, prior[:1, :])
-        return Solved(found if new.current is None else found - new.current)
+        return RowEstimates(found if new.current is None else found - new.current)
 
     def _found(self, model: Factorization, new: NewRows, start: Array, centre: Array) -> Array:
         ridge = new.rule.ridge(new.side, new.cells)
-        return descended(new.cells, start, new.other, ridge, start, _SWEEPS)[0]
+        return descend_rows(new.cells, start, new.other, ridge, start, _SWEEPS)[0]
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
         return {"nonnegative": self.name}

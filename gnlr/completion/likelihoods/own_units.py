@@ -29,7 +29,7 @@ class InOwnUnits(Likelihood):
 
     @classmethod
     def of(cls, cells: Cells, side: int = 1, centred: bool = True) -> Self:
-        given = cells.home, cells.positions(side), cells.values, cells.shape[side], centred
+        given = cells.backend, cells.positions(side), cells.values, cells.shape[side], centred
         counts, origins, spreads = map(on_host, moments_by_id(*given))
         known = spreads[spreads > 0] if spreads.any() else np.ones(1)
         typical = np.exp(np.mean(np.log(known)))
@@ -37,9 +37,11 @@ class InOwnUnits(Likelihood):
         return cls(side, np.where(counts > 0, origins, np.median(origins[counts > 0])), scales)
 
     def measured(self, xp: Any, values: Array, weights: Array, at: At) -> tuple[Array, Array]:
-        home = backend_of(values)
+        data_backend = backend_of(values)
         places = at(self.side)
-        origins, scales = (home.asarray(each)[places] for each in (self.origins, self.scales))
+        origins, scales = (
+            data_backend.asarray(each)[places] for each in (self.origins, self.scales)
+        )
         return xp.astype((values - origins) / scales, values.dtype), weights
 
     def finished(self, model: Factorization, outcome: Outcome, learned: Any) -> Factorization:
@@ -101,12 +103,11 @@ class InOwnUnits(Likelihood):
 
 
 def moments_by_id(
-    home: Backend, at: Array, values: Array, ids: int, centred: bool
+    data_backend: Backend, at: Array, values: Array, ids: int, centred: bool
 ) -> tuple[Array, Array, Array]:
     """Each id's count; its mean, or zero; and its root mean square about that."""
-    # Lest squares overflow.
-    xp = home.xp
-    peak = float(home.largest(values, of=abs)) or 1.0
+    xp = data_backend.xp
+    peak = float(data_backend.largest(values, of=abs)) or 1.0  # lest squares overflow
 
     def sums(term: Callable[[Array, Array], Array]) -> Array:
         total = xp.zeros(ids)
@@ -114,11 +115,11 @@ def moments_by_id(
         step = max(_AT_ONCE, ids)
         for start in range(0, len(values), step):
             own = xp.astype(at[start : start + step], xp.int32)
-            terms = term(home.doubled(values[start : start + step]) / peak, own)
-            offsets, (terms,) = home.local.group_by(own, ids, terms)
+            terms = term(data_backend.to_float64(values[start : start + step]) / peak, own)
+            offsets, (terms,) = data_backend.local.group_by(own, ids, terms)
             groups = Pattern(offsets, xp.zeros_like(own), (ids, 1))
-            total += home.local.sparse_product(groups, terms, one, False)[:, 0]
-        return home.allreduce(total)
+            total += data_backend.local.sparse_product(groups, terms, one, False)[:, 0]
+        return data_backend.allreduce(total)
 
     counts = sums(lambda x, _: xp.ones_like(x))
     means = sums(lambda x, _: x) / xp.maximum(counts, 1.0) * centred

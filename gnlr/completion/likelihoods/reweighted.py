@@ -12,8 +12,8 @@ from gnlr.backend import Array, Backend, Pattern
 from gnlr.completion.factorization import Factorization, Inputs, Likelihood, NewRows, Outcome
 from gnlr.solvers.driver.units import Units
 from gnlr.solvers.learner import Learner, Posterior
-from gnlr.solvers.problem import Demand, Factors, Problem
-from gnlr.solvers.row_rule import Solved
+from gnlr.solvers.problem import Capability, Factors, Problem
+from gnlr.solvers.row_rule import RowEstimates
 
 _LONGEST_STEP = 4.0  # of a working value from its score, beyond which no parabola is to be trusted
 _LEAST_WEIGHT = 1e-6
@@ -61,13 +61,13 @@ class Reweighted(Likelihood):
         own = self if learned is None else type(self)(*learned.parameters)
         return replace(model, likelihood=own, result=replace(model.result, residual=None))
 
-    def solved(self, model: Factorization, new: NewRows) -> Solved:
+    def solve_rows(self, model: Factorization, new: NewRows) -> RowEstimates:
         assert new.rule.variances is not None
         backend = new.cells.backend
         units = model.units
         pattern = new.cells.pattern
-        other = new.other, backend.doubled(new.rule.variances[1 - new.side])
-        found = super().solved(model, new)
+        other = new.other, backend.to_float64(new.rule.variances[1 - new.side])
+        found = super().solve_rows(model, new)
         for _ in range(_ROUNDS):
             means = (
                 backend.sampled_product(pattern, found.rows, new.other, model.biased) + new.effects
@@ -84,7 +84,7 @@ class Reweighted(Likelihood):
                 cells = new.cells.with_values(values)
             else:
                 cells = new.cells.reweighted(values, weights)
-            found = super().solved(model, new._replace(cells=cells))
+            found = super().solve_rows(model, new._replace(cells=cells))
         return found
 
 
@@ -96,7 +96,7 @@ class Working(NamedTuple):
 
 
 class Reweighting(Learner):
-    demand = Demand.LIKELIHOOD
+    capability = Capability.LIKELIHOOD
 
     def __init__(
         self, likelihood: Reweighted, inputs: Inputs, problem: Problem, units: Units
@@ -107,7 +107,7 @@ class Reweighting(Learner):
         self._units = units
         self._values = inputs.backend.asarray(inputs.cells.values, problem.precision)
 
-    def refitted(
+    def refit(
         self, learned: Any, left: Problem, sides: Sequence[Posterior], noise: float, sweeps: int
     ) -> Working:
         problem = self._problem

@@ -35,7 +35,7 @@ class Robust(Reweighted):
 
     @classmethod
     def of(cls, cells: Cells, delta: float | None = None) -> Self:
-        sample = on_host(cells.home.sample(cells.values)).astype(np.float64)
+        sample = on_host(cells.backend.sample(cells.values)).astype(np.float64)
         centre = float(np.median(sample))
         distances = abs(sample - centre)
         if distances.any():

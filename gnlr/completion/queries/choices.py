@@ -77,7 +77,7 @@ def ranked(
     n: int,
     choices: Choices,
 ) -> Ranking:
-    """`scored` is given a stretch of the `rows`, a part of `right`, and which columns that has."""
+    """`scored` is given a chunk of the `rows`, a part of `right`, and which columns that has."""
     xp = backend.xp
     among, exclude, keep_seen = choices
     places = backend.asarray(np.full(len(rows), -1)) if keep_seen else rows
@@ -118,7 +118,7 @@ def _renumbered(pattern: Pattern, columns: np.ndarray, width: int) -> Pattern:
 
 
 def _cells_in(backend: Backend, lists: Pattern, part: slice) -> tuple[Any, Array]:
-    """An index into the scores of a stretch of rows."""
+    """An index into the scores of a chunk of rows."""
     if lists.shape[0] == 1:
         return slice(None), backend.asarray(lists.indices)
     offsets = lists.offsets[part.start : part.stop + 1]

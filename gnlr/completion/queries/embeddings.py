@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, on_host, stretches
+from gnlr.backend import Array, Backend, chunks, on_host
 from gnlr.completion.factorization import Factorization
 from gnlr.completion.queries.entries import Entries
 from gnlr.data.ids import locate
@@ -44,7 +44,7 @@ def aligned(model: Factorization, earlier: Factorization) -> Factorization:
         new, old = (on_host(getattr(each.result, name)) for each in (model, earlier))
         at = locate(on_host(earlier.ids[side]), on_host(model.ids[side]))
         (shared,) = np.nonzero(at >= 0)
-        for part in stretches(len(shared), _NUMBERS_AT_ONCE // earlier.rank):
+        for part in chunks(len(shared), _NUMBERS_AT_ONCE // earlier.rank):
             cross += _directions(new[shared[part]]).conj().T @ _directions(old[at[shared[part]]])
     if earlier.alignment is not None:
         cross = cross @ earlier.alignment

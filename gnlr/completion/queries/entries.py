@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Compact, Pattern, on_host, stretches
+from gnlr.backend import Array, Backend, Compact, Pattern, chunks, on_host
 from gnlr.backend.cpu.side_by_side import SideBySide
 from gnlr.completion.factorization import AllCells, Factorization
 from gnlr.completion.queries.shortlist import Shortlist
@@ -42,7 +42,7 @@ class Entries:
         positions = self.backend.xp.arange(len(self.model.ids[1]))
         if not (self._is_mapped and V.nbytes > _LARGEST_COPY):
             return self.right(positions)
-        parts = stretches(len(V), _NUMBERS_AT_ONCE // V.shape[1])
+        parts = chunks(len(V), _NUMBERS_AT_ONCE // V.shape[1])
         tails = [self.right(positions[part])[:, V.shape[1] :].copy() for part in parts]
         if not tails[0].size:
             return self.backend.conj(V)
@@ -72,7 +72,7 @@ class Entries:
         if with_std and not (self.model.rule and self.model.rule.variances):
             raise InputError("only a model fitted by the method 'vb' knows its standard deviations")
         scores, deviations = (xp.empty(rows.shape, dtype=U.dtype) for _ in range(2))
-        for part in stretches(rows.shape[0], _NUMBERS_AT_ONCE // U.shape[1]):
+        for part in chunks(rows.shape[0], _NUMBERS_AT_ONCE // U.shape[1]):
             i = backend.asarray(rows[part])
             j = backend.asarray(cols[part])
             scores[part] = xp.einsum("ek,ek->e", self.left(i), self.right(j))
@@ -143,11 +143,11 @@ class Entries:
 
     def cold_variances(self, side: int) -> Array:
         """An unknown id may be like any of the known ones."""
-        squares = (self.model.factors[side][:] / self.model.stretch(self.backend)) ** 2
+        squares = (self.model.factors[side][:] / self.model.factor_scales(self.backend)) ** 2
         return self.backend.xp.mean(squares + self.model.rule.variances[side], axis=0)  # type: ignore[union-attr,index]
 
-    def cold_level(self, side: int) -> Array:
-        return self.backend.xp.mean(self.model.rule.levels[side])  # type: ignore[union-attr,index]
+    def cold_noise_scale(self, side: int) -> Array:
+        return self.backend.xp.mean(self.model.rule.noise_scales[side])  # type: ignore[union-attr,index]
 
     def _extended(self, side: int, positions: Array) -> Array:
         xp = self.backend.xp
@@ -168,8 +168,10 @@ class Entries:
         assert model.rule.variances
         noise = model.rule.noise
         for side, at in enumerate((rows, cols)):
-            if model.rule.levels:
-                noise *= xp.where(at < 0, self.cold_level(side), model.rule.levels[side][at, 0])
+            if model.rule.noise_scales:
+                noise *= xp.where(
+                    at < 0, self.cold_noise_scale(side), model.rule.noise_scales[side][at, 0]
+                )
             means = model.factors[side][at]
             variances = model.rule.variances[side][at]
             unknown = at < 0
@@ -204,5 +206,5 @@ def effects(
         for term in model.terms:
             found[:, part] += term.effects(rows[part], cols[part], times[part]) or 0
 
-    backend.for_each(look_up, stretches(len(rows), _NUMBERS_AT_ONCE // 16))
+    backend.for_each(look_up, chunks(len(rows), _NUMBERS_AT_ONCE // 16))
     return found

@@ -17,7 +17,7 @@ from gnlr.data.cells import Cells
 from gnlr.data.ids import locate
 from gnlr.errors import InputError
 from gnlr.patterns import cells_of_rows, distinct_cells, has_cells, with_rows
-from gnlr.solvers.row_rule import Solved
+from gnlr.solvers.row_rule import RowEstimates
 
 
 class Changes(NamedTuple):
@@ -71,8 +71,8 @@ class _NewCells:
         self._data = data
         self._before = before
         self._changes = changes
-        model.likelihood.check(data.home, data.values)
-        own = on_host(data.home.entry_rows(data.pattern)), on_host(data.pattern.indices)
+        model.likelihood.check(data.backend, data.values)
+        own = on_host(data.backend.entry_rows(data.pattern)), on_host(data.pattern.indices)
         at = [locate(model.ids[k], on_host(data.ids[k]))[own[k]] for k in (0, 1)]
         given = on_host(data.values).astype(np.float64)
         added = np.zeros(data.pattern.size)
@@ -167,7 +167,7 @@ class _NewCells:
             side, both, partial(RowFinder.updated, is_earlier=is_earlier, was_seen=was_seen)
         )
 
-    def _store(self, side: int, cells: Evidence, find: Callable[..., Solved]) -> None:
+    def _store(self, side: int, cells: Evidence, find: Callable[..., RowEstimates]) -> None:
         backend = self._backend
         model = self._model
         at, counts = map(backend.asarray, np.unique_counts(cells[side]))
@@ -175,7 +175,9 @@ class _NewCells:
         found = find(finder, cells, at)
         rule = rule_of(model, "fold_in")
         model.likelihood.count(side, at, counts[:, None])
-        for kept, new in zip((model.factors, rule.variances, rule.levels), found, strict=True):
+        for kept, new in zip(
+            (model.factors, rule.variances, rule.noise_scales), found, strict=True
+        ):
             if kept and new is not None:
                 kept[side][at] = new
 

@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, Rescaled
-from gnlr.backend.noise_levels import precision_of
+from gnlr.backend.noise_scales import precision_of
 from gnlr.completion.factorization import AllCells, Factorization, NewRows
 from gnlr.errors import InputError
-from gnlr.solvers.row_rule import RowRule, Solved
+from gnlr.solvers.row_rule import RowEstimates, RowRule
 from gnlr.solvers.side import Side
 
 
@@ -54,14 +54,16 @@ class RowFinder:
         self._side = side
         self._all_cells = all_cells
 
-    def afresh(self, cells: Evidence, at: Array) -> Solved:
+    def afresh(self, cells: Evidence, at: Array) -> RowEstimates:
         """`at` has those positions, or is None for a stranger."""
         means = [term.prior_means(self._side, at) for term in self._model.terms]
         means = [each for each in means if each is not None]
         new = self._arranged(cells)[0]._replace(means=sum(means) if means else None)
-        return self._as_kept(self._model.likelihood.solved(self._model, new))
+        return self._as_kept(self._model.likelihood.solve_rows(self._model, new))
 
-    def updated(self, cells: Evidence, at: Array, is_earlier: np.ndarray, was_seen: Any) -> Solved:
+    def updated(
+        self, cells: Evidence, at: Array, is_earlier: np.ndarray, was_seen: Any
+    ) -> RowEstimates:
         """The model keeps no values, but a row is the sum of what its earlier cells said.
 
         So those only hold it back, while the errors of the new cells move it.
@@ -80,7 +82,7 @@ class RowFinder:
         fitted = xp.round(model.likelihood.predicted(xp, units.mean + units.scale * scores))
         weights = xp.astype(was_seen, scores.dtype) * (1 if rows.weights is None else rows.weights)
         before = Side(backend, rows.pattern, rows.measured, weights, np.float64)
-        spread = 1 / precision_of(xp, rule.levels[side][at]) if rule.levels else 1.0
+        spread = 1 / precision_of(xp, rule.noise_scales[side][at]) if rule.noise_scales else 1.0
         moved = rule.prior_means(side, rows, new.other) - rule.prior_means(side, before, new.other)
         if rule.by_count:
             slackened = current * (1 - rule.ridge(side, before) / rule.ridge(side, rows))
@@ -92,14 +94,14 @@ class RowFinder:
             cells=rows.with_values(xp.where(earlier, 0.0, rows.values - scores)),
             values=xp.where(earlier, fitted, new.values),
             effects=new.effects + scores,
-            rule=rule._replace(priors=(None, None), level_priors=()),
+            rule=rule._replace(priors=(None, None), scale_priors=()),
             means=moved * spread**0.5 - slackened + xp.zeros_like(current),
             earlier=earlier,
             current=current,
         )
-        found = model.likelihood.solved(model, change)
+        found = model.likelihood.solve_rows(model, change)
         variances = None if found.variances is None else found.variances * spread
-        return self._as_kept(Solved(current + found.rows, variances))
+        return self._as_kept(RowEstimates(current + found.rows, variances))
 
     def _arranged(self, cells: Evidence) -> tuple[NewRows, np.ndarray]:
         backend = self._backend
@@ -120,9 +122,9 @@ class RowFinder:
         rule = rule_of(model, "a new row").among(1 - side, at)
         return NewRows(side, rows, given, effects, at, other, rule, None, self._all_cells), order
 
-    def _as_kept(self, found: Solved) -> Solved:
+    def _as_kept(self, found: RowEstimates) -> RowEstimates:
         backend = self._backend
         model = self._model
         return found._replace(
-            rows=model.shifted(backend, self._side, found.rows * model.stretch(backend))
+            rows=model.shifted(backend, self._side, found.rows * model.factor_scales(backend))
         )

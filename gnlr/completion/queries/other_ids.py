@@ -64,9 +64,11 @@ def _renumbered(
     if rule and rule.variances:
         variances = (moves.rows(k, rule.variances[k], entries.cold_variances(k)) for k in (0, 1))
         rule = rule._replace(variances=Factors(*variances))
-    if rule and rule.levels:
-        levels = (moves.rows(k, rule.levels[k], entries.cold_level(k)) for k in (0, 1))
-        rule = rule._replace(levels=Factors(*levels))
+    if rule and rule.noise_scales:
+        noise_scales = (
+            moves.rows(k, rule.noise_scales[k], entries.cold_noise_scale(k)) for k in (0, 1)
+        )
+        rule = rule._replace(noise_scales=Factors(*noise_scales))
     history = model.history
     if history:
         events, (times,) = moves.cells(history.pattern, history.times)

@@ -55,7 +55,7 @@ def _lists(
     n: int,
     choices: Choices,
 ) -> Ranking:
-    """Both functions take a stretch of `rows`. No `left` stands for one unknown row."""
+    """Both functions take a chunk of `rows`. No `left` stands for one unknown row."""
     backend = entries.backend
     if left and len(rows) == 1 and not choices.are_few and entries.shortlist:
         hidden = cells_of_rows(seen, np.full(1, -1) if choices.keep_seen else rows)
@@ -87,13 +87,15 @@ def as_lists(entries: Entries, ranking: Ranking, side: int, asked: Any) -> tuple
     """The ids and the scores of each line, where the ids that were `asked` for lie."""
     backend = entries.backend
     ids = entries.model.ids[side]
-    home = backend_of(asked)
-    ids_home = backend_of(ids)
-    scores = backend.move(ranking.scores, home)
-    lengths = home.to_host(home.xp.count_nonzero(scores != -math.inf, axis=1)).tolist()
-    found = ids[backend.move(ranking.columns, ids_home)]
+    data_backend = backend_of(asked)
+    ids_backend = backend_of(ids)
+    scores = backend.move(ranking.scores, data_backend)
+    lengths = data_backend.to_host(
+        data_backend.xp.count_nonzero(scores != -math.inf, axis=1)
+    ).tolist()
+    found = ids[backend.move(ranking.columns, ids_backend)]
     if not is_text(found):
-        found = ids_home.move(found, home)
+        found = ids_backend.move(found, data_backend)
     found = _lines(found, lengths)
     scores = _lines(scores, lengths)
     if entries.model.numbered[side]:

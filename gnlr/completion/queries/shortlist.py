@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gnlr.backend import Backend, stretches
+from gnlr.backend import Backend, chunks
 from gnlr.implicit.reranking import Adjustment
 
 _ROUNDED_AT_ONCE = 1 << 18
@@ -19,7 +19,7 @@ class Shortlist:
         self._bytes = np.empty(right.shape, np.int8)
         self._steps, self._errors = np.empty((2, len(right)), right.dtype)
         rounding = right.shape[1] * np.finfo(right.dtype).eps
-        for part in stretches(len(right), _ROUNDED_AT_ONCE // right.shape[1]):
+        for part in chunks(len(right), _ROUNDED_AT_ONCE // right.shape[1]):
             steps = abs(right[part]).max(axis=1, keepdims=True) / 127
             exact = right[part] / np.where(steps > 0, steps, 1)
             self._bytes[part] = np.rint(exact).clip(-127, 127)

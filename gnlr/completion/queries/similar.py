@@ -12,7 +12,7 @@ from gnlr.completion.queries.choices import Choices, ranked
 from gnlr.completion.queries.entries import Entries
 from gnlr.errors import warn
 from gnlr.ranking import Ranking
-from gnlr.solvers.parts.dense import damped, multiplied, principal_axes
+from gnlr.solvers.parts.dense import damped, matmul_small, principal_axes
 
 _HALF_WEIGHT = 5  # cells, with which a neighbour's cosine counts half
 _MARGIN = 1e3  # rounding errors, by which dependent components are kept apart
@@ -55,10 +55,10 @@ class Neighbours:
         backend = self._backend
         xp = self._backend.xp
         model = self._entries.model
-        factors = [backend.doubled(factor[:, : model.rank]) for factor in model.factors]
+        factors = [backend.to_float64(factor[:, : model.rank]) for factor in model.factors]
         A, B = (damped(backend, backend.gram(X, X), xp.float64, _MARGIN) for X in factors)
         rotation = principal_axes(backend, A, B, biased=False)[self._side]
-        balanced = multiplied(backend, factors[self._side], rotation)
+        balanced = matmul_small(backend, factors[self._side], rotation)
         lengths = xp.linalg.norm(balanced, axis=1, keepdims=True)
         return xp.astype(balanced / xp.where(lengths > 0, lengths, 1), model.factors.U.dtype)
 

@@ -14,7 +14,7 @@ from gnlr.backend import Array, Backend
 from gnlr.backend.cpu.side_by_side import SideBySide
 from gnlr.completion.factorization import SIDES, Factorization, Inputs, Outcome, Term
 from gnlr.solvers.learner import Learner
-from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.problem import Capability, Factors, Problem
 from gnlr.storage.archive import Saved
 
 # Chosen by trial on MovieLens-100K, -1M and latest-small, Jester, and synthetic ratings.
@@ -23,7 +23,7 @@ COLD_START_POWER = 0.85  # of an id's count: how much it says about an id that h
 
 class _InKernels(Learner):
     name = "biases"
-    demand = Demand.BIASES
+    capability = Capability.BIASES
 
 
 @dataclass(frozen=True)
@@ -44,16 +44,16 @@ class Biases(Term):
         if model.rule is None or model.rule.variances is None:
             return model.plus(cls())
         backend = outcome.problem.backend.local
-        masses = [*map(outcome.masses, (0, 1))]
+        weighted_counts = [*map(outcome.weighted_counts, (0, 1))]
         rows = []
-        for mass, factor in zip(masses, model.factors, strict=True):
-            weights = mass**COLD_START_POWER  # an id that is asked about is likely to be busy
+        for counts, factor in zip(weighted_counts, model.factors, strict=True):
+            weights = counts**COLD_START_POWER  # an id that is asked about is likely to be busy
             sums, total = backend.fetch(backend.gram(weights, factor), backend.total(weights))
             rows.append(sums / total)
         own = cls(Factors(*rows))
         factors = Factors(*(own.shifted(backend, k, model.factors[k], False) for k in (0, 1)))
-        for factor, mass in zip(factors, masses, strict=True):
-            factor *= backend.xp.astype(mass > 0, factor.dtype)
+        for factor, counts in zip(factors, weighted_counts, strict=True):
+            factor *= backend.xp.astype(counts > 0, factor.dtype)
         return model.with_factors(factors).plus(own)
 
     def extended(self, xp: Any, model: Factorization, side: int, rows: Array, at: Array) -> Array:

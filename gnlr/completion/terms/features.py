@@ -12,14 +12,13 @@ from gnlr.completion.factorization import SIDES, Factorization, Inputs, Outcome,
 from gnlr.completion.renumbering import Renumbering
 from gnlr.completion.terms.biases import COLD_START_POWER
 from gnlr.completion.terms.regression import Design, FeatureRegression, blank, improved
-from gnlr.data.cells import Cells
 from gnlr.data.feature_codes import Code, FeatureTable, encoded, feature_count, learn_codes
-from gnlr.data.ids import id_at, joined, locate
+from gnlr.data.ids import id_at, locate
 from gnlr.data.text import is_text
 from gnlr.errors import InputError
 from gnlr.solvers.driver.checkpoint import checksum
 from gnlr.solvers.learner import Learner, Prior
-from gnlr.solvers.problem import Demand, Problem
+from gnlr.solvers.problem import Capability, Problem
 from gnlr.storage.archive import Saved
 
 _STEPS_IN_A_SWEEP = 3
@@ -30,14 +29,12 @@ _STEPS = 4
 class GivenFeatures:
     """Those that the user gave for one side, encoded."""
 
-    def __init__(self, side: int, source: Any, ids: Array, codes: list[Code] | None = None) -> None:
+    def __init__(
+        self, side: int, table: FeatureTable, ids: np.ndarray, codes: list[Code] | None
+    ) -> None:
         """`ids` are those that the features go with. Without `codes`, they are learned."""
-        from gnlr.io.feature_tables import read_features
-
         self.side = side
         self.name = f"{SIDES[side]}_features"
-        ids = on_host(ids)
-        table = read_features(self.name, source, ids)
         self.ids = _ids_of(table, ids)
         if codes is None and not (locate(ids, self.ids) >= 0).any():
             raise InputError(
@@ -53,7 +50,7 @@ class GivenFeatures:
         return str([len(self.ids), *map(checksum, (matrix.indptr, matrix.indices, matrix.data))])
 
     def design(self, backend: Backend, ids: Array, dtype: Any, own: slice = slice(None)) -> Design:
-        """For a stretch of these sorted ids. One that has no features gets gaps."""
+        """For a chunk of these sorted ids. One that has no features gets gaps."""
         places = locate(on_host(ids), self.ids)
         sources = np.full(len(ids), len(self.ids))
         sources[places[places >= 0]] = np.flatnonzero(places >= 0)
@@ -66,22 +63,8 @@ class GivenFeatures:
         return Design(backend, backend.place(pattern), values, groups)
 
 
-def more_features(
-    model: Factorization, side: int, source: Any, cells: Cells | None
-) -> GivenFeatures:
-    """Encoded as the model's own were, for its ids and those of any new cells."""
-    name = f"{SIDES[side]}_features"
-    term = model.term(name)
-    if term is None:
-        raise InputError(f"the model was fitted without {name}")
-    ids = on_host(model.ids[side])
-    if cells is not None:
-        ids = joined(ids, on_host(cells.ids[side]))[0]
-    return GivenFeatures(side, source, ids, term.codes)
-
-
 class _PriorRegression(Learner):
-    demand = Demand.FEATURES
+    capability = Capability.FEATURES
 
     def __init__(self, given: GivenFeatures, design: Design, biased: bool) -> None:
         self.name = given.name
@@ -90,7 +73,7 @@ class _PriorRegression(Learner):
         self.design = design
         self.biased = biased
 
-    def regressed(
+    def regress_rows(
         self, learned: Any, rows: RowSolutions, prior: Prior, noise: float
     ) -> tuple[Any, Array]:
         """A row with few cells only repeats its prior, so it counts as far as they decide it."""
@@ -99,7 +82,7 @@ class _PriorRegression(Learner):
         old = learned
         old = old or blank(design, mean.shape[1])
         shrinkage = design.backend.xp.minimum(prior.ridge * rows.variance, 1.0)
-        excess = mean if prior.pull is None else mean - prior.pull / prior.ridge
+        excess = mean if prior.rhs is None else mean - prior.rhs / prior.ridge
         evidence = 1 - shrinkage, excess, noise / prior.ridge
         new = improved(design, old, *evidence, self.biased, _STEPS_IN_A_SWEEP)
         return new, mean + shrinkage * design.matmat(new.coefficients - old.coefficients)
@@ -133,7 +116,7 @@ class RowFeatures(Term):
         given = next((x for x in inputs.features if x.name == cls.name), None)
         if given is None:
             return None
-        design = given.design(backend, ids, problem.precision, backend.own(cls.side))
+        design = given.design(backend, ids, problem.precision, backend.own_rows(cls.side))
         return _PriorRegression(given, design, problem.map.biased)
 
     @classmethod
@@ -147,16 +130,16 @@ class RowFeatures(Term):
         backend = outcome.problem.backend.local
         factor = model.factors[cls.side]
         xp = backend.xp
-        factor = factor / model.stretch(backend, factor.dtype)
+        factor = factor / model.factor_scales(backend, factor.dtype)
         design = learner.given.design(backend, model.ids[cls.side], factor.dtype)
-        weights = outcome.masses(cls.side) ** COLD_START_POWER
+        weights = outcome.weighted_counts(cls.side) ** COLD_START_POWER
         weights *= xp.sum(weights) / xp.sum(weights**2)  # they add up to the ids they are worth
-        mass = xp.sum(weights)
-        mean = xp.sum(weights * factor, axis=0, keepdims=True) / mass
+        weighted_counts = xp.sum(weights)
+        mean = xp.sum(weights * factor, axis=0, keepdims=True) / weighted_counts
         fit = blank(design, factor.shape[1])
         errors = factor - mean
         for _ in range(_ROUNDS):
-            variance = xp.sum(weights * errors**2, axis=0, keepdims=True) / mass
+            variance = xp.sum(weights * errors**2, axis=0, keepdims=True) / weighted_counts
             fit = improved(design, fit, weights, weights * errors, variance, model.biased, _STEPS)
             errors = factor - mean - design.matmat(fit.coefficients)
         fit.coefficients[:1] += mean  # the first feature is 1
@@ -189,7 +172,7 @@ class RowFeatures(Term):
             self.means[backend.asarray(at)] = design.matmat(self.prior)
         at = backend.asarray(at[cold])
         factor = design.matmat(self.alone)[backend.asarray(cold)]
-        model.factors[self.side][at] = factor * model.stretch(backend)
+        model.factors[self.side][at] = factor * model.factor_scales(backend)
         if model.rule and model.rule.variances:  # the rows that it was learned from had their own
             variances = model.rule.variances[self.side]
             variances[at] = self.alone_variance + backend.xp.mean(variances, axis=0)

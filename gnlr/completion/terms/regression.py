@@ -4,9 +4,8 @@ from typing import NamedTuple
 
 from gnlr.backend import Array, Backend, Pattern
 
-# Chosen by trial on the same three MovieLens sets.
+# Chosen by trial on MovieLens-100K, -1M and latest-small.
 FIRST_FEATURE_SHARE = 0.02  # of the variance of the rows
-
 
 _LEAST_SHARE = 1e-9
 _MOST_SHARE = 1e3

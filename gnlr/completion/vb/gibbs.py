@@ -14,9 +14,8 @@ import numpy as np
 _FIRST_NOISE = 0.1
 _LEAST_NOISE = 1e-6
 _SPIKE = 0.01  # a prior's least sum of squares, as a share of the noise
-# The second is a multiple of the least noise of any chain.
 _CHAINS = 3
-_STUCK = 1.5
+_STUCK = 1.5  # a chain's noise, as a multiple of the least of any chain
 
 
 class Sampled(NamedTuple):
@@ -95,9 +94,9 @@ class _Chains:
         self._draw(1, self._values.T - self._mean, weights.T, self._roots.T)
         scores = U[..., :-1] @ V[..., :-1].mT + U[..., -1:] + V[..., -1:].mT
         if self._width > self._rank:
-            mass = weights.sum()
-            self._mean = _total(weights * (self._values - scores)) / mass
-            self._mean += rng.standard_normal(shape) * np.sqrt(self.noise / mass)
+            weighted_counts = weights.sum()
+            self._mean = _total(weights * (self._values - scores)) / weighted_counts
+            self._mean += rng.standard_normal(shape) * np.sqrt(self.noise / weighted_counts)
             scores += self._mean
         misfit = _total(weights * (self._values - scores) ** 2)
         self.noise = np.maximum(misfit / rng.chisquare(self._size, shape), floor)

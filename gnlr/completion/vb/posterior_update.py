@@ -1,4 +1,12 @@
-"""Half a sweep of `vb`: one factor's new posterior, given the other's."""
+"""Half a sweep of `vb`: one factor's new posterior, given the other's.
+
+With the prior N(mᵢ, σ² Λ⁻¹), the row uᵢ has the mean and the covariance
+
+    ūᵢ = Aᵢ⁻¹ (Σⱼ wᵢⱼ yᵢⱼ v̄ⱼ + Λ mᵢ)        Sᵢ = σ² Aᵢ⁻¹
+    Aᵢ = Σⱼ wᵢⱼ (v̄ⱼ v̄ⱼᵀ + Sⱼ) + Λ
+
+where the sums are over the row's cells. Only the diagonal of each covariance is kept.
+"""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,95 +14,133 @@ from typing import NamedTuple
 import numpy as np
 
 from gnlr.backend import Array, Backend, Moments, RowSolutions, RowSteps
-from gnlr.backend.noise_levels import LevelSums
+from gnlr.backend.noise_scales import ScaleSums
 from gnlr.completion.vb.prior import PosteriorSums
-from gnlr.solvers.learner import FADED, Levels, Posterior
+from gnlr.solvers.learner import FADED, NoiseScales, Posterior
 from gnlr.solvers.problem import Problem
 
-_LEAST_ROUGH_NOISE = 1e-3  # of the heaviest entry; 16 bits add about a ten-thousandth of that
-_LEAST_EXCESS = 2e-3  # in the variance of the levels' logarithms
-_LEAST_EVIDENCE = 1.0
+# This is a share of the heaviest entry's weight. Half precision adds about a ten-thousandth of it.
+_LEAST_NOISE_FOR_HALF_PRECISION = 1e-3
+_LEAST_EXCESS = 2e-3  # in the variance of the noise scales' logarithms
+_LEAST_EVIDENCE = 1.0  # in rows
 _LEAST_SHRINKAGE = 2.0
 
 
 class Update(NamedTuple):
     """A factor's new posterior, with variances in units of the noise."""
 
-    mean: Array
-    variance: Array
-    neighbours: Array
+    mean: Array  # (rows, width)
+    variance: Array  # (rows, width)
+    neighbours: Array  # (rows, width): the sum of the other factor over each row's cells
     sums: Array  # the `Moments`
-    ridge: Array
-    misfit: Array  # of each row, not yet divided by its level
+    ridge: Array  # (1, width)
+    misfit: Array  # (rows,), not yet divided by the noise scales
 
     def binned(self, backend: Backend, noise: float) -> Array:
-        xp = backend.xp
-        width = self.mean.shape[1]
-        return xp.astype(
-            noise * Moments.of(xp, self.sums, width).variances[:-1, :], self.mean.dtype
-        )
+        moments = Moments.of(backend.xp, self.sums, width=self.mean.shape[1])
+        return backend.xp.astype(noise * moments.variances[:-1, :], self.mean.dtype)
 
 
-def solved(
-    problem: Problem, own: int, sides: Sequence[Posterior], other: Array, variance: Array
+def solve_posterior(
+    problem: Problem, side: int, posteriors: Sequence[Posterior], other: Array, variance: Array
 ) -> RowSolutions:
-    """The best posterior for the side `own`, by Cholesky. A row's own level cancels out."""
-    prior = sides[own].prior
-    weights = sides[1 - own].precision
-    given = other, prior.ridge, problem.map.biased, prior.pull, variance, weights
-    return problem.backend.solve_rows(problem.sides[own].systems(*given))
+    """Find the best posterior of one side by Cholesky. A row's own noise scale cancels out."""
+    prior = posteriors[side].prior
+    systems = problem.sides[side].systems(
+        other,
+        prior.ridge,
+        problem.map.biased,
+        rhs=prior.rhs,
+        other_variance=variance,
+        other_weights=posteriors[1 - side].precision,
+    )
+    return problem.backend.solve_rows(systems)
 
 
-def refined(
+def step_posterior(
     problem: Problem,
-    own: int,
-    sides: Sequence[Posterior],
+    side: int,
+    posteriors: Sequence[Posterior],
     other: Array,
     binned: Array,
     noise: float,
     live: int | None,
 ) -> RowSolutions:
-    """A better posterior, by conjugate gradients. On principal axes, one step is enough, but for
-    short rows in the first sweep, which start from nothing."""
-    side = problem.sides[own]
-    prior = sides[own].prior
-    weights = sides[1 - own].precision
-    systems = side.systems(other, prior.ridge, problem.map.biased, prior.pull, None, weights)
-    shares = None if binned is None else side.bin_weights(problem.sides[1 - own])
-    count = 2 if sides[own].binned is None and not side.is_long(other.shape[1]) else 1
-    rough = side.is_large and noise > _LEAST_ROUGH_NOISE * problem.curvature
-    steps = RowSteps(sides[own].mean, count, shares, binned, True, rough, live if rough else None)
+    """Find a better posterior of one side by conjugate gradients.
+
+    On principal axes one step is enough, but for short rows in the first sweep, which start from
+    nothing.
+    """
+    rows = problem.sides[side]
+    last = posteriors[side]
+    systems = rows.systems(
+        other,
+        last.prior.ridge,
+        problem.map.biased,
+        rhs=last.prior.rhs,
+        other_weights=posteriors[1 - side].precision,
+    )
+    is_first_sweep = last.binned is None
+    in_halves = rows.is_large and noise > _LEAST_NOISE_FOR_HALF_PRECISION * problem.curvature
+    steps = RowSteps(
+        start=last.mean,
+        count=2 if is_first_sweep and not rows.is_long(other.shape[1]) else 1,
+        bin_weights=None if binned is None else rows.bin_weights(problem.sides[1 - side]),
+        bin_variances=binned,
+        posterior=True,
+        half_precision=in_halves,
+        live=live if in_halves else None,
+    )
     return problem.backend.refine_rows(systems, steps)
 
 
-def fetched(
-    problem: Problem, updates: list[Update], sides: Sequence[Posterior], noise: float
+def fetch_sums(
+    problem: Problem, updates: list[Update], posteriors: Sequence[Posterior], noise: float
 ) -> list[PosteriorSums]:
-    """All that the host needs of both factors, after one wait."""
-    wanted = [array for new in updates for array in (new.sums, new.ridge)]
-    arrays = problem.backend.fetch(*wanted, *(each.levels.sums for each in sides if each.levels))
+    """Bring all that the host needs of both factors, with one wait for the device."""
+    arrays = problem.backend.fetch(
+        *(update.sums for update in updates),
+        *(update.ridge for update in updates),
+        *(each.noise_scales.sums for each in posteriors if each.noise_scales),
+    )
+    moments = arrays[:2]
+    ridges = arrays[2:4]
+    scale_sums = [ScaleSums(*each.tolist()) for each in arrays[4:]]
+    if not scale_sums:
+        scale_sums = [ScaleSums(0, 0, 0, scales=float(problem.size), log_scales=0)] * 2
 
-    def sums_of(own: int) -> PosteriorSums:
-        flat, ridge = arrays[2 * own :][:2]
-        count = problem.sides[own].count
-        gram, variances, (logarithms, misfit) = Moments.of(np, flat, ridge.shape[1])
+    def sums_of(side: int) -> PosteriorSums:
+        count = problem.sides[side].count
+        ridge = ridges[side]
+        width = ridge.shape[1]
+        gram, variances, (log_variances, misfit) = Moments.of(np, moments[side], width)
         spread = variances[-1] / count
-        entropy = (logarithms + count * len(spread) * np.log(noise)) / 2
-        parameters = count * np.sum(np.abs(1 - spread * ridge))
-        levels = LevelSums(
-            *arrays[4 + own].tolist() if arrays[4:] else (0, 0, 0, 1.0 * problem.size, 0)
+        return PosteriorSums(
+            size=count,
+            gram=gram,
+            binned=noise * variances[:-1],
+            spread=noise * spread,
+            ridge=ridge,
+            entropy=float((log_variances + count * width * np.log(noise)) / 2),
+            parameters=float(count * np.sum(np.abs(1 - spread * ridge))),
+            misfit=float(misfit),
+            scale_sums=scale_sums[side],
         )
-        sums = float(entropy), float(parameters), float(misfit), levels
-        return PosteriorSums(count, gram, noise * variances[:-1], noise * spread, ridge, *sums)
 
     return [sums_of(0), sums_of(1)]
 
 
-def new_levels(problem: Problem, own: int, new: Update, sums: PosteriorSums) -> Levels:
+def new_noise_scales(
+    problem: Problem, side: int, update: Update, sums: PosteriorSums
+) -> NoiseScales:
     """Their prior is as wide as the last misfits varied beyond chance, so they fade if need be."""
-    weight, mean, squares = sums.levels[:3]
-    excess = squares / weight - (mean / weight) ** 2 if weight > _LEAST_EVIDENCE else 0.0
+    last = sums.scale_sums
+    excess = 0.0
+    if last.weight > _LEAST_EVIDENCE:
+        excess = last.squares / last.weight - (last.logarithms / last.weight) ** 2
     shrinkage = max(2 / excess, _LEAST_SHRINKAGE) if excess > _LEAST_EXCESS else FADED
     noise = max(sums.misfit, 0) / max(problem.size - sums.parameters, 1) or 1.0
-    given = new.misfit, new.variance, new.ridge, problem.sides[own].counts, noise, shrinkage
-    return Levels(*problem.backend.noise_levels(*given), shrinkage)
+    arrays = problem.backend.noise_scales(
+        update.misfit, update.variance, update.ridge, problem.sides[side].counts, noise, shrinkage
+    )
+    return NoiseScales(*arrays, shrinkage)

@@ -9,14 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend.noise_levels import LevelSums
+from gnlr.backend.noise_scales import ScaleSums
 from gnlr.backend.rows import damping
 
-# Chosen by trial on MovieLens-100K, -1M and latest-small, Jester, and synthetic ratings.
+# These were chosen by trial on MovieLens-100K, -1M and latest-small, Jester, and synthetic ratings.
 PATTERN_SHRINKAGE = 100.0  # the least pseudo-count of rows whose choice of cells says nothing
-COUNT_SHRINKAGE = 3.0  # and that in which their number says nothing
-PSEUDO_VARIANCE = 1 / 8
-
+COUNT_SHRINKAGE = 3.0  # the pseudo-count of rows whose number of cells says nothing
+PSEUDO_VARIANCE = 1 / 8  # times the noise's deviation, the variance of a prior's pseudo-rows
 
 _MOST_SHRINKAGE = 1e12
 _LEAST_RIDGE = 1e-11
@@ -27,13 +26,13 @@ class PosteriorSums(NamedTuple):
 
     size: int
     gram: np.ndarray  # of their features and their means, side by side
-    binned: np.ndarray  # Σ mass · variance in each bin
+    binned: np.ndarray  # Σ weighted count · variance in each bin
     spread: np.ndarray  # the average variance of each column
     ridge: np.ndarray  # that they were found with
     entropy: float
     parameters: float  # how many of their numbers the data determine
     misfit: float  # expected over the other factor's posterior
-    levels: LevelSums
+    scale_sums: ScaleSums
 
     @property
     def second_moments(self) -> np.ndarray:
@@ -56,21 +55,21 @@ def regress(rows: PosteriorSums, shrinkage: float, precision: np.dtype) -> Patte
     """Fit the means to the features. `precision` is that in which they were summed."""
     count = rows.size
     spread = rows.spread
-    width = len(rows.spread)
+    width = len(spread)
+    inputs = width + 2  # the features are 1, the logarithm of the count, and the neighbours
     diagonal = rows.gram.diagonal()
-    inputs = width + 2
     scatter = np.abs(diagonal[:inputs] / count - (rows.gram[0, :inputs] / count) ** 2)
 
     # Each diagonal entry is raised by its rounding error, and those of the features by a ridge.
-    added = np.where(diagonal > 0, damping(float(np.finfo(precision).eps), inputs) * diagonal, 1.0)
+    epsilon = float(np.finfo(precision).eps)
+    added = np.where(diagonal > 0, damping(epsilon, inputs) * diagonal, 1.0)
     added[:inputs] += _LEAST_RIDGE * diagonal[:inputs]  # with no gaps, they are all constants
-    added[2:inputs] += (
-        count * float(np.finfo(precision).eps) ** 1.5
-    )  # and some may be only rounding
+    added[2:inputs] += count * epsilon**1.5  # and some may be only rounding
     added[1] += COUNT_SHRINKAGE * scatter[1]
     added[2:inputs] += shrinkage * scatter[2:]
     added[inputs:] += count * spread
     raised = rows.gram + np.diag(added)
+
     cross = raised[:inputs, inputs:]
     coefficients = np.linalg.solve(raised[:inputs, :inputs], cross)
     covariance = (raised[inputs:, inputs:] - cross.T @ coefficients) / count
@@ -88,7 +87,7 @@ def regress(rows: PosteriorSums, shrinkage: float, precision: np.dtype) -> Patte
 def rotated_prior(
     count: int, fit: PatternRegression, rotation: np.ndarray, noise: float, pseudo_count: float
 ) -> FittedPrior:
-    """The best prior for the rotated factor, given the features as they were before.
+    """Find the best prior for the rotated factor, given the features as they were before.
 
     The pseudo-count keeps weak components from collapsing on small data sets, which would
     make later sweeps worse. It fades with the noise, so exact data is fitted exactly.

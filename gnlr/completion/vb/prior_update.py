@@ -7,26 +7,20 @@ import numpy as np
 from gnlr.backend import HOST, Array
 from gnlr.completion.vb.posterior_update import Update
 from gnlr.completion.vb.prior import PosteriorSums, regress, rotated_prior
-from gnlr.solvers.learner import Levels, Posterior, Prior, scale_of
+from gnlr.solvers.learner import NoiseScales, Posterior, Prior
 from gnlr.solvers.parts.dense import principal_axes
 from gnlr.solvers.problem import Problem
 
-# Chosen by trial on MovieLens-100K, -1M and latest-small, Jester, and synthetic ratings.
-PSEUDO_COUNT = 100.0  # of rows whose variance is the next constant times the noise's deviation
-
-# Chosen by trial on synthetic ones from 12 × 7 up, and the tables that come with scikit-learn.
-PSEUDO_COUNT_CELLS = 20_000  # with which a prior has half the pseudo-count
-
-# Chosen by trial on the MovieLens sets as likes, the digits, Last.fm 2K and synthetic ones.
-PSEUDO_SHARE_IF_KNOWN = 0.1  # of the pseudo-count, since the noise is known
-
+PSEUDO_COUNT = 100.0  # of rows in each prior; chosen on MovieLens, Jester and synthetic ratings
+PSEUDO_COUNT_CELLS = 20_000  # with which it is halved; chosen on small synthetic and real tables
+PSEUDO_SHARE_IF_KNOWN = 0.1  # of it, if the noise is known; chosen on likes, digits and play counts
 
 _MOST_LEVERAGE = 0.5
 _DEAD = 0.005  # a component's mean square, over its posterior variance, in both factors
 
 
 class Sweep(NamedTuple):
-    """What the host knows of the sweep just made."""
+    """What the host knows of the sweep just made. Each list is (for rows, for columns)."""
 
     sides: list[PosteriorSums]
     shrinkages: list[float]
@@ -34,86 +28,112 @@ class Sweep(NamedTuple):
     by_cholesky: bool
 
 
-class _Plan(NamedTuple):
+class _SidePlan(NamedTuple):
     """The small arrays that make a posterior of an update."""
 
-    variance_map: Array
-    binned: Array
-    ridge: Array
-    rotation: Array = None  # these three are there if the prior is learned
-    pulling: Array = None  # gives the pull from the features of the update
-    coefficients: Array = None
+    variance_map: Array  # (width, width)
+    binned: Array  # (bins, width)
+    ridge: Array  # (1, width)
+    # These three are there if the prior is learned.
+    rotation: Array = None  # (width, width)
+    rhs_map: Array = None  # (width + 2, width): it gives the right-hand sides from the features
+    coefficients: Array = None  # (width + 2, width): it gives the prior means after the rotation
 
 
-_Plans = tuple[list[_Plan], list[float], float]  # with the next shrinkages, and the priors' energy
+class _PriorPlan(NamedTuple):
+    sides: list[_SidePlan]
+    shrinkages: list[float]  # for the next sweep
+    energy: float
 
 
-class Settled(NamedTuple):
-    sides: list[Posterior]
+class UpdatedPriors(NamedTuple):
+    posteriors: list[Posterior]
     rotations: list[Array]
     energy: float  # the priors' part of the free energy
     live: int  # the components after these have died away
 
 
-def settle(
-    problem: Problem, updates: list[Update], sweep: Sweep, noise: float, levels: list[Levels | None]
-) -> Settled:
-    """The posteriors under the new noise and levels.
+def update_priors(
+    problem: Problem,
+    updates: list[Update],
+    sweep: Sweep,
+    noise: float,
+    noise_scales: list[NoiseScales | None],
+) -> UpdatedPriors:
+    """Make the posteriors under the new noise and noise scales.
 
     The list of updates is emptied, and their arrays may be overwritten.
     """
     backend = problem.backend
-    make_plans = _learned if problem.ridge is None else _kept
-    plans, shrinkages, energy = backend.broadcast_object(make_plans(problem, sweep, noise))
-    live = max(map(_live_components, sweep.sides, plans, [problem.map.biased] * 2))
-    small = [array for plan in plans for array in plan if array is not None]
+    make_plan = _plan_learned_priors if problem.ridge is None else _plan_fixed_priors
+    plan = backend.broadcast_object(make_plan(problem, sweep, noise))
+    live = max(
+        _live_components(sums, side_plan, problem.map.biased)
+        for sums, side_plan in zip(sweep.sides, plan.sides, strict=True)
+    )
+
+    small = [array for side_plan in plan.sides for array in side_plan if array is not None]
     sent = backend.send(small, problem.map.dtype)
+    side_plans = _SidePlan(*sent[: len(sent) // 2]), _SidePlan(*sent[len(sent) // 2 :])
+
     posteriors = []
-    plans = [_Plan(*sent[: len(sent) // 2]), _Plan(*sent[len(sent) // 2 :])]
-    for side, plan, shrinkage, own in zip(problem.sides, plans, shrinkages, levels, strict=True):
+    for side, (side_plan, scales) in enumerate(zip(side_plans, noise_scales, strict=True)):
         mean, variance, neighbours, *_ = updates.pop(0)
-        pull = None
-        if plan.rotation is not None:
-            pull = backend.prior_means(side.mass, neighbours, plan.pulling, scale_of(own))
-            mean = backend.rotated(mean, plan.rotation)
-        prior = Prior(plan.ridge, pull, plan.coefficients, shrinkage)
-        posteriors.append(Posterior(mean, variance, plan.variance_map, plan.binned, prior, own))
-    return Settled(posteriors, [plan.rotation for plan in plans], energy, live)
+        rhs = None
+        if side_plan.rotation is not None:
+            roots = None if scales is None or scales.has_faded else scales.root
+            counts = problem.sides[side].weighted_counts
+            rhs = backend.prior_means(counts, neighbours, side_plan.rhs_map, roots)
+            mean = backend.rotated(mean, side_plan.rotation)
+        prior = Prior(side_plan.ridge, rhs, side_plan.coefficients, plan.shrinkages[side])
+        posterior = Posterior(
+            mean, variance, side_plan.variance_map, side_plan.binned, prior, scales
+        )
+        posteriors.append(posterior)
+    rotations = [side_plan.rotation for side_plan in side_plans]
+    return UpdatedPriors(posteriors, rotations, plan.energy, live)
 
 
-def _live_components(rows: PosteriorSums, plan: _Plan, biased: bool) -> int:
+def _live_components(rows: PosteriorSums, plan: _SidePlan, biased: bool) -> int:
     width = len(rows.spread)
     rotation = np.eye(width) if plan.rotation is None else plan.rotation
     squares = np.sum(rotation * (rows.gram[-width:, -width:] @ rotation), axis=0) / rows.size
-    (alive,) = np.nonzero((squares > _DEAD * rows.spread @ rotation**2)[: width - biased])
-    return int(alive.max(initial=0)) + 1
+    is_alive = squares > _DEAD * rows.spread @ rotation**2
+    return int(np.flatnonzero(is_alive[: width - biased]).max(initial=0)) + 1
 
 
-def _learned(problem: Problem, sweep: Sweep, noise: float) -> _Plans:
-    fits = [
-        regress(rows, shrinkage, problem.precision)
-        for rows, shrinkage in zip(sweep.sides, sweep.shrinkages, strict=True)
-    ]
+def _plan_learned_priors(problem: Problem, sweep: Sweep, noise: float) -> _PriorPlan:
+    """Regress each factor on its features, and rotate both to their principal axes."""
+    fits = [regress(sweep.sides[k], sweep.shrinkages[k], problem.precision) for k in (0, 1)]
     rotations = principal_axes(HOST, fits[0].covariance, fits[1].covariance, problem.map.biased)
+
     # A rotation moves entropy. The second has the inverse of the first one's determinant.
-    plans = []
     surplus = sweep.sides[1].size - sweep.sides[0].size
     energy = surplus * float(np.linalg.slogdet(rotations[0])[1])
     pseudo_count = PSEUDO_COUNT / (1 + (PSEUDO_COUNT_CELLS / problem.size) ** 2)
-    pseudo_count *= PSEUDO_SHARE_IF_KNOWN if problem.noise else 1
+    if problem.noise:
+        pseudo_count *= PSEUDO_SHARE_IF_KNOWN
+
+    plans = []
     for rows, fit, rotation in zip(sweep.sides, fits, rotations, strict=True):
         prior = rotated_prior(rows.size, fit, rotation, sweep.noise, pseudo_count)
-        squares = rotation**2
+        energy += prior.energy
         ridge = noise / prior.variance[None, :]
         # The neighbours have rotated too, by the inverse of this rotation's transpose.
         coefficients = np.concat([prior.coefficients[:2], rotation.T @ prior.coefficients[2:]])
-        variances = _variance_unit(problem, sweep, rows) * squares, rows.binned @ squares
-        plans.append(_Plan(*variances, ridge, rotation, prior.coefficients * ridge, coefficients))
-        energy += prior.energy
-    return plans, [fit.shrinkage for fit in fits], energy
+        plan = _SidePlan(
+            variance_map=_variance_unit(problem, sweep, rows) * rotation**2,
+            binned=rows.binned @ rotation**2,
+            ridge=ridge,
+            rotation=rotation,
+            rhs_map=prior.coefficients * ridge,
+            coefficients=coefficients,
+        )
+        plans.append(plan)
+    return _PriorPlan(plans, [fit.shrinkage for fit in fits], energy)
 
 
-def _kept(problem: Problem, sweep: Sweep, noise: float) -> _Plans:
+def _plan_fixed_priors(problem: Problem, sweep: Sweep, noise: float) -> _PriorPlan:
     """With `reg` given, the prior has mean zero and the variance noise / reg."""
     plans = []
     energy = 0.0
@@ -121,12 +141,13 @@ def _kept(problem: Problem, sweep: Sweep, noise: float) -> _Plans:
         variance = sweep.noise / rows.ridge
         energy += rows.size / 2 * np.sum(np.log(variance) + rows.second_moments / variance - 1)
         variance_map = _variance_unit(problem, sweep, rows) * np.eye(variance.size)
-        plans.append(_Plan(variance_map, rows.binned, rows.ridge))
-    return plans, sweep.shrinkages, float(energy)
+        plans.append(_SidePlan(variance_map, rows.binned, rows.ridge))
+    return _PriorPlan(plans, sweep.shrinkages, float(energy))
 
 
 def _variance_unit(problem: Problem, sweep: Sweep, rows: PosteriorSums) -> float:
     """Steps give one over the diagonal of each system, which is less than the diagonal of its
-    inverse. If entries are met at random, it falls short by their average leverage."""
+    inverse. If entries are met at random, it falls short by their average leverage.
+    """
     leverage = 0 if sweep.by_cholesky else min(rows.parameters / problem.size, _MOST_LEVERAGE)
     return sweep.noise / (1 - leverage)

@@ -11,18 +11,16 @@ from gnlr.completion.vb.gibbs import Sampled, sampled_posterior
 from gnlr.losses import Squared
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers import solver_for
-from gnlr.solvers.loop import Limits, settled
+from gnlr.solvers.loop import Limits, run_unwatched
 from gnlr.solvers.problem import Factors, Problem, degrees_of_freedom
 from gnlr.solvers.row_rule import RowRule
 
-# Observed, and of the whole matrix.
-_FEWEST_CELLS = 20
-_MOST_CELLS = 40_000
+_FEWEST_CELLS = 20  # that are observed
+_MOST_CELLS = 40_000  # of the whole matrix
 _CROWDED = 0.5  # parameters for each cell, from which the factors' dependence matters
 _SPARE = 3  # components, beyond those that were found
-# In numbers of the rows' systems; the fewest and most sweeps.
-_EFFORT = 1.2e7
-_SWEEPS = (400, 900)
+_EFFORT = 1.2e7  # in numbers of the rows' systems
+_SWEEPS = (400, 900)  # the fewest and the most
 _QUIET = 0.03  # the noise below which the data may be exact
 _EXACT = 1e-6  # the relative error of a fit that is
 _POLISH = Limits(1e-4, 600)
@@ -136,7 +134,7 @@ def _exact(
         start = _split(posterior.mean + added, rank, biased)
         if float(problem.energy(problem.residual(start))) > 4 * posterior.noise * whole.size:
             continue
-        found = settled(solver_for("gn"), problem, start, _POLISH, 1e-12)
+        found = run_unwatched(solver_for("gn"), problem, start, _POLISH, 1e-12)
         error = problem.relative_error(found.objective)
         if error < max(_EXACT, 10 * epsilon):
             noise = max(error, epsilon) ** 2
@@ -210,15 +208,15 @@ def _placed(
     units = model.units
     misfit = float(whole.energy(whole.residual(factors) + offset))
     residual = (misfit / float(whole.energy(whole.b + units.mean / units.scale))) ** 0.5
-    stretch = units.stretch(factors.U.shape[1] - biased, biased)
-    factors = Factors(*(backend.asarray(X * stretch, dtype) for X in factors))
+    factor_scales = units.factor_scales(factors.U.shape[1] - biased, biased)
+    factors = Factors(*(backend.asarray(X * factor_scales, dtype) for X in factors))
     variances = Factors(*(backend.asarray(X, dtype) for X in rule.variances or ()))
     rule = rule._replace(
         ridges=[backend.asarray(x, dtype) for x in rule.ridges], variances=variances
     )
     result = replace(
         model.result,
-        U=factors.U[:, : stretch.size - biased],
+        U=factors.U[:, : factor_scales.size - biased],
         residual=model.result.residual and residual,
     )
     units = replace(units, mean=units.mean + offset * units.scale)

@@ -1,8 +1,14 @@
 """Variational Bayes, after Lim and Teh (2007): ALS sweeps that learn their own penalties.
 
-Each row of a factor has a normal posterior, of which the mean and the diagonal variance are
-kept. After each sweep, the noise and the priors are fitted to the posteriors. A sweep takes a step
-of conjugate gradients for each row, or else solves it by Cholesky.
+The model is yᵢⱼ ~ N(uᵢ·vⱼ, σ² aᵢ bⱼ / wᵢⱼ), with a normal prior for each row of each factor. Each
+row has a normal posterior, of which the mean and the diagonal variance are kept. A sweep lowers the
+free energy in five steps:
+
+1. the posteriors of U, given those of V, and then the reverse (`posterior_update`);
+2. the noise σ²;
+3. the noise scales a and b;
+4. the priors, with both factors rotated to their principal axes (`prior_update`);
+5. whatever the learners fit beside the factors, such as the effects of time.
 """
 
 import math
@@ -13,46 +19,50 @@ import numpy as np
 
 from gnlr.backend import Array
 from gnlr.backend.rows import damping
-from gnlr.completion.vb.posterior_update import Update, fetched, new_levels, refined, solved
+from gnlr.completion.vb.posterior_update import (
+    Update,
+    fetch_sums,
+    new_noise_scales,
+    solve_posterior,
+    step_posterior,
+)
 from gnlr.completion.vb.prior import PATTERN_SHRINKAGE, PosteriorSums
-from gnlr.completion.vb.prior_update import Sweep, settle
+from gnlr.completion.vb.prior_update import Sweep, update_priors
 from gnlr.errors import InputError
-from gnlr.solvers.learner import FADED, Posterior, Prior
+from gnlr.solvers.learner import FADED, NoiseScales, Posterior, Prior
 from gnlr.solvers.loop import Method, Solver, State, Traits
 from gnlr.solvers.parts.starts import sweep_start
-from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.problem import Capability, Factors, Problem
 from gnlr.solvers.row_rule import RowRule
 from gnlr.solvers.side import BINS
 
-# Chosen by trial on MovieLens-100K, -1M and latest-small, Jester, and synthetic ratings.
+# These were chosen by trial on MovieLens-100K, -1M and latest-small, Jester, and synthetic ratings.
 FIRST_NOISE = 0.6
 FIRST_PRIOR_VARIANCE = 1 / 8
-VB_START_SIZE = 0.12
+START_SIZE = 0.12  # small, so that the first sweep does not fit noise
 
-# Chosen by trial on synthetic ones from 12 × 7 up, and the tables that come with scikit-learn.
+# These were chosen on synthetic matrices from 12 × 7 up, and on the tables of scikit-learn.
 ANNEALED_NOISE = 0.01
 ANNEALED_START_SIZE = 0.4
-
 
 _DEAD = 100  # the size, in rounding errors, below which an exact fit drops a component
 _WINDOW = 3  # sweeps, over which the change is taken
 _LEAST_NOISE_FOR_STEPS = 0.02  # with less, the rows' systems may be ill-conditioned
-_LEAST_NOISE_FOR_LEVELS = 1e3  # rounding errors, below which a row's misfit is mostly those
+_LEAST_NOISE_FOR_SCALES = 1e3  # rounding errors, below which a row's misfit is mostly those
 _NEARLY_EXACT = 1e-5
-# Parameters for each entry; entries.
-_CROWDED = 0.15
-_MOST_ANNEALED = 30_000
+_CROWDED = 0.15  # parameters for each entry
+_MOST_ANNEALED = 30_000  # entries
 _HIGHEST_CHOLESKY_RANK = 6  # up to which it is the faster
 
 
 @dataclass(frozen=True)
 class VBState(State):
-    sides: tuple[Posterior, ...]
+    posteriors: tuple[Posterior, ...]  # of the rows, and of the columns
     noise: float  # the variance of an entry of weight 1
     by_cholesky: bool
     recent: tuple[float, ...] = ()  # the last few objectives, of sweeps of one kind
     sweeps: int = 0
-    mean_level: float = 1.0  # by which the noise of an average entry exceeds `noise`
+    mean_noise_scale: float = 1.0  # by which the noise of an average entry exceeds `noise`
     live: int | None = None  # components, after which all are dead
     left: Problem | None = None  # to the factors, which follows from what was learned
 
@@ -62,12 +72,6 @@ class VB(Method):
     """Variational Bayes, named "vb": the default for completion, with nothing to tune.
 
     Its objective is the free energy, and `tol` bounds the change in that for each entry.
-
-    Examples
-    --------
-    >>> method = gnlr.solvers.VB()
-    >>> gnlr.complete([[1, 2], [2, 4.1]], 1, method=method).result.converged
-    True
     """
 
 
@@ -86,171 +90,219 @@ class VBSolver(Solver[VB, VBState]):
     )
 
     @property
-    def abilities(self) -> set[Demand]:
-        terms = {Demand.BIASES, Demand.EFFECTS, Demand.FEATURES}
-        return terms | {Demand.EXPLICIT, Demand.LIKELIHOOD, Demand.DISTRIBUTED}
+    def capabilities(self) -> set[Capability]:
+        terms = {Capability.BIASES, Capability.EFFECTS, Capability.FEATURES}
+        return terms | {Capability.EXPLICIT, Capability.LIKELIHOOD, Capability.DISTRIBUTED}
 
     def default_start(self, problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
         passes = 2 if problem.sides[1].is_long(rank) else 3  # the directions are less plain
-        size = ANNEALED_START_SIZE if _is_annealed(problem, rank) else VB_START_SIZE
+        size = ANNEALED_START_SIZE if _is_annealed(problem, rank) else START_SIZE
         return sweep_start(problem, rank, rng, size, passes)
 
     def begin(self, problem: Problem, start: Factors) -> VBState:
         backend = problem.backend
-        xp = problem.backend.xp
-        ridge = problem.ridge
         width = start.U.shape[1]
-        dtype = start.U.dtype
-        is_annealed = _is_annealed(problem, width - problem.map.biased)
+        rank = width - problem.map.biased
+        is_annealed = _is_annealed(problem, rank)
         noise = ANNEALED_NOISE if is_annealed else FIRST_NOISE
+
+        ridge = problem.ridge
         if ridge is None:
-            ridge = backend.asarray(np.full((1, width), noise / FIRST_PRIOR_VARIANCE), dtype)
-        elif not xp.all(ridge > 0):
+            ridge = backend.asarray(
+                np.full((1, width), noise / FIRST_PRIOR_VARIANCE), start.U.dtype
+            )
+        elif not backend.xp.all(ridge > 0):
             raise InputError("vb needs a penalty: leave reg unset, or use method='als' for reg=0")
-        prior = Prior(ridge, None, None, PATTERN_SHRINKAGE)
-        certain = xp.zeros((width, width), dtype=dtype)
-        sides = tuple(Posterior(mean, mean, certain, None, prior) for mean in start)
-        by_cholesky = is_annealed or width - problem.map.biased <= _HIGHEST_CHOLESKY_RANK
-        noise = problem.noise or noise
-        nothing = (None,) * len(self.learners)
-        return VBState(start, math.inf, math.inf, sides, noise, by_cholesky, learned=nothing)
+        prior = Prior(ridge, rhs=None, coefficients=None, shrinkage=PATTERN_SHRINKAGE)
+        certain = backend.xp.zeros((width, width), dtype=start.U.dtype)
+        posteriors = tuple(
+            Posterior(mean, unrotated=mean, variance_map=certain, binned=None, prior=prior)
+            for mean in start
+        )
+        return VBState(
+            start,
+            objective=math.inf,
+            change=math.inf,
+            posteriors=posteriors,
+            noise=problem.noise or noise,
+            by_cholesky=is_annealed or rank <= _HIGHEST_CHOLESKY_RANK,
+            learned=(None,) * len(self.learners),
+        )
 
     def advance(self, problem: Problem, state: VBState) -> VBState:
         left = self.left_to_factors(problem, state)
-        state = self._swept(left, state)
+        state = self._sweep(left, state)
+        if not state.change:  # an exact fit leaves the learners nothing
+            return replace(state, left=left)
+
         learned = list(state.learned)
-        for k, learner in enumerate(self.learners if state.change else ()):
-            noise = state.noise * state.mean_level
-            learned[k] = learner.refitted(learned[k], left, state.sides, noise, state.sweeps)
+        noise = state.noise * state.mean_noise_scale
+        for k, learner in enumerate(self.learners):
+            learned[k] = learner.refit(learned[k], left, state.posteriors, noise, state.sweeps)
             if learned[k] is not state.learned[k]:
                 left = self.left_to_factors(problem, replace(state, learned=tuple(learned)))
         return replace(state, learned=tuple(learned), left=left)
 
     def left_to_factors(self, problem: Problem, state: VBState) -> Problem:
+        if state.left is not None:
+            return state.left
         for learner, learned in zip(self.learners, state.learned, strict=True):
-            if state.left is None and learned is not None:
+            if learned is not None:
                 problem = learner.left_to_factors(learned, problem)
-        return state.left or problem
+        return problem
 
     def row_rule(self, problem: Problem, state: VBState) -> RowRule:
         backend = problem.backend
-        priors = [each.prior for each in state.sides]
-        variances = Factors(*(backend.allgather(each.variance(backend)) for each in state.sides))
-        means = [
-            x.coefficients if x.coefficients is None else backend.doubled(x.coefficients)
-            for x in priors
+        priors = [each.prior for each in state.posteriors]
+        coefficients = [
+            None if prior.coefficients is None else backend.to_float64(prior.coefficients)
+            for prior in priors
         ]
-        rule = RowRule([each.ridge for each in priors], False, means, state.noise, variances)
-        if all(each.precision is None for each in state.sides):
+        variances = [backend.allgather(each.variance(backend)) for each in state.posteriors]
+        rule = RowRule(
+            ridges=[prior.ridge for prior in priors],
+            priors=coefficients,
+            noise=state.noise,
+            variances=Factors(*variances),
+        )
+        if all(each.precision is None for each in state.posteriors):
             return rule
-        known = [each.levels for each in state.sides if each.levels]
-        levels = Factors(*(backend.allgather(each.factors) for each in known))
-        return rule._replace(levels=levels, level_priors=[each.shrinkage for each in known])
+        scales = [each.noise_scales for each in state.posteriors if each.noise_scales]
+        return rule._replace(
+            noise_scales=Factors(*(backend.allgather(each.scales) for each in scales)),
+            scale_priors=[each.shrinkage for each in scales],
+        )
 
-    def _swept(self, problem: Problem, state: VBState) -> VBState:
-        backend = problem.backend
-        size = problem.size
-        learned = list(state.learned)
-        updates = self._updates(problem, state, learned)
-        sums = backend.broadcast_object(fetched(problem, updates, state.sides, state.noise))
+    def _sweep(self, problem: Problem, state: VBState) -> VBState:
+        learned = list(state.learned)  # which the steps below bring up to date
+
+        # 1. The posteriors.
+        updates = self._update_posteriors(problem, state, learned)
+        sums = fetch_sums(problem, updates, state.posteriors, state.noise)
+        sums = problem.backend.broadcast_object(sums)
         costs = [x.complexity(y) for x, y in zip(self.learners, learned, strict=True) if y]
-        noise = problem.noise or _noise(problem, state, updates, sums, sum(x for x, _ in costs))
+
+        # 2. The noise.
+        learned_parameters = sum(parameters for parameters, _ in costs)
+        noise = problem.noise or _noise_variance(problem, state, updates, sums, learned_parameters)
         rounding = (4 * damping(problem.epsilon, len(sums[0].spread))) ** 2
-        exact = noise <= rounding
+        is_exact = noise <= rounding
         noise = max(noise, rounding)
 
-        levels = [each.levels for each in state.sides]
-        is_resolved = noise > _LEAST_NOISE_FOR_LEVELS * problem.epsilon or levels[0] is None
-        if problem.ridge is None and problem.noise is None and is_resolved:
-            levels = [new_levels(problem, own, updates[own], sums[own]) for own in (0, 1)]
-        elif noise < _NEARLY_EXACT**2:  # then they are only of how fast each row converged
-            levels = [each and each._replace(shrinkage=FADED) for each in levels]
-        shrinkages = [each.prior.shrinkage for each in state.sides]
-        last = Sweep(sums, shrinkages, state.noise, state.by_cholesky)
-        sides, rotations, energy, live = settle(problem, updates, last, noise, levels)
-        self._follow(rotations, learned, sides)
+        # 3. The noise scales.
+        noise_scales = _noise_scales(problem, state, updates, sums, noise)
 
-        objective = energy + sum(x.levels.log_levels / 2 - x.entropy for x in sums)
-        objective += sum(divergence for _, divergence in costs)
-        objective += 0 if problem.noise else size / 2 * (math.log(2 * math.pi * noise) + 1)
-        recent = (*state.recent[-_WINDOW:], objective)
-        by_cholesky = state.by_cholesky or noise < _LEAST_NOISE_FOR_STEPS
-        if by_cholesky != state.by_cholesky:
-            recent = ()
-        change = 0 if exact else _mean_change(recent) / size
-        if exact and state.change and problem.ridge is None:
-            sides, selection = _without_dead_components(problem, sides)
-            self._follow([selection] * 2, learned)
-        rest = (
-            by_cholesky,
-            recent,
-            state.sweeps + 1,
-            math.prod(x.levels.levels / size for x in sums),
-            live if state.sweeps >= _WINDOW else None,
+        # 4. The priors.
+        shrinkages = [each.prior.shrinkage for each in state.posteriors]
+        sweep = Sweep(sums, shrinkages, state.noise, state.by_cholesky)
+        posteriors, rotations, energy, live = update_priors(
+            problem, updates, sweep, noise, noise_scales
         )
-        factors = Factors(sides[0].mean, sides[1].mean)
-        return VBState(factors, objective, change, (*sides,), noise, *rest, learned=(*learned,))
+        self._rotate_learned(learned, rotations)
+        self._add_learned_means(learned, posteriors)
 
-    def _updates(self, problem: Problem, state: VBState, learned: list[Any]) -> list[Update]:
-        """The rows, and then the columns. `learned` is brought up to date."""
+        objective = energy + sum(each.scale_sums.log_scales / 2 - each.entropy for each in sums)
+        objective += sum(divergence for _, divergence in costs)
+        if not problem.noise:
+            objective += problem.size / 2 * (math.log(2 * math.pi * noise) + 1)
+
+        by_cholesky = state.by_cholesky or noise < _LEAST_NOISE_FOR_STEPS
+        recent = (*state.recent[-_WINDOW:], objective) if by_cholesky == state.by_cholesky else ()
+        if is_exact and state.change and problem.ridge is None:
+            posteriors, selection = _without_dead_components(problem, posteriors)
+            self._rotate_learned(learned, [selection, selection])
+        return VBState(
+            Factors(posteriors[0].mean, posteriors[1].mean),
+            objective,
+            change=0 if is_exact else _mean_change(recent) / problem.size,
+            posteriors=tuple(posteriors),
+            noise=noise,
+            by_cholesky=by_cholesky,
+            recent=recent,
+            sweeps=state.sweeps + 1,
+            mean_noise_scale=math.prod(each.scale_sums.scales / problem.size for each in sums),
+            live=live if state.sweeps >= _WINDOW else None,
+            learned=tuple(learned),
+        )
+
+    def _update_posteriors(
+        self, problem: Problem, state: VBState, learned: list[Any]
+    ) -> list[Update]:
+        """Update the rows, and then the columns."""
         backend = problem.backend
-        sides = state.sides
-        noise = state.noise
-
-        def update(own: int, other: Array, variance: Array) -> Update:
-            """The prior is fitted to what the learners leave, in units of the rows' levels."""
-            side = problem.sides[own]
-            last = sides[own]
-            given = problem, own, sides, other, variance
-            rows = found = (
-                solved(*given) if state.by_cholesky else refined(*given, noise, state.live)
-            )
-            mean = found.solution
-            precision = last.precision
-            if side.weights is not side.given_weights:  # those would tell the prior of the values
-                neighbours = backend.sparse_product(side.pattern, side.given_weights, other, False)
-                rows = rows._replace(neighbours=neighbours)
-            own_learners = [(k, each) for k, each in enumerate(self.learners) if each.side == own]
-            if own_learners and precision is not None:
-                misfit = found.misfit * precision[:, 0]
-                precision = None
-                rows = rows._replace(solution=last.scaled(mean, -1), misfit=misfit)
-            for k, each in own_learners:
-                pull = None if last.prior.pull is None else last.scaled(last.prior.pull, -1)
-                learned[k], moved = each.regressed(
-                    learned[k], rows, last.prior._replace(pull=pull), noise
-                )
-                mean = last.scaled(moved)
-                rows = rows._replace(solution=moved)
-            for k, each in own_learners:
-                rows = rows._replace(solution=rows.solution - each.prior_mean(learned[k]))
-            sums = backend.moments(rows, side.mass, side.bins, BINS, precision)
-            return Update(
-                mean, rows.variance, rows.neighbours, sums, last.prior.ridge, found.misfit
-            )
-
+        last_rows, last_columns = state.posteriors
         if not state.by_cholesky:
-            rows = update(0, sides[1].mean, sides[1].binned)
-            return [rows, update(1, rows.mean, rows.binned(backend, noise))]
-        rows = update(0, sides[1].mean, sides[1].variance(backend))
-        precision = sides[0].precision
-        unit = noise if precision is None else noise / precision
-        return [rows, update(1, rows.mean, unit * rows.variance)]
+            rows = self._update(problem, state, learned, 0, last_columns.mean, last_columns.binned)
+            variance = rows.binned(backend, state.noise)
+        else:
+            variance = last_columns.variance(backend)
+            rows = self._update(problem, state, learned, 0, last_columns.mean, variance)
+            precision = last_rows.precision
+            variance = (
+                state.noise if precision is None else state.noise / precision
+            ) * rows.variance
+        return [rows, self._update(problem, state, learned, 1, rows.mean, variance)]
 
-    def _follow(
-        self, rotations: list[Array], learned: list[Any], sides: list[Posterior] | None = None
-    ) -> None:
-        """Rotates what was learned with its factor, and adds its means to these new priors."""
+    def _update(
+        self,
+        problem: Problem,
+        state: VBState,
+        learned: list[Any],
+        side: int,
+        other: Array,
+        variance: Array,
+    ) -> Update:
+        """Update one side, given the other's means and their variances, which steps take binned."""
+        backend = problem.backend
+        cells = problem.sides[side]
+        last = state.posteriors[side]
+        if state.by_cholesky:
+            rows = solve_posterior(problem, side, state.posteriors, other, variance)
+        else:
+            rows = step_posterior(
+                problem, side, state.posteriors, other, variance, state.noise, state.live
+            )
+        mean = rows.solution
+        misfit = rows.misfit
+        if cells.weights is not cells.original_weights:  # those would tell the prior of the values
+            neighbours = backend.sparse_product(cells.pattern, cells.original_weights, other, False)
+            rows = rows._replace(neighbours=neighbours)
+
+        # The prior is fitted to what the learners leave, in units of the rows' noise scales.
+        precision = last.precision
+        learners = {k: each for k, each in enumerate(self.learners) if each.side == side}
+        if learners and precision is not None:
+            rows = rows._replace(solution=last.unscaled(mean), misfit=misfit * precision[:, 0])
+            precision = None
+        for k, learner in learners.items():
+            prior = last.prior
+            if prior.rhs is not None:
+                prior = prior._replace(rhs=last.unscaled(prior.rhs))
+            learned[k], moved = learner.regress_rows(learned[k], rows, prior, state.noise)
+            mean = last.scaled(moved)
+            rows = rows._replace(solution=moved)
+        for k, learner in learners.items():
+            rows = rows._replace(solution=rows.solution - learner.prior_mean(learned[k]))
+
+        sums = backend.moments(rows, cells.weighted_counts, cells.bins, BINS, precision)
+        return Update(mean, rows.variance, rows.neighbours, sums, last.prior.ridge, misfit)
+
+    def _rotate_learned(self, learned: list[Any], rotations: list[Array]) -> None:
         for k, learner in enumerate(self.learners):
-            own = learner.side
-            if own is not None and rotations[own] is not None:
-                learned[k] = learner.rotated(learned[k], rotations[own])
-            if own is not None and sides is not None:
-                prior = sides[own].prior
-                pull = sides[own].scaled(learner.prior_mean(learned[k], prior.ridge))
-                if prior.pull is not None:
-                    pull = prior.pull + pull
-                sides[own] = sides[own]._replace(prior=prior._replace(pull=pull))
+            if learner.side is not None and rotations[learner.side] is not None:
+                learned[k] = learner.rotated(learned[k], rotations[learner.side])
+
+    def _add_learned_means(self, learned: list[Any], posteriors: list[Posterior]) -> None:
+        """Add what each learner knows of the rows to the means of their priors."""
+        for k, learner in enumerate(self.learners):
+            if learner.side is None:
+                continue
+            posterior = posteriors[learner.side]
+            prior = posterior.prior
+            rhs = posterior.scaled(learner.prior_mean(learned[k], prior.ridge))
+            if prior.rhs is not None:
+                rhs = prior.rhs + rhs
+            posteriors[learner.side] = posterior._replace(prior=prior._replace(rhs=rhs))
 
 
 def _is_annealed(problem: Problem, rank: int) -> bool:
@@ -266,31 +318,59 @@ def _is_annealed(problem: Problem, rank: int) -> bool:
     return problem.noise is None and is_crowded and (is_narrow or size <= _MOST_ANNEALED)
 
 
-def _noise(
-    problem: Problem, state: VBState, updates: list[Update], sums: list[PosteriorSums], more: float
+def _noise_variance(
+    problem: Problem,
+    state: VBState,
+    updates: list[Update],
+    sums: list[PosteriorSums],
+    learned_parameters: float,
 ) -> float:
-    """`more` are the parameters of the learners."""
-    backend = problem.backend
+    """Find the variance of an entry that minimises the free energy.
+
+        σ² = (Σ w (y − u·v)² + σ²_old · p) / n
+
+    Here p is the number of parameters that the data determines.
+    """
     rows, columns = sums
+
+    # The last half sweep's misfit is expected over U, so it already holds the rows' part of p.
     misfit = columns.misfit + problem.map.biased * float(np.sum(rows.binned[:, -1]))
     if problem.resolves(misfit) and state.noise > _NEARLY_EXACT:
-        return (misfit + state.noise * (columns.parameters + more)) / problem.size
-    side = problem.sides[0]
-    parameters = rows.parameters + columns.parameters + more
-    squares = side.weigh(problem.residual(Factors(updates[0].mean, updates[1].mean)) ** 2)
-    by_row, by_column = (
-        backend.xp.ones_like(own.mass) if each.precision is None else each.precision
-        for own, each in zip(problem.sides, state.sides, strict=True)
-    )
-    (misfit,) = backend.floats(
-        backend.dot(by_row, backend.sparse_product(side.pattern, squares, by_column, False))
-    )
+        return (misfit + state.noise * (columns.parameters + learned_parameters)) / problem.size
+
+    misfit = _precise_misfit(problem, Factors(updates[0].mean, updates[1].mean), state.posteriors)
+    parameters = rows.parameters + columns.parameters + learned_parameters
     noise = (misfit + state.noise * parameters) / problem.size
-    # MacKay's update has the same fixed point, and falls as fast as the residual does.
-    is_determined = state.noise < _NEARLY_EXACT and parameters < 0.95 * problem.size
-    if is_determined:
+    if state.noise < _NEARLY_EXACT and parameters < 0.95 * problem.size:
+        # MacKay's update has the same fixed point, and falls as fast as the residual does.
         return min(noise, misfit / (problem.size - parameters))
     return noise
+
+
+def _precise_misfit(problem: Problem, means: Factors, posteriors: tuple[Posterior, ...]) -> float:
+    """Sum the squared residuals themselves, each over its two noise scales."""
+    backend = problem.backend
+    rows = problem.sides[0]
+    row_precision, column_precision = (
+        backend.xp.ones_like(side.weighted_counts) if each.precision is None else each.precision
+        for side, each in zip(problem.sides, posteriors, strict=True)
+    )
+    squares = rows.weigh(problem.residual(means) ** 2)
+    by_row = backend.sparse_product(rows.pattern, squares, column_precision, biased=False)
+    (misfit,) = backend.floats(backend.dot(row_precision, by_row))
+    return misfit
+
+
+def _noise_scales(
+    problem: Problem, state: VBState, updates: list[Update], sums: list[PosteriorSums], noise: float
+) -> list[NoiseScales | None]:
+    last = [each.noise_scales for each in state.posteriors]
+    is_resolved = noise > _LEAST_NOISE_FOR_SCALES * problem.epsilon or last[0] is None
+    if problem.ridge is None and problem.noise is None and is_resolved:
+        return [new_noise_scales(problem, side, updates[side], sums[side]) for side in (0, 1)]
+    if noise < _NEARLY_EXACT**2:  # then they tell only how fast each row converged
+        return [each and each._replace(shrinkage=FADED) for each in last]
+    return last
 
 
 def _mean_change(objectives: tuple[float, ...]) -> float:
@@ -302,26 +382,32 @@ def _mean_change(objectives: tuple[float, ...]) -> float:
 
 
 def _without_dead_components(
-    problem: Problem, sides: list[Posterior]
+    problem: Problem, posteriors: list[Posterior]
 ) -> tuple[list[Posterior], Array]:
-    """Also gives the matrix that selects the rest."""
+    """Drop the components that are only rounding. Also return the matrix that selects the rest."""
     xp = problem.backend.xp
-    width = sides[0].mean.shape[1]
-    U, V = (problem.backend.total(each.mean**2, axis=0) for each in sides)
-    alive = (_DEAD * problem.epsilon) ** 2 * math.prod(problem.map.shape) < U * V
-    alive[0] = True
-    alive[-1] |= problem.map.biased
-    (kept,) = xp.nonzero(alive)
+    width = posteriors[0].mean.shape[1]
+    U_sizes, V_sizes = (problem.backend.total(each.mean**2, axis=0) for each in posteriors)
+    is_alive = (_DEAD * problem.epsilon) ** 2 * math.prod(problem.map.shape) < U_sizes * V_sizes
+    is_alive[0] = True
+    is_alive[-1] |= problem.map.biased
+    (kept,) = xp.nonzero(is_alive)
+    kept_features = xp.concat([xp.arange(2), kept + 2])
 
     def cut(array: Array) -> Array:
         return xp.take(array, kept, axis=-1)
 
-    def narrowed(old: Posterior) -> Posterior:
-        ridge, pull, coefficients, shrinkage = old.prior
-        coefficients = xp.take(coefficients, xp.concat([xp.arange(2), kept + 2]), axis=0)
-        prior = Prior(cut(ridge), cut(pull), cut(coefficients), shrinkage)
-        return Posterior(
-            cut(old.mean), old.unrotated, cut(old.variance_map), cut(old.binned), prior, old.levels
+    def narrow(old: Posterior) -> Posterior:
+        prior = old.prior._replace(
+            ridge=cut(old.prior.ridge),
+            rhs=cut(old.prior.rhs),
+            coefficients=cut(xp.take(old.prior.coefficients, kept_features, axis=0)),
+        )
+        return old._replace(
+            mean=cut(old.mean),
+            variance_map=cut(old.variance_map),
+            binned=cut(old.binned),
+            prior=prior,
         )
 
-    return [*map(narrowed, sides)], cut(xp.eye(width, dtype=problem.map.dtype))
+    return [narrow(each) for each in posteriors], cut(xp.eye(width, dtype=problem.map.dtype))

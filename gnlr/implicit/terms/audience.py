@@ -19,7 +19,6 @@ HOT_COLUMNS = 31  # that have an audience
 AUDIENCE_SHARE = 0.06  # of the events: the latest, from which that is found
 FEW_MEETINGS = 3  # added to those that are found, and to those that are expected
 
-
 _LARGEST_EXPONENT = 3.0
 
 

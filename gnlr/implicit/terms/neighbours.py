@@ -18,7 +18,6 @@ NEIGHBOURS = 300
 COSINE_VOTE = 0.7
 NEIGHBOUR_POPULARITY = 0.2  # the power of its count by which a column's votes are divided
 
-
 _LINKS_PER_CELL = 150  # that a list may follow, on average
 
 

@@ -16,12 +16,11 @@ from gnlr.storage.archive import Saved
 
 # Chosen by trial on Globo, and the three MovieLens sets, each cut by time and at each row's last.
 FOLLOWERS = 100  # of each column
-FOLLOWER_POPULARITY = 0.25  # as for neighbours
+FOLLOWER_POPULARITY = 0.25  # the power of its count by which a follower is divided
 FEW_EVENTS = 5  # added to a column's count, since a rare one's followers are mostly chance
 STEP_BACK = 0.8  # the weight of an event, as a share of that of the next
-PATIENCE = 2.0
+PATIENCE = 2.0  # usual waits, until an event fades
 FADING = 0.75  # the power of its age by which an event then fades
-
 
 _LINKED_AT_ONCE = 1 << 16  # events
 
@@ -108,7 +107,7 @@ def _recency(steps: np.ndarray, ages: np.ndarray) -> np.ndarray:
 
 
 def _by_events(offsets: np.ndarray) -> list[slice]:
-    """Stretches of columns that have about as many events each."""
+    """Chunks of columns that have about as many events each."""
     work = offsets + np.arange(len(offsets)) * (FOLLOWERS // LATEST)
     starts = np.unique(np.searchsorted(work, np.arange(0, work[-2] + 1, _LINKED_AT_ONCE)))
     return [*map(slice, starts, [*starts[1:], len(offsets) - 1])]

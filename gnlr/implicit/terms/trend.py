@@ -16,7 +16,7 @@ from gnlr.patterns import column_counts
 from gnlr.storage.archive import Saved
 
 # Chosen by trial on Globo, and the three MovieLens sets, each cut by time and at each row's last.
-LONG_ABSENCE = 30.0
+LONG_ABSENCE = 30.0  # usual waits, until a row's taste fades
 
 
 @dataclass(frozen=True)

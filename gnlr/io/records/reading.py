@@ -8,14 +8,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gnlr.backend import stretches
+from gnlr.backend import chunks
 from gnlr.errors import InputError, NoData, warn
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import typed_table
 from gnlr.io.formats.text.delimited import TextFile
 from gnlr.io.options import ReadOptions, find_columns
 from gnlr.io.parts import Part
-from gnlr.io.records.asides import asides_of
+from gnlr.io.records.non_data import non_data_rows
 from gnlr.io.tables import arrow
 from gnlr.io.tables.markers import advice, markers_of_columns, refuse_undeclared_marker, suspicion
 from gnlr.io.tables.table import Table
@@ -55,11 +55,11 @@ class Records:
         fields = np.array([k for k in layout.fields if k not in texts and self._is_typed(k)], int)
         values, wrong, odd = self._parsed(fields)
         likely = np.isfinite(values).sum(axis=1) > wrong.sum(axis=1)
-        self.asides = asides_of(
+        self.non_data = non_data_rows(
             self.table, fields[likely].tolist(), values[likely].T, wrong[likely].T
         )
-        self.rows = np.delete(np.arange(len(self.table.lines)), list(self.asides))
-        values, wrong, odd = (x[:, self.rows] if self.asides else x for x in (values, wrong, odd))
+        self.rows = np.delete(np.arange(len(self.table.lines)), list(self.non_data))
+        values, wrong, odd = (x[:, self.rows] if self.non_data else x for x in (values, wrong, odd))
         is_numeric = self._are_numeric(fields, np.isfinite(values).sum(axis=1), wrong, odd)
         self.numeric: list[int] = fields[is_numeric].tolist()
         others = {*layout.fields, *texts, layout.label_field} - {*self.numeric}
@@ -77,12 +77,12 @@ class Records:
         more = len(self.notes) - len(told)
         return told + [f"{more:,} more columns have such cells"] * (more > 0)
 
-    def told_asides(self) -> list[str]:
+    def named_non_data_rows(self) -> list[str]:
         """A line for each kind of row that holds no data."""
         place = "line" if self.table.is_text else "row"
         told = []
-        for kind in dict.fromkeys(self.asides.values()):
-            first, *others = (row for row, each in self.asides.items() if each == kind)
+        for kind in dict.fromkeys(self.non_data.values()):
+            first, *others = (row for row, each in self.non_data.items() if each == kind)
             more = f" and {len(others):,} more" * bool(others)
             told.append(f"{place} {self.table.lines[first]}{more}: {kind}, left out of the fit")
         return told
@@ -114,7 +114,7 @@ class Records:
         length = len(self.table.lines)
         values = np.empty((len(fields), length))
         (wrong, odd) = np.zeros((2, len(fields), length), bool)
-        for part in stretches(len(fields), _CELLS_AT_ONCE // max(length, 1)):
+        for part in chunks(len(fields), _CELLS_AT_ONCE // max(length, 1)):
             found, words, doubtful = table.parse(fields[part].tolist())
             values[part] = found.reshape(-1, length)
             wrong[part] = (words | doubtful).reshape(-1, length)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from gnlr.backend import stretches
+from gnlr.backend import chunks
 from gnlr.errors import InputError, warn
 from gnlr.files import replacing
 from gnlr.io.formats.spreadsheet import Sheet
@@ -74,7 +74,7 @@ def write_draws(records: Records, draws: Iterable[Fills], path: Path) -> None:
     _warn_of_other_sheets(records, path)
 
     def piece(number: int, fills: Fills) -> list[pa.Array]:
-        columns = _columns(records, fills, path, records.rows if records.asides else None)
+        columns = _columns(records, fills, path, records.rows if records.non_data else None)
         return [pa.array(np.full(len(records.rows), number)), *columns]
 
     if not any(names):
@@ -141,7 +141,7 @@ def _spliced(text: bytes, separator: str, lines: np.ndarray, fills: Fills) -> It
     written = quoted(disarmed(fills.cells), separator).cast(pa.large_binary())
     rows, ends = (each.tolist() for each in np.unique(fills.rows, return_index=True))
     ends.append(len(fills.rows))
-    for part in stretches(len(rows), _CELLS_AT_ONCE * len(rows) // max(len(written), 1)):
+    for part in chunks(len(rows), _CELLS_AT_ONCE * len(rows) // max(len(written), 1)):
         cells = slice(ends[part.start], ends[part.stop])
         changes = zip(fills.fields[cells].tolist(), written[cells].to_pylist(), strict=True)
         for number, row in enumerate(rows[part], part.start):

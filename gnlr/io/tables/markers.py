@@ -34,7 +34,7 @@ def warn_of_markers(source: str, cells: Cells, options: ReadOptions) -> None:
     _warn_if_fixed(source, cells)
     found = _markers(cells.values)
     if not found and cells.headings is None and cells.shape[1] <= _MOST_COLUMNS:
-        offsets, (values,) = cells.home.group_by(
+        offsets, (values,) = cells.backend.group_by(
             cells.pattern.indices, cells.shape[1], cells.values
         )
         found = list(markers_of_columns(np.split(values, offsets[1:-1])))

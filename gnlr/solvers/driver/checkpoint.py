@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, on_host, stretches
+from gnlr.backend import Array, Backend, chunks, on_host
 from gnlr.data.cells import Cells
 from gnlr.errors import InputError
 from gnlr.files import PathLike, check_output
@@ -18,7 +18,7 @@ from gnlr.solvers.loop import Ending, Run, State
 from gnlr.storage.archive import read_archive, read_pieces, write_archive
 
 _EVERY = 3  # iterations
-_LAYOUT = 6  # raise it whenever a method's state changes its fields or their meaning
+_LAYOUT = 7  # raise it whenever a method's state changes its fields or their meaning
 _HASHED_AT_ONCE = 1 << 16
 
 Shapes = Sequence[Sequence[int]]  # of the parts in which one array was saved
@@ -124,19 +124,19 @@ def recut(stored: Shapes, wanted: Shapes) -> tuple[Shapes, bool]:
 
 def _digest(cells: Cells) -> str:
     """The same however many processes share the cells."""
-    home = cells.home
+    data_backend = cells.backend
     sums = []
     cells = cells.events
     for x in cells.pattern.counts, cells.pattern.indices, cells.values, cells.weights, cells.times:
         vector = np.zeros(0) if x is None else on_host(x)
-        sums.append(home.count(checksum(vector, home.span(len(vector))[0])) % 2**64)
+        sums.append(data_backend.count(checksum(vector, data_backend.span(len(vector))[0])) % 2**64)
     return str([*cells.shape, *sums])
 
 
 def checksum(vector: np.ndarray, first: int = 0) -> int:
-    """Those of the stretches of a vector, each with its `first` place, add up to the whole's."""
+    """Those of the chunks of a vector, each with its `first` place, add up to the whole's."""
     total = 0
-    for part in stretches(len(vector), _HASHED_AT_ONCE):
+    for part in chunks(len(vector), _HASHED_AT_ONCE):
         numbers = vector[part]
         bits = (numbers.real + np.float64(math.pi) * numbers.imag).view(np.uint64)
         places = np.arange(first + part.start, first + part.stop, dtype=np.uint64)

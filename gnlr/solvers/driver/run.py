@@ -25,7 +25,7 @@ Start = str | Factors | Callable[[], State] | None
 
 
 class Controls(NamedTuple):
-    """The arguments of these names, as the user gave them."""
+    """These are the arguments of the same names, as the user gave them."""
 
     tol: float | None
     max_iter: int | None
@@ -37,14 +37,17 @@ class Controls(NamedTuple):
 
 @dataclass(frozen=True)
 class Fit:
-    """`answer` makes the output from the result, its factors with any biases, and the state."""
+    """One run of a solver on a problem, whose answer is in the user's units."""
 
     solver: Solver[Any, Any]
     problem: Problem
     units: Units
     rank: int
-    home: Backend  # where the result goes
-    answer: Callable[..., Any] = lambda result, *_: result
+    backend: Backend  # where the result goes
+
+    def answer(self, result: Result, factors: Factors, state: State) -> Any:
+        """Make what a callback and the user get. Here `factors` have any biases too."""
+        return result
 
     def run(
         self,
@@ -55,30 +58,38 @@ class Fit:
     ) -> Any:
         solver = self.solver
         problem = self.problem
-        backend = self.problem.backend
-        check_pairing(solver, problem)
-        tol, max_iter, seed, callback, progress, is_trial = controls
         traits = solver.traits
-        limits = checked_limits(tol, max_iter, traits.tol, traits.max_iter)
-        exact = max(traits.exact_residual, 8 * problem.epsilon) if tol is None else tol
+        check_pairing(solver, problem)
+        limits = checked_limits(controls.tol, controls.max_iter, traits.tol, traits.max_iter)
+        exact = controls.tol
+        if exact is None:
+            exact = max(traits.exact_residual, 8 * problem.epsilon)
 
         def begin() -> State:
             if callable(init):
                 return init()
-            with backend.trace("start"), np.errstate(all="ignore"):  # the loop reports overflow
-                return solver.begin(problem, self._start(init, seeded(seed)))
+            with problem.backend.trace("start"), np.errstate(all="ignore"):  # the loop reports it
+                return solver.begin(problem, self._start(init, seeded(controls.seed)))
 
         def advance(state: State) -> State:
             """An exact fit has no decrease to be small against, so its residual ends the run."""
             state = solver.advance(problem, state)
-            is_exact = (
-                traits.objective_has_unit and problem.relative_error(state.objective) <= exact
-            )
-            return replace(state, change=0.0) if is_exact else state
+            if traits.objective_has_unit and problem.relative_error(state.objective) <= exact:
+                return replace(state, change=0.0)
+            return state
 
-        steps = begin, advance, limits, self._answer
         return supervise(
-            traits.name, backend, *steps, callback, progress, checkpoint, escape, is_trial
+            traits.name,
+            problem.backend,
+            begin,
+            advance,
+            limits,
+            self._answer,
+            callback=controls.callback,
+            progress=controls.progress,
+            checkpoint=checkpoint,
+            escape=escape,
+            is_trial=controls.is_trial,
         )
 
     def _start(self, init: str | Factors | None, rng: np.random.Generator) -> Factors:
@@ -95,7 +106,9 @@ class Fit:
         state = run.state
         factors = self.units.to_user(map, solver.factors_of(problem, state))
         residual = None
-        U, V = (map.backend.local.move(X[:, : X.shape[1] - map.biased], self.home) for X in factors)
+        U, V = (
+            map.backend.local.move(X[:, : X.shape[1] - map.biased], self.backend) for X in factors
+        )
         history = np.array(run.history, HISTORY_DTYPE).view(np.recarray)
         with np.errstate(all="ignore"):  # a run that diverged has said so
             history["objective"] *= self.units.objective if solver.traits.objective_has_unit else 1
@@ -172,13 +185,13 @@ def require_memory(
 
 
 def rank_of(init: Any) -> int | None:
-    """That of an earlier result, or of a pair (U, V)."""
+    """Return the rank of an earlier result, or of a pair (U, V)."""
     U: Any = init[0] if isinstance(init, tuple | list) and init else getattr(init, "U", None)
     return np.shape(U)[1] if np.ndim(U) == 2 else None
 
 
 def warm_start(init: Any, problem: Problem, rank: int) -> str | Factors | None:
-    """The factors of an earlier result, or a pair (U, V), checked. Names pass through."""
+    """Check the factors of an earlier result, or a pair (U, V). Names pass through."""
     if init is None or isinstance(init, str):
         return init
     pair = (init.U, init.V) if isinstance(init, Result) else init

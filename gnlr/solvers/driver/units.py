@@ -29,24 +29,24 @@ class Units:
     objective: float = 1.0
     heaviest: float | None = None  # the weight, in the user's unit, that heavier ones count as
 
-    def stretch(self, rank: int, biased: bool) -> np.ndarray:
-        """From each column of the solver's factors to the user's."""
+    def factor_scales(self, rank: int, biased: bool) -> np.ndarray:
+        """Each column of the solver's factors is multiplied by its scale to give the user's."""
         return np.array([[self.scale**0.5] * rank + [self.scale] * biased])
 
     def to_user(self, map: FactoredMap, factors: Factors) -> Factors:
         """Every process gets the whole factors."""
-        stretch = self._placed_stretch(map, factors)
-        return Factors(*(map.backend.allgather(X * stretch) for X in factors))
+        factor_scales = self._placed_scales(map, factors)
+        return Factors(*(map.backend.allgather(X * factor_scales) for X in factors))
 
     def to_solver(self, map: FactoredMap, factors: Factors) -> Factors:
         """Each process keeps its own rows."""
         backend = map.backend
-        stretch = self._placed_stretch(map, factors)
-        own = (X[backend.own(side), :] for side, X in enumerate(factors))
-        return Factors(*(backend.asarray(X / stretch, map.dtype) for X in own))
+        factor_scales = self._placed_scales(map, factors)
+        own = (X[backend.own_rows(side), :] for side, X in enumerate(factors))
+        return Factors(*(backend.asarray(X / factor_scales, map.dtype) for X in own))
 
-    def _placed_stretch(self, map: FactoredMap, factors: Factors) -> Array:
-        return _row(map, self.stretch(factors.U.shape[1] - map.biased, map.biased))
+    def _placed_scales(self, map: FactoredMap, factors: Factors) -> Array:
+        return _row(map, self.factor_scales(factors.U.shape[1] - map.biased, map.biased))
 
 
 def scaled_problem(
@@ -59,41 +59,60 @@ def scaled_problem(
     solver: Solver[Any, Any],
     symmetric: bool = False,
 ) -> tuple[Problem, Units]:
-    backend = map.backend
-    xp = map.backend.xp
-    precision = xp.finfo(map.dtype).dtype
-    is_summed_at_home = is_in_bytes(b) and weights is None and type(loss) is Squared
-    if not (b is None or is_summed_at_home):
-        b = backend.kept(b)
+    """Bring the measurements and the weights to a size of 1, and the penalty with them."""
+    hooks = LossHooks(loss)
+    is_summed_on_host = is_in_bytes(b) and weights is None and type(loss) is Squared
+    if b is not None and not is_summed_on_host:
+        b = map.backend.kept(b)
     mean_weight = 1.0
     heaviest = None
     if weights is not None:
-        weights = backend.asarray(weights)
-        if xp.isdtype(weights.dtype, "bool"):
-            weights = xp.astype(weights, precision)
-        if solver.traits.caps_weights:
-            ordered = xp.sort(backend.sample(weights))
-            heaviest = _HEAVIEST * float(ordered[9 * (ordered.shape[0] - 1) // 10])
-            weights = xp.minimum(xp.astype(weights, xp.float64), heaviest)
-        mean_weight = float(backend.total(weights)) / backend.count(xp.count_nonzero(weights))
-        weights = xp.astype(weights / mean_weight, precision, copy=False)
-        b = None if b is None else xp.where(weights > 0, b, 0)
-        if backend.smallest(weights) == float(backend.largest(weights)):
+        weights, mean_weight, heaviest = _scaled_weights(map, weights, solver.traits.caps_weights)
+        if b is not None:
+            b = map.backend.xp.where(weights > 0, b, 0)
+        if map.backend.smallest(weights) == float(map.backend.largest(weights)):
             weights = None
     if b is None:
         return Problem(map, Rescaled(None), loss, weights), Units(0.0, 1.0, mean_weight)
-    LossHooks(loss).check(b, weights)
-    measured, mean, scale = _standardised(map, b, weights, loss, solver.traits.reads_raw_values)
 
-    unit = mean_weight * scale * (scale if LossHooks(loss).degree == 2 else 1.0)
-    per_residual = (scale if LossHooks(loss).degree == 1 else 1.0) / mean_weight  # scale² / unit
-    ridge = None
+    hooks.check(b, weights)
+    measured, mean, scale = _standardised(map, b, weights, loss, solver.traits.reads_raw_values)
+    objective_unit = mean_weight * scale * (scale if hooks.degree == 2 else 1.0)
+    per_residual = (scale if hooks.degree == 1 else 1.0) / mean_weight  # scale² / objective_unit
     per_factor = per_residual / scale
+    ridge = None
     if reg is not None and (real_number("reg", reg) > 0 or solver.traits.chooses_penalty):
         ridge = _row(map, reg * np.array([[per_factor] * rank + [per_residual] * map.biased]))
-    loss = LossHooks(loss).fitted_to(measured.of(backend.sample(measured.raw)), scale)
-    problem = Problem(map, measured, loss, weights, ridge, symmetric, per_factor, per_residual)
-    return problem, Units(mean, scale, mean_weight, unit, heaviest)
+    problem = Problem(
+        map,
+        measured,
+        hooks.fitted_to(measured.of(map.backend.sample(measured.raw)), scale),
+        weights,
+        ridge,
+        symmetric,
+        factor_penalty_unit=per_factor,
+        residual_penalty_unit=per_residual,
+    )
+    return problem, Units(mean, scale, mean_weight, objective_unit, heaviest)
+
+
+def _scaled_weights(
+    map: FactoredMap, weights: Array, is_capped: bool
+) -> tuple[Array, float, float | None]:
+    """Return weights whose mean is 1 where they are not 0, their old mean, and any cap."""
+    backend = map.backend
+    xp = backend.xp
+    precision = xp.finfo(map.dtype).dtype
+    weights = backend.asarray(weights)
+    if xp.isdtype(weights.dtype, "bool"):
+        weights = xp.astype(weights, precision)
+    heaviest = None
+    if is_capped:
+        ordered = xp.sort(backend.sample(weights))
+        heaviest = _HEAVIEST * float(ordered[9 * (ordered.shape[0] - 1) // 10])
+        weights = xp.minimum(xp.astype(weights, xp.float64), heaviest)
+    mean = float(backend.total(weights)) / backend.count(xp.count_nonzero(weights))
+    return xp.astype(weights / mean, precision, copy=False), mean, heaviest
 
 
 def relative_residual(problem: Problem, fitted: Problem, units: Units, factors: Factors) -> float:
@@ -116,7 +135,7 @@ def relative_residual(problem: Problem, fitted: Problem, units: Units, factors: 
 def _standardised(
     map: FactoredMap, b: Array, weights: Array | None, loss: Loss, lazily: bool
 ) -> tuple[Rescaled, float, float]:
-    """b with a mean square of 1 and, if there are biases, a mean of 0; its mean; its scale."""
+    """Give b a mean square of 1 and, with biases, a mean of 0. Also return its mean and scale."""
     backend = map.backend
     xp = map.backend.xp
     peak = float(backend.largest(b, of=abs))

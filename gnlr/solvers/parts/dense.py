@@ -6,12 +6,12 @@ from gnlr.backend.rows import damping
 _CHOLESKY_MARGIN = 30.0
 
 
-def adjoint(backend: Backend, matrix: Array) -> Array:
+def conjugate_transpose(backend: Backend, matrix: Array) -> Array:
     return backend.conj(matrix).T
 
 
-def multiplied(backend: Backend, factor: Array, small: Array) -> Array:
-    """The product in the factor's precision, though `small` was worked out in double."""
+def matmul_small(backend: Backend, factor: Array, small: Array) -> Array:
+    """Multiply in the factor's precision, though `small` was worked out in double."""
     return backend.matmul(factor, backend.xp.astype(small, factor.dtype, copy=False))
 
 
@@ -20,7 +20,7 @@ def zero_row(backend: Backend, factor: Array) -> Array:
 
 
 def eigenpairs(backend: Backend, hermitian: Array) -> tuple[Array, Array]:
-    """Values and vectors, the highest first."""
+    """Find the eigenvalues and the eigenvectors, the highest first."""
     xp = backend.xp
     values, vectors = xp.linalg.eigh(hermitian)
     return xp.flip(values), backend.broadcast(xp.flip(vectors, axis=1))
@@ -31,7 +31,7 @@ def plus_diagonal(backend: Backend, matrix: Array, diagonal: Array | float) -> A
 
 
 def damped(backend: Backend, gram: Array, dtype: DType, margin: float = 1.0) -> Array:
-    """A Gram matrix summed in `dtype`, raised by its rounding error to be positive definite."""
+    """Raise a Gram matrix that was summed in `dtype` by its rounding error, so it is definite."""
     xp = backend.xp
     diagonal = xp.abs(xp.linalg.diagonal(gram))
     share = margin * damping(float(xp.finfo(dtype).eps), gram.shape[0])
@@ -39,28 +39,28 @@ def damped(backend: Backend, gram: Array, dtype: DType, margin: float = 1.0) -> 
 
 
 def orthonormal(backend: Backend, factor: Array) -> Array:
-    """Columns with the same span, by two rounds of damped Cholesky. Dependent ones become zero."""
+    """Orthonormalise by two rounds of damped Cholesky. Dependent columns become zero."""
     xp = backend.xp
-    columns = backend.doubled(factor)
+    columns = backend.to_float64(factor)
     for _ in range(2):
         gram = damped(backend, backend.gram(columns, columns), xp.float64, _CHOLESKY_MARGIN)
-        columns = columns @ adjoint(backend, xp.linalg.inv(backend.cholesky(gram)))
+        columns = columns @ conjugate_transpose(backend, xp.linalg.inv(backend.cholesky(gram)))
     return xp.astype(columns, factor.dtype, copy=False)
 
 
 def svd_by_gram(backend: Backend, tall: Array) -> tuple[Array, Array, Array]:
     """tall = left · diag(values) · axesᴴ, with the largest value first.
 
-    Far faster than QR, but directions weaker than √ε of the strongest come out short, where ε
-    is that of the precision in which the Gram matrix is summed.
+    It is far faster than QR, but directions weaker than √ε of the strongest come out short,
+    where ε is that of the precision in which the Gram matrix is summed.
     """
-    summed = backend.doubled(tall)
+    summed = backend.to_float64(tall)
     inverse, values, axes = axes_of_gram(backend, backend.gram(summed, summed), summed.dtype)
-    return multiplied(backend, tall, inverse), values, axes
+    return matmul_small(backend, tall, inverse), values, axes
 
 
 def axes_of_gram(backend: Backend, gram: Array, dtype: DType) -> tuple[Array, Array, Array]:
-    """The small part of that: axes / values, values and axes, from a sum made in `dtype`."""
+    """Find axes / values, values and axes, from a Gram matrix that was summed in `dtype`."""
     xp = backend.xp
     squares, axes = eigenpairs(backend, gram)
     values = xp.sqrt(xp.maximum(squares, float(xp.finfo(dtype).eps) * squares[0]))
@@ -68,7 +68,7 @@ def axes_of_gram(backend: Backend, gram: Array, dtype: DType) -> tuple[Array, Ar
 
 
 def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> tuple[Array, Array]:
-    """S and T with S Tᵀ = I, that make SᵀA S and TᵀB T one diagonal matrix. Biases stay put.
+    """Find S and T with S Tᵀ = I that make SᵀA S and TᵀB T one diagonal matrix. Biases stay put.
 
     Rotating U by S and V by T changes no prediction. It lets diagonal variances be nearly exact,
     and moves in one step along directions in which the sweeps would creep.

@@ -2,8 +2,8 @@
 
 from gnlr.backend import Array, Pattern, RowSystems
 from gnlr.operators.sampled_maps import SampledMap
-from gnlr.solvers.parts.dense import damped, multiplied, plus_diagonal, zero_row
-from gnlr.solvers.problem import ANY_MATRIX, Demand, Factors, Problem
+from gnlr.solvers.parts.dense import damped, matmul_small, plus_diagonal, zero_row
+from gnlr.solvers.problem import ANY_MATRIX, Capability, Factors, Problem
 
 KINDS = ("auto", "blocks", "closed-form")
 
@@ -12,11 +12,11 @@ _ENTRIES_PER_RANK = 5
 _EVENNESS = 0.5
 
 
-def abilities(kind: str) -> set[Demand]:
-    always = {Demand.EXPLICIT, Demand.BIASES, Demand.ANY_LOSS, Demand.DISTRIBUTED}
+def capabilities(kind: str) -> set[Capability]:
+    always = {Capability.EXPLICIT, Capability.BIASES, Capability.ANY_LOSS, Capability.DISTRIBUTED}
     if kind == "blocks":
         return always
-    return always | ANY_MATRIX | {Demand.SYMMETRIC}
+    return always | ANY_MATRIX | {Capability.SYMMETRIC}
 
 
 def direction(problem: Problem, kind: str, factors: Factors, gradient: Factors) -> Factors:
@@ -38,7 +38,7 @@ def _blocks_pay(problem: Problem, rank: int) -> bool:
 def inverse_curvature(problem: Problem, gram: Array, extra: float = 0.0) -> Array:
     """(L VᴴV + reg + extra)⁻¹, which bounds the curvature in U."""
     backend = problem.backend
-    ridge = extra if problem.ridge is None else backend.doubled(problem.ridge) + extra
+    ridge = extra if problem.ridge is None else backend.to_float64(problem.ridge) + extra
     return backend.xp.linalg.inv(plus_diagonal(backend, problem.smoothness * gram, ridge))
 
 
@@ -49,21 +49,27 @@ def design_gram(problem: Problem, factor: Array) -> Array:
 
 
 def closed_form(problem: Problem, factors: Factors, gradient: Factors) -> Factors:
-    """Tran-Dinh's D_U = (I − ½P_U) Z V (VᴴV)⁻¹ with Z = −G/L, and the like for D_V."""
-    backend = problem.backend
-    xp = problem.backend.xp
+    """Take the paper's direction. With Z = −G/L, and P_U the projection on the range of U,
 
-    def towards(factor: Array, slope: Array, own_gram: Array, other_gram: Array) -> Array:
+    D_U = (I − ½ P_U) Z V (VᴴV)⁻¹
+    D_V = (I − ½ P_V) Zᴴ U (UᴴU)⁻¹
+    """
+    backend = problem.backend
+
+    def side_direction(factor: Array, gradient: Array, gram: Array, other_gram: Array) -> Array:
         design = problem.map.design(factor)
-        whole = multiplied(backend, slope, -inverse_curvature(problem, other_gram))
-        overlap = xp.linalg.solve(own_gram, backend.gram(design, whole))
-        return whole - multiplied(backend, design, overlap / 2)
+        unprojected = matmul_small(backend, gradient, -inverse_curvature(problem, other_gram))
+        coordinates = backend.xp.linalg.solve(gram, backend.gram(design, unprojected))
+        return unprojected - matmul_small(backend, design, coordinates / 2)
 
     UU = design_gram(problem, factors.U)
     if problem.symmetric:
-        return Factors(*[towards(factors.U, gradient.U, UU, UU)] * 2)
+        D = side_direction(factors.U, gradient.U, UU, UU)
+        return Factors(D, D)
     VV = design_gram(problem, factors.V)
-    return Factors(towards(factors.U, gradient.U, UU, VV), towards(factors.V, gradient.V, VV, UU))
+    D_U = side_direction(factors.U, gradient.U, UU, VV)
+    D_V = side_direction(factors.V, gradient.V, VV, UU)
+    return Factors(D_U, D_V)
 
 
 def row_blocks(problem: Problem, factors: Factors, gradient: Factors) -> Factors:
@@ -76,7 +82,7 @@ def row_blocks(problem: Problem, factors: Factors, gradient: Factors) -> Factors
     curvature = problem.loss.smoothness
     ridge = zero_row(backend, factors.U) if problem.ridge is None else problem.ridge / curvature
 
-    def towards(pattern: Pattern, weights: Array | None, other: Array, slope: Array) -> Array:
+    def side_direction(pattern: Pattern, weights: Array, other: Array, gradient: Array) -> Array:
         # A row that meets only vanishing rows of the other factor must not overflow.
         floor = problem.epsilon * backend.largest(abs(other)) ** 2
         systems = RowSystems(
@@ -85,11 +91,10 @@ def row_blocks(problem: Problem, factors: Factors, gradient: Factors) -> Factors
             ridge + floor,
             problem.map.biased,
             weights=weights,
-            pull=slope / -curvature,
+            rhs=gradient / -curvature,
         )
         return backend.solve_rows(systems).solution
 
-    return Factors(
-        towards(problem.map.pattern, problem.weights, factors.V, gradient.U),
-        towards(problem.map.by_column, problem.weights_by_column, factors.U, gradient.V),
-    )
+    D_U = side_direction(problem.map.pattern, problem.weights, factors.V, gradient.U)
+    D_V = side_direction(problem.map.by_column, problem.weights_by_column, factors.U, gradient.V)
+    return Factors(D_U, D_V)

@@ -4,7 +4,7 @@ With J_U and J_V the Jacobians of the sampled product, it is the Schur complemen
 J_Vᵀ (I − J_U (J_UᵀJ_U + ridge)⁻¹ J_Uᵀ) J_V + shift. The inverse is one small block for each row.
 """
 
-from gnlr.backend import Array, Pattern, RowSystems, stretches
+from gnlr.backend import Array, Pattern, RowSystems, chunks
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
 from gnlr.solvers.parts.dense import plus_diagonal
@@ -28,23 +28,23 @@ class ReducedSystem:
             problem.map.pattern, problem.weights, factors.V, ridge
         )
 
-    def solve(self, target: Array, steps: int, tolerance: float) -> tuple[Array, Array]:
+    def solve(self, rhs: Array, steps: int, tolerance: float) -> tuple[Array, Array]:
         """The solution, and how many of the allowed conjugate-gradient steps it took."""
         backend = self._problem.backend
         rows, columns = self._map.shape
-        unknowns = columns * target.shape[1]
+        unknowns = columns * rhs.shape[1]
         if unknowns <= _MOST_DENSE_UNKNOWNS and rows * unknowns**2 <= _MOST_DENSE_WORK:
             xp = backend.xp
-            solution = xp.linalg.solve(self._matrix(), xp.reshape(target, (-1,)))
-            return xp.reshape(solution, target.shape), xp.zeros(())
+            solution = xp.linalg.solve(self._matrix(), xp.reshape(rhs, (-1,)))
+            return xp.reshape(solution, rhs.shape), xp.zeros(())
         by_column = self._map.by_column
         weights = self._problem.weights_by_column
         blocks = self._inverse_blocks(by_column, weights, self._factors.U, self._shift)
         return conjugate_gradients(
             backend,
             self._times,
-            target,
-            lambda X: _each(blocks, X),
+            rhs,
+            lambda X: _batched_product(blocks, X),
             steps=steps,
             tolerance=tolerance,
         )
@@ -56,8 +56,10 @@ class ReducedSystem:
         xp = self._problem.backend.xp
         rank = other.shape[1]
         units = xp.eye(rank, dtype=other.dtype)
-        pulls = (xp.tile(units[k : k + 1, :], (pattern.shape[0], 1)) for k in range(rank))
-        systems = (RowSystems(pattern, other, ridge, weights=weights, pull=pull) for pull in pulls)
+        right_sides = (xp.tile(units[k : k + 1, :], (pattern.shape[0], 1)) for k in range(rank))
+        systems = (
+            RowSystems(pattern, other, ridge, weights=weights, rhs=rhs) for rhs in right_sides
+        )
         return xp.stack([backend.solve_rows(each).solution for each in systems], axis=1)
 
     def _times(self, dV: Array) -> Array:
@@ -65,9 +67,9 @@ class ReducedSystem:
         map = self._map
         U, V = self._factors
         change = map.apply(U, dV)
-        absorbed = _each(self._inverses, map.pull_back(problem.weigh(change)).matmat(V))
+        absorbed = _batched_product(self._inverses, map.adjoint(problem.weigh(change)).matmat(V))
         unabsorbed = problem.weigh(map.apply(absorbed, V, minus=change))
-        return self._shift * dV - map.pull_back(unabsorbed).rmatmat(U)
+        return self._shift * dV - map.adjoint(unabsorbed).rmatmat(U)
 
     def _matrix(self) -> Array:
         """Entry (j, a), (k, b) is Σᵢ uᵢₐ uᵢᵦ (δⱼₖ wᵢⱼ − wᵢⱼ wᵢₖ vⱼᵀ Gᵢ⁻¹ vₖ)."""
@@ -78,10 +80,10 @@ class ReducedSystem:
         rows = U.shape[0]
         columns, rank = V.shape
         identity = xp.eye(columns, dtype=V.dtype)
-        weights = self._map.pull_back(problem.weigh(xp.ones_like(problem.b))).matmat(identity)
+        weights = self._map.adjoint(problem.weigh(xp.ones_like(problem.b))).matmat(identity)
         outer = xp.reshape(U[:, :, None] * U[:, None, :], (rows, -1))
         sums = xp.reshape(identity[:, :, None] * (weights.T @ outer), (columns**2, rank**2))
-        for part in stretches(rows, max(_CHUNK_NUMBERS // columns**2, 16)):
+        for part in chunks(rows, max(_CHUNK_NUMBERS // columns**2, 16)):
             seen = weights[part, :, None] * V
             coupling = seen @ self._inverses[part, ...] @ xp.matrix_transpose(seen)
             sums -= xp.reshape(coupling, (-1, columns**2)).T @ outer[part, :]
@@ -90,5 +92,5 @@ class ReducedSystem:
         return plus_diagonal(backend, matrix, xp.reshape(self._shift + xp.zeros_like(V), (-1,)))
 
 
-def _each(blocks: Array, vectors: Array) -> Array:
+def _batched_product(blocks: Array, vectors: Array) -> Array:
     return (blocks @ vectors[:, :, None])[:, :, 0]

@@ -14,7 +14,7 @@ from gnlr.losses import LossHooks, Squared
 from gnlr.operators.maps import Products
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.parts import directions, steps
-from gnlr.solvers.parts.starts import random_factor, rough_biases
+from gnlr.solvers.parts.starts import random_factor, shrunk_means
 from gnlr.solvers.parts.subspace import (
     SPARE_VECTORS,
     Triplets,
@@ -35,13 +35,14 @@ def staged_start(problem: Problem, rank: int, rng: np.random.Generator) -> Facto
     if not isinstance(problem.map, SampledMap) or not problem.map.biased:
         return _in_stages(pilot, rank, rng)
     xp = problem.backend.xp
-    biases = rough_biases(pilot)
-    excess = pilot.residual(Factors(*(xp.concat([xp.zeros_like(b), b], axis=1) for b in biases)))
-    plain = SampledMap(problem.backend, problem.map.pattern, pilot.precision)
-    factors = _in_stages(
-        dataclasses.replace(pilot, map=plain, measured=Rescaled(-excess)), rank, rng
+    biases = shrunk_means(pilot)
+    only_biases = biases.map(lambda bias: xp.concat([xp.zeros_like(bias), bias], axis=1))
+    centred = dataclasses.replace(
+        pilot,
+        map=SampledMap(problem.backend, problem.map.pattern, pilot.precision),
+        measured=Rescaled(-pilot.residual(only_biases)),
     )
-    return side_by_side(problem, factors, biases)
+    return side_by_side(problem, _in_stages(centred, rank, rng), biases)
 
 
 def _in_stages(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
@@ -63,7 +64,7 @@ def leading_components(
     """The leading part of A*(target), at the size at which it best explains the target."""
     backend = problem.backend
     map = problem.map
-    found = _leading(problem, map.pull_back(problem.weigh(target)), rank, rng)
+    found = _leading(problem, map.adjoint(problem.weigh(target)), rank, rng)
     peak = float(found.values[0]) or 1.0  # the operator may have any size
     U, V = found._replace(values=found.values / peak).factors(backend, rank)
     sums = backend.dots(target, map.apply(U, V), weights=problem.weights)

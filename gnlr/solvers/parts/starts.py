@@ -8,12 +8,12 @@ from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.side import Side
 
 # Chosen by trial on MovieLens-100K, -1M and latest-small, Jester, and synthetic ratings.
-ALS_START_SIZE = 0.15
+ALS_START_SIZE = 0.15  # small, so that the first sweep does not fit noise
 BIAS_SHRINKAGE = 5.0  # entries, in the biases of a start
 
 
 def normal_numbers(rng: np.random.Generator, shape: tuple[int, int], is_complex: bool) -> Array:
-    """Drawn on the host, so that every device gets the same."""
+    """They are drawn on the host, so that every device gets the same."""
     real = rng.standard_normal(shape, dtype=np.float32)
     if is_complex:
         return (real + 1j * normal_numbers(rng, shape, False)) / 2**0.5
@@ -21,15 +21,15 @@ def normal_numbers(rng: np.random.Generator, shape: tuple[int, int], is_complex:
 
 
 def random_factor(problem: Problem, side: int, width: int, rng: np.random.Generator) -> Array:
-    """For the rows (side 0) or the columns. Each process draws them all, and keeps its own."""
+    """Draw U (side 0) or V. Each process draws all the rows, and keeps its own."""
     backend = problem.backend
     map = problem.map
     numbers = normal_numbers(rng, (map.shape[side], width), map.is_complex)
-    return backend.asarray(numbers[backend.own(side)], map.dtype)
+    return backend.asarray(numbers[backend.own_rows(side)], map.dtype)
 
 
 def with_zero_biases(problem: Problem, U: Array, V: Array) -> Factors:
-    """Each factor with a last column of zeros, if the problem has biases."""
+    """Give each factor a last column of zeros, if the problem has biases."""
     xp = problem.backend.xp
     if problem.map.biased:
         U, V = (xp.concat([X, xp.zeros_like(X[:, :1])], axis=1) for X in (U, V))
@@ -37,7 +37,7 @@ def with_zero_biases(problem: Problem, U: Array, V: Array) -> Factors:
 
 
 def random_start(problem: Problem, rank: int, rng: np.random.Generator) -> Factors:
-    """Factors whose measurements are of about the size of the data."""
+    """Draw factors whose measurements are of about the size of the data."""
     map = problem.map
     U, V = problem.paired(*(random_factor(problem, side, rank, rng) for side in (0, 1)))
     U, V = with_zero_biases(problem, U, V)
@@ -45,11 +45,13 @@ def random_start(problem: Problem, rank: int, rng: np.random.Generator) -> Facto
     return problem.paired(U * size, V * size)
 
 
-def suits_sweep_start(problem: Problem, own_penalty: bool = False) -> bool:
-    """Its small factors need a penalty. `own_penalty` says that the method has one to offer."""
-    penalised = own_penalty if problem.ridge is None else problem.backend.xp.all(problem.ridge > 0)
-    is_plain = problem.has_row_systems and problem.is_least_squares and not problem.symmetric
-    return is_plain and bool(penalised)
+def suits_sweep_start(problem: Problem, chooses_penalty: bool = False) -> bool:
+    """That start has small factors, which need a penalty: a given one, or the method's own."""
+    if not problem.has_row_systems or not problem.is_least_squares or problem.symmetric:
+        return False
+    if problem.ridge is None:
+        return chooses_penalty
+    return bool(problem.backend.xp.all(problem.ridge > 0))
 
 
 def sweep_start(
@@ -59,25 +61,28 @@ def sweep_start(
     size: float = ALS_START_SIZE,
     passes: int = 2,
 ) -> Factors:
-    """A V for methods that solve for U first: the leading directions of the sampled matrix.
+    """Find a V for methods that solve for U first: the leading directions of the sampled matrix.
 
     They are those of RᵀR without its diagonal, where each entry meets itself and noise swamps the
     rest (diagonal deletion). This costs about one sweep, and saves two or three.
     """
     backend = problem.backend
-    xp = problem.backend.xp
+    xp = backend.xp
     rows, columns = problem.sides
-    biased = problem.map.biased
-    b, c = rough_biases(problem) if biased else (xp.zeros_like(s.mass) for s in problem.sides)
-    by_row = rows.centred(b, c)
-    by_column = columns.centred(c, b)
-    # Otherwise the fullest rows and columns would be the leading directions.
-    mass = float(backend.total(rows.mass))
-    height, width = problem.map.shape
-    row_scale = 1 / (rows.mass + mass / height)
-    column_scale = (columns.mass + mass / width) ** -0.5
+    if problem.map.biased:
+        biases = shrunk_means(problem)
+    else:
+        biases = Factors(rows.weighted_counts, columns.weighted_counts).map(xp.zeros_like)
+    by_row = rows.centred(biases.U, biases.V)
+    by_column = columns.centred(biases.V, biases.U)
 
+    # Without these scales, the fullest rows and columns would be the leading directions.
+    total = float(backend.total(rows.weighted_counts))
+    height, width = problem.map.shape
+    row_scale = 1 / (rows.weighted_counts + total / height)
+    column_scale = (columns.weighted_counts + total / width) ** -0.5
     diagonal = backend.centred_product(columns.pattern, by_column._replace(squared=True), row_scale)
+
     V = random_factor(problem, 1, rank, rng)
     for _ in range(passes):
         V *= column_scale
@@ -85,34 +90,40 @@ def sweep_start(
         U *= row_scale
         V = backend.centred_product(columns.pattern, by_column, U) - diagonal * V
         V *= column_scale
-        (gram,) = backend.fetch(backend.gram(V, V))
-        inverse, strengths, _ = backend.broadcast_object(
-            axes_of_gram(HOST, gram, problem.precision)
-        )
-        # Rounding can flip an eigenvector, which the noise below would turn into another start.
-        inverse *= np.sign(inverse[np.argmax(abs(inverse), axis=0), np.arange(rank)])
-        inverse, roots = backend.send([inverse, strengths**0.5], V.dtype)
-        V = backend.matmul(V, inverse)
-
+        V, roots = _left_vectors(problem, V)
     V *= column_scale * roots
-    (energy,) = backend.floats(backend.dot(V, columns.mass * V))  # of the numbers that entries meet
+
+    (energy,) = backend.floats(backend.dot(V, columns.weighted_counts * V))
     V *= size * (problem.size * rank / energy) ** 0.5 if energy > 0 else 0.0
     # A little noise keeps alive the directions in which the samples show nothing.
     V += random_factor(problem, 1, rank, rng) * (size / 100)
-    U = xp.zeros((U.shape[0], rank + biased), dtype=V.dtype)
-    return Factors(U, xp.concat([V, c], axis=1) if biased else V)
+    if problem.map.biased:
+        V = xp.concat([V, biases.V], axis=1)
+    return Factors(xp.zeros((U.shape[0], V.shape[1]), dtype=V.dtype), V)
 
 
-def rough_biases(problem: Problem) -> Factors:
-    """Shrunken means of the columns, and then of what those leave in each row."""
+def _left_vectors(problem: Problem, tall: Array) -> tuple[Array, Array]:
+    """Find the left singular vectors and the roots of the values. The host takes the SVD."""
     backend = problem.backend
-    xp = problem.backend.xp
+    (gram,) = backend.fetch(backend.gram(tall, tall))
+    inverse, values, _ = backend.broadcast_object(axes_of_gram(HOST, gram, problem.precision))
+    # Rounding can flip an eigenvector, which added noise would turn into another start.
+    largest = np.argmax(abs(inverse), axis=0)
+    inverse *= np.sign(inverse[largest, np.arange(len(values))])
+    inverse, roots = backend.send([inverse, values**0.5], tall.dtype)
+    return backend.matmul(tall, inverse), roots
+
+
+def shrunk_means(problem: Problem) -> Factors:
+    """Find the shrunk mean of each column, and then that of what those leave in each row."""
+    backend = problem.backend
+    xp = backend.xp
     rows, columns = problem.sides
 
-    def means(side: Side, other: Array) -> Array:
-        entries = side.centred(xp.zeros_like(side.mass), other)
-        sums = backend.centred_product(side.pattern, entries, xp.ones_like(other))
-        return sums / (side.mass + BIAS_SHRINKAGE)
+    def means(side: Side, other_biases: Array) -> Array:
+        entries = side.centred(xp.zeros_like(side.weighted_counts), other_biases)
+        sums = backend.centred_product(side.pattern, entries, xp.ones_like(other_biases))
+        return sums / (side.weighted_counts + BIAS_SHRINKAGE)
 
-    c = means(columns, xp.zeros_like(rows.mass))
-    return Factors(means(rows, c), c)
+    column_means = means(columns, xp.zeros_like(rows.weighted_counts))
+    return Factors(means(rows, column_means), column_means)

@@ -32,18 +32,21 @@ class Line:
     ) -> None:
         self.problem = problem
         backend = problem.backend
-        map = problem.map
+
+        # The measurements move by α p + α² q. The sums are ⟨∇φ, p⟩, ⟨∇φ, q⟩, ‖p‖², ⟨p, q⟩ and ‖q‖².
         if problem.is_least_squares:
-            sums = map.line_sums(residual, problem.weights, *factors, *direction)
+            sums = problem.map.line_sums(residual, problem.weights, *factors, *direction)
         else:
             self._prediction = residual + problem.b
-            self._terms = map.along(*factors, *direction)
+            self._terms = problem.map.along(*factors, *direction)
             self._losses = problem.loss.value(self._prediction, problem.b)
-            sums = line_sums(backend, problem.slopes(residual), problem.weights, *self._terms)
+            loss_gradient = problem.loss_gradient(residual)
+            sums = line_sums(backend, loss_gradient, problem.weights, *self._terms)
         if problem.ridge is not None:
             weighted = problem.penalty_gradient(direction)
             sums += [problem.dot(weighted, factors), problem.dot(weighted, direction) / 2]
         slope, bend, pp, pq, qq, *penalty = backend.floats(*sums)
+
         self._penalty = np.array([0, *(penalty or (0, 0)), 0, 0])
         squares = problem.loss.smoothness * np.array([0, 0, pp / 2, pq, qq / 2])
         self.bound = np.array([0, slope, bend, 0, 0]) + squares + self._penalty
@@ -61,18 +64,21 @@ class Line:
 def take_step(
     problem: Problem, rule: str, factors: Factors, residual: Array, direction: Factors
 ) -> tuple[Factors, float | Array]:
-    """The factors after a step, and its length."""
-    step: float | Array = 1.0
-    if rule != "full":
-        line = Line(problem, factors, residual, direction)
-        step = _exact(line) if rule == "exact" else _backtracking(line, 1.0)
-    if not isinstance(step, float):
-        return factors.plus(problem.backend.in_precision(step, factors.U.dtype), direction), step
-    return factors.plus(step, direction), step
+    """Return the factors after a step, and its length."""
+    step: float | Array
+    if rule == "full":
+        step = 1.0
+    elif rule == "exact":
+        step = _exact(Line(problem, factors, residual, direction))
+    else:
+        step = _backtracking(Line(problem, factors, residual, direction), first=1.0)
+    if isinstance(step, float):
+        return factors.plus(step, direction), step
+    return factors.plus(problem.backend.in_precision(step, factors.U.dtype), direction), step
 
 
 def _exact(line: Line) -> float | Array:
-    """The lowest point of the quartic, at a root of its cubic derivative."""
+    """Find the lowest point of the quartic, at a root of its cubic derivative."""
     if not np.isfinite(line.bound).all():
         return math.nan
     slope = line.bound[1:] * (1, 2, 3, 4)
@@ -83,10 +89,10 @@ def _exact(line: Line) -> float | Array:
     step = float(steps[np.nanargmin(polyval(steps, line.bound) + doubt)])
     if line.problem.is_least_squares or step == 0:
         return step
-    return _lengthened(line, step)
+    return _lengthen(line, step)
 
 
-def _lengthened(line: Line, safe: float) -> float | Array:
+def _lengthen(line: Line, safe: float) -> float | Array:
     """Double a safe step while that helps, then try the lowest point of a parabola."""
     backend = line.problem.backend
     xp = line.problem.backend.xp
@@ -112,7 +118,7 @@ def _lengthened(line: Line, safe: float) -> float | Array:
 
 
 def _backtracking(line: Line, first: float) -> float | Array:
-    """The paper's search, but asking for a share of the slope: its own test has the data's unit."""
+    """The paper's test has the data's unit, so this search asks for a share of the slope."""
     backend = line.problem.backend
     xp = line.problem.backend.xp
     wanted = _SUFFICIENT_DECREASE * float(line.bound[1])

@@ -23,8 +23,7 @@ from gnlr.tabular.components.counting import spectrum_of
 from gnlr.tabular.components.tables import has_gaps, is_sparse, require_values, scaled, stored
 
 # Chosen by trial on the three MovieLens sets, the digits, and synthetic spectra and counts.
-WHOLE_NONNEGATIVE_TOL = 2e-5
-
+WHOLE_NONNEGATIVE_TOL = 2e-5  # if no cell is missing
 
 _FAINT = 4.0  # a value that is so many times below the one before, and this near the noise
 _SWEEPS = 200  # for new rows
@@ -65,7 +64,7 @@ class Parts(NamedTuple):
         rows = _side(host, table, ~np.isnan(table))
         if self.likelihood == "counts":
             return self._of_counts(rows, V, start, False)
-        return nonnegative.descended(rows, start, V, self.ridge, self.typical, _SWEEPS)[0]
+        return nonnegative.descend_rows(rows, start, V, self.ridge, self.typical, _SWEEPS)[0]
 
     def _of_counts(
         self, rows: Side, V: np.ndarray, found: np.ndarray, is_whole: bool

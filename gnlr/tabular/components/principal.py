@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import device_for, select_backend, stretches
+from gnlr.backend import chunks, device_for, select_backend
 from gnlr.errors import InputError, seeded, true_or_false
 from gnlr.solvers.loop import Limits
 from gnlr.solvers.svd import svd
@@ -50,7 +50,7 @@ class Principal(NamedTuple):
         W = self.components.T * np.sqrt(np.maximum(self.variances - self.noise, 0), dtype=float)
         noise = max(self.noise, _LEAST_NOISE * float(self.variances[0])) or 1.0
         found = []
-        for part in stretches(table.shape[0], _AT_ONCE // W.size):
+        for part in chunks(table.shape[0], _AT_ONCE // W.size):
             rows = table[part].toarray() if is_sparse(table) else table[part]
             known = ~np.isnan(rows)
             rows = np.nan_to_num((rows - self.mean.astype(float)) / self.scale)

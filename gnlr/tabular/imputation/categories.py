@@ -68,7 +68,7 @@ class Coding(NamedTuple):
         new = [k for k, level in enumerate(column.levels) if level not in known]
         if self.axes is None or not new:
             return self
-        counts, sums, _ = level_sums(column.codes, len(column.levels), scores)
+        counts, sums, _ = scale_sums(column.codes, len(column.levels), scores)
         codes = sums[new] / (counts[new] + self.pseudo_counts) @ self.axes
         levels = [*self.levels, *(column.levels[k] for k in new)]
         return self._replace(levels=levels, codes=np.vstack([self.codes, codes]))
@@ -87,7 +87,7 @@ def learn_coding(
     if repeated <= _MOST_INDICATORS:  # the commonest level needs none
         coding = coding._replace(codes=np.eye(max(len(order), 1))[:, 1:repeated])
         return coding, coding.encoded(places[rows])
-    counts, sums, within = level_sums(places, len(order), scores)
+    counts, sums, within = scale_sums(places, len(order), scores)
     pseudo_counts = np.maximum(within, 0.01) / np.maximum(1 - within, 0.01)
     means = sums / (counts + pseudo_counts)
     axes = np.linalg.svd(means * np.sqrt(sizes[:, None]), full_matrices=False)[2].T
@@ -99,7 +99,7 @@ def learn_coding(
     return coding, np.where(places[:, None] < 0, np.nan, others @ axes)
 
 
-def level_sums(
+def scale_sums(
     places: np.ndarray, levels: int, scores: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The counts and sums of each level's known scores, and the variances within levels."""

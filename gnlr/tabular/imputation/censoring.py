@@ -44,7 +44,7 @@ def with_censored_drawn(
         completed = completer(cpu, table, rank)(state.normal, draws)
         _sweep(state.normal, completed, bounds, rng.random(table.shape))
         table[is_censored] = completed[is_censored]
-        state = ppca.refitted(cpu, completed[rows], state, fitting.prior).unsettled()
+        state = ppca.refit(cpu, completed[rows], state, fitting.prior).unsettled()
     return table
 
 

@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import stretches
+from gnlr.backend import chunks
 from gnlr.tabular.imputation.categories import Coding, Labels, discriminant
 from gnlr.tabular.imputation.normal import column_scales
 from gnlr.tabular.imputation.scales import Scales
@@ -95,7 +95,7 @@ class Equations:
         clues = np.delete(self._design, [*own, -1], axis=1)
         weights = discriminant(clues[rows], places[rows], len(coding.levels))
         gaps = np.flatnonzero(places < 0)
-        for part in stretches(len(gaps), _NUMBERS_AT_ONCE // len(coding.levels)):
+        for part in chunks(len(gaps), _NUMBERS_AT_ONCE // len(coding.levels)):
             odds = clues[gaps[part]] @ weights[:-1] + weights[-1]
             places[gaps[part]] = np.argmax(odds + self._rng.gumbel(size=odds.shape), axis=1)
         self._design[np.ix_(gaps, own)] = coding.codes[places[gaps]]

@@ -5,7 +5,7 @@ import re
 import numpy as np
 
 from gnlr.errors import warn
-from gnlr.io.records.asides import SUMMARY, totals
+from gnlr.io.records.non_data import SUMMARY, totals
 from gnlr.io.tables.markers import markers_of_columns, suspicion, usual_marker
 from gnlr.tabular.imputation.table import MixedTable
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy  # whose parts load on first use
 
-from gnlr.backend import stretches
+from gnlr.backend import chunks
 from gnlr.tabular.imputation.table import MixedTable
 
 _KNOTS = 16
@@ -58,7 +58,7 @@ class Marginals(NamedTuple):
         low, high = self.usual.T
         return _expected(lambda k, nodes: nodes.clip(low[k], high[k]), columns, mean, deviation)
 
-    def settled(
+    def run_unwatched(
         self, columns: np.ndarray, guess: np.ndarray, line: np.ndarray, deviation: np.ndarray
     ) -> np.ndarray:
         """The guess stays in the usual range, unless a linear relation is sure to leave it."""
@@ -195,7 +195,7 @@ def _expected(
     """By Gauss-Hermite quadrature."""
     found = np.empty(len(mean))
     weights = _WEIGHTS / _WEIGHTS.sum()
-    for part in stretches(len(mean), _CELLS_AT_ONCE):
+    for part in chunks(len(mean), _CELLS_AT_ONCE):
         nodes = mean[part] + deviation[part] * _NODES[:, None]
         found[part] = weights @ function(columns[part], nodes)
     return found

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Backend, select_backend, stretches
+from gnlr.backend import Backend, chunks, select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.solvers.driver.supervisor import progress_bar
 from gnlr.tabular.imputation.categories import Coding, Labels
@@ -68,7 +68,7 @@ class TableModel(NamedTuple):
         numbers = table.numbers.copy()
         bare = table._replace(texts=[])
         count = -(-length // max(_CELLS_AT_ONCE // max(width, 1), 8 * margin, 1))
-        parts = stretches(length, -(-length // max(count, 1)))
+        parts = chunks(length, -(-length // max(count, 1)))
 
         def fill_stretch(rows: slice) -> None:
             wider = slice(max(rows.start - margin, 0), rows.stop + margin)
@@ -157,7 +157,7 @@ class TableModel(NamedTuple):
                 backend, self.donor_shares, scores, (places, columns), guess
             )
         doubt[self.copula_shares[columns] > 0.5] = np.inf
-        guess = self.marginals.settled(columns, guess, mean, doubt)
+        guess = self.marginals.run_unwatched(columns, guess, mean, doubt)
         if chains is not None:
             is_long = run_lengths(gaps, chains)[places, columns] > LONGEST_SHORT_RUN
             guess = np.where(is_long, guess.clip(*self.marginals.seen[columns].T), guess)
@@ -201,7 +201,7 @@ class TableModel(NamedTuple):
             levels, codes = texts[coding.position]
             gaps = np.flatnonzero(codes < 0)
             codes = codes.copy()
-            for part in stretches(len(gaps), _CELLS_AT_ONCE // weights.shape[1]):
+            for part in chunks(len(gaps), _CELLS_AT_ONCE // weights.shape[1]):
                 clues = self.clues(numbers[gaps[part]], [each[gaps[part]] for each in places], k)
                 codes[gaps[part]] = len(levels) + np.argmax(clues @ weights[:-1] + weights[-1], 1)
             texts[coding.position] = Labels([*levels, *coding.levels], codes)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Backend, stretches
+from gnlr.backend import Backend, chunks
 
 _FEWEST_DONORS = 24
 _NEAR = 0.05  # a mean squared distance below which rows count as much the same
@@ -72,7 +72,7 @@ class Donors(NamedTuple):
         right = np.hstack([donors**2, donors, ones]).T.copy()
         errors = np.hstack([self.errors[able, column, None], ones])
         left, right, errors = (each.astype(self.scores.dtype) for each in (left, right, errors))
-        for rows in stretches(len(scores), _ROWS_AT_ONCE):
+        for rows in chunks(len(scores), _ROWS_AT_ONCE):
             shares = left[rows] @ right  # the squared distances, at first
             for step in (np.reciprocal, np.square, np.square):
                 step(shares, out=shares)

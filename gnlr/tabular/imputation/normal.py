@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from gnlr.backend import Backend, Pattern, select_backend, stretches
+from gnlr.backend import Backend, Pattern, chunks, select_backend
 from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.threads import blas_threads
 from gnlr.solvers.driver.supervisor import supervise
@@ -17,7 +17,6 @@ from gnlr.tabular import ppca
 # Chosen by trial on 23 public tables, among them those of docs/benchmarks.md.
 TABLE_RANK = 32
 TABLE_TOL = 2e-3
-
 
 _FRESH_DRAWS = 200  # iterations before a row meets the same normal numbers again
 _LEAST_NOISE = 1e-6  # below which leverages, and differences of precisions, drown in rounding
@@ -34,7 +33,7 @@ class Fitting(NamedTuple):
     rng: np.random.Generator
     progress: bool
     burn_in: int = 0  # iterations before any are averaged
-    prior: float = 1.0  # as `ppca.refitted` has it
+    prior: float = 1.0  # as `ppca.refit` has it
 
 
 class Guess(NamedTuple):
@@ -195,7 +194,7 @@ def _fit_by_rows(scores: np.ndarray, fitting: Fitting) -> tuple[ppca.Normal, int
     def advance(state: ppca.PPCAState) -> ppca.PPCAState:
         top = state.steps % _FRESH_DRAWS
         completed = complete(state.normal, draws[top : top + rows, :])
-        state = ppca.refitted(backend, completed, state, prior)
+        state = ppca.refit(backend, completed, state, prior)
         return state.unsettled() if state.steps < burn_in else state
 
     def answer(run: Run) -> tuple[ppca.Normal, int]:
@@ -279,7 +278,7 @@ def _gappy(backend: Backend, scores: np.ndarray) -> ppca.Gappy:
 def _leverages(known: np.ndarray, W: np.ndarray, noise: float) -> np.ndarray:
     """wⱼᵀ (Σ wₖwₖᵀ + noise · I)⁻¹ wⱼ, with the sum over each row's known cells."""
     found = np.empty(known.shape)
-    for rows in stretches(len(known), _NUMBERS_AT_ONCE // W.size):
+    for rows in chunks(len(known), _NUMBERS_AT_ONCE // W.size):
         is_single = rows.stop - rows.start == 1
         own = W[None, known[rows.start]] if is_single else W * known[rows, :, None]
         grams = own.mT @ own + noise * np.eye(W.shape[1])

@@ -14,7 +14,7 @@ from gnlr.backend import sorted_set
 from gnlr.data.times import as_seconds, looks_like_a_date
 from gnlr.errors import InputError, warn
 from gnlr.io.tables.evidence import KEY, ROW, TIME, named_role, words_of
-from gnlr.tabular.imputation.categories import is_category, level_sums
+from gnlr.tabular.imputation.categories import is_category, scale_sums
 from gnlr.tabular.imputation.normal import column_scales
 from gnlr.tabular.imputation.table import MixedTable, numbered_runs
 
@@ -237,7 +237,7 @@ def _numbered_unit(table: MixedTable) -> int | None:
         levels, codes = table.labels(unit)
         if len(levels) < _FEWEST_UNITS:
             continue
-        counts, sums, within = level_sums(codes, len(levels), scores)
+        counts, sums, within = scale_sums(codes, len(levels), scores)
         means = sums / np.maximum(counts, 1)
         is_erratic = np.sum(np.diff(means, axis=0) ** 2, axis=0) > np.sum(means**2, axis=0)
         # The variance between levels, against the F ratio's own noise.

@@ -8,7 +8,7 @@ fit a multinomial logit, by Newton's method.
 
 import numpy as np
 
-from gnlr.backend import stretches
+from gnlr.backend import chunks
 
 _POINTS = 64
 # How far the grid passes the known values, in deviations of t.
@@ -62,7 +62,7 @@ class Tilting:
 
     def drawn(self, design: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         found = rng.uniform(-0.5, 0.5, len(design)) * np.diff(self._grid[:2])
-        for rows in stretches(len(design), _ROWS_AT_ONCE):
+        for rows in chunks(len(design), _ROWS_AT_ONCE):
             shares = np.cumsum(self._shares(design[rows]), axis=0)[:-1]
             found[rows] += self._grid[np.sum(shares < rng.random(shares.shape[1]), axis=0)]
         return found
@@ -88,7 +88,7 @@ class Tilting:
         score = gradient @ self._coefficients / 2
         curvature = _RIDGE * np.eye(len(gradient))
         products = (statistics[:, :, None] * statistics[:, None]).reshape(_POINTS, -1)
-        for rows in stretches(len(design), _ROWS_AT_ONCE):
+        for rows in chunks(len(design), _ROWS_AT_ONCE):
             shares = self._shares(design[rows]).T
             own = points[rows]
             weight = weights[rows, None]

@@ -29,7 +29,6 @@ from gnlr.tabular.imputation.table import Bounds, MixedTable, numbered_runs
 # Chosen by trial on 23 public tables, among them those of docs/benchmarks.md.
 BLEND_PSEUDO_COUNT = 4.0  # cells' worth of belief in the first guess at a share
 
-
 _DEFAULT_MAX_ITER = 1000
 _MOST_ROWS = 50_000  # that are fitted, since more would hardly change a covariance
 _BLOCKS = 100  # in which a sample of ordered rows is taken

@@ -68,7 +68,7 @@ inline void count_bytes(const std::uint8_t *bytes, Offset length, Offset *counts
       counts[byte] += table[byte];
 }
 
-// Each thread counts the keys of its own stretch of entries, and so knows where they go. The keys
+// Each thread counts the keys of its own span of entries, and so knows where they go. The keys
 // are the columns of a pattern.
 class CountingSort {
 public:

@@ -11,7 +11,7 @@ namespace gnlr::GNLR_ISA {
 constexpr Offset kBasisTile = 256;
 constexpr int kBasisTogether = 8;
 
-// Each share of `out`, count x width, gets basis * block over its own stretch of the length.
+// Each share of `out`, count x width, gets basis * block over its own span of the length.
 template <class T>
 void onto_basis(const T *basis, int count, Offset length, const T *block, int width, Offset shares,
                 T *out, int threads) {

@@ -194,9 +194,10 @@ void sparse_product(Pattern pattern, const SparseEntries<T> &entries, Factor<T> 
   // A factor of one column is read as it is: packed, it would take many times the cache.
   const Factor<T> copied = {right.data, right.width() == 1 ? 0 : right.rows, right.rank,
                             right.biased};
-  with_gathered<T>(copied, nullptr, right.rank, entries.rough, threads, [&](const auto &packed) {
-    multiply_by_bands(pattern, entries, right, packed, out, threads);
-  });
+  with_gathered<T>(copied, nullptr, right.rank, entries.half_precision, threads,
+                   [&](const auto &packed) {
+                     multiply_by_bands(pattern, entries, right, packed, out, threads);
+                   });
 }
 
 } // namespace gnlr::GNLR_ISA

@@ -31,7 +31,7 @@ template <class T> void eliminate(T *system, int count, int stride) {
   }
 }
 
-// A line of the system has a gap's precision with the other gaps, then the pull of the known cells,
+// A line of the system has a gap's precision with the other gaps, then the right-hand side,
 // and then, for the variances, its precision with those.
 template <class T>
 void condition_row(const Conditionals<T> &all, Offset row, Index *gaps, T *system) {
@@ -55,10 +55,10 @@ void condition_row(const Conditionals<T> &all, Offset row, Index *gaps, T *syste
       store(line + first, Vector<T>{});
     for (int k = i / W * W; k < count; ++k)
       line[k] = precision[gaps[k]];
-    Vector<T> pull = {};
+    Vector<T> rhs = {};
     for (int j = 0; j < width; j += W)
-      pull -= load_first(precision + j, width - j) * load_first(out + j, width - j);
-    line[count] = sum_lanes<T>(pull);
+      rhs -= load_first(precision + j, width - j) * load_first(out + j, width - j);
+    line[count] = sum_lanes<T>(rhs);
     if (all.variances) {
       __builtin_memcpy(line + more, precision, sizeof(T) * width);
       for (int k = 0; k < count; ++k)

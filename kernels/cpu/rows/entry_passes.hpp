@@ -63,16 +63,16 @@ public:
         has_weights_(systems.weights),
         bias_lane_(lane_numbers<T>() == T(bias_ % W) ? V{} + 1 : V{}) {}
 
-  // `Cold` says that this is the first pass over the stretch, so that its rows are not yet in the
+  // `Cold` says that this is the first pass over the span, so that its rows are not yet in the
   // cache, and the window has no `roots` for them.
   template <Pass P, bool Cold>
-  __attribute__((noinline)) void add(Stretch stretch, const V *x, PassSums<T> &sums) {
+  __attribute__((noinline)) void add(Span span, const V *x, PassSums<T> &sums) {
     // As many vectors as leave room for their sums, of which there are three or one.
     constexpr int kPanel = P == Pass::kResiduals ? kRegisters / 4 : 8;
     const T bias = bias_ < 0 ? T(0) : x[bias_ / W][bias_ % W];
     LaneSums lanes = {};
-    for (int entry = stretch.begin; entry < stretch.end; entry += chunk_) {
-      const int count = smaller(chunk_, stretch.end - entry);
+    for (int entry = span.begin; entry < span.end; entry += chunk_) {
+      const int count = smaller(chunk_, span.end - entry);
       take_dots<Cold && !has_sums(P)>(entry, count, x);
       take_residuals<P, Cold>(entry, count, bias, lanes);
       if constexpr (has_sums(P))

@@ -9,24 +9,24 @@
 namespace gnlr::GNLR_ISA {
 
 // Some entries of one row, in a window.
-struct Stretch {
+struct Span {
   int begin, end;
 };
 
 template <class T> class EntryWindow {
   using V = Vector<T>;
-  static constexpr int W = kLanes<T>, kMostStretches = 64;
+  static constexpr int W = kLanes<T>, kMostSpans = 64;
 
 public:
-  static constexpr int kLongest = 2048; // of one stretch
+  static constexpr int kLongest = 2048; // of one span
   static constexpr int kFull = 1024, kAhead = 64;
 
   EntryWindow(const RowSystems<T> &systems, const void *gathered, Offset row_bytes)
       : systems_(systems), gathered_(static_cast<const char *>(gathered)), row_bytes_(row_bytes),
         padding_(Index(systems.other.rows)) {}
 
-  // If it is not, it has room for one more stretch.
-  bool is_full() const { return size_ >= kFull || count_ == kMostStretches; }
+  // If it is not, it has room for one more span.
+  bool is_full() const { return size_ >= kFull || count_ == kMostSpans; }
 
   void append(Offset owner, Offset row, Offset begin, Offset end) {
     const RowSystems<T> systems = systems_; // a copy that the stores cannot alias
@@ -45,10 +45,10 @@ public:
         store(to + e, (load_first(systems.values.plain + begin + e, count - e) - shift) * factor);
     for (int e = 0; systems.weights && e < padded; e += W)
       store(weights + first + e, load_first(systems.weights + begin + e, count - e));
-    owners_[count_] = owner, stretches_[count_++] = {first, size_ += padded};
+    owners_[count_] = owner, spans_[count_++] = {first, size_ += padded};
   }
 
-  // Calls body(owner, stretch) for each, and empties the window.
+  // Calls body(owner, span) for each, and empties the window.
   template <class Body> GNLR_INLINE void flush(Body body) {
     store_padding(size_, kAhead);
     const char *const gathered = gathered_;
@@ -56,11 +56,11 @@ public:
     for (int e = 0, end = size_ + kAhead; e < end; ++e)
       rows[e] = gathered + std::uint64_t(std::uint32_t(columns[e])) * row_bytes;
     for (int k = 0; k < count_; ++k)
-      body(owners_[k], stretches_[k]);
+      body(owners_[k], spans_[k]);
     size_ = count_ = 0;
   }
 
-  // Appends any number of entries, in as many stretches, and with as many flushes, as that takes.
+  // Appends any number of entries, in as many spans, and with as many flushes, as that takes.
   template <class Body> void feed(Offset owner, Offset row, Offset begin, Offset end, Body body) {
     for (; begin < end; begin += kFull) {
       if (is_full())
@@ -95,9 +95,9 @@ private:
   const char *const gathered_;
   const Offset row_bytes_;
   const Index padding_;
-  int size_ = 0, count_ = 0;      // of entries, and of stretches
-  Offset owners_[kMostStretches]; // the caller's numbers for their rows
-  Stretch stretches_[kMostStretches];
+  int size_ = 0, count_ = 0;  // of entries, and of spans
+  Offset owners_[kMostSpans]; // the caller's numbers for their rows
+  Span spans_[kMostSpans];
 };
 
 } // namespace gnlr::GNLR_ISA

@@ -75,21 +75,21 @@ private:
 
   T precision_of(Offset row) const { return rows_.precision ? rows_.precision[row] : T(1); }
 
-  // Lays features and solutions side by side. Gives the number of rows that have any mass.
+  // Lays features and solutions side by side. Gives the number of rows that have any weight.
   int stage(Offset first, int count) const {
     int staged = 0;
     for (Offset row = first; row < first + count; ++row) {
-      const T mass = rows_.mass[row] > 0 ? rows_.mass[row] : T(1);
-      const T scale = 1 / T(__builtin_sqrt(mass));
+      const T weighted_counts = rows_.weighted_counts[row] > 0 ? rows_.weighted_counts[row] : T(1);
+      const T scale = 1 / T(__builtin_sqrt(weighted_counts));
       T *const line = staged_.as<T>() + staged * vectors_ * W;
       line[0] = 1;
-      line[1] = sizeof(T) == 4 ? __builtin_logf(mass) : __builtin_log(mass);
+      line[1] = sizeof(T) == 4 ? __builtin_logf(weighted_counts) : __builtin_log(weighted_counts);
       for (int v = 0; v < row_vectors_; ++v)
         store(line + 2 + v * W, scale * read(rows_.neighbours, row, v));
       const T root = T(__builtin_sqrt(precision_of(row)));
       for (int v = 0; v < row_vectors_; ++v)
         store(line + 2 + width_ + v * W, root * read(rows_.solution, row, v));
-      staged += rows_.mass[row] > 0;
+      staged += rows_.weighted_counts[row] > 0;
     }
     return staged;
   }
@@ -101,9 +101,9 @@ private:
       V *const sums = variances_.as<V>() + v, total = {};
       LogSum<T> logs;
       for (Offset row = first; row < first + count; ++row)
-        if (const T mass = rows_.mass[row]; mass > 0) {
+        if (const T weighted_counts = rows_.weighted_counts[row]; weighted_counts > 0) {
           const V variance = read(rows_.variance, row, v);
-          sums[rows_.bins[row] * row_vectors_] += mass * variance;
+          sums[rows_.bins[row] * row_vectors_] += weighted_counts * variance;
           total += variance;
           logs.add(variance);
         }

@@ -83,11 +83,11 @@ public:
       for (; first < end && !window_.is_full(); ++first)
         if (!batches_.is_long(first))
           window_.append(first, first, pattern_.offsets[first], pattern_.offsets[first + 1]);
-      window_.flush([&](Offset row, Stretch stretch) {
+      window_.flush([&](Offset row, Span span) {
         Descent descent(steps_, bin_variances_.as<V>(), row, memory_.as<V>(), vectors_);
         for_each_pass([&](auto pass) {
           constexpr Pass P = decltype(pass)::value;
-          passes_.template add<P, P == Pass::kResiduals>(stretch, descent.operand(P), descent.sums);
+          passes_.template add<P, P == Pass::kResiduals>(span, descent.operand(P), descent.sums);
           descent.template after<P>();
         });
       });
@@ -104,7 +104,7 @@ public:
     for_each_pass([&](auto pass) {
       constexpr Pass P = decltype(pass)::value;
       // One heavy weight could hold most of the curvature, and a sample would miss it.
-      if (P == Pass::kCurvature && steps_.rough && !steps_.systems.weights)
+      if (P == Pass::kCurvature && steps_.half_precision && !steps_.systems.weights)
         return step_by_samples(count);
       pass_by_bands<P>(count);
       for (int k = 0; k < count; ++k)
@@ -122,10 +122,10 @@ private:
     body(std::integral_constant<Pass, Pass::kCurvature>());
   }
 
-  // What a window of a batch's stretches is flushed with.
+  // What a window of a batch's spans is flushed with.
   template <Pass P> auto adding() {
-    return [this](Offset k, Stretch stretch) {
-      passes_.template add<P, true>(stretch, descent(k).operand(P), descent(k).sums);
+    return [this](Offset k, Span span) {
+      passes_.template add<P, true>(span, descent(k).operand(P), descent(k).sums);
     };
   }
 
@@ -188,7 +188,8 @@ template <class T> void refine_rows(const RowSteps<T> &steps, int threads) {
   const ColumnTerms<T> terms(systems);
   const int live = smaller(blocks_of(kLanes<T>, steps.live) * kLanes<T>, systems.other.rank);
   with_gathered(
-      systems.other, systems.other_weights, live, steps.rough, threads, [&](const auto &other) {
+      systems.other, systems.other_weights, live, steps.half_precision, threads,
+      [&](const auto &other) {
         const double passes = (pattern.entries() + 16.0 * pattern.rows) * (steps.count + 2);
         threads = threads_worth(passes * (other.vectors + 2), threads);
         const Batches batches(pattern, systems.other.rows, other.row_bytes,

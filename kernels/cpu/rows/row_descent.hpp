@@ -36,7 +36,7 @@ public:
     const RowSystems<T> &systems = steps.systems;
     const T *const bin_weights = steps.bin_weights + row * steps.bins;
     const Offset coming = smaller(row + 2, systems.pattern.rows - 1) * width_;
-    const T *const matrices[] = {steps.start, systems.pull, systems.solution, systems.variance,
+    const T *const matrices[] = {steps.start, systems.rhs, systems.solution, systems.variance,
                                  systems.neighbours};
     for (const T *matrix : matrices)
       for (int k = 0; matrix && k < width_; k += kCacheLine / sizeof(T))
@@ -48,7 +48,7 @@ public:
       for (int bin = 0; bin < bins; ++bin)
         spread += bin_weights[bin] * bin_variances[bin * vectors + v];
       part(kAdded)[v] = ridge + spread;
-      part(kSlope)[v] = ridge * x - (systems.pull ? read(systems.pull, row, v) : V{});
+      part(kSlope)[v] = ridge * x - (systems.rhs ? read(systems.rhs, row, v) : V{});
       part(kWeighted)[v] = part(kSquares)[v] = part(kNeighbours)[v] = V{};
     }
   }

@@ -27,20 +27,20 @@ public:
         width_(systems.other.width()), vectors_(other.vectors), builder_(systems, other),
         cholesky_(width_), blocks_(sizeof(V) * W * builder_.block_size()),
         columns_(sizeof(V) * 6 * (width_ + W)), target_(column(0)), ridge_(column(1)),
-        pull_(column(2)), added_(column(3)), solution_(column(4)), scratch_(column(5)) {}
+        rhs_(column(2)), added_(column(3)), solution_(column(4)), scratch_(column(5)) {}
 
   void solve(Offset first_row) {
     rows_ = {first_row, int(smaller<Offset>(W, systems_.pattern.rows - first_row)), width_};
     build_blocks();
     rows_.read(systems_.ridge, ridge_);
     static constexpr T kZero = 0;
-    const bool pulled = systems_.pull;
-    rows_.read({pulled ? systems_.pull : &kZero, pulled * width_, pulled}, pull_);
+    const bool pulled = systems_.rhs;
+    rows_.read({pulled ? systems_.rhs : &kZero, pulled * width_, pulled}, rhs_);
     if (systems_.start)
       return descend_from_start();
     factor();
     for (int k = 0; k < width_; ++k)
-      solution_[k] = target_[k] + pull_[k];
+      solution_[k] = target_[k] + rhs_[k];
     cholesky_.solve(solution_);
     rows_.write(solution_, systems_.solution);
     write_misfit();
@@ -126,21 +126,21 @@ private:
       for (int j = 0; j < i; ++j)
         matrix[j * stride + i] = matrix[i * stride + j];
       inverses[i] = T(1) / matrix[i * stride + i];
-      scratch_[i] = target_[i] + pull_[i];
+      scratch_[i] = target_[i] + rhs_[i];
     }
     rows_.read({systems_.start, width_, 1}, solution_);
     descend<T, 1>(matrix, stride, inverses, scratch_, solution_, 0, width_, systems_.sweeps);
     rows_.write(solution_, systems_.solution);
-    for (int k = 0; k < width_; ++k) // the answer is exact for a pull that is less by the slope
-      pull_[k] -= slope_of<T>(matrix + k * stride, scratch_[k], solution_, width_);
+    for (int k = 0; k < width_; ++k) // the answer is exact for a rhs that is less by the slope
+      rhs_[k] -= slope_of<T>(matrix + k * stride, scratch_[k], solution_, width_);
     write_misfit();
   }
 
-  // Σ w (t − f·x)² = Σ w t² − 2 x·target + xᵀG x, where (G + added) x = target + pull.
+  // Σ w (t − f·x)² = Σ w t² − 2 x·target + xᵀG x, where (G + added) x = target + rhs.
   void write_misfit() const {
     V misfit = sums_.target_squared;
     for (int k = 0; k < width_; ++k)
-      misfit += solution_[k] * (pull_[k] - target_[k] - added_[k] * solution_[k]);
+      misfit += solution_[k] * (rhs_[k] - target_[k] - added_[k] * solution_[k]);
     store_first(systems_.misfit + rows_.first, misfit, rows_.count);
   }
 
@@ -150,7 +150,7 @@ private:
   Builder builder_;
   LaneCholesky<T> cholesky_;
   Memory blocks_, columns_;
-  V *const target_, *const ridge_, *const pull_, *const added_, *const solution_, *const scratch_;
+  V *const target_, *const ridge_, *const rhs_, *const added_, *const solution_, *const scratch_;
   struct {
     V weight, target, target_squared, bias;
   } sums_;

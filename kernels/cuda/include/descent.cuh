@@ -9,7 +9,7 @@ template <class T> struct RowTerms {
   const T *ridge;
   Offset ridge_row_stride;
   int ridge_column_stride;
-  const T *pull, *bin_weights, *bin_variances;
+  const T *rhs, *bin_weights, *bin_variances;
   int bins, rank, width;
   T *solution, *variance, *neighbours;
 
@@ -19,7 +19,7 @@ template <class T> struct RowTerms {
   __device__ __forceinline__ RowTerms of(Offset row) const {
     RowTerms own = *this;
     own.ridge += row * ridge_row_stride;
-    own.pull = advanced(pull, row * width);
+    own.rhs = advanced(rhs, row * width);
     own.bin_weights = advanced(bin_weights, row * bins);
     own.solution += row * width;
     own.variance = advanced(variance, row * width);
@@ -39,9 +39,10 @@ template <class T> struct Descent {
   T misfit = 0;
 
   // Takes in the sums of pass number `pass`, and readies the operand for any that follows.
-  __device__ __forceinline__ void follow(int pass, int steps, T energy, T mass, T mean_share) {
+  __device__ __forceinline__ void follow(int pass, int steps, T energy, T weighted_counts,
+                                         T mean_share) {
     if (pass == 0) {
-      begin(energy, mass, mean_share);
+      begin(energy, weighted_counts, mean_share);
     } else {
       size = own.scalars->size;
       coupling = own.scalars->coupling;
@@ -65,7 +66,7 @@ template <class T> struct Descent {
   }
 
   __device__ T ridge(int k) const { return row.ridge[k * row.ridge_column_stride]; }
-  __device__ T slope(int k, T x) const { return ridge(k) * x - (row.pull ? row.pull[k] : T(0)); }
+  __device__ T slope(int k, T x) const { return ridge(k) * x - (row.rhs ? row.rhs[k] : T(0)); }
 
   __device__ T spread(int k) const {
     T sum = 0;
@@ -75,13 +76,13 @@ template <class T> struct Descent {
     return sum;
   }
 
-  __device__ __forceinline__ void begin(T energy, T mass, T mean_share) {
-    const T share = mass > 0 ? mean_share / mass : T(0);
+  __device__ __forceinline__ void begin(T energy, T weighted_counts, T mean_share) {
+    const T share = weighted_counts > 0 ? mean_share / weighted_counts : T(0);
     const auto inverse_of = [](T number) { return number == 0 ? T(0) : 1 / number; };
     T reach = 0, spread_energy = 0;
     each_number([&](int k) {
       const T x = own.operand[k], added = spread(k), diagonal = own.squares[k] + ridge(k) + added;
-      const T sum = k == row.bias() ? mass : own.neighbours[k];
+      const T sum = k == row.bias() ? weighted_counts : own.neighbours[k];
       if (row.variance)
         row.variance[k] = inverse_of(diagonal), row.neighbours[k] = own.neighbours[k];
       own.squares[k] = inverse_of(diagonal - share * sum * sum);

@@ -24,8 +24,8 @@ template <class T> struct Entries {
 // One warp's room for its sums. It is number `index` of those that lie end to end from `all` on.
 template <class T> struct Workspace {
   struct Scalars {
-    T energy, mass;           // Σ w r² and Σ w
-    T size, coupling, misfit; // what the row's `Descent` carries from one pass to the next
+    T energy, weighted_counts; // Σ w r² and Σ w
+    T size, coupling, misfit;  // what the row's `Descent` carries from one pass to the next
   };
 
   T *operand; // the start in the first pass, and the direction in later ones
@@ -44,13 +44,13 @@ template <class T> struct Workspace {
 template <class L> struct Share {
   using T = typename L::T;
   static constexpr bool kInPlace = L::kHeld * sizeof(T) > 64 && L::kTeams == 1;
-  T *const home;
+  T *const memory;
   T held[L::kHeld];
 
-  __device__ Share(T *home) : home(home) {}
+  __device__ Share(T *memory) : memory(memory) {}
   __device__ auto &operator[](int p) {
     if constexpr (kInPlace) // or the compiler would move them to registers after all
-      return const_cast<volatile T &>(home[L::number(p)]);
+      return const_cast<volatile T &>(memory[L::number(p)]);
     else
       return held[p];
   }
@@ -58,7 +58,7 @@ template <class L> struct Share {
   __device__ __forceinline__ void load() {
 #pragma unroll
     for (int p = 0; p < L::kHeld; ++p)
-      held[p] = home[L::number(p)];
+      held[p] = memory[L::number(p)];
   }
 
   __device__ __forceinline__ void clear() {
@@ -69,7 +69,7 @@ template <class L> struct Share {
 
   __device__ __forceinline__ void add_up() {
     if constexpr (!kInPlace)
-      L::sum_over_teams(held, [&](int number, T sum) { home[number] = sum; });
+      L::sum_over_teams(held, [&](int number, T sum) { memory[number] = sum; });
   }
 };
 
@@ -87,7 +87,7 @@ __device__ __forceinline__ void pass_over(const Entries<T> &s, const Workspace<T
   const auto column_of = [&](int entry) {
     return entry < s.count ? s.indices[entry] : s.other.blank;
   };
-  T energy = 0, residuals = 0, mass = 0, biases = 0;
+  T energy = 0, residuals = 0, weighted_counts = 0, biases = 0;
   Index next = column_of(L::own_entry());
 #pragma unroll 1
   for (int start = 0; start < s.count; start += kWarp) {
@@ -130,7 +130,7 @@ __device__ __forceinline__ void pass_over(const Entries<T> &s, const Workspace<T
     }
     const T share = weight * terms.root;
     energy += weight * own_residual * own_residual, residuals += share * own_residual;
-    mass += share * terms.root, biases += share * terms.root * terms.bias;
+    weighted_counts += share * terms.root, biases += share * terms.root * terms.bias;
   }
 
   energy = sum_over_lanes<kWarp>(energy);
@@ -138,17 +138,18 @@ __device__ __forceinline__ void pass_over(const Entries<T> &s, const Workspace<T
     weighted.add_up(), residuals = sum_over_lanes<kWarp>(residuals);
   if constexpr (P == kResiduals) {
     squares.add_up(), neighbours.add_up();
-    mass = sum_over_lanes<kWarp>(mass), biases = sum_over_lanes<kWarp>(biases);
+    weighted_counts = sum_over_lanes<kWarp>(weighted_counts),
+    biases = sum_over_lanes<kWarp>(biases);
   }
   __syncwarp(); // the padding has been written, where the bias may now go
   if (threadIdx.x % kWarp == 0) {
     own.scalars->energy = energy;
     if (P == kResiduals)
-      own.scalars->mass = mass;
+      own.scalars->weighted_counts = weighted_counts;
     if (P != kCurvature && s.bias >= 0)
       own.weighted[s.bias] = residuals;
     if (P == kResiduals && s.bias >= 0)
-      own.squares[s.bias] = mass, own.neighbours[s.bias] = biases;
+      own.squares[s.bias] = weighted_counts, own.neighbours[s.bias] = biases;
   }
 }
 
@@ -171,7 +172,7 @@ __device__ __forceinline__ void keep_sums(const Workspace<T> &from, const Worksp
   }
   if (threadIdx.x % kWarp == 0) {
     to.scalars->energy = from.scalars->energy;
-    to.scalars->mass = pass == 0 ? from.scalars->mass : T(0);
+    to.scalars->weighted_counts = pass == 0 ? from.scalars->weighted_counts : T(0);
   }
 }
 

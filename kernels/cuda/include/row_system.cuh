@@ -16,7 +16,7 @@ template <class T> struct RowSystem {
   // Adds `count` more triangles to the total, and `spread`, which is Σ w var f. Then fills `added`,
   // and gives `x` the right-hand side. `ridge` is that of this row.
   __device__ void assemble(const T *more, Offset count, int rank, const T *spread, const T *ridge,
-                           int ridge_stride, const T *pull, T damping, T *x) const {
+                           int ridge_stride, const T *rhs, T damping, T *x) const {
 #pragma unroll 1
     for (int n = threadIdx.x; n < side * side; n += blockDim.x) {
       const int i = n / side, j = n - i * side;
@@ -31,7 +31,7 @@ template <class T> struct RowSystem {
         const T extra = ridge[i * ridge_stride] + damping * sum;
         added[i] = sum + extra == 0 ? T(1) : extra;
       } else if (i == width && j < width) {
-        x[j] = pull ? sum + pull[row * width + j] : sum;
+        x[j] = rhs ? sum + rhs[row * width + j] : sum;
       }
     }
   }
@@ -88,14 +88,14 @@ template <class T> struct RowSystem {
       x[k] = not_a_number;
   }
 
-  // The misfit of the solved row and, if asked for, the diagonal of its inverse. `pull` is its own.
-  __device__ void finish(const T *pull, const T *x, T *misfit, T *variance) const {
-    // Σ w (t − f·x)² = Σ w t² − 2 x·target + xᵀG x, where (G + added) x = target + pull.
+  // The misfit of the solved row and, if asked for, the diagonal of its inverse. `rhs` is its own.
+  __device__ void finish(const T *rhs, const T *x, T *misfit, T *variance) const {
+    // Σ w (t − f·x)² = Σ w t² − 2 x·target + xᵀG x, where (G + added) x = target + rhs.
     if (threadIdx.x < kWarp) {
       T sum = 0;
 #pragma unroll 1
       for (int k = threadIdx.x; k < width; k += kWarp)
-        sum += x[k] * ((pull ? pull[k] : T(0)) - target(k) - added[k] * x[k]);
+        sum += x[k] * ((rhs ? rhs[k] : T(0)) - target(k) - added[k] * x[k]);
       sum = sum_over_lanes<kWarp>(sum);
       if (threadIdx.x == 0)
         misfit[row] = target(width) + sum;

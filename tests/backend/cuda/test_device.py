@@ -337,7 +337,7 @@ def test_less_free_memory_means_more_batches_and_the_same_answer(stand_in, monke
         [],
         row_solver.RowSolver._solve_batch,
     )
-    systems = RowSystems(case.pattern, case.V, case.positive(1, 8), True, pull=case.U)
+    systems = RowSystems(case.pattern, case.V, case.positive(1, 8), True, rhs=case.U)
     monkeypatch.setattr(
         row_solver.RowSolver, "_solve_batch", lambda *a: sizes.append(a[2]) or solve(*a)
     )

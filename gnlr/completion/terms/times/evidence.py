@@ -17,7 +17,7 @@ def telling_kinds(
     backend: Backend, pattern: Pattern, clock: Clock, errors: Array
 ) -> tuple[int, ...]:
     """The kinds of owner whose periods do. `errors` are weighted."""
-    first = backend.own(0).start
+    first = backend.own_rows(0).start
     offsets = on_host(pattern.offsets)
     step = backend.count(pattern.size) // _SAMPLED_CELLS + 1
     rows = np.arange(-first % step, pattern.shape[0], step)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Compact, Pattern, on_host, stretches
+from gnlr.backend import Array, Backend, Compact, Pattern, chunks, on_host
 from gnlr.errors import InputError
 
 TIME_BITS = 34
@@ -23,7 +23,7 @@ _MOST_PERIODS = 0.95  # for each cell, or their effects cannot be told from the 
 
 
 class Block(NamedTuple):
-    """A stretch of owners, whose periods are few enough to be worked on in the cache."""
+    """A chunk of owners, whose periods are few enough to be worked on in the cache."""
 
     spans: list[slice]  # of its periods at each scale, and last of its owners
     parents: list[Array]  # for each scale, the place in the next span that each period lies in
@@ -31,7 +31,7 @@ class Block(NamedTuple):
 
 
 class Leaves(NamedTuple):
-    """For a stretch of cells, their periods at the finest scale."""
+    """For a chunk of cells, their periods at the finest scale."""
 
     cells: slice
     span: slice  # of the periods that they may have
@@ -115,7 +115,7 @@ def periods_of(backend: Backend, pattern: Pattern, clock: Clock, kind: int) -> P
     keys = keys_of(np.arange(owners)[:, None], np.arange(0, clock.span + 1, 2 ** scales[0])).ravel()
     tree = _nested(slice(0, owners), keys >> scales[0], scales)
     periods = _joined(backend, kind, scales, [tree])
-    for cells in stretches(pattern.size, max(backend.cache_numbers // 16, 4 * len(keys))):
+    for cells in chunks(pattern.size, max(backend.cache_numbers // 16, 4 * len(keys))):
         places = _Leaves(clock, scales[0], whose, cells)
         periods.leaves.append(_leaves(backend, cells, slice(0, len(keys)), places))
     return periods

@@ -11,7 +11,7 @@ from gnlr.completion.renumbering import Renumbering
 from gnlr.completion.terms.times.periods import COLUMNS, EVERYONE, ROWS, TIME_BITS, keys_of
 from gnlr.completion.terms.times.timeline import Timeline
 from gnlr.errors import InputError
-from gnlr.solvers.problem import Demand, Problem
+from gnlr.solvers.problem import Capability, Problem
 from gnlr.storage.archive import Saved
 
 _VANISHED = 1e-5  # the variance of a scale that is not worth keeping
@@ -37,7 +37,7 @@ class Times(Term):
     @classmethod
     def learner(cls, inputs: Inputs, problem: Problem) -> Timeline | None:
         times = inputs.cells.times
-        is_implicit = Demand.IMPLICIT in problem.demands
+        is_implicit = Capability.IMPLICIT in problem.required_capabilities
         if times is None or is_implicit:
             return None
         return Timeline(problem, inputs.backend.kept(times))
@@ -60,7 +60,7 @@ class Times(Term):
                 if variance < _VANISHED:
                     continue
                 if is_spread:
-                    arrays[0] = arrays[0] + (backend.own(0).start << TIME_BITS - scale)
+                    arrays[0] = arrays[0] + (backend.own_rows(0).start << TIME_BITS - scale)
                     arrays = [backend.allgather(backend.asarray(array)) for array in arrays]
                 scales.append(Scale(periods.kind, scale, variance, *map(on_host, arrays)))
             if scales and (top := scales[-1]).kind == periods.kind:

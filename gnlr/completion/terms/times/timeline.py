@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
 
-from gnlr.backend import Array, stretches
+from gnlr.backend import Array, chunks
 from gnlr.completion.terms.times.evidence import telling_kinds
 from gnlr.completion.terms.times.periods import (
     COLUMNS,
@@ -15,9 +15,9 @@ from gnlr.completion.terms.times.periods import (
     Periods,
     periods_of,
 )
-from gnlr.completion.terms.times.tree import Effects, Root, leaf_sums, refitted, subtract
+from gnlr.completion.terms.times.tree import Effects, Root, leaf_sums, refit, subtract
 from gnlr.solvers.learner import Learner, Posterior
-from gnlr.solvers.problem import Demand, Factors, Problem
+from gnlr.solvers.problem import Capability, Factors, Problem
 
 
 class Learned(NamedTuple):
@@ -27,13 +27,13 @@ class Learned(NamedTuple):
 
 class Timeline(Learner):
     name = "times"
-    demand = Demand.EFFECTS
+    capability = Capability.EFFECTS
 
     def __init__(self, problem: Problem, times: Array) -> None:
         self._problem = problem
         self._times = times
         self._periods: dict[int, Periods] = {}
-        self._given_masses: dict[int, Array] = {}
+        self._given_counts: dict[int, Array] = {}
 
     @cached_property
     def clock(self) -> Clock:
@@ -45,19 +45,19 @@ class Timeline(Learner):
             self._periods[kind] = periods_of(*given, kind)
         return self._periods[kind]
 
-    def _masses(self, kind: int, problem: Problem) -> Array:
+    def _weighted_counts(self, kind: int, problem: Problem) -> Array:
         """The total weight of each leaf."""
         backend = problem.backend
         xp = problem.backend.xp
         weights = problem.weights
         if weights is not self._problem.weights:
             return leaf_sums(backend, self.periods(kind), weights)
-        if kind not in self._given_masses:
+        if kind not in self._given_counts:
             ones = xp.broadcast_to(xp.ones(1, dtype=problem.map.dtype), self._times.shape)
-            self._given_masses[kind] = leaf_sums(backend, self.periods(kind), problem.weigh(ones))
-        return self._given_masses[kind]
+            self._given_counts[kind] = leaf_sums(backend, self.periods(kind), problem.weigh(ones))
+        return self._given_counts[kind]
 
-    def refitted(
+    def refit(
         self, learned: Any, left: Problem, sides: Sequence[Posterior], noise: float, sweeps: int
     ) -> Any:
         """That costs two sweeps and changes less each time, so it is done after the sweeps 1, 3, 6,
@@ -73,9 +73,9 @@ class Timeline(Learner):
         due = kinds[: None if turn % 2 else 1]
         for k, kind in enumerate(due):
             periods = self.periods(kind)
-            mass = self._masses(kind, left)
+            weighted_counts = self._weighted_counts(kind, left)
             given = olds[k] if olds else None, left.weigh(errors), self._root(periods, sides, noise)
-            effects, taken = refitted(backend, periods, mass, *given, noise)
+            effects, taken = refit(backend, periods, weighted_counts, *given, noise)
             found.append(effects)
             if k + 1 < len(due):
                 subtract(backend, periods, taken, errors)
@@ -97,7 +97,7 @@ class Timeline(Learner):
         def fill(part: slice) -> None:
             values[part] = measured.of(measured.raw[part])
 
-        backend.for_each(fill, stretches(values.shape[0], backend.cache_numbers // 16))
+        backend.for_each(fill, chunks(values.shape[0], backend.cache_numbers // 16))
         for kind, effects in zip(*learned, strict=True):
             subtract(backend, self.periods(kind), effects.totals, values)
         return problem.with_values(values)
@@ -110,10 +110,10 @@ class Timeline(Learner):
         """Over each owner's cells."""
         backend = self._problem.backend
         periods = self.periods(kind)
-        mass = self._masses(kind, self._problem)
+        weighted_counts = self._weighted_counts(kind, self._problem)
         averages = []
         for spans, _, adders in periods.blocks:
-            sums = [mass[spans[0]] * totals[spans[0]], mass[spans[0]]]
+            sums = [weighted_counts[spans[0]] * totals[spans[0]], weighted_counts[spans[0]]]
             for add in adders:
                 sums = list(map(add, sums))
             averages.append(sums[0] / backend.xp.where(sums[1] > 0, sums[1], 1.0))
@@ -133,5 +133,5 @@ class Timeline(Learner):
         mean = sides[kind != ROWS].mean
         prior = sides[kind != ROWS].prior
         ridge = prior.ridge[0, -1]
-        excess = mean[:, -1] if prior.pull is None else mean[:, -1] - prior.pull[:, -1] / ridge
+        excess = mean[:, -1] if prior.rhs is None else mean[:, -1] - prior.rhs[:, -1] / ridge
         return Root(-(backend.allgather(excess) if kind == COLUMNS else excess), noise / ridge)

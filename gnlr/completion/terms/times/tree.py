@@ -9,12 +9,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, stretches
+from gnlr.backend import Array, Backend, chunks
 from gnlr.completion.terms.times.periods import ROWS, Block, Periods
 
-# Chosen by trial on the same three MovieLens sets.
+# Chosen by trial on MovieLens-100K, -1M and latest-small.
 FIRST_TIME_VARIANCE = 0.006
-
 
 _LEAST_VARIANCE = 1e-9
 _OVERRELAXATION = 1.5
@@ -39,10 +38,10 @@ class Root(NamedTuple):
     variance: Array | float
 
 
-def refitted(
+def refit(
     backend: Backend,
     periods: Periods,
-    mass: Array,
+    weighted_counts: Array,
     old: Effects | None,
     errors: Array,
     root: Root,
@@ -53,23 +52,26 @@ def refitted(
     first = (FIRST_TIME_VARIANCE,) * len(periods.scales)
     variances = first if old is None else old.variances
     means, spreads = (
-        (*(xp.empty(len(x), dtype=mass.dtype) for x in periods.keys),) for _ in (0, 1)
+        (*(xp.empty(len(x), dtype=weighted_counts.dtype) for x in periods.keys),) for _ in (0, 1)
     )
-    totals = xp.empty_like(mass)
+    totals = xp.empty_like(weighted_counts)
     taken = leaf_sums(backend, periods, errors)
 
     def solve(part: slice) -> Array:
         block = periods.blocks[part.start]
         leaves = block.spans[0]
         before = 0.0 if old is None else old.totals[block.spans[0]]
-        data = mass[leaves] / noise, (taken[leaves] + mass[leaves] * before) / noise
+        data = (
+            weighted_counts[leaves] / noise,
+            (taken[leaves] + weighted_counts[leaves] * before) / noise,
+        )
         with_root, totals[leaves], sums = _posterior(
             backend.serial(), block, *data, variances, root, means, spreads
         )
         taken[leaves] = with_root - before
         return xp.astype(xp.stack(sums), xp.float64)
 
-    own = sum(backend.for_each(solve, stretches(len(periods.blocks), 1)))
+    own = sum(backend.for_each(solve, chunks(len(periods.blocks), 1)))
     fetched = backend.fetch(backend.allreduce(own) if periods.kind == ROWS else own)
     squares, parameters, logarithms = backend.broadcast_object(fetched[0]).reshape(-1, 3)[::-1].T
     divergence = float(np.sum(squares / variances - parameters + logarithms)) / 2
@@ -85,7 +87,7 @@ def _posterior(
     backend: Backend,
     block: Block,
     precision: Array,
-    pull: Array,
+    rhs: Array,
     variances: Sequence[float],
     root: Root,
     means: Sequence[Array],
@@ -100,19 +102,19 @@ def _posterior(
     sums = []
     for add, variance in zip(block.adders, variances, strict=True):
         passed = 1 / (1 + variance * precision)
-        messages.append((passed, passed * precision, passed * pull))
-        precision, pull = map(add, messages[-1][1:])
+        messages.append((passed, passed * precision, passed * rhs))
+        precision, rhs = map(add, messages[-1][1:])
 
     spread = root.variance / (1 + root.variance * precision)
     expected = root.mean[block.spans[-1]]
-    total = moved = expected + spread * (pull - precision * expected)
+    total = moved = expected + spread * (rhs - precision * expected)
     for k in reversed(range(len(variances))):
-        passed, precision, pull = messages.pop()
+        passed, precision, rhs = messages.pop()
         variance = variances[k]
         total, spread, moved = (
             backend.look_up(x, block.parents[k]) for x in (total, spread, moved)
         )
-        mean = variance * (pull - precision * total)
+        mean = variance * (rhs - precision * total)
         parameters = variance * xp.sum(precision * (1 - precision * spread))
         sums += [xp.sum(mean * mean), parameters, -xp.sum(xp.log(passed))]
         total = total + mean
@@ -128,7 +130,7 @@ def leaf_sums(backend: Backend, periods: Periods, entries: Array) -> Array:
         return leaves.add(entries[leaves.cells])
 
     sums = backend.xp.zeros(len(periods.keys[0]), dtype=entries.dtype)
-    found = backend.for_each(summed, stretches(len(periods.leaves), 1))
+    found = backend.for_each(summed, chunks(len(periods.leaves), 1))
     for leaves, own in zip(periods.leaves, found, strict=True):
         sums[leaves.span] += own
     return sums if periods.kind == ROWS else backend.allreduce(sums)
@@ -141,4 +143,4 @@ def subtract(backend: Backend, periods: Periods, totals: Array, entries: Array) 
         cells, span, places, _ = periods.leaves[part.start]
         entries[cells] -= backend.serial().look_up(totals[span], places)
 
-    backend.for_each(take, stretches(len(periods.leaves), 1))
+    backend.for_each(take, chunks(len(periods.leaves), 1))

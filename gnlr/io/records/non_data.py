@@ -17,7 +17,7 @@ _FEWEST_SUMMED = 5
 _MOST_NAMED = 2000  # rows that are tried as totals, in one column
 
 
-def asides_of(
+def non_data_rows(
     table: Table, fields: list[int], numbers: np.ndarray, wrong: np.ndarray
 ) -> dict[int, str]:
     """What each such row is. `numbers` has those fields, and `wrong` marks the words in them."""
