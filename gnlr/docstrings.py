@@ -19,8 +19,8 @@ init : {"spectral", "random"}, an earlier answer, or (U, V), optional
 seed : int, default 0
     The same seed gives the same answer.
 device : {"auto", "cpu", "cuda"}, default "auto"
-    "auto" takes a GPU if one passes a self-check, unless the problem is small. Arrays come back
-    where they came from.
+    "auto" takes the device that the data lies on, or else a GPU that passes a self-check, unless
+    the problem is small. Arrays come back in the library and on the device of the data.
 threads : int, optional
     By default OMP_NUM_THREADS, or else one for each core that a container's quota allows.""",
     "{dtype}": """\

@@ -3,14 +3,17 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
-from gnlr.backend import Array, HuberShape, namespace_of
+from gnlr.backend import Array, HuberShape, backend_of, callers_library, namespace_of
 from gnlr.backend.arrays import even_sample
+from gnlr.backend.foreign import Library, adopt
 from gnlr.errors import InputError, one_of, real_number
 from gnlr.subclassing import drop_stale_short_cuts
 
 __all__ = ["L1", "Huber", "Logistic", "Loss", "Squared"]
 
+_METHODS = "value", "gradient", "prox"
 _HUBER_SHARE = 0.1
 _OUTLIER = 3.0  # times the typical size: two deviations of normal data
 
@@ -19,7 +22,7 @@ class Loss(ABC):
     """A convex function of each prediction, summed over the measurements.
 
     A subclass defines `value`, and one or both of `gradient` and `prox`. Each works on whole
-    arrays, in the data's own units.
+    arrays of the same kind as the data, in the data's own units.
 
     Attributes
     ----------
@@ -45,7 +48,7 @@ class Loss(ABC):
 
     def __init_subclass__(cls) -> None:
         short_cuts = "_degree", "_check", "_fitted_to", "_pilot", "_huber_shape"
-        drop_stale_short_cuts(cls, Loss, ("value", "gradient", "prox"), short_cuts)
+        drop_stale_short_cuts(cls, Loss, _METHODS, short_cuts)
 
     @abstractmethod
     def value(self, prediction: Array, b: Array) -> Array:
@@ -118,6 +121,10 @@ class Loss(ABC):
 
     def _defines(self, name: str) -> bool:
         return getattr(type(self), name) is not getattr(Loss, name)
+
+    def _described(self) -> tuple[str, dict[str, Any]]:
+        """Give enough to tell this loss from another, as a checkpoint must."""
+        return type(self).__name__, vars(self)
 
     def _check(self, b: Array, weights: Array | None) -> None:  # noqa: B027
         """Refuse data that the loss has no meaning for."""
@@ -261,7 +268,37 @@ def as_loss(loss: str | Loss) -> Loss:
         real_number("the loss's smoothness", loss.smoothness, positive=True)
     elif not loss._defines("prox"):
         raise InputError(f"the loss {type(loss).__name__} must define gradient or prox")
-    return loss
+    library = callers_library()
+    is_users = any(getattr(type(loss), name).__module__ != __name__ for name in _METHODS)
+    return _InLibrary(loss, library) if is_users and library.xp is not None else loss
+
+
+class _InLibrary(Loss):
+    """A user's loss, which is handed the user's kind of array."""
+
+    def __init__(self, loss: Loss, library: Library) -> None:
+        self._loss = loss
+        self._library = library
+        self.smoothness = loss.smoothness
+
+    def value(self, prediction: Array, b: Array) -> Array:
+        return self._call("value", prediction, b)
+
+    def gradient(self, prediction: Array, b: Array) -> Array:
+        return self._call("gradient", prediction, b)
+
+    def prox(self, point: Array, b: Array, step: float | Array) -> Array:
+        return self._call("prox", point, b, step)
+
+    def _defines(self, name: str) -> bool:
+        return self._loss._defines(name)
+
+    def _described(self) -> tuple[str, dict[str, Any]]:
+        return self._loss._described()
+
+    def _call(self, name: str, *arrays: Array) -> Array:
+        answer = getattr(self._loss, name)(*self._library.restore(arrays))
+        return backend_of(arrays[0]).asarray(adopt(answer, stays=True))
 
 
 class LossHooks:
@@ -270,6 +307,7 @@ class LossHooks:
     def __init__(self, loss: Loss) -> None:
         self.degree = loss._degree
         self.defines = loss._defines
+        self.described = loss._described
         self.check = loss._check
         self.fitted_to = loss._fitted_to
         self.pilot = loss._pilot

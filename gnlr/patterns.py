@@ -29,8 +29,8 @@ def cells_of_rows(pattern: Pattern, rows: np.ndarray) -> Pattern:
     offsets, places = spans(starts, counts)
     if isinstance(pattern.indices, np.ndarray | Compact):
         indices = pattern.indices[places]
-    elif (gpu := backend_of(pattern.indices)).name == "cuda":
-        indices = gpu.to_host(pattern.indices[gpu.asarray(places)])
+    elif backend_of(pattern.indices).is_device:
+        indices = on_host(pattern.indices[backend_of(pattern.indices).asarray(places)])
     else:  # they lie with other processes, and are fetched a run at a time
         runs = [(0, 0), *zip(starts.tolist(), counts.tolist(), strict=True)]
         indices = np.concat([pattern.indices[at : at + count] for at, count in runs])

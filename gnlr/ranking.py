@@ -6,8 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, chunks, on_host
-from gnlr.patterns import has_cells
+from gnlr.backend import Array, Backend, Pattern, backend_of, chunks
 
 _FEWEST_ROWS = 128  # in a block of scores, or reading the other factor would take longest
 _MOST_SCORES = 1 << 24
@@ -41,30 +40,43 @@ def best_columns(
     return Ranking(*(xp.concat(pieces) for pieces in zip(*parts, strict=True)))
 
 
-def hits(ranking: Ranking, wanted: Pattern) -> np.ndarray:
-    """Whether each place in the ranking has one of the wanted cells of its row."""
-    found = has_cells(wanted, np.arange(wanted.shape[0])[:, None], on_host(ranking.columns))
-    return found & (on_host(ranking.scores) > -math.inf)
+def hits(backend: Backend, ranking: Ranking, wanted: Pattern) -> Array:
+    """Say whether each place in the ranking has one of the wanted cells of its row."""
+    xp = backend.xp
+    width = wanted.shape[1]
+    cells = xp.astype(backend.entry_rows(wanted), xp.int64) * width + wanted.indices[:]
+    cells = xp.sort(xp.concat([cells, xp.full(1, -1, dtype=xp.int64)]))
+    sought = xp.arange(wanted.shape[0], dtype=xp.int64)[:, None] * width + ranking.columns
+    nearest = xp.searchsorted(cells, xp.reshape(sought, (-1,)), side="right") - 1
+    is_wanted = xp.reshape(xp.take(cells, nearest), sought.shape) == sought
+    return is_wanted & (ranking.scores > -math.inf)
 
 
-def ndcg(hits: np.ndarray, wanted: np.ndarray, n: int) -> np.ndarray:
-    """Each row's normalised discounted cumulative gain, given how many cells it has to find."""
-    ideal_hits = np.minimum(wanted, n)
-    places = max(hits.shape[1], int(ideal_hits.max(initial=0)))
+def ndcg(hits: Array, wanted: Array, n: int) -> Array:
+    """Find each row's normalised discounted cumulative gain, given how many cells it wants."""
+    backend = backend_of(hits)
+    xp = backend.xp
+    ideal_hits = xp.minimum(wanted, min(n, np.iinfo(np.int32).max))
+    places = hits.shape[1]
+    if n > places and len(wanted):  # a list is cut short if there are few columns
+        places = max(places, int(xp.max(ideal_hits)))
     gains = 1 / np.log2(np.arange(places) + 2)
-    return hits @ gains[: hits.shape[1]] / np.cumsum(gains)[ideal_hits - 1]
+    gains, ideal_gains = backend.send([gains, np.cumsum(gains)], np.float64)
+    return xp.astype(hits, xp.float64) @ gains[: hits.shape[1]] / ideal_gains[ideal_hits - 1]
 
 
-def measures(hits: np.ndarray, wanted: np.ndarray, n: int) -> dict[str, np.ndarray]:
-    """Of the first `n` places of each row's list."""
-    hits = hits[:, :n]
-    count = hits.sum(axis=1)
-    reciprocals = hits / np.arange(1, hits.shape[1] + 1)
+def measures(hits: Array, wanted: Array, n: int) -> dict[str, Array]:
+    """Judge the first `n` places of each row's list."""
+    xp = backend_of(hits).xp
+    hits = xp.astype(hits[:, :n], xp.float64)
+    count = xp.sum(hits, axis=1)
+    reciprocals = hits / xp.arange(1, hits.shape[1] + 1)
+    precisions = xp.sum(reciprocals * xp.cumulative_sum(hits, axis=1), axis=1)
     return {
         "recall": count / wanted,
         "precision": count / n,
         "ndcg": ndcg(hits, wanted, n),
-        "map": (reciprocals * hits.cumsum(axis=1)).sum(axis=1) / np.minimum(wanted, n),
-        "mrr": reciprocals.max(axis=1),
-        "hit_rate": 1.0 * (count > 0),
+        "map": precisions / xp.minimum(wanted, min(n, np.iinfo(np.int32).max)),
+        "mrr": xp.max(reciprocals, axis=1),
+        "hit_rate": xp.astype(count > 0, xp.float64),
     }

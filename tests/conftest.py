@@ -13,7 +13,7 @@ import pytest
 from hypothesis import settings
 
 from gnlr.backend import select_backend
-from gnlr.backend.cpu.reference import Reference
+from gnlr.backend.cpu.host import Host
 from gnlr.backend.cuda.probe import Probe, cuda_backend, find_gpu, probe
 from gnlr.cli import main
 from tests.backend.cuda.stand_in import installed
@@ -113,7 +113,7 @@ def stand_in(monkeypatch):
 def make_backend(request):
     name = request.param
     if name == "reference":
-        return Reference()
+        return Host()
     if name == "stand-in":
         request.getfixturevalue("stand_in")
         return cuda_backend()

@@ -307,7 +307,7 @@ def test_the_card_against_the_cpu(bench, ratings, stand_in):
         mock.patch.dict("bench.gpu.against_cpu._ITERATIONS", max_iter=1),
     ):
         fits, methods = tables(bench("gpu.against_cpu", *words, report="against-cpu", threads=()))
-    assert fits[0]["auto takes"] == "native"
+    assert fits[0]["auto takes"] == "cuda"  # since the tests lower the least work for a GPU
     assert len(methods) == 5
 
 

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from gnlr.applications.robust_rank import RobustRankSearch, padded
-from gnlr.backend import Array, Backend, device_for, select_backend, takes_any_array
+from gnlr.backend import Array, Backend, answers_like, device_for, select_backend
+from gnlr.backend.foreign import HoldsArrays
 from gnlr.backend.threads import blas_threads
 from gnlr.completion.factorization import RANK
 from gnlr.data.numbers import floating
@@ -30,7 +31,7 @@ _WORSE = 1.5  # the typical error of a lower rank, beyond which the spare compon
 
 
 @dataclass(frozen=True, eq=False)
-class Parts:
+class Parts(HoldsArrays):
     """The answer of `robust_pca`. The constructor is not public.
 
     Attributes
@@ -54,7 +55,7 @@ class Parts:
 
 
 @documented
-@takes_any_array
+@answers_like("matrix", stays=True)
 def robust_pca(
     matrix: Any,
     rank: int | str = 1,

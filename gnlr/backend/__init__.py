@@ -8,8 +8,10 @@ from gnlr.backend.arrays import chunks as chunks
 from gnlr.backend.arrays import sorted_set as sorted_set
 from gnlr.backend.base import Backend as Backend
 from gnlr.backend.cpu.compact import Compact as Compact
-from gnlr.backend.cpu.reference import HOST as HOST
-from gnlr.backend.foreign import takes_any_array as takes_any_array
+from gnlr.backend.cpu.host import HOST as HOST
+from gnlr.backend.entrances import answers_like as answers_like
+from gnlr.backend.entrances import callers_library as callers_library
+from gnlr.backend.entrances import takes_any_array as takes_any_array
 from gnlr.backend.kernels import HuberShape as HuberShape
 from gnlr.backend.rows import Centred as Centred
 from gnlr.backend.rows import Moments as Moments

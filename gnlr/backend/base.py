@@ -11,7 +11,6 @@ from gnlr.backend.reductions import Reductions
 class Backend(Kernels, Reductions):
     name: ClassVar[str]
     highest_rank: ClassVar[float] = math.inf  # that `solve_rows` takes
-    cache_numbers: ClassVar[int] = 1 << 25  # a block of work should write about so many
     gains_from_bytes: ClassVar[bool] = False  # whether its kernels read bytes faster than floats
     index_bytes: ClassVar[int] = 32  # for each entry: both patterns, and the sort between them
 

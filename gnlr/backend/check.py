@@ -7,7 +7,7 @@ import numpy as np
 
 from gnlr.backend.arrays import DType, Pattern, Sparse
 from gnlr.backend.base import Backend
-from gnlr.backend.cpu.reference import Reference
+from gnlr.backend.cpu.host import Host
 from gnlr.backend.kernels import HuberShape
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
 
@@ -82,12 +82,12 @@ def self_check(
         "projected_out": (V.T.copy(), V[:, :5] ** 2),
         "dense_product": (Sparse(links), Sparse(pattern, values.astype(np.float32))),
         "cholesky": (V.T @ V,),
-        "fft2": (U,),
+        "fft": (U, (0, 1)),
         "gram": (V, V),
     }
     errors = {}
     for kernel in _QUICK if quick else calls:
-        got, expected = (_run(each, kernel, calls[kernel]) for each in (backend, Reference()))
+        got, expected = (_run(each, kernel, calls[kernel]) for each in (backend, Host()))
         worst = np.max(
             [abs(a - b).max() / abs(b).max() for a, b in zip(got, expected, strict=True)]
         )

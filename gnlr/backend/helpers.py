@@ -5,11 +5,13 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
 from gnlr.backend.arrays import Array, DType, T
+
+_LOOK_EVERY = 4  # steps
 
 
 def too_large(needed: int, free: int, memory: str, purpose: str, advice: str) -> str:
@@ -19,6 +21,8 @@ def too_large(needed: int, free: int, memory: str, purpose: str, advice: str) ->
 
 class ArrayHelpers(ABC):
     xp: Any
+    is_device: ClassVar[bool] = False  # whether its arrays lie where NumPy cannot read them
+    cache_numbers: ClassVar[int] = 1 << 25  # a block of work should write about so many
 
     @abstractmethod
     def asarray(self, array: Any, dtype: DType | None = None) -> Array:
@@ -65,6 +69,8 @@ class ArrayHelpers(ABC):
 
         A GPU has to wait for the answer, so it looks only after some numbers of steps.
         """
+        if self.is_device and not (0 < step <= 2 or (step and step % _LOOK_EVERY == 0)):
+            return False
         return bool(flag)
 
     def cholesky(self, matrix: Array) -> Array:
@@ -108,6 +114,10 @@ class ArrayHelpers(ABC):
     def matmul(self, A: Array, B: Array) -> Array:
         """A B, for products large enough to share among threads."""
         return A @ B
+
+    def row_dots(self, A: Array, B: Array) -> Array:
+        """Multiply each row of A by the same row of B, with no conjugate."""
+        return self.xp.sum(A * B, axis=1)
 
     def rotated(self, A: Array, B: Array) -> Array:
         """Multiply A by a square B. The product may be written over A."""

@@ -11,11 +11,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend.arrays import Array, DType, Pattern, Sparse
+from gnlr.backend.arrays import Array, DType, Pattern, Sparse, chunks
 from gnlr.backend.helpers import ArrayHelpers
 from gnlr.backend.moments import features, moments
 from gnlr.backend.noise_scales import noise_scales
 from gnlr.backend.rows import Centred, RowSolutions, RowSteps, RowSystems
+
+_PRODUCTS_AT_ONCE = 8  # blocks of work
 
 
 def walsh_shares(V: Array, most: int) -> int:
@@ -125,7 +127,8 @@ class Kernels(ArrayHelpers):
         return Pattern(self.asarray(pattern.offsets), self.kept(pattern.indices), pattern.shape)
 
     def place_sparse(self, matrix: Sparse) -> Sparse:
-        return Sparse(self.place(matrix.pattern), self.asarray(matrix.values))
+        values = None if matrix.values is None else self.asarray(matrix.values)
+        return Sparse(self.place(matrix.pattern), values)
 
     def entry_rows(self, pattern: Pattern) -> Array:
         """The row of each entry."""
@@ -149,17 +152,15 @@ class Kernels(ArrayHelpers):
         errors = self.sampled_product(systems.pattern, solution, systems.other, systems.biased)
         if systems.values is not None:
             errors -= (systems.values - systems.shift) / systems.scale
-        return self.inner_products([errors], systems.entry_weights())[0, 0]
+        return self.inner_products([errors], systems.entry_weights(self.xp))[0, 0]
 
     def look_up(self, table: Array, keys: Array) -> Array:
         """table[keys], for a vector and int32 keys."""
         return self.xp.take(table, keys)
 
+    @abstractmethod
     def group_sums(self, keys: Array, values: Array, groups: int) -> Array:
         """The sum of the values that have each int32 key, made in double precision."""
-        if not keys.shape[0]:
-            return self.xp.zeros(groups, dtype=values.dtype)
-        return self.xp.astype(self.xp.bincount(keys, values, groups), values.dtype, copy=False)
 
     def adder(self, keys: Array, groups: int) -> Callable[[Array], Array]:
         """`group_sums` for keys that serve many times."""
@@ -173,13 +174,45 @@ class Kernels(ArrayHelpers):
         coefficients = self.matmul(basis, block)
         return block - self.conj(self.matmul(basis.T, self.conj(coefficients))), coefficients
 
+    def strongest_products(
+        self, left: Sparse, right: Sparse, scales: Array, count: int
+    ) -> tuple[Array, Array]:
+        """The columns and values of the `count` largest in each row of left · right · diag(scales).
+
+        None is negative. They come in any order, and zeros fill a row that has too few.
+        """
+        xp = self.xp
+        rows = left.pattern.shape[0]
+        width = right.pattern.shape[1]
+        nothing = Pattern(xp.zeros(1, dtype=xp.int64), xp.zeros(0, dtype=xp.int32), (0, width))
+        columns = xp.zeros((rows, count), dtype=xp.int32)
+        values = xp.zeros((rows, count), dtype=xp.float32)
+        for part in chunks(rows, _PRODUCTS_AT_ONCE * self.cache_numbers // width):
+            product = self.dense_product(self._rows_of(left, part), right)
+            product *= scales
+            no_rows = xp.full(len(product), -1, dtype=xp.int64)
+            best = self.best_columns(product, nothing, no_rows, min(count, width))
+            columns[part, : min(count, width)] = xp.astype(best[0], xp.int32)
+            values[part, : min(count, width)] = best[1]
+        return columns, values
+
+    def _rows_of(self, matrix: Sparse, part: slice) -> Sparse:
+        pattern, values = matrix
+        if part.stop - part.start == pattern.shape[0]:
+            return matrix
+        offsets = pattern.offsets[part.start : part.stop + 1]
+        entries = slice(int(offsets[0]), int(offsets[-1]))
+        shape = part.stop - part.start, pattern.shape[1]
+        rows = Pattern(offsets - offsets[0], pattern.indices[entries], shape)
+        return Sparse(rows, None if values is None else values[entries])
+
     def byte_product(self, matrix: Array, vector: Array) -> Array:
         """matrix @ vector, for a matrix of int8."""
         return self.xp.astype(matrix, vector.dtype) @ vector
 
     @abstractmethod
-    def fft2(self, matrix: Array, inverse: bool = False) -> Array:
-        """The unitary two-dimensional Fourier transform."""
+    def fft(self, array: Array, axes: tuple[int, ...], inverse: bool = False) -> Array:
+        """The unitary Fourier transform over these axes."""
 
     @abstractmethod
     def group_by(self, keys: Array, groups: int, *payloads: Array) -> tuple[Array, list[Array]]:
@@ -265,6 +298,6 @@ class Kernels(ArrayHelpers):
     ) -> tuple[Array, Array]:
         """The columns and values of the `count` highest scores of each row, best first.
 
-        Row i first has the cells of seen[rows[i]] set to −∞, in place, unless rows[i] is −1.
+        Row i has −∞ in the cells of seen[rows[i]], unless rows[i] is −1. That may change `scores`.
         Of equal scores, the lowest column comes first.
         """

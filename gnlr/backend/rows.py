@@ -46,12 +46,12 @@ class RowSystems:
     start: Array | None = None
     sweeps: int = 0
 
-    def entry_weights(self) -> Array | None:
-        """As one array, which the fast kernels never form."""
+    def entry_weights(self, xp: Any) -> Array | None:
+        """Multiply both kinds of weight into one array, which the fast kernels never form."""
         if self.other_weights is None:
             return self.weights
-        found = self.other_weights[self.pattern.indices, 0]
-        return found if self.weights is None else found * self.weights
+        weights = xp.take(self.other_weights[:, 0], self.pattern.indices[:])
+        return weights if self.weights is None else weights * self.weights
 
 
 @dataclass(frozen=True)

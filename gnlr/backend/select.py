@@ -7,12 +7,15 @@ import threading
 from collections.abc import Callable
 from typing import Any
 
+import array_api_compat
 import numpy as np
 
 from gnlr.backend.base import Backend
-from gnlr.backend.cpu.reference import Reference
+from gnlr.backend.cpu.host import Host
 from gnlr.backend.cuda.backend import Cuda
 from gnlr.backend.cuda.probe import choose_gpu, cuda_backend, find_gpu, has_been_probed, probe
+from gnlr.backend.portable.array import DeviceArray
+from gnlr.backend.portable.backend import backend_holding
 from gnlr.backend.threads import thread_count
 from gnlr.errors import DeviceError, one_of, warn
 
@@ -43,11 +46,12 @@ def select_backend(
 
 
 def device_for(device: Any, work: float, data_backend: Backend | None = None) -> Any:
-    """Settle "auto" as the CPU if there is little work, unless the data lies on a GPU."""
-    is_small = work < _LEAST_GPU_WORK and (data_backend is None or data_backend.name != "cuda")
-    if isinstance(device, str) and device == "auto" and is_small:
-        return "cpu"
-    return device
+    """Settle "auto" as the device that the data lies on, or as the CPU if there is little work."""
+    if not isinstance(device, str) or device != "auto":
+        return device
+    if data_backend is not None and data_backend.is_device:
+        return "auto" if data_backend.name == "cuda" else data_backend.local
+    return "cpu" if work < _LEAST_GPU_WORK else "auto"
 
 
 def start_gpu(
@@ -92,20 +96,24 @@ def _unusable(trouble: str) -> DeviceError:
 
 def backend_of(array: Any) -> Backend:
     """The backend for work on an array where it lies."""
+    if isinstance(array, DeviceArray):
+        return backend_holding(array)
     return select_backend("cuda" if _on_gpu(array) else "cpu")
 
 
 def namespace_of(array: Any) -> Any:
     if _on_gpu(array):
         return cuda_backend().xp
-    return array.__array_namespace__()
+    if hasattr(array, "__array_namespace__"):
+        return array.__array_namespace__()
+    return array_api_compat.array_namespace(array)
 
 
 def _on_gpu(array: Any) -> bool:
     return isinstance(array, getattr(sys.modules.get("cupy"), "ndarray", ()))
 
 
-def host_backend(threads: int | None = None) -> Reference:
+def host_backend(threads: int | None = None) -> Host:
     try:
         from gnlr.backend.cpu.native import Native
     except ImportError:
@@ -113,16 +121,18 @@ def host_backend(threads: int | None = None) -> Reference:
             "gnlr's C++ kernels are not built, so it runs on NumPy, many times slower. Install "
             "GCC or Clang and install gnlr again; in a checkout, use  pip install -e ."
         )
-        return Reference()
+        return Host()
     return _made_once(Native, thread_count(threads))
 
 
 @functools.cache
-def _made_once(kind: Callable[[int], Reference], threads: int) -> Reference:
+def _made_once(kind: Callable[[int], Host], threads: int) -> Host:
     """Asking the processor what it can do takes longer than many a query."""
     return kind(threads)
 
 
 def on_host(array: Any) -> np.ndarray:
     """The array in NumPy, wherever it lies."""
-    return backend_of(array).to_host(array) if _on_gpu(array) else array
+    if _on_gpu(array) or isinstance(array, DeviceArray):
+        return backend_of(array).to_host(array)
+    return array

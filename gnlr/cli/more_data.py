@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import gnlr
-from gnlr.cli.query import ModelFile
+from gnlr.cli.query import Device, ModelFile
 from gnlr.cli.reading import ColFeatures, Lengths, RowFeatures, lengths_in, reads_tables
 from gnlr.cli.report import baseline_name, figures_in_words, list_report
 from gnlr.completion.evaluate import error_figures
@@ -25,12 +25,13 @@ def evaluate(
     test: Annotated[Path, Argument(help="Held-out cells, in any layout that fit reads.")],
     n: Lengths = "10",
     as_json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
+    device: Device = "cpu",
     *,
     options: ReadOptions,
 ) -> None:
     """Judge a model by cells that it was not fitted to, beside the obvious rival."""
     lengths = lengths_in(n)
-    fitted = gnlr.load(model)
+    fitted = gnlr.load(model, device=device)
     entries_of(fitted).require_real("evaluate")
     cells = cells_for(factorization_of(fitted), test, options)
     figures = list_report(fitted, cells, lengths)

@@ -13,7 +13,7 @@ from typer import Argument, Option
 from gnlr.backend import chunks, host_backend
 from gnlr.cli.reading import reads_tables
 from gnlr.completion.inputs import options_for
-from gnlr.completion.model import Model, factorization_of, load
+from gnlr.completion.model import Model, entries_of, factorization_of, load
 from gnlr.data.ids import integers_in, locate
 from gnlr.data.text import is_text, text_array
 from gnlr.errors import InputError, whole_number
@@ -33,6 +33,7 @@ Clip = Annotated[
 HowMany = Annotated[int, Option("-n", help="How many for each.")]
 Labels = Annotated[Path | None, Option(help="Ids and their titles, as in movies.csv.")]
 Encoding = Annotated[str | None, Option(help="Of the files that you give, if it is not UTF-8.")]
+Device = Annotated[str, Option(help="Where the model answers: cpu, cuda or auto.")]
 
 _LISTS = "a file of column ids, or of (row id, column id)"
 _LINES_AT_ONCE = 100_000
@@ -45,12 +46,13 @@ def predict(
     output: Output = None,
     std: Annotated[bool, Option("--std", help="Add each prediction's standard deviation.")] = False,
     clip: Clip = None,
+    device: Device = "cpu",
     *,
     options: ReadOptions,
 ) -> None:
     """Predict the entry of each pair, in the order given."""
     check_output(output, model, *data_files(pairs))
-    fitted = load(model)
+    fitted = load(model, device=device)
     rows, cols, *times = read_fields(
         pairs, 2, options if fitted.settings else options_for(factorization_of(fitted), options)
     )
@@ -81,6 +83,7 @@ def recommend(
     labels: Labels = None,
     encoding: Encoding = None,
     output: Output = None,
+    device: Device = "cpu",
 ) -> None:
     """List each row's best columns, leaving out those it has in the data."""
     if bool(ids) + everyone + (id_file is not None) != 1:
@@ -90,7 +93,7 @@ def recommend(
     if values is not None and not visitor:
         raise InputError("--values goes with --for")
     check_output(output, model, labels, id_file, among, exclude)
-    fitted = _opened(model)
+    fitted = _opened(model, device)
     titles = _titles(labels, fitted, 1, encoding)
     if everyone:
         rows = fitted.row_ids
@@ -131,10 +134,11 @@ def similar(
     labels: Labels = None,
     encoding: Encoding = None,
     output: Output = None,
+    device: Device = "cpu",
 ) -> None:
     """List the columns, or the rows, that are most like each of these."""
     check_output(output, model, labels, among)
-    fitted = _opened(model)
+    fitted = _opened(model, device)
     titles = _titles(labels, fitted, not rows, encoding)
     found = (fitted.similar_rows if rows else fitted.similar_cols)(
         ids, n, among and read_ids(among, encoding)
@@ -161,9 +165,11 @@ def embeddings(
     _write([{"id": ids} | columns], output)
 
 
-def _opened(path: Path) -> Model:
+def _opened(path: Path, device: str = "cpu") -> Model:
     """A column of a table has one type, so integer ids that text has joined are text."""
-    return Model(host_backend(), replace(factorization_of(load(path)), numbered=(False, False)))
+    model = load(path, device=device)
+    plain = replace(factorization_of(model), numbered=(False, False))
+    return Model(entries_of(model).backend, plain, origin=host_backend())
 
 
 def _titles(

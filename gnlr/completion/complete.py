@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Backend, Pattern, device_for, select_backend, takes_any_array
+from gnlr.backend import Backend, Pattern, answers_like, callers_library, device_for, select_backend
 from gnlr.backend.threads import blas_threads, threads_by_default
 from gnlr.completion import identifiability
 from gnlr.completion.factorization import Factorization, Inputs, Likelihood
@@ -35,7 +35,7 @@ from gnlr.solvers.result import Result
 
 
 @documented
-@takes_any_array
+@answers_like("data")
 def complete(
     data: Any,
     rank: int | str | None = None,
@@ -165,7 +165,7 @@ def fit_model(communicator: Communicator, data: Any, arguments: Arguments) -> Mo
 
         # Choose the device, and fill in the defaults.
         work = cells.backend.count(all_cells.pattern.size) * arguments.likely_rank(feedback)
-        device = device_for(arguments.device, work, cells.backend)
+        device = device_for(arguments.device, work, _data_backend(cells, feedback, arguments))
         backend = select_backend(device, arguments.threads, communicator.gpu)
         plan = plan_for(arguments, feedback, all_cells, backend)
         rank = plan.rank or 1
@@ -199,6 +199,15 @@ def fit_model(communicator: Communicator, data: Any, arguments: Arguments) -> Mo
         model = _run(fit, arguments, controls, checkpoint)
         identifiability.check_model(plan, cells, model, fit.problem)
         return model
+
+
+def _data_backend(cells: Cells, feedback: str, arguments: Arguments) -> Backend:
+    """Ratings go back to a device that only the array API can reach. The rest stays on the host."""
+    has_features = arguments.row_features is not None or arguments.col_features is not None
+    is_plain = feedback == "explicit" and cells.times is None and cells.shard is None
+    if is_plain and not has_features:
+        return callers_library().backend or cells.backend
+    return cells.backend
 
 
 def _choose(name: str, choose: Callable[[], Any]) -> Any:

@@ -3,9 +3,7 @@
 from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from gnlr.backend import on_host, select_backend, takes_any_array
+from gnlr.backend import Array, answers_like, callers_library, on_host
 from gnlr.completion.inputs import cells_for
 from gnlr.completion.list_figures import judged_lists, list_lengths
 from gnlr.completion.model import Model, entries_of, factorization_of, on_device_of
@@ -33,7 +31,7 @@ class Figures(dict[str, Any]):
         return as_html(f"Held-out figures, with n = {self._n}", rows, ("", "model", "baseline"))
 
 
-@takes_any_array
+@answers_like("held_out")
 def evaluate(
     model: Model, held_out: Any, *, n: int | Sequence[int] = 10, per_row: bool = False
 ) -> dict[str, Any]:
@@ -87,41 +85,48 @@ def evaluate(
         cells = cells_for(factorization_of(model), held_out)
         judged = judged_lists(model, cells, lengths)
         errors = error_figures(model, cells)
-    own, baseline = (each.means() | ({"rows": each.by_row()} if per_row else {}) for each in judged)
+        figures, baseline = (each.means() for each in judged)
+        if per_row:
+            library = callers_library()
+            for means, each in zip((figures, baseline), judged, strict=True):
+                rows = each.by_row(library.backend or cells.backend.local)
+                means["rows"] = {name: library.restore(array) for name, array in rows.items()}
     baseline |= errors.pop("baseline")
-    return Figures(own | errors | {"baseline": baseline}, lengths.tolist())
+    return Figures(figures | errors | {"baseline": baseline}, lengths.tolist())
 
 
 def error_figures(model: Model, cells: Cells) -> dict[str, Any]:
-    """Like `ranking_figures`, they are over the cells of every process."""
-    fitted = factorization_of(model)
-    host = cells.shared(select_backend("cpu"))
-    values = on_host(cells.values)
+    """Measure the errors of the model, and of the mean, over the cells of every process."""
     if model.feedback == "implicit":
         return {"baseline": {}}
-    fitted.likelihood.check(cells.backend, cells.values)
-    predictions = fitted.likelihood.expected(scores_at(model, cells)), fitted.average or 0.0
-    own, baseline = (fitted.likelihood.errors(host, each, values) for each in predictions)
-    return own | {"baseline": baseline}
-
-
-def scores_at(model: Model, cells: Cells) -> np.ndarray:
-    """Ids are looked up once each, and not once for each cell."""
-    entries = entries_of(model)
     fitted = factorization_of(model)
-    ids = (cells.row_ids, cells.col_ids)
+    likelihood = fitted.likelihood
+    likelihood.check(cells.backend, cells.values)
+    backend = cells.shared(entries_of(model).backend)
+    values = backend.kept(cells.values)
+    figures = likelihood.errors(backend, likelihood.expected(scores_at(model, cells)), values)
+    return figures | {"baseline": likelihood.errors(backend, fitted.average or 0.0, values)}
+
+
+def scores_at(model: Model, cells: Cells) -> Array:
+    """The scores lie where the model does. Ids are looked up once each, and not for each cell."""
+    entries = entries_of(model)
+    fitted = entries.model
     backend = entries.backend
-    pattern = entries.backend.place(cells.pattern)
-    rows, cols = (backend.asarray(locate(fitted.ids[k], on_host(ids[k]))) for k in (0, 1))
+    ids = cells.row_ids, cells.col_ids
+    positions = [locate(fitted.ids[side], on_host(ids[side])) for side in (0, 1)]
+    rows, cols = (backend.asarray(each) for each in positions)
+
+    pattern = backend.place(cells.pattern)
     left = entries.left(rows)
     right = backend.conj(entries.right(cols))
-    scores = on_host(sampled_map(backend, pattern, left.dtype, 1).apply(left, right))
-    if entries.has_effects(cells.times) or min(on_host(x).min(initial=0) for x in (rows, cols)) < 0:
+    scores = sampled_map(backend, pattern, left.dtype, 1).apply(left, right)
+
+    has_effects = entries.has_effects(cells.times)
+    if has_effects or min(each.min(initial=0) for each in positions) < 0:
         rows = rows[backend.entry_rows(pattern)]
         cols = cols[pattern.indices]
         entries.warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is", ids)
-        scores += (
-            on_host(entries.units(rows, cols))
-            * effects(backend, fitted, rows, cols, cells.times)[0]
-        )
+    if has_effects:
+        scores += entries.units(rows, cols) * effects(backend, fitted, rows, cols, cells.times)[0]
     return scores

@@ -6,7 +6,7 @@ from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern
+from gnlr.backend import Array, Backend, Pattern, namespace_of
 from gnlr.completion.renumbering import Renumbering
 from gnlr.data.cells import Cells, Labels
 from gnlr.data.history import History
@@ -106,6 +106,22 @@ class Factorization:
             rows = part.extended(xp, self, side, rows, at)
         return rows
 
+    def placed(self, backend: Backend) -> "Factorization":
+        """Put on a backend all that a fit there would have left there."""
+
+        def place(pair: Any) -> Any:
+            return pair and Factors(*(x if x is None else backend.asarray(x[:]) for x in pair))
+
+        rule = self.rule and self.rule._replace(
+            ridges=place(self.rule.ridges),
+            priors=place(self.rule.priors),
+            variances=place(self.rule.variances),
+            noise_scales=place(self.rule.noise_scales),
+        )
+        terms = tuple(term.placed(backend) for term in self.terms)
+        model = replace(self, rule=rule, terms=terms, likelihood=self.likelihood.placed(backend))
+        return model.with_factors(place(self.factors))
+
     def with_factors(self, factors: Factors) -> "Factorization":
         U, V = (self.likelihood.in_data_units(k, factors[k][:, : self.rank]) for k in (0, 1))
         return replace(self, factors=factors, result=replace(self.result, U=U, V=V))
@@ -169,6 +185,10 @@ class Part:
         return rows
 
     def renumbered(self, moves: Renumbering) -> Self:
+        return self
+
+    def placed(self, backend: Backend) -> Self:
+        """Move to a backend whatever does not stay on the host."""
         return self
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
@@ -247,17 +267,17 @@ class Likelihood(Part):
         """Those of observations, from the variances of scores and of noise, given in `units`."""
         return units * xp.sqrt(variances + noise)
 
-    def expected(self, scores: np.ndarray) -> np.ndarray:
-        """The predictions on the scale of the data."""
-        return self.predicted(np, scores)
+    def expected(self, scores: Array) -> Array:
+        """Find the predictions on the scale of the data."""
+        return self.predicted(namespace_of(scores), scores)
 
-    def errors(self, host: Backend, expected: Any, values: np.ndarray) -> dict[str, float]:
-        """Its measures of error, over the cells of every process."""
+    def errors(self, backend: Backend, expected: Any, values: Array) -> dict[str, float]:
+        """Find its measures of error, over the cells of every process."""
         sizes = abs(expected - values)
-        count = host.count(len(values))
-        peak = float(host.largest(sizes)) or 1.0  # so that no square overflows
-        squares = float(host.total(sizes, of=lambda x: (x / peak) ** 2))
-        return {"rmse": peak * (squares / count) ** 0.5, "mae": float(host.total(sizes)) / count}
+        count = backend.count(len(values))
+        peak = float(backend.largest(sizes)) or 1.0  # so that no square overflows
+        squares = float(backend.total(sizes, of=lambda x: (x / peak) ** 2))
+        return {"rmse": peak * (squares / count) ** 0.5, "mae": float(backend.total(sizes)) / count}
 
     def settings(self, rank: int) -> Any:
         return None
@@ -281,7 +301,7 @@ class Term(Part):
     def has_effects(self, with_times: bool) -> bool:
         return type(self).effects is not Term.effects
 
-    def effects(self, rows: np.ndarray, cols: np.ndarray, times: np.ndarray) -> Any:
+    def effects(self, backend: Backend, rows: Array, cols: Array, times: Array) -> Any:
         """What it adds to these cells beyond `extended`, and its variance, for data of size 1."""
 
     def prior_means(self, side: int, at: Array) -> Array:

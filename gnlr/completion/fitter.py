@@ -128,7 +128,7 @@ class Fitter:
         return factorization_of(self.prepare(likelihood, inputs, rank).run(None, controls))
 
     def scores(self, model: Factorization, cells: Cells) -> np.ndarray:
-        return scores_at(Model(self._inputs.backend.local, model), cells)
+        return on_host(scores_at(Model(self._inputs.backend.local, model), cells))
 
     def prepare(self, likelihood: Likelihood, inputs: Inputs, rank: int) -> CompletionFit:
         """Place the problem on the backend, and gather what learns beside the factors."""

@@ -104,7 +104,7 @@ def warn_if_no_better(model: Model, cells: Cells, problem: Problem) -> None:
         return
     else:
         values = on_host(cells.values)
-        expected = likelihood.expected(scores_at(model, cells))
+        expected = likelihood.expected(on_host(scores_at(model, cells)))
 
         def error(found: Array) -> float:
             if problem.is_least_squares and likelihood.measure != "mae":

@@ -1,11 +1,11 @@
 """Judging a model's lists, and those of popularity, by cells that were held out."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import HOST, Backend, Pattern, chunks, host_backend, on_host
+from gnlr.backend import HOST, Array, Backend, Pattern, chunks, on_host
 from gnlr.completion.model import Model, entries_of, factorization_of
 from gnlr.completion.queries.choices import Choices
 from gnlr.completion.queries.recommend import recommend
@@ -18,31 +18,36 @@ from gnlr.patterns import cells_of_rows, has_cells
 from gnlr.ranking import Ranking, best_columns, hits, measures
 
 _LISTED_AT_ONCE = 1 << 20
+_MOST_CELLS = 1 << 31  # of those lists' rows, since a device may number them in int32
 
 
 class ListFigures(NamedTuple):
     """Each array has a last axis for the lengths of the lists, if several were asked for."""
 
-    host: Backend  # whose sums run over the rows of every process
+    backend: Backend  # whose sums run over the rows of every process
     ids: np.ndarray
-    measures: dict[str, np.ndarray]  # of each of this process's rows
+    measures: dict[str, Array]  # of each of this process's rows
     coverage: np.ndarray
 
     def means(self) -> dict[str, Any]:
-        means = {name: self._mean(each) for name, each in self.measures.items()}
+        means = dict(zip(self.measures, self._means(self.measures.values()), strict=True))
         return {name: x.tolist() for name, x in (means | {"coverage": self.coverage}).items()}
 
     def standard_errors(self) -> dict[str, Any]:
-        others = max(self.host.count(len(self.ids)) - 1, 1)
-        spreads = {name: self._mean((x - self._mean(x)) ** 2) for name, x in self.measures.items()}
-        return {name: np.sqrt(each / others).tolist() for name, each in spreads.items()}
+        others = max(self.backend.count(len(self.ids)) - 1, 1)
+        means = map(self.backend.asarray, self._means(self.measures.values()))
+        squares = [(x - mean) ** 2 for x, mean in zip(self.measures.values(), means, strict=True)]
+        errors = (np.sqrt(variance / others).tolist() for variance in self._means(squares))
+        return dict(zip(self.measures, errors, strict=True))
 
-    def by_row(self) -> dict[str, np.ndarray]:
-        return {"ids": self.ids} | self.measures
+    def by_row(self, origin: Backend) -> dict[str, Array]:
+        measures = {name: self.backend.move(x, origin) for name, x in self.measures.items()}
+        return {"ids": self.ids} | measures
 
-    def _mean(self, figures: np.ndarray) -> np.ndarray:
-        sums = self.host.allreduce(figures.sum(axis=0, keepdims=True))
-        return sums[0] / self.host.count(len(figures))
+    def _means(self, figures: Iterable[Array]) -> np.ndarray:
+        backend = self.backend
+        sums = backend.allreduce(backend.xp.sum(backend.xp.stack(list(figures)), axis=1))
+        return backend.to_host(sums) / backend.count(len(self.ids))
 
 
 def list_lengths(n: Any) -> np.ndarray:
@@ -56,55 +61,83 @@ def list_lengths(n: Any) -> np.ndarray:
 def judged_lists(
     model: Model, cells: Cells, lengths: np.ndarray, history: History | None = None
 ) -> tuple[ListFigures, ListFigures]:
-    """The model's, and popularity's. `history` is that of its data, if it was not given times."""
+    """Judge the model's lists, and those of popularity, where the model lies.
+
+    `history` is that of the model's data, if it was not given times.
+    """
     entries = entries_of(model)
-    fitted = factorization_of(model)
-    host = cells.shared(HOST)
+    backend = entries.backend
+    history = entries.model.history or history
     (filled,) = np.nonzero(on_host(cells.pattern.counts))
-    history = fitted.history or history
     rows, wanted = _in_positions(model, cells, filled)
-    moments = np.full(len(rows), history.end if history else np.nan)
     n = int(lengths.max())
-    if history and (events := cells.events).times is not None and len(rows):
-        starts = on_host(events.pattern.offsets)[filled]
-        moments = np.minimum.reduceat(on_host(events.times)[:], starts)
-    popular = _popularity(entries.counts[1], history)
+    moments = np.full(len(rows), history.end if history else np.nan)
+    if history and cells.events.times is not None and len(rows):
+        starts = on_host(cells.events.pattern.offsets)[filled]
+        moments = np.minimum.reduceat(on_host(cells.events.times)[:], starts)
+    popularity = _popularity(backend, entries.counts[1], history)
 
-    def own(part: slice) -> Ranking:
-        return recommend(entries, entries.backend.asarray(rows[part]), n, Choices(), moments[part])
+    def by_model(part: slice) -> Ranking:
+        return recommend(entries, rows[part], n, Choices(), moments[part])
 
-    def rival(part: slice) -> Ranking:
-        seen = cells_of_rows(fitted.seen, rows[part])
-        given = seen, np.arange(seen.shape[0]), n
-        return best_columns(host_backend(), lambda some: popular(moments[part][some]), *given)
+    def by_popularity(part: slice) -> Ranking:
+        seen = backend.place(cells_of_rows(entries.model.seen, rows[part]))
+        lines = backend.xp.arange(seen.shape[0], dtype=np.int64)
+        return best_columns(backend, lambda some: popularity(moments[part][some]), seen, lines, n)
 
-    def judged(lists: Callable[[slice], Ranking]) -> ListFigures:
-        width = fitted.seen.shape[1]
-        found = [np.zeros((0, min(n, width)), bool)]
-        best_places = np.full(width, np.inf)
-        for part in chunks(len(rows), _LISTED_AT_ONCE // min(n, width)):
-            ranking = Ranking(*map(on_host, lists(part)))
-            found.append(hits(ranking, cells_of_rows(wanted, np.r_[part])))
-            is_listed = ranking.scores > -np.inf
-            np.minimum.at(best_places, ranking.columns[is_listed], 1.0 * np.nonzero(is_listed)[1])
-        each = [measures(np.concat(found), wanted.counts, k) for k in lengths.ravel().tolist()]
-        shape = len(rows), *lengths.shape
-        by_row = {name: np.stack([x[name] for x in each], 1).reshape(shape) for name in each[0]}
-        is_covered = host.allreduce(1.0 * (best_places < lengths[..., None])) > 0
-        return ListFigures(host, on_host(cells.row_ids)[filled], by_row, is_covered.mean(axis=-1))
+    def judge(lists: Callable[[slice], Ranking]) -> ListFigures:
+        shared = cells.shared(backend)
+        measures, coverage = _figures(shared, lists, wanted, lengths)
+        return ListFigures(shared, on_host(cells.row_ids)[filled], measures, coverage)
 
-    return judged(own), judged(rival)
+    return judge(by_model), judge(by_popularity)
 
 
-def _popularity(counts: np.ndarray, history: History | None) -> Callable[[np.ndarray], np.ndarray]:
-    """A row of scores for each moment."""
+def _figures(
+    shared: Backend, lists: Callable[[slice], Ranking], wanted: Pattern, lengths: np.ndarray
+) -> tuple[dict[str, Array], np.ndarray]:
+    """Return each row's measures, and the share of the columns that are on any list."""
+    backend = shared.local
+    xp = backend.xp
+    count = wanted.shape[0]
+    width = wanted.shape[1] - 1
+    depths = lengths.ravel().tolist()
+    longest = min(max(depths), width)
+
+    are_hits = [xp.zeros((0, longest), dtype=xp.bool)]
+    is_covered = xp.zeros((len(depths), width + 1), dtype=xp.bool)
+    for part in chunks(count, min(_LISTED_AT_ONCE // longest, _MOST_CELLS // (width + 1))):
+        ranking = lists(part)
+        are_hits.append(hits(backend, ranking, backend.place(cells_of_rows(wanted, np.r_[part]))))
+        listed = xp.astype(xp.where(ranking.scores > -np.inf, ranking.columns, width), xp.int32)
+        occurs = [backend.occurs(xp.reshape(listed[:, :k], (-1,)), width + 1) for k in depths]
+        is_covered = is_covered | xp.stack(occurs)
+
+    by_depth = [measures(xp.concat(are_hits), backend.asarray(wanted.counts), k) for k in depths]
+    by_row = {
+        name: xp.reshape(
+            xp.stack([each[name] for each in by_depth], axis=1), (count, *lengths.shape)
+        )
+        for name in by_depth[0]
+    }
+    is_covered = shared.to_host(shared.allreduce(xp.astype(is_covered, xp.float32))) > 0
+    return by_row, is_covered[:, :width].mean(axis=1).reshape(lengths.shape)
+
+
+def _popularity(
+    backend: Backend, counts: np.ndarray, history: History | None
+) -> Callable[[np.ndarray], Array]:
+    """Make a function that gives a row of scores for each moment."""
+    xp = backend.xp
     if history is None:
-        return lambda moments: np.tile(counts.astype(np.float32), (len(moments), 1))
+        row = backend.asarray(counts[None, :], np.float32)
+        return lambda moments: xp.tile(row, (len(moments), 1))
     recent = RecentCounts(history, history.half_life)
 
-    def scores(moments: np.ndarray) -> np.ndarray:
+    def scores(moments: np.ndarray) -> Array:
         distinct, places = np.unique_inverse(np.minimum(moments, history.end))
-        return np.array([*map(recent.at, distinct)], np.float32)[places]
+        table = backend.asarray(np.array([*map(recent.at, distinct)], np.float32))
+        return xp.take(table, backend.asarray(places), axis=0)
 
     return scores
 

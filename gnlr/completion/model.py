@@ -12,13 +12,15 @@ import numpy as np
 from gnlr.backend import (
     Array,
     Backend,
+    answers_like,
     backend_of,
+    callers_library,
     chunks,
     on_host,
     select_backend,
-    takes_any_array,
 )
 from gnlr.backend.arrays import T
+from gnlr.backend.foreign import HasLibrary
 from gnlr.completion.factorization import SIDES, Factorization
 from gnlr.completion.forks import survive_forks
 from gnlr.completion.inputs import cells_for, features_for
@@ -49,19 +51,22 @@ from gnlr.summaries import as_html
 P = ParamSpec("P")
 
 
-def _query(method: Callable[P, T]) -> Callable[P, T]:
-    """For a method of a model, which then runs on that model's own card."""
+def _query(like: str = "self") -> Callable[[Callable[P, T]], Callable[P, T]]:
+    """The method runs on the model's own card, and answers in the library of one argument."""
 
-    @takes_any_array
-    @functools.wraps(method)
-    def on_its_device(*given: P.args, **named: P.kwargs) -> T:
-        with on_device_of(cast(Model, given[0])):
-            return method(*given, **named)
+    def decorate(method: Callable[P, T]) -> Callable[P, T]:
+        @answers_like(like)
+        @functools.wraps(method)
+        def on_its_device(*arguments: P.args, **named: P.kwargs) -> T:
+            with on_device_of(cast(Model, arguments[0])):
+                return method(*arguments, **named)
 
-    return on_its_device
+        return on_its_device
+
+    return decorate
 
 
-class Model:
+class Model(HasLibrary):
     """The answer of `complete`, addressed by the ids of its data. Get one from that, or `load`.
 
     A cell's score is the mean, plus the biases of its row and column, plus that of `U @ V.T`.
@@ -81,7 +86,8 @@ class Model:
     ) -> None:
         self._backend = backend
         self._model = model
-        self._origin = origin or backend  # where the data came from, and where whole factors go
+        self._library = callers_library()
+        self._origin = self._library.backend or origin or backend  # where whole factors go
         self._result: Result | None = None  # once it has been asked for, and moved there
         self._entries = Entries(backend, model)
         self._neighbours = Neighbours(self._entries, 0), Neighbours(self._entries, 1)
@@ -107,7 +113,7 @@ class Model:
         return self._model.settings
 
     @property
-    @_query
+    @_query()
     def result(self) -> Result:
         """The factors, and how the method got there."""
         if self._result is None:
@@ -118,13 +124,13 @@ class Model:
         return self._result
 
     @property
-    @_query
+    @_query()
     def row_ids(self) -> Array:
         """The id of each row of `to_dense()` and of `result.U`."""
         return self._model.as_given(0, self._model.ids[0].copy())
 
     @property
-    @_query
+    @_query()
     def col_ids(self) -> Array:
         """The id of each column of `to_dense()`, and of each row of `result.V`."""
         return self._model.as_given(1, self._model.ids[1].copy())
@@ -134,7 +140,7 @@ class Model:
         rank = self._model.rank
         return f"<Model: {rows:,} × {columns:,}, rank {rank}>"
 
-    @_query
+    @_query()
     def _repr_html_(self) -> str:
         model = self._model
         facts = facts_of(self._model.result)
@@ -152,7 +158,7 @@ class Model:
         facts = {"shape": facts.pop("shape")} | own | facts
         return as_html("gnlr.Model", [each for each in facts.items() if each[1] is not None])
 
-    @_query
+    @_query("rows")
     def predict(
         self,
         rows: Any,
@@ -220,7 +226,7 @@ class Model:
         )
         return (means, std) if return_std else means
 
-    @_query
+    @_query()
     def fold_in(
         self, data: Any = None, *, row_features: Any = None, col_features: Any = None
     ) -> "Model":
@@ -259,7 +265,7 @@ class Model:
         """
         return folded_in(self, data, row_features, col_features)[0]
 
-    @_query
+    @_query()
     def without(self, rows: Any = (), cols: Any = ()) -> "Model":
         """Forget some rows or columns, as when a person asks to be deleted.
 
@@ -297,7 +303,7 @@ class Model:
         smaller = without(self._backend, self._model, [at[at >= 0] for at in gone])
         return Model(self._backend, smaller, self._origin)
 
-    @_query
+    @_query("rows")
     def recommend(
         self,
         rows: Any,
@@ -365,7 +371,7 @@ class Model:
         moments = moments_of_asking(self._model, times, len(positions))
         return self._lists(recommend(entries, positions, n, choices, moments), asked, clip)
 
-    @_query
+    @_query("cols")
     def recommend_for(
         self, cols: Any, n: int = 10, *, values: Any = None, among: Any = None, exclude: Any = None
     ) -> tuple[Any, Any]:
@@ -407,7 +413,7 @@ class Model:
         ranking = recommend_for(self._entries, visitor_of(self._entries, cols, values), n, choices)
         return self._lists(ranking, backend_of(cols).asarray(np.array(0)))
 
-    @_query
+    @_query("row")
     def explain(self, row: Any, col: Any, n: int = 5) -> tuple[np.ndarray, np.ndarray]:
         """The row's own columns that did most for its score in a column.
 
@@ -447,7 +453,7 @@ class Model:
         best = np.argsort(-sizes, kind="stable")[:n]
         return self._model.as_given(1, on_host(self._model.ids[1])[columns[best]]), sizes[best]
 
-    @_query
+    @_query()
     def embeddings(self) -> tuple[Embeddings, Embeddings]:
         """A vector for each row and each column, for an index that searches by inner product.
 
@@ -470,7 +476,7 @@ class Model:
         return rows, columns
 
     @documented
-    @_query
+    @_query("ids")
     def similar_rows(self, ids: Any, n: int = 10, among: Any = None) -> tuple[Any, Any]:
         """The rows that are most like each of these.
 
@@ -485,7 +491,7 @@ class Model:
         return self._similar(0, ids, n, among)
 
     @documented
-    @_query
+    @_query("ids")
     def similar_cols(self, ids: Any, n: int = 10, among: Any = None) -> tuple[Any, Any]:
         """The columns that are most like each of these.
 
@@ -499,7 +505,7 @@ class Model:
         """
         return self._similar(1, ids, n, among)
 
-    @_query
+    @_query()
     def to_dense(self) -> Array:
         """Every entry. Observed cells are fitted too.
 
@@ -519,6 +525,9 @@ class Model:
         >>> print(model.to_dense()[2].round(2))
         [3. 6. 9.]
         """
+        return self._dense()
+
+    def _dense(self) -> Array:
         backend = self._backend
         rows, columns = self._model.seen.shape
         data_backend = self._origin
@@ -534,7 +543,7 @@ class Model:
             dense[part] = self._model.likelihood.predicted(data_backend.xp, dense[part])
         return dense
 
-    @_query
+    @_query()
     def to_frame(self) -> Any:
         """Every entry, as from `to_dense`, with the ids as labels.
 
@@ -555,9 +564,9 @@ class Model:
         >>> print(model.to_frame().loc["b", 9].round(2))
         6.0
         """
-        return as_frame(on_host(self.to_dense()), self._model)
+        return as_frame(on_host(self._dense()), self._model)
 
-    @_query
+    @_query()
     def save(self, path: PathLike) -> None:
         """Write a versioned .npz file, which every later release opens.
 
@@ -580,9 +589,9 @@ class Model:
         model_format.require_loadable(self._model, arrays)
         write_archive(path, arrays)
 
-    @_query
     def __reduce__(self) -> tuple[Any, ...]:
-        return _from_arrays, ({"format_version": np.array(FORMAT_VERSION)} | self._arrays(),)
+        with on_device_of(self):
+            return _from_arrays, ({"format_version": np.array(FORMAT_VERSION)} | self._arrays(),)
 
     def _arrays(self) -> dict[str, np.ndarray]:
         return model_format.to_arrays(self._model)
@@ -615,7 +624,8 @@ class Model:
         return backend_of(ids).asarray(locate(self._model.ids[side], ids))
 
 
-def load(path: PathLike, *, mmap: bool = False) -> Model:
+@answers_like("path")
+def load(path: PathLike, *, mmap: bool = False, device: str = "cpu") -> Model:
     """Open a model that `Model.save` wrote, in this or any earlier release.
 
     Parameters
@@ -626,6 +636,8 @@ def load(path: PathLike, *, mmap: bool = False) -> Model:
         Whether to leave the large arrays in the file, where all the processes that open it share
         them. It then opens at once, and the first query checks it for damage. `save` may replace
         the file meanwhile, but nothing may write into it.
+    device : {"cpu", "cuda", "auto"}, default "cpu"
+        Where the model answers. On a GPU it holds a copy of its factors, even with `mmap`.
 
     Returns
     -------
@@ -635,6 +647,8 @@ def load(path: PathLike, *, mmap: bool = False) -> Model:
     ------
     InputError
         If the file is missing, damaged, a checkpoint, or from a newer release.
+    DeviceError
+        If the GPU that was asked for cannot be used.
 
     Examples
     --------
@@ -642,6 +656,7 @@ def load(path: PathLike, *, mmap: bool = False) -> Model:
     >>> gnlr.load("model.npz")
     <Model: 2 × 2, rank 1>
     """
+    backend = select_backend(device)
     saved = map_archive(path) if true_or_false("mmap", mmap) else Saved(read_archive(path))
     if "checkpoint" in saved:
         raise InputError(f"{path} is a checkpoint, not a model; run its fit again to get that")
@@ -655,7 +670,11 @@ def load(path: PathLike, *, mmap: bool = False) -> Model:
     def check_file() -> None:
         checked(lambda: [check() for check in saved.later])
 
-    model = Model(select_backend("cpu"), checked(lambda: model_format.from_arrays(saved)))
+    fitted = checked(lambda: model_format.from_arrays(saved))
+    if backend.is_device:
+        check_file()
+        return Model(backend, fitted.placed(backend), origin=select_backend("cpu"))
+    model = Model(backend, fitted)
     model._check_file = check_file if saved.later else None
     return model
 

@@ -14,7 +14,7 @@ from gnlr.data.cells import Cells
 from gnlr.errors import InputError, one_of, real_number, true_or_false, whole_number
 from gnlr.files import PathLike
 from gnlr.implicit.search import EVENT_RANKS
-from gnlr.losses import Loss, Squared, as_loss
+from gnlr.losses import Loss, LossHooks, Squared, as_loss
 from gnlr.solvers import IALS, solver_for
 from gnlr.solvers.driver.run import (
     checked_precision,
@@ -135,7 +135,7 @@ class Plan(NamedTuple):
 
     @property
     def described(self) -> dict[str, Any]:
-        return self._asdict() | {"loss": (type(self.loss).__name__, vars(self.loss))}
+        return self._asdict() | {"loss": LossHooks(self.loss).described()}
 
     def require_memory(
         self, backend: Backend, cells: Cells, rank: int, likelihood: Likelihood

@@ -3,12 +3,13 @@
 from dataclasses import replace
 from typing import Any
 
-from gnlr.backend import Array, takes_any_array
+from gnlr.backend import Array, answers_like, callers_library
+from gnlr.backend.foreign import HasLibrary, Library
 from gnlr.data.cells import Cells, cells_from, ones_for, rule_for_repeats
 from gnlr.data.splits import split
 
 
-class Observations:
+class Observations(HasLibrary):
     """Observed cells: `values[k]` lies in the row `rows[k]` and the column `cols[k]`.
 
     They are kept sorted by row and column, so the order in which they were given changes
@@ -43,7 +44,7 @@ class Observations:
     <Observations: 3 cells of 2 × 2>
     """
 
-    @takes_any_array
+    @answers_like("values", "rows")
     def __init__(
         self,
         rows: Any,
@@ -63,6 +64,7 @@ class Observations:
             fields, shape, rule_for_repeats(duplicates, not are_pairs), times is not None
         )
         self._cells = replace(cells, given_as_pairs=are_pairs)
+        self._library = callers_library()
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -70,31 +72,37 @@ class Observations:
         return self._cells.shape
 
     @property
+    @answers_like("self")
     def row_ids(self) -> Array:
         """The id of each row of the matrix, in ascending order."""
         return self._cells.row_ids.copy()
 
     @property
+    @answers_like("self")
     def col_ids(self) -> Array:
         """The id of each column of the matrix, in ascending order."""
         return self._cells.col_ids.copy()
 
     @property
+    @answers_like("self")
     def rows(self) -> Array:
         """The row id of each cell."""
         return self._cells.rows()
 
     @property
+    @answers_like("self")
     def cols(self) -> Array:
         """The column id of each cell."""
         return self._cells.cols()
 
     @property
+    @answers_like("self")
     def values(self) -> Array:
         """The value of each cell."""
         return self._cells.values.copy()
 
     @property
+    @answers_like("self")
     def weights(self) -> Array | None:
         """The weight of each cell, or None if none were given."""
         if self._cells.weights is None:
@@ -102,6 +110,7 @@ class Observations:
         return self._cells.weights.copy()
 
     @property
+    @answers_like("self")
     def times(self) -> Array | None:
         """The time of each cell in Unix seconds, or None. A sum or a mean has its latest."""
         return None if self._cells.times is None else self._cells.times.copy()
@@ -148,12 +157,13 @@ class Observations:
         (8, 2)
         """
         rest, held_out = split(self._cells, fraction, seed, by, at)
-        return wrap(rest), wrap(held_out)
+        return wrap(rest, self._library), wrap(held_out, self._library)
 
 
-def wrap(cells: Cells) -> Observations:
+def wrap(cells: Cells, library: Library | None = None) -> Observations:
     observations = Observations.__new__(Observations)
     observations._cells = cells
+    observations._library = library or Library()
     return observations
 
 

@@ -89,6 +89,9 @@ class Events(Likelihood):
     def renumbered(self, moves: Renumbering) -> Self:
         return replace(self, counts=[moves.rows(side, self.counts[side], 0) for side in (0, 1)])
 
+    def placed(self, backend: Backend) -> Self:
+        return replace(self, counts=[backend.asarray(each) for each in self.counts])
+
     def all_cells(self, backend: Backend, model: Factorization, side: int) -> AllCells:
         xp = backend.xp
         weighting = self.weighting

@@ -127,7 +127,7 @@ class Search:
         self._whole = whole
         rows = np.flatnonzero(on_host((held_out.counts > 0) & (rest.counts > 0)))
         self._rows = backend.asarray(rows)
-        self._wanted = cells_of_rows(held_out, rows)
+        self._wanted = backend.place(cells_of_rows(held_out, rows))
         self._solver = solver
         self._seed = seed
         self._free = [name for name in Position._fields if getattr(given, name) is None]
@@ -254,7 +254,7 @@ class Search:
         ranking = best_columns(
             backend.local, lambda part: U[rows[part], :] @ V.T, seen, rows, _DEPTH
         )
-        gains = backend.asarray(ndcg(hits(ranking, self._wanted), self._wanted.counts, _DEPTH))
+        gains = ndcg(hits(backend.local, ranking, self._wanted), self._wanted.counts, _DEPTH)
         return backend.floats(backend.total(gains))[0]
 
     def _column_targets(self, position: Position) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 
 from gnlr.backend import HOST, Array
 from gnlr.errors import InputError
-from gnlr.operators.maps import DenseMap
+from gnlr.operators.user_maps import DenseMap
 
 _MISMATCH = 1e-3  # of two inner products, as a share of their usual size
 _TRIALS = 12  # each way, which gives the square of it in pairs

@@ -1,6 +1,6 @@
 """Every entry of the matrix."""
 
-from gnlr.backend import Array, Backend, DType
+from gnlr.backend import Array, Backend, DType, answers_like
 from gnlr.operators.base import Operator, matrix_shape, operand
 from gnlr.operators.maps import FactoredMap, Products, dense_products
 
@@ -31,9 +31,11 @@ class Identity(Operator):
         rows, columns = matrix_shape(shape)
         super().__init__(shape, rows * columns)
 
+    @answers_like("matrix", stays=True)
     def forward(self, matrix: Array) -> Array:
-        return operand(matrix, self.shape)[1].flatten()
+        return operand(matrix, self.shape)[1].reshape(-1).copy()
 
+    @answers_like("vector", stays=True)
     def adjoint(self, vector: Array) -> Array:
         return operand(vector, (self.size,))[1].reshape(self.shape).copy()
 

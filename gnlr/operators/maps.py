@@ -3,15 +3,13 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cache, cached_property, partial
+from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gnlr.backend import Array, Backend, DType, Pattern
-
-_POWER_STEPS = 100
-_POWER_TOLERANCE = 1e-3
+from gnlr.operators.selection import Selection
 
 
 class Products(NamedTuple):
@@ -51,8 +49,8 @@ def centred(backend: Backend, matrix: Products) -> Products:
     """Of the matrix less the mean of each column, which is a projection of its left side."""
 
     def less_means(block: Array) -> Array:
-        means = backend.xp.mean(block, axis=0, dtype=backend.to_float64(block[:0, :]).dtype)
-        return block - backend.in_precision(means, block.dtype)
+        sums = backend.xp.sum(block, axis=0, dtype=backend.to_float64(block[:0, :]).dtype)
+        return block - backend.in_precision(sums / block.shape[0], block.dtype)
 
     return Products(lambda V: less_means(matrix.matmat(V)), lambda U: matrix.rmatmat(less_means(U)))
 
@@ -63,6 +61,8 @@ class FactoredMap(ABC):
     biased = False
     tight = False  # A A* = ‖A‖² I
     isometric = False  # A* A = I
+    has_round_trip = True
+    measures_complex: bool | None = None  # once that has been found out
 
     def __init__(self, backend: Backend, shape: tuple[int, int], dtype: DType) -> None:
         self.backend = backend
@@ -96,6 +96,10 @@ class FactoredMap(ABC):
         """The operator's measurements, in the order in which this map has them."""
         return b
 
+    def unarrange(self, measurements: Array) -> Array:
+        """Put this map's measurements back in the operator's order."""
+        return measurements
+
     def along(self, U: Array, V: Array, dU: Array, dV: Array) -> tuple[Array, Array]:
         """The coefficients of α and of α² in A((U + α dU)(V + α dV)ᴴ)."""
         xp = self.backend.xp
@@ -108,9 +112,21 @@ class FactoredMap(ABC):
         """With p and q from `along`: ⟨w, p⟩, ⟨w, q⟩, ⟨p, p⟩, ⟨p, q⟩ and ⟨q, q⟩."""
         return line_sums(self.backend, w, weights, *self.along(U, V, dU, dV))
 
-    def hermitian_matmat(self, matrix: Products, X: Array) -> Array:
-        """(M + Mᴴ) X / 2, for an M from `adjoint`."""
-        return (matrix.matmat(X) + matrix.rmatmat(X)) / 2
+    def adjoint_factors(self, w: Array, U: Array, V: Array) -> tuple[Array, Array]:
+        """A*(w) V and A*(w)ᴴ U."""
+        matrix = self.adjoint(w)
+        return matrix.matmat(V), matrix.rmatmat(U)
+
+    def hermitian_adjoint(self, w: Array) -> Callable[[Array], Array]:
+        """The product with (A*(w) + A*(w)ᴴ) / 2."""
+        matrix = self.adjoint(w)
+        return lambda X: (matrix.matmat(X) + matrix.rmatmat(X)) / 2
+
+    def as_unknown(self, array: Array) -> Array:
+        """Among real matrices, the adjoint of a complex measurement is its real part."""
+        if self.backend.is_complex(array) and not self.is_complex:
+            array = self.backend.xp.real(array)
+        return self.backend.asarray(array, self.dtype)
 
     def design(self, factor: Array) -> Array:
         if not self.biased:
@@ -124,61 +140,32 @@ def line_sums(backend: Backend, w: Array, weights: Array | None, p: Array, q: Ar
     return [dots[0, 1], dots[0, 2], dots[1, 1], dots[1, 2], dots[2, 2]]
 
 
-class DenseMap(FactoredMap):
-    """An operator that needs the whole matrix."""
+class SubsetMap(FactoredMap):
+    """Some of the measurements of another map. It costs as much as all of them do."""
 
-    def __init__(
-        self,
-        backend: Backend,
-        shape: tuple[int, int],
-        dtype: DType,
-        forward: Callable[[Array], Array],
-        adjoint: Callable[[Array], Array],
-        squared_norm: float | None = None,
-    ) -> None:
-        super().__init__(backend, shape, dtype)
-        self._forward = forward
-        self._adjoint = adjoint
-        self._known_norm = squared_norm
+    def __init__(self, whole: FactoredMap, positions: Array, size: int) -> None:
+        """`positions` are among the `size` measurements, in the order of the operator."""
+        backend = whole.backend
+        super().__init__(backend, whole.shape, np.dtype(whole.dtype))
+        places = whole.unarrange(backend.xp.arange(size, dtype=backend.xp.int32))
+        self._whole = whole
+        self._chosen = Selection(backend, backend.xp.take(places, positions), size)
+        self.tight = whole.tight and self._chosen.most_repeats == 1
+        self.has_round_trip = whole.has_round_trip
 
-    def measure(self, matrix: Array) -> Array:
-        return self.backend.in_precision(self._forward(matrix), self.dtype)
-
-    def adjoint_matrix(self, w: Array) -> Array:
-        """Among real matrices, the adjoint of a complex measurement is its real part."""
-        xp = self.backend.xp
-        matrix = self._adjoint(w)
-        if self.backend.is_complex(matrix) and not self.is_complex:
-            matrix = xp.real(matrix)
-        return self.backend.asarray(matrix, self.dtype)
-
-    @cached_property
+    @property
     def squared_norm(self) -> float:
-        """By the power method, unless it is known."""
-        if self._known_norm is not None:
-            return self._known_norm
-        backend = self.backend
-        estimate = 0.0
-        X = backend.asarray(np.random.default_rng(0).standard_normal(self.shape), self.dtype)
-        X /= float(backend.dots(X)[0, 0]) ** 0.5
-        for _ in range(_POWER_STEPS):
-            X = self.adjoint_matrix(self.measure(X))
-            peak = float(backend.xp.max(abs(X))) or 1.0  # so that no square overflows
-            last = estimate
-            estimate = peak * float(backend.dots(X / peak)[0, 0]) ** 0.5
-            if not estimate - last > _POWER_TOLERANCE * estimate:
-                break
-            X = X / estimate
-        return estimate or 1.0
+        return self._whole.squared_norm * self._chosen.most_repeats
 
     def apply(self, U: Array, V: Array, minus: Array | None = None) -> Array:
-        measured = self.measure(self.backend.matmul(U, self.backend.conj(V).T))
-        if minus is None:  # a user's operator may reuse one array for its answers
-            return self.backend.xp.asarray(measured, copy=True)
-        return measured - minus
+        measured = self._chosen.gather(self._whole.apply(U, V))
+        return measured if minus is None else measured - minus
 
     def adjoint(self, w: Array) -> Products:
-        return dense_products(self.backend, self.adjoint_matrix(w))
+        return self._whole.adjoint(self._chosen.scatter(w))
+
+    def adjoint_factors(self, w: Array, U: Array, V: Array) -> tuple[Array, Array]:
+        return self._whole.adjoint_factors(self._chosen.scatter(w), U, V)
 
     def round_trip(self, w: Array) -> Array:
-        return self.measure(self.adjoint_matrix(w))
+        return self._chosen.gather(self._whole.round_trip(self._chosen.scatter(w)))

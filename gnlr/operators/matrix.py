@@ -5,11 +5,12 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, DType, Pattern, backend_of, takes_any_array
+from gnlr.backend import Array, Backend, DType, Pattern, answers_like, backend_of
 from gnlr.errors import InputError
 from gnlr.operators.base import Operator, matrix_shape, operand
-from gnlr.operators.maps import DenseMap, Products, dense_products, sparse_products
+from gnlr.operators.maps import Products, dense_products, sparse_products
 from gnlr.operators.sampled_maps import sampled_map
+from gnlr.operators.user_maps import DenseMap
 
 
 class Matrix(Operator):
@@ -35,7 +36,7 @@ class Matrix(Operator):
 
     _runs_anywhere = True
 
-    @takes_any_array
+    @answers_like("a", stays=True)
     def __init__(self, a: Any, shape: tuple[int, int]) -> None:
         rows, columns = matrix_shape(shape)
         self._a = AnyMatrix("a", a)
@@ -47,12 +48,18 @@ class Matrix(Operator):
         super().__init__(shape, self._a.shape[0])
         self._runs_anywhere &= self._a.runs_anywhere
 
+    @answers_like("matrix", stays=True)
     def forward(self, matrix: Array) -> Array:
-        return self._a.given @ operand(matrix, self.shape)[1].ravel()
+        backend, matrix = operand(matrix, self.shape)
+        return self._on(backend) @ matrix.ravel()
 
+    @answers_like("vector", stays=True)
     def adjoint(self, vector: Array) -> Array:
-        vector = operand(vector, (self.size,))[1]
-        return (self._a.given.T @ vector.conj()).conj().reshape(self.shape)
+        backend, vector = operand(vector, (self.size,))
+        return (self._on(backend).T @ vector.conj()).conj().reshape(self.shape)
+
+    def _on(self, backend: Backend) -> Any:
+        return backend.asarray(self._a.given) if self._a.is_dense else self._a.given
 
     def _bind(self, backend: Backend, dtype: DType, rank: int) -> DenseMap:
         return _MatrixMap(backend, self.shape, dtype, self._a)
@@ -68,6 +75,8 @@ class AnyMatrix:
         self.runs_anywhere = not hasattr(given, "matvec")
         self.is_sparse = hasattr(given, "tocoo")
         self.is_dense = self.runs_anywhere and not self.is_sparse
+        if not self.runs_anywhere:
+            given = _as_linear_operator(name, given)
         if np.ma.is_masked(given):
             raise InputError(f"{name} has masked entries; for missing data, use complete")
         try:
@@ -121,6 +130,16 @@ class AnyMatrix:
             return backend.asarray(output, dtype)
 
         return Products(lambda V: through("matmat", V), lambda U: through("rmatmat", U))
+
+
+def _as_linear_operator(name: str, operator: Any) -> Any:
+    """SciPy takes any object that has a `shape` and a `matvec`, and so does gnlr."""
+    from scipy.sparse.linalg import aslinearoperator
+
+    try:
+        return aslinearoperator(operator)
+    except (TypeError, ValueError):
+        raise InputError(f"{name} has a matvec, so it also needs a shape of two sides") from None
 
 
 def _zeros(backend: Backend, rows: int, like: Array) -> Array:

@@ -5,12 +5,12 @@ The real matrix S = Re H + Im H holds all of H, and tr(P H) = ± Σₖ (−1)^(z
 strings that share an x share one real Walsh-Hadamard transform.
 """
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, DType, Pattern
+from gnlr.backend import Array, Backend, DType, Pattern, answers_like
 from gnlr.errors import InputError
 from gnlr.operators.base import Operator, operand
 from gnlr.operators.maps import FactoredMap, Products
@@ -45,12 +45,14 @@ class Pauli(Operator):
         self._x, self._z, qubits = labels if isinstance(labels, BitMasks) else bit_masks(labels)
         super().__init__((2**qubits, 2**qubits), len(self._x))
 
+    @answers_like("matrix", stays=True)
     def forward(self, matrix: Array) -> Array:
         backend, matrix = operand(matrix, self.shape)
         xp = backend.xp
         map = self._complex_map(backend, matrix)
         return map.apply(xp.astype(matrix, map.dtype), xp.eye(self.shape[0], dtype=map.dtype))
 
+    @answers_like("vector", stays=True)
     def adjoint(self, vector: Array) -> Array:
         backend, vector = operand(vector, (self.size,))
         xp = backend.xp
@@ -112,8 +114,8 @@ class PauliMap(FactoredMap):
 
         return Products(matmat, matmat)
 
-    def hermitian_matmat(self, matrix: Products, X: Array) -> Array:
-        return matrix.matmat(X)
+    def hermitian_adjoint(self, w: Array) -> Callable[[Array], Array]:
+        return self.adjoint(w).matmat
 
     def round_trip(self, w: Array) -> Array:
         sums = self._strings.scatter(w) * self.shape[0]

@@ -41,9 +41,18 @@ class SampledMap(FactoredMap):
         return 1.0 if self._repeats is None else self._repeats.most_repeats
 
     def arrange(self, b: Array) -> Array:
+        return b if self._order is None else self.backend.look_up(b, self._order)
+
+    def unarrange(self, measurements: Array) -> Array:
         if self._order is None:
-            return b
-        return self.backend.xp.take(b, self._order)
+            return measurements
+        return self.backend.look_up(measurements, self._places)
+
+    @cached_property
+    def _places(self) -> Array:
+        xp = self.backend.xp
+        entries = xp.arange(self.pattern.size, dtype=xp.int32)
+        return self.backend.group_by(self._order, self.pattern.size, entries)[1][0]
 
     @cached_property
     def by_column(self) -> Pattern:
@@ -159,3 +168,23 @@ def sampled_map(
     ):
         kind = SampledMap if biased or cells >= 2**31 else DenseSampledMap
     return kind(backend, pattern, dtype, biased, **rest)
+
+
+def map_of_entries(
+    backend: Backend, rows: Array, cols: Array, shape: tuple[int, int], dtype: DType, rank: int
+) -> SampledMap:
+    """Sort entries that come in any order, and may repeat, into a pattern."""
+    xp = backend.xp
+    entries = xp.arange(rows.shape[0], dtype=xp.int32)
+    _, (rows, cols, order) = backend.group_by(cols, shape[1], rows, cols, entries)
+    offsets, (rows, cols, order) = backend.group_by(rows, shape[0], rows, cols, order)
+    if xp.all(order == entries):
+        order = None
+
+    repeats = None
+    is_new_cell = (rows[1:] != rows[:-1]) | (cols[1:] != cols[:-1])
+    if not xp.all(is_new_cell):
+        cells = xp.cumulative_sum(xp.astype(is_new_cell, xp.int32), include_initial=True)
+        repeats = Selection(backend, xp.astype(cells, xp.int32), int(cells[-1]) + 1)
+    pattern = Pattern(offsets, cols, shape)
+    return sampled_map(backend, pattern, dtype, rank, order=order, repeats=repeats)

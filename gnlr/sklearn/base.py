@@ -9,7 +9,7 @@ from sklearn import get_config
 from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from gnlr.backend import backend_of, takes_any_array
+from gnlr.backend import Array, answers_like, backend_of, on_host, takes_any_array
 from gnlr.io.formats.frames import arrow_column, as_eager
 from gnlr.io.options import is_frame
 from gnlr.io.tables import arrow
@@ -21,24 +21,32 @@ _FLOATS = [np.float64, np.float32]
 Method = TypeVar("Method", bound=Callable[..., Any])
 
 
-def takes_any_table(method: Method) -> Method:
-    """For a method that works on the host. If its table lies on a card, so does its answer."""
+def takes_any_table(stays: bool) -> Callable[[Method], Method]:
+    """The method answers in the library and on the device of its table, unless a frame is wanted.
 
-    @takes_any_array
-    @functools.wraps(method)
-    def call(self: Any, X: Any, *others: Any, **named: Any) -> Any:
-        is_sparse_on_gpu = hasattr(X, "tocsr") and hasattr(X, "get") and hasattr(X, "data")
-        origin = backend_of(X.data if is_sparse_on_gpu else X)
-        if origin.name != "cuda":
-            return method(self, X, *others, **named)
-        answer = method(self, X.get(), *others, **named)
-        if isinstance(answer, list):
-            return [origin.asarray(table) for table in answer]
-        if isinstance(answer, np.ndarray) and not wants_frames(self):
-            return origin.asarray(answer)
-        return answer
+    If its work `stays` there, it is given a dense table as it is. Any other is copied to the host.
+    """
 
-    return cast(Method, call)
+    def decorate(method: Method) -> Method:
+        @functools.wraps(method)
+        def on_any_table(self: Any, X: Any, *others: Any, **named: Any) -> Any:
+            is_sparse_on_gpu = hasattr(X, "tocsr") and backend_of(getattr(X, "data", 0)).is_device
+            if is_sparse_on_gpu:
+                X = X.get()
+            return method(
+                self, X if stays and not wants_frames(self) else on_host(X), *others, **named
+            )
+
+        for_frames = takes_any_array(on_any_table)
+        for_arrays = answers_like("X", stays=stays)(on_any_table)
+
+        @functools.wraps(method)
+        def call(self: Any, X: Any, *others: Any, **named: Any) -> Any:
+            return (for_frames if wants_frames(self) else for_arrays)(self, X, *others, **named)
+
+        return cast(Method, call)
+
+    return decorate
 
 
 def wants_frames(estimator: Any) -> bool:
@@ -87,6 +95,12 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
     def _table(self, X: Any, reset: bool) -> Any:
         if not reset:
             check_is_fitted(self, "components_")
+        if backend_of(X).is_device:
+            table = _checked_on_device(X)
+            validate_data(
+                self, np.broadcast_to(0.0, table.shape), reset=reset, skip_check_array=True
+            )
+            return table
         rules = {"accept_sparse": "csr", "dtype": _FLOATS, "ensure_all_finite": "allow-nan"}
         if is_frame(X) and not hasattr(X, "iloc"):
             frame = as_eager(X)
@@ -95,17 +109,35 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
             return as_table(check_array(np.column_stack(columns), estimator=self, **rules))
         return as_table(validate_data(self, with_plain_gaps(X), reset=reset, **rules))
 
-    def _combined(self, scores: Any) -> np.ndarray:
+    def _combined(self, scores: Any) -> Array:
         check_is_fitted(self, "components_")
-        scores = check_array(scores, accept_sparse=True, dtype=_FLOATS)
+        backend = backend_of(scores)
+        if backend.is_device:
+            scores = _checked_on_device(scores)
+        else:
+            scores = check_array(scores, accept_sparse=True, dtype=_FLOATS)
         if scores.shape[1] != self._n_features_out:
             raise ValueError(
                 f"X has {scores.shape[1]} scores for {self._n_features_out} components"
             )
-        return np.asarray(scores @ self.components_)
+        return backend.asarray(scores @ backend.asarray(self.components_))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.allow_nan = tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = ["float64", "float32"]
         return tags
+
+
+def _checked_on_device(table: Array) -> Array:
+    """scikit-learn's own checks would copy the table to the host."""
+    xp = backend_of(table).xp
+    if table.ndim != 2 or not table.size or table.dtype.kind not in "biuf":
+        raise ValueError(
+            f"X must be a matrix of real numbers that is not empty, not {table.dtype} {table.shape}"
+        )
+    if table.dtype not in _FLOATS:
+        table = xp.astype(table, xp.float64)
+    if xp.any(xp.isinf(table)):
+        raise ValueError("X contains infinity")
+    return table

@@ -89,7 +89,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type
         self.device = device
         self.threads = threads
 
-    @takes_any_table
+    @takes_any_table(stays=False)
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn the model.
 
@@ -129,7 +129,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type
         self.n_iter_ = model.linear.iterations
         return self
 
-    @takes_any_table
+    @takes_any_table(stays=False)
     def transform(self, X: Any) -> Any:
         """Fill the gaps. Unless rows are ordered or grouped, none depends on the others.
 
@@ -164,7 +164,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type
         filled = model.fill(table, self.threads)
         return self._like(table, filled, frame, wants_frames(self) and hasattr(X, "columns"))
 
-    @takes_any_table
+    @takes_any_table(stays=False)
     def sample(self, X: Any, n: int = 5) -> list[Any]:
         """Draw several filled tables, whose differences show how little is known of the gaps.
 

@@ -113,7 +113,7 @@ class NMF(Decomposition):
         """
         return self._fitted_scores(X)
 
-    @takes_any_table
+    @takes_any_table(stays=True)
     def transform(self, X: Any) -> np.ndarray:
         """How much of each part these rows have. A row with gaps leans to the typical one.
 
@@ -142,7 +142,7 @@ class NMF(Decomposition):
         table = self._table(X, reset=False)
         return Parts(**self._fields).scores(table, self.threads)
 
-    @takes_any_table
+    @takes_any_table(stays=True)
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The rows that have so much of each part.
 
@@ -170,7 +170,7 @@ class NMF(Decomposition):
         """
         return self._combined(X)
 
-    @takes_any_table
+    @takes_any_table(stays=True)
     def _fitted_scores(self, X: Any) -> np.ndarray:
         given = self.n_components, self.likelihood, self.tol, self.max_iter, self._machine
         found = nonnegative_parts(self._table(X, reset=True), *given)

@@ -5,6 +5,8 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from gnlr.backend import backend_of, on_host
+from gnlr.backend.foreign import adopt
 from gnlr.docstrings import documented
 from gnlr.sklearn.base import Decomposition, takes_any_table
 from gnlr.tabular.components.principal import Principal, principal_components
@@ -52,7 +54,7 @@ class PCA(Decomposition):
         self.device = device
         self.threads = threads
 
-    @takes_any_table
+    @takes_any_table(stays=True)
     def fit(self, X: Any, y: Any = None) -> Self:
         """Find the components.
 
@@ -91,7 +93,7 @@ class PCA(Decomposition):
         self.singular_values_ = np.sqrt(found.variances * (self.n_samples_ - 1))
         return self
 
-    @takes_any_table
+    @takes_any_table(stays=True)
     def transform(self, X: Any) -> np.ndarray:
         """Each row's scores or, if it has gaps, those that it is expected to have.
 
@@ -120,7 +122,7 @@ class PCA(Decomposition):
         table = self._table(X, reset=False)
         return Principal(**self._fields).scores(table, self.threads)
 
-    @takes_any_table
+    @takes_any_table(stays=True)
     def inverse_transform(self, X: Any) -> np.ndarray:
         """The rows that have these scores, and nothing else.
 
@@ -146,7 +148,9 @@ class PCA(Decomposition):
         >>> print(pca.inverse_transform([[0]]).round())
         [[3. 4.]]
         """
-        return self._combined(X) * self.scale_ + self.mean_
+        rows = self._combined(X)
+        place = backend_of(rows).asarray
+        return rows * place(self.scale_) + place(self.mean_)
 
     def get_covariance(self) -> np.ndarray:
         """That of the components plus even noise, as in probabilistic PCA.
@@ -197,7 +201,7 @@ class PCA(Decomposition):
         """
         return np.linalg.inv(self.get_covariance())
 
-    @takes_any_table
+    @takes_any_table(stays=False)
     def score_samples(self, X: Any) -> np.ndarray:
         """The log-likelihood of each row's known cells, under `get_covariance`.
 
@@ -253,4 +257,4 @@ class PCA(Decomposition):
         >>> round(pca.score([[3, np.nan]]), 2)
         -2.02
         """
-        return float(self.score_samples(X).mean())
+        return float(np.mean(on_host(adopt(self.score_samples(X)))))

@@ -24,6 +24,7 @@ class Capability(enum.Enum):
     EXPLICIT = "explicit feedback"
     IMPLICIT = "implicit feedback"
     ANY_OPERATOR = "an operator other than Sampling"
+    FACTORS_ONLY = "an operator that has only forward_factors and adjoint_factors"
     COMPLEX = "complex numbers"
     SYMMETRIC = "a symmetric problem"
     BIASES = "biases"
@@ -36,7 +37,12 @@ class Capability(enum.Enum):
     FEATURES = "a term that describes the ids"
 
 
-ANY_MATRIX = {Capability.EXPLICIT, Capability.ANY_OPERATOR, Capability.COMPLEX}
+ANY_MATRIX = {
+    Capability.EXPLICIT,
+    Capability.ANY_OPERATOR,
+    Capability.FACTORS_ONLY,
+    Capability.COMPLEX,
+}
 
 
 class Factors(NamedTuple):
@@ -106,6 +112,7 @@ class Problem:
             Capability.EXPLICIT: self.measured.raw is not None,
             Capability.IMPLICIT: self.measured.raw is None,
             Capability.ANY_OPERATOR: not isinstance(self.map, SampledMap),
+            Capability.FACTORS_ONLY: not self.map.has_round_trip,
             Capability.COMPLEX: self.map.is_complex,
             Capability.SYMMETRIC: self.symmetric,
             Capability.BIASES: self.map.biased,
@@ -248,12 +255,12 @@ class Problem:
 
     def gradient(self, factors: Factors, residual: Array) -> Factors:
         """The gradient is (G V, Gᴴ U). For a symmetric problem, each factor holds half of it."""
-        G = self.map.adjoint(self.weigh(self.loss_gradient(residual)))
+        w = self.weigh(self.loss_gradient(residual))
         if self.symmetric:
-            half = self.map.hermitian_matmat(G, factors.U)
+            half = self.map.hermitian_adjoint(w)(factors.U)
             gradient = Factors(half, half)
         else:
-            gradient = Factors(G.matmat(factors.V), G.rmatmat(factors.U))
+            gradient = Factors(*self.map.adjoint_factors(w, *factors))
         if self.ridge is None:
             return gradient
         return gradient.plus(1, self.penalty_gradient(factors))

@@ -73,7 +73,7 @@ class RCADMMSolver(Solver[RCADMM, RCADMMState]):
 
     @property
     def capabilities(self) -> set[Capability]:
-        return ANY_MATRIX
+        return ANY_MATRIX - {Capability.FACTORS_ONLY}
 
     def begin(self, problem: Problem, start: Factors) -> RCADMMState:
         backend = problem.backend

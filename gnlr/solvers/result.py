@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Array
+from gnlr.backend.foreign import HoldsArrays
 from gnlr.summaries import as_html
 
 HISTORY_DTYPE = np.dtype([("objective", np.float64), ("seconds", np.float64)])
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class Result:
+class Result(HoldsArrays):
     """The factors of an answer, and how the method got there. The constructor is not public.
 
     Attributes

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, backend_of, device_for, select_backend, takes_any_array
+from gnlr.backend import Array, Backend, answers_like, backend_of, device_for, select_backend
 from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.data.numbers import as_numbers
 from gnlr.docstrings import documented
@@ -14,7 +14,8 @@ from gnlr.errors import InputError, seeded, true_or_false, warn
 from gnlr.losses import Loss, as_loss
 from gnlr.operators.base import Operator, OperatorHooks
 from gnlr.operators.diagnosis import adjoint_fault
-from gnlr.operators.maps import DenseMap, FactoredMap
+from gnlr.operators.maps import FactoredMap
+from gnlr.operators.user_maps import DenseMap
 from gnlr.solvers import solver_for
 from gnlr.solvers.driver.run import (
     Controls,
@@ -40,7 +41,7 @@ from gnlr.solvers.spare_rank import (
 
 
 @documented
-@takes_any_array
+@answers_like("b", stays=True)
 def solve(
     operator: Operator,
     b: Any,
@@ -117,8 +118,8 @@ def solve(
         )
     if true_or_false("symmetric", symmetric) and operator.shape[0] != operator.shape[1]:
         raise InputError(f"a symmetric problem must be square, not {operator.shape}")
-    if device == "auto" and not OperatorHooks(operator).runs_anywhere:
-        device = "cuda" if data_backend.name == "cuda" else "cpu"
+    if device == "auto" and not (OperatorHooks(operator).runs_anywhere or data_backend.is_device):
+        device = "cpu"
     backend = select_backend(
         device_for(device, operator.size * sum(operator.shape), data_backend), threads
     )

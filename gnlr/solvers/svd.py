@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, device_for, on_host, select_backend, takes_any_array
+from gnlr.backend import Array, answers_like, device_for, on_host, select_backend
 from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.data.numbers import floating
 from gnlr.docstrings import documented
@@ -29,7 +29,7 @@ _DOUBTFUL = 1e3  # roundings of the largest value
 
 
 @documented
-@takes_any_array
+@answers_like("matrix", stays=True)
 def svd(
     matrix: Any,
     rank: int,

@@ -75,7 +75,7 @@ def test_the_residual_of_every_method(backend, method, tmp_path):
 
 @pytest.mark.parametrize("timed", [False, True])
 def test_the_residual_of_a_long_fit_is_summed_in_blocks(monkeypatch, timed):
-    monkeypatch.setattr("gnlr.backend.cpu.reference.Reference.cache_numbers", 500)
+    monkeypatch.setattr("gnlr.backend.cpu.host.Host.cache_numbers", 500)
     given = sittings()
     data = gnlr.Observations(**given | ({} if timed else {"times": None}))
     model = gnlr.complete(data, 2)

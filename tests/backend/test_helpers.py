@@ -6,14 +6,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from gnlr.backend import sorted_set
-from gnlr.backend.cpu.reference import Reference
+from gnlr.backend.cpu.host import Host
 
 
 @pytest.mark.parametrize("order", "<>")
 @pytest.mark.parametrize("code", "?bqefdgFDG")
 def test_complex_types_of_every_width_and_byte_order(code, order):
     array = np.zeros(1, np.dtype(code).newbyteorder(order))
-    assert Reference().is_complex(array) == np.iscomplexobj(array)
+    assert Host().is_complex(array) == np.iscomplexobj(array)
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ import scipy.sparse
 
 from gnlr.backend import Centred, RowSystems, select_backend
 from gnlr.backend.check import placed
-from gnlr.backend.cpu.reference import Reference
+from gnlr.backend.cpu.host import Host
 from gnlr.backend.threads import blas_threads
 from gnlr.losses import L1, Huber, LossHooks, Squared
 from tests.problems import pattern_with, rows_of
@@ -172,7 +172,7 @@ def test_solve_rows(kernels, dtype, rank, biased, use):
 
     solved = case.run("solve_rows", systems)
     assert (solved.variance is not None) == (use == "vb")
-    twins = Reference().solve_rows(systems)
+    twins = Host().solve_rows(systems)
     for got, expected, twin in zip(solved, solved_densely(case, systems), twins, strict=True):
         if got is not None:
             case.check(got, expected, slack=1 + width / 8)  # the damping grows with the width
@@ -314,11 +314,11 @@ def test_hadamard_update_is_the_papers_formula(kernels, dtype, length, weighted)
 
 
 @pytest.mark.parametrize("inverse", [False, True])
-def test_fft2_is_the_unitary_transform(kernels, inverse):
+def test_fft_is_the_unitary_transform(kernels, inverse):
     matrix = np.random.default_rng(0).normal(size=(6, 5))
     left, right = (scipy.linalg.dft(side, "sqrtn") for side in matrix.shape)
     expected = left @ matrix @ right
-    got = kernels.to_host(kernels.fft2(kernels.asarray(matrix), inverse))
+    got = kernels.to_host(kernels.fft(kernels.asarray(matrix), (0, 1), inverse))
     np.testing.assert_allclose(got, expected.conj() if inverse else expected, atol=1e-13)
 
 

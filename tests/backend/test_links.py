@@ -5,8 +5,8 @@ import pytest
 import scipy.sparse
 
 from gnlr.backend import Pattern, Sparse
+from gnlr.backend.cpu.host import Host
 from gnlr.backend.cpu.native import Native
-from gnlr.backend.cpu.reference import Reference
 
 
 def sparse(backend, shape, density, weighted, seed):
@@ -16,7 +16,7 @@ def sparse(backend, shape, density, weighted, seed):
     return Sparse(pattern, matrix.data if weighted else None), matrix.toarray()
 
 
-@pytest.mark.parametrize("backend", [Reference(), Native(1), Native(3)])
+@pytest.mark.parametrize("backend", [Host(), Native(1), Native(3)])
 @pytest.mark.parametrize("weighted", [False, True])
 @pytest.mark.parametrize(("width", "density"), [(1, 0.5), (90, 0.02), (70_000, 0.02)])
 def test_both_products(backend, weighted, width, density):

@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 import scipy.stats
 
 from gnlr.backend import Centred, Moments, RowSolutions, RowSteps, RowSystems
-from gnlr.backend.cpu.reference import Reference
+from gnlr.backend.cpu.host import Host
 from tests.backend.test_kernels import COUNTS, Case, either_bias, every_dtype
 
 on_each_processor = pytest.mark.parametrize(
@@ -324,5 +324,5 @@ def test_noise_scales(kernels, dtype, rows):
     np.testing.assert_allclose(precision[is_usual], 1 / level[is_usual], 0.01)
     assert abs(np.log(precision)).max() <= 1
     np.testing.assert_allclose(scale**-2, precision, 1e-5)
-    expected = Reference().noise_scales(misfit, variance, ridge, counts, noise, prior)[3]
+    expected = Host().noise_scales(misfit, variance, ridge, counts, noise, prior)[3]
     np.testing.assert_allclose(sums, expected, 1e-3)

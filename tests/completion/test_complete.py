@@ -9,7 +9,7 @@ import pytest
 import scipy.sparse
 
 import gnlr
-from gnlr.backend.cpu.reference import Reference
+from gnlr.backend.cpu.host import Host
 from gnlr.data.observations import wrap
 from gnlr.io.read import as_cells
 from gnlr.solvers import GN
@@ -161,7 +161,7 @@ def test_nothing_as_large_as_the_matrix_is_allocated(method):
 @every_method
 def test_the_memory_estimate_is_near_what_is_allocated(method, rank, monkeypatch):
     data, estimates = wrap(as_cells(np.float32(sampled(low_rank(4000, 1000, 2), 0.1)))), []
-    monkeypatch.setattr(Reference, "require_memory", lambda _, size, *a: estimates.append(size))
+    monkeypatch.setattr(Host, "require_memory", lambda _, size, *a: estimates.append(size))
     gnlr.complete(data, 1, method=method, tol=0, max_iter=1)  # so that imports are not counted
     tracemalloc.start()
     gnlr.complete(data, rank, method=method, tol=0, max_iter=3)

@@ -151,7 +151,7 @@ class Diagonal(Term):
     def finished(cls, model, outcome, learner, learned):
         return model.plus(cls(learned.size))
 
-    def effects(self, rows, cols, times):
+    def effects(self, backend, rows, cols, times):
         return self.size * (rows == cols), 0.0 * rows
 
     def arrays(self, model):

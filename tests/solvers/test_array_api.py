@@ -6,7 +6,7 @@ import pytest
 
 import gnlr
 from gnlr.backend import Backend, HuberShape, Pattern, RowSolutions, RowSteps, RowSystems
-from gnlr.backend.cpu.reference import Reference
+from gnlr.backend.cpu.host import Host
 from gnlr.solvers import IALS
 from gnlr.tabular.imputation.table import MixedTable
 from gnlr.tabular.imputation.training import Settings, fit_table
@@ -36,7 +36,7 @@ def converted(thing, kind, convert):
 def strict_kernel(name):
     def kernel(self, *args, **kwargs):
         args, values = converted([args, list(kwargs.values())], StrictArray, np.from_dlpack)
-        result = getattr(Reference(), name)(*args, **dict(zip(kwargs, values, strict=True)))
+        result = getattr(Host(), name)(*args, **dict(zip(kwargs, values, strict=True)))
         return converted(result, np.ndarray, array_api_strict.asarray)
 
     return kernel

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import backend_of, on_host, select_backend
-from gnlr.backend.cpu.reference import walsh_hadamard
+from gnlr.backend.reference.walsh import walsh_hadamard
 from gnlr.errors import InputError
 from gnlr.operators.pauli import bit_masks
 
@@ -29,7 +29,7 @@ def expectations(
     registers = _measured_registers(counts, qubits)
     for tally, basis, table in zip(tallies, bases, counts, strict=True):
         _fill(tally, str(basis), table, registers)
-    sums = walsh_hadamard(tallies)
+    sums = walsh_hadamard(np, tallies)
     shown = outcomes & ~(x | z)[:, None] == 0  # a qubit marked I was not measured
     strings = ((x[:, None] & outcomes) << qubits | z[:, None] & outcomes)[shown]
     strings, which = np.unique(strings, return_inverse=True)

@@ -8,7 +8,7 @@ import numpy as np
 from gnlr.applications.tomography.measurements import Measurements, blind_spot, measurements
 from gnlr.applications.tomography.rank import NOTABLE, StateRankSearch
 from gnlr.applications.tomography.state import QuantumState
-from gnlr.backend import Array, backend_of, device_for, select_backend, takes_any_array
+from gnlr.backend import Array, answers_like, backend_of, device_for, select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.docstrings import documented
 from gnlr.errors import seeded, warn
@@ -40,7 +40,7 @@ _COLUMNS_HELD = 100, 40  # of the length of a ket: for any rank, and for each un
 
 
 @documented
-@takes_any_array
+@answers_like("values")
 def tomography(
     labels: Iterable[Any],
     values: Any = None,

@@ -5,14 +5,15 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, backend_of, on_host, takes_any_array
+from gnlr.backend import Array, answers_like, backend_of, on_host, takes_any_array
+from gnlr.backend.foreign import HoldsArrays
 from gnlr.data.numbers import as_numbers
 from gnlr.errors import InputError
 from gnlr.solvers.result import Result
 
 
 @dataclass(frozen=True, eq=False)
-class QuantumState:
+class QuantumState(HoldsArrays):
     """The answer of `tomography`. The constructor is not public.
 
     Attributes
@@ -32,6 +33,7 @@ class QuantumState:
     factor: Array = field(repr=False)
     result: Result
 
+    @answers_like("self")
     def density_matrix(self) -> Array:
         """The state as a dense matrix.
 

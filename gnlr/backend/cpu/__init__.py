@@ -1,1 +1,1 @@
-"""The backends of a CPU: the reference in NumPy, and the C++ kernels."""
+"""The backends of a CPU: the reference on NumPy, and the C++ kernels."""

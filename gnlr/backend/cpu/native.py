@@ -18,8 +18,8 @@ from gnlr.backend.cpu.compact import (
     is_in_bytes,
     with_codes,
 )
+from gnlr.backend.cpu.host import Host
 from gnlr.backend.cpu.memory import outside_heap
-from gnlr.backend.cpu.reference import Reference
 from gnlr.backend.kernels import HuberShape, walsh_shares
 from gnlr.backend.rows import Centred, Moments, RowSolutions, RowSteps, RowSystems
 
@@ -27,7 +27,7 @@ INSTRUCTION_SETS: list[str] = _cpu.instruction_sets()  # that run here, the fast
 _BASIS_SHARES = 16  # fixed, so that the number of threads cannot change the rounding
 
 
-class Native(Reference):
+class Native(Host):
     name = "native"
     index_bytes = 16
     gains_from_bytes = True

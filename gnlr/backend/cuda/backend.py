@@ -23,13 +23,13 @@ from gnlr.errors import DeviceError
 _WALSH_BLOCKS = 512
 _NOT_CONVERGED = 6, 7  # cuSOLVER's statuses for a failed execution, and an internal error
 _GROUP_LANES = 8
-_LOOK_EVERY = 4  # steps
 _REDUCTION_THREADS = 1 << 15
 _REDUCTION_BLOCKS = 1024  # fixed, so that every GPU adds in the same order
 
 
 class Cuda(Backend):
     name = "cuda"
+    is_device = True
     highest_rank = 1024
 
     def __init__(self) -> None:
@@ -99,9 +99,6 @@ class Cuda(Backend):
     def synchronize(self) -> None:
         self._cupy.cuda.get_current_stream().synchronize()
 
-    def known(self, flag: Array, step: int) -> bool:
-        return step > 0 and (step <= 2 or step % _LOOK_EVERY == 0) and bool(flag)
-
     def free_bytes(self) -> int:
         pool = self._cupy.get_default_memory_pool()
         free = self._cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
@@ -114,9 +111,10 @@ class Cuda(Backend):
             advice += ", or use device='cpu'"
             raise DeviceError(too_large(needed, free, "GPU memory", purpose, advice))
 
-    def fft2(self, matrix: Array, inverse: bool = False) -> Array:
-        with self.trace("fft2"):
-            return (self._cupy.fft.ifft2 if inverse else self._cupy.fft.fft2)(matrix, norm="ortho")
+    def fft(self, array: Array, axes: tuple[int, ...], inverse: bool = False) -> Array:
+        transform = self._cupy.fft.ifftn if inverse else self._cupy.fft.fftn
+        with self.trace("fft"):
+            return transform(array, axes=axes, norm="ortho")
 
     def entry_rows(self, pattern: Pattern) -> Array:
         xp = self.xp

@@ -4,8 +4,6 @@ import math
 from dataclasses import astuple, dataclass, replace
 from typing import Any, Self
 
-import numpy as np
-
 from gnlr.backend import Array, Backend
 from gnlr.completion.factorization import At, Factorization
 from gnlr.completion.likelihoods.reweighted import Reweighted, Scores, weighted_sum
@@ -76,12 +74,14 @@ class Binary(Reweighted):
         expected = self.predicted(xp, scores)
         return xp.sqrt((1 - expected) * (expected - self.no))
 
-    def errors(self, host: Backend, expected: Any, values: np.ndarray) -> dict[str, float]:
-        chances = np.where(values > 0, expected - self.no, 1 - expected) / (1 - self.no)
-        loss = -float(host.total(np.log(np.maximum(chances, _LEAST_CHANCE)))) / host.count(
-            len(values)
-        )
-        return super().errors(host, expected, values) | {"log_loss": loss, "deviance": 2 * loss}
+    def errors(self, backend: Backend, expected: Any, values: Array) -> dict[str, float]:
+        xp = backend.xp
+        values = values[:]
+        expected = expected + xp.zeros_like(values) if isinstance(expected, float) else expected
+        chances = xp.where(values > 0, expected - self.no, 1 - expected) / (1 - self.no)
+        total = float(backend.total(xp.log(xp.maximum(chances, _LEAST_CHANCE))))
+        loss = -total / backend.count(len(values))
+        return super().errors(backend, expected, values) | {"log_loss": loss, "deviance": 2 * loss}
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
         return {"binary": astuple(self)}

@@ -4,9 +4,7 @@ import math
 from dataclasses import astuple, dataclass, replace
 from typing import Any, Self
 
-import numpy as np
-
-from gnlr.backend import Array, Backend
+from gnlr.backend import Array, Backend, on_host
 from gnlr.completion.factorization import At, Factorization
 from gnlr.completion.likelihoods.reweighted import Reweighted, Scores, weighted_sum
 from gnlr.data.cells import Cells
@@ -94,8 +92,8 @@ class Counts(Reweighted):
         growth = xp.exp(xp.minimum(units**2 * variances, _MOST_VARIANCE))
         return xp.sqrt(rates + rates**2 * ((1 + self.dispersion) * growth - 1))
 
-    def errors(self, host: Backend, expected: Any, values: np.ndarray) -> dict[str, float]:
-        return super().errors(host, expected, values) | poisson_errors(host, expected, values)
+    def errors(self, backend: Backend, expected: Any, values: Array) -> dict[str, float]:
+        return super().errors(backend, expected, values) | poisson_errors(backend, expected, values)
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
         return {"counts": astuple(self)}
@@ -114,14 +112,18 @@ class Counts(Reweighted):
         return xp.exp(xp.minimum(scores, self.highest)) + _LEAST_RATE
 
 
-def poisson_errors(host: Backend, expected: Any, values: np.ndarray) -> dict[str, float]:
-    """Those of Poisson counts, so that they compare with any other model's."""
-    from scipy.special import gammaln, xlogy
+def poisson_errors(backend: Backend, expected: Any, values: Array) -> dict[str, float]:
+    """Judge predictions as rates of Poisson counts, so that they compare with any other model's."""
+    from scipy.special import gammaln
 
-    counts = values.astype(np.float64)
-    size = host.count(len(values))
-    rates = np.maximum(expected, _LEAST_RATE, dtype=np.float64)
-    losses = rates - xlogy(counts, rates)
-    loss = float(host.total(losses + gammaln(counts + 1))) / size
-    deviance = 2 * float(host.total(losses - counts + xlogy(counts, counts))) / size
-    return {"log_loss": loss, "deviance": deviance}
+    xp = backend.xp
+    counts = xp.astype(values[:], xp.float64)
+    rates = xp.maximum(expected + xp.zeros_like(counts), _LEAST_RATE)
+    losses = rates - counts * xp.log(rates)
+    least_losses = counts - counts * xp.log(xp.where(counts > 0, counts, 1.0))
+    log_factorials = backend.asarray(gammaln(on_host(counts) + 1))  # which the array API lacks
+    size = backend.count(len(values))
+    return {
+        "log_loss": float(backend.total(losses + log_factorials)) / size,
+        "deviance": 2 * float(backend.total(losses - least_losses)) / size,
+    }

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Backend, on_host
+from gnlr.backend import Array, Backend, backend_of, on_host
 from gnlr.completion.factorization import Factorization, Likelihood
 from gnlr.losses import Loss
 from gnlr.storage.archive import Saved
@@ -26,8 +26,8 @@ class ImpliedByLoss(Likelihood):
 
     table: np.ndarray  # scores, and below them their values
 
-    def expected(self, scores: np.ndarray) -> np.ndarray:
-        return np.interp(scores, *self.table)
+    def expected(self, scores: Array) -> Array:
+        return backend_of(scores).asarray(np.interp(on_host(scores), *self.table))
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
         return {"loss_scale": self.table}

@@ -3,8 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
-
 from gnlr.backend import Array, Backend
 from gnlr.completion.factorization import Factorization, Inputs, Likelihood, NewRows
 from gnlr.completion.likelihoods.counts import poisson_errors
@@ -64,8 +62,8 @@ class NonNegativeCounts(NonNegative):
             raise InputError("non-negative counts have a prior of their own; leave out reg")
         return replace(problem, count_unit=1 / (units.scale * units.weight)), None
 
-    def errors(self, host: Backend, expected: Any, values: np.ndarray) -> dict[str, float]:
-        return super().errors(host, expected, values) | poisson_errors(host, expected, values)
+    def errors(self, backend: Backend, expected: Any, values: Array) -> dict[str, float]:
+        return super().errors(backend, expected, values) | poisson_errors(backend, expected, values)
 
     def _found(self, model: Factorization, new: NewRows, start: Array, centre: Array) -> Array:
         shape = COUNT_PRIOR / (model.units.scale * model.units.weight)

@@ -72,13 +72,13 @@ class Entries:
         if with_std and not (self.model.rule and self.model.rule.variances):
             raise InputError("only a model fitted by the method 'vb' knows its standard deviations")
         scores, deviations = (xp.empty(rows.shape, dtype=U.dtype) for _ in range(2))
-        for part in chunks(rows.shape[0], _NUMBERS_AT_ONCE // U.shape[1]):
+        for part in chunks(rows.shape[0], backend.cache_numbers // 2 // U.shape[1]):
             i = backend.asarray(rows[part])
             j = backend.asarray(cols[part])
-            scores[part] = xp.einsum("ek,ek->e", self.left(i), self.right(j))
+            scores[part] = backend.row_dots(self.left(i), self.right(j))
             if with_std or self.has_effects(times):
                 own = None if times is None else times[part]
-                shifts, spreads = backend.asarray(effects(backend, self.model, i, j, own))
+                shifts, spreads = effects(backend, self.model, i, j, own)
                 units = self.units(i, j)
                 scores[part] += units * shifts
             if with_std:
@@ -103,7 +103,7 @@ class Entries:
     def seen(self) -> Pattern:
         """The model's cells. They go to a card once, unless they are spread over processes."""
         seen = self.model.seen
-        if self.backend.name == "cuda" and isinstance(seen.indices, np.ndarray | Compact):
+        if self.backend.is_device and isinstance(seen.indices, np.ndarray | Compact):
             return self.backend.place(seen)
         return seen
 
@@ -196,15 +196,18 @@ def products(left: Array, right: Array) -> Array:
 def effects(
     backend: Backend, model: Factorization, rows: Array, cols: Array, times: Array
 ) -> Array:
-    """The sum of the terms' effects, and its variance: on the host, and for data of size 1."""
-    rows = on_host(rows)
-    cols = on_host(cols)
-    times = np.broadcast_to(np.nan if times is None else on_host(times), rows.shape)
-    found = np.zeros((2, len(rows)), model.factors.U.dtype)
+    """Sum the terms' effects and their variances, for data of size 1, in an array (2, cells)."""
+    xp = backend.xp
+    rows = backend.asarray(rows)
+    cols = backend.asarray(cols)
+    times = xp.broadcast_to(backend.asarray(np.nan if times is None else times), rows.shape)
+    sums = xp.zeros((2, len(rows)), dtype=model.factors.U.dtype)
 
     def look_up(part: slice) -> None:
         for term in model.terms:
-            found[:, part] += term.effects(rows[part], cols[part], times[part]) or 0
+            moments = term.effects(backend, rows[part], cols[part], times[part])
+            if moments is not None:
+                sums[:, part] += xp.stack(moments)
 
-    backend.for_each(look_up, chunks(len(rows), _NUMBERS_AT_ONCE // 16))
-    return found
+    backend.for_each(look_up, chunks(len(rows), backend.cache_numbers // 32))
+    return sums

@@ -79,7 +79,7 @@ class _NewCells:
         model.likelihood.admit(at.__getitem__, given, [each == 0 for each in before])
         weights = None if data.weights is None else on_host(data.weights).astype(np.float64)
         if Entries(backend, model).has_effects(data.times):
-            added += effects(backend, model, at[0], at[1], data.times)[0]
+            added += on_host(effects(backend, model, at[0], at[1], data.times)[0])
         self._cells = evidence_of(model, at, given, weights, added)
         self._touched, self._places = np.unique_inverse(at[0])
         self._old = cells_of_rows(model.seen, self._touched)

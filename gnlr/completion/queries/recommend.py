@@ -23,6 +23,7 @@ def recommend(
     model = entries.model
     rerankers = entries.rerankers
     positions = on_host(rows)
+    rows = entries.backend.asarray(rows, np.int64)
 
     def adjustment(part: slice) -> Adjustment:
         if not rerankers:

@@ -59,7 +59,7 @@ class Neighbours:
         A, B = (damped(backend, backend.gram(X, X), xp.float64, _MARGIN) for X in factors)
         rotation = principal_axes(backend, A, B, biased=False)[self._side]
         balanced = matmul_small(backend, factors[self._side], rotation)
-        lengths = xp.linalg.norm(balanced, axis=1, keepdims=True)
+        lengths = xp.linalg.vector_norm(balanced, axis=1, keepdims=True)
         return xp.astype(balanced / xp.where(lengths > 0, lengths, 1), model.factors.U.dtype)
 
     @cached_property

@@ -51,7 +51,7 @@ def visitor_of(entries: Entries, cols: Any, values: Any) -> Visitor | None:
     row = np.zeros(len(columns), np.int64)
     added = np.zeros(len(columns))
     if entries.has_effects(None):
-        added += effects(backend, model, row - 1, columns, None)[0]
+        added += on_host(effects(backend, model, row - 1, columns, None)[0])
     cells = evidence_of(model, [row, columns], merged, None, added)
     finder = RowFinder(backend, model, 0, entries.all_cells)
     with blas_threads(1):  # its others would still be spinning while the columns are scored

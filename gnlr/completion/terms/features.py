@@ -24,6 +24,7 @@ from gnlr.storage.archive import Saved
 _STEPS_IN_A_SWEEP = 3
 _ROUNDS = 8
 _STEPS = 4
+_ARRAYS = "alone", "alone_variance", "prior", "means"
 
 
 class GivenFeatures:
@@ -159,6 +160,10 @@ class RowFeatures(Term):
         if self.prior is None:
             return self
         return replace(self, means=moves.rows(self.side, self.means, self._typical_means))
+
+    def placed(self, backend: Backend) -> Self:
+        arrays = {name: x for name, x in vars(self).items() if name in _ARRAYS and x is not None}
+        return replace(self, **{name: backend.asarray(x) for name, x in arrays.items()})
 
     def admit(
         self, backend: Backend, model: Factorization, given: GivenFeatures, is_cold: np.ndarray

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Backend, Pattern, Sparse, host_backend
+from gnlr.backend import HOST, Backend, Pattern, Sparse, host_backend
 from gnlr.completion.factorization import Factorization, Term
 from gnlr.data.history import History
 from gnlr.errors import InputError
@@ -53,38 +53,43 @@ class _Votes:
     over its own count, as in a random walk, plus a cubed cosine, which singles out near copies."""
 
     def __init__(self, backend: Backend, cells: Pattern, weight: float) -> None:
-        """The host finds the neighbours, and the backend adds up their votes."""
         seen = host_pattern(cells)
         host = host_backend()
         counts = column_counts(seen)
-        self._host = host.serial()
         self._backend = backend.serial()
         self._seen = backend.place(cells)
+        self._rows_of_columns = backend.transpose(self._seen)[0]
         self._is_followed = counts <= _highest_followed(counts)
-        self._rows_of_columns = host.transpose(seen)[0]
         self._rarities = (1 / np.maximum(counts, 1)).astype(np.float32)
+
         lengths = np.sqrt(host.sparse_product(seen, None, self._rarities[:, None], False)[:, 0])
-        self._shares = (1 / np.maximum(seen.counts, 1)).astype(np.float32)
-        self._to_cosines = 1 / np.maximum(self._shares * lengths, np.float32(1e-20))
+        shares = (1 / np.maximum(seen.counts, 1)).astype(np.float32)
         relative = np.maximum(counts, 1) * np.count_nonzero(counts) / max(seen.size, 1)
+        self._shares = backend.asarray(shares)
+        self._to_cosines = backend.asarray(1 / np.maximum(shares * lengths, np.float32(1e-20)))
         self._scales = backend.asarray(weight * relative**-NEIGHBOUR_POPULARITY, np.float32)
 
     def __call__(self, asked: Asked) -> Adjustment:
-        host = self._host
+        backend = self._backend
+        xp = backend.xp
         cells = asked.cells
         size = len(asked.rows)
-        own = cells.where(np, self._is_followed[cells.indices])
-        links = Sparse(own, self._rarities[own.indices]), Sparse(self._rows_of_columns)
-        rows, walks = host.strongest_products(*links, self._shares, NEIGHBOURS)
-        walks[rows == asked.rows[:, None]] = 0
-        squares = np.bincount(host.entry_rows(cells), self._rarities[cells.indices], size)
-        lengths = np.sqrt(np.maximum(squares, 1e-20), dtype=np.float32)
-        cosines = walks * self._to_cosines[rows] / lengths[:, None]
+
+        followed = cells.where(np, self._is_followed[cells.indices])
+        links = backend.place_sparse(Sparse(followed, self._rarities[followed.indices]))
+        neighbours, walks = backend.strongest_products(
+            links, Sparse(self._rows_of_columns), self._shares, NEIGHBOURS
+        )
+        walks = xp.where(neighbours == backend.asarray(asked.rows)[:, None], 0.0, walks)
+
+        squares = np.bincount(HOST.entry_rows(cells), self._rarities[cells.indices], size)
+        lengths = backend.asarray(np.sqrt(np.maximum(squares, 1e-20), dtype=np.float32))
+        cosines = walks * self._to_cosines[neighbours] / lengths[:, None]
         votes = walks + COSINE_VOTE * cosines * cosines * cosines
-        offsets = np.arange(0, rows.size + 1, NEIGHBOURS)
-        voters = Pattern(offsets, rows.ravel(), (size, self._seen.shape[0]))
-        ballots = self._backend.place_sparse(Sparse(voters, votes.ravel()))
-        bonus = self._backend.dense_product(ballots, Sparse(self._seen))
+
+        offsets = xp.arange(size + 1, dtype=xp.int64) * NEIGHBOURS
+        voters = Pattern(offsets, xp.reshape(neighbours, (-1,)), (size, self._seen.shape[0]))
+        bonus = backend.dense_product(Sparse(voters, xp.reshape(votes, (-1,))), Sparse(self._seen))
         bonus *= self._scales
         return Adjustment(bonus)
 

@@ -5,13 +5,11 @@ operator that it buries the rest. So it is fitted first, and the rest is read fr
 """
 
 import dataclasses
-from functools import partial
 
 import numpy as np
 
 from gnlr.backend import Array, Rescaled
 from gnlr.losses import LossHooks, Squared
-from gnlr.operators.maps import Products
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.parts import directions, steps
 from gnlr.solvers.parts.starts import random_factor, shrunk_means
@@ -64,7 +62,7 @@ def leading_components(
     """The leading part of A*(target), at the size at which it best explains the target."""
     backend = problem.backend
     map = problem.map
-    found = _leading(problem, map.adjoint(problem.weigh(target)), rank, rng)
+    found = _leading(problem, problem.weigh(target), rank, rng)
     peak = float(found.values[0]) or 1.0  # the operator may have any size
     U, V = found._replace(values=found.values / peak).factors(backend, rank)
     sums = backend.dots(target, map.apply(U, V), weights=problem.weights)
@@ -73,15 +71,15 @@ def leading_components(
     return problem.paired(U * size, V * size)
 
 
-def _leading(problem: Problem, matrix: Products, rank: int, rng: np.random.Generator) -> Triplets:
+def _leading(problem: Problem, w: Array, rank: int, rng: np.random.Generator) -> Triplets:
     backend = problem.backend
     xp = problem.backend.xp
     map = problem.map
     width = min((1 + problem.symmetric) * rank + SPARE_VECTORS, *map.shape)
     block = random_factor(problem, 1, width, rng)
     if not problem.symmetric:
-        return subspace_iteration(backend, matrix, block, _PASSES)
-    found = highest_eigenpairs(backend, partial(map.hermitian_matmat, matrix), block, 2 * _PASSES)
+        return subspace_iteration(backend, map.adjoint(w), block, _PASSES)
+    found = highest_eigenpairs(backend, map.hermitian_adjoint(w), block, 2 * _PASSES)
     return found._replace(values=xp.maximum(found.values, _LEAST_SHARE * xp.max(abs(found.values))))
 
 

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gnlr.backend import on_host
 from gnlr.completion.complete import complete
 from gnlr.errors import warn
 from gnlr.solvers.svd import svd
-from gnlr.tabular.components.tables import has_gaps, is_sparse
+from gnlr.tabular.components.tables import has_gaps, is_sparse, table_backend
 
 _FIRST = 16
 _MOST = 256
@@ -36,7 +37,8 @@ def spectrum_of(table: Any, energy: float, center: bool, machine: dict[str, Any]
     while True:
         count = max(min(count, most, _MOST), 1)
         _, values, axes = svd(table, count, center=center, **machine)
-        values = values.astype(np.float64)
+        values = on_host(values).astype(np.float64)
+        axes = on_host(axes)
         edges = _edges(np.maximum(energy - np.cumsum(values**2), floor), rows, columns)
         found = 1 + int(np.flatnonzero(values > edges).max(initial=0))
         if not is_sparse(table) and _is_uneven(table, values[:found], axes[:found], floor):
@@ -65,14 +67,16 @@ def _is_flat(values: np.ndarray, edges: np.ndarray) -> bool:
 
 def _is_uneven(table: np.ndarray, values: np.ndarray, axes: np.ndarray, floor: float) -> bool:
     """Whether the columns differ in the noise that is left, so that theory has no edge for it."""
-    left = np.einsum("ij,ij->j", table, table, dtype=np.float64) - values**2 @ axes**2
+    squares = table_backend(table).total(table, axis=0, of=lambda x: x * x)
+    left = on_host(squares) - values**2 @ axes**2
     low, high = np.quantile(left / np.maximum(1 - np.sum(axes**2, axis=0), 1e-3), [0.1, 0.9])
     return bool(high > max(low * (_EVEN + 8 / len(table) ** 0.5), floor))
 
 
 def _by_completion(table: np.ndarray, center: bool, machine: dict[str, Any]) -> Spectrum:
     """The rank that best predicts cells which are held out."""
-    table = table[:: max(min(table.size // _MOST_CELLS, len(table) // table.shape[1]), 1)]
+    step = max(min(table.size // _MOST_CELLS, len(table) // table.shape[1]), 1)
+    table = on_host(table[::step])
     known = ~np.isnan(table)
     rows, columns = table.shape
     with warnings.catch_warnings(action="ignore"):  # it is only a trial

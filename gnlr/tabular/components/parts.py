@@ -1,12 +1,12 @@
 """Non-negative parts, of which each row of a table is a sum."""
 
-import warnings
+import math
 from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Backend, Pattern, Rescaled, device_for, host_backend, select_backend
+from gnlr.backend import Array, Backend, Pattern, Rescaled, device_for, on_host, select_backend
 from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.completion.complete import complete
 from gnlr.errors import InputError, one_of, seeded, whole_number
@@ -17,10 +17,17 @@ from gnlr.solvers.parts import nonnegative
 from gnlr.solvers.parts.nonnegative import COUNT_PRIOR
 from gnlr.solvers.parts.starts import normal_numbers
 from gnlr.solvers.parts.subspace import SPARE_VECTORS, subspace_iteration
-from gnlr.solvers.problem import Factors
 from gnlr.solvers.side import Side
 from gnlr.tabular.components.counting import spectrum_of
-from gnlr.tabular.components.tables import has_gaps, is_sparse, require_values, scaled, stored
+from gnlr.tabular.components.tables import (
+    has_gaps,
+    is_sparse,
+    require_values,
+    scaled,
+    stored,
+    table_backend,
+    without_nan,
+)
 
 # Chosen by trial on the three MovieLens sets, the digits, and synthetic spectra and counts.
 WHOLE_NONNEGATIVE_TOL = 2e-5  # if no cell is missing
@@ -39,114 +46,137 @@ class Parts(NamedTuple):
     typical: np.ndarray  # one row of scores, to which those of a row with gaps are pulled
     ridge: np.ndarray  # and how hard, for the normal likelihood
 
-    def scores(self, table: Any, threads: int | None) -> np.ndarray:
+    def scores(self, table: Any, threads: int | None) -> Array:
         require_nonnegative(table)
-        host = host_backend(threads)
-        V = np.ascontiguousarray(self.components.T, np.float64)
-        found = np.tile(self.typical, (table.shape[0], 1))
-        is_gappy = np.isnan(table).any(axis=1) if has_gaps(table) else np.zeros(len(found), bool)
+        backend = table_backend(table, threads)
+        xp = backend.xp
+        V = backend.asarray(self.components.T, np.float64)
+        scores = xp.tile(backend.asarray(self.typical), (table.shape[0], 1))
+        is_gappy = xp.zeros(len(scores), dtype=xp.bool)
+        if has_gaps(table):
+            is_gappy = xp.any(xp.isnan(table), axis=1)
         with blas_threads(1):
-            for rows, find in ((~is_gappy, self._of_whole), (is_gappy, self._of_gappy)):
-                if rows.any():
-                    own = table if rows.all() else table[rows]
-                    found[rows] = find(host, own.astype(np.float64) / self.unit, V, found[rows])
-        return (self.unit * found).astype(table.dtype)
+            for chosen, find in ((~is_gappy, self._of_whole), (is_gappy, self._of_gappy)):
+                if xp.any(chosen):
+                    rows = table if xp.all(chosen) else table[chosen]
+                    rows = rows.astype(np.float64) / self.unit
+                    scores[chosen] = find(backend, rows, V, scores[chosen])
+        return xp.astype(self.unit * scores, table.dtype)
 
-    def _of_whole(self, host: Backend, table: Any, V: np.ndarray, start: np.ndarray) -> np.ndarray:
+    def _of_whole(self, backend: Backend, table: Any, V: Array, start: Array) -> Array:
         if self.likelihood == "counts":
-            return self._of_counts(_side(host, table), V, start, True)
+            return self._of_counts(_side(backend, table), V, start, is_whole=True)
         gram = V.T @ V
-        targets = np.asarray(table @ V)
-        start = np.maximum(targets @ np.linalg.pinv(gram, 1e-10, hermitian=True), 0)
-        return host.descend_shared(gram, targets, start, _SWEEPS)
+        rhs = backend.asarray(table @ V)
+        inverse = backend.asarray(np.linalg.pinv(on_host(gram), 1e-10, hermitian=True))
+        return backend.descend_shared(gram, rhs, backend.xp.maximum(rhs @ inverse, 0.0), _SWEEPS)
 
-    def _of_gappy(self, host: Backend, table: Any, V: np.ndarray, start: np.ndarray) -> np.ndarray:
-        rows = _side(host, table, ~np.isnan(table))
+    def _of_gappy(self, backend: Backend, table: Any, V: Array, start: Array) -> Array:
+        rows = _side(backend, table, ~backend.xp.isnan(table))
         if self.likelihood == "counts":
-            return self._of_counts(rows, V, start, False)
-        return nonnegative.descend_rows(rows, start, V, self.ridge, self.typical, _SWEEPS)[0]
+            return self._of_counts(rows, V, start, is_whole=False)
+        ridge = backend.asarray(self.ridge)
+        typical = backend.asarray(self.typical)
+        return nonnegative.descend_rows(rows, start, V, ridge, typical, _SWEEPS)[0]
 
-    def _of_counts(
-        self, rows: Side, V: np.ndarray, found: np.ndarray, is_whole: bool
-    ) -> np.ndarray:
+    def _of_counts(self, rows: Side, V: Array, start: Array, is_whole: bool) -> Array:
         shape = 0.0 if is_whole else COUNT_PRIOR / self.unit
-        return nonnegative.rows_of_counts(rows, found, V, is_whole, shape, self.typical)
+        typical = rows.backend.asarray(self.typical)
+        return nonnegative.rows_of_counts(rows, start, V, is_whole, shape, typical)
 
 
 class FittedParts(NamedTuple):
     parts: Parts
-    scores: np.ndarray
+    scores: Array
     error: float  # the root of the squared error, or of the deviance, over the known cells
     iterations: int
 
 
 def require_nonnegative(table: Any) -> None:
-    least = np.fmin.reduce(stored(table), axis=None, initial=0)
+    least = _extreme(table, "min")
     if least < 0:
         raise InputError(f"Negative values in data, such as {least:g}, cannot be sums of parts")
+
+
+def _extreme(table: Any, which: str) -> float:
+    """Find the least or the greatest value, with any gaps taken for 0."""
+    values = without_nan(table) if has_gaps(table) else stored(table)
+    return float(getattr(table_backend(table).xp, which)(values)) if values.size else 0.0
 
 
 def nonnegative_parts(
     table: Any, count: Any, likelihood: str, tol: Any, max_iter: Any, machine: dict[str, Any]
 ) -> FittedParts:
+    backend = table_backend(table)
+    xp = backend.xp
     one_of("likelihood", likelihood, ("normal", "counts"))
     require_nonnegative(table)
     require_values(table)
-    unit = float(np.fmax.reduce(stored(table), axis=None, initial=0)) or 1.0
+    unit = _extreme(table, "max") or 1.0
     if isinstance(count, str) and count == "auto":
         count = _count(table / unit, likelihood, machine)
     count = whole_number("n_components, unless it is 'auto',", count, 1)
+
     is_gappy = has_gaps(table)
     if is_gappy:
-        given = {"likelihood": likelihood, "tol": tol, "max_iter": max_iter} | machine
-        result = complete(table, count, nonnegative=True, **given).result
-        U = result.U / unit
-        V = result.V
-        iterations = result.iterations
-        loss = 0.0
+        limits = {"tol": tol, "max_iter": max_iter}
+        model = complete(table, count, nonnegative=True, likelihood=likelihood, **limits, **machine)
+        U = model.result.U / unit
+        V = model.result.V
+        iterations = model.result.iterations
     else:
         U, V, iterations, loss = _of_whole(table, unit, count, likelihood, (tol, max_iter), machine)
-    lengths = np.linalg.norm(V, axis=0)
+
+    # Each part gets the length 1, and the strongest comes first.
+    lengths = xp.linalg.vector_norm(V, axis=0)
     U = U * lengths
-    V = V / np.where(lengths > 0, lengths, 1)
-    order = np.argsort(-np.linalg.norm(U, axis=0), kind="stable")
-    U = U[:, order].astype(np.float64)
-    V = V[:, order]
+    V = V / xp.where(lengths > 0, lengths, 1.0)
+    order = xp.argsort(-xp.linalg.vector_norm(U, axis=0), stable=True)
+    U = xp.astype(xp.take(U, order, axis=1), xp.float64)
+    V = xp.take(V, order, axis=1)
+
+    cells = math.prod(table.shape)
     if is_gappy:
         loss = _loss(table / unit, U @ V.T, likelihood)
-    noise = 2 * loss / (np.count_nonzero(~np.isnan(table)) if is_gappy else np.prod(table.shape))
-    typical = U.mean(axis=0, keepdims=True) + 1e-12
-    ridge = max(noise, 1e-12) / (U.var(axis=0, keepdims=True) + 1e-3 * typical**2)
-    parts = Parts(np.ascontiguousarray(V.T, table.dtype), likelihood, unit, typical, ridge)
-    scores = parts.scores(table, machine["threads"]) if is_gappy else (unit * U).astype(table.dtype)
+        cells = int(xp.count_nonzero(~xp.isnan(table)))
+    typical, spread = backend.fetch(xp.mean(U, axis=0), xp.var(U, axis=0))
+    typical = typical[None, :] + 1e-12
+    ridge = max(2 * loss / cells, 1e-12) / (spread + 1e-3 * typical**2)
+    components = np.ascontiguousarray(on_host(V).T, table.dtype)
+    parts = Parts(components, likelihood, unit, typical, ridge)
+
     if is_gappy:
+        scores = parts.scores(table, machine["threads"])
         loss = _loss(table / unit, scores / unit @ V.T, likelihood)
+    else:
+        scores = xp.astype(unit * U, table.dtype)
     error = float(2 * loss) ** 0.5 * (unit**0.5 if likelihood == "counts" else unit)
     return FittedParts(parts, scores, error, iterations)
 
 
 def _count(table: Any, likelihood: str, machine: dict[str, Any]) -> int:
-    """Counts are first scaled so that their noise is even. Noise that is cut off at 0 has a mean,
-    which shows as further components, but faint ones."""
+    """Counts are first scaled so that their noise is even.
+
+    Noise that is cut off at 0 has a mean, which shows as further components, but faint ones.
+    """
+    backend = table_backend(table)
     if likelihood == "counts":
-        means = (
-            np.asarray(table.mean(axis)).ravel()
-            if is_sparse(table)
-            else _mean_of_known(table, axis)
-            for axis in (1, 0)
-        )
-        by_row, by_column = (np.where(each > 0, each, 1) ** -0.5 for each in means)
+        means = (_means(table, axis) for axis in (1, 0))
+        by_row, by_column = (backend.xp.where(each > 0, each, 1.0) ** -0.5 for each in means)
         table = scaled(table, by_row, by_column)
-    values, edge = spectrum_of(
-        table, float(np.sum(stored(table) ** 2, dtype=float)), False, machine
-    )
+    energy = float(backend.xp.sum(stored(table) ** 2, dtype=np.float64))
+    values, edge = spectrum_of(table, energy, False, machine)
     (faint,) = np.nonzero((_FAINT * values[1:] < values[:-1]) & (values[1:] < _FAINT * edge))
     return int(faint[0]) + 1 if len(faint) else len(values)
 
 
-def _mean_of_known(table: np.ndarray, axis: int) -> np.ndarray:
-    with warnings.catch_warnings(action="ignore"):  # of a row with no values
-        return np.nanmean(table, axis)
+def _means(table: Any, axis: int) -> Array:
+    """Average the known cells along an axis."""
+    if is_sparse(table):
+        return np.asarray(table.mean(axis)).ravel()
+    xp = table_backend(table).xp
+    counts = xp.sum(xp.astype(~xp.isnan(table), table.dtype), axis=axis)
+    return xp.sum(without_nan(table), axis=axis) / xp.maximum(counts, 1.0)
 
 
 def _of_whole(
@@ -156,18 +186,19 @@ def _of_whole(
     likelihood: str,
     stops: tuple[Any, Any],
     machine: dict[str, Any],
-) -> tuple[np.ndarray, np.ndarray, int, float]:
-    """Both factors of table / unit, the number of sweeps, and the loss."""
-    device = device_for(machine["device"], count * stored(table).size)
+) -> tuple[Array, Array, int, float]:
+    """Return both factors of table / unit where it lies, the number of sweeps, and the loss."""
+    origin = table_backend(table)
+    device = device_for(machine["device"], count * stored(table).size, origin)
     threads = machine["threads"]
     backend = select_backend(device, threads)
     rng = seeded(machine["seed"])
     limits = checked_limits(*stops, WHOLE_NONNEGATIVE_TOL, hals.HALSSolver.traits.max_iter)
     needed = 16 * stored(table).size + 8 * _FACTORS_HELD * count * sum(table.shape)
     backend.require_memory(needed, f"{count} parts of this table", "ask for fewer")
-    given = table
+    original = table
     table = _in_single_precision(table, unit)
-    energy = float(host_backend().dots(stored(table))[0, 0])
+    energy = float(origin.squared_norm(stored(table)))
     is_dense = likelihood == "normal" and not is_sparse(table)
     with blas_threads(thread_count(threads) if is_dense else 1):
         matrix = AnyMatrix("X", table, check_finite=False).products(backend, np.float32)
@@ -180,17 +211,17 @@ def _of_whole(
 
         def begin() -> hals.HALSState:
             block = normal_numbers(rng, (table.shape[1], count + SPARE_VECTORS), False)
-            signed = subspace_iteration(backend, matrix, backend.asarray(block), 2)
+            signed = subspace_iteration(backend, matrix, backend.asarray(block), passes=2)
             return hals.begin(
                 nonnegative.nonnegative_start(backend, signed.factors(backend, count))
             )
 
         steps = begin, partial(hals.advance, halves), limits, lambda run: run
         run = supervise("non-negative als", backend, *steps, None, False)
-    U, V = Factors(*map(backend.to_host, run.state.factors))
+    U, V = run.state.factors.map(lambda factor: backend.move(factor, origin))
     loss = max(run.state.objective, 0.0)
     if is_dense and loss < 1e-3 * energy:  # it was a difference of large sums
-        loss = _loss(given / unit, U @ V.T, likelihood)
+        loss = _loss(original / unit, U @ V.T, likelihood)
     return U, V, len(run.history), loss
 
 
@@ -199,27 +230,35 @@ def _in_single_precision(table: Any, unit: float) -> Any:
         return type(table)(
             (_in_single_precision(table.data, unit), table.indices, table.indptr), table.shape
         )
+    if table_backend(table).is_device:
+        return (table / unit).astype(np.float32)
     return np.divide(table, unit, np.empty(table.shape, np.float32), casting="same_kind")
 
 
-def _side(backend: Backend, table: Any, known: np.ndarray | None = None) -> Side:
-    """The known cells of a table or, if it has no gaps, those that are not zero."""
+def _side(backend: Backend, table: Any, known: Array | None = None) -> Side:
+    """Gather the known cells of a table or, if it has no gaps, those that are not zero."""
     if is_sparse(table):
-        offsets = table.indptr.astype(np.int64)
+        offsets = table.indptr
         columns = table.indices
         values = table.data
     else:
+        xp = table_backend(table).xp
         if known is None:
             known = table != 0
-        offsets = np.cumulative_sum(known.sum(axis=1), include_initial=True)
-        columns = np.nonzero(known)[1]
+        offsets = xp.cumulative_sum(xp.sum(known, axis=1), include_initial=True)
+        columns = xp.nonzero(known)[1]
         values = table[known]
-    pattern = backend.place(Pattern(offsets, columns.astype(np.int32), table.shape))
-    return Side(backend, pattern, Rescaled(backend.asarray(values)), None, table.dtype)
+    pattern = Pattern(offsets.astype(np.int64), columns.astype(np.int32), table.shape)
+    return Side(
+        backend, backend.place(pattern), Rescaled(backend.asarray(values)), None, table.dtype
+    )
 
 
-def _loss(table: np.ndarray, fitted: np.ndarray, likelihood: str) -> float:
+def _loss(table: Array, fitted: Array, likelihood: str) -> float:
+    xp = table_backend(table).xp
     if likelihood == "normal":
-        return float(np.nansum((table - fitted) ** 2, dtype=np.float64)) / 2
-    logarithms = np.log(np.maximum(table, 1e-30) / np.maximum(fitted, 1e-30))
-    return max(float(np.nansum(table * logarithms - table + fitted, dtype=np.float64)), 0.0)
+        terms = (table - fitted) ** 2 / 2
+    else:
+        logarithms = xp.log(xp.maximum(table, 1e-30) / xp.maximum(fitted, 1e-30))
+        terms = table * logarithms - table + fitted
+    return max(float(xp.sum(without_nan(terms), dtype=xp.float64)), 0.0)

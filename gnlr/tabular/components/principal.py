@@ -5,12 +5,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import chunks, device_for, select_backend
+from gnlr.backend import Array, chunks, device_for, on_host, select_backend
 from gnlr.errors import InputError, seeded, true_or_false
 from gnlr.solvers.loop import Limits
 from gnlr.solvers.svd import svd
 from gnlr.tabular.components.counting import spectrum_of
-from gnlr.tabular.components.tables import has_gaps, is_sparse, require_values, scaled
+from gnlr.tabular.components.tables import (
+    has_gaps,
+    is_sparse,
+    require_values,
+    scaled,
+    table_backend,
+)
 from gnlr.tabular.imputation.normal import (
     TABLE_RANK,
     TABLE_TOL,
@@ -38,12 +44,15 @@ class Principal(NamedTuple):
     noise: float  # the mean variance of the components that are left out
     filler: dict[str, Any]  # the fields of the `NormalModel` that fills gaps
 
-    def scores(self, table: Any, threads: int | None) -> np.ndarray:
+    def scores(self, table: Any, threads: int | None) -> Array:
+        backend = table_backend(table)
         if has_gaps(table):
             table = NormalModel(**self.filler).fill(table, threads)
         axes = (self.components / self.scale).T
-        found = table @ axes - self.mean @ axes if is_sparse(table) else (table - self.mean) @ axes
-        return np.asarray(found, table.dtype)
+        if is_sparse(table):
+            return np.asarray(table @ axes - self.mean @ axes, table.dtype)
+        scores = (table - backend.asarray(self.mean)) @ backend.asarray(axes)
+        return backend.asarray(scores, table.dtype)
 
     def log_likelihoods(self, table: Any) -> np.ndarray:
         """Of each row's known cells, if the rest of the variance is even noise."""
@@ -68,39 +77,42 @@ def principal_components(
     table: Any, wanted: Any, scale: bool, machine: dict[str, Any]
 ) -> Principal:
     """`wanted` is a number of them, a share of the variance, "auto", or None for all."""
+    backend = table_backend(table)
+    xp = backend.xp
     rows, columns = table.shape
     dtype = table.dtype
-    doubts = None
     if rows < 2:
         raise InputError(f"variances need at least two rows, but n_samples={rows}")
     _check(wanted, min(rows, columns))
     require_values(table)
+
     mean, spreads = _moments(table)
     units = np.where(spreads > 0, spreads, 1) if true_or_false("scale", scale) else np.ones(columns)
     peak = float((spreads / units).max()) or 1.0  # so that no square overflows
     total = float(np.sum((spreads / units / peak) ** 2)) * rows
-    filler = None
 
     def standard(table: Any) -> Any:
-        return scaled(
-            table if is_sparse(table) else (table - mean).astype(dtype), None, 1 / units / peak
-        )
+        if not is_sparse(table):
+            table = xp.astype(table - backend.asarray(mean), dtype, copy=False)
+        return scaled(table, None, 1 / units / peak)
 
     if wanted == "auto":
         wanted = len(spectrum_of(standard(table), total, True, machine).values)
+
+    filler = None
+    doubts = None
     if has_gaps(table):
-        filler = _model_of_gaps(table, wanted, machine)
-        copies = max(_LEAST_DRAWN // table.size, 1)
-        doubts = filler.doubts(np.tile(table, (copies, 1)), seeded(machine["seed"]))
-        doubts = doubts / (units * peak * copies**0.5)
+        filler, doubts = _model_of_gaps(table, wanted, machine)
+        doubts = doubts / (units * peak)
         table = filler.fill(table, machine["threads"])
-        mean = table.mean(axis=0, dtype=np.float64)
+        mean = on_host(backend.total(table, axis=0)).astype(np.float64) / rows
     table = standard(table)
     if doubts is not None:
-        total = float(np.sum(table**2, dtype=np.float64) + np.sum(doubts**2))
+        total = float(backend.total(table, of=lambda x: x * x)) + float(np.sum(doubts**2))
+
     squares, components = _leading(table, doubts, wanted, total, machine)
-    left = min(rows, columns) - len(squares)
-    noise = max(total - squares.sum(), 0) / left if left else 0.0
+    left_out = min(rows, columns) - len(squares)
+    noise = max(total - squares.sum(), 0) / left_out if left_out else 0.0
     variances, total, noise = (x / (rows - 1) * peak * peak for x in (squares, total, noise))
     filler = filler or _model_of_components(
         mean, units * peak, components, variances / peak / peak, noise / peak / peak
@@ -146,7 +158,8 @@ def _leading(
         _, values, components = svd(
             table, min(count, most), center=is_sparse(table), tol=tol, **machine
         )
-        squares = values.astype(np.float64) ** 2
+        components = on_host(components)
+        squares = on_host(values).astype(np.float64) ** 2
         squares += 0 if doubts is None else np.sum((doubts @ components.T) ** 2, axis=0)
         if not is_share or squares.sum() > wanted * total or count >= most:
             break
@@ -157,12 +170,23 @@ def _leading(
     return squares[order], components[order]
 
 
-def _model_of_gaps(table: np.ndarray, wanted: Any, machine: dict[str, Any]) -> NormalModel:
+def _model_of_gaps(
+    table: Array, wanted: Any, machine: dict[str, Any]
+) -> tuple[NormalModel, np.ndarray]:
+    """Fit a sample of the rows. Also draw rows whose Gram matrix is what the gaps may hide."""
     rank = max(TABLE_RANK, int(wanted) if isinstance(wanted, int | np.integer) else 0)
-    backend = select_backend(device_for(machine["device"], rank * table.size), machine["threads"])
+    device = device_for(machine["device"], rank * table.size, table_backend(table))
+    backend = select_backend(device, machine["threads"])
     rng = seeded(machine["seed"])
-    sample = table if len(table) <= _MOST_ROWS else table[rng.permutation(len(table))[:_MOST_ROWS]]
-    return fit_normal(sample, Fitting(backend, rank, _LIMITS, rng, False))
+    sample = table
+    if len(table) > _MOST_ROWS:
+        sample = table[table_backend(table).asarray(rng.permutation(len(table))[:_MOST_ROWS])]
+    sample = on_host(sample)
+    model = fit_normal(sample, Fitting(backend, rank, _LIMITS, rng, progress=False))
+
+    copies = max(_LEAST_DRAWN // sample.size, 1)
+    doubts = model.doubts(np.tile(sample, (copies, 1)), seeded(machine["seed"]))
+    return model, doubts * (len(table) / len(doubts)) ** 0.5
 
 
 def _model_of_components(

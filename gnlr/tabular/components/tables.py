@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import HOST
+from gnlr.backend import HOST, Array, Backend, backend_of, host_backend, on_host
 from gnlr.errors import InputError
 
 
@@ -27,27 +27,45 @@ def as_table(given: Any) -> Any:
     return table
 
 
-def has_gaps(table: Any) -> bool:
-    return not is_sparse(table) and bool(np.isnan(table.min()))
-
-
-def require_values(table: Any) -> None:
-    if has_gaps(table) and (is_empty := np.isnan(table).all(axis=0)).any():
-        raise InputError(f"the column at position {is_empty.argmax()} has no values; leave it out")
-
-
-def stored(table: Any) -> np.ndarray:
+def stored(table: Any) -> Array:
     return table.data if is_sparse(table) else table
 
 
-def scaled(table: Any, by_row: np.ndarray | None, by_column: np.ndarray) -> Any:
-    """A copy, times a number for each row and one for each column."""
+def table_backend(table: Any, threads: int | None = None) -> Backend:
+    """Return the backend for work on a table where it lies. A sparse one lies on the host."""
+    backend = backend_of(stored(table))
+    return backend if backend.is_device else host_backend(threads)
+
+
+def has_gaps(table: Any) -> bool:
+    xp = table_backend(table).xp
+    return not is_sparse(table) and bool(xp.isnan(xp.min(table)))
+
+
+def require_values(table: Any) -> None:
+    if not has_gaps(table):
+        return
+    xp = table_backend(table).xp
+    is_empty = on_host(xp.all(xp.isnan(table), axis=0))
+    if is_empty.any():
+        raise InputError(f"the column at position {is_empty.argmax()} has no values; leave it out")
+
+
+def without_nan(array: Array) -> Array:
+    xp = backend_of(array).xp
+    return xp.where(xp.isnan(array), 0.0, array)
+
+
+def scaled(table: Any, by_row: Array | None, by_column: Array) -> Any:
+    """Make a copy, times a number for each row and one for each column."""
     if not is_sparse(table):
-        table = table * by_column.astype(table.dtype)
+        backend = table_backend(table)
+        table = table * backend.asarray(by_column, table.dtype)
         if by_row is None:
             return table
-        return table * by_row[:, None].astype(table.dtype)
+        return table * backend.asarray(by_row, table.dtype)[:, None]
     table = table.copy()
     table.data *= by_column[table.indices]
-    table.data *= 1 if by_row is None else by_row.repeat(np.diff(table.indptr))
+    if by_row is not None:
+        table.data *= by_row.repeat(np.diff(table.indptr))
     return table

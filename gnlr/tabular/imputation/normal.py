@@ -6,8 +6,17 @@ from typing import Any, NamedTuple, cast
 
 import numpy as np
 
-from gnlr.backend import Backend, Pattern, chunks, select_backend
-from gnlr.backend.cpu.reference import Reference
+from gnlr.backend import (
+    Array,
+    Backend,
+    Pattern,
+    backend_of,
+    chunks,
+    host_backend,
+    on_host,
+    select_backend,
+)
+from gnlr.backend.cpu.host import Host
 from gnlr.backend.threads import blas_threads
 from gnlr.solvers.driver.supervisor import supervise
 from gnlr.solvers.loop import Limits, Run
@@ -53,12 +62,13 @@ class NormalModel(NamedTuple):
     noise: float = 1.0
     iterations: int = 1
 
-    def fill(self, table: np.ndarray, threads: int | None = None) -> np.ndarray:
-        """The table, with the conditional mean of each gap in its place."""
+    def fill(self, table: Array, threads: int | None = None) -> Array:
+        """Put the conditional mean of each gap in its place, where the table lies."""
+        backend = backend_of(table) if backend_of(table).is_device else host_backend(threads)
+        xp = backend.xp
         with blas_threads(1):
-            scores = self._fitted(select_backend("cpu", threads), table)
-        filled = np.where(np.isnan(table), self.values(scores), table)
-        return filled.astype(table.dtype)
+            scores = self._fitted(backend, table)
+        return xp.astype(xp.where(xp.isnan(table), self.values(scores), table), table.dtype)
 
     def doubts(self, table: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """One draw of how far the truth lies from the fills. It is 0 in the observed cells."""
@@ -96,31 +106,47 @@ class NormalModel(NamedTuple):
             found[np.ix_(varied, varied)] = W @ W.T + self.noise * np.eye(len(W))
         return found
 
-    def scores(self, table: np.ndarray) -> np.ndarray:
-        return (table - self.centres) / np.where(self.spreads > 0, self.spreads, np.inf)
+    def scores(self, table: Array) -> Array:
+        place = backend_of(table).asarray
+        return (table - place(self.centres)) / place(
+            np.where(self.spreads > 0, self.spreads, np.inf)
+        )
 
-    def values(self, scores: np.ndarray) -> np.ndarray:
-        return self.centres + self.spreads * scores
+    def values(self, scores: Array) -> Array:
+        place = backend_of(scores).asarray
+        return place(self.centres) + place(self.spreads) * scores
 
-    def _fitted(self, backend: Backend, table: np.ndarray) -> np.ndarray:
-        scores = np.zeros(table.shape)
-        varied = self.spreads > 0
-        if self.loadings is not None:
-            data = _gappy(backend, self.scores(table)[:, varied])
-            normal = ppca.Normal(self.loadings, self.mean, self.noise)
-            scores[:, varied] = self.mean + ppca.latent(backend, data, normal) @ self.loadings.T
-        return scores
+    def _fitted(self, backend: Backend, table: Array) -> Array:
+        if self.loadings is None or self.mean is None:
+            return backend.xp.zeros(table.shape, dtype=backend.xp.float64)
+        is_varied = self.spreads > 0
+        varied = backend.xp.take(
+            self.scores(table), backend.asarray(np.flatnonzero(is_varied)), axis=1
+        )
+        normal = ppca.Normal(backend.asarray(self.loadings), backend.asarray(self.mean), self.noise)
+        components = ppca.latent(backend, _gappy(backend, varied), normal)
+
+        loadings = np.zeros((len(is_varied), self.loadings.shape[1]))  # a constant column gets 0
+        mean = np.zeros(len(is_varied))
+        loadings[is_varied] = self.loadings
+        mean[is_varied] = self.mean
+        return backend.asarray(mean) + components @ backend.asarray(loadings).T
 
 
-def column_scales(table: np.ndarray) -> NormalModel:
-    """The model in which the columns are unrelated."""
-    known = ~np.isnan(table)
-    values = np.where(known, table, np.float64(0))
-    counts = np.maximum(known.sum(axis=0), 1)
-    peaks = abs(values).max(axis=0) + np.finfo(float).tiny  # so that no square overflows
-    centres = np.sum(values / peaks, axis=0) / counts
-    spreads = np.sqrt(np.sum((values / peaks - centres) ** 2, axis=0, where=known) / counts)
-    return NormalModel(centres * peaks, np.where(spreads > 1e-14, spreads * peaks, 0))
+def column_scales(table: Array) -> NormalModel:
+    """Fit the model in which the columns are unrelated."""
+    xp = backend_of(table).xp
+    is_known = ~xp.isnan(table)
+    values = xp.where(is_known, xp.astype(table, xp.float64, copy=False), 0.0)
+    counts = xp.maximum(xp.sum(is_known, axis=0), 1)
+    peaks = xp.max(abs(values), axis=0) + float(xp.finfo(xp.float64).tiny)  # lest squares overflow
+    values = values / peaks
+    centres = xp.sum(values, axis=0) / counts
+    spreads = xp.sqrt(xp.sum(xp.where(is_known, values - centres, 0.0) ** 2, axis=0) / counts)
+    rounding = 45 * float(xp.finfo(xp.float64).eps)
+    spreads = xp.where(spreads > rounding, spreads * peaks, 0.0)
+    centres = on_host(centres * peaks).astype(np.float64)
+    return NormalModel(centres, on_host(spreads).astype(np.float64))
 
 
 def fit_normal(table: np.ndarray, fitting: Fitting) -> NormalModel:
@@ -165,7 +191,7 @@ def completer(backend: Backend, scores: np.ndarray, rank: int) -> Callable[..., 
         if draws is not None:
             centres = backend.matmul(draws[:, columns:], W.T) + centres
             centres += noise**0.5 * draws[:, :columns]
-        misses, _ = cast(Reference, backend).condition_rows(_precision(W, noise), scores - centres)
+        misses, _ = cast(Host, backend).condition_rows(_precision(W, noise), scores - centres)
         misses += centres
         return misses
 
@@ -231,7 +257,7 @@ def _offsets(scores: np.ndarray) -> np.ndarray:
 
 def _suits_the_gaps(backend: Backend, scores: np.ndarray, rank: int) -> bool:
     """Whether a row's system is better solved for its gaps than for its components."""
-    if not isinstance(backend, Reference) or (width := scores.shape[1]) > _WIDEST_INVERTED:
+    if not isinstance(backend, Host) or (width := scores.shape[1]) > _WIDEST_INVERTED:
         return False
     gaps = np.count_nonzero(np.isnan(scores[:: len(scores) // 1000 + 1]), axis=1)
     return bool(np.sum(gaps**3) <= 6 * len(gaps) * width * rank**2)
@@ -247,7 +273,7 @@ def _guess_by_gaps(
     backend: Backend, data: np.ndarray, W: np.ndarray, noise: float
 ) -> tuple[np.ndarray, np.ndarray]:
     precision = _precision(W, noise)
-    completed, variances = cast(Reference, backend).condition_rows(precision, data, True)
+    completed, variances = cast(Host, backend).condition_rows(precision, data, True)
     return completed - ~np.isnan(data) * variances * (completed @ precision), variances
 
 
@@ -262,17 +288,15 @@ def _guess_by_components(
     return np.where(known, data - inflation * (data - fitted), fitted), noise * inflation
 
 
-def _gappy(backend: Backend, scores: np.ndarray) -> ppca.Gappy:
-    known = ~np.isnan(scores)
-    offsets = np.cumulative_sum(known.sum(axis=1), dtype=np.int64, include_initial=True)
-    cells = np.flatnonzero(known)
-    columns = (cells % known.shape[1]).astype(np.int32)
-    return ppca.Gappy(
-        backend.asarray(np.where(known, scores, 0)),
-        backend.asarray(known),
-        backend.place(Pattern(offsets, columns, known.shape)),
-        backend.asarray(cells),
-    )
+def _gappy(backend: Backend, scores: Array) -> ppca.Gappy:
+    xp = backend.xp
+    scores = backend.asarray(scores)
+    is_known = ~xp.isnan(scores)
+    counts = xp.sum(xp.astype(is_known, xp.int8), axis=1, dtype=xp.int64)
+    (cells,) = xp.nonzero(xp.reshape(is_known, (-1,)))
+    columns = xp.astype(cells % scores.shape[1], xp.int32)
+    pattern = Pattern(xp.cumulative_sum(counts, include_initial=True), columns, scores.shape)
+    return ppca.Gappy(xp.where(is_known, scores, 0.0), is_known, pattern, cells)
 
 
 def _leverages(known: np.ndarray, W: np.ndarray, noise: float) -> np.ndarray:

@@ -153,19 +153,8 @@ def _define_operators():
     ndarray.item, ndarray.tolist = fetching(np.ndarray.item), fetching(np.ndarray.tolist)
     for name in ("neg", "abs", "invert", "lt", "le", "gt", "ge", "eq", "ne"):
         setattr(ndarray, f"__{name}__", on_device(getattr(operator, name)))
-    for name in (
-        "add",
-        "sub",
-        "mul",
-        "truediv",
-        "floordiv",
-        "mod",
-        "pow",
-        "matmul",
-        "and",
-        "or",
-        "xor",
-    ):
+    arithmetic = "add", "sub", "mul", "truediv", "floordiv", "mod", "pow", "matmul"
+    for name in (*arithmetic, "and", "or", "xor", "lshift", "rshift"):
         for form in (f"__{name}__", f"__r{name}__", f"__i{name}__"):
             setattr(ndarray, form, on_device(getattr(np.ndarray, form)))
 

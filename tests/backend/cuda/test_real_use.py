@@ -4,6 +4,7 @@ import importlib.util
 import json
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +14,11 @@ import scipy.sparse
 import gnlr
 from gnlr.backend import on_host
 from gnlr.backend.cuda import transfers
+from gnlr.backend.foreign import adopt
 from gnlr.data import indexing
 from gnlr.data.observations import unwrap
 from gnlr.sklearn import NMF, PCA, LowRankImputer
+from tests.backend.entrances import ENTRANCES, check
 from tests.conftest import needs
 from tests.problems import clicks, low_rank, sampled, sittings
 
@@ -29,7 +32,7 @@ def assert_fits_as_on_the_cpu(data):
     found = gnlr.complete(data, 2, **QUICKLY)
     expected = gnlr.complete(DATA, 2, device="cpu", **QUICKLY)
     assert found.result.backend == "cuda"
-    np.testing.assert_allclose(found.to_dense().get(), expected.to_dense(), atol=2e-3)
+    np.testing.assert_allclose(on_host(adopt(found.to_dense())), expected.to_dense(), atol=2e-3)
 
 
 @pytest.fixture(scope="module")
@@ -115,6 +118,9 @@ def fit_tensors_of_jax():
 
     assert_fits_as_on_the_cpu(jnp.asarray(DATA))
     assert_fits_as_on_the_cpu(gnlr.Observations(*map(jnp.asarray, CELLS)))
+    card = jnp.zeros(1).device
+    for name in ENTRANCES:
+        check(name, jnp.asarray, np.asarray, lambda array: array.device == card)
 
 
 def fit_tensors_of_torch():
@@ -128,6 +134,9 @@ def fit_tensors_of_torch():
         torch.cuda._sleep(10**9)  # cycles, so that the values arrive after gnlr has been called
         late.copy_(values)
         assert_fits_as_on_the_cpu(gnlr.Observations(rows, columns, late))
+    made = partial(torch.as_tensor, device="cuda")
+    for name in ENTRANCES:
+        check(name, made, lambda tensor: tensor.cpu().numpy(), lambda tensor: tensor.is_cuda)
 
 
 def test_a_busy_stream_of_cupy(real_card):

@@ -1,11 +1,12 @@
 """The effects of time that a model has learned. They are on the host, in the solver's units."""
 
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from gnlr.backend import on_host
+from gnlr.backend import Array, Backend, on_host
 from gnlr.completion.factorization import Factorization, Inputs, Outcome, Term
 from gnlr.completion.renumbering import Renumbering
 from gnlr.completion.terms.times.periods import COLUMNS, EVERYONE, ROWS, TIME_BITS, keys_of
@@ -75,25 +76,43 @@ class Times(Term):
     def has_effects(self, with_times: bool) -> bool:
         return with_times
 
-    def effects(self, rows: np.ndarray, cols: np.ndarray, times: np.ndarray) -> Any:
+    def effects(self, backend: Backend, rows: Array, cols: Array, times: Array) -> Any:
         """A period that had no cells has its prior."""
+        xp = backend.xp
+        scales, (row_owners, column_owners) = self._tables_on(backend)
         seconds = times - self.origin
         is_inside = (seconds >= 0) & (seconds < 2**TIME_BITS)
-        seconds = np.where(is_inside, seconds, 0)
-        mean, *variance = np.zeros((1 + 3, len(times)))  # a variance for each kind
+        seconds = xp.where(is_inside, seconds, 0.0)
         owners = {
-            ROWS: np.where(rows < 0, -1, self.owners[0][rows]),
-            COLUMNS: np.where(cols < 0, -1, self.owners[1][cols]),
-            EVERYONE: np.zeros_like(rows),
+            ROWS: xp.where(rows < 0, -1, row_owners[rows]),
+            COLUMNS: xp.where(cols < 0, -1, column_owners[cols]),
+            EVERYONE: xp.zeros_like(rows),
         }
-        keys = {kind: np.where(is_inside, keys_of(x, seconds), -1) for kind, x in owners.items()}
-        for kind, scale, prior_variance, known, means, variances in reversed(self.scales):
+        keys = {kind: xp.where(is_inside, keys_of(x, seconds), -1) for kind, x in owners.items()}
+
+        mean = xp.zeros(len(times), dtype=xp.float64)
+        variance_of = dict.fromkeys(owners, xp.zeros_like(mean))
+        for kind, scale, prior_variance, known, means, variances in reversed(scales):
             sought = keys[kind] >> scale
-            places = np.minimum(np.searchsorted(known, sought), len(known) - 1)
-            found = known[places] == sought
-            mean += np.where(found, means[places], 0)
-            variance[kind] = np.where(found, variances[places], variance[kind] + prior_variance)
-        return mean, np.sum(variance, axis=0)
+            places = xp.minimum(xp.searchsorted(known, sought), len(known) - 1)
+            is_known = known[places] == sought
+            mean += xp.where(is_known, means[places], 0.0)
+            unknown_variance = variance_of[kind] + prior_variance
+            variance_of[kind] = xp.where(is_known, variances[places], unknown_variance)
+        return mean, sum(variance_of.values())
+
+    def _tables_on(self, backend: Backend) -> tuple[list[Scale], list[Array]]:
+        """They go to a card once, when it is first asked about a time."""
+        if not backend.is_device:
+            return self.scales, list(self.owners)
+        if backend not in self._placed:
+            scales = [Scale(*each[:3], *map(backend.asarray, each[3:])) for each in self.scales]
+            self._placed[backend] = scales, [backend.asarray(each) for each in self.owners]
+        return self._placed[backend]
+
+    @cached_property
+    def _placed(self) -> dict[Backend, Any]:
+        return {}
 
     def renumbered(self, moves: Renumbering) -> Self:
         return replace(

@@ -10,7 +10,7 @@ def refine_rows(backend: Backend, systems: RowSystems, steps: RowSteps) -> RowSo
     pattern = systems.pattern
     other = systems.other
     biased = systems.biased
-    weights = systems.entry_weights()
+    weights = systems.entry_weights(xp)
     x = steps.start
     values = None if systems.values is None else (systems.values - systems.shift) / systems.scale
     spread = 0.0 if steps.bin_weights is None else steps.bin_weights @ steps.bin_variances

@@ -1,0 +1,1 @@
+"""Devices that neither NumPy nor CuPy can read, through their own libraries' array API."""
