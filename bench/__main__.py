@@ -70,7 +70,6 @@ STEPS = {
     "papers-tables": "papers --only figure-3 table-1 table-2 table-3 table-4 table-5 --data @",
     "papers-errors": "papers --only figures-1-2 liu-phase liu-multiplier liu-table-2 liu-table-3"
     " liu-table-4 --threads 1",
-    "launches": f"launches --ratings {_20M}",
 }
 
 

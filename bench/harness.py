@@ -149,7 +149,7 @@ def _serve() -> None:
     sys.meta_path.insert(0, importlib.machinery.PathFinder)  # ahead of an editable install's finder
     with os.fdopen(os.dup(sys.stdout.fileno()), "wb") as answer:
         pickle.dump(_measured(*pickle.load(sys.stdin.buffer)), answer)
-    os._exit(0)  # like a pool's worker: the null device does not survive Python's own exit
+    os._exit(0)  # like a pool's worker, so that no peer's threads hold it up
 
 
 def _measured(function: Callable[..., Any], *args: Any) -> tuple[Any, float]:

@@ -58,6 +58,8 @@ class Library:
         if self.backend is None and backend_of(array).is_device == _is_on_card(xp.zeros(0).raw):
             if isinstance(array, np.ndarray | np.generic):
                 array = np.require(array, requirements=["C", "W"])
+            else:
+                array = backend_of(array).asarray(array)  # JAX takes no array with gaps
             return self.xp.from_dlpack(array)
         return xp.asarray(array if isinstance(array, DeviceArray) else on_host(array)).raw
 

@@ -58,7 +58,7 @@ class ArrayHelpers(ABC):
         """Small real arrays, in float64 and all at once: on a GPU each fetch waits for all work."""
         xp = self.xp
         flat = xp.concat([xp.reshape(array, (-1,)) for array in arrays])
-        return _cut_like(arrays, self.to_host(flat).astype(np.float64), np)
+        return _cut_like(arrays, self.to_host(flat).astype(np.float64, copy=False), np)
 
     def send(self, arrays: Sequence[np.ndarray], dtype: DType) -> list[Array]:
         """Small arrays from the host, in one transfer."""

@@ -1,19 +1,23 @@
 """How many threads to use, and keeping BLAS from fighting the kernels for them."""
 
+import contextvars
 import functools
 import os
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import Any
 
 import threadpoolctl
 
+from gnlr.backend.arrays import T
 from gnlr.backend.containers import cpu_quota
 from gnlr.errors import whole_number
 
 _default_threads: ContextVar[int | None] = ContextVar("default_threads", default=None)
+_is_in_pool: ContextVar[bool] = ContextVar("is_in_pool", default=False)
 
 
 def thread_count(threads: int | None) -> int:
@@ -47,6 +51,26 @@ def threads_by_default(threads: int | None) -> Iterator[None]:
         yield
     finally:
         _default_threads.reset(token)
+
+
+def on_threads(work: Callable[[slice], T], parts: Sequence[slice], threads: int) -> list[T]:
+    """Do the parts of a job side by side. A job within one of them is done part after part."""
+    if threads == 1 or len(parts) < 2 or _is_in_pool.get():
+        return [work(part) for part in parts]
+    context = contextvars.copy_context()  # which holds NumPy's errstate
+    context.run(_is_in_pool.set, True)
+    pool = _pool(threads, os.getpid())
+    futures = [pool.submit(context.copy().run, work, part) for part in parts]
+    try:
+        return [future.result() for future in futures]
+    finally:
+        wait([future for future in futures if not future.cancel()])
+
+
+@functools.cache
+def _pool(threads: int, process: int) -> ThreadPoolExecutor:
+    """To start a thread can take as long as its part. A forked process needs a pool of its own."""
+    return ThreadPoolExecutor(threads, "gnlr")
 
 
 @functools.cache

@@ -5,15 +5,22 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, backend_of, host_backend, on_host
+from gnlr.backend import Array, Backend, Pattern, backend_of, on_host
 from gnlr.backend.cpu.compact import Runs, codes_of, with_codes
 from gnlr.data.ids import encode_compactly, id_at
-from gnlr.data.indexing import gpu_for_indexing, in_runs, out_of_order, send, sorted_cells
+from gnlr.data.indexing import (
+    fetched_pattern,
+    fetched_values,
+    gpu_for_indexing,
+    in_runs,
+    out_of_order,
+    send,
+    sorted_cells,
+)
 from gnlr.data.numbers import as_numbers, as_weights
 from gnlr.data.times import as_compact_seconds, in_whole_seconds
 from gnlr.errors import InputError, NoData, one_of, warn
 from gnlr.operators.base import as_positions, matrix_shape
-from gnlr.patterns import host_pattern
 
 _BYTES_PER_ROW = 64  # or column, for the ids and offsets, and the smallest of fits
 
@@ -210,13 +217,12 @@ def _checked_and_indexed(
 
 def _on_the_host(cells: Cells) -> Cells:
     """Cells with no times, in the forms that the host would have given them."""
-    host = host_backend()
     return replace(
         cells,
         row_ids=on_host(cells.row_ids),
         col_ids=on_host(cells.col_ids),
-        pattern=host.narrowed_pattern(host_pattern(cells.pattern)),
-        values=host.narrowed(on_host(cells.values)),
+        pattern=fetched_pattern(cells.pattern),
+        values=fetched_values(cells.values),
         weights=on_host(cells.weights),
     )
 

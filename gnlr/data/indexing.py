@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Compact, Pattern, backend_of, chunks
-from gnlr.backend.cpu.compact import Runs
+from gnlr.backend import Array, Backend, Compact, Pattern, backend_of, chunks, host_backend, on_host
+from gnlr.backend.cpu.compact import RUN_COLUMNS, Multiples, NarrowColumns, Runs
 from gnlr.backend.select import gpu_in_use
 
 _SHORTEST_RUNS = 2  # cells of one row in a run, on average
@@ -35,6 +35,25 @@ def send(gpu: Backend, fields: list[Any]) -> None:
             fields[k] = Runs(gpu.asarray(field.heads), gpu.asarray(field.starts))
         else:
             fields[k] = gpu.asarray(field)
+
+
+def fetched_pattern(pattern: Pattern) -> Pattern:
+    """Bring a GPU's pattern to the host, in two bytes for each column if they will do."""
+    host = host_backend()
+    indices = pattern.indices
+    if host.gains_from_bytes and pattern.shape[1] <= RUN_COLUMNS:
+        indices = NarrowColumns(on_host(indices.astype(np.uint16)), runs=None, spans=1)
+    return host.narrowed_pattern(Pattern(on_host(pattern.offsets), on_host(indices), pattern.shape))
+
+
+def fetched_values(values: Array) -> Array:
+    """Bring a GPU's values to the host, in one byte each if they are all small halves."""
+    if host_backend().gains_from_bytes and values.dtype.kind == "f":
+        doubled = 2 * values
+        halves = doubled.astype(np.int8)
+        if not backend_of(values).total(abs(doubled - halves)):
+            return Multiples(on_host(halves), 0.5, values.dtype)
+    return on_host(values)
 
 
 def _is_plain_vector(field: Any) -> bool:

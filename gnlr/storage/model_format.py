@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Compact, Pattern, on_host
+from gnlr.backend import Compact, Pattern, backend_of, on_host
 from gnlr.completion.factorization import SIDES, Factorization, Likelihood
 from gnlr.completion.likelihoods import LIKELIHOODS
 from gnlr.completion.terms import TERMS
@@ -89,9 +89,11 @@ class _TwoBytes(Compact):
 
 
 def _as_saved(seen: Pattern) -> Any:
-    if seen.shape[1] <= 1 << 16:
-        return _TwoBytes(on_host(seen.indices))
-    return seen.indices
+    if seen.shape[1] > 1 << 16:
+        return seen.indices
+    if backend_of(seen.indices).is_device:
+        return seen.indices.astype(np.uint16)
+    return _TwoBytes(seen.indices)
 
 
 def from_arrays(saved: Saved) -> Factorization:

@@ -1,27 +1,37 @@
-// The sums over rows that vb fits its priors to. Each blockIdx.x has a
-// share of the rows, and writes all the sums of that share, which add_partials then adds.
-#include "include/tiles.cuh"
+// What vb fits its priors to: the rows' features, and the sums of their variances.
+#include "include/common.cuh"
 
+// A team of lanes takes a row, and writes its features times its scale. `scales` may be null.
+// If there is a `solution`, it follows the features, and a row with no data is all zeros.
 template <class T>
-__device__ __forceinline__ T feature_of(const T *weighted_counts, const T *neighbours, int width,
-                                        Offset row, int k) {
-  const T m = weighted_counts[row] > 0 ? weighted_counts[row] : T(1);
-  return k == 0 ? T(1) : k == 1 ? log(m) : neighbours[row * width + k - 2] / sqrt(m);
+__global__ void row_features(const T *__restrict__ weighted_counts,
+                             const T *__restrict__ neighbours, const T *__restrict__ scales,
+                             const T *__restrict__ solution, const T *__restrict__ precision,
+                             Offset rows, int width, T *__restrict__ table) {
+  const Offset row = thread_in_grid() / kRowLanes;
+  if (row >= rows)
+    return;
+  const int lane = threadIdx.x % kRowLanes;
+  const bool has_data = weighted_counts[row] > 0;
+  const bool is_blank = solution && !has_data;
+  const T count = has_data ? weighted_counts[row] : T(1);
+  const T scale = scales ? scales[row] : T(1);
+  const T neighbours_scale = scale / sqrt(count);
+  const T solution_scale = precision ? sqrt(precision[row]) : T(1);
+
+  T *const out = table + row * (solution ? 2 * width + 2 : width + 2);
+  if (lane < 2)
+    out[lane] = is_blank ? T(0) : lane == 0 ? scale : scale * log(count);
+#pragma unroll 4
+  for (int k = lane; k < width; k += kRowLanes) {
+    out[2 + k] = is_blank ? T(0) : neighbours_scale * neighbours[row * width + k];
+    if (solution)
+      out[2 + width + k] = is_blank ? T(0) : solution_scale * solution[row * width + k];
+  }
 }
 
-// With a thread for each number. `scales` may be null.
-template <class T>
-__global__ void scaled_features(const T *__restrict__ weighted_counts,
-                                const T *__restrict__ neighbours, const T *__restrict__ scales,
-                                Offset rows, int width, T *__restrict__ features) {
-  const Offset n = thread_in_grid(), row = n / (width + 2);
-  if (row < rows)
-    features[n] = feature_of(weighted_counts, neighbours, width, row, int(n - row * (width + 2))) *
-                  (scales ? scales[row] : T(1));
-}
-
-// The variances in each of `bin_count` bins, those of all rows, and the two scalars. A thread takes
-// a column, and keeps its sum for each bin in shared memory.
+// The variances in each of `bin_count` bins, those of all rows, and the two scalars. A block takes
+// a share of the rows. A thread takes a column, and keeps its sum for each bin in shared memory.
 template <class T>
 __global__ void sum_variances(const T *__restrict__ misfit, const T *__restrict__ variance,
                               const T *__restrict__ weighted_counts, const Index *__restrict__ bins,
@@ -60,39 +70,4 @@ __global__ void sum_variances(const T *__restrict__ misfit, const T *__restrict_
     out[variances] = logarithms;
     out[variances + 1] = misfits;
   }
-}
-
-// The Gram matrix of the rows' features and solutions. blockIdx.y says which tiles a block has.
-template <class T>
-__global__ void sum_moments(const T *__restrict__ solution, const T *__restrict__ neighbours,
-                            const T *__restrict__ weighted_counts, const T *__restrict__ precision,
-                            Offset rows, int width, int stage, double *__restrict__ partial) {
-  constexpr int kRun = 1024; // rows that are summed in T
-  const int side = 2 * width + 2;
-  const Offset begin = rows * blockIdx.x / gridDim.x, end = rows * (blockIdx.x + 1) / gridDim.x;
-  double *const gram = partial + blockIdx.x * Offset(side) * side;
-  const auto precision_of = [&](Offset row) { return precision ? precision[row] : T(1); };
-
-  Tile<T> tile(side);
-  Offset run = begin;
-  do {
-    for (Offset first = run; first < smaller(end, run + kRun); first += stage) {
-      const int count = int(smaller<Offset>(stage, smaller(end, run + kRun) - first));
-      const auto number = [&](Offset row, int k) {
-        if (k >= side || !(weighted_counts[row] > 0))
-          return T(0);
-        return k < width + 2 ? feature_of(weighted_counts, neighbours, width, row, k)
-                             : solution[row * width + k - width - 2] * sqrt(precision_of(row));
-      };
-      T *const z = reinterpret_cast<T *>(shared_memory);
-      tile.add(z, count, [&] {
-#pragma unroll 1
-        for (int n = threadIdx.x; n < count * tile.padded; n += blockDim.x)
-          z[n] = number(first + n / tile.padded, n % tile.padded);
-      });
-    }
-    tile.give([&](int i, int j, T sum) {
-      gram[j * side + i] = gram[i * side + j] = run == begin ? sum : gram[i * side + j] + sum;
-    });
-  } while ((run += kRun) < end);
 }

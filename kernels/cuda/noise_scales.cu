@@ -1,5 +1,4 @@
-// Noise scales, with a thread for each row. gnlr/backend/noise_scales.py has the
-// formulas.
+// Noise scales, with a team of lanes for each row. gnlr/backend/noise_scales.py has the formulas.
 #include "include/common.cuh"
 
 template <class T>
@@ -8,13 +7,14 @@ __global__ void noise_scales(const T *__restrict__ misfit, const T *__restrict__
                              int width, T noise, T shrinkage, T bound, T *__restrict__ noise_scales,
                              T *__restrict__ precision, T *__restrict__ scale,
                              T *__restrict__ table) {
-  const Offset row = thread_in_grid();
-  if (row >= rows)
-    return;
-  T left = counts[row] - width;
-#pragma unroll 1
-  for (int k = 0; k < width; ++k)
+  const Offset row = smaller(thread_in_grid() / kRowLanes, rows - 1);
+  T left = 0;
+#pragma unroll 4
+  for (int k = threadIdx.x % kRowLanes; k < width; k += kRowLanes)
     left += ridge[k] * variance[row * width + k];
+  left = sum_over_lanes<kRowLanes>(left) + (counts[row] - width);
+  if (thread_in_grid() != row * kRowLanes)
+    return;
   const T d = larger(left, T(0)), squares = larger(misfit[row], T(0)) / noise;
   const T noise_scale = (shrinkage + squares) / (shrinkage + d), n = counts[row];
   const T bounded = bound * tanh(log(noise_scale) / bound);

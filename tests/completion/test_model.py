@@ -63,9 +63,11 @@ def test_recommend_for_one_row_and_for_a_stranger(model):
         assert len(model.recommend(5, n=100)[0]) == len(ITEMS)
 
 
-def test_a_model_comes_back_whole_from_a_file_or_a_pickle(model, tmp_path):
+def test_a_model_comes_back_whole_from_a_file_or_a_pickle(model, backend, tmp_path):
     model.save(tmp_path / "model")
-    for copy in (gnlr.load(tmp_path / "model"), pickle.loads(pickle.dumps(model))):
+    pickle.loads(pickle.dumps(model)).save(tmp_path / "pickled")
+    for name in ("model", "pickled"):
+        copy = gnlr.load(tmp_path / name, device=backend)  # since each device rounds in its own way
         np.testing.assert_array_equal(copy.to_dense(), model.to_dense())
         np.testing.assert_equal(copy.recommend(USERS)[0], model.recommend(USERS)[0])
         np.testing.assert_equal(*(m.predict(USERS, "a", return_std=True) for m in (copy, model)))

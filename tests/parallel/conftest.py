@@ -44,7 +44,7 @@ def program(launch, tmp_path_factory):
         code, out, err = finished(
             launch(processes, "-m", "mpi4py", "-m", "tests.parallel.programs", folder, **options)
         )
-        assert (code, out, err) == (0, "", "")
+        assert (code, out, err) == (0, "", ""), err
         return [pickle.loads((folder / str(k)).read_bytes()) for k in range(processes)]
 
     return run

@@ -10,9 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend.arrays import Elementwise
+from gnlr.backend.arrays import Elementwise, chunks
+from gnlr.backend.threads import on_threads, thread_count
 
 RUN_COLUMNS = 1 << 16
+_COUNTED_AT_ONCE = 1 << 21
 
 
 class Compact(np.lib.mixins.NDArrayOperatorsMixin):
@@ -97,8 +99,13 @@ class Multiples(Compact):
         """The values that occur, and how often each does."""
         from gnlr.backend._cpu import count_bytes
 
-        counts = np.zeros(256, np.int64)
-        count_bytes(self.codes.view(np.uint8), counts)
+        def counted(part: slice) -> np.ndarray:
+            counts = np.zeros(256, np.int64)
+            count_bytes(self.codes[part].view(np.uint8), counts)
+            return counts
+
+        parts = chunks(len(self), _COUNTED_AT_ONCE) or [slice(0, 0)]
+        counts = np.sum(on_threads(counted, parts, thread_count(None)), axis=0)
         (present,) = np.nonzero(counts)
         return np.multiply(present.astype(np.int8), self.step, dtype=self.dtype), counts[present]
 

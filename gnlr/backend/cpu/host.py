@@ -1,10 +1,8 @@
 """The reference kernels on NumPy's arrays, with dense work shared among threads."""
 
-import contextvars
 import itertools
 import math
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from typing import Any
 
@@ -20,7 +18,7 @@ from gnlr.backend.reference.kernels import Reference
 from gnlr.backend.rows import (
     RowSystems,
 )
-from gnlr.backend.threads import blas_threads
+from gnlr.backend.threads import blas_threads, on_threads
 from gnlr.errors import InputError
 
 _CHUNK_NUMBERS = 1 << 20  # bounds every temporary array
@@ -54,9 +52,8 @@ class Host(Reference):
     def for_each(self, work: Callable[[slice], T], parts: Sequence[slice]) -> list[T]:
         if len(parts) < 2:
             return super().for_each(work, parts)
-        context = contextvars.copy_context()  # which holds NumPy's errstate
-        with blas_threads(1), ThreadPoolExecutor(self._threads) as pool:
-            return list(pool.map(lambda part: context.copy().run(work, part), parts))
+        with blas_threads(1):
+            return on_threads(work, parts, self._threads)
 
     def matmul(self, A: Array, B: Array) -> Array:
         rows, inner = A.shape

@@ -12,7 +12,7 @@ from gnlr.backend.arrays import Array, DType, Elementwise, Pattern, Sparse
 from gnlr.backend.base import Backend
 from gnlr.backend.cpu.compact import NarrowColumns, is_in_bytes
 from gnlr.backend.cuda import moments, products, row_stepper, transfers
-from gnlr.backend.cuda.program import BLOCK, WARP, Program, blocks_of
+from gnlr.backend.cuda.program import BLOCK, ROW_LANES, WARP, Program, blocks_of
 from gnlr.backend.cuda.row_solver import RowSolver
 from gnlr.backend.helpers import too_large
 from gnlr.backend.kernels import HuberShape, walsh_shares
@@ -31,6 +31,7 @@ class Cuda(Backend):
     name = "cuda"
     is_device = True
     highest_rank = 1024
+    cache_numbers = 1 << 26
 
     def __init__(self) -> None:
         self._cupy: Any = importlib.import_module("cupy")
@@ -241,7 +242,8 @@ class Cuda(Backend):
         made = [self._cupy.empty((rows, n), real) for n in (1, 1, 1, len(ScaleSums._fields))]
         sizes = np.int64(rows), np.int32(width), real(noise), real(prior), real(BOUND)
         operands = misfit, variance, ridge, counts, *sizes, *made
-        self._launch("noise_scales", variance.dtype, (blocks_of(BLOCK, rows),), *operands)
+        grid = (blocks_of(BLOCK, ROW_LANES * rows),)
+        self._launch("noise_scales", variance.dtype, grid, *operands)
         return made[0], made[1], made[2], self.total(made[3], axis=0)
 
     def moments(
@@ -261,19 +263,15 @@ class Cuda(Backend):
             cupy, program, solutions, weighted_counts, precision, bins, count
         )
         sums = cupy.empty(Moments.length(solutions.solution.shape[1], count), np.float64)
-        self._added(grams, weighted_counts.dtype, out=sums[: grams.shape[1]])
+        self._strided(grams, sums[: grams.shape[1]], largest=False)
         self._added(variances, weighted_counts.dtype, out=sums[grams.shape[1] :])
         return sums
 
     def prior_means(
         self, weighted_counts: Array, neighbours: Array, coefficients: Array, scales: Array
     ) -> Array:
-        rows, width = neighbours.shape
-        features = self._cupy.empty((rows, width + 2), weighted_counts.dtype)
-        operands = weighted_counts, neighbours, scales, np.int64(rows), np.int32(width), features
-        self._launch(
-            "scaled_features", weighted_counts.dtype, (blocks_of(BLOCK, features.size),), *operands
-        )
+        given = map(self._dense, (weighted_counts, neighbours, scales))
+        features = moments.features(self._cupy, self._program(neighbours.dtype), *given)
         return self.matmul(features, coefficients)
 
     def total(self, array: Array, axis: int | None = None, of: Elementwise | None = None) -> Array:
@@ -299,9 +297,13 @@ class Cuda(Backend):
         """CuPy's own reductions launch a block for each few outputs, and are slow to compile."""
         rows = min(blocks_of(16, array.size // width), max(_REDUCTION_THREADS // width, 1))
         partial = self._cupy.empty((rows, width), np.float64)
-        operands = array, np.int64(array.size), np.int64(partial.size), np.int32(largest), partial
-        self._launch("reduce_strided", array.dtype, (blocks_of(BLOCK, partial.size),), *operands)
+        self._strided(array, partial, largest)
         return self._added(partial, array.dtype, largest)
+
+    def _strided(self, array: Array, out: Array, largest: bool) -> None:
+        """Each number of `out` takes in those of the array that are a multiple of its size on."""
+        operands = array, np.int64(array.size), np.int64(out.size), np.int32(largest), out
+        self._launch("reduce_strided", array.dtype, (blocks_of(BLOCK, out.size),), *operands)
 
     def _added(
         self, partial: Array, dtype: DType, largest: bool = False, out: Array = None

@@ -20,9 +20,8 @@ KERNELS = (
     "add_segments",
     "sum_groups",
     "step_long_rows",
-    "sum_moments",
     "sum_variances",
-    "scaled_features",
+    "row_features",
     "noise_scales",
     "solve_rows",
     "gram_segments",
@@ -44,6 +43,7 @@ KERNELS = (
 OPTIONS = ("--std=c++17",)
 WARP = 32
 BLOCK = 128
+ROW_LANES = 16  # in a team that runs along a row of a factor
 SHARED_BYTES = 48 << 10  # what every GPU gives a block without being asked
 # Each of these needs those before it.
 _HEADERS = "common", "gathered", "entry_pass", "descent", "tiles", "row_system"
@@ -129,7 +129,7 @@ class Program:
     ) -> None:
         self._cupy = cupy
         self._dtype = dtype
-        self._trace = trace
+        self.trace = trace
         self._source = source()
         self._functions: dict[tuple[str, tuple[int, ...]], Any] = {}
 
@@ -156,5 +156,5 @@ class Program:
         """CuPy checks nothing: numbers need the kernel's own types, and arrays no gaps."""
         if 0 not in grid:
             pointers = tuple(np.uintp(0) if given is None else given for given in arguments)
-            with self._trace(kernel):
+            with self.trace(kernel):
                 self.compiled(kernel, variant)(grid, (block,), pointers, shared_mem=shared)

@@ -6,13 +6,12 @@ through small buffers that CuPy's pool of pinned memory hands out again and agai
 """
 
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 import numpy as np
 
 from gnlr.backend.arrays import Array, DType, chunks
-from gnlr.backend.threads import thread_count
+from gnlr.backend.threads import on_threads, thread_count
 
 CHUNK_BYTES = 1 << 22
 _MOST_THREADS = 8
@@ -37,7 +36,7 @@ def upload(cupy: Any, array: np.ndarray, dtype: DType | None) -> Array:
 
 def download(cupy: Any, array: Array) -> np.ndarray:
     """A row-major copy on the host."""
-    if array.nbytes <= CHUNK_BYTES:
+    if array.nbytes <= CHUNK_BYTES // 16:
         return array.get()
     target = np.empty(array.size, array.dtype)
 
@@ -63,5 +62,4 @@ def _by_chunks(cupy: Any, vector: Array, move: Callable[[slice, np.ndarray, Any]
     # The other threads have other streams, which would not wait for the caller's work.
     cupy.cuda.get_current_stream().synchronize()
     parts = chunks(vector.size, CHUNK_BYTES // vector.itemsize)
-    with ThreadPoolExecutor(min(thread_count(None), _MOST_THREADS)) as pool:
-        list(pool.map(move_on_own_stream, parts))
+    on_threads(move_on_own_stream, parts, min(thread_count(None), _MOST_THREADS))

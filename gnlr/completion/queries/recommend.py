@@ -91,9 +91,7 @@ def as_lists(entries: Entries, ranking: Ranking, side: int, asked: Any) -> tuple
     data_backend = backend_of(asked)
     ids_backend = backend_of(ids)
     scores = backend.move(ranking.scores, data_backend)
-    lengths = data_backend.to_host(
-        data_backend.xp.count_nonzero(scores != -math.inf, axis=1)
-    ).tolist()
+    lengths = on_host(backend.xp.count_nonzero(ranking.scores != -math.inf, axis=1))
     found = ids[backend.move(ranking.columns, ids_backend)]
     if not is_text(found):
         found = ids_backend.move(found, data_backend)
@@ -104,8 +102,9 @@ def as_lists(entries: Entries, ranking: Ranking, side: int, asked: Any) -> tuple
     return (found[0], scores[0]) if asked.ndim == 0 else (found, scores)
 
 
-def _lines(table: Array, lengths: list[int]) -> list[Array]:
+def _lines(table: Array, lengths: np.ndarray) -> list[Array]:
     """Each row of a table, cut to its length. Nearly all are full, and need no second view."""
-    width = table.shape[1]
-    pairs = zip(table, lengths, strict=True)
-    return [line if length == width else line[:length] for line, length in pairs]
+    lines = list(table)
+    for row in np.flatnonzero(lengths < table.shape[1]).tolist():
+        lines[row] = lines[row][: lengths[row]]
+    return lines

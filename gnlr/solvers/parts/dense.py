@@ -20,9 +20,15 @@ def zero_row(backend: Backend, factor: Array) -> Array:
 
 
 def eigenpairs(backend: Backend, hermitian: Array) -> tuple[Array, Array]:
-    """Find the eigenvalues and the eigenvectors, the highest first."""
+    """Find the eigenvalues and the eigenvectors, the highest first.
+
+    The largest entry of each vector is positive. Libraries differ in their signs, and a step that
+    adds random numbers to the vectors would turn that into another result on each device.
+    """
     xp = backend.xp
     values, vectors = xp.linalg.eigh(hermitian)
+    largest = vectors[xp.argmax(abs(vectors), axis=0), xp.arange(vectors.shape[1])]
+    vectors = vectors * (abs(largest) / largest)
     return xp.flip(values), backend.broadcast(xp.flip(vectors, axis=1))
 
 

@@ -2,7 +2,8 @@
 
 import numpy as np
 
-from gnlr.backend import HOST, Array
+from gnlr.backend import HOST, Array, chunks
+from gnlr.backend.threads import on_threads, thread_count
 from gnlr.solvers.parts.dense import axes_of_gram
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.side import Side
@@ -11,10 +12,21 @@ from gnlr.solvers.side import Side
 ALS_START_SIZE = 0.15  # small, so that the first sweep does not fit noise
 BIAS_SHRINKAGE = 5.0  # entries, in the biases of a start
 
+_DRAWN_AT_ONCE = 1 << 17
+
 
 def normal_numbers(rng: np.random.Generator, shape: tuple[int, int], is_complex: bool) -> Array:
     """They are drawn on the host, so that every device gets the same."""
-    real = rng.standard_normal(shape, dtype=np.float32)
+    real = np.empty(shape, np.float32)
+    parts = chunks(real.size, _DRAWN_AT_ONCE)
+    # Each part but the first has a stream of its own, so the number of threads changes nothing.
+    streams = [rng, *(np.random.default_rng(rng.integers(1 << 62)) for _ in parts[1:])]
+
+    def draw(part: slice) -> None:
+        stream = streams[part.start // _DRAWN_AT_ONCE]
+        stream.standard_normal(dtype=np.float32, out=real.reshape(-1)[part])
+
+    on_threads(draw, parts, thread_count(None))
     if is_complex:
         return (real + 1j * normal_numbers(rng, shape, False)) / 2**0.5
     return real
@@ -107,9 +119,6 @@ def _left_vectors(problem: Problem, tall: Array) -> tuple[Array, Array]:
     backend = problem.backend
     (gram,) = backend.fetch(backend.gram(tall, tall))
     inverse, values, _ = backend.broadcast_object(axes_of_gram(HOST, gram, problem.precision))
-    # Rounding can flip an eigenvector, which added noise would turn into another start.
-    largest = np.argmax(abs(inverse), axis=0)
-    inverse *= np.sign(inverse[largest, np.arange(len(values))])
     inverse, roots = backend.send([inverse, values**0.5], tall.dtype)
     return backend.matmul(tall, inverse), roots
 

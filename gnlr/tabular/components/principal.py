@@ -175,7 +175,7 @@ def _model_of_gaps(
 ) -> tuple[NormalModel, np.ndarray]:
     """Fit a sample of the rows. Also draw rows whose Gram matrix is what the gaps may hide."""
     rank = max(TABLE_RANK, int(wanted) if isinstance(wanted, int | np.integer) else 0)
-    device = device_for(machine["device"], rank * table.size, table_backend(table))
+    device = device_for(machine["device"], rank * table.size)
     backend = select_backend(device, machine["threads"])
     rng = seeded(machine["seed"])
     sample = table

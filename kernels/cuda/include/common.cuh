@@ -9,6 +9,7 @@ using Index = int;
 using Byte = signed char;
 
 constexpr int kWarp = 32;
+constexpr int kRowLanes = 16; // in a team that runs along a row of a factor
 constexpr unsigned kWholeWarp = 0xffffffffu;
 
 extern __shared__ __align__(16) unsigned char shared_memory[];

@@ -70,7 +70,7 @@ template <class T> struct Descent {
 
   __device__ T spread(int k) const {
     T sum = 0;
-#pragma unroll 4
+#pragma unroll 8
     for (int bin = 0; bin < row.bins; ++bin)
       sum += row.bin_weights[bin] * row.bin_variances[bin * row.width + k];
     return sum;

@@ -73,7 +73,17 @@ template <class L> struct Share {
   }
 };
 
+// All that a pass needs of an entry, but for its column's row.
+template <class T> struct Entry {
+  Index column;
+  ColumnTerms<T> terms;
+  T value, weight;
+};
+
 // Each f has the root of its column's weight in it, and so r is found with that root in it too.
+//
+// A warp spends most of its time waiting for memory, so it asks for everything early: for the rows
+// one turn ahead, for the entries one round of 32 ahead, and for their columns two rounds ahead.
 template <Pass P, bool Weighted, class L, class T>
 __device__ __forceinline__ void pass_over(const Entries<T> &s, const Workspace<T> &own) {
   const Gathered<T> other = L::own_part(s.other);
@@ -87,26 +97,42 @@ __device__ __forceinline__ void pass_over(const Entries<T> &s, const Workspace<T
   const auto column_of = [&](int entry) {
     return entry < s.count ? s.indices[entry] : s.other.blank;
   };
+  const auto entry_at = [&](int entry, Index column) {
+    const bool has_value = P == kResiduals && s.values && entry < s.count;
+    return Entry<T>{column, s.other.terms[column], has_value ? s.values[entry] : T(0),
+                    Weighted && entry < s.count ? s.weights[entry] : T(1)};
+  };
+  Entry<T> next = entry_at(L::own_entry(), column_of(L::own_entry()));
+  Index column_after_next = column_of(L::own_entry() + kWarp);
+  typename L::Words next_rows[L::kBatch];
+#pragma unroll
+  for (int b = 0; b < L::kBatch; ++b)
+    next_rows[b] = L::load(other, L::in_turn(next.column, b));
+
   T energy = 0, residuals = 0, weighted_counts = 0, biases = 0;
-  Index next = column_of(L::own_entry());
 #pragma unroll 1
   for (int start = 0; start < s.count; start += kWarp) {
     const int entry = start + L::own_entry();
-    const Index column = next;
-    next = column_of(entry + kWarp);
-    const ColumnTerms<T> terms = s.other.terms[column];
-    const T weight = Weighted && entry < s.count ? s.weights[entry] : T(1);
+    const Index column = next.column;
+    const ColumnTerms<T> terms = next.terms;
+    const T weight = next.weight;
     T lead = own_bias, own_residual = 0;
-    if (P == kResiduals && s.values && entry < s.count)
-      lead += terms.bias - (s.values[entry] - s.shift) * s.inverse_scale;
-    lead *= terms.root;
+    if (P == kResiduals && s.values)
+      lead += terms.bias - (next.value - s.shift) * s.inverse_scale;
+    lead *= terms.root; // which is 0 beyond the last entry
+    next = entry_at(entry + kWarp, column_after_next);
+    column_after_next = column_of(entry + 2 * kWarp);
+
     int left = smaller(s.count - start, kWarp); // to count down saves two instructions a turn
 #pragma unroll 1
     for (int turn = 0; left > 0; turn += L::kBatch, left -= L::kBatch * L::kTeams) {
+      const Index ahead = turn + L::kBatch < L::kLanes ? column : next.column;
       T f[L::kBatch][L::kHeld], r[L::kBatch];
 #pragma unroll
-      for (int b = 0; b < L::kBatch; ++b)
-        L::gather(other, L::in_turn(column, turn + b), f[b]);
+      for (int b = 0; b < L::kBatch; ++b) {
+        L::unpack(next_rows[b], f[b]);
+        next_rows[b] = L::load(other, L::in_turn(ahead, (turn + L::kBatch + b) % L::kLanes));
+      }
 #pragma unroll
       for (int b = 0; b < L::kBatch; ++b) {
         r[b] = L::place() == turn + b ? lead : T(0);

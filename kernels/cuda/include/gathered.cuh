@@ -36,8 +36,12 @@ template <class T> struct Gathered {
   }
 };
 
-template <class Part> struct alignas(16) Word {
-  Part at[16 / sizeof(Part)];
+template <class T, bool Halved> struct alignas(16) Word {
+  T at[16 / sizeof(T)];
+};
+
+template <class T> struct alignas(16) Word<T, true> {
+  unsigned at[4]; // each a pair
 };
 
 // If it is Halved, the numbers are bfloat16: the upper halves of floats, with their whole range.
@@ -77,24 +81,36 @@ template <class T_, bool Halved, int Lanes, int Held> struct Layout {
       return own;
   }
 
-  static __device__ __forceinline__ void gather(const Gathered<T> &part, Index column,
-                                                T (&f)[Held]) {
-    const Byte *const row = part.row(column);
+  // A lane's numbers of a row, as they lie in memory.
+  struct Words {
+    Word<T, Halved> at[Held / kInWord];
+  };
+
+  static __device__ __forceinline__ Words load(const Gathered<T> &part, Index column) {
+    const auto *const row = reinterpret_cast<const Word<T, Halved> *>(part.row(column));
+    Words words;
 #pragma unroll
-    for (int p = 0; p < Held; p += kInWord) {
-      const Byte *const at = row + p / kInWord * Lanes * 16;
+    for (int w = 0; w < Held / kInWord; ++w)
+      words.at[w] = row[w * Lanes];
+    return words;
+  }
+
+  static __device__ __forceinline__ void unpack(const Words &words, T (&f)[Held]) {
+#pragma unroll
+    for (int p = 0; p < Held; ++p) {
+      const auto &word = words.at[p / kInWord];
       if constexpr (Halved) {
-        const Word<unsigned> word = *reinterpret_cast<const Word<unsigned> *>(at);
-#pragma unroll
-        for (int k = 0; k < kInWord; ++k)
-          f[p + k] = __uint_as_float(k % 2 ? word.at[k / 2] & 0xffff0000u : word.at[k / 2] << 16);
+        const unsigned pair = word.at[p % kInWord / 2];
+        f[p] = __uint_as_float(p % 2 ? pair & 0xffff0000u : pair << 16);
       } else {
-        const Word<T> word = *reinterpret_cast<const Word<T> *>(at);
-#pragma unroll
-        for (int k = 0; k < kInWord; ++k)
-          f[p + k] = word.at[k];
+        f[p] = word.at[p % kInWord];
       }
     }
+  }
+
+  static __device__ __forceinline__ void gather(const Gathered<T> &part, Index column,
+                                                T (&f)[Held]) {
+    unpack(load(part, column), f);
   }
 
   // ptxas keeps shuffles in their written order, so several sums are interleaved here.

@@ -53,6 +53,13 @@ WAITING = {
 ADAPTED = {"count_nonzero": lambda a, axis=None: np.asarray(np.count_nonzero(a, axis))}
 
 
+def eigh(a, UPLO="L"):
+    """Like cuSOLVER's, its vectors have other signs than LAPACK's."""
+    values, vectors = np.linalg.eigh(a, UPLO)
+    vectors[..., ::2] *= -1
+    return values, vectors
+
+
 def garbage(shape, dtype=float, order="C"):
     return np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else 111, dtype, order)
 
@@ -84,7 +91,8 @@ def _mirror(real, host, **own):
         ):
             continue
         if callable(ours) and not isinstance(ours, type) and name not in own:
-            ours = _quietly(ours) if host is np.linalg else ADAPTED.get(name, ours)
+            ours = eigh if ours is np.linalg.eigh else ADAPTED.get(name, ours)
+            ours = _quietly(ours) if host is np.linalg else ours
             ours = on_device(ours, theirs, waits=name in WAITING)
         setattr(module, name, ours)
     assert set(own) <= set(dir(real)), set(own) - set(dir(real))

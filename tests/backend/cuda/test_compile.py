@@ -6,8 +6,8 @@ import re
 import numpy as np
 import pytest
 
-from bench.null.machine_code import compiled, instance_of
 from gnlr.backend.cuda import program
+from tests.backend.cuda.nvrtc import instance_of, resources
 from tests.conftest import needs
 
 
@@ -20,7 +20,7 @@ def test_kernels_compile_with_no_spills(architecture, dtype):
     names = {instance_of(kernel, 0, dtype) for kernel in program.KERNELS}
     names |= {instance_of(kernel, 128, dtype, flag=True) for kernel in program.GATHERING}
     names |= {instance_of("refine_rows", rank, dtype, True, True) for rank in (32, 128, *widest)}
-    for name, used in compiled(architecture, sorted(names))[1].items():
+    for name, used in resources(architecture, sorted(names)).items():
         assert used["spilled_bytes"] == 0, name
         # Only double precision, or a very wide row, may cost a processor its second block.
         assert (

@@ -59,7 +59,7 @@ def test_the_command_takes_the_card_with_nothing_compiled(
 
     on_card, on_cpu = fit("auto"), fit("cpu")
     assert gnlr.load(tmp_path / "auto").result.backend == "cuda"
-    assert on_card["rmse"] == pytest.approx(on_cpu["rmse"], abs=5e-4)
+    assert on_card["test_rmse"] == pytest.approx(on_cpu["test_rmse"], abs=5e-4)
 
 
 @pytest.mark.parametrize("timed", [False, True], ids=["plain", "timed"])
@@ -162,9 +162,9 @@ def test_the_estimators_answer_where_their_table_lies(card, estimator):
     estimator.set_params(device="cpu")
     expected = estimator.fit_transform(table)
     found = estimator.fit_transform(card.asarray(table))
-    np.testing.assert_array_equal(found.get(), expected)
-    np.testing.assert_array_equal(
-        estimator.transform(X=card.asarray(table)).get(), estimator.transform(table)
+    np.testing.assert_allclose(found.get(), expected, atol=1e-4)  # the card does part of the work
+    np.testing.assert_allclose(
+        estimator.transform(X=card.asarray(table)).get(), estimator.transform(table), atol=1e-4
     )
 
 

@@ -1,1 +1,0 @@
-"""The real CuPy over a device that does nothing."""
