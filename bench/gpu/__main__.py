@@ -52,6 +52,8 @@ def steps(options: argparse.Namespace) -> dict[str, Step]:
         "racecheck": Step(240, sanitizer("racecheck")),
         "kernels": Step(60, beside_peer("kernels", "--ranks", "32", "128")),
         "against-cpu": Step(180, bench("gpu.against_cpu", ratings)),
+        "tasks": Step(300, bench("gpu.tasks", ratings)),
+        "svd": Step(90, bench("gpu.svd", ratings)),
         "libmf": Step(540, beside_peer("race", "--peers", "libmf")),
         "billion": Step(
             540,

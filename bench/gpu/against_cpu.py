@@ -16,7 +16,7 @@ _ITERATIONS = {"tol": 0, "max_iter": 10}
 def main() -> None:
     parser = arguments(__doc__, test=None, device="cuda", threads=None)
     parser.add_argument("--side", type=int, default=1024, help="of the Fourier problem")
-    parser.add_argument("--shares", type=float, nargs="*", default=[0.001, 0.003, 0.01, 0.1, 1])
+    parser.add_argument("--shares", type=float, nargs="*", default=[0.003, 0.01, 0.03, 0.1, 1])
     options = parser.parse_args()
     warnings.simplefilter("ignore")
     split = read_split(options.ratings)

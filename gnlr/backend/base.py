@@ -11,6 +11,8 @@ from gnlr.backend.reductions import Reductions
 class Backend(Kernels, Reductions):
     name: ClassVar[str]
     highest_rank: ClassVar[float] = math.inf  # that `solve_rows` takes
+    # Dense algebra on square matrices of fewer rows is quicker on the host.
+    least_side_for_algebra: ClassVar[float] = math.inf
     gains_from_bytes: ClassVar[bool] = False  # whether its kernels read bytes faster than floats
     index_bytes: ClassVar[int] = 32  # for each entry: both patterns, and the sort between them
 

@@ -23,10 +23,11 @@ def self_check(
     If it is `quick`, only of kernels that a default fit would have to compile anyway.
     """
     rng = np.random.default_rng(0)
-    observed = rng.random((5, 1100)) < np.array([[0], [0.002], [0.03], [1], [0.1]])
+    columns = 2100 if backend.is_device else 1100  # a GPU cuts so long a row, and a CPU samples it
+    observed = rng.random((5, columns)) < np.array([[0], [0.002], [0.03], [1], [0.1]])
     offsets = np.cumulative_sum(observed.sum(axis=1), include_initial=True, dtype=np.int64)
-    pattern = Pattern(offsets, np.nonzero(observed)[1].astype(np.int32), (5, 1100))
-    U, V = np.split(rng.standard_normal((1105, 7)).astype(dtype), [5])
+    pattern = Pattern(offsets, np.nonzero(observed)[1].astype(np.int32), (5, columns))
+    U, V = np.split(rng.standard_normal((columns + 5, 7)).astype(dtype), [5])
     values, weights = rng.random((2, pattern.size)).astype(dtype)
     strings = Pattern(
         np.arange(129, dtype=np.int64) // 40 * 2, np.array([5, 99] * 3, np.int32), (128, 128)
@@ -44,13 +45,13 @@ def self_check(
         other_weights=1 + V[:, :1] ** 2,
     )
     exact = replace(systems, other_variance=V**2)
-    wide = (rng.integers(-99, 99, (1100, 33)) / 256).astype(dtype)  # which 16 bits hold exactly
+    wide = (rng.integers(-99, 99, (columns, 33)) / 256).astype(dtype)  # which 16 bits hold exactly
     half_precision = RowSystems(pattern, wide, 1 + wide[:1] ** 2, True, values)
     bins = np.arange(5, dtype=np.int32)[:, None] % 3
     links = Pattern(np.array([0, 1, 4]), np.array([2, 3, 4, 3], np.int32), (2, 5))
     calls = {
-        "group_by": (pattern.indices, 1100, values),
-        "group_sums": (pattern.indices, values, 1100),
+        "group_by": (pattern.indices, columns, values),
+        "group_sums": (pattern.indices, values, columns),
         "sampled_product": (pattern, U, V, True, values),
         "sampled_line": (pattern, U, V, U**2, V**2, True),
         "sparse_product": (pattern, values, V, True),

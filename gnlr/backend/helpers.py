@@ -58,11 +58,11 @@ class ArrayHelpers(ABC):
         """Small real arrays, in float64 and all at once: on a GPU each fetch waits for all work."""
         xp = self.xp
         flat = xp.concat([xp.reshape(array, (-1,)) for array in arrays])
-        return _cut_like(arrays, self.to_host(flat).astype(np.float64, copy=False), np)
+        return _cut_like(arrays, self.to_host(flat).astype(np.float64, copy=False))
 
     def send(self, arrays: Sequence[np.ndarray], dtype: DType) -> list[Array]:
         """Small arrays from the host, in one transfer."""
-        return _cut_like(arrays, self.asarray(np.concat(arrays, axis=None), dtype), self.xp)
+        return _cut_like(arrays, self.asarray(np.concat(arrays, axis=None), dtype))
 
     def known(self, flag: Array, step: int) -> bool:
         """Whether a flag is known to be set, for leaving a loop whose further steps do nothing.
@@ -76,6 +76,10 @@ class ArrayHelpers(ABC):
     def cholesky(self, matrix: Array) -> Array:
         """The lower factor. If there is none, a CPU raises `LinAlgError`, and a GPU gives NaN."""
         return self.xp.linalg.cholesky(matrix)
+
+    def svd(self, square: Array) -> tuple[Array, Array, Array]:
+        """As NumPy has it, of a regular matrix."""
+        return self.xp.linalg.svd(square)
 
     def is_complex(self, array: Array) -> bool:
         if isinstance(array.dtype, np.dtype):  # isdtype is slow enough to show in a small fit
@@ -124,7 +128,7 @@ class ArrayHelpers(ABC):
         return self.matmul(A, B)
 
 
-def _cut_like(arrays: Sequence[Array], flat: Array, xp: Any) -> list[Array]:
+def _cut_like(arrays: Sequence[Array], flat: Array) -> list[Array]:
     ends = itertools.accumulate(math.prod(array.shape) for array in arrays)
     spans = itertools.pairwise([0, *ends])
-    return [xp.reshape(flat[a:b], like.shape) for (a, b), like in zip(spans, arrays, strict=True)]
+    return [flat[a:b].reshape(like.shape) for (a, b), like in zip(spans, arrays, strict=True)]

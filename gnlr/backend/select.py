@@ -19,9 +19,10 @@ from gnlr.backend.portable.backend import backend_holding
 from gnlr.backend.threads import thread_count
 from gnlr.errors import DeviceError, one_of, warn
 
-# Multiplications in an iteration. With fewer, a CPU has finished before a GPU has been set up.
+# Work is counted in multiplications for each iteration. With less, the CPU is the faster.
 _LEAST_GPU_WORK = 1 << 26
-_LEAST_WORK_TO_WARM_UP = _LEAST_GPU_WORK  # apart, so that tests can lower the first alone
+_START_UP = 3  # times as much work pays for starting a GPU, against one thread of the CPU
+_LEAST_WORK_TO_WARM_UP = 1 << 26  # a GPU that was asked for by name
 _DEVICES = "auto", "cpu", "cuda"
 
 
@@ -51,7 +52,14 @@ def device_for(device: Any, work: float, data_backend: Backend | None = None) ->
         return device
     if data_backend is not None and data_backend.is_device:
         return "auto" if data_backend.name == "cuda" else data_backend.local
-    return "cpu" if work < _LEAST_GPU_WORK else "auto"
+    return "cpu" if work < _least_gpu_work() else "auto"
+
+
+def _least_gpu_work() -> float:
+    """A GPU takes seconds to start, in which a CPU does the more, the more threads it has."""
+    if has_been_probed():
+        return _LEAST_GPU_WORK
+    return _LEAST_GPU_WORK * _START_UP * thread_count(None) ** 0.5
 
 
 def start_gpu(
@@ -64,7 +72,7 @@ def start_gpu(
     may_be_gpu = isinstance(device, str) and one_of("device", device, _DEVICES) != "cpu"
     if may_be_gpu and device == "cuda" and (trouble := find_gpu().trouble):
         raise _unusable(trouble)
-    if not may_be_gpu or work < _LEAST_WORK_TO_WARM_UP:
+    if not may_be_gpu or work < _LEAST_WORK_TO_WARM_UP or device_for(device, work) == "cpu":
         return lambda: None
     if gpu is not None:
         choose_gpu(gpu)

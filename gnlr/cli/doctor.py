@@ -70,5 +70,5 @@ def _check(backend: Backend) -> bool:
     wrong = {precision: failures(errors) for precision, errors in results.items()}
     for kernel in results["float32"]:
         verdicts = (f"{name} {'WRONG' if kernel in wrong[name] else 'ok'}" for name in results)
-        print(f"  {kernel:<26}{', '.join(verdicts)}")
+        print(f"  {kernel:<32}{', '.join(verdicts)}")
     return not any(wrong.values())

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gnlr.backend import Compact, Pattern, backend_of, on_host
+from gnlr.backend.cpu.compact import NarrowColumns
 from gnlr.completion.factorization import SIDES, Factorization, Likelihood
 from gnlr.completion.likelihoods import LIKELIHOODS
 from gnlr.completion.terms import TERMS
@@ -91,6 +92,8 @@ class _TwoBytes(Compact):
 def _as_saved(seen: Pattern) -> Any:
     if seen.shape[1] > 1 << 16:
         return seen.indices
+    if isinstance(seen.indices, NarrowColumns):
+        return seen.indices.low
     if backend_of(seen.indices).is_device:
         return seen.indices.astype(np.uint16)
     return _TwoBytes(seen.indices)

@@ -4,11 +4,20 @@
 // of step_long_rows, which adds the segments' sums in a fixed order.
 #include "include/descent.cuh"
 
+// For each processor. More of them hide more waiting, but leave each thread fewer registers.
+template <class T> constexpr int blocks_wanted(bool is_lean, int lanes, int held) {
+  if (sizeof(T) > 4 || held > 16)
+    return 4;
+  if (!is_lean || held > 8)
+    return 8;
+  return lanes <= 4 ? 12 : 10;
+}
+
 // `order` lists the rows, the longest first. The first `long_rows` of them are cut every `length`
 // entries, and `firsts` has the number of the first segment of each. Warps take the segments, for
 // the pass `first_pass`, and then the first `short_rows` of the other rows.
 template <class T, bool Halved, int Lanes, int Held, bool Weighted>
-__global__ void __launch_bounds__(256, sizeof(T) > 4 || Held > 16 ? 1 : 2)
+__global__ void __launch_bounds__(64, blocks_wanted<T>(Halved && !Weighted, Lanes, Held))
     refine_rows(const Offset *__restrict__ offsets, const Index *__restrict__ indices,
                 const T *__restrict__ values, T shift, T inverse_scale,
                 const T *__restrict__ weights, const Byte *__restrict__ other,

@@ -101,7 +101,7 @@ def test_refine_rows(kernels, known, dtype, rank, biased, use, count):
 
 @every_dtype
 def test_the_widest_rows_of_a_gpu(kernels, known, dtype):
-    check_steps(Case(kernels, dtype, 1024, True, [9, 1030]), "vb", 1, known[dtype, "widest"])
+    check_steps(Case(kernels, dtype, 1024, True, [9, 2060], 2100), "vb", 1, known[dtype, "widest"])
 
 
 @pytest.mark.parametrize(("use", "count"), [("vb", 0), ("weighted", 1), ("implicit", 3)])
@@ -147,7 +147,7 @@ def test_narrowed_values_give_the_same_bits(kernels, dtype, rank):
 
 @pytest.mark.parametrize("rank", [7, 32, 100, 1024])
 def test_sixteen_bits_lose_nothing_of_numbers_that_they_hold(kernels, rank):
-    case = Case(kernels, np.float32, rank, True, [9, 0, 1030, 70])
+    case = Case(kernels, np.float32, rank, True, [9, 0, 2060, 70], 2100)
     case.V[:] = np.round(case.V * 32) / 32
     systems, steps = problem_of(case, "weighted", 2)
     systems = replace(systems, other_weights=np.float32(4 ** np.round(systems.other_weights)))

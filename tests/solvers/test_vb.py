@@ -90,3 +90,14 @@ def test_rounding_does_not_change_the_start():
     nudges = 1 + 1e-15 * np.random.default_rng(0).normal(size=(12, 30, 30))
     models = [gnlr.complete(data * nudge, 8, tol=0, max_iter=1).to_dense() for nudge in nudges]
     assert np.ptp(models, axis=0).max() < 1e-10
+
+
+@pytest.mark.parametrize("settings", [{}, {"reg": 2.0}], ids=str)
+def test_wide_priors_are_planned_on_the_card_as_on_the_host(card, monkeypatch, settings):
+    data = sampled(low_rank(40, 30, 2) + 3, 0.6, noise=0.1)
+    settings = settings | {"tol": 0, "max_iter": 3, "device": card}
+    expected = gnlr.complete(data, 4, **settings)
+    monkeypatch.setattr(type(card), "least_side_for_algebra", 0)
+    found = gnlr.complete(data, 4, **settings)
+    np.testing.assert_allclose(found.to_dense(), expected.to_dense(), atol=1e-9)
+    np.testing.assert_allclose(*(x.result.history.objective for x in (found, expected)))

@@ -31,6 +31,7 @@ class Cuda(Backend):
     name = "cuda"
     is_device = True
     highest_rank = 1024
+    least_side_for_algebra = 96
     cache_numbers = 1 << 26
 
     def __init__(self) -> None:
@@ -91,6 +92,11 @@ class Cuda(Backend):
         is_close = errors <= xp.finfo(matrix.dtype).eps ** 0.5 * diagonal
         is_factor = xp.all(is_close & (xp.real(xp.linalg.diagonal(lower)) > 0))
         return xp.where(is_factor, lower, math.nan)
+
+    def svd(self, square: Array) -> tuple[Array, Array, Array]:
+        """Jacobi's method takes a sixth of the time of the one that CuPy would choose."""
+        left, values, right = importlib.import_module("cupyx.cusolver").gesvdj(square)
+        return left, values, self.conj(right).T
 
     def trace(self, name: str) -> AbstractContextManager[Any]:
         if self._nvtx:

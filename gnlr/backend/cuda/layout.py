@@ -8,7 +8,8 @@ from gnlr.backend.arrays import Array, DType
 from gnlr.backend.cuda.program import BLOCK, WARP, Program, blocks_of
 
 _WORD_BYTES = 16
-_HELD_BYTES = 64  # of a row, for which and whose three sums a lane has registers
+_HELD_BYTES = 32  # of a row in each lane of a sweep, which also has three sums of as many
+_PANEL_HELD_BYTES = 64
 _FEWEST_LANES = 4  # which then read two whole sectors of memory
 _PANEL_LANES = 8
 
@@ -27,7 +28,7 @@ class Layout(NamedTuple):
         size = np.dtype(dtype).itemsize
         halved = half_precision and size == 4 and rank > _WORD_BYTES // size
         in_word = _WORD_BYTES // (2 if halved else size)
-        most_held = _HELD_BYTES // size
+        most_held = (_PANEL_HELD_BYTES if in_panels else _HELD_BYTES) // size
         words = blocks_of(in_word, max(rank, 1))
         needed = max(min(words, _FEWEST_LANES), blocks_of(most_held, rank))
         lanes = min(1 << (needed - 1).bit_length(), _PANEL_LANES if in_panels else WARP)

@@ -11,9 +11,9 @@ from gnlr.backend.cuda.layout import Layout, gathered
 from gnlr.backend.cuda.program import BLOCK, SHARED_BYTES, WARP, Program, blocks_of, strides_of
 from gnlr.backend.rows import MEAN_SHARE, RowSolutions, RowSteps, RowSystems
 
-LONG_ROW = 1024  # entries, beyond which a row is cut into segments
+LONG_ROW = 2048  # entries, beyond which a row is cut into segments
 _MOST_SEGMENTS = 1 << 15  # full ones, which fill any card many times over
-_MOST_WARPS = 8
+_MOST_WARPS = 2  # in a block, whose place is not free until all of them have ended
 
 
 class _Schedule(NamedTuple):

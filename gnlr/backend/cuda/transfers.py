@@ -14,7 +14,7 @@ from gnlr.backend.arrays import Array, DType, chunks
 from gnlr.backend.threads import on_threads, thread_count
 
 CHUNK_BYTES = 1 << 22
-_MOST_THREADS = 8
+_MOST_THREADS = 16
 
 
 def upload(cupy: Any, array: np.ndarray, dtype: DType | None) -> Array:

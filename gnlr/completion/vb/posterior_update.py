@@ -13,9 +13,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Moments, RowSolutions, RowSteps
+from gnlr.backend import HOST, Array, Backend, Moments, RowSolutions, RowSteps
 from gnlr.backend.noise_scales import ScaleSums
-from gnlr.completion.vb.prior import PosteriorSums
+from gnlr.completion.vb.prior import PosteriorSums, planner_for
 from gnlr.solvers.learner import FADED, NoiseScales, Posterior
 from gnlr.solvers.problem import Problem
 
@@ -97,12 +97,16 @@ def step_posterior(
 def fetch_sums(
     problem: Problem, updates: list[Update], posteriors: Sequence[Posterior], noise: float
 ) -> list[PosteriorSums]:
-    """Bring all that the host needs of both factors, with one wait for the device."""
-    arrays = problem.backend.fetch(
+    """Bring the sums of both factors to where the priors are planned. The host waits only once."""
+    planner = planner_for(problem.backend, updates[0].mean.shape[1])
+    xp = planner.xp
+    arrays = [
         *(update.sums for update in updates),
         *(update.ridge for update in updates),
         *(each.noise_scales.sums for each in posteriors if each.noise_scales),
-    )
+    ]
+    if planner is HOST:
+        arrays = problem.backend.fetch(*arrays)
     moments = arrays[:2]
     ridges = arrays[2:4]
     scale_sums = [ScaleSums(*each.tolist()) for each in arrays[4:]]
@@ -111,9 +115,10 @@ def fetch_sums(
 
     def sums_of(side: int) -> PosteriorSums:
         count = problem.sides[side].count
-        ridge = ridges[side]
+        ridge = planner.to_float64(ridges[side])
         width = ridge.shape[1]
-        gram, variances, (log_variances, misfit) = Moments.of(np, moments[side], width)
+        gram, variances, scalars = Moments.of(xp, moments[side], width)
+        log_variances, misfit = scalars.tolist()
         spread = variances[-1] / count
         return PosteriorSums(
             size=count,
@@ -121,9 +126,9 @@ def fetch_sums(
             binned=noise * variances[:-1],
             spread=noise * spread,
             ridge=ridge,
-            entropy=float((log_variances + count * width * np.log(noise)) / 2),
-            parameters=float(count * np.sum(np.abs(1 - spread * ridge))),
-            misfit=float(misfit),
+            entropy=float(log_variances + count * width * np.log(noise)) / 2,
+            parameters=count * float(abs(1 - spread * ridge).sum()),
+            misfit=misfit,
             scale_sums=scale_sums[side],
         )
 

@@ -1,14 +1,15 @@
-"""The prior that `vb` learns for the rows of one factor. All of this is small, and on the host.
+"""The prior that `vb` learns for the rows of one factor. Its arrays are small, and in float64.
 
 It is normal, with a diagonal variance that all rows share. Its mean is a regression on what is
 known of a row before any of its values: how many entries it has, and which. People choose what
 to rate, so both say much about them. Where the choice says nothing, the regression shrinks away.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from gnlr.backend import HOST, Array, Backend
 from gnlr.backend.noise_scales import ScaleSums
 from gnlr.backend.rows import damping
 
@@ -25,58 +26,66 @@ class PosteriorSums(NamedTuple):
     """Sums over the rows of a factor that have data."""
 
     size: int
-    gram: np.ndarray  # of their features and their means, side by side
-    binned: np.ndarray  # Σ weighted count · variance in each bin
-    spread: np.ndarray  # the average variance of each column
-    ridge: np.ndarray  # that they were found with
+    gram: Array  # of their features and their means, side by side
+    binned: Array  # Σ weighted count · variance in each bin
+    spread: Array  # the average variance of each column
+    ridge: Array  # that they were found with
     entropy: float
     parameters: float  # how many of their numbers the data determine
     misfit: float  # expected over the other factor's posterior
     scale_sums: ScaleSums
 
     @property
-    def second_moments(self) -> np.ndarray:
+    def second_moments(self) -> Array:
         return self.gram.diagonal()[-len(self.spread) :] / self.size + self.spread
 
 
 class PatternRegression(NamedTuple):
-    coefficients: np.ndarray
-    covariance: np.ndarray  # of a row about its fitted mean
+    coefficients: Array
+    covariance: Array  # of a row about its fitted mean
     shrinkage: float  # for the next fit
 
 
 class FittedPrior(NamedTuple):
-    variance: np.ndarray  # one for each column
-    coefficients: np.ndarray  # that give the mean from the features
+    variance: Array  # one for each column
+    coefficients: Array  # that give the mean from the features
     energy: float  # its part of the free energy
 
 
-def regress(rows: PosteriorSums, shrinkage: float, precision: np.dtype) -> PatternRegression:
+def planner_for(backend: Backend, width: int) -> Backend:
+    """Choose where the priors are worked out. The host does it, unless they are wide."""
+    is_alone = backend.local is backend
+    return backend if is_alone and width >= backend.least_side_for_algebra else HOST
+
+
+def regress(
+    xp: Any, rows: PosteriorSums, shrinkage: float, precision: np.dtype
+) -> PatternRegression:
     """Fit the means to the features. `precision` is that in which they were summed."""
     count = rows.size
     spread = rows.spread
     width = len(spread)
     inputs = width + 2  # the features are 1, the logarithm of the count, and the neighbours
     diagonal = rows.gram.diagonal()
-    scatter = np.abs(diagonal[:inputs] / count - (rows.gram[0, :inputs] / count) ** 2)
+    scatter = xp.abs(diagonal[:inputs] / count - (rows.gram[0, :inputs] / count) ** 2)
 
     # Each diagonal entry is raised by its rounding error, and those of the features by a ridge.
     epsilon = float(np.finfo(precision).eps)
-    added = np.where(diagonal > 0, damping(epsilon, inputs) * diagonal, 1.0)
+    added = xp.where(diagonal > 0, damping(epsilon, inputs) * diagonal, 1.0)
     added[:inputs] += _LEAST_RIDGE * diagonal[:inputs]  # with no gaps, they are all constants
     added[2:inputs] += count * epsilon**1.5  # and some may be only rounding
     added[1] += COUNT_SHRINKAGE * scatter[1]
     added[2:inputs] += shrinkage * scatter[2:]
     added[inputs:] += count * spread
-    raised = rows.gram + np.diag(added)
+    raised = rows.gram + xp.diag(added)
 
     cross = raised[:inputs, inputs:]
-    coefficients = np.linalg.solve(raised[:inputs, :inputs], cross)
+    coefficients = xp.linalg.solve(raised[:inputs, :inputs], cross)
     covariance = (raised[inputs:, inputs:] - cross.T @ coefficients) / count
 
     # MacKay's update: the coefficients that the data determine, over their total size.
     variance = covariance.diagonal()
-    informative_rows = count * np.abs(1 - spread / variance)
+    informative_rows = count * xp.abs(1 - spread / variance)
     determined = width * (informative_rows / (informative_rows + shrinkage)).sum()
     size = scatter[2:] @ coefficients[2:] ** 2 @ (1 / variance)
     shrinkage = (determined + 1e-9) / (size + 1e-9 / PATTERN_SHRINKAGE)
@@ -85,7 +94,7 @@ def regress(rows: PosteriorSums, shrinkage: float, precision: np.dtype) -> Patte
 
 
 def rotated_prior(
-    count: int, fit: PatternRegression, rotation: np.ndarray, noise: float, pseudo_count: float
+    xp: Any, count: int, fit: PatternRegression, rotation: Array, noise: float, pseudo_count: float
 ) -> FittedPrior:
     """Find the best prior for the rotated factor, given the features as they were before.
 
@@ -95,5 +104,5 @@ def rotated_prior(
     spread = (rotation * (fit.covariance @ rotation)).sum(axis=0)
     assumed = PSEUDO_VARIANCE * noise**0.5
     variance = (count * spread + pseudo_count * assumed) / (count + pseudo_count)
-    energy = (count * np.log(variance) + pseudo_count * np.log(variance / assumed)).sum() / 2
+    energy = (count * xp.log(variance) + pseudo_count * xp.log(variance / assumed)).sum() / 2
     return FittedPrior(variance, fit.coefficients @ rotation, float(energy))

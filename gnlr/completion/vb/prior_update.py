@@ -1,12 +1,12 @@
-"""The end of a `vb` sweep: priors are planned on the host, and applied where the factors are."""
+"""The end of a `vb` sweep: priors are planned from small sums, and applied to the factors."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import HOST, Array
+from gnlr.backend import HOST, Array, Backend, on_host
 from gnlr.completion.vb.posterior_update import Update
-from gnlr.completion.vb.prior import PosteriorSums, regress, rotated_prior
+from gnlr.completion.vb.prior import PosteriorSums, planner_for, regress, rotated_prior
 from gnlr.solvers.learner import NoiseScales, Posterior, Prior
 from gnlr.solvers.parts.dense import principal_axes
 from gnlr.solvers.problem import Problem
@@ -20,7 +20,7 @@ _DEAD = 0.005  # a component's mean square, over its posterior variance, in both
 
 
 class Sweep(NamedTuple):
-    """What the host knows of the sweep just made. Each list is (for rows, for columns)."""
+    """What is known of the sweep just made. Each list is (for rows, for columns)."""
 
     sides: list[PosteriorSums]
     shrinkages: list[float]
@@ -66,14 +66,18 @@ def update_priors(
     """
     backend = problem.backend
     make_plan = _plan_learned_priors if problem.ridge is None else _plan_fixed_priors
-    plan = backend.broadcast_object(make_plan(problem, sweep, noise))
+    planner = planner_for(backend, updates[0].mean.shape[1])
+    plan = backend.broadcast_object(make_plan(planner, problem, sweep, noise))
     live = max(
-        _live_components(sums, side_plan, problem.map.biased)
+        _live_components(planner.xp, sums, side_plan, problem.map.biased)
         for sums, side_plan in zip(sweep.sides, plan.sides, strict=True)
     )
 
     small = [array for side_plan in plan.sides for array in side_plan if array is not None]
-    sent = backend.send(small, problem.map.dtype)
+    if planner is HOST:
+        sent = backend.send(small, problem.map.dtype)
+    else:
+        sent = [backend.asarray(array, problem.map.dtype) for array in small]
     side_plans = _SidePlan(*sent[: len(sent) // 2]), _SidePlan(*sent[len(sent) // 2 :])
 
     posteriors = []
@@ -94,33 +98,36 @@ def update_priors(
     return UpdatedPriors(posteriors, rotations, plan.energy, live)
 
 
-def _live_components(rows: PosteriorSums, plan: _SidePlan, biased: bool) -> int:
+def _live_components(xp: Any, rows: PosteriorSums, plan: _SidePlan, biased: bool) -> int:
     width = len(rows.spread)
-    rotation = np.eye(width) if plan.rotation is None else plan.rotation
-    squares = np.sum(rotation * (rows.gram[-width:, -width:] @ rotation), axis=0) / rows.size
+    rotation = xp.eye(width) if plan.rotation is None else plan.rotation
+    squares = (rotation * (rows.gram[-width:, -width:] @ rotation)).sum(axis=0) / rows.size
     is_alive = squares > _DEAD * rows.spread @ rotation**2
-    return int(np.flatnonzero(is_alive[: width - biased]).max(initial=0)) + 1
+    return int(np.flatnonzero(on_host(is_alive)[: width - biased]).max(initial=0)) + 1
 
 
-def _plan_learned_priors(problem: Problem, sweep: Sweep, noise: float) -> _PriorPlan:
+def _plan_learned_priors(
+    planner: Backend, problem: Problem, sweep: Sweep, noise: float
+) -> _PriorPlan:
     """Regress each factor on its features, and rotate both to their principal axes."""
-    fits = [regress(sweep.sides[k], sweep.shrinkages[k], problem.precision) for k in (0, 1)]
-    rotations = principal_axes(HOST, fits[0].covariance, fits[1].covariance, problem.map.biased)
+    xp = planner.xp
+    fits = [regress(xp, sweep.sides[k], sweep.shrinkages[k], problem.precision) for k in (0, 1)]
+    rotations = principal_axes(planner, fits[0].covariance, fits[1].covariance, problem.map.biased)
 
     # A rotation moves entropy. The second has the inverse of the first one's determinant.
     surplus = sweep.sides[1].size - sweep.sides[0].size
-    energy = surplus * float(np.linalg.slogdet(rotations[0])[1])
+    energy = surplus * float(xp.linalg.slogdet(rotations[0])[1])
     pseudo_count = PSEUDO_COUNT / (1 + (PSEUDO_COUNT_CELLS / problem.size) ** 2)
     if problem.noise:
         pseudo_count *= PSEUDO_SHARE_IF_KNOWN
 
     plans = []
     for rows, fit, rotation in zip(sweep.sides, fits, rotations, strict=True):
-        prior = rotated_prior(rows.size, fit, rotation, sweep.noise, pseudo_count)
+        prior = rotated_prior(xp, rows.size, fit, rotation, sweep.noise, pseudo_count)
         energy += prior.energy
         ridge = noise / prior.variance[None, :]
         # The neighbours have rotated too, by the inverse of this rotation's transpose.
-        coefficients = np.concat([prior.coefficients[:2], rotation.T @ prior.coefficients[2:]])
+        coefficients = xp.concat([prior.coefficients[:2], rotation.T @ prior.coefficients[2:]])
         plan = _SidePlan(
             variance_map=_variance_unit(problem, sweep, rows) * rotation**2,
             binned=rows.binned @ rotation**2,
@@ -133,14 +140,17 @@ def _plan_learned_priors(problem: Problem, sweep: Sweep, noise: float) -> _Prior
     return _PriorPlan(plans, [fit.shrinkage for fit in fits], energy)
 
 
-def _plan_fixed_priors(problem: Problem, sweep: Sweep, noise: float) -> _PriorPlan:
+def _plan_fixed_priors(
+    planner: Backend, problem: Problem, sweep: Sweep, noise: float
+) -> _PriorPlan:
     """With `reg` given, the prior has mean zero and the variance noise / reg."""
+    xp = planner.xp
     plans = []
     energy = 0.0
     for rows in sweep.sides:
         variance = sweep.noise / rows.ridge
-        energy += rows.size / 2 * np.sum(np.log(variance) + rows.second_moments / variance - 1)
-        variance_map = _variance_unit(problem, sweep, rows) * np.eye(variance.size)
+        energy += rows.size / 2 * xp.sum(xp.log(variance) + rows.second_moments / variance - 1)
+        variance_map = _variance_unit(problem, sweep, rows) * xp.eye(variance.size)
         plans.append(_SidePlan(variance_map, rows.binned, rows.ridge))
     return _PriorPlan(plans, sweep.shrinkages, float(energy))
 

@@ -334,7 +334,7 @@ def _noise_variance(
     rows, columns = sums
 
     # The last half sweep's misfit is expected over U, so it already holds the rows' part of p.
-    misfit = columns.misfit + problem.map.biased * float(np.sum(rows.binned[:, -1]))
+    misfit = columns.misfit + problem.map.biased * float(rows.binned[:, -1].sum())
     if problem.resolves(misfit) and state.noise > _NEARLY_EXACT:
         return (misfit + state.noise * (columns.parameters + learned_parameters)) / problem.size
 

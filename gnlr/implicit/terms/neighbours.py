@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import HOST, Backend, Pattern, Sparse, host_backend
+from gnlr.backend import Array, Backend, Pattern, Sparse, host_backend
 from gnlr.completion.factorization import Factorization, Term
 from gnlr.data.history import History
 from gnlr.errors import InputError
@@ -59,12 +59,13 @@ class _Votes:
         self._backend = backend.serial()
         self._seen = backend.place(cells)
         self._rows_of_columns = backend.transpose(self._seen)[0]
-        self._is_followed = counts <= _highest_followed(counts)
-        self._rarities = (1 / np.maximum(counts, 1)).astype(np.float32)
+        self._is_followed = backend.asarray(counts <= _highest_followed(counts))
 
-        lengths = np.sqrt(host.sparse_product(seen, None, self._rarities[:, None], False)[:, 0])
+        rarities = (1 / np.maximum(counts, 1)).astype(np.float32)
+        lengths = np.sqrt(host.sparse_product(seen, None, rarities[:, None], False)[:, 0])
         shares = (1 / np.maximum(seen.counts, 1)).astype(np.float32)
         relative = np.maximum(counts, 1) * np.count_nonzero(counts) / max(seen.size, 1)
+        self._rarities = backend.asarray(rarities)
         self._shares = backend.asarray(shares)
         self._to_cosines = backend.asarray(1 / np.maximum(shares * lengths, np.float32(1e-20)))
         self._scales = backend.asarray(weight * relative**-NEIGHBOUR_POPULARITY, np.float32)
@@ -72,19 +73,20 @@ class _Votes:
     def __call__(self, asked: Asked) -> Adjustment:
         backend = self._backend
         xp = backend.xp
-        cells = asked.cells
-        size = len(asked.rows)
+        rows = backend.asarray(asked.rows, np.int64)
+        cells = self._cells(asked, rows)
+        size = len(rows)
 
-        followed = cells.where(np, self._is_followed[cells.indices])
-        links = backend.place_sparse(Sparse(followed, self._rarities[followed.indices]))
+        followed = cells.where(xp, self._is_followed[cells.indices])
+        links = Sparse(followed, self._rarities[followed.indices])
         neighbours, walks = backend.strongest_products(
             links, Sparse(self._rows_of_columns), self._shares, NEIGHBOURS
         )
-        walks = xp.where(neighbours == backend.asarray(asked.rows)[:, None], 0.0, walks)
+        walks = xp.where(neighbours == rows[:, None], 0.0, walks)
 
-        squares = np.bincount(HOST.entry_rows(cells), self._rarities[cells.indices], size)
-        lengths = backend.asarray(np.sqrt(np.maximum(squares, 1e-20), dtype=np.float32))
-        cosines = walks * self._to_cosines[neighbours] / lengths[:, None]
+        squares = backend.sparse_product(cells, None, self._rarities[:, None], biased=False)
+        lengths = xp.sqrt(xp.maximum(squares, 1e-20))
+        cosines = walks * self._to_cosines[neighbours] / lengths
         votes = walks + COSINE_VOTE * cosines * cosines * cosines
 
         offsets = xp.arange(size + 1, dtype=xp.int64) * NEIGHBOURS
@@ -92,6 +94,16 @@ class _Votes:
         bonus = backend.dense_product(Sparse(voters, xp.reshape(votes, (-1,))), Sparse(self._seen))
         bonus *= self._scales
         return Adjustment(bonus)
+
+    def _cells(self, asked: Asked, rows: Array) -> Pattern:
+        """A device already has the cells of known rows, so it picks them out for itself."""
+        backend = self._backend
+        if not backend.is_device or (asked.rows < 0).any():
+            return backend.place(asked.cells)
+        own = replace(asked.cells, offsets=backend.asarray(asked.cells.offsets))
+        moves = self._seen.offsets[rows] - own.offsets[:-1]
+        places = backend.xp.arange(own.size) + moves[backend.entry_rows(own)]
+        return replace(own, indices=self._seen.indices[places])
 
 
 def _highest_followed(counts: np.ndarray) -> int:

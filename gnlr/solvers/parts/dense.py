@@ -82,7 +82,7 @@ def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> tuple[
     xp = backend.xp
     rank = A.shape[0] - biased
     root_A, root_B = (backend.cholesky(matrix[:rank, :rank]) for matrix in (A, B))
-    left, strengths, right = xp.linalg.svd(root_A.T @ root_B)
+    left, strengths, right = backend.svd(root_A.T @ root_B)
     S, T = (xp.eye(A.shape[0], dtype=A.dtype) for _ in range(2))
     S[:rank, :rank] = root_B @ right.T / xp.sqrt(strengths)
     T[:rank, :rank] = root_A @ left / xp.sqrt(strengths)

@@ -12,7 +12,7 @@ from gnlr.solvers.side import Side
 ALS_START_SIZE = 0.15  # small, so that the first sweep does not fit noise
 BIAS_SHRINKAGE = 5.0  # entries, in the biases of a start
 
-_DRAWN_AT_ONCE = 1 << 17
+_DRAWN_AT_ONCE = 1 << 16
 
 
 def normal_numbers(rng: np.random.Generator, shape: tuple[int, int], is_complex: bool) -> Array:

@@ -60,6 +60,11 @@ def eigh(a, UPLO="L"):
     return values, vectors
 
 
+def gesvdj(a):
+    left, values, right = np.linalg.svd(a)
+    return left, values, right.conj().T
+
+
 def garbage(shape, dtype=float, order="C"):
     return np.full(shape, np.nan if np.dtype(dtype).kind in "fc" else 111, dtype, order)
 
@@ -272,7 +277,10 @@ def _modules():
     )
     libraries = types.ModuleType("cupy_backends.cuda.libs")
     libraries.cusolver = _cusolver()
-    modules = {module.__name__: module for module in (cupy, cuda, device, linalg, fft, libraries)}
+    jacobi = types.ModuleType("cupyx.cusolver")
+    jacobi.gesvdj = on_device(_quietly(gesvdj), waits=True)
+    modules = cupy, cuda, device, linalg, fft, libraries, jacobi
+    modules = {module.__name__: module for module in modules}
 
     # The real array-api-compat wraps the stand-in, so its own waits and quirks count too.
     with _swapped(modules):

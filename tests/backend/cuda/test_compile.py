@@ -20,6 +20,7 @@ def test_kernels_compile_with_no_spills(architecture, dtype):
     names = {instance_of(kernel, 0, dtype) for kernel in program.KERNELS}
     names |= {instance_of(kernel, 128, dtype, flag=True) for kernel in program.GATHERING}
     names |= {instance_of("refine_rows", rank, dtype, True, True) for rank in (32, 128, *widest)}
+    names |= {instance_of("refine_rows", rank, dtype, True) for rank in (32, 256)}
     for name, used in resources(architecture, sorted(names)).items():
         assert used["spilled_bytes"] == 0, name
         # Only double precision, or a very wide row, may cost a processor its second block.

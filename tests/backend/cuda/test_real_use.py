@@ -37,7 +37,7 @@ def assert_fits_as_on_the_cpu(data):
 
 @pytest.fixture(scope="module")
 def ratings(tmp_path_factory):
-    """A file that is large enough for device="auto" to start the card while it is read."""
+    """A file that is large enough for the card to be started while it is read."""
     folder = tmp_path_factory.mktemp("ratings")
     rng, size = np.random.default_rng(0), 3_200_000
     users, items = np.divmod(np.sort(rng.choice(20_000 * 2000, size, replace=False)), 2000)
@@ -57,8 +57,8 @@ def test_the_command_takes_the_card_with_nothing_compiled(
         command = [sys.executable, "-m", "gnlr", "fit", *map(str, words)]
         return json.loads(subprocess.check_output(command, cwd=ROOT, env=environment))
 
-    on_card, on_cpu = fit("auto"), fit("cpu")
-    assert gnlr.load(tmp_path / "auto").result.backend == "cuda"
+    on_card, on_cpu = fit("cuda"), fit("cpu")
+    assert gnlr.load(tmp_path / "cuda").result.backend == "cuda"
     assert on_card["test_rmse"] == pytest.approx(on_cpu["test_rmse"], abs=5e-4)
 
 

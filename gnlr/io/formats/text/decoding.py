@@ -67,6 +67,8 @@ def without_lines(blocks: Iterator[bytes], numbers: Collection[int]) -> Iterator
 def _pieces(stream: io.BufferedReader, encoding: str | None) -> Iterator[bytes]:
     decoder = codecs.getincrementaldecoder(encoding)() if encoding else None
     while piece := stream.read(_BLOCK_BYTES):
+        # Joining lets other threads run, and a piece that ends a line need not be copied again.
+        piece = b"".join([piece, stream.readline(_BLOCK_BYTES // 64)])
         yield decoder.decode(piece).encode() if decoder else piece
     if decoder:
         yield decoder.decode(b"", final=True).encode()
@@ -77,7 +79,7 @@ def _whole_records(source: str, pieces: Iterator[bytes]) -> Iterator[bytes]:
     for piece in pieces:
         end = piece.rfind(b"\n") + 1
         end = max(end, piece.rfind(b"\r", end, -1) + 1)
-        block = rest + memoryview(piece)[:end]
+        block = rest + piece[:end]
         inside_quotes = b'"' in block and count_of(b'"', block) % 2 and len(block) < _LONGEST_QUOTED
         if end == 0 or inside_quotes:
             rest += piece

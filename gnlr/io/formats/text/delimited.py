@@ -29,7 +29,7 @@ from gnlr.io.tables.table import NOTE, Table
 
 _SNIFFED_LINES = 200
 _SNIFFED_BYTES = 1 << 20  # and at least three lines
-_MOST_THREADS = 8  # each of which takes some 30 MB
+_MOST_THREADS = 16  # each of which takes some 30 MB
 _LINE_END = re.compile(rb"\r\n|\r|\n")
 
 
@@ -109,23 +109,28 @@ class TextFile:
     def _parsed_blocks(self) -> Iterator[tuple[list[Any], list[np.ndarray]]]:
         """They come in order, while the next few are parsed on other threads."""
         threads = min(thread_count(None), _MOST_THREADS)
-        line = self._first_line
+        first_line: Future[int] = Future()
+        first_line.set_result(self._first_line)
         coming: deque[Future[Any]] = deque()
         with ThreadPoolExecutor(threads) as pool:
-            for block in map(with_plain_ends, self._blocks):
-                coming.append(pool.submit(self._parsed_block, block, line))
-                line += count_of(b"\n", block)
+            for block in self._blocks:
+                plain = pool.submit(with_plain_ends, block)
+                next_line = pool.submit(_line_after, plain, first_line)
+                coming.append(pool.submit(self._parsed_block, plain, first_line))
+                first_line = next_line
                 if len(coming) > threads:
                     yield coming.popleft().result()
             while coming:
                 yield coming.popleft().result()
 
-    def _parsed_block(self, block: bytes, first_line: int) -> tuple[list[Any], list[np.ndarray]]:
+    def _parsed_block(
+        self, block: Future[bytes], first_line: Future[int]
+    ) -> tuple[list[Any], list[np.ndarray]]:
         """Its triplets, and the lines that were left out for want of an id."""
         wanted = {0, *self.layout.fields}
         if self._options.wants_times and self.layout.time_field is not None:
             wanted.add(self.layout.time_field)
-        table = self._table(block, first_line, wanted)
+        table = self._table(block.result(), first_line.result(), wanted)
         fields = compact_triplets(table.triplets(), value_count=len(self.layout.fields) - 2)
         return fields, table.idless
 
@@ -181,6 +186,10 @@ class TextFile:
             row = int(is_short[is_kept].argmax())
             table.fail(row, 0, f"starts a line of fewer than {width} fields")
         return table
+
+
+def _line_after(block: Future[bytes], first_line: Future[int]) -> int:
+    return count_of(b"\n", block.result()) + first_line.result()
 
 
 def _blank_and_comment_rows(cells: dict[int, pa.Array]) -> tuple[np.ndarray, np.ndarray]:
