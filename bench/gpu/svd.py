@@ -1,7 +1,7 @@
 """`gnlr.svd` on a card, beside `torch.svd_lowrank` and cupyx's `svds` at the same accuracy.
 
 The error is the largest relative one of any value. Each peer has the quickest of its settings that
-reaches 1e-4, and gnlr has its defaults.
+reaches 1e-4, which gnlr is given as its `tol`.
 """
 
 from collections.abc import Callable
@@ -63,7 +63,7 @@ def _race(matrix: Any, tensor: Any, rank: int) -> Row:
         return 1e3 * min((fastest(each) for each in firsts if each), default=np.inf)
 
     def ours() -> np.ndarray:
-        return gnlr.svd(matrix, rank)[1].get()
+        return gnlr.svd(matrix, rank, tol=_ERROR)[1].get()
 
     widths = rank + 10, 2 * rank, 4 * rank
     return {

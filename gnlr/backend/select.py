@@ -19,10 +19,11 @@ from gnlr.backend.portable.backend import backend_holding
 from gnlr.backend.threads import thread_count
 from gnlr.errors import DeviceError, one_of, warn
 
-# Work is counted in multiplications for each iteration. With less, the CPU is the faster.
+# Work is counted in multiplications for each iteration. With less than this, times a job's own
+# `hurdle`, the CPU is the faster. These and the hurdles were measured on an H100 beside 16 cores.
 _LEAST_GPU_WORK = 1 << 26
 _START_UP = 3  # times as much work pays for starting a GPU, against one thread of the CPU
-_LEAST_WORK_TO_WARM_UP = 1 << 26  # a GPU that was asked for by name
+_LEAST_WORK_TO_WARM_UP = 1 << 26  # for a GPU that was asked for by name
 _DEVICES = "auto", "cpu", "cuda"
 
 
@@ -46,20 +47,17 @@ def select_backend(
     return host_backend(threads)
 
 
-def device_for(device: Any, work: float, data_backend: Backend | None = None) -> Any:
+def device_for(
+    device: Any, work: float, data_backend: Backend | None = None, hurdle: float = 1.0
+) -> Any:
     """Settle "auto" as the device that the data lies on, or as the CPU if there is little work."""
     if not isinstance(device, str) or device != "auto":
         return device
     if data_backend is not None and data_backend.is_device:
         return "auto" if data_backend.name == "cuda" else data_backend.local
-    return "cpu" if work < _least_gpu_work() else "auto"
-
-
-def _least_gpu_work() -> float:
-    """A GPU takes seconds to start, in which a CPU does the more, the more threads it has."""
-    if has_been_probed():
-        return _LEAST_GPU_WORK
-    return _LEAST_GPU_WORK * _START_UP * thread_count(None) ** 0.5
+    if not has_been_probed():  # it takes a second to start, in which more threads do more
+        hurdle = max(hurdle, 1.0) * _START_UP * thread_count(None) ** 0.5
+    return "cpu" if work < hurdle * _LEAST_GPU_WORK else "auto"
 
 
 def start_gpu(

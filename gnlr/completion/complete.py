@@ -33,6 +33,8 @@ from gnlr.solvers.loop import Method
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import Result
 
+_GPU_HURDLES = {"explicit": 0.25, "implicit": 1.0}
+
 
 @documented
 @answers_like("data")
@@ -165,7 +167,8 @@ def fit_model(communicator: Communicator, data: Any, arguments: Arguments) -> Mo
 
         # Choose the device, and fill in the defaults.
         work = cells.backend.count(all_cells.pattern.size) * arguments.likely_rank(feedback)
-        device = device_for(arguments.device, work, _data_backend(cells, feedback, arguments))
+        data_backend = _data_backend(cells, feedback, arguments)
+        device = device_for(arguments.device, work, data_backend, _GPU_HURDLES[feedback])
         backend = select_backend(device, arguments.threads, communicator.gpu)
         plan = plan_for(arguments, feedback, all_cells, backend)
         rank = plan.rank or 1

@@ -7,7 +7,7 @@ import numpy as np
 
 from gnlr.backend import HOST, Array, Backend, Pattern, chunks, on_host
 from gnlr.completion.model import Model, entries_of, factorization_of
-from gnlr.completion.queries.choices import Choices
+from gnlr.completion.queries.choices import Choices, ranked
 from gnlr.completion.queries.recommend import recommend
 from gnlr.data.cells import Cells
 from gnlr.data.history import History
@@ -15,7 +15,7 @@ from gnlr.data.ids import locate
 from gnlr.errors import InputError, warn, whole_number
 from gnlr.implicit.popularity import RecentCounts
 from gnlr.patterns import cells_of_rows, has_cells
-from gnlr.ranking import Ranking, best_columns, hits, measures
+from gnlr.ranking import Ranking, hits, measures
 
 _LISTED_AT_ONCE = 1 << 20
 _MOST_CELLS = 1 << 31  # of those lists' rows, since a device may number them in int32
@@ -81,9 +81,11 @@ def judged_lists(
         return recommend(entries, rows[part], n, Choices(), moments[part])
 
     def by_popularity(part: slice) -> Ranking:
-        seen = backend.place(cells_of_rows(entries.model.seen, rows[part]))
-        lines = backend.xp.arange(seen.shape[0], dtype=np.int64)
-        return best_columns(backend, lambda some: popularity(moments[part][some]), seen, lines, n)
+        def scores(some: slice, *_: Any) -> Array:
+            return popularity(moments[part][some])
+
+        asked = backend.asarray(rows[part])
+        return ranked(backend, scores, None, entries.seen, asked, n, Choices())
 
     def judge(lists: Callable[[slice], Ranking]) -> ListFigures:
         shared = cells.shared(backend)

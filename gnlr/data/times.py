@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import chunks, on_host
+from gnlr.backend import Array, backend_of, chunks, on_host
 from gnlr.backend.cpu.compact import Multiples
 from gnlr.data.ids import Words
 from gnlr.errors import InputError, warn
@@ -64,6 +64,15 @@ def as_seconds(name: str, given: Any, allow_gaps: bool = False) -> np.ndarray:
             f"{np.argmax(wrong)}; leave out those cells, or all the times"
         )
     return np.asarray(seconds)
+
+
+def are_plain_seconds(numbers: Array) -> bool:
+    """Whether `as_seconds` would leave them as they are. They are judged where they lie."""
+    if numbers.dtype.kind not in "iuf" or not numbers.size:
+        return False
+    backend = backend_of(numbers)
+    lowest, highest = backend.floats(numbers.min(), numbers.max())
+    return -_LATEST < lowest <= highest < _LATEST and not _may_be_dates(lowest, highest)
 
 
 def as_date(seconds: float) -> str:

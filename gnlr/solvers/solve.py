@@ -39,6 +39,8 @@ from gnlr.solvers.spare_rank import (
     unknowns,
 )
 
+_GPU_HURDLE = 16  # since an iteration takes a GPU some milliseconds, however small it is
+
 
 @documented
 @answers_like("b", stays=True)
@@ -121,7 +123,7 @@ def solve(
     if device == "auto" and not (OperatorHooks(operator).runs_anywhere or data_backend.is_device):
         device = "cpu"
     backend = select_backend(
-        device_for(device, operator.size * sum(operator.shape), data_backend), threads
+        device_for(device, operator.size * sum(operator.shape), data_backend, _GPU_HURDLE), threads
     )
     b, precision = as_numbers("b", b, data_backend)
     if b.shape[0] != operator.size:

@@ -24,6 +24,7 @@ Triple = tuple[Array, Array, Array]
 _DEFAULT_TOL = 1e-6
 _DEFAULT_MAX_ITER = 2000
 _BLOCKS_HELD = 10
+_GPU_HURDLE = 32  # since sending a matrix up takes as long as several products on the CPU
 _FLOAT32_TOL = 1e-7  # down to which the vectors may be found in single precision
 _DOUBTFUL = 1e3  # roundings of the largest value
 
@@ -86,7 +87,7 @@ def svd(
     rank = checked_rank(rank, shape)
     rng = seeded(seed)
     work = getattr(matrix, "nnz", shape[0] * shape[1]) * truncated_svd.block_width(rank, shape)
-    backend = select_backend(device_for(device, work, given.backend), threads)
+    backend = select_backend(device_for(device, work, given.backend, _GPU_HURDLE), threads)
     is_whole = given.dtype.kind in "biu"
     natural = np.dtype(np.float64) if is_whole else floating(given.dtype)[1]
     dtype = given.working_dtype(checked_precision(dtype, natural))

@@ -228,7 +228,7 @@ def _balanced(problem: Problem, attempt: _Attempt, noise: Array) -> tuple[Factor
     xp = problem.backend.xp
     rows, columns = problem.map.shape
     grams = [damped(backend, backend.gram(X, X), X.dtype, 100) for X in attempt.factors]
-    S, T = principal_axes(backend, grams[0], grams[1], biased=False)
+    S, T, _ = principal_axes(backend, grams[0], grams[1], biased=False)
     U = attempt.factors.U @ S
     V = attempt.factors.V @ T
     sizes = xp.sum(V**2, axis=0)[None, :] / (rows * columns) ** 0.5

@@ -7,18 +7,20 @@ import numpy as np
 
 from gnlr.backend import Array, backend_of
 from gnlr.completion.factorization import Factorization
-from gnlr.data.times import as_seconds
+from gnlr.data.times import are_plain_seconds, as_seconds
 from gnlr.errors import InputError
 
 _NO_TIMES = "times were given, but the model was fitted without any"
 
 
-def times_of_cells(model: Factorization, times: Any) -> np.ndarray | None:
+def times_of_cells(model: Factorization, times: Any) -> Array | None:
     if times is not None and not model.term("times"):
         timeless = "for events, predict gives the low-rank score; give recommend the times"
         raise InputError(timeless if model.history else _NO_TIMES)
     if times is None:
         return None
+    if backend_of(times).is_device and are_plain_seconds(times):
+        return times.astype(np.float64)
     return as_seconds("the times", times, allow_gaps=True)
 
 

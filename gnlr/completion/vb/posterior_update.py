@@ -15,7 +15,7 @@ import numpy as np
 
 from gnlr.backend import HOST, Array, Backend, Moments, RowSolutions, RowSteps
 from gnlr.backend.noise_scales import ScaleSums
-from gnlr.completion.vb.prior import PosteriorSums, planner_for
+from gnlr.completion.vb.prior import PatternRegression, PosteriorSums, planner_for, regress
 from gnlr.solvers.learner import FADED, NoiseScales, Posterior
 from gnlr.solvers.problem import Problem
 
@@ -98,7 +98,8 @@ def fetch_sums(
     problem: Problem, updates: list[Update], posteriors: Sequence[Posterior], noise: float
 ) -> list[PosteriorSums]:
     """Bring the sums of both factors to where the priors are planned. The host waits only once."""
-    planner = planner_for(problem.backend, updates[0].mean.shape[1])
+    width = updates[0].mean.shape[1]
+    planner = planner_for(problem.backend, width)
     xp = planner.xp
     arrays = [
         *(update.sums for update in updates),
@@ -107,27 +108,36 @@ def fetch_sums(
     ]
     if planner is HOST:
         arrays = problem.backend.fetch(*arrays)
-    moments = arrays[:2]
-    ridges = arrays[2:4]
+    moments = [Moments.of(xp, each, width) for each in arrays[:2]]
+    ridges = [planner.to_float64(each) for each in arrays[2:4]]
+    counts = [side.count for side in problem.sides]
+    spreads = [moments[side].variances[-1] / counts[side] for side in (0, 1)]
+
+    def regression_of(side: int) -> PatternRegression | None:
+        if problem.ridge is not None:
+            return None
+        given = moments[side].gram, counts[side], noise * spreads[side]
+        return regress(xp, *given, posteriors[side].prior.shrinkage, problem.precision)
+
+    # A card is given this work before anything waits for it, while it is still busy with the sweep.
+    regressions = [regression_of(0), regression_of(1)]
     scale_sums = [ScaleSums(*each.tolist()) for each in arrays[4:]]
     if not scale_sums:
         scale_sums = [ScaleSums(0, 0, 0, scales=float(problem.size), log_scales=0)] * 2
 
     def sums_of(side: int) -> PosteriorSums:
-        count = problem.sides[side].count
-        ridge = planner.to_float64(ridges[side])
-        width = ridge.shape[1]
-        gram, variances, scalars = Moments.of(xp, moments[side], width)
+        count = counts[side]
+        gram, variances, scalars = moments[side]
         log_variances, misfit = scalars.tolist()
-        spread = variances[-1] / count
         return PosteriorSums(
             size=count,
             gram=gram,
+            regression=regressions[side],
             binned=noise * variances[:-1],
-            spread=noise * spread,
-            ridge=ridge,
+            spread=noise * spreads[side],
+            ridge=ridges[side],
             entropy=float(log_variances + count * width * np.log(noise)) / 2,
-            parameters=count * float(abs(1 - spread * ridge).sum()),
+            parameters=count * float(abs(1 - spreads[side] * ridges[side]).sum()),
             misfit=misfit,
             scale_sums=scale_sums[side],
         )

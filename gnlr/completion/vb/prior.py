@@ -22,11 +22,18 @@ _MOST_SHRINKAGE = 1e12
 _LEAST_RIDGE = 1e-11
 
 
+class PatternRegression(NamedTuple):
+    coefficients: Array
+    covariance: Array  # of a row about its fitted mean
+    shrinkage: Array  # a scalar, for the next fit
+
+
 class PosteriorSums(NamedTuple):
     """Sums over the rows of a factor that have data."""
 
     size: int
     gram: Array  # of their features and their means, side by side
+    regression: PatternRegression | None  # of those means on those features, if priors are learned
     binned: Array  # Σ weighted count · variance in each bin
     spread: Array  # the average variance of each column
     ridge: Array  # that they were found with
@@ -38,12 +45,6 @@ class PosteriorSums(NamedTuple):
     @property
     def second_moments(self) -> Array:
         return self.gram.diagonal()[-len(self.spread) :] / self.size + self.spread
-
-
-class PatternRegression(NamedTuple):
-    coefficients: Array
-    covariance: Array  # of a row about its fitted mean
-    shrinkage: float  # for the next fit
 
 
 class FittedPrior(NamedTuple):
@@ -59,15 +60,13 @@ def planner_for(backend: Backend, width: int) -> Backend:
 
 
 def regress(
-    xp: Any, rows: PosteriorSums, shrinkage: float, precision: np.dtype
+    xp: Any, gram: Array, count: int, spread: Array, shrinkage: float, precision: np.dtype
 ) -> PatternRegression:
-    """Fit the means to the features. `precision` is that in which they were summed."""
-    count = rows.size
-    spread = rows.spread
+    """Fit the means of so many rows to their features. They were summed in `precision`."""
     width = len(spread)
     inputs = width + 2  # the features are 1, the logarithm of the count, and the neighbours
-    diagonal = rows.gram.diagonal()
-    scatter = xp.abs(diagonal[:inputs] / count - (rows.gram[0, :inputs] / count) ** 2)
+    diagonal = gram.diagonal()
+    scatter = xp.abs(diagonal[:inputs] / count - (gram[0, :inputs] / count) ** 2)
 
     # Each diagonal entry is raised by its rounding error, and those of the features by a ridge.
     epsilon = float(np.finfo(precision).eps)
@@ -77,7 +76,7 @@ def regress(
     added[1] += COUNT_SHRINKAGE * scatter[1]
     added[2:inputs] += shrinkage * scatter[2:]
     added[inputs:] += count * spread
-    raised = rows.gram + xp.diag(added)
+    raised = gram + xp.diag(added)
 
     cross = raised[:inputs, inputs:]
     coefficients = xp.linalg.solve(raised[:inputs, :inputs], cross)
@@ -88,9 +87,10 @@ def regress(
     informative_rows = count * xp.abs(1 - spread / variance)
     determined = width * (informative_rows / (informative_rows + shrinkage)).sum()
     size = scatter[2:] @ coefficients[2:] ** 2 @ (1 / variance)
-    shrinkage = (determined + 1e-9) / (size + 1e-9 / PATTERN_SHRINKAGE)
-    shrinkage = min(max(float(shrinkage), PATTERN_SHRINKAGE), _MOST_SHRINKAGE)
-    return PatternRegression(coefficients, covariance, shrinkage)
+    ratio = (determined + 1e-9) / (size + 1e-9 / PATTERN_SHRINKAGE)
+    return PatternRegression(
+        coefficients, covariance, ratio.clip(PATTERN_SHRINKAGE, _MOST_SHRINKAGE)
+    )
 
 
 def rotated_prior(

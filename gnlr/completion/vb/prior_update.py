@@ -6,7 +6,7 @@ import numpy as np
 
 from gnlr.backend import HOST, Array, Backend, on_host
 from gnlr.completion.vb.posterior_update import Update
-from gnlr.completion.vb.prior import PosteriorSums, planner_for, regress, rotated_prior
+from gnlr.completion.vb.prior import PosteriorSums, planner_for, rotated_prior
 from gnlr.solvers.learner import NoiseScales, Posterior, Prior
 from gnlr.solvers.parts.dense import principal_axes
 from gnlr.solvers.problem import Problem
@@ -109,20 +109,20 @@ def _live_components(xp: Any, rows: PosteriorSums, plan: _SidePlan, biased: bool
 def _plan_learned_priors(
     planner: Backend, problem: Problem, sweep: Sweep, noise: float
 ) -> _PriorPlan:
-    """Regress each factor on its features, and rotate both to their principal axes."""
+    """Rotate both factors to the principal axes of what their features leave unexplained."""
     xp = planner.xp
-    fits = [regress(xp, sweep.sides[k], sweep.shrinkages[k], problem.precision) for k in (0, 1)]
-    rotations = principal_axes(planner, fits[0].covariance, fits[1].covariance, problem.map.biased)
+    fits = [rows.regression for rows in sweep.sides if rows.regression]
+    axes = principal_axes(planner, fits[0].covariance, fits[1].covariance, problem.map.biased)
 
     # A rotation moves entropy. The second has the inverse of the first one's determinant.
     surplus = sweep.sides[1].size - sweep.sides[0].size
-    energy = surplus * float(xp.linalg.slogdet(rotations[0])[1])
+    energy = surplus * float(axes.log_determinant)
     pseudo_count = PSEUDO_COUNT / (1 + (PSEUDO_COUNT_CELLS / problem.size) ** 2)
     if problem.noise:
         pseudo_count *= PSEUDO_SHARE_IF_KNOWN
 
     plans = []
-    for rows, fit, rotation in zip(sweep.sides, fits, rotations, strict=True):
+    for rows, fit, rotation in zip(sweep.sides, fits, (axes.S, axes.T), strict=True):
         prior = rotated_prior(xp, rows.size, fit, rotation, sweep.noise, pseudo_count)
         energy += prior.energy
         ridge = noise / prior.variance[None, :]
@@ -137,7 +137,7 @@ def _plan_learned_priors(
             coefficients=coefficients,
         )
         plans.append(plan)
-    return _PriorPlan(plans, [fit.shrinkage for fit in fits], energy)
+    return _PriorPlan(plans, [float(fit.shrinkage) for fit in fits], energy)
 
 
 def _plan_fixed_priors(

@@ -1,5 +1,7 @@
 """Small dense steps on tall factors. None of them waits for a device."""
 
+from typing import NamedTuple
+
 from gnlr.backend import Array, Backend, DType
 from gnlr.backend.rows import damping
 
@@ -73,7 +75,13 @@ def axes_of_gram(backend: Backend, gram: Array, dtype: DType) -> tuple[Array, Ar
     return axes / xp.where(values > 0, values, 1.0), values, axes
 
 
-def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> tuple[Array, Array]:
+class PrincipalAxes(NamedTuple):
+    S: Array
+    T: Array
+    log_determinant: Array  # of S
+
+
+def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> PrincipalAxes:
     """Find S and T with S Tᵀ = I that make SᵀA S and TᵀB T one diagonal matrix. Biases stay put.
 
     Rotating U by S and V by T changes no prediction. It lets diagonal variances be nearly exact,
@@ -86,4 +94,5 @@ def principal_axes(backend: Backend, A: Array, B: Array, biased: bool) -> tuple[
     S, T = (xp.eye(A.shape[0], dtype=A.dtype) for _ in range(2))
     S[:rank, :rank] = root_B @ right.T / xp.sqrt(strengths)
     T[:rank, :rank] = root_A @ left / xp.sqrt(strengths)
-    return backend.broadcast(S), backend.broadcast(T)
+    log_determinant = xp.sum(xp.log(xp.linalg.diagonal(root_B) / xp.sqrt(strengths)))
+    return PrincipalAxes(backend.broadcast(S), backend.broadcast(T), log_determinant)

@@ -155,7 +155,9 @@ def test_a_busy_stream_of_cupy(real_card):
 
 
 @pytest.mark.parametrize(
-    "estimator", [PCA(2), NMF(2), LowRankImputer(2)], ids=lambda x: type(x).__name__
+    "estimator",
+    [PCA(2), NMF(2, tol=0, max_iter=20), LowRankImputer(2)],
+    ids=lambda x: type(x).__name__,
 )
 def test_the_estimators_answer_where_their_table_lies(card, estimator):
     table = abs(DATA[:, :8])
