@@ -36,20 +36,22 @@ def steps(options: argparse.Namespace) -> dict[str, Step]:
     def beside_peer(name: str, *words: str) -> list[str | Path]:
         return bench(name, ratings, "--device", "cuda", *words)
 
-    def sanitizer(tool: str) -> list[str | Path]:
-        return ["compute-sanitizer", "--tool", tool, "--error-exitcode", "1", *kernel_tests]
+    doctor = [python, "-m", "gnlr", "doctor", "--device", "cuda"]
+
+    def sanitizer(tool: str, command: list[str]) -> list[str | Path]:
+        return ["compute-sanitizer", "--tool", tool, "--error-exitcode", "1", *command]
 
     return {
         "data": Step(25, [python, "-m", "gnlr", "data", options.ratings, "-o", options.data]),
-        "doctor": Step(40, [python, "-m", "gnlr", "doctor", "--device", "cuda"]),
+        "doctor": Step(40, [*doctor]),
         "tests": Step(110, tests),
         "ceilings": Step(15, bench("gpu.ceilings")),
         "sweeps": Step(30, bench("gpu.sweeps", ratings)),
         "job": Step(45, bench("gpu.job", ratings)),
         "implicit": Step(25, beside_peer("sweeps", "--ranks", "128", "--parts", "implicit")),
         # These run only if they are named.
-        "memcheck": Step(240, sanitizer("memcheck")),
-        "racecheck": Step(240, sanitizer("racecheck")),
+        "memcheck": Step(240, sanitizer("memcheck", kernel_tests)),
+        "racecheck": Step(120, sanitizer("racecheck", doctor)),
         "kernels": Step(60, beside_peer("kernels", "--ranks", "32", "128")),
         "against-cpu": Step(180, bench("gpu.against_cpu", ratings)),
         "tasks": Step(300, bench("gpu.tasks", ratings)),

@@ -4,6 +4,7 @@ The error is the largest relative one of any value. Each peer has the quickest o
 reaches 1e-4, which gnlr is given as its `tol`.
 """
 
+import warnings
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -23,6 +24,7 @@ def main() -> None:
     import cupyx.scipy.sparse
     import torch
 
+    warnings.filterwarnings("ignore", "Sparse")  # PyTorch says that its sparse tensors are new
     parser = arguments(__doc__, test=None, device="cuda", threads=None)
     parser.add_argument("--rank", type=int, default=32)
     options = parser.parse_args()

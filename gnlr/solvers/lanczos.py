@@ -75,7 +75,8 @@ def advance(
     epsilon = float(backend.xp.finfo(state.block.dtype).eps)
     if state.size + width > room:
         state = _restart(backend, state, kept=(2 * rank + room) // 3)
-    goal = max(state.size + max(state.size // 16, 1), 2 * rank + width)
+    growth = state.size // (4 if backend.is_device else 16)
+    goal = max(state.size + max(growth, 1), 2 * rank + width)
     while state.size < goal and state.size + width <= room:
         state, link = _add_block(backend, matrix, state, epsilon)
         if state.gave_up:

@@ -21,6 +21,7 @@ from gnlr.solvers.truncated_svd import SVDState
 
 _TRIAL_STEPS = 5  # of the paper's method, which show its rate
 _SLOW_STEPS = 20  # that it may still need then
+_SPARE_ON_DEVICE = 32
 _TIE = 1e-6  # between the sizes of two entries
 
 
@@ -42,7 +43,7 @@ class Leading:
         """`known` has guesses at some right vectors."""
         if known is None and not self.is_dense and self._suits_lanczos:
             return self._by_lanczos()
-        return self._by_blocks(truncated_svd.block_width(self.rank, self.shape), known)
+        return self._by_blocks(self._block_width, known)
 
     def advance(self, state: State) -> State:
         if isinstance(state, LanczosState):
@@ -53,7 +54,7 @@ class Leading:
             if self.in_float32:
                 self.in_float32 = False
                 return self.advance(self._by_lanczos())
-            state = self._by_blocks(truncated_svd.block_width(self.rank, self.shape))
+            state = self._by_blocks(self._block_width)
         assert isinstance(state, SVDState)
         if self.steps >= _TRIAL_STEPS and not self.has_switched and self._is_slow(state):
             self.has_switched = True
@@ -110,8 +111,17 @@ class Leading:
 
     @property
     def _suits_lanczos(self) -> bool:
-        width = lanczos.block_width(self.rank, self.is_dense)
-        return lanczos.suits(self.rank, min(self.shape), width)
+        return lanczos.suits(self.rank, min(self.shape), self._lanczos_width)
+
+    @property
+    def _block_width(self) -> int:
+        """On a GPU the steps cost more than the products, so a wider block pays."""
+        least = self.rank + _SPARE_ON_DEVICE if self.backend.is_device else 0
+        return max(truncated_svd.block_width(self.rank, self.shape), min(least, *self.shape))
+
+    @property
+    def _lanczos_width(self) -> int:
+        return lanczos.block_width(self.rank, self.is_dense or self.backend.is_device)
 
     def _is_slow(self, state: SVDState) -> bool:
         goal = max(self.tol, float(np.finfo(self.dtype).eps))
@@ -119,7 +129,7 @@ class Leading:
 
     def _by_lanczos(self) -> LanczosState:
         self.has_switched = True
-        block = self._random(min(self.shape), lanczos.block_width(self.rank, self.is_dense))
+        block = self._random(min(self.shape), self._lanczos_width)
         block = self.backend.asarray(block, np.float32 if self.in_float32 else self.dtype)
         return lanczos.begin(self.backend, block, self.rank)
 

@@ -24,7 +24,7 @@ Triple = tuple[Array, Array, Array]
 _DEFAULT_TOL = 1e-6
 _DEFAULT_MAX_ITER = 2000
 _BLOCKS_HELD = 10
-_GPU_HURDLE = 32  # since sending a matrix up takes as long as several products on the CPU
+_GPU_HURDLE = 16  # since sending a matrix up takes as long as several products on the CPU
 _FLOAT32_TOL = 1e-7  # down to which the vectors may be found in single precision
 _DOUBTFUL = 1e3  # roundings of the largest value
 

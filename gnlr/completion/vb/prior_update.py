@@ -1,10 +1,10 @@
 """The end of a `vb` sweep: priors are planned from small sums, and applied to the factors."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import HOST, Array, Backend, on_host
+from gnlr.backend import HOST, Array, Backend
 from gnlr.completion.vb.posterior_update import Update
 from gnlr.completion.vb.prior import PosteriorSums, planner_for, rotated_prior
 from gnlr.solvers.learner import NoiseScales, Posterior, Prior
@@ -50,7 +50,7 @@ class UpdatedPriors(NamedTuple):
     posteriors: list[Posterior]
     rotations: list[Array]
     energy: float  # the priors' part of the free energy
-    live: int  # the components after these have died away
+    live: int | None  # the components after these have died away
 
 
 def update_priors(
@@ -68,10 +68,7 @@ def update_priors(
     make_plan = _plan_learned_priors if problem.ridge is None else _plan_fixed_priors
     planner = planner_for(backend, updates[0].mean.shape[1])
     plan = backend.broadcast_object(make_plan(planner, problem, sweep, noise))
-    live = max(
-        _live_components(planner.xp, sums, side_plan, problem.map.biased)
-        for sums, side_plan in zip(sweep.sides, plan.sides, strict=True)
-    )
+    live = _live_components(sweep, plan, problem.map.biased) if planner is HOST else None
 
     small = [array for side_plan in plan.sides for array in side_plan if array is not None]
     if planner is HOST:
@@ -98,12 +95,15 @@ def update_priors(
     return UpdatedPriors(posteriors, rotations, plan.energy, live)
 
 
-def _live_components(xp: Any, rows: PosteriorSums, plan: _SidePlan, biased: bool) -> int:
-    width = len(rows.spread)
-    rotation = xp.eye(width) if plan.rotation is None else plan.rotation
-    squares = (rotation * (rows.gram[-width:, -width:] @ rotation)).sum(axis=0) / rows.size
-    is_alive = squares > _DEAD * rows.spread @ rotation**2
-    return int(np.flatnonzero(on_host(is_alive)[: width - biased]).max(initial=0)) + 1
+def _live_components(sweep: Sweep, plan: _PriorPlan, biased: bool) -> int:
+    """Only the CPU's kernels gain from knowing."""
+    width = len(sweep.sides[0].spread)
+    is_alive = np.zeros(width, bool)
+    for rows, side_plan in zip(sweep.sides, plan.sides, strict=True):
+        rotation = np.eye(width) if side_plan.rotation is None else side_plan.rotation
+        squares = np.sum(rotation * (rows.gram[-width:, -width:] @ rotation), axis=0) / rows.size
+        is_alive |= squares > _DEAD * rows.spread @ rotation**2
+    return int(np.flatnonzero(is_alive[: width - biased]).max(initial=0)) + 1
 
 
 def _plan_learned_priors(
