@@ -24,7 +24,8 @@ def error_curve(split_file: Path, settings: dict[str, Any]) -> list[Row]:
     def note_error(model: gnlr.Model) -> None:
         errors.append(split.rmse(model.predict(*split.test[:2])))
 
-    fit(callback=note_error)
+    if fit(callback=note_error).result.backend == "cuda":
+        fit()  # only a card that is already in use indexes the cells, with kernels of its own
     model, seconds = timed(fit)
     sweeps = model.result.history.seconds
     ends = seconds - sweeps.sum() + np.cumsum(sweeps)
