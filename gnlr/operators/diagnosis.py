@@ -6,7 +6,7 @@ import numpy as np
 
 from gnlr.backend import HOST, Array
 from gnlr.errors import InputError
-from gnlr.operators.user_maps import DenseMap
+from gnlr.operators.user_maps import DenseMap, PairMap
 
 _MISMATCH = 1e-3  # of two inner products, as a share of their usual size
 _TRIALS = 12  # each way, which gives the square of it in pairs
@@ -83,6 +83,32 @@ def adjoint_fault(name: str, map: DenseMap, symmetric: bool, penalised: bool) ->
     if agreement < _UNRELATED and _cosine(X, on_host(map.adjoint_matrix, measured)) < share / 2:
         raise InputError(f"{fault}; gnlr.operators.check_adjoint tests it")
     return fault
+
+
+def require_adjoint_pair(name: str, map: PairMap) -> None:
+    """Refuse an `adjoint_factors` of which either half is not the gradient that it should be."""
+    backend = map.backend
+    rng = np.random.default_rng(0)
+
+    def random(shape: tuple[int, ...], is_complex: bool) -> Array:
+        real, imaginary = rng.standard_normal((2, *shape))
+        numbers = backend.asarray(real + 1j * imaginary if is_complex else real)
+        return backend.in_precision(numbers, map.dtype)
+
+    factors = [random((side, 2), map.is_complex) for side in map.shape]
+    measured = map.apply(*factors)
+    w = random(measured.shape, backend.is_complex(measured))
+    measured, w_on_host = (backend.to_host(x) + np.complex128() for x in (measured, w))
+    size = abs(measured).max() or 1.0  # so that no square overflows
+    expected = np.vdot(w_on_host, measured / size).real
+    halves = zip(("first", "second"), factors, map.adjoint_factors(w, *factors), strict=True)
+    for which, factor, gradient in halves:
+        found = np.vdot(backend.to_host(gradient / size), backend.to_host(factor)).real
+        if not abs(found - expected) <= _MISMATCH * np.linalg.norm(measured / size):
+            raise InputError(
+                f"the {which} array of {name}.adjoint_factors is not the adjoint of its "
+                "forward_factors; they must be A*(w) V and A*(w)ᴴ U"
+            )
 
 
 def _cosine(a: np.ndarray, b: np.ndarray) -> float:

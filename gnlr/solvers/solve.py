@@ -13,9 +13,9 @@ from gnlr.docstrings import documented
 from gnlr.errors import InputError, seeded, true_or_false, warn
 from gnlr.losses import Loss, as_loss
 from gnlr.operators.base import Operator, OperatorHooks
-from gnlr.operators.diagnosis import adjoint_fault
+from gnlr.operators.diagnosis import adjoint_fault, require_adjoint_pair
 from gnlr.operators.maps import FactoredMap
-from gnlr.operators.user_maps import DenseMap
+from gnlr.operators.user_maps import DenseMap, PairMap
 from gnlr.solvers import solver_for
 from gnlr.solvers.driver.run import (
     Controls,
@@ -156,6 +156,8 @@ def solve(
             fault = adjoint_fault(
                 type(operator).__name__, map, symmetric, problem.ridge is not None
             )
+        if isinstance(map, PairMap):
+            require_adjoint_pair(type(operator).__name__, map)
         is_plain = problem.ridge is None and not solver.traits.chooses_penalty
         if is_plain:
             _warn_if_too_few(problem, rank)

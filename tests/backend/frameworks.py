@@ -10,8 +10,9 @@ import torch
 from jax.experimental import sparse
 
 import gnlr
-from gnlr.backend import takes_any_array
+from gnlr.backend import foreign, takes_any_array
 from gnlr.sklearn import LowRankImputer
+from tests.backend.entrances import ENTRANCES, check
 from tests.problems import low_rank, sampled
 
 pytestmark = pytest.mark.filterwarnings("ignore:Sparse (CSR|invariant)")
@@ -28,8 +29,19 @@ FORMS = {
 adopted = takes_any_array(lambda given: given)
 
 
+@pytest.mark.parametrize("name", ENTRANCES)
+@pytest.mark.parametrize("is_shared", [True, False], ids=["shared", "by the array API"])
+@pytest.mark.parametrize(
+    ("made", "kind"), [(torch.tensor, torch.Tensor), (jnp.asarray, jax.Array)], ids=["torch", "jax"]
+)
+def test_every_entrance_answers_in_kind(made, kind, is_shared, name, monkeypatch):
+    if not is_shared:
+        monkeypatch.setattr(foreign, "_HOST", ())
+    check(name, made, np.asarray, lambda array: isinstance(array, kind))
+
+
 @pytest.mark.parametrize("form", FORMS.values(), ids=FORMS)
-def test_every_entrance_takes_them(form):
+def test_every_form_is_taken(form):
     def answers(made):
         model, (rows, cols) = gnlr.complete(made(GAPPY), 2), np.float32(np.nonzero(FULL > 0))
         cells = gnlr.Observations(made(rows), made(cols), made(FULL[FULL > 0]))
@@ -68,9 +80,7 @@ def test_nothing_is_copied_on_the_way_in_or_out():
     tensor, array = torch.tensor(FULL), jnp.asarray(FULL)
     assert adopted(tensor).ctypes.data == tensor.data_ptr()
     assert adopted(array).ctypes.data == array.unsafe_buffer_pointer()
-    dense = gnlr.complete(torch.tensor(GAPPY), 2).to_dense()
-    assert torch.from_dlpack(dense).data_ptr() == dense.ctypes.data
-    np.testing.assert_array_equal(jnp.from_dlpack(dense), dense)
+    assert foreign.library_of(tensor).restore(FULL).data_ptr() == FULL.ctypes.data
     assert adopted(torch.tensor([1j]).conj()).tolist() == [-1j]
 
 
@@ -95,5 +105,4 @@ def test_a_tensor_on_the_card_stays_there(stand_in):
         def __dlpack_device__(self):
             return 2, 0
 
-    model = gnlr.complete(torch.zeros(1).as_subclass(OnCard), 2, tol=0, max_iter=2)
-    assert isinstance(model.to_dense(), stand_in.ndarray)
+    assert isinstance(adopted(torch.zeros(1).as_subclass(OnCard)), stand_in.ndarray)

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 
 import gnlr
-from gnlr.backend import Backend, HuberShape, Pattern, RowSolutions, RowSteps, RowSystems
-from gnlr.backend.cpu.host import Host
+from gnlr.backend.portable.backend import portable_backend
 from gnlr.solvers import IALS
 from gnlr.tabular.imputation.table import MixedTable
 from gnlr.tabular.imputation.training import Settings, fit_table
@@ -21,44 +20,10 @@ from tests.problems import (
     sampled,
 )
 
-StrictArray = type(array_api_strict.zeros(0))
 
-
-def converted(thing, kind, convert):
-    if isinstance(thing, Pattern | RowSystems | RowSteps):
-        return type(thing)(*converted(list(vars(thing).values()), kind, convert))
-    if isinstance(thing, list | tuple) and not isinstance(thing, HuberShape):
-        parts = [converted(part, kind, convert) for part in thing]
-        return RowSolutions(*parts) if isinstance(thing, RowSolutions) else type(thing)(parts)
-    return convert(thing) if isinstance(thing, kind) else thing
-
-
-def strict_kernel(name):
-    def kernel(self, *args, **kwargs):
-        args, values = converted([args, list(kwargs.values())], StrictArray, np.from_dlpack)
-        result = getattr(Host(), name)(*args, **dict(zip(kwargs, values, strict=True)))
-        return converted(result, np.ndarray, array_api_strict.asarray)
-
-    return kernel
-
-
-def strict_array(self, array, dtype=None):
-    if isinstance(dtype, np.dtype):
-        dtype = getattr(array_api_strict, dtype.name)
-    return array_api_strict.asarray(array, dtype=dtype)
-
-
-Strict = type(
-    "Strict",
-    (Backend,),
-    {name: strict_kernel(name) for name in Backend.__abstractmethods__}
-    | {
-        "name": "strict",
-        "xp": array_api_strict,
-        "asarray": strict_array,
-        "to_host": lambda self, array: np.from_dlpack(array),
-    },
-)
+def strict_backend():
+    """The reference kernels, on a device whose arrays NumPy cannot read."""
+    return portable_backend(array_api_strict, array_api_strict.Device("device1"))
 
 
 @pytest.mark.parametrize("method", EXPLICIT_METHODS)
@@ -72,7 +37,7 @@ def test_completion(method, dtype, extras):
     data = gnlr.Observations(*cells, matrix[cells], weights=weights, shape=matrix.shape)
     settings = {"method": method, "dtype": dtype, "tol": 0, "max_iter": 3} | extras
     strict, usual = (
-        gnlr.complete(data, 2, device=on, **settings).result for on in (Strict(), "cpu")
+        gnlr.complete(data, 2, device=on, **settings).result for on in (strict_backend(), "cpu")
     )
     np.testing.assert_allclose(
         strict.U @ strict.V.T, usual.U @ usual.V.T, atol=1e4 * np.finfo(dtype).eps
@@ -86,7 +51,7 @@ def test_a_sweep_of_implicit_feedback():
     }
     strict, usual = (
         gnlr.complete(clicks(20, 15), device=on, tol=0, max_iter=2, **settings).result.history
-        for on in (Strict(), "cpu")
+        for on in (strict_backend(), "cpu")
     )
     assert strict.objective[-1] == pytest.approx(usual.objective[-1])
 
@@ -100,7 +65,7 @@ def test_the_general_problem(kind, dtype, settings):
     b = a @ (U @ U.conj().T).ravel() + np.cos(np.arange(len(a))) / 10
     strict, usual = (
         gnlr.solve(operator, b, 2, device=on, dtype=dtype, tol=0, max_iter=3, **settings)
-        for on in (Strict(), "cpu")
+        for on in (strict_backend(), "cpu")
     )
     np.testing.assert_allclose(product(strict), product(usual), atol=np.finfo(dtype).eps ** 0.4)
 
@@ -121,6 +86,6 @@ def test_the_applications(dtype):
         lambda **settings: gnlr.tomography(labels, values, **settings).density_matrix(),
     ):
         strict, usual = (
-            task(device=on, dtype=dtype, tol=0, max_iter=3) for on in (Strict(), "cpu")
+            task(device=on, dtype=dtype, tol=0, max_iter=3) for on in (strict_backend(), "cpu")
         )
         np.testing.assert_allclose(strict, usual, atol=np.finfo(dtype).eps ** 0.5)

@@ -235,3 +235,17 @@ def test_a_cholesky_factor_that_does_not_exist_is_not_a_number(card, dtype):
     np.testing.assert_allclose(found, np.linalg.cholesky(matrix))
     matrix[1, 1] *= -1
     assert np.isnan(on_host(card.cholesky(card.asarray(matrix)))).all()
+
+
+def test_a_saved_model_answers_on_the_card_that_it_is_loaded_on(card, command, tmp_path):
+    model = gnlr.complete(DATA, 2, device="cpu", **QUICKLY)
+    model.save(tmp_path / "m.npz")
+    loaded = gnlr.load(tmp_path / "m.npz", device="cuda")
+    ids, scores = loaded.recommend(card.asarray(np.arange(3)), 4)
+    expected_ids, expected_scores = model.recommend(np.arange(3), 4)
+    np.testing.assert_array_equal([each.get() for each in ids], expected_ids)
+    np.testing.assert_allclose([each.get() for each in scores], expected_scores, rtol=1e-5)
+    on_card, on_cpu = (
+        command("recommend", tmp_path / "m.npz", 1, "--device", x)[1] for x in ("cuda", "cpu")
+    )
+    assert on_card.split()[:3] == on_cpu.split()[:3] != []
