@@ -323,6 +323,21 @@ def _limited(values: Array, limit: float | Array) -> Array:
     return xp.minimum(xp.maximum(values, -limit), limit)
 
 
+class Envelope(Loss):
+    """Moreau's envelope of `smoothing` times a loss: its corners are rounded off by parabolas."""
+
+    def __init__(self, loss: Loss, smoothing: float) -> None:
+        self._loss = loss
+        self._smoothing = smoothing
+
+    def value(self, prediction: Array, b: Array) -> Array:
+        nearest = self._loss.prox(prediction, b, self._smoothing)
+        return self._smoothing * self._loss.value(nearest, b) + abs(prediction - nearest) ** 2 / 2
+
+    def gradient(self, prediction: Array, b: Array) -> Array:
+        return prediction - self._loss.prox(prediction, b, self._smoothing)
+
+
 def typical_size(b: Array) -> float:
     """The median modulus of the values that are not zero, in an even sample of them."""
     xp = namespace_of(b)

@@ -1,31 +1,43 @@
 """Splitting a matrix into a part of low rank and a sparse rest."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from gnlr.applications.robust_rank import RobustRankSearch, padded
-from gnlr.backend import Array, Backend, answers_like, device_for, select_backend
+from gnlr.backend import Array, Backend, answers_like, device_for, on_host, select_backend
 from gnlr.backend.foreign import HoldsArrays
 from gnlr.backend.threads import blas_threads
 from gnlr.completion.factorization import RANK
 from gnlr.data.numbers import floating
 from gnlr.docstrings import documented
-from gnlr.errors import InputError, one_of, warn
-from gnlr.losses import L1
+from gnlr.errors import InputError, one_of, seeded, warn
+from gnlr.losses import L1, typical_size
 from gnlr.operators.identity import IdentityMap
+from gnlr.operators.maps import FactoredMap
 from gnlr.operators.matrix import AnyMatrix
+from gnlr.operators.sampled_maps import map_of_entries
 from gnlr.solvers import ADMMGN, solver_for
 from gnlr.solvers.driver.run import Controls, Fit, checked_precision, checked_rank, warm_start
 from gnlr.solvers.driver.units import scaled_problem
+from gnlr.solvers.loop import Ending, State
+from gnlr.solvers.parts.balance import balanced
+from gnlr.solvers.parts.dense import svd_by_gram
+from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import Result
+from gnlr.solvers.search import search, typical_error
 
 # With every entry measured, one step is nearly exact: it needs no search, and ρ can grow faster.
-_SOLVER = solver_for(ADMMGN(step="full", growth=1.15))
+_DENSE_SOLVER = solver_for(ADMMGN(step="full", growth=1.15))
+_MOST_GAPS = 0.1  # the share up to which that still holds
 _DEFAULT_TOL = 1e-5
+_BASELINE = 100.0  # times the spread, from which the tolerance is lowered
 _COPIES_HELD = 5
+_MIXED_UNITS = 100.0  # the ratio of the largest column's typical size to the lower quartile
+_SAMPLED_ROWS = 1000
+_IDLE = 1e-5  # of the first singular value
+_SPIKE = 0.8  # the leverage of a row that has a component to itself
 _SAME = 3e-3
 _WORSE = 1.5  # the typical error of a lower rank, beyond which the spare components were needed
 
@@ -72,14 +84,15 @@ def robust_pca(
 ) -> Parts:
     """Split a matrix into a part of low rank and a sparse rest, by minimising ‖U Vᴴ − matrix‖₁.
 
-    Here `callback` is given the `Result`.
+    If the columns' sizes differ a hundredfold, each one's errors are counted in its own unit. Here
+    `callback` is given the `Result`.
 
     Parameters
     ----------
     matrix : dense array
         Entries that are NaN or masked are missing.
     rank : int or "auto", default 1
-        That of the first part. "auto" adds components while they stand out from the noise. If a
+        That of the first part. "auto" adds components while held-out entries gain by them. If a
         given rank is so high that outliers take a component, it is left at zero, with a warning.
     {stopping}
     {init}
@@ -124,28 +137,18 @@ def robust_pca(
     )
     observed = _observed(given, matrix)
 
-    def fit(rank: int, start: Any = None) -> Result:
-        map = IdentityMap(backend, shape, dtype)
-        weights = None if observed is None else observed.reshape(-1)
-        values = _flat(given, dtype)
-        problem, units = scaled_problem(map, values, weights, L1(), None, rank, _SOLVER)
-        del values
-        start = warm_start(
-            start or (init.result if isinstance(init, Parts) else init), problem, rank
-        )
-        controls = Controls(
-            _DEFAULT_TOL if tol is None else tol, max_iter, seed, callback, progress
-        )
-        return Fit(_SOLVER, problem, units, rank, data_backend).run(start, controls)
-
     with blas_threads(1):
-        search = RobustRankSearch(data_backend, entries, observed, fit)
-        result = search.best(most) if is_chosen else fit(most)  # its work arrays are then gone
-        if is_chosen and result.U.shape[1] == most > 1:
-            warn(f"the matrix shows no clear rank, and the search ended at {most}; give a rank")
-        is_plain = init is None and max_iter is None and callback is None
-        if not is_chosen and most > 1 and is_plain and search.is_spoilt(result):
-            result = _without_spare_components(data_backend, search, result)
+        fit = _prepared(backend, given, observed, dtype, most)
+        tol = _default_tol(fit.problem) if tol is None else tol
+        controls = Controls(tol, max_iter, seed, callback, progress)
+        start = warm_start(init.result if isinstance(init, Parts) else init, fit.problem, most)
+        if is_chosen:
+            result = fit.from_factors(search(fit.problem, most, seeded(seed)).factors, controls)[0]
+            if result.U.shape[1] == most > 1:
+                warn(f"the matrix shows no clear rank, and the search ended at {most}; give a rank")
+        else:
+            result = _at_given_rank(fit, start, controls)
+        del fit  # with its arrays
         low_rank = data_backend.matmul(result.U, data_backend.conj(result.V).T)
     sparse = data_backend.xp.astype(entries, dtype)
     sparse -= low_rank
@@ -154,31 +157,126 @@ def robust_pca(
     return Parts(low_rank, sparse, result)
 
 
-def _without_spare_components(
-    data_backend: Backend, search: RobustRankSearch, result: Result
-) -> Result:
-    rank = result.U.shape[1]
-    lower = search.best(rank - 1)
-    if search.typical_error(lower) > _WORSE * search.typical_error(result):
+@dataclass(frozen=True, kw_only=True)
+class _RobustFit(Fit):
+    column_units: np.ndarray | None  # by which the problem's columns were divided
+
+    def answer(self, result: Result, factors: Factors, state: State) -> Result:
+        if self.column_units is None:
+            return result
+        return replace(result, V=result.V * self._placed_units(self.backend, result.V))
+
+    def in_column_units(self, start: Factors) -> Factors:
+        if self.column_units is None:
+            return start
+        return Factors(start.U, start.V / self._placed_units(self.problem.backend, start.V))
+
+    def from_factors(self, factors: Factors, controls: Controls) -> tuple[Result, Factors]:
+        """Both the given factors and those that are returned are in the solver's units."""
+        narrowed = replace(self, rank=factors.U.shape[1])
+        result, run = narrowed.traced_run(
+            lambda: self.solver.begin(self.problem, factors), controls
+        )
+        return result, run.state.factors
+
+    def _placed_units(self, backend: Backend, V: Array) -> Array:
+        return backend.in_precision(backend.asarray(self.column_units), V.dtype)[:, None]
+
+
+def _prepared(
+    backend: Backend, given: AnyMatrix, observed: Array | None, dtype: np.dtype, rank: int
+) -> _RobustFit:
+    """A matrix with many gaps is fitted by its known entries alone."""
+    xp = given.backend.xp
+    shape = given.shape[0], given.shape[1]
+    values = _flat(given, dtype)
+    column_units = _column_units(given, observed)
+    if column_units is not None:
+        divisors = given.backend.in_precision(given.backend.asarray(column_units), values.dtype)
+        values = (values.reshape(shape) / divisors).reshape(-1)
+
+    map: FactoredMap = IdentityMap(backend, shape, dtype)
+    solver = _DENSE_SOLVER
+    weights = None if observed is None else observed.reshape(-1)
+    if weights is not None and int(xp.count_nonzero(~weights)) > _MOST_GAPS * weights.size:
+        rows, columns = (backend.asarray(each, np.int32) for each in xp.nonzero(observed))
+        map = map_of_entries(backend, rows, columns, shape, dtype, 1)
+        solver = solver_for(ADMMGN())
+        values = map.arrange(backend.asarray(values[weights]))
+        weights = None
+    problem, units = scaled_problem(map, values, weights, L1(), None, rank, solver)
+    return _RobustFit(solver, problem, units, rank, given.backend, column_units=column_units)
+
+
+def _column_units(given: AnyMatrix, observed: Array | None) -> np.ndarray | None:
+    """The typical size of each column, if they are so unlike that the largest would be all."""
+    step = given.shape[0] // _SAMPLED_ROWS + 1
+    sizes = abs(on_host(given.given[::step, :]) + np.float64())
+    if observed is not None:
+        sizes = np.where(on_host(observed[::step, :]), sizes, 0)
+    counts = np.count_nonzero(sizes, axis=0)
+    medians = np.sort(sizes, axis=0)[-((counts + 1) // 2), np.arange(len(counts))]
+    is_known = counts > 0
+    if not is_known.any() or medians.max() < _MIXED_UNITS * np.quantile(medians[is_known], 0.25):
+        return None
+    return np.where(is_known, medians, medians.max())
+
+
+def _default_tol(problem: Problem) -> float:
+    """It is a share of the entries' size, which on a high baseline is far above their spread."""
+    sample = problem.sample
+    spread = typical_size(sample[1:] - sample[:-1]) / typical_size(sample)
+    return _DEFAULT_TOL * min(_BASELINE * spread, 1.0)
+
+
+def _at_given_rank(fit: _RobustFit, start: str | Factors | None, controls: Controls) -> Result:
+    """If some components have gone astray, the search finds those that the matrix has."""
+    problem = fit.problem
+    first = fit.in_column_units(start) if isinstance(start, Factors) else start
+    result, run = fit.traced_run(first, controls)
+    factors = run.state.factors
+    if fit.rank == 1 or start is not None or run.ending is Ending.STOPPED:
         return result
-    if _distance(data_backend, lower, result) < _SAME:  # the spare components were only idle
+    if controls.tol == 0 or not _is_spoilt(problem, factors):
         return result
-    warn(
-        f"rank {rank} is more than this matrix has, and spare components go to its outliers; "
-        f"using {lower.U.shape[1]}, as rank='auto' would"
+
+    searched = search(problem, fit.rank, seeded(controls.seed)).factors
+    other, other_factors = fit.from_factors(searched, controls._replace(callback=None))
+    errors = [typical_error(problem, problem.residual(x)) for x in (factors, other_factors)]
+    rounding = controls.tol * typical_error(problem, problem.b) if controls.tol else 0.0
+    if errors[1] > max(_WORSE * errors[0], 10 * rounding):
+        return result
+    spare = fit.rank - other.U.shape[1]
+    if spare and _distance(problem.backend, other_factors, factors) > _SAME:
+        warn(
+            f"rank {fit.rank} is more than this matrix has, and spare components go to its "
+            f"outliers; using {other.U.shape[1]}, as rank='auto' would"
+        )
+    xp = fit.backend.xp
+    U, V = (
+        xp.concat([X, xp.zeros((X.shape[0], spare), dtype=X.dtype)], axis=1)
+        for X in (other.U, other.V)
     )
-    return padded(data_backend, lower, rank)
+    return replace(other, U=U, V=V)
 
 
-def _distance(data_backend: Backend, first: Result, second: Result) -> float:
+def _is_spoilt(problem: Problem, factors: Factors) -> bool:
+    """Whether a component is idle, or has gone to the outliers of one row or column."""
+    xp = problem.backend.xp
+    rank = factors.U.shape[1]
+    _, values = balanced(problem, factors, least=-1)
+    if values[-1] <= _IDLE * values[0]:
+        return True
+    bases = (svd_by_gram(problem.backend, factor)[0] for factor in factors)
+    leverages = (xp.sum(abs(basis) ** 2, axis=1) for basis in bases)
+    return any(float(xp.max(each)) > _SPIKE and 4 * rank <= len(each) for each in leverages)
+
+
+def _distance(backend: Backend, first: Factors, second: Factors) -> float:
     """Between their matrices, as a share of the first."""
 
-    def inner(a: Result, b: Result) -> float:
-        return float(
-            data_backend.xp.sum(
-                data_backend.gram(a.U, b.U) * data_backend.conj(data_backend.gram(a.V, b.V))
-            ).real
-        )
+    def inner(a: Factors, b: Factors) -> float:
+        return float(backend.dot(backend.gram(a.U, b.U), backend.gram(a.V, b.V)))
 
     size = inner(first, first) or 1.0
     return max(size + inner(second, second) - 2 * inner(first, second), 0.0) ** 0.5 / size**0.5

@@ -1,5 +1,6 @@
 """Completing a matrix from some of its entries."""
 
+import numbers
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
@@ -29,10 +30,13 @@ from gnlr.losses import Loss
 from gnlr.solvers.driver.checkpoint import Checkpoint
 from gnlr.solvers.driver.run import Controls, Fit, warm_start
 from gnlr.solvers.driver.supervisor import check_callback, checked_limits, means_stop
+from gnlr.solvers.driver.tuning import run_tuned
 from gnlr.solvers.loop import Method
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import Result
+from gnlr.solvers.search import FEWEST_MEASUREMENTS
 
+_HIGHEST_SEARCHED_RANK = 256
 _GPU_HURDLES = {"explicit": 0.25, "implicit": 1.0}
 
 
@@ -194,11 +198,14 @@ def fit_model(communicator: Communicator, data: Any, arguments: Arguments) -> Mo
         choose_once = checkpoint.chosen if checkpoint else _choose
         start = arguments.earlier or (None if isinstance(arguments.init, str) else arguments.init)
         likelihood = chosen_likelihood(cells, plan, start, fitter, choose_once)
-        if plan.rank is None and feedback == "explicit":
+        has_enough = cells.backend.count(cells.pattern.size) >= FEWEST_MEASUREMENTS
+        if plan.rank is None and plan.needs_search and has_enough:
+            rank = min(_HIGHEST_SEARCHED_RANK, *cells.shape)
+        elif plan.rank is None and feedback == "explicit":
             rank = choose_once("rank", lambda: grown_rank(cells, likelihood, fitter))
 
         fit = fitter.prepare(likelihood, inputs, rank)
-        identifiability.check_data(plan, cells, rank)
+        identifiability.check_data(plan, cells, rank, _is_rank_searched(fit, arguments))
         model = _run(fit, arguments, controls, checkpoint)
         identifiability.check_model(plan, cells, model, fit.problem)
         return model
@@ -264,6 +271,15 @@ def _seen_cells(all_cells: Cells, fitted: Cells, backend: Backend) -> Pattern | 
     return None
 
 
+def _is_rank_given(arguments: Arguments) -> bool:
+    return isinstance(arguments.rank, numbers.Integral) or arguments.init is not None
+
+
+def _is_rank_searched(fit: CompletionFit, arguments: Arguments) -> bool:
+    is_possible = fit.problem.size >= FEWEST_MEASUREMENTS and arguments.tol != 0
+    return is_possible and not _is_rank_given(arguments)
+
+
 def _run(
     fit: CompletionFit, arguments: Arguments, controls: Controls, checkpoint: Checkpoint | None
 ) -> Model:
@@ -273,7 +289,12 @@ def _run(
     start = earlier and _matched_by_id(earlier, cells, fit)
     fit = replace(fit, earlier=earlier)
     if not isinstance(fit.solver, IALSSolver):
-        return fit.run(start or warm_start(init, fit.problem, fit.rank), controls, checkpoint)
+        first = start or warm_start(init, fit.problem, fit.rank)
+        if not fit.plan.needs_search:
+            return fit.run(first, controls, checkpoint)
+        is_rank_given = _is_rank_given(arguments)
+        keeps_width = fit.plan.rank is not None
+        return run_tuned(fit, first, controls, is_rank_given, checkpoint, keeps_width=keeps_width)
 
     if not (earlier or init is None or (isinstance(init, str) and init == "random")):
         raise InputError("for implicit feedback, init must be 'random' or an earlier Model")

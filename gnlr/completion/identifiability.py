@@ -21,10 +21,12 @@ _SURELY_BETTER = 0.9
 _LEAST_SCORE = 1e-3  # of implicit feedback, below which the penalty has left nothing
 
 
-def check_data(plan: Plan, cells: Cells, rank: int) -> None:
+def check_data(plan: Plan, cells: Cells, rank: int, is_searched: bool) -> None:
+    """If the rank `is_searched`, it is only the most, and the cells need not determine it."""
     if plan.feedback == "implicit":
         return
     is_penalised = plan.solver.traits.chooses_penalty if plan.reg is None else plan.reg > 0
+    is_penalised |= plan.needs_search and is_searched
     map = SampledMap(cells.backend, cells.pattern, plan.dtype, plan.biases)
     warn_if_undetermined(map, rank, is_penalised)
     warn_if_all_equal(cells.backend, cells.values, cells.shape)

@@ -134,6 +134,13 @@ class Plan(NamedTuple):
         return solver_for(self.method, self.nonnegative)
 
     @property
+    def needs_search(self) -> bool:
+        """Whether the penalty is left unset, for a method that has none of its own."""
+        is_open = self.reg is None and self.feedback == "explicit"
+        traits = self.solver.traits
+        return is_open and not (traits.chooses_penalty or traits.seeks_least_misfit)
+
+    @property
     def described(self) -> dict[str, Any]:
         return self._asdict() | {"loss": LossHooks(self.loss).described()}
 

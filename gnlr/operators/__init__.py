@@ -1,10 +1,20 @@
 """The linear maps through which a matrix is measured."""
 
 from gnlr.operators.base import Operator, check_adjoint
+from gnlr.operators.distances import Distances
 from gnlr.operators.fourier import Fourier
 from gnlr.operators.identity import Identity
 from gnlr.operators.matrix import Matrix
 from gnlr.operators.pauli import Pauli
 from gnlr.operators.sampling import Sampling
 
-__all__ = ["Fourier", "Identity", "Matrix", "Operator", "Pauli", "Sampling", "check_adjoint"]
+__all__ = [
+    "Distances",
+    "Fourier",
+    "Identity",
+    "Matrix",
+    "Operator",
+    "Pauli",
+    "Sampling",
+    "check_adjoint",
+]

@@ -59,10 +59,12 @@ class Operator:
     """
 
     _runs_anywhere = False  # a user's code may know only the arrays that it was written for
+    _is_symmetric = False  # whether it measures only matrices U Uᴴ
     _matrices_held = 4  # how many arrays of the size of the unknown a fit needs at once
 
     def __init_subclass__(cls) -> None:
-        short_cuts = "_bind", "_needs_complex", "_subset", "_matrices_held", "_runs_anywhere"
+        short_cuts: tuple[str, ...] = "_bind", "_needs_complex", "_start", "_subset"
+        short_cuts += "_is_symmetric", "_matrices_held", "_runs_anywhere"
         drop_stale_short_cuts(cls, Operator, _METHODS, short_cuts)
 
     def __init__(self, shape: tuple[int, int], size: int) -> None:
@@ -235,6 +237,10 @@ class Operator:
         except RuntimeError:  # PyTorch does not multiply its own complex arrays by real ones
             return True
 
+    def _start(self, b: Array, weights: Array | None, rank: int | None) -> Any:
+        """Factors (U, V) to start from, if it knows better than the spectral start."""
+        return None
+
     def _subset(self, positions: Array) -> "Operator":
         return _Subset(self, positions)
 
@@ -327,6 +333,8 @@ class OperatorHooks:
     def __init__(self, operator: Operator) -> None:
         self.bind = operator._bind
         self.needs_complex = operator._needs_complex
+        self.start = operator._start
+        self.is_symmetric = operator._is_symmetric
         self.runs_anywhere = operator._runs_anywhere
         self.matrices_held = 0 if operator._defines(*_METHODS[2:]) else operator._matrices_held
 

@@ -45,6 +45,7 @@ class Traits(NamedTuple):
     biased_by_default: bool = False
     chooses_penalty: bool = False  # if reg is None
     needs_penalty: bool = False
+    seeks_least_misfit: bool = False  # then no search gives it a penalty
     reads_raw_values: bool = False  # then b is rescaled as the kernels read it
     caps_weights: bool = False  # since a diagonal posterior cannot hold one cell tightly
     needs_double: bool = False

@@ -154,7 +154,7 @@ def _update_y(problem: Problem, state: RCADMMState) -> tuple[Factors, Array]:
     triplets = subspace_iteration(backend, matrix, state.block, _PASSES)
     shrinkage = 0.0
     if problem.ridge is not None:
-        shrinkage = 2 * backend.to_float64(problem.ridge[0, 0]) / state.mu
+        shrinkage = 2 * backend.to_float64(problem.ridge[0, :]) / state.mu
     return triplets.factors(backend, U.shape[1], shrinkage), triplets.right
 
 

@@ -37,6 +37,9 @@ class Result(HoldsArrays):
         ‖A(U Vᴴ) − b‖ / ‖b‖, with any biases, weights and effects of time, and on the
         logarithmic scale if the fit is. It is None for implicit feedback, and for an answer that
         release 1.0.0 saved.
+    held_out_residual : float or None
+        The same of the tenth of the measurements that the search for a rank and a penalty did not
+        fit. It is the figure to trust, and is None if there was no search.
 
     Examples
     --------
@@ -53,6 +56,7 @@ class Result(HoldsArrays):
     backend: str
     certificate: float | None = None
     residual: float | None = None
+    held_out_residual: float | None = None
 
     def __repr__(self) -> str:
         rows, rank = self.U.shape
@@ -75,6 +79,7 @@ def facts_of(result: Result) -> dict[str, Any]:
         "iterations": result.iterations,
         "seconds": float(result.history.seconds.sum()),
         "residual": result.residual,
+        "held-out residual": result.held_out_residual,
         "certificate": result.certificate,
         "backend": result.backend,
     }

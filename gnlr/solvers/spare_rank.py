@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnlr.solvers.loop import Limits, Run, Solver, State, run_unwatched
-from gnlr.solvers.parts.dense import conjugate_transpose, matmul_small, svd_by_gram
+from gnlr.solvers.parts.balance import balanced
 from gnlr.solvers.parts.staged_start import leading_components, side_by_side
 from gnlr.solvers.problem import Factors, Problem, degrees_of_freedom
 
@@ -87,21 +87,8 @@ def escape(
     if not stands_out(problem, spare, rank):
         return None
     wide = run_unwatched(solver, problem, wide, _WIDE)
-    narrow = run_unwatched(solver, problem, cut_back(problem, wide.factors, rank), _WIDE)
+    cut_back, _ = balanced(problem, wide.factors, most=rank, least=-1)
+    narrow = run_unwatched(solver, problem, cut_back, _WIDE)
     if narrow.objective < _BETTER * state.objective:
         return solver.begin(problem, narrow.factors)
     return None
-
-
-def cut_back(problem: Problem, factors: Factors, rank: int) -> Factors:
-    """The best approximation of lower rank, with balanced factors."""
-    backend = problem.backend
-    xp = problem.backend.xp
-    (left, u, left_axes), (right, v, right_axes) = (svd_by_gram(backend, X) for X in factors)
-    core = (u[:, None] * conjugate_transpose(backend, left_axes)) @ (right_axes * v)
-    P, values, Q = xp.linalg.svd(core)
-    roots = xp.sqrt(values[:rank])
-    return problem.paired(
-        matmul_small(backend, left, P[:, :rank] * roots),
-        matmul_small(backend, right, conjugate_transpose(backend, Q)[:, :rank] * roots),
-    )

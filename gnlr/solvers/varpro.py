@@ -97,6 +97,7 @@ class VarPro(Method):
 class VarProSolver(Solver[VarPro, VarProState]):
     traits = Traits(
         "varpro",
+        seeks_least_misfit=True,
         tol=1e-9,
         max_iter=3000,
         exact_residual=1e-13,

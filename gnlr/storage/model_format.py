@@ -25,7 +25,7 @@ from gnlr.storage.archive import Saved
 from gnlr.storage.migrations import migrate_model
 
 _UNITS = "mean", "scale", "mean_weight"
-_OF_THE_RESULT = "converged", "status", "backend", "certificate", "residual"
+_OF_THE_RESULT = "converged", "status", "backend", "certificate", "residual", "held_out_residual"
 
 
 def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
@@ -149,7 +149,9 @@ def _result(saved: Saved, U: np.ndarray, V: np.ndarray) -> Result:
     objective = saved("objective", None)
     history = np.rec.fromarrays([objective, saved("seconds", len(objective))], dtype=HISTORY_DTYPE)
     ending: dict[str, Any] = {name: str(saved(name, kinds="U")) for name in ("status", "backend")}
-    figures = {name: saved.optional(name) for name in ("certificate", "residual")}
+    figures = {
+        name: saved.optional(name) for name in ("certificate", "residual", "held_out_residual")
+    }
     converged = bool(saved("converged", kinds="b"))
     known = ending | figures
     return Result(U=U, V=V, iterations=len(history), converged=converged, history=history, **known)

@@ -160,7 +160,7 @@ def test_admm_gn_with_the_penalty_of_the_theory_reaches_a_stationary_point(optio
     operator, b, _ = known("sampling")
     b += np.cos(np.arange(len(b)))
     method, loss = ADMMGN(growth=1, option=option), Huber(0.5)
-    result = gnlr.solve(operator, b, 2, method=method, loss=loss, tol=1e-18)
+    result = gnlr.solve(operator, b, 2, method=method, loss=loss, reg=0, tol=1e-18)
     G = operator.adjoint(loss.gradient(operator.forward(product(result)), b))
     assert max(abs(G @ result.V).max(), abs(G.T @ result.U).max()) < 1e-6
 
@@ -299,7 +299,7 @@ def test_vb_learns_its_penalty_here_too():
         ({"init": (np.zeros((3, 1)), np.zeros((4, 1)))}, "saddle"),
         ({"init": (np.ones((3, 1)) * 1j, np.ones((4, 1)))}, "init is complex"),
         ({"init": 3}, "init must be"),
-        ({"operator": Fourier(range(12), (40_000, 50_000))}, "GB of memory"),
+        ({"operator": Fourier(range(12), (2 * 10**9, 2 * 10**9))}, "GB of memory"),
     ],
 )
 def test_bad_input(change, cause):

@@ -136,7 +136,6 @@ class Flat(Blur):
         (lambda: Sampling([], [], SHAPE), "number of measurements"),
         (lambda: Fourier([-1], SHAPE), "position -1"),
         (lambda: Fourier([0.5], SHAPE), "integer positions"),
-        (lambda: Fourier([0], (2**16, 2**15)), "fewer than"),
         (lambda: Identity(5), "shape must be"),
         (lambda: Identity(SHAPE).forward(np.ones((5, 7))), r"shape \(7, 5\), not \(5, 7\)"),
         (lambda: Matrix(np.ones((3, 34)), SHAPE), "34 columns, but .* 35 entries"),

@@ -44,6 +44,7 @@ class Fit:
     units: Units
     rank: int
     backend: Backend  # where the result goes
+    held_out_residual: float | None = None  # that a search for this problem's ridge found
 
     def answer(self, result: Result, factors: Factors, state: State) -> Any:
         """Make what a callback and the user get. Here `factors` have any biases too."""
@@ -56,6 +57,16 @@ class Fit:
         checkpoint: Checkpoint | None = None,
         escape: Callable[[Run], State | None] | None = None,
     ) -> Any:
+        return self.traced_run(init, controls, checkpoint, escape)[0]
+
+    def traced_run(
+        self,
+        init: Start,
+        controls: Controls,
+        checkpoint: Checkpoint | None = None,
+        escape: Callable[[Run], State | None] | None = None,
+    ) -> tuple[Any, Run]:
+        """Return the answer, and the run that it was made from."""
         solver = self.solver
         problem = self.problem
         traits = solver.traits
@@ -78,19 +89,26 @@ class Fit:
                 return replace(state, change=0.0)
             return state
 
-        return supervise(
+        latest: list[Run] = []
+
+        def answer(run: Run) -> Any:
+            latest[:] = [run]
+            return self._answer(run)
+
+        output = supervise(
             traits.name,
             problem.backend,
             begin,
             advance,
             limits,
-            self._answer,
+            answer,
             callback=controls.callback,
             progress=controls.progress,
             checkpoint=checkpoint,
             escape=escape,
             is_trial=controls.is_trial,
         )
+        return output, latest[0]
 
     def _start(self, init: str | Factors | None, rng: np.random.Generator) -> Factors:
         if isinstance(init, Factors):
@@ -125,6 +143,7 @@ class Fit:
             backend=map.backend.name,
             certificate=state.certificate,
             residual=residual,
+            held_out_residual=self.held_out_residual,
         )
         return self.answer(result, factors, state)
 

@@ -71,9 +71,14 @@ def supervise(
         interruption = Interrupted()
         interruption.answer = output
         raise interruption
-    if run.ending in (Ending.EXHAUSTED, Ending.DIVERGED) and not is_trial:
-        warn(f"after {len(run.history)} iterations, {name} {run.ending.value}")
+    if not is_trial:
+        warn_of_ending(name, run)
     return output
+
+
+def warn_of_ending(name: str, run: Run) -> None:
+    if run.ending in (Ending.EXHAUSTED, Ending.DIVERGED):
+        warn(f"after {len(run.history)} iterations, {name} {run.ending.value}")
 
 
 def check_callback(callback: Any) -> None:

@@ -80,20 +80,26 @@ def scaled_problem(
     objective_unit = mean_weight * scale * (scale if hooks.degree == 2 else 1.0)
     per_residual = (scale if hooks.degree == 1 else 1.0) / mean_weight  # scale² / objective_unit
     per_factor = per_residual / scale
-    ridge = None
-    if reg is not None and (real_number("reg", reg) > 0 or solver.traits.chooses_penalty):
-        ridge = _row(map, reg * np.array([[per_factor] * rank + [per_residual] * map.biased]))
     problem = Problem(
         map,
         measured,
         hooks.fitted_to(measured.of(map.backend.sample(measured.raw)), scale),
         weights,
-        ridge,
-        symmetric,
+        symmetric=symmetric,
         factor_penalty_unit=per_factor,
         residual_penalty_unit=per_residual,
     )
+    problem = replace(problem, ridge=ridge_for(problem, reg, rank, solver))
     return problem, Units(mean, scale, mean_weight, objective_unit, heaviest)
+
+
+def ridge_for(problem: Problem, reg: float | None, rank: int, solver: Solver[Any, Any]) -> Array:
+    """Put a user's penalty in the solver's units. None is zero, or leaves it to the method."""
+    if reg is None or not (real_number("reg", reg) > 0 or solver.traits.chooses_penalty):
+        return None
+    units = [problem.factor_penalty_unit] * rank
+    units += [problem.residual_penalty_unit] * problem.map.biased
+    return _row(problem.map, reg * np.array([units]))
 
 
 def _scaled_weights(

@@ -25,6 +25,11 @@ def direction(problem: Problem, kind: str, factors: Factors, gradient: Factors) 
     return closed_form(problem, factors, gradient)
 
 
+def kind_for(problem: Problem, rank: int) -> str:
+    """Settle "auto" once, for fits that differ from this problem only a little."""
+    return "blocks" if _blocks_pay(problem, rank) else "closed-form"
+
+
 def _blocks_pay(problem: Problem, rank: int) -> bool:
     if not problem.has_row_systems or problem.symmetric:
         return False

@@ -62,7 +62,7 @@ def leading_components(
     """The leading part of A*(target), at the size at which it best explains the target."""
     backend = problem.backend
     map = problem.map
-    found = _leading(problem, problem.weigh(target), rank, rng)
+    found = leading_triplets(problem, problem.weigh(target), rank, rng)
     peak = float(found.values[0]) or 1.0  # the operator may have any size
     U, V = found._replace(values=found.values / peak).factors(backend, rank)
     sums = backend.dots(target, map.apply(U, V), weights=problem.weights)
@@ -71,7 +71,8 @@ def leading_components(
     return problem.paired(U * size, V * size)
 
 
-def _leading(problem: Problem, w: Array, rank: int, rng: np.random.Generator) -> Triplets:
+def leading_triplets(problem: Problem, w: Array, rank: int, rng: np.random.Generator) -> Triplets:
+    """Find roughly those of A*(w), with a few to spare."""
     backend = problem.backend
     xp = problem.backend.xp
     map = problem.map

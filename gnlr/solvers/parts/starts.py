@@ -12,13 +12,14 @@ from gnlr.solvers.side import Side
 ALS_START_SIZE = 0.15  # small, so that the first sweep does not fit noise
 BIAS_SHRINKAGE = 5.0  # entries, in the biases of a start
 
+_MOST_UNSHARED = 1 << 19  # numbers, beyond which threads share a draw
 _DRAWN_AT_ONCE = 1 << 16
 
 
 def normal_numbers(rng: np.random.Generator, shape: tuple[int, int], is_complex: bool) -> Array:
     """They are drawn on the host, so that every device gets the same."""
     real = np.empty(shape, np.float32)
-    parts = chunks(real.size, _DRAWN_AT_ONCE)
+    parts = chunks(real.size, real.size if real.size <= _MOST_UNSHARED else _DRAWN_AT_ONCE)
     # Each part but the first has a stream of its own, so the number of threads changes nothing.
     streams = [rng, *(np.random.default_rng(rng.integers(1 << 62)) for _ in parts[1:])]
 

@@ -18,7 +18,7 @@ class Triplets(NamedTuple):
     values: Array  # float64
     right: Array
 
-    def factors(self, backend: Backend, rank: int, shrinkage: float = 0.0) -> Factors:
+    def factors(self, backend: Backend, rank: int, shrinkage: float | Array = 0.0) -> Factors:
         """Make balanced factors of the first `rank`, with each value lowered by `shrinkage`."""
         xp = backend.xp
         roots = xp.sqrt(xp.maximum(self.values[:rank] - shrinkage, 0.0))

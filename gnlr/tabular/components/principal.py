@@ -27,6 +27,7 @@ from gnlr.tabular.imputation.normal import (
 )
 
 _LIMITS = Limits(TABLE_TOL, 1000)
+_SMALL = 300  # cells, below which the fit averages more draws, since each has so few
 _MOST_ROWS = 50_000  # that the model of the gaps is fitted to
 _AT_ONCE = 1 << 22  # numbers
 _LEAST_DRAWN = 100_000  # cells, so that a small table's variances do not hang on the seed
@@ -182,7 +183,8 @@ def _model_of_gaps(
     if len(table) > _MOST_ROWS:
         sample = table[table_backend(table).asarray(rng.permutation(len(table))[:_MOST_ROWS])]
     sample = on_host(sample)
-    model = fit_normal(sample, Fitting(backend, rank, _LIMITS, rng, progress=False))
+    limits = _LIMITS._replace(tol=_LIMITS.tol * min(sample.size / _SMALL, 1))
+    model = fit_normal(sample, Fitting(backend, rank, limits, rng, progress=False))
 
     copies = max(_LEAST_DRAWN // sample.size, 1)
     doubts = model.doubts(np.tile(sample, (copies, 1)), seeded(machine["seed"]))
