@@ -150,6 +150,11 @@ def test_hard_cases(bench, tmp_path):
     assert heavy["at worst"] < 1
 
 
+def test_the_search_against_its_rivals(bench):
+    (rows,) = tables(bench("tasks.search", "--seeds", 1, "--kinds", "Gaussian", threads=()))
+    assert [row["gnlr"] < row["nuclear norm"] for row in rows] == [True] * 4
+
+
 def test_components(bench):
     svd, nmf = tables(bench("tasks.components", "--cells", 150, "--ranks", 3))
     assert svd[0]["error"] < 1e-5

@@ -113,7 +113,7 @@ def _tomography_row(setting: Setting, qubits: int, noise: float) -> Row:
     state, ours = timed(lambda: gnlr.tomography(labels, b, 1, **setting.where))
     fitted = state.factor
     if noise:  # the paper's fit leaves the trace free, and so has no residual
-        fitted = gnlr.solve(operator, b, 1, symmetric=True, tol=1e-6, **setting.where).U
+        fitted = gnlr.solve(operator, b, 1, reg=0, symmetric=True, tol=1e-6, **setting.where).U
     row = {
         "qubits": qubits,
         "noise": noise,

@@ -58,7 +58,8 @@ def solve_until(
     def reached(result: gnlr.Result) -> bool:
         return bool(result.history.objective[-1] <= goal)
 
-    return timed(lambda: gnlr.solve(operator, b, rank, callback=reached, **setting.where, **more))
+    settings = {"reg": 0, "callback": reached} | setting.where | more
+    return timed(lambda: gnlr.solve(operator, b, rank, **settings))
 
 
 def sample(matrix: np.ndarray, count: int, rng: np.random.Generator) -> tuple[Sampling, np.ndarray]:

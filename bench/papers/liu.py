@@ -68,7 +68,7 @@ def phase_transition(setting: Setting) -> list[Row]:
             for seed in range(trials):
                 operator, b, truth = _problem(side, rank, count, seed)
                 settings = {"method": "rc-admm", "max_iter": _MOST_ITERATIONS, **setting.where}
-                success[i, j] += _snr(gnlr.solve(operator, b, rank, **settings), truth) >= 70
+                success[i, j] += _snr(gnlr.solve(operator, b, rank, reg=0, **settings), truth) >= 70
         highest = int(ranks[success[:, j] >= trials / 2].max(initial=0))
         rows.append({"rate": share, "rank": highest, "most possible": max(possible, default=0)})
     with setting.plot("liu-phase") as (axes,):
@@ -86,7 +86,7 @@ def multiplier_decay(setting: Setting) -> list[Row]:
         for name, method in {"μ = 1": _PAPERS_METHOD, "adaptive μ": RCADMM()}.items():
             seen: list[gnlr.Result] = []
             settings = {"max_iter": _MOST_ITERATIONS, "callback": seen.append, **setting.where}
-            last = gnlr.solve(operator, b, rank, method=method, **settings)
+            last = gnlr.solve(operator, b, rank, method=method, reg=0, **settings)
             left.semilogy([result.certificate for result in seen], label=name)
             right.plot([_snr(result, truth) for result in seen])
             rows.append(

@@ -64,7 +64,7 @@ def gn_beside_ama(setting: Setting) -> list[Row]:
             row, shared = {"problem": title}, {"dtype": float, **setting.where}
             for name, method in methods.items():
                 result = gnlr.solve(
-                    operator, b, rank, method=method, init="random", max_iter=300, **shared
+                    operator, b, rank, method=method, reg=0, init="random", max_iter=300, **shared
                 )
                 residuals = (2 * result.history.objective) ** 0.5 / np.linalg.norm(b)
                 axes.semilogy(residuals, label=name)

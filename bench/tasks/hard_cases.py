@@ -5,7 +5,6 @@ import warnings
 from pathlib import Path
 
 import numpy as np
-import scipy.sparse
 
 import gnlr
 from bench.harness import Row, arguments, placement, report
@@ -74,19 +73,19 @@ def _spare_components(options: argparse.Namespace) -> list[Row]:
 def _sensors(options: argparse.Namespace, count: int = 100) -> list[Row]:
     """They lie in the unit square, and each knows its distance to those within the radius."""
 
-    def residual(radius: float, seed: int) -> float:
+    def error(radius: float, seed: int) -> float:
         places = np.random.default_rng(seed).random((count, 2))
         squares = np.sum((places[:, None] - places) ** 2, axis=2)
         i, j = np.nonzero(np.triu(squares < radius**2, 1))
-        entries = np.ravel_multi_index((np.r_[i, j, i, j], np.r_[i, j, j, i]), squares.shape)
-        signs, pairs = np.repeat([1.0, 1, -1, -1], len(i)), np.tile(np.arange(len(i)), 4)
-        distances = scipy.sparse.csr_array((signs, (pairs, entries)), (len(i), squares.size))
-        operator = gnlr.operators.Matrix(distances, squares.shape)
-        found = gnlr.solve(operator, squares[i, j], 2, symmetric=True, **placement(options))
-        return found.residual
+        operator = gnlr.operators.Distances(i, j, count)
+        found = gnlr.solve(operator, squares[i, j], 2, **placement(options)).U
+        return abs(np.sum((found[:, None] - found) ** 2, axis=2) - squares).max()
 
     return [
-        {"radius": radius, "solved": sum(residual(radius, k) < 1e-6 for k in range(options.seeds))}
+        {
+            "radius": radius,
+            "solved": sum(bool(error(radius, k) < 1e-3) for k in range(options.seeds)),
+        }
         for radius in (0.5, 0.35, 0.25)
     ]
 

@@ -26,7 +26,7 @@ from gnlr.solvers.parts.balance import balanced
 from gnlr.solvers.parts.dense import svd_by_gram
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import Result
-from gnlr.solvers.search import search, typical_error
+from gnlr.solvers.search import firm_components, typical_error
 
 # With every entry measured, one step is nearly exact: it needs no search, and ρ can grow faster.
 _DENSE_SOLVER = solver_for(ADMMGN(step="full", growth=1.15))
@@ -143,7 +143,7 @@ def robust_pca(
         controls = Controls(tol, max_iter, seed, callback, progress)
         start = warm_start(init.result if isinstance(init, Parts) else init, fit.problem, most)
         if is_chosen:
-            result = fit.from_factors(search(fit.problem, most, seeded(seed)).factors, controls)[0]
+            result, _ = fit.from_factors(firm_components(fit.problem, most, seeded(seed)), controls)
             if result.U.shape[1] == most > 1:
                 warn(f"the matrix shows no clear rank, and the search ended at {most}; give a rank")
         else:
@@ -240,7 +240,7 @@ def _at_given_rank(fit: _RobustFit, start: str | Factors | None, controls: Contr
     if controls.tol == 0 or not _is_spoilt(problem, factors):
         return result
 
-    searched = search(problem, fit.rank, seeded(controls.seed)).factors
+    searched = firm_components(problem, fit.rank, seeded(controls.seed))
     other, other_factors = fit.from_factors(searched, controls._replace(callback=None))
     errors = [typical_error(problem, problem.residual(x)) for x in (factors, other_factors)]
     rounding = controls.tol * typical_error(problem, problem.b) if controls.tol else 0.0

@@ -174,7 +174,10 @@ def _update_x(
             gap = gap / map.squared_norm
         return gap, multiplier
 
-    assert problem.weights is None
+    if problem.weights is not None:
+        gap = _weighted_gap(problem, residual, multiplier, mu)
+        return gap, multiplier + mu * gap
+
     rhs = -(2 * residual + multiplier)
     if map.spectrum is not None:
         axes, squares = map.spectrum
@@ -191,6 +194,20 @@ def _update_x(
             tolerance=problem.epsilon**0.5,
         )
     return gap, multiplier + mu * gap
+
+
+def _weighted_gap(problem: Problem, residual: Array, multiplier: Array, mu: float) -> Array:
+    """With S the roots of the weights, gap = S y makes the system for y symmetric."""
+    backend = problem.backend
+    roots = backend.xp.sqrt(problem.weights)
+    y, _ = conjugate_gradients(
+        backend,
+        lambda w: 2 * roots * problem.map.round_trip(roots * w) + mu * w,
+        rhs=-(2 * roots * residual + multiplier / backend.xp.where(roots > 0, roots, 1.0)),
+        steps=_MOST_CG_STEPS,
+        tolerance=problem.epsilon**0.5,
+    )
+    return roots * y
 
 
 def _move_and_size(problem: Problem, now: Factors, before: Factors) -> tuple[Array, Array]:

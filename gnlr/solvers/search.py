@@ -21,7 +21,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gnlr.backend import Array
-from gnlr.losses import Envelope, typical_size
+from gnlr.losses import L1, Envelope, Squared, typical_size
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.gn import GN, GNSolver
 from gnlr.solvers.parts import directions
@@ -43,6 +43,7 @@ _SURE = 1.5  # standard errors, by which more components must be better
 _TIE = 1.0  # standard errors, by which a lower penalty may be worse
 _SETTLED = 0.01  # the gain of a step, as a share of the energy of the gradient
 _FADED = 0.05  # μ s / λ, below which a component is dropped
+_FIRM = 1.5  # μ s / λ, above which it can do with no penalty
 _MOST_STEPS = 40  # in a stage
 _MOST_STAGES = 100
 _FEWEST_ADDED = 2
@@ -68,28 +69,38 @@ class Choice(NamedTuple):
 def search(
     problem: Problem, most: int, rng: np.random.Generator, start: Factors | None = None
 ) -> Choice:
-    """Choose up to `most` components. The problem has no ridge."""
+    """Choose up to `most` components, and their ridge. The problem has none."""
     path = Path(problem, most, rng)
-    stage = best = path.following(path.first(start))
-    first_penalty = stage.penalty / (_FALL * stage.smoothing)
-    last = None
+    first = path.following(path.first(start))
+    best = _best_stage(path, first)
+    ridge = None if path.is_exact(best) else path.ridge(best) / best.smoothing
+    first_penalty = first.penalty / (_FALL * first.smoothing)
+    return Choice(best.factors, ridge, path.held_out_energy(best), first_penalty)
+
+
+def firm_components(problem: Problem, most: int, rng: np.random.Generator) -> Factors:
+    """Choose them for a fit that will have no penalty, in which weak ones would do harm."""
+    path = Path(problem, most, rng)
+    return path.without_weak(_best_stage(path, path.following(path.first(None))))
+
+
+def _best_stage(path: "Path", first: Stage) -> Stage:
+    best = last = first
     failures = 0
     for _ in range(_MOST_STAGES):
-        if path.is_exact(stage):
-            return Choice(stage.factors, None, path.held_out_energy(stage), first_penalty)
-        if last is not None:
-            gain, doubt = path.gain(best, stage)
-            is_wider = _rank(stage) > _rank(best)
-            if gain > (_SURE * doubt if is_wider else -_TIE * doubt):
-                best = stage
-            is_better = gain > 0 and path.gain(last, stage)[0] > _NOTABLE * path.scale(stage)
-            failures = 0 if is_better else failures + 1
+        if path.is_exact(last):
+            return last
+        stage = path.following(last)
+        gain, doubt = path.gain(best, stage)
+        is_wider = _rank(stage) > _rank(best)
+        if gain > (_SURE * doubt if is_wider else -_TIE * doubt):
+            best = stage
+        is_better = gain > 0 and path.gain(last, stage)[0] > _NOTABLE * path.scale(stage)
+        failures = 0 if is_better else failures + 1
         if failures >= _PATIENCE:
             break
         last = stage
-        stage = path.following(stage)
-    ridge = path.ridge(best) / best.smoothing
-    return Choice(best.factors, ridge, path.held_out_energy(best), first_penalty)
+    return best
 
 
 def _rank(stage: Stage) -> int:
@@ -145,6 +156,8 @@ class Path:
 
     def following(self, last: Stage) -> Stage:
         problem, smoothing = self._smoothed(last.residual)
+        if type(self._fitted.loss) is L1:
+            problem = _as_least_squares(problem, last.residual, smoothing)
         live = int(np.count_nonzero(last.values))
         room = min(self._most - live, max(live, _FEWEST_ADDED))
         descent = -problem.weigh(problem.loss_gradient(last.residual))
@@ -170,6 +183,9 @@ class Path:
             noise = self._gradient_energy(problem, stage.residual) / problem.size
             ridge = np.append(ridge, BIAS_SHRINKAGE * noise)
         return ridge[None, :]
+
+    def without_weak(self, stage: Stage) -> Factors:
+        return balanced(self._fitted, stage.factors, least=_FIRM * stage.penalty / self._gain)[0]
 
     def gain(self, earlier: Stage, later: Stage) -> tuple[float, float]:
         """The fall in the held-out loss from one stage to another, and its standard error."""
@@ -249,9 +265,16 @@ class Path:
         return self._tidied(stage._replace(residual=state.residual), state.factors)
 
     def _gradient_energy(self, problem: Problem, residual: Array) -> float:
-        """For squared loss this is twice the misfit. For another, outliers cannot swell it."""
-        (energy,) = problem.backend.floats(problem.energy(problem.loss_gradient(residual)))
+        """For plain squares this is twice the misfit. Outliers cannot swell it."""
+        gradient = problem.weigh(problem.loss_gradient(residual))
+        (energy,) = problem.backend.floats(problem.backend.squared_norm(gradient))
         return energy / problem.loss.smoothness
+
+
+def _as_least_squares(problem: Problem, residual: Array, corner: float) -> Problem:
+    """Weigh the squares so as to touch the smoothed L1 loss here. Steps then cost a fifth."""
+    shares = corner / problem.backend.xp.maximum(abs(residual), corner)
+    return replace(problem, loss=Squared(), weights=problem.weigh(shares))
 
 
 def _held_out(xp: Any, measured: Array) -> Array:

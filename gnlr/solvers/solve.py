@@ -34,7 +34,7 @@ from gnlr.solvers.gn import GNSolver
 from gnlr.solvers.loop import Method, Solver
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import Result
-from gnlr.solvers.search import FEWEST_MEASUREMENTS, search
+from gnlr.solvers.search import FEWEST_MEASUREMENTS, firm_components
 from gnlr.solvers.spare_rank import (
     EXACT,
     escape,
@@ -205,7 +205,7 @@ def _run(
 
     if is_chosen:
         check_pairing(solver, fit.problem)
-        factors = search(fit.problem, fit.rank, seeded(controls.seed)).factors
+        factors = firm_components(fit.problem, fit.rank, seeded(controls.seed))
         fit = replace(fit, rank=factors.U.shape[1])
         start = fit.units.to_user(fit.problem.map, factors)
     if reg or not solver.traits.needs_penalty:

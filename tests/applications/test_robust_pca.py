@@ -183,3 +183,41 @@ def test_bad_videos(command, tmp_path):
     assert "at least 2 frames" in complaint(tmp_path)
     write_picture(tmp_path / "2.png", np.zeros((4, 6, 1), "B"))
     assert "2.png has 6 × 4, and the first 4 × 4" in complaint(tmp_path)
+
+
+def readings():
+    rng = np.random.default_rng(0)
+    signal = rng.normal(size=(600, 2)) @ rng.normal(size=(2, 40))
+    return signal, signal + rng.normal(0, 0.05, signal.shape) + 15 * (
+        rng.random(signal.shape) < 0.02
+    )
+
+
+@pytest.mark.parametrize("rank", [3, "auto"])
+def test_a_signal_is_kept_on_a_high_baseline(rank):
+    signal, measured = readings()
+    assert np.std(gnlr.robust_pca(10_000 + measured, rank).low_rank - signal) < 0.03
+
+
+@pytest.mark.parametrize("rank", [3, "auto"])
+def test_a_signal_is_kept_in_columns_of_small_units(rank):
+    signal, measured = readings()
+    own = np.outer(np.cos(np.arange(600)), np.arange(40) < 15)
+    units = np.geomspace(1, 1e5, 40)
+    parts = gnlr.robust_pca((measured + own) * units, rank)
+    assert np.std(parts.low_rank / units - signal - own) < 0.03
+
+
+def test_spare_components_stay_at_zero_whatever_max_iter_is():
+    signal, measured = readings()
+    with pytest.warns(UserWarning, match="using 2"):
+        parts = gnlr.robust_pca(measured, 6, max_iter=500)
+    assert abs(parts.low_rank - signal).max() < 0.2
+
+
+def test_the_minimum_is_reached_with_four_fifths_missing():
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(300, 5)) * np.geomspace(4, 1, 5) @ rng.normal(size=(5, 300))
+    matrix = truth + (rng.random(truth.shape) < 0.05) * rng.uniform(-30, 30, truth.shape)
+    matrix[rng.random(truth.shape) > 0.2] = np.nan
+    assert error(gnlr.robust_pca(matrix, 5).low_rank, truth) < 1e-4

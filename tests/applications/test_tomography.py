@@ -225,3 +225,19 @@ def test_a_state_of_chosen_rank_is_a_start_for_any_other(rank):
     given = all_labels(2), measured(qi.random_density_matrix(4, seed=0), all_labels(2))
     again = gnlr.tomography(*given, rank, init=gnlr.tomography(*given))
     assert again.fidelity(gnlr.tomography(*given, rank)) > 0.9999
+
+
+def test_a_white_part_that_the_factor_cannot_hold_is_still_counted(monkeypatch):
+    labels = ["".join(letters) for letters in itertools.product("IXYZ", repeat=3)]
+    ket = np.exp(1j * np.arange(8) ** 2) / 8**0.5
+    values = gnlr.operators.Pauli(labels).forward(
+        0.7 * np.outer(ket, ket.conj()) + 0.3 * np.eye(8) / 8
+    )
+    whole = gnlr.tomography(labels, values.real)
+    monkeypatch.setattr("gnlr.applications.tomography.fit._WIDEST_FULL", 4)
+    apart = gnlr.tomography(labels, values.real)
+    assert (apart.factor.shape, apart.white) == ((8, 1), pytest.approx(0.3))
+    np.testing.assert_allclose(apart.density_matrix(), whole.density_matrix(), atol=1e-9)
+    assert apart.fidelity(ket) == pytest.approx(0.7 + 0.3 / 8)
+    for other in (whole, apart, np.diag(np.arange(8.0))):
+        assert apart.fidelity(other) == pytest.approx(whole.fidelity(other), abs=1e-6)

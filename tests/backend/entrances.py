@@ -62,6 +62,20 @@ def solve_for_a_spectrum(made):
 
 
 @entrance
+def solve_with_nothing_given(made):
+    operator = Sampling(made(ROWS), made(COLS), FULL.shape)
+    weights = made(np.float32(1 + ROWS % 2))
+    return [product(gnlr.solve(operator, made(NOISY[ROWS, COLS]), weights=weights))]
+
+
+@entrance
+def solve_for_places(made):
+    i, j = np.int32(np.triu_indices(len(U), 1))
+    operator = gnlr.operators.Distances(made(i), made(j), len(U))
+    return [product(gnlr.solve(operator, operator.forward_factors(made(U), made(U)), 2, **SHORT))]
+
+
+@entrance
 def own_operator_and_loss(made):
     sensing = made(SENSING)
     xp = namespace_of(sensing)
@@ -114,7 +128,8 @@ def svd(made):
 @entrance
 def robust_pca(made):
     parts = gnlr.robust_pca(made(GAPPY), 2, **SHORT)
-    return [parts.low_rank, parts.sparse, product(parts.result)]
+    chosen = gnlr.robust_pca(made(NOISY), "auto", **SHORT)
+    return [parts.low_rank, parts.sparse, product(parts.result), chosen.low_rank]
 
 
 @entrance

@@ -59,6 +59,7 @@ FITS = [
     *(("weighted", {"method": m, "loss": "huber", "biases": True}) for m in ("gn", "admm-gn")),
     ("noisy", {"method": "gn", "reg": 1.0, "biases": True}),
     ("noisy", {"method": "admm-gn", "loss": "l1"}),
+    ("noisy", {"method": "gn", "rank": None, "biases": True, "tol": None, "max_iter": None}),
     ("noisy", {"method": "als", "init": (np.ones((60, 2)), low_rank(40, 2, 2))}),
     ("signs", {"method": "gn", "loss": "logistic", "reg": 1.0}),
     *((data, {"rank": 8}) for data in ("weighted", "square, with gaps")),  # by steps

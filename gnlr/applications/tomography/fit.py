@@ -218,12 +218,7 @@ def _with_white_part(state: QuantumState, share: float) -> QuantumState:
     backend = backend_of(state.factor)
     side = state.factor.shape[0]
     if share and side > _WIDEST_FULL:
-        if share > NOTABLE:
-            warn(
-                f"{share:.0%} of the state is white noise, which has too high a rank to be held; "
-                f"the answer is the rest, so multiply its fidelities by {1 - share:.3g}"
-            )
-        return state
+        return QuantumState(state.factor, state.result, white=share)
     if not share:
         return state
     xp = backend.xp

@@ -15,7 +15,6 @@ from gnlr.solvers.driver.units import Units
 from gnlr.solvers.loop import Limits, run_unwatched
 from gnlr.solvers.parts.staged_start import side_by_side
 from gnlr.solvers.problem import Factors, Problem
-from gnlr.solvers.search import FEWEST_MEASUREMENTS, search
 from gnlr.solvers.spare_rank import EXACT, spare_component, stands_out, unknowns
 
 _TRIAL = Limits(1e-4, 300)
@@ -53,11 +52,10 @@ class StateRankSearch:
             return self.problem.paired(
                 *[self.problem.backend.asarray(U, self.problem.map.dtype)] * 2
             )
-        if self.problem.size < FEWEST_MEASUREMENTS:
-            return self._settled(first)
-        ranks = range(1, self._side)
-        most = max(sum(unknowns(self.problem, rank) < self._data.distinct for rank in ranks), 1)
-        return self._settled(search(self.problem, most, self._rng).factors)
+        factors = self._settled(first)
+        while (spare := self._missing(factors)) is not None:
+            factors = self._settled(side_by_side(self.problem, factors, spare))
+        return factors
 
     def white_share(self, factors: Factors) -> float:
         """The trace that the factors lack, if noise does not explain it."""

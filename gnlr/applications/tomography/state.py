@@ -22,6 +22,9 @@ class QuantumState(HoldsArrays):
         The density matrix is factor · factorᴴ: Hermitian, positive semidefinite, and of trace 1.
     result : Result
         How the method got there.
+    white : float
+        Beyond 11 qubits, the share of the state that is white noise, which `factor` leaves out.
+        `density_matrix` and `fidelity` count it. With fewer it is 0, since `factor` has it all.
 
     Examples
     --------
@@ -32,6 +35,7 @@ class QuantumState(HoldsArrays):
 
     factor: Array = field(repr=False)
     result: Result
+    white: float = 0.0
 
     @answers_like("self")
     def density_matrix(self) -> Array:
@@ -61,7 +65,9 @@ class QuantumState(HoldsArrays):
         )
         matrix = self.factor @ backend.conj(self.factor).T
         matrix += backend.conj(matrix).T.copy()  # a product is Hermitian only to rounding
-        matrix /= 2
+        matrix *= (1 - self.white) / 2
+        if self.white:
+            matrix += self.white / side * backend.xp.eye(side, dtype=matrix.dtype)
         return matrix
 
     @takes_any_array
@@ -92,9 +98,12 @@ class QuantumState(HoldsArrays):
         side = self.factor.shape[0]
         is_state = isinstance(ket, QuantumState)
         xp = backend.xp
+        other_white = ket.white if is_state else 0.0
         ket = ket.factor if is_state else backend_of(ket).asarray(ket)
         if ket.shape[:1] == (side,) and (is_state or ket.shape == (side, side)):
             root = backend.asarray(ket if is_state else _root_of(on_host(ket)))
+            if self.white or other_white:
+                return _white_fidelity(on_host(self.factor), self.white, on_host(root), other_white)
             overlaps = xp.linalg.svdvals(backend.conj(root).T @ self.factor)
             return min(float(xp.sum(overlaps)) ** 2, 1.0)
         ket, _ = as_numbers("ket", ket[:, 0] if ket.shape == (side, 1) else ket, backend)
@@ -103,7 +112,23 @@ class QuantumState(HoldsArrays):
                 f"ket must have {side:,} amplitudes, not all zero; it has {len(ket):,}"
             )
         overlaps = backend.conj(ket / xp.linalg.vector_norm(ket)) @ self.factor
-        return min(float(backend.total(abs(overlaps) ** 2)), 1.0)
+        of_factor = float(backend.total(abs(overlaps) ** 2))
+        return min((1 - self.white) * of_factor + self.white / side, 1.0)
+
+
+def _white_fidelity(F: np.ndarray, F_white: float, G: np.ndarray, G_white: float) -> float:
+    """Outside the span of both factors, each state is a multiple of the identity."""
+    side = len(F)
+    basis = np.linalg.qr(np.hstack([F, G]))[0]
+    width = basis.shape[1]
+
+    def root(factor: np.ndarray, white: float) -> np.ndarray:
+        inside = (1 - white) ** 0.5 * basis.conj().T @ factor
+        return np.hstack([inside, (white / side) ** 0.5 * np.eye(width)])
+
+    inside = np.linalg.svdvals(root(F, F_white).conj().T @ root(G, G_white)).sum()
+    outside = (side - width) / side * (F_white * G_white) ** 0.5
+    return min(float(inside + outside) ** 2, 1.0)
 
 
 def _root_of(matrix: np.ndarray) -> np.ndarray:
