@@ -63,6 +63,7 @@ STEPS = {
     "components": "tasks.components --ratings @ml-1m/train.dat --lists @gowalla/train.txt.gz"
     " --ranks 10 50 256 --parts svd nmf libmf",
     "search": "tasks.search",
+    "mri": "tasks.mri --scans @scans",
     "tomography": "tasks.tomography",
     "video": "tasks.video",
     "limits-small": "limits --parts threshold real --oversampling 1.3 1.5 1.7 --seeds 5"

@@ -4,6 +4,7 @@ import importlib
 from typing import Any
 
 from gnlr import losses, operators, solvers
+from gnlr.applications.mri.fit import dynamic_mri
 from gnlr.applications.robust_pca import robust_pca
 from gnlr.applications.tomography.fit import tomography
 from gnlr.completion.complete import complete
@@ -25,6 +26,7 @@ __all__ = [
     "Observations",
     "Result",
     "complete",
+    "dynamic_mri",
     "evaluate",
     "load",
     "losses",

@@ -155,6 +155,11 @@ def test_the_search_against_its_rivals(bench):
     assert [row["gnlr"] < row["nuclear norm"] for row in rows] == [True] * 4
 
 
+def test_mri(bench):
+    ((row,),) = tables(bench("tasks.mri", "--phantom", 8, 32, 2, "--peers"))
+    assert row["gnlr"] < row["interpolation"]
+
+
 def test_components(bench):
     svd, nmf = tables(bench("tasks.components", "--cells", 150, "--ranks", 3))
     assert svd[0]["error"] < 1e-5

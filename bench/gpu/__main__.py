@@ -56,6 +56,7 @@ def steps(options: argparse.Namespace) -> dict[str, Step]:
         "against-cpu": Step(180, bench("gpu.against_cpu", ratings)),
         "tasks": Step(300, bench("gpu.tasks", ratings)),
         "svd": Step(90, bench("gpu.svd", ratings)),
+        "mri": Step(60, bench("tasks.mri", "--device", "cuda", "--peers")),
         "libmf": Step(540, beside_peer("race", "--peers", "libmf")),
         "billion": Step(
             540,

@@ -7,6 +7,7 @@ from gnlr.operators.identity import Identity
 from gnlr.operators.matrix import Matrix
 from gnlr.operators.pauli import Pauli
 from gnlr.operators.sampling import Sampling
+from gnlr.operators.sense import Sense
 
 __all__ = [
     "Distances",
@@ -16,5 +17,6 @@ __all__ = [
     "Operator",
     "Pauli",
     "Sampling",
+    "Sense",
     "check_adjoint",
 ]

@@ -6,6 +6,7 @@ It returns the arrays that must be of that kind, and that must match what NumPy'
 import numpy as np
 
 import gnlr
+from bench.tasks.scans import phantom, simulated
 from gnlr.backend import namespace_of
 from gnlr.operators import Fourier, Identity, Matrix, Operator, Pauli, Sampling
 from gnlr.sklearn import NMF, PCA, LowRankImputer
@@ -18,6 +19,7 @@ GAPPY = np.float32(sampled(NOISY, 0.8))
 ROWS, COLS = np.int32(np.nonzero(~np.isnan(GAPPY)))
 SENSING = np.float32(RNG.normal(size=(150, FULL.size)))
 U, V = np.float32(RNG.normal(size=(16, 2))), np.float32(RNG.normal(size=(12, 2)))
+SCAN = simulated(phantom(4, 12, 9), "lines", 2, 2, noise=0.1)
 SHORT = {"tol": 0, "max_iter": 3}
 
 ENTRANCES = {}
@@ -130,6 +132,16 @@ def robust_pca(made):
     parts = gnlr.robust_pca(made(GAPPY), 2, **SHORT)
     chosen = gnlr.robust_pca(made(NOISY), "auto", **SHORT)
     return [parts.low_rank, parts.sparse, product(parts.result), chosen.low_rank]
+
+
+@entrance
+def dynamic_mri(made):
+    kspace, mask, coils = map(made, SCAN[1:])
+    operator = gnlr.operators.Sense(mask, coils)
+    pixels = made(np.complex64(np.ones((operator.shape[0], 1))))
+    measured = operator.forward_factors(pixels, made(np.complex64(U[:4, :1])))
+    scan = gnlr.dynamic_mri(kspace, mask)
+    return [measured, scan.frames, scan.coils]
 
 
 @entrance

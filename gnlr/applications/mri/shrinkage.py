@@ -1,0 +1,56 @@
+"""What a moving scan is like: it has few components in time, and their images have few edges.
+
+The frames are turned to their principal components in time. Each component's image is split into
+its undecimated Haar bands, and each coefficient is multiplied by
+
+    1 / (1 + (t / e)^¾)
+
+where e is the energy around it, and t the threshold. That is a softened form of Wiener's gain.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gnlr.applications.mri.kspace import parts_of
+from gnlr.backend import Array, Backend
+
+_FAINT = 0.3  # a component's mean square over the threshold, below which it is dropped whole
+_MIDDLE = 3  # the weight of a coefficient's own energy, beside 1 for each neighbour along an axis
+_UNSCALED = 16 * (_MIDDLE + 2) ** 2  # since neither the bands nor those energies are averaged
+
+
+def shrunk(backend: Backend, frames: Array, threshold: float) -> Array:
+    xp = backend.xp
+    rows = xp.reshape(frames, (frames.shape[0], -1))
+    gram = backend.to_host(rows @ xp.conj(rows).T)
+    energies, axes = np.linalg.eigh(gram.astype(complex))
+    is_kept = energies >= min(_FAINT * threshold * rows.shape[1], energies[-1])
+    axes = backend.asarray(axes[:, is_kept], frames.dtype)
+    images = xp.reshape(xp.conj(axes).T @ rows, (-1, *frames.shape[1:]))
+
+    def shrink(part: slice) -> None:
+        images[part] = _by_bands(xp, images[part], _UNSCALED * threshold, axes=(1, 2))
+
+    backend.for_each(shrink, parts_of(backend, images))
+    return xp.reshape(axes @ xp.reshape(images, (images.shape[0], -1)), frames.shape)
+
+
+def _by_bands(xp: Any, images: Array, threshold: float, axes: tuple[int, ...]) -> Array:
+    """Split along the first of these axes into sums and differences, and join them when shrunk."""
+    if not axes:
+        return images * _gains(xp, images, threshold)
+    axis = axes[0]
+    neighbours = xp.roll(images, 1, axis=axis)
+    sums = _by_bands(xp, images + neighbours, threshold, axes[1:])
+    differences = _by_bands(xp, images - neighbours, threshold, axes[1:])
+    return (sums + differences + xp.roll(sums - differences, -1, axis=axis)) * 0.25
+
+
+def _gains(xp: Any, band: Array, threshold: float) -> Array:
+    energy = abs(band) ** 2
+    for axis in (1, 2):
+        energy = xp.roll(energy, 1, axis=axis) + _MIDDLE * energy + xp.roll(energy, -1, axis=axis)
+    root = xp.sqrt(energy)
+    power = root * xp.sqrt(root)  # which is quicker than a general one
+    return power / (power + threshold**0.75)
