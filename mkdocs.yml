@@ -50,6 +50,7 @@ nav:
       - components.md
       - svd.md
       - background.md
+      - mri.md
       - tomography.md
       - extending.md
       - gpu.md

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 
 import gnlr
 from bench.tasks.components import spectra
+from bench.tasks.scans import phantom, simulated, transformed
 from bench.tasks.video import bouncing_balls, tiled_wall
 from gnlr.applications.video.frames import write_picture
 from gnlr.cli import app
@@ -26,6 +27,18 @@ def main() -> None:
     _components()
     _votes()
     _draws()
+    _mri()
+
+
+def _mri() -> None:
+    scan = simulated(phantom(24, 96, 96), "lines", 8, 4)
+    frames = {
+        "a synthetic frame": scan.frames,
+        "zeros for the gaps": np.sum(scan.coils.conj() * transformed(scan.kspace, np.fft.ifft2), 1),
+        "interpolated in time": scan.interpolated(),
+        "gnlr": gnlr.dynamic_mri(scan.kspace, coils=scan.coils).frames,
+    }
+    _row("mri", {title: 2 * abs(each[6]).clip(0, 1) - 1 for title, each in frames.items()}, "gray")
 
 
 def _row(name: str, pictures: dict[str, np.ndarray], colours: str) -> None:

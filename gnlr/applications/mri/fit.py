@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from gnlr.applications.mri.coils import with_estimated_coils
-from gnlr.applications.mri.kspace import KSpace
-from gnlr.applications.mri.shrinkage import shrunk
+from gnlr.applications.mri.kspace import KSpace, parts_of
+from gnlr.applications.mri.shrinkage import shrink
 from gnlr.backend import Array, Backend, answers_like, backend_of, device_for, select_backend
 from gnlr.backend.foreign import HoldsArrays
 from gnlr.backend.threads import blas_threads
@@ -175,6 +175,7 @@ def _searched(
 
     energy = _energy(kspace, held_out) or 1.0
     if errors[0] <= errors[best]:  # then nothing has beaten the start
+        del frames, ahead
         return kspace.interpolated(), None, (errors[0] / energy) ** 0.5
     return frames, _CAUTION * threshold * _FALL**best, (errors[best] / energy) ** 0.5
 
@@ -189,12 +190,14 @@ def _settled(kspace: KSpace, frames: Array, threshold: float) -> Array:
 
 
 def _advanced(backend: Backend, last: Array, ahead: Array, threshold: float) -> tuple[Array, Array]:
-    """Return the next frames, and the point that momentum carries them to, written over `last`."""
-    frames = shrunk(backend, ahead, threshold)
-    last -= frames
-    last *= -_MOMENTUM
-    last += frames
-    return frames, last
+    """Return the next frames, and the point that momentum carries them to, in the given arrays."""
+    shrink(backend, ahead, threshold)
+
+    def carry(part: slice) -> None:
+        last[part] = ahead[part] + _MOMENTUM * (ahead[part] - last[part])
+
+    backend.for_each(carry, parts_of(backend, len(last), last.size // len(last)))
+    return ahead, last
 
 
 def _energy(kspace: KSpace, points: Array) -> float:

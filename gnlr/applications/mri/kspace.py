@@ -8,13 +8,13 @@ import numpy as np
 from gnlr.backend import Array, Backend, chunks
 from gnlr.operators.sense import IMAGE_AXES
 
-_PARTS_OF_A_BLOCK = 32  # so that on a CPU the several arrays of one part stay in its cache
+_PARTS_OF_A_BLOCK = 16  # so that on a CPU the several arrays of one part stay in its cache
 
 
-def parts_of(backend: Backend, array: Array) -> list[slice]:
-    """Cut the first axis into parts that can be worked on side by side."""
+def parts_of(backend: Backend, count: int, size: int) -> list[slice]:
+    """Cut so many things, each of `size` numbers, into parts to be worked on side by side."""
     numbers = backend.cache_numbers // (1 if backend.is_device else _PARTS_OF_A_BLOCK)
-    return chunks(array.shape[0], numbers * array.shape[0] // array.size)
+    return chunks(count, numbers // size)
 
 
 @dataclass(frozen=True)
@@ -37,7 +37,7 @@ class KSpace:
             frames[part] -= self._combined(backend, errors)
             return energy
 
-        energies = self.backend.for_each(step, parts_of(backend, self.values))
+        energies = self.backend.for_each(step, self._parts)
         return 0.0 if judged is None else float(sum(energies))
 
     def interpolated(self) -> Array:
@@ -59,8 +59,12 @@ class KSpace:
             kspace = (before + xp.astype(share, xp.float32) * (after - before)) * is_known
             frames[part] = self._combined(backend, kspace)
 
-        self.backend.for_each(interpolate, parts_of(backend, self.values))
+        self.backend.for_each(interpolate, self._parts)
         return frames
+
+    @property
+    def _parts(self) -> list[slice]:
+        return parts_of(self.backend, len(self.values), self.coils.size)
 
     def _at(self, times: Array) -> Array:
         """Each point of k-space, from the frame that `times` names for it."""

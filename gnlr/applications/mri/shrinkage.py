@@ -8,6 +8,7 @@ its undecimated Haar bands, and each coefficient is multiplied by
 where e is the energy around it, and t the threshold. That is a softened form of Wiener's gain.
 """
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -20,20 +21,36 @@ _MIDDLE = 3  # the weight of a coefficient's own energy, beside 1 for each neigh
 _UNSCALED = 16 * (_MIDDLE + 2) ** 2  # since neither the bands nor those energies are averaged
 
 
-def shrunk(backend: Backend, frames: Array, threshold: float) -> Array:
+def shrink(backend: Backend, frames: Array, threshold: float) -> None:
+    """The frames are changed in place."""
     xp = backend.xp
-    rows = xp.reshape(frames, (frames.shape[0], -1))
-    gram = backend.to_host(rows @ xp.conj(rows).T)
-    energies, axes = np.linalg.eigh(gram.astype(complex))
-    is_kept = energies >= min(_FAINT * threshold * rows.shape[1], energies[-1])
-    axes = backend.asarray(axes[:, is_kept], frames.dtype)
-    images = xp.reshape(xp.conj(axes).T @ rows, (-1, *frames.shape[1:]))
+    count, height, width = frames.shape
+    strips = parts_of(backend, height, count * width)
 
-    def shrink(part: slice) -> None:
+    def as_rows(images: Array, strip: slice) -> Array:
+        return xp.reshape(images[:, strip, :], (images.shape[0], -1))
+
+    def gram(strip: slice) -> Array:
+        rows = as_rows(frames, strip)
+        return rows @ xp.conj(rows).T
+
+    def mix(weights: Array, source: Array, target: Array, strip: slice) -> None:
+        target[:, strip, :] = xp.reshape(
+            weights @ as_rows(source, strip), (len(weights), -1, width)
+        )
+
+    def shrink_images(part: slice) -> None:
         images[part] = _by_bands(xp, images[part], _UNSCALED * threshold, axes=(1, 2))
 
-    backend.for_each(shrink, parts_of(backend, images))
-    return xp.reshape(axes @ xp.reshape(images, (images.shape[0], -1)), frames.shape)
+    covariance = backend.to_host(sum(backend.for_each(gram, strips)))
+    energies, axes = np.linalg.eigh(covariance.astype(complex))
+    is_kept = energies >= min(_FAINT * threshold * height * width, energies[-1])
+    axes = backend.asarray(axes[:, is_kept], frames.dtype)
+
+    images = xp.empty((axes.shape[1], height, width), dtype=frames.dtype)
+    backend.for_each(partial(mix, xp.conj(axes).T, frames, images), strips)
+    backend.for_each(shrink_images, parts_of(backend, len(images), height * width))
+    backend.for_each(partial(mix, axes, images, frames), strips)
 
 
 def _by_bands(xp: Any, images: Array, threshold: float, axes: tuple[int, ...]) -> Array:
