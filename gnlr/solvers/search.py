@@ -35,6 +35,7 @@ FEWEST_MEASUREMENTS = 100  # with fewer, a tenth of them can judge nothing
 
 # These were chosen on synthetic problems of many operators, shapes, spectra and levels of noise.
 _HELD_OUT = 0.1
+_HEAVIEST = 3.0  # times the median weight, lest a few measurements make all of the gradient
 _FALL = 0.7  # of λ, in a stage that adds components
 _SLACK = 0.5  # times λ: a gradient below this is mostly the penalty's own doing
 _PATIENCE = 2  # stages that gain nothing
@@ -113,6 +114,9 @@ class Path:
     def __init__(self, problem: Problem, most: int, rng: np.random.Generator) -> None:
         backend = problem.backend
         xp = backend.xp
+        if problem.weights is not None:
+            heaviest = _HEAVIEST * typical_size(backend.sample(problem.weights))
+            problem = replace(problem, weights=xp.minimum(problem.weights, heaviest))
         self._most = most
         self._rng = rng
         self._biased = problem.map.biased
@@ -258,7 +262,11 @@ class Path:
         state = self._solver.begin(problem, stage.factors)
         for _ in range(_MOST_STEPS):
             last = state
-            state = self._solver.advance(problem, state)
+            with np.errstate(all="ignore"):  # as in any run
+                state = self._solver.advance(problem, state)
+            if not math.isfinite(state.objective):
+                state = last
+                break
             energy = self._gradient_energy(problem, state.residual)
             if not last.objective - state.objective > _SETTLED * energy / 2:
                 break

@@ -145,7 +145,7 @@ def solve(
 
     is_chosen = isinstance(rank, str) and one_of("rank", rank, ("auto",)) and not rank_of(init)
     if is_chosen:
-        rank = _highest_rank(operator, backend, init)
+        rank = _highest_rank(operator, weights, backend, init)
     else:
         given: Any = rank_of(init) if isinstance(rank, str) else rank
         rank = checked_rank(given, operator.shape, backend)
@@ -238,10 +238,11 @@ def _check_lengths(operator: Operator, **vectors: Array) -> None:
             )
 
 
-def _highest_rank(operator: Operator, backend: Backend, init: Any) -> int:
-    if operator.size < FEWEST_MEASUREMENTS:
+def _highest_rank(operator: Operator, weights: Array | None, backend: Backend, init: Any) -> int:
+    count = operator.size if weights is None else int(backend_of(weights).xp.count_nonzero(weights))
+    if count < FEWEST_MEASUREMENTS:
         raise InputError(
-            f"{operator.size} measurements are too few to choose a rank by, which takes "
+            f"{count} measurements are too few to choose a rank by, which takes "
             f"{FEWEST_MEASUREMENTS}; give a rank"
         )
     if init is not None and not (isinstance(init, str) and init == "spectral"):
@@ -275,7 +276,7 @@ def _warn_if_undetermined(problem: Problem, result: Result, is_plain: bool) -> N
             f"a {rows:,} × {columns:,} matrix of rank {rank}, so this is one of many that fit; "
             "lower the rank, or measure more"
         )
-    elif is_useless or (is_poor and (result.residual or 0) > EXACT):
+    elif (is_useless or is_poor) and (result.residual or 0) > EXACT:
         warn(
             f"the held-out residual is {held_out:.2g}, where that of the fit is "
             f"{result.residual:.2g}: the measurements are too few or too noisy to determine the "

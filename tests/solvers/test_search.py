@@ -48,6 +48,29 @@ def test_too_high_a_rank_does_little_harm(method, rank):
     assert result.U.shape[1] == (3 if rank == "auto" else 12)
 
 
+@pytest.mark.parametrize("rank", [4, 5, 8, 10])
+@pytest.mark.parametrize("seed", range(3))
+def test_exact_data_is_recovered_at_too_high_a_rank(rank, seed):
+    """The plain fit meets every measurement here, and is wrong elsewhere."""
+    truth = TRUTH[:40, :30]
+    rows, cols = np.divmod(np.random.default_rng(seed).choice(1200, 700, replace=False), 30)
+    result = gnlr.solve(Sampling(rows, cols, truth.shape), truth[rows, cols], rank)
+    assert error(product(result), truth) < 1e-7
+
+
+def test_weights_of_a_wide_range_are_put_to_use():
+    operator, b = entries()
+    deviations, noise = np.random.default_rng(0).normal(size=(2, len(b)))
+    b += 0.1 * np.exp(deviations) * noise
+    weighted, plain = (gnlr.solve(operator, b, weights=x) for x in (np.exp(-2 * deviations), None))
+    assert error(product(weighted), TRUTH) < 0.5 * error(product(plain), TRUTH)
+
+
+def test_measurements_that_are_all_zero_give_zero():
+    operator, b = entries()
+    assert not product(gnlr.solve(operator, 0 * b)).any()
+
+
 @pytest.mark.parametrize("method", ["vb", "varpro"])
 def test_a_method_with_its_own_ways_is_given_only_the_rank(method):
     result = gnlr.solve(*entries(noise=0.1), method=method)
@@ -138,6 +161,7 @@ def test_too_few_measurements_are_said_to_be():
     [
         ({"rank": "best"}, "rank must be"),
         ({"init": "random"}, "needs a rank"),
+        ({"weights": np.arange(len(entries()[1])) < 50}, "50 measurements are too few"),
         ({"weights": np.ones(3)}, "weights has the length 3"),
         ({"operator": Identity((3, 3)), "b": np.ones(9)}, "too few to choose a rank"),
     ],

@@ -17,12 +17,16 @@ from gnlr.solvers.driver.run import Controls, Fit
 from gnlr.solvers.driver.supervisor import warn_of_ending
 from gnlr.solvers.driver.units import ridge_for
 from gnlr.solvers.loop import Ending, Limits, Run, State, run_unwatched
+from gnlr.solvers.parts.balance import balanced
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.search import FEWEST_MEASUREMENTS, Choice, search, typical_error
 from gnlr.solvers.spare_rank import real_measurements, unknowns
 
 _FEWEST_ITERATIONS = 100
 _POLISH = Limits(0.03, 200)  # it goes on only while the residual falls as an exact fit's does
+_PROBE = Limits(0.1, 10)
+_IDLE = 1e-8  # of the first singular value
+_UNSEEN = 0.2  # of what the measurements would lose with an ordinary component
 _CLEARLY_BETTER = 4.0  # times, in the squared error that is to be expected
 
 
@@ -38,7 +42,7 @@ def run_tuned(
     """`fit.rank` is the most components. If the answer `keeps_width`, any spare ones are zero."""
     problem = fit.problem
     fit = replace(fit, problem=replace(problem, ridge=ridge_for(problem, 0, fit.rank, fit.solver)))
-    if problem.size < FEWEST_MEASUREMENTS or (controls.tol == 0 and keeps_width):
+    if keeps_width and (problem.size < FEWEST_MEASUREMENTS or controls.tol == 0):
         return fit.run(init, controls, checkpoint, escape)
     check_pairing(fit.solver, problem)
 
@@ -60,17 +64,18 @@ def run_tuned(
         answer, plain = fit.traced_run(init, quietly, escape=escape)
         if _was_cut_short(plain):
             return plain_answer()
-        if _is_exact(problem, plain.state.factors):
+        factors = plain.state.factors
+        if _is_exact(problem, factors) and not _has_a_spare_component(problem, factors):
             if plain.ending is Ending.EXHAUSTED and controls.max_iter is None and is_watched:
                 return fit.run(lambda: plain.state, controls)  # it has only a little way to go
             return plain_answer()
-        plain_error = _expected_error(problem, plain.state.factors)
+        plain_error = _expected_error(problem, factors)
 
     start = fit.units.to_solver(problem.map, init) if isinstance(init, Factors) else None
     choice = search(problem, fit.rank, seeded(controls.seed), start and problem.paired(*start))
-    if _CLEARLY_BETTER * plain_error < choice.held_out_energy:
-        return plain_answer()
     choice = _exact_after_all(problem, choice)
+    if choice.ridge is not None and _CLEARLY_BETTER * plain_error < choice.held_out_energy:
+        return plain_answer()
     if keeps_width:
         choice = _padded(problem, choice, fit.rank)
 
@@ -118,6 +123,21 @@ def _is_exact(problem: Problem, factors: Factors) -> bool:
         problem, problem.b
     )
     return _parameters(problem, factors) < 1 / 3 and is_met
+
+
+def _has_a_spare_component(problem: Problem, factors: Factors) -> bool:
+    """At too high a rank an exact fit can be wrong, by a part that no measurement sees.
+
+    Such a part shows when the weakest component is cut away: the others soon make up for it.
+    """
+    _, values = balanced(problem, factors)
+    rank = int(np.count_nonzero(values > _IDLE * values[0]))
+    if rank < 2 or not problem.is_least_squares:
+        return False
+    fewer, _ = balanced(problem, factors, most=rank - 1)
+    lost = 2 * run_unwatched(solver_for("gn"), problem, fewer, _PROBE, exact=0).objective
+    expected = problem.b_energy * values[rank - 1] ** 2 / np.sum(values**2)
+    return bool(lost < _UNSEEN * (1 - _parameters(problem, fewer)) * expected)
 
 
 def _expected_error(problem: Problem, factors: Factors) -> float:
