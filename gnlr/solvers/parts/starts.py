@@ -18,16 +18,7 @@ _DRAWN_AT_ONCE = 1 << 16
 
 def normal_numbers(rng: np.random.Generator, shape: tuple[int, int], is_complex: bool) -> Array:
     """They are drawn on the host, so that every device gets the same."""
-    real = np.empty(shape, np.float32)
-    parts = chunks(real.size, real.size if real.size <= _MOST_UNSHARED else _DRAWN_AT_ONCE)
-    # Each part but the first has a stream of its own, so the number of threads changes nothing.
-    streams = [rng, *(np.random.default_rng(rng.integers(1 << 62)) for _ in parts[1:])]
-
-    def draw(part: slice) -> None:
-        stream = streams[part.start // _DRAWN_AT_ONCE]
-        stream.standard_normal(dtype=np.float32, out=real.reshape(-1)[part])
-
-    on_threads(draw, parts, thread_count(None))
+    real = rng.standard_normal(shape, dtype=np.float32)
     if is_complex:
         return (real + 1j * normal_numbers(rng, shape, False)) / 2**0.5
     return real
@@ -39,6 +30,24 @@ def random_factor(problem: Problem, side: int, width: int, rng: np.random.Genera
     map = problem.map
     numbers = normal_numbers(rng, (map.shape[side], width), map.is_complex)
     return backend.asarray(numbers[backend.own_rows(side)], map.dtype)
+
+
+def _drawn_on_threads(problem: Problem, width: int, rng: np.random.Generator) -> Array:
+    """Draw a real V. On one thread, a large one would take as long as five sweeps of a GPU."""
+    rows = problem.map.shape[1]
+    if rows * width <= _MOST_UNSHARED:
+        return random_factor(problem, 1, width, rng)
+    numbers = np.empty((rows, width), np.float32)
+    parts = chunks(rows, _DRAWN_AT_ONCE // width)
+    # Each part has a stream of its own, so the number of threads changes nothing.
+    seeds = {part.start: rng.integers(1 << 62) for part in parts}
+
+    def draw(part: slice) -> None:
+        stream = np.random.default_rng(seeds[part.start])
+        stream.standard_normal(dtype=np.float32, out=numbers[part])
+
+    on_threads(draw, parts, thread_count(None))
+    return problem.backend.asarray(numbers[problem.backend.own_rows(1)], problem.map.dtype)
 
 
 def with_zero_biases(problem: Problem, U: Array, V: Array) -> Factors:
@@ -96,7 +105,7 @@ def sweep_start(
     column_scale = (columns.weighted_counts + total / width) ** -0.5
     diagonal = backend.centred_product(columns.pattern, by_column._replace(squared=True), row_scale)
 
-    V = random_factor(problem, 1, rank, rng)
+    V = _drawn_on_threads(problem, rank, rng)
     for _ in range(passes):
         V *= column_scale
         U = backend.centred_product(rows.pattern, by_row, V)
@@ -109,7 +118,7 @@ def sweep_start(
     (energy,) = backend.floats(backend.dot(V, columns.weighted_counts * V))
     V *= size * (problem.size * rank / energy) ** 0.5 if energy > 0 else 0.0
     # A little noise keeps alive the directions in which the samples show nothing.
-    V += random_factor(problem, 1, rank, rng) * (size / 100)
+    V += _drawn_on_threads(problem, rank, rng) * (size / 100)
     if problem.map.biased:
         V = xp.concat([V, biases.V], axis=1)
     return Factors(xp.zeros((U.shape[0], V.shape[1]), dtype=V.dtype), V)

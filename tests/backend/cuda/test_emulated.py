@@ -62,7 +62,6 @@ def check_with(right, wrong):
     ("right", "wrong", "kernel"),
     [
         ("__syncthreads(); // the stage is full", "", "solve_rows"),
-        ("__syncthreads(); // every warp has named its leader", "", "best_columns"),
         ("__syncthreads(); // the triangle is whole", "", "solve_rows"),
         ("__syncwarp(); // the operand is ready", "", "refine_rows"),
         ("segment < end; ++segment", "segment < end - 1; ++segment", "refine_rows"),
@@ -72,6 +71,11 @@ def check_with(right, wrong):
 )
 def test_a_dropped_barrier_or_a_short_loop_is_caught(stand_in, right, wrong, kernel):
     assert kernel in check_with(right, wrong)
+
+
+def test_warps_that_disagree_for_want_of_a_barrier_are_caught(stand_in):
+    with pytest.raises(RuntimeError, match="diverged"):
+        check_with("__syncthreads(); // every warp has named its leader", "")
 
 
 def test_a_barrier_that_some_threads_miss_is_caught(stand_in):

@@ -37,7 +37,7 @@ def test_a_failure_of_cusolver_is_a_divergence_or_else_is_named(stand_in, monkey
     eigh, linalg, matrix = (
         cuda_backend().xp.linalg.eigh,
         cuda_backend().xp.linalg,
-        low_rank(30, 20, 20),
+        low_rank(90, 80, 80),
     )
     assert probe().trouble is None
 
