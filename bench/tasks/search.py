@@ -7,6 +7,7 @@ import warnings
 from typing import NamedTuple
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import gnlr
 from bench.harness import Row, arguments, report, timed
@@ -107,6 +108,7 @@ def main() -> None:
     parser.add_argument("--kinds", nargs="*", choices=KINDS, default=KINDS)
     options = parser.parse_args()
     warnings.simplefilter("ignore")
+    threadpool_limits(1)
     seeds = range(_FIRST_SEED, _FIRST_SEED + options.seeds)
     rows = [
         {"noise": noise}
