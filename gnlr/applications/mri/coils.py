@@ -6,7 +6,7 @@ import numpy as np
 
 from gnlr.applications.mri.kspace import KSpace
 from gnlr.backend import Array
-from gnlr.operators.sense import IMAGE_AXES, centred, uncentred
+from gnlr.operators.sense import centred, uncentred
 
 _ROUNDS = 2
 _WIDTH = 0.02  # of the blur, as a share of the field of view
@@ -42,10 +42,10 @@ def _mean_images(kspace: KSpace, frames: Array | None) -> Array:
     counts = xp.maximum(xp.sum(xp.astype(kspace.mask, xp.float32), axis=0), 1.0)
     sums = xp.sum(kspace.values, axis=0)
     if frames is None:
-        return backend.fft(sums / counts, IMAGE_AXES, inverse=True)
+        return backend.fft(sums / counts, kspace.axes, inverse=True)
     for frame, mask in zip(frames, kspace.mask, strict=True):
-        sums -= mask * backend.fft(frame * kspace.coils, IMAGE_AXES)
-    unexplained = backend.fft(sums / counts, IMAGE_AXES, inverse=True)
+        sums -= mask * backend.fft(frame * kspace.coils, kspace.axes)
+    unexplained = backend.fft(sums / counts, kspace.axes, inverse=True)
     return xp.mean(frames, axis=0) * kspace.coils + unexplained
 
 

@@ -123,7 +123,7 @@ def dynamic_mri(
     peak = xp.max(abs(coils))
     sizes = peak * xp.sqrt(xp.sum(abs(coils / peak) ** 2, axis=0))
     sizes = xp.where(sizes > 0, sizes, 1.0)
-    measured = KSpace(backend, values, mask, coils / sizes)
+    measured = KSpace.of(backend, values, mask, coils / sizes)
     del values
 
     with blas_threads(1), progress_bar("dynamic_mri", true_or_false("progress", progress)) as show:
@@ -132,9 +132,9 @@ def dynamic_mri(
         frames, threshold, held_out_residual = _searched(measured, rng, show)
         if threshold is not None:
             frames = _settled(measured, frames, threshold)
-        for _ in range(_COIL_ROUNDS if is_estimated and threshold is not None else 0):
-            measured = with_estimated_coils(measured, frames)
-            frames = _settled(measured, frames, threshold)
+            for _ in range(_COIL_ROUNDS if is_estimated else 0):
+                measured = with_estimated_coils(measured, frames)
+                frames = _settled(measured, frames, threshold)
 
     if is_estimated:
         coils = measured.coils
@@ -146,7 +146,7 @@ def dynamic_mri(
 
 def _searched(
     kspace: KSpace, rng: np.random.Generator, show: Callable[[float, str], None]
-) -> tuple[Array, Any, float | None]:
+) -> tuple[Array, float | None, float | None]:
     """Return frames, the threshold to go on with, and the held-out residual.
 
     With no threshold, nothing can improve on those frames.

@@ -1,14 +1,14 @@
 """The measurements of a scan, on their whole grid and with the origin in the corner."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from gnlr.backend import Array, Backend, chunks
 from gnlr.operators.sense import IMAGE_AXES
 
-_PARTS_OF_A_BLOCK = 16  # so that on a CPU the several arrays of one part stay in its cache
+_PARTS_OF_A_BLOCK = 64  # so that on a CPU the several arrays of one part stay in its cache
 
 
 def parts_of(backend: Backend, count: int, size: int) -> list[slice]:
@@ -23,6 +23,21 @@ class KSpace:
     values: Array  # (frame, coil, y, x)
     mask: Array  # (frame, 1, y, x): the points that count
     coils: Array  # (coil, y, x), whose squares add up to at most 1 in each pixel
+    axes: tuple[int, ...]  # along which the values are still frequencies
+
+    @classmethod
+    def of(cls, backend: Backend, values: Array, mask: Array, coils: Array) -> Self:
+        """Most scans read out whole lines. Those are transformed back once, and not in each step.
+
+        The values may be written over.
+        """
+        xp = backend.xp
+        for readout, other in (IMAGE_AXES, IMAGE_AXES[::-1]):
+            if xp.all(mask == xp.any(mask, axis=readout, keepdims=True)):
+                for part in parts_of(backend, len(values), coils.size):
+                    values[part] = backend.fft(values[part], (readout,), inverse=True)
+                return cls(backend, values, mask, coils, axes=(other,))
+        return cls(backend, values, mask, coils, axes=IMAGE_AXES)
 
     def descend(self, frames: Array, judged: Array | None = None) -> float:
         """Take a step of the gradient, in place. Return the squared error of `judged` points."""
@@ -30,7 +45,7 @@ class KSpace:
         xp = backend.xp
 
         def step(part: slice) -> Array:
-            errors = backend.fft(frames[part, None] * self.coils, IMAGE_AXES)
+            errors = backend.fft(frames[part, None] * self.coils, self.axes)
             errors -= self.values[part]
             energy = None if judged is None else xp.sum(abs(errors * judged[part]) ** 2)
             errors *= self.mask[part]
@@ -74,7 +89,7 @@ class KSpace:
         return xp.reshape(self.values, (-1,))[xp.astype(times, xp.int64) * size + points]
 
     def _combined(self, backend: Backend, kspace: Array) -> Array:
-        images = backend.fft(kspace, IMAGE_AXES, inverse=True)
+        images = backend.fft(kspace, self.axes, inverse=True)
         images *= backend.xp.conj(self.coils)
         return backend.xp.sum(images, axis=1)
 

@@ -40,7 +40,12 @@ def shrink(backend: Backend, frames: Array, threshold: float) -> None:
         )
 
     def shrink_images(part: slice) -> None:
-        images[part] = _by_bands(xp, images[part], _UNSCALED * threshold, axes=(1, 2))
+        padded = _wrapped_round(xp, images[part])
+        line = padded.shape[2]
+        flat = xp.reshape(padded, (-1,))
+        shrunk = _by_bands(xp, flat, _UNSCALED * threshold, strides=(line, 1), line=line)
+        flat[: shrunk.shape[0]] = shrunk
+        images[part] = xp.reshape(flat, padded.shape)[:, :height, :width] * (1 / 16)
 
     covariance = backend.to_host(sum(backend.for_each(gram, strips)))
     energies, axes = np.linalg.eigh(covariance.astype(complex))
@@ -53,21 +58,38 @@ def shrink(backend: Backend, frames: Array, threshold: float) -> None:
     backend.for_each(partial(mix, axes, images, frames), strips)
 
 
-def _by_bands(xp: Any, images: Array, threshold: float, axes: tuple[int, ...]) -> Array:
-    """Split along the first of these axes into sums and differences, and join them when shrunk."""
-    if not axes:
-        return images * _gains(xp, images, threshold)
-    axis = axes[0]
-    neighbours = xp.roll(images, 1, axis=axis)
-    sums = _by_bands(xp, images + neighbours, threshold, axes[1:])
-    differences = _by_bands(xp, images - neighbours, threshold, axes[1:])
-    return (sums + differences + xp.roll(sums - differences, -1, axis=axis)) * 0.25
-
-
-def _gains(xp: Any, band: Array, threshold: float) -> Array:
-    energy = abs(band) ** 2
+def _wrapped_round(xp: Any, images: Array) -> Array:
+    """Add two pixels at each edge, from the opposite one, since a scan's images are periodic."""
     for axis in (1, 2):
-        energy = xp.roll(energy, 1, axis=axis) + _MIDDLE * energy + xp.roll(energy, -1, axis=axis)
+        side = images.shape[axis]
+        images = xp.take(images, xp.arange(-2, side + 2) % side, axis=axis)
+    return images
+
+
+def _by_bands(
+    xp: Any, pixels: Array, threshold: float, strides: tuple[int, ...], line: int
+) -> Array:
+    """Split into sums and differences at the first of these strides, and join them when shrunk.
+
+    The pixels lie end to end, so that a neighbour is a view. Each step gives up some of the padding.
+    """
+    if not strides:
+        return pixels[line + 1 : -line - 1] * _gains(xp, pixels, threshold, line)
+    stride = strides[0]
+    later = pixels[stride:]
+    earlier = pixels[:-stride]
+    sums = _by_bands(xp, later + earlier, threshold, strides[1:], line)
+    differences = _by_bands(xp, later - earlier, threshold, strides[1:], line)
+    joined = sums[:-stride] + differences[:-stride]
+    joined += sums[stride:]
+    joined -= differences[stride:]
+    return joined
+
+
+def _gains(xp: Any, band: Array, threshold: float, line: int) -> Array:
+    energy = abs(band) ** 2
+    for stride in (line, 1):
+        energy = energy[: -2 * stride] + _MIDDLE * energy[stride:-stride] + energy[2 * stride :]
     root = xp.sqrt(energy)
     power = root * xp.sqrt(root)  # which is quicker than a general one
     return power / (power + threshold**0.75)
