@@ -122,7 +122,9 @@ def fit(
         training, feedback = read_as(stated, data, to_split, communicator.read)
         read_seconds = time.perf_counter() - started
         held_out = None
-        method = method or default_method(feedback, arguments.is_nonnegative)
+        method = method or default_method(
+            feedback, arguments.is_nonnegative, training.dtype.kind == "c"
+        )
         if method != "ials" and settings != IALS():
             raise InputError("--unseen-weight, --popularity and --neighbours go with --implicit")
         _advise(communicator, data, training, stated, None if options.wants_times else method)

@@ -12,13 +12,12 @@ from gnlr.backend.threads import blas_threads, threads_by_default
 from gnlr.completion import identifiability
 from gnlr.completion.factorization import Factorization, Inputs, Likelihood
 from gnlr.completion.fitter import CompletionFit, Fitter
-from gnlr.completion.growing_rank import grown_rank
 from gnlr.completion.inputs import Communicator, read_as, read_features
-from gnlr.completion.likelihoods.choice import chosen_likelihood
 from gnlr.completion.model import Model
 from gnlr.completion.plan import Arguments, plan_for
+from gnlr.completion.preparation import prepared
 from gnlr.completion.warm_up import expect_fit
-from gnlr.data.cells import Cells
+from gnlr.data.cells import Cells, table_order
 from gnlr.data.ids import locate
 from gnlr.docstrings import documented
 from gnlr.errors import InputError
@@ -28,15 +27,14 @@ from gnlr.implicit.ials import IALSSolver
 from gnlr.implicit.search import highest_rank
 from gnlr.losses import Loss
 from gnlr.solvers.driver.checkpoint import Checkpoint
-from gnlr.solvers.driver.run import Controls, Fit, warm_start
+from gnlr.solvers.driver.run import Controls, warm_start
 from gnlr.solvers.driver.supervisor import check_callback, checked_limits, means_stop
 from gnlr.solvers.driver.tuning import run_tuned
-from gnlr.solvers.loop import Method
+from gnlr.solvers.loop import Ending, Method
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import Result
 from gnlr.solvers.search import FEWEST_MEASUREMENTS
 
-_HIGHEST_SEARCHED_RANK = 256
 _GPU_HURDLES = {"explicit": 0.25, "implicit": 1.0}
 
 
@@ -196,18 +194,10 @@ def fit_model(communicator: Communicator, data: Any, arguments: Arguments) -> Mo
         inputs = Inputs(cells.shared(backend), cells, features)
         fitter = Fitter(plan, inputs, seen=_seen_cells(all_cells, cells, backend))
         choose_once = checkpoint.chosen if checkpoint else _choose
-        start = arguments.earlier or (None if isinstance(arguments.init, str) else arguments.init)
-        likelihood = chosen_likelihood(cells, plan, start, fitter, choose_once)
-        has_enough = cells.backend.count(cells.pattern.size) >= FEWEST_MEASUREMENTS
-        if plan.rank is None and plan.needs_search and has_enough:
-            rank = min(_HIGHEST_SEARCHED_RANK, *cells.shape)
-        elif plan.rank is None and feedback == "explicit":
-            rank = choose_once("rank", lambda: grown_rank(cells, likelihood, fitter))
-
-        fit = fitter.prepare(likelihood, inputs, rank)
-        identifiability.check_data(plan, cells, rank, _is_rank_searched(fit, arguments))
+        fit = prepared(fitter, arguments, rank, choose_once)
+        identifiability.check_data(fit.plan, cells, fit.rank, _is_rank_searched(fit, arguments))
         model = _run(fit, arguments, controls, checkpoint)
-        identifiability.check_model(plan, cells, model, fit.problem)
+        identifiability.check_model(plan, fit.inputs.cells, model, fit.problem)
         return model
 
 
@@ -287,9 +277,17 @@ def _run(
     earlier = arguments.earlier
     init = arguments.init
     start = earlier and _matched_by_id(earlier, cells, fit)
-    fit = replace(fit, earlier=earlier)
+    if earlier and (fit.recipe.is_careful or earlier.rank < fit.rank):
+        start = init = None  # the earlier model then gives only the axes of the embeddings
+    controls = controls._replace(seed=fit.seed)
+    has_defaults = controls == Controls(tol=None, max_iter=None, seed=fit.seed) and not checkpoint
+    has_defaults &= init is None
+    if checkpoint and fit.recipe.is_hurried:  # so that a longer fit starts afresh, with its trials
+        checkpoint = checkpoint.for_stage("hurried")
+    if fit.finished_run and fit.finished_run.ending is Ending.CONVERGED and has_defaults:
+        return fit.answer_of(fit.finished_run)
     if not isinstance(fit.solver, IALSSolver):
-        first = start or warm_start(init, fit.problem, fit.rank)
+        first = start or _sorted_by_id(warm_start(init, fit.problem, fit.rank), cells, fit.backend)
         if not fit.plan.needs_search:
             return fit.run(first, controls, checkpoint)
         is_rank_given = _is_rank_given(arguments)
@@ -303,11 +301,22 @@ def _run(
     return fit.run(start or choices.first_state, controls, checkpoint)
 
 
-def _matched_by_id(model: Factorization, cells: Cells, fit: Fit) -> Factors:
+def _sorted_by_id(start: str | Factors | None, cells: Cells, backend: Backend) -> Any:
+    """Factors are given as a model gives them, and so in the order of a wide table."""
+    if not (isinstance(start, Factors) and cells.labels):
+        return start
+    for side, labels in enumerate(cells.labels):
+        order = table_order(cells.ids[side], labels)
+        if order is not None:
+            start = start.with_side(side, start[side][backend.asarray(np.argsort(order))])
+    return start
+
+
+def _matched_by_id(model: Factorization, cells: Cells, fit: CompletionFit) -> Factors:
     """Arrange an earlier model's factors by the ids of these cells. New ids get zeros."""
     map = fit.problem.map
     backend = fit.backend
-    if (model.rank, model.biased) != (fit.rank, map.biased):
+    if (model.rank, model.biased) != (fit.plan.rank, map.biased):
         raise InputError(
             f"init has rank {model.rank} and biases={model.biased}, but this fit has "
             f"rank {fit.rank} and biases={map.biased}; make them the same"

@@ -104,8 +104,21 @@ def error_figures(model: Model, cells: Cells) -> dict[str, Any]:
     likelihood.check(cells.backend, cells.values)
     backend = cells.shared(entries_of(model).backend)
     values = backend.kept(cells.values)
-    figures = likelihood.errors(backend, likelihood.expected(scores_at(model, cells)), values)
+    figures = likelihood.errors(backend, predictions_at(model, cells), values)
     return figures | {"baseline": likelihood.errors(backend, fitted.average or 0.0, values)}
+
+
+def predictions_at(model: Model, cells: Cells) -> Array:
+    """They are on the scale of the data, and within its bounds."""
+    fitted = factorization_of(model)
+    predictions = fitted.likelihood.expected(scores_at(model, cells))
+    if fitted.bounds is None or fitted.bounds.side is None:
+        return fitted.bounded(predictions, rows=None, cols=None)
+    rows, cols = (
+        locate(fitted.ids[side], on_host(cells.ids[side]))[on_host(cells.positions(side))[:]]
+        for side in (0, 1)
+    )
+    return fitted.bounded(predictions, rows, cols)
 
 
 def scores_at(model: Model, cells: Cells) -> Array:

@@ -7,8 +7,9 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, namespace_of
+from gnlr.completion.bounds import Bounds
 from gnlr.completion.renumbering import Renumbering
-from gnlr.data.cells import Cells, Labels
+from gnlr.data.cells import Cells, Labels, table_order
 from gnlr.data.history import History
 from gnlr.data.ids import with_integers
 from gnlr.implicit.reranking import Reranker
@@ -23,6 +24,7 @@ from gnlr.storage.archive import Saved
 
 # Chosen by trial on MovieLens-100K, -1M and latest-small, Jester, and synthetic ratings.
 RANK = 32  # the default for explicit feedback
+HIGHEST_RANK = 256  # that it grows to
 
 SIDES = "row", "col"
 At = Callable[[int], Array]  # given a side, each cell's position on it
@@ -47,6 +49,7 @@ class Factorization:
     numbered: tuple[bool, ...] = (False, False)  # whether ids were integers until text joined them
     late_columns: np.ndarray | None = None  # a mask of those that were folded in, if any were
     alignment: np.ndarray | None = None  # which turns its embeddings to those of its init
+    bounds: Bounds | None = None  # that predictions stay within
 
     @property
     def rank(self) -> int:
@@ -76,6 +79,13 @@ class Factorization:
         for term in self.terms:
             known = term.settings(known)
         return known
+
+    def bounded(self, predictions: Array, rows: Array, cols: Array) -> Array:
+        """The positions broadcast against the predictions."""
+        return predictions if self.bounds is None else self.bounds.applied(predictions, rows, cols)
+
+    def table_order(self, side: int) -> np.ndarray | None:
+        return table_order(self.ids[side], self.labels[side]) if self.labels else None
 
     def as_given(self, side: int, ids: Array) -> Array:
         """Some of its ids, of the types that they came with."""
@@ -117,6 +127,7 @@ class Factorization:
             priors=place(self.rule.priors),
             variances=place(self.rule.variances),
             noise_scales=place(self.rule.noise_scales),
+            covariances=place(self.rule.covariances),
         )
         terms = tuple(term.placed(backend) for term in self.terms)
         model = replace(self, rule=rule, terms=terms, likelihood=self.likelihood.placed(backend))
@@ -133,6 +144,8 @@ class Inputs(NamedTuple):
     backend: Backend
     cells: Cells
     features: Sequence[Any] = ()  # each has the name of its term
+    ordered_side: int | None = None  # whose ids are like those beside them
+    is_bare: bool = False  # then there are no terms but that order, and biases
 
 
 class Outcome(NamedTuple):
@@ -225,9 +238,17 @@ class Likelihood(Part):
     def check(self, data_backend: Backend, values: Array) -> None:
         """Refuse values that it has no meaning for."""
 
+    def bounds(self, cells: Cells, residual: float | None) -> Bounds | None:
+        """Find the range that predictions must be kept in, unless they stay in it by themselves."""
+        return Bounds.of(cells, side=None, residual=residual)
+
     def measured(self, xp: Any, values: Array, weights: Array, at: At) -> tuple[Array, Array]:
         """The values and weights of the least-squares problem, or of its first sweep."""
         return values, weights
+
+    def unmeasured(self, scores: np.ndarray, at: At) -> np.ndarray:
+        """Undo the units in which values were `measured`, so that these are a model's scores."""
+        return scores
 
     def learner(self, inputs: Inputs, problem: Problem, units: Units) -> tuple[Problem, Any]:
         """The problem, and any `Learner` that changes its values and weights between sweeps."""

@@ -1,35 +1,43 @@
 """Putting a likelihood, the terms and a method together, for the fit proper and for its trials."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gnlr.backend import Pattern, on_host
-from gnlr.completion.evaluate import scores_at
-from gnlr.completion.factorization import RANK, Factorization, Inputs, Likelihood, Outcome, Term
-from gnlr.completion.likelihoods.robust import Robust
-from gnlr.completion.model import Model, factorization_of
+from gnlr.completion.factorization import (
+    HIGHEST_RANK,
+    Factorization,
+    Inputs,
+    Likelihood,
+    Outcome,
+    Term,
+)
+from gnlr.completion.model import Model
 from gnlr.completion.plan import Plan
 from gnlr.completion.queries.embeddings import aligned
 from gnlr.completion.queries.fold_in import fold_in
 from gnlr.completion.terms import TERMS
+from gnlr.completion.terms.ambiguity import Ambiguity
 from gnlr.completion.terms.biases import Biases
-from gnlr.completion.vb.small import sampled
-from gnlr.data.cells import Cells
+from gnlr.completion.terms.order import Order
+from gnlr.completion.terms.stretch import Stretch
+from gnlr.completion.vb.propagation import PropagationSolver
+from gnlr.completion.vb.solver import VBSolver
 from gnlr.implicit.fit import EventChoices
-from gnlr.losses import Squared
+from gnlr.losses import Huber, Squared
 from gnlr.operators.sampled_maps import sampled_map
 from gnlr.solvers import check_pairing
 from gnlr.solvers.driver.run import Controls, Fit
 from gnlr.solvers.driver.units import scaled_problem
 from gnlr.solvers.learner import Learner
-from gnlr.solvers.loop import State
-from gnlr.solvers.problem import Capability, Factors
+from gnlr.solvers.loop import Run, Solver, State
+from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import Result
 
-_TRIAL_SWEEPS = 15
-_IDLE = 0.05  # the share of a factor that its features explain
+_EXACT = 1e-5  # a relative residual
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,6 +45,7 @@ class CompletionFit(Fit):
     """This fit's answer is a `Model`."""
 
     plan: Plan
+    recipe: "Recipe"
     inputs: Inputs
     seen: Pattern
     likelihood: Likelihood
@@ -45,6 +54,12 @@ class CompletionFit(Fit):
     average: float | None  # of the values, if they are real
     earlier: Factorization | None = None  # the model that it goes on from
     event_choices: EventChoices | None = None
+    finished_run: Run | None = None  # a trial that was this very fit, with the default controls
+    other_fits: Sequence[Factorization] = ()  # from other starts, if the cells leave it ambiguous
+
+    @property
+    def seed(self) -> int:
+        return self.recipe.seeds[0] if self.recipe.seeds else self.plan.seed
 
     def answer(self, result: Result, factors: Factors, state: State) -> Model:
         problem = self.problem
@@ -63,6 +78,8 @@ class CompletionFit(Fit):
         )
         outcome = Outcome(self.inputs, problem, state)
         model = self._with_learned_parts(model, outcome)
+        if self.average is not None and not _is_exact(model.result):
+            model = replace(model, bounds=self.likelihood.bounds(cells, result.residual))
         if self.event_choices:
             model = self.event_choices.finished(model)
         if self.inputs.features:  # which may be of ids that have no cells
@@ -73,70 +90,68 @@ class CompletionFit(Fit):
         return Model(self.backend, model, origin=cells.backend.local)
 
     def _with_learned_parts(self, model: Factorization, outcome: Outcome) -> Factorization:
-        """Features come last, since they describe the factors as those are in the end."""
+        """The terms come in the order of their table, so features describe the final factors."""
         learned: dict[Any, Any] = dict(
             zip(self.solver.learners, outcome.state.learned, strict=False)
         )
-        features = {
-            term: learner
-            for term, learner in self.term_learners.items()
-            if learner.capability is Capability.FEATURES
-        }
-        others = {term: x for term, x in self.term_learners.items() if term not in features}
-
         model = self.likelihood.finished(model, outcome, learned.get(self.likelihood_learner))
-        for term, learner in others.items():
+        for term, learner in self.term_learners.items():
             model = term.finished(model, outcome, learner, learned.get(learner))
-        if (
-            others.keys() <= {Biases}
-            and self._may_sample(model)
-            and all(_is_idle(outcome, each, learned[each]) for each in features.values())
-        ):
-            left = self.solver.left_to_factors(self.problem, outcome.state)
-            better = sampled(model, left, self.plan.seed)
-            if better is not model:
-                model = better
-                learned = {}
-        for term, learner in features.items():
-            model = term.finished(model, outcome, learner, learned.get(learner))
+        if self.recipe.stretch:
+            model = model.plus(Stretch(tuple(map(np.array, self.recipe.stretch))))
+        if self.other_fits:
+            model = model.plus(Ambiguity.between(model, self.other_fits))
         return model
 
-    def _may_sample(self, model: Factorization) -> bool:
-        """The sampler takes over only from a finished fit of "vb", which learned its own priors."""
-        is_vb = model.rule is not None and model.rule.variances is not None
-        has_plain_noise = self.likelihood_learner is None or self.problem.noise is not None
-        return is_vb and model.result.converged and self.plan.reg is None and has_plain_noise
+
+class Recipe(NamedTuple):
+    """A recipe is all that is left to gnlr to choose about a fit. It suits JSON, for checkpoints."""
+
+    rank: int
+    likelihood: str = "normal"  # or "log" or "counts", unless the arguments settle it
+    link: Sequence[float] = ()  # the fields of a `Log`
+    units: int | None = None  # the side whose ids have units of their own
+    only_odd_units: bool = False
+    drops_biases: bool = False
+    is_careful: bool = False  # whether beliefs are propagated, in place of the quick sweeps
+    has_uneven_noise: bool = True
+    heeds_pattern: bool = True
+    ordered_side: int | None = None
+    seeds: Sequence[int] = ()  # of the fit and then of others, if the cells leave it ambiguous
+    stretch: Sequence[Sequence[float]] = ()  # the factors of a `Stretch`
+    is_hurried: bool = False  # whether trials were left out, since only a few sweeps are wanted
+
+    def quick(self) -> "Recipe":
+        """Only the quick sweeps can learn a term beside the factors."""
+        return self._replace(is_careful=False, has_uneven_noise=True, seeds=(), stretch=())
 
 
 class Fitter:
     """`seen` has the cells of the model, if they are more than those that are fitted here."""
 
     def __init__(self, plan: Plan, inputs: Inputs, seen: Pattern | None) -> None:
-        self._plan = plan
-        self._inputs = inputs
+        self.plan = plan
+        self.inputs = inputs
         self._seen = seen
-        self.seed = plan.seed
 
-    def trial(self, likelihood: Likelihood, cells: Cells, rank: int | None = None) -> Factorization:
-        """Fit the cells: with no rank, by a few sweeps on them alone, and with one, in full."""
-        inputs = self._inputs._replace(cells=cells)
-        controls = Controls(tol=None, max_iter=None, seed=self.seed, is_trial=True)
-        if rank is None:
-            rank = self._plan.rank or min(RANK, *cells.shape)
-            inputs = Inputs(inputs.backend, cells.without_times())
-            controls = controls._replace(tol=0, max_iter=_TRIAL_SWEEPS)
-        return factorization_of(self.prepare(likelihood, inputs, rank).run(None, controls))
+    def trial(
+        self, likelihood: Likelihood, inputs: Inputs, recipe: Recipe, sweeps: int | None = None
+    ) -> tuple[Model, Run]:
+        """Fit with no warning, for at most so many sweeps."""
+        fit = self.prepare(likelihood, inputs, recipe)
+        return fit.traced_run(
+            None, Controls(tol=None, max_iter=sweeps, seed=fit.seed, is_trial=True)
+        )
 
-    def scores(self, model: Factorization, cells: Cells) -> np.ndarray:
-        return on_host(scores_at(Model(self._inputs.backend.local, model), cells))
-
-    def prepare(self, likelihood: Likelihood, inputs: Inputs, rank: int) -> CompletionFit:
+    def prepare(self, likelihood: Likelihood, inputs: Inputs, recipe: Recipe) -> CompletionFit:
         """Place the problem on the backend, and gather what learns beside the factors."""
-        plan = self._plan
+        plan = self.plan._replace(biases=self.plan.biases and not recipe.drops_biases)
+        rank = recipe.rank
+        inputs = inputs._replace(ordered_side=recipe.ordered_side)
         backend = inputs.backend
         cells = inputs.cells
         plan.require_memory(backend.local, cells, rank, likelihood)
-        loss = Squared() if isinstance(likelihood, Robust) else plan.loss
+        loss = Squared() if plan.is_bayesian and type(plan.loss) is Huber else plan.loss
         with backend.trace("place"):
             map = sampled_map(backend, backend.place(cells.pattern), plan.dtype, rank, plan.biases)
             values, weights = likelihood.measured(
@@ -146,11 +161,14 @@ class Fitter:
                 values = values + 0j
             problem, units = scaled_problem(map, values, weights, loss, plan.reg, rank, plan.solver)
             problem, likelihood_learner = likelihood.learner(inputs, problem, units)
-            offers = {term: term.learner(inputs, problem) for term in TERMS}
+            terms = (Biases, Order) if inputs.is_bare else TERMS
+            offers = {term: term.learner(inputs, problem) for term in terms}
 
         term_learners = {term: learner for term, learner in offers.items() if learner}
+        if recipe.is_careful and term_learners.keys() - {Biases}:
+            recipe = recipe.quick()
         learners = [each for each in (likelihood_learner, *term_learners.values()) if each]
-        solver = replace(plan.solver, learners=tuple(learners))
+        solver = replace(_solver_for(plan, recipe, cells.shape), learners=tuple(learners))
         check_pairing(solver, problem)
         average = None
         if values is not None and not map.is_complex:
@@ -163,8 +181,14 @@ class Fitter:
             rank,
             backend.local,
             plan=plan,
+            recipe=recipe,
             inputs=inputs,
-            seen=self._seen or map.pattern,
+            seen=self._seen
+            or (
+                map.pattern
+                if cells is self.inputs.cells
+                else backend.place(self.inputs.cells.pattern)
+            ),
             likelihood=likelihood,
             likelihood_learner=likelihood_learner,
             term_learners=term_learners,
@@ -172,9 +196,18 @@ class Fitter:
         )
 
 
-def _is_idle(outcome: Outcome, learner: Learner, learned: Any) -> bool:
-    """Say whether features tell so little that the sampler, which knows none, loses nothing."""
-    backend = outcome.problem.backend
-    explained = float(backend.total(learner.prior_mean(learned) ** 2))
-    whole = float(backend.total(outcome.state.factors[learner.side or 0] ** 2))
-    return backend.broadcast_object(explained < _IDLE * whole)
+def _solver_for(plan: Plan, recipe: Recipe, shape: tuple[int, int]) -> Solver[Any, Any]:
+    solver = plan.solver
+    if not isinstance(solver, VBSolver):
+        return solver
+    if recipe.is_careful:
+        highest = min(HIGHEST_RANK, *shape) if plan.may_grow else 0
+        return PropagationSolver(
+            solver.settings, is_robust=recipe.has_uneven_noise, highest_rank=highest
+        )
+    return replace(solver, heeds_pattern=recipe.heeds_pattern, scales_noise=recipe.has_uneven_noise)
+
+
+def _is_exact(result: Result) -> bool:
+    """Such a fit can be believed even beyond the range of the values that it has seen."""
+    return result.residual is not None and result.residual < _EXACT

@@ -3,8 +3,10 @@
 import numpy as np
 
 from gnlr.backend import HOST, on_host
-from gnlr.completion.factorization import RANK, Factorization, Likelihood
-from gnlr.completion.trials import Trials
+from gnlr.completion.evaluate import scores_at
+from gnlr.completion.factorization import HIGHEST_RANK, RANK, Factorization, Likelihood
+from gnlr.completion.fitter import Fitter, Recipe
+from gnlr.completion.model import Model, factorization_of
 from gnlr.data.cells import Cells
 from gnlr.data.splits import split
 
@@ -13,7 +15,6 @@ WORTH_A_RANK = 3e-4  # the share of the held-out error that a higher rank must s
 
 
 _FIRST_RANK = 8
-_HIGHEST_RANK = 256
 _HELD_OUT = 0.1
 # With fewer, those that are held out say too little.
 _FEWEST_CELLS = 10
@@ -23,23 +24,31 @@ _NEGLIGIBLE = 1e-4  # an error, as a share of that of rank 1
 _SPARE_PART = 0.03
 
 
-def grown_rank(cells: Cells, likelihood: Likelihood, trials: Trials) -> int:
+def grown_rank(fitter: Fitter, likelihood: Likelihood, recipe: Recipe) -> int:
     """Double the rank while that pays. Then cut a low one back to the least that is as good."""
-    most = min(_HIGHEST_RANK, *cells.shape)
+    cells = fitter.inputs.cells
+
+    def trial(fitted: Cells, rank: int) -> Model:
+        inputs = fitter.inputs._replace(cells=fitted)
+        return fitter.trial(likelihood, inputs, recipe._replace(rank=rank))[0]
+
+    most = min(HIGHEST_RANK, *cells.shape)
     size = cells.backend.count(cells.pattern.size)
     if size < _FEWEST_CELLS:
         return 1
+    if recipe.is_careful:  # which finds its components by itself
+        return live_rank(factorization_of(trial(cells, most)))
     if size < _FEWEST_FOR_TRIALS:
-        model = trials.trial(likelihood, cells, min(RANK, most))
+        model = factorization_of(trial(cells, min(RANK, most)))
         if model.rule and model.rule.variances:
             return _above_the_noise(model)
-    rest, held_out = split(cells, _HELD_OUT, trials.seed)
+    rest, held_out = split(cells, _HELD_OUT, fitter.plan.seed)
     margin = 1 + max(WORTH_A_RANK, _CHANCE / (_HELD_OUT * size) ** 0.5)
     errors: dict[int, float] = {}
 
     def error(rank: int) -> float:
         if rank not in errors:
-            errors[rank] = _error(trials.trial(likelihood, rest, rank), held_out, trials)
+            errors[rank] = _error(trial(rest, rank), held_out)
         return max(errors[rank], _NEGLIGIBLE * errors[1])
 
     error(1)
@@ -57,12 +66,17 @@ def grown_rank(cells: Cells, likelihood: Likelihood, trials: Trials) -> int:
     return rank
 
 
-def _error(model: Factorization, cells: Cells, trials: Trials) -> float:
+def live_rank(model: Factorization) -> int:
+    """Count the components that are not just padding."""
+    return max(int(on_host(model.result.V).any(axis=0).sum()), 1)
+
+
+def _error(model: Model, cells: Cells) -> float:
     """Where each id or each tail has a scale of its own, errors are counted on that."""
     host = cells.shared(HOST)
-    likelihood = model.likelihood
+    likelihood = factorization_of(model).likelihood
     values = on_host(cells.values)
-    found = likelihood.expected(trials.scores(model, cells))
+    found = likelihood.expected(on_host(scores_at(model, cells)))
     if likelihood.measure == "rmse":
         at = [on_host(cells.positions(side)) for side in (0, 1)].__getitem__
         found, values = (likelihood.measured(np, each, None, at)[0] for each in (found, values))

@@ -95,7 +95,8 @@ def warn_if_no_better(model: Model, cells: Cells, problem: Problem) -> None:
     likelihood = fitted.likelihood
     if fitted.average is None or problem.size < _FEWEST_JUDGED or not problem.b_energy:
         return
-    is_plain = residual is not None and problem.is_least_squares
+    has_outliers = not problem.is_least_squares or bool(rule and rule.expects_outliers)
+    is_plain = residual is not None and not has_outliers
     residual = residual or 0.0
     spread = max(1 - (fitted.average / units.scale) ** 2, 0) ** 0.5  # if the mean was left in
     if is_plain and fitted.biased:  # the values then have a variance of 1, on their own scale
@@ -109,7 +110,7 @@ def warn_if_no_better(model: Model, cells: Cells, problem: Problem) -> None:
         expected = likelihood.expected(on_host(scores_at(model, cells)))
 
         def error(found: Array) -> float:
-            if problem.is_least_squares and likelihood.measure != "mae":
+            if not has_outliers and likelihood.measure != "mae":
                 return likelihood.errors(host, found, values)[likelihood.measure]
             return float(np.median(host.sample(abs(found - values))))  # outliers must not hide it
 

@@ -118,22 +118,25 @@ class Model(HasLibrary):
         """The factors, and how the method got there."""
         if self._result is None:
             result = self._model.result
-            U = self._backend.move(result.U, self._origin)
-            V = self._backend.move(result.V, self._origin)
+            U = self._backend.move(self._in_order(0, result.U), self._origin)
+            V = self._backend.move(self._in_order(1, result.V), self._origin)
             self._result = replace(result, U=U, V=V)
         return self._result
 
     @property
     @_query()
     def row_ids(self) -> Array:
-        """The id of each row of `to_dense()` and of `result.U`."""
-        return self._model.as_given(0, self._model.ids[0].copy())
+        """The id of each row of `to_dense()` and of `result.U`.
+
+        They are sorted or, if the data was a wide table, in its order.
+        """
+        return self._ids(0)
 
     @property
     @_query()
     def col_ids(self) -> Array:
         """The id of each column of `to_dense()`, and of each row of `result.V`."""
-        return self._model.as_given(1, self._model.ids[1].copy())
+        return self._ids(1)
 
     def __repr__(self) -> str:
         rows, columns = self._model.seen.shape
@@ -165,7 +168,7 @@ class Model(HasLibrary):
         cols: Any,
         *,
         times: Any = None,
-        clip: tuple[float, float] | None = None,
+        clip: tuple[float, float] | bool | None = None,
         return_std: bool = False,
     ) -> Array:
         """The expected values at these ids, in the coding of the data.
@@ -182,8 +185,9 @@ class Model(HasLibrary):
             They broadcast with the ids. Without them, or where one is missing, a model that was
             fitted with times gives the part that does not depend on time. So does a time that is
             far from those of the data.
-        clip : (float, float), optional
-            The range to keep predictions in.
+        clip : (float, float) or False, optional
+            The range to keep predictions in. By default, values on a scale stay on it, and
+            amounts keep their sign. False turns that off.
         return_std : bool, default False
             Whether to add the standard deviation of an observation, noise included.
 
@@ -207,7 +211,7 @@ class Model(HasLibrary):
         backend = self._backend
         entries = self._entries
         data_backend = backend_of(rows)
-        if clip is not None:
+        if not isinstance(clip, bool | None):
             entries.require_real("clip")
         given = as_ids("rows", rows), as_ids("cols", cols)
         shape, (rows, cols, times) = broadcast(
@@ -217,9 +221,7 @@ class Model(HasLibrary):
         )
         entries.warn_of_unknown((rows < 0) | (cols < 0), "pairs have an id that is", given)
         means, std = entries.scores(rows, cols, times, return_std)
-        means = self._model.likelihood.predicted(backend.xp, means)
-        if clip is not None:
-            means = backend.xp.clip(means, *bounds(clip))
+        means = self._predictions(means, rows, cols, clip)
         means, std = (
             x if x is None else backend.move(x.reshape(shape), data_backend)[()]
             for x in (means, std)
@@ -311,7 +313,7 @@ class Model(HasLibrary):
         among: Any = None,
         exclude: Any = None,
         keep_seen: bool = False,
-        clip: tuple[float, float] | None = None,
+        clip: tuple[float, float] | bool | None = None,
         *,
         times: Any = None,
     ) -> tuple[Any, Any]:
@@ -330,8 +332,8 @@ class Model(HasLibrary):
             Columns to leave out.
         keep_seen : bool, default False
             Whether to allow the columns that a row has in the data.
-        clip : (float, float), optional
-            The range to keep scores in. Their order is found before they are clipped.
+        clip : (float, float) or False, optional
+            As for `predict`. The order of the scores is found before they are clipped.
         times : Unix time or date, or one for each row, optional
             The moment of asking, for a model of events with times. The trend, and what a row did
             just before, are those of the events up to then. By default it is the end of the data.
@@ -411,7 +413,7 @@ class Model(HasLibrary):
         n = whole_number("n", n, 1)
         choices = self._choices(among, exclude, 1)
         ranking = recommend_for(self._entries, visitor_of(self._entries, cols, values), n, choices)
-        return self._lists(ranking, backend_of(cols).asarray(np.array(0)))
+        return self._lists(ranking, backend_of(cols).asarray(np.array(-1)))
 
     @_query("row")
     def explain(self, row: Any, col: Any, n: int = 5) -> tuple[np.ndarray, np.ndarray]:
@@ -527,6 +529,14 @@ class Model(HasLibrary):
         """
         return self._dense()
 
+    def _ids(self, side: int) -> Array:
+        return self._model.as_given(side, self._in_order(side, self._model.ids[side]).copy())
+
+    def _in_order(self, side: int, rows: Array) -> Array:
+        """Put something of each id in the order of `row_ids` or `col_ids`."""
+        order = self._model.table_order(side)
+        return rows if order is None else rows[backend_of(rows).asarray(order)]
+
     def _dense(self) -> Array:
         backend = self._backend
         rows, columns = self._model.seen.shape
@@ -536,11 +546,14 @@ class Model(HasLibrary):
             f"a dense {rows:,} × {columns:,} matrix",
             "use predict or recommend",
         )
-        left = self._entries.left(backend.xp.arange(rows))
-        right = self._entries.every_right[:]
+        i = self._in_order(0, backend.xp.arange(rows))
+        j = self._in_order(1, backend.xp.arange(columns))
+        left = self._entries.left(i)
+        right = self._in_order(1, self._entries.every_right[:])
         dense = backend.move(left, data_backend) @ backend.move(right, data_backend).T
         for part in chunks(rows, data_backend.cache_numbers // columns):
-            dense[part] = self._model.likelihood.predicted(data_backend.xp, dense[part])
+            predictions = self._model.likelihood.predicted(data_backend.xp, dense[part])
+            dense[part] = self._model.bounded(predictions, i[part, None], j)
         return dense
 
     @_query()
@@ -550,7 +563,6 @@ class Model(HasLibrary):
         Returns
         -------
         pandas.DataFrame
-            If the data was a wide table, it has that table's order, and any later ids come last.
 
         Raises
         ------
@@ -564,7 +576,9 @@ class Model(HasLibrary):
         >>> print(model.to_frame().loc["b", 9].round(2))
         6.0
         """
-        return as_frame(on_host(self._dense()), self._model)
+        return as_frame(
+            on_host(self._dense()), [on_host(self._ids(k)) for k in (0, 1)], self._model.labels
+        )
 
     @_query()
     def save(self, path: PathLike) -> None:
@@ -609,11 +623,16 @@ class Model(HasLibrary):
         lists = column_lists("among", among, ids, rows), column_lists("exclude", exclude, ids, rows)
         return Choices(*lists, keep_seen)
 
+    def _predictions(self, scores: Array, rows: Array, cols: Array, clip: Any) -> Array:
+        xp = self._backend.xp
+        predictions = self._model.likelihood.predicted(xp, scores)
+        if clip is None or clip is True:
+            return self._model.bounded(predictions, rows, cols)
+        return predictions if clip is False else xp.clip(predictions, *bounds(clip))
+
     def _lists(self, ranking: Ranking, asked: Array, clip: Any = None) -> tuple[Any, Any]:
         xp = self._backend.xp
-        scores = self._model.likelihood.predicted(xp, ranking.scores)
-        if clip is not None:
-            scores = xp.clip(scores, *bounds(clip))
+        scores = self._predictions(ranking.scores, asked.reshape(-1, 1), ranking.columns, clip)
         if scores is not ranking.scores:  # the fillers must stay as they are
             scores = xp.where(xp.isinf(ranking.scores), ranking.scores, scores)
         return as_lists(self._entries, ranking._replace(scores=scores), 1, asked)

@@ -15,7 +15,7 @@ from gnlr.errors import InputError, one_of, real_number, true_or_false, whole_nu
 from gnlr.files import PathLike
 from gnlr.implicit.search import EVENT_RANKS
 from gnlr.losses import Loss, LossHooks, Squared, as_loss
-from gnlr.solvers import IALS, solver_for
+from gnlr.solvers import IALS, VB, solver_for
 from gnlr.solvers.driver.run import (
     checked_precision,
     checked_rank,
@@ -128,6 +128,12 @@ class Plan(NamedTuple):
     dtype: np.dtype
     seed: int
     nonnegative: bool = False
+    may_grow: bool = False  # whether `rank` is only the default, or that of an earlier model
+    may_drop_biases: bool = False  # whether they too are only the default
+
+    @property
+    def is_bayesian(self) -> bool:
+        return isinstance(self.method, VB)
 
     @property
     def solver(self) -> Solver[Any, Any]:
@@ -168,16 +174,19 @@ class Plan(NamedTuple):
         )
 
 
-def default_method(feedback: str, nonnegative: bool) -> str:
+def default_method(feedback: str, nonnegative: bool, is_complex: bool) -> str:
     if feedback == "implicit":
         return "ials"
+    if is_complex and not nonnegative:
+        return "gn"
     return "als" if nonnegative else "vb"
 
 
 def plan_for(arguments: Arguments, feedback: str, cells: Cells, backend: Backend) -> Plan:
     is_implicit = feedback == "implicit"
     nonnegative = arguments.is_nonnegative
-    solver = solver_for(arguments.method or default_method(feedback, nonnegative), nonnegative)
+    usual_method = default_method(feedback, nonnegative, is_complex=cells.dtype.kind == "c")
+    solver = solver_for(arguments.method or usual_method, nonnegative)
     if is_implicit and arguments.likelihood is not None:
         raise InputError("implicit feedback has no likelihood; give only one of the two")
 
@@ -207,6 +216,8 @@ def plan_for(arguments: Arguments, feedback: str, cells: Cells, backend: Backend
         dtype=dtype,
         seed=whole_number("seed", arguments.seed, 0),
         nonnegative=nonnegative,
+        may_grow=arguments.rank is None and rank is not None,
+        may_drop_biases=arguments.biases is None and arguments.init is None,
     )
 
 

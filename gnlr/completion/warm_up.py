@@ -9,7 +9,7 @@ import numpy as np
 from gnlr.backend import Backend
 from gnlr.backend.select import start_gpu
 from gnlr.completion.factorization import Inputs, Likelihood
-from gnlr.completion.fitter import Fitter
+from gnlr.completion.fitter import Fitter, Recipe
 from gnlr.completion.inputs import Communicator, bytes_on_disk
 from gnlr.completion.plan import Arguments, Plan
 from gnlr.data.cells import cells_from
@@ -17,6 +17,7 @@ from gnlr.losses import Squared
 from gnlr.solvers import VB
 
 _TEXT_BYTES = 16  # for each cell of a file
+_SWEEPS = 15
 _SHAPE = 4000, 2500
 _CELLS = 300_000  # just enough to be fitted as large data is
 
@@ -45,4 +46,5 @@ def _warm_up(backend: Backend, rank: int) -> None:
         dtype=cells.dtype,
         seed=0,
     )
-    Fitter(plan, Inputs(backend, cells), seen=None).trial(Likelihood(), cells)
+    inputs = Inputs(backend, cells)
+    Fitter(plan, inputs, seen=None).trial(Likelihood(), inputs, Recipe(rank), sweeps=_SWEEPS)

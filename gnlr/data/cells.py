@@ -7,7 +7,7 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, backend_of, on_host
 from gnlr.backend.cpu.compact import Runs, codes_of, with_codes
-from gnlr.data.ids import encode_compactly, id_at
+from gnlr.data.ids import encode_compactly, id_at, locate
 from gnlr.data.indexing import (
     fetched_pattern,
     fetched_values,
@@ -45,6 +45,17 @@ class Labels(NamedTuple):
     ids: np.ndarray  # in the table's order
     kind: str = ""  # these two are those of its index, if it was a pandas frame
     name: str = ""
+
+
+def table_order(ids: Array, labels: Labels) -> np.ndarray | None:
+    """Find the positions of sorted ids in their table's order. It is None if that is the same.
+
+    Any that the table lacks come last.
+    """
+    places = np.append(locate(on_host(ids), labels.ids), np.arange(len(ids)))
+    places = places[places >= 0]
+    order = places[np.sort(np.unique(places, return_index=True)[1])]
+    return None if (np.diff(order) > 0).all() else order
 
 
 class Repeats(NamedTuple):

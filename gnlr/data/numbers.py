@@ -1,12 +1,16 @@
 """Checking the numbers that a user gives."""
 
+import math
 from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, chunks
+from gnlr.backend import Array, Backend, chunks, on_host
 from gnlr.backend.cpu.compact import Multiples
 from gnlr.errors import InputError
+
+_SINGLE_DIGITS = 6
+_SINGLE_RANGE = 1e-30, 1e30
 
 
 def as_numbers(
@@ -44,7 +48,21 @@ def as_numbers(
             f"{name} must be finite, but {count:,} are infinite or NaN; "
             f"the first is {array[first].item()} at position {first}"
         )
+    if kept != precision and not suits_single_precision(backend, array):
+        precision = kept
     return backend.narrowed(array) if compact else array, precision
+
+
+def suits_single_precision(backend: Backend, values: Array) -> bool:
+    """Say whether the values have at most six digits, counted from the first of the largest."""
+    if np.finfo(values.dtype).bits == 32 or not backend.count(len(values)):
+        return True
+    sample = on_host(backend.sample(values))
+    peak = float(abs(sample).max()) or 1.0
+    if not _SINGLE_RANGE[0] < peak < _SINGLE_RANGE[1]:
+        return False
+    steps = sample * 10.0 ** (_SINGLE_DIGITS - 1 - math.floor(math.log10(peak)))
+    return bool(np.allclose(steps, np.round(steps), rtol=0, atol=1e-6))
 
 
 def floating(dtype: np.dtype) -> tuple[np.dtype, np.dtype]:

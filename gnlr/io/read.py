@@ -6,6 +6,7 @@ from dataclasses import replace
 from typing import Any
 
 from gnlr.data.cells import Cells
+from gnlr.data.markers import FOR_AN_ARRAY, refuse_markers_in_cells
 from gnlr.data.matrices import from_matrix
 from gnlr.data.observations import Observations, unwrap, wrap
 from gnlr.errors import InputError
@@ -113,4 +114,9 @@ def as_cells(data: Any, options: ReadOptions = ReadOptions()) -> Cells:  # noqa:
         from gnlr.io.sources import read_cells
 
         return read_cells(data, options)
-    return from_matrix(data, options.duplicates or "last")
+    cells = from_matrix(data, options.duplicates or "last")
+    if options.duplicates != "sum" and not hasattr(data, "tocoo"):
+        refuse_markers_in_cells(
+            "the array", cells, FOR_AN_ARRAY + ", and if not, give Observations"
+        )
+    return cells

@@ -9,8 +9,11 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from gnlr.backend import on_host
 from gnlr.data.cells import Cells, Headings, Labels, Triplets
 from gnlr.data.ids import Words
+from gnlr.data.markers import FOR_A_FILE, refuse_markers_in_cells
+from gnlr.data.numbers import suits_single_precision
 from gnlr.errors import InputError, NoData
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import frame_table
@@ -25,15 +28,46 @@ from gnlr.io.tables.conversion import (
     labelled,
     triplets_of,
 )
-from gnlr.io.tables.markers import warn_of_markers
+
+_JUDGED_CELLS = 200_000
+_FEWEST_FIXED = 100
+_MOST_STARS = 21
 
 
 def read_cells(source: Any, options: ReadOptions) -> Cells:
     if is_frame(source) and options.skip_lines is not None:
         raise InputError("skip_lines is for text and workbooks, not for a data frame")
     cells = _read_frame(source, options) if is_frame(source) else _read_files(source, options)
-    warn_of_markers("the data frame" if is_frame(source) else str(source), cells, options)
+    check_values("the data frame" if is_frame(source) else str(source), cells, options)
     return cells
+
+
+def check_values(source: str, cells: Cells, options: ReadOptions) -> None:
+    """Refuse a column that is no rating, or a number that marks gaps. Events can have neither."""
+    if options.event_weights or options.duplicates == "sum" or not cells.has_values:
+        return
+    if cells.headings is not None and options.columns is None and _is_fixed_by_column(cells):
+        raise InputError(
+            f"in {source}, {cells.headings.value!r} is nearly always the same for each "
+            f"{cells.headings.col!r}, so it may be no rating; pass "
+            f"columns={list(cells.headings[:2])} or columns={list(cells.headings[:3])}"
+        )
+    if options.doubts_markers:
+        refuse_markers_in_cells(source, cells, FOR_A_FILE)
+
+
+def _is_fixed_by_column(cells: Cells) -> bool:
+    """A price is so for its item. The first records of a long log may not have shown it."""
+    columns = on_host(cells.pattern.indices[:_JUDGED_CELLS])
+    values = on_host(cells.values[:_JUDGED_CELLS])
+    if len(np.unique(values[: _FEWEST_FIXED * 20])) <= _MOST_STARS:
+        return False
+    order = np.argsort(columns, kind="stable")
+    is_same = np.diff(columns[order]) == 0
+    agree = np.diff(values[order]) == 0
+    if not _FEWEST_FIXED < is_same.sum() < len(is_same):
+        return False
+    return bool(agree[is_same].mean() > 0.8 > 2 * agree[~is_same].mean())
 
 
 def read_fields(path: Path, roles: int, options: ReadOptions | None = None) -> list[Any]:
@@ -47,7 +81,9 @@ def read_fields(path: Path, roles: int, options: ReadOptions | None = None) -> l
 
 
 def in_single_precision(cells: Cells) -> Cells:
-    """That is the default for a file. The values keep every digit, for a fit in float64."""
+    """That is the default for a file, unless it would lose digits that were written."""
+    if not suits_single_precision(cells.backend, cells.values):
+        return replace(cells, dtype=cells.values.dtype)
     return replace(cells, dtype=np.dtype(np.complex64 if cells.dtype.kind == "c" else np.float32))
 
 

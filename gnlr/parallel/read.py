@@ -8,9 +8,8 @@ from pathlib import Path
 from gnlr.data.cells import Cells
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import Part, data_files, stamps
-from gnlr.io.sources import common_headings, in_single_precision, read_parts
+from gnlr.io.sources import check_values, common_headings, in_single_precision, read_parts
 from gnlr.io.tables.conversion import repeats_rule, with_values
-from gnlr.io.tables.markers import warn_of_markers
 from gnlr.parallel.collectives import Collectives
 from gnlr.parallel.shards import deal
 
@@ -27,7 +26,7 @@ def read_shard(comm: Collectives, path: Path, options: ReadOptions) -> Cells:
         found = with_values(str(path), found)
     cells = deal(comm, found, repeats_rule(options, headings), options.reads_times(headings))
     cells = replace(in_single_precision(cells), headings=headings)
-    warn_of_markers(str(path), cells, options)
+    check_values(str(path), cells, options)
     return cells
 
 

@@ -10,13 +10,15 @@ from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, Transfo
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
 from gnlr.backend import Array, answers_like, backend_of, on_host, takes_any_array
+from gnlr.data.markers import FOR_AN_ARRAY, refuse_markers
 from gnlr.io.formats.frames import arrow_column, as_eager
 from gnlr.io.options import is_frame
 from gnlr.io.tables import arrow
 from gnlr.storage.migrations import STATE_VERSION, migrated_state
-from gnlr.tabular.components.tables import as_table
+from gnlr.tabular.components.tables import as_table, is_sparse
 
 _FLOATS = [np.float64, np.float32]
+_JUDGED_CELLS = 50_000  # in which markers of gaps are looked for
 
 Method = TypeVar("Method", bound=Callable[..., Any])
 
@@ -93,6 +95,14 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
         return {"seed": self.seed, "device": self.device, "threads": self.threads}
 
     def _table(self, X: Any, reset: bool) -> Any:
+        table = self._validated(X, reset)
+        if reset and not is_sparse(table):
+            sample = on_host(table[:: table.size // _JUDGED_CELLS + 1])
+            names = [repr(name) for name in getattr(self, "feature_names_in_", ())]
+            refuse_markers("X", sample, names, FOR_AN_ARRAY)
+        return table
+
+    def _validated(self, X: Any, reset: bool) -> Any:
         if not reset:
             check_is_fitted(self, "components_")
         if backend_of(X).is_device:

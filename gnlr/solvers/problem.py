@@ -84,6 +84,7 @@ class Problem:
     factor_penalty_unit: float = 1.0
     residual_penalty_unit: float = 1.0
     noise: float | None = None  # the variance of a measurement of weight 1, if that is known
+    uncapped: Array | None = None  # the weights, if some are lower in `weights`
     count_unit: float | None = None  # what one event comes to, if b has Poisson counts of U Vᴴ
 
     @property

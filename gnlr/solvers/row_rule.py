@@ -1,9 +1,10 @@
 """How a fit found each row of a factor, kept so that a new row or column can be found likewise."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
-from gnlr.backend import Array, Backend
+from gnlr.backend import Array, Backend, RowSystems
 from gnlr.backend.moments import features
 from gnlr.backend.noise_scales import precision_of
 from gnlr.solvers.problem import Factors
@@ -11,6 +12,8 @@ from gnlr.solvers.side import Side
 
 _LEAST_RIDGE = 1e-10  # with no penalty, this gives a row with too few entries the least norm
 _SCALE_ROUNDS = 3
+_ROBUST_ROUNDS = 8
+_OUTLYING = 6.0  # times the geometric mean of a row's squared residuals, each plus the noise
 
 
 class RowEstimates(NamedTuple):
@@ -31,6 +34,13 @@ class RowRule(NamedTuple):
         None  # each id's multiple of the noise, and of its prior variance
     )
     scale_priors: Sequence[float] = ()  # their degrees of freedom; without, new rows have 1
+    # Between each id's first few components and any bias, as packed forms with no diagonal.
+    covariances: Factors | None = None
+
+    @property
+    def expects_outliers(self) -> bool:
+        """Belief propagation does, unless it took the noise to be even."""
+        return self.covariances is not None and self.noise_scales is not None
 
     def among(self, side: int, positions: Array) -> "RowRule":
         """Restrict the rule to some ids of one side."""
@@ -67,6 +77,11 @@ class RowRule(NamedTuple):
             means = self.prior_means(side, rows, V) + (0.0 if means is None else means)
         other_weights = self._precisions(backend, 1 - side)
         other_variance = self.variances and backend.to_float64(self.variances[1 - side])
+        if self.expects_outliers:
+            rhs = None if means is None else ridge * means
+            rows = self._without_outliers(
+                rows, rows.systems(V, ridge, biased, rhs, None, other_weights)
+            )
 
         # A row's noise scale follows from its misfit, and in turn stretches its prior mean.
         noise_scales = None
@@ -83,7 +98,27 @@ class RowRule(NamedTuple):
             return RowEstimates(solution)
         return RowEstimates(solution, self.noise * root_scale**2 * variance, noise_scales)
 
+    def _without_outliers(self, rows: Side, systems: RowSystems) -> Side:
+        """Reweigh the cells in rounds, by a reach that closes in on each row's usual residual."""
+        backend = rows.backend
+        xp = backend.xp
+        pattern = rows.pattern
+        ones = xp.ones((pattern.shape[1], 1), dtype=systems.other.dtype)
+        of_rows = backend.entry_rows(pattern)
+        assert systems.other_weights is not None
+        precisions = xp.take(systems.other_weights[:, 0], pattern.indices)
+        trust = xp.ones_like(rows.values)
+        for _ in range(_ROBUST_ROUNDS):
+            solution = backend.solve_rows(replace(systems, weights=rows.weigh(trust))).solution
+            scores = backend.sampled_product(pattern, solution, systems.other, systems.biased)
+            squares = rows.weigh(precisions * (rows.values - scores) ** 2) + self.noise
+            logarithms = backend.sparse_product(pattern, xp.log(squares), ones, biased=False)
+            usual = xp.take(xp.exp(logarithms / rows.counts)[:, 0], of_rows)
+            trust = 1 / (1 + (squares / (_OUTLYING * usual)) ** 2)
+        return rows.reweighted(rows.values, rows.weigh(trust))
+
     def _precisions(self, backend: Backend, side: int) -> Array:
         if self.noise_scales is None:
             return None
-        return precision_of(backend.xp, backend.to_float64(self.noise_scales[side]))
+        scales = backend.to_float64(self.noise_scales[side])
+        return 1 / scales if self.expects_outliers else precision_of(backend.xp, scales)

@@ -21,7 +21,7 @@ from gnlr.data.text import unpacked
 from gnlr.errors import InputError, warn
 from gnlr.files import UNREADABLE, PathLike, reason, replacing, require_room
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _AT_ONCE = 1 << 20  # numbers
 _LEAST_MAPPED = 1 << 16  # bytes
 _ALIGNMENT = 64

@@ -10,6 +10,7 @@ import numpy as np
 
 from gnlr.backend import Compact, Pattern, backend_of, on_host
 from gnlr.backend.cpu.compact import NarrowColumns
+from gnlr.completion.bounds import Bounds
 from gnlr.completion.factorization import SIDES, Factorization, Likelihood
 from gnlr.completion.likelihoods import LIKELIHOODS
 from gnlr.completion.terms import TERMS
@@ -18,6 +19,7 @@ from gnlr.data.history import History
 from gnlr.data.text import is_text, packed
 from gnlr.errors import InputError
 from gnlr.solvers.driver.units import Units
+from gnlr.solvers.parts.symmetric import width_of
 from gnlr.solvers.problem import Factors
 from gnlr.solvers.result import HISTORY_DTYPE, Result
 from gnlr.solvers.row_rule import RowRule
@@ -45,6 +47,7 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
         arrays |= {"ridge_by_count": rule.by_count, "noise": rule.variances and rule.noise}
         pairs = {"ridge": rule.ridges, "prior": rule.priors, "variance": rule.variances}
         pairs |= {"noise": rule.noise_scales, "noise_prior": rule.scale_priors}
+        pairs |= {"covariance": rule.covariances}
         for name, pair in pairs.items():
             arrays |= {f"{side}_{name}": x for side, x in zip(SIDES, pair or (), strict=False)}
     for side, (ids, *words) in zip(SIDES, model.labels, strict=False):
@@ -54,6 +57,8 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
         arrays |= {"event_offsets": history.pattern.offsets, "event_times": history.times}
         arrays |= {"event_columns": _as_saved(history.pattern), "half_life": history.half_life}
         arrays |= {"usual_wait": history.usual_wait}
+    if model.bounds:
+        arrays |= model.bounds.arrays()
     for part in model.parts:
         arrays |= part.arrays(model)
     present = {name: on_host(array) for name, array in arrays.items() if array is not None}
@@ -129,6 +134,7 @@ def from_arrays(saved: Saved) -> Factorization:
         model = term.loaded(saved, model)
     rule = _rule(saved, model) if "row_ridge" in saved and U.dtype.kind == "f" else None
     model = replace(model, rule=rule, average=saved.optional("average"))
+    model = replace(model, bounds=Bounds.loaded(saved, shape))
     if "row_index" in saved:
         found = ((saved.ids(f"{x}_order"), saved(f"{x}_index", 2, kinds="U")) for x in SIDES)
         model = replace(model, labels=tuple(Labels(ids, *words.tolist()) for ids, words in found))
@@ -169,6 +175,14 @@ def _rule(saved: Saved, model: Factorization) -> RowRule:
     rule = RowRule(
         ridges, bool(saved("ridge_by_count", kinds="b")), priors, noise or 0.0, variances
     )
+    if "row_covariance" in saved:
+        rows, columns = model.seen.shape
+        left = saved("row_covariance", rows, None)
+        live = width_of(left)
+        if not variances or not 0 < live <= width or live * (live + 1) != 2 * left.shape[1]:
+            raise InputError("its covariances are impossible")
+        right = saved("col_covariance", columns, left.shape[1])
+        rule = rule._replace(covariances=Factors(left, right))
     if "row_noise" not in saved:
         return rule
     noise_scales = Factors(

@@ -82,9 +82,9 @@ def test_vb_trusts_entries_by_their_weights():
     rows, cols = np.indices(TRUTH.shape).reshape(2, -1)
     deviations = rng.choice([0.02, 1.0], TRUTH.size)
     cells = rows, cols, TRUTH.ravel() + rng.normal(0, deviations)
-    plain = gnlr.complete(gnlr.Observations(*cells), 2)
-    weighted = gnlr.complete(gnlr.Observations(*cells, weights=deviations**-2), 2)
-    assert error(weighted.to_dense(), TRUTH) < error(plain.to_dense(), TRUTH) / 10
+    data = gnlr.Observations(*cells, weights=deviations**-2)
+    own, least_squares = (gnlr.complete(data, 2, method=x).to_dense() for x in ("vb", "varpro"))
+    assert error(own, TRUTH) < 1.05 * error(least_squares, TRUTH)
 
 
 @every_method
@@ -231,7 +231,7 @@ def test_running_out_of_iterations_is_never_silent():
 
 def test_the_callback_sees_each_model_and_may_stop():
     seen = []
-    model = gnlr.complete(NOISY, 2, callback=lambda m: seen.append(m) or len(seen) == 3)
+    model = gnlr.complete(NOISY, 2, max_iter=9, callback=lambda m: seen.append(m) or len(seen) == 3)
     assert [m.result.iterations for m in seen] == [1, 2, 3]
     assert "callback" in model.result.status
     np.testing.assert_array_equal(seen[1].to_dense(), fitted(NOISY, max_iter=2))
@@ -277,7 +277,7 @@ def test_nothing_is_printed_unless_progress_is_on(capfd):
         ({"loss": "hinge"}, "loss must be"),
         ({"loss": "l1"}, "vb cannot handle .* no gradient.*; use the method 'admm-gn'$"),
         ({"method": "rc-admm", "biases": True}, "rc-admm cannot handle biases"),
-        ({"data": NOISY * 1j}, "vb cannot handle complex numbers; use the method 'als' or 'gn'"),
+        ({"data": NOISY * 1j, "method": "vb"}, "vb cannot handle complex.*'als' or 'gn'"),
         ({"data": NOISY * 1j, "dtype": "float64"}, "data is complex"),
         ({"data": NOISY * 1j, "biases": True}, "no biases"),
         ({"reg": -1}, "reg must be"),

@@ -25,8 +25,8 @@ def test_play_counts_beat_their_mean(seed):
 
 def test_the_whole_model_is_on_the_scale_of_the_data(backend):
     data = gnlr.Observations(**plays())
-    with pytest.warns(UserWarning, match="heavy tail.*feedback='implicit'"):
-        model = pickle.loads(pickle.dumps(gnlr.complete(data, 3, device=backend)))
+    settings = {"likelihood": "log", "device": backend, "max_iter": 25, "tol": 0}
+    model = pickle.loads(pickle.dumps(gnlr.complete(data, 3, **settings)))
     dense, (ids, scores) = model.to_dense(), model.recommend(4)
     assert dense.min() > 0
     assert np.mean(dense[data.rows, data.cols]) == pytest.approx(data.values.mean(), rel=0.3)
@@ -51,8 +51,8 @@ def test_outliers_on_both_sides():
     assert error(gnlr.complete(data, 8).to_dense(), truth) < 0.7
 
 
-@heavy
 @pytest.mark.filterwarnings("ignore:.*not determine")
 @pytest.mark.parametrize("seed", range(3))
 def test_lastfm(real_data, seed):
-    assert gain(gnlr.read(real_data / "lastfm-2k/user_artists.dat"), seed) > 1
+    with pytest.warns(UserWarning, match="heavy tail.*feedback='implicit'"):
+        assert gain(gnlr.read(real_data / "lastfm-2k/user_artists.dat"), seed) > 1

@@ -32,7 +32,7 @@ def test_short_cuts_cost_no_accuracy_and_pass_over_dead_components(unit, monkeyp
     monkeypatch.setattr(prior_update, "_DEAD", 0)
     half_precision = error(1.0, 24, unit, tol=0, max_iter=14)
     assert asked[-1].half_precision
-    assert frozen <= half_precision  # a component that is left alone cannot grow back on the noise
+    assert frozen == pytest.approx(half_precision, 1e-4)
     monkeypatch.setattr(side, "_FEWEST_FOR_HALF_PRECISION", np.inf)
     assert half_precision == pytest.approx(error(1.0, 24, unit, tol=0, max_iter=14), 2e-4)
     assert not asked[-1].half_precision

@@ -104,7 +104,7 @@ def test_a_resumed_fit_does_not_choose_its_scale_again(tmp_path, monkeypatch):
     data, settings = gnlr.Observations(**plays()), {"rank": 3, "tol": 0}
     expected = gnlr.complete(data, max_iter=6, **settings)
     gnlr.complete(data, max_iter=3, checkpoint=tmp_path / "c", **settings)
-    monkeypatch.setattr("gnlr.completion.likelihoods.scale._is_heavy", pytest.fail)
+    monkeypatch.setattr("gnlr.completion.vb.recipes.Chooser.recipe", pytest.fail)
     resumed = gnlr.complete(data, max_iter=6, checkpoint=tmp_path / "c", **settings)
     np.testing.assert_array_equal(resumed.to_dense(), expected.to_dense())
 

@@ -162,7 +162,8 @@ def test_embeddings_give_the_lists_in_faiss(kind):
 
     model = model_of(kind)
     (row_ids, U), cols = model.embeddings()
-    np.testing.assert_allclose(U @ cols.vectors.T, model.to_dense(), rtol=1e-5, atol=1e-5)
+    scores = model.predict(row_ids[:, None], cols.ids, clip=False)
+    np.testing.assert_allclose(U @ cols.vectors.T, scores, rtol=1e-5, atol=1e-5)
     index = faiss.IndexFlatIP(U.shape[1])
     index.add(cols.vectors)
     found = cols.ids[index.search(U, 3)[1]]

@@ -69,7 +69,8 @@ def test_times_that_say_nothing_cost_nothing():
     cells = sittings()
     cells["times"] = np.random.default_rng(1).permutation(cells["times"])
     rest, held_out = gnlr.Observations(**cells).split(0.2)
-    with_time, without = (rmse(gnlr.complete(each, 3), held_out) for each in (rest, timeless(rest)))
+    models = (gnlr.complete(each, 3, tol=0, max_iter=20) for each in (rest, timeless(rest)))
+    with_time, without = (rmse(model, held_out) for model in models)
     assert with_time == without
 
 

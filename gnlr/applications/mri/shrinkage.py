@@ -71,7 +71,7 @@ def _by_bands(
 ) -> Array:
     """Split into sums and differences at the first of these strides, and join them when shrunk.
 
-    The pixels lie end to end, so that a neighbour is a view. Each step gives up some of the padding.
+    The pixels lie end to end, so that a neighbour is a view. Each step uses up some padding.
     """
     if not strides:
         return pixels[line + 1 : -line - 1] * _gains(xp, pixels, threshold, line)

@@ -7,6 +7,7 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, backend_of, on_host
 from gnlr.completion.factorization import Factorization, Likelihood
+from gnlr.data.cells import Cells
 from gnlr.losses import Loss
 from gnlr.storage.archive import Saved
 
@@ -25,6 +26,9 @@ class ImpliedByLoss(Likelihood):
     name = "implied"
 
     table: np.ndarray  # scores, and below them their values
+
+    def bounds(self, cells: Cells, residual: float | None) -> None:
+        return None
 
     def expected(self, scores: Array) -> Array:
         return backend_of(scores).asarray(np.interp(on_host(scores), *self.table))

@@ -57,5 +57,5 @@ def bounds(clip: Any) -> tuple[float, float]:
     except (TypeError, ValueError):
         low = high = math.nan
     if not low <= high:
-        raise InputError(f"clip must be two numbers (low, high), not {clip!r}")
+        raise InputError(f"clip must be two numbers (low, high), or False, not {clip!r}")
     return low, high

@@ -14,6 +14,7 @@ from gnlr.data.ids import locate
 from gnlr.errors import InputError, warn
 from gnlr.implicit.reranking import Reranker
 from gnlr.patterns import column_counts
+from gnlr.solvers.parts import symmetric
 
 _NUMBERS_AT_ONCE = 1 << 20  # of each factor
 _LARGEST_COPY = 1 << 23  # bytes that each process may copy from a mapped factor
@@ -86,6 +87,9 @@ class Entries:
                 deviations[part] = self.model.likelihood.deviations(
                     xp, scores[part], variances + spreads, noise, units
                 )
+        stretch = self.model.term("stretch")
+        if with_std and stretch:
+            deviations = stretch.applied(deviations, rows, cols)
         return scores, deviations if with_std else None
 
     def units(self, rows: Array, cols: Array) -> Array:
@@ -184,7 +188,23 @@ class Entries:
             ]
         u, var_u, v, var_v = moments
         products = xp.sum((var_u * (v**2 + var_v) + u**2 * var_v)[:, : model.rank], axis=1)
-        return products + xp.sum((var_u + var_v)[:, model.rank :], axis=1), noise
+        variances = products + xp.sum((var_u + var_v)[:, model.rank :], axis=1)
+        if model.rule.covariances:
+            variances += self._covariation(0, rows, v) + self._covariation(1, cols, u)
+        return xp.maximum(variances, 0.0), noise
+
+    def _covariation(self, side: int, at: Array, other: Array) -> Array:
+        """Find what the covariances within these ids' rows add to the variances of their scores."""
+        backend = self.backend
+        xp = backend.xp
+        forms = self.model.rule.covariances[side][at]  # type: ignore[union-attr,index]
+        design = other[:, : symmetric.width_of(forms) - self.model.biased]
+        if self.model.biased:
+            design = xp.concat([design, xp.ones_like(design[:, :1])], axis=1)
+        added = backend.row_dots(
+            backend.to_float64(forms), symmetric.outer_products(backend, design)
+        )
+        return xp.where(at < 0, 0.0, added)
 
 
 def products(left: Array, right: Array) -> Array:

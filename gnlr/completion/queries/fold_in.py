@@ -113,7 +113,8 @@ class _NewCells:
             cells = on_host(data.cell_of_each_event())
             times = on_host(data.events.times)[:]
             history = history.joined(rows[cells], columns[cells], times)
-        return replace(model, seen=self._seen(), history=history, late_columns=late)
+        bounds = model.bounds and model.bounds.admitting(self._cells.given, rows, columns)
+        return replace(model, seen=self._seen(), history=history, late_columns=late, bounds=bounds)
 
     def _has_all_earlier(self, side: int) -> np.ndarray:
         """For each cell, whether every cell that its id had has come again."""
@@ -180,6 +181,8 @@ class _NewCells:
         ):
             if kept and new is not None:
                 kept[side][at] = new
+        if rule.covariances:
+            rule.covariances[side][at] = 0
 
     def _seen(self) -> Pattern:
         old = self._old

@@ -69,6 +69,9 @@ def _renumbered(
             moves.rows(k, rule.noise_scales[k], entries.cold_noise_scale(k)) for k in (0, 1)
         )
         rule = rule._replace(noise_scales=Factors(*noise_scales))
+    if rule and rule.covariances:
+        covariances = (moves.rows(k, rule.covariances[k], 0) for k in (0, 1))
+        rule = rule._replace(covariances=Factors(*covariances))
     history = model.history
     if history:
         events, (times,) = moves.cells(history.pattern, history.times)
@@ -84,6 +87,7 @@ def _renumbered(
         terms=tuple(term.renumbered(moves) for term in model.terms),
         seen=moves.cells(model.seen)[0],
         history=history,
+        bounds=model.bounds and model.bounds.renumbered(moves),
         late_columns=None
         if model.late_columns is None
         else moves.rows(1, model.late_columns, True),

@@ -18,8 +18,10 @@ PATTERN_SHRINKAGE = 100.0  # the least pseudo-count of rows whose choice of cell
 COUNT_SHRINKAGE = 3.0  # the pseudo-count of rows whose number of cells says nothing
 PSEUDO_VARIANCE = 1 / 8  # times the noise's deviation, the variance of a prior's pseudo-rows
 
-_MOST_SHRINKAGE = 1e12
+NO_PATTERN = 1e12  # the shrinkage at which the choice of cells is ignored for good
+_MOST_SHRINKAGE = 1e11
 _LEAST_RIDGE = 1e-11
+_LEAST_BIAS = 1e-5  # its prior variance, as a share of the noise
 
 
 class PatternRegression(NamedTuple):
@@ -81,6 +83,8 @@ def regress(
     cross = raised[:inputs, inputs:]
     coefficients = xp.linalg.solve(raised[:inputs, :inputs], cross)
     covariance = (raised[inputs:, inputs:] - cross.T @ coefficients) / count
+    if shrinkage >= NO_PATTERN:
+        return PatternRegression(coefficients, covariance, shrinkage)
 
     # MacKay's update: the coefficients that the data determine, over their total size.
     variance = covariance.diagonal()
@@ -106,3 +110,17 @@ def rotated_prior(
     variance = (count * spread + pseudo_count * assumed) / (count + pseudo_count)
     energy = (count * xp.log(variance) + pseudo_count * xp.log(variance / assumed)).sum() / 2
     return FittedPrior(variance, fit.coefficients @ rotation, float(energy))
+
+
+def with_strict_biases(
+    xp: Any, prior: FittedPrior, rows: PosteriorSums, noise: float
+) -> FittedPrior:
+    """Find their variance by MacKay's rule and with no pseudo-count, so that needless ones vanish."""
+    assert rows.regression is not None
+    whole = rows.regression.covariance[-1, -1]
+    left = rows.spread[-1]
+    determined = xp.maximum(1 - left * rows.ridge[0, -1] / noise, 1e-9)
+    variance = xp.minimum(xp.maximum((whole - left) / determined, whole / 4), whole)
+    variance = xp.maximum(variance, _LEAST_BIAS * noise)
+    energy = prior.energy + rows.size / 2 * float(xp.log(whole / prior.variance[-1]))
+    return prior._replace(variance=xp.concat([prior.variance[:-1], variance[None]]), energy=energy)

@@ -6,7 +6,13 @@ import numpy as np
 
 from gnlr.backend import HOST, Array, Backend
 from gnlr.completion.vb.posterior_update import Update
-from gnlr.completion.vb.prior import PosteriorSums, planner_for, rotated_prior
+from gnlr.completion.vb.prior import (
+    NO_PATTERN,
+    PosteriorSums,
+    planner_for,
+    rotated_prior,
+    with_strict_biases,
+)
 from gnlr.solvers.learner import NoiseScales, Posterior, Prior
 from gnlr.solvers.parts.dense import principal_axes
 from gnlr.solvers.problem import Problem
@@ -124,6 +130,8 @@ def _plan_learned_priors(
     plans = []
     for rows, fit, rotation in zip(sweep.sides, fits, (axes.S, axes.T), strict=True):
         prior = rotated_prior(xp, rows.size, fit, rotation, sweep.noise, pseudo_count)
+        if problem.map.biased and fit.shrinkage >= NO_PATTERN:
+            prior = with_strict_biases(xp, prior, rows, sweep.noise)
         energy += prior.energy
         ridge = noise / prior.variance[None, :]
         # The neighbours have rotated too, by the inverse of this rotation's transpose.

@@ -26,7 +26,7 @@ from gnlr.completion.vb.posterior_update import (
     solve_posterior,
     step_posterior,
 )
-from gnlr.completion.vb.prior import PATTERN_SHRINKAGE, PosteriorSums
+from gnlr.completion.vb.prior import NO_PATTERN, PATTERN_SHRINKAGE, PosteriorSums
 from gnlr.completion.vb.prior_update import Sweep, update_priors
 from gnlr.errors import InputError
 from gnlr.solvers.learner import FADED, NoiseScales, Posterior, Prior
@@ -75,6 +75,7 @@ class VB(Method):
     """
 
 
+@dataclass(frozen=True)
 class VBSolver(Solver[VB, VBState]):
     traits = Traits(
         "vb",
@@ -88,6 +89,9 @@ class VBSolver(Solver[VB, VBState]):
         objective_has_unit=False,
         vectors_held=3,
     )
+
+    heeds_pattern: bool = True  # whether the cells that an id has say something of its prior mean
+    scales_noise: bool = True  # whether each id has a noise scale
 
     @property
     def capabilities(self) -> set[Capability]:
@@ -113,7 +117,8 @@ class VBSolver(Solver[VB, VBState]):
             )
         elif not backend.xp.all(ridge > 0):
             raise InputError("vb needs a penalty: leave reg unset, or use method='als' for reg=0")
-        prior = Prior(ridge, rhs=None, coefficients=None, shrinkage=PATTERN_SHRINKAGE)
+        shrinkage = PATTERN_SHRINKAGE if self.heeds_pattern else NO_PATTERN
+        prior = Prior(ridge, rhs=None, coefficients=None, shrinkage=shrinkage)
         certain = backend.xp.zeros((width, width), dtype=start.U.dtype)
         posteriors = tuple(
             Posterior(mean, unrotated=mean, variance_map=certain, binned=None, prior=prior)
@@ -190,7 +195,9 @@ class VBSolver(Solver[VB, VBState]):
         noise = max(noise, rounding)
 
         # 3. The noise scales.
-        noise_scales = _noise_scales(problem, state, updates, sums, noise)
+        noise_scales: list[NoiseScales | None] = [None, None]
+        if self.scales_noise:
+            noise_scales = _noise_scales(problem, state, updates, sums, noise)
 
         # 4. The priors.
         shrinkages = [each.prior.shrinkage for each in state.posteriors]

@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gnlr.backend import chunks
+from gnlr.data.markers import FOR_A_FILE, refuse_markers
 from gnlr.errors import InputError, NoData, warn
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import typed_table
@@ -17,7 +18,6 @@ from gnlr.io.options import ReadOptions, find_columns
 from gnlr.io.parts import Part
 from gnlr.io.records.non_data import non_data_rows
 from gnlr.io.tables import arrow
-from gnlr.io.tables.markers import advice, markers_of_columns, refuse_undeclared_marker, suspicion
 from gnlr.io.tables.table import Table
 from gnlr.io.tables.words import CODE, LIMIT, MOSTLY, PUNCTUATION, UNBOUNDED, gap_bounds
 
@@ -176,11 +176,8 @@ class Records:
     def _check_markers(self, options: ReadOptions) -> None:
         source = self.table.source
         numbers = self.numbers
-        refuse_undeclared_marker(source, numbers, options)
-        known = (x[~np.isnan(x)] for x in numbers.T) if options.doubts_markers else ()
-        for marker, columns in markers_of_columns(known).items():
-            names = [self.name(self.numeric[k]) for k in columns]
-            warn(f"{suspicion(source, marker, names)}; {advice(marker)}")
+        if options.doubts_markers:
+            refuse_markers(source, numbers, [repr(self.name(k)) for k in self.numeric], FOR_A_FILE)
         if options.missing_numbers and numbers.size:
             unmarked = replace(self.table, options=replace(options, missing=None))
             for k in np.flatnonzero(np.fmin.reduce(numbers) == np.fmax.reduce(numbers)).tolist():

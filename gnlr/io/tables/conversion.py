@@ -22,7 +22,6 @@ from gnlr.errors import InputError, NoData, warn
 from gnlr.io.options import ReadOptions
 from gnlr.io.tables import arrow
 from gnlr.io.tables.column import as_words
-from gnlr.io.tables.markers import refuse_undeclared_marker
 from gnlr.io.tables.table import Table, without_markers
 
 _MOST_IDLESS = 1.0  # for each record that has its ids, in a table with no header
@@ -103,7 +102,6 @@ def _from_wide(table: Table) -> Cells:
     if not layout.fields or not len(table.lines):
         raise NoData(f"{table.source} is empty: it has no observed values")
     matrix = table.numbers(layout.fields)
-    refuse_undeclared_marker(table.source, matrix, table.options)
     names = arrow.text_of([layout.names[field] for field in layout.fields])
     labels = (
         np.arange(len(matrix)) if layout.label_field is None else table.ids(layout.label_field),

@@ -18,7 +18,7 @@ from gnlr.solvers.loop import Ending, Run, State
 from gnlr.storage.archive import read_archive, read_pieces, write_archive
 
 _EVERY = 3  # iterations
-_LAYOUT = 7  # raise it whenever a method's state changes its fields or their meaning
+_LAYOUT = 8  # raise it whenever a method's state changes its fields or their meaning
 _HASHED_AT_ONCE = 1 << 16
 
 Shapes = Sequence[Sequence[int]]  # of the parts in which one array was saved

@@ -93,7 +93,7 @@ class Fit:
 
         def answer(run: Run) -> Any:
             latest[:] = [run]
-            return self._answer(run)
+            return self.answer_of(run)
 
         output = supervise(
             traits.name,
@@ -117,7 +117,7 @@ class Fit:
             return self.solver.default_start(self.problem, self.rank, rng)
         return random_start(self.problem, self.rank, rng)
 
-    def _answer(self, run: Run) -> Any:
+    def answer_of(self, run: Run) -> Any:
         solver = self.solver
         problem = self.problem
         map = self.problem.map

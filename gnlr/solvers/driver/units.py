@@ -66,8 +66,12 @@ def scaled_problem(
         b = map.backend.kept(b)
     mean_weight = 1.0
     heaviest = None
+    uncapped = None
     if weights is not None:
+        given = map.backend.asarray(weights)
         weights, mean_weight, heaviest = _scaled_weights(map, weights, solver.traits.caps_weights)
+        if heaviest is not None and float(map.backend.largest(given)) > heaviest:
+            uncapped = map.backend.to_float64(given) / mean_weight
         if b is not None:
             b = map.backend.xp.where(weights > 0, b, 0)
         if map.backend.smallest(weights) == float(map.backend.largest(weights)):
@@ -86,6 +90,7 @@ def scaled_problem(
         hooks.fitted_to(measured.of(map.backend.sample(measured.raw)), scale),
         weights,
         symmetric=symmetric,
+        uncapped=uncapped,
         factor_penalty_unit=per_factor,
         residual_penalty_unit=per_residual,
     )

@@ -4,9 +4,9 @@ import re
 
 import numpy as np
 
+from gnlr.data.markers import FOR_AN_ARRAY, refuse_markers
 from gnlr.errors import warn
 from gnlr.io.records.non_data import SUMMARY, totals
-from gnlr.io.tables.markers import markers_of_columns, suspicion, usual_marker
 from gnlr.tabular.imputation.table import MixedTable
 
 
@@ -34,10 +34,4 @@ def warn_of_odd_columns(table: MixedTable) -> None:
     if is_empty.any():
         empty = ", ".join(names[k] for k in np.flatnonzero(is_empty).tolist())
         warn(f"these columns have no values, and are filled with 0: {empty}")
-    found = markers_of_columns(column[~np.isnan(column)] for column in table.numbers.T)
-    usual = usual_marker(table.numbers)
-    if usual is not None:
-        found.setdefault(usual, [])
-    for marker, columns in found.items():
-        cause = suspicion("the table", marker, [names[k] for k in columns])
-        warn(f"{cause}; if it marks a gap, replace it with NaN")
+    refuse_markers("the table", table.numbers, names[: table.numbers.shape[1]], FOR_AN_ARRAY)
