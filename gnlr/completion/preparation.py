@@ -10,13 +10,11 @@ from gnlr.completion.factorization import HIGHEST_RANK, RANK, Inputs, Likelihood
 from gnlr.completion.fitter import CompletionFit, Fitter, Recipe
 from gnlr.completion.growing_rank import grown_rank
 from gnlr.completion.likelihoods.choice import given_likelihood, likelihood_of
-from gnlr.completion.likelihoods.log import Log
 from gnlr.completion.model import entries_of, factorization_of
 from gnlr.completion.plan import Arguments
 from gnlr.completion.vb.recipes import Chooser
 from gnlr.completion.vb.trials import TRIAL_SWEEPS
 from gnlr.data.cells import Cells
-from gnlr.errors import warn
 from gnlr.solvers.search import FEWEST_MEASUREMENTS
 
 ChooseOnce = Callable[[str, Callable[[], Any]], Any]  # a checkpoint remembers each choice by name
@@ -47,7 +45,6 @@ def prepared(
         recipe = Recipe(*choose_once(name, lambda: chooser.recipe(rank)))
         finished_run = chooser.finished_run
         likelihood = likelihood_of(recipe, cells, plan.biases)
-        _warn_of_a_heavy_tail(likelihood, arguments)
 
     # Only the quick sweeps can learn from times and features.
     if recipe.is_careful and (inputs.features or cells.times is not None):
@@ -72,15 +69,6 @@ def prepared(
     if fit.recipe != recipe:  # as some other term needs the quick sweeps
         finished_run = None
     return replace(fit, earlier=arguments.earlier, other_fits=other_fits, finished_run=finished_run)
-
-
-def _warn_of_a_heavy_tail(likelihood: Likelihood, arguments: Arguments) -> None:
-    is_chosen = arguments.likelihood is None and arguments.earlier is None
-    if is_chosen and isinstance(likelihood, Log) and likelihood.is_cautious:
-        warn(
-            "the values have a heavy tail, so they are fitted on a logarithmic scale; if they "
-            "count events such as plays, pass feedback='implicit'"
-        )
 
 
 def _without_gross_errors(fitter: Fitter, likelihood: Likelihood, recipe: Recipe) -> Cells:

@@ -22,6 +22,7 @@ _COMMON = 0.02  # a share of the values, at which any number is suspect
 _FAR = 3.0  # times the range of the other values
 _FEWEST_REPEATS = 2
 _FEWEST_LEVELS = 3
+_FEW_SIZES = 5  # other levels, beside which a large round number may be one more
 _WIDEST_SIGNED_SCALE = 3  # a scale such as −1 to 3 may be meant
 _MOST_COLUMNS = 200  # of a table, for each to be looked at by itself
 _JUDGED_CELLS = 1 << 18  # of those columns
@@ -99,7 +100,8 @@ def _markers(values: Array) -> list[float]:
 
 def _stands_apart(end: float, others: np.ndarray) -> bool:
     """`others` are the other levels, in order."""
-    if abs(others - end).min() / _FAR > others[-1] - others[0]:
+    may_be_a_size = end > 0 and end % 10 == 0 and len(others) < _FEW_SIZES
+    if not may_be_a_size and abs(others - end).min() / _FAR > others[-1] - others[0]:
         return True
     if end in _USUAL_MARKERS and abs(end) > _FAR * abs(others).max():
         return True

@@ -13,7 +13,7 @@ from gnlr.solvers.side import Side
 _LEAST_RIDGE = 1e-10  # with no penalty, this gives a row with too few entries the least norm
 _SCALE_ROUNDS = 3
 _ROBUST_ROUNDS = 8
-_OUTLYING = 6.0  # times the geometric mean of a row's squared residuals, each plus the noise
+_OUTLYING = 9.0  # times the geometric mean of a row's squared residuals, each plus the noise
 
 
 class RowEstimates(NamedTuple):

@@ -77,7 +77,6 @@ def test_decimals_sparse_columns_and_lazy_frames():
 @pytest.mark.parametrize(
     ("change", "words"),
     [
-        ({(3, "a"): -999, (7, "a"): -999}, "value -999 again and again, .* in 'a'"),
         ({(3, "a"): "n.d."}, "'a' has numbers, but also 1 cells such as 'n.d.'"),
         (
             {(k, "a"): f"{k},5" for k in range(30)},
@@ -166,3 +165,9 @@ def test_a_filled_category_is_no_formula(run):
     lines = [f"{k % 2},{'' if k == 3 else ['a', '=1+1'][k % 2]}" for k in range(20)]
     written, _ = run("\n".join(["x,kind", *lines]), "--fill-categories")
     assert written.splitlines()[2:5] == ["1,=1+1", "0,a", "1,'=1+1"]
+
+
+def test_python_refuses_a_marker_as_the_command_does():
+    frame = pd.DataFrame({"a": [-999, -999, *range(28)], "b": [None, *range(29)]})
+    with pytest.raises(gnlr.InputError, match=r"value -999 again and again, .* in 'a'"):
+        impute(frame)

@@ -70,14 +70,14 @@ def test_it_is_near_an_oracle_that_knows_the_rank_and_the_units(seed, gaps):
 )
 def test_small_matrices_are_fitted_with_honest_intervals(shape, rank, noise):
     errors, hits = [], []
-    for rng in map(np.random.default_rng, range(100, 105)):
+    for rng in map(np.random.default_rng, range(100, 130)):
         truth, hidden = drawn(rng, shape, rank, noise), rng.random(shape) < 0.2
         model = gnlr.complete(np.where(hidden, np.nan, truth))
         errors.append([rmse(x, truth, hidden) for x in (model, told(truth, hidden, rank, noise))])
         hits += [*held(model, truth, hidden)]
     own, oracle = np.mean(errors, axis=0)
     assert own < 1.2 * oracle
-    assert 0.82 < np.mean(hits) < 0.97
+    assert 0.85 < np.mean(hits) < 0.95
 
 
 @pytest.mark.parametrize(("shape", "rank"), [((12, 7), 2), ((20, 10), 3), ((40, 30), 8)])

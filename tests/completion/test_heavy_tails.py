@@ -8,8 +8,6 @@ import pytest
 import gnlr
 from tests.problems import error, plays, sampled
 
-heavy = pytest.mark.filterwarnings("ignore:the values have a heavy tail")
-
 
 def gain(data, seed=0, **settings):
     rest, held_out = data.split(0.2, seed)
@@ -17,7 +15,6 @@ def gain(data, seed=0, **settings):
     return figures["baseline"]["rmse"] / figures["rmse"]
 
 
-@heavy
 @pytest.mark.parametrize("seed", range(5))
 def test_play_counts_beat_their_mean(seed):
     assert gain(gnlr.Observations(**plays(seed)), seed) > 1
@@ -43,7 +40,6 @@ def test_a_skewed_matrix_of_low_rank_is_fitted_as_it_is():
     assert error(gnlr.complete(sampled(U @ V.T, 0.6), 2).to_dense(), U @ V.T) < 1e-6
 
 
-@heavy
 def test_outliers_on_both_sides():
     rng = np.random.default_rng(0)
     truth = rng.normal(size=(100, 2)) @ rng.normal(size=(2, 80))
@@ -54,5 +50,4 @@ def test_outliers_on_both_sides():
 @pytest.mark.filterwarnings("ignore:.*not determine")
 @pytest.mark.parametrize("seed", range(3))
 def test_lastfm(real_data, seed):
-    with pytest.warns(UserWarning, match="heavy tail.*feedback='implicit'"):
-        assert gain(gnlr.read(real_data / "lastfm-2k/user_artists.dat"), seed) > 1
+    assert gain(gnlr.read(real_data / "lastfm-2k/user_artists.dat"), seed) > 1

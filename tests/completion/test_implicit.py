@@ -170,7 +170,6 @@ def test_a_saved_model_is_whole(tmp_path):
         same(copy.fold_in(newcomer), model.fold_in(newcomer))
 
 
-@pytest.mark.filterwarnings("ignore:the values have a heavy tail")
 def test_a_checkpoint_resumes_in_the_search_and_after_it(tmp_path, monkeypatch):
     expected, advance, steps = fitted(tol=0, max_iter=7), Search.advance, []
 

@@ -99,7 +99,6 @@ def test_a_users_own_loss_is_judged_on_the_scale_of_the_data(loss, link):
     assert gnlr.evaluate(model, counts)["rmse"] == pytest.approx(expected, rel=1e-4)
 
 
-@pytest.mark.filterwarnings("ignore:the values have a heavy tail")
 def test_a_resumed_fit_does_not_choose_its_scale_again(tmp_path, monkeypatch):
     data, settings = gnlr.Observations(**plays()), {"rank": 3, "tol": 0}
     expected = gnlr.complete(data, max_iter=6, **settings)
@@ -111,8 +110,7 @@ def test_a_resumed_fit_does_not_choose_its_scale_again(tmp_path, monkeypatch):
 
 def test_the_log_scale_needs_no_biases():
     rest, held_out = gnlr.Observations(**plays()).split(0.2)
-    with pytest.warns(UserWarning, match="heavy tail"):
-        model = gnlr.complete(rest, 4, biases=False)
+    model = gnlr.complete(rest, 4, biases=False)
     figures = gnlr.evaluate(model, held_out)
     assert (model.to_dense().min() > 0, figures["rmse"] < figures["baseline"]["rmse"]) == (1, 1)
 

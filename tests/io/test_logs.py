@@ -90,7 +90,7 @@ def test_a_third_column_that_is_a_price(path, names):
 def test_a_price_that_only_the_whole_file_shows(path):
     lines = (f"{k // 5},{k % 2500},{k % 2500 * 37 % 101}.5\n" for k in range(5000))
     path.write_text("user,item,x\n" + "".join(lines))
-    with pytest.warns(UserWarning, match="'x' is nearly always the same for each 'item'"):
+    with pytest.raises(gnlr.InputError, match="'x' is nearly always the same for each 'item'"):
         gnlr.read(path)
 
 

@@ -90,10 +90,12 @@ def test_ids_come_back_as_written(read, ids):
     assert read(f"user,item,rating\n{ids[1]},1,3\n{ids[0]},1,4\n").row_ids.tolist() == ids
 
 
-def test_values_keep_their_digits_but_fit_in_single_precision(read):
+def test_values_keep_their_digits_and_fit_in_a_precision_that_holds_them(read):
     data = read("1,1,0.1\n1,2,123456789.125\n2,1,3\n")
     assert data.values.tolist() == [0.1, 123456789.125, 3]
-    assert gnlr.complete(data, 1, method="als").result.U.dtype == np.float32
+    assert gnlr.complete(data, 1, method="als").result.U.dtype == np.float64
+    short = read("1,1,0.1\n1,2,123.125\n2,1,3\n")
+    assert gnlr.complete(short, 1, method="als").result.U.dtype == np.float32
 
 
 def test_missing_values_are_left_out_with_a_warning(read):
@@ -116,7 +118,7 @@ def test_missing_values_are_left_out_with_a_warning(read):
         ("a,b,c,d,e\n1.5,2,3,4,5\n1.5,2,x,4,5\n1,2,3,4,5\n", "line 3, column 3 .* pass missing"),
         ("1.5,2,3,4,5\n1.5,2,3,4,5\n1.5,2\n", "line 3.* fewer than 5 fields"),
         ("x,1,2,3,4\ny,5,3,1,2\n", "pass header=True or header=False"),
-        ("2.5,99,1.5\n-3.5,0.5,99\n" * 2, "4 cells are 99.* pass missing=99"),
+        ("2.5,99,1.5\n-3.5,0.5,99\n" * 2, "value 99 again and again.* pass missing=99"),
         (b"\xd0\xcf\x11\xe0", "old or encrypted Excel"),
         ("1,2,3,4,5,6\n" * 3, "6 columns may be a matrix, or triplets.*layout='wide'"),
         (CSV + '3,"4,5,1\n6,7,8,9\n', "line 5"),

@@ -119,8 +119,9 @@ def test_markers_of_a_gap(read, marker):
         f"{k},{marker if k < 2 else k + 0.5},{k * 10**6}\n" for k in range(20)
     )
     for text, count in ((triplets, 15), (wide, 38)):
-        with pytest.warns(UserWarning, match=f"pass missing={marker},"):
-            assert len(read(text)) > count
+        with pytest.raises(gnlr.InputError, match=f"pass missing={marker},"):
+            read(text)
+        assert len(read(text, missing=marker)) == count
         assert len(read(text, missing="")) > count
 
 

@@ -94,7 +94,6 @@ def part_of(cells, comm, idle=None):
 
 
 def fit(data, settings, **more):
-    warnings.filterwarnings("ignore", "the values have a heavy tail")
     return gnlr.complete(data, **{"rank": 2, "device": "cpu"} | QUICKLY | settings | more)
 
 

@@ -47,11 +47,6 @@ class Log(Likelihood):
             unit = np.quantile(sizes, 0.001) / 4
         return cls(origin, float(unit), 0.0, 0.0).spanning(cells)
 
-    @property
-    def is_cautious(self) -> bool:
-        """Whether the way back is a line that leans towards the mean."""
-        return self.offset != self.origin
-
     def spanning(self, cells: Cells) -> Self:
         """Believe the scores of all these values, and forget any way back that was fitted."""
         ends = cells.backend.smallest(cells.values), float(cells.backend.largest(cells.values))

@@ -35,7 +35,7 @@ _CONSTANT = 1e-3  # the scale of an id whose values are all one, as a share of t
 class InOwnUnits(Likelihood):
     """A value is its id's origin, plus its id's scale times the score. Both lie on the host."""
 
-    vectors_held = 3
+    vectors_held = 16  # while the moments are found, in float64
 
     side: int
     origins: np.ndarray  # all zero if there are no biases

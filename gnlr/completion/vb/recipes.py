@@ -144,8 +144,11 @@ class Chooser:
 
         if self._may_be_careful:
             if not best.recipe.is_careful:
-                best = self._in_order_if_better(self._wider_if_better(best))
-            best = self._unbiased_if_better(self._robust_if_need_be(best, first))
+                best = self._wider_if_better(best)
+                best = self._in_order_if_better(best)
+                best = self._with_pattern_if_better(best)
+            best = self._robust_if_need_be(best, first)
+            best = self._unbiased_if_better(best)
             if best.recipe.likelihood != "counts" and is_weakly_tied(self._cells):
                 return self._from_several_starts(best)
         self.finished_run = best.run
@@ -165,6 +168,11 @@ class Chooser:
         if side is None:
             return best
         return self._trials.best(best, self._trials.run(best.recipe._replace(ordered_side=side)))
+
+    def _with_pattern_if_better(self, best: Trial) -> Trial:
+        if best.recipe.heeds_pattern or not signs.may_gain_from_the_pattern(best.model):
+            return best
+        return self._trials.best(best, self._trials.run(best.recipe._replace(heeds_pattern=True)))
 
     def _robust_if_need_be(self, best: Trial, first: Recipe) -> Trial:
         """Gross errors can make another scale seem better than the first, so both are tried."""

@@ -1,6 +1,7 @@
 """Cheap signs, in the values or in a trial fit, that some other recipe is worth a trial."""
 
 import enum
+import math
 
 import numpy as np
 
@@ -68,6 +69,12 @@ def heeded_pattern(model: Factorization | None) -> bool:
         return True
     priors = [on_host(each) for each in model.rule.priors if each is not None]
     return not priors or any(abs(each[2:]).max() > 1e-6 for each in priors)
+
+
+def may_gain_from_the_pattern(model: Factorization) -> bool:
+    """Which cells an id has can add to what their values say only if those are few and noisy."""
+    assert model.rule is not None
+    return model.rule.noise > _QUIET and 2 * model.seen.size < math.prod(model.seen.shape)
 
 
 def has_no_spare(model: Factorization) -> bool:

@@ -194,17 +194,19 @@ def _looks_wide(columns: list[Column], options: ReadOptions) -> bool:
     if any(2 * sum(is_word(c, options) for c in column) > len(column) for column in cells[1:]):
         return fractional or len(cells) > _WIDEST_DOUBTFUL
     if len(cells) - numbered <= WIDEST_UNNAMED:
-        return fractional or (numbered and gaps)
-    if (
-        len(cells) <= _WIDEST_DOUBTFUL
-        and not (fractional or gaps)
-        and len(set(cells[0])) < len(first)
-    ):
+        pairs_repeat = 2 * len(set(zip(first, second, strict=True))) < len(first)
+        is_wide = fractional or (numbered and gaps)
+        is_doubtful = gaps and pairs_repeat and not is_wide  # as the answers of a survey are
+    else:
+        ids_repeat = len(set(cells[0])) < len(first)
+        is_wide = True
+        is_doubtful = len(cells) <= _WIDEST_DOUBTFUL and ids_repeat and not (fractional or gaps)
+    if is_doubtful:
         raise InputError(
-            f"its {len(cells)} columns may be a matrix, or triplets with more beside them; pass "
-            "layout='wide', or name the three with columns"
+            f"its {len(cells)} columns may be a matrix, or triplets of a row, a column and a value; "
+            "pass layout='wide', or name the three with columns"
         )
-    return True
+    return is_wide
 
 
 def _has_labels(names: list[str], first: Sequence[str], options: ReadOptions) -> bool:

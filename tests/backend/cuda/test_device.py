@@ -294,7 +294,9 @@ def test_a_solve_that_finds_room_in_the_pool_does_not_ask_the_driver(stand_in, m
 
 
 @pytest.mark.parametrize("form", ["dense", "triplets", "int32", "int64"])
-def test_device_data_never_visits_the_host(stand_in, form):
+def test_only_a_sample_of_device_data_visits_the_host(stand_in, form, monkeypatch):
+    monkeypatch.setattr("gnlr.backend.arrays._SAMPLE_SIZE", max(DATA.shape))
+    monkeypatch.setattr("gnlr.data.markers._JUDGED_CELLS", max(DATA.shape))
     rows, cols = (index[::-1] for index in np.nonzero(np.isfinite(DATA)))
     sparse = scipy.sparse.coo_array((DATA[rows, cols], (rows, cols)))
     given = {
@@ -304,6 +306,7 @@ def test_device_data_never_visits_the_host(stand_in, form):
     assert probe().trouble is None
     ledger.take()
     model, users = gnlr.complete(given(), 2, **QUICKLY), stand_in.arange(3)
+    assert not arrays(ledger.take().downloads, most=max(DATA.shape))
     outputs = model.to_dense(), model.result.U, model.predict(users, users), model.row_ids
     ids, scores = model.recommend(users, n=4)
     assert not arrays(ledger.take().downloads)
