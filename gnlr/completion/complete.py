@@ -80,9 +80,10 @@ def complete(
         If Observations have times, "vb" uses them, and the other methods refuse them.
     rank : int or "auto", optional
         By default it is that of `init` or `method`, or else 32 for explicit feedback and chosen
-        from the data for implicit. It is lowered, with a warning, to the smaller side. For "vb"
-        it is only an upper limit: on exact data the components that are not needed are dropped.
-        With "auto" it grows for as long as that helps on cells that are held out.
+        from the data for implicit. "vb" raises that 32 if it gains much. A rank is lowered, with
+        a warning, to the smaller side. For "vb" it is only an upper limit: on exact data the
+        components that are not needed are dropped. With "auto" it grows for as long as that
+        helps on cells that are held out.
     feedback : {"explicit", "implicit"}, optional
         Explicit values, such as ratings, are to be predicted. Implicit ones count events, such as
         clicks, and the model ranks the columns that a row has not met. Repeated events add up,
@@ -92,7 +93,8 @@ def complete(
         How the values vary about the model. "normal" lets each row and column have its own noise,
         and its own unit. "log" is for heavy tails. "binary" takes 0 and 1, Booleans, or ±1.
         "counts" are Poisson, with any overdispersion learned. All but the first need "vb". By
-        default, that takes "binary" if the values are just 0 and 1, and else one of the first two.
+        default, that takes "binary" if the values are just 0 and 1, and else the one that best
+        predicts cells which are left out.
     nonnegative : bool, default False
         Whether both factors must be at least 0, so that the values are sums of parts. There are
         then no biases, the method is "als", and the likelihood is "normal" or "counts".
@@ -102,8 +104,8 @@ def complete(
         "Action|Comedy". The rows of a dense or sparse matrix are positions. An id with features
         but no cells joins the model.
     method : str or settings from gnlr.solvers, optional
-        "vb", which is the default, "als", "gn", "admm-gn", "rc-admm", "ama" or "varpro". Implicit
-        feedback has only "ials".
+        "vb", which is the default, "als", "gn", "admm-gn", "rc-admm", "ama" or "varpro". Complex
+        data gets "gn" by default, and implicit feedback has only "ials".
     loss : str or Loss, default "squared"
         "squared", "huber", "logistic" or "l1". "vb" takes the first two.
     reg : float, optional
@@ -112,7 +114,7 @@ def complete(
         searches for it. The others have none.
     biases : bool, optional
         Whether to fit a mean, and a bias for each row and column. By default they are on for
-        "vb" and "als" with real data.
+        "vb" and "als" with real data, unless "vb" finds that they only repeat its components.
     {stopping}
     {init}
         A Model is matched to the data by id, and brings its rank, feedback, biases, settings and

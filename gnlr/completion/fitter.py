@@ -105,7 +105,7 @@ class CompletionFit(Fit):
 
 
 class Recipe(NamedTuple):
-    """A recipe is all that is left to gnlr to choose about a fit. It suits JSON, for checkpoints."""
+    """A recipe is all that gnlr itself chooses about a fit. It suits JSON, for checkpoints."""
 
     rank: int
     likelihood: str = "normal"  # or "log" or "counts", unless the arguments settle it
@@ -120,6 +120,11 @@ class Recipe(NamedTuple):
     seeds: Sequence[int] = ()  # of the fit and then of others, if the cells leave it ambiguous
     stretch: Sequence[Sequence[float]] = ()  # the factors of a `Stretch`
     is_hurried: bool = False  # whether trials were left out, since only a few sweeps are wanted
+
+    @property
+    def scale(self) -> tuple[str, int | None, bool]:
+        """These choices say on what scale the values are fitted."""
+        return self.likelihood, self.units, self.only_odd_units
 
     def quick(self) -> "Recipe":
         """Only the quick sweeps can learn a term beside the factors."""

@@ -1,4 +1,4 @@
-"""From a plan to the fit proper, by way of any trials that must choose what the plan leaves open."""
+"""From a plan to the fit proper, by way of any trials that choose what the plan leaves open."""
 
 from collections.abc import Callable
 from dataclasses import replace

@@ -16,10 +16,10 @@ from gnlr.errors import InputError
 from gnlr.storage.archive import Saved
 
 # These were chosen on synthetic matrices, and on the tables that come with scikit-learn.
-_APART_ORIGINS = (
-    5.0  # the spread of the ids' means, in their deviations, that is an unevenness of 1
-)
+_APART_ORIGINS = 5.0  # the spread of the ids' means, in deviations, that is an unevenness of 1
 _ODD_RATIOS = 0.02, 12.0, 30.0  # to the usual deviation: a small one, a large one, and a far mean
+_HUGE = 100.0  # times the usual deviation
+_RARE = 0.01  # a share of the ids
 _MOST_ODD = 0.2  # the share of the cells, beyond which no unit is the usual one
 _FEWEST_FOR_A_UNIT = 4  # cells of an id
 _FEWEST_FOR_AN_ODD_UNIT = 20
@@ -152,7 +152,11 @@ class Moments(NamedTuple):
         is_small = spreads < _ODD_RATIOS[0] * typical
         is_far = abs(means - np.median(means[is_known])) > _ODD_RATIOS[2] * typical
         enough = min(_FEWEST_FOR_AN_ODD_UNIT, max(len(counts) / 2, _FEWEST_FOR_A_UNIT))
-        return (is_large | is_small | is_far) & (counts >= enough)
+        is_odd = (is_large | is_small | is_far) & (counts >= enough)
+
+        # Even a few cells show a huge unit, unless it is so common that gross errors may feign it.
+        is_huge = (spreads > _HUGE * typical) & (counts > _FEWEST_FOR_A_UNIT + 1)
+        return is_odd | (is_huge & (is_huge.mean() < _RARE))
 
     def unevenness(self) -> float:
         """Say how far the mean of the variances, or of their inverses, is from the geometric one.

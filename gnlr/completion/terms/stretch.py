@@ -30,7 +30,7 @@ class Stretch(Term):
     def fitted(
         cls, ratios: np.ndarray, at: Sequence[np.ndarray], shape: Sequence[int], is_relative: bool
     ) -> Self | None:
-        """The `ratios` are errors over their deviations. If it `is_relative`, all are right on the whole."""
+        """The `ratios` are errors over their deviations. With `is_relative`, their level stays."""
         if len(ratios) < _FEWEST or not np.median(ratios):
             return None
         share, reach = NOMINAL

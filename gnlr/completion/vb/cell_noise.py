@@ -1,9 +1,9 @@
 """The noise of each cell, judged by the error that the fit would make if the cell were left out.
 
 A cell's noise has the variance s · aᵢ bⱼ, where a and b are the scales of its row and its column.
-Most cells are ordinary, and have s = σ²/w + f, for their weight w and a floor f. Some are rough, and
-have a larger s. The rest are gross errors, with the tails of a Cauchy distribution. A left-out error
-has the variance of the noise plus that of the score, and so says how likely each kind is.
+Most cells are ordinary, and have s = σ²/w + f, for their weight w and a floor f. Some are rough,
+and have a larger s. The rest are gross errors, with the tails of a Cauchy distribution. A left-out
+error has the variance of the noise plus that of the score, and so says how likely each kind is.
 
 Every variance is then refitted by MacKay's rule: the sum of the squared residuals, over that of the
 freedom which the fit has left to the cells.

@@ -34,7 +34,7 @@ class _Moments(NamedTuple):
 def with_new_priors(
     cells: Problem, beliefs: Sequence[Beliefs], weights: Array, biased: bool
 ) -> tuple[list[Beliefs], np.ndarray]:
-    """Rotate both factors to their principal axes, and fit the priors. Also return the strengths."""
+    """Rotate the factors to their principal axes, and fit the priors. Also return the strengths."""
     backend = cells.backend
     keenest = _keenest_variance(cells, beliefs, weights)
     moments = [_moments(cells, side, each, biased) for side, each in enumerate(beliefs)]

@@ -115,7 +115,7 @@ def rotated_prior(
 def with_strict_biases(
     xp: Any, prior: FittedPrior, rows: PosteriorSums, noise: float
 ) -> FittedPrior:
-    """Find their variance by MacKay's rule and with no pseudo-count, so that needless ones vanish."""
+    """Find their variance by MacKay's rule, with no pseudo-count, so that needless ones vanish."""
     assert rows.regression is not None
     whole = rows.regression.covariance[-1, -1]
     left = rows.spread[-1]

@@ -30,6 +30,7 @@ _LOW_RANK = 4
 _UNEVEN_UNITS = 3.0, 30.0  # the unevenness from which units are tried, and from which they are sure
 _WORTH_A_RANK = 0.05  # the share of the squared error that twice the rank must save
 _SLIGHT = 0.02  # and that may be given up for, or is asked of, a robust fit
+_PLAIN_GAIN = 0.2  # and that is asked of any other likelihood, if values vary as counts do
 _STARTS = 8  # if groups of ids are weakly tied
 
 
@@ -37,7 +38,7 @@ class Chooser:
     """`earlier` is any model that the fit goes on from.
 
     With `has_given_units`, a penalty or a start is in the units of the data. A fit that
-    `is_hurried` is to make only a few sweeps. Either gets the quick sweeps, at the rank that it has.
+    `is_hurried` is to make only a few sweeps. Either gets the quick sweeps, at the rank it has.
     """
 
     def __init__(
@@ -140,7 +141,7 @@ class Chooser:
             trials.yardstick = units.scales[trials.positions(first.units)]
         if signs.has_a_heavy_tail(self._sample):  # then squared errors seldom give a sure verdict
             recipes = sorted(recipes, key=lambda each: each.likelihood != "log")
-        best = trials.best(*map(trials.run, recipes))
+        best = self._best_scale([trials.run(each) for each in recipes])
 
         if self._may_be_careful:
             if not best.recipe.is_careful:
@@ -153,6 +154,16 @@ class Chooser:
                 return self._from_several_starts(best)
         self.finished_run = best.run
         return trials.calibrated(best)
+
+    def _best_scale(self, tried: list[Trial]) -> Trial:
+        """Small counts are so noisy that no trial is surely better, so their variance decides."""
+        trials = self._trials
+        best = trials.best(*tried)
+        last = tried[-1]
+        may_be_counts = last.recipe.likelihood == "counts"
+        if may_be_counts and any(signs.errs_as_counts_do(trials, each) for each in (best, last)):
+            return best if trials.gain(last, best) > _PLAIN_GAIN else last
+        return best
 
     def _wider_if_better(self, best: Trial) -> Trial:
         most = min(HIGHEST_RANK, *self._cells.shape, self._trials.size // sum(self._cells.shape))
@@ -181,8 +192,7 @@ class Chooser:
         if doubt is signs.Doubt.NONE:
             return best
         recipes = [first]
-        is_other = (best.recipe.likelihood, best.recipe.units) != (first.likelihood, first.units)
-        if is_other and best.recipe.likelihood != "counts":
+        if best.recipe.scale != first.scale and best.recipe.likelihood != "counts":
             recipes.append(best.recipe)
         changes: dict[str, Any] = {
             "is_careful": True,
@@ -204,7 +214,7 @@ class Chooser:
         return unbiased if self._trials.gain(best, unbiased, sureness=0.0) > 0 else best
 
     def _from_several_starts(self, best: Trial) -> Recipe:
-        """Take the fit that has the fewest components. Any others as simple show what is left open."""
+        """Take the fit with the fewest components. Others as simple show what is left open."""
         careful = best.recipe._replace(is_careful=True, ordered_side=None)
         if not best.recipe.is_careful:
             careful = careful._replace(has_uneven_noise=False)

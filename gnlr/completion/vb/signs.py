@@ -17,6 +17,7 @@ _PILE = 0.01  # the least share of ratings that are at the top of their scale
 _NARROW = 0.1  # their deviation over their mean, below which logarithms are all but linear
 _STRONG = 1.2  # a singular value, over the largest that noise would have
 _ALIKE = 0.45  # the correlation of neighbouring ids
+_DISPERSION = 0.8, 2.2  # the squared error of Poisson counts, over their prediction
 _HEAVY_KURTOSIS = 10.0  # that of normal values is 3
 _HEAVY_WEIGHT = 20.0  # times the median one
 _CHEAP = 3e7  # the cells times the square of the rank
@@ -61,6 +62,18 @@ def are_whole(cells: Cells) -> bool:
     backend = cells.backend
     is_countable = float(backend.largest(cells.values)) < 1e9
     return is_countable and not backend.count(backend.xp.count_nonzero(cells.values % 1))
+
+
+def errs_as_counts_do(trials: Trials, trial: Trial) -> bool:
+    """Say whether the squared errors are about the predictions, be those low or high."""
+    is_known = ~np.isnan(trial.predictions)
+    predictions = trial.predictions[is_known]
+    squares = (predictions - trials.truth[is_known]) ** 2
+    least, most = _DISPERSION
+    return all(
+        least * predictions[half].sum() < squares[half].sum() < most * predictions[half].sum()
+        for half in np.array_split(np.argsort(predictions), 2)
+    )
 
 
 def heeded_pattern(model: Factorization | None) -> bool:
@@ -140,7 +153,8 @@ def doubt_about(trials: Trials, trial: Trial, cells: Cells) -> Doubt:
         return Doubt.NONE
     usual = np.median(squares) or np.mean(squares)
     if trial.recipe.likelihood == "counts":
-        return Doubt.MILD if np.mean(squares) > _TAILS[1] ** 2 * usual else Doubt.NONE
+        has_tails = np.mean(squares) > _TAILS[1] ** 2 * usual
+        return Doubt.MILD if has_tails and not errs_as_counts_do(trials, trial) else Doubt.NONE
     tails = (max(np.mean(squares), model.rule.noise) / usual) ** 0.5
     at = [trials.positions(side)[is_known] for side in (0, 1)]
     erratic = max(_most_erratic(each, squares / usual) for each in at)

@@ -71,7 +71,8 @@ class VBState(State):
 class VB(Method):
     """Variational Bayes, named "vb": the default for completion, with nothing to tune.
 
-    Its objective is the free energy, and `tol` bounds the change in that for each entry.
+    Its objective is the free energy, and `tol` bounds the change in that for each entry. Small
+    or unruly data is fitted by belief propagation, whose objective is the loss on left-out cells.
     """
 
 

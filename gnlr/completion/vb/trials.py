@@ -35,14 +35,12 @@ _NOTABLE = 0.002  # the share of the squared error that a challenger must surely
 class Trial(NamedTuple):
     recipe: Recipe
     model: Factorization
-    predictions: (
-        np.ndarray
-    )  # for the judged cells of every process, with NaN for any that it fitted
+    predictions: np.ndarray  # for the judged cells of every process, or NaN if they were fitted
     run: Run | None  # if it was of all the cells, so that it need not be made again
 
 
 class Trials:
-    """Quick sweeps are judged by cells that are held out, and propagation by its left-out errors."""
+    """Quick sweeps are judged by held-out cells, and propagation by its left-out errors."""
 
     def __init__(self, fitter: Fitter) -> None:
         self._fitter = fitter
@@ -139,7 +137,7 @@ class Trials:
 
     @staticmethod
     def _explain_little(predictions: np.ndarray, truth: np.ndarray) -> bool:
-        """Then a fit can be better on most cells and yet lose to the mean, so plain errors decide."""
+        """Then a fit can win on most cells and yet lose to the mean, so plain errors decide."""
         unit = np.ptp(truth) or 1.0
         errors = np.mean(((predictions - truth) / unit) ** 2, axis=1)
         return bool(errors.min() > _LITTLE * np.var(truth / unit))
@@ -158,7 +156,7 @@ class Trials:
         return self._positions[side]
 
     def judged(self, entries: Array) -> np.ndarray:
-        """Gather the judged ones from a vector that has something for each of this process's cells."""
+        """Gather the judged entries from a vector that has one for each of this process's cells."""
         entries = on_host(entries)[:]
         if self.size > SMALL:
             entries = entries[on_host(self._is_held_out)]

@@ -203,7 +203,7 @@ def _looks_wide(columns: list[Column], options: ReadOptions) -> bool:
         is_doubtful = len(cells) <= _WIDEST_DOUBTFUL and ids_repeat and not (fractional or gaps)
     if is_doubtful:
         raise InputError(
-            f"its {len(cells)} columns may be a matrix, or triplets of a row, a column and a value; "
+            f"its {len(cells)} columns may be a matrix, or triplets of row, column and value; "
             "pass layout='wide', or name the three with columns"
         )
     return is_wide
