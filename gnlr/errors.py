@@ -5,6 +5,8 @@ import importlib
 import inspect
 import numbers
 import warnings
+from collections.abc import Iterator
+from contextvars import ContextVar
 from pathlib import Path
 from types import ModuleType
 from typing import Any
@@ -12,6 +14,7 @@ from typing import Any
 import numpy as np
 
 _INSIDE = str(Path(__file__).parent), contextlib.__file__
+_is_quiet = ContextVar("is_quiet", default=False)
 
 
 class InputError(ValueError):
@@ -43,12 +46,24 @@ class DeviceError(RuntimeError):
 
 def warn(message: str) -> None:
     """Warn from the line that called gnlr, however deep inside the cause was found."""
+    if _is_quiet.get():
+        return
     frame = inspect.currentframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_INSIDE):
         frame = frame.f_back
         level = level + 1
     warnings.warn(message, stacklevel=level)
+
+
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """Silence gnlr's warnings in this thread. Python's own filters belong to the whole process."""
+    token = _is_quiet.set(True)
+    try:
+        yield
+    finally:
+        _is_quiet.reset(token)
 
 
 def whole_number(name: str, value: Any, least: int) -> int:

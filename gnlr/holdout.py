@@ -20,6 +20,29 @@ def share_of_cells(backend: Backend, length: int, fraction: float, seed: int) ->
     return backend.asarray(_drawn(float(fraction), seeded(seed), size, own))
 
 
+def share_of_rows(backend: Backend, pattern: Pattern, fraction: float, seed: int) -> Array:
+    """All the cells of some rows, which are drawn from those that have any."""
+    counts = on_host(pattern.counts)
+    counts = counts[counts > 0]
+    first, size = backend.span(len(counts))
+    _count_held_out(fraction, size, "rows")
+    is_chosen = _drawn(float(fraction), seeded(seed), size, slice(first, first + len(counts)))
+    return backend.asarray(is_chosen.repeat(counts))
+
+
+def first_of_each_row(backend: Backend, pattern: Pattern, times: Array, share: float) -> Array:
+    """This share of each row's cells, rounded up. They are the earliest, or else any."""
+    counts = on_host(pattern.counts)
+    first, size = backend.span(pattern.size)
+    lots = seeded(0).permutation(size)[first : first + pattern.size]
+    keys = [lots] if times is None else [lots, on_host(times)[:]]
+    order = np.lexsort([*keys, np.arange(len(counts)).repeat(counts)])
+    ends = np.cumsum(counts) - np.floor((1 - share) * counts + 1e-9)
+    mask = np.empty(pattern.size, bool)
+    mask[order] = np.arange(pattern.size) < ends.repeat(counts)
+    return backend.asarray(mask)
+
+
 def latest_share(backend: Backend, times: Array, fraction: float) -> Array:
     """Of the entries whose time is on the border, it has the last ones."""
     first, size = backend.span(len(times))
@@ -76,12 +99,12 @@ def like_the_gaps(
     return hidden
 
 
-def _count_held_out(fraction: float, size: int) -> int:
+def _count_held_out(fraction: float, size: int, things: str = "cells") -> int:
     if not isinstance(fraction, numbers.Real) or not 0 < float(fraction) < 1:
         raise InputError(f"the fraction to hold out must be between 0 and 1, not {fraction!r}")
     count = round(float(fraction) * size)
     if not 0 < count < size:
-        raise InputError(f"holding out {fraction} of {size} cells leaves one part empty")
+        raise InputError(f"holding out {fraction} of {size} {things} leaves one part empty")
     return count
 
 

@@ -72,11 +72,13 @@ def measures(hits: Array, wanted: Array, n: int) -> dict[str, Array]:
     count = xp.sum(hits, axis=1)
     reciprocals = hits / xp.arange(1, hits.shape[1] + 1)
     precisions = xp.sum(reciprocals * xp.cumulative_sum(hits, axis=1), axis=1)
+    most = xp.minimum(wanted, min(n, np.iinfo(np.int32).max))
     return {
         "recall": count / wanted,
+        "capped_recall": count / most,
         "precision": count / n,
         "ndcg": ndcg(hits, wanted, n),
-        "map": precisions / xp.minimum(wanted, min(n, np.iinfo(np.int32).max)),
+        "map": precisions / most,
         "mrr": xp.max(reciprocals, axis=1),
         "hit_rate": xp.astype(count > 0, xp.float64),
     }

@@ -37,3 +37,10 @@ def test_a_known_user_a_visitor_and_a_swap(tmp_path, monkeypatch, caplog):
     (tmp_path / "damaged").replace(path)
     assert items("/users/nobody?n=3") == swapped
     assert "the model stays as it was" in caplog.text
+
+    first.fold_in(gnlr.Observations(["a/b"] * 3, [1, 5, 9])).save(tmp_path / "next.npz")
+    with path.open("r+b") as file:  # as `cp` writes
+        file.truncate()
+        assert items("/users/nobody?n=3") == swapped
+        file.write((tmp_path / "next.npz").read_bytes())
+    assert (np.array(items("/users/a/b?n=3")) % 4).tolist() == [1, 1, 1]

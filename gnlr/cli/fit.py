@@ -27,7 +27,7 @@ from gnlr.completion.warm_up import expect_fit
 from gnlr.data.cells import Cells
 from gnlr.data.observations import wrap
 from gnlr.data.splits import WAYS, checked_way, split
-from gnlr.errors import InputError, one_of, warn
+from gnlr.errors import InputError, one_of, quietly, warn
 from gnlr.files import check_output
 from gnlr.implicit.fit import history_of
 from gnlr.io.options import IF_ANY, ReadOptions
@@ -35,10 +35,7 @@ from gnlr.io.parts import data_files
 from gnlr.solvers import IALS, METHODS
 from gnlr.solvers.driver.supervisor import Interrupted
 
-_USE_OF_TIMES = {
-    "vb": "",
-    "ials": " to learn what is popular now, and what follows what",
-}
+_TIMED = "time", "last"
 
 
 @reads_tables()
@@ -50,7 +47,7 @@ def fit(
     test: Annotated[Path | None, Option(help="Judge the model by these cells.")] = None,
     holdout: Annotated[float | None, Option(help="Or by this share, kept out of the fit.")] = None,
     holdout_by: Annotated[
-        str | None, Option(help="random; time, for the latest; or last, for each row's last.")
+        str | None, Option(help="random; time, for the latest; last, for each row's last; or rows.")
     ] = None,
     holdout_from: Annotated[str | None, Option(help="Or by all from this date on.")] = None,
     row_features: RowFeatures = None,
@@ -95,6 +92,7 @@ def fit(
         from gnlr.parallel.communicator import MpiCommunicator
 
         communicator = MpiCommunicator(load_mpi().COMM_WORLD, shares_files=True)
+    is_saved = output is not None
     if not communicator.leads:
         output = None
     with (
@@ -118,8 +116,10 @@ def fit(
 
         started = time.perf_counter()
         wait = expect_fit(communicator, data, arguments)
-        to_split = replace(options, time=options.time or way in ("time", "last"))
+        to_split = replace(options, time=options.time or True) if way in _TIMED else options
         training, feedback = read_as(stated, data, to_split, communicator.read)
+        uses_times = options.wants_times or (options.time is None and feedback == "implicit")
+        whole = training if uses_times else training.without_times()
         read_seconds = time.perf_counter() - started
         held_out = None
         method = method or default_method(
@@ -127,19 +127,22 @@ def fit(
         )
         if method != "ials" and settings != IALS():
             raise InputError("--unseen-weight, --popularity and --neighbours go with --implicit")
-        _advise(communicator, data, training, stated, None if options.wants_times else method)
-        reading = what_was_read(training if options.wants_times else training.without_times())
+        is_inferred = stated is None and feedback == "implicit"
+        _advise(communicator, data, whole, is_inferred, method == "vb" and options.time is None)
+        reading = what_was_read(whole)
         if test is not None:
             timed = IF_ANY if options.time is True else options.time
             held_out = more_cells(
                 feedback, test, replace(options, time=timed, skip_lines=None), communicator.read
             )
         if way is not None:
-            training, held_out = split(training, holdout, seed, way, holdout_from)
+            training, held_out = split(training, holdout, seed, holdout_by, holdout_from)
         history = None
-        if training.times is not None and not options.wants_times:
+        if training.times is not None and not uses_times:
             history = history_of(training) if feedback == "implicit" else None
             training = training.without_times()
+        to_refit = whole if is_saved and way is not None else None
+        del whole
 
         errors: dict[int, float] = {}
         started = time.perf_counter()
@@ -148,7 +151,7 @@ def fit(
         def note_error(model: Model) -> None:
             nonlocal started
             paused = time.perf_counter()
-            with warnings.catch_warnings(action="ignore"):  # the report warns of unknown ids once
+            with quietly():  # the report warns of unknown ids once
                 errors[model.result.iterations] = main_figure(model, held_out, lengths)  # type: ignore[arg-type]
             started += time.perf_counter() - paused
 
@@ -157,15 +160,30 @@ def fit(
         arguments = arguments._replace(feedback=feedback, method=chosen, callback=callback)
         model = fit_model(communicator, wrap(training), arguments)
         seconds = {"read_seconds": read_seconds, "fit_seconds": time.perf_counter() - started}
-        report = fit_report(model, method, training, held_out, lengths, history) | seconds
-        if output is not None:
-            model.save(output)
+        report = fit_report(model, method, training, held_out, lengths, history, way == "rows")
+        report |= seconds
         if plot is not None and communicator.leads:
             plot_fit(
                 plot, model.result, errors, f"NDCG@{lengths.flat[0]}" if model.settings else "RMSE"
             )
+        if to_refit is not None:
+            arguments = _for_all_the_data(arguments, model)
+            del model, training, held_out
+            started = time.perf_counter()
+            with quietly():
+                model = fit_model(communicator, wrap(to_refit), arguments)
+            report["refit_seconds"] = time.perf_counter() - started
+        if output is not None:
+            model.save(output)
     if communicator.leads:
         print(json.dumps(report) if as_json else fit_in_words(report, reading, output))
+
+
+def _for_all_the_data(arguments: Arguments, judged: Model) -> Arguments:
+    """The model that is saved has the held-out cells too. Events keep the settings they found."""
+    checkpoint = arguments.checkpoint and f"{arguments.checkpoint}.all"
+    method = judged.settings or arguments.method
+    return arguments._replace(method=method, callback=None, checkpoint=checkpoint)
 
 
 def _way_to_split(
@@ -178,28 +196,23 @@ def _way_to_split(
     if len(given) > 1:
         raise InputError(f"give {given[0]} or {given[1]}, not both")
     if given in ([], ["--test"]):
-        if by == "time":
+        if by in ("time", "rows"):
             raise InputError("--holdout-by goes with --holdout")
         return None
     return checked_way(share, by, moment)
 
 
 def _advise(
-    communicator: Communicator, path: Path, cells: Cells, stated: str | None, untimed: str | None
+    communicator: Communicator, path: Path, cells: Cells, is_inferred: bool, may_use_times: bool
 ) -> None:
-    """`untimed` is the method, unless it is given times."""
     data_backend = cells.backend
     size = cells.backend.count(cells.pattern.size)
-    if stated is None and cells.are_pairs and communicator.leads:
-        say("note", f"{path} has no column of values, so it is read as implicit feedback")
-    if (
-        untimed in _USE_OF_TIMES
-        and communicator.leads
-        and cells.headings
-        and cells.headings.time is not None
-    ):
-        use = "which --time would use" + _USE_OF_TIMES[untimed]
-        say("note", f"the column {cells.headings.time!r} has times, {use}")
+    if communicator.leads:
+        if is_inferred:
+            lack = "no column of values" if cells.are_pairs else "no values but 1"
+            say("note", f"{path} has {lack}, so it is read as implicit feedback")
+        if may_use_times and cells.headings and cells.headings.time is not None:
+            say("note", f"the column {cells.headings.time!r} has times, which --time would use")
     if size == math.prod(cells.shape) and 2 * data_backend.count((cells.values == 0).sum()) > size:
         warn(
             f"{path} has a value in every cell, and most are 0, so there is nothing to "
@@ -257,6 +270,8 @@ def _saving_if_interrupted(output: Path | None, communicator: Communicator) -> I
     except KeyboardInterrupt as interruption:
         message = "gnlr: interrupted"
         if isinstance(interruption, Interrupted) and output is not None:
+            if output.is_file():  # which may be a finished model
+                output = output.with_name(f"{output.stem}.unfinished{output.suffix}")
             interruption.answer.save(output)
             steps = interruption.answer.result.iterations
             message += f" after {steps} iterations; saved {output}, which --init goes on from"

@@ -4,7 +4,6 @@ import contextlib
 import itertools
 import re
 import sys
-import warnings
 from functools import partial
 from pathlib import Path
 from typing import Annotated
@@ -16,7 +15,7 @@ from typer import Argument, Option
 from gnlr.cli.impute_report import MOST_LISTED, report_lines
 from gnlr.cli.messages import printable
 from gnlr.cli.reading import reads_tables
-from gnlr.errors import InputError, whole_number
+from gnlr.errors import InputError, quietly, whole_number
 from gnlr.files import check_output
 from gnlr.io.options import ReadOptions, find_columns
 from gnlr.io.records.reading import Records
@@ -128,7 +127,7 @@ def _errors(model: TableModel, given: MixedTable, settings: Settings) -> np.ndar
 
     order = model.panel.arranged(given)[1]
     table = given if order is None else given.rows(order)
-    with warnings.catch_warnings(action="ignore"):  # the fit proper has given them
+    with quietly():  # the fit proper has given them
         return np.concat(
             expected_errors(table, filled, settings.ordered, model.scales, settings.seed)
         )

@@ -1,19 +1,19 @@
 """`gnlr evaluate`, `gnlr fold-in` and `gnlr forget`, which judge or change a saved model."""
 
 import json
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated
 
 from typer import Argument, Option
 
 import gnlr
-from gnlr.cli.query import Device, ModelFile
+from gnlr.cli.query import Device, KeepSeen, ModelFile
 from gnlr.cli.reading import ColFeatures, Lengths, RowFeatures, lengths_in, reads_tables
 from gnlr.cli.report import baseline_name, figures_in_words, list_report
 from gnlr.completion.evaluate import error_figures
 from gnlr.completion.inputs import cells_for
 from gnlr.completion.model import entries_of, factorization_of, folded_in
-from gnlr.data.observations import wrap
 from gnlr.files import check_output
 from gnlr.io.options import ReadOptions
 from gnlr.io.parts import data_files
@@ -24,6 +24,7 @@ def evaluate(
     model: ModelFile,
     test: Annotated[Path, Argument(help="Held-out cells, in any layout that fit reads.")],
     n: Lengths = "10",
+    keep_seen: KeepSeen = False,
     as_json: Annotated[bool, Option("--json", help="Print the figures as JSON.")] = False,
     device: Device = "cpu",
     *,
@@ -34,10 +35,10 @@ def evaluate(
     fitted = gnlr.load(model, device=device)
     entries_of(fitted).require_real("evaluate")
     cells = cells_for(factorization_of(fitted), test, options)
-    figures = list_report(fitted, cells, lengths)
+    figures = list_report(fitted, cells, lengths, keep_seen=keep_seen)
     errors = error_figures(fitted, cells)
     figures["baseline"] |= errors.pop("baseline")
-    context = {"n": lengths, "baseline_is": baseline_name(fitted)}
+    context = {"n": lengths, "baseline_is": baseline_name(fitted, keep_seen=keep_seen)}
     print(json.dumps(figures | errors) if as_json else figures_in_words(figures | errors | context))
 
 
@@ -51,18 +52,19 @@ def fold_in(
     output: Annotated[Path, Option("-o", "--output", help="Save the larger model here.")],
     row_features: RowFeatures = None,
     col_features: ColFeatures = None,
+    replace: Annotated[
+        bool, Option("--replace", help="The data is the whole history of each of its rows.")
+    ] = False,
     options: ReadOptions,
 ) -> None:
     """Add cells, rows and columns to a model, with no refit."""
     check_output(output, row_features, col_features, *data_files(data) if data else ())
     before = gnlr.load(model)
-    cells = data and wrap(cells_for(factorization_of(before), data, options))
     features = options.for_features(row_features), options.for_features(col_features)
-    after, changes = folded_in(before, cells, *features)
+    after, changes = folded_in(before, data, features, replace, options)
     after.save(output)
     print(f"added     {_both(_more_ids(after, before))}")
-    print(f"updated   {_both(changes.updated)}, whose new cells were added to what was known")
-    print(f"replaced  {_both(changes.replaced)}, which came with all their earlier cells")
+    print(f"{'replaced' if replace else 'updated ':8}  {_both(changes)}")
     print(f"saved     {output}")
 
 
@@ -84,5 +86,5 @@ def _more_ids(larger: gnlr.Model, smaller: gnlr.Model) -> list[int]:
     return [len(larger.row_ids) - len(smaller.row_ids), len(larger.col_ids) - len(smaller.col_ids)]
 
 
-def _both(counts: list[int]) -> str:
+def _both(counts: Sequence[int]) -> str:
     return f"{counts[0]:,} rows and {counts[1]:,} columns"

@@ -33,6 +33,8 @@ Clip = Annotated[
 HowMany = Annotated[int, Option("-n", help="How many for each.")]
 Labels = Annotated[Path | None, Option(help="Ids and their titles, as in movies.csv.")]
 Encoding = Annotated[str | None, Option(help="Of the files that you give, if it is not UTF-8.")]
+KeepSeen = Annotated[bool, Option("--keep-seen", help="Allow the row's own columns.")]
+By = Annotated[str | None, Option(help="rating, to order by predicted ratings alone.")]
 Device = Annotated[str, Option(help="Where the model answers: cpu, cuda or auto.")]
 
 _LISTS = "a file of column ids, or of (row id, column id)"
@@ -77,7 +79,8 @@ def recommend(
     n: HowMany = 10,
     among: Annotated[Path | None, Option(help=f"Choose only from these: {_LISTS}.")] = None,
     exclude: Annotated[Path | None, Option(help=f"Leave these out: {_LISTS}.")] = None,
-    keep_seen: Annotated[bool, Option("--keep-seen", help="Allow the row's own columns.")] = False,
+    keep_seen: KeepSeen = False,
+    by: By = None,
     at: Annotated[str | None, Option(help="The date or Unix time of asking.")] = None,
     clip: Clip = None,
     labels: Labels = None,
@@ -88,8 +91,8 @@ def recommend(
     """List each row's best columns, leaving out those it has in the data."""
     if bool(ids) + everyone + (id_file is not None) != 1:
         raise InputError("give row ids, or --all, or --ids with a file of them")
-    if visitor and (everyone or keep_seen or at or clip):
-        raise InputError("--for does not go with --all, --keep-seen, --at or --clip")
+    if visitor and (everyone or at or clip):
+        raise InputError("--for does not go with --all, --at or --clip")
     if values is not None and not visitor:
         raise InputError("--values goes with --for")
     check_output(output, model, labels, id_file, among, exclude)
@@ -111,14 +114,14 @@ def recommend(
         among_ids, excluded = (x and x.for_all() for x in (allowed, banned))
         numbers = None if values is None else _numbers(values)
         found, scores = fitted.recommend_for(
-            rows, n, values=numbers, among=among_ids, exclude=excluded
+            rows, n, values=numbers, among=among_ids, exclude=excluded, keep_seen=keep_seen, by=by
         )
         return _write([_titled({"col": found, "score": scores}, found, titles)], output)
     rows = _as_in(fitted, 0, rows)
 
     def lists_for(rows: np.ndarray) -> dict[str, Any]:
         choices = allowed and allowed.of(rows), banned and banned.of(rows)
-        found = fitted.recommend(rows, n, *choices, keep_seen, clip, times=at)
+        found = fitted.recommend(rows, n, *choices, keep_seen, clip, times=at, by=by)
         return _listed(("row", "col"), rows, *found, titles)
 
     parts = chunks(len(rows), _LINES_AT_ONCE // whole_number("-n", n, 1))
@@ -153,10 +156,11 @@ def embeddings(
     model: ModelFile,
     output: Annotated[Path, Option("-o", "--output", help="A .parquet file, or any other table.")],
     rows: Annotated[bool, Option("--rows", help="Those of the rows, such as users.")] = False,
+    by: By = None,
 ) -> None:
     """Write the id and the vector of each column, for an index that searches by inner product."""
     check_output(output, model)
-    ids, vectors = _opened(model).embeddings()[not rows]
+    ids, vectors = _opened(model).embeddings(by=by)[not rows]
     if np.iscomplexobj(vectors):
         raise InputError("the model is complex, and a table holds only real numbers")
     columns = {"vector": vectors}

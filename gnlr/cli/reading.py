@@ -30,7 +30,7 @@ _OPTIONS: dict[str, tuple[Any, str]] = {
     "duplicates": (str | None, "For a repeated cell: last, mean, error, or sum, as events do."),
     "skip_lines": (str | None, "Lines to leave out, counted from 1, as in 2,5-7."),
     "event_weights": (str | None, "What each kind of event counts, as in view=1,cart=3,buy=10."),
-    "time": (bool, "Read the column of times."),
+    "time": (bool | None, "Whether to use the column of times. By default events do."),
     "time_column": (str | None, "The same, naming it, or giving its position from 0."),
 }
 Command = Callable[..., None]
@@ -48,12 +48,12 @@ def lengths_in(text: str) -> np.ndarray:
 def reads_tables(*without: str) -> Callable[[Command], Command]:
     """Gives a command those flags, which it gets together as its argument `options`."""
     defaults = {field.name: field.default for field in dataclasses.fields(ReadOptions)}
-    defaults |= {"time": False, "time_column": None}
+    defaults |= {"time_column": None}
     names = [x for x in defaults if x in _OPTIONS and x.removesuffix("_column") not in without]
 
     def flag(name: str) -> inspect.Parameter:
         kind, words = _OPTIONS[name]
-        annotation = Annotated[kind, Option(*["--time"] * (name == "time"), help=words)]  # type: ignore[valid-type]
+        annotation = Annotated[kind, Option(help=words)]  # type: ignore[valid-type]
         return inspect.Parameter(
             name, inspect.Parameter.KEYWORD_ONLY, default=defaults[name], annotation=annotation
         )

@@ -7,16 +7,21 @@ import numpy as np
 
 from gnlr.completion.evaluate import error_figures
 from gnlr.completion.factorization import Likelihood
-from gnlr.completion.list_figures import judged_lists
-from gnlr.completion.model import Model, factorization_of
+from gnlr.completion.list_figures import judged_lists, share_of_repeats
+from gnlr.completion.model import Model, entries_of, factorization_of
+from gnlr.completion.newcomers import USUAL_SHARE, with_newcomers
+from gnlr.completion.shrunk_biases import rmse_of_biases
 from gnlr.data.cells import Cells
 from gnlr.data.history import History
-from gnlr.errors import warn
+from gnlr.errors import quietly, warn
 
+_COMMON = 0.1  # the share of held-out cells that are repeats, from which those are judged too
 _LONG = 500_000  # cells
+_OWN_FAVOURITES = "each row's most frequent"
 _LOSS_NAMES = {"log_loss": "log loss", "deviance": "deviance"}
 _RANKING_NAMES = {
     "recall": "recall",
+    "capped_recall": "capped recall",
     "precision": "precision",
     "ndcg": "NDCG",
     "map": "MAP",
@@ -33,6 +38,7 @@ def fit_report(
     held_out: Cells | None,
     n: np.ndarray,
     history: History | None,
+    folds_in: bool,
 ) -> dict[str, Any]:
     """It also warns if the model does no better than its baseline, which any `history` makes
     recent popularity."""
@@ -59,13 +65,18 @@ def fit_report(
     )
     if held_out is None:
         return report
+    if folds_in:
+        model, held_out = with_newcomers(model, held_out, USUAL_SHARE)
     if settings:
         figures = {"n": n.tolist()} | list_report(model, held_out, n, history)
         figures["baseline_is"] = baseline_name(model, history)
         if np.all(np.less_equal(figures["ndcg"], figures["baseline"]["ndcg"])):
             timeless = history and not factorization_of(model).history
-            advice = "pass --time" if timeless else "check which columns were read"
+            advice = "leave out --no-time" if timeless else "check which columns were read"
             warn(f"the model ranks no better than {figures['baseline_is']}; {advice}")
+        if share_of_repeats(model, held_out) > _COMMON:
+            with quietly():
+                figures["keep_seen"] = list_report(model, held_out, n, history, keep_seen=True)
         return report | figures
     figures = error_figures(model, held_out)
     baseline = figures["baseline"]
@@ -77,17 +88,25 @@ def fit_report(
         )
     for name in figures.keys() & {"rmse", *_LOSS_NAMES}:
         report |= {f"test_{name}": figures[name], f"baseline_{name}": baseline[name]}
+    if cells.dtype.kind != "c" and not folds_in:
+        report["biases_rmse"] = rmse_of_biases(cells, held_out)
     return report
 
 
 def list_report(
-    model: Model, cells: Cells, n: np.ndarray, history: History | None = None
+    model: Model,
+    cells: Cells,
+    n: np.ndarray,
+    history: History | None = None,
+    keep_seen: bool = False,
 ) -> dict[str, Any]:
-    own, rival = judged_lists(model, cells, n, history)
+    own, rival = judged_lists(model, cells, n, history, keep_seen)
     return own.means() | {"standard_errors": own.standard_errors(), "baseline": rival.means()}
 
 
-def baseline_name(model: Model, history: History | None = None) -> str:
+def baseline_name(model: Model, history: History | None = None, keep_seen: bool = False) -> str:
+    if keep_seen and entries_of(model).repeats:
+        return _OWN_FAVOURITES
     if history or factorization_of(model).history:
         return "recent popularity"
     return "popularity"
@@ -157,8 +176,12 @@ def fit_in_words(report: dict[str, Any], reading: str, output: Path | None) -> s
         )
         lines += ["terms  " + ", ".join(report["terms"])] * bool(report["terms"])
         lines += [figures_in_words(report)] if "baseline" in report else []
+        if "keep_seen" in report:
+            again = report["keep_seen"] | {"n": report["n"], "baseline_is": _OWN_FAVOURITES}
+            lines += ["with repeats counting, as for --keep-seen:", figures_in_words(again)]
     else:
         held_out = ", {test_rmse:.4f} held out, where the mean has {baseline_rmse:.4f}"
+        held_out += " and shrunk biases {biases_rmse:.4f}" * ("biases_rmse" in report)
         lines.append(
             "RMSE   {train_rmse:.4f} on the training data"
             + held_out * (report["test_rmse"] is not None)
@@ -168,9 +191,11 @@ def fit_in_words(report: dict[str, Any], reading: str, output: Path | None) -> s
             own = report[f"test_{key}"]
             mean = report[f"baseline_{key}"]
             lines.append(f"{_LOSS_NAMES[key]} {own:.4f} held out, where the mean has {mean:.4f}")
-    return "\n".join(lines).format(reading=reading, **report) + (
-        "" if output is None else f"\nsaved  {output}"
-    )
+    if "refit_seconds" in report:
+        lines.append("refit  to all the data, in {refit_seconds:.2f} s")
+    if output is not None:
+        lines.append("saved  {output}")
+    return "\n".join(lines).format(reading=reading, output=output, **report)
 
 
 def figures_in_words(figures: dict[str, Any]) -> str:

@@ -16,6 +16,7 @@ from gnlr.completion.inputs import Communicator, read_as, read_features
 from gnlr.completion.model import Model
 from gnlr.completion.plan import Arguments, plan_for
 from gnlr.completion.preparation import prepared
+from gnlr.completion.record import Record
 from gnlr.completion.warm_up import expect_fit
 from gnlr.data.cells import Cells, table_order
 from gnlr.data.ids import locate
@@ -88,7 +89,7 @@ def complete(
         Explicit values, such as ratings, are to be predicted. Implicit ones count events, such as
         clicks, and the model ranks the columns that a row has not met. Repeated events add up,
         a zero is no event, and the fit is in float32 unless `dtype` says otherwise. By default
-        it is that of `init` or `method`, or else implicit if the data is pairs with no values.
+        it is that of `init` or `method`, or else implicit if there are no values but ones.
     likelihood : {"normal", "log", "binary", "counts"}, optional
         How the values vary about the model. "normal" lets each row and column have its own noise,
         and its own unit. "log" is for heavy tails. "binary" takes 0 and 1, Booleans, or ±1.
@@ -197,6 +198,7 @@ def fit_model(communicator: Communicator, data: Any, arguments: Arguments) -> Mo
         fitter = Fitter(plan, inputs, seen=_seen_cells(all_cells, cells, backend))
         choose_once = checkpoint.chosen if checkpoint else _choose
         fit = prepared(fitter, arguments, rank, choose_once)
+        fit = replace(fit, record=Record.of(_as_recorded(all_cells, feedback)))
         identifiability.check_data(fit.plan, cells, fit.rank, _is_rank_searched(fit, arguments))
         model = _run(fit, arguments, controls, checkpoint)
         identifiability.check_model(plan, fit.inputs.cells, model, fit.problem)
@@ -261,6 +263,10 @@ def _seen_cells(all_cells: Cells, fitted: Cells, backend: Backend) -> Pattern | 
     if all_cells is not fitted:
         return backend.place(all_cells.pattern)
     return None
+
+
+def _as_recorded(cells: Cells, feedback: str) -> Cells:
+    return cells.without_times() if feedback == "implicit" else cells
 
 
 def _is_rank_given(arguments: Arguments) -> bool:

@@ -7,10 +7,11 @@ from gnlr.backend import Array, answers_like, callers_library, on_host
 from gnlr.completion.inputs import cells_for
 from gnlr.completion.list_figures import judged_lists, list_lengths
 from gnlr.completion.model import Model, entries_of, factorization_of, on_device_of
+from gnlr.completion.newcomers import with_newcomers
 from gnlr.completion.queries.entries import effects
 from gnlr.data.cells import Cells
 from gnlr.data.ids import locate
-from gnlr.errors import InputError, true_or_false
+from gnlr.errors import InputError, real_number, true_or_false
 from gnlr.operators.sampled_maps import sampled_map
 from gnlr.summaries import as_html
 
@@ -33,7 +34,13 @@ class Figures(dict[str, Any]):
 
 @answers_like("held_out")
 def evaluate(
-    model: Model, held_out: Any, *, n: int | Sequence[int] = 10, per_row: bool = False
+    model: Model,
+    held_out: Any,
+    *,
+    n: int | Sequence[int] = 10,
+    per_row: bool = False,
+    keep_seen: bool = False,
+    fold_in: float | None = None,
 ) -> dict[str, Any]:
     """How well a model finds, and predicts, cells that it was not fitted to.
 
@@ -52,14 +59,21 @@ def evaluate(
         The length of each row's list. With several, each figure of the lists is a list too.
     per_row : bool, default False
         Whether to add the key "rows", which has arrays of the "ids" and of each row's figures.
+    keep_seen : bool, default False
+        Whether columns that a row already had can be listed, and can be hits. For events, the
+        baseline then lists a row's own most frequent columns first.
+    fold_in : float, optional
+        The share of the cells of each row that the model lacks to fold in, such as 0.8. The row is
+        judged by the rest. With times, its earliest cells are folded in.
 
     Returns
     -------
     dict
         "recall" (the share of a row's cells that are on its list), "precision" (the share of `n`
-        that are), "ndcg", "map", "mrr" and "hit_rate" are averages over the rows. "coverage" is the
-        share of columns that are on any list. Explicit feedback also has "rmse" and "mae", over the
-        cells and on the scale of the data, even if the loss makes predictions such as log-odds.
+        that are), "capped_recall" (the greater of those), "ndcg", "map", "mrr" and "hit_rate" are
+        averages over the rows. "coverage" is the share of columns that are on any list.
+        Explicit feedback also has "rmse" and "mae", over the cells and on the scale of the data,
+        even if the loss makes predictions such as log-odds.
         The likelihoods "binary" and "counts" add the means "log_loss" and "deviance".
         "baseline" has the same keys, for lists of the popular columns and for predicting the mean.
         For a model of events with times, those are the columns that have lately been popular.
@@ -80,10 +94,15 @@ def evaluate(
         raise InputError(f"evaluate takes a Model first, not {type(model).__name__}")
     lengths = list_lengths(n)
     per_row = true_or_false("per_row", per_row)
+    keep_seen = true_or_false("keep_seen", keep_seen)
+    if fold_in is not None and not 0 < real_number("fold_in", fold_in) < 1:
+        raise InputError(f"fold_in must be a share between 0 and 1, not {fold_in!r}")
     entries_of(model).require_real("evaluate")
     with on_device_of(model):
         cells = cells_for(factorization_of(model), held_out)
-        judged = judged_lists(model, cells, lengths)
+        if fold_in is not None:
+            model, cells = with_newcomers(model, cells, fold_in)
+        judged = judged_lists(model, cells, lengths, keep_seen=keep_seen)
         errors = error_figures(model, cells)
         figures, baseline = (each.means() for each in judged)
         if per_row:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, namespace_of
 from gnlr.completion.bounds import Bounds
+from gnlr.completion.record import Record
 from gnlr.completion.renumbering import Renumbering
 from gnlr.data.cells import Cells, Labels, table_order
 from gnlr.data.history import History
@@ -50,6 +51,7 @@ class Factorization:
     late_columns: np.ndarray | None = None  # a mask of those that were folded in, if any were
     alignment: np.ndarray | None = None  # which turns its embeddings to those of its init
     bounds: Bounds | None = None  # that predictions stay within
+    record: Record | None = None  # of the `seen` cells, if it can be updated and is not an old one
 
     @property
     def rank(self) -> int:
@@ -228,7 +230,7 @@ class Likelihood(Part):
     @classmethod
     def usable(cls, cells: Cells) -> Cells:
         """Those that say something. It refuses any that cannot be."""
-        return cells
+        return cells if cells.times is not None else replace(cells, repeats=None)
 
     @classmethod
     def of(cls, cells: Cells) -> Self:
@@ -330,6 +332,14 @@ class Term(Part):
 
     def shifted(self, backend: Backend, side: int, rows: Array, back: bool) -> Array:
         return rows
+
+    def topped_up(self, side: int, rows: Array, at: Array, counts: Array) -> Array:
+        """Add anything that it knows of these ids to rows that were found from so many cells."""
+        return rows
+
+    def with_new_columns(self, seen: Pattern, columns: np.ndarray) -> Self:
+        """Learn from the cells of these columns, which have just been folded in."""
+        return self
 
     def reranker(self, backend: Backend, seen: Pattern, history: History | None) -> Reranker | None:
         """What it does to lists alone. This is made once, for a model that has these cells."""

@@ -19,9 +19,11 @@ from gnlr.completion.model import Model
 from gnlr.completion.plan import Plan
 from gnlr.completion.queries.embeddings import aligned
 from gnlr.completion.queries.fold_in import fold_in
+from gnlr.completion.record import Record
 from gnlr.completion.terms import TERMS
 from gnlr.completion.terms.ambiguity import Ambiguity
 from gnlr.completion.terms.biases import Biases
+from gnlr.completion.terms.choice import Choice
 from gnlr.completion.terms.order import Order
 from gnlr.completion.terms.stretch import Stretch
 from gnlr.completion.vb.propagation import PropagationSolver
@@ -53,6 +55,7 @@ class CompletionFit(Fit):
     term_learners: dict[type[Term], Learner]
     average: float | None  # of the values, if they are real
     earlier: Factorization | None = None  # the model that it goes on from
+    record: Record | None = None  # unless it is a trial
     event_choices: EventChoices | None = None
     finished_run: Run | None = None  # a trial that was this very fit, with the default controls
     other_fits: Sequence[Factorization] = ()  # from other starts, if the cells leave it ambiguous
@@ -80,6 +83,10 @@ class CompletionFit(Fit):
         model = self._with_learned_parts(model, outcome)
         if self.average is not None and not _is_exact(model.result):
             model = replace(model, bounds=self.likelihood.bounds(cells, result.residual))
+        if model.rule is not None and self.record is not None:
+            model = replace(model, record=self.record)
+        if self.record is not None and self.plan.feedback == "explicit":
+            model = Choice.added_to(model, self.earlier)
         if self.event_choices:
             model = self.event_choices.finished(model)
         if self.inputs.features:  # which may be of ids that have no cells

@@ -42,7 +42,7 @@ def grown_rank(fitter: Fitter, likelihood: Likelihood, recipe: Recipe) -> int:
         model = factorization_of(trial(cells, min(RANK, most)))
         if model.rule and model.rule.variances:
             return _above_the_noise(model)
-    rest, held_out = split(cells, _HELD_OUT, fitter.plan.seed)
+    rest, held_out = split(cells, _HELD_OUT, fitter.plan.seed, by="random")
     margin = 1 + max(WORTH_A_RANK, _CHANCE / (_HELD_OUT * size) ** 0.5)
     errors: dict[int, float] = {}
 

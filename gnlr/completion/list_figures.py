@@ -14,6 +14,7 @@ from gnlr.data.history import History
 from gnlr.data.ids import locate
 from gnlr.errors import InputError, warn, whole_number
 from gnlr.implicit.popularity import RecentCounts
+from gnlr.implicit.repeats import dense_counts
 from gnlr.patterns import cells_of_rows, has_cells
 from gnlr.ranking import Ranking, hits, measures
 
@@ -59,7 +60,11 @@ def list_lengths(n: Any) -> np.ndarray:
 
 
 def judged_lists(
-    model: Model, cells: Cells, lengths: np.ndarray, history: History | None = None
+    model: Model,
+    cells: Cells,
+    lengths: np.ndarray,
+    history: History | None = None,
+    keep_seen: bool = False,
 ) -> tuple[ListFigures, ListFigures]:
     """Judge the model's lists, and those of popularity, where the model lies.
 
@@ -69,23 +74,28 @@ def judged_lists(
     backend = entries.backend
     history = entries.model.history or history
     (filled,) = np.nonzero(on_host(cells.pattern.counts))
-    rows, wanted = _in_positions(model, cells, filled)
+    rows, wanted = _in_positions(model, cells, filled, keep_seen)
+    choices = Choices(keep_seen=keep_seen)
     n = int(lengths.max())
-    moments = np.full(len(rows), history.end if history else np.nan)
+    moments = history.now(rows) if history else np.full(len(rows), np.nan)
     if history and cells.events.times is not None and len(rows):
         starts = on_host(cells.events.pattern.offsets)[filled]
         moments = np.minimum.reduceat(on_host(cells.events.times)[:], starts)
     popularity = _popularity(backend, entries.counts[1], history)
 
     def by_model(part: slice) -> Ranking:
-        return recommend(entries, rows[part], n, Choices(), moments[part])
+        return recommend(entries.for_lists, rows[part], n, choices, moments[part])
 
     def by_popularity(part: slice) -> Ranking:
         def scores(some: slice, *_: Any) -> Array:
-            return popularity(moments[part][some])
+            popular = popularity(moments[part][some])
+            if not (keep_seen and entries.repeats):
+                return popular
+            own = dense_counts(backend, entries.repeats.of_rows(rows[part][some]))
+            return own + popular / (2 * backend.xp.max(popular) + 1e-30)
 
         asked = backend.asarray(rows[part])
-        return ranked(backend, scores, None, entries.seen, asked, n, Choices())
+        return ranked(backend, scores, None, entries.seen, asked, n, choices)
 
     def judge(lists: Callable[[slice], Ranking]) -> ListFigures:
         shared = cells.shared(backend)
@@ -144,7 +154,9 @@ def _popularity(
     return scores
 
 
-def _in_positions(model: Model, cells: Cells, filled: np.ndarray) -> tuple[np.ndarray, Pattern]:
+def _in_positions(
+    model: Model, cells: Cells, filled: np.ndarray, keep_seen: bool
+) -> tuple[np.ndarray, Pattern]:
     """The model's rows for the filled ones, and their cells. Unknown columns lie past the last."""
     fitted = factorization_of(model)
     rows = locate(fitted.ids[0], on_host(cells.row_ids)[filled]).astype(np.int64)
@@ -154,7 +166,7 @@ def _in_positions(model: Model, cells: Cells, filled: np.ndarray) -> tuple[np.nd
     wanted = Pattern(pattern.offsets, np.where(columns < 0, width, columns), (len(rows), width + 1))
     if model.feedback == "implicit":  # otherwise the predictions warn
         entries_of(model).warn_of_unknown(rows < 0, "held-out rows are", cells.ids)
-        seen = cells_of_rows(fitted.seen, rows)
+        seen = cells_of_rows(fitted.seen, np.full(len(rows), -1) if keep_seen else rows)
         repeated = has_cells(seen, HOST.entry_rows(wanted), columns) & (columns >= 0)
         for lost, why in (
             (columns < 0, "columns that the model lacks"),
@@ -164,3 +176,13 @@ def _in_positions(model: Model, cells: Cells, filled: np.ndarray) -> tuple[np.nd
             if count:
                 warn(f"{count:,} of {len(lost):,} held-out cells are in {why}, and count as missed")
     return rows, wanted
+
+
+def share_of_repeats(model: Model, cells: Cells) -> float:
+    """Find the share of the cells, over every process, that the model has too."""
+    fitted = factorization_of(model)
+    own = on_host(cells.backend.entry_rows(cells.pattern)), on_host(cells.pattern.indices)[:]
+    seen = cells_of_rows(fitted.seen, locate(fitted.ids[0], on_host(cells.row_ids)))
+    columns = locate(fitted.ids[1], on_host(cells.col_ids))[own[1]]
+    repeats = np.count_nonzero(has_cells(seen, own[0], columns) & (columns >= 0))
+    return cells.backend.count(repeats) / cells.backend.count(cells.pattern.size)

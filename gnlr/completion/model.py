@@ -1,8 +1,9 @@
 """A completed matrix."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any, ParamSpec, cast
@@ -25,7 +26,13 @@ from gnlr.completion.factorization import SIDES, Factorization
 from gnlr.completion.forks import survive_forks
 from gnlr.completion.inputs import cells_for, features_for
 from gnlr.completion.likelihoods import BY_NAME
-from gnlr.completion.queries.arguments import bounds, broadcast, moments_of_asking, times_of_cells
+from gnlr.completion.queries.arguments import (
+    bounds,
+    broadcast,
+    moments_of_asking,
+    require_room,
+    times_of_cells,
+)
 from gnlr.completion.queries.choices import Choices, column_lists, plain_ids
 from gnlr.completion.queries.embeddings import Embeddings, embeddings
 from gnlr.completion.queries.entries import Entries
@@ -33,12 +40,12 @@ from gnlr.completion.queries.explain import contributions
 from gnlr.completion.queries.fold_in import Changes, fold_in
 from gnlr.completion.queries.frame import as_frame
 from gnlr.completion.queries.other_ids import without
-from gnlr.completion.queries.recommend import as_lists, recommend, recommend_for
+from gnlr.completion.queries.recommend import as_lists, recommend, recommend_for, with_ratings
 from gnlr.completion.queries.similar import Neighbours
 from gnlr.completion.queries.visitor import visitor_of
-from gnlr.data.ids import as_ids, locate
+from gnlr.data.ids import as_ids, id_at, locate
 from gnlr.docstrings import documented
-from gnlr.errors import InputError, true_or_false, warn, whole_number
+from gnlr.errors import InputError, NoData, one_of, true_or_false, warn, whole_number
 from gnlr.files import PathLike
 from gnlr.ranking import Ranking
 from gnlr.solvers import IALS
@@ -230,7 +237,12 @@ class Model(HasLibrary):
 
     @_query()
     def fold_in(
-        self, data: Any = None, *, row_features: Any = None, col_features: Any = None
+        self,
+        data: Any = None,
+        *,
+        row_features: Any = None,
+        col_features: Any = None,
+        replace: bool = False,
     ) -> "Model":
         """Add cells, rows and columns with no refit.
 
@@ -241,11 +253,13 @@ class Model(HasLibrary):
         Parameters
         ----------
         data : anything that `complete` takes, optional
-            If a known id's cells include all its earlier ones, they replace them. Otherwise they
-            are added to what is known. Times of ratings serve to take out the effects that the
-            model knows. Times of events add them to its history, and so move the trend.
+            It is added to what is known. A rating, or an event with a time, that the model already
+            has changes nothing. Of two ratings of a cell, the later stands. Events with no times
+            happen now. The baskets of a file are numbered on from those of the model.
         row_features, col_features : as for `complete`, optional
             With the columns that the model was fitted with. An id may have these and no cells.
+        replace : bool, default False
+            Whether the data is the whole history of each of its rows.
 
         Returns
         -------
@@ -265,19 +279,20 @@ class Model(HasLibrary):
         >>> print(model.fold_in(newcomer).predict("Ada", 1).round(2))
         10.0
         """
-        return folded_in(self, data, row_features, col_features)[0]
+        return folded_in(self, data, (row_features, col_features), replace)[0]
 
     @_query()
     def without(self, rows: Any = (), cols: Any = ()) -> "Model":
         """Forget some rows or columns, as when a person asks to be deleted.
 
-        Their ids, factors, cells and times all go. What they taught the other factors stays,
-        until the next fit that has neither their data nor an `init`.
+        Their ids, factors, cells, times and features all go, and so does any column that only
+        those rows had. What they taught the other factors stays, until the next fit that has
+        neither their data nor an `init`.
 
         Parameters
         ----------
         rows, cols : id, or list of ids, optional
-            An unknown one warns.
+            Those to forget.
 
         Returns
         -------
@@ -287,7 +302,7 @@ class Model(HasLibrary):
         Raises
         ------
         InputError
-            If no row, or no column, would be left.
+            If an id is not in the model, or no row or no column would be left.
 
         Examples
         --------
@@ -295,14 +310,17 @@ class Model(HasLibrary):
         >>> print(model.without(rows=[1]).row_ids)
         [0 2]
         """
-        gone = [
-            on_host(self._locate(k, plain_ids(x))).reshape(-1) for k, x in enumerate((rows, cols))
-        ]
-        for name, at in zip(("row", "column"), gone, strict=True):
-            unknown = np.count_nonzero(at < 0)
-            if unknown:
-                warn(f"{unknown:,} of {len(at):,} {name} ids to forget are not in the model")
-        smaller = without(self._backend, self._model, [at[at >= 0] for at in gone])
+        gone = []
+        for side, given in enumerate((rows, cols)):
+            ids = on_host(as_ids(f"{SIDES[side]}s", plain_ids(given))).reshape(-1)
+            gone.append(on_host(locate(self._model.ids[side], ids)))
+            unknown = ids[gone[side] < 0]
+            if len(unknown):
+                raise InputError(
+                    f"{len(unknown):,} of {len(ids):,} {('row', 'column')[side]} ids to forget are "
+                    f"not in the model, such as {id_at(unknown, 0)!r}, so nothing was forgotten"
+                )
+        smaller = without(self._backend, self._model, gone)
         return Model(self._backend, smaller, self._origin)
 
     @_query("rows")
@@ -316,6 +334,7 @@ class Model(HasLibrary):
         clip: tuple[float, float] | bool | None = None,
         *,
         times: Any = None,
+        by: str | None = None,
     ) -> tuple[Any, Any]:
         """Each row's best columns, leaving out those that it has in the data.
 
@@ -331,12 +350,16 @@ class Model(HasLibrary):
         exclude : list of column ids, or a list for each row, optional
             Columns to leave out.
         keep_seen : bool, default False
-            Whether to allow the columns that a row has in the data.
+            Whether to allow the columns that a row has in the data. For events, its own counts
+            then bear on the order.
         clip : (float, float) or False, optional
             As for `predict`. The order of the scores is found before they are clipped.
         times : Unix time or date, or one for each row, optional
             The moment of asking, for a model of events with times. The trend, and what a row did
             just before, are those of the events up to then. By default it is the end of the data.
+        by : "rating", optional
+            By default, ratings are ordered by how likely a row is both to choose and to like a
+            column, and the scores are the predicted ratings. This orders by those alone.
 
         Returns
         -------
@@ -367,15 +390,29 @@ class Model(HasLibrary):
                 "gaps, read it with missing=0, or else pass keep_seen=True"
             )
         positions = self._backend.asarray(asked.reshape(-1), np.int64)
-        choices = self._choices(
-            among, exclude, len(positions), true_or_false("keep_seen", keep_seen)
+        length = min(n, self._model.seen.shape[1])
+        require_room(
+            self._backend, len(positions) * length, f"{len(positions):,} lists of {length:,}"
         )
+        choices = self._choices(among, exclude, len(positions), keep_seen)
         moments = moments_of_asking(self._model, times, len(positions))
-        return self._lists(recommend(entries, positions, n, choices, moments), asked, clip)
+        ordering = self._ordering(by)
+        ranking = recommend(ordering, positions, n, choices, moments)
+        if ordering is not entries:
+            ranking = with_ratings(entries, ranking, lambda part: entries.left(positions[part]))
+        return self._lists(ranking, asked, clip)
 
     @_query("cols")
     def recommend_for(
-        self, cols: Any, n: int = 10, *, values: Any = None, among: Any = None, exclude: Any = None
+        self,
+        cols: Any,
+        n: int = 10,
+        *,
+        values: Any = None,
+        among: Any = None,
+        exclude: Any = None,
+        keep_seen: bool = False,
+        by: str | None = None,
     ) -> tuple[Any, Any]:
         """The best columns for a visitor or a basket: a row that is not in the model.
 
@@ -383,14 +420,14 @@ class Model(HasLibrary):
 
         Parameters
         ----------
-        cols : id, or list of ids
-            The row's columns, the oldest first. They are left out of the list. Unknown ones
-            warn, and with no known one the list is that of an unknown row.
+        cols : id, list of ids, or dict from ids to values
+            The row's columns, the oldest first. Unknown ones warn, and with no known one the list
+            is that of an unknown row.
         n : int, default 10
             How many.
         values : sequence of numbers, optional
             One for each of `cols`. Explicit feedback needs them, and for implicit they are counts.
-        among, exclude : list of column ids, optional
+        among, exclude, keep_seen, by : optional
             As for `recommend`.
 
         Returns
@@ -411,8 +448,14 @@ class Model(HasLibrary):
         [2 1] [15. 10.]
         """
         n = whole_number("n", n, 1)
-        choices = self._choices(among, exclude, 1)
-        ranking = recommend_for(self._entries, visitor_of(self._entries, cols, values), n, choices)
+        entries = self._entries
+        choices = self._choices(among, exclude, 1, keep_seen)
+        visitor = visitor_of(entries, cols, values)
+        ordering = self._ordering(by)
+        ranking = recommend_for(ordering, visitor, n, choices)
+        if ordering is not entries:
+            left = visitor.left if visitor else entries.left(self._backend.asarray(np.full(1, -1)))
+            ranking = with_ratings(entries, ranking, lambda _: left)
         return self._lists(ranking, backend_of(cols).asarray(np.array(-1)))
 
     @_query("row")
@@ -456,11 +499,17 @@ class Model(HasLibrary):
         return self._model.as_given(1, on_host(self._model.ids[1])[columns[best]]), sizes[best]
 
     @_query()
-    def embeddings(self) -> tuple[Embeddings, Embeddings]:
+    def embeddings(self, *, by: str | None = None) -> tuple[Embeddings, Embeddings]:
         """A vector for each row and each column, for an index that searches by inner product.
 
-        Their product is the low-rank score, with the mean and biases folded in. If the model went
-        on from an `init`, they are aligned to that one's, so either index serves both for a while.
+        Their product is the score that orders the lists of `recommend` or, for events that are
+        re-ranked, is as near to that as it can be. If the model went on from an `init`, they are
+        aligned to that one's, so either index serves both for a while.
+
+        Parameters
+        ----------
+        by : "rating", optional
+            With this, the product is the score of a rating, with the mean and biases folded in.
 
         Returns
         -------
@@ -473,9 +522,7 @@ class Model(HasLibrary):
         >>> print((rows.vectors[2] @ cols.vectors.T).round(2))
         [3. 6. 9.]
         """
-        rows = embeddings(self._entries, 0, self._origin)
-        columns = embeddings(self._entries, 1, self._origin)
-        return rows, columns
+        return embeddings(self._ordering(by), self._origin)
 
     @documented
     @_query("ids")
@@ -618,10 +665,18 @@ class Model(HasLibrary):
         ranking = self._neighbours[side].nearest(positions, whole_number("n", n, 1), among)
         return as_lists(self._entries, ranking, side, asked)
 
-    def _choices(self, among: Any, exclude: Any, rows: int, keep_seen: bool = False) -> Choices:
+    def _choices(self, among: Any, exclude: Any, rows: int, keep_seen: bool) -> Choices:
         ids = self._model.ids[1]
         lists = column_lists("among", among, ids, rows), column_lists("exclude", exclude, ids, rows)
-        return Choices(*lists, keep_seen)
+        return Choices(*lists, true_or_false("keep_seen", keep_seen))
+
+    def _ordering(self, by: str | None) -> Entries:
+        if by is None:
+            return self._entries.for_lists
+        one_of("by", by, ("rating",))
+        if self.feedback == "implicit":
+            raise InputError("a model of events has no ratings to order by; leave out by")
+        return self._entries
 
     def _predictions(self, scores: Array, rows: Array, cols: Array, clip: Any) -> Array:
         xp = self._backend.xp
@@ -698,16 +753,24 @@ def load(path: PathLike, *, mmap: bool = False, device: str = "cpu") -> Model:
     return model
 
 
-def folded_in(model: Model, data: Any, *sources: Any) -> tuple[Model, Changes]:
-    """`sources` are the features of rows, and of columns."""
+def folded_in(
+    model: Model, data: Any, sources: Sequence[Any], replaces: bool, options: Any = None
+) -> tuple[Model, Changes]:
+    """`sources` are the features of rows, and of columns. `options` are for reading the data."""
     if data is None and all(each is None for each in sources):
         raise InputError("fold_in needs data, row_features or col_features")
     fitted = factorization_of(model)
-    cells = None if data is None else cells_for(fitted, data)
+    replaces = true_or_false("replace", replaces)
+    cells = None
+    with contextlib.suppress(NoData):  # as on a day when nothing happened
+        cells = None if data is None else cells_for(fitted, data, options, keeps_ids=replaces)
     if cells is not None and cells.times is not None and not fitted.has_times:
-        raise InputError("the new cells have times, but the model was fitted without any")
+        if model.feedback == "explicit":
+            raise InputError("the new cells have times, but the model was fitted without any")
+        cells = cells.without_times()
     features = [features_for(fitted, k, x, cells) for k, x in enumerate(sources) if x is not None]
-    larger, changes = fold_in(model._backend, fitted, model._entries.counts, cells, features)
+    counts = model._entries.counts
+    larger, changes = fold_in(model._backend, fitted, counts, cells, features, replaces)
     return Model(model._backend, larger, model._origin), changes
 
 

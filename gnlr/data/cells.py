@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, backend_of, on_host
+from gnlr.backend import Array, Backend, Pattern, backend_of, on_host, sorted_set
 from gnlr.backend.cpu.compact import Runs, codes_of, with_codes
 from gnlr.data.ids import encode_compactly, id_at, locate
 from gnlr.data.indexing import (
@@ -18,13 +18,14 @@ from gnlr.data.indexing import (
     sorted_cells,
 )
 from gnlr.data.numbers import as_numbers, as_weights
-from gnlr.data.times import as_compact_seconds, in_whole_seconds
+from gnlr.data.times import as_compact_seconds
 from gnlr.errors import InputError, NoData, one_of, warn
 from gnlr.operators.base import as_positions, matrix_shape
 
 _BYTES_PER_ROW = 64  # or column, for the ids and offsets, and the smallest of fits
 
 DUPLICATES = "last", "mean", "sum", "error"
+UNSTATED = "unstated"  # the last value stands, unless the values later prove to count events
 
 Triplets = list[Any]  # row ids, column ids, values, any weights and any times. Use empties it
 
@@ -37,6 +38,7 @@ class Headings(NamedTuple):
     value: str | int | None  # None if it had only pairs
     time: str | int | None = None  # of a column of times, whether or not it was read
     others: tuple[str | int, ...] = ()  # all but the first three
+    numbers_its_rows: bool = False  # whether the row ids are only the numbers of lines
 
 
 class Labels(NamedTuple):
@@ -59,13 +61,13 @@ def table_order(ids: Array, labels: Labels) -> np.ndarray | None:
 
 
 class Repeats(NamedTuple):
-    """Entries with times, as they were before those of one cell were merged by the rule."""
+    """Entries as they were before those of one cell were merged, if that may have to be undone."""
 
     rule: str
     pattern: Pattern
     values: Array
     weights: Array | None
-    times: Array
+    times: Array | None
 
 
 @dataclass(frozen=True, eq=False)
@@ -81,6 +83,7 @@ class Cells:
     headings: Headings | None = None
     times: Array | None = None  # in Unix seconds
     given_as_pairs: bool = False
+    are_events: bool = False  # whether repeats add up
     labels: tuple[Labels, ...] = ()
     shard: Any = None  # if these are one process's rows, what it knows of the others'
     repeats: Repeats | None = None
@@ -105,6 +108,10 @@ class Cells:
     @property
     def are_pairs(self) -> bool:
         return self.given_as_pairs or not self.has_values
+
+    @property
+    def has_repeats(self) -> bool:
+        return self.repeats is not None
 
     @property
     def has_values(self) -> bool:
@@ -138,7 +145,7 @@ class Cells:
         xp = self.backend.xp
         events = self.events.pattern
         is_first = xp.ones(events.size, dtype=xp.bool)
-        is_first[out_of_order(self.backend, events)] = False
+        is_first[out_of_order(self.backend.local, events)] = False
         return xp.cumulative_sum(is_first, dtype=xp.int64) - 1
 
     def where(self, chosen: Array, offsets: Array | None = None) -> "Cells":
@@ -160,9 +167,19 @@ class Cells:
         kept = self.events.where(chosen)
         if self.repeats is None:
             return kept
-        return merged(kept, out_of_order(self.backend, kept.pattern), self.repeats.rule)
+        return merged(kept, out_of_order(self.backend.local, kept.pattern), self.repeats.rule)
+
+    def as_events(self) -> "Cells":
+        """Add up any repeats for which no rule was stated."""
+        if self.repeats is None or self.repeats.rule != UNSTATED:
+            return replace(self, are_events=True)
+        events = self.events
+        return merged(events, out_of_order(self.backend.local, events.pattern), "sum")
 
     def without_times(self) -> "Cells":
+        repeats = self.repeats
+        if repeats is not None and repeats.rule == UNSTATED:
+            return replace(self, times=None, repeats=repeats._replace(times=None))
         return replace(self, times=None, repeats=None)
 
     def with_weight(self) -> "Cells":
@@ -176,7 +193,8 @@ def cells_from(
     fields: Triplets, shape: Any = None, duplicates: str = "last", timed: bool = False
 ) -> Cells:
     """The arguments are those of `Observations`."""
-    one_of("duplicates", duplicates, DUPLICATES)
+    if duplicates != UNSTATED:
+        one_of("duplicates", duplicates, DUPLICATES)
     names = ["rows", "cols", "values", "weights"][: len(fields) - timed] + ["times"] * timed
     _check_lengths(**dict(zip(names, fields, strict=True)))
     shape = None if shape is None else matrix_shape(shape)
@@ -265,40 +283,55 @@ def report_repeats(count: int, example: tuple[Any, Any] | None, rule: str) -> No
         found = f"{count:,} entries repeat an earlier cell, such as {example}"
         if rule == "error":
             raise InputError(f"{found}; pass duplicates='last', 'mean' or 'sum' to accept them")
-        advice = " (to add up events, pass duplicates='sum')" * (rule == "last")
-        warn(f"{found}; each such cell gets the {rule} of its values" + advice)
+        if rule == "mean":
+            warn(f"{found}; each such cell gets the mean of its values")
+        else:
+            advice = "to add up events, pass duplicates='sum'"
+            warn(f"{found}; each such cell gets the last of its values ({advice})")
 
 
 def merged(cells: Cells, repeats: Array, rule: str) -> Cells:
+    """`repeats` are the entries that are in the same cell as the one before."""
+    cells = replace(cells, are_events=cells.are_events or rule == "sum")
     if not repeats.shape[0]:
         return cells
-    xp = cells.backend.xp
+    backend = cells.backend.local
+    xp = backend.xp
+    if cells.times is not None:
+        cells = _oldest_first(cells, on_host(repeats))
     offsets = cells.pattern.offsets
     last = xp.ones(cells.pattern.size, dtype=xp.bool)
     last[repeats - 1] = False
     kept = cells.where(last, offsets - xp.searchsorted(repeats, offsets))
     weights = cells.weights
-    times = cells.times
-    if times is not None:
-        kept = replace(kept, repeats=Repeats(rule, cells.pattern, cells.values, weights, times))
-    if rule == "last":
-        return kept
-    if times is not None:
-        starts = np.flatnonzero(np.roll(on_host(last), 1))
-        latest = in_whole_seconds(np.maximum.reduceat(on_host(times)[:], starts))
-        kept = replace(kept, times=cells.backend.kept(latest))
-    if rule == "sum":  # such a cell has the weight of its last entry
-        return replace(
-            kept, values=cells.backend.narrowed(_run_sums(cells.backend, last, cells.values[:]))
+    if cells.times is not None or rule == UNSTATED:
+        kept = replace(
+            kept, repeats=Repeats(rule, cells.pattern, cells.values, weights, cells.times)
         )
+    if rule in ("last", UNSTATED):
+        return kept
+    if rule == "sum":  # such a cell has the weight of its last entry
+        return replace(kept, values=backend.narrowed(_run_sums(backend, last, cells.values[:])))
     if weights is None:
         weights = xp.ones(cells.values.shape, dtype=xp.finfo(cells.values.dtype).dtype)
     weights = xp.astype(weights, xp.finfo(cells.values.dtype).dtype)
-    sums, mass = (
-        _run_sums(cells.backend, last, each) for each in (weights * cells.values, weights)
-    )
+    sums, mass = (_run_sums(backend, last, each) for each in (weights * cells.values, weights))
     means = sums / xp.where(mass > 0, mass, 1)
     return replace(kept, values=means, weights=None if cells.weights is None else mass)
+
+
+def _oldest_first(cells: Cells, repeats: np.ndarray) -> Cells:
+    """Sort the entries of each cell by their times. Those of one moment keep their order."""
+    places = sorted_set(np.concat([repeats - 1, repeats]))
+    runs = np.cumsum(~np.isin(places, repeats, kind="table"))
+    order = np.arange(cells.pattern.size)
+    order[places] = places[np.lexsort((on_host(cells.times)[places], runs))]
+    order = cells.backend.asarray(order)
+    values, weights, times = (
+        x if x is None else with_codes(x, codes_of(x)[order])
+        for x in (cells.values, cells.weights, cells.times)
+    )
+    return replace(cells, values=values, weights=weights, times=times)
 
 
 def _run_sums(backend: Backend, last: Array, values: Array) -> Array:
@@ -321,7 +354,9 @@ def ones_for(name: str, ids: Any) -> Array:
 
 def rule_for_repeats(given: str | None, has_values: bool) -> str:
     """Pairs with no values are events, which add up."""
-    return ("last" if has_values else "sum") if given is None else given
+    if given is not None:
+        return given
+    return UNSTATED if has_values else "sum"
 
 
 def _as_times(given: Any, backend: Backend) -> Array:

@@ -21,6 +21,8 @@ _MOST_CURVED = 40  # columns; beyond that, numbers enter by their rank alone
 _NEARLY_ALL = 0.9
 _NUMBER = re.compile(r"[-+]?(\d+(\.\d*)?|\.\d+)([eE][-+]?\d+)?", re.ASCII)
 _WRAPPING = " []{}'\""  # of a word in a list
+_WORD = re.compile(r"[^\W\d_]{2,}")
+_TEXTS = "words", "year"
 _YEAR = r"\((\d{4})\)\s*$"  # as it ends the title of a film
 
 
@@ -46,18 +48,33 @@ class Code(NamedTuple):
     levels: list[Any]  # the knots of a number, the words, or the columns of a sparse matrix
     weights: Sequence[float] = ()  # of each of those words or columns
     sizes: Sequence[float] = ()  # and the usual size of its numbers
-    separator: str = ""  # of the words in a list
+    separator: str = ""  # of the words in a list. A blank stands for all that parts those of prose
     is_curved: bool = False
 
+    def rounded(self) -> "Code":
+        """Each knot is some id's own number, so round it as far as its neighbours allow."""
+        if self.weights or len(self.levels) < 2:
+            return self
+        knots = np.array(self.levels)
+        gaps = np.diff(knots)
+        room = np.maximum(np.maximum(np.r_[gaps, 0], np.r_[0, gaps]), np.median(gaps))
+        steps = 10 ** np.floor(np.log10(room / 2))
+        return self._replace(levels=np.maximum.accumulate(np.round(knots / steps) * steps).tolist())
 
-def learn_codes(table: FeatureTable) -> list[Code]:
+
+def learn_codes(table: FeatureTable, has_titles: bool) -> list[Code]:
+    """Unique text is split into words if it `has_titles`. That of rows may be people's names."""
     codes = []
     ignored = []
     for position, (name, column) in enumerate(zip(table.names, table.columns, strict=True)):
-        code = _learned(Code(name, position, "", []), column, len(table.names) <= _MOST_CURVED)
-        codes += [code] if code else []
-        if code is None or code.kind == "year":
-            ignored.append(repr(name or position) + " (but for its year)" * (code is not None))
+        blank = Code(name, position, "", [])
+        code = _learned(blank, column, len(table.names) <= _MOST_CURVED)
+        own = [code] if code else []
+        if has_titles and (code is None or code.kind == "year") and _kind_of(column) in _TEXTS:
+            own += filter(None, [_of_words(blank._replace(kind="words", separator=" "), column)])
+        if not own:
+            ignored.append(repr(name or position))
+        codes += own
     if not codes:
         raise InputError(f"{table.source} has no features: each column is unique text, or constant")
     if ignored:
@@ -93,12 +110,7 @@ def _learned(code: Code, column: Any, may_curve: bool) -> Code | None:
         shares = {mark: np.mean([mark in cell for cell in filled]) for mark in "|;,"}
         marks = [mark for mark, share in shares.items() if share > 0.1 * (mark != "|")]
         code = code._replace(separator="".join(marks[:1]))
-        rows, words = _words(code, column)
-        levels, places = encode("the words", words) if words else (np.zeros(0), rows)
-        is_repeated = np.bincount(places)[places] > 1
-        if 2 * len(sorted_set(rows[is_repeated])) < len(filled):
-            return None
-        return _of_counts(code, _ones_at(rows, places, (len(column), len(levels))), levels.tolist())
+        return _of_words(code, column)
     numbers = _numbers(code, column)
     numbers = numbers[np.isfinite(numbers)]
     knots = np.unique(numbers)
@@ -110,8 +122,18 @@ def _learned(code: Code, column: Any, may_curve: bool) -> Code | None:
     return code._replace(levels=knots.tolist(), is_curved=may_curve and len(knots) > 2)
 
 
+def _of_words(code: Code, column: np.ndarray) -> Code | None:
+    """It is None if most ids share no word with another."""
+    rows, words = _words(code, column)
+    levels, places = encode("the words", words) if words else (np.zeros(0), rows)
+    is_repeated = np.bincount(places)[places] > 1
+    if 2 * len(sorted_set(rows[is_repeated])) < np.count_nonzero(column != ""):
+        return None
+    return _of_counts(code, _ones_at(rows, places, (len(column), len(levels))), levels.tolist())
+
+
 def _kind_of(column: np.ndarray) -> str:
-    if not is_text(column) or not len(filled := column[column != ""]):
+    if hasattr(column, "tocsr") or not is_text(column) or not len(filled := column[column != ""]):
         return "number"
     sample = filled[:: len(filled) // 1000 + 1].tolist()
     is_code = any(re.fullmatch(r"0\d+", cell) for cell in sample)  # as 007 is
@@ -201,7 +223,11 @@ def _words(code: Code, column: np.ndarray) -> tuple[np.ndarray, list[str]]:
     """The row that each word is in, and the words."""
     if not is_text(column):
         column = np.where(np.isnan(column), "", np.strings.mod("%.15g", column))
-    parts = {cell: cell.lower().split(code.separator or "\0") for cell in set(column.tolist())}
+    cells = set(column.tolist())
+    if code.separator == " ":
+        parts = {cell: _WORD.findall(cell.lower()) for cell in cells}
+    else:
+        parts = {cell: cell.lower().split(code.separator or "\0") for cell in cells}
     parts = {
         cell: [*filter(None, (x.strip(_WRAPPING) for x in each))] for cell, each in parts.items()
     }

@@ -10,6 +10,11 @@ from gnlr.backend import Pattern, host_backend, on_host
 from gnlr.data.cells import Cells
 from gnlr.patterns import bounds_of_rows, gathered, spans, with_rows
 
+_WITNESSES = 20  # rows, whose events must show that time has moved on
+_ROWS_FOR_A_WITNESS = 10
+_MOST_STEPS = 100_000
+_NEARLY_ALL = 0.9
+
 
 @dataclass(frozen=True, eq=False)
 class History:
@@ -36,7 +41,32 @@ class History:
 
     @cached_property
     def end(self) -> float:
-        return float(self.times.max(initial=-math.inf))
+        """This is "now". A few rows cannot move it far, since their clocks may be wrong.
+
+        An event that claims to be later counts as happening now.
+        """
+        lasts = self.times[self.pattern.offsets[1:][self.pattern.counts > 0] - 1]
+        count = min(_WITNESSES, len(lasts) // _ROWS_FOR_A_WITNESS)
+        if count < 2:
+            return float(lasts.max(initial=-math.inf))
+        latest = np.sort(np.partition(lasts, -2 * count)[-2 * count :])
+        horizon = latest[count] + 3 * (latest[count] - latest[0])
+        return float(latest[latest <= horizon].max())
+
+    @cached_property
+    def has_steps(self) -> bool:
+        """Whether the times only number each row's own steps, so that rows share no clock."""
+        if self.usual_wait != 1 or not 0 <= self.end < _MOST_STEPS:
+            return False
+        firsts = self.times[self.pattern.offsets[:-1][self.pattern.counts > 0]]
+        return bool(np.mean((firsts == 0) | (firsts == 1)) > _NEARLY_ALL)
+
+    def now(self, rows: np.ndarray) -> np.ndarray:
+        """Give the present moment of each of these rows."""
+        if not self.has_steps:
+            return np.full(len(rows), self.end)
+        starts, counts = bounds_of_rows(self.pattern, rows)
+        return np.where(counts > 0, self.times[starts + counts - 1] + 1, 1.0)
 
     @cached_property
     def timeline(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -64,25 +94,34 @@ class History:
         starts, counts = bounds_of_rows(self.pattern, rows)
         if (moments < self.end).any():
             own = self._runs(starts, counts)
+            moments = np.where(moments < self.end, moments, math.inf)
             counts = own.pattern.where(np, own.times <= moments.repeat(counts)).counts
         kept = np.minimum(counts, most)
         return self._runs(starts + counts - kept, kept)
 
-    def joined(self, rows: np.ndarray, columns: np.ndarray, times: np.ndarray) -> "History":
-        """With these events too, except those that it already has."""
+    def has(self, rows: np.ndarray, columns: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Say which of these events it already has."""
         touched, places = np.unique_inverse(rows)
-        old = self.of_rows(touched)
-        known, added = (
+        known, sought = (
             np.rec.fromarrays(each, dtype="i8,i4,f8")
-            for each in (
-                (host_backend().entry_rows(old.pattern), old.pattern.indices, old.times),
-                (places, columns, times),
-            )
+            for each in (self.of_rows(touched)._events(), (places, columns, times))
         )
-        events = np.concat([known, added[~np.isin(added, known)]])
-        new = _in_order(events["f0"], events["f1"], events["f2"], old.pattern.shape)
+        return np.isin(sought, known)
+
+    def joined(
+        self, rows: np.ndarray, columns: np.ndarray, times: np.ndarray, replaces: bool
+    ) -> "History":
+        """Add these events. If it `replaces`, they are all that their rows then have."""
+        touched, places = np.unique_inverse(rows)
+        old = self.of_rows(np.full(len(touched), -1) if replaces else touched)
+        pairs = zip(old._events(), (places, columns, times), strict=True)
+        rows, columns, times = map(np.concat, pairs)
+        new = _in_order(rows, columns, times, old.pattern.shape)
         pattern, (times,) = with_rows(self.pattern, touched, new.pattern, (self.times, new.times))
         return replace(self, pattern=pattern, times=times)
+
+    def _events(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return host_backend().entry_rows(self.pattern), self.pattern.indices, self.times
 
     def _runs(self, starts: np.ndarray, counts: np.ndarray) -> "History":
         offsets, places = spans(starts, counts)

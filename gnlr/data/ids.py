@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from decimal import Decimal
 from typing import Any
+from uuid import UUID
 
 import numpy as np
 
@@ -31,7 +32,8 @@ def as_ids(name: str, ids: Any) -> Array:
     if isinstance(ids, str):
         return text_array([ids]).reshape(())
     if isinstance(ids, list | tuple):  # NumPy would turn large integers into floats
-        is_plain = str not in set(map(type, ids)) and (guess := np.asarray(ids)).dtype.kind in "iu"
+        are_integers = set(map(type, ids)) <= {int, np.int64}
+        is_plain = are_integers and (guess := np.asarray(ids)).dtype.kind in "iu"
         ids = guess if is_plain else np.asarray(ids, dtype=object)
     array = backend.asarray(ids)
     if array.dtype.kind in "OT":
@@ -50,6 +52,13 @@ def as_ids(name: str, ids: Any) -> Array:
 def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
     items = array.ravel().tolist()
     kinds = set(map(type, items))
+    if kinds & {bool, np.bool_}:
+        raise InputError(f"{name} must be integers or text, not Booleans; index the ids by a mask")
+    if kinds & {list, tuple}:
+        raise InputError(f"{name} must be ids, not lists of different lengths")
+    if UUID in kinds:
+        items = [str(x) if isinstance(x, UUID) else x for x in items]
+        kinds = set(map(type, items))
     if Decimal in kinds:
         items = [
             int(x) if isinstance(x, Decimal) and x.is_finite() and x == int(x) else x for x in items

@@ -31,7 +31,8 @@ class Observations(HasLibrary):
         That of the whole matrix, which may have rows and columns with no cells.
     duplicates : {"last", "mean", "sum", "error"}, optional
         What becomes of a cell that is given more than once. The default is "last", or "sum" if
-        there are no values. The first two warn.
+        there are no values. The first two warn. With times, the last is the latest. If no rule is
+        given and the values are then fitted as events, they are summed after all.
 
     Raises
     ------
@@ -132,11 +133,12 @@ class Observations(HasLibrary):
             The share to hold out, between 0 and 1.
         seed : int, default 0
             The same seed holds out the same cells.
-        by : {"random", "time", "last"}, optional
-            The first is the default, unless `at` is given. "time" holds out the latest events,
-            which shows how well a model predicts the future. All that happened before them stays,
-            so a cell that was repeated may be in both parts. "last" takes no fraction. It holds
-            out the last event of each row that has several, and `seed` breaks any tie.
+        by : {"random", "time", "last", "rows"}, optional
+            The default is "time" for events that have times, or with `at`, and else "random".
+            "time" holds out the latest events, which shows how well a model predicts the future.
+            All that happened before them stays, so a cell that was repeated may be in both parts.
+            "last" takes no fraction. It holds out the last event of each row that has several,
+            and `seed` breaks any tie. "rows" holds out whole rows.
         at : Unix time or date, optional
             In place of `fraction`, the moment from which events are held out.
 

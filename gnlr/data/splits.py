@@ -6,9 +6,9 @@ from gnlr.backend import Array
 from gnlr.data.cells import Cells
 from gnlr.data.times import as_date, as_seconds
 from gnlr.errors import InputError, one_of
-from gnlr.holdout import last_of_each_row, latest_share, share_of_cells
+from gnlr.holdout import last_of_each_row, latest_share, share_of_cells, share_of_rows
 
-WAYS = "random", "time", "last"
+WAYS = "random", "time", "last", "rows"
 
 
 def split(
@@ -16,9 +16,14 @@ def split(
 ) -> tuple[Cells, Cells]:
     """The rest, and those held out. The arguments are those of `Observations.split`."""
     data_backend = cells.backend
+    if by is None and cells.are_events and cells.times is not None:
+        by = "time"
     by = checked_way(fraction, by, at)
-    if by == "random":
-        chosen = share_of_cells(data_backend, cells.pattern.size, fraction, seed)
+    if by in ("random", "rows"):
+        if by == "rows":
+            chosen = share_of_rows(data_backend, cells.pattern, fraction, seed)
+        else:
+            chosen = share_of_cells(data_backend, cells.pattern.size, fraction, seed)
         held_out = cells.where(chosen)
         return cells.where(~chosen, cells.pattern.offsets - held_out.pattern.offsets), held_out
     events = cells.events

@@ -41,6 +41,7 @@ class Events(Likelihood):
 
     @classmethod
     def usable(cls, cells: Cells) -> Cells:
+        cells = cells.as_events()
         xp = cells.backend.xp
         counts = cells.values
         if counts.dtype.kind == "c":

@@ -50,5 +50,5 @@ class RecentCounts:
         return faded + self._counted(columns[part], times[part], now)
 
     def _counted(self, columns: np.ndarray, times: np.ndarray, now: float) -> np.ndarray:
-        half_lives = np.minimum((now - times) / self._half_life, 100).astype(np.float32)
+        half_lives = np.clip((now - times) / self._half_life, 0, 100).astype(np.float32)
         return np.bincount(columns, np.exp2(-half_lives), self._width)

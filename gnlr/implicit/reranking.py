@@ -44,14 +44,14 @@ LATEST = 12  # events of a row that may bear on its next
 def asked_of(
     rows: np.ndarray, cells: Pattern, history: History | None, moments: np.ndarray | None
 ) -> Asked:
-    """A moment that is missing is the end of the history."""
+    """A moment that is missing is the present one."""
     if history is None:
         return Asked(rows, cells)
-    if moments is None:
-        moments = np.full(len(rows), history.end)
-    moments = np.where(np.isnan(moments), history.end, moments)
+    now = history.now(rows)
+    moments = now if moments is None else np.where(np.isnan(moments), now, moments)
     latest = history.latest(rows, moments, LATEST)
-    ages = (moments.repeat(latest.pattern.counts) - latest.times) / history.usual_wait
+    waits = np.maximum(moments.repeat(latest.pattern.counts) - latest.times, 0)
+    ages = waits / history.usual_wait
     return Asked(rows, cells, moments, latest.pattern, ages)
 
 
@@ -62,7 +62,8 @@ def asked_by_visitor(oldest_first: Pattern, cells: Pattern, history: History | N
     if history is None:
         return Asked(rows, cells)
     latest = Pattern(np.array([0, len(last)]), last, cells.shape)
-    return Asked(rows, cells, np.full(1, history.end), latest, np.arange(1.0 * len(last))[::-1])
+    now = oldest_first.size + 1.0 if history.has_steps else history.end
+    return Asked(rows, cells, np.full(1, now), latest, np.arange(1.0 * len(last))[::-1])
 
 
 def combined(rerankers: Sequence[Reranker], asked: Asked) -> Adjustment:

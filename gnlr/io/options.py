@@ -89,7 +89,12 @@ class ReadOptions:
         return self.wants_times and self.time is not IF_ANY
 
     def reads_times(self, headings: Headings | None) -> bool:
-        return self.wants_times and headings is not None and headings.time is not None
+        """Events use any times that they have, unless they are told not to."""
+        if headings is None or headings.time is None:
+            return False
+        if self.time is None:
+            return headings.value is None or self.duplicates == "sum"
+        return self.wants_times
 
     @property
     def missing_words(self) -> list[str]:

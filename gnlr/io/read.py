@@ -1,16 +1,19 @@
 """The entrance for data. It loads the readers, and Arrow with them, only for a file or a frame."""
 
 import os
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import Any
 
 from gnlr.data.cells import Cells
 from gnlr.data.markers import FOR_AN_ARRAY, refuse_markers_in_cells
 from gnlr.data.matrices import from_matrix
 from gnlr.data.observations import Observations, unwrap, wrap
-from gnlr.errors import InputError
-from gnlr.io.options import ReadOptions, is_frame
+from gnlr.errors import InputError, quietly
+from gnlr.io.options import IF_ANY, ReadOptions, is_frame
+
+Reader = Callable[[Any, ReadOptions], Cells]
 
 
 def read(
@@ -60,8 +63,10 @@ def read(
         Of a workbook that has several, or the variable of a MATLAB file.
     duplicates : {"last", "mean", "sum", "error"}, optional
         As for `Observations`.
-    time : True, or a name or position, optional
-        The column of times, which True finds. By default no times are read.
+    time : bool, or a name or position, optional
+        The column of times, which True finds. By default events have any times that there are,
+        and those of ratings serve only to find the latest of a repeated cell. Events are pairs,
+        or values whose repeats are summed.
     skip_lines : line number, or a sequence of them, optional
         Lines of text or of a sheet to leave out, counted from 1 as in error messages.
 
@@ -96,7 +101,30 @@ def read(
         time=time,
         skip_lines=skip_lines,
     )
-    return wrap(as_cells(source, options))
+    return wrap(with_latest_repeats(as_cells, source, options))
+
+
+def with_latest_repeats(read: Reader, data: Any, options: ReadOptions) -> Cells:
+    """Ratings seldom repeat, so they are read with their times only once they are seen to."""
+    is_path = isinstance(data, str | os.PathLike)
+    if options.time is not None or not (is_path or is_frame(data)):
+        return read(data, options)
+    timed = replace(options, time=IF_ANY)
+    if not can_be_read_again(data):
+        cells = read(data, timed)
+        return cells if cells.are_events else cells.without_times()
+
+    cells = read(data, options)
+    has_unread_times = cells.times is None and cells.headings and cells.headings.time is not None
+    if not has_unread_times or cells.are_events or not cells.backend.count(cells.has_repeats):
+        return cells
+    with quietly():
+        return read(data, timed).without_times()
+
+
+def can_be_read_again(data: Any) -> bool:
+    """A pipe cannot."""
+    return not isinstance(data, str | os.PathLike) or Path(data).is_file() or Path(data).is_dir()
 
 
 def as_cells(data: Any, options: ReadOptions = ReadOptions()) -> Cells:  # noqa: B008

@@ -72,7 +72,9 @@ def _is_fixed_by_column(cells: Cells) -> bool:
 
 def read_fields(path: Path, roles: int, options: ReadOptions | None = None) -> list[Any]:
     """The row ids, column ids and, with three roles, values, and then any times, as in the file."""
-    found, _ = _read_whole(path, roles, replace(options or ReadOptions(), drops_idless=False))
+    options = options or ReadOptions()
+    options = replace(options, drops_idless=False, time=options.wants_times and options.time)
+    found, _ = _read_whole(path, roles, options)
     if found is None:
         raise NoData(f"{path} is empty")
     if not isinstance(found, list):
@@ -134,9 +136,9 @@ def read_parts(
             contextlib.suppress(*[NoData] * has_several),
             opened(part.under(Path(path)), roles, options) as found,
         ):
-            if has_several and getattr(found, "numbers_its_rows", False):
-                raise InputError(f"{path} has baskets in several files, whose ids would clash")
             if has_triplets(found):
+                if has_several and found.layout.numbers_its_rows:
+                    raise InputError(f"{path} has baskets in several files, whose ids would clash")
                 headers[found.layout.headings] = part.path
                 if has_several:
                     common_headings(headers, options)
@@ -173,7 +175,7 @@ def common_headings(headers: dict[Headings, Path], options: ReadOptions) -> Head
         if any(isinstance(name, str) for name in names[:3])
     }
     unlike = [f"{file} has {names}" for names, file in named.items()]
-    for what in ("value", "time")[: 1 + options.wants_times]:
+    for what in ("value", "time")[: 1 + any(map(options.reads_times, headers))]:
         kinds = {"no " * (getattr(each, what) is None): file for each, file in headers.items()}
         if not unlike[1:]:
             unlike = [f"{file} has {no}{what}s" for no, file in kinds.items()]

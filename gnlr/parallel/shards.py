@@ -8,7 +8,7 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, on_host, select_backend
 from gnlr.backend.arrays import T
-from gnlr.data.cells import Cells, Triplets, first_repeat, indexed, merged, report_repeats
+from gnlr.data.cells import UNSTATED, Cells, Triplets, first_repeat, indexed, merged, report_repeats
 from gnlr.data.ids import encode, locate, united
 from gnlr.data.numbers import as_numbers
 from gnlr.data.text import is_text
@@ -37,6 +37,10 @@ class Shard(NamedTuple):
         offsets = np.cumulative_sum(counts, include_initial=True)
         return Pattern(offsets, comm.expose(on_host(pattern.indices)[:]), shape)
 
+    def whole_vector(self, vector: Array) -> Any:
+        """Expose something that each cell has, in the order of the whole pattern."""
+        return self.comm.expose(on_host(vector)[:])
+
 
 def deal(
     comm: Collectives,
@@ -49,8 +53,8 @@ def deal(
     `timed` says that triplets end with times.
     """
     host = select_backend("cpu")
-    if isinstance(given, Cells) and given.repeats and given.repeats.rule == duplicates == "sum":
-        given = given.events
+    if isinstance(given, Cells) and given.repeats and duplicates == "sum":
+        given = given.events if given.repeats.rule in ("sum", UNSTATED) else given
     data_backend = given.backend if isinstance(given, Cells) else host
     times = given.times if isinstance(given, Cells) else given.pop() if given and timed else None
     own_ids, fields, precision = _unpacked(given, host)

@@ -5,7 +5,6 @@ import math
 import mmap
 import struct
 import tokenize
-import warnings
 import zipfile
 import zlib
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
@@ -179,9 +178,8 @@ def read_array(file: IO[bytes], size: int) -> np.ndarray:
 def _header(file: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
     form = np.lib.format
     try:
-        with warnings.catch_warnings(action="ignore"):
-            is_first = form.read_magic(file)[0] == 1
-            found = (form.read_array_header_1_0 if is_first else form.read_array_header_2_0)(file)
+        is_first = form.read_magic(file)[0] == 1
+        found = (form.read_array_header_1_0 if is_first else form.read_array_header_2_0)(file)
     except (SyntaxError, TypeError, tokenize.TokenError):
         raise ValueError("the header of an array cannot be read") from None
     if not all(0 <= side < 2**63 for side in found[0]):

@@ -13,6 +13,7 @@ from gnlr.backend.cpu.compact import NarrowColumns
 from gnlr.completion.bounds import Bounds
 from gnlr.completion.factorization import SIDES, Factorization, Likelihood
 from gnlr.completion.likelihoods import LIKELIHOODS
+from gnlr.completion.record import Record
 from gnlr.completion.terms import TERMS
 from gnlr.data.cells import Labels
 from gnlr.data.history import History
@@ -59,6 +60,8 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
         arrays |= {"usual_wait": history.usual_wait}
     if model.bounds:
         arrays |= model.bounds.arrays()
+    if model.record:
+        arrays |= model.record.arrays()
     for part in model.parts:
         arrays |= part.arrays(model)
     present = {name: on_host(array) for name, array in arrays.items() if array is not None}
@@ -135,6 +138,7 @@ def from_arrays(saved: Saved) -> Factorization:
     rule = _rule(saved, model) if "row_ridge" in saved and U.dtype.kind == "f" else None
     model = replace(model, rule=rule, average=saved.optional("average"))
     model = replace(model, bounds=Bounds.loaded(saved, shape))
+    model = replace(model, record=Record.loaded(saved, pattern.size))
     if "row_index" in saved:
         found = ((saved.ids(f"{x}_order"), saved(f"{x}_index", 2, kinds="U")) for x in SIDES)
         model = replace(model, labels=tuple(Labels(ids, *words.tolist()) for ids, words in found))

@@ -5,11 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from gnlr.backend import Array, backend_of
+from gnlr.backend import Array, Backend, backend_of
 from gnlr.completion.factorization import Factorization
 from gnlr.data.times import are_plain_seconds, as_seconds
 from gnlr.errors import InputError
 
+_FEW = 1 << 20
+_BYTES_OF_AN_ANSWER = 40  # with all that is held while it is found
 _NO_TIMES = "times were given, but the model was fitted without any"
 
 
@@ -45,10 +47,16 @@ def broadcast(**arrays: Array) -> tuple[tuple[int, ...], list[Array]]:
         found = ", ".join(f"{name} has the shape {shape}" for name, shape in shapes.items())
         raise InputError(f"the lengths differ: {found}") from None
     place = backend_of(arrays["rows"])
+    require_room(place, math.prod(shape), f"{math.prod(shape):,} pairs")
     spread = (
         x if x is None else place.xp.broadcast_to(place.asarray(x), shape) for x in arrays.values()
     )
     return shape, [x if x is None else x.reshape(-1) for x in spread]
+
+
+def require_room(backend: Backend, answers: int, what: str) -> None:
+    if answers > _FEW:
+        backend.require_memory(_BYTES_OF_AN_ANSWER * answers, what, "ask for fewer at a time")
 
 
 def bounds(clip: Any) -> tuple[float, float]:

@@ -22,10 +22,13 @@ class Choices(NamedTuple):
     among: Pattern | None = None
     exclude: Pattern | None = None
     keep_seen: bool = False
+    needs_all_scores: bool = False
 
     @property
     def are_few(self) -> bool:
-        return self.among is not None and _FEW * self.among.size < math.prod(self.among.shape)
+        if self.among is None or self.needs_all_scores:
+            return False
+        return _FEW * self.among.size < math.prod(self.among.shape)
 
 
 def column_lists(name: str, given: Any, col_ids: Array, rows: int) -> Pattern | None:
@@ -52,6 +55,8 @@ def plain_ids(ids: Any) -> Any:
     """A list, in place of a set, a range or the like."""
     if isinstance(ids, range):
         return np.arange(ids.start, ids.stop, ids.step)
+    if isinstance(ids, Mapping):
+        raise InputError("ids must be a list, and not a mapping; give its keys")
     return list(ids) if _is_list(ids) and not hasattr(ids, "dtype") else ids
 
 
@@ -79,7 +84,7 @@ def ranked(
 ) -> Ranking:
     """`scored` is given a chunk of the `rows`, a part of `right`, and which columns that has."""
     xp = backend.xp
-    among, exclude, keep_seen = choices
+    among, exclude, keep_seen, _ = choices
     places = backend.asarray(np.full(len(rows), -1)) if keep_seen else rows
     is_here = isinstance(seen.indices, (xp.ndarray, Compact) if xp is np else xp.ndarray)
     candidates: Any = slice(None)

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,9 @@ from gnlr.completion.factorization import AllCells, Factorization
 from gnlr.completion.queries.shortlist import Shortlist
 from gnlr.data.ids import locate
 from gnlr.errors import InputError, warn
+from gnlr.implicit.repeats import Repeats
 from gnlr.implicit.reranking import Reranker
-from gnlr.patterns import column_counts
+from gnlr.patterns import cells_of_rows, column_counts, host_pattern
 from gnlr.solvers.parts import symmetric
 
 _NUMBERS_AT_ONCE = 1 << 20  # of each factor
@@ -35,6 +37,20 @@ class Entries:
 
     def right(self, positions: Array) -> Array:
         return self.backend.conj(self._extended(1, positions))
+
+    def visitor(self, left: Array, cells: Pattern) -> Array:
+        """Finish the `left` of a row that is not in the model."""
+        return left
+
+    @cached_property
+    def for_lists(self) -> "Entries":
+        """Give the entries by which lists are ordered."""
+        choice = self.model.term("choice")
+        return WithChoice(self, choice) if choice and choice.vectors else self
+
+    @cached_property
+    def repeats(self) -> Repeats | None:
+        return Repeats.of(self.model)
 
     @cached_property
     def every_right(self) -> Array:
@@ -137,7 +153,7 @@ class Entries:
             pairs = zip(self.model.ids, ids, strict=True)
             return sum(float((locate(known, each) < 0).mean()) for known, each in pairs)
 
-        return unknown(cols, rows) < unknown(rows, cols) / 2
+        return unknown(cols, rows) < unknown(rows, cols) / 5
 
     def cold_row(self, side: int) -> Array:
         """The factor of an unknown id. Unless the factors are centred, the mean lies in them."""
@@ -205,6 +221,41 @@ class Entries:
             backend.to_float64(forms), symmetric.outer_products(backend, design)
         )
         return xp.where(at < 0, 0.0, added)
+
+
+class WithChoice(Entries):
+    """Each score gains something for the chance that its row would choose its column."""
+
+    def __init__(self, ratings: Entries, choice: Any) -> None:
+        super().__init__(ratings.backend, ratings.model)
+        self._ratings = ratings
+        self._choice = choice
+
+    def left(self, positions: Array) -> Array:
+        left = self._ratings.left(positions)
+        if self.backend.is_device and (on_host(positions) >= 0).all():
+            return self._joined(left, self._every_row[positions])
+        return self.visitor(left, cells_of_rows(self.model.seen, on_host(positions)))
+
+    def right(self, positions: Array) -> Array:
+        added = self._choice.of_columns(self.backend, positions, self.model.units.scale)
+        return self._joined(self._ratings.right(positions), added)
+
+    def visitor(self, left: Array, cells: Pattern) -> Array:
+        return self._joined(left, self._choice.of_rows(self.backend.serial(), cells))
+
+    @cached_property
+    def seen(self) -> Pattern:
+        return self._ratings.seen
+
+    @cached_property
+    def _every_row(self) -> Array:
+        seen = self.seen if isinstance(self.seen.indices, self.backend.xp.ndarray) else None
+        return self._choice.of_rows(self.backend, seen or host_pattern(self.seen))
+
+    def _joined(self, rows: Array, added: Array) -> Array:
+        xp = self.backend.xp
+        return xp.concat([rows, xp.astype(added, rows.dtype)], axis=1)
 
 
 def products(left: Array, right: Array) -> Array:

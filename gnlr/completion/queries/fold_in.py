@@ -7,24 +7,25 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import HOST, Backend, Pattern, on_host, sorted_set
+from gnlr.backend import Backend, on_host, sorted_set
 from gnlr.completion.factorization import Factorization
 from gnlr.completion.queries.entries import Entries, effects
+from gnlr.completion.queries.merging import ADDED, UNCHANGED, Merged, merged_into
 from gnlr.completion.queries.new_rows import Evidence, RowFinder, evidence_of, rule_of
 from gnlr.completion.queries.other_ids import enlarged
 from gnlr.completion.terms.features import GivenFeatures
 from gnlr.data.cells import Cells
 from gnlr.data.ids import locate
 from gnlr.errors import InputError
-from gnlr.patterns import cells_of_rows, distinct_cells, has_cells, with_rows
+from gnlr.patterns import bounds_of_rows, cells_of_rows, spans
 from gnlr.solvers.row_rule import RowEstimates
 
 
 class Changes(NamedTuple):
-    """How many ids that already had cells were changed. Each is (rows, columns)."""
+    """How many rows and columns that already had cells were found again."""
 
-    updated: list[int]
-    replaced: list[int]
+    rows: int = 0
+    columns: int = 0
 
 
 def fold_in(
@@ -33,140 +34,127 @@ def fold_in(
     counts: Sequence[np.ndarray],
     data: Cells | None,
     features: Sequence[GivenFeatures],
+    replaces: bool = False,
 ) -> tuple[Factorization, Changes]:
     """`counts` are of the cells that each row, and each column, has in the model."""
-    rule_of(
-        model if data is None or data.dtype.kind != "c" else replace(model, rule=None), "fold_in"
-    )
+    is_complex = data is not None and data.dtype.kind == "c"
+    rule_of(replace(model, rule=None) if is_complex else model, "fold_in")
     more = [] if data is None else [*enumerate(data.ids)]
-    changes = Changes([0, 0], [0, 0])
     larger, places = enlarged(backend, model, more + [(x.side, x.ids) for x in features])
     before = [np.zeros(len(ids), np.int64) for ids in larger.ids]
     for side in (0, 1):
         before[side][places[side]] = counts[side]
     for given in features:
         larger.term(given.name).admit(backend, larger, given, before[given.side] == 0)
+
+    changes = Changes()
     if data is not None:
         sides = zip(model.ids, (data.rows(), data.cols()), strict=True)
         if not features and all((locate(known, ids) < 0).all() for known, ids in sides):
             raise InputError("none of the new cells is in a row or a column that the model has")
-        larger = _NewCells(backend, larger, data, before, changes).folded_in()
+        model.likelihood.check(data.backend, data.values)
+        larger, changes = _Refit(backend, merged_into(larger, data, replaces), before).run()
     return larger.with_factors(larger.factors), changes
 
 
-class _NewCells:
-    """The model has room for them, and is changed in place. A pair is (of rows, of columns)."""
+class _Refit:
+    """It finds the ids that have news again, each from all its cells. It works in place."""
 
-    def __init__(
-        self,
-        backend: Backend,
-        model: Factorization,
-        data: Cells,
-        before: list[np.ndarray],
-        changes: Changes,
-    ) -> None:
-        """`before` has how many cells each id had."""
+    def __init__(self, backend: Backend, merged: Merged, before: list[np.ndarray]) -> None:
+        """`before` has how many cells each row had, and each column."""
         self._backend = backend
-        self._model = model
-        self._data = data
+        self._model = merged.model
+        self._states = merged.states
         self._before = before
-        self._changes = changes
-        model.likelihood.check(data.backend, data.values)
-        own = on_host(data.backend.entry_rows(data.pattern)), on_host(data.pattern.indices)
-        at = [locate(model.ids[k], on_host(data.ids[k]))[own[k]] for k in (0, 1)]
-        given = on_host(data.values).astype(np.float64)
-        added = np.zeros(data.pattern.size)
-        model.likelihood.admit(at.__getitem__, given, [each == 0 for each in before])
-        weights = None if data.weights is None else on_host(data.weights).astype(np.float64)
-        if Entries(backend, model).has_effects(data.times):
-            added += on_host(effects(backend, model, at[0], at[1], data.times)[0])
-        self._cells = evidence_of(model, at, given, weights, added)
-        self._touched, self._places = np.unique_inverse(at[0])
-        self._old = cells_of_rows(model.seen, self._touched)
-        self._is_repeat = has_cells(self._old, self._places, at[1])
+        self._is_new = [each == 0 for each in before]
 
-    def folded_in(self) -> Factorization:
-        """Rows are found from known columns, new columns from the rows, and then any rows left."""
+    def run(self) -> tuple[Factorization, Changes]:
         model = self._model
-        rows, columns, *_ = self._cells
-        is_repeat = self._is_repeat
-        in_new_row, in_new_column = (self._before[k][self._cells[k]] == 0 for k in (0, 1))
-        in_whole_row, in_whole_column = map(self._has_all_earlier, (0, 1))
-        is_learning = self._learning_columns(~in_new_row & ~is_repeat, ~in_whole_row)[columns]
-        self._solve(1, is_learning & in_whole_column & ~in_new_column)
-        self._update(1, is_learning & ~in_whole_column & ~in_new_row)
-        self._solve(0, in_whole_row & ~in_new_column)
-        self._update(
-            0, ~in_whole_row & ~in_new_column & ~(is_repeat & in_whole_column & is_learning)
-        )
-        self._solve(1, in_new_column)
-        self._solve(0, in_new_row & ~np.isin(rows, rows[~in_new_column]))
+        assert model.record is not None
+        (news,) = np.nonzero(self._states != UNCHANGED)
+        at = rows, columns = self._positions(news)
+        values = model.record.values[news].astype(np.float64)
+        model.likelihood.admit(at.__getitem__, values, self._is_new)
+
+        is_new_row, is_new_column = self._is_new
+        in_new_column = is_new_column[columns]
+        learning = self._learning_columns(columns[~is_new_row[rows] & ~in_new_column])
+        new_columns = sorted_set(columns[in_new_column])
+        found_rows = sorted_set(rows[~in_new_column])
+        self._find(1, learning, among=~is_new_row)
+        self._find(0, found_rows, among=~is_new_column)
+        self._find(1, new_columns)
+        self._find(0, np.setdiff1d(self._only_in_new_columns(sorted_set(rows)), found_rows))
 
         late = model.late_columns
-        history = model.history
-        data = self._data
-        if in_new_column.any():
-            if late is None:
-                late = np.zeros(model.seen.shape[1], bool)
-            late[columns[in_new_column]] = True
-        if history and data.times is not None:
-            cells = on_host(data.cell_of_each_event())
-            times = on_host(data.events.times)[:]
-            history = history.joined(rows[cells], columns[cells], times)
-        bounds = model.bounds and model.bounds.admitting(self._cells.given, rows, columns)
-        return replace(model, seen=self._seen(), history=history, late_columns=late, bounds=bounds)
+        if len(new_columns):
+            late = np.zeros(model.seen.shape[1], bool) if late is None else late
+            late[new_columns] = True
+        placed = np.concat([learning, new_columns])
+        model = replace(
+            model,
+            terms=tuple(term.with_new_columns(model.seen, placed) for term in model.terms),
+            late_columns=late,
+            bounds=model.bounds and model.bounds.admitting(values, rows, columns),
+            record=None if np.isnan(model.record.values).any() else model.record,
+        )
+        return model, Changes(int(np.sum(~is_new_row[found_rows])), len(learning))
 
-    def _has_all_earlier(self, side: int) -> np.ndarray:
-        """For each cell, whether every cell that its id had has come again."""
-        at = self._cells[side]
-        before = self._before[side]
-        return (np.bincount(at[self._is_repeat], minlength=len(before)) >= before)[at]
+    def _learning_columns(self, news: np.ndarray) -> np.ndarray:
+        """They came after the fit, or have more than doubled their cells.
 
-    def _learning_columns(self, is_news: np.ndarray, in_partial_row: np.ndarray) -> np.ndarray:
-        """Those that came after the fit, or that have more than doubled their cells. The others
-        stay, and so does any index that was built of them."""
-        columns = self._cells.columns
-        before = self._before[1]
-        late = self._model.late_columns
-        is_learning = np.bincount(columns[is_news & in_partial_row], minlength=len(before)) > before
-        if late is not None:
-            is_learning[columns[is_news & late[columns]]] = True
-        return is_learning & (before > 0)
+        The others stay, and so does any index that was built of them.
+        """
+        columns, counts = np.unique_counts(news)
+        is_learning = counts > self._before[1][columns]
+        if self._model.late_columns is not None:
+            is_learning |= self._model.late_columns[columns]
+        return columns[is_learning]
 
-    def _solve(self, side: int, is_used: np.ndarray) -> None:
-        """Find afresh the rows (side 0) or columns that these cells lie in."""
-        if is_used.any():
-            cells = self._cells.where(is_used)
-            self._changes.replaced[side] += int(
-                np.sum(self._before[side][sorted_set(cells[side])] > 0)
-            )
-            self._store(side, cells, RowFinder.afresh)
+    def _only_in_new_columns(self, rows: np.ndarray) -> np.ndarray:
+        cells = cells_of_rows(self._model.seen, rows)
+        return rows[cells.where(np, ~self._is_new[1][cells.indices]).counts == 0]
 
-    def _update(self, side: int, is_used: np.ndarray) -> None:
-        """Add these cells to what is known of their ids. A repeat replaces the old cell."""
-        if not is_used.any():
-            return
-        cells = self._cells.where(is_used)
+    def _positions(self, places: np.ndarray) -> list[np.ndarray]:
         seen = self._model.seen
-        wanted = sorted_set(cells[side])
+        return [np.searchsorted(seen.offsets, places, "right") - 1, seen.indices[places]]
+
+    def _find(self, side: int, ids: np.ndarray, among: np.ndarray | None = None) -> None:
+        """Find these ids from their cells, or from those `among` some ids of the other side."""
+        if not len(ids):
+            return
+        seen = self._model.seen
         if side:
-            (places,) = np.nonzero(np.isin(seen.indices, wanted))
-            old = np.searchsorted(seen.offsets, places, "right") - 1, seen.indices[places]
+            (places,) = np.nonzero(np.isin(seen.indices, ids, kind="table"))
         else:
-            own = cells_of_rows(seen, wanted)
-            old = wanted.repeat(own.counts), own.indices
-        is_kept = ~has_cells(distinct_cells(cells.rows, cells.columns, seen.shape), *old)
-        zeros = np.zeros(np.count_nonzero(is_kept))
-        earlier = *(each[is_kept] for each in old), zeros, zeros, zeros, zeros + 1
-        both = Evidence._make(
-            x if x is None else np.r_[x, y] for x, y in zip(cells, earlier, strict=True)
-        )
-        is_earlier = np.arange(len(both.rows)) >= len(cells.rows)
-        was_seen = np.r_[self._is_repeat[is_used], zeros == 0]
-        self._changes.updated[side] += len(wanted)
-        self._store(
-            side, both, partial(RowFinder.updated, is_earlier=is_earlier, was_seen=was_seen)
-        )
+            _, places = spans(*bounds_of_rows(seen, ids))
+        if among is not None:
+            places = places[among[self._positions(places)[1 - side]]]
+        cells = self._evidence(places)
+
+        # An old model lacks its values, so the earlier cells of an id can only hold it back.
+        is_partial = np.isin(cells[side], cells[side][np.isnan(cells.given)])
+        if not is_partial.all():
+            self._store(side, cells.where(~is_partial), RowFinder.afresh)
+        if is_partial.any():
+            states = self._states[places[is_partial]]
+            is_earlier = states == UNCHANGED
+            cells = cells.where(is_partial).blanked(is_earlier)
+            find = partial(RowFinder.updated, is_earlier=is_earlier, was_seen=states != ADDED)
+            self._store(side, cells, find)
+
+    def _evidence(self, places: np.ndarray) -> Evidence:
+        backend = self._backend
+        model = self._model
+        assert model.record is not None
+        at = self._positions(places)
+        given = model.record.values[places].astype(float)
+        weights, times = (x if x is None else x[places].astype(float) for x in model.record[1:])
+        added = np.zeros(len(places))
+        if Entries(backend, model).has_effects(times):
+            added += on_host(effects(backend, model, at[0], at[1], times)[0])
+        with np.errstate(invalid="ignore"):
+            return evidence_of(model, at, given, weights, added)
 
     def _store(self, side: int, cells: Evidence, find: Callable[..., RowEstimates]) -> None:
         backend = self._backend
@@ -174,6 +162,9 @@ class _NewCells:
         at, counts = map(backend.asarray, np.unique_counts(cells[side]))
         finder = RowFinder(backend, model, side, model.likelihood.all_cells(backend, model, side))
         found = find(finder, cells, at)
+        if find is RowFinder.afresh:
+            for term in model.terms:
+                found = found._replace(rows=term.topped_up(side, found.rows, at, counts[:, None]))
         rule = rule_of(model, "fold_in")
         model.likelihood.count(side, at, counts[:, None])
         for kept, new in zip(
@@ -183,9 +174,3 @@ class _NewCells:
                 kept[side][at] = new
         if rule.covariances:
             rule.covariances[side][at] = 0
-
-    def _seen(self) -> Pattern:
-        old = self._old
-        columns = self._cells.columns
-        both = np.r_[HOST.entry_rows(old), self._places], np.r_[old.indices, columns]
-        return with_rows(self._model.seen, self._touched, distinct_cells(*both, old.shape))[0]

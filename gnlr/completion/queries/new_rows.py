@@ -25,6 +25,12 @@ class Evidence(NamedTuple):
     def where(self, chosen: np.ndarray) -> "Evidence":
         return Evidence._make(x if x is None else x[chosen] for x in self)
 
+    def blanked(self, is_earlier: np.ndarray) -> "Evidence":
+        """Give these cells no value, no effect, and the usual weight."""
+        given, values, effects = (np.where(is_earlier, 0.0, x) for x in self[2:5])
+        weights = None if self.weights is None else np.where(is_earlier, 1.0, self.weights)
+        return Evidence(self.rows, self.columns, given, values, effects, weights)
+
 
 def rule_of(model: Factorization, action: str) -> RowRule:
     if model.rule is None:
@@ -64,7 +70,7 @@ class RowFinder:
     def updated(
         self, cells: Evidence, at: Array, is_earlier: np.ndarray, was_seen: Any
     ) -> RowEstimates:
-        """The model keeps no values, but a row is the sum of what its earlier cells said.
+        """An old model has no values, but a row is the sum of what its earlier cells said.
 
         So those only hold it back, while the errors of the new cells move it.
         """

@@ -5,13 +5,15 @@ from dataclasses import replace
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, backend_of, on_host
+from gnlr.backend import Array, Backend, backend_of, on_host, sorted_set
 from gnlr.completion.factorization import Factorization
 from gnlr.completion.queries.entries import Entries
+from gnlr.completion.record import Record
 from gnlr.completion.renumbering import Renumbering
 from gnlr.data.ids import joined, locate
 from gnlr.data.text import is_text
 from gnlr.errors import InputError
+from gnlr.patterns import cells_of_rows, column_counts
 from gnlr.solvers.problem import Factors
 
 
@@ -28,7 +30,10 @@ def enlarged(
 
 
 def without(backend: Backend, model: Factorization, gone: Sequence[np.ndarray]) -> Factorization:
-    """`gone` has the positions of rows, and of columns."""
+    """`gone` has the positions of rows, and of columns. Any that only those rows had go too."""
+    counts = np.bincount(cells_of_rows(model.seen, sorted_set(gone[0])).indices)
+    (private,) = np.nonzero((counts > 0) & (counts == column_counts(model.seen)[: len(counts)]))
+    gone = [gone[0], np.concat([gone[1], private])]
     ids = []
     places = []
     for side, name in enumerate(("row", "column")):
@@ -76,6 +81,10 @@ def _renumbered(
     if history:
         events, (times,) = moves.cells(history.pattern, history.times)
         history = replace(history, pattern=events, times=times)
+    record = model.record and model.record.on_host()
+    seen, moved = moves.cells(model.seen, *(x for x in record or () if x is not None))
+    if record:
+        record = Record._make(x if x is None else moved.pop(0) for x in record)
     rows, columns = (x if is_text(x) else backend_of(model.ids[0]).asarray(x) for x in ids)
     were_integers = (model.numbered[k] or not is_text(model.ids[k]) for k in (0, 1))
     return replace(
@@ -85,7 +94,8 @@ def _renumbered(
         factors=Factors(*(moves.rows(k, model.factors[k], entries.cold_row(k)) for k in (0, 1))),
         likelihood=model.likelihood.renumbered(moves),
         terms=tuple(term.renumbered(moves) for term in model.terms),
-        seen=moves.cells(model.seen)[0],
+        seen=seen,
+        record=record,
         history=history,
         bounds=model.bounds and model.bounds.renumbered(moves),
         late_columns=None

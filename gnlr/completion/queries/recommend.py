@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, Pattern, backend_of, on_host
+from gnlr.backend import Array, Pattern, Sparse, backend_of, chunks, on_host
 from gnlr.completion.queries.choices import Choices, ranked
 from gnlr.completion.queries.entries import Entries, products
 from gnlr.completion.queries.visitor import Visitor
@@ -17,57 +17,88 @@ from gnlr.patterns import cells_of_rows
 from gnlr.ranking import Ranking
 
 
+class _Askers(NamedTuple):
+    """Each function takes a chunk of the `rows`, which are those of `seen`."""
+
+    rows: Array
+    seen: Pattern
+    left: Callable[[slice], Array] | None  # None stands for one unknown row
+    adjustment: Callable[[slice], Adjustment]
+    events: Callable[[slice], Sparse]
+
+
 def recommend(
     entries: Entries, rows: Array, n: int, choices: Choices, moments: np.ndarray | None = None
 ) -> Ranking:
-    model = entries.model
-    rerankers = entries.rerankers
+    """The scores are those that order the lists."""
     positions = on_host(rows)
     rows = entries.backend.asarray(rows, np.int64)
-
-    def adjustment(part: slice) -> Adjustment:
-        if not rerankers:
-            return Adjustment()
-        own = positions[part], cells_of_rows(model.seen, positions[part]), model.history
-        return combined(rerankers, asked_of(*own, None if moments is None else moments[part]))
-
     is_cold = len(positions) == 1 and positions[0] < 0
-    left = None if is_cold else lambda part: entries.left(rows[part])
-    return _lists(entries, left, adjustment, entries.seen, rows, n, choices)
+    askers = _Askers(
+        rows,
+        entries.seen,
+        left=None if is_cold else lambda part: entries.left(rows[part]),
+        adjustment=lambda part: adjustment_of(
+            entries, positions[part], None if moments is None else moments[part]
+        ),
+        events=lambda part: entries.repeats.of_rows(positions[part]),  # type: ignore[union-attr]
+    )
+    return _lists(entries, askers, n, choices)
+
+
+def adjustment_of(entries: Entries, rows: np.ndarray, moments: np.ndarray | None) -> Adjustment:
+    model = entries.model
+    if not entries.rerankers:
+        return Adjustment()
+    asked = asked_of(rows, cells_of_rows(model.seen, rows), model.history, moments)
+    return combined(entries.rerankers, asked)
 
 
 def recommend_for(entries: Entries, visitor: Visitor | None, n: int, choices: Choices) -> Ranking:
-    if visitor is None:
-        return recommend(entries, entries.backend.asarray(np.full(1, -1)), n, choices)
-    asked = asked_by_visitor(visitor.oldest_first, visitor.cells, entries.model.history)
-    adjustment = combined(entries.rerankers, asked)
-    row = entries.backend.asarray(np.zeros(1, int))
-    return _lists(
-        entries, lambda _: visitor.left, lambda _: adjustment, visitor.cells, row, n, choices
-    )
-
-
-def _lists(
-    entries: Entries,
-    left: Callable[[slice], Array] | None,
-    adjustment: Callable[[slice], Adjustment],
-    seen: Pattern,
-    rows: Array,
-    n: int,
-    choices: Choices,
-) -> Ranking:
-    """Both functions take a chunk of `rows`. No `left` stands for one unknown row."""
     backend = entries.backend
-    if left and len(rows) == 1 and not choices.are_few and entries.shortlist:
+    if visitor is None:
+        return recommend(entries, backend.asarray(np.full(1, -1)), n, choices)
+    asked = asked_by_visitor(visitor.oldest_first, visitor.cells, entries.model.history)
+    askers = _Askers(
+        backend.asarray(np.zeros(1, int)),
+        visitor.cells,
+        left=lambda _: entries.visitor(visitor.left, visitor.cells),
+        adjustment=lambda _: combined(entries.rerankers, asked),
+        events=lambda _: Sparse(visitor.cells, visitor.counts),
+    )
+    return _lists(entries, askers, n, choices)
+
+
+def _lists(entries: Entries, askers: _Askers, n: int, choices: Choices) -> Ranking:
+    backend = entries.backend
+    rows, seen, left, adjustment, events = askers
+    repeats = entries.repeats if choices.keep_seen else None
+    if repeats:
+        choices = choices._replace(needs_all_scores=True)
+    elif left and len(rows) == 1 and not choices.are_few and entries.shortlist:
         hidden = cells_of_rows(seen, np.full(1, -1) if choices.keep_seen else rows)
         return _by_shortlist(entries, left(slice(1)), adjustment(slice(1)), hidden, n, choices)
 
     def scores_of(part: slice, right: Array, columns: Any) -> Array:
         if left is None:
             return adjustment(part).of(entries.cold_scores[:, columns].copy(), columns)
-        return adjustment(part).of(products(left(part), right), columns)
+        scores = adjustment(part).of(products(left(part), right), columns)
+        return repeats.added_to(backend, scores, events(part)) if repeats else scores
 
     return ranked(backend, scores_of, entries.every_right, seen, rows, n, choices)
+
+
+def with_ratings(entries: Entries, ranking: Ranking, left: Callable[[slice], Array]) -> Ranking:
+    """Keep the order of some lists, but give them the scores of these entries."""
+    backend = entries.backend
+    xp = backend.xp
+    count, length = ranking.columns.shape
+    scores = xp.empty_like(ranking.scores)
+    for part in chunks(count, backend.cache_numbers // (length * entries.model.rank + 1)):
+        right = entries.right(xp.reshape(ranking.columns[part], (-1,)))
+        right = xp.reshape(right, (part.stop - part.start, length, right.shape[1]))
+        scores[part] = (right @ left(part)[:, :, None])[:, :, 0]
+    return ranking._replace(scores=xp.where(xp.isinf(ranking.scores), ranking.scores, scores))
 
 
 def _by_shortlist(

@@ -1,5 +1,6 @@
 """A row that is not in the model, found from its columns with no copy of anything large."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 
 from gnlr.backend import HOST, Array, Pattern, on_host
 from gnlr.backend.threads import blas_threads
+from gnlr.completion.factorization import Factorization
 from gnlr.completion.queries.choices import plain_ids
 from gnlr.completion.queries.entries import Entries, effects
 from gnlr.completion.queries.new_rows import RowFinder, evidence_of, rule_of
@@ -19,6 +21,7 @@ class Visitor(NamedTuple):
     left: Array  # as from `Entries.left`
     cells: Pattern
     oldest_first: Pattern  # with any repeats
+    counts: np.ndarray  # of each cell, for events
 
 
 def visitor_of(entries: Entries, cols: Any, values: Any) -> Visitor | None:
@@ -27,6 +30,13 @@ def visitor_of(entries: Entries, cols: Any, values: Any) -> Visitor | None:
     model = entries.model
     width = len(entries.model.ids[1])
     rule_of(model, "recommend_for")
+    if isinstance(cols, Mapping) and values is None:
+        cols, values = list(cols), list(cols.values())
+    elif values is None and _is_indexed_by_columns(model, cols):
+        raise InputError(
+            "cols is a Series whose index has ids of columns, so its values may be counts; give "
+            "its index with values=, or else the ids alone, as a list"
+        )
     ids = np.atleast_1d(on_host(as_ids("cols", plain_ids(cols))))
     if ids.ndim != 1:
         raise InputError(f"cols must be one list of ids, but has the shape {ids.shape}")
@@ -45,6 +55,8 @@ def visitor_of(entries: Entries, cols: Any, values: Any) -> Visitor | None:
     merged = np.bincount(places, given)
     if not is_implicit:
         merged[places] = given  # the last stands
+    if not np.isfinite(merged).all():
+        raise InputError("values count events, but their sum is infinite")
     likelihood = model.likelihood.for_visitor(merged)
     if likelihood is not model.likelihood:
         model = replace(model, likelihood=likelihood)
@@ -58,9 +70,20 @@ def visitor_of(entries: Entries, cols: Any, values: Any) -> Visitor | None:
         found = finder.afresh(cells, None).rows
     found = backend.xp.astype(found, model.factors.U.dtype)
     left = model.extended(backend.xp, 0, found, backend.asarray(row[:1]))
-    return Visitor(
-        left, *(Pattern(np.array([0, len(x)]), x, (1, width)) for x in (columns, events))
-    )
+    distinct, in_order = (Pattern(np.array([0, len(x)]), x, (1, width)) for x in (columns, events))
+    unit = 1.0 if values is None else getattr(model.likelihood, "small_count", 1.0)
+    return Visitor(left, distinct, in_order, np.clip(merged / unit, 0, 1e9).astype(np.float32))
+
+
+def _is_indexed_by_columns(model: Factorization, series: Any) -> bool:
+    """A history that was picked out of a frame has only the numbers of its lines."""
+    if not hasattr(series, "iloc") or series.ndim != 1 or series.dtype.kind not in "iuf":
+        return False
+    index = series.index
+    is_of_lines = index.name is None and index.dtype.kind == "i" and series.name != "count"
+    if is_of_lines or not index.is_unique or index.dtype.kind not in "iuOT":
+        return False
+    return bool((locate(model.ids[1], as_ids("the index", list(map(str, index)))) >= 0).any())
 
 
 def _values(entries: Entries, values: Any, length: int, is_implicit: bool) -> np.ndarray:

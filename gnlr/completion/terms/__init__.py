@@ -3,6 +3,7 @@
 from gnlr.completion.factorization import Term
 from gnlr.completion.terms.ambiguity import Ambiguity
 from gnlr.completion.terms.biases import Biases
+from gnlr.completion.terms.choice import Choice
 from gnlr.completion.terms.features import ColumnFeatures, RowFeatures
 from gnlr.completion.terms.order import Order
 from gnlr.completion.terms.stretch import Stretch
@@ -21,6 +22,7 @@ TERMS: tuple[type[Term], ...] = (
     Stretch,
     RowFeatures,
     ColumnFeatures,
+    Choice,
     Neighbours,
     Succession,
     Trend,

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from gnlr.backend import Array, Backend, Pattern, RowSolutions, on_host, sorted_set
+from gnlr.backend import Array, Backend, Pattern, RowSolutions, backend_of, on_host, sorted_set
 from gnlr.completion.factorization import SIDES, Factorization, Inputs, Outcome, Term
 from gnlr.completion.renumbering import Renumbering
 from gnlr.completion.terms.biases import COLD_START_POWER
@@ -24,7 +24,7 @@ from gnlr.storage.archive import Saved
 _STEPS_IN_A_SWEEP = 3
 _ROUNDS = 8
 _STEPS = 4
-_ARRAYS = "alone", "alone_variance", "prior", "means"
+_ARRAYS = "alone", "alone_variance", "prior", "means", "typical"
 
 
 class GivenFeatures:
@@ -42,7 +42,7 @@ class GivenFeatures:
                 f"no id in the first column of {table.source}, such as {id_at(self.ids, 0)!r}, is "
                 f"a {('row', 'column')[side]} of the data, such as {id_at(ids, 0)!r}"
             )
-        self.codes = codes or learn_codes(table)
+        self.codes = codes or learn_codes(table, has_titles=side == 1)
         self._matrix, self._groups = encoded(self.codes, table)
 
     def __str__(self) -> str:
@@ -109,6 +109,9 @@ class RowFeatures(Term):
     alone_variance: Array  # one row
     prior: Array = None  # times the features, their part of the prior mean of an id that has some
     means: Array = None  # that part, for each id
+    # For events: the factor that each id would have with no cells, and the count that it is like.
+    typical: Array = None
+    typical_count: float | None = None
 
     @classmethod
     def learner(cls, inputs: Inputs, problem: Problem) -> Learner | None:
@@ -144,8 +147,30 @@ class RowFeatures(Term):
             fit = improved(design, fit, weights, weights * errors, variance, model.biased, _STEPS)
             errors = factor - mean - design.matmat(fit.coefficients)
         fit.coefficients[:1] += mean  # the first feature is 1
-        prior = [learned.coefficients, design.matmat(learned.coefficients)] if learned else []
-        return model.plus(cls(learner.given.codes, fit.coefficients, variance, *prior))
+        term = cls(learner.given.codes, fit.coefficients, variance)
+        if learned:
+            means = design.matmat(learned.coefficients)
+            return model.plus(replace(term, prior=learned.coefficients, means=means))
+        if model.likelihood.feedback == "explicit":
+            return model.plus(term)
+
+        counts = model.likelihood.counts[cls.side]  # type: ignore[attr-defined]
+        typical = design.matmat(fit.coefficients) * model.factor_scales(backend, factor.dtype)
+        typical_count = float(xp.sum(weights * counts) / weighted_counts)
+        term = replace(term, typical=typical, typical_count=typical_count)
+        topped = term.topped_up(cls.side, model.factors[cls.side], slice(None), counts)
+        return model.plus(term).with_factors(model.factors.with_side(cls.side, topped))
+
+    def topped_up(self, side: int, rows: Array, at: Array, counts: Array) -> Array:
+        """A factor of events grows from zero with its count, so the features make up the rest."""
+        if side != self.side or self.typical is None:
+            return rows
+        xp = backend_of(rows).xp
+        lacking = xp.maximum(1 - xp.astype(counts, rows.dtype) / self.typical_count, 0.0)
+        return rows + lacking * self.typical[at]
+
+    def after_forgetting(self, model: Factorization) -> Self:
+        return replace(self, codes=[code.rounded() for code in self.codes])
 
     def prior_means(self, side: int, at: Array) -> Array:
         if side != self.side or self.prior is None:
@@ -157,6 +182,8 @@ class RowFeatures(Term):
         return self.means.mean(axis=0)[None, :]
 
     def renumbered(self, moves: Renumbering) -> Self:
+        if self.typical is not None:
+            return replace(self, typical=moves.rows(self.side, self.typical, 0))
         if self.prior is None:
             return self
         return replace(self, means=moves.rows(self.side, self.means, self._typical_means))
@@ -175,12 +202,22 @@ class RowFeatures(Term):
         cold = is_cold[at]
         if self.prior is not None:
             self.means[backend.asarray(at)] = design.matmat(self.prior)
+        factor = design.matmat(self.alone) * model.factor_scales(backend)
+        if self.typical is not None:
+            self._retype(model, backend.asarray(at), factor)
         at = backend.asarray(at[cold])
-        factor = design.matmat(self.alone)[backend.asarray(cold)]
-        model.factors[self.side][at] = factor * model.factor_scales(backend)
+        model.factors[self.side][at] = factor[backend.asarray(cold)]
         if model.rule and model.rule.variances:  # the rows that it was learned from had their own
             variances = model.rule.variances[self.side]
             variances[at] = self.alone_variance + backend.xp.mean(variances, axis=0)
+
+    def _retype(self, model: Factorization, at: Array, typical: Array) -> None:
+        """Take back what the old features lent to these ids, and lend them the new."""
+        factor = model.factors[self.side]
+        counts = model.likelihood.counts[self.side][at]  # type: ignore[attr-defined]
+        self.typical[at] = typical - self.typical[at]
+        factor[at] = self.topped_up(self.side, factor[at], at, counts)
+        self.typical[at] = typical
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
         text = json.dumps([code._asdict() for code in self.codes])
@@ -203,7 +240,15 @@ class RowFeatures(Term):
             raise InputError("its description of the features cannot be read") from None
         heights = {"alone": count, "alone_variance": 1}
         heights |= {"prior": count, "prior_means": ids} if prefix + "prior" in saved else {}
-        return model.plus(cls(codes, *(saved(prefix + x, n, width) for x, n in heights.items())))
+        arrays: list[Array] = [saved(prefix + x, n, width) for x, n in heights.items()]
+        term = cls(codes, *arrays)
+        if prefix + "typical" in saved:
+            events = float(saved(prefix + "typical_count"))
+            if events <= 0 or "unseen_weight" not in saved:
+                raise InputError("its typical count of events is impossible")
+            typical = saved(prefix + "typical", ids, width)
+            term = replace(term, typical=typical, typical_count=events)
+        return model.plus(term)
 
 
 class ColumnFeatures(RowFeatures):
@@ -214,9 +259,14 @@ class ColumnFeatures(RowFeatures):
 def _ids_of(table: FeatureTable, known: np.ndarray) -> np.ndarray:
     if table.ids is not None:
         return table.ids
+    if is_text(known):
+        raise InputError(
+            f"{table.source} is a matrix, whose rows cannot be matched to ids that are text; give "
+            "a frame whose first column has the ids"
+        )
     if table.length == len(known):
         return known
-    if is_text(known) or known[0] < 0 or known[-1] >= table.length:
+    if known[0] < 0 or known[-1] >= table.length:
         raise InputError(
             f"{table.source} is a matrix of {table.length:,} rows, but there are {len(known):,} "
             "ids, and they are not positions in it; give a frame whose first column has the ids"

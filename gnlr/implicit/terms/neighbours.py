@@ -58,6 +58,7 @@ class _Votes:
         counts = column_counts(seen)
         self._backend = backend.serial()
         self._seen = backend.place(cells)
+        self._row_counts = np.append(seen.counts, -1)  # which no unknown row has
         self._rows_of_columns = backend.transpose(self._seen)[0]
         self._is_followed = backend.asarray(counts <= _highest_followed(counts))
 
@@ -98,7 +99,7 @@ class _Votes:
     def _cells(self, asked: Asked, rows: Array) -> Pattern:
         """A device already has the cells of known rows, so it picks them out for itself."""
         backend = self._backend
-        if not backend.is_device or (asked.rows < 0).any():
+        if not backend.is_device or (self._row_counts[asked.rows] != asked.cells.counts).any():
             return backend.place(asked.cells)
         own = replace(asked.cells, offsets=backend.asarray(asked.cells.offsets))
         moves = self._seen.offsets[rows] - own.offsets[:-1]

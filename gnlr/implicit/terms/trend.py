@@ -72,13 +72,13 @@ class TrendEvidence:
         waits = np.append(asked.ages, np.inf)[np.where(counts, ends - 1, -1), None]
         absences = self._backend.asarray(1 - 1 / (1 + (waits / LONG_ABSENCE) ** 2), np.float32)
         if (asked.moments >= self._end).all():
-            return absences, self._of_rows, self._at_the_end
+            return absences, self._of_rows, self.at_the_end
         moments, places = np.unique_inverse(np.minimum(asked.moments, self._end))
         ratios = self._backend.asarray(np.stack([self._ratios(moment) for moment in moments]))
         return absences, self._of_rows, ratios[self._backend.asarray(places)]
 
     @cached_property
-    def _at_the_end(self) -> Array:
+    def at_the_end(self) -> Array:
         return self._backend.asarray(self._ratios(self._end)[None, :])
 
     def _ratios(self, moment: float) -> np.ndarray:

@@ -29,13 +29,19 @@ class Layout(NamedTuple):
     label_field: int | None = None
     time_field: int | None = None  # whether or not it is to be read
     markers: tuple[tuple[int, str], ...] = ()  # of gaps, each in one field alone
+    numbers_its_rows: bool = False  # as a file of baskets does
 
     @property
     def headings(self) -> Headings:
         row, column, *value = (self.names[field] or field for field in self.fields)
         time = None if self.time_field is None else self.names[self.time_field] or self.time_field
         others = tuple(name or k for k, name in enumerate(self.names) if k not in self.fields)
-        return Headings(row, column, value[0] if value else None, time, others)
+        return Headings(
+            row, column, value[0] if value else None, time, others, self.numbers_its_rows
+        )
+
+    def reads_times(self, options: ReadOptions) -> bool:
+        return self.time_field is not None and options.reads_times(self.headings)
 
 
 def arrange(names: list[str], sample: Sample, roles: int, options: ReadOptions) -> Layout:

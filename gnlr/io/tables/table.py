@@ -66,7 +66,7 @@ class Table:
             for field in id_fields:
                 self._require_ids(field)
         fields = [*ids, *map(self._values, value_fields)]
-        if self.options.wants_times and self.layout.time_field is not None:
+        if self.layout.time_field is not None and self.layout.reads_times(self.options):
             fields.append(_encoded(self._times(self.layout.time_field)))
         return fields
 
@@ -181,7 +181,7 @@ class Table:
     def _times(self, field: int) -> Any:
         """Numbers, or else text: only the whole column shows whether days or months come first."""
         cells = self.columns[field]
-        complaint = "is no time; leave out that record, or all the times"
+        complaint = "is no time; leave out that record, or pass time=False"
         if pa.types.is_timestamp(cells.type) or pa.types.is_date(cells.type):
             self._refuse(arrow.to_numpy(cells.is_null()), [field], complaint)
             return as_seconds("the times", arrow.to_numpy(cells))

@@ -14,6 +14,7 @@ from gnlr.backend import Array, Backend, Compact, Pattern, chunks, on_host
 from gnlr.errors import InputError
 
 TIME_BITS = 34
+ROUND_TIME = 2**24  # seconds, of which the origin is a multiple, so that it is nobody's own time
 ROWS, COLUMNS, EVERYONE = range(3)  # the kinds of owner
 _ROW_SCALES = 0, 3, 6, 9, 12, 16, 21, 24  # from a second, through a sitting, to half a year
 _COMMON_SCALES = 16, 21, 24
@@ -65,10 +66,13 @@ class Clock:
 
     def __init__(self, backend: Backend, pattern: Pattern, times: Array) -> None:
         self._times = on_host(times)
-        self.origin = float(np.floor(backend.smallest(times)))
-        self.span = span = int(float(backend.largest(times)) - self.origin)
+        first = float(np.floor(backend.smallest(times)))
+        last = float(backend.largest(times))
+        self.origin = first - first % ROUND_TIME
+        self.span = int(last - self.origin)
+        span = int(last - first)
         ids = backend.count(pattern.shape[0]) + pattern.shape[1]
-        if span >= 2**TIME_BITS or ids >= 2 ** (63 - TIME_BITS):
+        if self.span >= 2**TIME_BITS or ids >= 2 ** (63 - TIME_BITS):
             raise InputError("the times span over 500 years, or are of over 500 million ids")
         self.scales = {ROWS: list(_ROW_SCALES)}
         common = [scale for scale in _COMMON_SCALES if span >= 2**scale]

@@ -9,7 +9,14 @@ import numpy as np
 from gnlr.backend import Array, Backend, on_host
 from gnlr.completion.factorization import Factorization, Inputs, Outcome, Term
 from gnlr.completion.renumbering import Renumbering
-from gnlr.completion.terms.times.periods import COLUMNS, EVERYONE, ROWS, TIME_BITS, keys_of
+from gnlr.completion.terms.times.periods import (
+    COLUMNS,
+    EVERYONE,
+    ROUND_TIME,
+    ROWS,
+    TIME_BITS,
+    keys_of,
+)
 from gnlr.completion.terms.times.timeline import Timeline
 from gnlr.errors import InputError
 from gnlr.solvers.problem import Capability, Problem
@@ -120,13 +127,16 @@ class Times(Term):
         )
 
     def after_forgetting(self, model: Factorization) -> Self:
+        """The origin of an old model is someone's first time, so its periods move a little."""
+        excess = self.origin % ROUND_TIME
         scales = []
         for each in self.scales:
+            each = each._replace(keys=each.keys + round(excess / 2**each.scale))
             owners = [0] if each.kind == EVERYONE else self.owners[each.kind == COLUMNS]
             kept = np.isin(each.keys >> TIME_BITS - each.scale, owners)
             if kept.any():
                 scales.append(Scale(*each[:3], *(array[kept] for array in each[3:])))
-        return replace(self, scales=scales)
+        return replace(self, origin=self.origin - excess, scales=scales)
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
         own = {"origin": self.origin, "rows": self.owners[0], "cols": self.owners[1]}

@@ -93,7 +93,7 @@ class TextFile:
 
     def triplets(self) -> list[Any]:
         """As a `Table` gives them, but compact, and with `Words` for text."""
-        has_times = self._options.wants_times and self.layout.time_field is not None
+        has_times = self.layout.reads_times(self._options)
         columns = Columns(len(self.layout.fields) + has_times)
         for fields, idless in self._parsed_blocks():
             columns.extend(fields)
@@ -128,7 +128,7 @@ class TextFile:
     ) -> tuple[list[Any], list[np.ndarray]]:
         """Its triplets, and the lines that were left out for want of an id."""
         wanted = {0, *self.layout.fields}
-        if self._options.wants_times and self.layout.time_field is not None:
+        if self.layout.reads_times(self._options):
             wanted.add(self.layout.time_field)
         table = self._table(block.result(), first_line.result(), wanted)
         fields = compact_triplets(table.triplets(), value_count=len(self.layout.fields) - 2)

@@ -26,8 +26,6 @@ _COMMENT = re.compile(r"# |sep=.?$")
 class ListsFile:
     """`blocks` are whole lines of UTF-8. Only those that start within the part are read."""
 
-    layout = Layout(["", ""], [0, 1])
-
     def __init__(
         self, part: Part, blocks: Iterator[bytes], size: int, options: ReadOptions
     ) -> None:
@@ -35,7 +33,7 @@ class ListsFile:
         self._part = part
         self._size = size
         self._options = options
-        self.numbers_its_rows = options.layout == "baskets"
+        self.layout = Layout(["", ""], [0, 1], numbers_its_rows=options.layout == "baskets")
         head = next(blocks, b"")
         self._blocks = itertools.chain([head], blocks)
         marked = _HAS_SEPARATORS.search(re.sub(rb'(?m)"[^"]*"|^#.*', b"x", head))
@@ -62,14 +60,14 @@ class ListsFile:
         lists = {number: ids for number, ids in numbered if ids}
         if first_line == 1 and lists and self._is_header(lists[min(lists)]):
             del lists[min(lists)]
-        if self.numbers_its_rows:
+        if self.layout.numbers_its_rows:
             owners = {number: str(number) for number in lists}
         else:
             owners = {number: ids.pop(0) for number, ids in lists.items()}
         lists = {number: ids for number, ids in lists.items() if ids}
         rows = [owners[number] for number in lists]
         columns = list(itertools.chain.from_iterable(lists.values()))
-        if first_line == 1 and not self.numbers_its_rows:
+        if first_line == 1 and not self.layout.numbers_its_rows:
             self._warn_if_baskets(rows, columns)
 
         column_ids = arrow.text_of(columns)
@@ -84,7 +82,7 @@ class ListsFile:
 
     def _ids_of(self, line: str) -> list[str]:
         line = line.strip()
-        if not self.numbers_its_rows:
+        if not self.layout.numbers_its_rows:
             line = _ID_AND_COLON.sub("\\1\t", line)
         return [] if _COMMENT.match(line) else self._id.findall(line)
 
