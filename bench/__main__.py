@@ -42,6 +42,7 @@ STEPS = {
     "events-citeulike": "race @citeulike-a/users.dat.gz --layout counted --implicit --rank 512"
     " --peers implicit",
     "events-lastfm": "race @lastfm-2k/user_artists.dat --implicit",
+    "movielens-1m": "movielens @ml-1m/train.dat --ease",
     "next-1m": f"tasks.next {_TIMED}",
     "next-globo": "tasks.next @globo/clicks.parquet --cuts 36 48 60 72 84 96 108",
     "likelihoods": f"tasks.likelihoods {_100K} --ranks 8 16",

@@ -76,6 +76,13 @@ def test_what_happens_next(bench, tmp_path):
     assert row["its own baseline"] > 2 * row["without times"]
 
 
+def test_the_protocols_of_movielens(bench, real_data):
+    tables = bench("movielens", real_data / "ml-100k/u.data", "--ease", threads=())
+    own, popularity, ease, *published = tables["Held-out users"]
+    assert own["NDCG@100"] > 0.95 * ease["NDCG@100"] > 1.3 * popularity["NDCG@100"]
+    assert (len(published), tables["A random tenth of the ratings"][0]["RMSE"] < 0.92) == (2, True)
+
+
 def test_race(bench, ratings, tmp_path):
     curve = bench("race", ratings, "--rank", "4", "--repeats", 2, "--peers")["curves"]["gnlr"]
     assert 0.3 < curve[-1]["RMSE"] < 0.4

@@ -48,7 +48,7 @@ class Factorization:
     labels: tuple[Labels, ...] = ()  # of the rows and columns, if the data was a wide table
     history: History | None = None  # if the data was events with times
     numbered: tuple[bool, ...] = (False, False)  # whether ids were integers until text joined them
-    late_columns: np.ndarray | None = None  # a mask of those that were folded in, if any were
+    fitted_counts: np.ndarray | None = None  # of the cells of each column, once more are folded in
     alignment: np.ndarray | None = None  # which turns its embeddings to those of its init
     bounds: Bounds | None = None  # that predictions stay within
     record: Record | None = None  # of the `seen` cells, if it can be updated and is not an old one

@@ -86,7 +86,7 @@ class CompletionFit(Fit):
         if model.rule is not None and self.record is not None:
             model = replace(model, record=self.record)
         if self.record is not None and self.plan.feedback == "explicit":
-            model = Choice.added_to(model, self.earlier)
+            model = Choice.added_to(self.backend, model, self.earlier)
         if self.event_choices:
             model = self.event_choices.finished(model)
         if self.inputs.features:  # which may be of ids that have no cells

@@ -248,7 +248,7 @@ class Model(HasLibrary):
 
         Rows are found from their cells in the model's columns, and a new column from the rows
         that have cells in it. A column that was folded in goes on learning from later cells, as
-        does one whose cells more than double. The other columns stay as they are.
+        does one whose cells have more than doubled since the fit. The others stay as they are.
 
         Parameters
         ----------

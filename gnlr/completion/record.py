@@ -7,6 +7,7 @@ import numpy as np
 from gnlr.backend import Array, host_backend, on_host
 from gnlr.backend.cpu.compact import Multiples
 from gnlr.data.cells import Cells
+from gnlr.data.times import in_whole_seconds
 from gnlr.storage.archive import Saved
 
 
@@ -22,7 +23,8 @@ class Record(NamedTuple):
         vectors = cells.values, cells.weights, cells.times
         if cells.shard is None:
             return cls(*vectors)
-        return cls._make(x if x is None else cells.shard.whole_vector(x) for x in vectors)
+        narrow = cls(*vectors)._narrowed()
+        return cls._make(x if x is None else cells.shard.whole_vector(x) for x in narrow)
 
     def on_host(self) -> "Record":
         """Turn them all into plain arrays."""
@@ -31,10 +33,7 @@ class Record(NamedTuple):
     def arrays(self) -> dict[str, Any]:
         """Half stars and whole seconds are saved as whole numbers of a step."""
         arrays = {}
-        for name, vector in self._asdict().items():
-            vector = on_host(vector)
-            if isinstance(vector, np.ndarray):
-                vector = host_backend().narrowed(vector)
+        for name, vector in self._narrowed()._asdict().items():
             if isinstance(vector, Multiples):
                 arrays[f"seen_{name}_step"] = np.array(vector.step, vector.dtype)
                 vector = vector.codes
@@ -52,3 +51,10 @@ class Record(NamedTuple):
         if "seen_values" not in saved:
             return None
         return cls._make(vector(f"seen_{name}") for name in cls._fields)
+
+    def _narrowed(self) -> "Record":
+        host = host_backend()
+        pairs = zip(
+            map(on_host, self), (host.narrowed, host.narrowed, in_whole_seconds), strict=True
+        )
+        return Record._make(narrow(x) if isinstance(x, np.ndarray) else x for x, narrow in pairs)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gnlr.backend import Array, Backend, Pattern, on_host, select_backend
 from gnlr.backend.arrays import T
+from gnlr.backend.cpu.compact import Multiples, codes_of
 from gnlr.data.cells import UNSTATED, Cells, Triplets, first_repeat, indexed, merged, report_repeats
 from gnlr.data.ids import encode, locate, united
 from gnlr.data.numbers import as_numbers
@@ -39,7 +40,13 @@ class Shard(NamedTuple):
 
     def whole_vector(self, vector: Array) -> Any:
         """Expose something that each cell has, in the order of the whole pattern."""
-        return self.comm.expose(on_host(vector)[:])
+        vector = on_host(vector)
+        form = (vector.step, vector.codes.dtype) if isinstance(vector, Multiples) else None
+        forms = {each for each, size in self.comm.allgather((form, len(vector))) if size}
+        if len(forms) > 1 or None in forms:
+            return self.comm.expose(vector[:])
+        step, kind = forms.pop()  # type: ignore[misc]
+        return Multiples(self.comm.expose(codes_of(vector).astype(kind)), step, vector.dtype)
 
 
 def deal(

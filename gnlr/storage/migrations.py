@@ -14,6 +14,7 @@ import numpy as np
 
 from gnlr.backend import HOST
 from gnlr.errors import InputError
+from gnlr.patterns import column_counts
 from gnlr.storage.archive import FORMAT_VERSION, Saved
 
 State = dict[str, Any]
@@ -42,6 +43,8 @@ def migrate_model(saved: Saved) -> None:
         _migrate_events_of_format_2(saved)
     if "row_ridge" in saved and "col_ridge" not in saved:
         saved["col_ridge"] = _column_ridge_of_format_1(saved)
+    if "late_columns" in saved:
+        saved["fitted_counts"] = _fitted_counts_of_format_3(saved)
     is_explicit = "unseen_weight" not in saved
     if (
         "average" not in saved
@@ -49,6 +52,13 @@ def migrate_model(saved: Saved) -> None:
         and saved("U", None, None, kinds="fc").dtype.kind == "f"
     ):
         saved["average"] = np.asarray(_average_of_format_1(saved))
+
+
+def _fitted_counts_of_format_3(saved: Saved) -> np.ndarray:
+    """It said only which columns had been folded in."""
+    shape = len(saved("U", None, None)), len(saved("V", None, None))
+    counts = column_counts(Saved(saved).pattern("seen", shape))  # which is checked at once
+    return np.where(saved("late_columns", shape[1], kinds="b"), 0, counts)
 
 
 def _migrate_events_of_format_2(saved: Saved) -> None:

@@ -38,7 +38,7 @@ def to_arrays(model: Factorization) -> dict[str, np.ndarray]:
     arrays: dict[str, Any] = {"U": U[:, : model.rank], "V": V[:, : model.rank]}
     arrays |= {"row_ids": model.ids[0], "col_ids": model.ids[1], "average": model.average}
     arrays |= {"heaviest_weight": model.units.heaviest, "alignment": model.alignment}
-    arrays |= {"late_columns": model.late_columns}
+    arrays |= {"fitted_counts": model.fitted_counts}
     arrays |= {"numbered": np.array(model.numbered) if any(model.numbered) else None}
     arrays |= {"seen_offsets": model.seen.offsets, "seen_columns": _as_saved(model.seen)}
     arrays |= dict(zip(_UNITS, vars(model.units).values(), strict=False))
@@ -126,8 +126,8 @@ def from_arrays(saved: Saved) -> Factorization:
     model = Factorization((row_ids, col_ids), Factors(U, V), Likelihood(), units, pattern, result)
     if "alignment" in saved:
         model = replace(model, alignment=saved("alignment", U.shape[1], None, kinds=U.dtype.kind))
-    if "late_columns" in saved:
-        model = replace(model, late_columns=saved("late_columns", columns, kinds="b"))
+    if "fitted_counts" in saved:
+        model = replace(model, fitted_counts=saved("fitted_counts", columns, kinds="i"))
     if "numbered" in saved:
         flags = zip(saved("numbered", 2, kinds="b").tolist(), model.ids, strict=True)
         model = replace(model, numbered=tuple(x and is_text(ids) for x, ids in flags))

@@ -29,6 +29,19 @@ def rmse(model, path):
     return np.sqrt(np.mean((model.predict(cells.rows, cells.cols) - cells.values) ** 2))
 
 
+def rmse_of_ridged_biases():
+    training, test = gnlr.read("train.csv"), gnlr.read("test.csv")
+    designs = [
+        np.c_[cells.rows[:, None] == training.row_ids, cells.cols[:, None] == training.col_ids]
+        * 1.0
+        for cells in (training, test)
+    ]
+    mean = training.values.mean()
+    gram = designs[0].T @ designs[0] + 5 * np.eye(sum(training.shape))
+    biases = np.linalg.solve(gram, designs[0].T @ (training.values - mean))
+    return np.mean((mean + designs[1] @ biases - test.values) ** 2) ** 0.5
+
+
 def test_fit_reports_on_the_model_that_it_saves(command, folder):
     code, out, err = command("fit", "train.csv", "--test", "test.csv", "-o", "m.npz", "--json")
     report, model = json.loads(out), gnlr.load("m.npz")
@@ -38,6 +51,7 @@ def test_fit_reports_on_the_model_that_it_saves(command, folder):
     assert min(report.pop("read_seconds"), report.pop("fit_seconds")) > 0
     mean, held_out = gnlr.read("train.csv").values.mean(), gnlr.read("test.csv").values
     assert report.pop("baseline_rmse") == pytest.approx(np.mean((held_out - mean) ** 2) ** 0.5)
+    assert report.pop("biases_rmse") == pytest.approx(rmse_of_ridged_biases(), rel=1e-3)
     assert report == {
         "columns": ["user", "movie", "rating"],
         "feedback": "explicit",

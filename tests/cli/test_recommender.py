@@ -53,13 +53,14 @@ def test_fit_and_evaluate_print_the_same_figures(command, model):
     assert "recall@10" in command("fit", "train.csv", "--holdout", 0.2, "--init", "m.npz")[1]
 
 
-def test_a_file_of_ones_names_the_flag(command, model):
+def test_a_file_of_ones_is_of_events(command, model):
     pl.read_csv("train.csv").with_columns(bought=1).write_csv("ones.csv")
-    assert "pass --implicit" in command("fit", "ones.csv")[2]
+    assert "read as implicit feedback" in command("fit", "ones.csv")[2]
     assert command("fit", "ones.csv", "--implicit", "-o", "ones.npz", *GIVEN)[2] == ""
     np.testing.assert_array_equal(gnlr.load("ones.npz").to_dense(), model.to_dense())
-    assert "go with --implicit" in command("fit", "ones.csv", *GIVEN)[2]
-    assert "no column of values" in command("fit", "ones.csv", "--test", "test.csv")[2]
+    pl.read_csv("train.csv").with_columns(bought=2).write_csv("twos.csv")
+    assert "go with --implicit" in command("fit", "twos.csv", *GIVEN)[2]
+    assert "no column of values" in command("fit", "twos.csv", "--test", "test.csv")[2]
 
 
 @pytest.mark.parametrize("name", ["all.csv", "all.parquet"])
@@ -121,7 +122,9 @@ def test_a_visitor(command, model):
     ids, scores = model.recommend_for(["b1", "b5"], values=[1, 4], among=["b3", "b7", "b9"])
     assert found["col"].to_list() == ids.tolist()
     np.testing.assert_allclose(found["score"], scores, rtol=1e-6)
-    assert "does not go with" in command("recommend", "m.npz", "--for", "b1", "--keep-seen")[2]
+    assert "does not go with" in command("recommend", "m.npz", "--for", "b1", "--at", 5)[2]
+    again = command("recommend", "m.npz", "--for", "b1", "--keep-seen", "-n", 99)
+    assert "b1" in table(again)["col"]
     assert "goes with --for" in command("recommend", "m.npz", 1, "--values", 1)[2]
 
 
@@ -141,7 +144,8 @@ def test_embeddings_and_the_types_of_ids(command, model):
 
 def test_forget(command, model):
     code, out, err = command("forget", "m.npz", 4, 5, 999, "-o", "m.npz")
-    assert (code, "2 rows and 0 columns" in out, "1 of 3 row ids" in err) == (0, True, True)
+    assert (code, out, "1 of 3 row ids" in err) == (2, "", True)
+    assert "2 rows and 0 columns" in command("forget", "m.npz", 4, 5, "-o", "m.npz")[1]
     command("forget", "m.npz", "b1", "--cols", "-o", "m.npz")
     assert repr(gnlr.load("m.npz")) == "<Model: 148 × 59, rank 5>"
 
@@ -150,9 +154,8 @@ def test_a_log_is_judged_on_its_future(command, model):
     log = pl.DataFrame(news()).select(user="rows", item="cols", time=pl.col("times").cast(int))
     log.sample(fraction=1, shuffle=True, seed=0).write_csv("log.csv")
     words = "fit", "log.csv", "--rank", 8, "--holdout-from", log["time"].quantile(0.97), "--json"
-    (_, out, err), timed = command(*words), json.loads(command(*words, "--time", "-o", "t")[1])
-    assert "--time would use to learn what is popular now" in err
-    assert "no better than recent popularity; pass --time" in err
+    (_, out, err), timed = command(*words, "--no-time"), json.loads(command(*words, "-o", "t")[1])
+    assert "no better than recent popularity; leave out --no-time" in err
     assert json.loads(out)["baseline"] == timed["baseline"]
     assert timed["ndcg"] > timed["baseline"]["ndcg"] > 2 * json.loads(out)["ndcg"]
     assert "trend" in timed["terms"]

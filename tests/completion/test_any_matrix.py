@@ -68,6 +68,7 @@ def test_it_is_near_an_oracle_that_knows_the_rank_and_the_units(seed, gaps):
         ((50, 6), 3, 0.1),
     ],
 )
+@pytest.mark.filterwarnings("ignore:.*no better than the mean")  # as one draw of 84 cells is
 def test_small_matrices_are_fitted_with_honest_intervals(shape, rank, noise):
     errors, hits = [], []
     for rng in map(np.random.default_rng, range(100, 130)):

@@ -104,7 +104,7 @@ def test_unique_text_is_named_and_a_year_is_taken_from_a_title():
     years = (1900 + 10 * np.log10(FRAME.budget)).astype(int)
     titles = [f"Film, Part {k} ({year})" for k, year in enumerate(years)]
     frame = FRAME.drop(columns="budget").assign(title=titles, url=[f"x/{k}" for k in range(90)])
-    with pytest.warns(UserWarning, match=r"'title' \(but for its year\), 'url', which is ignored"):
+    with pytest.warns(UserWarning, match="one value in 'url', which is ignored"):
         assert cold_error(gnlr.complete(RATINGS, 4, col_features=frame)) < 0.3
 
 

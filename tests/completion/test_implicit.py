@@ -236,7 +236,8 @@ def test_what_would_be_a_bad_fit_says_so():
     with pytest.warns(UserWarning, match="every score is about 0"):
         fitted(method=replace(GIVEN, reg=1e4))
     with pytest.warns(UserWarning, match="values are 1.*feedback='implicit'"):
-        gnlr.complete(np.where(COUNTS, 1, np.nan), tol=0, max_iter=1)
+        gnlr.complete(np.where(COUNTS, 1, np.nan), feedback="explicit", tol=0, max_iter=1)
+    assert gnlr.complete(np.where(COUNTS, 1, np.nan), 2).feedback == "implicit"
     with pytest.raises(gnlr.InputError, match="cannot handle explicit feedback"):
         gnlr.complete(COUNTS, feedback="explicit", method=GIVEN)
     with pytest.raises(gnlr.InputError, match="feedback must be one of"):

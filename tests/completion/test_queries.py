@@ -77,7 +77,9 @@ def test_the_forms_that_lists_come_in(monkeypatch):
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 def test_the_short_cut_for_one_row_gives_the_same_lists(monkeypatch, dtype):
     monkeypatch.setattr("gnlr.completion.queries.entries._NUMBERS_AT_ONCE", 0)
-    model = gnlr.complete(clicks(40, 3001), 37, feedback="implicit", reg=1, dtype=dtype)
+    model = gnlr.complete(
+        np.sign(clicks(40, 3001)), 37, method=IALS(reg=1, neighbours=0), dtype=dtype
+    )
     for choices in ({}, {"n": 4000}, {"keep_seen": True, "exclude": range(0, 3000, 3)}):
         together = model.recommend(range(40), **choices)[1]
         for row in range(40):
@@ -135,6 +137,7 @@ def by_hand(scores, seen, wanted, n):
         "map": np.mean(precisions / np.minimum(wanted.sum(axis=1), n)),
         "mrr": np.mean([1 / each[0] if len(each) else 0 for each in places]),
         "recall": np.mean(hits / wanted.sum(axis=1)),
+        "capped_recall": np.mean(hits / np.minimum(wanted.sum(axis=1), n)),
         "precision": np.mean(hits / n),
         "ndcg": ndcg_score(wanted, scores, k=n),
         "hit_rate": np.mean(hits > 0),
@@ -153,7 +156,8 @@ def test_the_figures_are_those_of_scikit_learn(backend, feedback, n):
     method = SETTINGS if feedback == "implicit" else "als"
     model = gnlr.complete(rest, 6, feedback=feedback, method=method, device=backend)
     popularity = seen.sum(axis=0) - np.arange(60) / 100 + 0 * counts
-    own, baseline = (by_hand(scores, seen, wanted, n) for scores in (model.to_dense(), popularity))
+    left, right = (each.vectors for each in model.embeddings())
+    own, baseline = (by_hand(scores, seen, wanted, n) for scores in (left @ right.T, popularity))
     if feedback == "explicit":
         guesses = model.predict(held_out.rows, held_out.cols), [rest.values.mean()] * len(held_out)
         for figures, guess in zip((own, baseline), guesses, strict=True):

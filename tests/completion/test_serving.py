@@ -270,7 +270,7 @@ def test_forgetting_the_labels_of_a_table_and_what_cannot_be_forgotten():
     smaller = model.without(["p77"])
     assert "p77".encode("utf-32-le") not in pickle.dumps(smaller)
     assert smaller.to_frame().index.tolist() == frame.index.drop("p77").tolist()
-    with pytest.warns(UserWarning, match="1 of 1 row ids to forget are not in the model"):
+    with pytest.raises(gnlr.InputError, match="1 of 1 row ids to forget are not in the model"):
         smaller.without("p77")
     with pytest.raises(gnlr.InputError, match="no column"):
         model.without(cols=frame.columns)

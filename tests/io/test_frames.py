@@ -142,5 +142,5 @@ def test_amounts_among_features_are_numbers(tmp_path, form):
     frame = pd.DataFrame({"item": range(7), "price": [form.format(9 * k) for k in range(7)]})
     frame.to_csv(tmp_path / "f", sep=";", index=False)
     for source in frame, tmp_path / "f":
-        (code,) = learn_codes(read_features("features", source, np.arange(7)))
+        (code,) = learn_codes(read_features("features", source, np.arange(7)), has_titles=True)
         assert (code.kind, code.levels) == ("number", [1000.5 + 9 * k for k in range(7)])

@@ -113,6 +113,7 @@ def test_a_survey_stays_a_matrix(read):
 
 
 @pytest.mark.parametrize("marker", [-1, -200, 9999])
+@pytest.mark.filterwarnings("ignore:.*have no value")
 def test_markers_of_a_gap(read, marker):
     triplets = "".join(f"{k},7,{marker if k % 4 == 0 else 1 + k % 10}\n" for k in range(20))
     wide = "id,a,b\n" + "".join(

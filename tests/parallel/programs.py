@@ -165,7 +165,7 @@ def mishaps(comm, folder):
     def with_last(data=part, **settings):
         return lambda: fit(data if last else part, settings if last else {}, comm=comm)
 
-    islands = gnlr.Observations(*[np.arange(4) // k + 10 * comm.rank for k in (1, 2)], [1.0] * 4)
+    islands = gnlr.Observations(*[np.arange(4) // k + 10 * comm.rank for k in (1, 2)], [2.0] * 4)
     whole = gnlr.Observations(**NOISY)
     actions = {
         "bad data": with_last([[1.0, np.inf]]),

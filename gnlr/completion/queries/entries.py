@@ -233,7 +233,7 @@ class WithChoice(Entries):
 
     def left(self, positions: Array) -> Array:
         left = self._ratings.left(positions)
-        if self.backend.is_device and (on_host(positions) >= 0).all():
+        if self.backend.is_device:
             return self._joined(left, self._every_row[positions])
         return self.visitor(left, cells_of_rows(self.model.seen, on_host(positions)))
 
@@ -250,8 +250,13 @@ class WithChoice(Entries):
 
     @cached_property
     def _every_row(self) -> Array:
-        seen = self.seen if isinstance(self.seen.indices, self.backend.xp.ndarray) else None
-        return self._choice.of_rows(self.backend, seen or host_pattern(self.seen))
+        """An unknown row comes last."""
+        seen = self.seen
+        if not isinstance(seen.indices, self.backend.xp.ndarray):
+            seen = host_pattern(seen)
+        nobody = Pattern(np.zeros(2, np.int64), np.zeros(0, np.int32), (1, seen.shape[1]))
+        vectors = [self._choice.of_rows(self.backend, each) for each in (seen, nobody)]
+        return self.backend.xp.concat(vectors)
 
     def _joined(self, rows: Array, added: Array) -> Array:
         xp = self.backend.xp

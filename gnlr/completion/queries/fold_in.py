@@ -17,7 +17,7 @@ from gnlr.completion.terms.features import GivenFeatures
 from gnlr.data.cells import Cells
 from gnlr.data.ids import locate
 from gnlr.errors import InputError
-from gnlr.patterns import bounds_of_rows, cells_of_rows, spans
+from gnlr.patterns import bounds_of_rows, cells_of_rows, column_counts, spans
 from gnlr.solvers.row_rule import RowEstimates
 
 
@@ -65,8 +65,9 @@ class _Refit:
         self._backend = backend
         self._model = merged.model
         self._states = merged.states
-        self._before = before
         self._is_new = [each == 0 for each in before]
+        earlier = merged.model.fitted_counts
+        self._fitted_counts = before[1] if earlier is None else earlier
 
     def run(self) -> tuple[Factorization, Changes]:
         model = self._model
@@ -86,30 +87,23 @@ class _Refit:
         self._find(1, new_columns)
         self._find(0, np.setdiff1d(self._only_in_new_columns(sorted_set(rows)), found_rows))
 
-        late = model.late_columns
-        if len(new_columns):
-            late = np.zeros(model.seen.shape[1], bool) if late is None else late
-            late[new_columns] = True
         placed = np.concat([learning, new_columns])
         model = replace(
             model,
             terms=tuple(term.with_new_columns(model.seen, placed) for term in model.terms),
-            late_columns=late,
+            fitted_counts=self._fitted_counts,
             bounds=model.bounds and model.bounds.admitting(values, rows, columns),
             record=None if np.isnan(model.record.values).any() else model.record,
         )
         return model, Changes(int(np.sum(~is_new_row[found_rows])), len(learning))
 
     def _learning_columns(self, news: np.ndarray) -> np.ndarray:
-        """They came after the fit, or have more than doubled their cells.
+        """They have more than twice the cells that they had in the fit, if they had any.
 
         The others stay, and so does any index that was built of them.
         """
-        columns, counts = np.unique_counts(news)
-        is_learning = counts > self._before[1][columns]
-        if self._model.late_columns is not None:
-            is_learning |= self._model.late_columns[columns]
-        return columns[is_learning]
+        columns = sorted_set(news)
+        return columns[column_counts(self._model.seen)[columns] > 2 * self._fitted_counts[columns]]
 
     def _only_in_new_columns(self, rows: np.ndarray) -> np.ndarray:
         cells = cells_of_rows(self._model.seen, rows)

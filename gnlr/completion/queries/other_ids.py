@@ -81,6 +81,7 @@ def _renumbered(
     if history:
         events, (times,) = moves.cells(history.pattern, history.times)
         history = replace(history, pattern=events, times=times)
+    fitted_counts = model.fitted_counts
     record = model.record and model.record.on_host()
     seen, moved = moves.cells(model.seen, *(x for x in record or () if x is not None))
     if record:
@@ -98,8 +99,6 @@ def _renumbered(
         record=record,
         history=history,
         bounds=model.bounds and model.bounds.renumbered(moves),
-        late_columns=None
-        if model.late_columns is None
-        else moves.rows(1, model.late_columns, True),
+        fitted_counts=fitted_counts if fitted_counts is None else moves.rows(1, fitted_counts, 0),
         rule=rule,
     )

@@ -21,6 +21,9 @@ from gnlr.solvers.learner import Learner, Prior
 from gnlr.solvers.problem import Capability, Problem
 from gnlr.storage.archive import Saved
 
+# Chosen by trial on Online Retail, and MovieLens latest-small as clicks.
+_UNPROVEN = 0.6  # the factor of an id with no events, as a share of that of a typical one like it
+
 _STEPS_IN_A_SWEEP = 3
 _ROUNDS = 8
 _STEPS = 4
@@ -155,9 +158,10 @@ class RowFeatures(Term):
             return model.plus(term)
 
         counts = model.likelihood.counts[cls.side]  # type: ignore[attr-defined]
-        typical = design.matmat(fit.coefficients) * model.factor_scales(backend, factor.dtype)
-        typical_count = float(xp.sum(weights * counts) / weighted_counts)
-        term = replace(term, typical=typical, typical_count=typical_count)
+        alone = _UNPROVEN * fit.coefficients
+        typical = design.matmat(alone) * model.factor_scales(backend, factor.dtype)
+        typical_count = _UNPROVEN * float(xp.sum(weights * counts) / weighted_counts)
+        term = replace(term, alone=alone, typical=typical, typical_count=typical_count)
         topped = term.topped_up(cls.side, model.factors[cls.side], slice(None), counts)
         return model.plus(term).with_factors(model.factors.with_side(cls.side, topped))
 

@@ -31,6 +31,7 @@ _UNEVEN_UNITS = 3.0, 30.0  # the unevenness from which units are tried, and from
 _WORTH_A_RANK = 0.05  # the share of the squared error that twice the rank must save
 _SLIGHT = 0.02  # and that may be given up for, or is asked of, a robust fit
 _PLAIN_GAIN = 0.2  # and that is asked of any other likelihood, if values vary as counts do
+_COLLAPSED = 1.1  # the median error of a fit that took signal for outliers, over the plain one's
 _STARTS = 8  # if groups of ids are weakly tied
 
 
@@ -204,7 +205,9 @@ class Chooser:
         # Its left-out errors flatter it a little, since the weights have seen every cell.
         if doubt is signs.Doubt.MILD:
             return robust if trials.gain(best, robust, sureness=0.5) > _SLIGHT else best
-        return best if trials.gain(robust, best, sureness=0.0) > _SLIGHT else robust
+        has_collapsed = trials.median_error(robust) > _COLLAPSED * trials.median_error(best)
+        is_worse = has_collapsed or trials.gain(robust, best, sureness=0.0) > _SLIGHT
+        return best if is_worse else robust
 
     def _unbiased_if_better(self, best: Trial) -> Trial:
         is_plain = best.recipe.likelihood == "normal" and best.recipe.units is None

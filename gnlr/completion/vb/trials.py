@@ -135,6 +135,10 @@ class Trials:
             doubt = 0.0  # since a few cells cannot make that doubtful
         return float(self._host.broadcast_object(gains.sum() - sureness * doubt))
 
+    def median_error(self, trial: Trial) -> float:
+        errors = abs((trial.predictions - self.truth) / self.yardstick)
+        return float(self._host.broadcast_object(np.nanmedian(errors)))
+
     @staticmethod
     def _explain_little(predictions: np.ndarray, truth: np.ndarray) -> bool:
         """Then a fit can win on most cells and yet lose to the mean, so plain errors decide."""

@@ -281,7 +281,7 @@ def test_the_waits_of_evaluate_do_not_grow_with_the_rows(stand_in):
         gnlr.evaluate(model, held_out)
         return ledger.take().syncs
 
-    assert waits(30) == waits(120)
+    assert waits(60) == waits(240)
 
 
 def test_a_solve_that_finds_room_in_the_pool_does_not_ask_the_driver(stand_in, monkeypatch):
@@ -308,7 +308,7 @@ def test_only_a_sample_of_device_data_visits_the_host(stand_in, form, monkeypatc
     model, users = gnlr.complete(given(), 2, **QUICKLY), stand_in.arange(3)
     assert not arrays(ledger.take().downloads, most=max(DATA.shape))
     outputs = model.to_dense(), model.result.U, model.predict(users, users), model.row_ids
-    ids, scores = model.recommend(users, n=4)
+    ids, scores = model.recommend(users, n=4, by="rating")
     assert not arrays(ledger.take().downloads)
     assert all(isinstance(out, stand_in.ndarray) for out in (*outputs, *ids, *scores))
 
@@ -329,6 +329,7 @@ def test_device_data_can_be_split_and_fitted_on_the_cpu(stand_in):
 
 def test_recommend_brings_back_only_the_best(stand_in):
     model = gnlr.complete(DATA, 2, **QUICKLY)
+    model.recommend(0)  # the first list prepares what all need
     ledger.take()
     model.recommend(np.arange(60), n=2)
     assert max(ledger.take().downloads) == 60 * 2
