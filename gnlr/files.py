@@ -9,11 +9,13 @@ import re
 import shutil
 import stat
 import tempfile
+import time
 import uuid
 import zipfile
 import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from pathlib import Path, PurePosixPath
 from typing import IO, Any, TypeAlias, cast
 
@@ -30,6 +32,9 @@ _COMPRESSIONS: dict[bytes, Callable[[Any], Any]] = {
     b"\xfd7zXZ\0": lzma.open,
 }
 _TRIAL_BYTES = 32 << 20
+_SECONDS_TO_LOCK = 5  # within which an empty draft may be about to be locked
+
+_waiting: ContextVar[ExitStack | None] = ContextVar("waiting", default=None)
 
 
 def pick_ratings(names: list[str], container: Path) -> str:
@@ -143,23 +148,72 @@ def replacing(path: PathLike) -> Iterator[IO[bytes]]:
 
 
 @contextmanager
+def replacing_together() -> Iterator[None]:
+    """The files that are written meanwhile take their places only once all are whole."""
+    with ExitStack() as waiting:
+        token = _waiting.set(waiting)
+        try:
+            yield
+        finally:
+            _waiting.reset(token)
+
+
+@contextmanager
 def _draft_of(target: Path) -> Iterator[IO[bytes]]:
+    with ExitStack() as own:
+        file = own.enter_context(_renamed_at_the_end(target))
+        yield file
+        file.flush()
+        os.fsync(file.fileno())
+        waiting = _waiting.get()
+        if waiting is not None:
+            waiting.push(own.pop_all())
+
+
+@contextmanager
+def _renamed_at_the_end(target: Path) -> Iterator[IO[bytes]]:
+    """The draft is locked while it is written, which tells it from one whose writer was killed."""
+    _remove_abandoned_drafts(target.parent)
     draft = target.with_name(f".{uuid.uuid4().hex}.partial")
     old = target.exists() and target.stat()
     try:
         draft.touch(0o600 if old else 0o666, exist_ok=False)
-        with draft.open("wb") as file:
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        if old:
-            with suppress(OSError, AttributeError):  # only some users may give a file away
-                os.chown(draft, -1, old.st_gid)
-                os.chown(draft, old.st_uid, -1)
-            draft.chmod(stat.S_IMODE(old.st_mode))
-        draft.replace(target)
+        with _locked(draft):
+            with draft.open("wb") as file:
+                yield file
+            if old:
+                with suppress(OSError, AttributeError):  # only some users may give a file away
+                    os.chown(draft, -1, old.st_gid)
+                    os.chown(draft, old.st_uid, -1)
+                draft.chmod(stat.S_IMODE(old.st_mode))
+            draft.replace(target)
     finally:
         draft.unlink(missing_ok=True)
+
+
+def _remove_abandoned_drafts(folder: Path) -> None:
+    for draft in folder.glob(f".{'[0-9a-f]' * 32}.partial"):
+        with suppress(OSError):
+            status = draft.stat()
+            if status.st_size or time.time() - status.st_mtime > _SECONDS_TO_LOCK:
+                with _locked(draft) as is_ours:
+                    if is_ours:
+                        draft.unlink()
+
+
+@contextmanager
+def _locked(path: Path) -> Iterator[bool]:
+    """Say whether the lock was had. Some systems have none."""
+    with ExitStack() as stack:
+        try:
+            import fcntl
+
+            fcntl.flock(stack.enter_context(path.open("r+b")), fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (ImportError, OSError):
+            is_ours = False
+        else:
+            is_ours = True
+        yield is_ours
 
 
 def make_folder(folder: Path) -> None:

@@ -23,7 +23,7 @@ from gnlr.applications.video.frames import (
 from gnlr.backend import select_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.errors import InputError, whole_number
-from gnlr.files import check_output, make_folder
+from gnlr.files import check_output, make_folder, replacing_together
 
 _SHEET_COLUMNS = 6
 _SHEET_FRAME_WIDTH = 400
@@ -48,7 +48,7 @@ def background(
         raise InputError(f"will not write among the frames in {video}; choose another output")
     whole_number("shrink", shrink, 1)
     files = [output / name for name in ("background.png", "foreground.mp4", "contact-sheet.png")]
-    with _rereadable(video) as source, blas_threads(1):
+    with _rereadable(video) as source, blas_threads(1), replacing_together():
         with _progress("reading", None) as advance:
             frames, length, rate = sample_frames(source, shrink, partial(_room, rank), advance)
         make_folder(output)
@@ -71,7 +71,7 @@ def background(
 
         with _progress("writing", length) as advance:
             write_video(files[1], foregrounds(advance), rate)
-    write_picture(files[2], np.hstack(columns))
+        write_picture(files[2], np.hstack(columns))
     print(*files, sep="\n")
 
 

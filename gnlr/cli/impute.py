@@ -17,6 +17,7 @@ from gnlr.cli.messages import printable
 from gnlr.cli.reading import reads_tables
 from gnlr.errors import InputError, quietly, whole_number
 from gnlr.files import check_output
+from gnlr.io.formats.spreadsheet import MOST_ROWS
 from gnlr.io.options import ReadOptions, find_columns
 from gnlr.io.records.reading import Records
 from gnlr.io.records.spelling import Spelling
@@ -66,6 +67,8 @@ def impute(
     with progress_bar("the table", is_shown) as show:
         records = Records(table, options, group)
         show(1, "read")
+    if output.suffix.lower() == ".xlsx" and (draws or 0) * len(records.rows) >= MOST_ROWS:
+        raise InputError(f"a workbook holds at most {MOST_ROWS:,} rows; write CSV or Parquet")
     if not records.numeric and not fill_categories:
         raise InputError(
             f"{table} has no numeric columns; to fill its text, pass --fill-categories"

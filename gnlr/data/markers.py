@@ -47,9 +47,12 @@ def refuse_markers_in_cells(source: str, cells: Cells, advice: str) -> None:
 def refuse_markers(source: str, table: np.ndarray, names: Sequence[str], advice: str) -> None:
     """The table has NaN in the gaps that are known."""
     rows = table[:: table.size // _JUDGED_CELLS + 1]
-    suspects = _markers(rows[~np.isnan(rows)])
+    ends = np.array([extreme.reduce(rows, initial=np.nan) for extreme in (np.fmin, np.fmax)])
+    if not ((ends == np.round(ends)) & (ends != 0) & np.isfinite(ends)).any():  # as markers are
+        return
+    suspects = _markers(rows[np.isfinite(rows)])
     if suspects or table.shape[1] <= _MOST_COLUMNS:
-        _refuse(source, [column[~np.isnan(column)] for column in rows.T], names, suspects, advice)
+        _refuse(source, [column[np.isfinite(column)] for column in rows.T], names, suspects, advice)
 
 
 def _refuse(

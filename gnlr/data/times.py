@@ -21,6 +21,7 @@ _ISO_LINES = re.compile(
 )
 _DATE_AND_CLOCK = re.compile(r"\d+[-/.]\d+[-/.]\d+ \d\d?:")
 _AT_ONCE = 1 << 16
+_FEWEST_HOURS = 5  # such as 2024013112, for them not to be Unix times that spell dates by chance
 _CLOCK = (
     r"(?:[T ,_]+(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d(?:[.,]\d+)?))?"
     r" ?(?P<half>[AP]M)?)?"
@@ -72,7 +73,12 @@ def are_plain_seconds(numbers: Array) -> bool:
         return False
     backend = backend_of(numbers)
     lowest, highest = backend.floats(numbers.min(), numbers.max())
-    return -_LATEST < lowest <= highest < _LATEST and not _may_be_dates(lowest, highest)
+    return _are_plain(lowest, highest)
+
+
+def _are_plain(lowest: float, highest: float) -> bool:
+    may_be_dates = any(_may_be_dates(lowest // k, highest // k) for k in (1, 100))
+    return -_LATEST < lowest <= highest < _LATEST and not may_be_dates
 
 
 def as_date(seconds: float) -> str:
@@ -89,13 +95,16 @@ def in_whole_seconds(seconds: np.ndarray) -> Any:
 
 
 def as_compact_seconds(name: str, given: Any) -> Any:
-    if not isinstance(given, Multiples) or _may_be_dates(given.codes.min(), given.codes.max()):
+    are_dates = getattr(getattr(given, "dtype", None), "kind", "") == "M"
+    if not isinstance(given, Multiples) or not _are_plain(given.codes.min(), given.codes.max()):
         given = in_whole_seconds(as_seconds(name, given))
     seconds = given.codes if isinstance(given, Multiples) else given
-    if seconds.size and SERIAL_DAYS[0] <= seconds.min() < seconds.max() <= SERIAL_DAYS[1]:
-        warn(
-            f"{name} are taken for seconds, but may be a spreadsheet's days, as {seconds.min():g} "
-            "is; if so, write them as dates, or name their column 'date'"
+    if are_dates or not seconds.size:
+        return given
+    if SERIAL_DAYS[0] <= seconds.min() < seconds.max() <= SERIAL_DAYS[1]:
+        raise InputError(
+            f"{name} may be seconds or a spreadsheet's days, as {seconds.min():g} may; write them as "
+            "dates or, if they are days, name their column 'date'"
         )
     return given
 
@@ -119,6 +128,14 @@ def _as_array(given: Any) -> np.ndarray:
     return np.asarray(on_host(given))
 
 
+def _dates_with_clocks(numbers: np.ndarray) -> np.ndarray:
+    """It is NaN where fourteen digits spell no date and time."""
+    year = numbers // 10**10
+    month, day, hour, minute, second = (numbers // 10**k % 100 for k in (8, 6, 4, 2, 0))
+    seconds = 86_400 * _days(year, month, day) + 3600 * hour + 60 * minute + second
+    return np.where((hour < 24) & (minute < 60) & (second < 60), seconds, np.nan)
+
+
 def _from_numbers(numbers: np.ndarray) -> np.ndarray:
     known = np.isfinite(numbers)
     lowest, highest = (
@@ -128,6 +145,12 @@ def _from_numbers(numbers: np.ndarray) -> np.ndarray:
         days = _days(numbers // 10_000, numbers // 100 % 100, numbers % 100)
         if np.isfinite(days[known]).all():
             return days * 86_400
+    for places in (6, 4, 2):  # of a clock that follows the date, as in 20240131120000
+        if _may_be_dates(lowest // 10**places, highest // 10**places):
+            seconds = _dates_with_clocks(numbers * 10 ** (6 - places))
+            is_plain = places > 2 or len(np.unique(numbers[known][:100])) >= _FEWEST_HOURS
+            if is_plain and np.isfinite(seconds[known]).all():
+                return seconds
     size = max(-lowest, highest)
     if size >= _LATEST and _are_in_several_units(numbers):
         warn("the times mix units, such as seconds and milliseconds; each is read in its own")

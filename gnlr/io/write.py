@@ -16,6 +16,7 @@ from gnlr.io.tables import arrow
 from gnlr.io.write_sheet import write_sheet
 
 _FORMULA = r"(?s)^([\t\r]|[\s\pZ]*[-=+@].)"
+RUNNABLE = r"(?s)^[\s\pZ]*(=.|[-+@].*[(|!])"  # rather than only look like a formula, as -ve does
 _PLAIN_NUMBER = r"^\s*[-+]?([0-9.,][0-9.,]*([eE][-+]?[0-9]+)?)\s*$"
 _CELLS_AT_ONCE = 1 << 20
 
@@ -60,9 +61,9 @@ def write_pieces(
             file.writelines(_texts(heading, pieces, separator, to_terminal=False))
 
 
-def disarmed(text: pa.Array) -> pa.Array:
+def disarmed(text: pa.Array, pattern: str = _FORMULA) -> pa.Array:
     """A spreadsheet would run =1+1 as a formula."""
-    is_risky = arrow.matches(text, _FORMULA)
+    is_risky = arrow.matches(text, pattern)
     if not is_risky.any():
         return text
     is_risky &= ~arrow.matches(text, _PLAIN_NUMBER)

@@ -14,6 +14,7 @@ from gnlr.data.markers import FOR_AN_ARRAY, refuse_markers
 from gnlr.io.formats.frames import arrow_column, as_eager
 from gnlr.io.options import is_frame
 from gnlr.io.tables import arrow
+from gnlr.io.tables.keys import labels_rows
 from gnlr.storage.migrations import STATE_VERSION, migrated_state
 from gnlr.tabular.components.tables import as_table, is_sparse
 
@@ -86,6 +87,8 @@ class Estimator(BaseEstimator):  # type: ignore[misc]
 class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator):  # type: ignore[misc]
     """A subclass has `seed`, `device` and `threads`, and its fit sets `components_`."""
 
+    _finite: ClassVar[str | bool] = "allow-nan"  # False, if it finds infinities by itself
+
     @property
     def _n_features_out(self) -> int:
         return len(self.components_)
@@ -102,6 +105,13 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
             refuse_markers("X", sample, names, FOR_AN_ARRAY)
         return table
 
+    def _id_columns(self, table: Any) -> Any:
+        """A frame's ids, and any axis in its first column, are no measurements."""
+        names = getattr(self, "feature_names_in_", ())
+        if is_sparse(table) or len(names) < 3:
+            return False
+        return np.array([labels_rows(name, table[:, k], not k) for k, name in enumerate(names)])
+
     def _validated(self, X: Any, reset: bool) -> Any:
         if not reset:
             check_is_fitted(self, "components_")
@@ -111,15 +121,17 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
                 self, np.broadcast_to(0.0, table.shape), reset=reset, skip_check_array=True
             )
             return table
-        rules = {"accept_sparse": "csr", "dtype": _FLOATS, "ensure_all_finite": "allow-nan"}
+        rules = {"accept_sparse": "csr", "dtype": _FLOATS, "ensure_all_finite": self._finite}
         if is_frame(X) and not hasattr(X, "iloc"):
             frame = as_eager(X)
             validate_data(self, frame.to_native(), reset=reset, skip_check_array=True)
             columns = [arrow.to_numpy(arrow_column(column)) for column in frame.iter_columns()]
             return as_table(check_array(np.column_stack(columns), estimator=self, **rules))
+        if hasattr(X, "tocsr"):
+            rules["ensure_all_finite"] = "allow-nan"
         return as_table(validate_data(self, with_plain_gaps(X), reset=reset, **rules))
 
-    def _combined(self, scores: Any) -> Array:
+    def _combined(self, scores: Any, sizes: np.ndarray | None = None) -> Array:
         check_is_fitted(self, "components_")
         backend = backend_of(scores)
         if backend.is_device:
@@ -130,7 +142,8 @@ class Decomposition(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Estimator
             raise ValueError(
                 f"X has {scores.shape[1]} scores for {self._n_features_out} components"
             )
-        return backend.asarray(scores @ backend.asarray(self.components_))
+        components = self.components_ if sizes is None else sizes[:, None] * self.components_
+        return backend.asarray(scores @ backend.asarray(components))
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()

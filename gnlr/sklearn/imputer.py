@@ -7,17 +7,22 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
+from gnlr.backend import HOST
 from gnlr.docstrings import documented
 from gnlr.errors import InputError, true_or_false, whole_number
 from gnlr.io.options import find_columns
+from gnlr.io.tables.keys import is_id
 from gnlr.sklearn.base import Estimator, takes_any_table, wants_frames, with_plain_gaps
 from gnlr.tabular.imputation.checks import warn_of_odd_columns, without_totals
-from gnlr.tabular.imputation.draws import drawn_tables
+from gnlr.tabular.imputation.draws import drawn_tables, with_synthetic_rows
 from gnlr.tabular.imputation.frames import Frame
+from gnlr.tabular.imputation.model import TableModel
 from gnlr.tabular.imputation.normal import NormalModel
 from gnlr.tabular.imputation.stored import as_plain, from_plain
 from gnlr.tabular.imputation.table import MixedTable, with_bounds
 from gnlr.tabular.imputation.training import Settings, fit_table
+
+_BYTES_OF_A_TABLE = 200
 
 
 @documented
@@ -25,7 +30,7 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type
     """A scikit-learn transformer that fills gaps with values that their columns can have.
 
     Categories inform the fills, and ids and free text are left alone. Observed values and all
-    columns are kept. A numeric column with no values in `fit` is filled with 0.
+    columns are kept. A numeric column with no values in `fit` stays empty.
 
     Parameters
     ----------
@@ -201,6 +206,8 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type
         model = from_plain(self._model)
         if isinstance(model, NormalModel):
             raise InputError("an imputer from release 1.0.0 must be fitted again to give draws")
+        needed = count * (8 * table.gaps().size + _BYTES_OF_A_TABLE)
+        HOST.require_memory(needed, f"{count:,} tables", "ask for fewer")
         tables = drawn_tables(model, table, count, self._settings())
         return [self._like(table, each, frame, hasattr(X, "columns")) for each in tables]
 
@@ -232,10 +239,20 @@ class LowRankImputer(OneToOneFeatureMixin, TransformerMixin, Estimator):  # type
         names = super().get_feature_names_out(input_features)
         return np.array([*names, *(f"missingindicator_{names[k]}" for k in self._flagged)], object)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """A pickle holds no one's record."""
+        state = super().__getstate__()
+        model = from_plain(state.get("_model"))
+        if isinstance(model, TableModel):
+            state["_model"] = as_plain(with_synthetic_rows(model, self._settings()))
+        return state
+
     def _settings(self) -> Settings:
         """Categories that are numbers are always filled, if the table has no others."""
         given = {name: getattr(self, name) for name in Settings._fields if name != "progress"}
-        is_needed = not self._has_words and bool(self._texts)
+        names = self._names()
+        are_ids = (is_id(names[k], np.zeros(1)) for k in self._texts)
+        is_needed = not self._has_words and not all(are_ids)
         is_wanted = true_or_false("fill_categories", self.fill_categories)
         return Settings(**given)._replace(fill_categories=is_wanted or is_needed)
 

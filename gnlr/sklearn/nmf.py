@@ -102,8 +102,8 @@ class NMF(Decomposition):
         Raises
         ------
         ValueError
-            If the table is empty, has values that are negative or infinite, or a column with no
-            values, or if a setting cannot be used.
+            If the table is empty, has infinities, or has negative values that noise does not
+            explain, or if a setting cannot be used.
 
         Examples
         --------
@@ -130,7 +130,7 @@ class NMF(Decomposition):
         Raises
         ------
         ValueError
-            If it is not fitted, the columns differ, or a value is negative.
+            If it is not fitted, the columns differ, or a count is negative.
 
         Examples
         --------
@@ -173,7 +173,8 @@ class NMF(Decomposition):
     @takes_any_table(stays=True)
     def _fitted_scores(self, X: Any) -> np.ndarray:
         given = self.n_components, self.likelihood, self.tol, self.max_iter, self._machine
-        found = nonnegative_parts(self._table(X, reset=True), *given)
+        table = self._table(X, reset=True)
+        found = nonnegative_parts(table, *given, self._id_columns(table))
         self._fields = found.parts._asdict()
         self.components_ = found.parts.components
         self.reconstruction_err_ = found.error

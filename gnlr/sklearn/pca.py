@@ -8,8 +8,10 @@ from sklearn.utils.validation import check_is_fitted
 from gnlr.backend import backend_of, on_host
 from gnlr.backend.foreign import adopt
 from gnlr.docstrings import documented
+from gnlr.errors import true_or_false
 from gnlr.sklearn.base import Decomposition, takes_any_table
 from gnlr.tabular.components.principal import Principal, principal_components
+from gnlr.tabular.components.tables import require_no_infinity
 
 
 @documented
@@ -19,7 +21,8 @@ class PCA(Decomposition):
     With no gaps they are those of scikit-learn's PCA, and so are its attributes: `components_`,
     `explained_variance_`, `explained_variance_ratio_`, `singular_values_`, `mean_`,
     `n_components_`, `n_samples_` and `noise_variance_`. `scale_` has what each column was divided
-    by. With gaps, the variances include what the gaps are expected to hide.
+    by. With gaps, the variances include what the gaps are expected to hide. A column that
+    is empty, or is a frame's id or axis, has loadings of 0 and a mean of NaN.
 
     Parameters
     ----------
@@ -28,6 +31,8 @@ class PCA(Decomposition):
         or all.
     scale : bool, default False
         Whether to give every column a variance of 1 first, as for columns in different units.
+    whiten : bool, default False
+        Whether to give every score a variance of 1.
     {machine}
 
     Examples
@@ -38,18 +43,21 @@ class PCA(Decomposition):
     """
 
     _kind = "PCA"
+    _finite = False
 
     def __init__(
         self,
         n_components: int | float | str | None = "auto",
         *,
         scale: bool = False,
+        whiten: bool = False,
         seed: int = 0,
         device: str = "auto",
         threads: int | None = None,
     ) -> None:
         self.n_components = n_components
         self.scale = scale
+        self.whiten = whiten
         self.seed = seed
         self.device = device
         self.threads = threads
@@ -73,7 +81,7 @@ class PCA(Decomposition):
         Raises
         ------
         ValueError
-            If the table is empty, has infinities or a column with no values, or a setting is wrong.
+            If the table is empty or has infinities, or a setting is wrong.
 
         Examples
         --------
@@ -83,7 +91,9 @@ class PCA(Decomposition):
         [[0.6 0.8]]
         """
         table = self._table(X, reset=True)
-        found = principal_components(table, self.n_components, self.scale, self._machine)
+        true_or_false("whiten", self.whiten)
+        is_id = self._id_columns(table)
+        found = principal_components(table, self.n_components, self.scale, self._machine, is_id)
         self._fields = found._asdict()
         self.n_samples_ = table.shape[0]
         self.mean_, self.scale_, self.components_, self.explained_variance_ = found[:4]
@@ -120,7 +130,12 @@ class PCA(Decomposition):
         [[5.]]
         """
         table = self._table(X, reset=False)
-        return Principal(**self._fields).scores(table, self.threads)
+        scores = Principal(**self._fields).scores(table, self.threads)
+        return (
+            scores / backend_of(scores).asarray(self._sizes, scores.dtype)
+            if self.whiten
+            else scores
+        )
 
     @takes_any_table(stays=True)
     def inverse_transform(self, X: Any) -> np.ndarray:
@@ -148,7 +163,8 @@ class PCA(Decomposition):
         >>> print(pca.inverse_transform([[0]]).round())
         [[3. 4.]]
         """
-        rows = self._combined(X)
+        check_is_fitted(self, "components_")
+        rows = self._combined(X, self._sizes if self.whiten else None)
         place = backend_of(rows).asarray
         return rows * place(self.scale_) + place(self.mean_)
 
@@ -228,6 +244,7 @@ class PCA(Decomposition):
         [-2.02]
         """
         table = self._table(X, reset=False)
+        require_no_infinity(table)
         return Principal(**self._fields).log_likelihoods(table)
 
     def score(self, X: Any, y: Any = None) -> float:
@@ -258,3 +275,9 @@ class PCA(Decomposition):
         -2.02
         """
         return float(np.mean(on_host(adopt(self.score_samples(X)))))
+
+    @property
+    def _sizes(self) -> np.ndarray:
+        """The deviation of each score. One that is all rounding is not blown up."""
+        sizes = np.sqrt(self.explained_variance_)
+        return np.maximum(sizes, np.finfo(sizes.dtype).eps * (sizes[0] or 1.0))

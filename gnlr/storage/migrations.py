@@ -108,6 +108,8 @@ def migrated_state(estimator: str, state: State) -> State:
         raise InputError(f"this {estimator} was pickled by a newer gnlr; upgrade gnlr")
     if version == 0 and estimator == "LowRankImputer":
         return _imputer_of_version_0(state)
+    if version == 0 and estimator == "PCA":
+        return {"whiten": False} | state
     return state
 
 

@@ -13,7 +13,15 @@ from gnlr.solvers.problem import Problem
 from gnlr.solvers.row_rule import RowEstimates
 from gnlr.storage.archive import Saved
 
+_NOISE = 0.05  # the share of the squares that may lie below zero
 _SWEEPS = 300  # for a new row
+
+
+def dips_by_noise(backend: Backend, values: Array) -> bool:
+    """Say whether the negative values are so slight that noise about zero may explain them."""
+    peak = float(backend.largest(values, of=abs))
+    below = backend.total(values, of=lambda x: backend.xp.minimum(x / peak, 0.0) ** 2)
+    return bool(below < _NOISE * backend.total(values, of=lambda x: (x / peak) ** 2))
 
 
 @dataclass(frozen=True)
@@ -23,7 +31,8 @@ class NonNegative(Likelihood):
     def check(self, data_backend: Backend, values: Array) -> None:
         if values.dtype.kind == "c":
             raise InputError("nonnegative takes real numbers, not complex ones")
-        if len(values) and (least := data_backend.local.smallest(values)) < 0:
+        least = data_backend.local.smallest(values) if len(values) else 0.0
+        if least < 0 and not (self.name == "normal" and dips_by_noise(data_backend.local, values)):
             raise InputError(f"nonnegative takes no negative values, but this data has {least:g}")
 
     def solve_rows(self, model: Factorization, new: NewRows) -> RowEstimates:

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 from gnlr.errors import InputError
 from gnlr.files import UNREADABLE, reason, unwrapped
-from gnlr.io.formats import matrices, spreadsheet
+from gnlr.io.formats import hdf5, matrices, spreadsheet
 from gnlr.io.formats.text.decoding import text_blocks, without_lines
 from gnlr.io.formats.text.delimited import TextFile
 from gnlr.io.formats.text.json_lines import STARTS_AS_JSON, json_table
@@ -47,6 +47,7 @@ def _by_content(
     name = str(part.path)
     head = stream.peek(64)
     found: TextFile | Table
+    file: IO[bytes]
     if options.skip_lines is not None and (
         head.startswith((b"PAR1", b"\x93NUMPY", b"MATLAB ")) or _MATRIX_MARKET.match(head)
     ):
@@ -57,6 +58,9 @@ def _by_content(
         from gnlr.io.formats.parquet import parquet_table  # whose import would slow any other file
 
         found = parquet_table(part, file, roles, options)
+    elif head.startswith(hdf5.MARKS):
+        file = stream if stream.seekable() else io.BytesIO(stream.read())
+        return None if part.start else hdf5.hdf5_matrix(name, file)
     elif head.startswith(b"\xd0\xcf\x11\xe0"):
         raise InputError(f"{name} is an old or encrypted Excel file; save it as .xlsx or CSV")
     elif head.startswith((b"\x93NUMPY", b"PK\x03\x04", b"MATLAB ")) or _MATRIX_MARKET.match(head):

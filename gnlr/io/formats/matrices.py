@@ -11,7 +11,7 @@ import numpy as np
 import scipy
 
 from gnlr.backend import select_backend
-from gnlr.errors import InputError
+from gnlr.errors import InputError, warn
 from gnlr.io.formats.frames import typed_table
 from gnlr.io.options import ReadOptions
 from gnlr.io.tables import arrow
@@ -83,6 +83,9 @@ def matlab(source: str, content: bytes, roles: int, options: ReadOptions) -> Any
         else:
             advice = "has no matrix of numbers"
         raise InputError(f"{source} {advice}")
+    others = [each for each in arrays if each not in (name, *masks[:1])]
+    if others and not options.sheet:
+        warn(f"the matrix {name} of {source} is read, and not {', '.join(others[:6])}")
     if name not in dense:
         return _checked(source, lambda: matrices[name])
     array = dense[name]

@@ -4,7 +4,6 @@ import csv
 import io
 import itertools
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator
 from typing import Any
@@ -26,13 +25,11 @@ class Sheet:
         self.source = source
         self.content = content
         try:
-            with warnings.catch_warnings(action="ignore"):  # of styles that it does not know
-                books = [
-                    openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
-                    for only in (True, False)
-                ]
+            books = [
+                openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=only)
+                for only in (True, False)
+            ]
             self.name = self._chosen(books[0], name)
-            self.has_others = len(books[0].sheetnames) > 1
             self.rows = list(self._rows(*(book[self.name] for book in books)))
         except InputError:
             raise

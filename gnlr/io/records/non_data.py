@@ -31,12 +31,12 @@ def non_data_rows(
         found.setdefault(row, "units" if is_first[row] else "words in place of numbers")
     for row in np.flatnonzero(arrow.matches(table.text(0), NOTE) & (counts == 0)).tolist():
         found.setdefault(row, "a note")
-    named = [each for text in texts for each in _named_summaries(text)]
+    named = [each for text in texts for each in named_summaries(text)]
     kept = np.delete(np.arange(length), list(found))
     return dict(sorted((found | dict.fromkeys(totals(named, numbers, kept), "a total")).items()))
 
 
-def _named_summaries(text: pa.Array) -> list[tuple[int, str, bool]]:
+def named_summaries(text: pa.Array) -> list[tuple[int, str, bool]]:
     """Arrow takes any letter beyond ASCII for punctuation, so Python checks what it finds."""
     rows = np.flatnonzero(arrow.matches(text, SUMMARY))
     words = text.take(rows).to_pylist()

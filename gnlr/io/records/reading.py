@@ -1,5 +1,6 @@
 """Which columns of a table of records are numbers, and what is odd about them."""
 
+import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -13,15 +14,20 @@ from gnlr.data.markers import FOR_A_FILE, refuse_markers
 from gnlr.errors import InputError, NoData, warn
 from gnlr.io.formats.detect import opened
 from gnlr.io.formats.frames import typed_table
+from gnlr.io.formats.hdf5 import Labelled
 from gnlr.io.formats.text.delimited import TextFile
+from gnlr.io.formats.text.dialect import decimal_shown
 from gnlr.io.options import ReadOptions, find_columns
 from gnlr.io.parts import Part
 from gnlr.io.records.non_data import non_data_rows
 from gnlr.io.tables import arrow
+from gnlr.io.tables.evidence import NUMBER
+from gnlr.io.tables.keys import is_id
 from gnlr.io.tables.table import Table
-from gnlr.io.tables.words import CODE, LIMIT, MOSTLY, PUNCTUATION, UNBOUNDED, gap_bounds
+from gnlr.io.tables.words import CODE, LIMIT, MOSTLY, PUNCTUATION, UNBOUNDED, UNIT, gap_bounds
 
 _CELLS_AT_ONCE = 1 << 22
+_SAMPLED_ROWS = 200
 MOST_NOTES = 20
 
 
@@ -29,16 +35,10 @@ class Records:
     """`table` has every row. `numbers` and `words` have those at `rows`, which hold the data.
 
     `limits` has the least and the greatest that each gap may be, if some cell is such as <0.5.
-    `limits_are` tells, for the notes, what the caller makes of such cells.
+    `signs` has what stands before and after the numbers of some fields, such as $ or %.
     """
 
-    def __init__(
-        self,
-        path: Path,
-        options: ReadOptions,
-        as_text: Any = None,
-        limits_are: str = "fitted as censored",
-    ) -> None:
+    def __init__(self, path: Path, options: ReadOptions, as_text: Any = None) -> None:
         self.path = path
         self.file = None
         with opened(Part(path), 0, options) as found:
@@ -53,23 +53,28 @@ class Records:
         self.limits: np.ndarray | None = None
         self._units = texts = find_columns("group", as_text, layout.names)
         fields = np.array([k for k in layout.fields if k not in texts and self._is_typed(k)], int)
+        self.signs: dict[int, tuple[str, str]] = {}
+        self._bare = self._without_signs(fields.tolist())
         values, wrong, odd = self._parsed(fields)
         likely = np.isfinite(values).sum(axis=1) > wrong.sum(axis=1)
         self.non_data = non_data_rows(
             self.table, fields[likely].tolist(), values[likely].T, wrong[likely].T
         )
+        self._names = self._distinct_names()
         self.rows = np.delete(np.arange(len(self.table.lines)), list(self.non_data))
         values, wrong, odd = (x[:, self.rows] if self.non_data else x for x in (values, wrong, odd))
         is_numeric = self._are_numeric(fields, np.isfinite(values).sum(axis=1), wrong, odd)
+        for k in np.flatnonzero(is_numeric).tolist():
+            is_numeric[k] = not is_id(layout.names[fields[k]], values[k])
         self.numeric: list[int] = fields[is_numeric].tolist()
         others = {*layout.fields, *texts, layout.label_field} - {*self.numeric}
         self.textual = sorted(k for k in others if k is not None)
         self.numbers = np.ascontiguousarray((values if is_numeric.all() else values[is_numeric]).T)
-        self._read_odd_cells(odd[is_numeric], limits_are)
+        self._read_odd_cells(odd[is_numeric])
         self._check_markers(options)
 
     def name(self, field: int) -> str:
-        return self.table.layout.names[field] or f"column {field + 1}"
+        return self._names[field] or f"column {field + 1}"
 
     def told_notes(self) -> list[str]:
         """A line for each of the first columns that have odd cells."""
@@ -102,7 +107,49 @@ class Records:
     def written(self, rows: np.ndarray, columns: np.ndarray) -> pa.Array:
         """The text of these cells of `numbers`."""
         places = columns * len(self.table.lines) + self.rows[rows]
-        return arrow.stripped(self.table.stacked_text(self.numeric).take(places))
+        return arrow.stripped(self._bare.stacked_text(self.numeric).take(places))
+
+    def _without_signs(self, fields: list[int]) -> Table:
+        """Only a column that has the same sign wherever it has one is taken for amounts."""
+        table = self.table
+        columns = list(table.columns)
+        has_sign: Any = []
+        if table.is_text and fields:
+            head = table.rows(np.arange(min(len(table.lines), _SAMPLED_ROWS))).stacked_text(fields)
+            has_sign = arrow.matches(head, UNIT).reshape(len(fields), -1).any(axis=1)
+        for field in (fields[k] for k in np.flatnonzero(has_sign)):
+            text = table.text(field)
+            signed = text.filter(arrow.matches(text, UNIT) & arrow.matches(text, r"\d"))
+            forms = pc.unique(arrow.replaced(signed, r"[-+]?[\d.,]*\d", "0")).to_pylist()
+            if len({form.replace(" ", "") for form in forms}) == 1 and forms[0].count("0") == 1:
+                self.signs[field] = tuple(forms[0].strip().split("0"))
+                columns[field] = arrow.replaced(text, UNIT, "")
+            elif forms and all(len(form.replace(" ", "")) == 2 for form in forms):
+                raise InputError(
+                    f"the column {table.layout.names[field]!r} of {table.source} mixes the signs of "
+                    f"{forms[0]!r} and {forms[1]!r}; convert them to one, or pass skip"
+                )
+        cells = [
+            cell for k in self.signs for cell in columns[k][:_SAMPLED_ROWS].to_pylist() if cell
+        ]
+        return replace(table, columns=columns, decimal=table.decimal or decimal_shown(cells))
+
+    def _distinct_names(self) -> list[str]:
+        """Where names repeat, a first row that tells them apart is the rest of the header."""
+        table = self.table
+        names = table.layout.names
+        named = [name for name in names if name]
+        if len(set(named)) == len(named):
+            return names
+        cells = [table.cell(0, field).strip() for field in range(len(names))]
+        joined = [f"{name} {cell}".strip() for name, cell in zip(names, cells, strict=True)]
+        is_header = not any(
+            NUMBER.fullmatch(x) and not re.fullmatch(r"[12]\d{3}", x) for x in cells
+        )
+        if is_header and len(set(joined)) == len(joined):
+            self.non_data = self.non_data | {0: "the rest of the header"}
+            return joined
+        return [x and f"{x} ({k + 1})" if named.count(x) > 1 else x for k, x in enumerate(names)]
 
     def _is_typed(self, field: int) -> bool:
         """As numbers, or not at all."""
@@ -110,10 +157,10 @@ class Records:
 
     def _parsed(self, fields: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """A row for each field: its values, its words, and its odd gaps, such as *** and <0.5."""
-        table = self.table
-        length = len(self.table.lines)
+        table = self._bare
+        length = len(table.lines)
         values = np.empty((len(fields), length))
-        (wrong, odd) = np.zeros((2, len(fields), length), bool)
+        wrong, odd = np.zeros((2, len(fields), length), bool)
         for part in chunks(len(fields), _CELLS_AT_ONCE // max(length, 1)):
             found, words, doubtful = table.parse(fields[part].tolist())
             values[part] = found.reshape(-1, length)
@@ -144,14 +191,14 @@ class Records:
             field = int(fields[k])
             rows = self.rows[wrong[k]]
             if is_numeric[k]:  # which then names the first of them
-                table.rows(rows[:1]).numbers([field])
+                self._bare.rows(rows[:1]).numbers([field])
             self.notes[field] = (
                 f"has numbers, but also {len(rows):,} cells such as "
                 f"{table.cell(int(rows[0]), field)[:30]!r}; if they are gaps, pass --missing"
             )
         return is_numeric
 
-    def _read_odd_cells(self, odd: np.ndarray, limits_are: str) -> None:
+    def _read_odd_cells(self, odd: np.ndarray) -> None:
         columns, rows = np.nonzero(odd)
         if not len(rows):
             return
@@ -165,7 +212,7 @@ class Records:
         if is_limit.any():
             self.limits = np.multiply.outer(UNBOUNDED, np.ones(self.numbers.shape))
             self.limits[:, rows, columns] = ends
-        for mask, fate in ((~is_limit, "taken for gaps"), (is_limit, limits_are)):
+        for mask, fate in ((~is_limit, "taken for gaps"), (is_limit, "fitted as censored")):
             these = np.flatnonzero(mask)
             found, firsts, counts = np.unique(columns[these], return_index=True, return_counts=True)
             for column, first, count in zip(found, these[firsts], counts, strict=True):
@@ -199,6 +246,8 @@ def _are_codes(text: pa.Array) -> np.ndarray:
 
 
 def _as_table(source: str, matrix: np.ndarray, options: ReadOptions) -> Table:
+    if isinstance(matrix, Labelled):
+        raise InputError(f"{source} holds counts of cells, not a table; use gnlr components")
     if matrix.dtype.kind == "c":
         raise InputError(f"{source} is complex; use gnlr fit --method gn")
     if hasattr(matrix, "tocoo"):

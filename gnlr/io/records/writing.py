@@ -11,13 +11,13 @@ import numpy as np
 import pyarrow as pa
 
 from gnlr.backend import chunks
-from gnlr.errors import InputError, warn
+from gnlr.errors import InputError
 from gnlr.files import replacing
 from gnlr.io.formats.spreadsheet import Sheet
 from gnlr.io.records.reading import Records
 from gnlr.io.records.workbook import Changes, with_changes
 from gnlr.io.tables import arrow
-from gnlr.io.write import disarmed, quoted, write_pieces, write_table
+from gnlr.io.write import RUNNABLE, disarmed, quoted, write_pieces, write_table
 
 _CELLS_AT_ONCE = 1 << 18
 _TYPED = ".parquet", ".xlsx"
@@ -44,21 +44,17 @@ def write_filled(records: Records, fills: Fills, path: Path) -> None:
     suffix = path.suffix.lower()
     file = records.file
     sheet = file and file.sheet
-    if (
-        sheet
-        and suffix == ".xlsx"
-        and (content := with_changes(sheet, _changes(records, sheet, fills)))
-    ):
+    if sheet and suffix == ".xlsx":
+        content = with_changes(sheet, _changes(records, sheet, fills))
         with replacing(path) as output:
             output.write(content)
         return
-    _warn_of_other_sheets(records, path)
     separator = _separator(records, path)
     if file and separator == file.dialect.separator and suffix not in _TYPED and not sheet:
         with replacing(path) as output:
             output.write(codecs.BOM_UTF8 * _has_mark(records.path))
             lines = np.asarray(table.lines)
-            fills = _with_own_decimals(records, fills)
+            fills = _with_formulas_as_text(records, _as_written(records, fills))
             output.writelines(_spliced(file.original, separator, lines, fills))
         return
     above = [line.rstrip(file.dialect.separator) for line in file.dialect.title] if file else []
@@ -71,7 +67,6 @@ def write_draws(records: Records, draws: Iterable[Fills], path: Path) -> None:
     names = records.table.layout.names
     if "draw" in names:
         raise InputError(f"{records.path} already has a column named 'draw'; rename it")
-    _warn_of_other_sheets(records, path)
 
     def piece(number: int, fills: Fills) -> list[pa.Array]:
         columns = _columns(records, fills, path, records.rows if records.non_data else None)
@@ -94,18 +89,26 @@ def _separator(records: Records, path: Path) -> str:
     return own if len(own.strip(" ")) == 1 else ","
 
 
-def _warn_of_other_sheets(records: Records, path: Path) -> None:
-    if records.file and (sheet := records.file.sheet) and path.suffix.lower() == ".xlsx":
-        others = ", and none of the other sheets" * sheet.has_others
-        warn(f"{path} has only the values of {sheet.name!r}, with no formulas{others}")
+def _as_written(records: Records, fills: Fills) -> Fills:
+    """Give numbers the decimal mark of their table, and any sign that their column has."""
+    cells = fills.cells
+    if records.table.decimal == ",":
+        is_number = np.isin(fills.fields, records.numeric)
+        cells = arrow.where(is_number, arrow.replaced(cells, r"\.", ","), cells)
+    for field, (before, after) in records.signs.items():
+        cells = arrow.where(fills.fields == field, arrow.joined([before, cells, after]), cells)
+    return fills._replace(cells=cells)
 
 
-def _with_own_decimals(records: Records, fills: Fills) -> Fills:
-    if records.table.decimal != ",":
-        return fills
-    is_number = np.isin(fills.fields, records.numeric)
-    with_commas = arrow.replaced(fills.cells, r"\.", ",")
-    return fills._replace(cells=arrow.where(is_number, with_commas, fills.cells))
+def _with_formulas_as_text(records: Records, fills: Fills) -> Fills:
+    """Cells that a spreadsheet would run are written again, so that they are disarmed."""
+    found = [fills]
+    for field in sorted(set(range(len(records.table.layout.names))) - set(records.numeric)):
+        text = records.table.text(field)
+        (rows,) = np.nonzero(arrow.matches(text, RUNNABLE))
+        found.append(Fills(rows, np.full(len(rows), field), text.take(rows).cast(fills.cells.type)))
+    rows, fields, cells = zip(*found, strict=True)
+    return Fills(np.concat(rows), np.concat(fields), disarmed(pa.concat_arrays(cells), RUNNABLE))
 
 
 def _changes(records: Records, sheet: Sheet, fills: Fills) -> Changes:
@@ -138,7 +141,7 @@ def _spliced(text: bytes, separator: str, lines: np.ndarray, fills: Fills) -> It
     fills = fills.at(np.argsort(fills.rows, kind="stable"))
     done = 0
     starts = np.append(lines - 1, len(found)).tolist()
-    written = quoted(disarmed(fills.cells), separator).cast(pa.large_binary())
+    written = quoted(fills.cells, separator).cast(pa.large_binary())
     rows, ends = (each.tolist() for each in np.unique(fills.rows, return_index=True))
     ends.append(len(fills.rows))
     for part in chunks(len(rows), _CELLS_AT_ONCE * len(rows) // max(len(written), 1)):
@@ -167,7 +170,7 @@ def _columns(records: Records, fills: Fills, path: Path, rows: Any = None) -> li
     gets_types = table.is_text and path.suffix.lower() in _TYPED
     columns = []
     if table.is_text and not gets_types:
-        fills = _with_own_decimals(records, fills)
+        fills = _as_written(records, fills)
     for field, (places, _, cells) in enumerate(fills.by_field(len(table.layout.names))):
         column = table.columns[field]
         if column.type == pa.bool_():

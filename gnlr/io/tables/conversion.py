@@ -18,14 +18,16 @@ from gnlr.data.cells import (
 )
 from gnlr.data.ids import encode
 from gnlr.data.matrices import from_matrix, stored_cells
+from gnlr.data.text import is_text
 from gnlr.errors import InputError, NoData, warn
+from gnlr.io.formats.hdf5 import Labelled
 from gnlr.io.options import ReadOptions
+from gnlr.io.records.non_data import named_summaries, totals
 from gnlr.io.tables import arrow
 from gnlr.io.tables.column import as_words
 from gnlr.io.tables.table import Table, without_markers
 
 _MOST_IDLESS = 1.0  # for each record that has its ids, in a table with no header
-_SUMMARIES = ("total", "totals", "grand total", "sum", "mean", "average")
 
 
 def has_triplets(found: Any) -> bool:
@@ -41,6 +43,9 @@ def cells_of(found: Any, options: ReadOptions) -> Cells:
         raise InputError(f"the data is a matrix, which has no column of {lacking}")
     if hasattr(found, "layout"):
         return _from_wide(found.whole() if hasattr(found, "whole") else found)
+    if isinstance(found, Labelled):
+        cells = cells_of(found.matrix, options)
+        return labelled([cells.rows(), cells.cols(), cells.values[:]], found[1:], "sum")
     if options.column_markers:
         raise InputError("the data is a matrix, so a marker of gaps must hold for all its columns")
     if not hasattr(found, "tocoo"):
@@ -107,9 +112,13 @@ def _from_wide(table: Table) -> Cells:
         np.arange(len(matrix)) if layout.label_field is None else table.ids(layout.label_field),
         np.asarray(arrow.integers_or_text(names)) if any(layout.names) else np.arange(len(names)),
     )
-    last = str(labels[0][-1])
-    if last.casefold().rstrip(":") in _SUMMARIES:
-        warn(f"the last row of {table.source}, {last!r}, is read as data; remove it if it sums up")
+    is_named = layout.label_field is not None and is_text(labels[0])
+    named = named_summaries(table.text(layout.label_field or 0)) if is_named else []
+    found = totals(named, matrix, np.arange(len(matrix))) if named else []
+    if found:
+        warn(f"{len(found):,} rows of {table.source} sum up the others, and are left out")
+        matrix = np.delete(matrix, found, axis=0)
+        labels = np.delete(labels[0], found), labels[1]
     rows, cols = np.nonzero(~np.isnan(matrix))
     return labelled([rows, cols, matrix[rows, cols]], labels, repeats_rule(table.options))
 

@@ -8,7 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from gnlr.data.times import looks_like_a_date
-from gnlr.io.options import ReadOptions
+from gnlr.io.options import ReadOptions, numbers_among
 
 # A key is an id of nothing that is known, and a basket that of some events, as an invoice's is.
 ROW, COLUMN, VALUE, TIME, KEY, BASKET = range(6)
@@ -128,7 +128,8 @@ class Column:
 
     @cached_property
     def is_fractional(self) -> bool:
-        return 2 * sum(bool(_FRACTION.fullmatch(cell)) for cell in self.given) > len(self.given)
+        fractions = numbers_among(filter(_FRACTION.fullmatch, self.given))
+        return 2 * sum(not x.is_integer() for x in fractions) > len(self.given)
 
     @cached_property
     def holds_times(self) -> bool:

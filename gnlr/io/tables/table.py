@@ -20,6 +20,7 @@ NOTE = r"(?i)^\s*((sources?|notes?|remarks?)\b\s*:|\*+\s*[\pL\pN_])"  # as below
 _THOUSANDS = r"^[-+]?[1-9][0-9]{{0,2}}([{0}][0-9]{{3}})+([{1}][0-9]*)?$"
 _SPACED_THOUSANDS = "(\\d)[ \u00a0\u202f'](\\d{3})\\b"
 _ONE_COMMA_AND_THREE_DIGITS = r"^[-+]?[1-9][0-9]{0,2},[0-9]{3}$"
+_AS_NUMPY_SAVES = re.compile(r"-?\d\.\d{6,}e\+\d\d")
 _NO_IDS = "", "na", "n/a", "#n/a", "<na>", "nan", "null", "none", "\\n"  # among numeric ids
 
 
@@ -131,9 +132,12 @@ class Table:
             return arrow.integers_or_text(arrow.replaced(self.text(field), r"\.0+$", ""), integers)
         if arrow.is_numeric(cells):
             return arrow.to_numpy(cells)
-        if self.is_text:
-            return arrow.integers_or_text(self.text(field), integers)
-        return self.text(field)
+        text = self.text(field)
+        if not self.is_text:
+            return text
+        if len(text) and _AS_NUMPY_SAVES.fullmatch(text[0].as_py()):
+            return arrow.parsed_floats(text)
+        return arrow.integers_or_text(text, integers)
 
     def _require_ids(self, field: int) -> None:
         cells = self.columns[field]

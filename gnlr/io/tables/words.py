@@ -8,6 +8,7 @@ from gnlr.io.options import USUAL_MISSING
 # Arrow reads these too.
 PUNCTUATION = r"^\s*[-–—_*.:;/?#…·]+\s*$"
 LIMIT = r"^\s*([<>≤≥])\s*=?\s*([-+]?[\d.,]*\d(?:[eE][-+]?\d+)?)\s*$"
+UNIT = r"^\s*[$€£¥₹]\s*|\s*[$€£¥₹%]\s*$"
 CODE = r"^\s*0\d+\s*$"  # such as 007, which is no number
 MOSTLY = 0.8  # a column with this share of numbers is numeric, and its other cells are mistakes
 

@@ -1,92 +1,89 @@
-"""How many components stand out of the noise."""
+"""How many components stand out of the noise.
 
-import warnings
-from typing import Any, NamedTuple
+They are those that exceed their like in a table with shuffled columns (Horn 1965). But strong
+components raise the shuffled ones too, and so hide weaker ones. Those count if what follows them is
+plainly noise: because it is even, or because it is far below.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import on_host
-from gnlr.completion.complete import complete
 from gnlr.errors import warn
-from gnlr.solvers.svd import svd
-from gnlr.tabular.components.tables import has_gaps, is_sparse, table_backend
+from gnlr.tabular.components.spectrum import Spectrum
 
+# These were chosen on synthetic tables, and on those that come with scikit-learn.
+_MARGIN = 3.0  # in the scale on which the largest singular value of noise varies
+_CLIFF = 8.0  # the ratio of a sum of squares to the next, over that in a shuffled table
+_FEWEST_EVEN = 10  # components, that can show noise to be even
 _FIRST = 16
 _MOST = 256
-_MARGIN = 3.0  # in the scale on which the largest singular value of noise varies
-_EVEN = 1.3  # the ratio of variances within which noise is, apart from chance
-_MOST_CELLS = 500_000  # of a tall table, that trial fits use
 _ROUNDINGS = 100
 
 
-class Spectrum(NamedTuple):
+class Count(NamedTuple):
     values: np.ndarray  # the singular values that stand out, and always one
     edge: float  # the largest that the noise alone would give
 
 
-def spectrum_of(table: Any, energy: float, center: bool, machine: dict[str, Any]) -> Spectrum:
-    """`energy` is the sum of the squares, about the means if it is to be centred. A dense table
-    must be centred already."""
-    if has_gaps(table):
-        return _by_completion(table, center, machine)
-    rows = table.shape[0] - center
-    columns = table.shape[1]
-    count = _FIRST
-    most = min(rows, columns) - 1
-    floor = _ROUNDINGS * np.finfo(table.dtype).eps * energy
+def counted(spectrum: Spectrum, seed: int, known_share: float = 1.0) -> Count:
+    """If gaps were filled, the noise is that of the pairs of cells that were both known."""
+    rows = spectrum.shape[0] - spectrum.center
+    columns = int(np.count_nonzero(spectrum.spreads)) or 1
+    size = min(rows, columns)
+    shape = rows * known_share**2, columns
+    inflation = _reach(*shape) / _reach(rows, columns)
+    total = spectrum.total
+    floor = _ROUNDINGS * spectrum.epsilon * total + 1e-300
+    wanted = _FIRST
     while True:
-        count = max(min(count, most, _MOST), 1)
-        _, values, axes = svd(table, count, center=center, **machine)
-        values = on_host(values).astype(np.float64)
-        axes = on_host(axes)
-        edges = _edges(np.maximum(energy - np.cumsum(values**2), floor), rows, columns)
-        found = 1 + int(np.flatnonzero(values > edges).max(initial=0))
-        if not is_sparse(table) and _is_uneven(table, values[:found], axes[:found], floor):
-            return _by_completion(table, center, machine)
-        if count >= most or (found < count and _is_flat(values[found:], edges[found:])):
+        wanted = min(wanted, size)
+        squares = np.maximum(spectrum.rough(wanted)[:size], floor / size)
+        shuffled = spectrum.shuffled(wanted, np.random.default_rng(seed))[:, :size]
+        edges = inflation * _edges(np.maximum(total - np.cumsum(squares), floor), rows, columns)
+        found = _found(squares, np.maximum(shuffled, floor / size), edges, inflation, spectrum)
+        if len(squares) == size or 2 * found < wanted:
             break
-        if count == _MOST:
-            warn(f"at least {found} components stand out; for more than {_MOST}, give their number")
+        if wanted >= _MOST:
+            warn(f"at least {found} components stand out; for more, give their number")
             break
-        count *= 2
-    return Spectrum(values[:found], float(edges[found - 1]))
+        wanted *= 2
+    return Count(np.sqrt(squares[:found]), float(np.sqrt(edges[found - 1])))
+
+
+def _found(
+    squares: np.ndarray,
+    shuffled: np.ndarray,
+    edges: np.ndarray,
+    inflation: float,
+    spectrum: Spectrum,
+) -> int:
+    size = min(spectrum.shape)
+    usual = shuffled.mean(axis=0)
+    doubt = max(usual[:2].min() * _MARGIN / max(spectrum.shape) ** 0.5 / size ** (1 / 6) / 2, 0)
+    spread = 2 * shuffled.std(axis=0) if len(shuffled) > 5 else doubt
+    is_above = squares > inflation * (usual + spread)
+    is_above[0] |= not spectrum.center  # since shuffling keeps the means
+    found = int(np.argmin(np.append(is_above, False)))
+
+    ratios = squares[:-1] / squares[1:] / np.maximum(usual[:-1] / usual[1:], 1)
+    is_cliff = (ratios > _CLIFF) & (3 * np.arange(1, len(squares)) <= 2 * size)
+    found = max(found, int(np.flatnonzero(is_cliff).max(initial=0)) + 1)
+
+    # Everything after the first that is no higher than noise would be is then noise too.
+    even = int(np.argmin(np.append(squares > edges, False)))
+    is_trusted = even < len(squares) and 2 * even <= size and size - even >= _FEWEST_EVEN
+    return max(found, even) if is_trusted else found
+
+
+def _reach(rows: float, columns: float) -> float:
+    """Find the largest variance of noise along any axis, over the mean one."""
+    return float((1 + (columns / rows) ** 0.5) ** 2)
 
 
 def _edges(left: np.ndarray, rows: int, columns: int) -> np.ndarray:
-    """For each value, if all that follow it are noise (Marchenko and Pastur; Johnstone 2001)."""
+    """For each square, if all that follow it are noise (Marchenko and Pastur; Johnstone 2001)."""
     m, n = (np.maximum(side - np.arange(len(left)), 2) for side in (rows, columns))
     reach = m**0.5 + n**0.5
     squares = reach**2 + _MARGIN * reach * (m**-0.5 + n**-0.5) ** (1 / 3)
-    return np.sqrt(squares * left / ((m - 1) * (n - 1)))
-
-
-def _is_flat(values: np.ndarray, edges: np.ndarray) -> bool:
-    """Weak values may pass for noise only because many more are yet to come."""
-    return len(values) > 2 or bool(values[-1] < edges[-1] / 2)
-
-
-def _is_uneven(table: np.ndarray, values: np.ndarray, axes: np.ndarray, floor: float) -> bool:
-    """Whether the columns differ in the noise that is left, so that theory has no edge for it."""
-    squares = table_backend(table).total(table, axis=0, of=lambda x: x * x)
-    left = on_host(squares) - values**2 @ axes**2
-    low, high = np.quantile(left / np.maximum(1 - np.sum(axes**2, axis=0), 1e-3), [0.1, 0.9])
-    return bool(high > max(low * (_EVEN + 8 / len(table) ** 0.5), floor))
-
-
-def _by_completion(table: np.ndarray, center: bool, machine: dict[str, Any]) -> Spectrum:
-    """The rank that best predicts cells which are held out."""
-    step = max(min(table.size // _MOST_CELLS, len(table) // table.shape[1]), 1)
-    table = on_host(table[::step])
-    known = ~np.isnan(table)
-    rows, columns = table.shape
-    with warnings.catch_warnings(action="ignore"):  # it is only a trial
-        model = complete(table, "auto", likelihood="normal", biases=False, **machine)
-    # The means of the known cells are a little off, and that is no component.
-    factors = model.result.U - center * model.result.U.mean(axis=0), model.result.V
-    U, V = (np.asarray(np.linalg.qr(factor, mode="r")) for factor in factors)
-    freedom = max(known.sum() - len(U) * (rows + columns - len(U)), 1)
-    noise = np.sum((model.to_dense() - table)[known] ** 2, dtype=np.float64) / freedom
-    edge = (noise / known.mean()) ** 0.5 * (rows**0.5 + columns**0.5)
-    values = np.linalg.svd(U @ V.T, compute_uv=False)
-    edge = max(edge, (_ROUNDINGS * np.finfo(table.dtype).eps) ** 0.5 * values[0])
-    return Spectrum(values[: max(np.count_nonzero(values > edge / 2), 1)], float(edge))
+    return np.asarray(squares * left / ((m - 1) * (n - 1)))

@@ -9,6 +9,7 @@ import numpy as np
 from gnlr.backend import Array, Backend, Pattern, Rescaled, device_for, on_host, select_backend
 from gnlr.backend.threads import blas_threads, thread_count
 from gnlr.completion.complete import complete
+from gnlr.completion.likelihoods.nonnegative import dips_by_noise
 from gnlr.errors import InputError, one_of, seeded, whole_number
 from gnlr.operators.matrix import AnyMatrix
 from gnlr.solvers import hals
@@ -18,14 +19,18 @@ from gnlr.solvers.parts.nonnegative import COUNT_PRIOR
 from gnlr.solvers.parts.starts import normal_numbers
 from gnlr.solvers.parts.subspace import SPARE_VECTORS, subspace_iteration
 from gnlr.solvers.side import Side
-from gnlr.tabular.components.counting import spectrum_of
+from gnlr.tabular.components.counting import counted
+from gnlr.tabular.components.gaps import modelled_gaps
+from gnlr.tabular.components.spectrum import spectrum_of
 from gnlr.tabular.components.tables import (
+    columns_of,
+    filled_columns,
     has_gaps,
     is_sparse,
-    require_values,
     scaled,
     stored,
     table_backend,
+    with_columns,
     without_nan,
 )
 
@@ -45,9 +50,14 @@ class Parts(NamedTuple):
     unit: float  # of the scores and the values, in the next two
     typical: np.ndarray  # one row of scores, to which those of a row with gaps are pulled
     ridge: np.ndarray  # and how hard, for the normal likelihood
+    is_used: np.ndarray | None = None  # of each column, if any was left out
 
     def scores(self, table: Any, threads: int | None) -> Array:
-        require_nonnegative(table)
+        if self.is_used is not None:
+            used = self._replace(components=self.components[:, self.is_used], is_used=None)
+            return used.scores(columns_of(table, self.is_used), threads)
+        if self.likelihood == "counts":
+            require_nonnegative(table, self.likelihood)
         backend = table_backend(table, threads)
         xp = backend.xp
         V = backend.asarray(self.components.T, np.float64)
@@ -92,9 +102,12 @@ class FittedParts(NamedTuple):
     iterations: int
 
 
-def require_nonnegative(table: Any) -> None:
+def require_nonnegative(table: Any, likelihood: str) -> None:
     least = _extreme(table, "min")
-    if least < 0:
+    if least >= 0:
+        return
+    values = without_nan(stored(table)).reshape(-1)
+    if likelihood == "counts" or not dips_by_noise(table_backend(table), values):
         raise InputError(f"Negative values in data, such as {least:g}, cannot be sums of parts")
 
 
@@ -105,13 +118,26 @@ def _extreme(table: Any, which: str) -> float:
 
 
 def nonnegative_parts(
-    table: Any, count: Any, likelihood: str, tol: Any, max_iter: Any, machine: dict[str, Any]
+    table: Any,
+    count: Any,
+    likelihood: str,
+    tol: Any,
+    max_iter: Any,
+    machine: dict[str, Any],
+    is_id: Any = False,
 ) -> FittedParts:
+    """Columns that are empty, or that `is_id` marks, are left out."""
+    is_used = filled_columns(table) & ~np.asarray(is_id)
+    if not is_used.all():
+        table = columns_of(table, is_used)
+        found = nonnegative_parts(table, count, likelihood, tol, max_iter, machine)
+        components = with_columns(found.parts.components, is_used, 0)
+        return found._replace(parts=found.parts._replace(components=components, is_used=is_used))
+
     backend = table_backend(table)
     xp = backend.xp
     one_of("likelihood", likelihood, ("normal", "counts"))
-    require_nonnegative(table)
-    require_values(table)
+    require_nonnegative(table, likelihood)
     unit = _extreme(table, "max") or 1.0
     if isinstance(count, str) and count == "auto":
         count = _count(table / unit, likelihood, machine)
@@ -164,8 +190,10 @@ def _count(table: Any, likelihood: str, machine: dict[str, Any]) -> int:
         means = (_means(table, axis) for axis in (1, 0))
         by_row, by_column = (backend.xp.where(each > 0, each, 1.0) ** -0.5 for each in means)
         table = scaled(table, by_row, by_column)
-    energy = float(backend.xp.sum(stored(table) ** 2, dtype=np.float64))
-    values, edge = spectrum_of(table, energy, False, machine)
+    known_share = 1.0
+    if has_gaps(table):
+        _, _, table, known_share = modelled_gaps(table, 0, machine)
+    values, edge = counted(spectrum_of(table, False, machine), machine["seed"], known_share)
     (faint,) = np.nonzero((_FAINT * values[1:] < values[:-1]) & (values[1:] < _FAINT * edge))
     return int(faint[0]) + 1 if len(faint) else len(values)
 

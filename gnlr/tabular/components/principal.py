@@ -5,39 +5,30 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Array, chunks, device_for, on_host, select_backend
+from gnlr.backend import Array, chunks
 from gnlr.errors import InputError, seeded, true_or_false
-from gnlr.solvers.loop import Limits
-from gnlr.solvers.svd import svd
-from gnlr.tabular.components.counting import spectrum_of
+from gnlr.tabular.components.counting import counted
+from gnlr.tabular.components.gaps import modelled_gaps
+from gnlr.tabular.components.spectrum import Spectrum, spectrum_of
 from gnlr.tabular.components.tables import (
-    has_gaps,
+    columns_of,
+    filled_columns,
     is_sparse,
-    require_values,
-    scaled,
+    require_no_infinity,
     table_backend,
+    with_columns,
 )
-from gnlr.tabular.imputation.normal import (
-    TABLE_RANK,
-    TABLE_TOL,
-    Fitting,
-    NormalModel,
-    column_scales,
-    fit_normal,
-)
+from gnlr.tabular.imputation.normal import NormalModel
 
-_LIMITS = Limits(TABLE_TOL, 1000)
-_SMALL = 300  # cells, below which the fit averages more draws, since each has so few
-_MOST_ROWS = 50_000  # that the model of the gaps is fitted to
 _AT_ONCE = 1 << 22  # numbers
-_LEAST_DRAWN = 100_000  # cells, so that a small table's variances do not hang on the seed
+_SCORED_AT_ONCE = 1 << 17  # numbers
 _LEAST_NOISE = 1e-9  # as a share of the first variance
 
 
 class Principal(NamedTuple):
     """Pickles hold these fields by name, so to change them takes a migration."""
 
-    mean: np.ndarray
+    mean: np.ndarray  # NaN for a column that was left out
     scale: np.ndarray
     components: np.ndarray  # a row each
     variances: np.ndarray
@@ -46,14 +37,24 @@ class Principal(NamedTuple):
     filler: dict[str, Any]  # the fields of the `NormalModel` that fills gaps
 
     def scores(self, table: Any, threads: int | None) -> Array:
-        backend = table_backend(table)
-        if has_gaps(table):
-            table = NormalModel(**self.filler).fill(table, threads)
-        axes = (self.components / self.scale).T
+        backend = table_backend(table, threads)
+        is_used = ~np.isnan(self.mean)
+        table = columns_of(table, is_used)
+        axes = (self.components / self.scale).T[is_used]
         if is_sparse(table):
-            return np.asarray(table @ axes - self.mean @ axes, table.dtype)
-        scores = (table - backend.asarray(self.mean)) @ backend.asarray(axes)
-        return backend.asarray(scores, table.dtype)
+            return np.asarray(table @ axes - self.mean[is_used] @ axes, table.dtype)
+        mean, axes = (backend.asarray(x, table.dtype) for x in (self.mean[is_used], axes))
+
+        def projected(rows: Array) -> Array:
+            parts = chunks(len(rows), _SCORED_AT_ONCE * (1 + 255 * backend.is_device) // len(mean))
+            with np.errstate(invalid="ignore"):
+                return backend.xp.concat(backend.for_each(lambda k: (rows[k] - mean) @ axes, parts))
+
+        scores = projected(table)
+        if backend.xp.all(backend.xp.isfinite(scores)):
+            return scores
+        require_no_infinity(table)
+        return projected(NormalModel(**self.filler).fill(table, threads))
 
     def log_likelihoods(self, table: Any) -> np.ndarray:
         """Of each row's known cells, if the rest of the variance is even noise."""
@@ -62,7 +63,7 @@ class Principal(NamedTuple):
         found = []
         for part in chunks(table.shape[0], _AT_ONCE // W.size):
             rows = table[part].toarray() if is_sparse(table) else table[part]
-            known = ~np.isnan(rows)
+            known = ~np.isnan(rows + self.mean)
             rows = np.nan_to_num((rows - self.mean.astype(float)) / self.scale)
             grams = (W.T * (known[:1] if known.all() else known)[:, None]) @ W / noise + np.eye(
                 W.shape[1]
@@ -75,51 +76,66 @@ class Principal(NamedTuple):
 
 
 def principal_components(
-    table: Any, wanted: Any, scale: bool, machine: dict[str, Any]
+    table: Any, wanted: Any, scale: bool, machine: dict[str, Any], is_id: Any = False
 ) -> Principal:
-    """`wanted` is a number of them, a share of the variance, "auto", or None for all."""
-    backend = table_backend(table)
-    xp = backend.xp
+    """`wanted` is a number of them, a share of the variance, "auto", or None for all.
+
+    Columns that are empty, or that `is_id` marks, are left out.
+    """
     rows, columns = table.shape
-    dtype = table.dtype
     if rows < 2:
         raise InputError(f"variances need at least two rows, but n_samples={rows}")
     _check(wanted, min(rows, columns))
-    require_values(table)
+    seeded(machine["seed"])
+    spectrum = spectrum_of(table, True, machine)
+    is_whole = bool(np.isfinite(spectrum.mean).all())
+    if not is_whole:
+        require_no_infinity(table)
+    is_used = (np.ones(columns, bool) if is_whole else filled_columns(table)) & ~np.asarray(is_id)
+    if not is_used.all():
+        found = principal_components(columns_of(table, is_used), wanted, scale, machine)
+        return _widened(found, is_used)
 
-    mean, spreads = _moments(table)
+    gaps = None
+    if not is_whole:
+        count = int(wanted) if isinstance(wanted, numbers.Integral) else 0
+        gaps = modelled_gaps(table, count, machine)
+        spectrum = spectrum_of(gaps.model.fill(table, machine["threads"]), True, machine)
+    spreads = spectrum.spreads if gaps is None else gaps.model.spreads
     units = np.where(spreads > 0, spreads, 1) if true_or_false("scale", scale) else np.ones(columns)
     peak = float((spreads / units).max()) or 1.0  # so that no square overflows
-    total = float(np.sum((spreads / units / peak) ** 2)) * rows
-
-    def standard(table: Any) -> Any:
-        if not is_sparse(table):
-            table = xp.astype(table - backend.asarray(mean), dtype, copy=False)
-        return scaled(table, None, 1 / units / peak)
-
+    spectrum.units = units * peak
     if wanted == "auto":
-        wanted = len(spectrum_of(standard(table), total, True, machine).values)
+        judged = spectrum if gaps is None else spectrum_of(gaps.drawn, True, machine)
+        judged.units = spectrum.units
+        wanted = len(counted(judged, machine["seed"], gaps.known_share if gaps else 1.0).values)
+    if gaps:
+        spectrum.with_rows(gaps.doubts)
 
-    filler = None
-    doubts = None
-    if has_gaps(table):
-        filler, doubts = _model_of_gaps(table, wanted, machine)
-        doubts = doubts / (units * peak)
-        table = filler.fill(table, machine["threads"])
-        mean = on_host(backend.total(table, axis=0)).astype(np.float64) / rows
-    table = standard(table)
-    if doubts is not None:
-        total = float(backend.total(table, of=lambda x: x * x)) + float(np.sum(doubts**2))
-
-    squares, components = _leading(table, doubts, wanted, total, machine)
+    squares, components = _leading(spectrum, wanted)
     left_out = min(rows, columns) - len(squares)
-    noise = max(total - squares.sum(), 0) / left_out if left_out else 0.0
-    variances, total, noise = (x / (rows - 1) * peak * peak for x in (squares, total, noise))
-    filler = filler or _model_of_components(
-        mean, units * peak, components, variances / peak / peak, noise / peak / peak
+    noise = max(spectrum.total - squares.sum(), 0) / left_out if left_out else 0.0
+    variances, total, noise = (x / (rows - 1) for x in (squares, spectrum.total, noise))
+    if gaps:
+        filler = gaps.model
+    else:
+        filler = _model_of_components(spectrum.mean, spectrum.units, components, variances, noise)
+    with np.errstate(over="ignore"):
+        variances, total, noise = (x * peak * peak for x in (variances, total, noise))
+    if total < float(np.finfo(table.dtype).max):
+        variances = variances.astype(table.dtype)
+    mean, units, components = (
+        np.asarray(x, table.dtype) for x in (spectrum.mean, units, components)
     )
-    arrays = (np.asarray(each, dtype) for each in (mean, units, components, variances))
-    return Principal._make((*arrays, total, noise, filler._asdict()))
+    return Principal(mean, units, components, variances, total, noise, filler._asdict())
+
+
+def _widened(found: Principal, is_used: np.ndarray) -> Principal:
+    return found._replace(
+        mean=with_columns(found.mean, is_used, np.nan),
+        scale=with_columns(found.scale, is_used, 1),
+        components=with_columns(found.components, is_used, 0),
+    )
 
 
 def _check(wanted: Any, most: int) -> None:
@@ -132,63 +148,17 @@ def _check(wanted: Any, most: int) -> None:
         )
 
 
-def _moments(table: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Each column's mean, and its standard deviation."""
-    if not is_sparse(table):
-        return column_scales(table)[:2]
-    rows, columns = table.shape
-    at = table.indices
-    peak = np.full(columns, np.finfo(float).tiny)
-    np.maximum.at(peak, at, abs(table.data.astype(float)))
-    values = table.data / peak[at]
-    mean = np.bincount(at, values, columns) / rows
-    squares = np.bincount(at, (values - mean[at]) ** 2, columns)
-    squares += (rows - np.bincount(at, minlength=columns)) * mean**2
-    return peak * mean, peak * np.sqrt(squares / rows) * (squares > 1e-28 * rows * mean**2)
-
-
-def _leading(
-    table: Any, doubts: np.ndarray | None, wanted: Any, total: float, machine: dict[str, Any]
-) -> tuple[np.ndarray, np.ndarray]:
-    """The sum of squares along each component, with that which the gaps may hide; and those."""
-    is_share = isinstance(wanted, float | np.floating)
-    most = min(table.shape)
-    count = 16 if is_share else wanted or most
-    tol = 100 * np.finfo(table.dtype).eps ** 1.5
-    while True:
-        _, values, components = svd(
-            table, min(count, most), center=is_sparse(table), tol=tol, **machine
-        )
-        components = on_host(components)
-        squares = on_host(values).astype(np.float64) ** 2
-        squares += 0 if doubts is None else np.sum((doubts @ components.T) ** 2, axis=0)
-        if not is_share or squares.sum() > wanted * total or count >= most:
-            break
-        count *= 2
-    order = np.argsort(-squares, kind="stable")
-    if is_share:
-        order = order[: np.searchsorted(np.cumsum(squares[order]), wanted * total, "right") + 1]
-    return squares[order], components[order]
-
-
-def _model_of_gaps(
-    table: Array, wanted: Any, machine: dict[str, Any]
-) -> tuple[NormalModel, np.ndarray]:
-    """Fit a sample of the rows. Also draw rows whose Gram matrix is what the gaps may hide."""
-    rank = max(TABLE_RANK, int(wanted) if isinstance(wanted, int | np.integer) else 0)
-    device = device_for(machine["device"], rank * table.size)
-    backend = select_backend(device, machine["threads"])
-    rng = seeded(machine["seed"])
-    sample = table
-    if len(table) > _MOST_ROWS:
-        sample = table[table_backend(table).asarray(rng.permutation(len(table))[:_MOST_ROWS])]
-    sample = on_host(sample)
-    limits = _LIMITS._replace(tol=_LIMITS.tol * min(sample.size / _SMALL, 1))
-    model = fit_normal(sample, Fitting(backend, rank, limits, rng, progress=False))
-
-    copies = max(_LEAST_DRAWN // sample.size, 1)
-    doubts = model.doubts(np.tile(sample, (copies, 1)), seeded(machine["seed"]))
-    return model, doubts * (len(table) / len(doubts)) ** 0.5
+def _leading(spectrum: Spectrum, wanted: Any) -> tuple[np.ndarray, np.ndarray]:
+    most = min(spectrum.shape)
+    if not isinstance(wanted, float | np.floating):
+        return spectrum.leading(int(wanted or most))
+    count = 16
+    squares, components = spectrum.leading(min(count, most))
+    while squares.sum() <= wanted * spectrum.total and count < most:
+        count *= 4
+        squares, components = spectrum.leading(min(count, most))
+    count = int(np.searchsorted(np.cumsum(squares), wanted * spectrum.total, "right")) + 1
+    return squares[:count], components[:count]
 
 
 def _model_of_components(

@@ -42,13 +42,37 @@ def has_gaps(table: Any) -> bool:
     return not is_sparse(table) and bool(xp.isnan(xp.min(table)))
 
 
-def require_values(table: Any) -> None:
-    if not has_gaps(table):
-        return
+def require_no_infinity(table: Any) -> None:
     xp = table_backend(table).xp
-    is_empty = on_host(xp.all(xp.isnan(table), axis=0))
-    if is_empty.any():
-        raise InputError(f"the column at position {is_empty.argmax()} has no values; leave it out")
+    if xp.any(xp.isinf(stored(table))):
+        raise InputError("X contains infinity")
+
+
+def filled_columns(table: Any) -> np.ndarray:
+    """Say which columns have any value."""
+    if not has_gaps(table):
+        return np.ones(table.shape[1], bool)
+    xp = table_backend(table).xp
+    is_filled = ~on_host(xp.all(xp.isnan(table), axis=0))
+    if not is_filled.any():
+        raise InputError("the table has no values")
+    return np.asarray(is_filled)
+
+
+def columns_of(table: Any, is_used: np.ndarray) -> Any:
+    if is_used.all():
+        return table
+    backend = table_backend(table)
+    if is_sparse(table):
+        return table[:, is_used]
+    return backend.xp.take(table, backend.asarray(np.flatnonzero(is_used)), axis=1)
+
+
+def with_columns(array: np.ndarray, is_used: np.ndarray, filler: float) -> np.ndarray:
+    """Put back the columns that `columns_of` left out."""
+    wider = np.full((*array.shape[:-1], len(is_used)), filler, array.dtype)
+    wider[..., is_used] = array
+    return wider
 
 
 def without_nan(array: Array) -> Array:

@@ -19,6 +19,7 @@ from gnlr.tabular.imputation.normal import (
 from gnlr.tabular.imputation.table import Bounds
 
 _ROUNDS_TO_FIT = 60
+_SLOWEST = 8  # times as many
 _ROUNDS_TO_GUESS = 40
 _UNCOUNTED_ROUNDS = 4
 
@@ -39,7 +40,8 @@ def with_censored_drawn(
     table = _started(table, bounds)
     rank = state.factors.V.shape[1]
     is_censored = ~np.isnan(bounds.low)
-    for _ in range(_ROUNDS_TO_FIT):
+    known_share = 1 - is_censored.mean(axis=0).max()  # the less it is, the slower EM is
+    for _ in range(int(_ROUNDS_TO_FIT * np.clip(0.3 / (known_share**2 + 1e-9), 1, _SLOWEST))):
         draws = rng.standard_normal((len(table), width + rank))
         completed = completer(cpu, table, rank)(state.normal, draws)
         _sweep(state.normal, completed, bounds, rng.random(table.shape))

@@ -33,5 +33,5 @@ def warn_of_odd_columns(table: MixedTable) -> None:
     is_empty = np.isnan(table.numbers).all(axis=0)
     if is_empty.any():
         empty = ", ".join(names[k] for k in np.flatnonzero(is_empty).tolist())
-        warn(f"these columns have no values, and are filled with 0: {empty}")
+        warn(f"these columns have no values, and stay empty: {empty}")
     refuse_markers("the table", table.numbers, names[: table.numbers.shape[1]], FOR_AN_ARRAY)

@@ -5,11 +5,12 @@ the gaps jointly. `chained_equations` then draws them again with fewer assumptio
 """
 
 from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 
 from gnlr.backend.threads import blas_threads
-from gnlr.errors import seeded
+from gnlr.errors import quietly, seeded
 from gnlr.solvers.driver.supervisor import progress_bar
 from gnlr.tabular.imputation.categories import joined
 from gnlr.tabular.imputation.chained_equations import Equations
@@ -25,6 +26,7 @@ from gnlr.tabular.imputation.training import Settings, coded, uncensored
 # Shrinkage and an early stop suit a fill, but would bias an analysis.
 _PRIOR = 0.2
 _BURN_IN = 25
+_TURNS = 3
 _LEAST_SPAN = 2.0  # of a column for which logarithms are tried
 
 
@@ -33,13 +35,15 @@ def drawn_tables(
 ) -> Iterator[MixedTable]:
     """They rest on this table, and on any rows that the model kept and the table lacks."""
     arranged, order = model.panel.arranged(table)
-    evidence = _with_kept(arranged, model.kept)
+    evidence = _with_kept(model.without_slips(arranged), model, settings)
     sampler = _Sampler(evidence, model.panel, settings._replace(progress=False))
     with progress_bar("the draws", settings.progress) as show:
-        for number, rng in enumerate(seeded(settings.seed).spawn(count), 1):
+        source = seeded(settings.seed)
+        for number in range(1, count + 1):
             with blas_threads(1):
-                filled = sampler.draw(rng).rows(slice(len(table.numbers)))
-            filled = filled._replace(numbers=filled.numbers.astype(table.numbers.dtype))
+                filled = sampler.draw(*source.spawn(1)).rows(slice(len(table.numbers)))
+            numbers = np.where(np.isnan(arranged.numbers), filled.numbers, arranged.numbers)
+            filled = filled._replace(numbers=numbers.astype(table.numbers.dtype))
             if not settings.fill_categories:
                 filled = filled._replace(texts=arranged.texts)
             show(number / count, f"table {number}")
@@ -61,7 +65,7 @@ class _Sampler:
 
     def draw(self, rng: np.random.Generator) -> MixedTable:
         table = self._table
-        codings, codes, _ = self._coded
+        codings, codes, *_ = self._coded
         fitting = self._settings.fitting(table, codes.shape[1], rng)
         length = len(codes)
         burn_in = 0 if table.chains is None else min(_BURN_IN, fitting.limits.max_iter // 2)
@@ -85,8 +89,8 @@ class _Sampler:
         """A discrete column is drawn as normal scores, which then pick one of its own values."""
         from scipy.special import ndtr
 
-        (length, numeric) = values.shape
-        (_, codes, steady) = self._coded
+        length, numeric = values.shape
+        _, codes, steady, _ = self._coded
         chains = self._table.chains
         is_uncensored = (np.isnan(values) == np.isnan(self._table.numbers)).all(axis=0)
         is_ranked = self._is_discrete & is_uncensored
@@ -113,10 +117,32 @@ class _Sampler:
         return found.clip(*self._marginals.bounds.T)
 
 
-def _with_kept(table: MixedTable, kept: MixedTable | None) -> MixedTable:
-    if kept is None or not (is_new := ~np.isin(_fingerprints(kept), _fingerprints(table))).any():
+def with_synthetic_rows(model: TableModel, settings: Settings) -> TableModel:
+    """Replace every cell of the rows that it kept by a draw, a third of them at a time."""
+    kept = model.kept
+    if kept is None or model.kept_prints is not None:
+        return model
+    prints = _fingerprints(kept)
+    rng = seeded(settings.seed)
+    gaps = kept.gaps()
+    turns = np.add.outer(rng.permutation(len(gaps)), np.arange(gaps.shape[1])) % _TURNS
+    settings = settings._replace(progress=False, device="cpu")
+    for turn in range(_TURNS):
+        hidden = (turns == turn) & ~gaps
+        with blas_threads(1), quietly():
+            drawn = _Sampler(kept.hiding(hidden), model.panel, settings).draw(rng).hiding(gaps)
+        kept = kept._replace(numbers=drawn.numbers.astype(kept.numbers.dtype), texts=drawn.texts)
+    return model._replace(kept=kept, kept_prints=prints)
+
+
+def _with_kept(table: MixedTable, model: TableModel, settings: Settings) -> MixedTable:
+    if model.kept is None:
         return table
-    kept = kept.rows(is_new)
+    prints = _fingerprints(model.kept) if model.kept_prints is None else model.kept_prints
+    is_new = ~np.isin(prints, _fingerprints(table))
+    if not is_new.any():
+        return table
+    kept = cast(MixedTable, with_synthetic_rows(model, settings).kept).rows(is_new)
     parts = (table, kept)
     bounds = None
     chains = None
@@ -133,7 +159,7 @@ def _with_kept(table: MixedTable, kept: MixedTable | None) -> MixedTable:
 
 
 def _fingerprints(table: MixedTable) -> np.ndarray:
-    """Of each row's numbers."""
+    """Hash each row's numbers, into too few bits to tell what they were."""
     bits = np.nan_to_num(table.numbers.astype(np.float64), nan=np.pi).view(np.uint64)
     multipliers = 2 * seeded(0).integers(2**62, size=bits.shape[1], dtype=np.uint64) + 1
-    return (bits ^ bits >> 29) @ multipliers
+    return ((bits ^ bits >> 29) @ multipliers >> 48).astype(np.uint16)

@@ -13,7 +13,8 @@ from gnlr.errors import InputError, warn
 from gnlr.io.formats.frames import arrow_column
 from gnlr.io.tables import arrow
 from gnlr.io.tables.evidence import NUMBER
-from gnlr.io.tables.words import CODE, MOSTLY, UNBOUNDED, gap_bounds
+from gnlr.io.tables.keys import is_id
+from gnlr.io.tables.words import CODE, MOSTLY, UNBOUNDED, UNIT, gap_bounds
 from gnlr.tabular.imputation.categories import Labels, is_category, labels_of
 from gnlr.tabular.imputation.table import Bounds, MixedTable
 
@@ -37,7 +38,7 @@ class Frame:
     def text_positions(self) -> list[int]:
         """Numbers with markers of gaps among them are no text, and codes of categories are."""
         has_words = self.has_words()
-        found = []
+        found = [k for k in range(len(self._columns)) if k not in self._objects and self._is_id(k)]
         for k, labels in self._objects.items():
             if self._is_coded(k):
                 found += [k] * (has_words or (is_category(labels) and not self._is_ranked(k)))
@@ -141,6 +142,9 @@ class Frame:
         cells = self._column(k).to_list() if self._is_polars else self._column(k).tolist()
         return np.fromiter((None if _is_gap(cell) else cell for cell in cells), object)
 
+    def _is_id(self, k: int) -> bool:
+        return is_id(self._names[k], self._columns[k])
+
     def _is_coded(self, k: int) -> bool:
         return str(self._column(k).dtype).lower().startswith(("categor", "enum"))
 
@@ -162,6 +166,9 @@ class Frame:
         is_number = np.isfinite(meanings[:, 0])
         is_word = np.isnan(meanings[:, 1])
         seem_numbers = np.array([bool(NUMBER.fullmatch(str(x).strip())) for x in levels], bool)
+        units = {"".join(re.findall(UNIT, x)).strip() for x in levels if isinstance(x, str)} - {""}
+        if len(units) == 1 and not is_word.any():
+            return bool(is_number.any())
         if not seem_numbers.any() or any(re.match(CODE, str(level)) for level in levels):
             return False
         if not is_word.any() and (meanings[:, 0] % 1 != 0).any():
@@ -230,7 +237,7 @@ def _decimal_places(column: Any) -> int | None:
 def _meaning(level: Any) -> tuple[float, ...]:
     """Its number and its bounds. Those are NaN for a word that is neither a number nor a gap."""
     try:
-        return float(level), *UNBOUNDED
+        return float(re.sub(UNIT, "", level) if isinstance(level, str) else level), *UNBOUNDED
     except (TypeError, ValueError):
         return np.nan, *((isinstance(level, str) and gap_bounds(level)) or (np.nan, np.nan))
 

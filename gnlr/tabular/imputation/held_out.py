@@ -6,7 +6,7 @@ import numpy as np
 
 from gnlr.holdout import like_the_gaps
 from gnlr.tabular.imputation.scales import Scales
-from gnlr.tabular.imputation.table import Bounds, MixedTable
+from gnlr.tabular.imputation.table import MixedTable
 
 _MOST_ROWS = 20_000
 _MOST_ROUNDS = 5
@@ -42,15 +42,7 @@ def expected_errors(
         weights = 1 / np.maximum(hidden[:, wanted] @ (1 / gaps[:, wanted].sum(axis=0)), 1e-9)
         hidden &= ~gaps
         hidden &= (~gaps & ~hidden).any(axis=0)
-        texts = [
-            text._replace(codes=np.where(these, -1, text.codes))
-            for text, these in zip(table.texts, hidden.T[numeric:], strict=True)
-        ]
-        numbers = np.where(hidden[:, :numeric], np.nan, table.numbers)
-        bounds = table.bounds
-        if bounds is not None:  # which say nothing of a hidden cell
-            bounds = Bounds(*np.where(hidden[:, :numeric], [[[-np.inf]], [[np.inf]]], bounds))
-        filled = impute(MixedTable(numbers, texts, table.names, bounds))
+        filled = impute(table.hiding(hidden))
         wrong = [
             np.fromiter([*new.levels, None], object)[new.codes]
             != np.fromiter([*old.levels, None], object)[old.codes]

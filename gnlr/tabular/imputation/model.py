@@ -4,6 +4,7 @@ Two normal models guess each gap: one of the values, and one of their normal sco
 Gaussian copula. Each column blends the two, and corrects the blend by the errors on similar rows.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +14,8 @@ from gnlr.backend.threads import blas_threads
 from gnlr.solvers.driver.supervisor import progress_bar
 from gnlr.tabular.imputation.categories import Coding, Labels
 from gnlr.tabular.imputation.censoring import with_censored_guessed
+from gnlr.tabular.imputation.clocks import Clock, clock_codes
+from gnlr.tabular.imputation.lines import straight_lines
 from gnlr.tabular.imputation.marginals import Marginals
 from gnlr.tabular.imputation.neighbours import Donors
 from gnlr.tabular.imputation.normal import Guess, NormalModel
@@ -25,6 +28,7 @@ from gnlr.tabular.imputation.ordered import (
 )
 from gnlr.tabular.imputation.panel import Panel
 from gnlr.tabular.imputation.scales import Scales, is_censored
+from gnlr.tabular.imputation.slips import Fences
 from gnlr.tabular.imputation.table import Bounds, MixedTable
 
 _CELLS_AT_ONCE = 1 << 18
@@ -46,6 +50,11 @@ class TableModel(NamedTuple):
     classifiers: list[np.ndarray] | None = None  # one for each coding, if categories are filled
     max_gap: int | None = None
     kept: MixedTable | None = None  # some fitted rows, for draws from a table that lacks them
+    kept_prints: np.ndarray | None = None  # of the true rows, once those are replaced by draws
+    fences: Fences | None = None
+    clocks: Sequence[Clock] = ()  # whose codes follow those of the codings
+    line_shares: np.ndarray | None = None  # of straight lines, for each column of a series
+    is_empty: np.ndarray | None = None  # whether each numeric column had no values
 
     def fill(
         self, table: MixedTable, threads: int | None = None, progress: bool = False
@@ -66,7 +75,8 @@ class TableModel(NamedTuple):
                 codings[k] = coding.extended(units, self.scales.standard(table.numbers))
         places = [coding.places(table.texts[coding.position]) for coding in codings]
         numbers = table.numbers.copy()
-        bare = table._replace(texts=[])
+        bare = self.without_slips(table)._replace(texts=[])
+        times = clock_codes(self.clocks, table)
         count = -(-length // max(_CELLS_AT_ONCE // max(width, 1), 8 * margin, 1))
         parts = chunks(length, -(-length // max(count, 1)))
 
@@ -74,7 +84,7 @@ class TableModel(NamedTuple):
             wider = slice(max(rows.start - margin, 0), rows.stop + margin)
             part = bare.rows(wider)
             encoded = (c.encoded(each[wider]) for c, each in zip(codings, places, strict=True))
-            codes = np.hstack([np.zeros((len(part.numbers), 0)), *encoded])
+            codes = np.hstack([*encoded, times[wider]])
             filled = self._filled(backend.serial() if parts[1:] else backend, part, codes)
             filled = filled[rows.start - wider.start : rows.stop - wider.start]
             np.copyto(numbers[rows], self.scales.natural(filled), where=np.isnan(numbers[rows]))
@@ -82,7 +92,15 @@ class TableModel(NamedTuple):
 
         with progress_bar("the fills", progress) as show:
             backend.for_each(fill_stretch, parts)
+        if self.line_shares is not None and self.line_shares.any():
+            steps = np.nan_to_num(straight_lines(bare) - numbers) * np.isnan(table.numbers)
+            numbers += self.line_shares * steps
         return MixedTable(numbers, self._with_categories(numbers, table.texts))
+
+    def without_slips(self, table: MixedTable) -> MixedTable:
+        if self.fences is None:
+            return table
+        return table._replace(numbers=self.fences.without_slips(table.numbers))
 
     def restored(
         self, table: MixedTable, arranged: MixedTable, filled: MixedTable, order: np.ndarray | None
@@ -92,6 +110,8 @@ class TableModel(NamedTuple):
         texts = filled.texts[: len(table.texts)]
         if arranged.bounds is not None:
             np.clip(numbers, *arranged.bounds, out=numbers, where=np.isnan(arranged.numbers))
+        if self.is_empty is not None:
+            numbers[:, self.is_empty] = arranged.numbers[:, self.is_empty]
         if self.max_gap is not None:
             is_long = run_lengths(arranged.gaps(), arranged.chains) > self.max_gap
             numbers[is_long[:, : numbers.shape[1]]] = np.nan
@@ -160,9 +180,24 @@ class TableModel(NamedTuple):
         guess = self.marginals.run_unwatched(columns, guess, mean, doubt)
         if chains is not None:
             is_long = run_lengths(gaps, chains)[places, columns] > LONGEST_SHORT_RUN
-            guess = np.where(is_long, guess.clip(*self.marginals.seen[columns].T), guess)
+            lowest, highest = self.marginals.seen[columns].T
+            (far,) = np.nonzero(is_long & ((guess <= lowest) | (guess >= highest)))
+            guess[far] = self._by_own_row(backend, plain[places[far]], columns[far], guess[far])
         values[rows[places], columns] = guess
         return values
+
+    def _by_own_row(
+        self, backend: Backend, views: np.ndarray, columns: np.ndarray, guess: np.ndarray
+    ) -> np.ndarray:
+        """In a long run of gaps, only the rest of its row can take a fill out of the usual range."""
+        if not len(guess):
+            return guess
+        views[:, -2 * len(self.copula_shares) :] = np.nan
+        line = self.linear.guess(backend, views)
+        _, _, (mean, doubt) = self.two_guesses(line, line, (np.arange(len(guess)), columns))
+        doubt[self.copula_shares[columns] > 0.5] = np.inf
+        guess = guess.clip(*self.marginals.seen[columns].T)
+        return self.marginals.run_unwatched(columns, guess, mean, doubt)
 
     def _with_censored(
         self, backend: Backend, values: np.ndarray, codes: np.ndarray, table: MixedTable

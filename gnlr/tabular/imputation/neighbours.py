@@ -11,18 +11,31 @@ from gnlr.backend import Backend, chunks
 
 _FEWEST_DONORS = 24
 _NEAR = 0.05  # a mean squared distance below which rows count as much the same
+_BLUR = 0.1  # of a column's deviation
 _LEAST_RELEVANCE = 0.1
 _ROWS_AT_ONCE = 64
 _THREADED_PAIRS = 1 << 22
 
 
 class Donors(NamedTuple):
-    """Some fitted rows, which the model keeps."""
+    """Some fitted rows. The model keeps them only once they are `blurred`."""
 
     scores: np.ndarray  # with their gaps filled; their precision is that of the distances
     guesses: np.ndarray  # of each numeric cell from the others
     errors: np.ndarray  # of those, and NaN for a gap
     relevance: np.ndarray  # of each score to each numeric column
+
+    def blurred(self, guessed_scores: np.ndarray, rng: np.random.Generator) -> "Donors":
+        """Take one known number from each row, and add noise to all else, so that none is whole."""
+        is_known = ~np.isnan(self.errors)
+        cells = np.arange(len(is_known)), np.argmax(is_known * rng.random(is_known.shape), axis=1)
+        scores = self.scores.copy()
+        errors = self.errors.copy()
+        scores[cells] = guessed_scores[cells]
+        errors[cells] = np.nan
+        scores += _BLUR * rng.standard_normal(scores.shape)
+        guesses = self.guesses + _BLUR * rng.standard_normal(errors.shape)
+        return self._replace(scores=scores, guesses=guesses * ~np.isnan(errors), errors=errors)
 
     def corrections(
         self,

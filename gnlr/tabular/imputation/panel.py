@@ -57,6 +57,7 @@ class Panel(NamedTuple):
         if len(keys) < len(self.times):
             warn(f"the times in {table.names[self.times[0]]!r} cannot be read, and are not used")
         order, chains = _order_and_chains(units, keys)
+        table = table._replace(moments=keys[0] if len(keys) == 1 else None)
         if (np.diff(order) > 0).all():
             return table._replace(chains=chains), None
         return table.rows(order)._replace(chains=chains), order

@@ -10,6 +10,7 @@ from gnlr.tabular.imputation.table import Bounds, MixedTable
 _WIDE_SPAN = 50.0  # the ratio of the 95th percentile to the 5th
 _FEWEST_LEVELS = 8
 _MOST_ZEROS = 0.5
+_FAR_FROM_NORMAL = 0.1  # the misfit of the logarithms of a series that rests near zero, as by night
 
 
 class Scales(NamedTuple):
@@ -93,7 +94,8 @@ def scales_of(table: MixedTable, least_span: float = _WIDE_SPAN) -> Scales:
                 _misfit(x, below[k], above[k])
                 for x in (values / values[-1], np.log(values + offset))
             ]
-            if misfits[1] < misfits[0]:
+            has_a_floor = table.chains is not None and misfits[1] > _FAR_FROM_NORMAL
+            if misfits[1] < misfits[0] and not has_a_floor:
                 least[k] = positive[0]
                 offsets[k] = offset
     scales = Scales(least, least, least, offsets)

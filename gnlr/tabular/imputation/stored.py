@@ -6,15 +6,29 @@ To rename one of these classes or their fields takes a step in `storage.migratio
 from typing import Any
 
 from gnlr.tabular.imputation.categories import Coding, Labels
+from gnlr.tabular.imputation.clocks import Clock
 from gnlr.tabular.imputation.marginals import Marginals
 from gnlr.tabular.imputation.model import TableModel
 from gnlr.tabular.imputation.neighbours import Donors
 from gnlr.tabular.imputation.normal import NormalModel
 from gnlr.tabular.imputation.panel import Panel
 from gnlr.tabular.imputation.scales import Scales
+from gnlr.tabular.imputation.slips import Fences
 from gnlr.tabular.imputation.table import Bounds, MixedTable
 
-_PARTS = Bounds, Coding, Donors, Labels, Marginals, MixedTable, NormalModel, Panel, Scales
+_PARTS = (
+    Bounds,
+    Clock,
+    Coding,
+    Donors,
+    Fences,
+    Labels,
+    Marginals,
+    MixedTable,
+    NormalModel,
+    Panel,
+    Scales,
+)
 _KINDS: dict[str, Any] = {kind.__name__: kind for kind in (TableModel, *_PARTS)}
 
 

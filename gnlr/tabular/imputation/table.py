@@ -28,6 +28,7 @@ class MixedTable(NamedTuple):
     names: Sequence[str] = ()
     bounds: Bounds | None = None
     chains: np.ndarray | None = None  # if rows are ordered, those that follow on have one number
+    moments: np.ndarray | None = None  # of those rows, if one column gives their times
 
     def rows(self, rows: Any) -> "MixedTable":
         chains = self.chains
@@ -36,7 +37,21 @@ class MixedTable(NamedTuple):
             chains = numbered_runs(chains[rows], places - np.arange(len(places)))
         texts = [text.rows(rows) for text in self.texts]
         bounds = self.bounds and self.bounds.at(rows)
-        return MixedTable(self.numbers[rows], texts, self.names, bounds, chains)
+        moments = None if self.moments is None else self.moments[rows]
+        return MixedTable(self.numbers[rows], texts, self.names, bounds, chains, moments)
+
+    def hiding(self, hidden: np.ndarray) -> "MixedTable":
+        """Make gaps of these cells, of which no bounds are then known."""
+        in_numbers, in_texts = np.hsplit(hidden, [self.numbers.shape[1]])
+        texts = [
+            text._replace(codes=np.where(these, -1, text.codes))
+            for text, these in zip(self.texts, in_texts.T, strict=True)
+        ]
+        bounds = self.bounds and Bounds(
+            *np.where(in_numbers, [[[-np.inf]], [[np.inf]]], self.bounds)
+        )
+        numbers = np.where(in_numbers, np.nan, self.numbers)
+        return self._replace(numbers=numbers, texts=texts, bounds=bounds)
 
     def labels(self, column: int) -> Labels:
         numeric = self.numbers.shape[1]

@@ -7,6 +7,7 @@ import numpy as np
 from gnlr.backend import Backend, device_for, select_backend, sorted_set
 from gnlr.backend.threads import blas_threads
 from gnlr.errors import seeded, true_or_false, whole_number
+from gnlr.holdout import like_the_gaps
 from gnlr.solvers.driver.supervisor import checked_limits
 from gnlr.tabular.imputation.categories import (
     Coding,
@@ -17,6 +18,8 @@ from gnlr.tabular.imputation.categories import (
     learn_coding,
 )
 from gnlr.tabular.imputation.censoring import with_censored_drawn
+from gnlr.tabular.imputation.clocks import Clock, clock_codes, clocks_of
+from gnlr.tabular.imputation.lines import straight_lines
 from gnlr.tabular.imputation.marginals import ENOUGH, marginals_of
 from gnlr.tabular.imputation.model import TableModel
 from gnlr.tabular.imputation.neighbours import Donors, relevance_of
@@ -24,6 +27,7 @@ from gnlr.tabular.imputation.normal import TABLE_RANK, TABLE_TOL, Fitting, Norma
 from gnlr.tabular.imputation.ordered import steady_codes, windows
 from gnlr.tabular.imputation.panel import Panel, notice
 from gnlr.tabular.imputation.scales import Scales, is_censored, scales_of
+from gnlr.tabular.imputation.slips import Fences
 from gnlr.tabular.imputation.table import Bounds, MixedTable, numbered_runs
 
 # Chosen by trial on 23 public tables, among them those of docs/benchmarks.md.
@@ -38,6 +42,9 @@ _WIDEST_WITH_DONORS = 200
 _MOST_KEPT_CELLS = 100_000
 _MOST_JUDGED_CELLS = 1_500_000
 _LEAST_GAIN = 0.01  # in squared error, for which the donors are worth their time in a long table
+_MOST_JUDGED_ROWS = 10_000
+_ENOUGH_HIDDEN = 30  # cells of each column
+_SLIGHT_SHARE = 0.15
 _LONG = 5000  # rows, from which a table is worth the rounding of donors in single precision
 
 
@@ -72,6 +79,7 @@ class Coded(NamedTuple):
     codings: list[Coding]
     codes: np.ndarray  # of some rows, side by side
     steady: np.ndarray
+    clocks: list[Clock]
 
 
 def fit_table(table: MixedTable, settings: Settings) -> TableModel:
@@ -81,10 +89,12 @@ def fit_table(table: MixedTable, settings: Settings) -> TableModel:
     panel = notice(table, true_or_false("ordered", settings.ordered), settings.group)
     whole, _ = panel.arranged(table)
     rows = _sample(whole.numbers, _MOST_ROWS, rng, panel.ordered)
+    fences = Fences.of(whole.numbers[rows])
+    whole = whole._replace(numbers=fences.without_slips(whole.numbers))
     table = whole.rows(rows)
     scales = scales_of(table)
     with blas_threads(1):
-        codings, codes, steady = coded(whole, panel, scales, rows)
+        codings, codes, steady, clocks = coded(whole, panel, scales, rows)
         fitting = settings.fitting(whole, codes.shape[1], rng)
         values = uncensored(table, scales, codes, fitting, slice(None))
         marginals = marginals_of(values, scales.zeros(), scales.is_log)
@@ -95,27 +105,42 @@ def fit_table(table: MixedTable, settings: Settings) -> TableModel:
         )
         views = model.views(values, codes, table.chains)
         linear, copula = (fit_normal(view, fitting) for view in views)
-        model = model._replace(linear=linear, copula=copula, max_gap=max_gap)
+        model = model._replace(linear=linear, copula=copula, fences=fences, clocks=clocks)
         donors = _donor_rows(values, rng)
         views = [view[donors] for view in views]
-        model = _blended(cpu, model, values[donors], views, len(whole.numbers))
+        model = _blended(cpu, model, values[donors], views, len(whole.numbers), rng)
+        if panel.ordered:
+            model = model._replace(line_shares=_line_shares(cpu, model, table, rng))
         if true_or_false("fill_categories", settings.fill_categories):
             model = _with_classifiers(cpu, model, table)
-    return model._replace(kept=_kept(table, codings, rng))
+    is_empty = np.isnan(table.numbers).all(axis=0)
+    return model._replace(kept=_kept(table, codings, rng), max_gap=max_gap, is_empty=is_empty)
 
 
 def coded(table: MixedTable, panel: Panel, scales: Scales, rows: np.ndarray | slice) -> Coded:
     """The codings of an arranged table's categories, and the codes of these rows."""
+    numeric = table.numbers.shape[1]
+    clocks = clocks_of(table, skipped={k - numeric for k in (*panel.times, panel.unit or 0)})
+    timed = {clock.position for clock in clocks}
     positions = [k for k, text in enumerate(table.texts) if is_category(text)]
+    positions = [k for k in positions if k not in timed or _has_rows_to_spare(table.texts[k])]
     values = scales.standard(table.numbers) if positions else table.numbers
     learned = [learn_coding(k, table.texts[k], values, rows) for k in positions]
     learned = [each for each in learned if not _adds_only_noise(each[0], table, panel)]
-    codes = np.hstack([values[rows, :0], *(x for _, x in learned)])
+    codes = np.hstack(
+        [values[rows, :0], *(x for _, x in learned), clock_codes(clocks, table)[rows]]
+    )
     positions = [x.position for x, _ in learned]
     chains = np.arange(len(values)) if table.chains is None else table.chains
     categories = [table.texts[k].codes for k in positions]
     widths = [x.shape[1] for _, x in learned]
-    return Coded([coding for coding, _ in learned], codes, steady_codes(categories, widths, chains))
+    steady = np.append(steady_codes(categories, widths, chains), np.zeros(len(clocks), bool))
+    return Coded([coding for coding, _ in learned], codes, steady, clocks)
+
+
+def _has_rows_to_spare(dates: Labels) -> bool:
+    """Then what a day's rows share is worth learning, beside the passing of time."""
+    return len(dates.codes) > _SHORT_UNIT * len(dates.levels)
 
 
 def _adds_only_noise(coding: Coding, table: MixedTable, panel: Panel) -> bool:
@@ -140,10 +165,15 @@ def uncensored(
     censored = is_censored(values, bounds, np.fmin.reduce(values), np.fmax.reduce(values))
     if not censored.any():
         return values
+
+    # The other columns enter by their normal scores, since a skewed one would bend the relation.
+    is_cut = censored.any(axis=0)
+    scores = marginals_of(values, scales.zeros(), scales.is_log).to_scores(values)
+    view = windows(np.where(is_cut, values, scores), codes, table.chains)
     ends = [np.where(censored, end, np.nan) for end in bounds]
     ends = [windows(end, codes * np.nan, table.chains) for end in ends]
-    drawn = with_censored_drawn(windows(values, codes, table.chains), Bounds(*ends), fitting, rows)
-    return drawn[:, : values.shape[1]]
+    drawn = with_censored_drawn(view, Bounds(*ends), fitting, rows)
+    return np.where(is_cut, drawn[:, : values.shape[1]], values)
 
 
 def _sample(
@@ -177,11 +207,16 @@ def _kept(table: MixedTable, codings: list[Coding], rng: np.random.Generator) ->
     used = {x.position for x in codings}
     blank = Labels([], np.full(len(rows), -1))
     texts = [joined(text, nothing) if k in used else blank for k, text in enumerate(table.texts)]
-    return table._replace(texts=texts, names=())
+    return table._replace(texts=texts, names=(), moments=None)
 
 
 def _blended(
-    cpu: Backend, model: TableModel, truth: np.ndarray, views: list[np.ndarray], length: int
+    cpu: Backend,
+    model: TableModel,
+    truth: np.ndarray,
+    views: list[np.ndarray],
+    length: int,
+    rng: np.random.Generator,
 ) -> TableModel:
     """With the shares that best guess each observed cell of these rows from the others."""
     plain, scored = views
@@ -220,8 +255,32 @@ def _blended(
     )
     shares *= helped < (1 - _LEAST_GAIN * (length > _MOST_ROWS)) * alone
     if shares.any():
+        donors = donors.blurred(model.copula.scores(curve.mean)[:, :numeric], rng)
         return model._replace(donors=donors, donor_shares=shares)
     return model
+
+
+def _line_shares(
+    cpu: Backend, model: TableModel, table: MixedTable, rng: np.random.Generator
+) -> np.ndarray:
+    """Hide some cells as the gaps are hidden, and see how far straight lines improve their fills."""
+    table = table.rows(slice(_MOST_JUDGED_ROWS))
+    gaps = np.isnan(table.numbers)
+    shares = np.zeros(gaps.shape[1])
+    if not gaps.any():
+        return shares
+    is_hidden = like_the_gaps(gaps, gaps.any(axis=0), True, rng)
+    if np.count_nonzero(is_hidden & ~gaps) < _ENOUGH_HIDDEN * gaps.shape[1]:
+        is_hidden |= np.roll(gaps, len(gaps) // 2 + 1, axis=0)
+    is_hidden &= ~gaps
+    hidden = table.hiding(np.pad(is_hidden, ((0, 0), (0, len(table.texts)))))
+    fills = model.fill_arranged(hidden, cpu, False).numbers
+    lines = straight_lines(hidden)
+    cells = np.nonzero(is_hidden & ~np.isnan(lines))
+    units = np.fmax.reduce(abs(table.numbers))[cells[1]] + 1e-300
+    errors, steps = ((each - fills)[cells] / units for each in (table.numbers, lines))
+    shares = _best_shares(cells[1], errors, steps, shares)
+    return np.where(shares > _SLIGHT_SHARE, shares, 0.0)
 
 
 def _best_shares(

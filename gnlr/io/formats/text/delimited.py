@@ -128,7 +128,7 @@ class TextFile:
     ) -> tuple[list[Any], list[np.ndarray]]:
         """Its triplets, and the lines that were left out for want of an id."""
         wanted = {0, *self.layout.fields}
-        if self.layout.reads_times(self._options):
+        if self.layout.time_field is not None and self.layout.reads_times(self._options):
             wanted.add(self.layout.time_field)
         table = self._table(block.result(), first_line.result(), wanted)
         fields = compact_triplets(table.triplets(), value_count=len(self.layout.fields) - 2)

@@ -129,7 +129,7 @@ def _is_header(cells: list[str], below: Sample, options: ReadOptions) -> bool:
     return any(
         is_word(cell, options) and any(NUMBER.fullmatch("".join(row[n : n + 1])) for row in below)
         for n, cell in enumerate(cells)
-        if n < len(ROLES) or all(map(str.strip, cells[1:]))
+        if n < len(ROLES) or all(map(str.strip, cells[1:-1]))
     )
 
 
@@ -151,7 +151,8 @@ def _is_an_axis(cells: list[str], below: Sample, options: ReadOptions) -> bool:
 
     if not (below and steps(cells)) or len(places) < places[-1] - places[0] + 1:
         return False
-    if not any(is_word(cell, options) for cell in cells[: places[0]]):
+    has_a_name = any(is_word(cell, options) for cell in cells[: places[0]])
+    if not has_a_name and len(places) < _FEWEST_UNEVEN:
         return False
     if are_years(cells):
         return not all(map(are_years, below[:_COMPARED]))
@@ -189,7 +190,17 @@ def _decimal(sample: Sample, layout: Layout) -> str | None:
     cells = [
         row[field] for row in sample[:_JUDGED_LINES] for field in fields[:100] if field < len(row)
     ]
-    return decimal_shown(cells)
+    decimal = decimal_shown(cells)
+    for field in fields[:100] if decimal is None else ():
+        column = [row[field] for row in sample[:_JUDGED_LINES] if field < len(row)]
+        dotted = [cell for cell in column if re.fullmatch(r"[1-9]\d{0,2}\.\d{3}", cell)]
+        plain = [int(cell) for cell in column if re.fullmatch(r"\d{1,3}", cell)]
+        if dotted and plain and max(plain) > 10 * min(map(float, dotted)) and max(plain) > 99:
+            raise InputError(
+                f"{dotted[0]!r}, beside {max(plain)}, may have a decimal mark or set off "
+                "thousands; pass decimal=',' or '.'"
+            )
+    return decimal
 
 
 def decimal_shown(cells: list[str]) -> str | None:

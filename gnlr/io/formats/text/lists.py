@@ -58,6 +58,9 @@ class ListsFile:
         lines = re.split(r"\r\n?|\n", block.decode())
         numbered = enumerate(map(self._ids_of, lines), first_line)
         lists = {number: ids for number, ids in numbered if ids}
+        top = sorted(lists)[:4] if first_line == 1 else []
+        if len(top) == 4 and top[1] > top[0] + 1 and top[3] == top[1] + 2:  # a title, set apart
+            del lists[top[0]]
         if first_line == 1 and lists and self._is_header(lists[min(lists)]):
             del lists[min(lists)]
         if self.layout.numbers_its_rows:

@@ -98,7 +98,11 @@ def _outer(lines: list[str], inner: str, separators: Sequence[str]) -> tuple[str
         frees_numbers = (
             outer in lead and not NUMBER.fullmatch(lead) and numbers(outer) > numbers(inner)
         )
-        if (has_header or frees_numbers) and _usual_width(lines[top:], outer) == width:
+        is_prefix = not NUMBER.fullmatch(lead) and all(
+            x.startswith(lead + inner) for x in lines[top:]
+        )
+        is_in_ids = inner in ("::", "|") and (is_prefix or len(split(first, inner)) == width == 2)
+        if (has_header or frees_numbers or is_in_ids) and _usual_width(lines[top:], outer) == width:
             return outer, width
     return None
 
