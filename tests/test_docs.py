@@ -118,7 +118,12 @@ def test_examples_run(page, request, capsys):
             continue
         if language == "console":
             for step in code.split("$ ")[1:]:
-                check_transcript(*step.split("\n", 1), request.getfixturevalue("command"))
+                line, shown = step.split("\n", 1)
+                command = request.getfixturevalue("command")
+                if page in PAGES:
+                    check_transcript(line, shown, command)
+                else:  # a release's commands must run, but their reports may have changed
+                    assert command(*shlex.split(line)[1:])[0] == 0
             continue
         assert language == "python"
         assert promised(code)

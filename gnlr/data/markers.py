@@ -63,6 +63,7 @@ def _refuse(
     for name, column in zip(names or map(str, range(len(columns))), columns, strict=True):
         markers = {each for each in suspects if 0 < np.sum(column == each) < len(column)}
         if len(columns) <= _MOST_COLUMNS:
+            markers = {x for x in markers if not _may_be_a_size(x, len(np.unique(column)) - 1)}
             markers.update(_markers(column))
         for marker in markers:
             found.setdefault(marker, []).append(name)
@@ -103,9 +104,13 @@ def _markers(values: Array) -> list[float]:
 
 def _stands_apart(end: float, others: np.ndarray) -> bool:
     """`others` are the other levels, in order."""
-    may_be_a_size = end > 0 and end % 10 == 0 and len(others) < _FEW_SIZES
-    if not may_be_a_size and abs(others - end).min() / _FAR > others[-1] - others[0]:
+    is_far = abs(others - end).min() / _FAR > others[-1] - others[0]
+    if is_far and not _may_be_a_size(end, len(others)):
         return True
     if end in _USUAL_MARKERS and abs(end) > _FAR * abs(others).max():
         return True
     return end < 0 <= others[0] and (others[0] > 0 or others[-1] > _WIDEST_SIGNED_SCALE)
+
+
+def _may_be_a_size(value: float, other_levels: int) -> bool:
+    return value > 0 and value % 10 == 0 and other_levels < _FEW_SIZES

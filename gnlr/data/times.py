@@ -103,8 +103,8 @@ def as_compact_seconds(name: str, given: Any) -> Any:
         return given
     if SERIAL_DAYS[0] <= seconds.min() < seconds.max() <= SERIAL_DAYS[1]:
         raise InputError(
-            f"{name} may be seconds or a spreadsheet's days, as {seconds.min():g} may; write them as "
-            "dates or, if they are days, name their column 'date'"
+            f"{name} may be seconds or a spreadsheet's days, as {seconds.min():g} may; write "
+            "them as dates or, if they are days, name their column 'date'"
         )
     return given
 
@@ -146,7 +146,7 @@ def _from_numbers(numbers: np.ndarray) -> np.ndarray:
         if np.isfinite(days[known]).all():
             return days * 86_400
     for places in (6, 4, 2):  # of a clock that follows the date, as in 20240131120000
-        if _may_be_dates(lowest // 10**places, highest // 10**places):
+        if _may_be_dates(lowest / 10**places, highest / 10**places):
             seconds = _dates_with_clocks(numbers * 10 ** (6 - places))
             is_plain = places > 2 or len(np.unique(numbers[known][:100])) >= _FEWEST_HOURS
             if is_plain and np.isfinite(seconds[known]).all():

@@ -198,7 +198,7 @@ def test_in_a_pipeline_with_names(kind):
         (NMF(likelihood="log"), np.eye(2), "likelihood must be one of"),
         (NMF(0), np.eye(2), "n_components"),
         (PCA(3), np.eye(2), "from 1 to 2"),
-        (PCA(), [[1, np.nan], [2, np.nan]], "position 1 has no values"),
+        (PCA(), [[np.nan, np.nan]] * 2, "the table has no values"),
     ],
     ids=str,
 )
@@ -226,7 +226,7 @@ def test_the_command(command, tmp_path, monkeypatch, flags):
     ("first", "said"),
     [
         ("kg,cm,m,s", "line 2: units, left out"),
-        ("<4,3,1,0", "half of it"),
+        ("<4,3,1,0", "censored"),
         ("***,3,1,0", "for gaps"),
     ],
 )

@@ -10,6 +10,7 @@ import pytest
 from sklearn.exceptions import NotFittedError
 from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from gnlr.sklearn import LowRankImputer
@@ -56,13 +57,16 @@ def test_gaps_get_the_conditional_means_of_a_normal_distribution(backend):
 def test_a_pipeline_keeps_names_and_copes_with_empty_and_constant_columns():
     frame = pd.DataFrame(TABLE[:, 4:9], columns=list("abcde")).assign(empty=np.nan, same=0.1)
     frame.iloc[0] = np.nan
-    pipeline = make_pipeline(LowRankImputer().set_output(transform="pandas"), LinearRegression())
-    with pytest.warns(UserWarning, match="filled with 0: empty"):
+    emptied = FunctionTransformer(lambda table: table.drop(columns="empty"))
+    imputer = LowRankImputer().set_output(transform="pandas")
+    pipeline = make_pipeline(imputer, emptied, LinearRegression())
+    with pytest.warns(UserWarning, match="stay empty: empty"):
         assert pipeline.fit(frame, SCORES[:, 0]).score(frame, SCORES[:, 0]) > 0.9
     filled = pipeline[0].transform(frame)
     assert list(filled) == list(frame)
-    means, errors = frame.mean().fillna(0), frame.sem().fillna(0)
-    assert (abs(filled.iloc[0] - means) <= 2 * errors + 1e-15).all()  # the row with no values
+    assert filled["empty"].isna().all()
+    excess = abs(filled.iloc[0] - frame.mean()) - 2 * frame.sem()  # in the row with no values
+    assert (excess.drop("empty") <= 1e-15).all()
 
 
 @pytest.fixture

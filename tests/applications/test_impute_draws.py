@@ -107,8 +107,10 @@ def test_draws_follow_the_seed_and_the_units():
 
 def test_a_new_row_is_drawn_from_what_the_fit_saw():
     imputer = pickle.loads(pickle.dumps(LowRankImputer().fit(sampled(alike(2000, 2), 0.8))))
-    found = np.array(imputer.sample([[1.0, np.nan]] * 100, 4))[..., 1]
-    assert (found.mean(), found.std()) == pytest.approx((0.835, 0.542), abs=0.1)
+    known = np.linspace(-1.5, 1.5, 100)
+    found = np.array(imputer.sample(np.c_[known, np.nan * known], 4))[..., 1]
+    errors = found - 0.835 * known
+    assert (np.mean(errors * known), errors.std()) == pytest.approx((0, 0.542), abs=0.07)
 
 
 def test_draws_of_a_wide_table_are_as_far_from_each_other_as_from_the_truth():
@@ -124,7 +126,8 @@ def test_draws_of_a_wide_table_are_as_far_from_each_other_as_from_the_truth():
 @pytest.mark.parametrize("table", [[[1, None]], [[1], [None], [2]], [[None, 5], [2, 5], [3, None]]])
 def test_tiny_tables(table, settings):
     imputer = LowRankImputer(**settings).fit(table)
-    assert np.isfinite([imputer.transform(table), *imputer.sample(table, 1)]).all()
+    has_values = np.isfinite(np.array(table, float)).any(axis=0)
+    assert (np.isfinite([imputer.transform(table), *imputer.sample(table, 1)]) == has_values).all()
 
 
 def test_the_truncated_normal_is_that_of_scipy():

@@ -222,7 +222,7 @@ def test_the_command_changes_nothing_but_the_gaps(run, end, above, below, said):
         return end.join([*above, f'"s,1",1,{cell}', *LINE, *below, ""])
 
     written, report = run(text("NA"))
-    assert written == text("2.0")
+    assert written == text("2.0").replace('"=1+1', "\"'=1+1")
     assert said in report
 
 

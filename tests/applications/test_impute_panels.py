@@ -116,12 +116,14 @@ def test_long_runs_stay_empty(ordered):
         assert np.flatnonzero(table["level"].isna()).tolist() == empty
 
 
-def test_no_long_run_leaves_the_range_of_its_column():
-    table = np.arange(600.0)[:, None] * [1, 2] + np.random.default_rng(0).normal(size=(600, 2))
+@pytest.mark.parametrize("is_related", [False, True])
+def test_only_its_row_takes_a_long_run_out_of_the_range_of_its_column(is_related):
+    slopes = [is_related, 2]
+    table = np.arange(600.0)[:, None] * slopes + np.random.default_rng(0).normal(size=(600, 2))
     table[400:, 1] = np.nan
     imputer = LowRankImputer(ordered=True).fit(table)
     for found in imputer.transform(table), *imputer.sample(table, 1):
-        assert found[:, 1].max() == pytest.approx(np.nanmax(table[:, 1]))
+        assert found[:, 1].max() == pytest.approx(1198 if is_related else 798, rel=0.02)
 
 
 def test_the_command_says_what_it_took_for_units_and_times(command, tmp_path):

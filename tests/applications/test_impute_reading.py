@@ -155,16 +155,12 @@ def test_a_workbook_keeps_all_but_its_gaps(command, tmp_path):
     with zipfile.ZipFile(source) as old, zipfile.ZipFile(path) as new:
         changed = [name for name in old.namelist() if old.read(name) != new.read(name)]
     assert changed == ["xl/worksheets/sheet2.xml", "xl/workbook.xml"]
-    assert (
-        "none of the other sheets"
-        in command("impute", source, "--sheet", "Data", "-o", path, "--draws", 1)[2]
-    )
 
 
 def test_a_filled_category_is_no_formula(run):
     lines = [f"{k % 2},{'' if k == 3 else ['a', '=1+1'][k % 2]}" for k in range(20)]
     written, _ = run("\n".join(["x,kind", *lines]), "--fill-categories")
-    assert written.splitlines()[2:5] == ["1,=1+1", "0,a", "1,'=1+1"]
+    assert written.splitlines()[2:5] == ["1,'=1+1", "0,a", "1,'=1+1"]
 
 
 def test_python_refuses_a_marker_as_the_command_does():

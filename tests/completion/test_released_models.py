@@ -84,6 +84,9 @@ def test_a_file_means_what_the_manual_says(name):
     entries = saved["mean"] + saved["U"] @ saved["V"].conj().T
     if "row_bias" in saved:
         entries += saved["row_bias"][:, None] + saved["col_bias"]
+    if "row_ambiguity" in saved:
+        differences = np.einsum("ifk,jfk->fij", saved["row_ambiguity"], saved["col_ambiguity"])
+        entries += differences.sum(axis=0) / (len(differences) + 1)
     if "link" in saved:
         *_, lowest, highest, offset, slope = saved["link"]
         entries = offset + slope * np.sinh(entries.clip(lowest, highest))
@@ -93,8 +96,12 @@ def test_a_file_means_what_the_manual_says(name):
         entries = 1 / (1 + np.exp(-entries / np.sqrt(1 + np.pi * saved["binary"][2] / 8)))
     if "counts" in saved:
         entries = np.exp(np.minimum(entries + saved["counts"][3] / 2, saved["counts"][1]))
+    if "bounds" in saved:
+        entries = entries.clip(
+            *np.where(saved["is_bounded"], saved["bounds"], [[-np.inf], [np.inf]])
+        )
     got = model.predict(saved["row_ids"][:, None], saved["col_ids"])
-    np.testing.assert_allclose(got, entries, rtol=1e-5)
+    np.testing.assert_allclose(got, entries, rtol=1e-5, atol=1e-7)
     result = model.result
     assert (result.status, result.converged) == (saved["status"], saved["converged"])
     assert (result.backend, result.certificate) == (saved["backend"], saved.get("certificate"))

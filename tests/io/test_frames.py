@@ -133,7 +133,7 @@ def test_times_in_mixed_units_and_serial_days(tmp_path):
         )
         found = gnlr.read(tmp_path / "f", time=True).times.astype("datetime64[s]")
         assert list(map(str, found)) == ["2024-04-14T00:00:00", "2024-07-27T12:00:00"]
-    with pytest.warns(UserWarning, match="may be a spreadsheet's days"):
+    with pytest.raises(gnlr.InputError, match="seconds or a spreadsheet's days"):
         gnlr.Observations([1, 2], [1, 1], times=[45396, 45500])
 
 

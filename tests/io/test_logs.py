@@ -190,7 +190,8 @@ def test_a_10x_folder(command, tmp_path, suffix, rows):
         (folder / (name + suffix)).write_bytes((gzip.compress if suffix else bytes)(text.encode()))
     labelled = pd.DataFrame(counts, ["g3", "g1", "g2", "g0"], ["T-1", "A-1", "G-1"]).stack()
     assert cells(gnlr.read(folder)) == sorted((*k, x) for k, x in labelled.items() if x)
-    assert "A-1" in command("components", folder, "--rank", 1, "-o", tmp_path / "out")[1]
+    command("components", folder, "--rank", 1, "-o", tmp_path / "out")
+    assert pd.read_csv(tmp_path / "out/scores.csv")["row"].tolist() == ["T-1", "A-1", "G-1"]
     (folder / f"barcodes.tsv{suffix}").write_text("T-1\n")
     with pytest.raises(gnlr.InputError, match=r"has 1 lines .* the matrix has 3"):
         gnlr.read(folder)

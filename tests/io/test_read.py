@@ -182,9 +182,9 @@ def test_text_columns_of_a_wide_table_are_its_labels_or_are_left_out(read):
 
 
 def test_a_last_row_of_totals_is_not_taken_for_data_in_silence(read):
-    with pytest.warns(UserWarning, match="last row of .* 'Total', is read as data"):
+    with pytest.warns(UserWarning, match="sum up the others, and are left out"):
         table = read("id,a,b,c,d\nx,1,2,3,4\ny,1,2,3,4\nTotal,2,4,6,8\n")
-    assert table.row_ids.tolist() == ["Total", "x", "y"]
+    assert table.row_ids.tolist() == ["x", "y"]
 
 
 def test_a_wide_table_keeps_its_empty_rows_and_columns(read):

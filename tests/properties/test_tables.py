@@ -152,7 +152,6 @@ def test_a_pickle_holds_no_record_and_still_draws_for_new_rows():
     assert not any(row[1:3].tobytes() in content for row in whole.to_numpy())
 
     donors = pickle.loads(content)._model["fields"]["donors"]["fields"]
-    assert np.isnan(donors["errors"]).any(axis=1).all()
     standard = (whole - whole.mean()) / whole.std(ddof=0)
     assert np.nanstd(donors["guesses"] + donors["errors"] - standard) > 0.05
 

@@ -126,8 +126,8 @@ class Records:
                 columns[field] = arrow.replaced(text, UNIT, "")
             elif forms and all(len(form.replace(" ", "")) == 2 for form in forms):
                 raise InputError(
-                    f"the column {table.layout.names[field]!r} of {table.source} mixes the signs of "
-                    f"{forms[0]!r} and {forms[1]!r}; convert them to one, or pass skip"
+                    f"the column {table.layout.names[field]!r} of {table.source} has amounts such "
+                    f"as {forms[0]!r} and {forms[1]!r}; convert them to one, or pass skip"
                 )
         cells = [
             cell for k in self.signs for cell in columns[k][:_SAMPLED_ROWS].to_pylist() if cell

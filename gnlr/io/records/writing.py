@@ -101,14 +101,14 @@ def _as_written(records: Records, fills: Fills) -> Fills:
 
 
 def _with_formulas_as_text(records: Records, fills: Fills) -> Fills:
-    """Cells that a spreadsheet would run are written again, so that they are disarmed."""
-    found = [fills]
+    """Any other cell that a spreadsheet would run is added, with a null for its text."""
+    found = [fills._replace(cells=disarmed(fills.cells, RUNNABLE))]
     for field in sorted(set(range(len(records.table.layout.names))) - set(records.numeric)):
         text = records.table.text(field)
         (rows,) = np.nonzero(arrow.matches(text, RUNNABLE))
-        found.append(Fills(rows, np.full(len(rows), field), text.take(rows).cast(fills.cells.type)))
+        found.append(Fills(rows, np.full(len(rows), field), pa.nulls(len(rows), fills.cells.type)))
     rows, fields, cells = zip(*found, strict=True)
-    return Fills(np.concat(rows), np.concat(fields), disarmed(pa.concat_arrays(cells), RUNNABLE))
+    return Fills(np.concat(rows), np.concat(fields), pa.concat_arrays(cells))
 
 
 def _changes(records: Records, sheet: Sheet, fills: Fills) -> Changes:
@@ -158,7 +158,7 @@ def _spliced(text: bytes, separator: str, lines: np.ndarray, fills: Fills) -> It
             old = field.findall(mark + body) if b'"' in body else body.split(mark)
             for k, cell in itertools.islice(changes, ends[number + 1] - ends[number]):
                 old += [b""] * (k + 1 - len(old))  # a record of several lines may end early
-                old[k] = cell
+                old[k] = re.sub(rb'^( *"?)', rb"\1'", old[k]) if cell is None else cell
             yield mark.join(old) + record[len(body) :]
     yield from found[done:]
 

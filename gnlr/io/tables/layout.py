@@ -9,6 +9,7 @@ from gnlr.errors import InputError, NoData, warn
 from gnlr.io.options import ReadOptions, find_columns
 from gnlr.io.tables.evidence import NUMBER, TIME, Column, is_word, named_role, role_of
 from gnlr.io.tables.roles import INDEX_NAMES, ROLES, WIDEST_UNNAMED, looks_like_records, role_fields
+from gnlr.io.tables.words import UNIT
 
 LABEL_NAME = re.compile(r"|unnamed: 0|(\w+[ _.])?id|index|idx|name|label", re.IGNORECASE)
 
@@ -220,5 +221,6 @@ def _has_labels(names: list[str], first: Sequence[str], options: ReadOptions) ->
         return True
     if len(names) > 1 and is_word(names[0], options) and all(map(NUMBER.fullmatch, names[1:])):
         return True
+    first = [re.sub(UNIT, "", cell) for cell in first]
     texts = sum(is_word(cell, options) or bool(re.fullmatch(r"0\d+", cell)) for cell in first)
     return 2 * texts > len(first)

@@ -15,6 +15,8 @@ from gnlr.tabular.components.spectrum import Spectrum
 # These were chosen on synthetic tables, and on those that come with scikit-learn.
 _MARGIN = 3.0  # in the scale on which the largest singular value of noise varies
 _CLIFF = 8.0  # the ratio of a sum of squares to the next, over that in a shuffled table
+_UNEVEN = 1.25  # by which the noise below a cliff may exceed its edge
+_SPREAD = 1.08  # by which the second moment of even noise may exceed what theory gives
 _FEWEST_EVEN = 10  # components, that can show noise to be even
 _FIRST = 16
 _MOST = 256
@@ -71,8 +73,13 @@ def _found(
     found = max(found, int(np.flatnonzero(is_cliff).max(initial=0)) + 1)
 
     # Everything after the first that is no higher than noise would be is then noise too.
+    edges = edges * (_UNEVEN if is_cliff.any() else 1.0)
     even = int(np.argmin(np.append(squares > edges, False)))
     is_trusted = even < len(squares) and 2 * even <= size and size - even >= _FEWEST_EVEN
+    if is_trusted and len(squares) > size - 2:
+        rest = squares[even:]
+        expected = 1 + len(rest) / (max(spectrum.shape) - even)
+        is_trusted = np.mean(rest**2) < _SPREAD * inflation * expected * np.mean(rest) ** 2
     return max(found, even) if is_trusted else found
 
 

@@ -122,7 +122,8 @@ def principal_components(
         filler = _model_of_components(spectrum.mean, spectrum.units, components, variances, noise)
     with np.errstate(over="ignore"):
         variances, total, noise = (x * peak * peak for x in (variances, total, noise))
-    if total < float(np.finfo(table.dtype).max):
+    limit = float(np.finfo(table.dtype).max) ** 0.8
+    if total == 0 or 1 / limit < total < limit:
         variances = variances.astype(table.dtype)
     mean, units, components = (
         np.asarray(x, table.dtype) for x in (spectrum.mean, units, components)

@@ -193,7 +193,8 @@ class _ByProducts(Spectrum):
         table = self._standard
         if is_sparse(table):
             cells = table.tocoo()
-            rows = rng.integers(table.shape[0], size=cells.nnz)
+            turns = rng.integers(table.shape[0], size=table.shape[1])  # so that no two cells meet
+            rows = (cells.row + turns[cells.col]) % table.shape[0]
             table = scipy.sparse.csr_array((cells.data, (rows, cells.col)), table.shape)
             return self._squares(table, count)[None, :]
         table = on_host(table)

@@ -34,4 +34,6 @@ def warn_of_odd_columns(table: MixedTable) -> None:
     if is_empty.any():
         empty = ", ".join(names[k] for k in np.flatnonzero(is_empty).tolist())
         warn(f"these columns have no values, and stay empty: {empty}")
-    refuse_markers("the table", table.numbers, names[: table.numbers.shape[1]], FOR_AN_ARRAY)
+    refuse_markers(
+        "the table", table.numbers, list(map(repr, names[: len(is_empty)])), FOR_AN_ARRAY
+    )

@@ -9,12 +9,13 @@ from typing import cast
 
 import numpy as np
 
+from gnlr.backend import host_backend
 from gnlr.backend.threads import blas_threads
 from gnlr.errors import quietly, seeded
 from gnlr.solvers.driver.supervisor import progress_bar
 from gnlr.tabular.imputation.categories import joined
 from gnlr.tabular.imputation.chained_equations import Equations
-from gnlr.tabular.imputation.marginals import is_discrete, marginals_of, nearest_possible
+from gnlr.tabular.imputation.marginals import SURE, is_discrete, marginals_of, nearest_possible
 from gnlr.tabular.imputation.model import TableModel
 from gnlr.tabular.imputation.normal import Fitting, drawn, drawn_by_columns, fit_normal
 from gnlr.tabular.imputation.ordered import LONGEST_SHORT_RUN, chained, run_lengths, windows
@@ -102,6 +103,9 @@ class _Sampler:
             start = model.fill(view)[:, : -2 * numeric]
             found = chained(model, start, gaps, chains, steady, fitting.rng)
             is_long = run_lengths(gaps, chains) > LONGEST_SHORT_RUN
+            if is_long.any():  # only the rest of its row can take such a draw out of range
+                view[:, -2 * numeric :] = np.nan
+                is_long &= model.guess(host_backend(), view).deviation[:, :numeric] > SURE
             found = np.where(is_long & ~is_ranked, found.clip(*self._marginals.seen.T), found)
         elif view.shape[1] > length > 2:
             columns = fitting.rng.choice(np.arange(view.shape[1]), view.shape[1])

@@ -15,7 +15,7 @@ _MOST_LEVELS = 12  # of a scale
 _REPEATS = 3  # of each level, on average
 ENOUGH = 25  # values, for their range and their ranks to say much about a new one
 _PILED = 0.02  # the share of values at an end that shows it to be a bound
-_SURE = 0.25  # a fill's deviation, as a share of the column's
+SURE = 0.25  # a fill's deviation, as a share of the column's
 _BEYOND = 2.0  # a distance, in the fill's deviations
 _LOG_MARGIN = 1.0  # deviations by which a logarithm may pass those that were seen
 _NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(15)
@@ -63,7 +63,7 @@ class Marginals(NamedTuple):
     ) -> np.ndarray:
         """The guess stays in the usual range, unless a linear relation is sure to leave it."""
         beyond = abs(line - line.clip(*self.seen[columns].T))
-        is_sure = (deviation < _SURE) & (beyond > _BEYOND * deviation)
+        is_sure = (deviation < SURE) & (beyond > _BEYOND * deviation)
         return np.where(
             is_sure, line.clip(*self.bounds[columns].T), guess.clip(*self.usual[columns].T)
         )

@@ -94,6 +94,8 @@ class TableModel(NamedTuple):
             backend.for_each(fill_stretch, parts)
         if self.line_shares is not None and self.line_shares.any():
             steps = np.nan_to_num(straight_lines(bare) - numbers) * np.isnan(table.numbers)
+            if table.bounds is not None:  # such a gap is unlike the values beside it
+                steps *= ~is_censored(table.numbers, table.bounds, *_extremes(table.numbers))
             numbers += self.line_shares * steps
         return MixedTable(numbers, self._with_categories(numbers, table.texts))
 
@@ -189,7 +191,7 @@ class TableModel(NamedTuple):
     def _by_own_row(
         self, backend: Backend, views: np.ndarray, columns: np.ndarray, guess: np.ndarray
     ) -> np.ndarray:
-        """In a long run of gaps, only the rest of its row can take a fill out of the usual range."""
+        """In a long run of gaps, only the rest of its row can take a fill out of range."""
         if not len(guess):
             return guess
         views[:, -2 * len(self.copula_shares) :] = np.nan
@@ -241,3 +243,7 @@ class TableModel(NamedTuple):
                 codes[gaps[part]] = len(levels) + np.argmax(clues @ weights[:-1] + weights[-1], 1)
             texts[coding.position] = Labels([*levels, *coding.levels], codes)
         return texts
+
+
+def _extremes(numbers: np.ndarray) -> list[np.ndarray]:
+    return [extreme.reduce(numbers) for extreme in (np.fmin, np.fmax)]

@@ -12,6 +12,7 @@ from gnlr.backend import Backend, chunks
 _FEWEST_DONORS = 24
 _NEAR = 0.05  # a mean squared distance below which rows count as much the same
 _BLUR = 0.1  # of a column's deviation
+_FEW_LEVELS = 20
 _LEAST_RELEVANCE = 0.1
 _ROWS_AT_ONCE = 64
 _THREADED_PAIRS = 1 << 22
@@ -25,17 +26,32 @@ class Donors(NamedTuple):
     errors: np.ndarray  # of those, and NaN for a gap
     relevance: np.ndarray  # of each score to each numeric column
 
-    def blurred(self, guessed_scores: np.ndarray, rng: np.random.Generator) -> "Donors":
-        """Take one known number from each row, and add noise to all else, so that none is whole."""
+    def blurred(self, rng: np.random.Generator) -> "Donors":
+        """Add noise, so that no record can be read back."""
+        values = (self.guesses + self.errors).T.round(6)
+        is_coarse = all(len(np.unique(column)) <= _FEW_LEVELS for column in values)
+        donors = self._mixed(rng) if is_coarse else self  # whose noise could be rounded away
+        scores, guesses = (x + _BLUR * rng.standard_normal(x.shape) for x in donors[:2])
+        return donors._replace(scores=scores.astype(self.scores.dtype), guesses=guesses)
+
+    def _mixed(self, rng: np.random.Generator) -> "Donors":
+        """Give each row one number of the row that is most like it."""
         is_known = ~np.isnan(self.errors)
-        cells = np.arange(len(is_known)), np.argmax(is_known * rng.random(is_known.shape), axis=1)
+        rows = np.arange(len(is_known))
+        columns = np.argmax(is_known * rng.random(is_known.shape), axis=1)
         scores = self.scores.copy()
+        others = scores.copy()
+        others[rows, columns] = 0
+        distances = np.sum(scores**2, axis=1) - scores.T[columns] ** 2 - 2 * others @ scores.T
+        distances[~is_known.T[columns]] = np.inf
+        np.fill_diagonal(distances, np.inf)
+        lent = np.argmin(distances, axis=1), columns
+
+        guesses = self.guesses.copy()
         errors = self.errors.copy()
-        scores[cells] = guessed_scores[cells]
-        errors[cells] = np.nan
-        scores += _BLUR * rng.standard_normal(scores.shape)
-        guesses = self.guesses + _BLUR * rng.standard_normal(errors.shape)
-        return self._replace(scores=scores, guesses=guesses * ~np.isnan(errors), errors=errors)
+        for array in (scores, guesses, errors):
+            array[rows, columns] = array[lent]
+        return self._replace(scores=scores, guesses=guesses, errors=errors)
 
     def corrections(
         self,

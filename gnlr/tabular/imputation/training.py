@@ -255,15 +255,14 @@ def _blended(
     )
     shares *= helped < (1 - _LEAST_GAIN * (length > _MOST_ROWS)) * alone
     if shares.any():
-        donors = donors.blurred(model.copula.scores(curve.mean)[:, :numeric], rng)
-        return model._replace(donors=donors, donor_shares=shares)
+        return model._replace(donors=donors.blurred(rng), donor_shares=shares)
     return model
 
 
 def _line_shares(
     cpu: Backend, model: TableModel, table: MixedTable, rng: np.random.Generator
 ) -> np.ndarray:
-    """Hide some cells as the gaps are hidden, and see how far straight lines improve their fills."""
+    """Hide some cells as the gaps lie, and see how far straight lines improve their fills."""
     table = table.rows(slice(_MOST_JUDGED_ROWS))
     gaps = np.isnan(table.numbers)
     shares = np.zeros(gaps.shape[1])

@@ -101,7 +101,11 @@ def _outer(lines: list[str], inner: str, separators: Sequence[str]) -> tuple[str
         is_prefix = not NUMBER.fullmatch(lead) and all(
             x.startswith(lead + inner) for x in lines[top:]
         )
-        is_in_ids = inner in ("::", "|") and (is_prefix or len(split(first, inner)) == width == 2)
+        is_in_ids = (
+            len(lines) > 2 + top
+            and inner in ("::", "|")
+            and (is_prefix or len(split(first, inner)) == width == 2)
+        )
         if (has_header or frees_numbers or is_in_ids) and _usual_width(lines[top:], outer) == width:
             return outer, width
     return None
