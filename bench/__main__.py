@@ -63,6 +63,7 @@ STEPS = {
     "draws-forests": f"{_DRAWS} --trials 100 --imputers miceforest",
     "components": "tasks.components --ratings @ml-1m/train.dat --lists @gowalla/train.txt.gz"
     " --ranks 10 50 256 --parts svd nmf libmf",
+    "features": "features",
     "search": "tasks.search",
     "mri": "tasks.mri --scans @scans",
     "tomography": "tasks.tomography",

@@ -76,6 +76,12 @@ def test_what_happens_next(bench, tmp_path):
     assert row["its own baseline"] > 2 * row["without times"]
 
 
+def test_the_features_are_sorted_by_their_gaps(bench):
+    (rows,) = tables(bench("features", "--tiny", "--only", "svd", threads=()))
+    assert {row["feature"] for row in rows} == {"svd, sparse", "svd, dense"}
+    assert rows[0]["gap"] >= rows[1]["gap"] > 0
+
+
 def test_the_protocols_of_movielens(bench, real_data):
     tables = bench("movielens", real_data / "ml-100k/u.data", "--ease", threads=())
     own, popularity, ease, *published = tables["Held-out users"]
