@@ -25,6 +25,7 @@ _CHUNK_NUMBERS = 1 << 20  # bounds every temporary array
 _THREADED_WORK = 1 << 26  # multiplications, counting at least 4 for each number read or written
 _BLOCK_WORK = 1 << 24
 _CACHED_NUMBERS = 1 << 16
+_MISFITS_AT_ONCE = 1 << 19
 _SCALES_AT_ONCE = 1 << 15  # rows, whose arrays all stay in the cache
 _SURELY_FREE = 1 << 20  # bytes; to find out how many are free takes as long as a small fit's step
 _SUM_WORK = 32  # for each number of a sum, which NumPy converts to double precision
@@ -126,20 +127,24 @@ class Host(Reference):
     def misfit(self, systems: RowSystems, solution: Array) -> Array:
         """It takes some rows at a time, so that no vector is as long as the data."""
         pattern = systems.pattern
-        total = np.float64(0)
-        cuts = np.searchsorted(pattern.offsets, np.arange(0, pattern.size, _CHUNK_NUMBERS))
-        for first, end in itertools.pairwise([*cuts.tolist(), pattern.shape[0]]):
-            offsets = pattern.offsets[first : end + 1]
+        serial = self.serial()
+
+        def share(rows: slice) -> Array:
+            offsets = pattern.offsets[rows.start : rows.stop + 1]
             entries = slice(offsets[0], offsets[-1])
-            shape = end - first, pattern.shape[1]
+            shape = len(offsets) - 1, pattern.shape[1]
             own = replace(
                 systems,
                 pattern=Pattern(offsets - offsets[0], pattern.indices[entries], shape),
                 values=None if systems.values is None else systems.values[entries],
                 weights=None if systems.weights is None else systems.weights[entries],
             )
-            total += Backend.misfit(self, own, solution[first:end])
-        return total
+            return Backend.misfit(serial, own, solution[rows])
+
+        cuts = np.searchsorted(pattern.offsets, np.arange(0, pattern.size, _MISFITS_AT_ONCE))
+        ends = [*cuts.tolist(), pattern.shape[0]]
+        parts = [slice(first, end) for first, end in itertools.pairwise(ends)]
+        return sum(self.for_each(share, parts), np.float64(0))
 
     def gram(self, A: Array, B: Array) -> Array:
         def share(block: slice) -> Array:

@@ -13,11 +13,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gnlr.backend import HOST, Array, Backend, Moments, RowSolutions, RowSteps
+from gnlr.backend import HOST, Array, Backend, Moments, RowSolutions, RowSteps, chunks
 from gnlr.backend.noise_scales import ScaleSums
 from gnlr.completion.vb.prior import PatternRegression, PosteriorSums, planner_for, regress
 from gnlr.solvers.learner import FADED, NoiseScales, Posterior
 from gnlr.solvers.problem import Problem
+
+RELAXATION = 1.45  # chosen on MovieLens-1M and synthetic ratings
 
 # This is a share of the heaviest entry's weight. Half precision adds about a ten-thousandth of it.
 _LEAST_NOISE_FOR_HALF_PRECISION = 1e-3
@@ -91,7 +93,22 @@ def step_posterior(
         half_precision=in_halves,
         live=live if in_halves else None,
     )
-    return problem.backend.refine_rows(systems, steps)
+    stepped = problem.backend.refine_rows(systems, steps)
+    if in_halves and not is_first_sweep:
+        _over_relax(problem.backend, stepped.solution, last.mean)
+    return stepped
+
+
+def _over_relax(backend: Backend, solution: Array, start: Array) -> None:
+    """Lengthen each row's step, in place. Any factor below 2 still lowers its quadratic."""
+
+    def lengthen(rows: slice) -> None:
+        step = solution[rows, :] - start[rows, :]
+        step *= RELAXATION - 1
+        solution[rows, :] += step
+
+    height, width = solution.shape
+    backend.for_each(lengthen, chunks(height, backend.cache_numbers // 4 // width))
 
 
 def fetch_sums(

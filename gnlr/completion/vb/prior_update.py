@@ -20,6 +20,7 @@ from gnlr.solvers.problem import Problem
 PSEUDO_COUNT = 100.0  # of rows in each prior; chosen on MovieLens, Jester and synthetic ratings
 PSEUDO_COUNT_CELLS = 20_000  # with which it is halved; chosen on small synthetic and real tables
 PSEUDO_SHARE_IF_KNOWN = 0.1  # of it, if the noise is known; chosen on likes, digits and play counts
+PRIOR_MOMENTUM = 0.7  # chosen on MovieLens-1M and synthetic ratings
 
 _MOST_LEVERAGE = 0.5
 _DEAD = 0.005  # a component's mean square, over its posterior variance, in both factors
@@ -32,6 +33,7 @@ class Sweep(NamedTuple):
     shrinkages: list[float]
     noise: float
     by_cholesky: bool
+    is_hurried: bool  # whether the penalties move on beyond their update
 
 
 class _SidePlan(NamedTuple):
@@ -134,6 +136,8 @@ def _plan_learned_priors(
             prior = with_strict_biases(xp, prior, rows, sweep.noise)
         energy += prior.energy
         ridge = noise / prior.variance[None, :]
+        if sweep.is_hurried:
+            ridge *= xp.clip(ridge / rows.ridge, 0.5, 2.0) ** PRIOR_MOMENTUM
         # The neighbours have rotated too, by the inverse of this rotation's transpose.
         coefficients = xp.concat([prior.coefficients[:2], rotation.T @ prior.coefficients[2:]])
         plan = _SidePlan(

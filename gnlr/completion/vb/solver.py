@@ -47,6 +47,7 @@ ANNEALED_START_SIZE = 0.4
 
 _DEAD = 100  # the size, in rounding errors, below which an exact fit drops a component
 _WINDOW = 3  # sweeps, over which the change is taken
+_HURRIED_WINDOW = 2  # for large data, whose objective is steadier
 _LEAST_NOISE_FOR_STEPS = 0.02  # with less, the rows' systems may be ill-conditioned
 _LEAST_NOISE_FOR_SCALES = 1e3  # rounding errors, below which a row's misfit is mostly those
 _NEARLY_EXACT = 1e-5
@@ -202,7 +203,8 @@ class VBSolver(Solver[VB, VBState]):
 
         # 4. The priors.
         shrinkages = [each.prior.shrinkage for each in state.posteriors]
-        sweep = Sweep(sums, shrinkages, state.noise, state.by_cholesky)
+        is_hurried = problem.sides[0].is_large and not state.by_cholesky and state.sweeps >= 2
+        sweep = Sweep(sums, shrinkages, state.noise, state.by_cholesky, is_hurried)
         posteriors, rotations, energy, live = update_priors(
             problem, updates, sweep, noise, noise_scales
         )
@@ -215,7 +217,8 @@ class VBSolver(Solver[VB, VBState]):
             objective += problem.size / 2 * (math.log(2 * math.pi * noise) + 1)
 
         by_cholesky = state.by_cholesky or noise < _LEAST_NOISE_FOR_STEPS
-        recent = (*state.recent[-_WINDOW:], objective) if by_cholesky == state.by_cholesky else ()
+        window = _HURRIED_WINDOW if is_hurried else _WINDOW
+        recent = (*state.recent[-window:], objective) if by_cholesky == state.by_cholesky else ()
         if is_exact and state.change and problem.ridge is None:
             posteriors, selection = _without_dead_components(problem, posteriors)
             self._rotate_learned(learned, [selection, selection])

@@ -19,6 +19,8 @@ from gnlr.completion.terms.times.tree import Effects, Root, leaf_sums, refit, su
 from gnlr.solvers.learner import Learner, Posterior
 from gnlr.solvers.problem import Capability, Factors, Problem
 
+_TURNS_IF_LARGE = {1: 1, 4: 2, 10: 3, 30: 4, 90: 5}  # chosen on MovieLens-1M
+
 
 class Learned(NamedTuple):
     kinds: tuple[int, ...]  # of the periods that say anything
@@ -60,15 +62,16 @@ class Timeline(Learner):
     def refit(
         self, learned: Any, left: Problem, sides: Sequence[Posterior], noise: float, sweeps: int
     ) -> Any:
-        """That costs two sweeps and changes less each time, so it is done after the sweeps 1, 3, 6,
-        10 and so on. The first kind matters most, and the others take every second turn."""
-        turn = math.isqrt(2 * sweeps)
+        """That costs several sweeps and changes less each time, so it is done ever more seldom.
+
+        The first kind matters most, and the others take every second turn.
+        """
+        turn = _turn_after(sweeps, left.sides[0].is_large)
         backend = left.backend
         found = []
-        if turn * (turn + 1) != 2 * sweeps or (learned and not learned.kinds):
+        if not turn or (learned and not learned.kinds):
             return learned
-        errors = left.residual(Factors(sides[0].mean, sides[1].mean))
-        errors *= -1
+        errors = _errors(left, Factors(sides[0].mean, sides[1].mean))
         kinds, olds = learned or (self._kinds(left.weigh(errors)), ())
         due = kinds[: None if turn % 2 else 1]
         for k, kind in enumerate(due):
@@ -135,3 +138,24 @@ class Timeline(Learner):
         ridge = prior.ridge[0, -1]
         excess = mean[:, -1] if prior.rhs is None else mean[:, -1] - prior.rhs[:, -1] / ridge
         return Root(-(backend.allgather(excess) if kind == COLUMNS else excess), noise / ridge)
+
+
+def _turn_after(sweeps: int, is_large: bool) -> int:
+    """Count the refits from 1, or give 0. Small data has them after the sweeps 1, 3, 6, 10, 15…"""
+    if is_large:
+        return _TURNS_IF_LARGE.get(sweeps, 0)
+    turn = math.isqrt(2 * sweeps)
+    return turn if turn * (turn + 1) == 2 * sweeps else 0
+
+
+def _errors(problem: Problem, factors: Factors) -> Array:
+    """Find what the factors leave of each value, with no second vector as long as the data."""
+    backend = problem.backend
+    measured = problem.measured
+    errors = problem.map.apply(*factors)
+
+    def subtract_from_values(part: slice) -> None:
+        errors[part] = measured.of(measured.raw[part]) - errors[part]
+
+    backend.for_each(subtract_from_values, chunks(errors.shape[0], backend.cache_numbers // 16))
+    return errors

@@ -125,14 +125,19 @@ def _posterior(
 
 
 def leaf_sums(backend: Backend, periods: Periods, entries: Array) -> Array:
+    sums = backend.xp.zeros(len(periods.keys[0]), dtype=entries.dtype)
+
     def summed(part: slice) -> Array:
         leaves = periods.leaves[part.start]
-        return leaves.add(entries[leaves.cells])
+        own = leaves.add(entries[leaves.cells])
+        if periods.kind != ROWS:
+            return own
+        sums[leaves.span] = own  # no other chunk has these periods
+        return None
 
-    sums = backend.xp.zeros(len(periods.keys[0]), dtype=entries.dtype)
-    found = backend.for_each(summed, chunks(len(periods.leaves), 1))
-    for leaves, own in zip(periods.leaves, found, strict=True):
-        sums[leaves.span] += own
+    for own in backend.for_each(summed, chunks(len(periods.leaves), 1)):
+        if own is not None:
+            sums += own
     return sums if periods.kind == ROWS else backend.allreduce(sums)
 
 
