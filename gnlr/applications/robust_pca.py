@@ -22,7 +22,7 @@ from gnlr.solvers import ADMMGN, solver_for
 from gnlr.solvers.driver.run import Controls, Fit, checked_precision, checked_rank, warm_start
 from gnlr.solvers.driver.units import scaled_problem
 from gnlr.solvers.loop import Ending, State
-from gnlr.solvers.parts.balance import balanced
+from gnlr.solvers.parts.balance import balanced, squared_distance
 from gnlr.solvers.parts.dense import svd_by_gram
 from gnlr.solvers.problem import Factors, Problem
 from gnlr.solvers.result import Result
@@ -247,7 +247,8 @@ def _at_given_rank(fit: _RobustFit, start: str | Factors | None, controls: Contr
     if errors[1] > max(_WORSE * errors[0], 10 * rounding):
         return result
     spare = fit.rank - other.U.shape[1]
-    if spare and _distance(problem.backend, other_factors, factors) > _SAME:
+    apart, size = squared_distance(problem.backend, other_factors, factors)
+    if spare and float(apart) > _SAME**2 * float(size):
         warn(
             f"rank {fit.rank} is more than this matrix has, and spare components go to its "
             f"outliers; using {other.U.shape[1]}, as rank='auto' would"
@@ -270,16 +271,6 @@ def _is_spoilt(problem: Problem, factors: Factors) -> bool:
     bases = (svd_by_gram(problem.backend, factor)[0] for factor in factors)
     leverages = (xp.sum(abs(basis) ** 2, axis=1) for basis in bases)
     return any(float(xp.max(each)) > _SPIKE and 4 * rank <= len(each) for each in leverages)
-
-
-def _distance(backend: Backend, first: Factors, second: Factors) -> float:
-    """Between their matrices, as a share of the first."""
-
-    def inner(a: Factors, b: Factors) -> float:
-        return float(backend.dot(backend.gram(a.U, b.U), backend.gram(a.V, b.V)))
-
-    size = inner(first, first) or 1.0
-    return max(size + inner(second, second) - 2 * inner(first, second), 0.0) ** 0.5 / size**0.5
 
 
 def _observed(given: AnyMatrix, matrix: Any) -> Array | None:

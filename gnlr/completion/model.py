@@ -43,7 +43,7 @@ from gnlr.completion.queries.other_ids import without
 from gnlr.completion.queries.recommend import as_lists, recommend, recommend_for, with_ratings
 from gnlr.completion.queries.similar import Neighbours
 from gnlr.completion.queries.visitor import visitor_of
-from gnlr.data.ids import as_ids, id_at, locate
+from gnlr.data.ids import as_ids, as_ids_or_words, id_at, locate
 from gnlr.docstrings import documented
 from gnlr.errors import InputError, NoData, one_of, true_or_false, warn, whole_number
 from gnlr.files import PathLike
@@ -220,7 +220,7 @@ class Model(HasLibrary):
         data_backend = backend_of(rows)
         if not isinstance(clip, bool | None):
             entries.require_real("clip")
-        given = as_ids("rows", rows), as_ids("cols", cols)
+        given = as_ids_or_words("rows", rows), as_ids_or_words("cols", cols)
         shape, (rows, cols, times) = broadcast(
             rows=self._locate(0, given[0]),
             cols=self._locate(1, given[1]),
@@ -694,7 +694,7 @@ class Model(HasLibrary):
 
     def _locate(self, side: int, ids: Any) -> Array:
         """Positions, which stay where the ids were given."""
-        ids = as_ids(f"{SIDES[side]}s", ids)
+        ids = as_ids_or_words(f"{SIDES[side]}s", ids)
         return backend_of(ids).asarray(locate(self._model.ids[side], ids))
 
 

@@ -49,6 +49,12 @@ def as_ids(name: str, ids: Any) -> Array:
     return array.astype(str) if array.dtype.kind == "S" else array
 
 
+def as_ids_or_words(name: str, ids: Any) -> Any:
+    """The same, but a frame's text stays `Words`, so that each word is looked up once."""
+    words = words_of(name, ids)
+    return words if isinstance(words, Words) else as_ids(name, ids)
+
+
 def _from_objects(name: str, array: np.ndarray) -> np.ndarray:
     items = array.ravel().tolist()
     kinds = set(map(type, items))
@@ -168,6 +174,8 @@ def locate(known: Array, wanted: Array) -> Array:
 
     "42" finds 42, and "'-a" finds "-a".
     """
+    if isinstance(wanted, Words):
+        return locate(known, wanted.words)[wanted.numbers]
     backend = backend_of(wanted)
     if is_text(known):
         words = as_text(on_host(wanted))

@@ -18,7 +18,7 @@ from gnlr.implicit.weighing import FIRST_GUESS, HeldOut, Weights, chosen_weights
 from gnlr.patterns import cells_of_rows, gathered, has_cells
 from gnlr.solvers.driver.checkpoint import Checkpoint
 from gnlr.solvers.driver.run import Controls
-from gnlr.solvers.problem import Factors, Problem
+from gnlr.solvers.problem import Problem
 
 
 def history_of(cells: Cells) -> History:
@@ -74,9 +74,10 @@ class EventChoices:
             )
         backend = self._problem.backend
         factors = search.judged_factors(self._found)
-        factors = Factors(*(on_host(backend.allgather(X)).astype(np.float32) for X in factors))
+        factors = factors.map(lambda own: backend.local.asarray(backend.allgather(own), np.float32))
         held_out = self._held_out_in_time if self._history else self._held_out_at_random()
-        return backend.broadcast_object(chosen_weights(held_out, factors, neighbours))
+        weights = chosen_weights(backend.local, held_out, factors, neighbours)
+        return backend.broadcast_object(weights)
 
     @cached_property
     def _search(self) -> Search:

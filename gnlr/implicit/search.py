@@ -49,7 +49,7 @@ _FIRST_SWEEPS = 4
 _PROBE_SWEEPS = 2
 _MOST_ROUNDS = 2  # through all the settings, at one rank
 _EFFORT = 5  # the work of all the probes at one rank, in sweeps at rank 256
-_LEAST_EFFORT = 3e9  # multiplications, which small data may as well use
+_LEAST_EFFORT = 1e9  # multiplications, which small data may as well use
 _LUCK = 1.02  # by which the best of many trials may beat a rival that is as good
 _DEAD = 1e-3  # the strength of a component that is dropped, as a share of the mean
 

@@ -4,6 +4,7 @@ Each row gets a few hundred candidates, and each term scores them once. A trial 
 then a sum and a sort. A weight moves, and a term stays, only for a gain that is more than luck.
 """
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cache
@@ -11,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gnlr.backend import Pattern, chunks, host_backend
+from gnlr.backend import Array, Backend, Pattern, chunks
 from gnlr.completion.factorization import Term
 from gnlr.data.history import History
 from gnlr.implicit.reranking import asked_of
@@ -19,13 +20,12 @@ from gnlr.implicit.terms.audience import Audience
 from gnlr.implicit.terms.neighbours import Neighbours
 from gnlr.implicit.terms.sequence import Succession
 from gnlr.implicit.terms.trend import Trend, TrendEvidence
-from gnlr.patterns import cells_of_rows, has_cells
-from gnlr.ranking import ndcg
+from gnlr.patterns import cells_of_rows
+from gnlr.ranking import Ranking, hits, ndcg
 from gnlr.solvers.problem import Factors
 
 _DEPTH = 20  # the length of a judged list
 _NOMINATED = 50  # the candidates that a term names
-_SCORES_AT_ONCE = 1 << 21
 _ROUNDS = 2
 _LEFT = 0.75  # for neighbours to do, since the fit proper has more cells and often a higher rank
 _FIRST_AUDIENCE = 0.25
@@ -86,14 +86,16 @@ class HeldOut(NamedTuple):
     moments: np.ndarray | None = None
 
 
-def chosen_weights(held_out: HeldOut, factors: Factors, neighbours: float | None) -> Weights:
+def chosen_weights(
+    backend: Backend, held_out: HeldOut, factors: Factors, neighbours: float | None
+) -> Weights:
     """`factors` have not seen what is wanted. `neighbours` is that weight, if it is given."""
     weights = (FIRST_GUESS if held_out.history else Weights())._replace(
         neighbours=neighbours or 0.0
     )
     if not len(held_out.rows):
         return weights
-    lists = _Lists(held_out, factors, neighbours != 0)
+    lists = _Lists(backend, held_out, factors, neighbours != 0)
     free = [x for x in _CHOICES if (neighbours is None if x == "neighbours" else held_out.history)]
     gains = cache(lists.gains)
 
@@ -124,34 +126,43 @@ def _is_gain(differences: np.ndarray, errors: float = 1.0, least: float = 0.0) -
 
 
 class _Lists:
-    def __init__(self, held_out: HeldOut, factors: Factors, with_neighbours: bool) -> None:
-        host = host_backend()
-        seen = held_out.seen
+    """The candidates of the judged rows and their scores, which stay on the backend."""
+
+    def __init__(
+        self, backend: Backend, held_out: HeldOut, factors: Factors, with_neighbours: bool
+    ) -> None:
+        xp = backend.xp
         history = held_out.history
+        self._backend = backend
         self._held_out = held_out
         self._factors = factors
-        self._host = host
+        self._seen = seen = backend.place(held_out.seen)
         terms: list[Term] = [Neighbours(1.0)] * with_neighbours
         terms += [Succession.of(history), Audience(_SLIGHT)] if history else []
-        self._rerankers: Any = {term.name: term.reranker(host, seen, history) for term in terms}
-        self._trend = history and TrendEvidence(host, seen, history)
-        at_once = max(_SCORES_AT_ONCE // seen.shape[1], 16)
-        parts = host.for_each(self._candidates, chunks(len(held_out.rows), at_once))
-        width = max(int(np.count_nonzero(part["out"] == 0, axis=1).max()) for part in parts) or 1
-        self._own = {x: np.concat([part[x][:, -width:] for part in parts]) for x in parts[0]}
-        columns = self._own["columns"]
-        self._is_wanted = has_cells(held_out.wanted, np.arange(len(columns))[:, None], columns)
-        self._is_wanted &= self._own["out"] == 0
-        self._nothing = Pattern(np.zeros(1, np.int64), np.zeros(0, np.int32), (0, width))
+        self._rerankers: Any = {term.name: term.reranker(backend, seen, history) for term in terms}
+        self._trend = history and TrendEvidence(backend, held_out.seen, history)
+
+        count = len(held_out.rows)
+        at_once = max(backend.cache_numbers // seen.shape[1], 16)
+        parts = backend.for_each(self._candidates, chunks(count, at_once))
+        own = {name: xp.concat([part[name] for part in parts]) for name in parts[0]}
+        width = int(xp.max(xp.count_nonzero(own["out"] == 0, axis=1))) or 1
+        self._own = {name: backend.asarray(each[:, -width:]) for name, each in own.items()}
+
+        self._wanted = backend.place(held_out.wanted)
+        candidates = Ranking(self._own["columns"], self._own["out"])
+        self._is_wanted = hits(backend, candidates, self._wanted)
+        nothing = Pattern(np.zeros(1, np.int64), np.zeros(0, np.int32), (0, width))
+        self._nothing_seen = backend.place(nothing), backend.asarray(np.full(count, -1))
+        self.sequence_unit = 0.0
         if history:
             self.sequence_unit = self._level("taste") / (self._level("sequence") or 1.0)
-        else:
-            self.sequence_unit = 0
 
     def gains(self, weights: Weights) -> np.ndarray:
-        """The NDCG of each row."""
+        """Find the NDCG of each row."""
+        backend = self._backend
         own = self._own
-        scores = self._own["taste"] + self._own["out"]
+        scores = own["taste"] + own["out"]
         for name in ("neighbours", "sequence"):
             weight = getattr(weights, name)
             if weight:
@@ -161,48 +172,54 @@ class _Lists:
             weights.trend.adjustment(*evidence).of(scores)
         if weights.audience:
             scores *= own["audience"] ** (weights.audience / _SLIGHT)
-        given = self._nothing, np.full(len(scores), -1), min(_DEPTH, scores.shape[1])
-        hits = np.take_along_axis(self._is_wanted, self._host.best_columns(scores, *given)[0], 1)
-        return ndcg(hits, self._held_out.wanted.counts, _DEPTH)
+        best, _ = backend.best_columns(scores, *self._nothing_seen, min(_DEPTH, scores.shape[1]))
+        is_hit = backend.xp.take_along_axis(self._is_wanted, best, axis=1)
+        return backend.to_host(ndcg(is_hit, self._wanted.counts, _DEPTH))
 
     def _level(self, name: str) -> float:
-        """The mean of the best scores, in the rows that are asked for their very next event."""
-        best = np.maximum(self._own[name] + self._own["out"], 0).max(axis=1)
+        """Average the best scores, in the rows that are asked for their very next event."""
+        best = self._backend.xp.max(self._own[name] + self._own["out"], axis=1)
+        best = np.maximum(self._backend.to_host(best), 0)
         kinds = self._held_out.kinds
         return float(best[kinds == kinds.min()].mean())
 
-    def _candidates(self, part: slice) -> dict[str, np.ndarray]:
+    def _candidates(self, part: slice) -> dict[str, Array]:
+        xp = self._backend.xp
         seen, rows, _, _, history, moments = self._held_out
         U, V = self._factors
-        rows = rows[part]
         moments = None if moments is None else moments[part]
-        asked = asked_of(rows, cells_of_rows(seen, rows), history, moments)
-        found = {name: rerank(asked) for name, rerank in self._rerankers.items()}
-        scores = {x: each.bonus for x, each in found.items() if x != "audience"}
+        asked = asked_of(rows[part], cells_of_rows(seen, rows[part]), history, moments)
+        rows = self._backend.asarray(asked.rows)
+        adjustments = {name: rerank(asked) for name, rerank in self._rerankers.items()}
+        scores = {name: each.bonus for name, each in adjustments.items() if name != "audience"}
         scores["taste"] = U[rows] @ V.T
         nominators = [*scores.values()]
         own = {}
         if self._trend:
             own["absences"], shares, ratios = self._trend(asked)
             nominators += [shares, *(each * ratios for each in (*nominators, shares))]
-            scores |= {"shares": shares, "ratios": ratios, "audience": found["audience"].boost}
-        columns, is_out = self._nominated(nominators, rows)
+            audience = adjustments["audience"].boost
+            scores |= {"shares": shares, "ratios": ratios, "audience": audience}
+        columns = self._nominated(nominators, rows)
+        own["out"] = xp.astype(xp.where(columns < 0, -math.inf, 0.0), xp.float32)
+        own["columns"] = columns = xp.maximum(columns, 0)
         for name, each in scores.items():
-            own[name] = np.take_along_axis(np.broadcast_to(each, asked.cells.shape), columns, 1)
-        return own | {"columns": columns, "out": np.where(is_out, -np.inf, 0).astype(np.float32)}
+            own[name] = xp.take_along_axis(
+                xp.broadcast_to(each, asked.cells.shape), columns, axis=1
+            )
+        return own
 
-    def _nominated(
-        self, nominators: Sequence[np.ndarray], rows: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The best columns by any of these scores, and which of them only fill a place."""
-        seen = self._held_out.seen
-        host = self._host.serial()
+    def _nominated(self, nominators: Sequence[Array], rows: Array) -> Array:
+        """List the best columns by any of these scores, after each row's spare places of −1."""
+        backend = self._backend.serial()
+        xp = backend.xp
+        shape = rows.shape[0], self._seen.shape[1]
         named = []
         for scores in nominators:
-            scores = np.array(np.broadcast_to(scores, (len(rows), seen.shape[1])), order="C")
-            columns, best = host.best_columns(scores, seen, rows, min(_NOMINATED, seen.shape[1]))
-            named.append(np.where(np.isinf(best), -1, columns))
-        columns = np.sort(np.concat(named, axis=1), axis=1)
-        columns[np.diff(columns, axis=1, prepend=-1) == 0] = -1
-        columns = np.sort(columns, axis=1)
-        return np.maximum(columns, 0), columns < 0
+            copy = xp.empty(shape, dtype=scores.dtype)  # which the kernel overwrites
+            copy[...] = scores
+            columns, best = backend.best_columns(copy, self._seen, rows, min(_NOMINATED, shape[1]))
+            named.append(xp.where(xp.isinf(best), -1, columns))
+        columns = xp.sort(xp.concat(named, axis=1), axis=1)
+        columns[:, 1:] = xp.where(columns[:, 1:] == columns[:, :-1], -1, columns[:, 1:])
+        return xp.sort(columns, axis=1)

@@ -171,11 +171,9 @@ class ADMMGNSolver(Solver[ADMMGN, ADMMGNState]):
             return problem.curvature * (_SAFE_RHO if self.settings.growth == 1 else 0.5)
         # Take a share of the curvature of the parabola that meets the loss at a typical error.
         backend = problem.backend
-        b = problem.sample
         error = typical_size(backend.sample(problem.weigh(residual)))
-        error = max(error, problem.epsilon**0.5 * typical_size(b))
-        rise = problem.loss.value(b + error, b) - problem.loss.value(b, b)
-        return _FIRST_SHARE * abs(float(backend.local.total(rise))) / b.shape[0] / error**2 or 1.0
+        error = max(error, problem.epsilon**0.5 * typical_size(problem.sample))
+        return _FIRST_SHARE * problem.slope_over(error) / error or 1.0
 
     def _larger_rho(self, problem: Problem, rho: float) -> float:
         ceiling = problem.curvature if problem.is_smooth else 1e30

@@ -233,6 +233,12 @@ class Problem:
     def residual(self, factors: Factors) -> Array:
         return self.map.apply(*factors, minus=self.b)
 
+    def slope_over(self, error: float) -> float:
+        """Find how steeply the loss rises on average, from no error to one of this size."""
+        b = self.sample
+        rise = self.loss.value(b + error, b) - self.loss.value(b, b)
+        return abs(float(self.backend.local.total(rise))) / (b.shape[0] * error)
+
     def misfit(self, residual: Array) -> Array:
         if self.is_least_squares:
             return self.energy(residual) / 2

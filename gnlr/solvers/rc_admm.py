@@ -19,6 +19,7 @@ from gnlr.backend import Array
 from gnlr.errors import real_number, true_or_false
 from gnlr.operators.maps import Products
 from gnlr.solvers.loop import Method, Solver, State, Traits
+from gnlr.solvers.parts.balance import squared_distance
 from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
 from gnlr.solvers.parts.dense import matmul_small, orthonormal
 from gnlr.solvers.parts.starts import random_factor
@@ -113,7 +114,7 @@ class RCADMMSolver(Solver[RCADMM, RCADMMState]):
             backend.squared_norm(gap),
             backend.squared_norm(multiplier),
             backend.squared_norm(residual - state.residual),
-            *_move_and_size(problem, factors, state.factors),
+            *squared_distance(problem.backend, factors, state.factors),
         )
         objective = misfit + penalty
         norm = problem.map.squared_norm
@@ -208,20 +209,6 @@ def _weighted_gap(problem: Problem, residual: Array, multiplier: Array, mu: floa
         tolerance=problem.epsilon**0.5,
     )
     return roots * y
-
-
-def _move_and_size(problem: Problem, now: Factors, before: Factors) -> tuple[Array, Array]:
-    """Find ‖Y − Y_last‖² and ‖Y‖² from Gram matrices."""
-    backend = problem.backend
-    now = now.map(backend.to_float64)
-    before = before.map(backend.to_float64)
-
-    def inner(a: Factors, b: Factors) -> Array:
-        return backend.dot(backend.gram(a.U, b.U), backend.gram(a.V, b.V))
-
-    size = inner(now, now)
-    move = size - 2 * inner(now, before) + inner(before, before)
-    return backend.xp.maximum(move - 1e-14 * size, 0.0), size
 
 
 def _natural_mu(problem: Problem) -> float:

@@ -25,7 +25,7 @@ from gnlr.losses import L1, Envelope, Squared, typical_size
 from gnlr.operators.sampled_maps import SampledMap
 from gnlr.solvers.gn import GN, GNSolver
 from gnlr.solvers.parts import directions
-from gnlr.solvers.parts.balance import balanced
+from gnlr.solvers.parts.balance import balanced, inner
 from gnlr.solvers.parts.staged_start import leading_triplets, side_by_side
 from gnlr.solvers.parts.starts import BIAS_SHRINKAGE, random_factor
 from gnlr.solvers.parts.subspace import Triplets
@@ -135,7 +135,7 @@ class Path:
 
         energy, size = backend.floats(
             self._fitted.energy(self._map.apply(U, V)),
-            backend.local.dot(backend.gram(U, U), backend.gram(V, V)),
+            inner(backend, Factors(U, V), Factors(U, V)),
         )
         curvature = problem.loss.smoothness if problem.is_smooth else 1.0
         self._gain = curvature * energy / size or 1.0  # μ
@@ -230,10 +230,8 @@ class Path:
         problem = self._fitted
         if problem.is_smooth:
             return problem, 1.0
-        b = problem.sample
         error = typical_error(problem, residual) or problem.epsilon
-        rise = problem.loss.value(b + error, b) - problem.loss.value(b, b)
-        slope = abs(float(problem.backend.local.total(rise))) / (b.shape[0] * error)
+        slope = problem.slope_over(error)
         smoothing = error / (slope or 1.0)
         return replace(problem, loss=Envelope(problem.loss, smoothing)), smoothing
 
@@ -245,7 +243,7 @@ class Path:
         U, V = problem.paired(*found.factors(backend, count, shrinkage=penalty))
         energy, size = backend.floats(
             problem.energy(self._map.apply(U, V)),
-            backend.local.dot(backend.gram(U, U), backend.gram(V, V)),
+            inner(backend, Factors(U, V), Factors(U, V)),
         )
         root = (size / (problem.loss.smoothness * energy or 1.0)) ** 0.5
         return side_by_side(problem, problem.paired(root * U, root * V), factors)

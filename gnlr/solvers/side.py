@@ -9,7 +9,7 @@ import numpy as np
 from gnlr.backend import Array, Backend, Centred, DType, Pattern, Rescaled, RowSystems
 
 BINS = 8
-_FEWEST_FOR_HALF_PRECISION = 1 << 18
+_FEWEST_IF_LARGE = 1 << 18
 _LONG = 32  # entries for each unknown
 _BIN_RATIO = 3.0  # of the greatest weighted count in a bin to the least
 
@@ -78,8 +78,8 @@ class Side:
 
     @cached_property
     def is_large(self) -> bool:
-        """Whether there are enough entries for half precision to gain anything."""
-        return self.backend.count(self.pattern.size) >= _FEWEST_FOR_HALF_PRECISION
+        """Whether there are enough entries for short cuts, such as half precision, to gain."""
+        return self.backend.count(self.pattern.size) >= _FEWEST_IF_LARGE
 
     def is_long(self, unknowns: int) -> bool:
         """Say whether a typical row has so many entries that its system is nearly diagonal."""

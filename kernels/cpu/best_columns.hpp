@@ -1,8 +1,9 @@
-// The highest scores of each row. Nearly every vector of scores is dismissed by one comparison
-// with the worst score kept so far, so this runs at the speed of reading them.
+// The highest scores of each row. One pass finds a bar that few more than those reach, and another
+// collects what reaches it, so this runs at about the speed of reading them twice.
 #pragma once
 
 #include <algorithm>
+#include <cmath>
 #include <limits>
 
 #include "runtime.hpp"
@@ -14,42 +15,71 @@ template <class T> struct Candidate {
   T score;
   Offset column;
 
-  // "Less" is better, which puts the worst candidate on top of a standard heap.
+  // "Less" is better.
   bool operator<(const Candidate &other) const {
     return score > other.score || (score == other.score && column < other.column);
   }
 };
 
-template <class T> GNLR_INLINE bool any_above(const T *scores, int vectors, T bar) {
+template <class T> GNLR_INLINE bool any_reaches(const T *scores, int vectors, T bar) {
   Vector<T> highest = load(scores);
   GNLR_UNROLL for (int v = 1; v < vectors; ++v) {
     const Vector<T> next = load(scores + v * kLanes<T>);
     highest = next > highest ? next : highest;
   }
-  const auto above = highest > bar;
-  std::uint64_t words[sizeof above / 8], any = 0;
-  __builtin_memcpy(words, &above, sizeof above);
+  const auto reaches = highest >= bar;
+  std::uint64_t words[sizeof reaches / 8], any = 0;
+  __builtin_memcpy(words, &reaches, sizeof reaches);
   for (const std::uint64_t word : words)
     any |= word;
   return any;
 }
 
-template <class T> void keep_best(const T *scores, Offset columns, Candidate<T> *heap, int count) {
-  constexpr int kVectors = 8, kStride = kVectors * kLanes<T>;
-  for (int k = 0; k < count; ++k)
-    heap[k] = {scores[k], k};
-  std::make_heap(heap, heap + count);
-  for (Offset start = count; start < columns; start += kStride) {
-    if (start + kStride <= columns && !any_above(scores + start, kVectors, heap[0].score))
+// The scores are dealt into groups. At least `count` of them reach the count-th highest maximum.
+template <class T> T bar_for(const T *scores, Offset columns, Offset count) {
+  constexpr T kLowest = -std::numeric_limits<T>::infinity();
+  const Offset vectors = blocks_of<Offset>(kLanes<T>, larger<Offset>(2 * count, 64));
+  const Offset groups = vectors * kLanes<T>;
+  if (columns < groups)
+    return kLowest;
+  const Memory memory(sizeof(T) * groups);
+  Vector<T> *const highest = memory.as<Vector<T>>();
+  std::fill(highest, highest + vectors, Vector<T>{} + kLowest);
+  for (Offset start = 0; start + groups <= columns; start += groups)
+    for (Offset v = 0; v < vectors; ++v) {
+      const Vector<T> next = load(scores + start + v * kLanes<T>);
+      highest[v] = next > highest[v] ? next : highest[v];
+    }
+  T *const maxima = memory.as<T>();
+  std::nth_element(maxima, maxima + count - 1, maxima + groups, [](T a, T b) { return a > b; });
+  return maxima[count - 1];
+}
+
+template <class T> constexpr int kScoresAtOnce = 2 * kLanes<T>;
+
+// `kept` has room for 2 · count + kScoresAtOnce.
+template <class T>
+void keep_best(const T *scores, Offset columns, Candidate<T> *kept, Offset count) {
+  constexpr T kInfinity = std::numeric_limits<T>::infinity();
+  T bar = bar_for(scores, columns, count);
+  Offset size = 0;
+  for (Offset start = 0; start < columns; start += kScoresAtOnce<T>) {
+    const Offset end = smaller(columns, start + kScoresAtOnce<T>);
+    if (end - start == kScoresAtOnce<T> && !any_reaches(scores + start, 2, bar))
       continue;
-    for (Offset j = start; j < smaller(columns, start + kStride); ++j)
-      if (scores[j] > heap[0].score) {
-        std::pop_heap(heap, heap + count);
-        heap[count - 1] = {scores[j], j};
-        std::push_heap(heap, heap + count);
-      }
+    for (Offset j = start; j < end; ++j) {
+      kept[size] = {scores[j], j};
+      size += scores[j] >= bar;
+    }
+    if (size >= 2 * count) { // there are many ties, of which the later ones lose
+      std::nth_element(kept, kept + count - 1, kept + size);
+      size = count;
+      bar = std::nextafter(kept[count - 1].score, kInfinity);
+    }
   }
-  std::sort_heap(heap, heap + count);
+  std::sort(kept, kept + size);
+  for (; size < count; ++size) // some scores are NaN
+    kept[size] = {-kInfinity, 0};
 }
 
 template <class T> void best_columns(const Ranking<T> &ranking, int threads) {
@@ -65,7 +95,7 @@ template <class T> void best_columns(const Ranking<T> &ranking, int threads) {
                             for (int e = 0; e < length; ++e)
                               scores[columns[e]] = kExcluded;
                           });
-    const Memory memory(sizeof(Candidate<T>) * count);
+    const Memory memory(sizeof(Candidate<T>) * (2 * Offset(count) + kScoresAtOnce<T>));
     Candidate<T> *best = memory.as<Candidate<T>>();
     keep_best(scores, ranking.columns, best, count);
     for (int k = 0; k < count; ++k) {

@@ -8,7 +8,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse
 
-from gnlr.backend import Centred, RowSystems, select_backend
+from gnlr.backend import Centred, Pattern, RowSystems, select_backend
 from gnlr.backend.check import placed
 from gnlr.backend.cpu.host import Host
 from gnlr.backend.threads import blas_threads
@@ -296,6 +296,18 @@ def test_best_columns(kernels, dtype, count):
         ranked = sorted((-scores[k, j], j) for j in range(COLUMNS) if j not in seen)[:count]
         assert list(zip(-best[k], columns[k], strict=True))[: len(ranked)] == ranked
         assert (best[k, len(ranked) :] == -np.inf).all()
+
+
+@every_dtype
+@pytest.mark.parametrize("count", [10, 100])
+def test_best_columns_of_wide_rows(kernels, dtype, count):
+    draws = np.random.default_rng(0).normal(size=1500)
+    lines = [draws, draws.round(), np.sort(draws), np.sort(draws.round(1)), 0 * draws]
+    scores = np.array(lines, dtype)
+    nothing = Pattern(np.zeros(2, np.int64), np.zeros(0, np.int32), (1, len(draws)))
+    given = kernels.asarray(scores.copy()), kernels.place(nothing), kernels.asarray(np.full(5, -1))
+    columns, _ = kernels.best_columns(*given, count)
+    assert (kernels.to_host(columns) == np.argsort(-scores, stable=True)[:, :count]).all()
 
 
 @every_dtype

@@ -5,8 +5,7 @@ import pytest
 
 import gnlr
 from gnlr.backend.cpu.native import Native
-from gnlr.completion.vb import prior_update
-from gnlr.solvers import side
+from gnlr.completion.vb import posterior_update, prior_update
 
 RNG = np.random.default_rng(0)
 U, V = RNG.standard_normal((5000, 3), np.float32), RNG.standard_normal((4000, 3), np.float32)
@@ -33,7 +32,7 @@ def test_short_cuts_cost_no_accuracy_and_pass_over_dead_components(unit, monkeyp
     half_precision = error(1.0, 24, unit, tol=0, max_iter=14)
     assert asked[-1].half_precision
     assert frozen == pytest.approx(half_precision, 1e-4)
-    monkeypatch.setattr(side, "_FEWEST_FOR_HALF_PRECISION", np.inf)
+    monkeypatch.setattr(posterior_update, "_LEAST_NOISE_FOR_HALF_PRECISION", np.inf)
     assert half_precision == pytest.approx(error(1.0, 24, unit, tol=0, max_iter=14), 2e-4)
     assert not asked[-1].half_precision
 

@@ -213,3 +213,15 @@ def test_evaluating_holds_no_dense_matrix():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < side**2 / 2
+
+
+@pytest.mark.parametrize("shape", [(30, 20), (400, 300)])
+@pytest.mark.filterwarnings("ignore:.*not in the model")
+def test_many_pairs_get_what_each_few_of_them_get(shape):
+    model = gnlr.complete(sampled(low_rank(*shape, 2) + 3, 0.5, noise=0.3), 4)
+    rng = np.random.default_rng(0)
+    rows, cols = (rng.integers(side + 2, size=4000) for side in shape)
+    at_once = model.predict(rows, cols, return_std=True)
+    pieces = zip(np.split(rows, 8), np.split(cols, 8), strict=True)
+    apart = np.hstack([model.predict(*piece, return_std=True) for piece in pieces])
+    np.testing.assert_allclose(at_once, apart, rtol=1e-5, atol=1e-5)

@@ -7,6 +7,8 @@ import pandas as pd
 import pytest
 import sklearn.datasets
 import sklearn.decomposition
+from sklearn.experimental import enable_iterative_imputer  # noqa: F401
+from sklearn.impute import IterativeImputer
 
 import gnlr
 from gnlr.sklearn import NMF, PCA, LowRankImputer
@@ -252,3 +254,13 @@ def test_parts_of_spectra_whose_noise_dips_below_zero(gaps):
     nmf = NMF()
     assert rms(nmf.fit_transform(table) @ nmf.components_ - truth) < 0.4
     assert nmf.n_components_ == 3
+
+
+@every_seed
+def test_large_amounts_are_not_spoilt_by_the_logarithms_of_small_ones(seed):
+    rng = np.random.default_rng(seed)
+    sums = rng.gamma(0.3, size=(3000, 3)) @ rng.gamma(1.0, size=(3, 10))
+    whole = abs(sums + rng.normal(0, 0.05, sums.shape))
+    gappy = np.where(rng.random(whole.shape) < 0.1, np.nan, whole)
+    regressions = IterativeImputer(max_iter=30, tol=0.01).fit_transform(gappy)
+    assert rms(filled(gappy) - whole) < 1.1 * rms(regressions - whole)

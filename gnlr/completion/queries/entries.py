@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -10,6 +10,7 @@ import numpy as np
 from gnlr.backend import Array, Backend, Compact, Pattern, chunks, on_host
 from gnlr.backend.cpu.side_by_side import SideBySide
 from gnlr.completion.factorization import AllCells, Factorization
+from gnlr.completion.queries.pairs import Pairs
 from gnlr.completion.queries.shortlist import Shortlist
 from gnlr.data.ids import locate
 from gnlr.errors import InputError, warn
@@ -88,25 +89,27 @@ class Entries:
         U = self.model.factors.U
         if with_std and not (self.model.rule and self.model.rule.variances):
             raise InputError("only a model fitted by the method 'vb' knows its standard deviations")
-        scores, deviations = (xp.empty(rows.shape, dtype=U.dtype) for _ in range(2))
-        for part in chunks(rows.shape[0], backend.cache_numbers // 2 // U.shape[1]):
+        pairs = Pairs(backend, rows, cols, self.model.seen.shape, U.shape[1])
+        scores = pairs.products(self.left, self.right, like=U)
+        deviations = None
+        if with_std:
+            left, right = (partial(self._variance_vectors, side) for side in (0, 1))
+            deviations = xp.maximum(pairs.products(left, right, like=U), 0.0)  # still squared
+        for part in pairs.parts if with_std or self.has_effects(times) else ():
             i = backend.asarray(rows[part])
             j = backend.asarray(cols[part])
-            scores[part] = backend.row_dots(self.left(i), self.right(j))
-            if with_std or self.has_effects(times):
-                own = None if times is None else times[part]
-                shifts, spreads = effects(backend, self.model, i, j, own)
-                units = self.units(i, j)
-                scores[part] += units * shifts
-            if with_std:
-                variances, noise = self._variances(i, j)
+            units = self.units(i, j)
+            own = None if times is None else times[part]
+            shifts, spreads = effects(backend, self.model, i, j, own)
+            scores[part] += units * shifts
+            if deviations is not None:
                 deviations[part] = self.model.likelihood.deviations(
-                    xp, scores[part], variances + spreads, noise, units
+                    xp, scores[part], deviations[part] + spreads, self._noise(i, j), units
                 )
         stretch = self.model.term("stretch")
         if with_std and stretch:
             deviations = stretch.applied(deviations, rows, cols)
-        return scores, deviations if with_std else None
+        return scores, deviations
 
     def units(self, rows: Array, cols: Array) -> Array:
         """What 1 in the solver's units is worth in the score of each pair."""
@@ -178,49 +181,52 @@ class Entries:
             rows[unknown] = self.cold_row(side)
         return self.model.extended(xp, side, rows, positions)
 
-    def _variances(self, rows: Array, cols: Array) -> tuple[Array, Array]:
-        """That of u·v + b + c, whose terms are independent; and that of the noise."""
-        backend = self.backend
-        xp = self.backend.xp
-        model = self.model
-        moments = []
-        assert model.rule
-        assert model.rule.variances
-        noise = model.rule.noise
-        for side, at in enumerate((rows, cols)):
-            if model.rule.noise_scales:
-                noise *= xp.where(
-                    at < 0, self.cold_noise_scale(side), model.rule.noise_scales[side][at, 0]
-                )
-            means = model.factors[side][at]
-            variances = model.rule.variances[side][at]
-            unknown = at < 0
-            if xp.any(unknown):
-                means[unknown] = 0
-                variances[unknown] = self.cold_variances(side)
-            moments += [
-                model.as_solved(backend, side, means),
-                variances,
-            ]
-        u, var_u, v, var_v = moments
-        products = xp.sum((var_u * (v**2 + var_v) + u**2 * var_v)[:, : model.rank], axis=1)
-        variances = products + xp.sum((var_u + var_v)[:, model.rank :], axis=1)
-        if model.rule.covariances:
-            variances += self._covariation(0, rows, v) + self._covariation(1, cols, u)
-        return xp.maximum(variances, 0.0), noise
+    def _noise(self, rows: Array, cols: Array) -> Array:
+        """Give the variance of the noise in each pair."""
+        rule = self.model.rule
+        assert rule
+        noise = rule.noise
+        for side, at in enumerate((rows, cols) if rule.noise_scales else ()):
+            scales = rule.noise_scales[side][at, 0]  # type: ignore[index]
+            noise = noise * self.backend.xp.where(at < 0, self.cold_noise_scale(side), scales)
+        return noise
 
-    def _covariation(self, side: int, at: Array, other: Array) -> Array:
-        """Find what the covariances within these ids' rows add to the variances of their scores."""
+    def _variance_vectors(self, side: int, at: Array) -> Array:
+        """The product of a row's with a column's is the variance of u·v + b + c.
+
+        That is var u · (v² + var v) + u² · var v + var b + var c, and what covariances add.
+        """
         backend = self.backend
         xp = backend.xp
-        forms = self.model.rule.covariances[side][at]  # type: ignore[union-attr,index]
-        design = other[:, : symmetric.width_of(forms) - self.model.biased]
-        if self.model.biased:
+        model = self.model
+        rank = model.rank
+        assert model.rule
+        assert model.rule.variances
+        means = model.factors[side][at]
+        variances = model.rule.variances[side][at]
+        unknown = at < 0
+        if xp.any(unknown):
+            means[unknown] = 0
+            variances[unknown] = self.cold_variances(side)
+        means = model.as_solved(backend, side, means)
+        squares = means[:, :rank] ** 2
+        of_bias = xp.sum(variances[:, rank:], axis=1, keepdims=True)
+        ones = xp.ones_like(of_bias)
+        variances = variances[:, :rank]
+        if side == 0:
+            parts = [variances, squares, of_bias, ones]
+        else:
+            parts = [squares + variances, variances, ones, of_bias]
+        if not model.rule.covariances:
+            return xp.concat([xp.astype(x, variances.dtype) for x in parts], axis=1)
+
+        forms = xp.where(unknown[:, None], 0.0, model.rule.covariances[side][at])
+        design = means[:, : symmetric.width_of(forms) - model.biased]
+        if model.biased:
             design = xp.concat([design, xp.ones_like(design[:, :1])], axis=1)
-        added = backend.row_dots(
-            backend.to_float64(forms), symmetric.outer_products(backend, design)
-        )
-        return xp.where(at < 0, 0.0, added)
+        products = symmetric.outer_products(backend, design)
+        parts += [forms, products] if side == 0 else [products, forms]
+        return xp.concat([backend.to_float64(x) for x in parts], axis=1)
 
 
 class WithChoice(Entries):

@@ -94,7 +94,7 @@ def step_posterior(
         live=live if in_halves else None,
     )
     stepped = problem.backend.refine_rows(systems, steps)
-    if in_halves and not is_first_sweep:
+    if rows.is_large and not is_first_sweep:
         _over_relax(problem.backend, stepped.solution, last.mean)
     return stepped
 

@@ -53,6 +53,7 @@ def _stray(table: Table, rows: np.ndarray) -> list[int]:
     text = arrow.stripped(arrow.joined(cells))
     is_blank = arrow.matches(text, r"^[\s,;|]*$|^[-=_*+:|\s]*([-=_*])[-=_*+:|\s]*$")
     is_rule = arrow.matches(text, "[,;|=_*]") | arrow.matches(cells[0], "--")
+    is_rule |= (rows == 0) & arrow.matches(text, "-")  # the units of columns that have none
     ends = rows[is_blank] + np.arange(is_blank.sum(), 0, -1) == len(table.lines)
     return rows[is_blank][ends | is_rule[is_blank]].tolist()
 

@@ -1,9 +1,24 @@
-"""The singular values of U Vᴴ, with no whole matrix."""
+"""The norm and the singular values of U Vᴴ, with no whole matrix."""
 
 import numpy as np
 
+from gnlr.backend import Array, Backend
 from gnlr.solvers.parts.dense import conjugate_transpose, matmul_small, svd_by_gram
 from gnlr.solvers.problem import Factors, Problem
+
+
+def inner(backend: Backend, a: Factors, b: Factors) -> Array:
+    """Find the inner product of their matrices, from two Gram matrices."""
+    return backend.local.dot(backend.gram(a.U, b.U), backend.gram(a.V, b.V))
+
+
+def squared_distance(backend: Backend, a: Factors, b: Factors) -> tuple[Array, Array]:
+    """Find ‖A − B‖², less what may be only rounding, and ‖A‖²."""
+    a = a.map(backend.to_float64)
+    b = b.map(backend.to_float64)
+    size = inner(backend, a, a)
+    squares = size - 2 * inner(backend, a, b) + inner(backend, b, b)
+    return backend.xp.maximum(squares - 1e-14 * size, 0.0), size
 
 
 def balanced(

@@ -119,18 +119,14 @@ class NormalModel(NamedTuple):
     def _fitted(self, backend: Backend, table: Array) -> Array:
         if self.loadings is None or self.mean is None:
             return backend.xp.zeros(table.shape, dtype=backend.xp.float64)
+        xp = backend.xp
         is_varied = self.spreads > 0
-        varied = backend.xp.take(
-            self.scores(table), backend.asarray(np.flatnonzero(is_varied)), axis=1
-        )
+        varied = xp.take(self.scores(table), backend.asarray(np.flatnonzero(is_varied)), axis=1)
         normal = ppca.Normal(backend.asarray(self.loadings), backend.asarray(self.mean), self.noise)
-        components = ppca.latent(backend, _gappy(backend, varied), normal)
-
-        loadings = np.zeros((len(is_varied), self.loadings.shape[1]))  # a constant column gets 0
-        mean = np.zeros(len(is_varied))
-        loadings[is_varied] = self.loadings
-        mean[is_varied] = self.mean
-        return backend.asarray(mean) + components @ backend.asarray(loadings).T
+        completed = completer(backend, varied, self.loadings.shape[1])(normal)
+        # A constant column takes its neighbour's scores, which its spread of 0 then cancels.
+        places = np.maximum(np.cumsum(is_varied) - 1, 0)
+        return xp.take(completed, backend.asarray(places), axis=1)
 
 
 def column_scales(table: Array) -> NormalModel:

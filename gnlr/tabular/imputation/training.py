@@ -33,6 +33,7 @@ from gnlr.tabular.imputation.table import Bounds, MixedTable, numbered_runs
 # Chosen by trial on 23 public tables, among them those of docs/benchmarks.md.
 BLEND_PSEUDO_COUNT = 4.0  # cells' worth of belief in the first guess at a share
 
+_HIGHEST_LOG_STAKE = 4.0
 _DEFAULT_MAX_ITER = 1000
 _MOST_ROWS = 50_000  # that are fitted, since more would hardly change a covariance
 _BLOCKS = 100  # in which a sample of ordered rows is taken
@@ -230,9 +231,9 @@ def _blended(
     columns, rows = np.nonzero(~np.isnan(truth.T))
     cells = (rows, columns)
     straight, curved, _ = model.two_guesses(line, curve, cells)
-    shares = _best_shares(
-        columns, truth[cells] - straight, curved - straight, np.full(numeric, 0.5)
-    )
+    stakes = _stakes(model.scales, columns, truth[cells], straight, curved)
+    errors = stakes * (truth[cells] - straight)
+    shares = _best_shares(columns, errors, stakes * (curved - straight), np.full(numeric, 0.5))
     is_known = np.bincount(columns, minlength=numeric) >= ENOUGH
     model = model._replace(copula_shares=np.where(is_known, shares, model.scales.is_log))
     if not numeric or width > min(_WIDEST_WITH_DONORS, len(truth)):
@@ -247,8 +248,8 @@ def _blended(
         truth - guesses,
         relevance_of(model.copula.correlations()[:numeric, :width]),
     )
-    steps = donors.corrections(cpu, np.ones(numeric), scores, cells, guesses[cells], True)
-    errors = donors.errors[cells]
+    steps = stakes * donors.corrections(cpu, np.ones(numeric), scores, cells, guesses[cells], True)
+    errors = stakes * donors.errors[cells]
     shares = _best_shares(columns, errors, steps, np.zeros(numeric))
     alone, helped = (
         np.bincount(columns, (errors - s * steps) ** 2, numeric) for s in (0, shares[columns])
@@ -257,6 +258,24 @@ def _blended(
     if shares.any():
         return model._replace(donors=donors.blurred(rng), donor_shares=shares)
     return model
+
+
+def _stakes(
+    scales: Scales, columns: np.ndarray, truth: np.ndarray, straight: np.ndarray, curved: np.ndarray
+) -> np.ndarray:
+    """Weigh the errors of logarithms, which alone would judge a column by its values near zero.
+
+    The errors of the logarithms and those of the values then count alike, each as a share of what
+    the better guess leaves.
+    """
+    log_spreads = (scales.spreads * scales.is_log)[columns]
+    sizes = np.exp(np.minimum(log_spreads * (curved + truth) / 2, _HIGHEST_LOG_STAKE))
+
+    def least_misfit(weights: np.ndarray | float) -> np.ndarray:
+        misfits = [np.bincount(columns, (weights * (truth - x)) ** 2) for x in (straight, curved)]
+        return np.minimum(*misfits)[columns] + 1e-300
+
+    return np.sqrt((1 + sizes**2 * least_misfit(1.0) / least_misfit(sizes)) / 2)
 
 
 def _line_shares(

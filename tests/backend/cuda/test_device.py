@@ -12,19 +12,22 @@ import pytest
 import scipy.sparse
 
 import gnlr
-from gnlr.backend import RowSystems, select
+from gnlr.backend import RowSystems, select, select_backend
 from gnlr.backend.check import placed
 from gnlr.backend.cpu.native import Native
 from gnlr.backend.cuda import program, row_solver
 from gnlr.backend.cuda.backend import Cuda
 from gnlr.backend.cuda.probe import cuda_backend, probe
 from gnlr.completion import warm_up
+from gnlr.data.history import History
 from gnlr.data.observations import wrap
+from gnlr.implicit import future
 from gnlr.implicit.fit import EventChoices
 from gnlr.implicit.terms import audience, neighbours
-from gnlr.implicit.weighing import Weights
+from gnlr.implicit.weighing import Weights, chosen_weights
 from gnlr.io.read import as_cells
 from gnlr.solvers.parts.conjugate_gradients import conjugate_gradients
+from gnlr.solvers.problem import Factors
 from gnlr.tabular.imputation.table import MixedTable
 from gnlr.tabular.imputation.training import Settings, fit_table
 from tests.backend.cuda.stand_in import coo_matrix, forget_gpu, gpu
@@ -270,6 +273,28 @@ def test_lists_send_up_neither_the_seen_cells_nor_dense_scores(stand_in):
         expected = pickle.loads(pickle.dumps(model)).recommend(users)
     np.testing.assert_allclose(scores, expected[1], rtol=1e-4)
     assert np.mean(np.equal(ids, expected[0])) > 0.99
+
+
+def test_terms_are_weighed_on_the_card_as_on_the_host(stand_in, monkeypatch):
+    monkeypatch.setattr(neighbours, "NEIGHBOURS", 5)
+    monkeypatch.setattr(future, "_MOST_ROWS", 15)
+    history = History.of(as_cells(gnlr.Observations(**news())))
+    held_out = future.held_out_in_time(history, 0)
+    rng = np.random.default_rng(0)
+    factors = Factors(*(rng.random((side, 37), np.float32) / 37 for side in held_out.seen.shape))
+    on_card = factors.map(stand_in.asarray)
+    ledger.take()
+    weights = chosen_weights(select_backend("cuda"), held_out, on_card, None)
+    assert not {X.size for X in factors} & set(ledger.take().downloads)
+    assert weights.sequence > 0
+    assert weights == pytest.approx(chosen_weights(select_backend("cpu"), held_out, factors, None))
+
+
+def test_many_pairs_are_predicted_as_on_the_host(card):
+    model = gnlr.complete(DATA, 2, device="cuda", **QUICKLY)
+    pairs = np.indices(DATA.shape)
+    expected = pickle.loads(pickle.dumps(model)).predict(*pairs, return_std=True)
+    np.testing.assert_allclose(model.predict(*pairs, return_std=True), expected, rtol=1e-4)
 
 
 def test_the_waits_of_evaluate_do_not_grow_with_the_rows(stand_in):
