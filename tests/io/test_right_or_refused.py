@@ -238,3 +238,9 @@ def test_no_call_touches_the_filters_of_warnings():
     sources = Path(gnlr.__file__).parent.rglob("*.py")
     changers = {path.parent.name for path in sources if "catch_warnings" in path.read_text()}
     assert changers == {"cli"}  # which owns its process
+
+
+def test_a_line_of_units_that_are_all_dashes_is_no_record(command):
+    Path("t.csv").write_text("a,b,c,d\n-,-,-,-\n" + BODY)
+    command("components", "t.csv")
+    assert len(pd.read_csv("components/scores.csv")) == len(TABLE)

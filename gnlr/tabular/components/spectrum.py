@@ -14,8 +14,8 @@ from gnlr.tabular.components.tables import is_sparse, scaled, table_backend
 from gnlr.tabular.imputation.normal import column_scales
 
 _WIDEST_GRAM = 1500  # columns
-_CELLS_AT_ONCE = 1 << 17
-_FEWEST_ROWS_AT_ONCE = 4  # for each column, so that adding up the Gram matrices costs little
+_CELLS_AT_ONCE = 1 << 18
+_FEWEST_ROWS_AT_ONCE = 8  # for each column, so that adding up the Gram matrices costs little
 _FAR = 2.0  # a mean, in deviations, from which the Gram matrix must be of centred values
 _ROUGH_TOL = 1e-3
 _SHUFFLED_NUMBERS = 20_000  # by which small tables are shuffled several times
@@ -113,9 +113,9 @@ class _ByGram(Spectrum):
 
         columns = table.shape[1]
         at_once = max(_CELLS_AT_ONCE // columns, _FEWEST_ROWS_AT_ONCE * columns)
-        parts = backend.for_each(
-            moments, chunks(len(table), at_once * (1 + 63 * backend.is_device))
-        )
+        at_once *= 64 if backend.is_device else 1
+        count = 1 << (len(table) // at_once).bit_length()  # so that threads get equal shares
+        parts = backend.for_each(moments, chunks(len(table), -(-len(table) // count)))
         sums, gram = (on_host(sum(map(backend.to_float64, x))) for x in zip(*parts, strict=True))
         return sums, gram
 
