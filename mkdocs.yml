@@ -40,21 +40,27 @@ plugins:
 
 nav:
   - Home: index.md
-  - Tutorial: tutorial.md
-  - Guides:
+  - Completing a matrix:
+      - tutorial.md
       - any-matrix.md
-      - recommending.md
-      - serving.md
       - times-and-features.md
-      - imputation.md
-      - components.md
-      - svd.md
-      - background.md
-      - mri.md
-      - tomography.md
+  - Any operator:
       - extending.md
+      - methods.md
+      - svd.md
+  - The GPU and other arrays:
       - gpu.md
       - mpi.md
+  - Applications:
+      - mri.md
+      - background.md
+      - tomography.md
+  - Recommending:
+      - recommending.md
+      - serving.md
+  - Tables:
+      - imputation.md
+      - components.md
   - Reference:
       - api.md
       - gnlr: reference/gnlr.md
@@ -65,7 +71,6 @@ nav:
       - commands.md
       - files.md
       - saved-models.md
-      - methods.md
       - changelog.md
   - Design:
       - maths.md

@@ -65,7 +65,7 @@ STEPS = {
     " --ranks 10 50 256 --parts svd nmf libmf",
     "features": "features",
     "search": "tasks.search",
-    "mri": "tasks.mri --scans @scans",
+    "mri": "tasks.mri --scans @scans --iterations 100 400",
     "tomography": "tasks.tomography",
     "video": "tasks.video",
     "limits-small": "limits --parts threshold real --oversampling 1.3 1.5 1.7 --seeds 5"

@@ -2,6 +2,25 @@
 
 It installs nothing and needs no network. A step that fails, or runs out of its time, is recorded,
 and the others still run. Time that a step leaves goes to the next.
+
+    data, doctor   makes 20 million synthetic ratings; checks each kernel
+    tests          those that need a card. With GNLR_DATA, they include MovieLens-1M. One needs
+                   MPI, and Open MPI does not start as root
+    ceilings       the card's memory, its cache, its link to the host and its fixed costs
+    sweeps         a sweep and each of its kernels, by the card's own events
+    job            each phase of a fit from arrays, from a file and as a command, and lists
+    implicit       a sweep against that of `implicit` on the same card
+
+These run only if they are named:
+
+    memcheck, racecheck   the tests of the kernels, and `gnlr doctor`, under compute-sanitizer
+    kernels        each kernel beside the card's ceilings
+    against-cpu    the size from which the card wins, and the papers' methods on both
+    tasks          lists, `evaluate`, times, events, PCA and NMF, beside one thread of the CPU
+    svd            against PyTorch and cupyx
+    mri            `dynamic_mri` on a synthetic scan
+    libmf          against LIBMF, whose source it downloads
+    billion        a billion synthetic ratings
 """
 
 import argparse
@@ -68,7 +87,9 @@ def steps(options: argparse.Namespace) -> dict[str, Step]:
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
+    )
     parser.add_argument("names", nargs="*", default=_USUAL, help="of the steps to run")
     parser.add_argument("--ratings", default="synthetic-20m", help="a name that gnlr data takes")
     parser.add_argument("--data", type=Path, default=Path("data"), help="keeps the ratings")

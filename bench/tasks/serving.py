@@ -42,7 +42,7 @@ def _one(model: gnlr.Model) -> Row:
 
 
 def _serve(model: gnlr.Model, options: argparse.Namespace) -> Row:
-    U, V = (np.ascontiguousarray(factor) for factor in (model.result.U, model.result.V))
+    U, V = (np.ascontiguousarray(each.vectors) for each in model.embeddings())
 
     def product(step: int) -> None:
         scores = np.empty((step, len(V)), V.dtype)
