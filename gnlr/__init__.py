@@ -17,7 +17,7 @@ from gnlr.solvers.result import Result
 from gnlr.solvers.solve import solve
 from gnlr.solvers.svd import svd
 
-__version__ = "1.2.0"
+__version__ = "2.0.0"
 
 __all__ = [
     "DeviceError",

@@ -90,9 +90,8 @@ def _sides(train: Any, test: Any, options: Any) -> list[tuple[np.ndarray, np.nda
             table = read_features(name, path, ids)
             order = np.argsort(table.ids)
             places = locate(table.ids[order], ids)
-            matrix = encoded(learn_codes(table, False), table)[0][
-                np.where(places < 0, -1, order[places])
-            ]
+            matrix = encoded(learn_codes(table, has_titles=name == "cols"), table)[0]
+            matrix = matrix[np.where(places < 0, -1, order[places])]
             matrix = matrix[:, (matrix != 0).sum(axis=0) >= 10]  # rarer ones only slow them
         sides.append((positions[: len(train)], positions[len(train) :], len(ids), matrix))
     return sides
