@@ -1,4 +1,8 @@
-"""Each row's noise scale, from its misfit, in any array library."""
+"""Each row's noise scale, from its misfit, in any array library.
+
+An erratic row also has larger factors, so its scale multiplies its prior variance too, and cancels
+from its own system. The scales' prior is learned, so they fade to 1 where rows do not differ.
+"""
 
 from typing import Any, NamedTuple
 

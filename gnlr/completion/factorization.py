@@ -207,7 +207,7 @@ class Part:
         return self
 
     def arrays(self, model: Factorization) -> dict[str, Any]:
-        """To be saved, unless they are None. docs/saved-models.md lists them."""
+        """To be saved, unless they are None. The docstring of `gnlr.storage` lists them."""
         return {}
 
     @classmethod

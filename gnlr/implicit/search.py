@@ -3,7 +3,8 @@
 A probe runs three copies of the fit for a few sweeps, with one setting lower, the same and higher,
 and moves that setting to the top of the parabola through their held-out scores. Probes are cheap
 at a low rank, so most are made there. Then the rank is doubled for as long as that helps,
-unless the model does no better than popularity.
+unless the model does no better than popularity. The budget is counted in arithmetic, so that the
+answer does not depend on the machine's speed.
 """
 
 import math
@@ -49,7 +50,7 @@ _FIRST_SWEEPS = 4
 _PROBE_SWEEPS = 2
 _MOST_ROUNDS = 2  # through all the settings, at one rank
 _EFFORT = 5  # the work of all the probes at one rank, in sweeps at rank 256
-_LEAST_EFFORT = 1e9  # multiplications, which small data may as well use
+_LEAST_EFFORT = 3e9  # multiplications for small data; a third of it loses 1% on Last.fm
 _LUCK = 1.02  # by which the best of many trials may beat a rival that is as good
 _DEAD = 1e-3  # the strength of a component that is dropped, as a share of the mean
 

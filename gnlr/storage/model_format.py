@@ -1,4 +1,4 @@
-"""A model as named arrays, which docs/saved-models.md lists. Each part saves and loads its own.
+"""A model as named arrays, which this package's docstring lists. Each part saves and loads its own.
 
 Every later release must read what this one writes, through `migrations`.
 """

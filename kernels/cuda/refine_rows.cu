@@ -2,6 +2,9 @@
 // launch. A long row would keep its warp busy long after the others, so it is cut into segments.
 // Each of its passes is then a launch of refine_rows, with a warp for each segment, followed by one
 // of step_long_rows, which adds the segments' sums in a fixed order.
+//
+// A group of lanes takes each cell, and keeps the other factor's row in registers for the whole
+// pass. It mostly waits for memory, so it asks for each row a turn early.
 #include "include/descent.cuh"
 
 // For each processor. More of them hide more waiting, but leave each thread fewer registers.

@@ -2,6 +2,11 @@
 
 The model is U Uᴴ plus white noise, which is a multiple of the identity. Only the trace sees that
 part, so U is fitted to the other strings, and the trace that it lacks is the white part's.
+
+A pure state is tried first. If every string of up to nine qubits is measured, the components are
+the eigenvalues of the linear inversion that stand above the noise. Otherwise they are added while
+each explains more than it would of noise. The search of `solve` is not used, since a state is
+fitted with no penalty, and the rank that it chose made the error up to four times as large.
 """
 
 from dataclasses import replace

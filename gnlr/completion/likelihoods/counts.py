@@ -1,4 +1,8 @@
-"""Counts: a score is the logarithm of a rate. They are Poisson, or else negative binomial."""
+"""Counts: a score is the logarithm of a rate. They are Poisson, or else negative binomial.
+
+The variance of a count with the rate μ is μ + αμ², and α is learned. Predictions use the variance
+of a typical score, so that they keep the order of the scores.
+"""
 
 import math
 from dataclasses import astuple, dataclass, replace

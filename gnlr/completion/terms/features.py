@@ -1,4 +1,9 @@
-"""Features of the rows, or of the columns: a prior mean for each id, or a cold one's factor."""
+"""Features of the rows, or of the columns: a prior mean for each id, or a cold one's factor.
+
+Features X add X W to a row's prior mean, with a learned variance for each group, such as the
+genres. That prior also uses which cells a row has, so ids with no cells get a second regression, on
+the features alone.
+"""
 
 import json
 from dataclasses import dataclass, replace

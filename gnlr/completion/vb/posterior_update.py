@@ -6,6 +6,12 @@ With the prior N(mᵢ, σ² Λ⁻¹), the row uᵢ has the mean and the covarian
     Aᵢ = Σⱼ wᵢⱼ (v̄ⱼ v̄ⱼᵀ + Sⱼ) + Λ
 
 where the sums are over the row's cells. Only the diagonal of each covariance is kept.
+
+A step of conjugate gradients takes the variances from the diagonal of Aᵢ, corrected by the average
+leverage. Those of the other factor depend mostly on counts, so they are averaged in a few bins, and
+not gathered. Large noisy data takes three short cuts: the other factor is read in 16 bits unless
+the fit is in float64, a CPU finds a very long row's step length from a sample of its cells, and it
+skips the components that have shrunk to nothing.
 """
 
 from collections.abc import Sequence

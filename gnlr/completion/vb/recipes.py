@@ -2,6 +2,19 @@
 
 Plenty of ratings need no choice. Anything else is put to `trials`. A recipe is tried only if the
 data or an earlier trial gives a reason, and replaces a simpler one only if it is surely better.
+
+    The reason                                          What is tried
+    Rows or columns differ widely in spread or level    Each, or the odd ones, in its own unit
+    No value is negative                                Logarithms; counts, if the values are whole
+    No component is spare                               Twice the rank
+    Consecutive ids resemble each other                 A prior mean from each id's two neighbours
+    The values are sparse and noisy                     A prior mean from which cells an id has
+    Ratings are sparse                                  Lower ranks, and even noise
+    Heavy tails, an erratic id, or very uneven weights  Belief propagation
+    The biases repeat the components                    No biases
+    A random walk over the cells stays in one group     Several starts, to widen the intervals
+
+Times and features need the quick sweeps, so gross errors are then found first, and left out.
 """
 
 import math

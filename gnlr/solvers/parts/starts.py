@@ -86,7 +86,8 @@ def sweep_start(
     """Find a V for methods that solve for U first: the leading directions of the sampled matrix.
 
     They are those of RᵀR without its diagonal, where each entry meets itself and noise swamps the
-    rest (diagonal deletion). This costs about one sweep, and saves two or three.
+    rest (diagonal deletion). This costs about one sweep, and saves two or three. It uses every
+    cell, because a start from a sample loses more than it saves.
     """
     backend = problem.backend
     xp = backend.xp

@@ -2,6 +2,9 @@
 
 Two normal models guess each gap: one of the values, and one of their normal scores, which is a
 Gaussian copula. Each column blends the two, and corrects the blend by the errors on similar rows.
+
+A fill stays in its column's range unless the values are few, or a linear relation is sure to leave
+it. Even then it keeps their sign, and does not pass the end of a scale.
 """
 
 from collections.abc import Sequence
