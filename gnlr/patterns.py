@@ -7,6 +7,7 @@ import numpy as np
 from gnlr.backend import Backend, Compact, Pattern, backend_of, chunks, on_host
 
 _COUNTED_AT_ONCE = 1 << 22
+_WORTH_A_FETCH = 1 << 13  # cells that another process sends in the time that it takes to ask it
 
 
 def spans(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -31,7 +32,9 @@ def cells_of_rows(pattern: Pattern, rows: np.ndarray) -> Pattern:
         indices = pattern.indices[places]
     elif backend_of(pattern.indices).is_device:
         indices = on_host(pattern.indices[backend_of(pattern.indices).asarray(places)])
-    else:  # they lie with other processes, and are fetched a run at a time
+    elif len(rows) * _WORTH_A_FETCH > pattern.size:  # many rows, that lie with other processes
+        indices = pattern.indices[:][places]
+    else:  # a few, which are fetched a run at a time
         runs = [(0, 0), *zip(starts.tolist(), counts.tolist(), strict=True)]
         indices = np.concat([pattern.indices[at : at + count] for at, count in runs])
     return Pattern(offsets, indices, (len(rows), pattern.shape[1]))
