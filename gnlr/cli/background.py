@@ -104,7 +104,8 @@ def _progress(verb: str, frames: int | None) -> Iterator[Callable[[], None]]:
     from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeElapsedColumn
 
     columns = verb, BarColumn(), MofNCompleteColumn(), "frames", TimeElapsedColumn()
-    with Progress(*columns, console=Console(stderr=True), disable=not sys.stderr.isatty()) as bar:
+    console = Console(stderr=True, quiet=not sys.stderr.isatty())
+    with Progress(*columns, console=console) as bar:
         yield partial(bar.advance, bar.add_task(verb, total=frames))
 
 

@@ -48,7 +48,7 @@ _DEPTH = 100  # of the judged lists; shorter ones give a noisier figure
 _FEWEST_HELD_OUT = 100  # cells; with fewer, the first guess is better than what they say
 _FIRST_SWEEPS = 4
 _PROBE_SWEEPS = 2
-_MOST_ROUNDS = 2  # through all the settings, at one rank
+_MOST_ROUNDS = 2  # through all the settings, at the first rank; a second gains nothing at others
 _EFFORT = 5  # the work of all the probes at one rank, in sweeps at rank 256
 _LEAST_EFFORT = 3e9  # multiplications for small data; a third of it loses 1% on Last.fm
 _LUCK = 1.02  # by which the best of many trials may beat a rival that is as good
@@ -267,15 +267,17 @@ class Search:
         sweep = partial(_sweep_work, self._problem.map.shape, self._problem.size)
         probe = 3 * (_PROBE_SWEEPS + 1) * sweep(rank)
         affordable = int(max(_EFFORT * sweep(256), _LEAST_EFFORT) / probe)
-        fewest = len(self._free) if rank <= EVENT_RANKS[0] else 0
-        return min(max(affordable, fewest), (_MOST_ROUNDS if is_promising else 1) * len(self._free))
+        is_first = rank <= EVENT_RANKS[0]
+        fewest = len(self._free) if is_first else 0
+        rounds = _MOST_ROUNDS if is_first and is_promising else 1
+        return min(max(affordable, fewest), rounds * len(self._free))
 
     def _live_part(self, factors: Factors) -> Factors:
         """Without the components that the penalty has driven to zero."""
         backend = self._problem.backend
         xp = self._problem.backend.xp
         strengths, axes = eigenpairs(backend, backend.gram(factors.V, factors.V))
-        (live,) = backend.floats(xp.count_nonzero(strengths > _DEAD * xp.mean(strengths)))
+        (live,) = backend.floats(xp.sum(strengths > _DEAD * xp.mean(strengths)))
         if live == len(strengths):
             return factors
         return Factors(*(matmul_small(backend, X, axes[:, : max(int(live), 1)]) for X in factors))

@@ -116,7 +116,7 @@ def test_a_weight_of_two_is_a_repeated_measurement(method):
         weights=weights,
         reg=1.0,
         method=method,
-        tol=1e-13 if method == "gn" else 1e-7,
+        tol=1e-13 if method == "gn" else 1e-8,
     )
     repeated = gnlr.solve(operator[twice], b[twice], 3, reg=1.0, tol=1e-13)
     np.testing.assert_allclose(product(weighted), product(repeated), atol=1e-5)

@@ -197,8 +197,8 @@ class Host(Reference):
                 inner = precision[columns[..., None], columns[:, None]]
                 root = np.linalg.inv(np.linalg.cholesky(inner))
                 whitened = root @ precision[columns]
-                rhs = -np.matvec(whitened, completed[alike[part]])
-                completed[these, columns] = np.vecmat(rhs, root)
+                rhs = -np.vecdot(whitened, completed[these])
+                completed[these, columns] = np.einsum("ij,ijk->ik", rhs, root)
                 left = np.diag(precision) - np.sum(whitened**2, axis=1)
                 variances[alike[part]] = 1 / np.where(gaps[alike[part]], 1, left)
                 variances[these, columns] = np.sum(root**2, axis=1)
