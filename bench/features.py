@@ -19,11 +19,10 @@ import pandas as pd
 import scipy.sparse
 import scipy.sparse.linalg
 from sklearn import decomposition
-from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.impute import IterativeImputer
 
 import gnlr
 from bench.harness import Row, arguments, report, timed
+from bench.rivals.iterative_imputer import IterativeImputer
 from gnlr.sklearn import NMF, PCA, LowRankImputer
 
 _SECONDS = 1.0  # for which a quick call is repeated

@@ -67,7 +67,7 @@ def column_counts(pattern: Pattern) -> np.ndarray:
 def has_cells(pattern: Pattern, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     """Whether each (row, column) is one of its cells."""
     starts = np.arange(pattern.shape[0]) * pattern.shape[1]
-    cells = np.sort(np.append(np.repeat(starts, pattern.counts) + pattern.indices, -2))
+    cells = np.sort(np.append(np.repeat(starts, pattern.counts) + pattern.indices, [-2]))
     sought = starts[rows] + columns
     return cells[np.searchsorted(cells, sought, side="right") - 1] == sought
 

@@ -136,7 +136,8 @@ def _is_foreign(array: Any) -> bool:
         return False
     if isinstance(array, (_class("torch", "Tensor"), _class("jax", "Array"))):
         return True
-    return hasattr(array, "__dlpack__") and hasattr(array, "__array_namespace__")
+    kind = type(array)  # a dtype such as np.float64 has these methods too, but its type has not
+    return hasattr(kind, "__dlpack__") and hasattr(kind, "__array_namespace__")
 
 
 def _class(module: str, name: str) -> Any:

@@ -27,8 +27,8 @@ def with_newcomers(model: Model, cells: Cells, share: float) -> tuple[Model, Cel
     fitted = entries.model
     rows = on_host(cells.backend.entry_rows(cells.pattern))
     columns = on_host(cells.pattern.indices)[:]
-    row_counts = np.append(entries.counts[0], 0)[locate(fitted.ids[0], on_host(cells.row_ids))]
-    column_counts = np.append(entries.counts[1], 0)[locate(fitted.ids[1], on_host(cells.col_ids))]
+    row_counts = np.append(entries.counts[0], [0])[locate(fitted.ids[0], on_host(cells.row_ids))]
+    column_counts = np.append(entries.counts[1], [0])[locate(fitted.ids[1], on_host(cells.col_ids))]
 
     is_first = on_host(first_of_each_row(cells.backend, cells.pattern, cells.times, share))
     is_given = is_first & (row_counts[rows] == 0)

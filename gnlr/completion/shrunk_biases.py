@@ -41,5 +41,5 @@ def rmse_of_biases(training: Cells, held_out: Cells) -> float:
     errors = on_host(held_out.values)[:] - mean
     for side in (0, 1):
         at = locate(on_host(training.ids[side]), on_host(held_out.ids[side]))
-        errors = errors - np.append(biases[side], 0)[at][on_host(held_out.positions(side))[:]]
+        errors = errors - np.append(biases[side], [0])[at][on_host(held_out.positions(side))[:]]
     return Likelihood().errors(host, 0.0, errors)["rmse"]

@@ -187,7 +187,7 @@ def _blocks(code: Code, column: Any) -> list[Any]:
         places = np.array([known.get(word, -1) for word in words], int)
         shape = len(column) + 1, len(known)
         return [_unit_rows(code, _ones_at(rows[places >= 0], places[places >= 0], shape))]
-    numbers = np.append(_numbers(code, column), np.nan)
+    numbers = np.append(_numbers(code, column), [np.nan])
     count = len(code.levels)
     (rows,) = np.nonzero(np.isfinite(numbers))
     gaps = ~np.isfinite(numbers)

@@ -137,4 +137,4 @@ def _even_cuts(comm: Collectives, offsets: np.ndarray) -> np.ndarray:
     offsets = sum(_in_turn(comm, offsets), np.zeros_like(offsets))
     middles = (offsets[:-1] + offsets[1:]) / 2
     starts = np.searchsorted(middles, offsets[-1] * np.arange(comm.size) / comm.size)
-    return np.append(starts, len(middles))
+    return np.append(starts, [len(middles)])

@@ -185,7 +185,7 @@ class Path:
         if self._biased:
             problem, _ = self._smoothed(stage.residual)
             noise = self._gradient_energy(problem, stage.residual) / problem.size
-            ridge = np.append(ridge, BIAS_SHRINKAGE * noise)
+            ridge = np.append(ridge, [BIAS_SHRINKAGE * noise])
         return ridge[None, :]
 
     def without_weak(self, stage: Stage) -> Factors:

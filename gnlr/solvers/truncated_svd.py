@@ -20,6 +20,7 @@ from gnlr.solvers.problem import Factors
 
 _SAFETY = 4.0
 _SLOWEST_RATE = 0.9999
+_DEFLATION = 2e-14  # the share of the largest value that LAPACK's SVD may take for zero
 _MOST_GRAM_CONDITION = 300.0  # its square is what a Gram matrix costs in orthogonality
 
 
@@ -77,7 +78,8 @@ def advance(backend: Backend, matrix: Products, rank: int, state: SVDState) -> S
     epsilon = float(xp.finfo(product.dtype).eps)
     rounding = epsilon * values[0] * (4 + max(product.shape[0], basis.shape[0]) ** 0.25)
     sizes = xp.where(values > rounding, values, xp.where(rounding > 0, rounding, 1.0))
-    gains = (xp.maximum(residuals - rounding, 0.0) / sizes[:rank]) ** 2 / 2
+    excess = xp.maximum(residuals - rounding - _DEFLATION * values[0], 0.0)
+    gains = (excess / sizes[:rank]) ** 2 / 2
     gain, rate, inverse_condition, captured = backend.floats(
         xp.max(gains),
         (sizes[-1] / sizes[rank - 1]) ** 2,

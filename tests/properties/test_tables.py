@@ -7,10 +7,9 @@ import pandas as pd
 import pytest
 import sklearn.datasets
 import sklearn.decomposition
-from sklearn.experimental import enable_iterative_imputer  # noqa: F401
-from sklearn.impute import IterativeImputer
 
 import gnlr
+from bench.rivals.iterative_imputer import IterativeImputer
 from gnlr.sklearn import NMF, PCA, LowRankImputer
 
 every_seed = pytest.mark.parametrize("seed", range(3))

@@ -67,8 +67,8 @@ def measurements(labels: Any, values: Any) -> Measurements:
             "give counts as a dict or an array for each basis"
         )
     if (x | z).all():
-        x = np.append(x, 0)
-        z = np.append(z, 0)
+        x = np.append(x, [0])
+        z = np.append(z, [0])
         b = xp.concat([b, xp.ones_like(b[:1])])
     return Measurements(BitMasks(x, z, qubits), b)
 

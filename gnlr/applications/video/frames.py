@@ -136,7 +136,7 @@ def write_video(path: Path, frames: Iterable[np.ndarray], rate: Fraction) -> Non
     codec = "libx264" if "libx264" in av.codecs_available else "mpeg4"
     with replacing(path) as file, av.open(file, "w", format="mp4") as container:
         stream = container.add_stream(codec, rate.limit_denominator(1001), pix_fmt="yuv420p")
-        stream.options = {"preset": "veryfast"} if codec == "libx264" else {}
+        stream.codec_context.options = {"preset": "veryfast"} if codec == "libx264" else {}
         reformatter = av.video.reformatter.VideoReformatter()
         for number, frame in enumerate(frames):
             padding = [(0, side % 2) for side in frame.shape[:2]] + [(0, 0)]

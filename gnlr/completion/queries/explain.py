@@ -22,7 +22,7 @@ def contributions(entries: Entries, row: int, column: int) -> tuple[np.ndarray, 
     model = entries.model
     rule = rule_of(entries.model, "explain")
     own = cells_of_rows(model.seen, np.array([row])).indices
-    at = backend.asarray(np.append(own, column))
+    at = backend.asarray(np.append(own, [column]))
     rows = backend.asarray(np.array([row]))
     F = on_host(model.as_solved(backend, 1, model.factors.V[at]))
     u = model.factors.U[rows]

@@ -73,7 +73,7 @@ class Choice(Term):
         if _FEW_CELLS * cells.size < len(added):  # the kernel copies all that it is given
             met, places = np.unique_inverse(on_host(cells.indices)[:])
             cells = Pattern(cells.offsets, places.astype(np.int32), (cells.shape[0], len(met) + 1))
-            added = added[backend.asarray(np.append(met, 0))]
+            added = added[backend.asarray(np.append(met, [0]))]
         sums = backend.sparse_product(backend.place(cells), None, added, False) + self._typical
         return sums / backend.xp.linalg.vector_norm(sums, axis=1, keepdims=True)
 

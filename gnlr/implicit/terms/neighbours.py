@@ -58,7 +58,7 @@ class _Votes:
         counts = column_counts(seen)
         self._backend = backend.serial()
         self._seen = backend.place(cells)
-        self._row_counts = np.append(seen.counts, -1)  # which no unknown row has
+        self._row_counts = np.append(seen.counts, [-1])  # which no unknown row has
         self._rows_of_columns = backend.transpose(self._seen)[0]
         self._is_followed = backend.asarray(counts <= _highest_followed(counts))
 

@@ -69,7 +69,7 @@ class TrendEvidence:
     def __call__(self, asked: Asked) -> tuple[Array, Array, Array]:
         ends = asked.latest.offsets[1:]
         counts = asked.latest.counts
-        waits = np.append(asked.ages, np.inf)[np.where(counts, ends - 1, -1), None]
+        waits = np.append(asked.ages, [np.inf])[np.where(counts, ends - 1, -1), None]
         absences = self._backend.asarray(1 - 1 / (1 + (waits / LONG_ABSENCE) ** 2), np.float32)
         if (asked.moments >= self._end).all():
             return absences, self._of_rows, self.at_the_end

@@ -140,7 +140,7 @@ def _spliced(text: bytes, separator: str, lines: np.ndarray, fills: Fills) -> It
     field = re.compile(rb'%b( *"(?:[^"]|"")*+" *(?=%b|\Z)|[^%b]*)' % (3 * (re.escape(mark),)))
     fills = fills.at(np.argsort(fills.rows, kind="stable"))
     done = 0
-    starts = np.append(lines - 1, len(found)).tolist()
+    starts = np.append(lines - 1, [len(found)]).tolist()
     written = quoted(fills.cells, separator).cast(pa.large_binary())
     rows, ends = (each.tolist() for each in np.unique(fills.rows, return_index=True))
     ends.append(len(fills.rows))

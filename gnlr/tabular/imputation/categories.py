@@ -33,9 +33,9 @@ def joined(first: Labels, second: Labels) -> Labels:
     levels, codes = labels_of([*first.levels, *second.levels])
     ends = np.split(codes, [len(first.levels)])
     codes = np.concat(
-        [np.append(a, -1)[b.codes] for a, b in zip(ends, (first, second), strict=True)]
+        [np.append(a, [-1])[b.codes] for a, b in zip(ends, (first, second), strict=True)]
     )
-    used, codes = np.unique(np.append(codes, -1), return_inverse=True)
+    used, codes = np.unique(np.append(codes, [-1]), return_inverse=True)
     return Labels([levels[k] for k in used[1:]], codes[:-1] - 1)
 
 

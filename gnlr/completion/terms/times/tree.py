@@ -1,8 +1,8 @@
 """An effect for each period, with a variance for each scale that is learned.
 
 The periods of one owner form a tree, with the owner's bias at its root. So their joint posterior
-is exact after one pass up the tree and one pass down. An owner's average effect ends up in its bias,
-so a period with no data gets the owner's usual level.
+is exact after one pass up the tree and one pass down. An owner's average effect ends up in its
+bias, so a period with no data gets the owner's usual level.
 """
 
 from collections.abc import Sequence
