@@ -94,6 +94,8 @@ def check_output(output: Path | None, *inputs: Path | None) -> None:
     if output is None:
         return
     try:
+        with suppress(FileNotFoundError):
+            output.stat()  # this fails on a loop of links
         number = descriptor_of(output)
         if number is not None:
             os.fstat(number)
@@ -103,7 +105,7 @@ def check_output(output: Path | None, *inputs: Path | None) -> None:
             raise InputError(f"cannot write {output}: it is not writable")
         elif output.is_file() or not output.exists():
             _try_folder(output)
-    except (OSError, RuntimeError) as error:  # the second is for a loop of links
+    except OSError as error:
         raise InputError(f"cannot write {output}: {reason(error)}") from None
     for path in filter(None, inputs):
         if os.path.isfile(path) and output.exists() and output.samefile(path):  # noqa: PTH113

@@ -6,6 +6,7 @@ import shlex
 import subprocess
 import sys
 import tomllib
+import warnings
 from fractions import Fraction
 from pathlib import Path
 
@@ -111,6 +112,8 @@ EXAMPLES = all_examples()
 @pytest.mark.parametrize("page", EXAMPLES)
 def test_examples_run(page, request, capsys):
     names = {}
+    if page not in PAGES:  # one of release 1.2.0 adds integers to a date, which NumPy 2.6 dislikes
+        warnings.filterwarnings("ignore", "The 'generic' unit", DeprecationWarning)
     for language, code in EXAMPLES[page]:
         if language == "sh":
             for words in filter(None, (shlex.split(x, comments=True) for x in code.splitlines())):

@@ -1,5 +1,6 @@
 """Multiple imputation: how often pooled 95% intervals hold the truth, and the bias of estimates."""
 
+import multiprocessing
 import warnings
 from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
@@ -149,7 +150,7 @@ def main() -> None:
     parser.add_argument("--trials", type=int, default=1000)
     parser.add_argument("--draws", type=int, default=10)
     options, rows = parser.parse_args(), []
-    with ProcessPoolExecutor(options.threads) as pool:
+    with ProcessPoolExecutor(options.threads, multiprocessing.get_context("spawn")) as pool:
         for name in options.studies or studies(options.bfi):
             for depends in (False, True):
                 row: Row = {"table": name, "gaps": "by a column" if depends else "random"}

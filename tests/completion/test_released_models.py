@@ -155,11 +155,12 @@ def test_the_models_that_release_1_2_pickled():
 
 
 @pytest.mark.parametrize("times_pickled", [1, 2])
-def test_the_estimators_that_release_1_2_pickled(times_pickled):
-    estimators = pickle.loads((FOLDER / "1.2.0-estimators.pickle").read_bytes())
+@pytest.mark.parametrize("release", ["1.2.0", "2.0.0"])
+def test_the_estimators_that_a_release_pickled(release, times_pickled):
+    estimators = pickle.loads((FOLDER / f"{release}-estimators.pickle").read_bytes())
     if times_pickled == 2:
         estimators = pickle.loads(pickle.dumps(estimators))
-    said = json.loads((FOLDER / "1.2.0-estimators.json").read_text())
+    said = json.loads((FOLDER / f"{release}-estimators.json").read_text())
     table = pd.DataFrame(**said["table"])
     filled = estimators["imputer"].transform(table)
     expected = pd.DataFrame(said["imputer"], columns=filled.columns)
