@@ -44,6 +44,7 @@ _CHEAP_SWEEP = 1.5e9  # multiplications, within which the rank may pass the usua
 _MOST_NUMBERS = 1 << 28  # in both factors
 _JUDGED = 1000, 6000  # the fewest and the most rows
 _SCORES_PER_EVENT = 100  # at which judging costs about as much as a sweep
+_SCORES_PER_LIST = 5000  # that take as long as picking a list, however few the columns
 _DEPTH = 100  # of the judged lists; shorter ones give a noisier figure
 _FEWEST_HELD_OUT = 100  # cells; with fewer, the first guess is better than what they say
 _FIRST_SWEEPS = 4
@@ -115,7 +116,8 @@ class Search:
         backend = whole.backend
         pattern = whole.sides[0].pattern
         given = solver.settings
-        judged = np.clip(_SCORES_PER_EVENT * whole.size / pattern.shape[1], *_JUDGED)
+        scores_per_row = max(pattern.shape[1], _SCORES_PER_LIST)
+        judged = np.clip(_SCORES_PER_EVENT * whole.size / scores_per_row, *_JUDGED)
         chosen = cells_of_some_rows(backend, pattern, judged, seed)
         kept = ~chosen
         if hidden is not None:
