@@ -250,6 +250,7 @@ def test_numbers_are_those_that_python_reads(tmp_path_factory, records, separato
 
 
 IDS = ["7", "007", "-0", "0x1F", "+7", "12345678901", "é", "a b", "a,b", 'a"b', "a\nb", "-3", "0"]
+IDS += ['a, "b", c', 'a, "']
 
 
 @given(
@@ -269,6 +270,15 @@ def test_ids_come_back_as_written_whatever_the_blocks(tmp_path_factory, ids, quo
         rows, cols, _ = read_fields(path, 3)
     assert list(map(str, rows.tolist())) == ids
     assert cols.tolist() == list(range(len(ids)))
+
+
+@pytest.mark.parametrize("separator", [",", ", ", ";", "\t", "|", "::", " "])
+def test_nothing_inside_a_quoted_cell_is_changed(read, separator):
+    title = f'Good{separator} "Bad"{separator}Ugly'
+    quoted = '"' + title.replace('"', '""') + '"'
+    records = [(str(user), quoted if user == 5 else '"Heat"', "4") for user in range(20)]
+    content = "".join(separator.join(record) + "\n" for record in records)
+    assert read(content).col_ids.tolist() == [title, "Heat"]
 
 
 @given(st.lists(st.lists(st.sampled_from(["", "1", "a b", 'x"y', "p,q", "m\nn"]), max_size=5)))

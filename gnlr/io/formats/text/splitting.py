@@ -37,9 +37,13 @@ def regular(text: bytes, separator: str) -> tuple[bytes, str]:
         separator = "\x1f"
         text = text.replace(b"::", b"\x1f")
     elif has_quotes and b" " in text and b' "' in text:
-        text = re.sub(rb'(?<=%b) +(?=")' % re.escape(separator.encode()), b"", text)
+        # Each quoted cell is matched whole, so that nothing inside one is changed.
+        quoted = rb'(?<![^%b\n]) *+("(?:[^"]++|"")*+")' % re.escape(separator.encode())
+        text = re.sub(quoted, rb"\1", text)
     if has_quotes and separator in "\t|\x1f":
         text = with_bare_quotes_escaped(text.decode(), separator).encode()
+    if has_quotes and separator == "\x1f":
+        text = re.sub(rb'"[^"]*"', lambda cell: cell[0].replace(b"\x1f", b"::"), text)
     return text, separator
 
 
