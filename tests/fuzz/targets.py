@@ -92,7 +92,7 @@ def side_files(data, folder):
     match data[0] % 6:
         case 0:
             table = read_features("features", _file(data, folder), known)
-            assert np.isfinite(encoded(learn_codes(table), table)[0].data).all()
+            assert np.isfinite(encoded(learn_codes(table, has_titles=True), table)[0].data).all()
         case 1:
             IdLists(_file(data, folder)).of(known)
         case 2:

@@ -37,8 +37,8 @@ def test_a_cell_with_tabs_is_kept_when_the_separator_becomes_a_comma(tmp_path):
 @pytest.mark.parametrize("target", TARGETS.values())
 def test_the_seeds_reach_past_the_first_checks(tmp_path, target):
     accepted = 0
-    for data in seeds(target, tmp_path)[::3]:
+    for data in seeds(target, tmp_path):
         with contextlib.suppress(InputError):
             target(data, tmp_path)
             accepted += 1
-    assert accepted >= 8
+    assert accepted >= 24
