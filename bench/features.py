@@ -1,6 +1,6 @@
 """Time every public feature beside its fastest peer or a floor, and sort by the gap.
 
-The inputs are synthetic, and no constant of gnlr was chosen on them. A floor is the least work that
+The inputs are synthetic, and have served only to find what is slow. A floor is the least work that
 any answer needs, so a gap to one is not a loss to anybody.
 """
 
