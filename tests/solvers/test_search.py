@@ -1,5 +1,6 @@
 """The rank and the penalty that held-out measurements choose, against fits that are told."""
 
+import warnings
 from functools import partial
 
 import numpy as np
@@ -189,6 +190,20 @@ def test_the_chosen_penalty_is_saved_and_serves_new_rows(tmp_path):
     (cols,) = np.nonzero(np.isfinite(RATINGS[0]))
     newcomer = gnlr.Observations(np.full(len(cols), 99), cols, RATINGS[0, cols])
     assert np.std(loaded.fold_in(newcomer).predict(99, np.arange(50)) - TRUTH[0]) < 0.4
+
+
+@pytest.mark.parametrize("noise", [1e-4, 1e-2])
+@pytest.mark.parametrize("seed", range(3))
+def test_a_plain_fit_with_a_small_residual_is_not_trusted(seed, noise):
+    """With so few entries it meets them closely, and is thousands of times too large elsewhere."""
+    rng = np.random.default_rng(seed)
+    truth = rng.normal(size=(60, 2)) * [1, 0.2] @ rng.normal(size=(2, 60))
+    rows, cols = np.divmod(rng.choice(truth.size, 354, replace=False), 60)
+    b = truth[rows, cols] + noise * truth[rows, cols].std() * rng.normal(size=354)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", UserWarning)  # some rows have too few entries
+        found = gnlr.solve(gnlr.operators.Sampling(rows, cols, truth.shape), b, 2)
+    assert np.linalg.norm(product(found) - truth) < 0.5 * np.linalg.norm(truth)
 
 
 def test_a_searched_fit_goes_on_from_its_checkpoint(tmp_path):

@@ -2,6 +2,7 @@
 
 At a given rank, the papers' plain problem is solved first, and that is the answer if it is exact.
 Otherwise `search` chooses the components and their penalty, and the method goes on from those.
+A small residual is no reason to keep the plain answer, which may be wild where little is measured.
 """
 
 from collections.abc import Callable
@@ -27,7 +28,6 @@ _POLISH = Limits(0.03, 200)  # it goes on only while the residual falls as an ex
 _PROBE = Limits(0.1, 10)
 _IDLE = 1e-8  # of the first singular value
 _UNSEEN = 0.2  # of what the measurements would lose with an ordinary component
-_CLEARLY_BETTER = 4.0  # times, in the squared error that is to be expected
 
 
 def run_tuned(
@@ -59,7 +59,6 @@ def run_tuned(
             warn_of_ending(fit.solver.traits.name, plain)
         return answer
 
-    plain_error = np.inf
     if is_rank_given:
         answer, plain = fit.traced_run(init, quietly, escape=escape)
         if _was_cut_short(plain):
@@ -69,13 +68,10 @@ def run_tuned(
             if plain.ending is Ending.EXHAUSTED and controls.max_iter is None and is_watched:
                 return fit.run(lambda: plain.state, controls)  # it has only a little way to go
             return plain_answer()
-        plain_error = _expected_error(problem, factors)
 
     start = fit.units.to_solver(problem.map, init) if isinstance(init, Factors) else None
     choice = search(problem, fit.rank, seeded(controls.seed), start and problem.paired(*start))
     choice = _exact_after_all(problem, choice)
-    if choice.ridge is not None and _CLEARLY_BETTER * plain_error < choice.held_out_energy:
-        return plain_answer()
     if keeps_width:
         choice = _padded(problem, choice, fit.rank)
 
@@ -138,15 +134,6 @@ def _has_a_spare_component(problem: Problem, factors: Factors) -> bool:
     lost = 2 * run_unwatched(solver_for("gn"), problem, fewer, _PROBE, exact=0).objective
     expected = problem.b_energy * values[rank - 1] ** 2 / np.sum(values**2)
     return bool(lost < _UNSEEN * (1 - _parameters(problem, fewer)) * expected)
-
-
-def _expected_error(problem: Problem, factors: Factors) -> float:
-    """The mean square on new measurements, by generalised cross-validation."""
-    freedom = 1 - _parameters(problem, factors)
-    if freedom <= 0 or not problem.is_least_squares:
-        return np.inf
-    (energy,) = problem.backend.floats(problem.energy(problem.residual(factors)))
-    return energy / problem.size / freedom**2
 
 
 def _exact_after_all(problem: Problem, choice: Choice) -> Choice:
