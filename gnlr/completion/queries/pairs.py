@@ -1,6 +1,7 @@
 """For each of some pairs of ids, the dot product of a vector of the one with one of the other."""
 
 from collections.abc import Callable
+from functools import cached_property
 
 from gnlr.backend import Array, Backend, Pattern, chunks
 
@@ -20,7 +21,6 @@ class Pairs:
         self._cols = cols
         self._shape = shape
         self.parts = chunks(rows.shape[0], backend.cache_numbers // 2 // width)
-        self._grouped: tuple[Pattern, Array] | None = None
 
     def products(self, left: Vectors, right: Vectors, like: Array) -> Array:
         """They get the type of `like`."""
@@ -29,7 +29,7 @@ class Pairs:
         count = self._rows.shape[0]
         is_many = count >= max(_PAIRS_FOR_AN_ID * sum(self._shape), _FEWEST_FOR_TABLES)
         if is_many and count < 2**31 and not backend.is_complex(like):
-            pattern, places = self._by_row()
+            pattern, places = self._by_row
             U = left(backend.xp.arange(-1, self._shape[0]))
             V = right(backend.xp.arange(-1, self._shape[1]))
             sampled = backend.sampled_product(pattern, U, V, False)
@@ -41,15 +41,14 @@ class Pairs:
             products[part] = backend.row_dots(U, V)
         return products
 
+    @cached_property
     def _by_row(self) -> tuple[Pattern, Array]:
-        """Give their pattern, with the unknown ids first, and the pair that each entry is."""
-        if self._grouped is None:
-            backend = self._backend
-            xp = backend.xp
-            rows = xp.astype(backend.asarray(self._rows), xp.int32) + 1
-            cols = xp.astype(backend.asarray(self._cols), xp.int32) + 1
-            places = xp.arange(rows.shape[0], dtype=xp.int32)
-            shape = self._shape[0] + 1, self._shape[1] + 1
-            offsets, (cols, places) = backend.group_by(rows, shape[0], cols, places)
-            self._grouped = Pattern(offsets, cols, shape), places
-        return self._grouped
+        """Their pattern, with the unknown ids first, and the pair that each entry is."""
+        backend = self._backend
+        xp = backend.xp
+        rows = xp.astype(backend.asarray(self._rows), xp.int32) + 1
+        cols = xp.astype(backend.asarray(self._cols), xp.int32) + 1
+        places = xp.arange(rows.shape[0], dtype=xp.int32)
+        shape = self._shape[0] + 1, self._shape[1] + 1
+        offsets, (cols, places) = backend.group_by(rows, shape[0], cols, places)
+        return Pattern(offsets, cols, shape), places
